@@ -1,0 +1,13 @@
+"""What stdask raises and warns with."""
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and is meant for the user."""
+
+
+class RunError(RuntimeError):
+    """A calculation cannot go on. The message names the cause and is meant for the user."""
+
+
+class StdaskWarning(UserWarning):
+    """A result may be less accurate than it looks."""

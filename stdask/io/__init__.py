@@ -1,0 +1,1 @@
+"""Files: input, structures, pseudopotentials, results, exports and plots."""

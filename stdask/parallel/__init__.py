@@ -1,0 +1,1 @@
+"""Fields cut into chunks, and the Dask tasks that work on them."""

@@ -1,0 +1,1 @@
+"""The self-consistent solution of the variational equations."""

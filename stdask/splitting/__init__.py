@@ -1,0 +1,1 @@
+"""The paper: factorizations, the time integral, and the density of one block."""

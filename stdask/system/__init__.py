@@ -1,0 +1,1 @@
+"""What is simulated: the grid, ions, model potentials and pair interactions."""

@@ -1,0 +1,80 @@
+"""The real-space grid: a descriptor that holds no field data."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stdask.arrays import Array, Region, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Point i of an axis lies at i/n of that axis's cell vector from the origin, in bohr."""
+
+    cell: Array
+    shape: Shape
+    periodic: bool
+    origin: Array
+
+    @property
+    def dimension(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def steps(self) -> Array:
+        """Row vectors from a point to its neighbours."""
+        return self.cell / np.array(self.shape)[:, None]
+
+    @cached_property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def point_volume(self) -> float:
+        return self.volume / self.size
+
+    @cached_property
+    def spacing(self) -> Array:
+        """Distances between neighbouring points."""
+        return np.linalg.norm(self.steps, axis=1)
+
+    @cached_property
+    def plane_spacing(self) -> Array:
+        """Distances between neighbouring planes of points: less than `spacing` if oblique."""
+        return 1 / np.linalg.norm(np.linalg.inv(self.steps), axis=0)
+
+    @cached_property
+    def orthogonal(self) -> bool:
+        directions = self.steps / self.spacing[:, None]
+        return bool(np.abs(directions @ directions.T - np.eye(self.dimension)).max() < 1e-9)
+
+    def with_shape(self, shape: Shape) -> "Grid":
+        """The same cell, sampled differently."""
+        return Grid(self.cell, shape, self.periodic, self.origin)
+
+    def positions(self, region: Region) -> list[Array]:
+        """The Cartesian components of the points in a region, broadcastable to its shape."""
+        indices = np.ix_(*(np.arange(part.start, part.stop) for part in region))
+        return [
+            start + _combine(column, indices)
+            for start, column in zip(self.origin, self.steps.T, strict=True)
+        ]
+
+    def wave_vectors(self, frequencies: list[Array]) -> list[Array]:
+        """Cartesian wave vectors on the mesh of `frequencies`, given in cycles per point."""
+        mesh = np.ix_(*frequencies)
+        return [_combine(row, mesh) for row in 2 * np.pi * np.linalg.inv(self.steps)]
+
+    def wave_numbers_squared(self, frequencies: list[Array]) -> Array:
+        return np.asarray(sum(component**2 for component in self.wave_vectors(frequencies)))
+
+
+def _combine(factors: Array, mesh: tuple[Array, ...]) -> Array:
+    # Zero factors are left out so that orthogonal cells never broadcast to a full array.
+    return np.asarray(sum(f * axis for f, axis in zip(factors, mesh, strict=True) if f != 0))

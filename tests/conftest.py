@@ -1,0 +1,22 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder beside the checkout with third-party files that may not be redistributed."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "pseudopotentials").is_dir():
+        pytest.skip("needs third-party files from ../shared, which is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of independent reference values."""
+    return Path(__file__).resolve().parent / "reference"
