@@ -1,0 +1,111 @@
+"""The Suzuki–Trotter factorizations of Chau, Hue, Trappe and Englert (2018), as data.
+
+With τ = it, g = |∇V|², and G_c the convolution with Fourier multiplier exp(−cτq²/2), the
+diagonal of every factorization is a star of Gaussians:
+
+    (2πτ)^(D/2) ⟨r|U|r⟩ = exp(−τ local V) · G_hub [ Π_legs G_kinetic exp(−τ potential V − τ³ gradient g) ]
+"""  # noqa: E501
+
+import math
+from dataclasses import dataclass
+
+from stdask.errors import InputError
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Leg:
+    potential: float
+    kinetic: float = 0.0
+    gradient: float = 0.0
+
+
+@dataclass(frozen=True)
+class Factorization:
+    name: str
+    local: float = 0.0
+    hub: float = 0.0
+    legs: tuple[Leg, ...] = ()
+
+    @property
+    def is_local(self) -> bool:
+        return not self.legs
+
+    @property
+    def uses_gradient(self) -> bool:
+        return any(leg.gradient for leg in self.legs)
+
+    def highest_energy(self, lowest: float, highest: float) -> float:
+        """The largest μ − Σ x V that occurs where μ − V lies between the given bounds."""
+        shares = (self.local, *(leg.potential for leg in self.legs))
+        return sum(x * (highest if x > 0 else lowest) for x in shares)
+
+
+@dataclass(frozen=True)
+class SevenFactors:
+    """The potential coefficients of eq. (25). Exactness at constant force fixes the others."""
+
+    x1: float
+    x2: float
+    x3: float = 0.0
+    x4: float = 0.0
+
+    def __post_init__(self) -> None:
+        total = self.x1 + self.x2 + self.x3 + self.x4
+        if not abs(total - 1) <= _ROUNDING:
+            raise InputError(f"the coefficients break x1 + x2 + x3 + x4 = 1: the sum is {total}")
+        if min(abs(self.x1), abs(self.x2), abs(self.x1 + self.x2)) < _ROUNDING:
+            raise InputError("eq. (28) needs x1, x2 and x1 + x2 to differ from zero")
+        for index, y in enumerate(self.y):
+            if y < 0:
+                raise InputError(
+                    f"the coefficients break y{index} ≥ 0, which keeps the kinetic energy "
+                    f"positive: eq. (28) gives y{index} = {y:.6g}"
+                )
+
+    @property
+    def y(self) -> tuple[float, float, float]:
+        """The kinetic coefficients y0, y1, y2 of eqs. (28) and (29)."""
+        z0, z1, z2 = self.x1 - self.x2 + self.x3 - self.x4, 2 * self.x3 - 1, 1 - 2 * self.x4
+
+        def coefficient(own: float, first: float, second: float) -> float:
+            y = (3 * first * second + 1) / (3 * (own - first) * (own - second))
+            return 0.0 if abs(y) < _ROUNDING else y
+
+        return coefficient(z0, z1, z2), coefficient(z1, z2, z0), coefficient(z2, z0, z1)
+
+    @property
+    def error_coefficient(self) -> float:
+        """Δ7 of eq. (30), which is Δ5 of eq. (17) when x3 = x4 = 0."""
+        _, y1, y2 = self.y
+        return 1 / 12 - self.x1 * y1 * (1 - y1) / 2 - self.x2 * y2 * (1 - y2) / 2
+
+    def factorization(self, name: str) -> Factorization:
+        """The ring of eq. (38) is a star, since 2 q1·q2 = (q1 + q2)² − q1² − q2²."""
+        y0, y1, y2 = (round(y, 15) for y in self.y)  # so that equal legs compare equal
+        legs = (Leg(self.x1, y0 * y1), Leg(self.x2, y0 * y2))
+        return Factorization(name, local=self.x3 + self.x4, hub=y1 * y2, legs=legs)
+
+
+def five_factors(z: float) -> SevenFactors:
+    """The family of eq. (16)."""
+    if not abs(z) <= 1 / 3 + _ROUNDING:
+        raise InputError(f"z = {z} breaks −1/3 ≤ z ≤ 1/3, which keeps the kinetic energy positive")
+    return SevenFactors((1 + z) / 2, (1 - z) / 2)
+
+
+_INNER = math.sqrt(2) / 4
+LEAST_ERROR_SEVEN_FACTORS = SevenFactors(_INNER, _INNER, 1 / 2 - _INNER, 1 / 2 - _INNER)
+
+FACTORIZATIONS = {
+    factorization.name: factorization
+    for factorization in (
+        Factorization("tf", local=1),  # eq. (8)
+        Factorization("st3p", hub=1 / 4, legs=(Leg(1),)),  # eq. (36)
+        five_factors(0).factorization("st5"),  # eq. (38)
+        LEAST_ERROR_SEVEN_FACTORS.factorization("st7-finite"),  # eq. (41)
+        Factorization("st5-inf", hub=1 / 4, legs=(Leg(1, gradient=1 / 12),)),  # eq. (44)
+        Factorization("st7", 1 / 3, hub=1 / 4, legs=(Leg(2 / 3, gradient=1 / 72),)),  # eq. (42)
+    )
+}
