@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from stdask.arrays import Array
+from stdask.system.radial import to_form_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,3 +19,7 @@ class Species:
     potential: Array
     source: str
     functional: str | None = None
+
+    def form_factor(self, q: Array) -> Array:
+        """v(q) + 4πZ/q², the transform of the potential without its Coulomb pole."""
+        return to_form_factor(self.radii, self.potential, self.valence, q)

@@ -1,0 +1,30 @@
+"""Numbers as Fortran writes them."""
+
+import re
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+
+# Fortran drops the letter from an exponent of three digits: 1.0-100.
+_BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}$)")
+_LARGEST = 1e30
+
+
+def numbers(text: str, what: str) -> Array:
+    """All the numbers in `text`, which may hold nothing else. `what` names it in an error."""
+    return np.array([number(word, what) for word in text.split()])
+
+
+def number(word: str, what: str) -> float:
+    try:
+        value = float(word)
+    except ValueError:
+        try:
+            value = float(_BARE_EXPONENT.sub("e", word).lower().replace("d", "e"))
+        except ValueError:
+            raise InputError(f"{what} holds {word[:30]!r}, which is not a number") from None
+    if not abs(value) < _LARGEST:
+        raise InputError(f"{what} holds {word[:30]!r}, which is not a finite, physical number")
+    return value
