@@ -1,0 +1,28 @@
+"""Limits far above real use, so that a slip of the finger is refused before it fills the memory."""
+
+import math
+from collections.abc import Sequence
+
+from stdask.errors import InputError
+
+MAX_INPUT_BYTES = 2**20
+MAX_STRUCTURE_BYTES = 2**31
+MAX_ATOMS = 30_000_000
+MAX_GRID_POINTS = 10**11
+MAX_AXIS_POINTS = 10**7
+
+
+def check_atom_count(count: int, key: str) -> None:
+    if count > MAX_ATOMS:
+        raise InputError(f"{key}: gives {count:,} atoms; the limit is {MAX_ATOMS:,}")
+
+
+def check_grid_size(shape: Sequence[float]) -> None:
+    """Takes floats too, so that lengths over a tiny spacing can be checked before rounding."""
+    counts = [float(min(count, 1e100)) for count in shape]
+    if math.prod(counts) > MAX_GRID_POINTS or max(counts) > MAX_AXIS_POINTS:
+        raise InputError(
+            f"grid: {' × '.join(f'{count:.8g}' for count in map(round, counts))} points are over "
+            f"the limit of {MAX_GRID_POINTS:.0e} in all and {MAX_AXIS_POINTS:.0e} along an axis; "
+            "check grid.spacing, grid.shape, system.repeat and system.vacuum"
+        )

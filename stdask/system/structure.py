@@ -1,0 +1,31 @@
+"""Atoms in their cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from ase.data import chemical_symbols
+from ase.formula import Formula
+
+from stdask.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Lengths are in bohr. The rows of `cell` span the box from `origin`, and hold every atom."""
+
+    numbers: Array
+    positions: Array
+    """Cartesian and absolute: not measured from `origin`."""
+    cell: Array
+    origin: Array
+    periodic: bool
+    note: str = ""
+    """What was decided on the user's behalf, such as the frame or the box."""
+
+    @cached_property
+    def formula(self) -> str:
+        """In Hill's order."""
+        counts = np.bincount(self.numbers)
+        present = {chemical_symbols[z]: int(counts[z]) for z in np.flatnonzero(counts)}
+        return Formula.from_dict(present).format("hill")
