@@ -45,8 +45,9 @@ def _aluminium() -> Species:
     form_factor = np.append(at_zero, v + 4 * np.pi * valence / q**2)
     form_factor = form_factor[: len(radial.VALENCE_WAVE_NUMBERS)]
     radii, potential = radial.to_real_space(np.append(0, q), np.append(0, v), valence)
-    table = radial.shortest_table(radii, potential, valence, form_factor)
-    return Species("Al", valence, *table, "built-in (Goodwin–Needs–Heine)", "lda")
+    source = "built-in (Goodwin–Needs–Heine)"
+    table = radial.shortest_table(radii, potential, valence, form_factor, source)
+    return Species("Al", valence, *table, source, "lda")
 
 
 @cache
@@ -60,8 +61,9 @@ def _sodium() -> Species:
     screened = np.append(alpha - beta, (1 - (1 + beta * x) * np.exp(-alpha * x))[1:] / x[1:])
     potential = -valence / core * (screened - amplitude * np.exp(-x))
     form_factor = radial.to_form_factor(radii, potential, valence, radial.VALENCE_WAVE_NUMBERS)
-    table = radial.shortest_table(radii, potential, valence, form_factor)
-    return Species("Na", valence, *table, "built-in (evanescent core)", "lda")
+    source = "built-in (evanescent core)"
+    table = radial.shortest_table(radii, potential, valence, form_factor, source)
+    return Species("Na", valence, *table, source, "lda")
 
 
 def _goedecker_teter_hutter(symbol: str, c1: float, c2: float) -> Species:

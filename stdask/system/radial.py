@@ -4,17 +4,20 @@ The form factor of a potential with the tail −Z/r is v(q) + 4πZ/q², which is
 """
 
 import math
+import warnings
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
 
 STEP = 0.01
 LONGEST_RANGE = 30.0
-# The wave numbers that carry a valence density, and the error allowed there in hartree bohr³.
+# The wave numbers that carry a valence density, and the errors there in hartree bohr³.
 VALENCE_WAVE_NUMBERS = np.linspace(0.0, 6.0, 121)
 _TOLERANCE = 5e-4
+_NOTICEABLE = 5e-3
+_DAMAGED = 5e-2
 _TAPER_WIDTH = 1.0
 _CANDIDATE_SPACING = 0.25
 
@@ -56,28 +59,41 @@ def to_real_space(q: Array, potential: Array, valence: float) -> tuple[Array, Ar
 
 
 def shortest_table(
-    radii: Array, potential: Array, valence: float, form_factor: Array
+    radii: Array, potential: Array, valence: float, form_factor: Array, source: str
 ) -> tuple[Array, Array]:
     """The shortest table that joins −Z/r smoothly and still has the given form factor.
 
     `form_factor` belongs to the first of VALENCE_WAVE_NUMBERS; its value at zero is kept exactly.
     """
     kernel = _kernel(VALENCE_WAVE_NUMBERS[: len(form_factor)], radii)
+    candidates = []
     for end in np.arange(2 * _TAPER_WIDTH, radii[-1], _CANDIDATE_SPACING):
         r = radii[: np.searchsorted(radii, end) + 1]
         kept = smooth_step((r - r[-1]) / _TAPER_WIDTH + 1)
         table = kept * potential[: len(r)] - (1 - kept) * valence / np.maximum(r, r[1])
-        error = _integrate(kernel, r, table, valence) - form_factor
+        misfit = _integrate(kernel, r, table, valence) - form_factor
         # The integral of the lost tail goes back in, spread so widely that only small q see it.
         bump = (1 - (r / r[-1]) ** 2) ** 3
         bump_transform = _integrate(kernel, r, bump, 0.0)
-        height = -error[0] / bump_transform[0]
-        if np.abs(error + height * bump_transform).max() <= _TOLERANCE:
-            return r, table + height * bump
-    raise InputError(
-        f"the potential does not settle to −{valence:g}/r within {radii[-1]:.0f} bohr: "
-        "the table is damaged, or too imprecise"
-    )
+        height = -misfit[0] / bump_transform[0]
+        error = np.abs(misfit + height * bump_transform).max()
+        table += height * bump
+        if error <= _TOLERANCE:
+            return r, table
+        candidates.append((error, r, table))
+
+    # The source is noisy, and a longer table would only follow its noise.
+    noise = min(error for error, _, _ in candidates)
+    if noise > _DAMAGED:
+        raise InputError(
+            f"the potential does not settle to −{valence:g}/r within {radii[-1]:.0f} bohr: "
+            "the table is damaged, or too imprecise"
+        )
+    error, r, table = next(each for each in candidates if each[0] <= 2 * noise)
+    if error > _NOTICEABLE:
+        message = f"{source}: the table is noisy; v(q) is kept only to {error:.1g} hartree bohr³"
+        warnings.warn(message, StdaskWarning, stacklevel=2)
+    return r, table
 
 
 def _kernel(q: Array, radii: Array) -> Array:

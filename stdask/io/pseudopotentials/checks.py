@@ -4,19 +4,19 @@ from ase.data import atomic_numbers
 
 from stdask.errors import InputError
 
-_LOCAL_LIBRARIES = (
-    "Use a local pseudopotential: BLPS (https://github.com/EACcodes/local-pseudopotentials) "
+LOCAL_LIBRARIES = (
+    "Use a local pseudopotential: BLPS (https://github.com/Quantum-MultiScale/OFPP) "
     "or OEPP (https://gitlab.com/wenhui/OEPP)"
 )
 
 
 def projectors_error() -> InputError:
-    return InputError(f"has nonlocal projectors, which need orbitals. {_LOCAL_LIBRARIES}")
+    return InputError(f"has nonlocal projectors, which need orbitals. {LOCAL_LIBRARIES}")
 
 
 def core_correction_error() -> InputError:
     return InputError(
-        f"has a nonlinear core correction, which stdask does not apply. {_LOCAL_LIBRARIES}"
+        f"has a nonlinear core correction, which stdask does not apply. {LOCAL_LIBRARIES}"
     )
 
 

@@ -48,7 +48,9 @@ def parse(text: str, symbol: str, path: Path) -> Species:
         )
     check_valence(valence, symbol)
     _check_element(symbol, valence, comment, path)
-    return Species(symbol, valence, *_real_space(q, v, charge, valence), str(path))
+    radii, potential, form_factor = _real_space(q, v, charge, valence)
+    table = radial.shortest_table(radii, potential, valence, form_factor, str(path))
+    return Species(symbol, valence, *table, str(path))
 
 
 def _table(body: str) -> tuple[Array, Array]:
@@ -84,18 +86,18 @@ def _coulomb_charge(q: Array, v: Array) -> float:
     return float(-fit[-1] / (4 * np.pi))
 
 
-def _real_space(q: Array, v: Array, charge: float, valence: float) -> tuple[Array, Array]:
+def _real_space(q: Array, v: Array, charge: float, valence: float) -> tuple[Array, Array, Array]:
+    """Radii, v(r) and the form factor to keep, with `valence` in the place of `charge`."""
     pole = np.append(0, 4 * np.pi / q[1:] ** 2)
     # Some tables drop to zero with a jump, which no potential of finite range can follow.
     end = q[np.flatnonzero(v)[-1]]
     checked = radial.VALENCE_WAVE_NUMBERS[radial.VALENCE_WAVE_NUMBERS <= max(end - 1.5, 2.5)]
     form_factor = cubic_lookup(v + charge * pole, checked / q[1])
     # Far beyond the last sizeable value there is only noise, which a grid would alias.
-    stop = min(max(2 * q[np.abs(v) > 0.01][-1], 20), q[-1])
+    stop = min(max(2 * q[np.abs(v) > 0.01].max(initial=0), 20), q[-1])
     fade = min(stop / 4, max(stop - checked[-1], 1))
     faded = (v + (charge - valence) * pole) * radial.smooth_step((q - stop) / fade + 1)
-    radii, potential = radial.to_real_space(q, faded, valence)
-    return radial.shortest_table(radii, potential, valence, form_factor)
+    return *radial.to_real_space(q, faded, valence), form_factor
 
 
 def _check_element(symbol: str, valence: float, comment: str, path: Path) -> None:
