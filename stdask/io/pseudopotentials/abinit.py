@@ -20,7 +20,7 @@ from stdask.io.pseudopotentials.fortran import number, numbers
 from stdask.io.pseudopotentials.mesh import even_table
 from stdask.system.species import Species
 
-_HEADER = re.compile(r".*\n\s*\d[\d.deDE+-]*[ \t,]+\S.*\n\s*(?:[+-]?\d+[ \t,]+){4}\d")
+_HEADER = re.compile(r"(\n*.*\n)\s*\d[\d.deDE+-]*[ \t,]+\S.*\n\s*(?:[+-]?\d+[ \t,]+){4}\d")
 _FUNCTIONALS = {11: "PBE", 14: "revPBE", 15: "RPBE", -101130: "PBE", -116133: "PBEsol"}
 _LAST_ABINIT_LDA = 7
 _LAST_LIBXC_LDA = 31
@@ -30,11 +30,11 @@ Line = tuple[int, str]
 
 
 def recognises(text: str) -> bool:
-    return _HEADER.match(text[:2000]) is not None
+    return _title_lines(text) > 0
 
 
 def parse(text: str, symbol: str, path: Path) -> Species:
-    lines = list(enumerate(text.replace(",", " ").split("\n"), start=1))[1:]
+    lines = list(enumerate(text.replace(",", " ").split("\n"), start=1))[_title_lines(text) :]
     filled = [line for line in lines if line[1].strip()]
     atomic_number, valence = _leading(filled, 0, 2)
     if atomic_number not in range(1, len(chemical_symbols)):
@@ -53,6 +53,12 @@ def parse(text: str, symbol: str, path: Path) -> Species:
         raise checks.core_correction_error()
     table = even_table(mesh, potential, valence, str(path))
     return Species(symbol, valence, *table, str(path), _functional(functional))
+
+
+def _title_lines(text: str) -> int:
+    """How many lines come before zatom; none if there is no such header."""
+    header = _HEADER.match(text[:2000])
+    return header[1].count("\n") if header else 0
 
 
 def _format_8(lines: list[Line], size: int) -> tuple[Array, Array]:

@@ -48,7 +48,9 @@ def parse(text: str, symbol: str, path: Path) -> Species:
         )
     check_valence(valence, symbol)
     _check_element(symbol, valence, comment, path)
-    radii, potential, form_factor = _real_space(q, v, charge, valence)
+    # Some files misstate their largest q by a step or two; the Coulomb tail gives the true scale.
+    q *= np.sqrt(valence / charge)
+    radii, potential, form_factor = _real_space(q, v, valence)
     table = radial.shortest_table(radii, potential, valence, form_factor, str(path))
     return Species(symbol, valence, *table, str(path))
 
@@ -80,23 +82,24 @@ def _table(body: str) -> tuple[Array, Array]:
 
 
 def _coulomb_charge(q: Array, v: Array) -> float:
-    """The Z of −4πZ/q². The constants of the file's author move it off the whole number."""
+    """The Z of −4πZ/q² at small q."""
     small = slice(1, max(9, int(0.1 / q[1])))
     fit = np.polyfit(q[small] ** 2, q[small] ** 2 * v[small], 5)
     return float(-fit[-1] / (4 * np.pi))
 
 
-def _real_space(q: Array, v: Array, charge: float, valence: float) -> tuple[Array, Array, Array]:
-    """Radii, v(r) and the form factor to keep, with `valence` in the place of `charge`."""
+def _real_space(q: Array, v: Array, valence: float) -> tuple[Array, Array, Array]:
+    """Radii, v(r) and the form factor to keep."""
     pole = np.append(0, 4 * np.pi / q[1:] ** 2)
     # Some tables drop to zero with a jump, which no potential of finite range can follow.
-    end = q[np.flatnonzero(v)[-1]]
-    checked = radial.VALENCE_WAVE_NUMBERS[radial.VALENCE_WAVE_NUMBERS <= max(end - 1.5, 2.5)]
-    form_factor = cubic_lookup(v + charge * pole, checked / q[1])
+    clear_of_jump = max(q[np.flatnonzero(v)[-1]] - 1.5, 2.5)
+    checked = radial.VALENCE_WAVE_NUMBERS
+    checked = checked[checked <= clear_of_jump]
+    form_factor = cubic_lookup(v + valence * pole, checked / q[1])
     # Far beyond the last sizeable value there is only noise, which a grid would alias.
     stop = min(max(2 * q[np.abs(v) > 0.01].max(initial=0), 20), q[-1])
     fade = min(stop / 4, max(stop - checked[-1], 1))
-    faded = (v + (charge - valence) * pole) * radial.smooth_step((q - stop) / fade + 1)
+    faded = v * radial.smooth_step((q - stop) / fade + 1)
     return *radial.to_real_space(q, faded, valence), form_factor
 
 
@@ -109,8 +112,9 @@ def _check_element(symbol: str, valence: float, comment: str, path: Path) -> Non
         )
     names = dict(zip(map(str.lower, atomic_names), chemical_symbols, strict=True))
     names |= _OTHER_SPELLINGS
-    in_comment = {names[word] for word in re.findall("[a-z]+", comment.lower()) if word in names}
-    first_word = re.split("[^a-z]", path.name.lower())[0]
+    words = set(re.findall("[a-z]+", comment.lower())) - {"lead"}  # more often the verb
+    in_comment = {names[word] for word in words if word in names}
+    first_word = re.split("[^a-z0-9]", path.name.lower())[0]
     in_name = {names.get(first_word, first_word.capitalize())}
     for place, named in (("comment", in_comment), ("file name", in_name)):
         if symbol in named:
