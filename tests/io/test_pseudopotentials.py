@@ -216,3 +216,8 @@ def test_one_potential_in_two_formats(shared, one, other, largest_q, tolerance):
     difference = real_file(shared, one).form_factor(q) - real_file(shared, other).form_factor(q)
     assert np.abs(difference).max() < tolerance
     assert abs(difference[0]) < 1e-4
+
+
+def test_an_oversized_table_is_refused(read):
+    with pytest.raises(InputError, match="limit of 500,000 values"):
+        read("END COMMENT\n3 5\n" + "1.0 " * 500_001 + "\n1000\n")

@@ -10,11 +10,15 @@ from stdask.errors import InputError
 # Fortran drops the letter from an exponent of three digits: 1.0-100.
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}$)")
 _LARGEST = 1e30
+_LONGEST_TABLE = 500_000
 
 
 def numbers(text: str, what: str) -> Array:
     """All the numbers in `text`, which may hold nothing else. `what` names it in an error."""
-    return np.array([number(word, what) for word in text.split()])
+    words = text.split(maxsplit=_LONGEST_TABLE)
+    if len(words) > _LONGEST_TABLE:
+        raise InputError(f"{what} has more than the limit of {_LONGEST_TABLE:,} values")
+    return np.array([number(word, what) for word in words])
 
 
 def number(word: str, what: str) -> float:
