@@ -35,14 +35,14 @@ def check_atoms(atoms: Atoms) -> None:
         )
     if not (np.abs(atoms.cell.array) < _FARTHEST).all():
         raise InputError(f"the cell has a NaN, infinite or absurd entry: {atoms.cell.tolist()}")
-    _check_occupancies(atoms)
+    check_occupancies(atoms)
 
 
 def atom_name(numbers: Array, index: int) -> str:
     return f"atom {index + 1} ({chemical_symbols[numbers[index]]})"
 
 
-def _check_occupancies(atoms: Atoms) -> None:
+def check_occupancies(atoms: Atoms) -> None:
     remedy = "partial occupancies cannot be computed, so make an ordered cell"
     # ASE keeps a CIF's occupancies by site, and puts the main species on each.
     sites = atoms.info.get("occupancy")
@@ -63,7 +63,7 @@ def _check_occupancies(atoms: Atoms) -> None:
 
 
 def check_cell(cell: Array) -> None:
-    """The periodic vectors, which are the rows, must span a lattice that has room for an atom."""
+    """The periodic vectors, which are the rows, must be independent."""
     if np.linalg.svd(cell, compute_uv=False).min() <= 1e-7 * np.abs(cell).max():
         raise InputError(f"the cell is degenerate, with no volume: {cell.tolist()}")
 

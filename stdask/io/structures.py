@@ -11,6 +11,7 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.io.boxes import open_box
 from stdask.io.limits import check_atom_count
+from stdask.io.molecules import joined_molecules, lattice_along
 from stdask.io.settings import SystemSettings
 from stdask.io.structure_checks import check_atoms, check_cell, check_overlaps
 from stdask.io.structure_files import read_frame
@@ -84,13 +85,21 @@ def _crystal(atoms: Atoms, repeat: tuple[int, ...], frame_note: str) -> Structur
 def _cluster(
     atoms: Atoms, repeat: tuple[int, ...], vacuum: float | None, frame_note: str
 ) -> Structure:
-    cell, unit, join_note = atoms.cell.array, atoms.positions, ""
+    cell = atoms.cell.array
     repeated = np.array(repeat) > 1
     if not cell[repeated].any(axis=1).all():
         raise InputError(f"system.repeat = {list(repeat)} needs a cell vector that is missing")
+    check_overlaps(atoms.numbers, atoms.positions, None)
+    unit, join_note = joined_molecules(atoms)
     numbers = np.tile(atoms.numbers, math.prod(repeat))
     positions = _repeated(unit / Bohr, cell / Bohr, repeat)
-    check_overlaps(numbers, positions * Bohr, None)
+    if repeated.any():
+        check_cell(cell[repeated])
+        try:
+            check_overlaps(atoms.numbers, unit, lattice_along(cell, repeated, unit))
+        except InputError:
+            # Endless copies would overlap, but these few may not.
+            check_overlaps(numbers, positions * Bohr, None)
     box, origin, box_note = open_box(positions, cell * np.array(repeat)[:, None] / Bohr, vacuum)
     note = _joined(frame_note, join_note, box_note)
     return Structure(numbers, positions, box, origin, periodic=False, note=note)
