@@ -12,12 +12,13 @@ from stdask.io.limits import MAX_INPUT_BYTES
 from stdask.io.settings import MethodSettings, Settings
 from stdask.io.tables import validate
 from stdask.io.text import read_text
-from stdask.io.values import show
+from stdask.io.values import expand_home, show
 
-_BARE_NUMBER = re.compile(
+_LOOSE_TOKEN = re.compile(
     r"""
     \"{3}.*?\"{3} | '{3}.*?'{3} | "(?:\\.|[^"\\\n])*"? | '[^'\n]*' | \#[^\n]*  # passed over
     | (?<![\w.])(?P<number>(?:\d+\.\d*|\.\d+|\d+(?=[de]))(?:[de][+-]?\d+)? | inf)(?![\w.])
+    | (?P<space>\xa0)
     """,
     re.VERBOSE | re.DOTALL | re.IGNORECASE | re.ASCII,
 )
@@ -37,7 +38,7 @@ def load_settings(source: str | os.PathLike[str] | Mapping[str, Any]) -> Setting
         return validate(Settings, source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the input must be the path of a TOML file or a dict, not {show(source)}")
-    path = Path(source).expanduser().absolute()
+    path = expand_home(source).absolute()
     return validate(Settings, _read_toml(path), path).model_copy(update={"source": path})
 
 
@@ -55,7 +56,7 @@ def validate_method(values: Mapping[str, Any]) -> MethodSettings:
 def _read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_INPUT_BYTES)
     try:
-        return tomllib.loads(_BARE_NUMBER.sub(_in_toml_spelling, text))
+        return tomllib.loads(_LOOSE_TOKEN.sub(_in_toml_spelling, text))
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: its lists are nested too deeply") from None
     except ValueError as error:
@@ -63,7 +64,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _in_toml_spelling(match: re.Match[str]) -> str:
-    """TOML has no 1d-4, .5, 5. or Inf, but their meaning is plain."""
+    """TOML has no 1d-4, .5, 5., Inf or no-break space, but their meaning is plain."""
+    if match["space"]:
+        return " "
     number = match["number"]
     return repr(float(number.lower().replace("d", "e"))) if number else match[0]
 

@@ -16,6 +16,7 @@ from ase import Atoms
 
 from stdask.errors import InputError, StdaskWarning
 from stdask.io import structure_formats as formats
+from stdask.io.cif import cif_frames
 from stdask.io.limits import MAX_STRUCTURE_BYTES
 from stdask.io.text import read_text
 
@@ -72,7 +73,7 @@ def _read(path: Path, frame: int, scratch: Path) -> tuple[Atoms, int, int]:
     if suffix in (".xyz", ".extxyz"):
         frames = formats.xyz_frames(_text(plain))
     elif suffix == ".cif":
-        frames = formats.cif_frames(_text(plain))
+        frames = cif_frames(_text(plain))
     elif suffix in (".pdb", ".ent"):
         frames = formats.pdb_frames(read_text(plain, plain.stat().st_size))
     elif suffix in (".vasp", ".poscar") or (

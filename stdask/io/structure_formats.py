@@ -1,4 +1,4 @@
-"""XYZ, POSCAR, CIF and PDB: ASE parses them, once what it would misread is mended or refused."""
+"""XYZ, POSCAR and PDB: ASE parses them, once what it would misread is mended or refused."""
 
 import io
 import re
@@ -14,12 +14,11 @@ from ase.data import chemical_symbols
 
 from stdask.errors import InputError
 from stdask.io.limits import check_atom_count
-from stdask.io.structure_checks import CLOSEST_APPROACH, check_occupancies
 
 Frames = list[Callable[[], Atoms]]
 """For each frame, the function that parses it."""
 
-_ELEMENTS = frozenset(chemical_symbols[1:])
+ELEMENTS = frozenset(chemical_symbols[1:])
 
 
 def _parse(lines: list[str], ase_format: str) -> Any:
@@ -118,81 +117,11 @@ def _vasp4_symbols(title: str, count: int, path: Path) -> list[str]:
     words = re.findall("[A-Za-z]+", title)
     leading = [word.capitalize() for word in words[:count]]
     formulas = [re.findall("[A-Z][a-z]*|[a-z]+", word) for word in words]
-    in_formulas = [name for parts in formulas if _ELEMENTS.issuperset(parts) for name in parts]
+    in_formulas = [name for parts in formulas if ELEMENTS.issuperset(parts) for name in parts]
     for symbols in (leading, in_formulas):
-        if len(symbols) == count and _ELEMENTS.issuperset(symbols):
+        if len(symbols) == count and ELEMENTS.issuperset(symbols):
             return symbols
     raise InputError("does not name its elements; add a line of symbols above the line of counts")
-
-
-def cif_frames(text: str) -> Frames:
-    from ase.io.cif import parse_cif
-
-    with warnings.catch_warnings():
-        # ASE would drop the row, and with it an atom or a symmetry.
-        warnings.filterwarnings("error", message="Wrong number")
-        blocks = list(parse_cif(io.BytesIO(text.encode("ascii", errors="replace"))))
-    blocks = [block for block in blocks if "_atom_site_label" in block or _TYPE in block]
-    return [partial(_read_cif, block) for block in blocks]
-
-
-_TYPE = "_atom_site_type_symbol"
-
-
-def _read_cif(block: Any) -> Atoms:
-    from ase.geometry import find_mic
-    from ase.io.cif import CIFBlock
-
-    tags = {
-        tag: [value] if tag.startswith("_atom_site_") and not isinstance(value, list) else value
-        for tag, value in block.items()
-    }
-    labels = tags.get(_TYPE) or tags["_atom_site_label"]
-    formula = str(tags.get("_chemical_formula_sum", ""))
-    tags[_TYPE] = [_cif_symbol(str(label), _TYPE in tags, formula) for label in labels]
-    shares = tags.pop("_atom_site_occupancy", None)
-    block = CIFBlock(block.name, tags)
-    sites = block.get_unsymmetrized_structure()
-    if shares is not None:
-        sites.info["occupancy"] = {
-            index: {symbol: share}
-            for index, (symbol, share) in enumerate(zip(sites.symbols, shares, strict=True))
-        }
-        check_occupancies(sites)
-    if sites.cell.rank < 3:
-        return sites
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="scaled_positions .* are equivalent")
-        if any(tag.endswith(("_as_xyz", "operation_xyz")) for tag in tags):
-            # Listed operations leave no doubt about the setting.
-            warnings.filterwarnings("ignore", message="crystal system")
-        if block.get_spacegroup(True).nsymop == 1:
-            # ASE's expansion takes quadratic time, and merges atoms that overlap.
-            sites.pbc = True
-            return sites
-        atoms = block.get_atoms()
-    for index in set(range(len(sites))) - set(atoms.arrays["spacegroup_kinds"]):
-        distances = find_mic(atoms.positions - sites.positions[index], atoms.cell)[1]
-        kept, dropped = atoms.symbols[int(distances.argmin())], sites.symbols[index]
-        if kept != dropped or distances.min() > CLOSEST_APPROACH:
-            raise InputError(f"site {index + 1} ({dropped}) and a site of {kept} overlap")
-    return atoms
-
-
-def _cif_symbol(label: str, is_type: bool, formula: str) -> str:
-    """The element of a type such as SI4+, or of a label such as Si1, OW or CA2."""
-    letters = re.split("[^A-Za-z]", label)[0]
-    short, long = letters[:1].upper(), letters[:2].capitalize()
-    if long not in _ELEMENTS:
-        if short in _ELEMENTS or letters == "D":
-            return short
-        raise InputError(f"the site {label!r} does not name an element")
-    if is_type or not letters[:2].isupper() or short == long or short not in _ELEMENTS:
-        return long
-    listed = {short, long} & {name.capitalize() for name in re.findall("[A-Za-z]+", formula)}
-    if len(listed) != 1:
-        raise InputError(f"the site {label!r} may be {short} or {long}; add the column {_TYPE}")
-    return listed.pop()
 
 
 def pdb_frames(text: str) -> Frames:

@@ -101,6 +101,11 @@ def _integer(value: object) -> int:
     return int(number)
 
 
+def expand_home(name: str | os.PathLike[str]) -> Path:
+    # Path.expanduser raises on a plain file name such as ~draft.toml.
+    return Path(os.path.expanduser(name))  # noqa: PTH111
+
+
 def absolute_path(value: object, info: ValidationInfo) -> Path:
     """A path, taken from the folder in the validation's context."""
     name = os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -110,8 +115,8 @@ def absolute_path(value: object, info: ValidationInfo) -> Path:
         raise InputError(f"{name!r} has a control character; write / for \\ in a path")
     folder = (info.context or {}).get("folder") or Path.cwd()
     try:
-        return _as_on_disk(folder / Path(name).expanduser())
-    except (OSError, RuntimeError, UnicodeError) as error:
+        return _as_on_disk(folder / expand_home(name))
+    except (OSError, UnicodeError) as error:
         raise InputError(f"{show(name)} is not a usable path: {error}") from None
 
 

@@ -79,10 +79,14 @@ def test_values_are_in_atomic_units_and_survive_json(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_file_as_people_save_it(tmp_path, encoding):
-    text = FULL.replace("\n", "\r\n").replace("1e-5", "1.D-5").replace("= 0.5", "= .5")
+    text = FULL.replace("\n", "\r\n").replace("1e-5", "1.D-5").replace("= 0.5", "=\xa0.5")
     for word in ("[grid]", "spacing", "open", "angstrom", "Al =", "inf"):
         text = text.replace(word, word.upper())
     assert load(tmp_path, text, encoding) == load(tmp_path, FULL)
+
+
+def test_a_tilde_in_a_file_name(tmp_path):
+    assert load(tmp_path, SYSTEM.replace("al.cif", "~al.cif")).system.structure.name == "~al.cif"
 
 
 def test_a_file_is_found_in_another_letter_case(tmp_path):

@@ -130,6 +130,8 @@ def test_files_that_ase_alone_misreads(tmp_path, name, text, formula):
         ("a.cif", CIF + "Al 0 0 0 1\nMg 0.5 0.5 0 1\n", r"\(Mg\) and a site of Al overlap"),
         ("a.cif", CIF + "Al 0 0 0 1\nMg 0.5 0.5\n", "cannot be read"),
         ("a.cif", CIF.replace("type_symbol", "label") + "CA1 0 0 0 1\n", "may be C or Ca"),
+        ("a.cif", CIF.replace("_cell_angle_beta 90", "") + "Al 0 0 0 1\n", "not all six"),
+        ("a.cif", CIF.replace("F m -3 m", "R -3 m") + "Al 0 0 0 1\n", "does not fit"),
         ("a.pdb", pdb_atom(" O  ", 0, 0.5), r"atom 1 \(O\) has the occupancy 0.5"),
         ("a.unknown", "some words\n", "format is unknown"),
         ("a.xyz.gz", "not packed\n", "cannot be read"),
@@ -138,6 +140,33 @@ def test_files_that_ase_alone_misreads(tmp_path, name, text, formula):
 def test_bad_files_are_refused_by_name(tmp_path, name, text, message):
     with pytest.raises(InputError, match=f"{name}: .*{message}"):
         load_text(tmp_path, name, text)
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "count"),
+    [
+        ("", 1),
+        ("_symmetry_space_group_name_H-M 'P -1'", 2),
+        ("_space_group_IT_number 5", 4),
+        ("loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n-x,-y,-z", 2),
+        ("_space_group_IT_number 1\nloop_\n_space_group_symop_operation_xyz\nx,y,z\n-x,y,-z", 2),
+        ("_space_group_name_H-M_alt 'P -1'", 2),
+    ],
+)
+def test_cif_symmetry_is_applied(tmp_path, symmetry, count):
+    text = CIF.replace("_symmetry_space_group_name_H-M 'F m -3 m'", symmetry)
+    assert len(load_text(tmp_path, "a.cif", text + "Al 0.1 0.2 0.3 1\n").numbers) == count
+
+
+def test_cif_settings(tmp_path):
+    def count(group, site):
+        text = CIF.replace("F m -3 m", group) + f"Si {site} {site} {site} 1\n"
+        return len(load_text(tmp_path, "a.cif", text).numbers)
+
+    assert count("F d -3 m :2", 0.125) == count("F d -3 m :1", 0) == 8
+    assert count("R -3 m :R", 0.2) == 2
+    with pytest.warns(StdaskWarning, match="two origins"):
+        assert count("F d -3 m", 0) == 8
 
 
 def test_oversized_files(tmp_path, monkeypatch):
