@@ -83,7 +83,7 @@ class SevenFactors:
 
     def factorization(self, name: str) -> Factorization:
         """The ring of eq. (38) is a star, since 2 q1·q2 = (q1 + q2)² − q1² − q2²."""
-        y0, y1, y2 = (round(y, 15) for y in self.y)  # so that equal legs compare equal
+        y0, y1, y2 = self.y
         legs = (Leg(self.x1, y0 * y1), Leg(self.x2, y0 * y2))
         return Factorization(name, local=self.x3 + self.x4, hub=y1 * y2, legs=legs)
 

@@ -54,6 +54,11 @@ class Grid:
         directions = self.steps / self.spacing[:, None]
         return bool(np.abs(directions @ directions.T - np.eye(self.dimension)).max() < 1e-9)
 
+    @property
+    def resolved_width(self) -> float:
+        """The narrowest Gaussian whose spectrum has fallen to 1e-7 at the grid's limit."""
+        return 1.8 * float(self.spacing.max())
+
     def with_shape(self, shape: Shape) -> "Grid":
         """The same cell, sampled differently."""
         return Grid(self.cell, shape, self.periodic, self.origin)
