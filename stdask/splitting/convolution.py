@@ -1,0 +1,154 @@
+"""Gaussian convolution of one block, by FFT, from the points it holds to the points wanted."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import ducc0
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.splitting import kernels
+from stdask.system.grid import Grid
+
+
+@dataclass(frozen=True)
+class Span:
+    """The points `start` to `stop` of an axis along which an array holds 0 to `length`.
+
+    Beyond its ends the array repeats if it `wraps`, and otherwise keeps its edge values.
+    """
+
+    start: int
+    stop: int
+    length: int
+    wraps: bool
+
+    def widened(self, margin: int) -> "Span":
+        """The span that a later convolution of reach `margin` reads."""
+        if self.wraps:
+            return Span(0, self.length, self.length, True)
+        return Span(self.start - margin, self.stop + margin, self.length, False)
+
+    def within(self, outer: "Span") -> "Span":
+        """The same points, in an array that holds the points of `outer`."""
+        shift = outer.start
+        return Span(self.start - shift, self.stop - shift, outer.stop - shift, self.wraps)
+
+    def reach(self, radius: float) -> int:
+        """The largest useful offset, for a kernel of `radius` points."""
+        return int(min(radius, max(self.stop, self.length - self.start)))
+
+
+class Scratch:
+    """Arrays that are used again for every time node, to spare the page faults of new ones."""
+
+    def __init__(self, dtype: type) -> None:
+        self.dtype = dtype
+        self._buffers: list[Array] = [np.empty(0, dtype), np.empty(0, dtype)]
+
+    def other_than(self, array: Array, shape: Shape) -> Array:
+        slot = int(np.may_share_memory(array, self._buffers[0]))
+        if self._buffers[slot].size < math.prod(shape):
+            self._buffers[slot] = np.empty(math.prod(shape), self.dtype)
+        return self._buffers[slot][: math.prod(shape)].reshape(shape)
+
+    def writable(self, array: Array) -> Array:
+        """Where a pointwise result may go: over `array` itself, if that is scratch."""
+        if any(np.may_share_memory(array, buffer) for buffer in self._buffers):
+            return array
+        return self.other_than(array, array.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution:
+    """G_c with a kernel of `radius` bohr. Results lie in `scratch`, and last until its next use."""
+
+    grid: Grid
+    radius: float
+    spans: tuple[Span, ...]
+    scratch: Scratch
+    threads: int
+
+    def __call__(self, array: Array, spread: complex) -> Array:
+        if not spread:
+            return select(array, self.spans)
+        if not self.grid.orthogonal:
+            return self._all_axes(array, spread)
+        # Axes that shrink go first and those that grow go last, to keep the arrays small.
+        growth = [(span.stop - span.start) / span.length for span in self.spans]
+        for axis in sorted(range(array.ndim), key=growth.__getitem__):
+            array = self._one_axis(array, axis, spread / self.grid.spacing[axis] ** 2)
+        return array
+
+    def _one_axis(self, array: Array, axis: int, spread: complex) -> Array:
+        span, radius = self.spans[axis], self.radius / self.grid.spacing[axis]
+        if span.wraps:
+            first, length = span.start, span.length
+            out = self.scratch.writable(array)
+            if math.isinf(radius):
+                ring = kernels.periodic_line_kernel(spread, length)
+            else:
+                ring = kernels.wrap(kernels.line_kernel(spread, radius, int(radius) + 1), 0, length)
+        else:
+            first = span.reach(radius)
+            out = array = self._continued(array, axis, span.widened(first))
+            ring = kernels.wrap(kernels.line_kernel(spread, radius, first), 0, out.shape[axis])
+        ducc0.fft.convolve_axis(array, out, axis, ring.astype(out.dtype), self.threads)
+        return _along(out, axis, first, first + span.stop - span.start)
+
+    def _all_axes(self, array: Array, spread: complex) -> Array:
+        wanted = []
+        for axis, span in enumerate(self.spans):
+            first = span.start
+            if not span.wraps:
+                radius = self.radius / self.grid.plane_spacing[axis]
+                first = span.reach(radius) if math.isinf(radius) else int(radius)
+                array = self._continued(array, axis, span.widened(first))
+            wanted.append(slice(first, first + span.stop - span.start))
+        out = self.scratch.writable(array)
+        ducc0.fft.c2c(array, out=out, nthreads=self.threads)
+        out *= self._multiplier(spread, out.shape)
+        ducc0.fft.c2c(out, out=out, forward=False, inorm=2, nthreads=self.threads)
+        return out[tuple(wanted)]
+
+    def _multiplier(self, spread: complex, shape: Shape) -> Array:
+        if math.isinf(self.radius):
+            return kernels.gaussian_multiplier(spread, self.grid, shape)
+        steps = tuple(map(tuple, self.grid.steps))
+        multiplier = _oblique_kernel(spread, steps, self.radius, shape, self.scratch.dtype)
+        for axis, length in enumerate(shape):
+            ring = kernels.wrap(multiplier, axis, length)
+            multiplier = ducc0.fft.c2c(ring, axes=(axis,), out=ring, nthreads=self.threads)
+        return multiplier
+
+    def _continued(self, array: Array, axis: int, span: Span) -> Array:
+        """The span's points, followed by as many more as make a fast FFT length."""
+        length = ducc0.fft.good_size(span.stop - span.start)
+        out = self.scratch.other_than(
+            array, (*array.shape[:axis], length, *array.shape[axis + 1 :])
+        )
+        low, high = max(span.start, 0), min(span.stop, span.length)
+        _along(out, axis, 0, low - span.start)[...] = _along(array, axis, low, low + 1)
+        _along(out, axis, low - span.start, high - span.start)[...] = _along(array, axis, low, high)
+        _along(out, axis, high - span.start, length)[...] = _along(array, axis, high - 1, high)
+        return out
+
+
+def select(array: Array, spans: tuple[Span, ...]) -> Array:
+    """The points of `spans`, unconvolved."""
+    inside = array[tuple(slice(max(span.start, 0), span.stop) for span in spans)]
+    beyond = [(max(-span.start, 0), max(span.stop - span.length, 0)) for span in spans]
+    return np.pad(inside, beyond, mode="edge") if np.any(beyond) else inside
+
+
+def _along(array: Array, axis: int, start: int, stop: int) -> Array:
+    return array[(slice(None),) * axis + (slice(start, stop),)]
+
+
+@lru_cache(maxsize=64)
+def _oblique_kernel(
+    spread: complex, steps: tuple[tuple[float, ...], ...], radius: float, shape: Shape, dtype: type
+) -> Array:
+    lattice = Grid(np.array(steps), (1,) * len(steps), True, np.zeros(len(steps)))
+    return kernels.oblique_kernel(spread, lattice, radius, shape).astype(dtype)
