@@ -1,0 +1,45 @@
+"""Choosing the chunks: few and large, so that halos cost little, but enough for every core."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.system.grid import Grid
+
+MAX_WINDOW_POINTS = 20_000_000
+# What scheduling one chunk's tasks costs, in grid points' worth of work.
+_TASK_POINTS = 100_000
+
+
+def choose_chunk(
+    grid: Grid, depths: Sequence[int], cores: int, window_points: int = MAX_WINDOW_POINTS
+) -> Shape:
+    """The chunk that ends a pass soonest, among those that fit `window_points` with their halo."""
+    most = math.ceil(4 * (cores + grid.size / window_points))
+    counts = np.ix_(*(_worthwhile_counts(length, most) for length in grid.shape))
+    work, window, cuts = np.array(1.0), np.array(1.0), np.array(1.0)
+    for axis, (count, length, depth) in enumerate(zip(counts, grid.shape, depths, strict=True)):
+        chunk = -(-length // count)
+        with_halo = np.minimum(chunk + 2 * depth, length)
+        # The halo is shed as the convolutions go, unless it closes round a periodic axis.
+        closed = grid.periodic & (with_halo == length)
+        work = work * np.where(closed, length, (chunk + with_halo) / 2)
+        window = window * with_halo
+        # A cut axis needs transposes in the Poisson solve, and a later one scatters memory more.
+        cuts = cuts + (0.05 + 0.01 * axis) * (count > 1)
+    rounds = np.ceil(math.prod(counts) / cores)
+    seconds = rounds * (work * cuts + _TASK_POINTS)
+    allowed = window <= max(window_points, 2 * window.min())
+    best = np.unravel_index(np.where(allowed, seconds, np.inf).argmin(), seconds.shape)
+    chosen = (count.ravel()[index] for count, index in zip(counts, best, strict=True))
+    return tuple(
+        math.ceil(length / count) for length, count in zip(grid.shape, chosen, strict=True)
+    )
+
+
+def _worthwhile_counts(length: int, most: int) -> Array:
+    """The numbers of chunks that equal chunks can give, none thinner than eight points."""
+    lengths = -(-length // np.arange(1, max(1, min(length // 8, most)) + 1))
+    return np.unique(-(-length // lengths))

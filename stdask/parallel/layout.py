@@ -1,0 +1,87 @@
+"""How a grid is cut into chunks."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise, product
+
+from stdask.arrays import Region, Shape
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The lengths of the chunks along each axis, as in Dask. Chunks are numbered in C order."""
+
+    chunks: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def regular(cls, shape: Shape, chunk: Sequence[int]) -> "Layout":
+        """Chunks of one shape, with a shorter last one where it does not divide the grid."""
+        return cls(
+            tuple(
+                tuple(min(size, length - start) for start in range(0, length, size))
+                for length, size in zip(shape, chunk, strict=True)
+            )
+        )
+
+    @classmethod
+    def whole(cls, shape: Shape) -> "Layout":
+        return cls.regular(shape, shape)
+
+    @cached_property
+    def edges(self) -> list[list[int]]:
+        return [[0, *accumulate(lengths)] for lengths in self.chunks]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(edges[-1] for edges in self.edges)
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(map(len, self.chunks))
+
+    @property
+    def largest_chunk(self) -> Shape:
+        return tuple(map(max, self.chunks))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        return list(product(*([slice(*pair) for pair in pairwise(e)] for e in self.edges)))
+
+    def with_axis(self, axis: int, lengths: tuple[int, ...]) -> "Layout":
+        return Layout((*self.chunks[:axis], lengths, *self.chunks[axis + 1 :]))
+
+    def scaled_to(self, shape: Shape) -> "Layout":
+        """As many chunks, where there is room for them, on a grid of another shape."""
+        return Layout(tuple(map(split_evenly, shape, self.counts)))
+
+    def segments(self, axis: int, window: slice) -> Iterator[tuple[int, slice]]:
+        """The chunks that a window crosses, and the part of each. The window may wrap round."""
+        edges, position = self.edges[axis], window.start
+        while position < window.stop:
+            point = position % edges[-1]
+            chunk = bisect_right(edges, point) - 1
+            length = min(edges[chunk + 1] - point, window.stop - position)
+            yield chunk, slice(point - edges[chunk], point - edges[chunk] + length)
+            position += length
+
+    def pencils(self, axis: int, count: int) -> "Layout":
+        """A layout of about `count` chunks, each of which holds whole lines along `axis`."""
+        merged = self.with_axis(axis, (self.shape[axis],))
+        others = [other for other in range(len(self.chunks)) if other != axis]
+        if merged == self or not others:
+            return merged
+        cut = max(others, key=lambda other: self.largest_chunk[other])
+        parts = max(1, round(count / len(merged)))
+        lengths = (part for length in self.chunks[cut] for part in split_evenly(length, parts))
+        return merged.with_axis(cut, tuple(lengths))
+
+
+def split_evenly(length: int, parts: int) -> tuple[int, ...]:
+    size, longer = divmod(length, min(parts, length))
+    return (size + 1,) * longer + (size,) * (min(parts, length) - longer)

@@ -1,0 +1,159 @@
+"""Fourier transforms of chunked fields, one axis at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from stdask.arrays import Array, Region, Shape
+from stdask.parallel.field import Field
+from stdask.parallel.layout import Layout
+from stdask.system.grid import Grid
+
+_CACHE_POINTS = 1 << 16
+
+
+def pencil_count(layout: Layout) -> int:
+    """How many tasks share a transform.
+
+    One task per chunk would cut the field into more pieces per chunk the more chunks there are.
+    With this many, the number of pieces stays linear in the number of chunks.
+    """
+    rows = len(layout) ** (1 - 1 / len(layout.shape))
+    return min(len(layout), max(64, round(4 * rows)))
+
+
+def along_axis(
+    field: Field, axis: int, length: int, count: int, function: Callable[..., Array], *extra: Any
+) -> Field:
+    """Apply `function(block, axis, length, *extra)`, which turns lines into lines of `length`."""
+    pencils = field.regroup(field.layout.pencils(axis, count))
+    blocks = pencils.map(function, axis, length, *extra).blocks
+    return Field(pencils.layout.with_axis(axis, (length,)), blocks)
+
+
+def resample(field: Field, shape: Shape, blur: float = 0.0) -> Field:
+    """Fourier interpolation onto `shape` points, after a Gaussian blur of so many new points."""
+    count, axes = pencil_count(field.layout), range(len(shape))
+    # The large array meets the last axis, which is the fastest and the least often cut.
+    for axis in reversed(axes) if np.prod(shape) < np.prod(field.layout.shape) else axes:
+        field = along_axis(field, axis, shape[axis], count, _resample_lines, blur)
+    return field
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The Fourier space in which fields of one layout are convolved.
+
+    An open box is doubled along each axis, so that no point meets an image.
+    """
+
+    grid: Grid
+    field_layout: Layout
+
+    @cached_property
+    def box(self) -> Shape:
+        if self.grid.periodic:
+            return self.grid.shape
+        return tuple(2 * ducc0.fft.good_size(length, True) for length in self.grid.shape)
+
+    @cached_property
+    def shape(self) -> Shape:
+        return (*self.box[:-1], self.box[-1] // 2 + 1)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The layout that multipliers must have."""
+        layout, count = self.field_layout, pencil_count(self.field_layout)
+        for axis in reversed(range(len(self.shape))):
+            layout = layout.pencils(axis, count).with_axis(axis, (self.shape[axis],))
+        return layout
+
+    def wave_numbers_squared(self, region: Region) -> Array:
+        axes = [*map(np.fft.fftfreq, self.box[:-1]), np.fft.rfftfreq(self.box[-1])]
+        return self.grid.wave_numbers_squared([f[p] for f, p in zip(axes, region, strict=True)])
+
+    def convolve(self, field: Field, multiplier: Field) -> Field:
+        count, last = pencil_count(self.field_layout), self.grid.dimension - 1
+        field = field.regroup(self.field_layout)
+        if last == 0:
+            whole = Field(Layout.whole(self.grid.shape), [field.gathered()])
+            multiplier = Field(whole.layout, multiplier.blocks)
+            return whole.map(self.convolve_array, multiplier).regroup(self.field_layout)
+        for axis in range(last, 0, -1):
+            field = along_axis(field, axis, self.shape[axis], count, _forward, self.box[axis])
+        field = field.regroup(field.layout.pencils(0, count))
+        field = field.map(_filter_first_axis, Field(field.layout, multiplier.blocks))
+        for axis in range(1, last + 1):
+            field = along_axis(field, axis, self.grid.shape[axis], count, _backward, self.box[axis])
+        return field.regroup(self.field_layout)
+
+    def convolve_array(self, array: Array, multiplier: Array) -> Array:
+        """`convolve`, for a field that one task holds whole."""
+        for axis in range(array.ndim - 1, -1, -1):
+            array = _forward(array, axis, self.shape[axis], self.box[axis])
+        array *= multiplier
+        for axis in range(array.ndim):
+            array = _backward(array, axis, self.grid.shape[axis], self.box[axis])
+        return array
+
+    def transform_even(self, function: Callable[[Array], Array]) -> Field:
+        """The multiplier of a kernel `function(distance)` in an open, orthogonal box."""
+        octant = tuple(length // 2 + 1 for length in self.box)
+        layout = Layout.regular(octant, [n + 1 for n in self.field_layout.largest_chunk])
+        field = Field.generate(layout, _sample_kernel, self.grid, function)
+        for axis in reversed(range(len(octant))):
+            field = along_axis(field, axis, self.shape[axis], pencil_count(layout), _cosine_lines)
+        return field.regroup(self.layout)
+
+
+def _forward(block: Array, axis: int, _length: int, box: int) -> Array:
+    if box > block.shape[axis]:
+        padded = np.zeros((*block.shape[:axis], box, *block.shape[axis + 1 :]), block.dtype)
+        padded[(slice(None),) * axis + (slice(block.shape[axis]),)] = block
+        block = padded
+    transform = ducc0.fft.c2c if np.iscomplexobj(block) else ducc0.fft.r2c
+    return transform(block, axes=(axis,))
+
+
+def _backward(block: Array, axis: int, length: int, box: int) -> Array:
+    if axis == block.ndim - 1:
+        block = ducc0.fft.c2r(block, axes=(axis,), lastsize=box, forward=False, inorm=2)
+    else:
+        block = ducc0.fft.c2c(block, axes=(axis,), forward=False, inorm=2)
+    return np.ascontiguousarray(block[(slice(None),) * axis + (slice(length),)])
+
+
+def _filter_first_axis(block: Array, multiplier: Array) -> Array:
+    """Forward, multiply and back, a few lines at a time so that they stay in the cache."""
+    result = np.empty(block.shape, block.dtype)
+    lines, factors, out = (a.reshape(len(a), -1) for a in (block, multiplier, result))
+    batch = max(8, _CACHE_POINTS // len(factors))
+    for start in range(0, lines.shape[1], batch):
+        some = np.s_[:, start : start + batch]
+        spectrum = _forward(lines[some], 0, len(factors), len(factors))
+        spectrum *= factors[some]
+        ducc0.fft.c2c(spectrum, axes=(0,), forward=False, inorm=2, out=spectrum)
+        out[some] = spectrum[: len(lines)]
+    return result
+
+
+def _resample_lines(block: Array, axis: int, length: int, blur: float) -> Array:
+    old = block.shape[axis]
+    response = np.exp(-((2 * np.pi * np.arange(old // 2 + 1) * blur / length) ** 2) / 2)
+    out = np.empty((*block.shape[:axis], length, *block.shape[axis + 1 :]), block.dtype)
+    return ducc0.fft.convolve_axis(block, out, axis, np.fft.irfft(response, old).astype(out.dtype))
+
+
+def _sample_kernel(region: Region, grid: Grid, function: Callable[[Array], Array]) -> Array:
+    offsets = (h * np.arange(p.start, p.stop) for h, p in zip(grid.spacing, region, strict=True))
+    return function(np.sqrt(sum(x**2 for x in np.ix_(*offsets)))) * grid.point_volume
+
+
+def _cosine_lines(block: Array, axis: int, length: int) -> Array:
+    half = block.shape[axis] - 1
+    mirrored = half - np.abs(half - np.arange(length))
+    return ducc0.fft.dct(block, 1, axes=(axis,)).take(mirrored, axis)
