@@ -1,0 +1,134 @@
+"""The density of a chunked potential, eqs. (2a) and (2c): one task per chunk."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.errors import InputError, RunError
+from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.field import Field, join
+from stdask.parallel.halo import halo_depths, merge_wrapping_axes, surround
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy, fold
+from stdask.splitting.block import BlockDensity, Recipe, block_density
+from stdask.splitting.levels import Levels, tally_levels
+from stdask.system.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Occupied:
+    """The potential, filled up to `mu`."""
+
+    density: Field
+    states: Field
+    """∂n/∂μ."""
+    mu: float
+    particles: float
+    slope: float
+    """∂N/∂μ."""
+    energy: float
+    """E1 + μN, the energy of independent particles."""
+    deviation: float
+    """∫|n − n′|, where n′ comes from the companion weights."""
+
+    def shifted_to(self, particles: float) -> "Occupied":
+        """Move `mu` to a nearby particle number, to first order in n and second in the energy."""
+        missing = particles - self.particles
+        shift = missing / self.slope
+        return replace(
+            self,
+            density=self.density.map(_add_multiple, shift, self.states),
+            mu=self.mu + shift,
+            particles=particles,
+            energy=self.energy + (self.mu + shift / 2) * missing,
+        )
+
+
+def measure_levels(potential: Field, grid: Grid) -> Lazy:
+    bounds = fold(_enclose, potential.map(_bounds).blocks)
+    tally = potential.map(tally_levels, bounds).total()
+    return Lazy(Levels.from_tally, tally, bounds, grid.point_volume)
+
+
+def density_pass(
+    potential: Field,
+    grid: Grid,
+    recipe: Recipe | Lazy,
+    depths: list[int],
+    threads: int = 1,
+    advance: Advance | None = None,
+) -> Field:
+    """A `BlockDensity` for each chunk, after one exchange of halos so many points deep."""
+    blocks, whole = [], potential.gathered()
+    for region in potential.layout.regions:
+        window, _ = surround(region, grid, depths)
+        if all(part == slice(0, n) for part, n in zip(window, grid.shape, strict=True)):
+            layout, tiles = Layout.whole(grid.shape), [whole]
+        else:
+            mosaic = potential.window(window)
+            layout, tiles = mosaic.layout, mosaic.tiles
+        blocks.append(Lazy(_chunk_density, region, window, layout, tiles, recipe, threads, advance))
+    return Field(potential.layout, blocks)
+
+
+def occupy(
+    potential: Field, recipe: Recipe, executor: Executor, advance: Advance | None = None
+) -> Occupied:
+    """The density at the recipe's `mu`, computed and kept."""
+    depths = halo_depths(recipe.grid, recipe.halo)
+    merged = potential.regroup(merge_wrapping_axes(potential.layout, recipe.grid, depths))
+    chunks = len(merged.layout)
+    threads, report = 1, None
+    if executor.in_process:
+        threads = max(1, executor.cores // chunks)
+        report = (lambda fraction: advance(fraction / chunks)) if advance else None
+    result = density_pass(merged, recipe.grid, recipe, depths, threads, report)
+    density, states = (result[part].regroup(potential.layout) for part in (0, 1))
+    [totals] = executor.run(result[2].total(), keep=[density, states], advance=advance)
+    if not np.isfinite(totals).all():
+        raise RunError("the density is not finite; check the potential and the grid")
+    particles, slope, free_energy, deviation = map(float, totals)
+    energy = free_energy + recipe.mu * particles
+    return Occupied(density, states, recipe.mu, particles, slope, energy, deviation)
+
+
+def _add_multiple(block: Array, factor: float, other: Array) -> Array:
+    result = np.multiply(other, factor, dtype=float)
+    result += block
+    return result
+
+
+def _bounds(block: Array) -> Array:
+    bounds = np.array([block.min(), block.max()], dtype=float)
+    if not np.isfinite(bounds).all():
+        raise InputError("the potential holds NaN or infinite values")
+    return bounds
+
+
+def _enclose(first: Array, second: Array) -> Array:
+    return np.array([min(first[0], second[0]), max(first[1], second[1])])
+
+
+def _chunk_density(
+    region: Region,
+    window: Region,
+    layout: Layout,
+    tiles: list[Array],
+    recipe: Recipe,
+    threads: int,
+    advance: Advance | None,
+) -> BlockDensity:
+    potential = join(layout, tiles)
+    # A lazy graph is built before its halo is known, so its windows may be of another size.
+    needed, spans = surround(region, recipe.grid, halo_depths(recipe.grid, recipe.halo))
+    for axis, (need, have) in enumerate(zip(needed, window, strict=True)):
+        if need != have:
+            points = (np.arange(need.start, need.stop) - have.start) % recipe.grid.shape[axis]
+            if points.max() >= potential.shape[axis]:
+                raise InputError(
+                    f"the automatic halo of {recipe.halo:.4g} bohr is more points than a lazy "
+                    f"result provides for; pass halo={recipe.halo:.4g}"
+                )
+            potential = potential.take(points, axis)
+    return block_density(potential, spans, recipe, threads, advance)

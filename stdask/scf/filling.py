@@ -1,0 +1,111 @@
+"""Filling a potential to a chemical potential or a particle number, in as few passes as will do."""
+
+import math
+from dataclasses import dataclass, replace
+
+from stdask.errors import RunError
+from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.field import Field
+from stdask.scf.density import Occupied, occupy
+from stdask.splitting.fermi_gas import FermiGas
+from stdask.splitting.levels import Levels
+from stdask.splitting.method import Effort, Method
+from stdask.splitting.nodes import MAX_NODES, TimeNodes
+from stdask.system.grid import Grid
+
+_MAX_PASSES = 40
+# With fewer nodes, the companion weights are too crude to say anything of the full ones.
+_NODES_TO_MEASURE = 10
+_ERROR_RATIO_BOUNDS = (0.12, 10.0)
+
+
+@dataclass(frozen=True)
+class GivenMu:
+    mu: float
+
+
+@dataclass(frozen=True)
+class GivenParticles:
+    particles: float
+
+
+Filling = GivenMu | GivenParticles
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What one pass has learnt for the next, in a similar potential."""
+
+    nodes: TimeNodes | None = None
+    error: float = 0.0
+    """The estimated distance to the density of the exact time integral."""
+    error_ratio: float = 0.5
+    """That error over the nodes' model error. It starts at what is usual among ions."""
+    mu_offset: float = 0.0
+    """By how much `mu` exceeded its Thomas–Fermi estimate."""
+
+    def settled(self, accuracy: float) -> bool:
+        """Whether more nodes are not needed, or not to be had."""
+        return self.error <= accuracy or len(self.nodes or ()) >= MAX_NODES
+
+
+def estimate_mu(filling: Filling, levels: Levels, gas: FermiGas) -> float:
+    if isinstance(filling, GivenMu):
+        return filling.mu
+    return levels.chemical_potential(gas, filling.particles)
+
+
+@dataclass(frozen=True, eq=False)
+class Filler:
+    method: Method
+    grid: Grid
+    filling: Filling
+    executor: Executor
+    advance: Advance | None = None
+
+    def __call__(
+        self, potential: Field, levels: Levels, effort: Effort, tuning: Tuning
+    ) -> tuple[Occupied, Tuning]:
+        if isinstance(self.filling, GivenMu):
+            return self._pass(self.filling.mu, potential, levels, effort, tuning)
+
+        # Newton's method, whose last step needs no pass of its own.
+        particles, gas = self.filling.particles, self.method.gas
+        estimate = estimate_mu(self.filling, levels, gas)
+        mu, low, high = estimate + tuning.mu_offset, -math.inf, math.inf
+        for _ in range(_MAX_PASSES):
+            occupied, tuning = self._pass(mu, potential, levels, effort, tuning)
+            missing = particles - occupied.particles
+            shift_error = (missing / particles) ** 2
+            # Without smearing N(μ) can be flat or fall; the Thomas–Fermi slope is always sound.
+            least_slope = float(levels.volumes @ gas.states(max(mu, estimate) - levels.values)) / 4
+            if occupied.slope < least_slope:
+                occupied = replace(occupied, slope=least_slope)
+                shift_error = abs(missing) / particles
+            if shift_error < max(effort.noise, effort.accuracy / 100):
+                occupied = occupied.shifted_to(particles)
+                return occupied, replace(tuning, mu_offset=occupied.mu - estimate)
+            low, high = (mu, high) if missing > 0 else (low, mu)
+            mu += missing / occupied.slope
+            if not low < mu < high:
+                mu = (low + high) / 2
+            del occupied
+        raise RunError(
+            f"no chemical potential gives {particles:g} particles; try smearing or a finer grid"
+        )
+
+    def _pass(
+        self, mu: float, potential: Field, levels: Levels, effort: Effort, last: Tuning
+    ) -> tuple[Occupied, Tuning]:
+        recipe = self.method.recipe(self.grid, levels, mu, effort, last.nodes, last.error_ratio)
+        occupied = occupy(potential, recipe, self.executor, self.advance)
+        nodes, gas, ratio = recipe.nodes, recipe.gas, last.error_ratio
+        if nodes is None:
+            return occupied, replace(last, nodes=None, error=0.0)
+        energies = self.method.energies(levels, mu)
+        if len(nodes) >= _NODES_TO_MEASURE and occupied.particles > 0:
+            measured = occupied.deviation / occupied.particles
+            low, high = _ERROR_RATIO_BOUNDS
+            ratio = min(max(measured / (nodes.companion_error(gas, energies) + 1e-30), low), high)
+        error = ratio * nodes.model_error(gas, energies)
+        return occupied, replace(last, nodes=nodes, error=error, error_ratio=ratio)

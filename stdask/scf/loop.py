@@ -1,0 +1,179 @@
+"""The self-consistent loop of eqs. (2a) to (2c).
+
+It yields its state after each iteration; stopping, logging and checkpoints are the caller's.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.field import Field, dot
+from stdask.scf.density import measure_levels
+from stdask.scf.filling import Filler, Tuning
+from stdask.scf.mixing import History
+from stdask.scf.problem import Problem
+from stdask.splitting.method import Effort
+
+Preconditioner = Callable[[Field, Field], Field]
+
+# Errors this far below the last residual do not slow the loop.
+_HARMLESS_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Record:
+    """The scalars of one iteration."""
+
+    energy_parts: dict[str, float]
+    mu: float
+    particles: float
+    residual: float
+    negative_charge: float
+    time_nodes: int
+    quadrature_error: float
+    seconds: dict[str, float]
+    converged: bool
+
+    @property
+    def energy(self) -> float:
+        return sum(self.energy_parts.values())
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the next iteration needs."""
+
+    density: Field
+    history: History = field(default_factory=History)
+    tuning: Tuning = field(default_factory=Tuning)
+    records: tuple[Record, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    potential: Field
+    density: Field
+    """The output density, which belongs to `potential`."""
+    state: State
+
+    @property
+    def record(self) -> Record:
+        return self.state.records[-1]
+
+
+def iterate(
+    problem: Problem,
+    state: State,
+    precondition: Preconditioner,
+    tolerance: float,
+    executor: Executor,
+    advance: Advance | None = None,
+) -> Iterator[Iteration]:
+    """Iterate until the distance between input and output density is below `tolerance`."""
+    filler = Filler(problem.method, problem.grid, problem.filling, executor, advance)
+    while not (state.records and state.records[-1].converged):
+        iteration = _iteration(problem, state, precondition, tolerance, filler)
+        state = iteration.state
+        yield iteration
+        del iteration
+
+
+def _iteration(
+    problem: Problem, state: State, precondition: Preconditioner, tolerance: float, filler: Filler
+) -> Iteration:
+    grid, executor, clock = problem.grid, filler.executor, _Stopwatch()
+
+    energies, potentials = {}, []
+    for term in problem.terms:
+        energies[term.name], potential = term(state.density)
+        potentials.append(potential)
+    potential = problem.external.map(_sum, potentials)
+    integrals = state.density.map(_integrals, [problem.external, potential]).total()
+    levels, (external, effective), *interaction = executor.run(
+        measure_levels(potential, grid), integrals, *energies.values(), keep=[potential]
+    )
+    del potentials, integrals
+    energies = dict(zip(energies, interaction, strict=True))
+    clock.lap("potential")
+
+    effort = _effort(problem.method.accuracy, tolerance, state.records)
+    occupied, tuning = filler(potential, levels, effort, state.tuning)
+    clock.lap("density")
+
+    residual = occupied.density.map(_difference, state.density)
+    sizes, overlaps = executor.run(
+        residual.map(_sizes, occupied.density).total(),
+        state.history.overlaps_with(residual),
+        keep=[residual],
+    )
+    distance = float(sizes[0]) * grid.point_volume / occupied.particles
+    converged = distance < tolerance and tuning.settled(problem.method.accuracy)
+    history, density = state.history, state.density
+    if not converged:
+        history = history.extended(residual, overlaps, lambda r: precondition(r, occupied.states))
+        density = density.map(np.add, history.steps[-1])
+        executor.run(keep=[density, history.steps[-1]])
+    clock.lap("mixing")
+
+    # Eq. (1) at the input density, in which it is stationary.
+    parts = {
+        "kinetic": occupied.energy - effective * grid.point_volume,
+        "external": external * grid.point_volume,
+        **energies,
+        "ion_ion": problem.ion_energy,
+    }
+    record = Record(
+        energy_parts={name: float(value) for name, value in parts.items()},
+        mu=occupied.mu,
+        particles=occupied.particles,
+        residual=distance,
+        negative_charge=float(sizes[1]) * grid.point_volume,
+        time_nodes=len(tuning.nodes or ()),
+        quadrature_error=tuning.error,
+        seconds=clock.laps,
+        converged=converged,
+    )
+    state = State(density, history, tuning, (*state.records, record))
+    return Iteration(potential, occupied.density, state)
+
+
+def _effort(accuracy: float, tolerance: float, records: tuple[Record, ...]) -> Effort:
+    """Early iterations make do with fewer time nodes and less precision."""
+    residual = records[-1].residual if records else 0.3
+    slack = _HARMLESS_SHARE * min(residual, 0.3) if residual > 10 * tolerance else 0.0
+    return Effort(max(accuracy, slack), max(min(accuracy, tolerance) / 4, slack / 4))
+
+
+class _Stopwatch:
+    def __init__(self) -> None:
+        self.laps: dict[str, float] = {}
+        self._last = time.perf_counter()
+
+    def lap(self, phase: str) -> None:
+        now = time.perf_counter()
+        self.laps[phase], self._last = now - self._last, now
+
+
+def _sum(block: Array, others: list[Array]) -> Array:
+    result = block.copy()
+    for other in others:
+        result += other
+    return result
+
+
+def _integrals(density: Array, potentials: list[Array]) -> Array:
+    return np.array([dot(density, potential) for potential in potentials])
+
+
+def _difference(output: Array, input_: Array) -> Array:
+    return np.subtract(output, input_, out=np.empty(output.shape, np.float32), casting="same_kind")
+
+
+def _sizes(residual: Array, density: Array) -> Array:
+    return np.array(
+        [np.abs(residual).sum(dtype=float), np.abs(density[density < 0]).sum(dtype=float)]
+    )

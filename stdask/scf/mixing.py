@@ -1,0 +1,65 @@
+"""Pulay's extrapolation from the earlier steps of the loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.field import Field, dot
+from stdask.parallel.lazy import Lazy
+
+DEPTH = 12
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Residuals, oldest first, and the step that the input density took after each.
+
+    Both shrink as the loop converges, so single precision holds them well enough.
+    """
+
+    residuals: tuple[Field, ...] = ()
+    steps: tuple[Field, ...] = ()
+    overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def overlaps_with(self, residual: Field) -> Lazy:
+        """The overlaps of a new residual with the earlier ones and with itself."""
+        return residual.map(_overlaps, [*self.residuals, residual]).total()
+
+    def extended(
+        self, residual: Field, overlaps: Array, precondition: Callable[[Field], Field]
+    ) -> "History":
+        """The history with one more residual, and the step that it calls for."""
+        matrix = np.pad(self.overlaps, (0, 1))
+        matrix[-1, :] = matrix[:, -1] = overlaps
+        weights = _least_residual_weights(matrix)
+        best_residual = residual.map(_combination, weights[-1], weights[:-1], [*self.residuals])
+        # The best input lies behind the current one by each step's share of the older weights.
+        back = -np.cumsum(weights[:-1])
+        step = precondition(best_residual).map(_combination, 1.0, back, [*self.steps])
+        kept = slice(-DEPTH, None)
+        return History(
+            (*self.residuals, residual)[kept], (*self.steps, step)[kept], matrix[kept, kept]
+        )
+
+
+def _least_residual_weights(overlaps: Array) -> Array:
+    """The weights of sum one whose combination of residuals is shortest."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(overlaps), np.finfo(float).tiny))
+    # The ridge, at the rounding of the overlaps, copes with residuals that are nearly dependent.
+    cosines = overlaps * scale * scale[:, None] + 1e-6 * np.eye(len(scale))
+    weights = scale * np.linalg.solve(cosines, scale / scale.max())
+    return weights / weights.sum()
+
+
+def _overlaps(block: Array, others: list[Array]) -> Array:
+    return np.array([dot(block, other) for other in others])
+
+
+def _combination(block: Array, weight: float, weights: Array, others: list[Array]) -> Array:
+    result = block * np.float32(weight)
+    for factor, other in zip(weights.astype(np.float32), others, strict=True):
+        for target, source in zip(np.atleast_2d(result), np.atleast_2d(other), strict=True):
+            target += factor * source  # plane by plane, so that the product stays in the cache
+    return result
