@@ -1,3 +1,36 @@
-"""Orbital-free densities at linear cost, by Suzuki–Trotter factorization."""
+"""Orbital-free densities at linear cost, by Suzuki–Trotter factorization.
+
+The names in `__all__` are the whole public interface. They are imported on first use, so that the
+command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stdask.errors import InputError, RunError, StdaskWarning
+
+if TYPE_CHECKING:
+    from stdask.api.density import density
+    from stdask.api.run import run
+    from stdask.splitting.k_function import k_function
+    from stdask.splitting.leapfrog import leapfrog
 
 __version__ = "0.1.0"
+__all__ = ["InputError", "RunError", "StdaskWarning", "density", "k_function", "leapfrog", "run"]
+
+_MODULES = {
+    "density": "stdask.api.density",
+    "k_function": "stdask.splitting.k_function",
+    "leapfrog": "stdask.splitting.leapfrog",
+    "run": "stdask.api.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'stdask' has no attribute {name!r}")
+    return getattr(import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

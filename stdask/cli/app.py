@@ -1,0 +1,44 @@
+"""The `stdask` command. Each subcommand imports its own work, so that help and errors are quick."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import stdask
+from stdask.cli import run
+from stdask.cli.status import Status
+from stdask.errors import InputError, RunError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(run.run)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"stdask {stdask.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Orbital-free densities at linear cost, by Suzuki-Trotter factorization."""
+
+
+def main() -> None:
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        app(prog_name="stdask")
+    except (InputError, RunError, OSError, MemoryError) as error:
+        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr, flush=True)
+        sys.exit(Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED)

@@ -1,0 +1,41 @@
+"""What a finished calculation should be doubted for."""
+
+from stdask.arrays import Array, Region, Shape
+from stdask.job.setup import Setup
+from stdask.parallel.executor import Executor
+from stdask.parallel.lazy import Lazy, total
+from stdask.scf.loop import Iteration
+
+_NEGATIVE_SHARE = 0.01
+_EDGE_SHARE = 3e-3
+
+
+def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
+    record, found = last.record, []
+    if record.negative_charge > _NEGATIVE_SHARE * record.particles:
+        found.append(
+            f"the density is negative in places, by {record.negative_charge / record.particles:.1%}"
+            " of the particle number; the factorization is poor for this potential"
+        )
+    if record.converged and record.quadrature_error > setup.method.accuracy:
+        found.append(
+            f"the time integral reached an accuracy of {record.quadrature_error:.1e}, not "
+            f"{setup.method.accuracy:g}; some smearing would help"
+        )
+    if not setup.grid.periodic:
+        chunks = zip(last.density.blocks, last.density.layout.regions, strict=True)
+        sums = [Lazy(_edge_sum, block, region, setup.grid.shape) for block, region in chunks]
+        [at_edge] = executor.run(total(sums))
+        # What would lie beyond the box if the density kept its edge value for another bohr or so.
+        outside = at_edge * setup.grid.point_volume / setup.grid.spacing.min() / setup.wave_number
+        if outside > _EDGE_SHARE * record.particles:
+            found.append("the density reaches the edge of the open box; give it more vacuum")
+    return found
+
+
+def _edge_sum(block: Array, region: Region, shape: Shape) -> float:
+    result = 0.0
+    for axis, (part, length) in enumerate(zip(region, shape, strict=True)):
+        faces = [face for face, outer in ((0, part.start == 0), (-1, part.stop == length)) if outer]
+        result += float(block.take(faces, axis).sum()) if faces else 0.0
+    return result
