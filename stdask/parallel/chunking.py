@@ -8,15 +8,20 @@ import numpy as np
 from stdask.arrays import Array, Shape
 from stdask.system.grid import Grid
 
-MAX_WINDOW_POINTS = 20_000_000
+_MAX_WINDOW_POINTS = 20_000_000
+# A task needs about 60 bytes per point, and must leave room for the fields that are kept.
+_MEMORY_PER_WINDOW_POINT = 200
 # What scheduling one chunk's tasks costs, in grid points' worth of work.
 _TASK_POINTS = 100_000
 
 
 def choose_chunk(
-    grid: Grid, depths: Sequence[int], cores: int, window_points: int = MAX_WINDOW_POINTS
+    grid: Grid, depths: Sequence[int], cores: int, memory: int | None = None
 ) -> Shape:
-    """The chunk that ends a pass soonest, among those that fit `window_points` with their halo."""
+    """The chunk that ends a pass soonest, among those whose tasks fit into `memory` bytes."""
+    window_points = _MAX_WINDOW_POINTS
+    if memory:
+        window_points = min(window_points, memory // (cores * _MEMORY_PER_WINDOW_POINT) + 1)
     most = math.ceil(4 * (cores + grid.size / window_points))
     counts = np.ix_(*(_worthwhile_counts(length, most) for length in grid.shape))
     work, window, cuts = np.array(1.0), np.array(1.0), np.array(1.0)
