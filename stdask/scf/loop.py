@@ -22,6 +22,7 @@ Preconditioner = Callable[[Field, Field], Field]
 
 # Errors this far below the last residual do not slow the loop.
 _HARMLESS_SHARE = 0.01
+_ROUGH_RESIDUAL = 0.3
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class State:
     history: History = field(default_factory=History)
     tuning: Tuning = field(default_factory=Tuning)
     records: tuple[Record, ...] = ()
+    expected_residual: float = _ROUGH_RESIDUAL
+    """It sets how exact the next iteration needs to be."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +103,7 @@ def _iteration(
     energies = dict(zip(energies, interaction, strict=True))
     clock.lap("potential")
 
-    effort = _effort(problem.method.accuracy, tolerance, state.records)
+    effort = _effort(problem.method.accuracy, tolerance, state.expected_residual)
     occupied, tuning = filler(potential, levels, effort, state.tuning)
     clock.lap("density")
 
@@ -137,14 +140,13 @@ def _iteration(
         seconds=clock.laps,
         converged=converged,
     )
-    state = State(density, history, tuning, (*state.records, record))
+    state = State(density, history, tuning, (*state.records, record), distance)
     return Iteration(potential, occupied.density, state)
 
 
-def _effort(accuracy: float, tolerance: float, records: tuple[Record, ...]) -> Effort:
+def _effort(accuracy: float, tolerance: float, residual: float) -> Effort:
     """Early iterations make do with fewer time nodes and less precision."""
-    residual = records[-1].residual if records else 0.3
-    slack = _HARMLESS_SHARE * min(residual, 0.3) if residual > 10 * tolerance else 0.0
+    slack = _HARMLESS_SHARE * min(residual, _ROUGH_RESIDUAL) if residual > 10 * tolerance else 0.0
     return Effort(max(accuracy, slack), max(min(accuracy, tolerance) / 4, slack / 4))
 
 
