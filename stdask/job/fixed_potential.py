@@ -8,14 +8,15 @@ from stdask.errors import StdaskWarning
 from stdask.parallel.chunking import choose_chunk
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Field
-from stdask.parallel.halo import halo_depths, merge_wrapping_axes
+from stdask.parallel.halo import merge_wrapping_axes
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.scf.density import Occupied, density_pass, measure_levels
+from stdask.scf.density import Occupied, density_pass
 from stdask.scf.filling import Filler, Filling, Tuning, estimate_mu
-from stdask.splitting.block import Recipe
+from stdask.scf.survey import measure_levels
 from stdask.splitting.levels import Levels
 from stdask.splitting.method import SAFE_ERROR_RATIO, Effort, Method
+from stdask.splitting.recipe import Recipe
 from stdask.system.grid import Grid
 
 # A lazy graph is built before its automatic halo can be known, so it provides for this many points.
@@ -26,7 +27,7 @@ def array_field(potential: Array, grid: Grid, method: Method, cores: int) -> Fie
     if method.halo is None:
         depths = [_PROVIDED_DEPTH[grid.dimension] // 3] * grid.dimension
     else:
-        depths = halo_depths(grid, method.halo)
+        depths = method.depths(grid)
     return Field.from_array(
         potential, Layout.regular(grid.shape, choose_chunk(grid, depths, cores))
     )
@@ -35,11 +36,11 @@ def array_field(potential: Array, grid: Grid, method: Method, cores: int) -> Fie
 def lazy_density(potential: Field, grid: Grid, method: Method, mu: float) -> Field:
     """The density at a given `mu`, with every decision that needs data left to the graph."""
     layout = potential.layout
-    recipe = Lazy(_recipe, method, grid, measure_levels(potential, grid), mu)
+    recipe = Lazy(_recipe, method, grid, measure_levels(potential, grid, method), mu)
     if method.halo is None:
         depths = [min(length, _PROVIDED_DEPTH[grid.dimension]) for length in grid.shape]
     else:
-        depths = halo_depths(grid, method.halo)
+        depths = method.depths(grid)
         potential = potential.regroup(merge_wrapping_axes(layout, grid, depths))
     return density_pass(potential, grid, recipe, depths)[0].regroup(layout)
 
@@ -47,7 +48,7 @@ def lazy_density(potential: Field, grid: Grid, method: Method, mu: float) -> Fie
 def filled_density(
     potential: Field, grid: Grid, method: Method, filling: Filling, executor: Executor
 ) -> Occupied:
-    [levels] = executor.run(measure_levels(potential, grid))
+    [levels] = executor.run(measure_levels(potential, grid, method))
     if method.halo is None:
         halo = method.halo_for(levels, estimate_mu(filling, levels, method.gas))
         method = replace(method, halo=halo)

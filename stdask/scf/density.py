@@ -8,11 +8,11 @@ from stdask.arrays import Array, Region
 from stdask.errors import InputError, RunError
 from stdask.parallel.executor import Advance, Executor
 from stdask.parallel.field import Field, join
-from stdask.parallel.halo import halo_depths, merge_wrapping_axes, surround
+from stdask.parallel.halo import merge_wrapping_axes, surround
 from stdask.parallel.layout import Layout
-from stdask.parallel.lazy import Lazy, fold
-from stdask.splitting.block import BlockDensity, Recipe, block_density
-from stdask.splitting.levels import Levels, tally_levels
+from stdask.parallel.lazy import Lazy
+from stdask.splitting.block import BlockDensity, block_density
+from stdask.splitting.recipe import Recipe
 from stdask.system.grid import Grid
 
 
@@ -45,12 +45,6 @@ class Occupied:
         )
 
 
-def measure_levels(potential: Field, grid: Grid) -> Lazy:
-    bounds = fold(_enclose, potential.map(_bounds).blocks)
-    tally = potential.map(tally_levels, bounds).total()
-    return Lazy(Levels.from_tally, tally, bounds, grid.point_volume)
-
-
 def density_pass(
     potential: Field,
     grid: Grid,
@@ -76,7 +70,7 @@ def occupy(
     potential: Field, recipe: Recipe, executor: Executor, advance: Advance | None = None
 ) -> Occupied:
     """The density at the recipe's `mu`, computed and kept."""
-    depths = halo_depths(recipe.grid, recipe.halo)
+    depths = recipe.depths
     merged = potential.regroup(merge_wrapping_axes(potential.layout, recipe.grid, depths))
     chunks = len(merged.layout)
     threads, report = 1, None
@@ -99,17 +93,6 @@ def _add_multiple(block: Array, factor: float, other: Array) -> Array:
     return result
 
 
-def _bounds(block: Array) -> Array:
-    bounds = np.array([block.min(), block.max()], dtype=float)
-    if not np.isfinite(bounds).all():
-        raise InputError("the potential holds NaN or infinite values")
-    return bounds
-
-
-def _enclose(first: Array, second: Array) -> Array:
-    return np.array([min(first[0], second[0]), max(first[1], second[1])])
-
-
 def _chunk_density(
     region: Region,
     window: Region,
@@ -121,7 +104,7 @@ def _chunk_density(
 ) -> BlockDensity:
     potential = join(layout, tiles)
     # A lazy graph is built before its halo is known, so its windows may be of another size.
-    needed, spans = surround(region, recipe.grid, halo_depths(recipe.grid, recipe.halo))
+    needed, spans = surround(region, recipe.grid, recipe.depths)
     for axis, (need, have) in enumerate(zip(needed, window, strict=True)):
         if need != have:
             points = (np.arange(need.start, need.stop) - have.start) % recipe.grid.shape[axis]

@@ -12,10 +12,10 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.parallel.executor import Advance, Executor
 from stdask.parallel.field import Field, dot
-from stdask.scf.density import measure_levels
 from stdask.scf.filling import Filler, Tuning
 from stdask.scf.mixing import History
 from stdask.scf.problem import Problem
+from stdask.scf.survey import measure_levels
 from stdask.splitting.method import Effort
 
 Preconditioner = Callable[[Field, Field], Field]
@@ -97,7 +97,10 @@ def _iteration(
     potential = problem.external.map(_sum, potentials)
     integrals = state.density.map(_integrals, [problem.external, potential]).total()
     levels, (external, effective), *interaction = executor.run(
-        measure_levels(potential, grid), integrals, *energies.values(), keep=[potential]
+        measure_levels(potential, grid, problem.method),
+        integrals,
+        *energies.values(),
+        keep=[potential],
     )
     del potentials, integrals
     energies = dict(zip(energies, interaction, strict=True))

@@ -67,6 +67,8 @@ class Convolution:
     grid: Grid
     radius: float
     spans: tuple[Span, ...]
+    periods: Shape
+    """The number of points to which each axis that wraps is resampled."""
     scratch: Scratch
     threads: int
 
@@ -83,19 +85,19 @@ class Convolution:
 
     def _one_axis(self, array: Array, axis: int, spread: complex) -> Array:
         span, radius = self.spans[axis], self.radius / self.grid.spacing[axis]
-        if span.wraps:
-            first, length = span.start, span.length
-            out = self.scratch.writable(array)
-            if math.isinf(radius):
-                ring = kernels.periodic_line_kernel(spread, length)
-            else:
-                ring = kernels.wrap(kernels.line_kernel(spread, radius, int(radius) + 1), 0, length)
-        else:
+        first, points = span.start, span.stop - span.start
+        if not span.wraps:
             first = span.reach(radius)
             out = array = self._continued(array, axis, span.widened(first))
             ring = kernels.wrap(kernels.line_kernel(spread, radius, first), 0, out.shape[axis])
+        else:
+            ring = kernels.ring_kernel(spread, radius, span.length, array.shape[axis])
+            if self.periods[axis] < array.shape[axis]:
+                out = self.scratch.other_than(array, _resized(array, axis, self.periods[axis]))
+            else:
+                out = self.scratch.writable(array)
         ducc0.fft.convolve_axis(array, out, axis, ring.astype(out.dtype), self.threads)
-        return _along(out, axis, first, first + span.stop - span.start)
+        return _along(out, axis, first, first + points)
 
     def _all_axes(self, array: Array, spread: complex) -> Array:
         wanted = []
@@ -125,9 +127,7 @@ class Convolution:
     def _continued(self, array: Array, axis: int, span: Span) -> Array:
         """The span's points, followed by as many more as make a fast FFT length."""
         length = ducc0.fft.good_size(span.stop - span.start)
-        out = self.scratch.other_than(
-            array, (*array.shape[:axis], length, *array.shape[axis + 1 :])
-        )
+        out = self.scratch.other_than(array, _resized(array, axis, length))
         low, high = max(span.start, 0), min(span.stop, span.length)
         _along(out, axis, 0, low - span.start)[...] = _along(array, axis, low, low + 1)
         _along(out, axis, low - span.start, high - span.start)[...] = _along(array, axis, low, high)
@@ -140,6 +140,10 @@ def select(array: Array, spans: tuple[Span, ...]) -> Array:
     inside = array[tuple(slice(max(span.start, 0), span.stop) for span in spans)]
     beyond = [(max(-span.start, 0), max(span.stop - span.length, 0)) for span in spans]
     return np.pad(inside, beyond, mode="edge") if np.any(beyond) else inside
+
+
+def _resized(array: Array, axis: int, length: int) -> Shape:
+    return (*array.shape[:axis], length, *array.shape[axis + 1 :])
 
 
 def _along(array: Array, axis: int, start: int, stop: int) -> Array:

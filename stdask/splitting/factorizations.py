@@ -33,8 +33,8 @@ class Factorization:
         return not self.legs
 
     @property
-    def uses_gradient(self) -> bool:
-        return any(leg.gradient for leg in self.legs)
+    def gradient_leg(self) -> Leg | None:
+        return next((leg for leg in self.legs if leg.gradient), None)
 
     def highest_energy(self, lowest: float, highest: float) -> float:
         """The largest μ − Σ x V that occurs where μ − V lies between the given bounds."""

@@ -44,10 +44,14 @@ def line_kernel(spread: complex, radius: float, limit: int) -> Array:
     return kernel
 
 
-def periodic_line_kernel(spread: complex, length: int) -> Array:
-    """The untapered kernel on one period of an axis."""
-    multiplier = np.exp(-spread * (2 * np.pi * np.fft.fftfreq(length)) ** 2 / 2)
-    return ducc0.fft.c2c(multiplier, forward=False, inorm=2)
+def ring_kernel(spread: complex, radius: float, period: int, length: int) -> Array:
+    """The kernel along an axis that repeats after `period` points, resampled to `length`."""
+    if math.isinf(radius):
+        multiplier = np.exp(-spread * (2 * np.pi * np.fft.fftfreq(period)) ** 2 / 2)
+    else:
+        multiplier = ducc0.fft.c2c(wrap(line_kernel(spread, radius, int(radius) + 1), 0, period))
+    kept = np.fft.ifftshift(np.arange(length) - length // 2)
+    return ducc0.fft.c2c(multiplier[kept], forward=False, inorm=2)
 
 
 def gaussian_multiplier(spread: complex, grid: Grid, shape: Shape) -> Array:

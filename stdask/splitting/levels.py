@@ -22,6 +22,10 @@ class Levels:
     volumes: Array
     lowest: float
     highest: float
+    steepest: float = 0.0
+    """For a factorization with a gradient, the largest width b of its Airy average."""
+    source_energy: float = 0.0
+    """And the highest energy of its source at μ = 0, as far as that average shifts it."""
 
     @classmethod
     def from_tally(cls, tally: Array, bounds: Array, point_volume: float) -> "Levels":

@@ -1,14 +1,16 @@
 """A method as the user chose it, and the recipe that it becomes for a given potential."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from stdask.splitting.block import Recipe
+from stdask.splitting.airy import STENCIL_REACH, AiryAverage
 from stdask.splitting.factorizations import Factorization
 from stdask.splitting.fermi_gas import FermiGas
 from stdask.splitting.levels import Levels
 from stdask.splitting.nodes import MAX_NODES, Energies, TimeNodes, fit_nodes
+from stdask.splitting.recipe import Recipe
 from stdask.system.grid import Grid
 
 # Halo times Fermi wave number for a distance of 1e-3 to the untruncated density. The kernel's
@@ -16,6 +18,8 @@ from stdask.system.grid import Grid
 _HALO_PHASE = {1: 400.0, 2: 60.0, 3: 24.0}
 _HALO_PHASE_OF_IONS = 15.0
 SAFE_ERROR_RATIO = 2.0
+BAND = [math.inf]
+_AIRY_TAIL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,21 @@ class Method:
     """In bohr. None leaves it to be found from the potential."""
     accuracy: float
 
+    @property
+    def airy(self) -> AiryAverage:
+        return AiryAverage.for_accuracy(self.accuracy)
+
+    def depths(self, grid: Grid) -> list[int]:
+        """As `Recipe.depths`, for a known halo."""
+        stencil = STENCIL_REACH if self.factorization.gradient_leg else 0
+        return grid.planes_within(self.halo or 0.0, stencil)
+
     def energies(self, levels: Levels, mu: float) -> Energies:
-        top = self.factorization.highest_energy(mu - levels.highest, mu - levels.lowest)
+        star = self.factorization
+        if leg := star.gradient_leg:
+            top = star.local * (mu - levels.lowest) + leg.potential * mu + levels.source_energy
+        else:
+            top = star.highest_energy(mu - levels.highest, mu - levels.lowest)
         return Energies(mu - levels.values, levels.volumes, top)
 
     def recipe(
@@ -53,7 +70,7 @@ class Method:
         """
         gas, energies = self.gas, self.energies(levels, mu)
         if self.factorization.is_local or energies.top + gas.tail(1e-30) <= 0:
-            return Recipe(grid, self.factorization, gas, mu, 0.0, None)
+            return Recipe(grid, self.factorization, gas, mu)
         if (
             nodes is None
             or nodes.top < energies.top
@@ -63,10 +80,35 @@ class Method:
             )
         ):
             nodes = fit_nodes(gas, energies, effort.accuracy, leniency=0.85 / error_ratio)
-        amplification = nodes.amplification(gas, energies, len(self.factorization.legs))
-        single = bool(amplification * np.finfo(np.float32).eps < effort.noise)
-        halo = self.halo or self.halo_for(levels, mu)
-        return Recipe(grid, self.factorization, gas, mu, halo, nodes, single)
+        return Recipe(
+            grid,
+            self.factorization,
+            gas,
+            mu,
+            self.halo or self.halo_for(levels, mu),
+            nodes,
+            single_precision=self._rounding(nodes, energies) < effort.noise,
+            bandwidth=self._bandwidth(grid, nodes, effort),
+            airy=self.airy if self.factorization.gradient_leg else None,
+            steepest=levels.steepest,
+        )
+
+    def _rounding(self, nodes: TimeNodes, energies: Energies) -> float:
+        """The distance by which single precision would change the density."""
+        if self.factorization.gradient_leg:
+            size = _AIRY_TAIL
+        else:
+            size = nodes.source_size(energies, len(self.factorization.legs))
+        return size * nodes.amplification(self.gas, energies) * float(np.finfo(np.float32).eps)
+
+    def _bandwidth(self, grid: Grid, nodes: TimeNodes, halo: float, effort: Effort) -> float:
+        """The wave number beyond which the density holds less than a few millionths of itself."""
+        if not (effort.noise and effort.accuracy >= _BAND_LIMITED_ACCURACY and grid.orthogonal):
+            return math.inf
+        exact = self.factorization.bandwidth * math.sqrt(
+            2 * max(nodes.top, 0) + 2 * self.gas.tail(1e-7)
+        )
+        return exact if effort.accuracy >= 1e-3 else exact + _TAPER_BANDWIDTH / halo
 
     def halo_for(self, levels: Levels, mu: float) -> float:
         return _HALO_PHASE[self.gas.dimension] / levels.wave_number(self.gas, mu)

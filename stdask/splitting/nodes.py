@@ -55,11 +55,15 @@ class TimeNodes:
     def companion_error(self, gas: FermiGas, energies: Energies) -> float:
         return _model_error(self.times, self.companion_weights, self.top, gas, energies)
 
-    def amplification(self, gas: FermiGas, energies: Energies, legs: int) -> float:
-        """The distance per unit of relative rounding error, which FFTs spread over all points."""
-        source = np.exp(2 / legs * self.times[0].real * (energies.values - self.top))
-        size = np.average(source, weights=energies.volumes) ** (legs / 2) * energies.volumes.sum()
-        return float(np.linalg.norm(self.density_weights) * size) / _particles(gas, energies)
+    def source_size(self, energies: Energies, legs: int) -> float:
+        """The product of the legs' root mean squares, to which the FFTs' rounding is relative."""
+        power = np.exp(2 / legs * self.times[0].real * (energies.values - self.top))
+        return float(np.average(power, weights=energies.volumes) ** (legs / 2))
+
+    def amplification(self, gas: FermiGas, energies: Energies) -> float:
+        """The distance that random errors of size one in the diagonals would make."""
+        spread = np.linalg.norm(self.density_weights) * energies.volumes.sum()
+        return float(spread) / _particles(gas, energies)
 
 
 def fit_nodes(gas: FermiGas, energies: Energies, accuracy: float, leniency: float = 1) -> TimeNodes:

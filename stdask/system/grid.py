@@ -59,6 +59,11 @@ class Grid:
         """The narrowest Gaussian whose spectrum has fallen to 1e-7 at the grid's limit."""
         return 1.8 * float(self.spacing.max())
 
+    def planes_within(self, distance: float, extra: int = 0) -> list[int]:
+        """How many planes lie within a distance along each axis, plus `extra`, up to all."""
+        spacings = zip(self.plane_spacing, self.shape, strict=True)
+        return [int(min(distance / spacing + extra, length)) for spacing, length in spacings]
+
     def with_shape(self, shape: Shape) -> "Grid":
         """The same cell, sampled differently."""
         return Grid(self.cell, shape, self.periodic, self.origin)

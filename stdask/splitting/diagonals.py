@@ -1,0 +1,98 @@
+"""The diagonal of a factorized evolution operator on one block, at one time node after another."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.splitting.airy import airy_widths
+from stdask.splitting.convolution import Convolution, Scratch, Span, select
+from stdask.splitting.factorizations import Factorization, Leg
+from stdask.splitting.nodes import TimeNodes
+from stdask.splitting.recipe import Recipe
+
+
+def diagonals(
+    potential: Array,
+    spans: tuple[Span, ...],
+    shape: Shape,
+    recipe: Recipe,
+    nodes: TimeNodes,
+    threads: int,
+) -> Iterator[Array]:
+    """exp(τ(μ − top)) (2πτ)^(D/2) ⟨r|U|r⟩ on the spans, each valid until the next.
+
+    The result has `shape` points, which may be fewer along axes that the spans cover whole.
+    """
+    grid, star = recipe.grid, recipe.factorization
+    energy = np.empty(potential.shape, np.float32 if recipe.single_precision else np.float64)
+    np.subtract(recipe.mu - nodes.top, potential, out=energy, casting="same_kind")
+    legs = list(dict.fromkeys(star.legs))
+    sources = [_source(leg, energy, potential, spans, recipe, nodes.times) for leg in legs]
+    local = _exponentials(star.local * select(energy, spans), nodes.times) if star.local else None
+    scratches = [Scratch(np.result_type(energy, 1j).type) for _ in legs]
+    del energy, potential
+
+    leg_radius, hub_radius = _share_halo(star, recipe.halo)
+    if leg_radius:
+        # Outside an open box the legs level off, so an untruncated hub needs only some of them.
+        joints = tuple(
+            span.widened(points // 3 if math.isinf(hub_radius) else int(hub_radius / spacing))
+            for span, points, spacing in zip(spans, grid.shape, grid.plane_spacing, strict=True)
+        )
+    else:
+        joints = tuple(Span(0, span.length, span.length, span.wraps) for span in spans)
+    periods = tuple(
+        n + span.length - (span.stop - span.start) for n, span in zip(shape, spans, strict=True)
+    )
+    inner = [Convolution(grid, leg_radius, joints, periods, one, threads) for one in scratches]
+    hub_spans = tuple(span.within(joint) for span, joint in zip(spans, joints, strict=True))
+    hub = Convolution(grid, hub_radius, hub_spans, periods, scratches[0], threads)
+
+    for time in nodes.times:
+        factors = [
+            convolve(next(source), leg.kinetic * time)
+            for leg, source, convolve in zip(legs, sources, inner, strict=True)
+        ]
+        product = factors[0]
+        if len(star.legs) == 2:
+            product = np.multiply(product, factors[-1], out=scratches[0].writable(product))
+        diagonal = hub(product, star.hub * time)
+        if local:
+            diagonal = np.multiply(diagonal, next(local), out=scratches[0].writable(diagonal))
+        yield diagonal
+
+
+def _share_halo(star: Factorization, halo: float) -> tuple[float, float]:
+    """The radii of the legs' and the hub's kernels, in proportion to their Gaussians' widths."""
+    leg, hub = math.sqrt(max(leg.kinetic for leg in star.legs)), math.sqrt(star.hub)
+    return (halo * leg / (leg + hub) if leg else 0.0, halo * hub / (leg + hub) if hub else 0.0)
+
+
+def _source(
+    leg: Leg, energy: Array, potential: Array, spans: tuple[Span, ...], recipe: Recipe, times: Array
+) -> Iterator[Array]:
+    exponentials = _exponentials(leg.potential * energy, times)
+    if recipe.airy is None:
+        return exponentials
+    widths = airy_widths(potential, recipe.grid, [span.wraps for span in spans], leg.gradient)
+    factors = recipe.airy.factors(widths.astype(energy.dtype), recipe.steepest, times)
+    return (np.multiply(f, value, out=f) for f, value in zip(factors, exponentials, strict=False))
+
+
+def _exponentials(energy: Array, times: Array) -> Iterator[Array]:
+    """exp(τ energy) at evenly spaced times, each from the last by one multiplication."""
+    # The floor is far below rounding, and keeps slow subnormal numbers out of the FFTs.
+    floor = 2 * math.log(np.finfo(energy.dtype).eps)
+    # Real functions are vectorised where the complex exponential is not.
+    value = np.empty(energy.shape, np.result_type(energy, 1j))
+    phase = float(times[0].imag) * energy
+    np.cos(phase, out=value.real)
+    np.sin(phase, out=value.imag)
+    step = value * value  # the first time lies half a step from the real axis
+    value *= np.exp(np.maximum(float(times[0].real) * energy, floor, out=phase), out=phase)
+    del energy, phase
+    while True:
+        yield value
+        value *= step
