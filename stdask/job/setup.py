@@ -17,8 +17,8 @@ from stdask.io.pseudopotentials import read_pseudopotential
 from stdask.io.settings import GridSettings, MethodSettings, Settings
 from stdask.io.structures import load_structure
 from stdask.parallel.chunking import choose_chunk
-from stdask.parallel.halo import halo_depths
 from stdask.parallel.layout import Layout
+from stdask.scf.filling import Filling, GivenParticles
 from stdask.scf.ions import Ions
 from stdask.splitting.factorizations import FACTORIZATIONS
 from stdask.splitting.fermi_gas import FermiGas
@@ -45,9 +45,17 @@ class Setup:
     """A typical Fermi wave number of the outer electrons."""
     checksums: dict[str, str]
 
-    def layout(self, cores: int) -> Layout:
-        depths = halo_depths(self.grid, self.method.halo or 0.0)
-        chunk = self.settings.grid.chunks or choose_chunk(self.grid, depths, cores)
+    @property
+    def filling(self) -> Filling:
+        return GivenParticles(self.particles)
+
+    @property
+    def atom_count(self) -> int:
+        return len(self.ions.kinds)
+
+    def layout(self, cores: int, memory: int | None = None) -> Layout:
+        depths = self.method.depths(self.grid)
+        chunk = self.settings.grid.chunks or choose_chunk(self.grid, depths, cores, memory)
         return Layout.regular(self.grid.shape, chunk)
 
     def resolved_settings(self, layout: Layout) -> dict[str, Any]:

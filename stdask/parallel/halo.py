@@ -8,11 +8,6 @@ from stdask.splitting.convolution import Span
 from stdask.system.grid import Grid
 
 
-def halo_depths(grid: Grid, halo: float) -> list[int]:
-    """How many planes of points lie within `halo` bohr, along each axis."""
-    return [int(min(halo / h, n)) for h, n in zip(grid.plane_spacing, grid.shape, strict=True)]
-
-
 def surround(region: Region, grid: Grid, depths: Sequence[int]) -> tuple[Region, tuple[Span, ...]]:
     """The window that holds a chunk and its halo, and where in that window the chunk lies."""
     window, spans = [], []

@@ -36,6 +36,14 @@ class Factorization:
     def gradient_leg(self) -> Leg | None:
         return next((leg for leg in self.legs if leg.gradient), None)
 
+    @property
+    def bandwidth(self) -> float:
+        """The highest wave number that a convolution leaves, in units of the highest Fermi one."""
+        if self.local or len(set(self.legs)) > 1:
+            return math.inf
+        leg, hub = self.legs[0].kinetic, self.hub
+        return 1 / math.sqrt(leg + (hub if len(self.legs) == 1 else leg * hub / (leg + hub)))
+
     def highest_energy(self, lowest: float, highest: float) -> float:
         """The largest μ − Σ x V that occurs where μ − V lies between the given bounds."""
         shares = (self.local, *(leg.potential for leg in self.legs))

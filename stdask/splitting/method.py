@@ -18,7 +18,10 @@ from stdask.system.grid import Grid
 _HALO_PHASE = {1: 400.0, 2: 60.0, 3: 24.0}
 _HALO_PHASE_OF_IONS = 15.0
 SAFE_ERROR_RATIO = 2.0
-BAND = [math.inf]
+# The taper widens the density's spectrum by about this much over the halo.
+_TAPER_BANDWIDTH = 13.0
+_BAND_LIMITED_ACCURACY = 3e-5
+# The size of the sources, once the Airy average has raised the top energy far above theirs.
 _AIRY_TAIL = 1e-3
 
 
@@ -80,15 +83,16 @@ class Method:
             )
         ):
             nodes = fit_nodes(gas, energies, effort.accuracy, leniency=0.85 / error_ratio)
+        halo = self.halo or self.halo_for(levels, mu)
         return Recipe(
             grid,
             self.factorization,
             gas,
             mu,
-            self.halo or self.halo_for(levels, mu),
+            halo,
             nodes,
             single_precision=self._rounding(nodes, energies) < effort.noise,
-            bandwidth=self._bandwidth(grid, nodes, effort),
+            bandwidth=self._bandwidth(grid, nodes, halo, effort),
             airy=self.airy if self.factorization.gradient_leg else None,
             steepest=levels.steepest,
         )
