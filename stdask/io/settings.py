@@ -101,6 +101,8 @@ class MethodSettings(Table):
     occupation: Annotated[str, choice("gaussian", "fermi-dirac")] = "gaussian"
     halo: Annotated[Literal["auto"] | float, PlainValidator(_halo)] = "auto"
     accuracy: Number = 1e-4
+    z: Number | None = None
+    coefficients: Annotated[tuple[Number, ...], entries(4, 4)] | None = None
 
     @field_validator("accuracy")
     @classmethod
@@ -108,6 +110,13 @@ class MethodSettings(Table):
         if not 1e-9 <= accuracy <= 1e-1:
             raise InputError(f"must be between 1e-9 and 0.1, not {accuracy:g}")
         return accuracy
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key, name in (("z", "st5"), ("coefficients", "st7-finite")):
+            if getattr(self, key) is not None and self.name != name:
+                raise InputError(f'{key} is for the method "{name}" only, not "{self.name}"')
+        return self
 
 
 class InteractionSettings(Table):

@@ -8,6 +8,7 @@ import numpy as np
 
 import stdask
 from stdask.io.result import AXES, Result, Variable
+from stdask.job.choose_method import error_coefficient
 from stdask.job.setup import Setup
 from stdask.scf.loop import Iteration, Record
 
@@ -43,6 +44,7 @@ def describe(setup: Setup, last: Iteration, notes: list[str]) -> Result:
         "origin": grid.origin.tolist(),
         "boundary": "periodic" if grid.periodic else "open",
         "method": setup.method.factorization.name,
+        "error_coefficient": error_coefficient(setup.settings.method),
         "potentials": {species.symbol: species.source for species in setup.ions.species},
         "settings": setup.resolved_settings(last.potential.layout),
         "warnings": notes,

@@ -14,14 +14,14 @@ from ase.data import chemical_symbols
 from stdask.errors import InputError, StdaskWarning
 from stdask.io.limits import check_grid_size
 from stdask.io.pseudopotentials import read_pseudopotential
-from stdask.io.settings import GridSettings, MethodSettings, Settings
+from stdask.io.settings import GridSettings, Settings
 from stdask.io.structures import load_structure
+from stdask.job.choose_method import error_coefficient, resolve_method
+from stdask.job.physics import physics
 from stdask.parallel.chunking import choose_chunk
 from stdask.parallel.layout import Layout
 from stdask.scf.filling import Filling, GivenParticles
 from stdask.scf.ions import Ions
-from stdask.splitting.factorizations import FACTORIZATIONS
-from stdask.splitting.fermi_gas import FermiGas
 from stdask.splitting.method import Method, halo_of_ions
 from stdask.system.atom_model import resolving_spacing, valence_wave_number
 from stdask.system.builtin import BUILTIN_SYMBOLS, builtin_species, gaussian_nucleus
@@ -58,6 +58,21 @@ class Setup:
         chunk = self.settings.grid.chunks or choose_chunk(self.grid, depths, cores, memory)
         return Layout.regular(self.grid.shape, chunk)
 
+    def physics(self) -> dict[str, str]:
+        """By input key, the value or checksum of all that decides the converged answer."""
+        return physics(self)
+
+    def summary(self) -> list[tuple[str, str]]:
+        """Labelled rows on the system, its interaction and the factorization's coefficients."""
+        structure, delta = self.structure, error_coefficient(self.settings.method)
+        return [
+            ("system", f"{structure.formula}, {self.particles:.10g} electrons"),
+            *([("", structure.note)] if structure.note else []),
+            *((species.symbol, species.source) for species in self.ions.species),
+            ("interaction", f"coulomb, xc {self.settings.interaction.xc}"),
+            *([("factors", f"error coefficient {delta:.5g}")] if delta else []),
+        ]
+
     def resolved_settings(self, layout: Layout) -> dict[str, Any]:
         """Every input key, with the value that was used."""
         tables = self.settings.as_json()
@@ -79,15 +94,6 @@ def resolve(settings: Settings) -> Setup:
         if settings.source is None:
             raise
         raise InputError(f"{settings.source}: {error}") from None
-
-
-def resolve_method(
-    settings: MethodSettings, dimension: int, automatic_halo: float | None
-) -> Method:
-    factorization = FACTORIZATIONS[settings.name]
-    halo = automatic_halo if settings.halo == "auto" else settings.halo
-    gas = FermiGas(dimension, settings.smearing, settings.occupation)
-    return Method(factorization, gas, 0.0 if factorization.is_local else halo, settings.accuracy)
 
 
 def _resolve(settings: Settings) -> Setup:

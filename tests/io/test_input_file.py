@@ -62,6 +62,8 @@ def test_defaults(tmp_path):
         "occupation": "gaussian",
         "halo": "auto",
         "accuracy": 1e-4,
+        "z": None,
+        "coefficients": None,
     }
     assert (found.scf.tolerance, found.scf.max_iterations) == (1e-5, 100)
     assert found.interaction.xc == "lda"
