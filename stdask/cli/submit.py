@@ -1,0 +1,68 @@
+"""`stdask submit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stdask.cli import slurm_options as slurm
+
+
+def submit(
+    input_file: Annotated[Path, typer.Argument(metavar="INPUT.toml", help="The input file.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The result. [default: INPUT.zarr, beside the input]"),
+    ] = None,
+    profile_file: slurm.ProfileFile = None,
+    nodes: slurm.Nodes = None,
+    tasks: slurm.Tasks = None,
+    tasks_per_node: slurm.TasksPerNode = None,
+    threads: slurm.Threads = None,
+    memory_per_node: slurm.MemoryPerNode = None,
+    time: slurm.Time = None,
+    partition: slurm.Partition = None,
+    account: slurm.Account = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue a stopped run.")] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an existing result.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the batch script, and submit nothing.")
+    ] = False,
+) -> None:
+    """Run as a Slurm job that requeues itself before its time limit."""
+    from stdask.io.input_file import load_settings
+    from stdask.slurm.profile import load_profile
+
+    settings = load_settings(input_file)
+    profile = load_profile(
+        profile_file,
+        nodes=nodes,
+        tasks=tasks,
+        tasks_per_node=tasks_per_node,
+        threads=threads,
+        memory_per_node=memory_per_node,
+        time=time,
+        partition=partition,
+        account=account,
+    )
+
+    from stdask.cli.report import print_rows
+    from stdask.job.plan import check_fits
+    from stdask.job.setup import resolve
+    from stdask.slurm import sbatch
+    from stdask.slurm.launch import check_launchable
+    from stdask.slurm.script import Job, batch_script
+
+    job = Job(input_file, output or input_file.with_suffix(".zarr"), overwrite)
+    script = batch_script(job, profile)
+    setup = resolve(settings)
+    check_fits(setup, profile.workers * profile.threads, profile.worker_memory)
+    if dry_run:
+        print(script, end="")
+        return
+    check_launchable(profile)
+    queued = sbatch.submit(script, job.stem)
+    files = {"log": queued.log, "script": queued.script, "result": job.output.absolute()}
+    print_rows([("job", queued.job_id), *((name, str(path)) for name, path in files.items())])

@@ -1,0 +1,117 @@
+"""What a run costs in memory and time: sums of plain features, each with one fitted constant.
+
+workflows/benchmarks/plan_memory.py checks the bytes, and `stdask scale` measures the seconds.
+"""
+
+import math
+from dataclasses import dataclass
+
+BYTES = {
+    "process": 230e6,
+    "atom": 100.0,
+    "point": 60.0,
+    "history_point": 8.0,
+    "poisson_point": 8.0,
+    "window_point": 40.0,
+    "coarse_point": 100.0,
+}
+SECONDS = {
+    "start": 2.5,
+    "atom": 4e-4,
+    "convolved_point": 1.0e-8,
+    "poisson_point": 3e-8,
+    "point": 1e-7,
+    "coarse_point": 1e-6,
+    "scheduled_chunk": 0.05,
+}
+# What stays in memory however much is spilled: a field and its transform.
+_UNSPILLED_BYTES_PER_POINT = 16
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The plain numbers that decide the cost of a run."""
+
+    atoms: int
+    points: int
+    poisson_points: int
+    """An open box is doubled along each axis."""
+    coarse_points: int
+    """Of the preconditioner's grid, which one task holds."""
+    chunks: int
+    window_points: int
+    """Of the largest chunk with its halo."""
+    windows: int
+    """The tasks of a density pass. Chunks share one where their halos close round the cell."""
+    convolutions: float
+    """In one iteration, over all time nodes."""
+    iterations: int
+    history: int
+    """The steps that the mixer remembers in the end."""
+    workers: int
+    threads: int
+    distributed: bool
+
+    @property
+    def cores(self) -> int:
+        return self.workers * self.threads
+
+
+def memory_features(work: Workload) -> dict[str, float]:
+    """Of all processes together, at their peak."""
+    return {
+        "process": work.workers + work.distributed,
+        "atom": work.atoms,
+        "point": work.points,
+        "history_point": work.history * work.points,
+        "poisson_point": work.poisson_points,
+        "window_point": min(work.cores, work.windows) * work.window_points,
+        "coarse_point": work.coarse_points,
+    }
+
+
+def time_features(work: Workload) -> dict[str, float]:
+    """Along the critical path of the whole run."""
+    # In one process, cores without a chunk of their own help with the others' transforms.
+    shared = not work.distributed and work.windows < work.cores
+    rounds = work.windows / work.cores if shared else math.ceil(work.windows / work.cores)
+    busy = min(work.cores, work.chunks)
+    return {
+        "start": 1 + work.distributed,
+        "atom": work.atoms / busy,
+        "convolved_point": work.iterations * work.convolutions * rounds * work.window_points,
+        "poisson_point": work.iterations * work.poisson_points / busy,
+        "point": work.iterations * work.points / busy,
+        "coarse_point": work.iterations * work.coarse_points,
+        "scheduled_chunk": work.iterations * work.chunks * work.distributed,
+    }
+
+
+def peak_memory(work: Workload) -> int:
+    return round(_weighted(BYTES, memory_features(work)))
+
+
+def worker_memory(work: Workload) -> int:
+    """The peak of the fullest worker, which is the one with the preconditioner."""
+    if not work.distributed:
+        return peak_memory(work)
+    features = memory_features(work)
+    whole = {"process": 1, "coarse_point": work.coarse_points}
+    share = math.ceil(work.chunks / work.workers) / work.chunks
+    return round(_weighted(BYTES, {name: n * share for name, n in features.items()} | whole))
+
+
+def least_memory(work: Workload) -> int:
+    """What the workers need for arrays even if they spill all that they can."""
+    task = max(
+        BYTES["window_point"] * work.window_points, BYTES["coarse_point"] * work.coarse_points
+    )
+    return round(max(task, _UNSPILLED_BYTES_PER_POINT * work.points))
+
+
+def seconds(work: Workload) -> float:
+    return _weighted(SECONDS, time_features(work))
+
+
+def _weighted(constants: dict[str, float], features: dict[str, float]) -> float:
+    return sum(constants[name] * amount for name, amount in features.items())

@@ -1,0 +1,47 @@
+"""The words that start stdask on all tasks of a job."""
+
+import shlex
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from stdask.errors import InputError
+from stdask.slurm.profile import Profile
+
+# -P: a folder named stdask in the working directory must not stand in for the package.
+STDASK = (sys.executable, "-P", "-m", "stdask")
+_MPI_MODULES = ("mpi4py", "dask_mpi", "cryptography")
+
+
+def launcher(profile: Profile) -> list[str]:
+    if not profile.uses_mpi:
+        return []
+    program, *options = shlex.split(profile.launcher)
+    own_mpiexec = Path(sys.executable).with_name("mpiexec")
+    if Path(program).name == "srun":
+        # srun does not inherit the job's cores per task, and outlives a dead rank unless told.
+        options = [f"--cpus-per-task={profile.threads}", "--kill-on-bad-exit", *options]
+    elif program == own_mpiexec.name and own_mpiexec.exists():
+        # An MPI in this environment is the one that mpi4py loads, whether or not it is on PATH.
+        program = str(own_mpiexec)
+    return [program, *options, "-n", str(profile.task_count)]
+
+
+def run_flags(profile: Profile) -> list[str]:
+    """What `stdask run` needs to be told of the job."""
+    flags = ["--threads", str(profile.threads)]
+    if not profile.uses_mpi:
+        return flags
+    return [*flags, "--mpi", *(["--interface", profile.interface] if profile.interface else [])]
+
+
+def check_launchable(profile: Profile) -> None:
+    """Find out now, and not after a day in the queue, that a job cannot start."""
+    # The site's own lines may provide what is missing here.
+    if not profile.uses_mpi or profile.setup:
+        return
+    if missing := [name for name in _MPI_MODULES if find_spec(name) is None]:
+        raise InputError(
+            f"a job of several tasks needs {', '.join(missing)}; install stdask with its extra "
+            "'mpi', or ask for --tasks 1 with several --threads"
+        )

@@ -1,0 +1,130 @@
+"""A site profile: what to ask Slurm for, and how programs are started there."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, field_validator, model_validator
+
+from stdask.errors import InputError
+from stdask.io.input_file import _read_toml
+from stdask.io.tables import Table, validate
+from stdask.io.values import NOT_NEGATIVE, Count, Integer, expand_home
+from stdask.slurm.values import Duration, Line, Name, Size, clock
+
+SERVICE_TASKS = 2
+"""Under MPI, one task is Dask's scheduler and one drives the loop. The others are workers."""
+_TASKS_PER_NODE = 4
+_MARGIN = 300
+_LONGEST_MARGIN = 65535  # Slurm's own limit.
+
+
+def _lines(value: object) -> object:
+    """A list of lines, or one string of several."""
+    if isinstance(value, str):
+        return [line for line in value.splitlines() if line.strip()]
+    return value
+
+
+Lines = Annotated[tuple[Line, ...], BeforeValidator(_lines)]
+
+
+class Profile(Table):
+    partition: Name | None = None
+    account: Name | None = None
+    time: Duration = 3600
+    nodes: Count = 1
+    tasks: Count | None = None
+    """On all nodes together. It takes precedence over `tasks_per_node`."""
+    tasks_per_node: Count = _TASKS_PER_NODE
+    threads: Count = 1
+    memory_per_node: Size | None = None
+    directives: Lines = ()
+    setup: Lines = ()
+    launcher: Line = "mpiexec"
+    interface: Name | None = None
+    margin: Duration | None = None
+    requeues: Annotated[Integer, NOT_NEGATIVE] = 10
+
+    @property
+    def task_count(self) -> int:
+        return self.tasks or self.nodes * self.tasks_per_node
+
+    @property
+    def uses_mpi(self) -> bool:
+        return self.task_count > 1
+
+    @property
+    def workers(self) -> int:
+        return self.task_count - SERVICE_TASKS if self.uses_mpi else 1
+
+    @property
+    def worker_memory(self) -> int | None:
+        """The bytes of all workers together, if a node's memory is known."""
+        if self.memory_per_node is None:
+            return None
+        fullest_node = -(-self.task_count // self.nodes)
+        return self.memory_per_node // fullest_node * self.workers
+
+    @property
+    def warning_seconds(self) -> int:
+        """How long before its limit a job is told to save its state."""
+        return self.margin or min(_MARGIN, max(self.time, 60) // 4)
+
+    @field_validator("directives")
+    @classmethod
+    def _are_options(cls, directives: tuple[str, ...]) -> tuple[str, ...]:
+        for directive in directives:
+            if not directive.startswith("-"):
+                raise InputError(f'{directive!r} is not an option such as "--qos=long"')
+        return directives
+
+    @field_validator("launcher")
+    @classmethod
+    def _is_command(cls, launcher: str) -> str:
+        try:
+            shlex.split(launcher)
+        except ValueError as error:
+            raise InputError(f"{launcher!r} is not a command: {error}") from None
+        return launcher
+
+    @model_validator(mode="after")
+    def _can_run(self) -> Self:
+        if self.task_count < self.nodes:
+            raise InputError(f"{self.nodes} nodes need as many tasks, not {self.task_count}")
+        if self.workers < 1:
+            raise InputError(
+                "2 tasks leave no worker beside Dask's scheduler and the driver; "
+                "ask for 3 or more, or for 1 task with several threads"
+            )
+        if self.margin and self.margin >= min(self.time, _LONGEST_MARGIN):
+            raise InputError(
+                f"the margin of {clock(self.margin)} must be shorter than the time of "
+                f"{clock(self.time)}, and than 18 hours"
+            )
+        return self
+
+
+def load_profile(path: Path | None = None, **overrides: object) -> Profile:
+    """The profile at `path`, or else at $STDASK_PROFILE, under the overrides that are not None."""
+    name = path or os.environ.get("STDASK_PROFILE")
+    source = expand_home(name).absolute() if name else None
+    values = {key.lower(): value for key, value in _read_toml(source).items()} if source else {}
+    given = {key: value for key, value in overrides.items() if value is not None}
+    if given.keys() >= {"tasks", "tasks_per_node"}:
+        raise InputError("give --tasks or --tasks-per-node, not both")
+    if "tasks_per_node" in given:
+        values.pop("tasks", None)
+    try:
+        return validate(Profile, values | given)
+    except InputError as error:
+        faults = (_with_origin(fault, given, source) for fault in str(error).splitlines())
+        raise InputError("\n".join(faults)) from None
+
+
+def _with_origin(fault: str, flags: dict[str, object], source: Path | None) -> str:
+    key, separator, cause = fault.partition(": ")
+    if key in flags:
+        return f"--{key.replace('_', '-')}: {cause}"
+    return f"{source}: {fault}" if source and separator else fault

@@ -1,0 +1,57 @@
+"""Handing a job to Slurm."""
+
+import re
+import shutil
+import subprocess
+import sys
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+from stdask.errors import InputError, RunError
+
+
+@dataclass(frozen=True)
+class Submitted:
+    job_id: str
+    log: Path
+    script: Path
+
+
+def submit(script: str, stem: Path) -> Submitted:
+    """Queue a script whose header was made for `stem`, and keep it as STEM-JOBID.sbatch."""
+    if not shutil.which("sbatch"):
+        raise InputError(
+            "sbatch is not on the PATH; submit from a login node, or see the script with --dry-run"
+        )
+    draft = Path(f"{stem}-{uuid.uuid4().hex[:8]}.sbatch")
+    try:
+        # Slurm drops a job without a word if the folder of its log is missing.
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_text(script, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{draft.parent}: cannot be written ({error.strerror})") from None
+    try:
+        job_id = _sbatch(draft)
+        kept = draft.replace(f"{stem}-{job_id}.sbatch")
+    finally:
+        draft.unlink(missing_ok=True)
+    return Submitted(job_id, kept.with_suffix(".log"), kept)
+
+
+def _sbatch(script: Path) -> str:
+    reply = subprocess.run(
+        ["sbatch", "--parsable", str(script)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    if reply.returncode:
+        raise RunError(f"Slurm refused the job:\n{(reply.stderr or reply.stdout).strip()}")
+    sys.stderr.write(reply.stderr)
+    # Sites wrap sbatch in scripts that add lines of their own, or that drop --parsable.
+    ids = re.findall(r"^(?:Submitted batch job )?(\d+)(?:;.*| on cluster .*)?$", reply.stdout, re.M)
+    if not ids:
+        raise RunError(f"sbatch gave no job id, but {reply.stdout.strip()!r}; check squeue")
+    return ids[-1]

@@ -1,0 +1,70 @@
+"""The batch script of one run, which requeues itself until the run has ended."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from stdask.slurm.header import header
+from stdask.slurm.launch import STDASK, launcher, run_flags
+from stdask.slurm.profile import Profile
+from stdask.slurm.values import shell_words
+
+_SCRIPT = """\
+{header}
+input={input}
+output={output}
+requeues={requeues}
+restarts=${{SLURM_RESTART_COUNT:-0}}
+{mode}
+
+# Slurm sends USR1 shortly before the time limit. The run then saves its state and exits with 3.
+trap 'warned=yes; kill -USR1 "$run"' USR1
+# TERM, from scancel or at the limit, reaches the run too. Stay until it has saved.
+trap 'ended=yes' TERM
+warned=no ended=no
+
+{command} &
+run=$!
+# A signal interrupts `wait`.
+while kill -0 "$run" 2>/dev/null; do wait "$run"; done
+wait "$run"
+status=$?
+
+if [[ $status == 3 && $warned == yes && $ended == no ]]; then
+    if ((restarts < requeues)); then
+        echo "Requeueing job $SLURM_JOB_ID: $((restarts + 1)) of at most $requeues times."
+        scontrol requeue "$SLURM_JOB_ID" && exit 3
+    fi
+    echo "Not requeued, after $restarts restarts. To go on, submit again with --resume."
+fi
+exit "$status"
+"""
+_RESUME = "mode=--resume"
+_OVERWRITE_THEN_RESUME = "if ((restarts == 0)); then mode=--overwrite; else mode=--resume; fi"
+
+
+@dataclass(frozen=True)
+class Job:
+    """A `stdask run`. Unless it overwrites, it resumes whatever it finds at `output`."""
+
+    input_file: Path
+    output: Path
+    overwrite: bool = False
+
+    @property
+    def stem(self) -> Path:
+        """The log and the script are kept beside the result, as STEM-JOBID.log and .sbatch."""
+        return self.output.absolute().with_suffix("")
+
+
+def batch_script(job: Job, profile: Profile) -> str:
+    options = [f"--signal=B:USR1@{profile.warning_seconds}", "--requeue", "--open-mode=append"]
+    run = f'{shell_words(*STDASK)} run "$input" -o "$output" "$mode"'
+    run += " " + shell_words(*run_flags(profile))
+    return _SCRIPT.format(
+        header=header(profile, job.stem, options),
+        input=shell_words(job.input_file.absolute()),
+        output=shell_words(job.output.absolute()),
+        requeues=profile.requeues,
+        mode=_OVERWRITE_THEN_RESUME if job.overwrite else _RESUME,
+        command=f"{shell_words(*launcher(profile))} \\\n    {run}" if profile.uses_mpi else run,
+    )
