@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from stdask.arrays import Shape
 from stdask.errors import InputError
 from stdask.io.input_file import validate_method
-from stdask.io.result import AXES
+from stdask.io.stores import AXES
+from stdask.job.choose_method import resolve_method
 from stdask.job.fixed_potential import array_field, filled_density, lazy_density
-from stdask.job.setup import resolve_method
 from stdask.parallel.dask_arrays import Recomputing, from_dask, to_dask
 from stdask.parallel.executor import Threads
 from stdask.scf.filling import Filling, GivenMu, GivenParticles

@@ -3,24 +3,31 @@
 import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray
 
-from stdask.errors import StdaskWarning
+from stdask.errors import InputError, StdaskWarning
 from stdask.io.input_file import load_settings
 from stdask.io.output import Output
 from stdask.io.result import open_result
+from stdask.io.values import expand_home
+from stdask.job.advice import advice
+from stdask.job.journal import Mode
 from stdask.job.run import Observer, solve, solve_into
 from stdask.job.setup import resolve
-from stdask.parallel.executor import Threads
+from stdask.parallel.executor import Executor, Threads
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def run(
     source: str | os.PathLike[str] | Mapping[str, Any],
     output: str | os.PathLike[str] | None = None,
     *,
+    client: "Client | None" = None,
+    resume: bool = False,
     overwrite: bool = False,
 ) -> xarray.Dataset:
     """Solve for the self-consistent density, and warn if that does not converge.
@@ -28,16 +35,33 @@ def run(
     Args:
         source: The path of an input file, or a dict with the same tables.
         output: The Zarr store to write and then open. Without it the result is in memory.
+        client: The Dask cluster to work on. Without it the work is done in this process.
+        resume: Whether to continue what an earlier run has left at `output`.
         overwrite: Whether an existing result may be replaced.
     """
-    setup, executor = resolve(load_settings(source)), Threads()
+    mode = Mode.of(resume, overwrite)
+    if resume and output is None:
+        raise InputError("resume needs an output to resume from")
+    setup, executor = resolve(load_settings(source)), _executor(client)
     if output is None:
-        outcome = solve(setup, executor, Observer())
-        dataset = outcome.result.in_memory(executor)
+        dataset = solve(setup, executor, Observer())
     else:
-        path = Path(output).absolute()
-        outcome = solve_into(Output(path), overwrite, setup, executor, Observer())
-        dataset = open_result(path)
-    if not outcome.converged:
-        warnings.warn(f"not converged: {outcome.advice()}", StdaskWarning, stacklevel=2)
+        target = Output(expand_home(output).absolute())
+        solve_into(target, mode, setup, executor, Observer())
+        dataset = open_result(target.path)
+    if not dataset.converged:
+        remedy = advice(dataset.attrs, dataset.history_residual.values.tolist())
+        warnings.warn(f"not converged: {remedy}", StdaskWarning, stacklevel=2)
     return dataset
+
+
+def _executor(client: "Client | None") -> Executor:
+    if client is None:
+        return Threads()
+    from distributed import Client
+
+    from stdask.parallel.cluster import Cluster
+
+    if not isinstance(client, Client) or client.asynchronous:
+        raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
+    return Cluster(client)

@@ -39,7 +39,7 @@ def load_settings(source: str | os.PathLike[str] | Mapping[str, Any]) -> Setting
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the input must be the path of a TOML file or a dict, not {show(source)}")
     path = expand_home(source).absolute()
-    return validate(Settings, _read_toml(path), path).model_copy(update={"source": path})
+    return validate(Settings, read_toml(path), path).model_copy(update={"source": path})
 
 
 def validate_method(values: Mapping[str, Any]) -> MethodSettings:
@@ -53,7 +53,7 @@ def validate_method(values: Mapping[str, Any]) -> MethodSettings:
         raise InputError(re.sub("^name:", "method:", str(error))) from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_INPUT_BYTES)
     try:
         return tomllib.loads(_LOOSE_TOKEN.sub(_in_toml_spelling, text))

@@ -2,12 +2,13 @@
 
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from stdask.errors import InputError
-from stdask.io.result import open_store
+from stdask.io.files import flush, flush_tree, writing
+from stdask.io.lock import Lock, Locked, locked, seems_held
 
 
 @dataclass(frozen=True)
@@ -17,39 +18,53 @@ class Output:
     @property
     def work(self) -> Path:
         """The folder of all that is not yet a result."""
-        return self.path.with_name(self.path.name + ".work")
+        return Path(f"{self.path.resolve()}.work")
+
+    def exists(self) -> bool:
+        """Whether there is anything to lose, which in an empty folder there is not."""
+        return any(self.path.iterdir()) if self.path.is_dir() else self.path.exists()
+
+    def is_store(self) -> bool:
+        return any((self.path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+    def is_claimed(self) -> bool:
+        return seems_held(self.work)
 
     @contextmanager
-    def claim(self, overwrite: bool) -> Iterator[None]:
-        """Make sure, before any work, that the result can be written."""
-        if self.path.exists():
-            if not overwrite:
-                raise InputError(f"{self.path} exists; choose another output, or --overwrite it")
+    def claim(self) -> Iterator[Lock]:
+        """Be the only run that writes here, and put right what a killed one has left."""
+        with ExitStack() as stack:
             try:
-                open_store(self.path)
-            except InputError as error:
-                raise InputError(f"{error}; --overwrite replaces only results") from None
-        try:
-            self.work.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be written ({error.strerror})") from None
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                self.work.rmdir()
+                lock = stack.enter_context(locked(self.work))
+                self._tidy()
+            except Locked as owner:
+                raise InputError(f"{self.path} is in use by another run ({owner})") from None
+            except OSError as error:
+                raise InputError(f"{self.path}: cannot be written ({error.strerror})") from None
+            yield lock
 
     @contextmanager
-    def publishing(self) -> Iterator[Path]:
+    def publishing(self, lock: Lock) -> Iterator[Path]:
         """A place to write a store, which then becomes the result."""
-        new, old = self.work / "new", self.work / "old"
-        for leftover in (new, old):
-            shutil.rmtree(leftover, ignore_errors=True)
+        draft, place = self.work / "draft", self.path.resolve()
+        lock.confirm()
         try:
-            yield new
-            if self.path.exists():
-                self.path.rename(old)
-            new.rename(self.path)
+            with writing(str(self.path)):
+                yield draft
+                flush_tree(draft)
+                lock.confirm()
+                if place.exists():
+                    place.rename(self.work / "replaced")
+                draft.rename(place)
+                flush(place.parent)
         finally:
-            shutil.rmtree(new, ignore_errors=True)
-        shutil.rmtree(old, ignore_errors=True)
+            if lock.is_held():
+                self._tidy()
+
+    def _tidy(self) -> None:
+        draft, replaced = self.work / "draft", self.work / "replaced"
+        shutil.rmtree(draft, ignore_errors=True)
+        if replaced.exists():
+            # It is deleted under another name, so that half of it is never put back.
+            replaced.rename(draft if self.path.exists() else self.path.resolve())
+            shutil.rmtree(draft, ignore_errors=True)

@@ -2,12 +2,23 @@
 
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from stdask.errors import InputError
+from stdask.io.model_settings import (
+    Cell,
+    HarmonicSettings,
+    JelliumSlabSettings,
+    JelliumSphereSettings,
+    LatticeSettings,
+    OneOrMore,
+    PerAxis,
+    PotentialSettings,
+)
 from stdask.io.tables import Table
 from stdask.io.units import LENGTH
 from stdask.io.values import (
@@ -18,11 +29,13 @@ from stdask.io.values import (
     CountPerAxis,
     Energy,
     FilePath,
+    Flag,
     Integer,
     Length,
     Number,
     absolute_path,
     choice,
+    chosen_name,
     entries,
     real,
     show,
@@ -34,6 +47,19 @@ else:
     Atoms = object  # Importing ASE would double the time in which a mistyped key is answered.
 
 METHOD_NAMES = ("tf", "st3p", "st5", "st5-inf", "st7", "st7-finite")
+_STRUCTURE_KEYS = ("frame", "repeat", "vacuum", "pseudopotentials", "gaussian_nuclei")
+_MODEL_KEYS = (
+    "cell",
+    "origin",
+    "particles",
+    "mu",
+    "harmonic",
+    "lattice",
+    "force",
+    "jellium_sphere",
+    "jellium_slab",
+    "potential",
+)
 
 
 def _path_or_atoms(value: object, info: ValidationInfo) -> Path | Atoms:
@@ -58,8 +84,14 @@ def _halo(value: object) -> Literal["auto"] | float:
     return length
 
 
+def _pair(value: object) -> str | Callable[[Any], Any]:
+    if callable(value):
+        return value
+    return chosen_name(value, ("coulomb", "screened", "contact", "none"))
+
+
 class SystemSettings(Table):
-    structure: Annotated[Path | Atoms, PlainValidator(_path_or_atoms)]
+    structure: Annotated[Path | Atoms, PlainValidator(_path_or_atoms)] | None = None
     frame: Integer | None = None
     repeat: Annotated[tuple[Count, ...], entries(3, 3)] | None = None
     boundary: Annotated[str, choice("periodic", "open")] | None = None
@@ -69,6 +101,31 @@ class SystemSettings(Table):
     gaussian_nuclei: Annotated[dict[str, Annotated[Length, POSITIVE]], BY_ELEMENT] = Field(
         default_factory=dict
     )
+
+    cell: Cell | None = None
+    origin: PerAxis[Length] | None = None
+    particles: Annotated[Number, POSITIVE] | None = None
+    mu: Energy | None = None
+    harmonic: OneOrMore[HarmonicSettings] = ()
+    lattice: OneOrMore[LatticeSettings] = ()
+    force: PerAxis[Number] | None = None
+    jellium_sphere: OneOrMore[JelliumSphereSettings] = ()
+    jellium_slab: OneOrMore[JelliumSlabSettings] = ()
+    potential: PotentialSettings | None = None
+
+    @model_validator(mode="after")
+    def _structure_or_model(self) -> Self:
+        def given(keys: tuple[str, ...]) -> list[str]:
+            return [key for key in keys if getattr(self, key) not in (None, (), {})]
+
+        model = given(_MODEL_KEYS)
+        if self.structure is None and not model:
+            raise InputError("needs a structure, or the cell and the potential of a model")
+        if self.structure is not None and model:
+            raise InputError(f"{model[0]} is for a model, which takes the place of structure")
+        if model and (atomic := given(_STRUCTURE_KEYS)):
+            raise InputError(f"{atomic[0]} is for a structure only")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -120,13 +177,19 @@ class MethodSettings(Table):
 
 
 class InteractionSettings(Table):
-    xc: Annotated[str, choice("lda", "exchange", "none")] = "lda"
+    pair: Annotated[str | Callable[[Any], Any], PlainValidator(_pair)] | None = None
+    strength: Number | None = None
+    screening_length: Annotated[Length, POSITIVE] | None = None
+    softening: Annotated[Length, NOT_NEGATIVE] | None = None
+    direct: Flag | None = None
+    xc: Annotated[str, choice("lda", "exchange", "none")] | None = None
 
 
 class ScfSettings(Table):
     tolerance: Annotated[Number, POSITIVE] = 1e-5
     max_iterations: Count = 100
     start: FilePath | None = None
+    checkpoint_interval: Annotated[Number, NOT_NEGATIVE] | None = None
 
 
 class Settings(Table):
@@ -142,6 +205,10 @@ class Settings(Table):
         """Every input key, in values that strict JSON can hold."""
         return _jsonable(self)
 
+    def fault(self, message: str) -> InputError:
+        """An error that names the input file."""
+        return InputError(f"{self.source}: {message}" if self.source else message)
+
 
 def _jsonable(value: Any) -> Any:
     if isinstance(value, Table):
@@ -154,4 +221,4 @@ def _jsonable(value: Any) -> Any:
         return str(value)
     if hasattr(value, "get_chemical_formula"):
         return value.get_chemical_formula()
-    return value
+    return "function" if callable(value) else value

@@ -21,6 +21,7 @@ from stdask.system.structure import Structure
 def load_structure(system: SystemSettings) -> Structure:
     """Read, check, repeat and box the structure. Errors name its file."""
     source = system.structure
+    assert source is not None
     label = str(source) if isinstance(source, Path) else "system.structure"
     try:
         atoms, frame_note = _chosen_frame(source, system.frame)

@@ -65,18 +65,18 @@ def quantity(dimension: Dimension) -> BeforeValidator:
     return BeforeValidator(finite)
 
 
+def chosen_name(value: object, names: tuple[str, ...]) -> str:
+    """One of these names, given in any letter case."""
+    name = value.strip().lower().replace("_", "-") if isinstance(value, str) else ""
+    if name in names:
+        return name
+    guess = nearest(name, names)
+    hint = f"; did you mean {guess!r}?" if guess else ""
+    raise InputError(f"must be one of {', '.join(names)}, not {show(value)}{hint}")
+
+
 def choice(*names: str) -> BeforeValidator:
-    """The validator of one of these names, in any letter case."""
-
-    def known(value: object) -> str:
-        name = value.strip().lower().replace("_", "-") if isinstance(value, str) else ""
-        if name in names:
-            return name
-        guess = nearest(name, names)
-        hint = f"; did you mean {guess!r}?" if guess else ""
-        raise InputError(f"must be one of {', '.join(names)}, not {show(value)}{hint}")
-
-    return BeforeValidator(known)
+    return BeforeValidator(lambda value: chosen_name(value, names))
 
 
 def entries(fewest: int, most: int) -> BeforeValidator:
@@ -99,6 +99,13 @@ def _integer(value: object) -> int:
     if not number.is_integer():
         raise InputError(f"must be a whole number, not {show(value)}")
     return int(number)
+
+
+def _flag(value: object) -> bool:
+    flag = without_numpy(value)
+    if not isinstance(flag, bool):
+        raise InputError(f"must be true or false, not {show(value)}")
+    return flag
 
 
 def expand_home(name: str | os.PathLike[str]) -> Path:
@@ -162,6 +169,7 @@ Number = Annotated[float, quantity(NUMBER)]
 Length = Annotated[float, quantity(LENGTH)]
 Energy = Annotated[float, quantity(ENERGY)]
 Integer = Annotated[int, BeforeValidator(_integer)]
+Flag = Annotated[bool, BeforeValidator(_flag)]
 Count = Annotated[Integer, POSITIVE]
 CountPerAxis = Annotated[tuple[Count, ...], entries(1, 3)]
 FilePath = Annotated[Path, BeforeValidator(absolute_path)]

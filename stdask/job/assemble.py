@@ -2,43 +2,93 @@
 
 import numpy as np
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Region
+from stdask.job.model import Model
 from stdask.job.setup import Setup
 from stdask.parallel.executor import Executor
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.scf.filling import GivenParticles
+from stdask.parallel.lazy import Lazy
 from stdask.scf.ions import atomic_density, external_potential
-from stdask.scf.loop import Preconditioner, State
+from stdask.scf.loop import Preconditioner
 from stdask.scf.preconditioner import Screening
 from stdask.scf.problem import Problem
 from stdask.scf.terms import Term
+from stdask.scf.terms.background import background_density
+from stdask.scf.terms.exchange import Exchange
 from stdask.scf.terms.hartree import Hartree
-from stdask.scf.terms.lda import LocalDensity
+from stdask.scf.terms.lda import DENSITY_FLOOR, LocalDensity
+from stdask.system.balls import gas_density
+from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb
+from stdask.system.potentials import Potential
+
+# A model may have any scale, so its density floor is this share of its typical density.
+_FLOOR_SHARE = 3e-4
+# Over the Fermi wave number: how far particles spill over the edge of jellium.
+_SPILL = 0.7
 
 
 def assemble(setup: Setup, layout: Layout, executor: Executor) -> tuple[Problem, Preconditioner]:
-    grid, xc = setup.grid, setup.settings.interaction.xc
-    hartree = Hartree.on(grid, layout, Coulomb())
-    screening = Screening.of(hartree, setup.wave_number, fixed_particles=True)
-    external, energy = external_potential(setup.ions, hartree)
-    [ion_energy] = executor.run(energy, keep=[hartree.multiplier, screening.interaction, external])
-    terms: tuple[Term, ...] = (hartree,)
-    if xc != "none":
-        terms += (LocalDensity(grid.point_volume, correlation=xc == "lda"),)
-    problem = Problem(
-        grid, external, terms, setup.method, GivenParticles(setup.particles), ion_energy
-    )
-    return problem, screening
+    grid, interaction = setup.grid, setup.interaction
+    hartree = Hartree.on(grid, layout, interaction.pair) if interaction.pair else None
+    external, energy = _external(setup, layout, hartree)
+    terms, kept = _exchange_correlation(setup), [external]
+    precondition: Preconditioner = _unscreened
+    if hartree and interaction.direct:
+        precondition = screening = Screening.of(hartree, setup.wave_number, bool(setup.particles))
+        terms, kept = (hartree, *terms), [hartree.multiplier, screening.interaction, external]
+    [ion_energy] = executor.run(energy, keep=kept)
+    return Problem(grid, external, terms, setup.method, setup.filling, ion_energy), precondition
 
 
-def first_state(setup: Setup, layout: Layout, executor: Executor) -> State:
-    density = atomic_density(setup.ions, setup.grid, layout)
-    particles = density.map(np.sum).total()
-    density = density.map(_scaled, setup.particles / setup.grid.point_volume, particles)
-    executor.run(keep=[density])
-    return State(density)
+def _external(setup: Setup, layout: Layout, hartree: Hartree | None) -> tuple[Field, Lazy]:
+    """The external potential, and the energy of the charges that cause it."""
+    grid, model = setup.grid, setup.model
+    if setup.ions:
+        if not hartree or hartree.pair != Coulomb():
+            hartree = Hartree.on(grid, layout, Coulomb())
+        return external_potential(setup.ions, hartree)
+    assert model
+    potential = _model_potential(model, grid, layout)
+    if not (model.jellia and hartree):
+        return potential, Lazy.holding(0.0)
+    energy, repulsion = hartree(background_density(model.jellia, grid, layout))
+    return potential.map(np.subtract, repulsion), energy
 
 
-def _scaled(block: Array, wanted: float, present: float) -> Array:
-    return block * (wanted / present)
+def _exchange_correlation(setup: Setup) -> tuple[Term, ...]:
+    grid, pair, xc = setup.grid, setup.interaction.pair, setup.interaction.xc
+    if pair is None or xc == "none":
+        return ()
+    typical = gas_density(grid.dimension, setup.wave_number)
+    floor = _FLOOR_SHARE * typical if setup.model else DENSITY_FLOOR
+    if pair == Coulomb():
+        return (LocalDensity(grid.point_volume, correlation=xc == "lda", floor=floor),)
+    return (Exchange.on(grid, pair, floor),)
+
+
+def rough_density(setup: Setup, layout: Layout) -> Field:
+    if setup.ions:
+        return atomic_density(setup.ions, setup.grid, layout)
+    assert setup.model and setup.sketch
+    if jellia := setup.model.jellia:
+        return background_density(jellia, setup.grid, layout, _SPILL / setup.wave_number)
+    return _model_potential(setup.model, setup.grid, layout).map(setup.sketch.density)
+
+
+def _model_potential(model: Model, grid: Grid, layout: Layout) -> Field:
+    """All but that of the jellium."""
+    potential = Field.generate(layout, _closed_forms, grid, model.potentials)
+    return potential.map(np.add, model.stored.field(layout)) if model.stored else potential
+
+
+def _closed_forms(region: Region, grid: Grid, potentials: tuple[Potential, ...]) -> Array:
+    block, positions = np.zeros([part.stop - part.start for part in region]), grid.positions(region)
+    for potential in potentials:
+        block += potential(positions)
+    return block
+
+
+def _unscreened(residual: Field, _states: Field) -> Field:
+    return residual

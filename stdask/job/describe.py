@@ -7,27 +7,25 @@ from typing import Any
 import numpy as np
 
 import stdask
-from stdask.io.result import AXES, Result, Variable
+from stdask.io.result import Contents
+from stdask.io.stores import AXES, Variable
+from stdask.io.tuning import tuning_as_json
 from stdask.job.choose_method import error_coefficient
 from stdask.job.setup import Setup
-from stdask.scf.loop import Iteration, Record
+from stdask.scf.loop import Iteration, Record, difference
+from stdask.system.grid import Grid
 
 _PACKAGES = ("numpy", "scipy", "ducc0", "numba", "dask", "zarr", "ase")
 
 
-def describe(setup: Setup, last: Iteration, notes: list[str]) -> Result:
+def describe(setup: Setup, last: Iteration, notes: list[str]) -> Contents:
     grid, record, records = setup.grid, last.record, last.state.records
     axes = AXES[: grid.dimension]
     variables = {
         "density": Variable(axes, last.density, f"bohr^-{grid.dimension}"),
         "potential": Variable(axes, last.potential, "hartree"),
-        **{
-            axis: Variable((axis,), step * np.arange(points), "bohr")
-            for axis, points, step in zip(axes, grid.shape, grid.spacing, strict=True)
-        },
-        "atomic_numbers": Variable(("atom",), setup.structure.numbers),
-        "positions": Variable(("atom", "component"), setup.structure.positions, "bohr"),
-        "valences": Variable(("atom",), setup.ions.valences),
+        **_coordinates(grid),
+        **_atoms(setup),
         **_history(records),
     }
     attributes: dict[str, Any] = {
@@ -45,8 +43,9 @@ def describe(setup: Setup, last: Iteration, notes: list[str]) -> Result:
         "boundary": "periodic" if grid.periodic else "open",
         "method": setup.method.factorization.name,
         "error_coefficient": error_coefficient(setup.settings.method),
-        "potentials": {species.symbol: species.source for species in setup.ions.species},
         "settings": setup.resolved_settings(last.potential.layout),
+        "summary": [list(row) for row in setup.summary()],
+        "physics": setup.physics(),
         "warnings": notes,
         "checksums": setup.checksums,
         "versions": {
@@ -55,7 +54,32 @@ def describe(setup: Setup, last: Iteration, notes: list[str]) -> Result:
             **{package: version(package) for package in _PACKAGES},
         },
     }
-    return Result(variables, attributes)
+    return Contents(variables, attributes)
+
+
+def describe_restart(last: Iteration) -> Contents:
+    offset = last.state.density.map(difference, last.density)
+    variable = Variable(AXES[: len(offset.layout.shape)], offset, dtype=np.float32)
+    return Contents({"input_offset": variable}, {"tuning": tuning_as_json(last.state.tuning)})
+
+
+def _coordinates(grid: Grid) -> dict[str, Variable]:
+    """Distances along the cell vectors. Where those follow the axes, they are Cartesian."""
+    starts = grid.origin @ np.linalg.inv(grid.steps)
+    return {
+        axis: Variable((axis,), step * (start + np.arange(points)), "bohr")
+        for axis, start, points, step in zip(AXES, starts, grid.shape, grid.spacing, strict=False)
+    }
+
+
+def _atoms(setup: Setup) -> dict[str, Variable]:
+    if not (setup.structure and setup.ions):
+        return {}
+    return {
+        "atomic_numbers": Variable(("atom",), setup.structure.numbers),
+        "positions": Variable(("atom", "component"), setup.structure.positions, "bohr"),
+        "valences": Variable(("atom",), setup.ions.valences),
+    }
 
 
 def _history(records: tuple[Record, ...]) -> dict[str, Variable]:

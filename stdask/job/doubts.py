@@ -29,7 +29,8 @@ def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
         # What would lie beyond the box if the density kept its edge value for another bohr or so.
         outside = at_edge * setup.grid.point_volume / setup.grid.spacing.min() / setup.wave_number
         if outside > _EDGE_SHARE * record.particles:
-            found.append("the density reaches the edge of the open box; give it more vacuum")
+            remedy = "enlarge system.cell" if setup.model else "give it more vacuum"
+            found.append(f"the density reaches the edge of the open box; {remedy}")
     return found
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from stdask.arrays import Array
 from stdask.errors import StdaskWarning
 from stdask.parallel.chunking import choose_chunk
-from stdask.parallel.executor import Executor
+from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field
 from stdask.parallel.halo import merge_wrapping_axes
 from stdask.parallel.layout import Layout
@@ -46,7 +46,7 @@ def lazy_density(potential: Field, grid: Grid, method: Method, mu: float) -> Fie
 
 
 def filled_density(
-    potential: Field, grid: Grid, method: Method, filling: Filling, executor: Executor
+    potential: Field, grid: Grid, method: Method, filling: Filling, executor: Runner
 ) -> Occupied:
     [levels] = executor.run(measure_levels(potential, grid, method))
     if method.halo is None:

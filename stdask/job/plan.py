@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from stdask.errors import InputError
 from stdask.job import cost
 from stdask.job.setup import Setup
 from stdask.parallel.halo import merge_wrapping_axes
@@ -11,6 +10,7 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import Spectrum
 from stdask.scf import mixing
 from stdask.splitting.method import Method
+from stdask.words import by, in_bytes
 
 # The iterations and time nodes that a run takes are known only afterwards. These are typical.
 _BULK_ITERATIONS = 8
@@ -29,6 +29,13 @@ class Plan:
     work: cost.Workload
     halo_overhead: float
     """The points that a density pass reads twice, over those of the grid."""
+    memory: int | None
+    """What the workers may use together."""
+
+    @property
+    def fits(self) -> bool:
+        """If need be, by spilling."""
+        return self.memory is None or self.least_memory <= self.memory
 
     @property
     def peak_memory(self) -> int:
@@ -72,17 +79,16 @@ def plan(setup: Setup, workers: int | None, threads: int, memory: int | None) ->
         threads=threads,
         distributed=workers is not None,
     )
-    return Plan(layout, work, math.prod(map(sum, window_lengths)) / grid.size - 1)
+    return Plan(layout, work, math.prod(map(sum, window_lengths)) / grid.size - 1, memory)
 
 
 def check_fits(setup: Setup, cores: int, memory: int | None) -> None:
     """Refuse a run that `memory` bytes cannot hold even if it spills its fields to disk."""
     needs = plan(setup, None, cores, memory)
-    if memory is None or needs.least_memory <= memory:
+    if memory is None or needs.fits:
         return
-    source = f"{setup.settings.source}: " if setup.settings.source else ""
-    raise InputError(
-        f"{source}a grid of {' × '.join(map(str, setup.grid.shape))} points does not fit into "
+    raise setup.settings.fault(
+        f"a grid of {by(setup.grid.shape)} points does not fit into "
         f"{in_bytes(memory)} of memory: it needs about {in_bytes(needs.peak_memory)}, or at least "
         f"{in_bytes(needs.least_memory)} if it spills to disk. Check grid.spacing, grid.chunks and "
         "system.repeat, or let `stdask plan` say how many nodes to ask for"
@@ -90,13 +96,8 @@ def check_fits(setup: Setup, cores: int, memory: int | None) -> None:
 
 
 def output_size(setup: Setup) -> int:
-    """The density, the potential and the atoms, in bytes before compression."""
-    return 2 * 8 * setup.grid.size + 5 * 8 * setup.atom_count
-
-
-def in_bytes(size: float) -> str:
-    power = min(int(math.log10(max(size, 1) / 0.9995)) // 3, 5)
-    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+    """The density, the potential, the offset for restarts and the atoms, in bytes."""
+    return (8 + 8 + 4) * setup.grid.size + 5 * 8 * setup.atom_count
 
 
 def _typical_iterations(setup: Setup) -> int:

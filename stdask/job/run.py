@@ -1,18 +1,34 @@
 """One run, from a resolved set-up to its result."""
 
+import time
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from stdask.errors import StdaskWarning
+from stdask.errors import RunError, StdaskWarning
 from stdask.io.output import Output
-from stdask.io.result import Result
-from stdask.job.assemble import assemble, first_state
-from stdask.job.describe import describe
+from stdask.io.progress import remove_progress, set_state, write_progress
+from stdask.io.result import in_memory, seal, write_arrays
+from stdask.job.assemble import assemble
+from stdask.job.describe import describe, describe_restart
 from stdask.job.doubts import doubts
+from stdask.job.journal import Journal, Mode, check_output, is_finished
+from stdask.job.plan import check_fits
 from stdask.job.setup import Setup
-from stdask.parallel.executor import Executor
+from stdask.job.start import check_start, first_state
+from stdask.parallel.executor import Executor, WorkerLost
 from stdask.parallel.layout import Layout
-from stdask.scf.loop import Record, iterate
+from stdask.scf.loop import Iteration, Record, State, iterate
+from stdask.signals import Stop, Stopped, stop_signals
+
+if TYPE_CHECKING:
+    import xarray
+
+T = TypeVar("T")
+# More losses than this, with no progress between them, have a cause that will not go away.
+_MOST_LOSSES = 3
 
 
 class Observer:
@@ -25,58 +41,151 @@ class Observer:
 
     def iterated(self, number: int, record: Record) -> None: ...
 
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    result: Result
-    records: tuple[Record, ...]
-
-    @property
-    def converged(self) -> bool:
-        return self.records[-1].converged
-
-    def advice(self) -> str:
-        """Why an unconverged run stopped, and what to try."""
-        residuals = [record.residual for record in self.records]
-        falling = len(residuals) < 10 or min(residuals[-5:]) < min(residuals[:-5]) / 2
-        remedy = (
-            "raise scf.max_iterations"
-            if falling
-            else "it has stalled: try method.smearing = 0.02, a finer grid or a larger tolerance"
-        )
-        return f"the residual is {residuals[-1]:.1e} after {len(residuals)} iterations; {remedy}"
+    def remarked(self, remark: str) -> None: ...
 
 
-def solve(setup: Setup, executor: Executor, observer: Observer) -> Outcome:
-    scf, layout = setup.settings.scf, setup.layout(executor.cores)
-    observer.started(setup, layout, executor)
-    problem, precondition = assemble(setup, layout, executor)
-    iterations = iterate(
-        problem,
-        first_state(setup, layout, executor),
-        precondition,
-        scf.tolerance,
-        executor,
-        observer.advanced,
-    )
-    while True:
-        last = next(iterations)
-        records = last.state.records
-        observer.iterated(len(records), last.record)
-        if last.record.converged or len(records) >= scf.max_iterations:
-            break
-        del last  # its fields would otherwise live through the next iteration
-    notes = doubts(setup, last, executor)
-    for note in notes:
-        warnings.warn(note, StdaskWarning, stacklevel=2)
-    return Outcome(describe(setup, last, notes), records)
+def solve(setup: Setup, executor: Executor, observer: Observer) -> "xarray.Dataset":
+    """The result, in memory."""
+    run = _Run(setup, executor, observer)
+
+    def attempt() -> "xarray.Dataset":
+        last = run.iterate()
+        result = describe(setup, last, run.warn_of_doubts(last))
+        return in_memory(result, executor).assign_attrs(run.effort(0.0))
+
+    return run.despite_losses(attempt)
 
 
 def solve_into(
-    output: Output, overwrite: bool, setup: Setup, executor: Executor, observer: Observer
-) -> Outcome:
-    with output.claim(overwrite):
-        outcome = solve(setup, executor, observer)
-        with output.publishing() as path:
-            outcome.result.write(path, executor)
-    return outcome
+    output: Output, mode: Mode, setup: Setup, executor: Executor, observer: Observer
+) -> bool:
+    """Store the result, and return False if it was there already. A signal raises `Stopped`."""
+    with stop_signals() as stop, output.claim() as lock:
+        check_output(output, setup, mode)
+        if mode is Mode.RESUME and is_finished(output, setup):
+            return False
+        resumed = mode is Mode.RESUME and output.exists()
+        earlier = output.path if resumed else setup.settings.scf.start
+        journal = Journal(output, lock, setup, executor, earlier)
+        run = _Run(setup, executor, observer, journal, stop)
+        if mode is Mode.OVERWRITE:
+            journal.checkpoints.clear()
+        write_progress(output, "running", ())
+        try:
+            run.despite_losses(lambda: _store(run, journal))
+        except BaseException as error:
+            set_state(output, "stopped" if isinstance(error, Stopped) else "failed")
+            raise
+    return True
+
+
+@dataclass
+class _Run:
+    setup: Setup
+    executor: Executor
+    observer: Observer
+    journal: Journal | None = None
+    stop: Stop = field(default_factory=Stop)
+    _seconds: dict[str, float] = field(default_factory=dict)
+    _furthest: int = 0
+
+    def __post_init__(self) -> None:
+        check_start(self.setup)
+        check_fits(self.setup, self.executor.cores, self.executor.memory)
+        self._layout = self.setup.layout(self.executor.cores, self.executor.memory)
+        self.observer.started(self.setup, self._layout, self.executor)
+
+    def despite_losses(self, attempt: Callable[[], T]) -> T:
+        losses = 0
+        while losses <= _MOST_LOSSES:
+            before = self._furthest
+            with suppress(WorkerLost):
+                return attempt()
+            losses = 1 if self._furthest > before else losses + 1
+            self.observer.remarked("A worker was lost; going back to the last saved state.")
+        raise RunError(
+            "workers keep dying, most likely for lack of memory; "
+            "use more nodes, smaller grid.chunks or a lower --memory"
+        )
+
+    def iterate(self) -> Iteration:
+        """To convergence or the iteration limit."""
+        start, scf = time.perf_counter(), self.setup.settings.scf
+        problem, precondition = assemble(self.setup, self._layout, self.executor)
+        state = self._first_state()
+        self._seconds["setup"] = time.perf_counter() - start
+        steps = iterate(problem, state, precondition, scf.tolerance, self.executor, self._advanced)
+        try:
+            while True:
+                last = next(steps)
+                count = len(last.state.records)
+                self._furthest = max(self._furthest, count)
+                self.observer.iterated(count, last.record)
+                # A run that is resumed at its limit gets as many iterations again.
+                if last.record.converged or count % scf.max_iterations == 0:
+                    return last
+                state = last.state
+                del last  # its fields would otherwise live through the next iteration
+                if self.journal:
+                    with self.stop.deferred():
+                        self.journal.note(state)
+                    self.stop.check()
+        except Stopped as stopped:
+            raise Stopped(f"{stopped} {self._save_on_stop(state)}") from None
+
+    def warn_of_doubts(self, last: Iteration) -> list[str]:
+        notes = doubts(self.setup, last, self.executor)
+        for note in notes:
+            warnings.warn(note, StdaskWarning, stacklevel=2)
+        return notes
+
+    def effort(self, io_seconds: float) -> dict[str, Any]:
+        usage = self.executor.usage()
+        return {
+            "seconds": {**self._seconds, "io": io_seconds},
+            "cores": self.executor.cores,
+            "peak_memory": usage.peak_memory,
+            "bytes_moved": usage.bytes_moved,
+            "transfer_seconds": usage.transfer_seconds,
+        }
+
+    def _first_state(self) -> State:
+        if not (self.journal and self.journal.checkpoints.latest):
+            earlier = self.journal.earlier if self.journal else self.setup.settings.scf.start
+            return first_state(self.setup, earlier, self._layout, self.executor)
+        state = self.journal.checkpoints.load(self._layout, self.executor)
+        self.observer.remarked(f"Resuming after iteration {len(state.records)}.")
+        return state
+
+    def _advanced(self, fraction: float) -> None:
+        self.stop.check()  # a signal reaches the main thread alone
+        self.observer.advanced(fraction)
+
+    def _save_on_stop(self, state: State) -> str:
+        with self.stop.deferred(), suppress(WorkerLost):
+            if self.journal and self.journal.save(state):
+                return f"The state after iteration {len(state.records)} is saved."
+        return "The last state could not be saved."
+
+
+def _store(run: _Run, journal: Journal) -> None:
+    last, output = run.iterate(), journal.output
+    with run.stop.deferred():
+        result, start = describe(run.setup, last, run.warn_of_doubts(last)), time.perf_counter()
+        try:
+            with output.publishing(journal.lock) as draft:
+                write_arrays(draft, result, describe_restart(last), run.executor)
+                seconds = journal.seconds + time.perf_counter() - start
+                seal(draft, {**result.attributes, **run.effort(seconds)})
+        except WorkerLost:
+            raise
+        except RunError:
+            # Smaller than the result, so it may still fit; one iteration then repeats the last.
+            journal.save(replace(last.state, records=last.state.records[:-1]))
+            raise
+        if last.record.converged:
+            journal.checkpoints.clear()
+        else:
+            journal.save(last.state)
+        remove_progress(output)
+    run.stop.dismiss()

@@ -15,9 +15,7 @@ _MEMORY_PER_WINDOW_POINT = 200
 _TASK_POINTS = 100_000
 
 
-def choose_chunk(
-    grid: Grid, depths: Sequence[int], cores: int, memory: int | None = None
-) -> Shape:
+def choose_chunk(grid: Grid, depths: Sequence[int], cores: int, memory: int | None = None) -> Shape:
     """The chunk that ends a pass soonest, among those whose tasks fit into `memory` bytes."""
     window_points = _MAX_WINDOW_POINTS
     if memory:

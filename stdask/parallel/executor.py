@@ -1,21 +1,41 @@
 """Where deferred calls run: the one interface, and threads in this process."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import dask.local
 import dask.threaded
+from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import threadpool_limits
 
+from stdask.errors import RunError
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, graph_of
+from stdask.parallel.resources import allowed_cores, allowed_memory, peak_memory, room_for_blocks
+from stdask.parallel.spill import Spill
+from stdask.words import counted
 
 Advance = Callable[[float], None]
 
 
-class Executor(Protocol):
+class WorkerLost(RunError):
+    """Kept fields are gone. The executor can go on, from fields that are made or read anew."""
+
+
+@dataclass(frozen=True)
+class Usage:
+    peak_memory: int
+    """The peaks of all processes, added up, in bytes."""
+    bytes_moved: int = 0
+    """From worker to worker."""
+    transfer_seconds: float = 0.0
+    """How long a worker was receiving them, on average. It may compute meanwhile."""
+
+
+class Runner(Protocol):
     @property
     def cores(self) -> int:
         """How many tasks can run at once."""
@@ -33,18 +53,38 @@ class Executor(Protocol):
         """
 
 
+class Executor(Runner, Protocol):
+    """A runner that a whole job has to itself."""
+
+    @property
+    def memory(self) -> int | None:
+        """The bytes that all workers together may use, if there is a limit."""
+
+    @property
+    def description(self) -> str:
+        """What does the work, in a few words."""
+
+    def usage(self) -> Usage:
+        """What the work has taken so far."""
+
+
 class Threads:
+    """Runs tasks in this process. Blocks that do not fit into `memory` wait on disk."""
+
     in_process = True
 
-    def __init__(self, cores: int | None = None) -> None:
-        self.cores = cores or allowed_cores()
+    def __init__(self, cores: int | None = None, memory: int | None = None) -> None:
+        self.cores, self.memory = cores or allowed_cores(), memory or allowed_memory()
+        self.description = counted(self.cores, "thread")
+        self._spill = Spill(room_for_blocks(self.memory))
 
     def run(
         self, *fetch: Lazy, keep: Iterable[Field] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
         blocks = [block for field in keep for block in field.blocks]
         outputs = [*fetch, *blocks]
-        graph, keys = graph_of(outputs), [node.key for node in outputs]
+        graph = {key: self._spilling(task) for key, task in graph_of(outputs).items()}
+        keys = [node.key for node in outputs]
         with threadpool_limits(1):
             if self.cores == 1:
                 results = dask.local.get_sync(graph, keys)
@@ -53,10 +93,14 @@ class Threads:
                     results = dask.threaded.get(graph, keys, pool=pool)
         for block, result in zip(blocks, results[len(fetch) :], strict=True):
             block.keep(result)
-        return results[: len(fetch)]
+        return [self._spill.read(result) for result in results[: len(fetch)]]
 
+    def usage(self) -> Usage:
+        return Usage(peak_memory())
 
-def allowed_cores() -> int:
-    from dask.system import CPU_COUNT  # the least of the affinity mask and the cgroup's quota
-
-    return min(CPU_COUNT, int(os.environ.get("SLURM_CPUS_PER_TASK", CPU_COUNT)))
+    def _spilling(self, task: Task | DataNode) -> Task:
+        if isinstance(task, DataNode):
+            # Dask's local scheduler takes quadratic time over many data nodes.
+            return Task(task.key, partial(task, None))
+        keys = list(task.dependencies)
+        return Task(task.key, partial(self._spill.compute, task, keys), *map(TaskRef, keys))

@@ -16,7 +16,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 _FAN_IN = 16
 _serial = count()
 # Several drivers may share one scheduler.
-_DRIVER = uuid.uuid4().hex[:12]
+DRIVER = uuid.uuid4().hex[:12]
 
 
 class Lazy:
@@ -28,7 +28,7 @@ class Lazy:
         self.function, self.arguments = function, arguments
         self.kept: Any = None
         name = getattr(function, "__name__", "data").strip("_")
-        self.key: Any = (f"{name}-{_DRIVER}", next(_serial))
+        self.key: Any = (f"{name}-{DRIVER}", next(_serial))
 
     @classmethod
     def holding(cls, value: Any) -> "Lazy":

@@ -1,19 +1,22 @@
 """The density of a chunked potential, eqs. (2a) and (2c): one task per chunk."""
 
+import time
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.errors import InputError, RunError
-from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field, join
 from stdask.parallel.halo import merge_wrapping_axes, surround
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.splitting.block import BlockDensity, block_density
+from stdask.splitting.block import block_density
 from stdask.splitting.recipe import Recipe
 from stdask.system.grid import Grid
+
+_MOST_THREADS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,8 @@ class Occupied:
     """E1 + μN, the energy of independent particles."""
     deviation: float
     """∫|n − n′|, where n′ comes from the companion weights."""
+    halo_seconds: float
+    """The time that a core spent on putting chunks and halos together."""
 
     def shifted_to(self, particles: float) -> "Occupied":
         """Move `mu` to a nearby particle number, to first order in n and second in the energy."""
@@ -53,7 +58,10 @@ def density_pass(
     threads: int = 1,
     advance: Advance | None = None,
 ) -> Field:
-    """A `BlockDensity` for each chunk, after one exchange of halos so many points deep."""
+    """For each chunk, the parts of its `BlockDensity` and the seconds that its halo took.
+
+    The halos are so many points deep, and are exchanged once.
+    """
     blocks, whole = [], potential.gathered()
     for region in potential.layout.regions:
         window, _ = surround(region, grid, depths)
@@ -67,24 +75,36 @@ def density_pass(
 
 
 def occupy(
-    potential: Field, recipe: Recipe, executor: Executor, advance: Advance | None = None
+    potential: Field, recipe: Recipe, executor: Runner, advance: Advance | None = None
 ) -> Occupied:
     """The density at the recipe's `mu`, computed and kept."""
-    depths = recipe.depths
-    merged = potential.regroup(merge_wrapping_axes(potential.layout, recipe.grid, depths))
-    chunks = len(merged.layout)
-    threads, report = 1, None
+    depths, threads, report = recipe.depths, 1, None
+    layout = merge_wrapping_axes(potential.layout, recipe.grid, depths)
+    if executor.in_process and recipe.nodes and len(layout) <= min(executor.cores, _MOST_THREADS):
+        layout = Layout.whole(layout.shape)  # threads share one block, and need no halo
+    merged, chunks = potential.regroup(layout), len(layout)
     if executor.in_process:
         threads = max(1, executor.cores // chunks)
         report = (lambda fraction: advance(fraction / chunks)) if advance else None
     result = density_pass(merged, recipe.grid, recipe, depths, threads, report)
     density, states = (result[part].regroup(potential.layout) for part in (0, 1))
-    [totals] = executor.run(result[2].total(), keep=[density, states], advance=advance)
+    totals, halo_seconds = executor.run(
+        result[2].total(), result[3].total(), keep=[density, states], advance=advance
+    )
     if not np.isfinite(totals).all():
         raise RunError("the density is not finite; check the potential and the grid")
     particles, slope, free_energy, deviation = map(float, totals)
     energy = free_energy + recipe.mu * particles
-    return Occupied(density, states, recipe.mu, particles, slope, energy, deviation)
+    return Occupied(
+        density,
+        states,
+        recipe.mu,
+        particles,
+        slope,
+        energy,
+        deviation,
+        halo_seconds / min(chunks, executor.cores),
+    )
 
 
 def _add_multiple(block: Array, factor: float, other: Array) -> Array:
@@ -101,7 +121,8 @@ def _chunk_density(
     recipe: Recipe,
     threads: int,
     advance: Advance | None,
-) -> BlockDensity:
+) -> tuple[Array, Array, Array, float]:
+    start = time.perf_counter()
     potential = join(layout, tiles)
     # A lazy graph is built before its halo is known, so its windows may be of another size.
     needed, spans = surround(region, recipe.grid, recipe.depths)
@@ -114,4 +135,5 @@ def _chunk_density(
                     f"result provides for; pass halo={recipe.halo:.4g}"
                 )
             potential = potential.take(points, axis)
-    return block_density(potential, spans, recipe, threads, advance)
+    seconds = time.perf_counter() - start
+    return *block_density(potential, spans, recipe, threads, advance), seconds

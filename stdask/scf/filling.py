@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from stdask.errors import RunError
-from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field
 from stdask.scf.density import Occupied, occupy
 from stdask.splitting.fermi_gas import FermiGas
@@ -60,7 +60,7 @@ class Filler:
     method: Method
     grid: Grid
     filling: Filling
-    executor: Executor
+    executor: Runner
     advance: Advance | None = None
 
     def __call__(

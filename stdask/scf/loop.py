@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field, dot
 from stdask.scf.filling import Filler, Tuning
 from stdask.scf.mixing import History
@@ -73,7 +73,7 @@ def iterate(
     state: State,
     precondition: Preconditioner,
     tolerance: float,
-    executor: Executor,
+    executor: Runner,
     advance: Advance | None = None,
 ) -> Iterator[Iteration]:
     """Iterate until the distance between input and output density is below `tolerance`."""
@@ -104,20 +104,22 @@ def _iteration(
     )
     del potentials, integrals
     energies = dict(zip(energies, interaction, strict=True))
-    clock.lap("potential")
+    clock.lap("poisson")
 
     effort = _effort(problem.method.accuracy, tolerance, state.expected_residual)
     occupied, tuning = filler(potential, levels, effort, state.tuning)
     clock.lap("density")
+    clock.laps["halo"] = occupied.halo_seconds
+    clock.laps["density"] -= occupied.halo_seconds
 
-    residual = occupied.density.map(_difference, state.density)
+    residual = occupied.density.map(difference, state.density)
     sizes, overlaps = executor.run(
         residual.map(_sizes, occupied.density).total(),
         state.history.overlaps_with(residual),
         keep=[residual],
     )
     distance = float(sizes[0]) * grid.point_volume / occupied.particles
-    converged = distance < tolerance and tuning.settled(problem.method.accuracy)
+    converged = bool(distance < tolerance and tuning.settled(problem.method.accuracy))
     history, density = state.history, state.density
     if not converged:
         history = history.extended(residual, overlaps, lambda r: precondition(r, occupied.states))
@@ -174,8 +176,9 @@ def _integrals(density: Array, potentials: list[Array]) -> Array:
     return np.array([dot(density, potential) for potential in potentials])
 
 
-def _difference(output: Array, input_: Array) -> Array:
-    return np.subtract(output, input_, out=np.empty(output.shape, np.float32), casting="same_kind")
+def difference(first: Array, second: Array) -> Array:
+    """Of two similar densities: it is small, so single precision holds it."""
+    return np.subtract(first, second, out=np.empty(first.shape, np.float32), casting="same_kind")
 
 
 def _sizes(residual: Array, density: Array) -> Array:

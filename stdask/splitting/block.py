@@ -13,6 +13,7 @@ from stdask.splitting.convolution import Span, select
 from stdask.splitting.diagonals import diagonals
 from stdask.splitting.nodes import TimeNodes
 from stdask.splitting.recipe import Recipe
+from stdask.splitting.threads import in_slabs
 
 
 class BlockDensity(NamedTuple):
@@ -58,12 +59,11 @@ def _time_integral(
     weights = np.column_stack([weights, weights * nodes.times, weights - nodes.companion_weights])
     solid, pressure = (None,) * (3 - len(shape)), 0.0
     for index, diagonal in enumerate(diagonals(potential, spans, coarse, recipe, nodes, threads)):
-        trace = _accumulate(
-            tuple(one[solid] for one in sums),
-            diagonal[solid],
-            weights[index].astype(diagonal.dtype),
+        arrays = (array[solid] for array in (*sums, diagonal))
+        traces = in_slabs(
+            threads, _accumulate, *arrays, weights=weights[index].astype(diagonal.dtype)
         )
-        pressure += (nodes.pressure_weights[index] * trace).real
+        pressure += (nodes.pressure_weights[index] * sum(traces)).real
         if advance:
             advance(1 / len(nodes))
     deviation = np.abs(difference, out=difference).sum(dtype=float)
@@ -95,10 +95,11 @@ def _refined(array: Array, shape: Shape, threads: int) -> Array:
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _accumulate(sums: tuple[Array, ...], diagonal: Array, weights: Array) -> complex:
+def _accumulate(
+    density: Array, states: Array, difference: Array, diagonal: Array, weights: Array
+) -> complex:
     """Add one node to the three sums, and return its trace."""
     trace = 0j
-    density, states, difference = sums
     first, second, third = weights
     for i in range(diagonal.shape[0]):
         for j in range(diagonal.shape[1]):

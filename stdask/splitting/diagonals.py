@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from stdask.splitting.convolution import Convolution, Scratch, Span, select
 from stdask.splitting.factorizations import Factorization, Leg
 from stdask.splitting.nodes import TimeNodes
 from stdask.splitting.recipe import Recipe
+from stdask.splitting.threads import in_slabs
 
 
 def diagonals(
@@ -27,10 +29,10 @@ def diagonals(
     """
     grid, star = recipe.grid, recipe.factorization
     energy = np.empty(potential.shape, np.float32 if recipe.single_precision else np.float64)
-    np.subtract(recipe.mu - nodes.top, potential, out=energy, casting="same_kind")
+    in_slabs(threads, partial(np.subtract, recipe.mu - nodes.top), potential, energy)
     legs = list(dict.fromkeys(star.legs))
-    sources = [_source(leg, energy, potential, spans, recipe, nodes.times) for leg in legs]
-    local = _exponentials(star.local * select(energy, spans), nodes.times) if star.local else None
+    sources = [_source(leg, energy, potential, spans, recipe, nodes.times, threads) for leg in legs]
+    local = star.local and _exponentials(star.local, select(energy, spans), nodes.times, threads)
     scratches = [Scratch(np.result_type(energy, 1j).type) for _ in legs]
     del energy, potential
 
@@ -50,6 +52,11 @@ def diagonals(
     hub_spans = tuple(span.within(joint) for span, joint in zip(spans, joints, strict=True))
     hub = Convolution(grid, hub_radius, hub_spans, periods, scratches[0], threads)
 
+    def times(array: Array, factor: Array) -> Array:
+        result = scratches[0].writable(array)
+        in_slabs(threads, np.multiply, array, factor, result)
+        return result
+
     for time in nodes.times:
         factors = [
             convolve(next(source), leg.kinetic * time)
@@ -57,11 +64,9 @@ def diagonals(
         ]
         product = factors[0]
         if len(star.legs) == 2:
-            product = np.multiply(product, factors[-1], out=scratches[0].writable(product))
+            product = times(product, factors[-1])
         diagonal = hub(product, star.hub * time)
-        if local:
-            diagonal = np.multiply(diagonal, next(local), out=scratches[0].writable(diagonal))
-        yield diagonal
+        yield times(diagonal, next(local)) if local else diagonal
 
 
 def _share_halo(star: Factorization, halo: float) -> tuple[float, float]:
@@ -71,9 +76,15 @@ def _share_halo(star: Factorization, halo: float) -> tuple[float, float]:
 
 
 def _source(
-    leg: Leg, energy: Array, potential: Array, spans: tuple[Span, ...], recipe: Recipe, times: Array
+    leg: Leg,
+    energy: Array,
+    potential: Array,
+    spans: tuple[Span, ...],
+    recipe: Recipe,
+    times: Array,
+    threads: int,
 ) -> Iterator[Array]:
-    exponentials = _exponentials(leg.potential * energy, times)
+    exponentials = _exponentials(leg.potential, energy, times, threads)
     if recipe.airy is None:
         return exponentials
     widths = airy_widths(potential, recipe.grid, [span.wraps for span in spans], leg.gradient)
@@ -81,18 +92,23 @@ def _source(
     return (np.multiply(f, value, out=f) for f, value in zip(factors, exponentials, strict=False))
 
 
-def _exponentials(energy: Array, times: Array) -> Iterator[Array]:
-    """exp(τ energy) at evenly spaced times, each from the last by one multiplication."""
-    # The floor is far below rounding, and keeps slow subnormal numbers out of the FFTs.
-    floor = 2 * math.log(np.finfo(energy.dtype).eps)
-    # Real functions are vectorised where the complex exponential is not.
-    value = np.empty(energy.shape, np.result_type(energy, 1j))
-    phase = float(times[0].imag) * energy
-    np.cos(phase, out=value.real)
-    np.sin(phase, out=value.imag)
-    step = value * value  # the first time lies half a step from the real axis
-    value *= np.exp(np.maximum(float(times[0].real) * energy, floor, out=phase), out=phase)
-    del energy, phase
+def _exponentials(share: float, energy: Array, times: Array, threads: int) -> Iterator[Array]:
+    """exp(τ share energy) at evenly spaced times, each from the last by one multiplication."""
+    value, step = (np.empty(energy.shape, np.result_type(energy, 1j)) for _ in range(2))
+    in_slabs(threads, _first_exponential, energy, value, step, rate=share * complex(times[0]))
+    del energy
     while True:
         yield value
-        value *= step
+        in_slabs(threads, np.multiply, value, step, value)
+
+
+def _first_exponential(energy: Array, value: Array, step: Array, rate: complex) -> None:
+    # The floor is far below rounding, and keeps slow subnormal numbers out of the FFTs.
+    floor = 2 * math.log(np.finfo(energy.dtype).eps)
+    # Plane by plane, in the cache. Real functions are vectorised where the complex ones are not.
+    planes = (array if array.ndim == 3 else [array] for array in (energy, value, step))
+    for plane, first, factor in zip(*planes, strict=True):
+        phase = rate.imag * plane
+        first.real, first.imag = np.cos(phase), np.sin(phase)
+        np.square(first, out=factor)  # the first time lies half a step from the real axis
+        first *= np.exp(np.maximum(rate.real * plane, floor))

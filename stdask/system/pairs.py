@@ -1,4 +1,4 @@
-"""Pair interactions, as their convolutions need them."""
+"""Pair interactions, as the direct and the exchange term of eq. (48) need them."""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.system.balls import gas_density
 
 
 class Pair(Protocol):
@@ -19,20 +20,57 @@ class Pair(Protocol):
     def short_range_transform(self, q_squared: Array, width: float) -> Array:
         """The Fourier transform of what `long_range` leaves out."""
 
+    def exchange(self, wave_number: Array) -> tuple[Array, Array]:
+        """The exchange energy per particle and its potential, at these Fermi wave numbers."""
+
 
 @dataclass(frozen=True)
 class Coulomb:
-    """1/r in three dimensions."""
+    """strength/r, in two or three dimensions."""
+
+    dimension: int = 3
+    strength: float = 1.0
 
     def transform(self, q_squared: Array) -> Array:
-        return np.divide(4 * np.pi, q_squared, out=np.zeros_like(q_squared), where=q_squared > 0)
+        numerator = 2 * np.pi * (self.dimension - 1) * self.strength
+        power = q_squared if self.dimension == 3 else np.sqrt(q_squared)
+        return np.divide(numerator, power, out=np.zeros_like(power), where=power > 0)
 
     def long_range(self, distance: Array, width: float) -> Array:
         from scipy.special import erf
 
         x = np.maximum(distance / (math.sqrt(2) * width), 1e-10)
-        return erf(x) / x / (math.sqrt(2) * width)
+        return erf(x) / x * (self.strength / (math.sqrt(2) * width))
 
     def short_range_transform(self, q_squared: Array, width: float) -> Array:
+        from scipy.special import erf
+
         x = np.maximum(q_squared * width**2 / 2, 1e-20)
-        return -2 * np.pi * width**2 * np.expm1(-x) / x
+        if self.dimension == 2:
+            return math.sqrt(2) * np.pi * width * self.strength * erf(np.sqrt(x)) / np.sqrt(x)
+        return -2 * np.pi * width**2 * self.strength * np.expm1(-x) / x
+
+    def exchange(self, wave_number: Array) -> tuple[Array, Array]:
+        potential = -2 / (np.pi * (self.dimension - 1)) * self.strength * wave_number
+        return potential * self.dimension / (self.dimension + 1), potential
+
+
+@dataclass(frozen=True)
+class Contact:
+    """strength · δ(r). Exchange takes away the half that would act between equal spins."""
+
+    dimension: int
+    strength: float
+
+    def transform(self, q_squared: Array) -> Array:
+        return np.full_like(q_squared, self.strength)
+
+    def long_range(self, distance: Array, width: float) -> Array:
+        return np.zeros_like(distance)
+
+    def short_range_transform(self, q_squared: Array, width: float) -> Array:
+        return self.transform(q_squared)
+
+    def exchange(self, wave_number: Array) -> tuple[Array, Array]:
+        potential = -self.strength / 2 * gas_density(self.dimension) * wave_number**self.dimension
+        return potential / 2, potential

@@ -12,6 +12,7 @@ from stdask.arrays import Array, Region
 from stdask.system.grid import Grid
 
 _TABLE_LENGTH = 8192
+_TILE_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +66,12 @@ def sites_by_chunk(
 def superpose(region: Region, sites: Sites, grid: Grid, profiles: Profiles) -> Array:
     block = np.zeros([part.stop - part.start for part in region])
     coordinates = sites.coordinates - [part.start for part in region]
+    # Neighbours in turn find their points still in the cache.
+    order = np.lexsort((coordinates[:, 2], *(coordinates[:, 1::-1].T // _TILE_POINTS)))
+    coordinates, kinds = coordinates[order], sites.kinds[order]
     # In this triangular frame the last index moves a point along one Cartesian axis only.
     frame = np.linalg.cholesky((grid.steps @ grid.steps.T)[::-1, ::-1])[::-1, ::-1].copy()
-    _add_profiles(block, coordinates, sites.kinds, frame, profiles.radii, profiles.tables)
+    _add_profiles(block, coordinates, kinds, frame, profiles.radii, profiles.tables)
     return block
 
 

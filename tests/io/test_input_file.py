@@ -66,7 +66,6 @@ def test_defaults(tmp_path):
         "coefficients": None,
     }
     assert (found.scf.tolerance, found.scf.max_iterations) == (1e-5, 100)
-    assert found.interaction.xc == "lda"
 
 
 def test_values_are_in_atomic_units_and_survive_json(tmp_path):
@@ -219,7 +218,7 @@ def test_any_value_is_kept_or_refused_by_name(place, value):
     except InputError as error:
         assert key in str(error)
     else:
-        assert not isinstance(value, bool)
+        assert isinstance(value, bool) == isinstance(found, bool)
         if isinstance(value, int | float):
             assert float(found) == float(value)
 

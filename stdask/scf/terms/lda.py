@@ -27,6 +27,7 @@ _A, _B, _C, _D = 0.0311, -0.048, 0.0020, -0.0116
 class LocalDensity:
     point_volume: float
     correlation: bool = True
+    floor: float = DENSITY_FLOOR
     name: str = "xc"
 
     def __call__(self, density: Field) -> tuple[Lazy, Field]:
@@ -37,9 +38,9 @@ class LocalDensity:
 def _local_density(density: Array, term: LocalDensity) -> tuple[float, Array]:
     values = np.ascontiguousarray(density, dtype=float).ravel()
     # NumPy's cube root is vectorised; Numba's is not.
-    potential = _floored(values, DENSITY_FLOOR)
+    potential = _floored(values, term.floor)
     np.cbrt(potential, out=potential)
-    energy = _from_cube_roots(values, potential, DENSITY_FLOOR, term.correlation)
+    energy = _from_cube_roots(values, potential, term.floor, term.correlation)
     return energy * term.point_volume, potential.reshape(density.shape)
 
 

@@ -1,0 +1,109 @@
+"""Fields to and from Zarr arrays, one task for each chunk."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from stdask.arrays import Array, Region, Shape
+from stdask.errors import InputError, RunError
+from stdask.parallel.executor import Executor
+from stdask.parallel.field import Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+
+AXES = ("x", "y", "z")
+# A stored chunk is read whole, so it must be small; but cluster file systems dislike small files.
+_STORED_POINTS = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    dimensions: tuple[str, ...]
+    data: Array | Field
+    units: str | None = None
+    dtype: type = np.float64
+    """Of a field. An array has its own."""
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return {"units": self.units} if self.units else {}
+
+
+def store_variables(
+    group: zarr.Group, variables: Mapping[str, Variable], executor: Executor
+) -> None:
+    writes = []
+    for name, variable in variables.items():
+        array = _create(group, name, variable)
+        if not isinstance(variable.data, Field):
+            array[...] = variable.data
+            continue
+        # One task for each stored object: two that share one can lose each other's data.
+        aligned = variable.data.regroup(Layout.regular(array.shape, array.chunks))
+        chunks = zip(aligned.layout.regions, aligned.blocks, strict=True)
+        writes += [Lazy(_write_chunk, array, region, block) for region, block in chunks]
+    executor.run(*writes)
+
+
+def load_field(group: Any, name: str, layout: Layout) -> Field:
+    if name not in group:
+        raise InputError(f"{_folder(group)} is damaged: it has no {name}")
+    return Field.generate(layout, read_region, group[name])
+
+
+def read_region(region: Region, array: Any) -> Array:
+    _require_visible(array)
+    try:
+        block = np.asarray(array[region])
+    except ValueError as error:
+        raise InputError(f"{_folder(array)} is damaged: {error}") from None
+    if np.isnan(block).any():
+        raise InputError(f"{_folder(array)} is damaged: a chunk is missing")
+    return block
+
+
+def _create(group: zarr.Group, name: str, variable: Variable) -> Any:
+    data, dtype = variable.data, variable.dtype
+    if isinstance(data, Field):
+        shape, chunk = data.layout.shape, _stored_chunk(data.layout.largest_chunk)
+    else:
+        shape, chunk, dtype = data.shape, tuple(max(n, 1) for n in data.shape), data.dtype.type
+    return group.create_array(
+        name,
+        shape=shape,
+        chunks=chunk,
+        dtype=dtype,
+        # The low bits of a density do not compress. A lost or damaged chunk must not read as data.
+        compressors=[Crc32cCodec()],
+        fill_value=np.nan if np.issubdtype(dtype, np.inexact) else 0,
+        dimension_names=variable.dimensions,
+        attributes=variable.attributes,
+        config={"write_empty_chunks": True},
+    )
+
+
+def _stored_chunk(chunk: Shape) -> Shape:
+    """Slabs of a computed chunk: equal ones, which need no copy, where its length allows."""
+    length, most = chunk[0], max(1, _STORED_POINTS * chunk[0] // int(np.prod(chunk)))
+    if length <= most:
+        return chunk
+    return (next((n for n in range(most, most // 2, -1) if length % n == 0), most), *chunk[1:])
+
+
+def _write_chunk(array: Any, region: Region, block: Array) -> None:
+    _require_visible(array)
+    array[region] = block
+
+
+def _require_visible(array: Any) -> None:
+    if not _folder(array).is_dir():
+        raise RunError(f"a worker cannot see {_folder(array)}; use a file system that all share")
+
+
+def _folder(node: Any) -> Path:
+    return node.store.root / node.path

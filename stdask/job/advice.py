@@ -1,0 +1,20 @@
+"""What to tell the user of an unconverged result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_RECENT = 8
+
+
+def advice(facts: Mapping[str, Any], residuals: Sequence[float]) -> str:
+    """Why a run stopped, and what to try. `facts` are the result's attributes."""
+    recent, earlier = residuals[-_RECENT:], residuals[:-_RECENT]
+    smearing = facts["settings"]["method"]["smearing"]
+    if not earlier or min(recent) < min(earlier) / 2:
+        remedy = "continue with --resume, or raise scf.max_iterations"
+    else:
+        remedy = (
+            f"it has stalled: try method.smearing = {max(2 * smearing, 0.03):.2g}, "
+            "a finer grid or a larger scf.tolerance"
+        )
+    return f"the residual is {residuals[-1]:.1e} after {len(residuals)} iterations; {remedy}"

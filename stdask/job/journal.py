@@ -1,0 +1,118 @@
+"""What a run leaves on disk as it goes, and what a later one makes of it."""
+
+import time
+import warnings
+from dataclasses import dataclass, field
+from enum import Enum
+from pathlib import Path
+
+from stdask.errors import InputError, RunError, StdaskWarning
+from stdask.io.checkpoint import Checkpoints
+from stdask.io.lock import Lock
+from stdask.io.output import Output
+from stdask.io.progress import write_progress
+from stdask.io.result import open_store
+from stdask.job.setup import Setup
+from stdask.parallel.executor import Executor, WorkerLost
+from stdask.scf.loop import State
+
+# Checkpoints take at most this share of the time, judged by how long the last one took.
+_SHARE = 0.03
+_LEAST_INTERVAL = 5.0
+_BYTES_PER_CORE_SECOND = 1e8
+
+
+class Mode(Enum):
+    NEW = "new"
+    RESUME = "resume"
+    OVERWRITE = "overwrite"
+
+    @classmethod
+    def of(cls, resume: bool, overwrite: bool) -> "Mode":
+        if resume and overwrite:
+            raise InputError("give either resume or overwrite, not both")
+        return cls.RESUME if resume else cls.OVERWRITE if overwrite else cls.NEW
+
+
+def check_output(output: Output, setup: Setup, mode: Mode) -> None:
+    """Refuse a run that would lose or misread what is at its output."""
+    checkpoints = Checkpoints(output.work)
+    if output.exists() and not output.is_store():
+        raise InputError(f"{output.path} exists and is no Zarr store; choose another output")
+    if mode is Mode.NEW and (checkpoints.latest or output.exists()):
+        found = "has an unfinished run" if checkpoints.latest else "exists"
+        raise InputError(
+            f"{output.path} {found}; continue with --resume, replace it with --overwrite, or "
+            "choose another output"
+        )
+    if mode is Mode.RESUME and checkpoints.latest:
+        _require_same(checkpoints.physics(), setup.physics(), f"the checkpoint of {output.path}")
+    elif mode is Mode.RESUME and output.exists():
+        _require_same(open_store(output.path).attrs["physics"], setup.physics(), str(output.path))
+
+
+def is_finished(output: Output, setup: Setup) -> bool:
+    if Checkpoints(output.work).latest or not output.exists():
+        return False
+    facts = open_store(output.path).attrs
+    return facts["converged"] and facts["residual"] < setup.settings.scf.tolerance
+
+
+@dataclass
+class Journal:
+    """The checkpoints and the progress of the run that holds an output."""
+
+    output: Output
+    lock: Lock
+    setup: Setup
+    executor: Executor
+    earlier: Path | None
+    """The result to start from, if there is no checkpoint."""
+    seconds: float = 0.0
+    _saved_at: float = field(default_factory=time.monotonic)
+    _last_duration: float | None = None
+
+    @property
+    def checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.output.work)
+
+    def note(self, state: State) -> None:
+        """Hear of a complete state, and save it if that is due."""
+        write_progress(self.output, "running", state.records)
+        interval = self.setup.settings.scf.checkpoint_interval
+        if interval is None:
+            size = 8 * self.setup.grid.size * (1 + len(state.history.steps))
+            duration = self._last_duration or size / _BYTES_PER_CORE_SECOND / self.executor.cores
+            interval = max(_LEAST_INTERVAL, duration / _SHARE)
+        if time.monotonic() - self._saved_at >= interval:
+            self.save(state)
+
+    def save(self, state: State) -> bool:
+        """Whether it worked. The run is worth going on with even if not."""
+        start = time.monotonic()
+        self.lock.confirm()
+        try:
+            self.checkpoints.save(state, self.setup.physics(), self.executor)
+        except WorkerLost:
+            raise
+        except RunError as error:
+            warnings.warn(f"{error}; any earlier one is kept", StdaskWarning, stacklevel=2)
+            return False
+        finally:
+            self._saved_at = time.monotonic()
+            self._last_duration = self._saved_at - start
+            self.seconds += self._last_duration
+        return True
+
+
+def _require_same(old: dict[str, str], new: dict[str, str], what: str) -> None:
+    changes = [
+        f"{key} was {old.get(key, 'not set')} and is {new.get(key, 'not set')}"
+        for key in sorted(old | new)
+        if old.get(key) != new.get(key)
+    ]
+    if changes:
+        raise InputError(
+            f"cannot resume, for {what} has other physics: {'; '.join(changes)}. Restore the "
+            "input, choose another output, or use --overwrite"
+        )

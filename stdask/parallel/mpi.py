@@ -1,0 +1,169 @@
+"""A cluster on the ranks of an MPI job: rank 0 is the scheduler, rank 1 drives, the others work.
+
+A rank that fails alone leaves the others waiting until the allocation is spent. So the ranks agree
+on every check before they start, and abort the job on any failure that they cannot agree on.
+"""
+
+import os
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any, NoReturn
+
+import dask
+import psutil
+from distributed import Client, Security
+
+from stdask.errors import InputError, RunError
+from stdask.parallel.cluster import PATIENCE_SECONDS, Cluster
+from stdask.parallel.launch import NO_DASHBOARD, configuration, ignore_stop_signals, silence_dask
+from stdask.parallel.ranks import MPI_MODULES, SERVICE_RANKS, launched_rank, launched_size
+from stdask.parallel.resources import allowed_cores, allowed_memory, shared_cores
+
+_DRIVER = 1
+
+
+@dataclass(frozen=True)
+class MpiOptions:
+    threads: int | None = None
+    memory: int | None = None
+    interface: str | None = None
+    dashboard: str | None = None
+    tls: bool = True
+
+
+@dataclass(frozen=True)
+class _Rank:
+    host: str
+    cpus: frozenset[int]
+    fault: str | None
+
+
+@contextmanager
+def mpi_cluster(options: MpiOptions) -> Iterator[Cluster]:
+    """The driver gets the cluster. Every other rank serves it, and then exits."""
+    world = _world()
+    ranks: list[_Rank] = world.allgather(_this_rank(options))
+    if fault := next((rank.fault for rank in ranks if rank.fault), None):
+        _refuse(fault, world.rank)
+    silence_dask()
+    if world.rank != _DRIVER:
+        ignore_stop_signals()
+    with _aborting(world):
+        client = _start(world, ranks, options)
+    if client is None:
+        sys.exit(0)
+    try:
+        yield Cluster(client, "MPI worker")
+    finally:
+        with _aborting(world):
+            client.shutdown()
+
+
+def _world() -> Any:
+    if missing := [name for name in MPI_MODULES if not find_spec(name)]:
+        fault = f"--mpi needs {', '.join(missing)}; install stdask with its extra 'mpi'"
+        _refuse(fault, launched_rank())
+    try:
+        from mpi4py.MPI import COMM_WORLD as world
+    except (ImportError, RuntimeError) as error:
+        _refuse(
+            f"--mpi found no MPI library; load the site's MPI module, or pip install mpich "
+            f"({str(error).splitlines()[0]})",
+            launched_rank(),
+        )
+    if world.size == 1 and launched_size() > 1:
+        _refuse(
+            f"--mpi: the {launched_size()} tasks were started as separate MPI worlds of one rank; "
+            "use srun --mpi=pmi2 or --mpi=pmix, or the mpiexec of the MPI that mpi4py loads",
+            launched_rank(),
+        )
+    if world.size <= SERVICE_RANKS:
+        _refuse(
+            f"--mpi needs at least 3 ranks, for the scheduler, the driver and a worker, but has "
+            f"{world.size}; start it as mpiexec -n 4 stdask run INPUT.toml --mpi",
+            world.rank,
+        )
+    return world
+
+
+def _refuse(fault: str, rank: int) -> NoReturn:
+    """One rank speaks. The others leave without a failure that would get it killed first."""
+    if rank:
+        sys.exit(0)
+    raise InputError(fault)
+
+
+def _this_rank(options: MpiOptions) -> _Rank:
+    host, fault = socket.gethostname(), None
+    interfaces = [
+        name
+        for name, addresses in psutil.net_if_addrs().items()
+        if any(address.family == socket.AF_INET for address in addresses)
+    ]
+    if options.interface and options.interface not in interfaces:
+        fault = f"--interface: {host} has no {options.interface}, but {', '.join(interfaces)}"
+    cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    return _Rank(host, frozenset(cpus), fault)
+
+
+@contextmanager
+def _aborting(world: Any) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        stopped = isinstance(error, KeyboardInterrupt)
+        cause = str(error) if stopped else f"error: rank {world.rank} failed: {error!r}"
+        print(cause, file=sys.stderr, flush=True)
+        world.Abort(3 if stopped else 1)
+
+
+def _start(world: Any, ranks: list[_Rank], options: MpiOptions) -> Client | None:
+    from dask_mpi import initialize
+
+    dask.config.set(configuration(options.dashboard))
+    if options.tls:
+        _require_keys(world)
+    own, workers = ranks[world.rank], ranks[SERVICE_RANKS:]
+    neighbours = [rank for rank in workers if rank.host == own.host]
+    sharing = max(1, sum(bool(rank.cpus & own.cpus) for rank in neighbours))
+    # The scheduler and the driver hold no fields, and need a fraction of a worker's memory.
+    share = int(allowed_memory() / (len(neighbours) + 0.25))
+    if not initialize(
+        interface=options.interface or _loopback_if_alone(ranks),
+        nthreads=options.threads or max(1, min(allowed_cores(), shared_cores() // sharing)),
+        memory_limit=options.memory // len(workers) if options.memory else share,
+        protocol="tls" if options.tls else "tcp",
+        dashboard=bool(options.dashboard),
+        dashboard_address=options.dashboard or NO_DASHBOARD,
+        worker_options={"dashboard_address": NO_DASHBOARD, "death_timeout": PATIENCE_SECONDS},
+        comm=world,
+        exit=False,
+    ):
+        return None
+    client = Client(set_as_default=False)
+    # Even a run that fails at once waits: a worker that came late would find no scheduler.
+    try:
+        client.wait_for_workers(len(workers), PATIENCE_SECONDS)
+    except TimeoutError:
+        raise RunError("some workers cannot reach the scheduler; try --interface") from None
+    return client
+
+
+def _require_keys(world: Any) -> None:
+    """Keys that exist in this job's memory alone: whoever can connect can run any code."""
+    keys = world.bcast(Security.temporary() if world.rank == 0 else None)
+    settings = {"require-encryption": True, "tls.ca-file": keys.tls_ca_file}
+    for role in ("scheduler", "worker", "client"):
+        settings[f"tls.{role}.cert"] = keys.tls_client_cert
+        settings[f"tls.{role}.key"] = keys.tls_client_key
+    dask.config.set({f"distributed.comm.{name}": value for name, value in settings.items()})
+
+
+def _loopback_if_alone(ranks: list[_Rank]) -> str | None:
+    if len({rank.host for rank in ranks}) > 1:
+        return None
+    return next((name for name in ("lo", "lo0") if name in psutil.net_if_addrs()), None)

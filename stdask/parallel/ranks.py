@@ -1,0 +1,20 @@
+"""What can be known of an MPI job without loading MPI."""
+
+import os
+
+SERVICE_RANKS = 2
+"""One rank is Dask's scheduler and one drives the loop. The others are workers."""
+MPI_MODULES = ("mpi4py", "dask_mpi", "cryptography")
+
+
+def launched_rank() -> int:
+    return _first_set("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def launched_size() -> int:
+    return _first_set("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS") or 1
+
+
+def _first_set(*names: str) -> int:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdecimal()), 0)

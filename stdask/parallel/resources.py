@@ -1,0 +1,73 @@
+"""The cores and memory that this process may use, and the memory that it has used."""
+
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+_MEBIBYTE = 1 << 20
+# The rest of a process's memory is for the tasks that are running, and for fragmentation.
+_SHARE_FOR_BLOCKS = 0.55
+_LIBRARIES = 150 * _MEBIBYTE
+
+
+def shared_cores() -> int:
+    """The cores that this process may run on, which others of its job may share."""
+    from dask.system import cpu_count  # the least of the affinity mask and the cgroup's quota
+
+    return min(cpu_count(), _slurm("CPUS_ON_NODE") or sys.maxsize)
+
+
+def allowed_cores() -> int:
+    return min(shared_cores(), _slurm("CPUS_PER_TASK") or sys.maxsize)
+
+
+def allowed_memory() -> int:
+    """The bytes that the machine, the cgroup, `ulimit` and Slurm grant the job on this node."""
+    limits = [
+        psutil.virtual_memory().total,
+        *cgroup_memory_limits(),
+        resource.getrlimit(resource.RLIMIT_AS)[0],
+        _slurm("MEM_PER_NODE") * _MEBIBYTE,
+        _slurm("MEM_PER_CPU") * _MEBIBYTE * (_slurm("CPUS_ON_NODE") or allowed_cores()),
+    ]
+    return min(limit for limit in limits if limit > 0)
+
+
+def cgroup_memory_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limits of this process's cgroup and of those above it, where Slurm sets the job's."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    files = {"": ("memory.max", "memory.high"), "memory": ("memory.limit_in_bytes",)}
+    for membership in memberships:
+        _, controller, path = membership.split(":", 2)
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            for name in files.get(controller, ()):
+                with suppress(OSError, ValueError):  # absent, or "max"
+                    yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+
+
+def room_for_blocks(memory: int) -> int:
+    """How many bytes of blocks a process with so much memory holds before it spills to disk."""
+    return max(int(_SHARE_FOR_BLOCKS * memory) - _LIBRARIES, memory // 20)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has had resident."""
+    # On Linux, `getrusage` would count the parent's memory from before the exec.
+    with suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def _slurm(name: str) -> int:
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0

@@ -1,0 +1,103 @@
+"""Blocks of one process that move to disk, oldest first, when there are too many for its memory."""
+
+import operator
+import os
+import tempfile
+import threading
+import weakref
+from collections import OrderedDict, defaultdict
+from itertools import count
+from typing import IO, Any
+
+import numpy as np
+from dask.task_spec import Task
+
+from stdask.arrays import Array
+from stdask.errors import RunError
+
+_SMALLEST_BYTES = 4096
+
+
+class Block:
+    """An array in memory, or the place where it lies in the spill file."""
+
+    __slots__ = ("__weakref__", "place")
+
+    def __init__(self, array: Array) -> None:
+        self.place: Array | tuple[int, tuple[int, ...], np.dtype[Any]] = array
+
+
+class Spill:
+    """Holds blocks for as long as anything refers to them.
+
+    They share one file that has no name, so that even a killed run leaves nothing behind.
+    """
+
+    def __init__(self, room: int) -> None:
+        self._room, self._held = room, 0
+        self._in_memory: OrderedDict[int, tuple[weakref.ref[Block], int]] = OrderedDict()
+        self._numbers = count()
+        self._file: IO[bytes] | None = None
+        self._end = 0
+        # Every iteration makes blocks of the same sizes, so a gap is soon filled exactly.
+        self._gaps: defaultdict[int, list[int]] = defaultdict(list)
+        # Reentrant, for a block may die, and be forgotten, at any moment.
+        self._lock = threading.RLock()
+
+    def compute(self, task: Task, keys: list[Any], *inputs: Any) -> Any:
+        """Run a task on inputs that may be blocks, and hold its result."""
+        if task.func is operator.getitem and len(inputs) == 1 and isinstance(inputs[0], Block):
+            return self._hold(self.read(inputs[0], task.args[1]))
+        return self._hold(task(dict(zip(keys, map(self.read, inputs), strict=True))))
+
+    def read(self, value: Any, part: Any = None) -> Any:
+        """The array that a block stands for, or a part of it. Other values pass unchanged."""
+        if not isinstance(value, Block):
+            return value
+        place = value.place
+        if isinstance(place, np.ndarray):
+            return place if part is None else place[part]
+        offset, shape, dtype = place
+        assert self._file
+        mapped = np.memmap(self._file, dtype, "r", offset, shape)
+        return np.array(mapped if part is None else mapped[part])
+
+    def _hold(self, value: Any) -> Any:
+        if type(value) is not np.ndarray or value.nbytes < _SMALLEST_BYTES:
+            return value
+        block, number = Block(value), next(self._numbers)
+        with self._lock:
+            reference = weakref.ref(block, lambda _: self._forget(number))
+            self._in_memory[number] = reference, value.nbytes
+            self._held += value.nbytes
+            while self._held > self._room:
+                _, (reference, size) = self._in_memory.popitem(last=False)
+                self._held -= size
+                if oldest := reference():
+                    self._write(oldest)
+        return block
+
+    def _forget(self, number: int) -> None:
+        with self._lock:
+            self._held -= self._in_memory.pop(number, (None, 0))[1]
+
+    def _write(self, block: Block) -> None:
+        array = np.ascontiguousarray(block.place)
+        gaps = self._gaps[array.nbytes]
+        if not gaps:
+            gaps.append(self._end)
+            self._end += array.nbytes
+        offset, data, done = gaps.pop(), array.reshape(-1).view(np.uint8).data, 0
+        try:
+            if self._file is None:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            while done < len(data):
+                done += os.pwrite(self._file.fileno(), data[done:], offset + done)
+        except OSError as error:
+            raise RunError(
+                f"the fields exceed the memory and cannot spill to {tempfile.gettempdir()}: "
+                f"{error.strerror}; set TMPDIR to a larger disk, or use more memory"
+            ) from error
+        block.place = offset, array.shape, array.dtype
+        weakref.finalize(block, gaps.append, offset)

@@ -1,0 +1,51 @@
+"""The exchange term of eq. (48), for any pair interaction in any dimension."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.field import Field, dot
+from stdask.parallel.lazy import Lazy
+from stdask.system.balls import gas_density
+from stdask.system.grid import Grid
+from stdask.system.pairs import Pair
+from stdask.system.tables import cubic_lookup
+
+# The tables, in ln n, start this far below the floor and end this far above what a grid resolves.
+_STEP = 0.01
+_BELOW_FLOOR, _ABOVE_RESOLVED = 1e-8, 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """As in `LocalDensity`, it sees n³/(n² + floor²) for n > 0, and zero below."""
+
+    point_volume: float
+    floor: float
+    energies: Array
+    """Per particle."""
+    potentials: Array
+    name: str = "xc"
+
+    @classmethod
+    def on(cls, grid: Grid, pair: Pair, floor: float) -> "Exchange":
+        dimension = grid.dimension
+        highest = _ABOVE_RESOLVED * gas_density(dimension, math.pi / grid.spacing.min())
+        densities = np.exp(np.arange(math.log(_BELOW_FLOOR * floor), math.log(highest), _STEP))
+        wave_numbers = (densities / gas_density(dimension)) ** (1 / dimension)
+        return cls(grid.point_volume, floor, *pair.exchange(wave_numbers))
+
+    def __call__(self, density: Field) -> tuple[Lazy, Field]:
+        both = density.map(_exchange, self)
+        return both[0].total(), both[1]
+
+
+def _exchange(density: Array, term: Exchange) -> tuple[float, Array]:
+    positive = np.maximum(density, 0, dtype=float)
+    kept = positive**2 / (positive**2 + term.floor**2)
+    seen = kept * positive
+    position = np.log(np.maximum(seen / (_BELOW_FLOOR * term.floor), 1)) / _STEP
+    energy = dot(seen, cubic_lookup(term.energies, position)) * term.point_volume
+    return energy, cubic_lookup(term.potentials, position) * kept * (3 - 2 * kept)

@@ -1,0 +1,72 @@
+"""Stopping at a signal: at once, except where something is being saved."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+STOP_SIGNALS = tuple(
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
+)
+# Launchers pass a signal on to a process that has had it already. That is no second Ctrl-C.
+_ECHO_SECONDS = 1.0
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal has ended the run. The message is meant for the user."""
+
+
+class Stop:
+    """Whether a signal has come. The first raises `Stopped` in the main thread."""
+
+    def __init__(self) -> None:
+        self.signal_name: str | None = None
+        self._first_time = 0.0
+        self._deferrals = 0
+
+    def check(self) -> None:
+        """Raise `Stopped` if a signal has come. Any thread may call this."""
+        if self.signal_name:
+            raise Stopped(f"Stopped by {self.signal_name}.")
+
+    def dismiss(self) -> None:
+        """The work is done, so there is nothing left for a signal to stop."""
+        self.signal_name = None
+        self._deferrals += 1
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Leave a signal to the next `check`. Only a second Ctrl-C interrupts."""
+        self._deferrals += 1
+        try:
+            yield
+        finally:
+            self._deferrals -= 1
+
+    def __call__(self, number: int, _frame: FrameType | None) -> None:
+        if self.signal_name is None:
+            self.signal_name, self._first_time = signal.Signals(number).name, time.monotonic()
+            if not self._deferrals:
+                self.check()
+        elif number == signal.SIGINT and time.monotonic() > self._first_time + _ECHO_SECONDS:
+            self.check()
+
+
+@contextmanager
+def stop_signals() -> Iterator[Stop]:
+    """Turn `STOP_SIGNALS` into `Stopped`. This nests, and does nothing outside the main thread."""
+    if threading.current_thread() is not threading.main_thread():
+        yield Stop()
+    elif isinstance(outer := signal.getsignal(signal.SIGTERM), Stop):
+        yield outer
+    else:
+        stop, previous = Stop(), {number: signal.getsignal(number) for number in STOP_SIGNALS}
+        try:
+            for number in STOP_SIGNALS:
+                signal.signal(number, stop)
+            yield stop
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)

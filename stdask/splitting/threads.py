@@ -1,0 +1,25 @@
+"""Pointwise work on one block, shared among threads as its FFTs are."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stdask.arrays import Array
+
+T = TypeVar("T")
+
+# Fewer points are done sooner than a thread is started.
+_POINTS_PER_THREAD = 1 << 17
+
+
+def in_slabs(threads: int, function: Callable[..., T], *arrays: Array, **options: Any) -> list[T]:
+    """Call `function` on matching slabs of arrays of one shape, each slab in its own thread."""
+    count = min(threads, len(arrays[0]), arrays[0].size // _POINTS_PER_THREAD)
+    if count <= 1:
+        return [function(*arrays, **options)]
+    first, *others = zip(*(np.array_split(array, count) for array in arrays), strict=True)
+    with ThreadPoolExecutor(count - 1) as pool:
+        pending = [pool.submit(function, *slabs, **options) for slabs in others]
+        return [function(*first, **options), *(future.result() for future in pending)]

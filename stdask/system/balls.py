@@ -1,0 +1,27 @@
+"""Balls in one, two and three dimensions: in space, and as Fermi seas."""
+
+import math
+
+import numpy as np
+
+from stdask.arrays import Array
+
+
+def ball_volume(dimension: int, radius: float = 1.0) -> float:
+    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * radius**dimension
+
+
+def ball_form_factor(dimension: int, z: Array) -> Array:
+    """The mean of exp(i q·r) over a ball, at z = q × radius.
+
+    The mean over the ball's surface is that of a ball of two dimensions fewer.
+    """
+    from scipy.special import jv
+
+    order, z = dimension / 2, np.maximum(z, 1e-30)
+    return math.gamma(order + 1) * (2 / z) ** order * jv(order, z)
+
+
+def gas_density(dimension: int, wave_number: float = 1.0) -> float:
+    """The density of spin-½ fermions with this Fermi wave number."""
+    return 2 * ball_volume(dimension, wave_number / (2 * math.pi))

@@ -1,0 +1,62 @@
+"""Uniform backgrounds of opposite charge, with one particle's worth in each ball of radius `rs`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.system.balls import ball_form_factor, ball_volume
+from stdask.system.grid import Grid
+from stdask.system.potentials import Vector, around
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """In two dimensions a disc, and in one a segment."""
+
+    rs: float
+    radius: float
+    center: Vector
+
+    def charge(self, cell: Array) -> float:
+        return (self.radius / self.rs) ** len(cell)
+
+    def form_factor(self, grid: Grid, frequencies: list[Array]) -> Array:
+        q = np.sqrt(grid.wave_numbers_squared(frequencies))
+        return ball_form_factor(grid.dimension, q * self.radius)
+
+    def __str__(self) -> str:
+        return (
+            f"jellium sphere of rs {self.rs:.10g}, radius {self.radius:.10g}{around(self.center)}"
+        )
+
+
+@dataclass(frozen=True)
+class Slab:
+    """It lies along all cell vectors but the last."""
+
+    rs: float
+    thickness: float
+    center: Vector
+
+    def charge(self, cell: Array) -> float:
+        volume = abs(float(np.linalg.det(cell))) * self.thickness / heights(cell)[-1]
+        return volume / ball_volume(len(cell), self.rs)
+
+    def form_factor(self, grid: Grid, frequencies: list[Array]) -> Array:
+        *in_plane, normal = np.ix_(*frequencies)
+        across = np.sinc(normal * self.thickness / grid.plane_spacing[-1])
+        return across * math.prod(frequency == 0 for frequency in in_plane)
+
+    def __str__(self) -> str:
+        size = f"thickness {self.thickness:.10g}"
+        return f"jellium slab of rs {self.rs:.10g}, {size}{around(self.center)}"
+
+
+Jellium = Sphere | Slab
+
+
+def heights(cell: Array) -> Array:
+    """The distances between a cell's opposite faces."""
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)

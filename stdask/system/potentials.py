@@ -1,0 +1,91 @@
+"""External potentials in closed form. Each takes the Cartesian components of positions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from stdask.arrays import Array
+
+Vector = tuple[float, ...]
+
+
+class Potential(Protocol):
+    def __call__(self, positions: Sequence[Array]) -> Array: ...
+
+    @property
+    def wave_number(self) -> float:
+        """That of its lowest states, which the grid must resolve however few particles it holds."""
+
+
+@dataclass(frozen=True)
+class Harmonic:
+    frequency: Vector
+    center: Vector
+
+    def __call__(self, positions: Sequence[Array]) -> Array:
+        axes = zip(self.frequency, positions, self.center, strict=True)
+        return np.asarray(sum((omega * (x - center)) ** 2 / 2 for omega, x, center in axes))
+
+    @property
+    def wave_number(self) -> float:
+        return math.sqrt(3 * max(self.frequency))
+
+    def __str__(self) -> str:
+        return f"harmonic trap of frequency {numbers(self.frequency)}{around(self.center)}"
+
+
+@dataclass(frozen=True)
+class StandingWave:
+    """depth · sin²(π s/period), where s runs along the unit vector `direction`."""
+
+    depth: float
+    period: float
+    direction: Vector
+    center: Vector
+
+    def __call__(self, positions: Sequence[Array]) -> Array:
+        along = _projection(self.direction, positions, self.center)
+        return self.depth * np.sin(np.pi / self.period * along) ** 2
+
+    @property
+    def wave_number(self) -> float:
+        recoil = math.pi / self.period
+        well_frequency = recoil * math.sqrt(2 * abs(self.depth))
+        return max(2 * recoil, math.sqrt(3 * well_frequency))
+
+    def __str__(self) -> str:
+        return (
+            f"lattice of depth {self.depth:.10g} and period {self.period:.10g} "
+            f"along {numbers(self.direction)}{around(self.center)}"
+        )
+
+
+@dataclass(frozen=True)
+class ConstantForce:
+    force: Vector
+
+    def __call__(self, positions: Sequence[Array]) -> Array:
+        return -_projection(self.force, positions, (0.0,) * len(self.force))
+
+    @property
+    def wave_number(self) -> float:
+        return (2 * math.hypot(*self.force)) ** (1 / 3)
+
+    def __str__(self) -> str:
+        return f"constant force {numbers(self.force)}"
+
+
+def numbers(vector: Vector | Array) -> str:
+    return f"[{', '.join(f'{component:.10g}' for component in vector)}]"
+
+
+def around(center: Vector) -> str:
+    return f" at {numbers(center)}" if any(center) else ""
+
+
+def _projection(vector: Vector, positions: Sequence[Array], center: Vector) -> Array:
+    axes = zip(vector, positions, center, strict=True)
+    return np.asarray(sum(component * (x - start) for component, x, start in axes if component))
