@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import run
+from stdask.cli import export, info, plan, plot, run, scale, submit
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
 
@@ -17,7 +17,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(run.run)
+for command in (
+    run.run,
+    plan.plan,
+    submit.submit,
+    scale.scale,
+    info.info,
+    plot.plot,
+    export.export,
+):
+    app.command()(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -37,6 +46,7 @@ def _root(
 
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(prog_name="stdask")
     except (InputError, RunError, OSError, MemoryError) as error:

@@ -1,16 +1,19 @@
 """What a person sees of a run: plain, flushed lines, and on a terminal a bar below them."""
 
-import math
 import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from stdask.job.run import Observer, Outcome
+from stdask.cli.rows import outcome_rows, print_rows, setup_rows
+from stdask.io.result import open_store
+from stdask.job.advice import advice
+from stdask.job.run import Observer
 from stdask.job.setup import Setup
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import Record
+from stdask.words import by, counted
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -31,7 +34,8 @@ class Report(Observer):
             self._bar.stop()
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
-        print_rows([*setup_rows(setup, layout), ("cores", str(executor.cores))])
+        chunks = f"{len(layout)} of {by(layout.largest_chunk)}"
+        print_rows([*setup_rows(setup), ("chunks", chunks), ("cores", executor.description)])
         print(
             f"\niteration {'energy / Ha':>19} {'residual':>9} {'mu / Ha':>10} nodes  seconds",
             flush=True,
@@ -52,58 +56,27 @@ class Report(Observer):
         )
         self._show("writing" if record.converged else f"iteration {number + 1}")
 
-    def finished(self, outcome: Outcome, path: Path) -> None:
-        record, seconds = outcome.records[-1], time.perf_counter() - self._start
-        if outcome.converged:
-            print(f"\nConverged in {len(outcome.records)} iterations and {seconds:.1f} s.")
+    def remarked(self, remark: str) -> None:
+        print(remark, flush=True)
+
+    def finished(self, path: Path, computed: bool) -> bool:
+        """Sum up the result at `path`, and return whether it is converged."""
+        store, seconds = open_store(path), time.perf_counter() - self._start
+        facts = store.attrs
+        if not computed:
+            print("Converged already; nothing to do.")
+        elif facts["converged"]:
+            print(
+                f"\nConverged in {counted(facts['iterations'], 'iteration')} and {seconds:.1f} s."
+            )
         else:
-            print(f"\nNot converged: {outcome.advice()}.")
-        parts = [(f"  {name}", f"{value:.8f}") for name, value in record.energy_parts.items()]
-        energies = [("energy", f"{record.energy:.8f}"), *parts, ("mu", f"{record.mu:.8f}")]
-        width = max(len(value) for _, value in energies)
-        print_rows(
-            [
-                *((name, f"{value:>{width}} Ha") for name, value in energies),
-                (
-                    "particles",
-                    f"{record.particles:.10g}, of which {record.negative_charge:.2g} negative",
-                ),
-                ("result", str(path)),
-            ]
-        )
+            print(f"\nNot converged: {advice(facts, store['history_residual'][:].tolist())}.")
+        print_rows([*outcome_rows(facts), ("result", str(path))])
+        return facts["converged"]
 
     def _show(self, activity: str) -> None:
         if self._bar:
             self._bar.reset(self._bar.task_ids[0], description=activity)
-
-
-def setup_rows(setup: Setup, layout: Layout) -> list[tuple[str, str]]:
-    grid, method, structure = setup.grid, setup.method, setup.structure
-    boundary = "periodic" if grid.periodic else "open"
-    lengths = " x ".join(f"{n * h:.2f}" for n, h in zip(grid.shape, grid.spacing, strict=True))
-    description = [method.factorization.name]
-    if method.gas.smearing:
-        description.append(f"{method.gas.occupation} smearing {method.gas.smearing:g} Ha")
-    if method.halo:
-        halo = "no halo limit" if math.isinf(method.halo) else f"halo {method.halo:.1f} bohr"
-        description += [halo, f"accuracy {method.accuracy:g}"]
-    return [
-        ("system", f"{structure.formula}, {setup.particles:.10g} electrons"),
-        *([("", structure.note)] if structure.note else []),
-        *((species.symbol, species.source) for species in setup.ions.species),
-        ("cell", f"{lengths} bohr, {boundary}"),
-        ("grid", f"{_times(grid.shape)} points, at most {grid.spacing.max():.3f} bohr apart"),
-        ("chunks", f"{len(layout)} of {_times(layout.largest_chunk)}"),
-        ("method", ", ".join([*description, f"xc {setup.settings.interaction.xc}"])),
-    ]
-
-
-def print_rows(rows: list[tuple[str, str]]) -> None:
-    print("\n".join(f"{name:<12}{value}" for name, value in rows), flush=True)
-
-
-def _times(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape))
 
 
 def _progress_bar() -> "Progress":

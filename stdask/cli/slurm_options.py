@@ -19,9 +19,6 @@ Tasks = Annotated[
 TasksPerNode = Annotated[
     int | None, typer.Option("--tasks-per-node", metavar="N", help="Tasks on each node.")
 ]
-Threads = Annotated[
-    int | None, typer.Option("--threads", metavar="N", help="Cores of each task or process.")
-]
 MemoryPerNode = Annotated[
     str | None, typer.Option("--memory-per-node", metavar="SIZE", help="Such as 240G.")
 ]

@@ -1,32 +1,27 @@
 """`stdask submit`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from stdask.cli import options
 from stdask.cli import slurm_options as slurm
 
 
 def submit(
-    input_file: Annotated[Path, typer.Argument(metavar="INPUT.toml", help="The input file.")],
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", help="The result. [default: INPUT.zarr, beside the input]"),
-    ] = None,
+    input_file: options.InputFile,
+    output: options.OutputStore = None,
     profile_file: slurm.ProfileFile = None,
     nodes: slurm.Nodes = None,
     tasks: slurm.Tasks = None,
     tasks_per_node: slurm.TasksPerNode = None,
-    threads: slurm.Threads = None,
+    threads: options.Threads = None,
     memory_per_node: slurm.MemoryPerNode = None,
     time: slurm.Time = None,
     partition: slurm.Partition = None,
     account: slurm.Account = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Continue a stopped run.")] = False,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace an existing result.")
-    ] = False,
+    resume: options.Resume = False,
+    overwrite: options.Overwrite = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the batch script, and submit nothing.")
     ] = False,
@@ -48,9 +43,12 @@ def submit(
         account=account,
     )
 
-    from stdask.cli.report import print_rows
+    from stdask.cli.rows import print_rows
+    from stdask.io.output import Output
+    from stdask.job.journal import Mode, check_output
     from stdask.job.plan import check_fits
     from stdask.job.setup import resolve
+    from stdask.job.start import check_start
     from stdask.slurm import sbatch
     from stdask.slurm.launch import check_launchable
     from stdask.slurm.script import Job, batch_script
@@ -58,10 +56,12 @@ def submit(
     job = Job(input_file, output or input_file.with_suffix(".zarr"), overwrite)
     script = batch_script(job, profile)
     setup = resolve(settings)
+    check_start(setup)
     check_fits(setup, profile.workers * profile.threads, profile.worker_memory)
     if dry_run:
         print(script, end="")
         return
+    check_output(Output(job.output.absolute()), setup, Mode.of(resume, overwrite))
     check_launchable(profile)
     queued = sbatch.submit(script, job.stem)
     files = {"log": queued.log, "script": queued.script, "result": job.output.absolute()}

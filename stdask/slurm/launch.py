@@ -6,11 +6,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from stdask.errors import InputError
+from stdask.parallel.ranks import MPI_MODULES
 from stdask.slurm.profile import Profile
 
 # -P: a folder named stdask in the working directory must not stand in for the package.
 STDASK = (sys.executable, "-P", "-m", "stdask")
-_MPI_MODULES = ("mpi4py", "dask_mpi", "cryptography")
 
 
 def launcher(profile: Profile) -> list[str]:
@@ -40,7 +40,7 @@ def check_launchable(profile: Profile) -> None:
     # The site's own lines may provide what is missing here.
     if not profile.uses_mpi or profile.setup:
         return
-    if missing := [name for name in _MPI_MODULES if find_spec(name) is None]:
+    if missing := [name for name in MPI_MODULES if find_spec(name) is None]:
         raise InputError(
             f"a job of several tasks needs {', '.join(missing)}; install stdask with its extra "
             "'mpi', or ask for --tasks 1 with several --threads"

@@ -8,13 +8,12 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, field_validator, model_validator
 
 from stdask.errors import InputError
-from stdask.io.input_file import _read_toml
+from stdask.io.input_file import read_toml
 from stdask.io.tables import Table, validate
 from stdask.io.values import NOT_NEGATIVE, Count, Integer, expand_home
+from stdask.parallel.ranks import SERVICE_RANKS
 from stdask.slurm.values import Duration, Line, Name, Size, clock
 
-SERVICE_TASKS = 2
-"""Under MPI, one task is Dask's scheduler and one drives the loop. The others are workers."""
 _TASKS_PER_NODE = 4
 _MARGIN = 300
 _LONGEST_MARGIN = 65535  # Slurm's own limit.
@@ -52,20 +51,23 @@ class Profile(Table):
         return self.tasks or self.nodes * self.tasks_per_node
 
     @property
+    def tasks_on_fullest_node(self) -> int:
+        return -(-self.task_count // self.nodes)
+
+    @property
     def uses_mpi(self) -> bool:
         return self.task_count > 1
 
     @property
     def workers(self) -> int:
-        return self.task_count - SERVICE_TASKS if self.uses_mpi else 1
+        return self.task_count - SERVICE_RANKS if self.uses_mpi else 1
 
     @property
     def worker_memory(self) -> int | None:
         """The bytes of all workers together, if a node's memory is known."""
         if self.memory_per_node is None:
             return None
-        fullest_node = -(-self.task_count // self.nodes)
-        return self.memory_per_node // fullest_node * self.workers
+        return self.memory_per_node // self.tasks_on_fullest_node * self.workers
 
     @property
     def warning_seconds(self) -> int:
@@ -110,7 +112,7 @@ def load_profile(path: Path | None = None, **overrides: object) -> Profile:
     """The profile at `path`, or else at $STDASK_PROFILE, under the overrides that are not None."""
     name = path or os.environ.get("STDASK_PROFILE")
     source = expand_home(name).absolute() if name else None
-    values = {key.lower(): value for key, value in _read_toml(source).items()} if source else {}
+    values = {key.lower(): value for key, value in read_toml(source).items()} if source else {}
     given = {key: value for key, value in overrides.items() if value is not None}
     if given.keys() >= {"tasks", "tasks_per_node"}:
         raise InputError("give --tasks or --tasks-per-node, not both")

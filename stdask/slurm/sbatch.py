@@ -24,7 +24,7 @@ def submit(script: str, stem: Path) -> Submitted:
         raise InputError(
             "sbatch is not on the PATH; submit from a login node, or see the script with --dry-run"
         )
-    draft = Path(f"{stem}-{uuid.uuid4().hex[:8]}.sbatch")
+    draft = Path(f"{stem}-draft{uuid.uuid4().hex[:8]}.sbatch")
     try:
         # Slurm drops a job without a word if the folder of its log is missing.
         draft.parent.mkdir(parents=True, exist_ok=True)

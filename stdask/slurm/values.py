@@ -55,7 +55,7 @@ def _duration(value: object) -> int:
     )
 
 
-def _size(value: object) -> int:
+def parse_size(value: object) -> int:
     """Units are powers of 1024, as in Slurm. One is required: Slurm and Dask assume unlike ones."""
     match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) *([MGT])(?:I?B)?", str(value).strip().upper())
     size = int(float(match[1]) * 1024 ** (2 + "MGT".index(match[2]))) if match else 0
@@ -79,7 +79,7 @@ def _name(value: object) -> str:
 
 Duration = Annotated[int, BeforeValidator(_duration)]
 """In seconds."""
-Size = Annotated[int, BeforeValidator(_size)]
+Size = Annotated[int, BeforeValidator(parse_size)]
 """In bytes."""
 Line = Annotated[str, BeforeValidator(_line)]
 Name = Annotated[str, BeforeValidator(_name)]

@@ -1,0 +1,58 @@
+"""`stdask info`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from stdask.cli import options
+from stdask.cli.rows import Rows, grid_rows, method_row, outcome_rows, print_rows
+from stdask.words import counted, duration, in_bytes
+
+
+def info(result: options.Result, as_json: options.AsJson = False) -> None:
+    """Sum up a result, or a run that is going on or has stopped."""
+    from stdask.view.summary import summarize
+
+    facts = summarize(result)
+    if as_json:
+        print(json.dumps(facts, indent=2))
+    else:
+        print_rows(_result_rows(facts, result) if "energy" in facts else _progress_rows(facts))
+
+
+def _result_rows(facts: dict[str, Any], path: Path) -> Rows:
+    from stdask.io.result import grid_of, open_store
+    from stdask.job.advice import advice
+
+    iterations = counted(facts["iterations"], "iteration")
+    state = f"converged in {iterations}, to a residual of {facts['residual']:.1e}"
+    if not facts["converged"]:
+        state = f"NOT CONVERGED: {advice(facts, [step['residual'] for step in facts['history']])}"
+    seconds = sum(facts["seconds"].values()) + sum(step["seconds"] for step in facts["history"])
+    cores, memory = counted(facts["cores"], "core"), in_bytes(facts["peak_memory"])
+    return [
+        ("state", state),
+        *((name, text) for name, text in facts["summary"]),
+        *grid_rows(grid_of(open_store(path))),
+        method_row(facts["settings"]["method"]),
+        *outcome_rows(facts),
+        ("cost", f"{duration(seconds)} on {cores}, {memory} of memory"),
+        ("version", f"stdask {facts['versions']['stdask']}, format {facts['format_version']}"),
+        *(("warning", warning) for warning in facts["warnings"]),
+    ]
+
+
+def _progress_rows(facts: dict[str, Any]) -> Rows:
+    rows = [
+        ("state", f"{facts['state']}, after {counted(facts['iterations'], 'iteration')}"),
+        ("process", f"{facts['pid']} on {facts['host']}, last heard at {facts['updated']}"),
+    ]
+    for last in facts["history"][-1:]:
+        rows += [(name, f"{last[name]:.8f} Ha") for name in ("energy", "mu")]
+        rows += [("residual", f"{last['residual']:.2e}")]
+    rows += [("checkpoint", "saved" if facts["checkpoint"] else "none yet")]
+    if facts["earlier_result"]:
+        rows += [("note", "the store still holds the result of an earlier run")]
+    if facts["state"] != "running":
+        rows += [("next", "continue with --resume")]
+    return rows

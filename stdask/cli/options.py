@@ -1,0 +1,44 @@
+"""Arguments and flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stdask.errors import InputError
+
+InputFile = Annotated[Path, typer.Argument(metavar="INPUT.toml", help="The input file.")]
+Result = Annotated[Path, typer.Argument(metavar="RESULT.zarr", help="The result of a run.")]
+OutputStore = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", help="The result. [default: INPUT.zarr, beside the input]"),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue a stopped run, if there is one.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is at the output.")]
+Workers = Annotated[
+    int | None,
+    typer.Option("--workers", metavar="N", min=1, help="Worker processes on this machine."),
+]
+Threads = Annotated[
+    int | None, typer.Option("--threads", metavar="N", min=1, help="Cores of each process.")
+]
+Memory = Annotated[
+    str | None,
+    typer.Option(
+        "--memory", metavar="SIZE", help="Of all workers together, such as 8G. More spills to disk."
+    ),
+]
+Variable = Annotated[str, typer.Option(metavar="NAME", help="density or potential.")]
+Minus = Annotated[
+    Path | None, typer.Option(metavar="OTHER.zarr", help="Subtract a result on the same grid.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, in bytes, seconds and a.u.")]
+
+
+def memory_in_bytes(text: str | None) -> int | None:
+    from stdask.slurm.values import parse_size
+
+    try:
+        return None if text is None else parse_size(text)
+    except InputError as error:
+        raise InputError(f"--memory: {error}") from None

@@ -1,0 +1,47 @@
+"""`stdask plan`."""
+
+from stdask.cli import options
+from stdask.cli import slurm_options as slurm
+
+
+def plan(
+    input_file: options.InputFile,
+    workers: options.Workers = None,
+    threads: options.Threads = None,
+    memory: options.Memory = None,
+    profile_file: slurm.ProfileFile = None,
+    nodes: slurm.Nodes = None,
+    tasks: slurm.Tasks = None,
+    tasks_per_node: slurm.TasksPerNode = None,
+    memory_per_node: slurm.MemoryPerNode = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Estimate memory, time and nodes, here and on a cluster, without computing anything."""
+    from stdask.io.input_file import load_settings
+    from stdask.slurm.profile import load_profile
+
+    settings = load_settings(input_file)
+    profile = load_profile(
+        profile_file,
+        nodes=nodes,
+        tasks=tasks,
+        tasks_per_node=tasks_per_node,
+        threads=threads,
+        memory_per_node=memory_per_node,
+    )
+
+    import shlex
+
+    from stdask.cli.plan_report import print_json, print_text
+    from stdask.job.plan import plan as plan_run
+    from stdask.job.setup import resolve
+    from stdask.parallel.resources import allowed_cores, allowed_memory
+    from stdask.slurm.sizing import size_job
+
+    allowed = options.memory_in_bytes(memory) or allowed_memory()
+    setup = resolve(settings)
+    here = plan_run(setup, workers, threads or max(1, allowed_cores() // (workers or 1)), allowed)
+    request = size_job(setup, profile)
+    site = ["--profile", str(profile_file)] if profile_file else []
+    command = shlex.join(["stdask", "submit", str(input_file), *site, *request.flags])
+    (print_json if as_json else print_text)(setup, here, request, command)

@@ -1,0 +1,84 @@
+"""A plan, for a person and for a script."""
+
+import json
+import math
+from typing import Any
+
+from stdask.cli.rows import print_rows, setup_rows
+from stdask.job.plan import Plan, output_size
+from stdask.job.setup import Setup
+from stdask.slurm.sizing import Request
+from stdask.words import by, counted, duration, in_bytes
+
+
+def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None:
+    print_rows([*setup_rows(setup), ("output", in_bytes(output_size(setup)))])
+    print("\nOn this machine")
+    print_rows(_rows(here))
+
+    profile = request.profile
+    nodes = counted(profile.nodes, "node")
+    print(f"\nOn a cluster: {nodes} of {(profile.memory_per_node or 0) / 1024**3:g}G")
+    rows = _rows(request.plan)
+    if not request.has_room:
+        advice = "little memory to spare; take more nodes, or fewer tasks with more threads each"
+        rows.append(("warning", advice))
+    print_rows([*rows, ("submit", command)])
+
+
+def print_json(setup: Setup, here: Plan, request: Request, command: str) -> None:
+    halo, profile = setup.method.halo or 0.0, request.profile
+    cluster = {
+        "nodes": profile.nodes,
+        "tasks": profile.task_count,
+        "memory_per_node": profile.memory_per_node,
+        **_fields(request.plan),
+        "command": command,
+    }
+    system = {
+        "atoms": setup.atom_count,
+        "shape": setup.grid.shape,
+        "halo": "inf" if math.isinf(halo) else halo,
+        "output_size": output_size(setup),
+    }
+    print(json.dumps({**system, **_fields(here), "cluster": cluster}, indent=2))
+
+
+def _fields(plan: Plan) -> dict[str, Any]:
+    return {
+        "workers": plan.work.workers,
+        "threads": plan.work.threads,
+        "chunks": plan.layout.largest_chunk,
+        "chunk_count": len(plan.layout),
+        "halo_overhead": plan.halo_overhead,
+        "memory_per_worker": plan.worker_memory,
+        "peak_memory": plan.peak_memory,
+        "fits": plan.fits,
+        "iterations": plan.work.iterations,
+        "seconds": plan.seconds,
+    }
+
+
+def _rows(plan: Plan) -> list[tuple[str, str]]:
+    work = plan.work
+    workers = counted(work.workers, "worker") if work.distributed else "1 process"
+    chunk = by(plan.layout.largest_chunk)
+    memory = f"{in_bytes(plan.worker_memory)} per worker"
+    if work.distributed:
+        memory += f", {in_bytes(plan.peak_memory)} for all processes"
+    rows = [
+        ("cores", f"{workers} of {counted(work.threads, 'thread')}"),
+        ("chunks", f"{work.chunks} of {chunk}; halos add {plan.halo_overhead:.0%} to their points"),
+        ("memory", memory + _verdict(plan)),
+    ]
+    if plan.fits:
+        iterations = counted(work.iterations, "iteration")
+        rows.append(("time", f"about {duration(plan.seconds)}, if it takes {iterations}"))
+    return rows
+
+
+def _verdict(plan: Plan) -> str:
+    if plan.memory is None or plan.work.workers * plan.worker_memory <= plan.memory:
+        return ""
+    outcome = "spills to disk, which is slower" if plan.fits else "does not fit"
+    return f"; with {in_bytes(plan.memory)} it {outcome}"

@@ -1,0 +1,56 @@
+"""Labelled rows on a set-up and on a result."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from stdask.words import by
+
+if TYPE_CHECKING:
+    from stdask.job.setup import Setup
+    from stdask.system.grid import Grid
+
+Rows = list[tuple[str, str]]
+
+
+def print_rows(rows: Rows) -> None:
+    print("\n".join(f"{name:<12} {value}" for name, value in rows), flush=True)
+
+
+def setup_rows(setup: "Setup") -> Rows:
+    method = method_row(setup.settings.as_json()["method"] | {"halo": setup.method.halo})
+    return [*setup.summary(), *grid_rows(setup.grid), method]
+
+
+def grid_rows(grid: "Grid") -> Rows:
+    lengths = by(f"{n * h:.2f}" for n, h in zip(grid.shape, grid.spacing, strict=True))
+    boundary = "periodic" if grid.periodic else "open"
+    return [
+        ("cell", f"{lengths} bohr, {'' if grid.orthogonal else 'oblique, '}{boundary}"),
+        ("grid", f"{by(grid.shape)} points, at most {grid.spacing.max():.3g} bohr apart"),
+    ]
+
+
+def method_row(method: Mapping[str, Any]) -> tuple[str, str]:
+    """Of the resolved [method] table."""
+    parts, halo = [method["name"]], float(method["halo"])
+    if method["smearing"]:
+        parts.append(f"{method['occupation']} smearing {method['smearing']:g} Ha")
+    if halo:
+        parts.append("no halo limit" if math.isinf(halo) else f"halo {halo:.1f} bohr")
+        parts.append(f"accuracy {method['accuracy']:g}")
+    return "method", ", ".join(parts)
+
+
+def outcome_rows(facts: Mapping[str, Any]) -> Rows:
+    """Of a result's attributes."""
+    parts = {f"  {name}": value for name, value in facts["energy_parts"].items()}
+    energies = {"energy": facts["energy"], **parts, "mu": facts["mu"]}
+    width = max(len(f"{value:.8f}") for value in energies.values())
+    particles = (
+        f"{facts['particles']:.10g}, with a negative charge of {facts['negative_charge']:.2g}"
+    )
+    return [
+        *((name, f"{value:{width}.8f} Ha") for name, value in energies.items()),
+        ("particles", particles),
+    ]

@@ -1,0 +1,87 @@
+"""A series as an xarray dataset, in the format that is stored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stdask.job.setup import Setup
+from stdask.scaling.fit import PowerLaw, fit_power_law
+from stdask.scaling.measurement import PHASES, Measurement
+from stdask.scaling.request import Kind, Point
+
+FORMAT = "stdask-scaling"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Size:
+    atoms: int
+    grid_points: int
+    spacing: float
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Size":
+        return cls(setup.atom_count, setup.grid.size, float(setup.grid.spacing.max()))
+
+
+def as_dataset(
+    sizes: Mapping[Point, Size], measured: Mapping[Point, Measurement], attributes: dict[str, Any]
+) -> xr.Dataset:
+    """A row for each point of `sizes`, whether it is measured yet or not."""
+    data = xr.Dataset(
+        coords={"phase": list(PHASES)},
+        attrs={"format": FORMAT, "format_version": FORMAT_VERSION, **attributes},
+    )
+    data["repeat"] = ("point", "axis"), [point.repeat for point in sizes]
+    for name in ("workers", "threads", "cores"):
+        data[name] = "point", [getattr(point, name) for point in sizes]
+    for field in fields(Size):
+        data[field.name] = "point", [getattr(size, field.name) for size in sizes.values()]
+    data["spacing"].attrs["units"] = "bohr"
+    for field in fields(Measurement):
+        column = [getattr(measured.get(point, Measurement()), field.name) for point in sizes]
+        values = np.array(column, dtype=str if field.type is str else float)
+        data[field.name] = ("point", "phase")[: values.ndim], values, dict(field.metadata)
+    law = power_law(data, data["wall_time"])
+    data["exponent"], data["exponent_error"] = law.exponent, law.error
+    data["speedup"], data["efficiency"] = _gains(data)
+    return data
+
+
+def measurements(data: xr.Dataset) -> dict[Point, Measurement]:
+    """The inverse of `as_dataset`."""
+    result = {}
+    for index in range(data.sizes["point"]):
+        row = {name: value.values.tolist() for name, value in data.isel(point=index).items()}
+        point = Point(tuple(row["repeat"]), row["workers"], row["threads"])
+        row["phase_time"] = tuple(row["phase_time"])
+        result[point] = Measurement(
+            **{field.name: row[field.name] for field in fields(Measurement)}
+        )
+    return result
+
+
+def abscissa(data: xr.Dataset) -> xr.DataArray:
+    """What the series varies."""
+    return data["atoms" if data.attrs["kind"] == Kind.SIZE else "cores"]
+
+
+def usable(data: xr.Dataset) -> xr.DataArray:
+    """The time of a run that did not reach the answer compares with no other."""
+    return data["status"] == "converged"
+
+
+def power_law(data: xr.Dataset, values: xr.DataArray) -> PowerLaw:
+    good = usable(data) & (values > 0)
+    return fit_power_law(abscissa(data)[good].values, values[good].values)
+
+
+def _gains(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    """Work done per second, and per core-second, against the first converged point."""
+    rate = (data["repeat"].prod("axis") / data["wall_time"]).where(usable(data)).drop_attrs()
+    first = int(np.argmax(usable(data).values))
+    speedup = rate / rate[first]
+    return speedup, speedup * data["cores"][first] / data["cores"]

@@ -1,0 +1,36 @@
+"""Power laws through measured points."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """y = prefactor · x^exponent. What the points do not determine is NaN."""
+
+    prefactor: float = math.nan
+    exponent: float = math.nan
+    error: float = math.nan
+    """The exponent's standard error, from the scatter about the line. It takes three points."""
+
+    def __call__(self, x: Array) -> Array:
+        return self.prefactor * np.asarray(x, float) ** self.exponent
+
+    def __str__(self) -> str:
+        return f"{self.exponent:.3f}" + ("" if math.isnan(self.error) else f" ± {self.error:.3f}")
+
+
+def fit_power_law(x: Array, y: Array) -> PowerLaw:
+    """Least squares in the logarithms, which gives each point the same relative error."""
+    if len(np.unique(x)) < 2:
+        return PowerLaw()
+    log_x, log_y = np.log(x), np.log(y)
+    dx, dy = log_x - log_x.mean(), log_y - log_y.mean()
+    slope = float(dx @ dy / (dx @ dx))
+    misfit, freedom = dy - slope * dx, len(x) - 2
+    error = math.sqrt(misfit @ misfit / freedom / (dx @ dx)) if freedom else math.nan
+    return PowerLaw(math.exp(log_y.mean() - slope * log_x.mean()), slope, error)

@@ -1,0 +1,75 @@
+"""Where the points of a series run: the one interface, and one after another from here."""
+
+import shutil
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Protocol
+
+from stdask.errors import InputError
+from stdask.job.plan import check_fits
+from stdask.job.setup import Setup
+from stdask.parallel.ranks import SERVICE_RANKS
+from stdask.parallel.resources import allowed_cores, allowed_memory
+from stdask.scaling.measurement import Measurement
+from stdask.scaling.request import Point
+from stdask.scaling.trial import Trial
+from stdask.slurm.launch import launcher, run_flags
+from stdask.slurm.profile import Profile
+
+
+class Launcher(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def check(self, point: Point, setup: Setup, trial: Trial) -> None:
+        """Refuse a point that could not run."""
+
+    def measure(self, trials: Mapping[Point, Trial]) -> Iterator[tuple[Point, Measurement]]:
+        """Each point's measurement, as it arrives."""
+
+
+@dataclass(frozen=True)
+class Here:
+    """On this machine, or wherever the MPI launcher of the profile `mpi` puts its ranks."""
+
+    mpi: Profile | None = None
+
+    @property
+    def name(self) -> str:
+        return "mpi" if self.mpi else "local"
+
+    def check(self, point: Point, setup: Setup, trial: Trial) -> None:
+        if self.mpi:
+            program = self._command(point, trial)[0]
+            if not find_spec("dask_mpi"):
+                raise InputError("--mpi needs dask-mpi; install stdask with its extra 'mpi'")
+            if not shutil.which(program):
+                raise InputError(f"--mpi needs the launcher {program}, which is not on the PATH")
+        elif point.cores > allowed_cores():
+            raise InputError(
+                f"a point needs {point.cores} cores, but this process may use {allowed_cores()}; "
+                "ask for fewer, or for --mpi or --slurm"
+            )
+        else:
+            check_fits(setup, point.cores, allowed_memory())
+
+    def measure(self, trials: Mapping[Point, Trial]) -> Iterator[tuple[Point, Measurement]]:
+        for number, (point, trial) in enumerate(trials.items()):
+            if number == 0:
+                trial.warm_up()
+            yield point, trial.measure(self._command(point, trial))
+
+    def _command(self, point: Point, trial: Trial) -> list[str]:
+        if self.mpi:
+            job = job_of(point, self.mpi)
+            return trial.command(launcher(job), run_flags(job))
+        workers = ["--workers", str(point.workers)] if point.workers else []
+        return trial.command([], [*workers, "--threads", str(point.threads)])
+
+
+def job_of(point: Point, site: Profile) -> Profile:
+    """The tasks of a point, on as few of the site's nodes as hold them."""
+    tasks = point.workers + SERVICE_RANKS if point.workers else 1
+    nodes = -(-tasks // site.tasks_per_node)
+    return site.model_copy(update={"tasks": tasks, "nodes": nodes, "threads": point.threads})

@@ -1,0 +1,117 @@
+"""From a request to the points of its series."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from stdask.errors import InputError
+from stdask.scaling.request import ONCE, Kind, Point, Repeat, Request, spell_repeat
+from stdask.system.grid import Grid
+
+# A smaller run spends most of its time in starting Python.
+_LEAST_DEFAULT_GRID_POINTS = 2**17
+_DEFAULT_SIZES = 4
+
+
+def kind_of(request: Request) -> Kind:
+    sizes_vary = len(request.repeats) > 1
+    cores_vary = max(len(request.workers), len(request.threads)) > 1
+    if request.kind is Kind.SIZE and cores_vary:
+        raise InputError(
+            "--kind size keeps the cores fixed: give --workers and --threads one count"
+        )
+    if request.kind is Kind.STRONG and sizes_vary:
+        raise InputError("--kind strong keeps the system fixed: give --repeat one entry")
+    return request.kind or (
+        Kind.SIZE if not cores_vary else Kind.WEAK if sizes_vary else Kind.STRONG
+    )
+
+
+def choose_points(request: Request, grid: Grid, available_cores: int) -> list[Point]:
+    """The points, by rising cores and size. `grid` is that of the input as it stands."""
+    kind = kind_of(request)
+    teams = _teams(request, kind, available_cores)
+    if kind is Kind.SIZE:
+        points = [replace(teams[0], repeat=one) for one in request.repeats or _sizes(grid)]
+    elif kind is Kind.STRONG:
+        points = [replace(team, repeat=(request.repeats or [ONCE])[0]) for team in teams]
+    else:
+        points = _weak(teams, request.repeats, grid)
+    point, count = Counter(points).most_common(1)[0]
+    if count > 1:
+        raise InputError(
+            f"the series has repeat {spell_repeat(point.repeat)} on {point.cores} cores twice"
+        )
+    return sorted(points, key=lambda point: (point.cores, point.copies))
+
+
+def _teams(request: Request, kind: Kind, available: int) -> list[Point]:
+    """The workers and threads of each point, not yet with its size."""
+    workers, threads = request.workers, request.threads
+
+    def up_to(most: int) -> tuple[int, ...]:
+        most = max(most, 1)
+        doublings = (2**n for n in range((most - 1).bit_length()))
+        return (most,) if kind is Kind.SIZE else (*doublings, most)
+
+    if workers or request.mpi:
+        threads = threads or (1,)
+        workers = workers or (up_to(available // threads[0]) if len(threads) == 1 else (1,))
+    else:
+        workers, threads = (0,), threads or up_to(available)
+    if len(workers) != len(threads) and min(len(workers), len(threads)) > 1:
+        raise InputError(
+            "--workers and --threads must be equally long, unless one is a single count"
+        )
+    pairs = zip(*np.broadcast_arrays(workers, threads), strict=True)
+    teams = [Point(ONCE, int(processes), int(each)) for processes, each in pairs]
+    if kind is not Kind.SIZE and len(teams) == 1:
+        raise InputError(
+            f"a {kind} series needs several core counts: give a list, as in --threads 1,2,4 or "
+            "--workers 1,2,4"
+        )
+    return teams
+
+
+def _sizes(grid: Grid) -> list[Repeat]:
+    repeats = [ONCE]
+    while grid.size * math.prod(repeats[0]) < _LEAST_DEFAULT_GRID_POINTS:
+        repeats = [_grown(repeats[0], 2, grid)]
+    while len(repeats) < _DEFAULT_SIZES:
+        repeats.append(_grown(repeats[-1], 2, grid))
+    return repeats
+
+
+def _weak(teams: list[Point], repeats: tuple[Repeat, ...], grid: Grid) -> list[Point]:
+    if len(repeats) <= 1:
+        # Rounded here, and refused below, if a core count is no multiple of the least.
+        first, least = (repeats or [ONCE])[0], min(team.cores for team in teams)
+        repeats = tuple(_grown(first, team.cores // least, grid) for team in teams)
+    if len(repeats) != len(teams):
+        raise InputError(f"--repeat has {len(repeats)} entries for {len(teams)} core counts")
+    points = [replace(team, repeat=one) for team, one in zip(teams, repeats, strict=True)]
+    if len({Fraction(point.copies, point.cores) for point in points}) > 1:
+        shares = ", ".join(f"{point.copies} on {point.cores}" for point in points)
+        raise InputError(
+            f"a weak series needs the same copies per core at each point, but has {shares}; "
+            "give --repeat a fitting entry for each core count"
+        )
+    return points
+
+
+def _grown(repeat: Repeat, factor: int, grid: Grid) -> Repeat:
+    """`factor` times as many copies, in a cell about as compact as can be."""
+    counts, lengths = list(repeat), np.resize(grid.spacing * grid.shape, 3).round(6)
+    for prime in reversed(_prime_factors(factor)):
+        counts[int(np.argmin(lengths * counts))] *= prime
+    return tuple(counts)
+
+
+def _prime_factors(number: int) -> list[int]:
+    for divisor in range(2, math.isqrt(number) + 1):
+        if number % divisor == 0:
+            return [divisor, *_prime_factors(number // divisor)]
+    return [number] if number > 1 else []

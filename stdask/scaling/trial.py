@@ -1,0 +1,150 @@
+"""One timed `stdask run`, in a folder of its own.
+
+A batch job does the same on its own node, as `python -m stdask.scaling.trial FOLDER COMMAND...`.
+"""
+
+import ctypes
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+
+from ase.build import bulk
+
+import stdask
+from stdask.errors import InputError, RunError
+from stdask.io.input_file import load_settings
+from stdask.scaling.measurement import Measurement
+from stdask.slurm.launch import STDASK
+
+_PR_SET_PDEATHSIG = 1
+
+
+@dataclass(frozen=True)
+class Trial:
+    folder: Path
+
+    @property
+    def input_file(self) -> Path:
+        return self.folder / "input.toml"
+
+    @property
+    def log(self) -> Path:
+        return self.folder / "run.log"
+
+    @property
+    def job_stem(self) -> Path:
+        return self.folder / "scale"
+
+    @property
+    def job_id(self) -> str | None:
+        """Of the Slurm job that was submitted for it, if any."""
+        scripts = (script.stem.removeprefix("scale-") for script in self.folder.glob("*.sbatch"))
+        return next((name for name in scripts if name.isdecimal()), None)
+
+    @property
+    def _result(self) -> Path:
+        return self.folder / "output" / "result.zarr"
+
+    @property
+    def _record(self) -> Path:
+        return self.folder / "measurement.json"
+
+    def prepare(self, input_text: str) -> None:
+        """Start afresh, for a resumed run would be timed short; unless a job has it in hand."""
+        if self.job_id:
+            return
+        self.discard()
+        self.folder.mkdir(parents=True)
+        self.input_file.write_text(input_text, encoding="utf-8")
+
+    def discard(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def command(self, launcher: list[str], flags: list[str]) -> list[str]:
+        files = [str(self.input_file), "--output", str(self._result)]
+        return [*launcher, *STDASK, "run", *files, *flags]
+
+    def warm_up(self) -> None:
+        """Have Numba fill its cache with a tiny run, so that no point is timed compiling."""
+        tables = {
+            "system": {"structure": bulk("Al")},
+            "method": {"name": load_settings(self.input_file).method.name, "smearing": 0.05},
+            "scf": {"max_iterations": 2},
+        }
+        # Whatever is wrong here, the run proper reports it.
+        with warnings.catch_warnings(action="ignore"), suppress(InputError, RunError):
+            stdask.run(tables)
+
+    def measure(self, command: Sequence[str]) -> Measurement:
+        """Run the command, and keep its log and figures but not its fields."""
+        try:
+            status, wall_time = _timed(command, self.log)
+            try:
+                measurement = Measurement.of_result(self._result, wall_time)
+            except InputError:
+                measurement = None
+            if not measurement or status not in (0, 3):
+                measurement = failure(f"exit status {status}", self.log)
+        finally:
+            shutil.rmtree(self._result.parent, ignore_errors=True)
+        return measurement.on_this_host()
+
+    def leave(self, measurement: Measurement) -> None:
+        """Leave a measurement, whole or not at all, for `collect` in another process."""
+        draft = self._record.with_suffix(".new")
+        draft.write_text(json.dumps(asdict(measurement)))
+        draft.replace(self._record)
+
+    def collect(self) -> Measurement | None:
+        if not self._record.exists():
+            return None
+        return Measurement(**json.loads(self._record.read_text()))
+
+
+def failure(cause: str, log: Path) -> Measurement:
+    lines = [line.strip() for line in _text(log).splitlines() if line.strip()]
+    errors = [line for line in lines if line.startswith(("error:", "Stopped by"))]
+    return Measurement("failed", "; ".join([cause, *errors[:1], f"see {log}"]))
+
+
+def _text(log: Path) -> str:
+    return log.read_text(errors="replace") if log.exists() else ""
+
+
+def _timed(command: Sequence[str], log: Path) -> tuple[int, float]:
+    with log.open("w") as file:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=file,
+            stderr=subprocess.STDOUT,
+            preexec_fn=_dying_with_parent(),
+        )
+        try:
+            return process.wait(), time.perf_counter() - start
+        finally:
+            process.kill()
+            process.wait()
+
+
+def _dying_with_parent() -> Callable[[], object] | None:
+    """A run that outlived a killed series would slow the one that continues it."""
+    if sys.platform != "linux":
+        return None
+    return partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, int(signal.SIGKILL))
+
+
+if __name__ == "__main__":
+    trial = Trial(Path(sys.argv[1]))
+    trial.warm_up()
+    trial.leave(trial.measure(sys.argv[2:]))

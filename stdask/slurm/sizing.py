@@ -1,0 +1,76 @@
+"""How much to ask Slurm for: the fewest nodes that hold a run without spilling."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+
+from stdask.job.plan import Plan, plan
+from stdask.job.setup import Setup
+from stdask.slurm.profile import Profile
+from stdask.slurm.values import clock
+
+# A common node, for a user who describes none.
+_NODE_CORES = 64
+_NODE_MEMORY = 240 * 1024**3
+_MOST_NODES = 4096
+# The estimates may be off by this much, and an iteration count by more.
+_MEMORY_RESERVE = 1.3
+_TIME_RESERVE = 2
+_TIME_STEP = 600
+_LONGEST_REQUEST = 86400
+_LEAST_POINTS_PER_THREAD = 250_000
+
+
+@dataclass(frozen=True)
+class Request:
+    profile: Profile
+    plan: Plan
+
+    @property
+    def has_room(self) -> bool:
+        allowed = (self.profile.worker_memory or math.inf) / self.profile.workers
+        return _MEMORY_RESERVE * self.plan.worker_memory <= allowed
+
+    @property
+    def flags(self) -> list[str]:
+        """For `stdask submit`."""
+        profile, given = self.profile, self.profile.model_fields_set
+        seconds = _TIME_STEP * math.ceil(_TIME_RESERVE * self.plan.seconds / _TIME_STEP)
+        # A longer run requeues itself.
+        longest = profile.time if "time" in given else _LONGEST_REQUEST
+        # Where nodes are shared, a job that asks for less starts sooner.
+        wanted = 2 * self.plan.worker_memory * profile.tasks_on_fullest_node
+        gibibytes = min(math.ceil(wanted / 1024**3), (profile.memory_per_node or 0) / 1024**3)
+        values = {
+            "nodes": profile.nodes,
+            "tasks": profile.task_count,
+            "threads": profile.threads,
+            "memory-per-node": f"{gibibytes:g}G",
+            "time": clock(min(seconds + (profile.margin or 0), longest)),
+        }
+        return [word for name, value in values.items() for word in (f"--{name}", str(value))]
+
+
+def size_job(setup: Setup, profile: Profile) -> Request:
+    """What the profile asks for, with all that it leaves open chosen to suit the run."""
+    given = profile.model_fields_set
+    site = profile.model_copy(update={"memory_per_node": profile.memory_per_node or _NODE_MEMORY})
+    if not given & {"tasks", "tasks_per_node", "threads"}:
+        site = site.model_copy(update={"threads": _NODE_CORES // site.tasks_per_node})
+    if given & {"nodes", "tasks"}:
+        return _request(setup, site)
+
+    # On one node, threads do the work of MPI's tasks at less cost.
+    useful = math.ceil(setup.grid.size / _LEAST_POINTS_PER_THREAD)
+    alone = _request(setup, site, tasks=1, threads=min(useful, site.tasks_per_node * site.threads))
+    if alone.has_room:
+        return alone
+    counts = range(3 if site.tasks_per_node == 1 else 2, _MOST_NODES)
+    first = bisect_left(counts, True, key=lambda nodes: _request(setup, site, nodes=nodes).has_room)
+    return _request(setup, site, nodes=counts.start + first)
+
+
+def _request(setup: Setup, site: Profile, **changes: int) -> Request:
+    profile = site.model_copy(update=changes)
+    workers = profile.workers if profile.uses_mpi else None
+    return Request(profile, plan(setup, workers, profile.threads, profile.worker_memory))

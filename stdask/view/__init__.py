@@ -1,0 +1,1 @@
+"""Stored results, as pictures and as the files of other programs."""

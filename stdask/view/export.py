@@ -1,0 +1,105 @@
+"""Cube, XSF and CHGCAR files, written a slab at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+from ase.data import chemical_symbols
+from ase.units import Bohr, Hartree
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.io.files import new_file
+from stdask.view.number_text import number_lines
+from stdask.view.stored import Stored
+from stdask.view.window import Window
+
+_SLAB_POINTS = 1 << 24
+
+Writer = Callable[[Stored, Window], Iterator[bytes]]
+
+
+def export(stored: Stored, window: Window, kind: str, path: Path) -> None:
+    with new_file(path) as file:
+        file.writelines(WRITERS[kind](stored, window))
+
+
+def _cube(stored: Stored, window: Window) -> Iterator[bytes]:
+    """In atomic units, with the last index running fastest."""
+    grid, inside = window.grid, window.holds(stored.positions)
+    unit = "electrons/bohr^3" if stored.name == "density" else "hartree"
+    atoms = np.column_stack([stored.valences, stored.positions])[inside]
+    yield _text(f"stdask {stored.name} in {unit}", "OUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z")
+    yield _labelled([len(atoms), *grid.shape], [grid.origin, *grid.steps])
+    yield _labelled(stored.numbers[inside], atoms)
+    for plane in _planes(stored, window, 0):
+        yield number_lines(plane, 6)
+
+
+def _xsf(stored: Stored, window: Window) -> Iterator[bytes]:
+    """In Å and eV, with the first index running fastest. A period ends on its first points."""
+    grid, inside = window.grid, window.holds(stored.positions)
+    atoms = _labelled(stored.numbers[inside], stored.positions[inside] * Bohr)
+    if grid.periodic:
+        yield _text("CRYSTAL", "PRIMVEC", *map(_numbers, grid.cell * Bohr))
+        yield _text("PRIMCOORD", f"{inside.sum()} 1") + atoms
+    else:
+        yield _text("ATOMS") + atoms
+    counts = np.array(grid.shape) + grid.periodic
+    box = np.array([grid.origin, *(grid.steps * (counts - 1)[:, None])]) * Bohr
+    yield _text("BEGIN_BLOCK_DATAGRID_3D", "stdask", f"BEGIN_DATAGRID_3D_{stored.name}")
+    yield _text(" ".join(map(str, counts)), *map(_numbers, box))
+    scale = Bohr**-3 if stored.name == "density" else Hartree
+    again = [stored.read(window.region(2, 0, 1))[:, :, 0]] if grid.periodic else []
+    for plane in chain(_planes(stored, window, 2), again):
+        yield number_lines(np.pad(plane.T, (0, int(grid.periodic)), "wrap") * scale, 6)
+    yield _text("END_DATAGRID_3D", "END_BLOCK_DATAGRID_3D")
+
+
+def _chgcar(stored: Stored, window: Window) -> Iterator[bytes]:
+    """VASP's: the density times the cell's volume, or as in its LOCPOT the potential in eV."""
+    grid, inside = window.grid, window.holds(stored.positions)
+    if not inside.any():
+        raise InputError("a CHGCAR needs atoms, and there are none here; export a cube or XSF file")
+    numbers = stored.numbers[inside]
+    # Runs of one element keep the atoms' order, unless they would not fit on VASP's line.
+    interleaved = np.count_nonzero(np.diff(numbers)) >= 20
+    order = np.argsort(numbers, kind="stable") if interleaved else np.arange(len(numbers))
+    runs = np.split(numbers[order], np.flatnonzero(np.diff(numbers[order])) + 1)
+    symbols = " ".join(chemical_symbols[run[0]] for run in runs)
+    # The format has no origin, so the atoms move with the box.
+    fractions = (stored.positions[inside][order] - grid.origin) @ np.linalg.inv(grid.cell)
+    yield _text(symbols, "1.0", *map(_numbers, grid.cell * Bohr), symbols)
+    yield _text(" ".join(str(len(run)) for run in runs), "Direct", *map(_numbers, fractions), "")
+    yield _text(" ".join(f"{count:4d}" for count in grid.shape))
+    scale, left = grid.volume if stored.name == "density" else Hartree, np.zeros(0)
+    for plane in _planes(stored, window, 2):
+        values = np.append(left, plane.T * scale)
+        whole_lines, left = np.split(values, [len(values) // 5 * 5])
+        yield number_lines(whole_lines[None], 5)
+    yield number_lines(left[None], 5)
+
+
+WRITERS: dict[str, Writer] = {"cube": _cube, "xsf": _xsf, "chgcar": _chgcar}
+
+
+def _planes(stored: Stored, window: Window, axis: int) -> Iterator[Array]:
+    length = window.grid.shape[axis]
+    depth = max(1, _SLAB_POINTS * length // window.grid.size)
+    for first in range(0, length, depth):
+        slab = np.moveaxis(stored.read(window.region(axis, first, first + depth)), axis, 0)
+        yield from map(np.copy, slab)  # a view would keep this slab while the next is read
+        del slab
+
+
+def _numbers(values: Iterable[float]) -> str:
+    return "".join(f" {value:19.12f}" for value in values)
+
+
+def _labelled(labels: Iterable[int], rows: Iterable[Array]) -> bytes:
+    return _text(*(f"{n:5d}{_numbers(row)}" for n, row in zip(labels, rows, strict=True)))
+
+
+def _text(*lines: str) -> bytes:
+    return "".join(f"{line}\n" for line in lines).encode()

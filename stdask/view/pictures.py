@@ -1,0 +1,119 @@
+"""Planes, curves and the convergence, drawn with their units and atoms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from ase.data import chemical_symbols
+from ase.data.colors import jmol_colors
+from ase.units import Bohr, Hartree
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from stdask.view.profiles import Curve, Plane
+from stdask.view.stored import Stored
+
+_POWERS = {1: "⁻¹", 2: "⁻²", 3: "⁻³"}
+_MOST_TICKS = 2000
+
+
+@dataclass(frozen=True)
+class Units:
+    length: str
+    per_bohr: float
+    energy: str
+    per_hartree: float
+
+
+ATOMIC = Units("bohr", 1.0, "hartree", 1.0)
+ANGSTROM = Units("Å", Bohr, "eV", Hartree)
+
+
+def draw_plane(stored: Stored, plane: Plane, normal: str | None, units: Units) -> Figure:
+    x, y = plane.x * units.per_bohr, plane.y * units.per_bohr
+    figure = Figure(figsize=(6.4, np.clip(4.6 * np.ptp(y) / np.ptp(x), 1.6, 7) + 0.9))
+    axes = _axes(figure, stored)
+    label, scale = _quantity(stored, units)
+    colours = {"cmap": "RdBu_r", "norm": CenteredNorm()} if stored.subtrahend else {"cmap": "magma"}
+    mesh = axes.pcolormesh(
+        x, y, plane.values * scale, shading="gouraud", rasterized=True, **colours
+    )
+    figure.colorbar(mesh, label=label)
+    axes.set(aspect="equal", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+
+    size = np.clip(2500 / (len(plane.atoms) + 1), 0.5, 30)
+    for number in np.unique(plane.atoms[:, 2]).astype(int):
+        across, up = plane.atoms[plane.atoms[:, 2] == number, :2].T * units.per_bohr
+        style = {"color": jmol_colors[number], "edgecolors": "black", "linewidths": size / 50}
+        axes.scatter(across, up, s=size, label=chemical_symbols[number], **style)
+    if len(plane.atoms):
+        axes.legend(loc="upper right", markerscale=(30 / size) ** 0.5, handletextpad=0)
+
+    first, second = (name for name in "xyz"[: stored.grid.dimension] if name != normal)
+    height = f"{round(plane.height * units.per_bohr, 2) + 0.0:g} {units.length}"
+    if np.abs(stored.grid.cell - np.diag(np.diag(stored.grid.cell))).max() < 1e-9:
+        names, where = (first, second), f"{normal} = {height}"
+    else:
+        a, b = ("abc"["xyz".index(name)] for name in (first, second))
+        names, where = (f"along {a}", f"across {a}"), f"the {a}{b} plane at a height of {height}"
+    axes.set(xlabel=f"{names[0]} / {units.length}", ylabel=f"{names[1]} / {units.length}")
+    if normal:
+        axes.set_title(f"{axes.get_title()}\n{where}")
+    return figure
+
+
+def draw_curve(stored: Stored, curve: Curve, abscissa: str, units: Units) -> Figure:
+    figure = Figure(figsize=(6.4, 4))
+    axes = _axes(figure, stored)
+    label, scale = _quantity(stored, units)
+    if curve.values.min() < 0 < curve.values.max():
+        axes.axhline(0, color="0.8", linewidth=0.8)
+    axes.plot(curve.distances * units.per_bohr, curve.values * scale)
+    if 0 < len(atoms := np.unique(curve.atoms.round(2))) <= _MOST_TICKS:
+        x, y, floor = atoms * units.per_bohr, np.full(len(atoms), 0.02), axes.get_xaxis_transform()
+        axes.plot(x, y, "|", markersize=9, color="0.3", transform=floor, label="atoms")
+        axes.legend(frameon=False)
+    axes.set(xlabel=f"{abscissa} / {units.length}", ylabel=label)
+    axes.margins(x=0.01, y=0.08)
+    return figure
+
+
+def draw_convergence(name: str, history: Sequence[Mapping[str, float]], units: Units) -> Figure:
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    iterations = np.arange(1, len(history) + 1)
+    changes = np.abs(np.diff([step["energy"] for step in history])) * units.per_hartree
+    residuals = np.array([step["residual"] for step in history])
+    panels = (
+        (left, iterations, residuals, "residual, ∫|n_out − n_in| / N"),
+        (right, iterations[1:], changes, f"change of the energy / {units.energy}"),
+    )
+    for axes, x, y, label in panels:
+        axes.semilogy(x[y > 0], y[y > 0], "o-")
+        axes.set(xlabel="iteration", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(color="0.9")
+    figure.suptitle(name)
+    return figure
+
+
+def _axes(figure: Figure, stored: Stored) -> Axes:
+    figure.set_layout_engine("compressed")
+    axes = figure.subplots()
+    both = filter(None, (stored, stored.subtrahend))
+    names = (f"{one.path.name} ({one.store.attrs['method']})" for one in both)
+    doubt = "" if stored.store.attrs["converged"] else ", NOT CONVERGED"
+    axes.set_title(" − ".join(names).replace("$", r"\$") + doubt)
+    return axes
+
+
+def _quantity(stored: Stored, units: Units) -> tuple[str, float]:
+    name, dimension = (
+        stored.name + (" difference" if stored.subtrahend else ""),
+        stored.grid.dimension,
+    )
+    if stored.name == "density":
+        return f"{name} / {units.length}{_POWERS[dimension]}", units.per_bohr**-dimension
+    return f"{name} / {units.energy}", units.per_hartree

@@ -1,0 +1,137 @@
+"""A stored variable reduced to a curve or a plane. Lengths are in bohr."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.system.grid import Grid
+from stdask.view.stored import Stored
+
+_MOST_PIXELS = 1200
+_MOST_SAMPLES = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    distances: Array
+    values: Array
+    atoms: Array
+    """The distances at which there are atoms."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    x: Array
+    y: Array
+    values: Array
+    atoms: Array
+    """Rows of x, y and atomic number, for the atoms near the plane."""
+    height: float
+
+
+def center_of(stored: Stored) -> Array:
+    """The atom nearest to the middle of a crystal, or the middle of a molecule or a model."""
+    grid, positions = stored.grid, stored.positions
+    middle = grid.origin + grid.cell.sum(axis=0) / 2
+    if not len(positions):
+        return middle
+    return nearest_atom(stored, middle) if grid.periodic else positions.mean(axis=0)
+
+
+def nearest_atom(stored: Stored, point: Array) -> Array:
+    positions = stored.positions
+    return (
+        positions[np.linalg.norm(positions - point, axis=1).argmin()] if len(positions) else point
+    )
+
+
+def plane(stored: Stored, axis: int | None, through: Array, nearness: float) -> Plane:
+    """The section that the other two cell vectors span, in its true shape. None for a 2D grid."""
+    grid = stored.grid
+    spanning = [other for other in range(grid.dimension) if other != axis]
+    first, second = grid.cell[spanning]
+    across = second - first * (first @ second) / (first @ first)
+    frame = np.array([first / np.linalg.norm(first), across / np.linalg.norm(across)])
+    ends = (np.array(grid.shape) - (not grid.periodic))[spanning]
+    mesh = np.meshgrid(*(np.linspace(0, n, min(n, _MOST_PIXELS) + 1) for n in ends), indexing="ij")
+    points = np.tile(_indices(grid, through), (mesh[0].size, 1))
+    points[:, spanning] = np.column_stack([part.ravel() for part in mesh])
+    x, y = (frame @ (grid.origin + points @ grid.steps).T).reshape(2, *mesh[0].shape)
+    values = stored.at(points).reshape(x.shape)
+    if axis is None:
+        return Plane(x, y, values, np.zeros((0, 3)), 0.0)
+
+    normal = np.linalg.inv(grid.steps)[:, axis] * grid.plane_spacing[axis]
+    positions, numbers = _with_images(stored, 1e-6)
+    near = np.abs((positions - through) @ normal) < nearness
+    atoms = np.column_stack([positions[near] @ frame.T, numbers[near]])
+    return Plane(x, y, values, atoms, float(through @ normal))
+
+
+def line(stored: Stored, start: Array, end: Array, nearness: float) -> Curve:
+    grid, length = stored.grid, float(np.linalg.norm(end - start))
+    count = min(math.ceil(4 * length / grid.spacing.min()) + 1, _MOST_SAMPLES)
+    values = stored.at(_indices(grid, np.linspace(start, end, count)))
+    direction, offsets = (end - start) / length, _with_images(stored, 1.0)[0] - start
+    along = offsets @ direction
+    aside = np.linalg.norm(offsets - np.outer(along, direction), axis=1)
+    near = (aside < nearness) & (np.abs(along - length / 2) < length / 2 + 1e-6)
+    return Curve(np.linspace(0, length, count), values, along[near])
+
+
+def planar_average(stored: Stored, axis: int) -> Curve:
+    """Against the height above the planes that the other cell vectors span."""
+    grid = stored.grid
+    sums, others = np.zeros(grid.shape[axis]), tuple(np.delete(range(grid.dimension), axis))
+    for region, block in stored.blocks():
+        sums[region[axis]] += block.sum(axis=others)
+    start, step = -_indices(grid, 0 * grid.origin)[axis], grid.plane_spacing[axis]
+    atoms = _indices(grid, stored.positions)[:, axis]
+    heights = (start + np.arange(len(sums))) * step
+    return Curve(heights, sums * len(sums) / grid.size, (start + atoms) * step)
+
+
+def radial_average(stored: Stored, center: Array) -> Curve:
+    """Over shells, out to the largest sphere that the box or one period holds."""
+    grid, middle = stored.grid, _indices(stored.grid, center)
+    shape, width = np.array(grid.shape), grid.spacing.max() / 2
+    room = shape / 2 if grid.periodic else np.minimum(middle, shape - 1 - middle)
+    shells = max(int((room * grid.plane_spacing).min() / width), 1)
+
+    def distances(offsets: list[Array]) -> Array:
+        if grid.periodic:
+            offsets = [o - n * np.round(o / n) for o, n in zip(offsets, shape, strict=True)]
+        squares = (sum(map(np.multiply, column, offsets)) ** 2 for column in grid.steps.T)
+        return np.sqrt(sum(squares))
+
+    sums = np.zeros((3, shells + 1))
+    for region, block in stored.blocks():
+        axes = (
+            np.arange(part.start, part.stop) - m for part, m in zip(region, middle, strict=True)
+        )
+        radii = distances(list(np.ix_(*axes))).ravel()
+        shell = np.minimum(radii / width, shells).astype(np.intp)
+        sums += [np.bincount(shell, w, shells + 1) for w in (None, radii, block.ravel())]
+    counts, radii, totals = sums[:, :-1][:, sums[0, :-1] > 0]
+    atoms = distances(list((_indices(grid, stored.positions) - middle).T))
+    return Curve(radii / counts, totals / counts, atoms[atoms < shells * width])
+
+
+def _indices(grid: Grid, points: Array) -> Array:
+    return (points - grid.origin) @ np.linalg.inv(grid.steps)
+
+
+def _with_images(stored: Stored, margin: float) -> tuple[Array, Array]:
+    """The positions and numbers of the atoms, and of their images within `margin` cells."""
+    grid, numbers = stored.grid, stored.numbers
+    fractions = _indices(grid, stored.positions) / grid.shape
+    # Rattled atoms just across a face still show on this side of it.
+    reach = np.maximum(0.5 / (grid.plane_spacing * grid.shape), margin * (len(numbers) < 1e5))
+    for axis in range(grid.dimension if grid.periodic else 0):
+        shift = np.eye(grid.dimension)[axis]
+        images = np.concatenate([fractions - shift, fractions, fractions + shift])
+        kept = np.abs(images[:, axis] - 0.5) <= 0.5 + reach[axis]
+        fractions, numbers = images[kept], np.tile(numbers, 3)[kept]
+    return grid.origin + fractions @ grid.cell, numbers

@@ -1,0 +1,88 @@
+"""One variable of a stored result, read a chunk at a time so that any size fits into memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.errors import InputError
+from stdask.io.result import grid_of, open_store
+from stdask.io.stores import read_region
+from stdask.io.values import chosen_name
+from stdask.parallel.layout import Layout
+from stdask.system.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    path: Path
+    name: str
+    store: Any
+    grid: Grid
+    subtrahend: "Stored | None" = None
+
+    @classmethod
+    def open(cls, path: Path, variable: str, minus: Path | None = None) -> "Stored":
+        try:
+            name = chosen_name(variable, ("density", "potential"))
+        except InputError as error:
+            raise InputError(f"--variable: {error}") from None
+        store = open_store(path)
+        grid, other = grid_of(store), cls.open(minus, name) if minus else None
+        if other and (difference := _difference(grid, other.grid)):
+            raise InputError(f"{path} and {minus} cannot be subtracted: their {difference} differ")
+        return cls(path, name, store, grid, other)
+
+    @property
+    def numbers(self) -> Array:
+        return self._of_atoms("atomic_numbers", np.zeros(0, int))
+
+    @property
+    def valences(self) -> Array:
+        return self._of_atoms("valences", np.zeros(0))
+
+    @property
+    def positions(self) -> Array:
+        return self._of_atoms("positions", np.zeros((0, self.grid.dimension)))
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.regular(self.grid.shape, self.store[self.name].chunks)
+
+    def read(self, region: Region) -> Array:
+        block = read_region(region, self.store[self.name])
+        return block - self.subtrahend.read(region) if self.subtrahend else block
+
+    def blocks(self) -> Iterator[tuple[Region, Array]]:
+        return ((region, self.read(region)) for region in self.layout.regions)
+
+    def at(self, points: Array) -> Array:
+        """Linear interpolation at rows of fractional indices, which may lie in any image."""
+        shape, below = np.array(self.grid.shape), np.floor(points).astype(np.intp)
+        corners = np.array(list(product((0, 1), repeat=len(shape))))[:, None]
+        weights = np.abs(1 - corners - (points - below)).prod(axis=2)
+        indices = (below + corners) % shape if self.grid.periodic else below + corners
+        indices = np.clip(indices, 0, shape - 1)
+        layout, values = self.layout, np.zeros(weights.shape)
+        chunk_of = np.moveaxis(indices // layout.largest_chunk, 2, 0)
+        numbers = np.ravel_multi_index(tuple(chunk_of), layout.counts)
+        for number in np.unique(numbers):
+            region, inside = layout.regions[number], numbers == number
+            local = indices[inside] - [part.start for part in region]
+            values[inside] = self.read(region)[tuple(local.T)]
+        return (weights * values).sum(axis=0)
+
+    def _of_atoms(self, name: str, without_atoms: Array) -> Array:
+        return self.store[name][...] if name in self.store else without_atoms
+
+
+def _difference(first: Grid, second: Grid) -> str | None:
+    if first.shape != second.shape:
+        return f"grids, {list(first.shape)} and {list(second.shape)},"
+    if np.abs(first.cell - second.cell).max() > 1e-5:
+        return "cells"
+    return "origins" if np.abs(first.origin - second.origin).max() > 1e-5 else None
