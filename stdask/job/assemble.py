@@ -18,6 +18,7 @@ from stdask.scf.terms.background import background_density
 from stdask.scf.terms.exchange import Exchange
 from stdask.scf.terms.hartree import Hartree
 from stdask.scf.terms.lda import DENSITY_FLOOR, LocalDensity
+from stdask.scf.terms.rounded import Rounded
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb
@@ -27,6 +28,7 @@ from stdask.system.potentials import Potential
 _FLOOR_SHARE = 3e-4
 # Over the Fermi wave number: how far particles spill over the edge of jellium.
 _SPILL = 0.7
+_ROUNDED_SHARE = 0.15
 
 
 def assemble(setup: Setup, layout: Layout, executor: Executor) -> tuple[Problem, Preconditioner]:
@@ -34,10 +36,14 @@ def assemble(setup: Setup, layout: Layout, executor: Executor) -> tuple[Problem,
     hartree = Hartree.on(grid, layout, interaction.pair) if interaction.pair else None
     external, energy = _external(setup, layout, hartree)
     terms, kept = _exchange_correlation(setup), [external]
+    if terms and setup.method.factorization.gradient_leg:
+        # A share of the first guess, which vanishes in vacuum, where the term must stay exact.
+        width = rough_density(setup, layout).map(_rounding_width)
+        terms, kept = (Rounded(terms[0], width),), [*kept, width]
     precondition: Preconditioner = _unscreened
     if hartree and interaction.direct:
         precondition = screening = Screening.of(hartree, setup.wave_number, bool(setup.particles))
-        terms, kept = (hartree, *terms), [hartree.multiplier, screening.interaction, external]
+        terms, kept = (hartree, *terms), [hartree.multiplier, screening.interaction, *kept]
     [ion_energy] = executor.run(energy, keep=kept)
     return Problem(grid, external, terms, setup.method, setup.filling, ion_energy), precondition
 
@@ -88,6 +94,10 @@ def _closed_forms(region: Region, grid: Grid, potentials: tuple[Potential, ...])
     for potential in potentials:
         block += potential(positions)
     return block
+
+
+def _rounding_width(density: Array) -> Array:
+    return _ROUNDED_SHARE * np.maximum(density, 0)
 
 
 def _unscreened(residual: Field, _states: Field) -> Field:
