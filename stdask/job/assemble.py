@@ -28,7 +28,8 @@ from stdask.system.potentials import Potential
 _FLOOR_SHARE = 3e-4
 # Over the Fermi wave number: how far particles spill over the edge of jellium.
 _SPILL = 0.7
-_ROUNDED_SHARE = 0.15
+# The gradient methods' densities change sign in ions, and ripple in vacuum, by about these shares.
+_ROUNDED_SHARE, _RIPPLE_SHARE = 0.15, 0.02
 
 
 def assemble(setup: Setup, layout: Layout, executor: Executor) -> tuple[Problem, Preconditioner]:
@@ -69,6 +70,8 @@ def _exchange_correlation(setup: Setup) -> tuple[Term, ...]:
         return ()
     typical = gas_density(grid.dimension, setup.wave_number)
     floor = _FLOOR_SHARE * typical if setup.model else DENSITY_FLOOR
+    if setup.method.factorization.gradient_leg:
+        floor = _RIPPLE_SHARE * typical
     if pair == Coulomb():
         return (LocalDensity(grid.point_volume, correlation=xc == "lda", floor=floor),)
     return (Exchange.on(grid, pair, floor),)

@@ -15,6 +15,7 @@ import numba
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.splitting.threads import in_slabs
 from stdask.system.grid import Grid
 
 STENCIL_REACH = 6
@@ -37,8 +38,10 @@ class AiryAverage:
         """The largest −x in the average."""
         return self.cutoff + 2.8 * self._softness
 
-    def factors(self, widths: Array, widest: float, times: Array) -> Iterator[Array]:
-        """∫ Ai(x) exp(−τbx) dx at each time, for widths b up to `widest`.
+    def of(
+        self, sources: Iterator[Array], widths: Array, widest: float, times: Array, threads: int
+    ) -> Iterator[Array]:
+        """Each time's source times ∫ Ai(x) exp(−τbx) dx, for widths b up to `widest`.
 
         All times interpolate between the same widths, so that the errors cancel as the terms do.
         """
@@ -46,8 +49,9 @@ class AiryAverage:
         table = self._transform(np.outer(times, tabulated)).astype(np.result_type(widths, 1j))
         position = np.sqrt(np.minimum(widths / max(widest, 1e-30), 1)) * _TABLE_LENGTH
         result = np.empty(widths.shape, table.dtype)
-        for row in table:
-            _interpolate(row, position.ravel(), result.ravel())
+        for row, source in zip(table, sources, strict=False):
+            arrays = (array.reshape(-1) for array in (source, position, result))
+            in_slabs(threads, _times_interpolated, *arrays, table=row)
             yield result
 
     @property
@@ -107,8 +111,9 @@ def _derivative(values: Array, axis: int, wraps: bool) -> Array:
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _interpolate(table: Array, position: Array, out: Array) -> None:
+def _times_interpolated(source: Array, position: Array, out: Array, table: Array) -> None:
     for point in range(len(out)):
-        entry = np.uint32(position[point])
+        below = np.floor(position[point])
+        entry = np.uint32(below)
         low, high = table[entry], table[entry + np.uint32(1)]
-        out[point] = low + (position[point] - entry) * (high - low)
+        out[point] = source[point] * (low + (position[point] - below) * (high - low))

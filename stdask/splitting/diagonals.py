@@ -88,8 +88,9 @@ def _source(
     if recipe.airy is None:
         return exponentials
     widths = airy_widths(potential, recipe.grid, [span.wraps for span in spans], leg.gradient)
-    factors = recipe.airy.factors(widths.astype(energy.dtype), recipe.steepest, times)
-    return (np.multiply(f, value, out=f) for f, value in zip(factors, exponentials, strict=False))
+    return recipe.airy.of(
+        exponentials, widths.astype(energy.dtype), recipe.steepest, times, threads
+    )
 
 
 def _exponentials(share: float, energy: Array, times: Array, threads: int) -> Iterator[Array]:

@@ -22,7 +22,7 @@ SAFE_ERROR_RATIO = 2.0
 _TAPER_BANDWIDTH = 13.0
 _BAND_LIMITED_ACCURACY = 3e-5
 # The size of the sources, once the Airy average has raised the top energy far above theirs.
-_AIRY_TAIL = 1e-3
+_AIRY_TAIL = 2.5e-4
 
 
 @dataclass(frozen=True)
