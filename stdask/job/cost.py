@@ -43,6 +43,8 @@ class Workload:
     """Of the largest chunk with its halo."""
     windows: int
     """The tasks of a density pass. Chunks share one where their halos close round the cell."""
+    team: int
+    """The threads of each."""
     convolutions: float
     """In one iteration, over all time nodes."""
     iterations: int
@@ -72,9 +74,7 @@ def memory_features(work: Workload) -> dict[str, float]:
 
 def time_features(work: Workload) -> dict[str, float]:
     """Along the critical path of the whole run."""
-    # In one process, cores without a chunk of their own help with the others' transforms.
-    shared = not work.distributed and work.windows < work.cores
-    rounds = work.windows / work.cores if shared else math.ceil(work.windows / work.cores)
+    rounds = math.ceil(work.windows / work.cores) / work.team
     busy = min(work.cores, work.chunks)
     return {
         "start": 1 + work.distributed,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from stdask.job import cost
 from stdask.job.setup import Setup
-from stdask.parallel.halo import merge_wrapping_axes
+from stdask.parallel.chunking import density_tasks
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import Spectrum
 from stdask.scf import mixing
@@ -57,8 +57,9 @@ class Plan:
 def plan(setup: Setup, workers: int | None, threads: int, memory: int | None) -> Plan:
     """For worker processes, or with None for the driver's own, that share `memory` bytes."""
     grid, depths = setup.grid, setup.method.depths(setup.grid)
-    layout = setup.layout((workers or 1) * threads, memory)
-    windows = merge_wrapping_axes(layout, grid, depths)
+    cores = (workers or 1) * threads
+    layout = setup.layout(cores, memory)
+    windows, team = density_tasks(layout, grid, depths, cores, threads)
     window_lengths = [
         [min(chunk + 2 * depth, length) for chunk in chunks]
         for chunks, depth, length in zip(windows.chunks, depths, grid.shape, strict=True)
@@ -72,6 +73,7 @@ def plan(setup: Setup, workers: int | None, threads: int, memory: int | None) ->
         chunks=len(layout),
         window_points=math.prod(map(max, window_lengths)),
         windows=len(windows),
+        team=team,
         convolutions=_convolutions(setup.method),
         iterations=iterations,
         history=min(iterations, mixing.DEPTH),

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from stdask.arrays import Array, Shape
+from stdask.parallel.halo import merge_wrapping_axes
+from stdask.parallel.layout import Layout
 from stdask.system.grid import Grid
 
 _MAX_WINDOW_POINTS = 20_000_000
@@ -13,6 +15,8 @@ _MAX_WINDOW_POINTS = 20_000_000
 _MEMORY_PER_WINDOW_POINT = 200
 # What scheduling one chunk's tasks costs, in grid points' worth of work.
 _TASK_POINTS = 100_000
+# More threads than this would wait for each other, and for the memory, on one block.
+_MOST_THREADS = 16
 
 
 def choose_chunk(grid: Grid, depths: Sequence[int], cores: int, memory: int | None = None) -> Shape:
@@ -40,6 +44,20 @@ def choose_chunk(grid: Grid, depths: Sequence[int], cores: int, memory: int | No
     return tuple(
         math.ceil(length / count) for length, count in zip(grid.shape, chosen, strict=True)
     )
+
+
+def density_tasks(
+    layout: Layout, grid: Grid, depths: Sequence[int], cores: int, threads: int
+) -> tuple[Layout, int]:
+    """The blocks of a density pass, and the threads of each, for processes of so many `threads`.
+
+    Where each core has one chunk at most, a process joins its chunks, and saves their halos.
+    """
+    teams = cores // threads * math.ceil(threads / _MOST_THREADS)
+    if any(depths) and teams < len(layout) <= cores:
+        layout = Layout.regular(grid.shape, choose_chunk(grid, depths, teams))
+    layout = merge_wrapping_axes(layout, grid, depths)
+    return layout, max(1, min(threads, cores // len(layout)))
 
 
 def _worthwhile_counts(length: int, most: int) -> Array:

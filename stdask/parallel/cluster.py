@@ -6,7 +6,8 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-from dask.task_spec import Task, TaskRef
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import TaskRef
 from distributed import Client, Future, KilledWorker, Scheduler, Worker
 from threadpoolctl import threadpool_limits
 
@@ -15,6 +16,7 @@ from stdask.parallel.executor import Advance, Usage, WorkerLost
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import DRIVER, Lazy, graph_of
 from stdask.parallel.resources import peak_memory
+from stdask.splitting.threads import provide_threads
 from stdask.words import counted
 
 _POLL_SECONDS = 1.0
@@ -28,11 +30,11 @@ class Cluster:
 
     def __init__(self, client: Client, name: str = "worker") -> None:
         self._client = client
-        self._await_workers()
-        client.run(_prepare_worker)
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        self._addresses: list[str] = []
+        workers = self._enlist()
         limits = [worker["memory_limit"] for worker in workers]
         self.cores = sum(worker["nthreads"] for worker in workers)
+        self.threads = min(worker["nthreads"] for worker in workers)
         self.memory = sum(limits) if all(limits) else None
         self.description = f"{counted(len(workers), name)}, {counted(self.cores, 'thread')} in all"
 
@@ -45,12 +47,12 @@ class Cluster:
             self._wait(futures, advance)
             failed = [future for future in futures if future.status in _FAILED]
             values = self._client.gather(failed[:1] + futures[: len(fetch)], direct=False)
+            self._client.run_on_scheduler(_forget_released, DRIVER)
         except (CancelledError, KilledWorker) as error:
-            self._await_workers()
+            self._enlist()
             raise WorkerLost("a worker was lost") from error
         for block, future in zip(blocks, futures[len(fetch) :], strict=True):
             block.keep(future)
-        self._client.run_on_scheduler(_forget_released, DRIVER)
         return values
 
     def usage(self) -> Usage:
@@ -59,10 +61,24 @@ class Cluster:
         seconds = sum(worker[2] for worker in workers) / max(len(workers), 1)
         return Usage(sum(peaks.values()), sum(worker[1] for worker in workers), seconds)
 
+    def _enlist(self) -> list[dict[str, Any]]:
+        """Prepare the workers that are there now, and return what is known of them."""
+        self._await_workers()
+        self._client.run(_prepare_worker, on_error="return")
+        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        # In this order, neighbouring chunks share a node.
+        self._addresses = sorted(workers) or self._addresses
+        return list(workers.values())
+
     def _submit(self, outputs: list[Lazy]) -> list[Any]:
         new = [node.key for node in outputs if not isinstance(node.kept, TaskRef)]
-        graph: dict[Any, Task] = graph_of(outputs)
-        futures = iter(self._client.get(graph, new, sync=False) if new else ())
+        homes: dict[Any, float] = {}
+        graph, addresses = graph_of(outputs, homes), self._addresses
+        # Left to itself, Dask moves four times the bytes.
+        places = {key: [addresses[int(home * len(addresses))]] for key, home in homes.items()}
+        where = {"workers": places.get, "allow_other_workers": True}
+        layers = HighLevelGraph({"tasks": MaterializedLayer(graph, where)}, {"tasks": set()})
+        futures = iter(self._client.get(layers, new, sync=False) if new else ())
         return [node.kept if isinstance(node.kept, TaskRef) else next(futures) for node in outputs]
 
     def _wait(self, futures: list[Future[Any]], advance: Advance | None) -> None:
@@ -106,10 +122,11 @@ def _forget_released(driver: str, dask_scheduler: Scheduler) -> None:
     dask_scheduler.transitions(released, f"stdask-forget-{time.time()}")  # type: ignore[arg-type]
 
 
-def _prepare_worker() -> None:
+def _prepare_worker(dask_worker: Worker) -> None:
     import stdask.scf.loop  # noqa: F401  (on all workers at once, and before limiting its libraries)
 
     threadpool_limits(1)
+    provide_threads(dask_worker.state.nthreads)
 
 
 def _peak() -> tuple[Any, int]:

@@ -41,7 +41,7 @@ class Recomputing:
     """Runs what derives from a Dask array on the user's own scheduler, and keeps nothing."""
 
     source: Any
-    cores = 1
+    cores = threads = 1
     in_process = False
 
     def run(

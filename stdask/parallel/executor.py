@@ -16,6 +16,7 @@ from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, graph_of
 from stdask.parallel.resources import allowed_cores, allowed_memory, peak_memory, room_for_blocks
 from stdask.parallel.spill import Spill
+from stdask.splitting.threads import provide_threads
 from stdask.words import counted
 
 Advance = Callable[[float], None]
@@ -41,8 +42,12 @@ class Runner(Protocol):
         """How many tasks can run at once."""
 
     @property
+    def threads(self) -> int:
+        """How many of them share one process."""
+
+    @property
     def in_process(self) -> bool:
-        """Whether tasks share the driver's cores and can call back into it."""
+        """Whether tasks can call back into the driver."""
 
     def run(
         self, *fetch: Lazy, keep: Iterable[Field] = (), advance: Advance | None = None
@@ -75,6 +80,8 @@ class Threads:
 
     def __init__(self, cores: int | None = None, memory: int | None = None) -> None:
         self.cores, self.memory = cores or allowed_cores(), memory or allowed_memory()
+        self.threads = self.cores
+        provide_threads(self.threads)
         self.description = counted(self.cores, "thread")
         self._spill = Spill(room_for_blocks(self.memory))
 

@@ -20,6 +20,12 @@ class Field:
     layout: Layout
     blocks: list[Lazy]
 
+    def __post_init__(self) -> None:
+        # The same chunk of every field lives on the same worker, so that only halos travel.
+        for number, block in enumerate(self.blocks):
+            if block.home is None:
+                block.home = (number + 0.5) / len(self.blocks)
+
     @classmethod
     def generate(cls, layout: Layout, function: Callable[..., Array], *arguments: Any) -> "Field":
         """Each block is `function(region, *arguments)`."""

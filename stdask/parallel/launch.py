@@ -26,6 +26,8 @@ _CONFIGURATION = {
     "distributed.worker.memory.spill": 0.7,
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.terminate": False,
+    # Chunks have their homes, and a stolen task would drag its blocks across the network.
+    "distributed.scheduler.work-stealing": False,
     "distributed.worker.profile.enabled": False,
     "distributed.worker.http.routes": [],
     "distributed.admin.large-graph-warning-threshold": "1 TB",

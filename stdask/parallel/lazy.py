@@ -22,11 +22,13 @@ DRIVER = uuid.uuid4().hex[:12]
 class Lazy:
     """A call whose arguments may be other calls or lists of them, or else its kept result."""
 
-    __slots__ = ("arguments", "function", "kept", "key")
+    __slots__ = ("arguments", "function", "home", "kept", "key")
 
     def __init__(self, function: Callable[..., Any] | None, *arguments: Any) -> None:
         self.function, self.arguments = function, arguments
         self.kept: Any = None
+        self.home: float | None = None
+        """Where among the workers it should run, from 0 to 1."""
         name = getattr(function, "__name__", "data").strip("_")
         self.key: Any = (f"{name}-{DRIVER}", next(_serial))
 
@@ -44,7 +46,9 @@ class Lazy:
         self.function, self.arguments, self.kept = None, (), result
 
     def __getitem__(self, item: Any) -> "Lazy":
-        return Lazy(operator.getitem, self, item)
+        part = Lazy(operator.getitem, self, item)
+        part.home = self.home
+        return part
 
 
 def fold(combine: Callable[[Any, Any], Any], nodes: Sequence[Lazy]) -> Lazy:
@@ -59,8 +63,8 @@ def total(nodes: Sequence[Lazy]) -> Lazy:
     return fold(operator.add, nodes)
 
 
-def graph_of(outputs: Iterable[Lazy]) -> dict[Any, Any]:
-    """The tasks that the outputs need."""
+def graph_of(outputs: Iterable[Lazy], homes: dict[Any, float] | None = None) -> dict[Any, Any]:
+    """The tasks that the outputs need. `homes` is filled with those that they have."""
     graph: dict[Any, Any] = {}
     pending = list(outputs)
 
@@ -78,6 +82,8 @@ def graph_of(outputs: Iterable[Lazy]) -> dict[Any, Any]:
         node = pending.pop()
         if node.key in graph or isinstance(node.kept, TaskRef):
             continue
+        if homes is not None and node.home is not None:
+            homes[node.key] = node.home
         if node.function is None:
             graph[node.key] = DataNode(node.key, node.kept)
         else:

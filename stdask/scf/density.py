@@ -2,21 +2,21 @@
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.errors import InputError, RunError
+from stdask.parallel.chunking import density_tasks
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field, join
-from stdask.parallel.halo import merge_wrapping_axes, surround
+from stdask.parallel.halo import surround
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.splitting.block import block_density
 from stdask.splitting.recipe import Recipe
 from stdask.system.grid import Grid
-
-_MOST_THREADS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +78,13 @@ def occupy(
     potential: Field, recipe: Recipe, executor: Runner, advance: Advance | None = None
 ) -> Occupied:
     """The density at the recipe's `mu`, computed and kept."""
-    depths, threads, report = recipe.depths, 1, None
-    layout = merge_wrapping_axes(potential.layout, recipe.grid, depths)
-    if executor.in_process and recipe.nodes and len(layout) <= min(executor.cores, _MOST_THREADS):
-        layout = Layout.whole(layout.shape)  # threads share one block, and need no halo
-    merged, chunks = potential.regroup(layout), len(layout)
-    if executor.in_process:
-        threads = max(1, executor.cores // chunks)
-        report = (lambda fraction: advance(fraction / chunks)) if advance else None
+    depths = recipe.depths
+    layout, threads = density_tasks(
+        potential.layout, recipe.grid, depths, executor.cores, executor.threads
+    )
+    merged, chunks, report = potential.regroup(layout), len(layout), None
+    if executor.in_process and advance:
+        report = partial(_share, advance, 1 / chunks)
     result = density_pass(merged, recipe.grid, recipe, depths, threads, report)
     density, states = (result[part].regroup(potential.layout) for part in (0, 1))
     totals, halo_seconds = executor.run(
@@ -105,6 +104,10 @@ def occupy(
         deviation,
         halo_seconds / min(chunks, executor.cores),
     )
+
+
+def _share(advance: Advance, share: float, fraction: float) -> None:
+    advance(share * fraction)
 
 
 def _add_multiple(block: Array, factor: float, other: Array) -> Array:

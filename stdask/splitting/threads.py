@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import ducc0
 import numpy as np
 
 from stdask.arrays import Array
@@ -12,6 +13,12 @@ T = TypeVar("T")
 
 # Fewer points are done sooner than a thread is started.
 _POINTS_PER_THREAD = 1 << 17
+
+
+def provide_threads(count: int) -> None:
+    """The FFTs would otherwise obey OMP_NUM_THREADS, which job scripts set to one for BLAS."""
+    if ducc0.misc.thread_pool_size() < count:
+        ducc0.misc.resize_thread_pool(count)
 
 
 def in_slabs(threads: int, function: Callable[..., T], *arrays: Array, **options: Any) -> list[T]:

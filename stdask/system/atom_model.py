@@ -35,7 +35,7 @@ def valence_wave_number(species: Species) -> float:
 
 
 def guess_radius(species: Species) -> float:
-    return 5 * _GUESS_WIDTH_PER_SPHERE * sphere_radius(species)
+    return 4 * _GUESS_WIDTH_PER_SPHERE * sphere_radius(species)
 
 
 def guess_density(species: Species, distance: Array) -> Array:
