@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stdask.cli import options
+from stdask.cli.startup import defer_collection, resume_collection
 from stdask.cli.status import Status, exiting_on_signals
 from stdask.errors import InputError
 
@@ -42,6 +43,7 @@ def run(
 ) -> None:
     """Solve for the self-consistent density, and store it as Zarr."""
     team = _Team(workers, scheduler, mpi, interface, no_tls, threads, memory, dashboard)
+    defer_collection()
     with exiting_on_signals(), ExitStack() as stack:
         # Under MPI only the driver goes on from here, so that each message is printed once.
         executor = stack.enter_context(team.start()) if mpi else None
@@ -58,6 +60,7 @@ def run(
         target = Output((output or input_file.with_suffix(".zarr")).absolute())
         with Report() as report:
             mode, setup = Mode.of(resume, overwrite), resolve(settings)
+            resume_collection()
             if not target.is_claimed():
                 check_output(target, setup, mode)  # again later, but without waiting for workers
             executor = executor or stack.enter_context(team.start())
@@ -98,8 +101,10 @@ class _Team:
         if dashboard and ":" not in dashboard:
             dashboard = f"127.0.0.1:{dashboard}"
         if self.mpi:
+            import stdask.job.run  # noqa: F401  (on all ranks at once, and not on each in turn)
             from stdask.parallel.mpi import MpiOptions, mpi_cluster
 
+            resume_collection()
             tls = not self.no_tls
             return mpi_cluster(MpiOptions(self.threads, memory, self.interface, dashboard, tls))
         if self.scheduler:

@@ -1,5 +1,7 @@
 """Starting workers on this machine, or joining a cluster that is running already."""
 
+import atexit
+import gc
 import json
 import logging
 import signal
@@ -62,6 +64,7 @@ def dask_setup(_worker: object) -> None:
     """Dask calls this in each local worker as it starts."""
     silence_dask()
     ignore_stop_signals()
+    atexit.register(gc.freeze)  # the last collection would take half a second
 
 
 @contextmanager
