@@ -1,5 +1,6 @@
 """`stdask.density`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array
@@ -11,7 +12,7 @@ from stdask.arrays import Shape
 from stdask.errors import InputError
 from stdask.io.input_file import validate_method
 from stdask.io.stores import AXES
-from stdask.job.choose_method import resolve_method
+from stdask.job.choose_method import error_coefficient, resolve_method
 from stdask.job.fixed_potential import array_field, filled_density, lazy_density
 from stdask.parallel.dask_arrays import Recomputing, from_dask, to_dask
 from stdask.parallel.executor import Threads
@@ -33,6 +34,8 @@ def density(
     occupation: str = "gaussian",
     halo: float | str = "auto",
     accuracy: float = 1e-4,
+    z: float | None = None,
+    coefficients: Sequence[float] | None = None,
 ) -> xarray.DataArray:
     """The density of independent spin-½ fermions in a potential, in Hartree atomic units.
 
@@ -48,6 +51,8 @@ def density(
         occupation: "gaussian" or "fermi-dirac".
         halo: The range of the nonlocal integral: a length, "auto" or inf.
         accuracy: The aimed-for ∫|δn|/N from the time integral.
+        z: For st5, the member of the five-factor family, from −1/3 to 1/3.
+        coefficients: For st7-finite, x1 to x4 of the paper's eq. (25).
     """
     labelled = potential if isinstance(potential, xarray.DataArray) else None
     values = _checked_values(potential if labelled is None else labelled.data)
@@ -60,6 +65,8 @@ def density(
             "occupation": occupation,
             "halo": halo,
             "accuracy": accuracy,
+            "z": z,
+            "coefficients": coefficients,
         }
     )
     resolved = resolve_method(settings, grid.dimension, None)
@@ -69,6 +76,8 @@ def density(
         found = {"mu": filling.mu}
     else:
         data, found = _computed(values, grid, resolved, filling)
+    if (delta := error_coefficient(settings)) is not None:
+        found["error_coefficient"] = delta
     attributes = {"units": f"bohr^-{grid.dimension}", "method": settings.name, **found}
     if labelled is None:
         return xarray.DataArray(data, None, AXES[: grid.dimension], "density", attributes)

@@ -18,10 +18,13 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum, resample
 from stdask.scf.terms.hartree import Hartree
+from stdask.splitting.fermi_gas import FermiGas
 
 # In Fermi wave numbers: beyond this, exchange cancels what is left of the Coulomb repulsion.
 _CUTOFF = 1.9
 _STATES_BLUR = 0.7
+# The time nodes leave this share of the metal's states in vacuum, where they would screen.
+_STATES_NOISE = 0.03
 _RELATIVE_ERROR = 0.01
 _MAX_STEPS = 200
 
@@ -32,6 +35,7 @@ class Screening:
     interaction: Field
     """The multiplier on the coarse grid, worth keeping on the workers."""
     fixed_particles: bool
+    least_states: float
 
     @classmethod
     def of(cls, hartree: Hartree, wave_number: float, fixed_particles: bool) -> "Screening":
@@ -42,14 +46,15 @@ class Screening:
         )
         coarse = Hartree.on(grid.with_shape(shape), Layout.whole(shape), hartree.pair)
         interaction = coarse.multiplier.map(_roll_off, coarse.spectrum, cutoff)
-        return cls(coarse.spectrum, interaction, fixed_particles)
+        [states] = FermiGas(grid.dimension).states(np.array([wave_number**2 / 2]))
+        return cls(coarse.spectrum, interaction, fixed_particles, _STATES_NOISE * states)
 
     def __call__(self, residual: Field, states: Field) -> Field:
         shape = self.spectrum.grid.shape
         induced = Lazy(
             _screening_charge,
             resample(residual, shape).gathered(),
-            resample(states, shape, _STATES_BLUR).gathered(),
+            resample(states, shape, _STATES_BLUR).map(_above, self.least_states).gathered(),
             self.interaction.blocks[0],
             self.spectrum,
             self.fixed_particles,
@@ -63,11 +68,15 @@ def _roll_off(multiplier: Array, spectrum: Spectrum, cutoff: float) -> Array:
     return np.maximum(multiplier, 0) * np.maximum(1 - q_squared / cutoff**2, 0)
 
 
+def _above(states: Array, least: float) -> Array:
+    return np.clip(2 * (states - least), 0, np.abs(states))
+
+
 def _screening_charge(
     residual: Array, states: Array, interaction: Array, spectrum: Spectrum, fixed_particles: bool
 ) -> Array:
     """χ v x. With χ = −S S it is −S y, where (1 + S v S) y = S v r: a positive system."""
-    root = np.sqrt(np.maximum(states, 0), dtype=float)
+    root = np.sqrt(states, dtype=float)
     if not root.any():
         return np.zeros_like(residual)
     direction = root / np.linalg.norm(root)
