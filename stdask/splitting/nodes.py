@@ -20,6 +20,8 @@ _PERIODS_SAMPLED = 1.8
 _KINETIC_WEIGHT = 10.0
 _HEADROOM = 0.03
 _COMPANION_SHARE = 0.7
+# Vacuum lies this share of the top energy above μ, and counts if it fills this share of the cell.
+_VACUUM_DEPTH, _VACUUM_SHARE, _VACUUM_WEIGHT = 0.05, 0.2, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +108,24 @@ def _fit(times: Array, top: float, gas: FermiGas, energies: Energies) -> Array:
     unknowns, scale = 2 * len(times), np.linalg.norm(rows[:, 0])
     ridge = 1e-13 * scale * np.eye(unknowns, unknowns + 2)
     heavy = 1e5 * totals / math.sqrt(energies.volumes.sum())
-    triangle = np.asarray(np.linalg.qr(np.vstack([heavy, rows, ridge]), mode="r"))[:unknowns]
+    system = np.vstack([heavy, _vacuum_rows(times, top, gas, energies), rows, ridge])
+    triangle = np.asarray(np.linalg.qr(system, mode="r"))[:unknowns]
     solution = np.linalg.solve(triangle[:, :unknowns], triangle[:, unknowns:])
     return (solution[::2] - 1j * solution[1::2]).T
+
+
+def _vacuum_rows(times: Array, top: float, gas: FermiGas, energies: Energies) -> Array:
+    """Rows that leave no net error in vacuum, even if its level moves a little.
+
+    Such an error is a charge that nothing screens, whose potential grows with the system.
+    """
+    margin = _VACUUM_DEPTH * abs(top)
+    empty = energies.values < -margin
+    values, volumes = energies.values[empty], energies.volumes[empty]
+    if volumes.sum() < _VACUUM_SHARE * energies.volumes.sum():
+        return np.zeros((0, 2 * len(times) + 2))
+    totals = [volumes @ _rows(times, top, gas, values + side * margin / 8) for side in (-1, 1)]
+    return _VACUUM_WEIGHT * np.array(totals) / math.sqrt(volumes.sum())
 
 
 def _rows(times: Array, top: float, gas: FermiGas, energy: Array) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cases import lattice
 from scipy.integrate import quad
 
 from stdask.errors import InputError
@@ -24,20 +25,6 @@ METHODS = {
 
 def trap(r):
     return (r**2).sum(axis=1) / 2
-
-
-def lattice(case):
-    """The potential of a reference lattice, and its gradient."""
-    units = np.eye(len(case["axes"]))
-    waves = [
-        (2 * np.pi * m / axis["length"] * unit, amplitude, phase)
-        for axis, unit in zip(case["axes"], units, strict=True)
-        for m, amplitude, phase in axis["terms"]
-    ]
-    return (
-        lambda r: sum(a * np.cos(r @ q + p) for q, a, p in waves),
-        lambda r: sum(-a * np.outer(np.sin(r @ q + p), q) for q, a, p in waves),
-    )
 
 
 @pytest.mark.parametrize(
