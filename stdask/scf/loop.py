@@ -121,6 +121,9 @@ def _iteration(
     distance = float(sizes[0]) * grid.point_volume / occupied.particles
     converged = bool(distance < tolerance and tuning.settled(problem.method.accuracy))
     history, density = state.history, state.density
+    if problem.method.factorization.is_local and history.stalled_at(overlaps):
+        # With exchange, a Thomas–Fermi density jumps at its edge, which misleads the extrapolation.
+        history, overlaps = History(), overlaps[-1:]
     if not converged:
         history = history.extended(residual, overlaps, lambda r: precondition(r, occupied.states))
         density = density.map(np.add, history.steps[-1])

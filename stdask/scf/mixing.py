@@ -10,6 +10,7 @@ from stdask.parallel.field import Field, dot
 from stdask.parallel.lazy import Lazy
 
 DEPTH = 12
+_STALLED_RATIO = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,10 @@ class History:
     def overlaps_with(self, residual: Field) -> Lazy:
         """The overlaps of a new residual with the earlier ones and with itself."""
         return residual.map(_overlaps, [*self.residuals, residual]).total()
+
+    def stalled_at(self, overlaps: Array) -> bool:
+        """Whether a new residual, of these overlaps, is hardly less than the last."""
+        return bool(self.residuals) and overlaps[-1] > _STALLED_RATIO**2 * self.overlaps[-1, -1]
 
     def extended(
         self, residual: Field, overlaps: Array, precondition: Callable[[Field], Field]

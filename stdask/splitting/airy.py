@@ -30,8 +30,9 @@ class AiryAverage:
     """Ai(x) is halved at x = −cutoff."""
 
     @classmethod
-    def for_accuracy(cls, accuracy: float) -> "AiryAverage":
-        return cls(min(max(9 * (1e-4 / accuracy) ** 0.2, 7.0), 24.0))
+    def for_accuracy(cls, accuracy: float, dimension: int) -> "AiryAverage":
+        """In fewer dimensions far sources count for more, and time nodes cost less."""
+        return cls(min(max(9 * (1e-4 / accuracy) ** 0.2 * 1.5 ** (3 - dimension), 7.0), 24.0))
 
     @property
     def extent(self) -> float:

@@ -43,7 +43,7 @@ class Method:
 
     @property
     def airy(self) -> AiryAverage:
-        return AiryAverage.for_accuracy(self.accuracy)
+        return AiryAverage.for_accuracy(self.accuracy, self.gas.dimension)
 
     def depths(self, grid: Grid) -> list[int]:
         """As `Recipe.depths`, for a known halo."""
