@@ -1,7 +1,10 @@
 from pathlib import Path
 
 import pytest
+from command import write_slab
 from hypothesis import settings
+
+import stdask
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -14,6 +17,18 @@ def shared():
     if not (folder / "pseudopotentials").is_dir():
         pytest.skip("needs third-party files from ../shared, which is absent")
     return folder
+
+
+@pytest.fixture
+def slab(tmp_path):
+    """The input file of a small run."""
+    return write_slab(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def uninterrupted(tmp_path_factory):
+    """The result of `slab`."""
+    return stdask.run(write_slab(tmp_path_factory.mktemp("slab")))
 
 
 @pytest.fixture(scope="session")

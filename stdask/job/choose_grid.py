@@ -11,34 +11,34 @@ from stdask.errors import InputError, StdaskWarning
 from stdask.io.limits import check_grid_size
 from stdask.io.settings import GridSettings
 from stdask.job.model import Model
+from stdask.system.resolution import Spacings
 
-_TOLERATED_COARSENESS = 1.35
 _FEWEST_POINTS = 4
 # A model's grid needs to hold this many times its highest wave number. By default it holds more,
 # the more so where points are cheap.
-_BAND = 3.0
-_DEFAULT_REFINEMENT = {1: 4.0, 2: 2.0, 3: 1.5}
+_BAND = 2.2
+_DEFAULT_REFINEMENT = {1: 5.5, 2: 2.7, 3: 2.0}
 _FEWEST_DEFAULT_POINTS = 16
 
 
-def choose_shape(
-    settings: GridSettings, cell: Array, needed: float, who: str, default: float | None = None
-) -> Shape:
-    """`who` names what needs the spacing `needed`. That is the default, unless a finer is given."""
+def choose_shape(settings: GridSettings, cell: Array, spacings: Spacings, who: str) -> Shape:
+    """`who` names what needs these spacings."""
     for key, entries in (("shape", settings.shape), ("chunks", settings.chunks)):
         if entries and len(entries) != len(cell):
             raise InputError(
                 f"grid.{key}: a {len(cell)}D system needs {len(cell)} entries, not {len(entries)}"
             )
     lengths = np.linalg.norm(cell, axis=1)
-    shape = settings.shape or fast_shape(lengths / (settings.spacing or default or needed))
+    shape = settings.shape or fast_shape(lengths / (settings.spacing or spacings.good))
     check_grid_size(shape)
     if min(shape) < _FEWEST_POINTS:
-        raise InputError(f"grid: {shape} is too few points; {who} needs spacing {needed:.2g}")
-    if (spacing := (lengths / shape).max()) > _TOLERATED_COARSENESS * needed:
+        raise InputError(
+            f"grid: {shape} is too few points; {who} needs spacing {spacings.good:.2g}"
+        )
+    if (spacing := (lengths / shape).max()) > spacings.coarsest:
         warnings.warn(
             f"a spacing of {spacing:.3g} bohr is too coarse for {who}, "
-            f"which needs about {needed:.2g}",
+            f"which needs about {spacings.good:.2g}",
             StdaskWarning,
             stacklevel=2,
         )
@@ -57,7 +57,7 @@ def model_shape(settings: GridSettings, model: Model, fermi_wave_number: float) 
         settings = settings.model_copy(update={"shape": stored.shape})
     shortest = np.linalg.norm(model.cell, axis=1).min()
     default = min(needed / _DEFAULT_REFINEMENT[model.dimension], shortest / _FEWEST_DEFAULT_POINTS)
-    return choose_shape(settings, model.cell, needed, "this gas", default)
+    return choose_shape(settings, model.cell, Spacings(default, needed), "this gas")
 
 
 def fast_shape(counts: Array) -> Shape:

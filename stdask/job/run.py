@@ -46,7 +46,7 @@ class Observer:
 
 def solve(setup: Setup, executor: Executor, observer: Observer) -> "xarray.Dataset":
     """The result, in memory."""
-    run = _Run(setup, executor, observer)
+    run = Run(setup, executor, observer)
 
     def attempt() -> "xarray.Dataset":
         last = run.iterate()
@@ -67,7 +67,7 @@ def solve_into(
         resumed = mode is Mode.RESUME and output.exists()
         earlier = output.path if resumed else setup.settings.scf.start
         journal = Journal(output, lock, setup, executor, earlier)
-        run = _Run(setup, executor, observer, journal, stop)
+        run = Run(setup, executor, observer, journal, stop)
         if mode is Mode.OVERWRITE:
             journal.checkpoints.clear()
         write_progress(output, "running", ())
@@ -80,7 +80,7 @@ def solve_into(
 
 
 @dataclass
-class _Run:
+class Run:
     setup: Setup
     executor: Executor
     observer: Observer
@@ -168,7 +168,7 @@ class _Run:
         return "The last state could not be saved."
 
 
-def _store(run: _Run, journal: Journal) -> None:
+def _store(run: Run, journal: Journal) -> None:
     last, output = run.iterate(), journal.output
     with run.stop.deferred():
         result, start = describe(run.setup, last, run.warn_of_doubts(last)), time.perf_counter()

@@ -21,8 +21,9 @@ from stdask.parallel.layout import Layout
 from stdask.scf.filling import Filling, GivenParticles
 from stdask.scf.ions import Ions
 from stdask.splitting.method import Method, halo_of_ions
-from stdask.system.atom_model import resolving_spacing, valence_wave_number
+from stdask.system.atom_model import valence_wave_number
 from stdask.system.grid import Grid
+from stdask.system.resolution import spacings_for
 from stdask.system.structure import Structure
 
 
@@ -100,8 +101,10 @@ def _resolve_structure(settings: Settings) -> Setup:
     valence = float(ions.valences.sum())
     if system.charge >= valence:
         raise InputError(f"system.charge: {system.charge:g} leaves none of {valence:g} electrons")
-    spacing, hardest = min((resolving_spacing(one), one.symbol) for one in ions.species)
-    shape = choose_shape(settings.grid, structure.cell, spacing, f"the potential of {hardest}")
+    needs = {one.symbol: spacings_for(one) for one in ions.species}
+    hardest = min(needs, key=needs.__getitem__)
+    spacings = needs[hardest]._replace(coarsest=min(one.coarsest for one in needs.values()))
+    shape = choose_shape(settings.grid, structure.cell, spacings, f"the potential of {hardest}")
     wave_number = min(map(valence_wave_number, ions.species))
     potentials = [system.pseudopotentials.get(one.symbol) for one in ions.species]
     return Setup(

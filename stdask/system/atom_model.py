@@ -13,7 +13,6 @@ _CLOSED_SHELLS = (0, 2, 10, 18, 28, 36, 46, 54, 78, 86)
 # The ratio that holds for the simple metals.
 _SPHERE_PER_COVALENT_RADIUS = 1.3
 _GUESS_WIDTH_PER_SPHERE = 0.5
-_UNRESOLVED_POWER = 1e-5
 
 
 def sphere_radius(species: Species) -> float:
@@ -48,14 +47,3 @@ def guess_density(species: Species, distance: Array) -> Array:
 
 def gaussian(distance: Array, width: float) -> Array:
     return np.exp(-((distance / width) ** 2) / 2) / (2 * np.pi * width**2) ** 1.5
-
-
-def resolving_spacing(species: Species) -> float:
-    """The widest grid spacing that resolves the potential."""
-    q = np.geomspace(2, 1000, 200)
-    q = q[q < np.pi / species.radii[1] / 4]
-    potential = species.form_factor(q) - 4 * np.pi * species.valence / q**2
-    # The energy changes with a shift of the atoms in second order of what the grid cannot hold.
-    beyond = np.cumsum((potential**2 * q**2 * np.gradient(q))[::-1])[::-1] / (2 * np.pi**2)
-    limit = np.interp(-math.log(_UNRESOLVED_POWER), -np.log(beyond + 1e-300), q)
-    return math.pi / max(float(limit), 6.5 * valence_wave_number(species))

@@ -1,10 +1,22 @@
-"""What the scripts for the paper's figures share: their arguments, and how they save."""
+"""What the scripts for the paper's figures share: arguments, radial densities and saving."""
 
 import argparse
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from stdask.arrays import Array
+
+STYLES = {
+    "exact": {"color": "black", "linewidth": 2.5, "alpha": 0.35},
+    "tf": {"color": "tab:red", "linestyle": ":"},
+    "st3p": {"color": "tab:orange", "linestyle": "-."},
+    "st5": {"color": "tab:green", "linestyle": "--"},
+    "st7": {"color": "tab:blue", "linewidth": 1},
+}
 
 
 def parse_arguments(description: str | None) -> argparse.Namespace:
@@ -25,6 +37,24 @@ def parse_arguments(description: str | None) -> argparse.Namespace:
     except OSError as error:
         parser.error(f"cannot make the folder {arguments.output}: {error.strerror}")
     return arguments
+
+
+def radii(length: float, points: int) -> Array:
+    """The distances from the centre of a cubic grid."""
+    x = (np.arange(points) - points // 2) * length / points
+    return np.sqrt(sum(axis**2 for axis in np.ix_(x, x, x)))
+
+
+def along_radius(density: xr.DataArray, length: float) -> xr.DataArray:
+    half = len(density) // 2
+    r = np.arange(half) * length / len(density)
+    return xr.DataArray(density.values[half:, half, half], {"r": r}, "r")
+
+
+def draw_densities(axes: Axes, data: xr.Dataset) -> None:
+    for name, style in STYLES.items():
+        if name in data:
+            axes.plot(data.r, data[name], label=name, **style)
 
 
 def save(name: str, data: xr.Dataset, figure: Figure, output: Path) -> None:

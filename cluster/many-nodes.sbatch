@@ -1,0 +1,13 @@
+#!/bin/bash
+# On several nodes, through MPI:  sbatch many-nodes.sbatch INPUT.toml RESULT.zarr
+# It saves its state before the time limit. Submit it again to go on.
+#SBATCH --job-name=stdask
+#SBATCH --time=01:00:00
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=4
+#SBATCH --cpus-per-task=16
+#SBATCH --signal=USR1@300
+
+# Load the site's MPI here. `srun --mpi=list` names the plugins; with none, no task finds another.
+srun --mpi=pmi2 --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit \
+    stdask run "$1" -o "$2" --resume --mpi

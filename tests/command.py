@@ -1,0 +1,98 @@
+"""Running the `stdask` command as a user does, in a process of its own."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+STDASK = (sys.executable, "-m", "stdask")
+MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
+# Every iteration is saved, and there are a dozen of them.
+SLAB = """\
+[system]
+structure = "slab.xyz"
+[grid]
+spacing = 0.6
+chunks = [20, 20, 25]
+[method]
+halo = 8
+[scf]
+tolerance = 1e-6
+checkpoint_interval = 0
+"""
+
+
+def write_slab(folder, text=SLAB):
+    from ase.build import fcc100
+
+    atoms = fcc100("Al", (2, 2, 6), a=4.05, vacuum=6)
+    atoms.rattle(0.05, seed=1)
+    atoms.write(folder / "slab.xyz")
+    (folder / "slab.toml").write_text(text)
+    return folder / "slab.toml"
+
+
+def words(arguments, ranks=None):
+    launcher, flag = ([MPIEXEC, "-n", str(ranks)], ["--mpi"]) if ranks else ([], [])
+    return [*launcher, *STDASK, *map(str, arguments), *flag]
+
+
+def stdask(*arguments, status=0, ranks=None, env=(), **options):
+    reply = subprocess.run(
+        words(arguments, ranks),
+        capture_output=True,
+        text=True,
+        timeout=300,
+        stdin=subprocess.DEVNULL,
+        env=os.environ | dict(env),
+        **options,
+    )
+    assert reply.returncode == status, reply.stdout + reply.stderr
+    assert "Traceback" not in reply.stderr, reply.stderr
+    return reply
+
+
+@contextmanager
+def started(*arguments, ranks=None):
+    """A command in a process group of its own, of which nothing outlives the block."""
+    with psutil.Popen(
+        words(arguments, ranks),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as process:
+        try:
+            yield process
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                for member in [*process.children(recursive=True), process]:
+                    member.kill()
+
+
+def await_iteration(process, number):
+    for line in process.stdout:
+        if line.split()[:1] == [str(number)]:
+            return
+    raise AssertionError(f"no iteration {number}: {process.stderr.read()}")
+
+
+def wait_for(condition, explain=str, seconds=240, pause=0.1):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, explain()
+        time.sleep(pause)
+    return value
+
+
+def all_ended(processes):
+    def running(process):
+        with suppress(psutil.NoSuchProcess):
+            return process.status() != psutil.STATUS_ZOMBIE
+
+    return wait_for(lambda: not any(map(running, processes)), seconds=30)

@@ -1,0 +1,109 @@
+"""The stored result, and runs that start from one."""
+
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from cases import aluminium, charge, distance, icosahedron
+from command import stdask as command
+
+import stdask
+from stdask.parallel.executor import Threads
+
+
+def test_plain_xarray_opens_the_result(slab, uninterrupted):
+    stored = stdask.run(slab, slab.with_suffix(".zarr"))
+    script = (
+        "import sys, xarray; sys.modules['stdask'] = None; "
+        "print(float(xarray.open_zarr(sys.argv[1]).density.sum()))"
+    )
+    arguments = [sys.executable, "-W", "error", "-c", script, slab.with_suffix(".zarr")]
+    assert float(subprocess.check_output(arguments)) == pytest.approx(uninterrupted.density.sum())
+    assert stored.density.dims == stored.potential.dims == ("x", "y", "z")
+    assert (stored.density.units, stored.potential.units) == ("bohr^-3", "hartree")
+    assert (stored.format_version, stored.converged, stored.particles) == (1, True, 72)
+    assert stored.attrs.keys() == uninterrupted.attrs.keys()
+    assert charge(stored) == pytest.approx(72, rel=1e-7)
+    assert json.dumps(stored.attrs, allow_nan=False)
+    assert len(stored.checksums) == 2
+
+
+def test_the_stored_potential_gives_the_stored_density(uninterrupted):
+    again = stdask.density(uninterrupted.potential, uninterrupted.cell, mu=uninterrupted.mu, halo=8)
+    assert distance(again, uninterrupted) < 2e-4
+
+
+@pytest.mark.parametrize("atoms", [aluminium(4), icosahedron(2)], ids=["crystal", "cluster"])
+def test_a_start_from_an_earlier_result(tmp_path, atoms):
+    def solve(spacing, output=None, start=None, name="st5"):
+        tables = {"grid": {"spacing": spacing}, "method": {"name": name}, "scf": {"start": start}}
+        return stdask.run({"system": {"structure": atoms}, **tables}, output)
+
+    solve(0.64, tmp_path / "coarse.zarr")
+    plain = solve(0.45, tmp_path / "fine.zarr")
+    refined, repeated = (
+        solve(0.45, start=tmp_path / f"{name}.zarr") for name in ("coarse", "fine")
+    )
+    assert refined.iterations < plain.iterations
+    assert repeated.iterations <= 2
+    assert max(distance(refined, plain), distance(repeated, plain)) < 2e-4
+    other = solve(0.64, start=tmp_path / "fine.zarr", name="st3p")
+    assert distance(other, solve(0.64, name="st3p")) < 2e-4
+
+
+def test_a_start_in_another_cell_is_refused(slab):
+    stdask.run(slab, slab.with_suffix(".zarr"))
+    tables = {"system": {"structure": aluminium()}, "scf": {"start": slab.with_suffix(".zarr")}}
+    with pytest.raises(stdask.InputError, match=r"scf\.start: .* has the cell"):
+        stdask.run(tables)
+
+
+def test_fields_beyond_the_memory_spill_and_give_the_same_result(slab, uninterrupted, monkeypatch):
+    from stdask.parallel import executor, spill
+
+    written = []
+    write = spill.Spill._write
+    monkeypatch.setattr(spill.Spill, "_write", lambda *a: written.append(write(*a)))
+    monkeypatch.setattr(executor, "room_for_blocks", lambda _: 200_000)
+    assert np.array_equal(stdask.run(slab).density, uninterrupted.density)
+    assert written
+
+
+def test_a_job_that_cannot_fit_is_refused(slab):
+    slab.write_text('[system]\nstructure = "slab.xyz"\nrepeat = [150, 150, 4]\n')
+    assert Threads().memory < 1e12
+    assert "does not fit" in command("run", slab, status=2).stderr
+    assert not list(slab.parent.glob("*.zarr*"))
+
+
+@pytest.fixture
+def format_1(reference, tmp_path, monkeypatch):
+    """What stdask 0.1 stored: a result, and an unconverged one with its checkpoint."""
+    shutil.unpack_archive(reference / "format-1.zip", tmp_path)
+    for name in ("load", "loads"):
+        monkeypatch.setattr(pickle, name, None)
+    return tmp_path
+
+
+def test_a_result_of_format_1_opens(format_1):
+    path = format_1 / "converged.zarr"
+    assert charge(xr.open_zarr(path)) == pytest.approx(3)
+    assert json.loads(command("info", path, "--json").stdout)["state"] == "converged"
+    assert "Al, 3 electrons" in command("info", path).stdout
+    command("export", path)
+    command("plot", path)
+    assert stdask.run(format_1 / "al.toml", path, resume=True).iterations == 5
+    tables = {"system": {"structure": format_1 / "al.xyz"}, "scf": {"start": path}}
+    assert stdask.run(tables).energy == pytest.approx(xr.open_zarr(path).energy, abs=5e-4)
+
+
+def test_a_checkpoint_of_format_1_resumes(format_1):
+    earlier = xr.open_zarr(format_1 / "stopped.zarr").history_energy.values
+    resumed = stdask.run(format_1 / "al.toml", format_1 / "stopped.zarr", resume=True)
+    assert resumed.history_energy.values[:2].tolist() == earlier.tolist()
+    assert distance(resumed, xr.open_zarr(format_1 / "converged.zarr")) < 2e-4

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import xarray as xr
+from cases import aluminium
+from command import started, stdask
+from scipy.stats import linregress
+
+from stdask.errors import InputError
+from stdask.scaling.fit import fit_power_law
+from stdask.scaling.points import choose_points
+from stdask.scaling.request import Kind, Request
+from stdask.system.grid import Grid
+
+GRID = Grid(8 * np.eye(3), (16,) * 3, True, np.zeros(3))
+
+
+@pytest.fixture
+def crystal(tmp_path):
+    aluminium().write(tmp_path / "al.xyz")
+    (tmp_path / "al.toml").write_text('[system]\nstructure = "al.xyz"\n')
+    return tmp_path / "al.toml"
+
+
+def test_the_fit_is_scipy_s():
+    x = np.array([1.0, 2, 5, 9, 30])
+    y = 3 * x**1.2 * np.random.default_rng(0).uniform(0.9, 1.1, 5)
+    law, expected = fit_power_law(x, y), linregress(np.log(x), np.log(y))
+    assert (law.exponent, law.error) == pytest.approx((expected.slope, expected.stderr))
+
+
+def test_a_weak_series_keeps_the_copies_per_core():
+    points = choose_points(Request(Kind.WEAK, repeats=((2, 2, 2),), workers=(1, 2, 6)), GRID, 8)
+    assert [(point.cores, point.copies) for point in points] == [(1, 8), (2, 16), (6, 48)]
+    with pytest.raises(InputError, match="same copies per core"):
+        choose_points(Request(Kind.WEAK, ((1, 1, 1), (2, 2, 2)), (1, 2)), GRID, 8)
+
+
+def test_an_interrupted_series_continues(crystal):
+    arguments = ("scale", crystal, "--repeat", "1,2,2x2x3", "--threads", 1)
+    store = crystal.with_name("al-size.zarr")
+    with started(*arguments) as series:
+        next(line for line in series.stdout if "1x1x1" in line)
+        series.kill()
+    first = xr.open_zarr(store).load()
+    assert first.status.values.tolist() == ["converged", "pending", "pending"]
+
+    printed = stdask(*arguments).stdout
+    data = xr.open_zarr(store).load()
+    assert data.wall_time[0] == first.wall_time[0]
+    assert data.atoms.values.tolist() == [4, 32, 48]
+    assert np.ptp((data.energy / data.atoms).values) < 1e-4
+    assert data.phase_time.sum("phase").values == pytest.approx(data.wall_time.values)
+    assert (data.phase_time >= 0).all() and (data.peak_memory > 0).all()
+    assert f"{float(data.exponent):.3f} ± {float(data.exponent_error):.3f}" in printed
+    assert store.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+
+    crystal.write_text(crystal.read_text() + "[method]\nsmearing = 0.01\n")
+    assert "method.smearing was 0" in stdask(*arguments, status=2).stderr
+
+
+def test_a_strong_series_under_mpi(slab):
+    slab.write_text(slab.read_text().replace("1e-6", "1e-2"))
+    stdask("scale", slab, "--mpi", "--workers", "1,2")
+    data = xr.open_zarr(slab.with_name("slab-strong.zarr")).load()
+    assert (data.bytes_moved > 0).values.tolist() == [False, True]
+    assert float(data.speedup[1]) == pytest.approx(float(data.wall_time[0] / data.wall_time[1]))

@@ -1,0 +1,63 @@
+"""Default settings converge, and what deserves doubt is said."""
+
+import re
+
+import pytest
+from ase.build import fcc111, molecule
+from cases import aluminium, icosahedron
+
+import stdask
+from stdask.io.settings import METHOD_NAMES
+
+SYSTEMS = {
+    "Al32": ({"structure": aluminium(2)}, 12),
+    "Al2048": ({"structure": aluminium(8)}, 12),
+    "slab": ({"structure": fcc111("Al", (2, 2, 6), a=4.05, vacuum=6)}, 30),
+    "Al13+": ({"structure": icosahedron(2), "charge": 1}, 30),
+    "Al147": ({"structure": icosahedron(4)}, 30),
+    "H2": ({"structure": molecule("H2")}, 30),
+    "benzene": ({"structure": molecule("C6H6"), "gaussian_nuclei": {"C": 0.4, "H": 0.4}}, 30),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_iterations(name):
+    system, most = SYSTEMS[name]
+    assert stdask.run({"system": system}).iterations <= most
+
+
+def test_magnesium_cluster(shared):
+    system = {
+        "structure": shared / "structures/Mg8.vasp",
+        "pseudopotentials": {"Mg": shared / "pseudopotentials/mg.lda.recpot"},
+    }
+    assert stdask.run({"system": system}).iterations <= 30
+
+
+@pytest.mark.parametrize("method", METHOD_NAMES)
+def test_every_method_converges_without_smearing(method):
+    assert stdask.run({"system": {"structure": aluminium()}, "method": {"name": method}}).converged
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        (
+            {"system": {"structure": icosahedron(2), "vacuum": 3}},
+            "reaches the edge of the open box",
+        ),
+        ({"system": {"structure": aluminium()}, "grid": {"spacing": 1}}, "too coarse for .* Al"),
+        ({"system": {"structure": aluminium()}, "scf": {"max_iterations": 2}}, "not converged"),
+        (
+            {
+                "system": {"structure": icosahedron(1), "vacuum": 7},
+                "method": {"name": "st7", "smearing": 0.05},
+            },
+            "negative in places",
+        ),
+    ],
+)
+def test_warnings(tables, message):
+    with pytest.warns(stdask.StdaskWarning) as caught:
+        stdask.run(tables)
+    assert any(re.search(message, str(one.message)) for one in caught)

@@ -1,0 +1,63 @@
+"""What must not change a self-consistent result."""
+
+import pytest
+from ase.build import bulk
+from cases import aluminium, charge, distance, icosahedron, largest_change
+
+import stdask
+
+
+def solve(atoms, system=(), **tables):
+    return stdask.run({"system": {"structure": atoms, **dict(system)}, **tables})
+
+
+@pytest.mark.parametrize(
+    "method", [{"name": "st5"}, {"name": "st7", "smearing": 0.03}], ids=lambda m: m["name"]
+)
+def test_the_chunks(method):
+    atoms, method = aluminium((6, 1, 1)), method | {"halo": 10}
+    whole = solve(atoms, method=method, grid={"chunks": [90, 15, 15]})
+    cut = solve(atoms, method=method, grid={"chunks": [19, 8, 15]})
+    assert largest_change(cut, whole) < 1e-4
+    assert cut.energy == pytest.approx(whole.energy, abs=1e-5 * len(atoms))
+
+
+def test_the_chunks_of_an_open_box():
+    system, method = {"charge": 1, "vacuum": 7}, {"halo": 9}
+    whole = solve(icosahedron(2), system, method=method)
+    cut = solve(icosahedron(2), system, method=method, grid={"chunks": [17, 25, 45]})
+    assert largest_change(cut, whole) < 1e-4
+    assert charge(cut) == pytest.approx(38, rel=1e-5)
+
+
+def test_the_halo():
+    atoms = aluminium(4, rattle=0.2)
+    assert distance(solve(atoms), solve(atoms, method={"halo": "inf"})) < 1e-3
+
+
+def test_the_choice_of_cell():
+    primitive, cubic = solve(bulk("Al", a=4.05)), solve(aluminium(rattle=0))
+    mirrored = bulk("Al", a=4.05)
+    mirrored.cell = mirrored.cell[::-1]
+    assert primitive.energy == pytest.approx(cubic.energy / 4, abs=5e-4)
+    assert solve(mirrored).energy == pytest.approx(primitive.energy, abs=1e-6)
+
+
+@pytest.mark.parametrize("atoms", [aluminium(), bulk("Na", cubic=True)], ids=["Al", "Na"])
+def test_a_shift_against_the_grid(atoms):
+    shifted = atoms.copy()
+    shifted.translate([0.135, 0.07, 10.0])
+    assert solve(shifted).energy == pytest.approx(solve(atoms).energy, abs=5e-4 * len(atoms))
+
+
+@pytest.mark.parametrize("ionization", [0, 1])
+def test_the_vacuum(ionization):
+    near, far = (solve(icosahedron(2), {"vacuum": v, "charge": ionization}) for v in (7, 14))
+    assert far.energy == pytest.approx(near.energy, abs=5e-4 * 13)
+
+
+def test_the_boundary_of_a_neutral_cluster():
+    boxed = icosahedron(2)
+    boxed.center(vacuum=4.5)
+    isolated, periodic = (solve(boxed, {"boundary": name}) for name in ("open", "periodic"))
+    assert isolated.energy == pytest.approx(periodic.energy, abs=5e-4 * 13)

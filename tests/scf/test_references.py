@@ -1,0 +1,139 @@
+"""Self-consistent results beside those of a plane-wave prototype and of DFTpy."""
+
+import json
+
+import numpy as np
+import pytest
+from ase.units import Hartree
+from cases import aluminium, charge, distance
+from pseudopotential_files import Ion
+
+import stdask
+
+
+def exact_method(name, smearing):
+    return {"name": name, "smearing": smearing, "halo": "inf"}
+
+
+@pytest.mark.parametrize("method", ["tf", "st3p", "st5"])
+def test_built_in_aluminium(reference, method):
+    case = json.loads((reference / "al4-builtin.json").read_text())
+    result = stdask.run(
+        {
+            "system": {"structure": reference / case["structure"]},
+            "grid": {"shape": case["shape"]},
+            "method": exact_method(method, case["smearing"]),
+        }
+    )
+    assert result.energy == pytest.approx(case["energy"][method], abs=4 * 5e-4)
+    assert result.mu == pytest.approx(case["mu"][method], abs=1e-3)
+    found = [result.density[0, 0, 0], result.density.max()]
+    expected = [case["density_at_origin"][method], case["density_max"][method]]
+    assert np.array(found) == pytest.approx(expected, abs=3e-3 * expected[1])
+    assert charge(result) == pytest.approx(12, rel=1e-5)
+    assert result.energy == pytest.approx(sum(result.energy_parts.values()))
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("al4", "tf"),
+        ("al4", "st3p"),
+        ("al4", "st5"),
+        ("al4", "st7"),
+        ("si2", "st3p"),
+        ("si2", "st5"),
+    ],
+)
+def test_crystals(reference, shared, name, method):
+    [case] = [c for c in json.loads((reference / "crystals.json").read_text()) if c["name"] == name]
+    files = {one: shared / f"pseudopotentials/{one.lower()}.lda.recpot" for one in case["elements"]}
+    result = stdask.run(
+        {
+            "system": {"structure": reference / f"{name}.xyz", "pseudopotentials": files},
+            "grid": {"shape": case["shape"]},
+            "method": exact_method(method, case["smearing"]),
+        }
+    )
+    factor = 10 if method == "st7" else 1
+    assert result.energy == pytest.approx(case["energy"][method], abs=factor * 5e-4 * case["atoms"])
+    assert result.mu == pytest.approx(case["mu"][method], abs=factor * 1e-3)
+    assert distance(result, np.load(shared / f"reference/{name}.npz")[method]) < factor * 3e-3
+
+
+def test_all_electron_water(reference):
+    case = json.loads((reference / "water.json").read_text())
+    system = {"structure": reference / case["structure"], "vacuum": 6.8}
+    result = stdask.run(
+        {
+            "system": system | {"gaussian_nuclei": case["gaussian_nuclei"]},
+            "grid": {"spacing": 0.25},  # a third of the time of the reference's own
+            "method": {"smearing": case["smearing"], "halo": 12},
+        }
+    )
+    squared = float((result.density**2).mean()) * np.linalg.det(result.cell)
+    assert result.energy == pytest.approx(case["energy"]["st5"], abs=5e-3)
+    assert result.mu == pytest.approx(case["mu"]["st5"], abs=3e-3)
+    assert squared == pytest.approx(case["integral_of_density_squared"]["st5"], rel=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:dftpy")
+def test_the_thomas_fermi_energy_is_that_of_dftpy(tmp_path):
+    from dftpy.field import DirectField
+    from dftpy.functional import Functional, LocalPseudo, TotalFunctional
+    from dftpy.grid import DirectGrid
+    from dftpy.ions import Ions
+    from dftpy.optimization import Optimization
+
+    atoms, shape, file = aluminium(rattle=0.1), [24] * 3, tmp_path / "al.recpot"
+    file.write_text(Ion(width=0.9, barrier=2.0).recpot(step=0.002))
+    ions = Ions.from_ase(atoms)
+    grid = DirectGrid(ions.cell, shape)
+    functional = TotalFunctional(
+        PSEUDO=LocalPseudo(grid=grid, ions=ions, PP_list={"Al": str(file)}),
+        KE=Functional(type="KEDF", name="TF"),
+        XC=Functional(type="XC", name="LDA"),
+        HARTREE=Functional(type="HARTREE"),
+    )
+    uniform = DirectField(grid, data=np.full(shape, 12 / grid.volume))
+    optimizer = Optimization("CG-HS", {"econv": 1e-8}, functional)
+    expected = functional.Energy(optimizer.optimize_rho(guess_rho=uniform))
+
+    system = {"structure": atoms, "pseudopotentials": {"Al": file}}
+    result = stdask.run({"system": system, "grid": {"shape": shape}, "method": {"name": "tf"}})
+    assert result.energy == pytest.approx(expected, abs=4 * 0.010 / Hartree)
+
+
+@pytest.mark.filterwarnings("ignore:.*was made for the functional")
+@pytest.mark.parametrize(
+    "files", [("al.lda.recpot", "al.lda.upf", "al.lda.lps"), ("al.gga.recpot", "al.gga.psp")]
+)
+def test_one_potential_in_several_formats_gives_one_energy(shared, files):
+    potentials = ({"Al": shared / "pseudopotentials" / name} for name in files)
+    systems = ({"structure": aluminium(), "pseudopotentials": one} for one in potentials)
+    assert np.ptp([stdask.run({"system": system}).energy for system in systems]) < 4 * 2e-4
+
+
+def test_one_crystal_in_several_formats_gives_one_energy(tmp_path):
+    energies = []
+    for name in ("al.cif", "POSCAR", "al.extxyz"):
+        aluminium().write(tmp_path / name)
+        energies.append(stdask.run({"system": {"structure": tmp_path / name}}).energy)
+    assert np.ptp(energies) < 4e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*was made for the functional")
+def test_every_shared_potential_and_structure_runs(shared):
+    from ase.build import bulk
+
+    folder = shared / "pseudopotentials"
+    files = [file for file in folder.iterdir() if not file.name.startswith("LICENSE")]
+    for file in files:
+        symbol = file.name[:2].capitalize()
+        system = {"structure": bulk(symbol, "fcc", a=4.2), "pseudopotentials": {symbol: file}}
+        assert stdask.run({"system": system}).converged, file
+    potentials = {one: folder / f"{one.lower()}.lda.recpot" for one in ("Ga", "As")}
+    for name in ("GaAs.cif", "GaAs.xyz", "fcc.vasp"):
+        system = {"structure": shared / "structures" / name, "pseudopotentials": potentials}
+        assert stdask.run({"system": system}).converged, name
+    assert len(files) >= 13
