@@ -11,7 +11,7 @@ import psutil
 
 STDASK = (sys.executable, "-m", "stdask")
 MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
-# Every iteration is saved, and there are a dozen of them.
+# Every iteration is saved, and there are eight of them.
 SLAB = """\
 [system]
 structure = "slab.xyz"
@@ -31,6 +31,7 @@ def write_slab(folder, text=SLAB):
 
     atoms = fcc100("Al", (2, 2, 6), a=4.05, vacuum=6)
     atoms.rattle(0.05, seed=1)
+    atoms.info.clear()
     atoms.write(folder / "slab.xyz")
     (folder / "slab.toml").write_text(text)
     return folder / "slab.toml"

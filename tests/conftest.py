@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ import stdask
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# MPI itself would listen on every interface.
+os.environ["UCX_TLS"] = "self,sm"
 
 
 @pytest.fixture(scope="session")

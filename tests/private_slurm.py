@@ -61,7 +61,7 @@ def environment():
     inherited = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(("SLURM_", "SBATCH_", "SRUN_", "STDASK_PROFILE"))
+        if not name.startswith(("SLURM_", "SBATCH_", "SRUN_", "STDASK_PROFILE", "UCX_TLS"))
     }
     path = [str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"]
     return inherited | {"PATH": os.pathsep.join(path)}
@@ -103,12 +103,16 @@ class Slurm:
         return dict(re.findall(r"(?<!\S)([\w/]+)=(\S*)", text))
 
     def finish(self, job_id):
-        """Wait for a job's end, sparing it the pause that follows each requeue."""
+        """Wait for a job's end, sparing it most of the pause that follows each requeue."""
+        hastened = set()
 
         def ended():
             job = self.job(job_id)
-            if job["JobState"] == "PENDING" and job["Reason"] == "BeginTime":
-                self.call("scontrol", "update", f"JobId={job_id}", "StartTime=now", check=False)
+            waits = (job["JobState"], job["Reason"]) == ("PENDING", "BeginTime")
+            if waits and job["Restarts"] not in hastened:
+                hastened.add(job["Restarts"])
+                # The nodes refuse a job that starts in the second in which they ended it.
+                self.call("scontrol", "update", f"JobId={job_id}", "StartTime=now+3")
             return job if job["JobState"] in ENDED else None
 
         return wait_for(ended, lambda: self.job(job_id))

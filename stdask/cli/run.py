@@ -12,6 +12,7 @@ from stdask.cli import options
 from stdask.cli.startup import defer_collection, resume_collection
 from stdask.cli.status import Status, exiting_on_signals
 from stdask.errors import InputError
+from stdask.parallel.ranks import launched_rank, refuse
 
 if TYPE_CHECKING:
     from stdask.parallel.executor import Executor
@@ -42,7 +43,10 @@ def run(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Solve for the self-consistent density, and store it as Zarr."""
-    team = _Team(workers, scheduler, mpi, interface, no_tls, threads, memory, dashboard)
+    try:
+        team = _Team(workers, scheduler, mpi, interface, no_tls, threads, memory, dashboard)
+    except InputError as error:
+        refuse(str(error), launched_rank() if mpi else 0)
     defer_collection()
     with exiting_on_signals(), ExitStack() as stack:
         # Under MPI only the driver goes on from here, so that each message is printed once.
@@ -83,6 +87,7 @@ class _Team:
     dashboard: str | None
 
     def __post_init__(self) -> None:
+        options.memory_in_bytes(self.memory)
         if bool(self.workers) + bool(self.scheduler) + self.mpi > 1:
             raise InputError("give only one of --workers, --scheduler and --mpi")
         if (self.interface or self.no_tls) and not self.mpi:

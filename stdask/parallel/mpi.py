@@ -10,17 +10,18 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.metadata import distributions
 from importlib.util import find_spec
-from typing import Any, NoReturn
+from typing import Any
 
 import dask
 import psutil
 from distributed import Client, Security
 
-from stdask.errors import InputError, RunError
+from stdask.errors import RunError
 from stdask.parallel.cluster import PATIENCE_SECONDS, Cluster
 from stdask.parallel.launch import NO_DASHBOARD, configuration, ignore_stop_signals, silence_dask
-from stdask.parallel.ranks import MPI_MODULES, SERVICE_RANKS, launched_rank, launched_size
+from stdask.parallel.ranks import MPI_MODULES, SERVICE_RANKS, launched_rank, launched_size, refuse
 from stdask.parallel.resources import allowed_cores, allowed_memory, shared_cores
 
 _DRIVER = 1
@@ -48,7 +49,7 @@ def mpi_cluster(options: MpiOptions) -> Iterator[Cluster]:
     world = _world()
     ranks: list[_Rank] = world.allgather(_this_rank(options))
     if fault := next((rank.fault for rank in ranks if rank.fault), None):
-        _refuse(fault, world.rank)
+        refuse(fault, world.rank)
     silence_dask()
     if world.rank != _DRIVER:
         ignore_stop_signals()
@@ -66,23 +67,24 @@ def mpi_cluster(options: MpiOptions) -> Iterator[Cluster]:
 def _world() -> Any:
     if missing := [name for name in MPI_MODULES if not find_spec(name)]:
         fault = f"--mpi needs {', '.join(missing)}; install stdask with its extra 'mpi'"
-        _refuse(fault, launched_rank())
+        refuse(fault, launched_rank())
+    _spare_slurm_long_addresses()
     try:
         from mpi4py.MPI import COMM_WORLD as world
     except (ImportError, RuntimeError) as error:
-        _refuse(
+        refuse(
             f"--mpi found no MPI library; load the site's MPI module, or pip install mpich "
             f"({str(error).splitlines()[0]})",
             launched_rank(),
         )
     if world.size == 1 and launched_size() > 1:
-        _refuse(
+        refuse(
             f"--mpi: the {launched_size()} tasks were started as separate MPI worlds of one rank; "
             "use srun --mpi=pmi2 or --mpi=pmix, or the mpiexec of the MPI that mpi4py loads",
             launched_rank(),
         )
     if world.size <= SERVICE_RANKS:
-        _refuse(
+        refuse(
             f"--mpi needs at least 3 ranks, for the scheduler, the driver and a worker, but has "
             f"{world.size}; start it as mpiexec -n 4 stdask run INPUT.toml --mpi",
             world.rank,
@@ -90,11 +92,14 @@ def _world() -> Any:
     return world
 
 
-def _refuse(fault: str, rank: int) -> NoReturn:
-    """One rank speaks. The others leave without a failure that would get it killed first."""
-    if rank:
-        sys.exit(0)
-    raise InputError(fault)
+def _spare_slurm_long_addresses() -> None:
+    """Over UCX, the MPICH of PyPI announces its address with whatever follows it in memory.
+
+    That often overflows the line that `srun --mpi=pmi2` reads. Its other transport is sound, and
+    as good, for MPI carries only the handshake.
+    """
+    if "SLURM_STEP_ID" in os.environ and any(distributions(name="mpich")):
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def _this_rank(options: MpiOptions) -> _Rank:

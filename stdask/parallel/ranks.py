@@ -1,6 +1,10 @@
 """What can be known of an MPI job without loading MPI."""
 
 import os
+import sys
+from typing import NoReturn
+
+from stdask.errors import InputError
 
 SERVICE_RANKS = 2
 """One rank is Dask's scheduler and one drives the loop. The others are workers."""
@@ -13,6 +17,13 @@ def launched_rank() -> int:
 
 def launched_size() -> int:
     return _first_set("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS") or 1
+
+
+def refuse(fault: str, rank: int) -> NoReturn:
+    """One rank speaks. The others leave without a failure that would get it killed first."""
+    if rank:
+        sys.exit(0)
+    raise InputError(fault)
 
 
 def _first_set(*names: str) -> int:

@@ -1,6 +1,7 @@
 """Whatever ends a run, its successor reaches the same result, and nothing is lost."""
 
 import json
+import math
 import os
 import signal
 import subprocess
@@ -34,17 +35,18 @@ def stop_at_limit(slab, iterations):
 @pytest.mark.parametrize("moment", range(10))
 def test_a_kill_at_any_moment(slab, uninterrupted, moment):
     """Even moments lie between two writes, and odd ones inside a checkpoint's or the result's."""
+    iteration = math.ceil(moment / 9 * (uninterrupted.iterations - 2))
     with started("run", slab) as run:
         if moment == 0:
             wait_for(work(slab).exists)
         elif moment == 9:
             wait_for((work(slab) / "draft/restart").exists, pause=0.001)
         else:
-            await_iteration(run, moment)
+            await_iteration(run, iteration)
         if moment % 2:
             wait_for((work(slab) / "draft/density").exists, pause=0.001)
         elif moment:
-            wait_for((work(slab) / f"checkpoint-{moment}").exists, pause=0.001)
+            wait_for((work(slab) / f"checkpoint-{iteration}").exists, pause=0.001)
         run.kill()
         assert run.wait() == -signal.SIGKILL
     assert not slab.with_suffix(".zarr").exists()

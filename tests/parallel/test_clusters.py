@@ -1,6 +1,7 @@
 """Local workers, a running scheduler and MPI, with real processes on loopback."""
 
 import asyncio
+import json
 import signal
 import socket
 import ssl
@@ -53,7 +54,7 @@ def test_a_client(client, slab, uninterrupted):
 
 @pytest.mark.parametrize("by_file", [False, True])
 def test_a_running_scheduler(client, slab, uninterrupted, by_file):
-    client.write_scheduler_file(slab.parent / "scheduler.json")
+    (slab.parent / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
     address = slab.parent / "scheduler.json" if by_file else client.scheduler.address
     assert stdask("run", slab, "--scheduler", address).stderr == ""
     assert distance(result(slab), uninterrupted) < 1e-6
@@ -67,7 +68,7 @@ def test_an_open_system_and_a_model_on_workers(client):
         "interaction": {"pair": lambda r: 1 / r},
         "grid": {"chunks": [20, 30]},
     }
-    tables["method"] = {"name": "st7", "smearing": 0.2}
+    tables["method"] = {"smearing": 0.3}
     assert distance(package.run(tables, client=client), package.run(tables)) < 1e-5
 
 
@@ -95,7 +96,8 @@ def test_a_good_run_is_silent_on_loopback_and_leaves_nothing(slab, uninterrupted
     with started("run", slab, *([] if ranks else ["--workers", 2]), ranks=ranks) as run:
         await_iteration(run, 1)
         family = [run, *run.children(recursive=True)]
-        addresses = listening(p for p in family if "python" in p.name())
+        # The ranks inherit a socket of mpiexec's own.
+        addresses = set(listening(family)) - set(listening([run] if ranks else []))
         assert {address.ip for address in addresses} == {"127.0.0.1"}
         _, errors = run.communicate(timeout=200)
         assert (run.returncode, errors) == (0, "")

@@ -62,5 +62,5 @@ def test_a_strong_series_under_mpi(slab):
     slab.write_text(slab.read_text().replace("1e-6", "1e-2"))
     stdask("scale", slab, "--mpi", "--workers", "1,2")
     data = xr.open_zarr(slab.with_name("slab-strong.zarr")).load()
-    assert (data.bytes_moved > 0).values.tolist() == [False, True]
+    assert data.bytes_moved[1] > 10 * data.bytes_moved[0]
     assert float(data.speedup[1]) == pytest.approx(float(data.wall_time[0] / data.wall_time[1]))

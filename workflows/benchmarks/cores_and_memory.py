@@ -48,9 +48,8 @@ def main() -> None:
             density = xr.open_zarr(folder / f"{way}.zarr").density
             distance = float(abs(density - first).sum() / first.sum())
             speedup = costs["1 core"].seconds / cost.seconds
-            print(
-                f"{way:<22}{cost.seconds:7.1f}{speedup:10.2f}{cost.memory / 1e6:13.0f}{distance:10.0e}"
-            )
+            timing = f"{way:<22}{cost.seconds:7.1f}{speedup:10.2f}"
+            print(f"{timing}{cost.memory / 1e6:13.0f}{distance:10.0e}")
 
 
 if __name__ == "__main__":
