@@ -68,7 +68,7 @@ def _world() -> Any:
     if missing := [name for name in MPI_MODULES if not find_spec(name)]:
         fault = f"--mpi needs {', '.join(missing)}; install stdask with its extra 'mpi'"
         refuse(fault, launched_rank())
-    _spare_slurm_long_addresses()
+    _choose_plain_transport()
     try:
         from mpi4py.MPI import COMM_WORLD as world
     except (ImportError, RuntimeError) as error:
@@ -92,14 +92,15 @@ def _world() -> Any:
     return world
 
 
-def _spare_slurm_long_addresses() -> None:
-    """Over UCX, the MPICH of PyPI announces its address with whatever follows it in memory.
+def _choose_plain_transport() -> None:
+    """Under Slurm, two transports of PyPI's MPICH fail at random. A handshake needs neither.
 
-    That often overflows the line that `srun --mpi=pmi2` reads. Its other transport is sound, and
-    as good, for MPI carries only the handshake.
+    UCX announces its address with whatever follows it in memory, which overflows the line that
+    `srun --mpi=pmi2` reads. Shared memory clashes where two nodes are parts of one machine.
     """
     if "SLURM_STEP_ID" in os.environ and any(distributions(name="mpich")):
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+        os.environ.setdefault("MPIR_CVAR_NOLOCAL", "1")
 
 
 def _this_rank(options: MpiOptions) -> _Rank:

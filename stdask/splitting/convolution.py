@@ -9,6 +9,7 @@ import numpy as np
 
 from stdask.arrays import Array, Shape
 from stdask.splitting import kernels
+from stdask.splitting.threads import in_slabs
 from stdask.system.grid import Grid
 
 
@@ -129,9 +130,10 @@ class Convolution:
         length = ducc0.fft.good_size(span.stop - span.start)
         out = self.scratch.other_than(array, _resized(array, axis, length))
         low, high = max(span.start, 0), min(span.stop, span.length)
-        _along(out, axis, 0, low - span.start)[...] = _along(array, axis, low, low + 1)
-        _along(out, axis, low - span.start, high - span.start)[...] = _along(array, axis, low, high)
-        _along(out, axis, high - span.start, length)[...] = _along(array, axis, high - 1, high)
+        parts = np.split(out, [low - span.start, high - span.start], axis)
+        for part, ends in zip(parts, ((low, low + 1), (low, high), (high - 1, high)), strict=True):
+            source = np.broadcast_to(_along(array, axis, *ends), part.shape)
+            in_slabs(self.threads, np.copyto, part, source)
         return out
 
 

@@ -6,8 +6,7 @@ from pathlib import Path
 import xarray as xr
 from cases import distance
 from command import SLAB, STDASK, wait_for, write_slab
-
-CLUSTER = Path(__file__).resolve().parents[2] / "cluster"
+from manual import ROOT, script_of
 
 
 def submit(slurm, *arguments):
@@ -59,7 +58,7 @@ def test_the_stand_alone_scripts(slurm, slab, uninterrupted):
         ("many-nodes", ["-N2", "--ntasks-per-node=2", "-c1"]),
     ):
         output = slab.with_name(f"{name}.zarr")
-        script = CLUSTER / f"{name}.sbatch"
+        script = ROOT / f"cluster/{name}.sbatch"
         reply = slurm.call("sbatch", "--parsable", *flags, script, slab, output, cwd=slab.parent)
         assert slurm.finish(reply.stdout.strip())["JobState"] == "COMPLETED"
         assert distance(xr.open_zarr(output), uninterrupted) < 1e-6
@@ -69,6 +68,13 @@ def test_slurm_s_refusal_is_passed_on(slurm, slab):
     reply = slurm.call(*STDASK, "submit", slab, "--partition", "absent", check=False)
     assert (reply.returncode, "nvalid partition" in reply.stderr) == (1, True)
     assert not list(slab.parent.glob("*.sbatch"))
+
+
+def test_the_manual_s_page_leads_to_a_result(slurm, tmp_path):
+    printed = slurm.call(*script_of(ROOT / "docs/cluster.md", tmp_path)).stdout
+    [job] = re.findall(r"^job +(\d+)", printed, re.M)
+    assert slurm.finish(job)["JobState"] == "COMPLETED"
+    assert xr.open_zarr(tmp_path / "crystal.zarr").converged
 
 
 def test_a_series_of_jobs(slurm, slab):

@@ -46,9 +46,10 @@ def radii(length: float, points: int) -> Array:
 
 
 def along_radius(density: xr.DataArray, length: float) -> xr.DataArray:
-    half = len(density) // 2
-    r = np.arange(half) * length / len(density)
-    return xr.DataArray(density.values[half:, half, half], {"r": r}, "r")
+    """A spherical density at every distance that a grid point has, in whichever direction."""
+    r = radii(length, len(density)).round(9)
+    distances, first = np.unique(r, return_index=True)
+    return xr.DataArray(density.values.flat[first], {"r": distances}, "r").sel(r=slice(length / 2))
 
 
 def draw_densities(axes: Axes, data: xr.Dataset) -> None:

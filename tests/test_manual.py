@@ -1,0 +1,64 @@
+"""All that the manual and `workflows/` tell a user to run does run."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from manual import PAGES, ROOT, blocks, script_of
+
+import stdask
+from stdask.io import model_settings, settings
+from stdask.io.tables import Table
+from stdask.slurm.profile import Profile
+
+# The cluster's page needs Slurm, and runs among its tests.
+RUNNABLE = [
+    page
+    for page in PAGES
+    if page.name != "cluster.md" and {"sh", "python"} & {kind for kind, _ in blocks(page)}
+]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_a_page_runs_without_complaint(page, tmp_path):
+    reply = subprocess.run(script_of(page, tmp_path), capture_output=True, text=True)
+    assert (reply.returncode, reply.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_key_is_in_the_manual():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    found = [*vars(settings).values(), *vars(model_settings).values(), Profile]
+    tables = [one for one in found if isinstance(one, type) and issubclass(one, Table)]
+    keys = {key for table in tables for key in table.input_keys()}
+    assert {key for key in keys if not re.search(rf"`\[?{key}\b", text)} == set()
+
+
+@pytest.mark.parametrize(
+    "example", sorted(ROOT.glob("workflows/examples/*.toml")), ids=lambda path: path.stem
+)
+def test_an_example_converges(example):
+    assert stdask.run(example).converged
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_the_figures_show_the_factorizations_approaching_the_exact_density(number, tmp_path):
+    script = ROOT / f"workflows/paper/figure{number}.py"
+    subprocess.run([sys.executable, script, "--small", "--output", tmp_path], check=True)
+    assert (tmp_path / f"figure{number}.png").read_bytes().startswith(b"\x89PNG")
+    data = xr.open_zarr(tmp_path / f"figure{number}.zarr").load()
+    tail = data.isel(potential=0, missing_dims="ignore").sel(r=slice(2.5, 4))
+    tf, st5 = (float(np.abs(tail[name] - tail.exact).mean()) for name in ("tf", "st5"))
+    assert st5 < tf / 2
