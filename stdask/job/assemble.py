@@ -43,7 +43,10 @@ def assemble(setup: Setup, layout: Layout, executor: Executor) -> tuple[Problem,
         terms, kept = (Rounded(terms[0], width),), [*kept, width]
     precondition: Preconditioner = _unscreened
     if hartree and interaction.direct:
-        precondition = screening = Screening.of(hartree, setup.wave_number, bool(setup.particles))
+        screening = Screening.of(
+            hartree, setup.wave_number, bool(setup.particles), executor.threads
+        )
+        precondition = screening
         terms, kept = (hartree, *terms), [hartree.multiplier, screening.interaction, *kept]
     [ion_energy] = executor.run(energy, keep=kept)
     return Problem(grid, external, terms, setup.method, setup.filling, ion_energy), precondition

@@ -1,6 +1,6 @@
 """What a run costs in memory and time: sums of plain features, each with one fitted constant.
 
-workflows/benchmarks/plan_memory.py checks the bytes, and `stdask scale` measures the seconds.
+workflows/benchmarks/cost_model.py fits the constants, and checks them.
 """
 
 import math

@@ -9,14 +9,18 @@ from stdask.parallel.chunking import density_tasks
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import Spectrum
 from stdask.scf import mixing
-from stdask.splitting.method import Method
 from stdask.words import by, in_bytes
 
-# The iterations and time nodes that a run takes are known only afterwards. These are typical.
-_BULK_ITERATIONS = 8
-_SURFACE_ITERATIONS = 14
-_TIME_NODES = 10
-_GRADIENT_TIME_NODES = 60
+# The iterations and their time nodes are known only afterwards. These are typical.
+_BULK_ITERATIONS, _BULK_NODES = 5, 11
+_SURFACE_ITERATIONS, _SURFACE_NODES = 9, 22
+_GRADIENT_FACTOR = 10
+# An ion deeper than a metal's takes this share more nodes per hartree, with smearing and without.
+_METAL_DEPTH, _SMEARED_GROWTH, _SHARP_GROWTH = 2.5, 0.3, 2.0
+# In Fermi wave numbers: what the convolutions keep along an axis that one block holds whole.
+_BANDWIDTH = 4.9
+# In halos: how much longer an open axis is, on average over the steps of a convolution.
+_OPEN_PADDING = 0.75
 # A solid has about this share of the electrons that would fill its cell at their own density.
 _LEAST_BULK_FILLING = 0.5
 # The preconditioner's grid has so many points per Fermi wavelength.
@@ -64,17 +68,23 @@ def plan(setup: Setup, workers: int | None, threads: int, memory: int | None) ->
         [min(chunk + 2 * depth, length) for chunk in chunks]
         for chunks, depth, length in zip(windows.chunks, depths, grid.shape, strict=True)
     ]
-    iterations = min(_typical_iterations(setup), setup.settings.scf.max_iterations)
+    padding = 0 if grid.periodic else _OPEN_PADDING
+    window = [
+        min(chunk + 2 * depth, length + round(padding * depth))
+        for chunk, depth, length in zip(windows.largest_chunk, depths, grid.shape, strict=True)
+    ]
+    iterations = _BULK_ITERATIONS if _is_bulk(setup) else _SURFACE_ITERATIONS
+    iterations = min(iterations, setup.settings.scf.max_iterations)
     work = cost.Workload(
         atoms=setup.atom_count,
         points=grid.size,
         poisson_points=math.prod(Spectrum(grid, layout).box),
         coarse_points=_coarse_points(setup),
         chunks=len(layout),
-        window_points=math.prod(map(max, window_lengths)),
+        window_points=math.prod(window),
         windows=len(windows),
         team=team,
-        convolutions=_convolutions(setup.method),
+        convolutions=_convolutions(setup) * _kept_share(setup, window),
         iterations=iterations,
         history=min(iterations, mixing.DEPTH),
         workers=workers or 1,
@@ -102,17 +112,36 @@ def output_size(setup: Setup) -> int:
     return (8 + 8 + 4) * setup.grid.size + 5 * 8 * setup.atom_count
 
 
-def _typical_iterations(setup: Setup) -> int:
-    grid = setup.grid
-    full = grid.volume * setup.wave_number**3 / (3 * math.pi**2)
-    is_bulk = grid.periodic and (setup.particles or full) > _LEAST_BULK_FILLING * full
-    return _BULK_ITERATIONS if is_bulk else _SURFACE_ITERATIONS
+def _is_bulk(setup: Setup) -> bool:
+    full = setup.grid.volume * setup.wave_number**3 / (3 * math.pi**2)
+    return setup.grid.periodic and (setup.particles or full) > _LEAST_BULK_FILLING * full
 
 
-def _convolutions(method: Method) -> int:
-    star = method.factorization
+def _excess_depth(setup: Setup) -> float:
+    depths = (-float(one.potential.min()) for one in (setup.ions.species if setup.ions else ()))
+    return max([_METAL_DEPTH, *depths]) - _METAL_DEPTH
+
+
+def _convolutions(setup: Setup) -> float:
+    star = setup.method.factorization
     per_node = len({leg for leg in star.legs if leg.kinetic}) + bool(star.hub)
-    return per_node * (_GRADIENT_TIME_NODES if star.gradient_leg else _TIME_NODES)
+    growth = _SMEARED_GROWTH if setup.method.gas.smearing else _SHARP_GROWTH
+    nodes = (_BULK_NODES if _is_bulk(setup) else _SURFACE_NODES) * (
+        1 + growth * _excess_depth(setup)
+    )
+    return per_node * nodes * (_GRADIENT_FACTOR if star.gradient_leg else 1)
+
+
+def _kept_share(setup: Setup, window: list[int]) -> float:
+    """What is left of a convolution's work on a grid that is finer than the density."""
+    grid, star = setup.grid, setup.method.factorization
+    unlimited = star.local or _excess_depth(setup)
+    if unlimited or not (grid.periodic and grid.orthogonal):
+        return 1.0
+    kept = (min(step * _BANDWIDTH * setup.wave_number / math.pi, 1) for step in grid.spacing)
+    axes = zip(kept, window, grid.shape, strict=True)
+    # The first steps still see the fine grid.
+    return math.prod(share for share, points, length in axes if points == length) ** 0.6
 
 
 def _coarse_points(setup: Setup) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import ducc0
@@ -91,13 +91,13 @@ class Spectrum:
             field = along_axis(field, axis, self.grid.shape[axis], count, _backward, self.box[axis])
         return field.regroup(self.field_layout)
 
-    def convolve_array(self, array: Array, multiplier: Array) -> Array:
+    def convolve_array(self, array: Array, multiplier: Array, threads: int = 1) -> Array:
         """`convolve`, for a field that one task holds whole."""
         for axis in range(array.ndim - 1, -1, -1):
-            array = _forward(array, axis, self.shape[axis], self.box[axis])
+            array = _forward(array, axis, self.shape[axis], self.box[axis], threads)
         array *= multiplier
         for axis in range(array.ndim):
-            array = _backward(array, axis, self.grid.shape[axis], self.box[axis])
+            array = _backward(array, axis, self.grid.shape[axis], self.box[axis], threads)
         return array
 
     def transform_even(self, function: Callable[[Array], Array]) -> Field:
@@ -110,20 +110,18 @@ class Spectrum:
         return field.regroup(self.layout)
 
 
-def _forward(block: Array, axis: int, _length: int, box: int) -> Array:
+def _forward(block: Array, axis: int, _length: int, box: int, threads: int = 1) -> Array:
     if box > block.shape[axis]:
         padded = np.zeros((*block.shape[:axis], box, *block.shape[axis + 1 :]), block.dtype)
         padded[(slice(None),) * axis + (slice(block.shape[axis]),)] = block
         block = padded
     transform = ducc0.fft.c2c if np.iscomplexobj(block) else ducc0.fft.r2c
-    return transform(block, axes=(axis,))
+    return transform(block, axes=(axis,), nthreads=threads)
 
 
-def _backward(block: Array, axis: int, length: int, box: int) -> Array:
-    if axis == block.ndim - 1:
-        block = ducc0.fft.c2r(block, axes=(axis,), lastsize=box, forward=False, inorm=2)
-    else:
-        block = ducc0.fft.c2c(block, axes=(axis,), forward=False, inorm=2)
+def _backward(block: Array, axis: int, length: int, box: int, threads: int = 1) -> Array:
+    transform = partial(ducc0.fft.c2r, lastsize=box) if axis == block.ndim - 1 else ducc0.fft.c2c
+    block = transform(block, axes=(axis,), forward=False, inorm=2, nthreads=threads)
     return np.ascontiguousarray(block[(slice(None),) * axis + (slice(length),)])
 
 

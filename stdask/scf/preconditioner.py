@@ -8,6 +8,7 @@ wavelength are screened much, so the equation is solved on a coarse grid, in one
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import ducc0
 import numpy as np
@@ -36,9 +37,12 @@ class Screening:
     """The multiplier on the coarse grid, worth keeping on the workers."""
     fixed_particles: bool
     least_states: float
+    threads: int
 
     @classmethod
-    def of(cls, hartree: Hartree, wave_number: float, fixed_particles: bool) -> "Screening":
+    def of(
+        cls, hartree: Hartree, wave_number: float, fixed_particles: bool, threads: int
+    ) -> "Screening":
         grid, cutoff = hartree.spectrum.grid, _CUTOFF * wave_number
         shape = tuple(
             min(points, ducc0.fft.good_size(math.ceil(points * step * cutoff / math.pi) + 1, True))
@@ -47,7 +51,7 @@ class Screening:
         coarse = Hartree.on(grid.with_shape(shape), Layout.whole(shape), hartree.pair)
         interaction = coarse.multiplier.map(_roll_off, coarse.spectrum, cutoff)
         [states] = FermiGas(grid.dimension).states(np.array([wave_number**2 / 2]))
-        return cls(coarse.spectrum, interaction, fixed_particles, _STATES_NOISE * states)
+        return cls(coarse.spectrum, interaction, fixed_particles, _STATES_NOISE * states, threads)
 
     def __call__(self, residual: Field, states: Field) -> Field:
         shape = self.spectrum.grid.shape
@@ -58,6 +62,7 @@ class Screening:
             self.interaction.blocks[0],
             self.spectrum,
             self.fixed_particles,
+            self.threads,
         )
         coarse = Field(Layout.whole(shape), [induced]).regroup(residual.layout.scaled_to(shape))
         return residual.map(np.add, resample(coarse, residual.layout.shape))
@@ -73,28 +78,35 @@ def _above(states: Array, least: float) -> Array:
 
 
 def _screening_charge(
-    residual: Array, states: Array, interaction: Array, spectrum: Spectrum, fixed_particles: bool
+    residual: Array,
+    states: Array,
+    interaction: Array,
+    spectrum: Spectrum,
+    fixed_particles: bool,
+    threads: int,
 ) -> Array:
     """χ v x. With χ = −S S it is −S y, where (1 + S v S) y = S v r: a positive system."""
     root = np.sqrt(states, dtype=float)
     if not root.any():
         return np.zeros_like(residual)
     direction = root / np.linalg.norm(root)
+    convolve = partial(spectrum.convolve_array, threads=threads)
 
     def conserving(y: Array) -> Array:
         return y - direction * np.vdot(direction, y) if fixed_particles else y
 
     def respond(charge: Array) -> Array:
-        return conserving(root * spectrum.convolve_array(charge, interaction))
+        return conserving(root * convolve(charge, interaction))
 
     # Within the metal, the inverse is nearly that of a uniform gas.
     typical = float(np.vdot(root**2, direction**2))
     metal, kerker = np.minimum(root / math.sqrt(typical), 1), 1 / (1 + typical * interaction)
+    vacuum = 1 - metal**2
     if spectrum.grid.periodic and not interaction.flat[0]:
         kerker.flat[0] = kerker.min()
 
     def approximate_inverse(y: Array) -> Array:
-        return conserving((1 - metal**2) * y + metal * spectrum.convolve_array(metal * y, kerker))
+        return conserving(vacuum * y + metal * convolve(metal * y, kerker))
 
     # Conjugate gradients, stopped by what the remainder would leave of the density's residual.
     y, search, previous = np.zeros_like(root), np.zeros_like(root), math.inf

@@ -1,0 +1,72 @@
+"""The memory and time that `stdask plan` predicts, beside what `stdask run` then takes.
+
+A case is SYSTEM-SIZE-TEAM. The system is rattled aluminium of SIZE³ cubic cells, `coarse` at 12
+points per cell or `bulk` on the default grid, or an `open` icosahedron of SIZE shells. The team is
+so many threads, as in t2, or worker processes, as in w2.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from common import STDASK, Cost, icosahedron, measure, rattled_aluminium, warm_up, write_input
+from scipy.optimize import nnls
+
+from stdask.io.input_file import load_settings
+from stdask.job import cost
+from stdask.job.plan import plan
+from stdask.job.setup import resolve
+from stdask.parallel.resources import allowed_memory
+
+FITTED = [
+    *("coarse-4-t1", "coarse-10-t1", "coarse-20-t1", "coarse-14-t2", "coarse-30-t2"),
+    *("coarse-6-w2", "coarse-20-w2", "bulk-8-t1", "bulk-14-t2"),
+    *("open-4-t1", "open-9-t2", "open-6-w2"),
+]
+HELD_OUT = ["coarse-24-t2", "bulk-12-t1", "bulk-16-w2", "open-15-t2"]
+
+
+def run_case(case: str, folder: Path) -> tuple[cost.Workload, Cost]:
+    system, size, team = case.split("-")
+    atoms = (icosahedron if system == "open" else rattled_aluminium)(int(size))
+    path = write_input(folder, atoms, 12 * int(size) if system == "coarse" else None)
+    workers, threads = (int(team[1:]), 1) if team[0] == "w" else (None, int(team[1:]))
+    needs = plan(resolve(load_settings(path)), workers, threads, allowed_memory())
+    flags = ["--threads", threads, *(["--workers", workers] if workers else [])]
+    run = measure([*STDASK, "run", path, "--overwrite", *flags])
+    iterations = xr.open_zarr(path.with_suffix(".zarr")).iterations
+    print(
+        f"{case:<14}{len(atoms):7}{iterations:11}{needs.peak_memory / 1e6:11.0f}"
+        f"{run.memory / 1e6:10.0f}{needs.seconds:10.1f}{run.seconds:9.1f}",
+        flush=True,
+    )
+    return needs.work, run
+
+
+def fit(features: list[dict[str, float]], measured: list[float]) -> dict[str, float]:
+    """The constants, none negative, of the least relative errors."""
+    rows = np.array([list(row.values()) for row in features]) / np.array(measured)[:, None]
+    scale = np.maximum(rows.max(axis=0), 1e-30)
+    constants = nnls(rows / scale, np.ones(len(rows)))[0] / scale
+    return {name: float(f"{c:.2g}") for name, c in zip(features[0], constants, strict=True)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"default: {' '.join(HELD_OUT)}")
+    parser.add_argument("--fit", action="store_true", help="run other cases, and fit constants")
+    arguments = parser.parse_args()
+    cases = arguments.cases or (FITTED if arguments.fit else HELD_OUT)
+    print(f"{'case':<14}  atoms iterations  plan / MB  run / MB  plan / s  run / s")
+    with tempfile.TemporaryDirectory() as name:
+        warm_up(Path(name))
+        works, runs = zip(*(run_case(case, Path(name)) for case in cases), strict=True)
+    if arguments.fit:
+        print("BYTES =", fit(list(map(cost.memory_features, works)), [r.memory for r in runs]))
+        print("SECONDS =", fit(list(map(cost.time_features, works)), [r.seconds for r in runs]))
+
+
+if __name__ == "__main__":
+    main()
