@@ -17,11 +17,12 @@ BYTES = {
 }
 SECONDS = {
     "start": 2.5,
-    "atom": 4e-4,
+    "atom": 1.3e-4,
     "convolved_point": 1.0e-8,
     "poisson_point": 3e-8,
     "point": 1e-7,
     "coarse_point": 1e-6,
+    "scheduled_iteration": 0.05,
     "scheduled_chunk": 0.05,
 }
 # What stays in memory however much is spilled: a field and its transform.
@@ -83,6 +84,7 @@ def time_features(work: Workload) -> dict[str, float]:
         "poisson_point": work.iterations * work.poisson_points / busy,
         "point": work.iterations * work.points / busy,
         "coarse_point": work.iterations * work.coarse_points,
+        "scheduled_iteration": work.iterations * work.distributed,
         "scheduled_chunk": work.iterations * work.chunks * work.distributed,
     }
 

@@ -11,6 +11,7 @@ import numpy as np
 from stdask.arrays import Array, Region, Shape
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
+from stdask.splitting.convolution import interpolated
 from stdask.system.grid import Grid
 
 _CACHE_POINTS = 1 << 16
@@ -35,12 +36,12 @@ def along_axis(
     return Field(pencils.layout.with_axis(axis, (length,)), blocks)
 
 
-def resample(field: Field, shape: Shape, blur: float = 0.0) -> Field:
-    """Fourier interpolation onto `shape` points, after a Gaussian blur of so many new points."""
+def resample(field: Field, shape: Shape) -> Field:
+    """Fourier interpolation onto `shape` points."""
     count, axes = pencil_count(field.layout), range(len(shape))
     # The large array meets the last axis, which is the fastest and the least often cut.
     for axis in reversed(axes) if np.prod(shape) < np.prod(field.layout.shape) else axes:
-        field = along_axis(field, axis, shape[axis], count, _resample_lines, blur)
+        field = along_axis(field, axis, shape[axis], count, interpolated)
     return field
 
 
@@ -137,13 +138,6 @@ def _filter_first_axis(block: Array, multiplier: Array) -> Array:
         ducc0.fft.c2c(spectrum, axes=(0,), forward=False, inorm=2, out=spectrum)
         out[some] = spectrum[: len(lines)]
     return result
-
-
-def _resample_lines(block: Array, axis: int, length: int, blur: float) -> Array:
-    old = block.shape[axis]
-    response = np.exp(-((2 * np.pi * np.arange(old // 2 + 1) * blur / length) ** 2) / 2)
-    out = np.empty((*block.shape[:axis], length, *block.shape[axis + 1 :]), block.dtype)
-    return ducc0.fft.convolve_axis(block, out, axis, np.fft.irfft(response, old).astype(out.dtype))
 
 
 def _sample_kernel(region: Region, grid: Grid, function: Callable[[Array], Array]) -> Array:

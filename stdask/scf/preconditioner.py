@@ -14,16 +14,16 @@ import ducc0
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.parallel.coarse import blur, coarsened, low_pass, refined
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import Spectrum, resample
+from stdask.parallel.spectral import Spectrum
 from stdask.scf.terms.hartree import Hartree
 from stdask.splitting.fermi_gas import FermiGas
 
 # In Fermi wave numbers: beyond this, exchange cancels what is left of the Coulomb repulsion.
 _CUTOFF = 1.9
-_STATES_BLUR = 0.7
 # The time nodes leave this share of the metal's states in vacuum, where they would screen.
 _STATES_NOISE = 0.03
 _RELATIVE_ERROR = 0.01
@@ -57,15 +57,14 @@ class Screening:
         shape = self.spectrum.grid.shape
         induced = Lazy(
             _screening_charge,
-            resample(residual, shape).gathered(),
-            resample(states, shape, _STATES_BLUR).map(_above, self.least_states).gathered(),
+            coarsened(residual, shape, low_pass),
+            Lazy(_above, coarsened(states, shape, blur), self.least_states),
             self.interaction.blocks[0],
             self.spectrum,
             self.fixed_particles,
             self.threads,
         )
-        coarse = Field(Layout.whole(shape), [induced]).regroup(residual.layout.scaled_to(shape))
-        return residual.map(np.add, resample(coarse, residual.layout.shape))
+        return residual.map(np.add, refined(induced, shape, residual.layout))
 
 
 def _roll_off(multiplier: Array, spectrum: Spectrum, cutoff: float) -> Array:
@@ -86,9 +85,9 @@ def _screening_charge(
     threads: int,
 ) -> Array:
     """χ v x. With χ = −S S it is −S y, where (1 + S v S) y = S v r: a positive system."""
-    root = np.sqrt(states, dtype=float)
+    root = np.sqrt(states)
     if not root.any():
-        return np.zeros_like(residual)
+        return np.zeros(residual.shape, np.float32)
     direction = root / np.linalg.norm(root)
     convolve = partial(spectrum.convolve_array, threads=threads)
 
@@ -110,7 +109,7 @@ def _screening_charge(
 
     # Conjugate gradients, stopped by what the remainder would leave of the density's residual.
     y, search, previous = np.zeros_like(root), np.zeros_like(root), math.inf
-    remainder = respond(residual.astype(float))
+    remainder = respond(residual)
     for _ in range(_MAX_STEPS):
         if np.linalg.norm(root * remainder) <= _RELATIVE_ERROR * np.linalg.norm(residual):
             break
@@ -121,4 +120,4 @@ def _screening_charge(
         length = size / np.vdot(search, image)
         y += length * search
         remainder -= length * image
-    return (-root * y).astype(residual.dtype)
+    return (-root * y).astype(np.float32)

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from stdask.arrays import Array, Shape
-from stdask.splitting.convolution import Span, select
+from stdask.splitting.convolution import Span, interpolated, select
 from stdask.splitting.diagonals import diagonals
 from stdask.splitting.nodes import TimeNodes
 from stdask.splitting.recipe import Recipe
@@ -68,7 +68,8 @@ def _time_integral(
             advance(1 / len(nodes))
     deviation = np.abs(difference, out=difference).sum(dtype=float)
     ratio = math.prod(shape) / math.prod(coarse)
-    density, states = _refined(density, shape, threads), _refined(states, shape, threads)
+    for axis, length in enumerate(shape):
+        density, states = (interpolated(one, axis, length, threads) for one in (density, states))
     return density, states, pressure * ratio, deviation * ratio
 
 
@@ -82,16 +83,6 @@ def _band_shape(spans: tuple[Span, ...], recipe: Recipe) -> Shape:
             points = min(points, ducc0.fft.good_size(math.ceil(needed), True))
         shape.append(points)
     return tuple(shape)
-
-
-def _refined(array: Array, shape: Shape, threads: int) -> Array:
-    """Fourier interpolation onto `shape` points."""
-    for axis, length in enumerate(shape):
-        if length != array.shape[axis]:
-            identity = np.eye(1, array.shape[axis], dtype=array.dtype)[0]
-            finer = np.empty((*shape[: axis + 1], *array.shape[axis + 1 :]), array.dtype)
-            array = ducc0.fft.convolve_axis(array, finer, axis, identity, threads)
-    return array
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

@@ -144,6 +144,15 @@ def select(array: Array, spans: tuple[Span, ...]) -> Array:
     return np.pad(inside, beyond, mode="edge") if np.any(beyond) else inside
 
 
+def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Array:
+    """Fourier interpolation along one axis."""
+    if length == array.shape[axis]:
+        return array
+    identity = np.eye(1, array.shape[axis], dtype=array.dtype)[0]
+    out = np.empty(_resized(array, axis, length), array.dtype)
+    return ducc0.fft.convolve_axis(array, out, axis, identity, threads)
+
+
 def _resized(array: Array, axis: int, length: int) -> Shape:
     return (*array.shape[:axis], length, *array.shape[axis + 1 :])
 

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 from cases import aluminium
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from stdask.io.input_file import load_settings
 from stdask.job.run import Observer, solve
 from stdask.job.setup import resolve
 from stdask.parallel import resources
+from stdask.parallel.coarse import coarsened, low_pass, refined
 from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
@@ -54,6 +55,21 @@ def test_refining_keeps_the_points_that_were_there(pairs):
     assert finer[(slice(None, None, 2),) * array.ndim] == pytest.approx(array, abs=1e-12)
 
 
+@given(st.lists(st.tuples(st.integers(20, 40), st.integers(3, 40)), min_size=1, max_size=3))
+@example([(1500, 700), (20, 7)])
+def test_long_waves_pass_through_the_coarse_grid(pairs):
+    shape, chunk = zip(*pairs, strict=True)
+    coarse, layout = tuple(2 * n // 3 for n in shape), Layout.regular(shape, chunk)
+
+    def wave(counts):
+        return 1 + np.sin(2 * np.pi * sum(np.ix_(*(np.arange(n) / n for n in counts))) + 0.3)
+
+    array = coarsened(Field.from_array(wave(shape), layout), coarse, low_pass)
+    small, large = Threads(1).run(array, refined(array, coarse, layout).gathered())
+    assert np.abs(small - wave(coarse)).max() < 1e-4
+    assert np.abs(large - wave(shape)).max() < 2e-4
+
+
 def test_tasks_grow_linearly_up_to_4096_chunks():
     def tasks_per_chunk(count):
         grid = Grid(32.0 * count * np.eye(3), (64 * count,) * 3, True, np.zeros(3))
@@ -61,8 +77,9 @@ def test_tasks_grow_linearly_up_to_4096_chunks():
         spectrum = Spectrum(grid, field.layout)
         potential = spectrum.convolve(field, Field.generate(spectrum.layout, np.zeros))
         density = density_pass(potential, grid, None, [33] * 3)[0]
-        smoothed = resample(resample(density, (20 * count,) * 3), grid.shape)
-        return len(graph_of(smoothed.regroup(field.layout).blocks)) / count**3
+        coarse = (20 * count,) * 3
+        smoothed = refined(coarsened(density, coarse, low_pass), coarse, field.layout)
+        return len(graph_of(smoothed.blocks)) / count**3
 
     assert tasks_per_chunk(16) < 1.25 * tasks_per_chunk(8) < 2 * tasks_per_chunk(4)
 

@@ -1,12 +1,13 @@
 """The memory and time that `stdask plan` predicts, beside what `stdask run` then takes.
 
 A case is SYSTEM-SIZE-TEAM. The system is rattled aluminium of SIZE³ cubic cells, `coarse` at 12
-points per cell or `bulk` on the default grid, or an `open` icosahedron of SIZE shells. The team is
-so many threads, as in t2, or worker processes, as in w2.
+points per cell, `cut` the same in many small chunks, or `bulk` on the default grid; or an `open`
+icosahedron of SIZE shells. The team is so many threads, as in t2, or worker processes, as in w2.
 """
 
 import argparse
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -23,15 +24,19 @@ from stdask.parallel.resources import allowed_memory
 FITTED = [
     *("coarse-4-t1", "coarse-10-t1", "coarse-20-t1", "coarse-14-t2", "coarse-30-t2"),
     *("coarse-6-w2", "coarse-20-w2", "bulk-8-t1", "bulk-14-t2"),
-    *("open-4-t1", "open-9-t2", "open-6-w2"),
+    *("open-4-t1", "open-9-t2", "open-6-w2", "cut-10-w2"),
 ]
 HELD_OUT = ["coarse-24-t2", "bulk-12-t1", "bulk-16-w2", "open-15-t2"]
+# These grow in step with the grid in all cases, so they are counted or profiled, and not fitted.
+KEPT = ("atom", "history_point")
 
 
 def run_case(case: str, folder: Path) -> tuple[cost.Workload, Cost]:
     system, size, team = case.split("-")
     atoms = (icosahedron if system == "open" else rattled_aluminium)(int(size))
-    path = write_input(folder, atoms, 12 * int(size) if system == "coarse" else None)
+    path = write_input(folder, atoms, 12 * int(size) if system in ("coarse", "cut") else None)
+    if system == "cut":
+        path.write_text(path.read_text() + "chunks = [20, 20, 30]\n[method]\nhalo = 4\n")
     workers, threads = (int(team[1:]), 1) if team[0] == "w" else (None, int(team[1:]))
     needs = plan(resolve(load_settings(path)), workers, threads, allowed_memory())
     flags = ["--threads", threads, *(["--workers", workers] if workers else [])]
@@ -45,12 +50,15 @@ def run_case(case: str, folder: Path) -> tuple[cost.Workload, Cost]:
     return needs.work, run
 
 
-def fit(features: list[dict[str, float]], measured: list[float]) -> dict[str, float]:
+def fit(
+    old: dict[str, float], features: Iterable[dict[str, float]], measured: list[float]
+) -> dict[str, float]:
     """The constants, none negative, of the least relative errors."""
-    rows = np.array([list(row.values()) for row in features]) / np.array(measured)[:, None]
-    scale = np.maximum(rows.max(axis=0), 1e-30)
-    constants = nnls(rows / scale, np.ones(len(rows)))[0] / scale
-    return {name: float(f"{c:.2g}") for name, c in zip(features[0], constants, strict=True)}
+    rows = np.array([[row[name] for name in old] for row in features]) / np.c_[measured]
+    constants, free = np.array(list(old.values())), ~np.isin(list(old), KEPT)
+    scale, rest = rows[:, free].max(axis=0), 1 - rows[:, ~free] @ constants[~free]
+    constants[free] = nnls(rows[:, free] / scale, rest)[0] / scale
+    return {name: float(f"{value:.2g}") for name, value in zip(old, constants, strict=True)}
 
 
 def main() -> None:
@@ -64,8 +72,9 @@ def main() -> None:
         warm_up(Path(name))
         works, runs = zip(*(run_case(case, Path(name)) for case in cases), strict=True)
     if arguments.fit:
-        print("BYTES =", fit(list(map(cost.memory_features, works)), [r.memory for r in runs]))
-        print("SECONDS =", fit(list(map(cost.time_features, works)), [r.seconds for r in runs]))
+        memories, seconds = [run.memory for run in runs], [run.seconds for run in runs]
+        print("BYTES =", fit(cost.BYTES, map(cost.memory_features, works), memories))
+        print("SECONDS =", fit(cost.SECONDS, map(cost.time_features, works), seconds))
 
 
 if __name__ == "__main__":
