@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import ducc0
 import numpy as np
@@ -118,8 +117,9 @@ class Convolution:
     def _multiplier(self, spread: complex, shape: Shape) -> Array:
         if math.isinf(self.radius):
             return kernels.gaussian_multiplier(spread, self.grid, shape)
-        steps = tuple(map(tuple, self.grid.steps))
-        multiplier = _oblique_kernel(spread, steps, self.radius, shape, self.scratch.dtype)
+        multiplier = kernels.oblique_kernel(
+            spread, self.grid, self.radius, shape, self.scratch.dtype
+        )
         for axis, length in enumerate(shape):
             ring = kernels.wrap(multiplier, axis, length)
             multiplier = ducc0.fft.c2c(ring, axes=(axis,), out=ring, nthreads=self.threads)
@@ -159,11 +159,3 @@ def _resized(array: Array, axis: int, length: int) -> Shape:
 
 def _along(array: Array, axis: int, start: int, stop: int) -> Array:
     return array[(slice(None),) * axis + (slice(start, stop),)]
-
-
-@lru_cache(maxsize=64)
-def _oblique_kernel(
-    spread: complex, steps: tuple[tuple[float, ...], ...], radius: float, shape: Shape, dtype: type
-) -> Array:
-    lattice = Grid(np.array(steps), (1,) * len(steps), True, np.zeros(len(steps)))
-    return kernels.oblique_kernel(spread, lattice, radius, shape).astype(dtype)

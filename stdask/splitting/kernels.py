@@ -6,9 +6,11 @@ grid is cut. The argument `spread` is the complex variance cτ.
 
 import math
 from functools import lru_cache, reduce
+from itertools import combinations_with_replacement
 
 import ducc0
 import numpy as np
+from zict import LRU
 
 from stdask.arrays import Array, Shape
 from stdask.system.grid import Grid
@@ -16,6 +18,8 @@ from stdask.system.grid import Grid
 # Reach counts for more than smoothness, so the taper sets in late and falls steeply.
 _TAPER_MIDDLE, _TAPER_STEEPNESS = 0.8, 7
 _erfc = np.vectorize(math.erfc)
+# In a small cell, making an oblique kernel takes far longer than using it.
+_oblique_kernels: LRU[object, Array] = LRU(200e6, {}, weight=lambda _, kernel: kernel.nbytes)
 
 
 def taper(radius: float) -> Array:
@@ -56,16 +60,32 @@ def ring_kernel(spread: complex, radius: float, period: int, length: int) -> Arr
 
 def gaussian_multiplier(spread: complex, grid: Grid, shape: Shape) -> Array:
     """exp(−cτq²/2) on the Fourier mesh of a box of `shape` points."""
-    return np.exp(-spread / 2 * grid.wave_numbers_squared([np.fft.fftfreq(n) for n in shape]))
+    frequencies = [np.fft.fftfreq(n) for n in shape]
+    result = np.exp(-spread.real / 2 * grid.wave_numbers_squared(frequencies)).astype(complex)
+    # Complex exponentials are slow, but the phase factors into those of two axes each.
+    mesh, reciprocal = np.ix_(*frequencies), 2 * np.pi * np.linalg.inv(grid.steps).T
+    for i, j in combinations_with_replacement(range(len(shape)), 2):
+        if overlap := reciprocal[i] @ reciprocal[j] * (0.5 if i == j else 1):
+            result *= np.exp(-1j * spread.imag * overlap * mesh[i] * mesh[j])
+    return result
 
 
-def oblique_kernel(spread: complex, grid: Grid, radius: float, shape: Shape) -> Array:
+def oblique_kernel(spread: complex, grid: Grid, radius: float, shape: Shape, dtype: type) -> Array:
     """The kernel in a cell whose Gaussian does not factor, wrapped where it exceeds `shape`."""
+    key = spread, grid.steps.tobytes(), radius, shape, dtype
+    if (kernel := _oblique_kernels.get(key)) is None:
+        _oblique_kernels[key] = kernel = _oblique_kernel(spread, grid, radius, shape).astype(dtype)
+    return kernel
+
+
+def _oblique_kernel(spread: complex, grid: Grid, radius: float, shape: Shape) -> Array:
     radii = radius / grid.plane_spacing
     # The images that this box brings in are far weaker than what the taper removes.
     box = tuple(ducc0.fft.good_size(int(2.6 * r) + 8) for r in radii)
-    kernel = ducc0.fft.c2c(gaussian_multiplier(spread, grid, box), forward=False, inorm=2)
-    kernel = kernel[np.ix_(*(np.arange(-int(r), int(r) + 1) for r in radii))]
+    kernel = gaussian_multiplier(spread, grid, box)
+    for axis, r in enumerate(radii):
+        ducc0.fft.c2c(kernel, axes=(axis,), forward=False, inorm=2, out=kernel)
+        kernel = kernel.take(np.arange(-int(r), int(r) + 1), axis)
     kernel = _tapered(kernel, reduce(np.multiply.outer, map(taper, radii)))
     for axis, length in enumerate(shape):
         if kernel.shape[axis] > length:

@@ -21,7 +21,7 @@ _KINETIC_WEIGHT = 10.0
 _HEADROOM = 0.03
 _COMPANION_SHARE = 0.7
 # Vacuum lies this share of the top energy above μ, and counts if it fills this share of the cell.
-_VACUUM_DEPTH, _VACUUM_SHARE, _VACUUM_WEIGHT = 0.05, 0.2, 100.0
+_VACUUM_DEPTH, _VACUUM_SHARE, _VACUUM_WEIGHT = 0.05, 0.003, 100.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,10 @@ SYSTEMS = {
     "Al32": ({"structure": aluminium(2)}, 12),
     "Al2048": ({"structure": aluminium(8)}, 12),
     "slab": ({"structure": fcc111("Al", (2, 2, 6), a=4.05, vacuum=6)}, 30),
+    "thick slab": (
+        {"structure": fcc111("Al", (1, 2, 120), a=4.05, vacuum=15, orthogonal=True)},
+        12,
+    ),
     "Al13+": ({"structure": icosahedron(2), "charge": 1}, 30),
     "Al147": ({"structure": icosahedron(4)}, 30),
     "benzene": ({"structure": molecule("C6H6"), "gaussian_nuclei": {"C": 0.4, "H": 0.4}}, 30),
