@@ -7,26 +7,26 @@ import math
 from dataclasses import dataclass
 
 BYTES = {
-    "process": 230e6,
+    "process": 240e6,
     "atom": 100.0,
-    "point": 60.0,
+    "point": 33.0,
     "history_point": 8.0,
-    "poisson_point": 8.0,
-    "window_point": 40.0,
-    "coarse_point": 100.0,
+    "poisson_point": 9.4,
+    "window_point": 17.0,
+    "coarse_point": 170.0,
 }
 SECONDS = {
-    "start": 2.5,
+    "start": 1.5,
     "atom": 1.3e-4,
-    "convolved_point": 1.0e-8,
-    "poisson_point": 3e-8,
-    "point": 1e-7,
-    "coarse_point": 1e-6,
-    "scheduled_iteration": 0.05,
-    "scheduled_chunk": 0.05,
+    "convolved_point": 9.9e-9,
+    "point": 2.5e-7,
+    "coarse_point": 1.0e-6,
+    "scheduled_iteration": 0.17,
+    "scheduled_chunk": 0.11,
 }
-# What stays in memory however much is spilled: a field and its transform.
+# What stays in memory however much is spilled: a field and its transform, or one density task.
 _UNSPILLED_BYTES_PER_POINT = 16
+_BYTES_PER_TASK_POINT = 40
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,6 @@ def time_features(work: Workload) -> dict[str, float]:
         "start": 1 + work.distributed,
         "atom": work.atoms / busy,
         "convolved_point": work.iterations * work.convolutions * rounds * work.window_points,
-        "poisson_point": work.iterations * work.poisson_points / busy,
         "point": work.iterations * work.points / busy,
         "coarse_point": work.iterations * work.coarse_points,
         "scheduled_iteration": work.iterations * work.distributed,
@@ -106,7 +105,7 @@ def worker_memory(work: Workload) -> int:
 def least_memory(work: Workload) -> int:
     """What the workers need for arrays even if they spill all that they can."""
     task = max(
-        BYTES["window_point"] * work.window_points, BYTES["coarse_point"] * work.coarse_points
+        _BYTES_PER_TASK_POINT * work.window_points, BYTES["coarse_point"] * work.coarse_points
     )
     return round(max(task, _UNSPILLED_BYTES_PER_POINT * work.points))
 

@@ -147,7 +147,7 @@ def test_an_oblique_cell_gives_the_density_of_the_rectangular_one(method):
 
     options = {"mu": 0.5, "method": method, "smearing": 0.1, "halo": math.inf, "accuracy": 1e-6}
     oblique, rectangular = [[6, 0], [3, 3 * 3**0.5]], [6, 6 * 3**0.5]
-    first = stdask.density(honeycomb(grid_points(oblique, [30, 30])), oblique, **options)
-    second = stdask.density(honeycomb(grid_points(rectangular, [30, 60])), rectangular, **options)
+    first = stdask.density(honeycomb(grid_points(oblique, [48, 48])), oblique, **options)
+    second = stdask.density(honeycomb(grid_points(rectangular, [48, 96])), rectangular, **options)
     assert first.values[:, 0] == pytest.approx(second.values[:, 0], abs=2e-5)
     assert 2 * first.particles == pytest.approx(second.particles, rel=1e-5)
