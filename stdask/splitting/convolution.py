@@ -78,8 +78,9 @@ class Convolution:
         if not self.grid.orthogonal:
             return self._all_axes(array, spread)
         # Axes that shrink go first and those that grow go last, to keep the arrays small.
+        # Among equals the last goes first: it is the fastest, and meets the largest array.
         growth = [(span.stop - span.start) / span.length for span in self.spans]
-        for axis in sorted(range(array.ndim), key=growth.__getitem__):
+        for axis in sorted(reversed(range(array.ndim)), key=growth.__getitem__):
             array = self._one_axis(array, axis, spread / self.grid.spacing[axis] ** 2)
         return array
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import psutil
@@ -58,9 +59,10 @@ def measure(command: Sequence[object], cores: int | None = None, status: int = 0
         text=True,
         preexec_fn=partial(os.sched_setaffinity, 0, allowed),
     ) as run:
-        while True:
+        for look in count():
             with suppress(psutil.NoSuchProcess):
-                family = [run, *run.children(recursive=True)]
+                if look % 10 == 0:  # searching all processes takes time from the run
+                    family = [run, *run.children(recursive=True)]
                 memory = max(memory, sum(process.memory_info().rss for process in family))
             with suppress(subprocess.TimeoutExpired):
                 printed, _ = run.communicate(timeout=0.1)
