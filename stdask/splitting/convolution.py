@@ -80,7 +80,7 @@ class Convolution:
         # Axes that shrink go first and those that grow go last, to keep the arrays small.
         # Among equals the last goes first: it is the fastest, and meets the largest array.
         growth = [(span.stop - span.start) / span.length for span in self.spans]
-        for axis in sorted(reversed(range(array.ndim)), key=growth.__getitem__):
+        for axis in sorted(range(array.ndim), key=lambda axis: (growth[axis], -axis)):
             array = self._one_axis(array, axis, spread / self.grid.spacing[axis] ** 2)
         return array
 
