@@ -10,7 +10,7 @@ run: $(VENV)/has-stdask
 
 # The tests run side by side, so none of them may have BLAS take every core.
 test: $(VENV)/has-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal --durations=25
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

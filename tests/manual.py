@@ -30,7 +30,7 @@ def script_of(page, folder):
         if kind == "sh":
             lines.append(text)
         elif kind == "python":
-            lines.append(f"python - <<'END'\n{text}END")
+            lines.append(f"cat > block.py <<'END'\n{text}END\npython block.py")
         elif kind == "toml" and (name := re.match(r"# (\S+\.toml)\n", text)):
             lines.append(f"cat > {name[1]} <<'END'\n{text}END")
     (folder / "page.sh").write_text("\n".join(lines), encoding="utf-8")

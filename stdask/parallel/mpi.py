@@ -7,6 +7,7 @@ on every check before they start, and abort the job on any failure that they can
 import os
 import socket
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from stdask.parallel.ranks import MPI_MODULES, SERVICE_RANKS, launched_rank, lau
 from stdask.parallel.resources import allowed_cores, allowed_memory, shared_cores
 
 _DRIVER = 1
+_POLL_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ def mpi_cluster(options: MpiOptions) -> Iterator[Cluster]:
     silence_dask()
     if world.rank != _DRIVER:
         ignore_stop_signals()
-    with _aborting(world):
+    with _aborting(world), _delivering(world):
         client = _start(world, ranks, options)
     if client is None:
         sys.exit(0)
@@ -124,7 +126,33 @@ def _aborting(world: Any) -> Iterator[None]:
         stopped = isinstance(error, KeyboardInterrupt)
         cause = str(error) if stopped else f"error: rank {world.rank} failed: {error!r}"
         print(cause, file=sys.stderr, flush=True)
-        world.Abort(3 if stopped else 1)
+        status = 3 if stopped else 1
+        world.Abort(status)
+        os._exit(status)  # Abort may return before the launcher has ended this rank
+
+
+@contextmanager
+def _delivering(world: Any) -> Iterator[None]:
+    """Keep MPI's messages moving, which over TCP they do only within its calls.
+
+    dask-mpi makes none after its barrier. A rank may leave that with its own message unsent, and
+    the scheduler would then wait in it for ever.
+    """
+    from mpi4py import MPI
+
+    done = threading.Event()
+
+    def poll() -> None:
+        while not done.wait(_POLL_SECONDS) and threaded:
+            world.Iprobe()
+
+    threaded, thread = MPI.Query_thread() == MPI.THREAD_MULTIPLE, threading.Thread(target=poll)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def _start(world: Any, ranks: list[_Rank], options: MpiOptions) -> Client | None:

@@ -6,7 +6,7 @@ grid is cut. The argument `spread` is the complex variance cτ.
 
 import math
 from functools import lru_cache, reduce
-from itertools import combinations_with_replacement
+from itertools import product
 
 import ducc0
 import numpy as np
@@ -41,7 +41,7 @@ def line_kernel(spread: complex, radius: float, limit: int) -> Array:
     multiplier = np.exp(-spread * (2 * np.pi * np.fft.fftfreq(length)) ** 2 / 2)
     kernel = ducc0.fft.c2c(multiplier, forward=False, inorm=2)[np.arange(-reach, reach + 1)]
     if not math.isinf(radius):
-        kernel = _tapered(kernel, taper(radius))
+        kernel = _normalized(kernel * taper(radius), taper(radius))
     if reach >= limit:
         kernel = kernel[reach - limit : reach + limit + 1]
         kernel[[0, -1]] += (1 - kernel.sum()) / 2
@@ -60,13 +60,18 @@ def ring_kernel(spread: complex, radius: float, period: int, length: int) -> Arr
 
 def gaussian_multiplier(spread: complex, grid: Grid, shape: Shape) -> Array:
     """exp(−cτq²/2) on the Fourier mesh of a box of `shape` points."""
-    frequencies = [np.fft.fftfreq(n) for n in shape]
-    result = np.exp(-spread.real / 2 * grid.wave_numbers_squared(frequencies)).astype(complex)
-    # Complex exponentials are slow, but the phase factors into those of two axes each.
-    mesh, reciprocal = np.ix_(*frequencies), 2 * np.pi * np.linalg.inv(grid.steps).T
-    for i, j in combinations_with_replacement(range(len(shape)), 2):
-        if overlap := reciprocal[i] @ reciprocal[j] * (0.5 if i == j else 1):
-            result *= np.exp(-1j * spread.imag * overlap * mesh[i] * mesh[j])
+    mesh = np.ix_(*map(np.fft.fftfreq, shape))
+    reciprocal = 2 * np.pi * np.linalg.inv(grid.steps).T
+    # Complex exponentials are slow, but q²/2 is a sum of terms that each span two axes at most.
+    terms: dict[tuple[int, int], Array] = {}
+    for i, j in product(range(len(shape)), repeat=2):
+        axes = (max(i - 1, 0), max(i, 1)) if i == j else (min(i, j), max(i, j))
+        terms[axes] = terms.get(axes, 0) + reciprocal[i] @ reciprocal[j] / 2 * mesh[i] * mesh[j]
+    result = np.exp(reduce(np.add, (-spread.real * term for term in terms.values()))).astype(
+        complex
+    )
+    for term in terms.values():
+        result *= np.exp(-1j * spread.imag * term)
     return result
 
 
@@ -81,16 +86,17 @@ def oblique_kernel(spread: complex, grid: Grid, radius: float, shape: Shape, dty
 def _oblique_kernel(spread: complex, grid: Grid, radius: float, shape: Shape) -> Array:
     radii = radius / grid.plane_spacing
     # The images that this box brings in are far weaker than what the taper removes.
-    box = tuple(ducc0.fft.good_size(int(2.6 * r) + 8) for r in radii)
-    kernel = gaussian_multiplier(spread, grid, box)
-    for axis, r in enumerate(radii):
-        ducc0.fft.c2c(kernel, axes=(axis,), forward=False, inorm=2, out=kernel)
-        kernel = kernel.take(np.arange(-int(r), int(r) + 1), axis)
-    kernel = _tapered(kernel, reduce(np.multiply.outer, map(taper, radii)))
-    for axis, length in enumerate(shape):
-        if kernel.shape[axis] > length:
-            kernel = np.fft.fftshift(wrap(kernel, axis, length), axis)
-    return kernel
+    box = tuple(int(2.6 * r) + 8 for r in radii)
+    kernel, windows = gaussian_multiplier(spread, grid, box), []
+    for r, points, length in zip(radii, box, shape, strict=True):
+        # One matrix transforms, tapers and wraps an axis, and leaves far fewer points.
+        phases = 2j * np.pi * np.outer(np.arange(-int(r), int(r) + 1), np.fft.fftfreq(points))
+        matrix = taper(r)[:, None] * np.exp(phases) / points
+        if len(matrix) > length:
+            matrix = np.fft.fftshift(wrap(matrix, 0, length), 0)
+        kernel = np.tensordot(kernel, matrix, (0, 1))
+        windows.append(matrix[:, 0].real)
+    return _normalized(kernel, reduce(np.multiply.outer, windows))
 
 
 def wrap(kernel: Array, axis: int, length: int) -> Array:
@@ -103,7 +109,6 @@ def wrap(kernel: Array, axis: int, length: int) -> Array:
     return np.moveaxis(ring, 0, axis)
 
 
-def _tapered(kernel: Array, window: Array) -> Array:
-    """What the window takes away is spread under it again, which keeps the uniform gas exact."""
-    kernel = kernel * window
+def _normalized(kernel: Array, window: Array) -> Array:
+    """What the window took away is spread under it again, which keeps the uniform gas exact."""
     return kernel + (1 - kernel.sum()) * window / window.sum()

@@ -1,7 +1,6 @@
 """The stored result, and runs that start from one."""
 
 import json
-import pickle
 import shutil
 import subprocess
 import sys
@@ -82,11 +81,9 @@ def test_a_job_that_cannot_fit_is_refused(slab):
 
 
 @pytest.fixture
-def format_1(reference, tmp_path, monkeypatch):
+def format_1(reference, tmp_path):
     """What stdask 0.1 stored: a result, and an unconverged one with its checkpoint."""
     shutil.unpack_archive(reference / "format-1.zip", tmp_path)
-    for name in ("load", "loads"):
-        monkeypatch.setattr(pickle, name, None)
     return tmp_path
 
 

@@ -31,11 +31,9 @@ def test_iterations(name):
 
 def test_hydrogen():
     """On the default grid and without smearing, its deep wells take minutes."""
-    tables = {"grid": {"spacing": 0.21}, "method": {"smearing": 0.05, "halo": 10}}
-    assert (
-        stdask.run({"system": {"structure": molecule("H2"), "vacuum": 6}, **tables}).iterations
-        <= 30
-    )
+    system = {"structure": molecule("H2"), "vacuum": 6.5}
+    tables = {"grid": {"spacing": 0.21}, "method": {"smearing": 0.02, "halo": 8}}
+    assert stdask.run({"system": system, **tables}).iterations <= 30
 
 
 def test_magnesium_cluster(shared):

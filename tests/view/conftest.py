@@ -19,8 +19,12 @@ def results(tmp_path_factory):
     cluster.translate([3, -7, 11])
     grid = {"shape": [32, 18, 16], "chunks": [13, 18, 7]}
     inputs = {
-        "crystal": {"system": {"structure": crystal}, "grid": grid},
-        "other": {"system": {"structure": crystal}, "grid": grid, "method": {"name": "st3p"}},
+        "crystal": {"system": {"structure": crystal}, "grid": grid, "method": {"halo": 10}},
+        "other": {
+            "system": {"structure": crystal},
+            "grid": grid,
+            "method": {"name": "st3p", "halo": 10},
+        },
         "cluster": {"system": {"structure": cluster}},
         "trap": {"system": {"cell": [12, 12], "harmonic": {"frequency": 1}, "particles": 12}},
     }
