@@ -65,7 +65,7 @@ def _rows(plan: Plan) -> list[tuple[str, str]]:
     chunk = by(plan.layout.largest_chunk)
     memory = f"{in_bytes(plan.worker_memory)} per worker"
     if work.distributed:
-        memory += f", {in_bytes(plan.peak_memory)} for all processes"
+        memory = f"up to {memory}, {in_bytes(plan.peak_memory)} for all processes"
     rows = [
         ("cores", f"{workers} of {counted(work.threads, 'thread')}"),
         ("chunks", f"{work.chunks} of {chunk}; halos add {plan.halo_overhead:.0%} to their points"),
@@ -78,7 +78,7 @@ def _rows(plan: Plan) -> list[tuple[str, str]]:
 
 
 def _verdict(plan: Plan) -> str:
-    if plan.memory is None or plan.work.workers * plan.worker_memory <= plan.memory:
+    if plan.memory is None or plan.peak_memory <= plan.memory:
         return ""
     outcome = "spills to disk, which is slower" if plan.fits else "does not fit"
     return f"; with {in_bytes(plan.memory)} it {outcome}"

@@ -92,12 +92,12 @@ def peak_memory(work: Workload) -> int:
     return round(_weighted(BYTES, memory_features(work)))
 
 
-def worker_memory(work: Workload) -> int:
-    """The peak of the fullest worker, which is the one with the preconditioner."""
+def worker_memory(work: Workload, preconditions: bool) -> int:
+    """The peak of a worker. One of them holds the preconditioner's grid too."""
     if not work.distributed:
         return peak_memory(work)
     features = memory_features(work)
-    whole = {"process": 1, "coarse_point": work.coarse_points}
+    whole = {"process": 1, "coarse_point": work.coarse_points * preconditions}
     share = math.ceil(work.chunks / work.workers) / work.chunks
     return round(_weighted(BYTES, {name: n * share for name, n in features.items()} | whole))
 

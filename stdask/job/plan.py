@@ -47,7 +47,12 @@ class Plan:
 
     @property
     def worker_memory(self) -> int:
-        return cost.worker_memory(self.work)
+        """Of the fullest worker."""
+        return cost.worker_memory(self.work, preconditions=True)
+
+    @property
+    def plain_worker_memory(self) -> int:
+        return cost.worker_memory(self.work, preconditions=False)
 
     @property
     def least_memory(self) -> int:

@@ -1,4 +1,4 @@
-"""Choosing the chunks: few and large, so that halos cost little, but enough for every core."""
+"""Choosing the chunks: few and large, so that halos cost little, but enough for the cores."""
 
 import math
 from collections.abc import Sequence
@@ -15,6 +15,8 @@ _MAX_WINDOW_POINTS = 20_000_000
 _MEMORY_PER_WINDOW_POINT = 200
 # What scheduling one chunk's tasks costs, in grid points' worth of work.
 _TASK_POINTS = 100_000
+# One thread schedules all chunks. Beyond this many, the cores wait for it.
+_PROMPT_CHUNKS = 4
 # More threads than this would wait for each other, and for the memory, on one block.
 _MOST_THREADS = 16
 
@@ -36,9 +38,12 @@ def choose_chunk(grid: Grid, depths: Sequence[int], cores: int, memory: int | No
         window = window * with_halo
         # A cut axis needs transposes in the Poisson solve, and a later one scatters memory more.
         cuts = cuts + (0.05 + 0.01 * axis) * (count > 1)
-    rounds = np.ceil(math.prod(counts) / cores)
-    seconds = rounds * (work * cuts + _TASK_POINTS)
-    allowed = window <= max(window_points, 2 * window.min())
+    chunks = np.asarray(math.prod(counts))
+    rounds, waits = np.ceil(chunks / cores), np.maximum(chunks - _PROMPT_CHUNKS, 0)
+    seconds = rounds * work * cuts + (rounds + waits) * _TASK_POINTS
+    # With fewer chunks than cores, each task may have more of the memory.
+    room = np.minimum(window_points * np.maximum(cores / chunks, 1), _MAX_WINDOW_POINTS)
+    allowed = window <= np.maximum(room, 2 * window.min())
     best = np.unravel_index(np.where(allowed, seconds, np.inf).argmin(), seconds.shape)
     chosen = (count.ravel()[index] for count, index in zip(counts, best, strict=True))
     return tuple(

@@ -16,6 +16,7 @@ _MOST_NODES = 4096
 # The estimates may be off by this much, and an iteration count by more.
 _MEMORY_RESERVE = 1.3
 _TIME_RESERVE = 2
+_NEGLIGIBLE_SHARE = 0.2
 _TIME_STEP = 600
 _LONGEST_REQUEST = 86400
 _LEAST_POINTS_PER_THREAD = 250_000
@@ -27,9 +28,20 @@ class Request:
     plan: Plan
 
     @property
+    def node_memory(self) -> int:
+        """Of the node whose worker also holds the preconditioner."""
+        others = self.profile.tasks_on_fullest_node - 1
+        return self.plan.worker_memory + others * self.plan.plain_worker_memory
+
+    @property
     def has_room(self) -> bool:
-        allowed = (self.profile.worker_memory or math.inf) / self.profile.workers
-        return _MEMORY_RESERVE * self.plan.worker_memory <= allowed
+        return _MEMORY_RESERVE * self.node_memory <= (self.profile.memory_per_node or math.inf)
+
+    @property
+    def has_enough_nodes(self) -> bool:
+        """More would not help where the preconditioner alone fills a node."""
+        shared = self.profile.tasks_on_fullest_node * self.plan.plain_worker_memory
+        return self.has_room or shared < _NEGLIGIBLE_SHARE * self.node_memory
 
     @property
     def flags(self) -> list[str]:
@@ -39,7 +51,7 @@ class Request:
         # A longer run requeues itself.
         longest = profile.time if "time" in given else _LONGEST_REQUEST
         # Where nodes are shared, a job that asks for less starts sooner.
-        wanted = 2 * self.plan.worker_memory * profile.tasks_on_fullest_node
+        wanted = 2 * self.node_memory
         gibibytes = min(math.ceil(wanted / 1024**3), (profile.memory_per_node or 0) / 1024**3)
         values = {
             "nodes": profile.nodes,
@@ -66,7 +78,9 @@ def size_job(setup: Setup, profile: Profile) -> Request:
     if alone.has_room:
         return alone
     counts = range(3 if site.tasks_per_node == 1 else 2, _MOST_NODES)
-    first = bisect_left(counts, True, key=lambda nodes: _request(setup, site, nodes=nodes).has_room)
+    first = bisect_left(
+        counts, True, key=lambda nodes: _request(setup, site, nodes=nodes).has_enough_nodes
+    )
     return _request(setup, site, nodes=counts.start + first)
 
 

@@ -79,7 +79,10 @@ class Convolution:
             return self._all_axes(array, spread)
         # Axes that shrink go first and those that grow go last, to keep the arrays small.
         # Among equals the last goes first: it is the fastest, and meets the largest array.
-        growth = [(span.stop - span.start) / span.length for span in self.spans]
+        growth = [
+            (period if span.wraps else span.stop - span.start) / length
+            for span, period, length in zip(self.spans, self.periods, array.shape, strict=True)
+        ]
         for axis in sorted(range(array.ndim), key=lambda axis: (growth[axis], -axis)):
             array = self._one_axis(array, axis, spread / self.grid.spacing[axis] ** 2)
         return array

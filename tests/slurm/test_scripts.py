@@ -84,5 +84,6 @@ def test_ten_million_atoms_are_planned_without_their_grid(slab):
     cluster = plan["cluster"]
     assert (plan["atoms"], plan["fits"], cluster["fits"]) == (10_080_000, False, True)
     assert cluster["nodes"] * cluster["memory_per_node"] > cluster["peak_memory"]
+    assert cluster["nodes"] * cluster["memory_per_node"] < 10 * cluster["peak_memory"]
     script = stdask(*shlex.split(cluster["command"])[1:], "--dry-run").stdout
     assert f"--nodes={cluster['nodes']}\n" in script

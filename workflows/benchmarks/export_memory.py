@@ -1,6 +1,7 @@
 """The time and memory that exporting 400³ points takes."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import zarr
@@ -16,10 +17,12 @@ def main() -> None:
         # Only the size matters, so the density of a small run makes way for a large, flat one.
         group = zarr.open_group(path.with_suffix(".zarr"), use_consolidated=False)
         shape, chunks = (POINTS,) * 3, (25, POINTS, POINTS)
-        group.create_array("density", shape=shape, chunks=chunks, dtype=float, overwrite=True)[
-            :
-        ] = 1
-        zarr.consolidate_metadata(group.store)
+        flat = group.create_array(
+            "density", shape=shape, chunks=chunks, dtype=float, overwrite=True
+        )
+        flat[:] = 1
+        with warnings.catch_warnings(action="ignore"):
+            zarr.consolidate_metadata(group.store)
         for kind in ("cube", "xsf", "chgcar"):
             cost = measure([*STDASK, "export", path.with_suffix(".zarr"), "--format", kind])
             path.with_suffix(f".{kind}").unlink()
