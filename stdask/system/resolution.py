@@ -32,8 +32,8 @@ def spacings_for(species: Species) -> Spacings:
     if species.potential.argmin() == 0:
         good = min(_spacing_of_well(species), widest)
         return Spacings(good, 1.3 * good)
-    good = min(_spacing_of_hole(species), widest)
-    return Spacings(good, 1.5 * good)
+    edge, good = _spacings_of_hole(species)
+    return Spacings(min(good, widest), 1.5 * min(edge, widest))
 
 
 def _spacing_of_well(species: Species) -> float:
@@ -45,11 +45,18 @@ def _spacing_of_well(species: Species) -> float:
     return math.pi / float(np.interp(-math.log(_WELL_POWER), -np.log(beyond + 1e-300), q))
 
 
-def _spacing_of_hole(species: Species) -> float:
-    """A repulsive core cuts a hole into exp(−τV/2), however hard it is. Its edge must not alias."""
+def _spacings_of_hole(species: Species) -> tuple[float, float]:
+    """A repulsive core cuts a hole into exp(−τV/2), however hard it is. Its edge must not alias.
+
+    The first spacing resolves the edge. The second allows for each valence electron feeling it.
+    """
     r, q = species.radii, np.arange(3, 40, 0.25)
     screened = species.potential + species.valence * gaussian_coulomb(r, _SCREENING_WIDTH)
     source = np.exp(-_TYPICAL_TIME / 2 * (screened - screened.min()))
     shells = 4 * np.pi * r[1] * r**2 * (source - source[-1])
     transform = np.abs(np.sinc(np.outer(q, r) / np.pi) @ shells)
-    return 2 * math.pi / float(q[transform > _HOLE_TRANSFORM].max(initial=q[0]))
+
+    def spacing(weight: float) -> float:
+        return 2 * math.pi / float(q[weight * transform > _HOLE_TRANSFORM].max(initial=q[0]))
+
+    return spacing(1), spacing(species.valence)

@@ -1,5 +1,6 @@
 """What must not change a self-consistent result."""
 
+import numpy as np
 import pytest
 from ase.build import bulk
 from cases import aluminium, charge, distance, icosahedron, largest_change
@@ -43,11 +44,16 @@ def test_the_choice_of_cell():
     assert solve(mirrored).energy == pytest.approx(primitive.energy, abs=1e-6)
 
 
-@pytest.mark.parametrize("atoms", [aluminium(), bulk("Na", cubic=True)], ids=["Al", "Na"])
+@pytest.mark.parametrize(
+    "atoms",
+    [aluminium(rattle=0), bulk("Al", "sc", a=2.55), bulk("Na", cubic=True)],
+    ids=["fcc Al", "simple cubic Al", "Na"],
+)
 def test_a_shift_against_the_grid(atoms):
-    shifted = atoms.copy()
-    shifted.translate([0.135, 0.07, 10.0])
-    assert solve(shifted).energy == pytest.approx(solve(atoms).energy, abs=5e-4 * len(atoms))
+    """The worst case: all atoms move from the grid's points to the middle between them."""
+    on_points, shifted = solve(atoms), atoms.copy()
+    shifted.translate((0.5 / np.array(on_points.density.shape) + [0, 0, 2]) @ atoms.cell)
+    assert solve(shifted).energy == pytest.approx(on_points.energy, abs=5e-4 * len(atoms))
 
 
 @pytest.mark.parametrize("ionization", [0, 1])
