@@ -9,20 +9,20 @@ from dataclasses import dataclass
 BYTES = {
     "process": 240e6,
     "atom": 100.0,
-    "point": 33.0,
+    "point": 20.0,
     "history_point": 8.0,
-    "poisson_point": 9.4,
-    "window_point": 17.0,
-    "coarse_point": 170.0,
+    "poisson_point": 4.2,
+    "window_point": 32.0,
+    "coarse_point": 260.0,
 }
 SECONDS = {
-    "start": 1.5,
+    "start": 1.9,
     "atom": 1.3e-4,
-    "convolved_point": 9.9e-9,
-    "point": 2.5e-7,
-    "coarse_point": 1.0e-6,
-    "scheduled_iteration": 0.17,
-    "scheduled_chunk": 0.11,
+    "convolved_point": 9.4e-9,
+    "point": 2.1e-7,
+    "coarse_point": 7.4e-7,
+    "scheduled_iteration": 0.099,
+    "scheduled_chunk": 0.14,
 }
 # What stays in memory however much is spilled: a field and its transform, or one density task.
 _UNSPILLED_BYTES_PER_POINT = 16
