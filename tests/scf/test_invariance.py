@@ -17,8 +17,9 @@ def solve(atoms, system=(), **tables):
 )
 def test_the_chunks(method):
     atoms, method = aluminium((6, 1, 1)), method | {"halo": 10}
-    whole = solve(atoms, method=method, grid={"chunks": [90, 15, 15]})
+    whole = solve(atoms, method=method, grid={"chunks": [108, 18, 18]})
     cut = solve(atoms, method=method, grid={"chunks": [19, 8, 15]})
+    assert whole.density.shape == (108, 18, 18)
     assert largest_change(cut, whole) < 1e-4
     assert cut.energy == pytest.approx(whole.energy, abs=1e-5 * len(atoms))
 
@@ -44,12 +45,19 @@ def test_the_choice_of_cell():
     assert solve(mirrored).energy == pytest.approx(primitive.energy, abs=1e-6)
 
 
+@pytest.mark.parametrize("atoms", [aluminium(), bulk("Na", cubic=True)], ids=["Al", "Na"])
+def test_a_shift_against_the_grid(atoms):
+    shifted = atoms.copy()
+    shifted.translate([0.135, 0.07, 10.0])
+    assert solve(shifted).energy == pytest.approx(solve(atoms).energy, abs=5e-4 * len(atoms))
+
+
 @pytest.mark.parametrize(
     "atoms",
     [aluminium(rattle=0), bulk("Al", "sc", a=2.55), bulk("Na", cubic=True)],
     ids=["fcc Al", "simple cubic Al", "Na"],
 )
-def test_a_shift_against_the_grid(atoms):
+def test_a_shift_by_half_a_step(atoms):
     """The worst case: all atoms move from the grid's points to the middle between them."""
     on_points, shifted = solve(atoms), atoms.copy()
     shifted.translate((0.5 / np.array(on_points.density.shape) + [0, 0, 2]) @ atoms.cell)
