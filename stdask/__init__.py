@@ -12,16 +12,16 @@ from stdask.errors import InputError, RunError, StdaskWarning
 if TYPE_CHECKING:
     from stdask.api.density import density
     from stdask.api.run import run
-    from stdask.splitting.k_function import k_function
-    from stdask.splitting.leapfrog import leapfrog
+    from stdask.solvers.trotter.k_function import k_function
+    from stdask.solvers.trotter.leapfrog import leapfrog
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "RunError", "StdaskWarning", "density", "k_function", "leapfrog", "run"]
 
 _MODULES = {
     "density": "stdask.api.density",
-    "k_function": "stdask.splitting.k_function",
-    "leapfrog": "stdask.splitting.leapfrog",
+    "k_function": "stdask.solvers.trotter.k_function",
+    "leapfrog": "stdask.solvers.trotter.leapfrog",
     "run": "stdask.api.run",
 }
 

@@ -10,8 +10,8 @@ import xarray as xr
 from manual import PAGES, ROOT, blocks, script_of
 
 import stdask
-from stdask.io import model_settings, settings
-from stdask.io.tables import Table
+from stdask.input import model_settings, settings
+from stdask.input.tables import Table
 from stdask.slurm.profile import Profile
 
 # The cluster's page needs Slurm, and runs among its tests.

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from stdask.arrays import Shape
 from stdask.errors import InputError
-from stdask.io.input_file import validate_method
-from stdask.io.stores import AXES
-from stdask.job.choose_method import error_coefficient, resolve_method
-from stdask.job.fixed_potential import array_field, filled_density, lazy_density
+from stdask.input.arguments import real_array, real_number
+from stdask.input.input_file import validate_method
 from stdask.parallel.dask_arrays import Recomputing, from_dask, to_dask
 from stdask.parallel.executor import Threads
-from stdask.scf.filling import Filling, GivenMu, GivenParticles
-from stdask.splitting.arguments import real_array, real_number
-from stdask.splitting.method import Method
+from stdask.solvers.trotter.choice import error_coefficient, resolve_method
+from stdask.solvers.trotter.fixed_potential import array_field, filled_density, lazy_density
+from stdask.solvers.trotter.method import TrotterMethod
+from stdask.solvers.trotter.solver import Filling, GivenMu, GivenParticles
+from stdask.storage.stores import AXES
 from stdask.system.grid import Grid
 
 
@@ -85,7 +85,7 @@ def density(
 
 
 def _computed(
-    values: Any, grid: Grid, method: Method, filling: Filling
+    values: Any, grid: Grid, method: TrotterMethod, filling: Filling
 ) -> tuple[Any, dict[str, float]]:
     if isinstance(values, dask.array.Array):
         occupied = filled_density(from_dask(values), grid, method, filling, Recomputing(values))

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import xarray
 
 from stdask.errors import InputError, StdaskWarning
-from stdask.io.input_file import load_settings
-from stdask.io.output import Output
-from stdask.io.result import open_result
-from stdask.io.values import expand_home
+from stdask.input.input_file import load_settings
+from stdask.input.values import expand_home
 from stdask.job.advice import advice
 from stdask.job.journal import Mode
 from stdask.job.run import Observer, solve, solve_into
-from stdask.job.setup import resolve
 from stdask.parallel.executor import Executor, Threads
+from stdask.setup.resolve import resolve
+from stdask.storage.output import Output
+from stdask.storage.result import open_result
 
 if TYPE_CHECKING:
     from distributed import Client

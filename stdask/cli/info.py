@@ -21,8 +21,8 @@ def info(result: options.Result, as_json: options.AsJson = False) -> None:
 
 
 def _result_rows(facts: dict[str, Any], path: Path) -> Rows:
-    from stdask.io.result import grid_of, open_store
     from stdask.job.advice import advice
+    from stdask.storage.result import grid_of, open_store
 
     iterations = counted(facts["iterations"], "iteration")
     state = f"converged in {iterations}, to a residual of {facts['residual']:.1e}"

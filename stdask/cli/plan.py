@@ -17,7 +17,7 @@ def plan(
     as_json: options.AsJson = False,
 ) -> None:
     """Estimate memory, time and nodes, here and on a cluster, without computing anything."""
-    from stdask.io.input_file import load_settings
+    from stdask.input.input_file import load_settings
     from stdask.slurm.profile import load_profile
 
     settings = load_settings(input_file)
@@ -34,8 +34,8 @@ def plan(
 
     from stdask.cli.plan_report import print_json, print_text
     from stdask.job.plan import plan as plan_run
-    from stdask.job.setup import resolve
     from stdask.parallel.resources import allowed_cores, allowed_memory
+    from stdask.setup.resolve import resolve
     from stdask.slurm.sizing import size_job
 
     allowed = options.memory_in_bytes(memory) or allowed_memory()

@@ -6,7 +6,7 @@ from typing import Any
 
 from stdask.cli.rows import print_rows, setup_rows
 from stdask.job.plan import Plan, output_size
-from stdask.job.setup import Setup
+from stdask.setup.resolve import Setup
 from stdask.slurm.sizing import Request
 from stdask.words import by, counted, duration, in_bytes
 

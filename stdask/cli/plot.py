@@ -48,7 +48,7 @@ def plot(
     ] = False,
 ) -> None:
     """Draw a slice, a line cut, an average or the convergence."""
-    from stdask.io.files import new_file
+    from stdask.storage.files import new_file
     from stdask.view.pictures import ANGSTROM, ATOMIC, draw_convergence
     from stdask.view.request import Request
     from stdask.view.stored import Stored

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from stdask.cli.rows import outcome_rows, print_rows, setup_rows
-from stdask.io.result import open_store
 from stdask.job.advice import advice
 from stdask.job.run import Observer
-from stdask.job.setup import Setup
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import Record
+from stdask.setup.resolve import Setup
+from stdask.storage.result import open_store
 from stdask.words import by, counted
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from stdask.words import by
 
 if TYPE_CHECKING:
-    from stdask.job.setup import Setup
+    from stdask.setup.resolve import Setup
     from stdask.system.grid import Grid
 
 Rows = list[tuple[str, str]]

@@ -51,15 +51,15 @@ def run(
     with exiting_on_signals(), ExitStack() as stack:
         # Under MPI only the driver goes on from here, so that each message is printed once.
         executor = stack.enter_context(team.start()) if mpi else None
-        from stdask.io.input_file import load_settings
+        from stdask.input.input_file import load_settings
 
         settings = load_settings(input_file)
 
         from stdask.cli.report import Report
-        from stdask.io.output import Output
         from stdask.job.journal import Mode, check_output
         from stdask.job.run import solve_into
-        from stdask.job.setup import resolve
+        from stdask.setup.resolve import resolve
+        from stdask.storage.output import Output
 
         target = Output((output or input_file.with_suffix(".zarr")).absolute())
         with Report() as report:

@@ -43,7 +43,7 @@ def scale(
 
     The same command continues a series that was interrupted.
     """
-    from stdask.io.input_file import load_settings
+    from stdask.input.input_file import load_settings
     from stdask.slurm.profile import load_profile
 
     settings = load_settings(input_file)

@@ -27,7 +27,7 @@ def submit(
     ] = False,
 ) -> None:
     """Run as a Slurm job that requeues itself before its time limit."""
-    from stdask.io.input_file import load_settings
+    from stdask.input.input_file import load_settings
     from stdask.slurm.profile import load_profile
 
     settings = load_settings(input_file)
@@ -44,14 +44,14 @@ def submit(
     )
 
     from stdask.cli.rows import print_rows
-    from stdask.io.output import Output
     from stdask.job.journal import Mode, check_output
     from stdask.job.plan import check_fits
-    from stdask.job.setup import resolve
     from stdask.job.start import check_start
+    from stdask.setup.resolve import resolve
     from stdask.slurm import sbatch
     from stdask.slurm.launch import check_launchable
     from stdask.slurm.script import Job, batch_script
+    from stdask.storage.output import Output
 
     job = Job(input_file, output or input_file.with_suffix(".zarr"), overwrite)
     script = batch_script(job, profile)

@@ -3,26 +3,26 @@
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.job.model import Model
-from stdask.job.setup import Setup
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.scf.ions import atomic_density, external_potential
 from stdask.scf.loop import Preconditioner
 from stdask.scf.preconditioner import Screening
 from stdask.scf.problem import Problem
-from stdask.scf.terms import Term
-from stdask.scf.terms.background import background_density
-from stdask.scf.terms.exchange import Exchange
-from stdask.scf.terms.hartree import Hartree
-from stdask.scf.terms.lda import DENSITY_FLOOR, LocalDensity
-from stdask.scf.terms.rounded import Rounded
+from stdask.setup.model import Model
+from stdask.setup.resolve import Setup
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb
 from stdask.system.potentials import Potential
+from stdask.terms import Term
+from stdask.terms.background import background_density
+from stdask.terms.exchange import Exchange
+from stdask.terms.hartree import Hartree
+from stdask.terms.lda import DENSITY_FLOOR, LocalDensity
+from stdask.terms.local_potential import atomic_density, external_potential
+from stdask.terms.rounded import Rounded
 
 # A model may have any scale, so its density floor is this share of its typical density.
 _FLOOR_SHARE = 3e-4
@@ -83,10 +83,10 @@ def _exchange_correlation(setup: Setup) -> tuple[Term, ...]:
 def rough_density(setup: Setup, layout: Layout) -> Field:
     if setup.ions:
         return atomic_density(setup.ions, setup.grid, layout)
-    assert setup.model and setup.sketch
+    assert setup.model and setup.guess
     if jellia := setup.model.jellia:
         return background_density(jellia, setup.grid, layout, _SPILL / setup.wave_number)
-    return _model_potential(setup.model, setup.grid, layout).map(setup.sketch.density)
+    return _model_potential(setup.model, setup.grid, layout).map(setup.guess.density)
 
 
 def _model_potential(model: Model, grid: Grid, layout: Layout) -> Field:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import stdask
-from stdask.io.result import Contents
-from stdask.io.stores import AXES, Variable
-from stdask.io.tuning import tuning_as_json
-from stdask.job.choose_method import error_coefficient
-from stdask.job.setup import Setup
 from stdask.scf.loop import Iteration, Record, difference
+from stdask.setup.resolve import Setup
+from stdask.solvers.trotter.choice import error_coefficient
+from stdask.solvers.trotter.state import tuning_as_json
+from stdask.storage.result import Contents
+from stdask.storage.stores import AXES, Variable
 from stdask.system.grid import Grid
 
 _PACKAGES = ("numpy", "scipy", "ducc0", "numba", "dask", "zarr", "ase")

@@ -1,10 +1,10 @@
 """What a finished calculation should be doubted for."""
 
 from stdask.arrays import Array, Region, Shape
-from stdask.job.setup import Setup
 from stdask.parallel.executor import Executor
 from stdask.parallel.lazy import Lazy, total
 from stdask.scf.loop import Iteration
+from stdask.setup.resolve import Setup
 
 _NEGATIVE_SHARE = 0.01
 _EDGE_SHARE = 3e-3

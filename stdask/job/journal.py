@@ -7,14 +7,14 @@ from enum import Enum
 from pathlib import Path
 
 from stdask.errors import InputError, RunError, StdaskWarning
-from stdask.io.checkpoint import Checkpoints
-from stdask.io.lock import Lock
-from stdask.io.output import Output
-from stdask.io.progress import write_progress
-from stdask.io.result import open_store
-from stdask.job.setup import Setup
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.scf.loop import State
+from stdask.setup.resolve import Setup
+from stdask.storage.checkpoint import Checkpoints
+from stdask.storage.lock import Lock
+from stdask.storage.output import Output
+from stdask.storage.progress import write_progress
+from stdask.storage.result import open_store
 
 # Checkpoints take at most this share of the time, judged by how long the last one took.
 _SHARE = 0.03

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 from stdask.job import cost
-from stdask.job.setup import Setup
 from stdask.parallel.chunking import density_tasks
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import Spectrum
 from stdask.scf import mixing
+from stdask.setup.resolve import Setup
 from stdask.words import by, in_bytes
 
 # The iterations and their time nodes are known only afterwards. These are typical.

@@ -8,20 +8,20 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from stdask.errors import RunError, StdaskWarning
-from stdask.io.output import Output
-from stdask.io.progress import remove_progress, set_state, write_progress
-from stdask.io.result import in_memory, seal, write_arrays
 from stdask.job.assemble import assemble
 from stdask.job.describe import describe, describe_restart
 from stdask.job.doubts import doubts
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.plan import check_fits
-from stdask.job.setup import Setup
 from stdask.job.start import check_start, first_state
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import Iteration, Record, State, iterate
+from stdask.setup.resolve import Setup
 from stdask.signals import Stop, Stopped, stop_signals
+from stdask.storage.output import Output
+from stdask.storage.progress import remove_progress, set_state, write_progress
+from stdask.storage.result import in_memory, seal, write_arrays
 
 if TYPE_CHECKING:
     import xarray

@@ -8,17 +8,17 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.io.result import RESTART, grid_of, open_store
-from stdask.io.stores import load_field
-from stdask.io.tuning import load_tuning
 from stdask.job.assemble import rough_density
-from stdask.job.setup import Setup
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import resample
-from stdask.scf.filling import Tuning
 from stdask.scf.loop import State
+from stdask.setup.resolve import Setup
+from stdask.solvers.trotter.solver import QuadratureState
+from stdask.solvers.trotter.state import load_tuning
+from stdask.storage.result import RESTART, grid_of, open_store
+from stdask.storage.stores import load_field
 
 # A cell may be strained by this much, as along an equation of state.
 _STRAIN = 0.1
@@ -74,7 +74,7 @@ def _state_after(store: Any, setup: Setup, layout: Layout) -> State:
         return State(density)
     tuning = load_tuning(store[RESTART].attrs["tuning"])
     if changed:
-        tuning = Tuning(error_ratio=tuning.error_ratio, mu_offset=tuning.mu_offset)
+        tuning = QuadratureState(error_ratio=tuning.error_ratio, mu_offset=tuning.mu_offset)
     expected = max(facts["residual"], _RESIDUAL_ON_ANOTHER_GRID if changed else 0.0)
     return State(density, tuning=tuning, expected_residual=expected)
 

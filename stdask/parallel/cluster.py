@@ -16,7 +16,7 @@ from stdask.parallel.executor import Advance, Usage, WorkerLost
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import DRIVER, Lazy, graph_of
 from stdask.parallel.resources import peak_memory
-from stdask.splitting.threads import provide_threads
+from stdask.parallel.threads import provide_threads
 from stdask.words import counted
 
 _POLL_SECONDS = 1.0
@@ -123,7 +123,7 @@ def _forget_released(driver: str, dask_scheduler: Scheduler) -> None:
 
 
 def _prepare_worker(dask_worker: Worker) -> None:
-    import stdask.scf.loop  # noqa: F401  (on all workers at once, and before limiting its libraries)
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
 
     threadpool_limits(1)
     provide_threads(dask_worker.state.nthreads)

@@ -16,7 +16,7 @@ from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, graph_of
 from stdask.parallel.resources import allowed_cores, allowed_memory, peak_memory, room_for_blocks
 from stdask.parallel.spill import Spill
-from stdask.splitting.threads import provide_threads
+from stdask.parallel.threads import provide_threads
 from stdask.words import counted
 
 Advance = Callable[[float], None]

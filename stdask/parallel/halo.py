@@ -1,11 +1,39 @@
 """The halo exchange: each chunk gets the points around it that its convolutions read."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from stdask.arrays import Region
 from stdask.parallel.layout import Layout
-from stdask.splitting.convolution import Span
 from stdask.system.grid import Grid
+
+
+@dataclass(frozen=True)
+class Span:
+    """The points `start` to `stop` of an axis along which an array holds 0 to `length`.
+
+    Beyond its ends the array repeats if it `wraps`, and otherwise keeps its edge values.
+    """
+
+    start: int
+    stop: int
+    length: int
+    wraps: bool
+
+    def widened(self, margin: int) -> "Span":
+        """The span that a later convolution of reach `margin` reads."""
+        if self.wraps:
+            return Span(0, self.length, self.length, True)
+        return Span(self.start - margin, self.stop + margin, self.length, False)
+
+    def within(self, outer: "Span") -> "Span":
+        """The same points, in an array that holds the points of `outer`."""
+        shift = outer.start
+        return Span(self.start - shift, self.stop - shift, outer.stop - shift, self.wraps)
+
+    def reach(self, radius: float) -> int:
+        """The largest useful offset, for a kernel of `radius` points."""
+        return int(min(radius, max(self.stop, self.length - self.start)))
 
 
 def surround(region: Region, grid: Grid, depths: Sequence[int]) -> tuple[Region, tuple[Span, ...]]:

@@ -11,7 +11,6 @@ import numpy as np
 from stdask.arrays import Array, Region, Shape
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.splitting.convolution import interpolated
 from stdask.system.grid import Grid
 
 _CACHE_POINTS = 1 << 16
@@ -34,6 +33,15 @@ def along_axis(
     pencils = field.regroup(field.layout.pencils(axis, count))
     blocks = pencils.map(function, axis, length, *extra).blocks
     return Field(pencils.layout.with_axis(axis, (length,)), blocks)
+
+
+def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Array:
+    """Fourier interpolation along one axis."""
+    if length == array.shape[axis]:
+        return array
+    identity = np.eye(1, array.shape[axis], dtype=array.dtype)[0]
+    out = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+    return ducc0.fft.convolve_axis(array, out, axis, identity, threads)
 
 
 def resample(field: Field, shape: Shape) -> Field:

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from stdask.errors import InputError
 from stdask.job.plan import check_fits
-from stdask.job.setup import Setup
 from stdask.scaling.launchers import job_of
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.request import Point
 from stdask.scaling.trial import Trial, failure
+from stdask.setup.resolve import Setup
 from stdask.slurm.header import header
 from stdask.slurm.launch import check_launchable, launcher, run_flags
 from stdask.slurm.profile import Profile

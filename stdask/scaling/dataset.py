@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdask.job.setup import Setup
 from stdask.scaling.fit import PowerLaw, fit_power_law
 from stdask.scaling.measurement import PHASES, Measurement
 from stdask.scaling.request import Kind, Point
+from stdask.setup.resolve import Setup
 
 FORMAT = "stdask-scaling"
 FORMAT_VERSION = 1

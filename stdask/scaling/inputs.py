@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from stdask.errors import InputError
-from stdask.io.input_file import load_settings
-from stdask.io.structures import load_structure
-from stdask.job.setup import Setup, resolve
+from stdask.input.input_file import load_settings
 from stdask.scaling.request import ONCE, Repeat, spell_repeat
+from stdask.setup.resolve import Setup, resolve
+from stdask.structures.load import load_structure
 
 
 def repeated(base: Setup, repeat: Repeat) -> Setup:

@@ -8,12 +8,12 @@ from typing import Protocol
 
 from stdask.errors import InputError
 from stdask.job.plan import check_fits
-from stdask.job.setup import Setup
 from stdask.parallel.ranks import SERVICE_RANKS
 from stdask.parallel.resources import allowed_cores, allowed_memory
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.request import Point
 from stdask.scaling.trial import Trial
+from stdask.setup.resolve import Setup
 from stdask.slurm.launch import launcher, run_flags
 from stdask.slurm.profile import Profile
 

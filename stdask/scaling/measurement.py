@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import psutil
 
-from stdask.io.result import open_store
+from stdask.storage.result import open_store
 
 _LOOP_PHASES = ("density", "halo", "poisson", "mixing")
 PHASES = ("setup", *_LOOP_PHASES, "io", "other")

@@ -9,9 +9,7 @@ import xarray as xr
 
 import stdask
 from stdask.errors import InputError
-from stdask.io.lock import Lock
-from stdask.io.settings import Settings
-from stdask.job.setup import Setup, resolve
+from stdask.input.settings import Settings
 from stdask.parallel.resources import allowed_cores
 from stdask.scaling.dataset import Size, as_dataset, measurements
 from stdask.scaling.inputs import as_toml, repeated
@@ -21,6 +19,8 @@ from stdask.scaling.points import choose_points, kind_of
 from stdask.scaling.request import Point, Request
 from stdask.scaling.store import Store
 from stdask.scaling.trial import Trial
+from stdask.setup.resolve import Setup, resolve
+from stdask.storage.lock import Lock
 
 _REMEDY = "choose another output, or --overwrite it"
 

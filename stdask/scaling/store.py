@@ -6,11 +6,11 @@ from pathlib import Path
 import xarray as xr
 
 from stdask.errors import InputError
-from stdask.io.lock import Lock
-from stdask.io.output import Output
 from stdask.scaling.dataset import FORMAT, FORMAT_VERSION
 from stdask.scaling.request import Point
 from stdask.scaling.trial import Trial
+from stdask.storage.lock import Lock
+from stdask.storage.output import Output
 
 
 @dataclass(frozen=True)

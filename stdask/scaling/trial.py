@@ -21,7 +21,7 @@ from ase.build import bulk
 
 import stdask
 from stdask.errors import InputError, RunError
-from stdask.io.input_file import load_settings
+from stdask.input.input_file import load_settings
 from stdask.scaling.measurement import Measurement
 from stdask.slurm.launch import STDASK
 

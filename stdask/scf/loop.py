@@ -12,11 +12,11 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field, dot
-from stdask.scf.filling import Filler, Tuning
-from stdask.scf.mixing import History
+from stdask.scf.mixing import PulayMixer
 from stdask.scf.problem import Problem
-from stdask.scf.survey import measure_levels
-from stdask.splitting.method import Effort
+from stdask.solvers.trotter.method import Tolerances
+from stdask.solvers.trotter.solver import QuadratureState, TrotterSolver
+from stdask.solvers.trotter.survey import measure_histogram
 
 Preconditioner = Callable[[Field, Field], Field]
 
@@ -49,8 +49,8 @@ class State:
     """All that the next iteration needs."""
 
     density: Field
-    history: History = field(default_factory=History)
-    tuning: Tuning = field(default_factory=Tuning)
+    history: PulayMixer = field(default_factory=PulayMixer)
+    tuning: QuadratureState = field(default_factory=QuadratureState)
     records: tuple[Record, ...] = ()
     expected_residual: float = _ROUGH_RESIDUAL
     """It sets how exact the next iteration needs to be."""
@@ -77,7 +77,7 @@ def iterate(
     advance: Advance | None = None,
 ) -> Iterator[Iteration]:
     """Iterate until the distance between input and output density is below `tolerance`."""
-    filler = Filler(problem.method, problem.grid, problem.filling, executor, advance)
+    filler = TrotterSolver(problem.method, problem.grid, problem.filling, executor, advance)
     while not (state.records and state.records[-1].converged):
         iteration = _iteration(problem, state, precondition, tolerance, filler)
         state = iteration.state
@@ -86,7 +86,11 @@ def iterate(
 
 
 def _iteration(
-    problem: Problem, state: State, precondition: Preconditioner, tolerance: float, filler: Filler
+    problem: Problem,
+    state: State,
+    precondition: Preconditioner,
+    tolerance: float,
+    filler: TrotterSolver,
 ) -> Iteration:
     grid, executor, clock = problem.grid, filler.executor, _Stopwatch()
 
@@ -97,7 +101,7 @@ def _iteration(
     potential = problem.external.map(_sum, potentials)
     integrals = state.density.map(_integrals, [problem.external, potential]).total()
     levels, (external, effective), *interaction = executor.run(
-        measure_levels(potential, grid, problem.method),
+        measure_histogram(potential, grid, problem.method),
         integrals,
         *energies.values(),
         keep=[potential],
@@ -123,7 +127,7 @@ def _iteration(
     history, density = state.history, state.density
     if problem.method.factorization.is_local and history.stalled_at(overlaps):
         # With exchange, a Thomas–Fermi density jumps at its edge, which misleads the extrapolation.
-        history, overlaps = History(), overlaps[-1:]
+        history, overlaps = PulayMixer(), overlaps[-1:]
     if not converged:
         history = history.extended(residual, overlaps, lambda r: precondition(r, occupied.states))
         density = density.map(np.add, history.steps[-1])
@@ -152,10 +156,10 @@ def _iteration(
     return Iteration(potential, occupied.density, state)
 
 
-def _effort(accuracy: float, tolerance: float, residual: float) -> Effort:
+def _effort(accuracy: float, tolerance: float, residual: float) -> Tolerances:
     """Early iterations make do with fewer time nodes and less precision."""
     slack = _HARMLESS_SHARE * min(residual, _ROUGH_RESIDUAL) if residual > 10 * tolerance else 0.0
-    return Effort(max(accuracy, slack), max(min(accuracy, tolerance) / 4, slack / 4))
+    return Tolerances(max(accuracy, slack), max(min(accuracy, tolerance) / 4, slack / 4))
 
 
 class _Stopwatch:

@@ -14,7 +14,7 @@ _STALLED_RATIO = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class PulayMixer:
     """Residuals, oldest first, and the step that the input density took after each.
 
     Both shrink as the loop converges, so single precision holds them well enough.
@@ -34,7 +34,7 @@ class History:
 
     def extended(
         self, residual: Field, overlaps: Array, precondition: Callable[[Field], Field]
-    ) -> "History":
+    ) -> "PulayMixer":
         """The history with one more residual, and the step that it calls for."""
         matrix = np.pad(self.overlaps, (0, 1))
         matrix[-1, :] = matrix[:, -1] = overlaps
@@ -44,7 +44,7 @@ class History:
         back = -np.cumsum(weights[:-1])
         step = precondition(best_residual).map(_combination, 1.0, back, [*self.steps])
         kept = slice(-DEPTH, None)
-        return History(
+        return PulayMixer(
             (*self.residuals, residual)[kept], (*self.steps, step)[kept], matrix[kept, kept]
         )
 

@@ -19,8 +19,8 @@ from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
-from stdask.scf.terms.hartree import Hartree
-from stdask.splitting.fermi_gas import FermiGas
+from stdask.system.fermi_gas import FermiGas
+from stdask.terms.hartree import Hartree
 
 # In Fermi wave numbers: beyond this, exchange cancels what is left of the Coulomb repulsion.
 _CUTOFF = 1.9

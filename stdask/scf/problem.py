@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from stdask.parallel.field import Field
-from stdask.scf.filling import Filling
-from stdask.scf.terms import Term
-from stdask.splitting.method import Method
+from stdask.solvers.trotter.method import TrotterMethod
+from stdask.solvers.trotter.solver import Filling
 from stdask.system.grid import Grid
+from stdask.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +16,6 @@ class Problem:
     grid: Grid
     external: Field
     terms: tuple[Term, ...]
-    method: Method
+    method: TrotterMethod
     filling: Filling
     ion_energy: float = 0.0

@@ -8,9 +8,9 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, field_validator, model_validator
 
 from stdask.errors import InputError
-from stdask.io.input_file import read_toml
-from stdask.io.tables import Table, validate
-from stdask.io.values import NOT_NEGATIVE, Count, Integer, expand_home
+from stdask.input.input_file import read_toml
+from stdask.input.tables import Table, validate
+from stdask.input.values import NOT_NEGATIVE, Count, Integer, expand_home
 from stdask.parallel.ranks import SERVICE_RANKS
 from stdask.slurm.values import Duration, Line, Name, Size, clock
 

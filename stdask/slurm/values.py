@@ -10,7 +10,7 @@ from typing import Annotated
 from pydantic import BeforeValidator
 
 from stdask.errors import InputError
-from stdask.io.values import show
+from stdask.input.values import show
 
 # The forms that `sbatch --time` takes.
 _TIME_FORMS = (

@@ -10,7 +10,7 @@ from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.io.files import new_file
+from stdask.storage.files import new_file
 from stdask.view.number_text import number_lines
 from stdask.view.stored import Stored
 from stdask.view.window import Window

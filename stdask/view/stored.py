@@ -10,10 +10,10 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.errors import InputError
-from stdask.io.result import grid_of, open_store
-from stdask.io.stores import read_region
-from stdask.io.values import chosen_name
+from stdask.input.values import chosen_name
 from stdask.parallel.layout import Layout
+from stdask.storage.result import grid_of, open_store
+from stdask.storage.stores import read_region
 from stdask.system.grid import Grid
 
 

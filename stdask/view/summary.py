@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from stdask.io.checkpoint import Checkpoints
-from stdask.io.output import Output
-from stdask.io.progress import read_progress
-from stdask.io.result import open_store
+from stdask.storage.checkpoint import Checkpoints
+from stdask.storage.output import Output
+from stdask.storage.progress import read_progress
+from stdask.storage.result import open_store
 
 _HISTORY = ("energy", "residual", "mu", "seconds")
 

@@ -14,7 +14,7 @@ from cases import distance
 from command import SLAB, all_ended, await_iteration, started, stdask, wait_for, words
 
 import stdask as package
-from stdask.io import lock
+from stdask.storage import lock
 
 
 def result(slab):

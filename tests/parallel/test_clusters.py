@@ -15,10 +15,10 @@ from command import SLAB, all_ended, await_iteration, started, stdask
 from distributed import Client, LocalCluster, Security
 
 import stdask as package
-from stdask.io.input_file import load_settings
+from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, solve
-from stdask.job.setup import resolve
 from stdask.parallel.cluster import Cluster
+from stdask.setup.resolve import resolve
 
 
 @pytest.fixture(scope="module")

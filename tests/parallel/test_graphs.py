@@ -6,9 +6,8 @@ from cases import aluminium
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from stdask.io.input_file import load_settings
+from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, solve
-from stdask.job.setup import resolve
 from stdask.parallel import resources
 from stdask.parallel.coarse import coarsened, low_pass, refined
 from stdask.parallel.executor import Threads
@@ -16,7 +15,8 @@ from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import graph_of
 from stdask.parallel.spectral import Spectrum, resample
-from stdask.scf.density import density_pass
+from stdask.setup.resolve import resolve
+from stdask.solvers.trotter.density import density_pass
 from stdask.system.grid import Grid
 
 axes = st.lists(st.tuples(st.integers(2, 13), st.integers(1, 13)), min_size=1, max_size=3)

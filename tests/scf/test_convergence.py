@@ -7,7 +7,7 @@ from ase.build import fcc111, molecule
 from cases import aluminium, icosahedron
 
 import stdask
-from stdask.io.settings import METHOD_NAMES
+from stdask.input.settings import METHOD_NAMES
 
 SYSTEMS = {
     "Al32": ({"structure": aluminium(2)}, 12),

@@ -15,11 +15,11 @@ import xarray as xr
 from common import STDASK, Cost, icosahedron, measure, rattled_aluminium, warm_up, write_input
 from scipy.optimize import nnls
 
-from stdask.io.input_file import load_settings
+from stdask.input.input_file import load_settings
 from stdask.job import cost
 from stdask.job.plan import plan
-from stdask.job.setup import resolve
 from stdask.parallel.resources import allowed_memory
+from stdask.setup.resolve import resolve
 
 FITTED = [
     *("coarse-4-t1", "coarse-10-t1", "coarse-20-t1", "coarse-14-t2", "coarse-30-t2"),

@@ -3,11 +3,11 @@
 import psutil
 from common import rattled_aluminium
 
-from stdask.io.input_file import load_settings
+from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, Run
-from stdask.job.setup import resolve
 from stdask.parallel.launch import local_cluster
 from stdask.scf.loop import Record
+from stdask.setup.resolve import resolve
 
 
 class Meter(Observer):

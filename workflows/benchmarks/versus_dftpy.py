@@ -12,7 +12,7 @@ import numpy as np
 from ase.units import Bohr, Hartree
 from common import STDASK, measure, rattled_aluminium, warm_up, write_input
 
-from stdask.system.builtin import builtin_species
+from stdask.pseudopotentials.builtin import builtin_species
 
 
 def built_in_as_recpot(path: Path) -> Path:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy.special import ellipj
 
 from stdask.arrays import Array
-from stdask.splitting.leapfrog import SCHEMES, leapfrog, stages
+from stdask.solvers.trotter.leapfrog import SCHEMES, leapfrog, stages
 
 START, LONG_STEP, DURATION = -0.8, 1.0, 10.0
 STYLES = {

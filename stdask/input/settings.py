@@ -1,0 +1,224 @@
+"""Every key of the input file, with its default. Quantities are in Hartree atomic units."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
+
+from stdask.errors import InputError
+from stdask.input.model_settings import (
+    Cell,
+    HarmonicSettings,
+    JelliumSlabSettings,
+    JelliumSphereSettings,
+    LatticeSettings,
+    OneOrMore,
+    PerAxis,
+    PotentialSettings,
+)
+from stdask.input.tables import Table
+from stdask.input.units import LENGTH
+from stdask.input.values import (
+    BY_ELEMENT,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Count,
+    CountPerAxis,
+    Energy,
+    FilePath,
+    Flag,
+    Integer,
+    Length,
+    Number,
+    absolute_path,
+    choice,
+    chosen_name,
+    entries,
+    real,
+    show,
+)
+
+if TYPE_CHECKING:
+    from ase import Atoms
+else:
+    Atoms = object  # Importing ASE would double the time in which a mistyped key is answered.
+
+METHOD_NAMES = ("tf", "st3p", "st5", "st5-inf", "st7", "st7-finite")
+_STRUCTURE_KEYS = ("frame", "repeat", "vacuum", "pseudopotentials", "gaussian_nuclei")
+_MODEL_KEYS = (
+    "cell",
+    "origin",
+    "particles",
+    "mu",
+    "harmonic",
+    "lattice",
+    "force",
+    "jellium_sphere",
+    "jellium_slab",
+    "potential",
+)
+
+
+def _path_or_atoms(value: object, info: ValidationInfo) -> Path | Atoms:
+    if isinstance(value, str | os.PathLike):
+        return absolute_path(value, info)
+    import ase
+
+    if not isinstance(value, ase.Atoms):
+        raise InputError(f"must be the path of a file or an ase.Atoms, not {show(value)}")
+    return value.copy()
+
+
+def _halo(value: object) -> Literal["auto"] | float:
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    try:
+        length = real(value, LENGTH)
+    except InputError as error:
+        raise InputError(f"{error} ('auto' and inf are allowed too)") from None
+    if length <= 0:
+        raise InputError("must be greater than zero")
+    return length
+
+
+def _pair(value: object) -> str | Callable[[Any], Any]:
+    if callable(value):
+        return value
+    return chosen_name(value, ("coulomb", "screened", "contact", "none"))
+
+
+class SystemSettings(Table):
+    structure: Annotated[Path | Atoms, PlainValidator(_path_or_atoms)] | None = None
+    frame: Integer | None = None
+    repeat: Annotated[tuple[Count, ...], entries(3, 3)] | None = None
+    boundary: Annotated[str, choice("periodic", "open")] | None = None
+    vacuum: Annotated[Length, POSITIVE] | None = None
+    charge: Number = 0.0
+    pseudopotentials: Annotated[dict[str, FilePath], BY_ELEMENT] = Field(default_factory=dict)
+    gaussian_nuclei: Annotated[dict[str, Annotated[Length, POSITIVE]], BY_ELEMENT] = Field(
+        default_factory=dict
+    )
+
+    cell: Cell | None = None
+    origin: PerAxis[Length] | None = None
+    particles: Annotated[Number, POSITIVE] | None = None
+    mu: Energy | None = None
+    harmonic: OneOrMore[HarmonicSettings] = ()
+    lattice: OneOrMore[LatticeSettings] = ()
+    force: PerAxis[Number] | None = None
+    jellium_sphere: OneOrMore[JelliumSphereSettings] = ()
+    jellium_slab: OneOrMore[JelliumSlabSettings] = ()
+    potential: PotentialSettings | None = None
+
+    @model_validator(mode="after")
+    def _structure_or_model(self) -> Self:
+        def given(keys: tuple[str, ...]) -> list[str]:
+            return [key for key in keys if getattr(self, key) not in (None, (), {})]
+
+        model = given(_MODEL_KEYS)
+        if self.structure is None and not model:
+            raise InputError("needs a structure, or the cell and the potential of a model")
+        if self.structure is not None and model:
+            raise InputError(f"{model[0]} is for a model, which takes the place of structure")
+        if model and (atomic := given(_STRUCTURE_KEYS)):
+            raise InputError(f"{atomic[0]} is for a structure only")
+        return self
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.vacuum is not None and self.boundary == "periodic":
+            raise InputError('vacuum is for boundary = "open" only')
+        if both := sorted(self.pseudopotentials.keys() & self.gaussian_nuclei.keys()):
+            raise InputError(
+                f"both pseudopotentials and gaussian_nuclei name {', '.join(both)}; keep one"
+            )
+        return self
+
+
+class GridSettings(Table):
+    spacing: Annotated[Length, POSITIVE] | None = None
+    shape: CountPerAxis | None = None
+    chunks: CountPerAxis | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.spacing is not None and self.shape is not None:
+            raise InputError("give spacing or shape, not both")
+        if self.shape and self.chunks and len(self.shape) != len(self.chunks):
+            raise InputError("shape and chunks must have the same number of entries")
+        return self
+
+
+class MethodSettings(Table):
+    name: Annotated[str, choice(*METHOD_NAMES)] = "st5"
+    smearing: Annotated[Energy, NOT_NEGATIVE] = 0.0
+    occupation: Annotated[str, choice("gaussian", "fermi-dirac")] = "gaussian"
+    halo: Annotated[Literal["auto"] | float, PlainValidator(_halo)] = "auto"
+    accuracy: Number = 1e-4
+    z: Number | None = None
+    coefficients: Annotated[tuple[Number, ...], entries(4, 4)] | None = None
+
+    @field_validator("accuracy")
+    @classmethod
+    def _attainable(cls, accuracy: float) -> float:
+        if not 1e-9 <= accuracy <= 1e-1:
+            raise InputError(f"must be between 1e-9 and 0.1, not {accuracy:g}")
+        return accuracy
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key, name in (("z", "st5"), ("coefficients", "st7-finite")):
+            if getattr(self, key) is not None and self.name != name:
+                raise InputError(f'{key} is for the method "{name}" only, not "{self.name}"')
+        return self
+
+
+class InteractionSettings(Table):
+    pair: Annotated[str | Callable[[Any], Any], PlainValidator(_pair)] | None = None
+    strength: Number | None = None
+    screening_length: Annotated[Length, POSITIVE] | None = None
+    softening: Annotated[Length, NOT_NEGATIVE] | None = None
+    direct: Flag | None = None
+    xc: Annotated[str, choice("lda", "exchange", "none")] | None = None
+
+
+class ScfSettings(Table):
+    tolerance: Annotated[Number, POSITIVE] = 1e-5
+    max_iterations: Count = 100
+    start: FilePath | None = None
+    checkpoint_interval: Annotated[Number, NOT_NEGATIVE] | None = None
+
+
+class Settings(Table):
+    system: SystemSettings
+    grid: GridSettings = Field(default_factory=GridSettings)
+    method: MethodSettings = Field(default_factory=MethodSettings)
+    interaction: InteractionSettings = Field(default_factory=InteractionSettings)
+    scf: ScfSettings = Field(default_factory=ScfSettings)
+    source: Path | None = Field(default=None, exclude=True)
+    """The input file, if there is one. Not an input key."""
+
+    def as_json(self) -> dict[str, Any]:
+        """Every input key, in values that strict JSON can hold."""
+        return _jsonable(self)
+
+    def fault(self, message: str) -> InputError:
+        """An error that names the input file."""
+        return InputError(f"{self.source}: {message}" if self.source else message)
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, Table):
+        return {key: _jsonable(getattr(value, key)) for key in value.input_keys()}
+    if isinstance(value, dict):
+        return {key: _jsonable(entry) for key, entry in value.items()}
+    if isinstance(value, tuple | list):
+        return [_jsonable(entry) for entry in value]
+    if isinstance(value, Path) or (isinstance(value, float) and math.isinf(value)):
+        return str(value)
+    if hasattr(value, "get_chemical_formula"):
+        return value.get_chemical_formula()
+    return "function" if callable(value) else value

@@ -1,0 +1,101 @@
+"""Tables of input keys, and their faults in the user's words."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from stdask.errors import InputError
+from stdask.input.values import nearest, show
+
+_MOST_FAULTS_SHOWN = 10
+
+
+class Table(BaseModel):
+    """A table whose keys may come in any letter case, and must all be known."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @classmethod
+    def input_keys(cls) -> list[str]:
+        return [name for name, field in cls.model_fields.items() if not field.exclude]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: object) -> object:
+        if isinstance(table, cls):
+            return table
+        if not isinstance(table, Mapping):
+            raise InputError(f"must be a table, not {show(table)}")
+        result = {}
+        for key, value in table.items():
+            name = str(key).strip().lower()
+            if name not in cls.input_keys():
+                raise _UnknownKeyError(str(key), cls.input_keys())
+            if name in result:
+                raise InputError(f"{name} is given twice")
+            result[name] = value
+        return result
+
+
+class _UnknownKeyError(ValueError):
+    def __init__(self, key: str, known: list[str]) -> None:
+        super().__init__(f"unknown key {key}")
+        self.key = key
+        self.known = known
+
+
+T = TypeVar("T", bound=Table)
+
+
+def validate(schema: type[T], values: object, source: Path | None = None) -> T:
+    """The values as a `schema`, or an InputError with one line for each fault.
+
+    Paths are taken from the folder of `source`, or else from the working directory.
+    """
+    try:
+        return schema.model_validate(values, context={"folder": source and source.parent})
+    except ValidationError as error:
+        faults = [_describe(fault, schema) for fault in error.errors()[:_MOST_FAULTS_SHOWN]]
+    raise InputError("\n".join(f"{source}: {fault}" if source else fault for fault in faults))
+
+
+def _describe(fault: Mapping[str, Any], schema: type[Table]) -> str:
+    location = fault["loc"]
+    error = fault.get("ctx", {}).get("error")
+    if isinstance(error, _UnknownKeyError):
+        location = (*location, error.key)
+        cause = f"unknown key; {_suggestion(error, schema)}"
+    elif error is not None:
+        cause = str(error)
+    elif fault["type"] == "missing":
+        cause = "is required"
+    else:
+        cause = f"{fault['msg'].replace('Input should', 'must')}, not {show(fault['input'])}"
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    return f"{key.removeprefix('.')}: {cause}" if key else cause
+
+
+def _suggestion(error: _UnknownKeyError, schema: type[Table]) -> str:
+    homes = {
+        key: name
+        for name, field in schema.model_fields.items()
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Table)
+        for key in field.annotation.input_keys()
+    }
+    key = error.key.lower()
+    abbreviated = [name for name in error.known if len(key) > 2 and key in name]
+    guess = (
+        nearest(key, [*error.known, *homes], cutoff=0.8)
+        or nearest(key, abbreviated, cutoff=0)
+        or nearest(key, error.known)
+        or nearest(key, homes, cutoff=0.7)
+    )
+    if guess is None:
+        return f"the keys here are {', '.join(error.known)}"
+    if guess in error.known:
+        return f"did you mean {guess!r}?"
+    if guess == key:
+        return f"it belongs in [{homes[guess]}]"
+    return f"did you mean {guess!r} in [{homes[guess]}]?"

@@ -1,1 +1,0 @@
-"""Files: input, structures, pseudopotentials, results, exports and plots."""

@@ -1,0 +1,1 @@
+"""The ions as the electrons see them: built in, or read from files."""

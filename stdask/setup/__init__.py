@@ -1,0 +1,1 @@
+"""Settings, resolved into what will be computed. Nothing here allocates the grid."""

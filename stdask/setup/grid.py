@@ -1,0 +1,66 @@
+"""The [grid] table, resolved for a cell and for the spacing that its contents need."""
+
+import math
+import warnings
+
+import ducc0
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.errors import InputError, StdaskWarning
+from stdask.input.limits import check_grid_size
+from stdask.input.settings import GridSettings
+from stdask.pseudopotentials.resolution import Spacings
+from stdask.setup.model import Model
+
+_FEWEST_POINTS = 4
+# A model's grid needs to hold this many times its highest wave number. By default it holds more,
+# the more so where points are cheap.
+_BAND = 2.2
+_DEFAULT_REFINEMENT = {1: 5.5, 2: 2.7, 3: 2.0}
+_FEWEST_DEFAULT_POINTS = 16
+
+
+def choose_shape(settings: GridSettings, cell: Array, spacings: Spacings, who: str) -> Shape:
+    """`who` names what needs these spacings."""
+    for key, entries in (("shape", settings.shape), ("chunks", settings.chunks)):
+        if entries and len(entries) != len(cell):
+            raise InputError(
+                f"grid.{key}: a {len(cell)}D system needs {len(cell)} entries, not {len(entries)}"
+            )
+    lengths = np.linalg.norm(cell, axis=1)
+    shape = settings.shape or fast_shape(lengths / (settings.spacing or spacings.good))
+    check_grid_size(shape)
+    if min(shape) < _FEWEST_POINTS:
+        raise InputError(
+            f"grid: {shape} is too few points; {who} needs spacing {spacings.good:.2g}"
+        )
+    if (spacing := (lengths / shape).max()) > spacings.coarsest:
+        warnings.warn(
+            f"a spacing of {spacing:.3g} bohr is too coarse for {who}, "
+            f"which needs about {spacings.good:.2g}",
+            StdaskWarning,
+            stacklevel=2,
+        )
+    return shape
+
+
+def model_shape(settings: GridSettings, model: Model, fermi_wave_number: float) -> Shape:
+    wave_number = max([fermi_wave_number, *(one.wave_number for one in model.potentials)])
+    needed = math.pi / (_BAND * wave_number)
+    if stored := model.stored:
+        if settings.spacing or settings.shape not in (None, stored.shape):
+            raise InputError(
+                f"grid: the potential's file sets the shape {list(stored.shape)}; "
+                "leave out spacing and shape"
+            )
+        settings = settings.model_copy(update={"shape": stored.shape})
+    shortest = np.linalg.norm(model.cell, axis=1).min()
+    default = min(needed / _DEFAULT_REFINEMENT[model.dimension], shortest / _FEWEST_DEFAULT_POINTS)
+    return choose_shape(settings, model.cell, Spacings(default, needed), "this gas")
+
+
+def fast_shape(counts: Array) -> Shape:
+    """At least so many points along each axis, in numbers that FFTs are fast at."""
+    check_grid_size(counts.tolist())
+    return tuple(ducc0.fft.good_size(max(1, math.ceil(count - 1e-6)), True) for count in counts)

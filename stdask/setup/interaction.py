@@ -1,0 +1,128 @@
+"""The [interaction] table, resolved into a pair potential and the terms that are on."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.input.settings import InteractionSettings
+from stdask.system.grid import Grid
+from stdask.system.pairs import Contact, Coulomb, Pair
+
+# In resolved widths: the range of what an open solve leaves to Fourier space, which has images.
+_SHORT_RANGE = 6.5
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    name: str
+    pair: Pair | None
+    direct: bool
+    xc: str
+    formula: str = ""
+    """The pair potential, in full."""
+
+    @property
+    def is_off(self) -> bool:
+        return not self.direct and self.xc == "none"
+
+    def __str__(self) -> str:
+        if self.pair is None:
+            return "none"
+        direct = "" if self.direct else ", no direct term"
+        return f"{self.name} {self.formula}{direct}, xc {self.xc}"
+
+
+def resolve_interaction(
+    settings: InteractionSettings, dimension: int, periodic: bool, charged: bool
+) -> Interaction:
+    """`charged` says whether there are ions or jellium, which make Coulomb's the default."""
+    chosen = settings.pair or ("coulomb" if charged else "none")
+    name = chosen if isinstance(chosen, str) else "function"
+    _check_keys(settings, name)
+    if name == "none":
+        return Interaction(name, None, False, "none")
+    try:
+        pair, formula = _pair(settings, name, dimension, periodic)
+    except InputError as error:
+        raise InputError(f"interaction.pair: {error}") from None
+    electrons = pair == Coulomb()
+    if settings.xc == "lda" and not electrons:
+        raise InputError(
+            'interaction.xc: "lda" holds for the pair potential 1/r in 3D only; '
+            'use "exchange" or "none"'
+        )
+    xc = settings.xc or ("lda" if electrons else "exchange")
+    return Interaction(name, pair, settings.direct is not False, xc, formula)
+
+
+def check_open_box(grid: Grid, interaction: Interaction) -> None:
+    """Whether a convolution with a pair potential can be kept free of images."""
+    if isinstance(interaction.pair, Contact):
+        return
+    if not grid.orthogonal:
+        raise InputError("system.cell: an open box with an interaction must be orthogonal")
+    shortest = float((grid.spacing * grid.shape).min())
+    if shortest < _SHORT_RANGE * grid.resolved_width:
+        spacing = grid.spacing.max() * shortest / (_SHORT_RANGE * grid.resolved_width)
+        raise InputError(f"grid: this open box needs a spacing below {spacing:.3g} on every axis")
+
+
+def _check_keys(settings: InteractionSettings, name: str) -> None:
+    if name == "none" and (settings.direct or settings.xc not in (None, "none")):
+        raise InputError('interaction: there is no pair potential; set one, as in pair = "coulomb"')
+    users = {
+        "strength": ("coulomb", "screened", "contact", "function"),
+        "softening": ("coulomb", "screened"),
+        "screening_length": ("screened",),
+    }
+    for key, names in users.items():
+        if getattr(settings, key) is not None and name not in names:
+            raise InputError(f'interaction.{key}: has no meaning for pair = "{name}"')
+    for key, user in (("screening_length", "screened"), ("strength", "contact")):
+        if name == user and getattr(settings, key) is None:
+            raise InputError(f'interaction.{key}: is required for pair = "{name}"')
+
+
+def _pair(
+    settings: InteractionSettings, name: str, dimension: int, periodic: bool
+) -> tuple[Pair, str]:
+    strength = 1.0 if settings.strength is None else settings.strength
+    softening, length = settings.softening or 0.0, settings.screening_length or np.inf
+    if name == "contact":
+        return Contact(dimension, strength), f"{strength:.10g} delta(r)"
+    if name != "function" and dimension == 1 and not softening:
+        raise InputError(
+            f"in 1D the integrals of eq. (48) diverge at r = 0 for the bare {name} interaction; "
+            "set interaction.softening, such as to the width of the wire"
+        )
+    if name == "coulomb" and not softening:
+        return Coulomb(dimension, strength), f"{strength:.10g}/r"
+
+    from stdask.system.radial_pair import RadialPair  # it imports SciPy
+
+    if not callable(settings.pair):
+        decay = f" exp(-r/{length:.10g})" if name == "screened" else ""
+        distance = f"sqrt(r^2 + {softening:.10g}^2)" if softening else "r"
+        function = partial(_screened, strength, length, softening)
+        return RadialPair.sample(function, dimension), f"{strength:.10g}{decay}/{distance}"
+    try:
+        pair = RadialPair.sample(settings.pair, dimension)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"the function failed on an array of distances: {error!r}") from error
+    if periodic and pair.power_at_infinity > -0.01:
+        raise InputError("its sum over a periodic cell's images diverges, as it does not fall off")
+    if settings.xc != "none" and pair.power_at_infinity > 0.5:
+        raise InputError('its exchange integral diverges or nearly so at large r; set xc = "none"')
+    mantissas, exponents = np.frexp(pair.values * strength)
+    checksum = hashlib.sha256(mantissas.astype("<f4").tobytes() + exponents.tobytes())
+    return RadialPair(dimension, pair.values * strength), f"of checksum {checksum.hexdigest()[:16]}"
+
+
+def _screened(strength: float, length: float, softening: float, distance: Array) -> Array:
+    return strength * np.exp(-distance / length) / np.hypot(distance, softening)

@@ -1,0 +1,135 @@
+"""A rough Thomas–Fermi solution of a model, from a bounded number of points in its box.
+
+It sets the default spacing and halo and the first density, and never allocates the grid.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.setup.interaction import Interaction
+from stdask.setup.model import Model
+from stdask.solvers.trotter.solver import Filling, GivenMu
+from stdask.system.balls import ball_volume, gas_density
+from stdask.system.fermi_gas import FermiGas
+from stdask.system.histogram import PotentialHistogram, tally_potential
+
+_POINTS = 1 << 17
+# Steps of these lengths fill a box evenly, and never fall into step with a lattice.
+_STRIDES = np.sqrt([2.0, 3.0, 7.0]) % 1
+
+
+@dataclass(frozen=True, eq=False)
+class ThomasFermiGuess:
+    """A gas that feels its interaction as a local potential, `repulsion` × density."""
+
+    gas: FermiGas
+    external: PotentialHistogram
+    mu: float
+    repulsion: float = 0.0
+
+    def fermi_energy(self, potential: Array) -> Array:
+        """The solution ε of ε + repulsion · n(ε) = μ − V."""
+        available, top = self.mu - potential, self.mu - self.external.lowest
+        if not self.repulsion:
+            return available
+        tail = self.gas.tail(1e-12)
+        energies = (2 * max(top, 0) + 2 * tail) * np.linspace(0, 1, 2000) ** 3 - tail
+        needed = energies + self.repulsion * self.gas.density(energies)
+        return np.minimum(np.interp(available, needed, energies), available)
+
+    def density(self, potential: Array) -> Array:
+        return self.gas.density(self.fermi_energy(potential))
+
+    @property
+    def histogram(self) -> PotentialHistogram:
+        """Those of the effective potential."""
+        values = self.mu - self.fermi_energy(self.external.values)
+        return PotentialHistogram(
+            values, self.external.volumes, float(values.min()), float(values.max())
+        )
+
+    @property
+    def particles(self) -> float:
+        return self.histogram.particles(self.gas, self.mu)
+
+    @property
+    def highest_wave_number(self) -> float:
+        [energy] = self.fermi_energy(np.array([self.external.lowest]))
+        return math.sqrt(2 * (max(energy, 0) + self.gas.tail(1e-2)))
+
+
+def sample_potential(model: Model) -> tuple[PotentialHistogram, dict[str, str]]:
+    """The histogram of all but the jellium, and the checksum of the potential's file."""
+    fractions = (0.5 + np.arange(_POINTS)[:, None] * _STRIDES[: model.dimension]) % 1
+    values, checksums = np.zeros(_POINTS), {}
+    if model.stored:
+        try:
+            values, checksums[str(model.stored.path)] = model.stored.scan(fractions)
+        except InputError as error:
+            raise InputError(f"system.potential: {error}") from None
+    positions = list((model.origin + fractions @ model.cell).T)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = values + sum(potential(positions) for potential in model.potentials)
+    if not np.abs(values).max() < 1e100:
+        raise InputError("system: the potential exceeds 1e100 hartree")
+    bounds = np.array([values.min(), values.max()])
+    histogram = PotentialHistogram.from_tally(
+        tally_potential(values, bounds), bounds, model.volume / _POINTS
+    )
+    return histogram, checksums
+
+
+def guess_jellium(model: Model, external: PotentialHistogram, gas: FermiGas) -> ThomasFermiGuess:
+    """A uniform gas that is as dense as the densest background."""
+    density = 1 / ball_volume(gas.dimension, min(one.rs for one in model.jellia))
+    wave_number = (density / gas_density(gas.dimension)) ** (1 / gas.dimension)
+    volumes = np.array([model.background_charge / density])
+    # Where another potential has wells, the particles may be as fast as they alone would make them.
+    deepest = external.chemical_potential(gas, model.background_charge) - external.lowest
+    histogram = PotentialHistogram(
+        np.zeros(1), volumes, min(wave_number**2 / 2 - deepest, 0.0), 0.0
+    )
+    return ThomasFermiGuess(gas, histogram, wave_number**2 / 2)
+
+
+def guess_gas(
+    model: Model,
+    external: PotentialHistogram,
+    gas: FermiGas,
+    filling: Filling,
+    interaction: Interaction,
+) -> ThomasFermiGuess:
+    guess = _filled(ThomasFermiGuess(gas, external, 0.0), filling)
+    if isinstance(filling, GivenMu) and not guess.particles > 1e-12:
+        raise InputError(
+            f"system.mu: {filling.mu:g} leaves no particles, for the potential's minimum is about "
+            f"{external.lowest:.3g}"
+        )
+    if interaction.pair is None or not interaction.direct:
+        return guess
+    for _ in range(3):
+        # A cloud feels the pair potential at the wave number of its own size.
+        density = guess.density(external.values)
+        volume = (external.volumes @ density) ** 2 / (external.volumes @ density**2)
+        radius = (volume / ball_volume(gas.dimension)) ** (1 / gas.dimension)
+        q = np.array([0.0 if model.periodic else 2 / radius])
+        repulsion = max(float(interaction.pair.transform(q**2)[0]), 0.0)
+        share = 1.0 if interaction.xc == "none" else 0.5
+        guess = _filled(replace(guess, repulsion=share * repulsion), filling)
+    return guess
+
+
+def _filled(guess: ThomasFermiGuess, filling: Filling) -> ThomasFermiGuess:
+    if isinstance(filling, GivenMu):
+        return replace(guess, mu=filling.mu)
+    low = guess.external.chemical_potential(guess.gas, filling.particles)
+    width = guess.repulsion * float(guess.gas.density(low - guess.external.values).max())
+    for _ in range(20 if width else 0):
+        width /= 2
+        if replace(guess, mu=low + width).particles < filling.particles:
+            low += width
+    return replace(guess, mu=low + width / 2)

@@ -1,0 +1,129 @@
+"""Gaussian convolution of one block, by FFT, from the points it holds to the points wanted."""
+
+import math
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.parallel.halo import Span
+from stdask.parallel.threads import in_slabs
+from stdask.solvers.trotter import kernels
+from stdask.system.grid import Grid
+
+
+class Scratch:
+    """Arrays that are used again for every time node, to spare the page faults of new ones."""
+
+    def __init__(self, dtype: type) -> None:
+        self.dtype = dtype
+        self._buffers: list[Array] = [np.empty(0, dtype), np.empty(0, dtype)]
+
+    def other_than(self, array: Array, shape: Shape) -> Array:
+        slot = int(np.may_share_memory(array, self._buffers[0]))
+        if self._buffers[slot].size < math.prod(shape):
+            self._buffers[slot] = np.empty(math.prod(shape), self.dtype)
+        return self._buffers[slot][: math.prod(shape)].reshape(shape)
+
+    def writable(self, array: Array) -> Array:
+        """Where a pointwise result may go: over `array` itself, if that is scratch."""
+        if any(np.may_share_memory(array, buffer) for buffer in self._buffers):
+            return array
+        return self.other_than(array, array.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution:
+    """G_c with a kernel of `radius` bohr. Results lie in `scratch`, and last until its next use."""
+
+    grid: Grid
+    radius: float
+    spans: tuple[Span, ...]
+    periods: Shape
+    """The number of points to which each axis that wraps is resampled."""
+    scratch: Scratch
+    threads: int
+
+    def __call__(self, array: Array, spread: complex) -> Array:
+        if not spread:
+            return select(array, self.spans)
+        if not self.grid.orthogonal:
+            return self._all_axes(array, spread)
+        # Axes that shrink go first and those that grow go last, to keep the arrays small.
+        # Among equals the last goes first: it is the fastest, and meets the largest array.
+        growth = [
+            (period if span.wraps else span.stop - span.start) / length
+            for span, period, length in zip(self.spans, self.periods, array.shape, strict=True)
+        ]
+        for axis in sorted(range(array.ndim), key=lambda axis: (growth[axis], -axis)):
+            array = self._one_axis(array, axis, spread / self.grid.spacing[axis] ** 2)
+        return array
+
+    def _one_axis(self, array: Array, axis: int, spread: complex) -> Array:
+        span, radius = self.spans[axis], self.radius / self.grid.spacing[axis]
+        first, points = span.start, span.stop - span.start
+        if not span.wraps:
+            first = span.reach(radius)
+            out = array = self._continued(array, axis, span.widened(first))
+            ring = kernels.wrap(kernels.line_kernel(spread, radius, first), 0, out.shape[axis])
+        else:
+            ring = kernels.ring_kernel(spread, radius, span.length, array.shape[axis])
+            if self.periods[axis] < array.shape[axis]:
+                out = self.scratch.other_than(array, _resized(array, axis, self.periods[axis]))
+            else:
+                out = self.scratch.writable(array)
+        ducc0.fft.convolve_axis(array, out, axis, ring.astype(out.dtype), self.threads)
+        return _along(out, axis, first, first + points)
+
+    def _all_axes(self, array: Array, spread: complex) -> Array:
+        wanted = []
+        for axis, span in enumerate(self.spans):
+            first = span.start
+            if not span.wraps:
+                radius = self.radius / self.grid.plane_spacing[axis]
+                first = span.reach(radius) if math.isinf(radius) else int(radius)
+                array = self._continued(array, axis, span.widened(first))
+            wanted.append(slice(first, first + span.stop - span.start))
+        out = self.scratch.writable(array)
+        ducc0.fft.c2c(array, out=out, nthreads=self.threads)
+        out *= self._multiplier(spread, out.shape)
+        ducc0.fft.c2c(out, out=out, forward=False, inorm=2, nthreads=self.threads)
+        return out[tuple(wanted)]
+
+    def _multiplier(self, spread: complex, shape: Shape) -> Array:
+        if math.isinf(self.radius):
+            return kernels.gaussian_multiplier(spread, self.grid, shape)
+        multiplier = kernels.oblique_kernel(
+            spread, self.grid, self.radius, shape, self.scratch.dtype
+        )
+        for axis, length in enumerate(shape):
+            ring = kernels.wrap(multiplier, axis, length)
+            multiplier = ducc0.fft.c2c(ring, axes=(axis,), out=ring, nthreads=self.threads)
+        return multiplier
+
+    def _continued(self, array: Array, axis: int, span: Span) -> Array:
+        """The span's points, followed by as many more as make a fast FFT length."""
+        length = ducc0.fft.good_size(span.stop - span.start)
+        out = self.scratch.other_than(array, _resized(array, axis, length))
+        low, high = max(span.start, 0), min(span.stop, span.length)
+        parts = np.split(out, [low - span.start, high - span.start], axis)
+        for part, ends in zip(parts, ((low, low + 1), (low, high), (high - 1, high)), strict=True):
+            source = np.broadcast_to(_along(array, axis, *ends), part.shape)
+            in_slabs(self.threads, np.copyto, part, source)
+        return out
+
+
+def select(array: Array, spans: tuple[Span, ...]) -> Array:
+    """The points of `spans`, unconvolved."""
+    inside = array[tuple(slice(max(span.start, 0), span.stop) for span in spans)]
+    beyond = [(max(-span.start, 0), max(span.stop - span.length, 0)) for span in spans]
+    return np.pad(inside, beyond, mode="edge") if np.any(beyond) else inside
+
+
+def _resized(array: Array, axis: int, length: int) -> Shape:
+    return (*array.shape[:axis], length, *array.shape[axis + 1 :])
+
+
+def _along(array: Array, axis: int, start: int, stop: int) -> Array:
+    return array[(slice(None),) * axis + (slice(start, stop),)]

@@ -1,0 +1,142 @@
+"""The density of a chunked potential, eqs. (2a) and (2c): one task per chunk."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.errors import InputError, RunError
+from stdask.parallel.chunking import density_tasks
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.field import Field, join
+from stdask.parallel.halo import surround
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.solvers.trotter.block import block_density
+from stdask.solvers.trotter.block_plan import BlockPlan
+from stdask.system.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Occupied:
+    """The potential, filled up to `mu`."""
+
+    density: Field
+    states: Field
+    """∂n/∂μ."""
+    mu: float
+    particles: float
+    slope: float
+    """∂N/∂μ."""
+    energy: float
+    """E1 + μN, the energy of independent particles."""
+    deviation: float
+    """∫|n − n′|, where n′ comes from the companion weights."""
+    halo_seconds: float
+    """The time that a core spent on putting chunks and halos together."""
+
+    def shifted_to(self, particles: float) -> "Occupied":
+        """Move `mu` to a nearby particle number, to first order in n and second in the energy."""
+        missing = particles - self.particles
+        shift = missing / self.slope
+        return replace(
+            self,
+            density=self.density.map(_add_multiple, shift, self.states),
+            mu=self.mu + shift,
+            particles=particles,
+            energy=self.energy + (self.mu + shift / 2) * missing,
+        )
+
+
+def density_pass(
+    potential: Field,
+    grid: Grid,
+    plan: BlockPlan | Lazy,
+    depths: list[int],
+    threads: int = 1,
+    advance: Advance | None = None,
+) -> Field:
+    """For each chunk, the parts of its `BlockDensity` and the seconds that its halo took.
+
+    The halos are so many points deep, and are exchanged once.
+    """
+    blocks, whole = [], potential.gathered()
+    for region in potential.layout.regions:
+        window, _ = surround(region, grid, depths)
+        if all(part == slice(0, n) for part, n in zip(window, grid.shape, strict=True)):
+            layout, tiles = Layout.whole(grid.shape), [whole]
+        else:
+            mosaic = potential.window(window)
+            layout, tiles = mosaic.layout, mosaic.tiles
+        blocks.append(Lazy(_chunk_density, region, window, layout, tiles, plan, threads, advance))
+    return Field(potential.layout, blocks)
+
+
+def occupy(
+    potential: Field, plan: BlockPlan, executor: Runner, advance: Advance | None = None
+) -> Occupied:
+    """The density at the plan's `mu`, computed and kept."""
+    depths = plan.depths
+    layout, threads = density_tasks(
+        potential.layout, plan.grid, depths, executor.cores, executor.threads
+    )
+    merged, chunks, report = potential.regroup(layout), len(layout), None
+    if executor.in_process and advance:
+        report = partial(_share, advance, 1 / chunks)
+    result = density_pass(merged, plan.grid, plan, depths, threads, report)
+    density, states = (result[part].regroup(potential.layout) for part in (0, 1))
+    totals, halo_seconds = executor.run(
+        result[2].total(), result[3].total(), keep=[density, states], advance=advance
+    )
+    if not np.isfinite(totals).all():
+        raise RunError("the density is not finite; check the potential and the grid")
+    particles, slope, free_energy, deviation = map(float, totals)
+    energy = free_energy + plan.mu * particles
+    return Occupied(
+        density,
+        states,
+        plan.mu,
+        particles,
+        slope,
+        energy,
+        deviation,
+        halo_seconds / min(chunks, executor.cores),
+    )
+
+
+def _share(advance: Advance, share: float, fraction: float) -> None:
+    advance(share * fraction)
+
+
+def _add_multiple(block: Array, factor: float, other: Array) -> Array:
+    result = np.multiply(other, factor, dtype=float)
+    result += block
+    return result
+
+
+def _chunk_density(
+    region: Region,
+    window: Region,
+    layout: Layout,
+    tiles: list[Array],
+    plan: BlockPlan,
+    threads: int,
+    advance: Advance | None,
+) -> tuple[Array, Array, Array, float]:
+    start = time.perf_counter()
+    potential = join(layout, tiles)
+    # A lazy graph is built before its halo is known, so its windows may be of another size.
+    needed, spans = surround(region, plan.grid, plan.depths)
+    for axis, (need, have) in enumerate(zip(needed, window, strict=True)):
+        if need != have:
+            points = (np.arange(need.start, need.stop) - have.start) % plan.grid.shape[axis]
+            if points.max() >= potential.shape[axis]:
+                raise InputError(
+                    f"the automatic halo of {plan.halo:.4g} bohr is more points than a lazy "
+                    f"result provides for; pass halo={plan.halo:.4g}"
+                )
+            potential = potential.take(points, axis)
+    seconds = time.perf_counter() - start
+    return *block_density(potential, spans, plan, threads, advance), seconds

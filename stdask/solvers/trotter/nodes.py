@@ -1,0 +1,176 @@
+"""The time integral of eq. (7) as a short sum.
+
+If Re Σ_j w_j exp(τ_j ε) is the Thomas–Fermi density for every ε that occurs, the same weights
+turn the diagonal of any factorization into its density. They are fitted by least squares, most
+tightly at the energies where the potential has the most volume.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.system.fermi_gas import FermiGas
+
+MIN_NODES, MAX_NODES = 5, 1024
+_SAMPLES_PER_NODE = 4
+_PERIODS_SAMPLED = 1.8
+# Kinetic energy carries every point's weight to all lower energies, so these count in the fit.
+_KINETIC_WEIGHT = 10.0
+_HEADROOM = 0.03
+_COMPANION_SHARE = 0.7
+# Vacuum lies this share of the top energy above μ, and counts if it fills this share of the cell.
+_VACUUM_DEPTH, _VACUUM_SHARE, _VACUUM_WEIGHT = 0.05, 0.003, 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Energies:
+    """The volume at each local Fermi energy μ − V, and the highest that a factorization forms."""
+
+    values: Array
+    volumes: Array
+    top: float
+
+
+@dataclass(frozen=True, eq=False)
+class TimeNodes:
+    """n(ε) ≈ Re Σ density_weights · exp(times · (ε − top)) for ε ≤ top, and so the pressure."""
+
+    times: Array
+    density_weights: Array
+    pressure_weights: Array
+    companion_weights: Array
+    """Density weights on fewer of the nodes. What they change measures the true error."""
+    top: float
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def model_error(self, gas: FermiGas, energies: Energies) -> float:
+        """The distance by which a slowly varying potential's density would be off.
+
+        Where the potential varies quickly the errors average out, and the truth is less.
+        """
+        return _model_error(self.times, self.density_weights, self.top, gas, energies)
+
+    def companion_error(self, gas: FermiGas, energies: Energies) -> float:
+        return _model_error(self.times, self.companion_weights, self.top, gas, energies)
+
+    def source_size(self, energies: Energies, legs: int) -> float:
+        """The product of the legs' root mean squares, to which the FFTs' rounding is relative."""
+        power = np.exp(2 / legs * self.times[0].real * (energies.values - self.top))
+        return float(np.average(power, weights=energies.volumes) ** (legs / 2))
+
+    def amplification(self, gas: FermiGas, energies: Energies) -> float:
+        """The distance that random errors of size one in the diagonals would make."""
+        spread = np.linalg.norm(self.density_weights) * energies.volumes.sum()
+        return float(spread) / _particles(gas, energies)
+
+
+def fit_nodes(gas: FermiGas, energies: Energies, accuracy: float, leniency: float = 1) -> TimeNodes:
+    """About the fewest nodes whose model error is `leniency` times `accuracy`, up to MAX_NODES."""
+    top = energies.top + _HEADROOM * (abs(energies.top) + gas.smearing)
+    # The sum is periodic in ε but for its damping, which must hide the images of its top.
+    contrast = gas.density(np.array([top]))[0] * energies.volumes.sum() / _particles(gas, energies)
+    damping = max(math.log(2 * contrast / accuracy), 5.0)
+
+    def spaced(count: int) -> Array:
+        period = (1.2 + 3 / count) * max(top, 0) + gas.tail(math.exp(-damping - 1))
+        return (damping + 2j * np.pi * (np.arange(count) + 0.5)) / period
+
+    count = MIN_NODES
+    while True:
+        times = spaced(count)
+        density, pressure = _fit(times, top, gas, energies)
+        excess = _model_error(times, density, top, gas, energies) / (leniency * accuracy)
+        if excess <= 1 or count == MAX_NODES:
+            break
+        # The error falls as a power of the count at first, and much faster once smearing tells.
+        growth = min(excess ** (1 / 3.5), 1.3 if gas.smearing else 2)
+        count = min(math.ceil(count * max(growth, 1.08)), MAX_NODES)
+    fewer = int(_COMPANION_SHARE * count)
+    companion = np.pad(_fit(times[:fewer], top, gas, energies)[0], (0, count - fewer))
+    return TimeNodes(times, density, pressure, companion, top)
+
+
+def _fit(times: Array, top: float, gas: FermiGas, energies: Energies) -> Array:
+    """The weights for the density and for the pressure.
+
+    The latter is fitted too: integrating the density's sum would leave a constant per volume.
+    """
+    samples, volumes, kinetic = _samples(times, top, energies)
+    root = np.sqrt(volumes + _KINETIC_WEIGHT * kinetic + 0.01 * kinetic[-1])[:, None]
+    rows = _rows(times, top, gas, samples) * root
+    # One heavy row makes the Thomas–Fermi totals exact, and with them the uniform gas.
+    totals = energies.volumes @ _rows(times, top, gas, energies.values)
+    # The ridge keeps rounding from inflating weights that the fit does not need.
+    unknowns, scale = 2 * len(times), np.linalg.norm(rows[:, 0])
+    ridge = 1e-13 * scale * np.eye(unknowns, unknowns + 2)
+    heavy = 1e5 * totals / math.sqrt(energies.volumes.sum())
+    system = np.vstack([heavy, _vacuum_rows(times, top, gas, energies), rows, ridge])
+    triangle = np.asarray(np.linalg.qr(system, mode="r"))[:unknowns]
+    solution = np.linalg.solve(triangle[:, :unknowns], triangle[:, unknowns:])
+    return (solution[::2] - 1j * solution[1::2]).T
+
+
+def _vacuum_rows(times: Array, top: float, gas: FermiGas, energies: Energies) -> Array:
+    """Rows that leave no net error in vacuum, even if its level moves a little.
+
+    Such an error is a charge that nothing screens, whose potential grows with the system.
+    """
+    margin = _VACUUM_DEPTH * abs(top)
+    empty = energies.values < -margin
+    values, volumes = energies.values[empty], energies.volumes[empty]
+    if volumes.sum() < _VACUUM_SHARE * energies.volumes.sum():
+        return np.zeros((0, 2 * len(times) + 2))
+    totals = [volumes @ _rows(times, top, gas, values + side * margin / 8) for side in (-1, 1)]
+    return _VACUUM_WEIGHT * np.array(totals) / math.sqrt(volumes.sum())
+
+
+def _rows(times: Array, top: float, gas: FermiGas, energy: Array) -> Array:
+    """The real and imaginary part of each exponential, then the density and the pressure."""
+    basis = _basis(times, top, energy).view(float)
+    return np.column_stack([basis, gas.density(energy), gas.pressure(energy)])
+
+
+def _basis(times: Array, top: float, energy: Array) -> Array:
+    """exp(τ_j (ε − top)), by the recurrence that evenly spaced times allow."""
+    offset = np.minimum(energy - top, 0)
+    factors = np.empty((len(energy), len(times)), complex)
+    factors[:, 0] = np.exp(times[0] * offset)
+    factors[:, 1:] = np.exp((times[1] - times[0]) * offset)[:, None]
+    return np.cumprod(factors, axis=1, out=factors)
+
+
+def _samples(times: Array, top: float, energies: Energies) -> tuple[Array, Array, Array]:
+    """Energies from `top` down, the volume at each, and the volume above each per period."""
+    per_period = _SAMPLES_PER_NODE * max(len(times), 16)
+    step = 2 * np.pi / (times[1] - times[0]).imag / per_period
+    samples = top - step * np.arange(int(_PERIODS_SAMPLED * per_period))
+    position = np.clip((top - energies.values) / step, 0, len(samples) - 1)
+    index, fraction = np.divmod(position, 1)
+    volumes = sum(
+        np.bincount(index.astype(int) + side, energies.volumes * share, len(samples) + 1)[:-1]
+        for side, share in enumerate((1 - fraction, fraction))
+    )
+    return samples, np.asarray(volumes), np.cumsum(volumes) / per_period
+
+
+def _model_error(
+    times: Array, weights: Array, top: float, gas: FermiGas, energies: Energies
+) -> float:
+    def error(energy: Array) -> Array:
+        return np.abs((_basis(times, top, energy) @ weights).real - gas.density(energy))
+
+    samples, _, kinetic = _samples(times, top, energies)
+    # Only a potential that varies scatters, and so brings in kinetic energy.
+    mean = np.average(energies.values, weights=energies.volumes)
+    variation = np.average(np.abs(energies.values - mean), weights=energies.volumes)
+    scattered = min(variation * (times[1] - times[0]).imag / np.pi, 0.3)
+    total = energies.volumes @ error(energies.values) + scattered * kinetic @ error(samples)
+    return float(total) / _particles(gas, energies)
+
+
+def _particles(gas: FermiGas, energies: Energies) -> float:
+    return max(float(energies.volumes @ gas.density(energies.values)), 1e-300)

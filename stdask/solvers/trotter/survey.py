@@ -1,0 +1,52 @@
+"""Measuring the histogram of a chunked potential."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.parallel.field import Field
+from stdask.parallel.halo import Span, surround
+from stdask.parallel.lazy import Lazy, fold
+from stdask.solvers.trotter.airy import STENCIL_REACH, airy_widths
+from stdask.solvers.trotter.convolution import select
+from stdask.solvers.trotter.factorizations import Leg
+from stdask.solvers.trotter.method import TrotterMethod
+from stdask.system.grid import Grid
+from stdask.system.histogram import PotentialHistogram, tally_potential
+
+
+def measure_histogram(potential: Field, grid: Grid, method: TrotterMethod | None = None) -> Lazy:
+    """The potential's `PotentialHistogram`, with its slopes if the method needs them."""
+    bounds = fold(_enclose, potential.map(_bounds).blocks)
+    tally = potential.map(tally_potential, bounds).total()
+    histogram = Lazy(PotentialHistogram.from_tally, tally, bounds, grid.point_volume)
+    if method is None or (leg := method.factorization.gradient_leg) is None:
+        return histogram
+    slopes = []
+    for region in potential.layout.regions:
+        window, spans = surround(region, grid, [STENCIL_REACH] * grid.dimension)
+        block = potential.window(window).joined()
+        slopes.append(Lazy(_slopes, block, spans, grid, leg, method.airy.extent))
+    return Lazy(_with_slopes, histogram, fold(np.maximum, slopes))
+
+
+def _bounds(block: Array) -> Array:
+    bounds = np.array([block.min(), block.max()], dtype=float)
+    if not np.isfinite(bounds).all():
+        raise InputError("the potential holds NaN or infinite values")
+    return bounds
+
+
+def _enclose(first: Array, second: Array) -> Array:
+    return np.array([min(first[0], second[0]), max(first[1], second[1])])
+
+
+def _slopes(block: Array, spans: tuple[Span, ...], grid: Grid, leg: Leg, extent: float) -> Array:
+    widths = select(airy_widths(block, grid, [span.wraps for span in spans], leg.gradient), spans)
+    return np.array([widths.max(), (extent * widths - leg.potential * select(block, spans)).max()])
+
+
+def _with_slopes(histogram: PotentialHistogram, slopes: Array) -> PotentialHistogram:
+    return replace(histogram, steepest=float(slopes[0]), source_energy=float(slopes[1]))

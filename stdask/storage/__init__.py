@@ -1,0 +1,1 @@
+"""Results, checkpoints and the lock on an output."""

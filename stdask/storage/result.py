@@ -1,0 +1,90 @@
+"""The result store, format 1: a Zarr group that plain xarray opens."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import zarr
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.parallel.executor import Executor
+from stdask.parallel.field import Field
+from stdask.storage.stores import Variable, store_variables
+from stdask.system.grid import Grid
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+RESTART = "restart"
+"""The subgroup with what a later run needs to take up exactly where this one ended."""
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    variables: Mapping[str, Variable]
+    attributes: Mapping[str, Any]
+
+
+def write_arrays(path: Path, result: Contents, restart: Contents, executor: Executor) -> None:
+    """Begin a new store. It is no result until `seal` has added the attributes."""
+    group = zarr.create_group(path, zarr_format=3)
+    store_variables(group, result.variables, executor)
+    subgroup = group.create_group(RESTART, attributes=dict(restart.attributes))
+    store_variables(subgroup, restart.variables, executor)
+
+
+def seal(path: Path, attributes: Mapping[str, Any]) -> None:
+    zarr.open_group(path).update_attributes({**attributes, "format_version": FORMAT_VERSION})
+    with warnings.catch_warnings():
+        # xarray warns if it is absent, and Zarr that its specification does not cover it yet.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(path)
+
+
+def in_memory(result: Contents, executor: Executor) -> "xarray.Dataset":
+    import xarray
+
+    def values(data: Array | Field) -> Array:
+        return executor.run(data.gathered())[0] if isinstance(data, Field) else data
+
+    variables = {
+        name: (variable.dimensions, values(variable.data), variable.attributes)
+        for name, variable in result.variables.items()
+    }
+    return xarray.Dataset(variables, attrs={**result.attributes, "format_version": FORMAT_VERSION})
+
+
+def open_store(path: Path) -> Any:
+    """The Zarr group of a result, or an error that says why `path` is none."""
+    if not path.exists():
+        raise InputError(f"{path}: there is no such result")
+    try:
+        group = zarr.open_group(path.absolute(), mode="r", zarr_format=3)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: is not a stdask result") from error
+    version = group.attrs.get("format_version")
+    if not isinstance(version, int) or "density" not in group:
+        raise InputError(f"{path}: is not a stdask result, or one that was never finished")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: has format {version}, which needs a newer stdask")
+    return group
+
+
+def open_result(path: Path) -> "xarray.Dataset":
+    import xarray
+
+    open_store(path)
+    return xarray.open_zarr(path)
+
+
+def grid_of(store: Any) -> Grid:
+    facts = store.attrs
+    periodic = facts["boundary"] == "periodic"
+    return Grid(
+        np.array(facts["cell"]), store["density"].shape, periodic, np.array(facts["origin"])
+    )

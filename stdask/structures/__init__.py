@@ -1,0 +1,1 @@
+"""From a user's structure file to checked atoms in their cell."""

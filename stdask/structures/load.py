@@ -1,0 +1,117 @@
+"""From the [system] table to checked atoms in their cell."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.input.limits import check_atom_count
+from stdask.input.settings import SystemSettings
+from stdask.structures.boxes import open_box
+from stdask.structures.checks import check_atoms, check_cell, check_overlaps
+from stdask.structures.files import read_frame
+from stdask.structures.molecules import joined_molecules, lattice_along
+from stdask.system.structure import Structure
+
+
+def load_structure(system: SystemSettings) -> Structure:
+    """Read, check, repeat and box the structure. Errors name its file."""
+    source = system.structure
+    assert source is not None
+    label = str(source) if isinstance(source, Path) else "system.structure"
+    try:
+        atoms, frame_note = _chosen_frame(source, system.frame)
+        check_atoms(atoms)
+        repeat = system.repeat or (1, 1, 1)
+        check_atom_count(len(atoms) * math.prod(repeat), f"system.repeat = {list(repeat)}")
+        if _is_periodic(atoms, system):
+            return _crystal(atoms, repeat, frame_note)
+        return _cluster(atoms, repeat, system.vacuum, frame_note)
+    except InputError as error:
+        raise InputError(f"{label}: {str(error).removeprefix(f'{label}: ')}") from None
+
+
+def _chosen_frame(source: Path | Atoms, frame: int | None) -> tuple[Atoms, str]:
+    if isinstance(source, Path):
+        return read_frame(source, frame)
+    if frame not in (None, 0, -1):
+        raise InputError(f"system.frame is {frame}, but an ase.Atoms is a single frame")
+    return source, ""
+
+
+def _is_periodic(atoms: Atoms, system: SystemSettings) -> bool:
+    if system.boundary == "open" or (system.boundary is None and not atoms.pbc.any()):
+        return False
+    missing = [name for name, vector in zip("abc", atoms.cell, strict=True) if not vector.any()]
+    if len(missing) == 3 and system.boundary is None:
+        return False
+    if missing:
+        raise InputError(
+            f"a periodic system needs three cell vectors, and this has no {', '.join(missing)}; "
+            "give it a full cell (in ASE: atoms.center(vacuum=..., axis=...)), "
+            'or set system.boundary = "open" for an isolated system'
+        )
+    if system.vacuum is not None:
+        raise InputError(
+            "system.vacuum is for open boundaries only, and this structure is periodic; "
+            'remove it, or set system.boundary = "open"'
+        )
+    return True
+
+
+def _crystal(atoms: Atoms, repeat: tuple[int, ...], frame_note: str) -> Structure:
+    cell = atoms.cell.array
+    check_cell(cell)
+    # What holds for the unit and its images holds for any number of copies.
+    check_overlaps(atoms.numbers, atoms.positions, cell)
+    # The nudge keeps an atom that rounding put just below a face from jumping across the cell.
+    crossings = np.floor(atoms.positions @ np.linalg.inv(cell) + 1e-12)
+    positions = _repeated((atoms.positions - crossings @ cell) / Bohr, cell / Bohr, repeat)
+    closed = [name for name, periodic in zip("abc", atoms.pbc, strict=True) if not periodic]
+    note = f"taken as a supercell, periodic along {', '.join(closed)} too"
+    return Structure(
+        numbers=np.tile(atoms.numbers, math.prod(repeat)),
+        positions=positions,
+        cell=cell * np.array(repeat)[:, None] / Bohr,
+        origin=np.zeros(3),
+        periodic=True,
+        note=_joined(frame_note, note if 0 < len(closed) < 3 else ""),
+    )
+
+
+def _cluster(
+    atoms: Atoms, repeat: tuple[int, ...], vacuum: float | None, frame_note: str
+) -> Structure:
+    cell = atoms.cell.array
+    repeated = np.array(repeat) > 1
+    if not cell[repeated].any(axis=1).all():
+        raise InputError(f"system.repeat = {list(repeat)} needs a cell vector that is missing")
+    check_overlaps(atoms.numbers, atoms.positions, None)
+    unit, join_note = joined_molecules(atoms)
+    numbers = np.tile(atoms.numbers, math.prod(repeat))
+    positions = _repeated(unit / Bohr, cell / Bohr, repeat)
+    if repeated.any():
+        check_cell(cell[repeated])
+        try:
+            check_overlaps(atoms.numbers, unit, lattice_along(cell, repeated, unit))
+        except InputError:
+            # Endless copies would overlap, but these few may not.
+            check_overlaps(numbers, positions * Bohr, None)
+    box, origin, box_note = open_box(positions, cell * np.array(repeat)[:, None] / Bohr, vacuum)
+    note = _joined(frame_note, join_note, box_note)
+    return Structure(numbers, positions, box, origin, periodic=False, note=note)
+
+
+def _repeated(positions: Array, cell: Array, repeat: tuple[int, ...]) -> Array:
+    """The copies in the order of ASE's `Atoms.repeat`."""
+    for vector, count in zip(cell[::-1], repeat[::-1], strict=True):
+        positions = (np.arange(count)[:, None, None] * vector + positions).reshape(-1, 3)
+    return positions
+
+
+def _joined(*notes: str) -> str:
+    return "; ".join(note for note in notes if note)

@@ -1,0 +1,76 @@
+"""How much volume lies at each value of a potential: all that planning needs to know of it."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.system.fermi_gas import FermiGas
+
+# Bins widen with the height above the minimum, so that a hard wall does not blur the wells.
+# The leading bits of a float are such a bin number.
+_MANTISSA_BITS, _OCTAVES = 9, 32
+_BINS = (_OCTAVES << _MANTISSA_BITS) + 1
+_SHIFT = 52 - _MANTISSA_BITS
+_FIRST_BIN = (1023 - _OCTAVES) << _MANTISSA_BITS
+
+
+@dataclass(frozen=True, eq=False)
+class PotentialHistogram:
+    values: Array
+    volumes: Array
+    lowest: float
+    highest: float
+    steepest: float = 0.0
+    """For a factorization with a gradient, the largest width b of its Airy average."""
+    source_energy: float = 0.0
+    """And the highest energy of its source at μ = 0, as far as that average shifts it."""
+
+    @classmethod
+    def from_tally(cls, tally: Array, bounds: Array, point_volume: float) -> "PotentialHistogram":
+        counts, heights = tally[tally[:, 0] > 0].T
+        lowest, highest = map(float, bounds)
+        return cls(lowest + heights / counts, counts * point_volume, lowest, highest)
+
+    def particles(self, gas: FermiGas, mu: float) -> float:
+        """The Thomas–Fermi particle number."""
+        return float(self.volumes @ gas.density(mu - self.values))
+
+    def chemical_potential(self, gas: FermiGas, particles: float) -> float:
+        """The Thomas–Fermi chemical potential."""
+        low, width = self.lowest - gas.tail(1e-30), 1e-6
+        while self.particles(gas, low + width) < particles:
+            low, width = low + width, 4 * width
+        for _ in range(40):
+            width /= 2
+            if self.particles(gas, low + width) < particles:
+                low += width
+        return low + width / 2
+
+    def wave_number(self, gas: FermiGas, mu: float) -> float:
+        """A typical Fermi wave number, in which slow particles count for more than a deep core."""
+        density = gas.density(mu - self.values) + 1e-300
+        # The mean density over the volume in which the particles take part.
+        mean = (self.volumes @ density / (self.volumes @ np.cbrt(density))) ** 1.5
+        at_unit_wave_number = FermiGas(gas.dimension).density(np.array([0.5]))[0]
+        degenerate = float(mean / at_unit_wave_number) ** (1 / gas.dimension)
+        return max(degenerate, gas.smearing**0.5)
+
+
+def tally_potential(potential: Array, bounds: Array) -> Array:
+    """The count and summed height of a block's points in each bin; blocks' tallies add up."""
+    return _tally(np.ascontiguousarray(potential, dtype=float).ravel(), *bounds)
+
+
+@numba.njit(nogil=True, cache=True)
+def _tally(values: Array, lowest: float, highest: float) -> Array:
+    tally = np.zeros((_BINS, 2))
+    scale = 1 / (highest - lowest) if highest > lowest else 0.0
+    for value in values:
+        height = value - lowest
+        index = int(np.float64(height * scale).view(np.int64) >> _SHIFT) - _FIRST_BIN
+        index = min(max(index, 0), _BINS - 1)
+        tally[index, 0] += 1
+        tally[index, 1] += height
+    return tally
