@@ -4,6 +4,8 @@ import numpy as np
 from ase.build import bulk
 from ase.cluster import Icosahedron
 
+PAPER_METHODS = ("tf", "st3p", "st5", "st5-inf", "st7", "st7-finite")
+
 
 def aluminium(repeat=1, rattle=0.05):
     atoms = bulk("Al", a=4.05, cubic=True).repeat(repeat)

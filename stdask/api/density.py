@@ -14,11 +14,12 @@ from stdask.input.arguments import real_array, real_number
 from stdask.input.input_file import validate_method
 from stdask.parallel.dask_arrays import Recomputing, from_dask, to_dask
 from stdask.parallel.executor import Threads
-from stdask.solvers.trotter.choice import error_coefficient, resolve_method
+from stdask.solvers.trotter.choice import time_integral
+from stdask.solvers.trotter.coefficients import error_coefficient
 from stdask.solvers.trotter.fixed_potential import array_field, filled_density, lazy_density
-from stdask.solvers.trotter.method import TrotterMethod
-from stdask.solvers.trotter.solver import Filling, GivenMu, GivenParticles
+from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.storage.stores import AXES
+from stdask.system.filling import Filling, GivenMu, GivenParticles
 from stdask.system.grid import Grid
 
 
@@ -69,7 +70,7 @@ def density(
             "coefficients": coefficients,
         }
     )
-    resolved = resolve_method(settings, grid.dimension, None)
+    resolved = time_integral(settings, grid.dimension, None)
 
     if isinstance(values, dask.array.Array) and isinstance(filling, GivenMu):
         data = to_dask(lazy_density(from_dask(values), grid, resolved, filling.mu), values)
@@ -85,7 +86,7 @@ def density(
 
 
 def _computed(
-    values: Any, grid: Grid, method: TrotterMethod, filling: Filling
+    values: Any, grid: Grid, method: TimeIntegral, filling: Filling
 ) -> tuple[Any, dict[str, float]]:
     if isinstance(values, dask.array.Array):
         occupied = filled_density(from_dask(values), grid, method, filling, Recomputing(values))

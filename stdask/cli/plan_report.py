@@ -1,12 +1,11 @@
 """A plan, for a person and for a script."""
 
 import json
-import math
 from typing import Any
 
 from stdask.cli.rows import print_rows, setup_rows
 from stdask.job.plan import Plan, output_size
-from stdask.setup.resolve import Setup
+from stdask.setup.setup import Setup
 from stdask.slurm.sizing import Request
 from stdask.words import by, counted, duration, in_bytes
 
@@ -27,7 +26,7 @@ def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None
 
 
 def print_json(setup: Setup, here: Plan, request: Request, command: str) -> None:
-    halo, profile = setup.method.halo or 0.0, request.profile
+    profile = request.profile
     cluster = {
         "nodes": profile.nodes,
         "tasks": profile.task_count,
@@ -38,7 +37,7 @@ def print_json(setup: Setup, here: Plan, request: Request, command: str) -> None
     system = {
         "atoms": setup.atom_count,
         "shape": setup.grid.shape,
-        "halo": "inf" if math.isinf(halo) else halo,
+        "halo": setup.resolved_method()["halo"],
         "output_size": output_size(setup),
     }
     print(json.dumps({**system, **_fields(here), "cluster": cluster}, indent=2))

@@ -10,8 +10,8 @@ from stdask.job.advice import advice
 from stdask.job.run import Observer
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
-from stdask.scf.loop import Record
-from stdask.setup.resolve import Setup
+from stdask.scf.state import Record
+from stdask.setup.setup import Setup
 from stdask.storage.result import open_store
 from stdask.words import by, counted
 
@@ -20,8 +20,11 @@ if TYPE_CHECKING:
 
 
 class Report(Observer):
+    """The set-up, a line for each iteration, and the outcome."""
+
     def __init__(self) -> None:
         self._start = time.perf_counter()
+        self._column = ""
         self._bar = _progress_bar() if sys.stdout.isatty() else None
 
     def __enter__(self) -> Self:
@@ -34,10 +37,11 @@ class Report(Observer):
             self._bar.stop()
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
+        heading, self._column = setup.method.column
         chunks = f"{len(layout)} of {by(layout.largest_chunk)}"
         print_rows([*setup_rows(setup), ("chunks", chunks), ("cores", executor.description)])
         print(
-            f"\niteration {'energy / Ha':>19} {'residual':>9} {'mu / Ha':>10} nodes  seconds",
+            f"\niteration {'energy / Ha':>19} {'residual':>9} {'mu / Ha':>10} {heading}  seconds",
             flush=True,
         )
         self._show("computing")
@@ -51,7 +55,7 @@ class Report(Observer):
     def iterated(self, number: int, record: Record) -> None:
         print(
             f"{number:9d} {record.energy:19.8f} {record.residual:9.2e} {record.mu:10.6f} "
-            f"{record.time_nodes:5d} {sum(record.seconds.values()):8.2f}",
+            f"{record.diagnostics[self._column]:5.0f} {sum(record.seconds.values()):8.2f}",
             flush=True,
         )
         self._show("writing" if record.converged else f"iteration {number + 1}")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from stdask.words import by
 
 if TYPE_CHECKING:
-    from stdask.setup.resolve import Setup
+    from stdask.setup.setup import Setup
     from stdask.system.grid import Grid
 
 Rows = list[tuple[str, str]]
@@ -18,8 +18,10 @@ def print_rows(rows: Rows) -> None:
 
 
 def setup_rows(setup: "Setup") -> Rows:
-    method = method_row(setup.settings.as_json()["method"] | {"halo": setup.method.halo})
-    return [*setup.summary(), *grid_rows(setup.grid), method]
+    from stdask.setup.physics import summary
+
+    method = method_row(setup.resolved_method())
+    return [*summary(setup), *grid_rows(setup.grid), method]
 
 
 def grid_rows(grid: "Grid") -> Rows:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from stdask.errors import InputError
+from stdask.input.methods import METHOD_NAMES
 from stdask.input.model_settings import (
     Cell,
     HarmonicSettings,
@@ -46,7 +47,6 @@ if TYPE_CHECKING:
 else:
     Atoms = object  # Importing ASE would double the time in which a mistyped key is answered.
 
-METHOD_NAMES = ("tf", "st3p", "st5", "st5-inf", "st7", "st7-finite")
 _STRUCTURE_KEYS = ("frame", "repeat", "vacuum", "pseudopotentials", "gaussian_nuclei")
 _MODEL_KEYS = (
     "cell",
@@ -187,6 +187,7 @@ class InteractionSettings(Table):
 
 class ScfSettings(Table):
     tolerance: Annotated[Number, POSITIVE] = 1e-5
+    energy_tolerance: Annotated[Energy, POSITIVE] | None = None
     max_iterations: Count = 100
     start: FilePath | None = None
     checkpoint_interval: Annotated[Number, NOT_NEGATIVE] | None = None

@@ -3,25 +3,29 @@
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.executor import Executor
-from stdask.parallel.field import Field
+from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.scf.loop import Preconditioner
 from stdask.scf.preconditioner import Screening
-from stdask.scf.problem import Problem
+from stdask.scf.problem import Preconditioner, Problem
 from stdask.setup.model import Model
-from stdask.setup.resolve import Setup
+from stdask.setup.setup import Setup
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb
 from stdask.system.potentials import Potential
 from stdask.terms import Term
+from stdask.terms.atom_sums import atomic_density
 from stdask.terms.background import background_density
+from stdask.terms.constant import Constant
+from stdask.terms.ewald import Ewald
 from stdask.terms.exchange import Exchange
+from stdask.terms.external import External
+from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
 from stdask.terms.lda import DENSITY_FLOOR, LocalDensity
-from stdask.terms.local_potential import atomic_density, external_potential
+from stdask.terms.local_potential import LocalPotential
 from stdask.terms.rounded import Rounded
 
 # A model may have any scale, so its density floor is this share of its typical density.
@@ -32,61 +36,69 @@ _SPILL = 0.7
 _ROUNDED_SHARE, _RIPPLE_SHARE = 0.15, 0.02
 
 
-def assemble(setup: Setup, layout: Layout, executor: Executor) -> tuple[Problem, Preconditioner]:
-    grid, interaction = setup.grid, setup.interaction
+def assemble(
+    setup: Setup, layout: Layout, executor: Executor, advance: Advance | None = None
+) -> Problem:
+    grid, interaction, method = setup.grid, setup.interaction, setup.method
     hartree = Hartree.on(grid, layout, interaction.pair) if interaction.pair else None
-    external, energy = _external(setup, layout, hartree)
-    terms, kept = _exchange_correlation(setup), [external]
-    if terms and setup.method.factorization.gradient_leg:
-        # A share of the first guess, which vanishes in vacuum, where the term must stay exact.
-        width = rough_density(setup, layout).map(_rounding_width)
-        terms, kept = (Rounded(terms[0], width),), [*kept, width]
+    direct = [hartree] if hartree and interaction.direct else []
+    attraction, repulsion = _fixed_charges(setup, layout, hartree)
+    terms = (attraction, *direct, *_exchange_correlation(setup, layout), repulsion)
+    kept = [field for term in terms for field in term.constants]
     precondition: Preconditioner = _unscreened
-    if hartree and interaction.direct:
-        screening = Screening.of(
-            hartree, setup.wave_number, bool(setup.particles), executor.threads
-        )
-        precondition = screening
-        terms, kept = (hartree, *terms), [hartree.multiplier, screening.interaction, *kept]
-    [ion_energy] = executor.run(energy, keep=kept)
-    return Problem(grid, external, terms, setup.method, setup.filling, ion_energy), precondition
+    if direct:
+        wave_number, fixed = setup.fermions.wave_number, bool(setup.particles)
+        precondition = screening = Screening.of(direct[0], wave_number, fixed, executor.threads)
+        kept.append(screening.interaction)
+    executor.run(keep=kept)
+    solver = method.solver(setup.fermions, executor, advance)
+    return Problem(grid, terms, solver, precondition, method.density_jumps)
 
 
-def _external(setup: Setup, layout: Layout, hartree: Hartree | None) -> tuple[Field, Lazy]:
+def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tuple[Term, Term]:
     """The external potential, and the energy of the charges that cause it."""
     grid, model = setup.grid, setup.model
     if setup.ions:
         if not hartree or hartree.pair != Coulomb():
             hartree = Hartree.on(grid, layout, Coulomb())
-        return external_potential(setup.ions, hartree)
+        smooth = GaussianIons.on(setup.ions, hartree)
+        return LocalPotential.of(smooth), Ewald.of(smooth)
     assert model
-    potential = _model_potential(model, grid, layout)
-    if not (model.jellia and hartree):
-        return potential, Lazy.holding(0.0)
-    energy, repulsion = hartree(background_density(model.jellia, grid, layout))
-    return potential.map(np.subtract, repulsion), energy
+    potential, energy = _model_potential(model, grid, layout), Lazy.holding(0.0)
+    if model.jellia and hartree:
+        energy, [repulsion] = hartree((background_density(model.jellia, grid, layout),))
+        potential = potential.map(np.subtract, repulsion)
+    return External(potential, grid.point_volume), Constant(energy)
 
 
-def _exchange_correlation(setup: Setup) -> tuple[Term, ...]:
+def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
     grid, pair, xc = setup.grid, setup.interaction.pair, setup.interaction.xc
     if pair is None or xc == "none":
-        return ()
-    typical = gas_density(grid.dimension, setup.wave_number)
+        return []
+    typical = gas_density(grid.dimension, setup.fermions.wave_number)
     floor = _FLOOR_SHARE * typical if setup.model else DENSITY_FLOOR
-    if setup.method.factorization.gradient_leg:
+    if setup.method.density_changes_sign:
         floor = _RIPPLE_SHARE * typical
+    term: Term
     if pair == Coulomb():
-        return (LocalDensity(grid.point_volume, correlation=xc == "lda", floor=floor),)
-    return (Exchange.on(grid, pair, floor),)
+        term = LocalDensity(grid.point_volume, correlation=xc == "lda", floor=floor)
+    else:
+        term = Exchange.on(grid, pair, floor)
+    if setup.method.density_changes_sign:
+        # A share of the first guess, which vanishes in vacuum, where the term must stay exact.
+        term = Rounded(term, rough_density(setup, layout)[0].map(_rounding_width))
+    return [term]
 
 
-def rough_density(setup: Setup, layout: Layout) -> Field:
+def rough_density(setup: Setup, layout: Layout) -> Components:
+    """The first guess: free atoms, blurred jellium, or the Thomas–Fermi density of a model."""
     if setup.ions:
-        return atomic_density(setup.ions, setup.grid, layout)
+        return (atomic_density(setup.ions, setup.grid, layout),)
     assert setup.model and setup.guess
     if jellia := setup.model.jellia:
-        return background_density(jellia, setup.grid, layout, _SPILL / setup.wave_number)
-    return _model_potential(setup.model, setup.grid, layout).map(setup.guess.density)
+        blur = _SPILL / setup.fermions.wave_number
+        return (background_density(jellia, setup.grid, layout, blur),)
+    return (_model_potential(setup.model, setup.grid, layout).map(setup.guess.density),)
 
 
 def _model_potential(model: Model, grid: Grid, layout: Layout) -> Field:
@@ -106,5 +118,5 @@ def _rounding_width(density: Array) -> Array:
     return _ROUNDED_SHARE * np.maximum(density, 0)
 
 
-def _unscreened(residual: Field, _states: Field) -> Field:
+def _unscreened(residual: Components, _ldos: Field) -> Components:
     return residual

@@ -6,6 +6,8 @@ workflows/benchmarks/cost_model.py fits the constants, and checks them.
 import math
 from dataclasses import dataclass
 
+from stdask.solvers.interface import PassCost
+
 BYTES = {
     "process": 240e6,
     "atom": 100.0,
@@ -14,6 +16,7 @@ BYTES = {
     "poisson_point": 4.2,
     "window_point": 32.0,
     "coarse_point": 260.0,
+    "solver_byte": 1.0,
 }
 SECONDS = {
     "start": 1.9,
@@ -21,6 +24,7 @@ SECONDS = {
     "convolved_point": 9.4e-9,
     "point": 2.1e-7,
     "coarse_point": 7.4e-7,
+    "solver_second": 1.0,
     "scheduled_iteration": 0.099,
     "scheduled_chunk": 0.14,
 }
@@ -40,14 +44,7 @@ class Workload:
     coarse_points: int
     """Of the preconditioner's grid, which one task holds."""
     chunks: int
-    window_points: int
-    """Of the largest chunk with its halo."""
-    windows: int
-    """The tasks of a density pass. Chunks share one where their halos close round the cell."""
-    team: int
-    """The threads of each."""
-    convolutions: float
-    """In one iteration, over all time nodes."""
+    solver: PassCost
     iterations: int
     history: int
     """The steps that the mixer remembers in the end."""
@@ -68,21 +65,27 @@ def memory_features(work: Workload) -> dict[str, float]:
         "point": work.points,
         "history_point": work.history * work.points,
         "poisson_point": work.poisson_points,
-        "window_point": min(work.cores, work.windows) * work.window_points,
+        "window_point": min(work.cores, work.solver.tasks) * work.solver.window_points,
         "coarse_point": work.coarse_points,
+        "solver_byte": work.solver.kept_bytes
+        + min(work.cores, work.solver.tasks) * work.solver.task_bytes,
     }
 
 
 def time_features(work: Workload) -> dict[str, float]:
     """Along the critical path of the whole run."""
-    rounds = math.ceil(work.windows / work.cores) / work.team
+    rounds = math.ceil(work.solver.tasks / work.cores) / work.solver.team
     busy = min(work.cores, work.chunks)
     return {
         "start": 1 + work.distributed,
         "atom": work.atoms / busy,
-        "convolved_point": work.iterations * work.convolutions * rounds * work.window_points,
+        "convolved_point": work.iterations
+        * work.solver.convolutions
+        * rounds
+        * work.solver.window_points,
         "point": work.iterations * work.points / busy,
         "coarse_point": work.iterations * work.coarse_points,
+        "solver_second": work.iterations * rounds * work.solver.task_seconds,
         "scheduled_iteration": work.iterations * work.distributed,
         "scheduled_chunk": work.iterations * work.chunks * work.distributed,
     }
@@ -105,7 +108,8 @@ def worker_memory(work: Workload, preconditions: bool) -> int:
 def least_memory(work: Workload) -> int:
     """What the workers need for arrays even if they spill all that they can."""
     task = max(
-        _BYTES_PER_TASK_POINT * work.window_points, BYTES["coarse_point"] * work.coarse_points
+        _BYTES_PER_TASK_POINT * work.solver.window_points + work.solver.task_bytes,
+        BYTES["coarse_point"] * work.coarse_points,
     )
     return round(max(task, _UNSPILLED_BYTES_PER_POINT * work.points))
 

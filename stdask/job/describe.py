@@ -7,23 +7,25 @@ from typing import Any
 import numpy as np
 
 import stdask
-from stdask.scf.loop import Iteration, Record, difference
-from stdask.setup.resolve import Setup
-from stdask.solvers.trotter.choice import error_coefficient
-from stdask.solvers.trotter.state import tuning_as_json
-from stdask.storage.result import Contents
+from stdask.scf.loop import difference
+from stdask.scf.state import Iteration, Record
+from stdask.setup.physics import physics, summary
+from stdask.setup.setup import Setup
+from stdask.storage.result import OFFSETS, SOLVER_STATE, Contents
 from stdask.storage.stores import AXES, Variable
 from stdask.system.grid import Grid
 
 _PACKAGES = ("numpy", "scipy", "ducc0", "numba", "dask", "zarr", "ase")
+# Format 1 promises these, whatever the method.
+_ALWAYS_PRESENT = {"quadrature_error": 0.0, "error_coefficient": None}
 
 
 def describe(setup: Setup, last: Iteration, notes: list[str]) -> Contents:
     grid, record, records = setup.grid, last.record, last.state.records
     axes = AXES[: grid.dimension]
     variables = {
-        "density": Variable(axes, last.density, f"bohr^-{grid.dimension}"),
-        "potential": Variable(axes, last.potential, "hartree"),
+        "density": Variable(axes, last.density[0], f"bohr^-{grid.dimension}"),
+        "potential": Variable(axes, last.potential[0], "hartree"),
         **_coordinates(grid),
         **_atoms(setup),
         **_history(records),
@@ -36,16 +38,17 @@ def describe(setup: Setup, last: Iteration, notes: list[str]) -> Contents:
         "converged": record.converged,
         "iterations": len(records),
         "residual": record.residual,
-        "quadrature_error": record.quadrature_error,
+        **_ALWAYS_PRESENT,
+        **record.diagnostics,
         "negative_charge": record.negative_charge,
         "cell": grid.cell.tolist(),
         "origin": grid.origin.tolist(),
         "boundary": "periodic" if grid.periodic else "open",
-        "method": setup.method.factorization.name,
-        "error_coefficient": error_coefficient(setup.settings.method),
-        "settings": setup.resolved_settings(last.potential.layout),
-        "summary": [list(row) for row in setup.summary()],
-        "physics": setup.physics(),
+        "method": setup.settings.method.name,
+        **setup.method.attributes(setup.settings.method),
+        "settings": setup.resolved_settings(last.potential[0].layout),
+        "summary": [list(row) for row in summary(setup)],
+        "physics": physics(setup),
         "warnings": notes,
         "checksums": setup.checksums,
         "versions": {
@@ -58,9 +61,13 @@ def describe(setup: Setup, last: Iteration, notes: list[str]) -> Contents:
 
 
 def describe_restart(last: Iteration) -> Contents:
-    offset = last.state.density.map(difference, last.density)
-    variable = Variable(AXES[: len(offset.layout.shape)], offset, dtype=np.float32)
-    return Contents({"input_offset": variable}, {"tuning": tuning_as_json(last.state.tuning)})
+    """What separates the loop's next input from the stored output, and the solver's state."""
+    axes, solver = AXES[: len(last.density[0].layout.shape)], last.state.solver
+    variables = {
+        name: Variable(axes, following.map(difference, output), dtype=np.float32)
+        for name, following, output in zip(OFFSETS, last.state.density, last.density, strict=False)
+    }
+    return Contents(variables, {SOLVER_STATE: solver and solver.as_json()})
 
 
 def _coordinates(grid: Grid) -> dict[str, Variable]:
@@ -91,7 +98,10 @@ def _history(records: tuple[Record, ...]) -> dict[str, Variable]:
         "history_energy": column([record.energy for record in records], "hartree"),
         "history_mu": column([record.mu for record in records], "hartree"),
         "history_residual": column([record.residual for record in records]),
-        "history_time_nodes": column([record.time_nodes for record in records]),
+        **{
+            f"history_{name}": column([record.diagnostics.get(name, 0) for record in records])
+            for name in ("time_nodes", *records[-1].diagnostics)
+        },
         "history_seconds": column([sum(record.seconds.values()) for record in records], "s"),
         **{
             f"history_seconds_{phase}": column([record.seconds[phase] for record in records], "s")

@@ -3,8 +3,8 @@
 from stdask.arrays import Array, Region, Shape
 from stdask.parallel.executor import Executor
 from stdask.parallel.lazy import Lazy, total
-from stdask.scf.loop import Iteration
-from stdask.setup.resolve import Setup
+from stdask.scf.state import Iteration
+from stdask.setup.setup import Setup
 
 _NEGATIVE_SHARE = 0.01
 _EDGE_SHARE = 3e-3
@@ -17,17 +17,19 @@ def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
             f"the density is negative in places, by {record.negative_charge / record.particles:.1%}"
             " of the particle number; the factorization is poor for this potential"
         )
-    if record.converged and record.quadrature_error > setup.method.accuracy:
-        found.append(
-            f"the time integral reached an accuracy of {record.quadrature_error:.1e}, not "
-            f"{setup.method.accuracy:g}; some smearing would help"
-        )
+    if record.converged:
+        found += setup.method.doubts(record.diagnostics)
     if not setup.grid.periodic:
-        chunks = zip(last.density.blocks, last.density.layout.regions, strict=True)
+        chunks = zip(last.density[0].blocks, last.density[0].layout.regions, strict=True)
         sums = [Lazy(_edge_sum, block, region, setup.grid.shape) for block, region in chunks]
         [at_edge] = executor.run(total(sums))
         # What would lie beyond the box if the density kept its edge value for another bohr or so.
-        outside = at_edge * setup.grid.point_volume / setup.grid.spacing.min() / setup.wave_number
+        outside = (
+            at_edge
+            * setup.grid.point_volume
+            / setup.grid.spacing.min()
+            / setup.fermions.wave_number
+        )
         if outside > _EDGE_SHARE * record.particles:
             remedy = "enlarge system.cell" if setup.model else "give it more vacuum"
             found.append(f"the density reaches the edge of the open box; {remedy}")

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.parallel.executor import Executor, WorkerLost
-from stdask.scf.loop import State
-from stdask.setup.resolve import Setup
+from stdask.scf.state import State
+from stdask.setup.physics import physics
+from stdask.setup.setup import Setup
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock
 from stdask.storage.output import Output
@@ -23,6 +24,8 @@ _BYTES_PER_CORE_SECOND = 1e8
 
 
 class Mode(Enum):
+    """What a run does with what it finds at its output."""
+
     NEW = "new"
     RESUME = "resume"
     OVERWRITE = "overwrite"
@@ -46,16 +49,19 @@ def check_output(output: Output, setup: Setup, mode: Mode) -> None:
             "choose another output"
         )
     if mode is Mode.RESUME and checkpoints.latest:
-        _require_same(checkpoints.physics(), setup.physics(), f"the checkpoint of {output.path}")
+        _require_same(checkpoints.physics(), physics(setup), f"the checkpoint of {output.path}")
     elif mode is Mode.RESUME and output.exists():
-        _require_same(open_store(output.path).attrs["physics"], setup.physics(), str(output.path))
+        _require_same(open_store(output.path).attrs["physics"], physics(setup), str(output.path))
 
 
 def is_finished(output: Output, setup: Setup) -> bool:
     if Checkpoints(output.work).latest or not output.exists():
         return False
     facts = open_store(output.path).attrs
-    return facts["converged"] and facts["residual"] < setup.settings.scf.tolerance
+    scf, before = setup.settings.scf, facts["settings"]["scf"].get("energy_tolerance")
+    if scf.energy_tolerance and before:
+        return facts["converged"] and before <= scf.energy_tolerance
+    return facts["converged"] and facts["residual"] < scf.tolerance
 
 
 @dataclass
@@ -81,7 +87,7 @@ class Journal:
         write_progress(self.output, "running", state.records)
         interval = self.setup.settings.scf.checkpoint_interval
         if interval is None:
-            size = 8 * self.setup.grid.size * (1 + len(state.history.steps))
+            size = 8 * self.setup.grid.size * len(state.density) * (1 + len(state.mixer.steps))
             duration = self._last_duration or size / _BYTES_PER_CORE_SECOND / self.executor.cores
             interval = max(_LEAST_INTERVAL, duration / _SHARE)
         if time.monotonic() - self._saved_at >= interval:
@@ -92,7 +98,7 @@ class Journal:
         start = time.monotonic()
         self.lock.confirm()
         try:
-            self.checkpoints.save(state, self.setup.physics(), self.executor)
+            self.checkpoints.save(state, physics(self.setup), self.executor)
         except WorkerLost:
             raise
         except RunError as error:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from stdask.errors import RunError, StdaskWarning
-from stdask.job.assemble import assemble
+from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
 from stdask.job.doubts import doubts
 from stdask.job.journal import Journal, Mode, check_output, is_finished
@@ -16,8 +16,8 @@ from stdask.job.plan import check_fits
 from stdask.job.start import check_start, first_state
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.parallel.layout import Layout
-from stdask.scf.loop import Iteration, Record, State, iterate
-from stdask.setup.resolve import Setup
+from stdask.scf.state import Iteration, Record, State
+from stdask.setup.setup import Setup
 from stdask.signals import Stop, Stopped, stop_signals
 from stdask.storage.output import Output
 from stdask.storage.progress import remove_progress, set_state, write_progress
@@ -51,7 +51,7 @@ def solve(setup: Setup, executor: Executor, observer: Observer) -> "xarray.Datas
     def attempt() -> "xarray.Dataset":
         last = run.iterate()
         result = describe(setup, last, run.warn_of_doubts(last))
-        return in_memory(result, executor).assign_attrs(run.effort(0.0))
+        return in_memory(result, executor).assign_attrs(run.usage(0.0))
 
     return run.despite_losses(attempt)
 
@@ -81,6 +81,8 @@ def solve_into(
 
 @dataclass
 class Run:
+    """A calculation from its start to its end, with checkpoints, signals and lost workers."""
+
     setup: Setup
     executor: Executor
     observer: Observer
@@ -111,10 +113,10 @@ class Run:
     def iterate(self) -> Iteration:
         """To convergence or the iteration limit."""
         start, scf = time.perf_counter(), self.setup.settings.scf
-        problem, precondition = assemble(self.setup, self._layout, self.executor)
+        calculation = Calculation.of(self.setup, self._layout, self.executor, self._advanced)
         state = self._first_state()
         self._seconds["setup"] = time.perf_counter() - start
-        steps = iterate(problem, state, precondition, scf.tolerance, self.executor, self._advanced)
+        steps = calculation.iterations(state)
         try:
             while True:
                 last = next(steps)
@@ -139,7 +141,7 @@ class Run:
             warnings.warn(note, StdaskWarning, stacklevel=2)
         return notes
 
-    def effort(self, io_seconds: float) -> dict[str, Any]:
+    def usage(self, io_seconds: float) -> dict[str, Any]:
         usage = self.executor.usage()
         return {
             "seconds": {**self._seconds, "io": io_seconds},
@@ -153,7 +155,7 @@ class Run:
         if not (self.journal and self.journal.checkpoints.latest):
             earlier = self.journal.earlier if self.journal else self.setup.settings.scf.start
             return first_state(self.setup, earlier, self._layout, self.executor)
-        state = self.journal.checkpoints.load(self._layout, self.executor)
+        state = self.journal.checkpoints.load(self.setup.method, self._layout, self.executor)
         self.observer.remarked(f"Resuming after iteration {len(state.records)}.")
         return state
 
@@ -176,7 +178,7 @@ def _store(run: Run, journal: Journal) -> None:
             with output.publishing(journal.lock) as draft:
                 write_arrays(draft, result, describe_restart(last), run.executor)
                 seconds = journal.seconds + time.perf_counter() - start
-                seal(draft, {**result.attributes, **run.effort(seconds)})
+                seal(draft, {**result.attributes, **run.usage(seconds)})
         except WorkerLost:
             raise
         except RunError:

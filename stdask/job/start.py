@@ -10,14 +10,13 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.job.assemble import rough_density
 from stdask.parallel.executor import Executor
-from stdask.parallel.field import Field
+from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import resample
-from stdask.scf.loop import State
-from stdask.setup.resolve import Setup
-from stdask.solvers.trotter.solver import QuadratureState
-from stdask.solvers.trotter.state import load_tuning
-from stdask.storage.result import RESTART, grid_of, open_store
+from stdask.scf.state import State
+from stdask.setup.physics import physics
+from stdask.setup.setup import Setup
+from stdask.storage.result import DENSITIES, OFFSETS, RESTART, SOLVER_STATE, grid_of, open_store
 from stdask.storage.stores import load_field
 
 # A cell may be strained by this much, as along an equation of state.
@@ -38,12 +37,18 @@ def first_state(setup: Setup, earlier: Path | None, layout: Layout, executor: Ex
         state = _state_after(open_store(earlier), setup, layout)
     else:
         state = State(rough_density(setup, layout))
-    if setup.particles:
-        wanted, present = setup.particles / setup.grid.point_volume, state.density.map(np.sum)
-        state = replace(state, density=state.density.map(_scaled, wanted, present.total()))
-    executor.run(keep=[state.density])
+    state = replace(state, density=normalised(state.density, setup, executor))
     # Without an interaction the first pass already has the final potential.
     return replace(state, expected_residual=0) if setup.interaction.is_off else state
+
+
+def normalised(density: Components, setup: Setup, executor: Executor) -> Components:
+    """Scaled to the particle number, if that is given, and kept on the workers."""
+    if setup.particles:
+        wanted, present = setup.particles / setup.grid.point_volume, density[0].map(np.sum).total()
+        density = tuple(component.map(_scaled, wanted, present) for component in density)
+    executor.run(keep=density)
+    return density
 
 
 def _check_box(path: Path, setup: Setup) -> None:
@@ -62,21 +67,25 @@ def _check_box(path: Path, setup: Setup) -> None:
 def _state_after(store: Any, setup: Setup, layout: Layout) -> State:
     shape, facts = store["density"].shape, store.attrs
     stored = layout if shape == layout.shape else layout.scaled_to(shape)
-    # The stored density is the loop's output; the better input lies a little beside it.
-    offset = load_field(store[RESTART], "input_offset", stored)
-    density: Field = load_field(store, "density", stored).map(np.add, offset)
-    if shape != layout.shape:
-        density = resample(density, layout.shape).regroup(layout)
+    density = list(rough_density(setup, layout))
+    for index, (name, offset) in enumerate(zip(DENSITIES[: len(density)], OFFSETS, strict=False)):
+        if name not in store:
+            continue
+        # The stored density is the loop's output; the better input lies a little beside it.
+        one = load_field(store, name, stored).map(
+            np.add, load_field(store[RESTART], offset, stored)
+        )
+        density[index] = (
+            one if shape == layout.shape else resample(one, layout.shape).regroup(layout)
+        )
 
-    old, new = facts["physics"], setup.physics()
+    old, new = facts["physics"], physics(setup)
     changed = {key for key in old | new if old.get(key) != new.get(key)}
     if changed - {"grid.shape"}:
-        return State(density)
-    tuning = load_tuning(store[RESTART].attrs["tuning"])
-    if changed:
-        tuning = QuadratureState(error_ratio=tuning.error_ratio, mu_offset=tuning.mu_offset)
+        return State(tuple(density))
+    solver = setup.method.load_state(store[RESTART].attrs[SOLVER_STATE], same_grid=not changed)
     expected = max(facts["residual"], _RESIDUAL_ON_ANOTHER_GRID if changed else 0.0)
-    return State(density, tuning=tuning, expected_residual=expected)
+    return State(tuple(density), solver=solver, expected_residual=expected)
 
 
 def _scaled(block: Array, wanted: float, present: float) -> Array:

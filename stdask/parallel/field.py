@@ -17,6 +17,8 @@ from stdask.parallel.lazy import Lazy, total
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """One scalar on a chunked grid. Its methods build deferred calls, and compute nothing."""
+
     layout: Layout
     blocks: list[Lazy]
 
@@ -82,6 +84,10 @@ class Field:
         return [argument] * len(self.blocks)
 
 
+Components = tuple[Field, ...]
+"""A field of several components, all in one layout."""
+
+
 @dataclass(frozen=True, eq=False)
 class Mosaic:
     """Deferred tiles that make up one array."""
@@ -106,3 +112,12 @@ def dot(first: Array, second: Array) -> float:
     """Σ first · second. Lines add up in double precision, whatever the blocks' own."""
     rows = np.vecdot(*(np.reshape(block, (-1, block.shape[-1])) for block in (first, second)))
     return float(rows.sum(dtype=float))
+
+
+def integral(first: Sequence[Field], second: Sequence[Field], point_volume: float) -> Lazy:
+    """∫ first · second, summed over their components."""
+    return first[0].map(_integral, [*first[1:]], [*second], point_volume).total()
+
+
+def _integral(block: Array, others: list[Array], second: list[Array], volume: float) -> float:
+    return volume * sum(map(dot, [block, *others], second))

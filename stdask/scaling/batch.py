@@ -14,7 +14,7 @@ from stdask.scaling.launchers import job_of
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.request import Point
 from stdask.scaling.trial import Trial, failure
-from stdask.setup.resolve import Setup
+from stdask.setup.setup import Setup
 from stdask.slurm.header import header
 from stdask.slurm.launch import check_launchable, launcher, run_flags
 from stdask.slurm.profile import Profile

@@ -10,7 +10,7 @@ import xarray as xr
 from stdask.scaling.fit import PowerLaw, fit_power_law
 from stdask.scaling.measurement import PHASES, Measurement
 from stdask.scaling.request import Kind, Point
-from stdask.setup.resolve import Setup
+from stdask.setup.setup import Setup
 
 FORMAT = "stdask-scaling"
 FORMAT_VERSION = 1

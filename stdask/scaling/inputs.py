@@ -9,7 +9,8 @@ import numpy as np
 from stdask.errors import InputError
 from stdask.input.input_file import load_settings
 from stdask.scaling.request import ONCE, Repeat, spell_repeat
-from stdask.setup.resolve import Setup, resolve
+from stdask.setup.resolve import resolve
+from stdask.setup.setup import Setup
 from stdask.structures.load import load_structure
 
 

@@ -13,7 +13,7 @@ from stdask.parallel.resources import allowed_cores, allowed_memory
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.request import Point
 from stdask.scaling.trial import Trial
-from stdask.setup.resolve import Setup
+from stdask.setup.setup import Setup
 from stdask.slurm.launch import launcher, run_flags
 from stdask.slurm.profile import Profile
 

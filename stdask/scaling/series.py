@@ -19,7 +19,9 @@ from stdask.scaling.points import choose_points, kind_of
 from stdask.scaling.request import Point, Request
 from stdask.scaling.store import Store
 from stdask.scaling.trial import Trial
-from stdask.setup.resolve import Setup, resolve
+from stdask.setup.physics import physics
+from stdask.setup.resolve import resolve
+from stdask.setup.setup import Setup
 from stdask.storage.lock import Lock
 
 _REMEDY = "choose another output, or --overwrite it"
@@ -115,10 +117,12 @@ class Series:
 def _identity(setup: Setup) -> dict[str, str]:
     """All of the input that decides the answer, or the time that it takes."""
     tables = setup.settings.as_json()
-    effort = {f"scf.{key}": str(value) for key, value in tables["scf"].items()}
-    return {**setup.physics(), **effort, "grid.chunks": str(tables["grid"]["chunks"])}
+    # A key that is not set is left out, so that a new one does not orphan stored series.
+    scf = {f"scf.{key}": str(value) for key, value in tables["scf"].items() if value is not None}
+    return {**physics(setup), **scf, "grid.chunks": str(tables["grid"]["chunks"])}
 
 
 def _comparable(attributes: dict[str, Any]) -> dict[str, str]:
     keys = ("kind", "launcher", "stdask_version")
-    return {**{key: attributes[key] for key in keys}, **attributes["input"]}
+    given = {key: value for key, value in attributes["input"].items() if value != "None"}
+    return {**{key: attributes[key] for key in keys}, **given}

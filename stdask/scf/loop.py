@@ -1,168 +1,111 @@
-"""The self-consistent loop of eqs. (2a) to (2c).
+"""The self-consistent loop: V = δE/δn, eq. (2b), and n = n[V − μ], eq. (2a), until they agree.
 
 It yields its state after each iteration; stopping, logging and checkpoints are the caller's.
 """
 
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Field, dot
+from stdask.parallel.executor import Runner
+from stdask.parallel.field import Components, Field, integral
+from stdask.parallel.lazy import total
 from stdask.scf.mixing import PulayMixer
-from stdask.scf.problem import Problem
-from stdask.solvers.trotter.method import Tolerances
-from stdask.solvers.trotter.solver import QuadratureState, TrotterSolver
-from stdask.solvers.trotter.survey import measure_histogram
-
-Preconditioner = Callable[[Field, Field], Field]
-
-# Errors this far below the last residual do not slow the loop.
-_HARMLESS_SHARE = 0.01
-_ROUGH_RESIDUAL = 0.3
-
-
-@dataclass(frozen=True)
-class Record:
-    """The scalars of one iteration."""
-
-    energy_parts: dict[str, float]
-    mu: float
-    particles: float
-    residual: float
-    negative_charge: float
-    time_nodes: int
-    quadrature_error: float
-    seconds: dict[str, float]
-    converged: bool
-
-    @property
-    def energy(self) -> float:
-        return sum(self.energy_parts.values())
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """All that the next iteration needs."""
-
-    density: Field
-    history: PulayMixer = field(default_factory=PulayMixer)
-    tuning: QuadratureState = field(default_factory=QuadratureState)
-    records: tuple[Record, ...] = ()
-    expected_residual: float = _ROUGH_RESIDUAL
-    """It sets how exact the next iteration needs to be."""
-
-
-@dataclass(frozen=True, eq=False)
-class Iteration:
-    potential: Field
-    density: Field
-    """The output density, which belongs to `potential`."""
-    state: State
-
-    @property
-    def record(self) -> Record:
-        return self.state.records[-1]
+from stdask.scf.problem import Convergence, Problem
+from stdask.scf.state import Iteration, Record, State
 
 
 def iterate(
-    problem: Problem,
-    state: State,
-    precondition: Preconditioner,
-    tolerance: float,
-    executor: Runner,
-    advance: Advance | None = None,
+    problem: Problem, state: State, convergence: Convergence, runner: Runner
 ) -> Iterator[Iteration]:
-    """Iterate until the distance between input and output density is below `tolerance`."""
-    filler = TrotterSolver(problem.method, problem.grid, problem.filling, executor, advance)
+    """Every iteration from `state` on, up to the first that has converged."""
     while not (state.records and state.records[-1].converged):
-        iteration = _iteration(problem, state, precondition, tolerance, filler)
+        iteration = _iteration(problem, state, convergence, runner)
         state = iteration.state
         yield iteration
         del iteration
 
 
 def _iteration(
-    problem: Problem,
-    state: State,
-    precondition: Preconditioner,
-    tolerance: float,
-    filler: TrotterSolver,
+    problem: Problem, state: State, convergence: Convergence, runner: Runner
 ) -> Iteration:
-    grid, executor, clock = problem.grid, filler.executor, _Stopwatch()
-
-    energies, potentials = {}, []
-    for term in problem.terms:
-        energies[term.name], potential = term(state.density)
-        potentials.append(potential)
-    potential = problem.external.map(_sum, potentials)
-    integrals = state.density.map(_integrals, [problem.external, potential]).total()
-    levels, (external, effective), *interaction = executor.run(
-        measure_histogram(potential, grid, problem.method),
-        integrals,
-        *energies.values(),
-        keep=[potential],
-    )
-    del potentials, integrals
-    energies = dict(zip(energies, interaction, strict=True))
+    volume, clock = problem.grid.point_volume, _Stopwatch()
+    potential, energies, potential_energy = _effective_potential(problem, state.density, runner)
     clock.lap("poisson")
 
-    effort = _effort(problem.method.accuracy, tolerance, state.expected_residual)
-    occupied, tuning = filler(potential, levels, effort, state.tuning)
+    tolerance = convergence.distance(state.records[-1].particles) if state.records else None
+    solution = problem.solver.solve(
+        potential, state.solver, tolerance or convergence.tolerance, state.expected_residual
+    )
     clock.lap("density")
-    clock.laps["halo"] = occupied.halo_seconds
-    clock.laps["density"] -= occupied.halo_seconds
+    clock.laps["halo"] = solution.halo_seconds
+    clock.laps["density"] -= solution.halo_seconds
 
-    residual = occupied.density.map(difference, state.density)
-    sizes, overlaps = executor.run(
-        residual.map(_sizes, occupied.density).total(),
-        state.history.overlaps_with(residual),
-        keep=[residual],
+    pairs = zip(solution.density, state.density, strict=True)
+    residual = tuple(output.map(difference, given) for output, given in pairs)
+    sizes, overlaps = runner.run(
+        residual[0].map(_sizes, [*residual[1:]], [*solution.density]).total(),
+        state.mixer.overlaps_with(residual),
+        keep=residual,
     )
-    distance = float(sizes[0]) * grid.point_volume / occupied.particles
-    converged = bool(distance < tolerance and tuning.settled(problem.method.accuracy))
-    history, density = state.history, state.density
-    if problem.method.factorization.is_local and history.stalled_at(overlaps):
-        # With exchange, a Thomas–Fermi density jumps at its edge, which misleads the extrapolation.
-        history, overlaps = PulayMixer(), overlaps[-1:]
-    if not converged:
-        history = history.extended(residual, overlaps, lambda r: precondition(r, occupied.states))
-        density = density.map(np.add, history.steps[-1])
-        executor.run(keep=[density, history.steps[-1]])
-    clock.lap("mixing")
-
-    # Eq. (1) at the input density, in which it is stationary.
-    parts = {
-        "kinetic": occupied.energy - effective * grid.point_volume,
-        "external": external * grid.point_volume,
-        **energies,
-        "ion_ion": problem.ion_energy,
-    }
+    change, negative, *moment = (float(size) * volume for size in sizes)
     record = Record(
-        energy_parts={name: float(value) for name, value in parts.items()},
-        mu=occupied.mu,
-        particles=occupied.particles,
-        residual=distance,
-        negative_charge=float(sizes[1]) * grid.point_volume,
-        time_nodes=len(tuning.nodes or ()),
-        quadrature_error=tuning.error,
+        # The Harris–Foulkes energy, eq. (1): E = (E1 + μN) − ∫ V n_in + Σ term[n_in].
+        # It is stationary in the input density.
+        energy_parts={"kinetic": solution.energy - potential_energy, **energies},
+        mu=solution.mu,
+        particles=solution.particles,
+        residual=change / solution.particles,
+        negative_charge=negative,
         seconds=clock.laps,
-        converged=converged,
+        converged=False,
+        diagnostics={**solution.diagnostics, **({"magnetization": moment[0]} if moment else {})},
     )
-    state = State(density, history, tuning, (*state.records, record), distance)
-    return Iteration(potential, occupied.density, state)
+    mixer, density = state.mixer, state.density
+    if solution.settled and convergence.met(state.records, record):
+        record = replace(record, converged=True)
+    else:
+        if problem.restart_when_stalled and mixer.stalled_at(overlaps):
+            mixer, overlaps = PulayMixer(), overlaps[-1:]
+        mixer = mixer.extended(residual, overlaps, lambda r: problem.precondition(r, solution.ldos))
+        step = mixer.steps[-1]
+        density = tuple(one.map(np.add, by) for one, by in zip(density, step, strict=True))
+        runner.run(keep=[*density, *step])
+    clock.lap("mixing")
+    state = State(density, mixer, solution.state, (*state.records, record), record.residual)
+    return Iteration(potential, solution.density, state)
 
 
-def _effort(accuracy: float, tolerance: float, residual: float) -> Tolerances:
-    """Early iterations make do with fewer time nodes and less precision."""
-    slack = _HARMLESS_SHARE * min(residual, _ROUGH_RESIDUAL) if residual > 10 * tolerance else 0.0
-    return Tolerances(max(accuracy, slack), max(min(accuracy, tolerance) / 4, slack / 4))
+def _effective_potential(
+    problem: Problem, density: Components, runner: Runner
+) -> tuple[Components, dict[str, float], float]:
+    """The potential V, which is kept; the terms' energies by name; and ∫ V n."""
+    energies, potentials = zip(*(term(density) for term in problem.terms), strict=True)
+    potential = tuple(
+        _summed([parts[index] for parts in potentials if index < len(parts)], component)
+        for index, component in enumerate(density)
+    )
+    names = list(dict.fromkeys(term.name for term in problem.terms))
+    by_name = [
+        total([e for e, term in zip(energies, problem.terms, strict=True) if term.name == name])
+        for name in names
+    ]
+    potential_energy, *values = runner.run(
+        integral(density, potential, problem.grid.point_volume), *by_name, keep=potential
+    )
+    return potential, dict(zip(names, map(float, values), strict=True)), float(potential_energy)
+
+
+def _summed(fields: Sequence[Field], like: Field) -> Field:
+    return fields[0].map(_sum, [*fields[1:]]) if fields else like.map(np.zeros_like)
 
 
 class _Stopwatch:
+    """The seconds of each phase."""
+
     def __init__(self) -> None:
         self.laps: dict[str, float] = {}
         self._last = time.perf_counter()
@@ -179,16 +122,15 @@ def _sum(block: Array, others: list[Array]) -> Array:
     return result
 
 
-def _integrals(density: Array, potentials: list[Array]) -> Array:
-    return np.array([dot(density, potential) for potential in potentials])
-
-
 def difference(first: Array, second: Array) -> Array:
     """Of two similar densities: it is small, so single precision holds it."""
     return np.subtract(first, second, out=np.empty(first.shape, np.float32), casting="same_kind")
 
 
-def _sizes(residual: Array, density: Array) -> Array:
-    return np.array(
-        [np.abs(residual).sum(dtype=float), np.abs(density[density < 0]).sum(dtype=float)]
-    )
+def _sizes(residual: Array, spin_residual: list[Array], density: list[Array]) -> Array:
+    """Sums of Σ_σ |r_σ|, of the negative density and of the spin density."""
+    change = np.abs(residual)
+    for other in spin_residual:
+        np.maximum(change, np.abs(other), out=change)
+    parts = (change, -density[0][density[0] < 0], *density[1:])
+    return np.array([part.sum(dtype=float) for part in parts])

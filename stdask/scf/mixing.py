@@ -1,4 +1,4 @@
-"""Pulay's extrapolation from the earlier steps of the loop."""
+"""Pulay's extrapolation from the earlier steps of the loop: Chem. Phys. Lett. 73, 393 (1980)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Field, dot
-from stdask.parallel.lazy import Lazy
+from stdask.parallel.field import Components, dot
+from stdask.parallel.lazy import Lazy, total
 
 DEPTH = 12
 _STALLED_RATIO = 0.7
@@ -15,34 +15,38 @@ _STALLED_RATIO = 0.7
 
 @dataclass(frozen=True, eq=False)
 class PulayMixer:
-    """Residuals, oldest first, and the step that the input density took after each.
+    """Residuals n_out − n_in, oldest first, and the step that the input density took after each.
 
-    Both shrink as the loop converges, so single precision holds them well enough.
+    The next input is Σ c_i n_i + P Σ c_i r_i, where the c_i sum to one and make Σ c_i r_i shortest.
+    Residuals and steps shrink as the loop converges, so single precision holds them well enough.
     """
 
-    residuals: tuple[Field, ...] = ()
-    steps: tuple[Field, ...] = ()
+    residuals: tuple[Components, ...] = ()
+    steps: tuple[Components, ...] = ()
     overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
-    def overlaps_with(self, residual: Field) -> Lazy:
+    def overlaps_with(self, residual: Components) -> Lazy:
         """The overlaps of a new residual with the earlier ones and with itself."""
-        return residual.map(_overlaps, [*self.residuals, residual]).total()
+        columns = zip(*self.residuals, residual, strict=True)
+        return total([column[-1].map(_overlaps, [*column]).total() for column in columns])
 
     def stalled_at(self, overlaps: Array) -> bool:
         """Whether a new residual, of these overlaps, is hardly less than the last."""
         return bool(self.residuals) and overlaps[-1] > _STALLED_RATIO**2 * self.overlaps[-1, -1]
 
     def extended(
-        self, residual: Field, overlaps: Array, precondition: Callable[[Field], Field]
+        self,
+        residual: Components,
+        overlaps: Array,
+        precondition: Callable[[Components], Components],
     ) -> "PulayMixer":
-        """The history with one more residual, and the step that it calls for."""
+        """The mixer with one more residual, and the step that it calls for."""
         matrix = np.pad(self.overlaps, (0, 1))
         matrix[-1, :] = matrix[:, -1] = overlaps
         weights = _least_residual_weights(matrix)
-        best_residual = residual.map(_combination, weights[-1], weights[:-1], [*self.residuals])
+        best_residual = _combined(residual, weights[-1], weights[:-1], self.residuals)
         # The best input lies behind the current one by each step's share of the older weights.
-        back = -np.cumsum(weights[:-1])
-        step = precondition(best_residual).map(_combination, 1.0, back, [*self.steps])
+        step = _combined(precondition(best_residual), 1.0, -np.cumsum(weights[:-1]), self.steps)
         kept = slice(-DEPTH, None)
         return PulayMixer(
             (*self.residuals, residual)[kept], (*self.steps, step)[kept], matrix[kept, kept]
@@ -56,6 +60,13 @@ def _least_residual_weights(overlaps: Array) -> Array:
     cosines = overlaps * scale * scale[:, None] + 1e-6 * np.eye(len(scale))
     weights = scale * np.linalg.solve(cosines, scale / scale.max())
     return weights / weights.sum()
+
+
+def _combined(
+    first: Components, weight: float, weights: Array, others: tuple[Components, ...]
+) -> Components:
+    columns = zip(first, *others, strict=True)
+    return tuple(one.map(_combination, weight, weights, rest) for one, *rest in columns)
 
 
 def _overlaps(block: Array, others: list[Array]) -> Array:

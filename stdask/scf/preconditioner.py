@@ -15,7 +15,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.coarse import blur, coarsened, low_pass, refined
-from stdask.parallel.field import Field
+from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
@@ -32,6 +32,8 @@ _MAX_STEPS = 200
 
 @dataclass(frozen=True, eq=False)
 class Screening:
+    """The LDOS preconditioner, (1 − χ v)⁻¹. The spin density passes unscreened."""
+
     spectrum: Spectrum
     interaction: Field
     """The multiplier on the coarse grid, worth keeping on the workers."""
@@ -53,18 +55,19 @@ class Screening:
         [states] = FermiGas(grid.dimension).states(np.array([wave_number**2 / 2]))
         return cls(coarse.spectrum, interaction, fixed_particles, _STATES_NOISE * states, threads)
 
-    def __call__(self, residual: Field, states: Field) -> Field:
+    def __call__(self, components: Components, ldos: Field) -> Components:
+        residual, *spin = components
         shape = self.spectrum.grid.shape
         induced = Lazy(
             _screening_charge,
             coarsened(residual, shape, low_pass),
-            Lazy(_above, coarsened(states, shape, blur), self.least_states),
+            Lazy(_above, coarsened(ldos, shape, blur), self.least_states),
             self.interaction.blocks[0],
             self.spectrum,
             self.fixed_particles,
             self.threads,
         )
-        return residual.map(np.add, refined(induced, shape, residual.layout))
+        return residual.map(np.add, refined(induced, shape, residual.layout)), *spin
 
 
 def _roll_off(multiplier: Array, spectrum: Spectrum, cutoff: float) -> Array:

@@ -1,21 +1,48 @@
-"""What the self-consistent loop solves."""
+"""What the self-consistent loop solves, and when it has done so."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from stdask.parallel.field import Field
-from stdask.solvers.trotter.method import TrotterMethod
-from stdask.solvers.trotter.solver import Filling
+from stdask.parallel.field import Components, Field
+from stdask.scf.state import Record
+from stdask.solvers.interface import Solver
 from stdask.system.grid import Grid
 from stdask.terms import Term
+
+Preconditioner = Callable[[Components, Field], Components]
+"""From a residual and the local density of states to the step that would cancel the residual."""
+
+# The Harris–Foulkes energy errs by less than this many hartree per particle, times the residual².
+_STIFFNESS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Fermions in an external potential, and how they interact."""
+    """The fixed point n = solver(Σ δterm/δn), with the means to reach it."""
 
     grid: Grid
-    external: Field
     terms: tuple[Term, ...]
-    method: TrotterMethod
-    filling: Filling
-    ion_energy: float = 0.0
+    solver: Solver
+    precondition: Preconditioner
+    restart_when_stalled: bool = False
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The stopping rule: on the distance ∫|n_out − n_in|/N, or else on the total energy."""
+
+    tolerance: float
+    energy_tolerance: float | None = None
+
+    def distance(self, particles: float) -> float:
+        """The largest residual that counts as converged."""
+        if self.energy_tolerance is None:
+            return self.tolerance
+        return (self.energy_tolerance / (_STIFFNESS * particles)) ** 0.5
+
+    def met(self, earlier: Sequence[Record], last: Record) -> bool:
+        if last.residual >= self.distance(last.particles):
+            return False
+        if self.energy_tolerance is None:
+            return True
+        return bool(earlier) and abs(last.energy - earlier[-1].energy) < self.energy_tolerance

@@ -45,7 +45,13 @@ def choose_shape(settings: GridSettings, cell: Array, spacings: Spacings, who: s
     return shape
 
 
-def model_shape(settings: GridSettings, model: Model, fermi_wave_number: float) -> Shape:
+def model_shape(
+    settings: GridSettings,
+    model: Model,
+    fermi_wave_number: float,
+    needs: tuple[Spacings, str] | None,
+) -> Shape:
+    """`needs` are those of the method, if it has any beyond those of the gas."""
     wave_number = max([fermi_wave_number, *(one.wave_number for one in model.potentials)])
     needed = math.pi / (_BAND * wave_number)
     if stored := model.stored:
@@ -57,7 +63,7 @@ def model_shape(settings: GridSettings, model: Model, fermi_wave_number: float) 
         settings = settings.model_copy(update={"shape": stored.shape})
     shortest = np.linalg.norm(model.cell, axis=1).min()
     default = min(needed / _DEFAULT_REFINEMENT[model.dimension], shortest / _FEWEST_DEFAULT_POINTS)
-    return choose_shape(settings, model.cell, Spacings(default, needed), "this gas")
+    return choose_shape(settings, model.cell, *(needs or (Spacings(default, needed), "this gas")))
 
 
 def fast_shape(counts: Array) -> Shape:

@@ -9,9 +9,9 @@ from stdask.errors import InputError, StdaskWarning
 from stdask.input.settings import SystemSettings
 from stdask.pseudopotentials.builtin import BUILTIN_SYMBOLS, builtin_species, gaussian_nucleus
 from stdask.pseudopotentials.formats import read_pseudopotential
+from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.system.structure import Structure
-from stdask.terms.local_potential import Ions
 
 
 def choose_ions(structure: Structure, system: SystemSettings, xc: str) -> Ions:

@@ -11,7 +11,7 @@ from stdask.errors import InputError
 from stdask.input.model_settings import LatticeSettings
 from stdask.input.settings import SystemSettings
 from stdask.setup.potential_files import StoredPotential, open_potential
-from stdask.solvers.trotter.solver import Filling, GivenMu, GivenParticles
+from stdask.system.filling import Filling, GivenMu, GivenParticles
 from stdask.system.jellium import Jellium, Slab, Sphere, heights
 from stdask.system.potentials import (
     ConstantForce,

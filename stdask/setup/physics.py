@@ -1,19 +1,16 @@
 """A set-up in words: for a person to read, and for two runs to compare."""
 
 import hashlib
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.solvers.trotter.choice import chosen_factors, error_coefficient
+from stdask.setup.setup import Setup
 from stdask.system.potentials import numbers
 
-if TYPE_CHECKING:
-    from stdask.setup.resolve import Setup
 
-
-def summary(setup: "Setup") -> list[tuple[str, str]]:
+def summary(setup: Setup) -> list[tuple[str, str]]:
+    """Labelled rows on the system, its interaction and its method."""
     rows = []
     if (structure := setup.structure) and setup.ions:
         rows += [("system", f"{structure.formula}, {setup.particles:.10g} electrons")]
@@ -26,14 +23,14 @@ def summary(setup: "Setup") -> list[tuple[str, str]]:
         rows += [("system", f"{model.dimension}D model, {filling}")]
         rows += [("potential", part) for part in parts or ["zero"]]
     rows += [("interaction", str(setup.interaction))]
-    if delta := error_coefficient(setup.settings.method):
-        factors = chosen_factors(setup.settings.method)
-        x = factors and numbers(np.round([factors.x1, factors.x2, factors.x3, factors.x4], 5))
-        rows += [("factors", f"{f'x = {x}, ' if x else ''}error coefficient {delta:.5g}")]
-    return rows
+    return rows + setup.method.summary(setup.settings.method)
 
 
-def physics(setup: "Setup") -> dict[str, str]:
+def physics(setup: Setup) -> dict[str, str]:
+    """By input key, the value or checksum of all that decides the converged answer.
+
+    Stored runs are compared by these texts, so a new key must be absent at its default.
+    """
     grid, method, interaction = setup.grid, setup.settings.method, setup.interaction
     values = {
         **_structure(setup),
@@ -42,13 +39,9 @@ def physics(setup: "Setup") -> dict[str, str]:
         "system.charge": setup.settings.system.charge,
         "grid.shape": list(grid.shape),
         "method.name": method.name,
-        "method.z": (method.z or 0.0) if method.name == "st5" else None,
-        "method.coefficients": method.coefficients,
         "method.smearing": method.smearing,
         "method.occupation": method.occupation if method.smearing else None,
-        # An automatic halo has last digits in which two machines may differ.
-        "method.halo": f"{setup.method.halo:.5g}",
-        "method.accuracy": method.accuracy,
+        **{f"method.{key}": value for key, value in setup.method.physics(method).items()},
         "interaction.pair": f"{interaction.name} {interaction.formula}".strip(),
         "interaction.direct": str(interaction.direct).lower(),
         "interaction.xc": interaction.xc,
@@ -56,7 +49,7 @@ def physics(setup: "Setup") -> dict[str, str]:
     return {key: _text(value) for key, value in values.items() if value is not None}
 
 
-def _structure(setup: "Setup") -> dict[str, object]:
+def _structure(setup: Setup) -> dict[str, object]:
     structure, system = setup.structure, setup.settings.system
     if not (structure and setup.ions):
         return {}
@@ -69,7 +62,7 @@ def _structure(setup: "Setup") -> dict[str, object]:
     return values
 
 
-def _model(setup: "Setup") -> dict[str, object]:
+def _model(setup: Setup) -> dict[str, object]:
     if not (model := setup.model):
         return {}
     return {

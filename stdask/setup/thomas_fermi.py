@@ -12,9 +12,9 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.setup.interaction import Interaction
 from stdask.setup.model import Model
-from stdask.solvers.trotter.solver import Filling, GivenMu
 from stdask.system.balls import ball_volume, gas_density
 from stdask.system.fermi_gas import FermiGas
+from stdask.system.filling import Filling, GivenMu
 from stdask.system.histogram import PotentialHistogram, tally_potential
 
 _POINTS = 1 << 17

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from dataclasses import dataclass
 
 from stdask.job.plan import Plan, plan
-from stdask.setup.resolve import Setup
+from stdask.setup.setup import Setup
 from stdask.slurm.profile import Profile
 from stdask.slurm.values import clock
 

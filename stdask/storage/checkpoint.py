@@ -4,7 +4,7 @@ Each is built under another name and renamed when whole; only then is the one be
 """
 
 import shutil
-from dataclasses import asdict, dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +14,32 @@ import zarr
 from stdask.errors import InputError
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
-from stdask.scf.loop import Record, State
 from stdask.scf.mixing import PulayMixer
-from stdask.solvers.trotter.state import load_tuning, tuning_as_json
+from stdask.scf.state import Record, State
+from stdask.solvers.interface import Method
 from stdask.storage.files import flush, flush_tree, writing
+from stdask.storage.result import SOLVER_STATE
 from stdask.storage.stores import AXES, Variable, load_field, store_variables
 
 FORMAT_VERSION = 1
 _PREFIX = "checkpoint-"
+_COMPONENT_PREFIXES = ("", "spin_")
+# A stored record has these keys, in the order of Record's fields, and then its diagnostics.
+_RECORD_KEYS = (
+    "energy_parts",
+    "mu",
+    "particles",
+    "residual",
+    "negative_charge",
+    "seconds",
+    "converged",
+)
 
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """Those of one run, in its work folder."""
+
     folder: Path
 
     @property
@@ -35,38 +49,44 @@ class Checkpoints:
     def physics(self) -> dict[str, str]:
         return self._open().attrs["physics"]
 
-    def load(self, layout: Layout, executor: Executor) -> State:
+    def load(self, method: Method, layout: Layout, executor: Executor) -> State:
         """The latest state, in any layout."""
         group = self._open()
         facts, depth = group.attrs, len(group.attrs["overlaps"])
-        fields = [load_field(group, name, layout) for name in _field_names(depth)]
-        executor.run(keep=fields)
+        prefixes = _COMPONENT_PREFIXES[: facts.get("components", 1)]
+        fields = [
+            tuple(load_field(group, prefix + name, layout) for prefix in prefixes)
+            for name in _field_names(depth)
+        ]
+        executor.run(keep=[one for components in fields for one in components])
         overlaps = np.reshape(facts["overlaps"], (depth, depth)).astype(float)
         return State(
             fields[0],
             PulayMixer(tuple(fields[1::2]), tuple(fields[2::2]), overlaps),
-            load_tuning(facts["tuning"]),
-            tuple(Record(**record) for record in facts["records"]),
+            facts[SOLVER_STATE] and method.load_state(facts[SOLVER_STATE], same_grid=True),
+            tuple(map(_loaded_record, facts["records"])),
             facts["expected_residual"],
         )
 
     def save(self, state: State, physics: dict[str, str], executor: Executor) -> None:
-        history, earlier, draft = state.history, self._all(), self.folder / "draft"
-        pairs = zip(history.residuals, history.steps, strict=True)
+        mixer, earlier, draft = state.mixer, self._all(), self.folder / "draft"
+        pairs = zip(mixer.residuals, mixer.steps, strict=True)
         fields = [state.density, *(field for pair in pairs for field in pair)]
-        axes = AXES[: len(state.density.layout.shape)]
+        axes = AXES[: len(state.density[0].layout.shape)]
         variables = {
-            name: Variable(axes, field, dtype=np.float32 if index else np.float64)
-            for index, (name, field) in enumerate(
-                zip(_field_names(len(history.steps)), fields, strict=True)
+            prefix + name: Variable(
+                axes, one, dtype=np.float64 if name == "density" else np.float32
             )
+            for name, components in zip(_field_names(len(mixer.steps)), fields, strict=True)
+            for prefix, one in zip(_COMPONENT_PREFIXES, components, strict=False)
         }
         attributes = {
             "checkpoint_version": FORMAT_VERSION,
             "physics": physics,
-            "overlaps": history.overlaps.tolist(),
-            "tuning": tuning_as_json(state.tuning),
-            "records": [asdict(record) for record in state.records],
+            "components": len(state.density),
+            "overlaps": mixer.overlaps.tolist(),
+            SOLVER_STATE: state.solver and state.solver.as_json(),
+            "records": [_stored_record(record) for record in state.records],
             "expected_residual": state.expected_residual,
         }
         try:
@@ -108,3 +128,12 @@ def _number(path: Path) -> int:
 
 def _field_names(depth: int) -> list[str]:
     return ["density", *(f"{kind}_{age}" for age in range(depth) for kind in ("residual", "step"))]
+
+
+def _stored_record(record: Record) -> dict[str, Any]:
+    return {**dict(zip(_RECORD_KEYS, astuple(record), strict=False)), **record.diagnostics}
+
+
+def _loaded_record(stored: dict[str, Any]) -> Record:
+    diagnostics = {key: value for key, value in stored.items() if key not in _RECORD_KEYS}
+    return Record(*(stored[key] for key in _RECORD_KEYS), diagnostics)  # type: ignore[call-arg]

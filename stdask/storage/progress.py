@@ -14,7 +14,7 @@ from stdask.storage.lock import seems_held
 from stdask.storage.output import Output
 
 if TYPE_CHECKING:
-    from stdask.scf.loop import Record
+    from stdask.scf.state import Record
 
 RunState = Literal["running", "stopped", "failed"]
 

@@ -22,10 +22,17 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 RESTART = "restart"
 """The subgroup with what a later run needs to take up exactly where this one ended."""
+DENSITIES = ("density", "spin_density")
+OFFSETS = ("input_offset", "spin_input_offset")
+"""In that subgroup: for each of the `DENSITIES`, what the loop's next input would add to it."""
+SOLVER_STATE = "tuning"
+"""The attribute, of that subgroup and of a checkpoint, that holds a solver's state."""
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
+    """What a Zarr group is to hold."""
+
     variables: Mapping[str, Variable]
     attributes: Mapping[str, Any]
 

@@ -21,6 +21,8 @@ class Sites:
 
     coordinates: Array
     kinds: Array
+    atoms: Array
+    """Of which atom each is an image."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ def sites_by_chunk(
             np.searchsorted(along, end - shifts) for end in (start - reach, stop + reach)
         )
         chosen = np.concatenate([order[i:j] for i, j in zip(firsts, lasts, strict=True)])
-        near = Sites(sites.coordinates[chosen], sites.kinds[chosen])
+        near = Sites(sites.coordinates[chosen], sites.kinds[chosen], sites.atoms[chosen])
         near.coordinates[:, axis] += np.repeat(shifts, lasts - firsts)
         yield from sites_by_chunk(near, grid, edges, radius, axis + 1)
 

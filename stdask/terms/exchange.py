@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Field, dot
+from stdask.parallel.field import Components, dot
 from stdask.parallel.lazy import Lazy
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
 from stdask.system.tables import cubic_lookup
+from stdask.terms import Term
 
 # The tables, in ln n, start this far below the floor and end this far above what a grid resolves.
 _STEP = 0.01
@@ -19,7 +20,7 @@ _BELOW_FLOOR, _ABOVE_RESOLVED = 1e-8, 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Exchange:
+class Exchange(Term):
     """As in `LocalDensity`, it sees n³/(n² + floor²) for n > 0, and zero below."""
 
     point_volume: float
@@ -37,9 +38,9 @@ class Exchange:
         wave_numbers = (densities / gas_density(dimension)) ** (1 / dimension)
         return cls(grid.point_volume, floor, *pair.exchange(wave_numbers))
 
-    def __call__(self, density: Field) -> tuple[Lazy, Field]:
-        both = density.map(_exchange, self)
-        return both[0].total(), both[1]
+    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+        both = density[0].map(_exchange, self)
+        return both[0].total(), (both[1],)
 
 
 def _exchange(density: Array, term: Exchange) -> tuple[float, Array]:

@@ -6,20 +6,23 @@ from functools import partial
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Field, dot
+from stdask.parallel.field import Components, Field, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
 from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
+from stdask.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
-class Hartree:
+class Hartree(Term):
+    """E = ½ ∬ n(r) v(r − r′) n(r′), and V = v ∗ n."""
+
     pair: Pair
     spectrum: Spectrum
     multiplier: Field
-    """Worth keeping on the workers."""
+    """v(q), in the spectrum's layout."""
     name: str = "hartree"
 
     @classmethod
@@ -32,10 +35,13 @@ class Hartree:
             multiplier = multiplier.map(np.add, smooth)
         return cls(pair, spectrum, multiplier)
 
-    def __call__(self, density: Field) -> tuple[Lazy, Field]:
-        potential = self.spectrum.convolve(density, self.multiplier)
-        energy = potential.map(_energy, density, self.spectrum.grid.point_volume).total()
-        return energy, potential
+    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+        potential = (self.spectrum.convolve(density[0], self.multiplier),)
+        return integral(potential, density[:1], self.spectrum.grid.point_volume / 2), potential
+
+    @property
+    def constants(self) -> list[Field]:
+        return [self.multiplier]
 
 
 def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
@@ -43,7 +49,3 @@ def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
     if spectrum.grid.periodic:
         return pair.transform(q_squared)
     return pair.short_range_transform(q_squared, spectrum.grid.resolved_width)
-
-
-def _energy(potential: Array, density: Array, point_volume: float) -> float:
-    return dot(potential, density) * point_volume / 2

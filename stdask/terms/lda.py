@@ -10,8 +10,9 @@ import numba
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Field
+from stdask.parallel.field import Components
 from stdask.parallel.lazy import Lazy
+from stdask.terms import Term
 
 # Suzuki–Trotter densities change sign in vacuum, where n^(1/3) has an infinite slope that would
 # stall the loop. The functional therefore sees n³/(n² + floor²) for n > 0, and zero below.
@@ -24,15 +25,17 @@ _A, _B, _C, _D = 0.0311, -0.048, 0.0020, -0.0116
 
 
 @dataclass(frozen=True)
-class LocalDensity:
+class LocalDensity(Term):
+    """E = ∫ n ε_xc(n), with the energy per particle ε_xc of the uniform gas."""
+
     point_volume: float
     correlation: bool = True
     floor: float = DENSITY_FLOOR
     name: str = "xc"
 
-    def __call__(self, density: Field) -> tuple[Lazy, Field]:
-        both = density.map(_local_density, self)
-        return both[0].total(), both[1]
+    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+        both = density[0].map(_local_density, self)
+        return both[0].total(), (both[1],)
 
 
 def _local_density(density: Array, term: LocalDensity) -> tuple[float, Array]:

@@ -10,26 +10,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Field
+from stdask.parallel.field import Components, Field
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
-class Rounded:
+class Rounded(Term):
     """`term` sees max(n, 0), but (n + width)²/(4 width) where |n| < width."""
 
     term: Term
     width: Field
+    name: str = "xc"
+
+    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+        slope = density[0].map(_slope, self.width)
+        energy, [potential] = self.term((density[0].map(_seen, slope, self.width),))
+        return energy, (potential.map(np.multiply, slope),)
 
     @property
-    def name(self) -> str:
-        return self.term.name
-
-    def __call__(self, density: Field) -> tuple[Lazy, Field]:
-        slope = density.map(_slope, self.width)
-        energy, potential = self.term(density.map(_seen, slope, self.width))
-        return energy, potential.map(np.multiply, slope)
+    def constants(self) -> list[Field]:
+        return [self.width, *self.term.constants]
 
 
 def _slope(density: Array, width: Array) -> Array:

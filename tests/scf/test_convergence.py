@@ -4,10 +4,9 @@ import re
 
 import pytest
 from ase.build import fcc111, molecule
-from cases import aluminium, icosahedron
+from cases import PAPER_METHODS, aluminium, icosahedron
 
 import stdask
-from stdask.input.settings import METHOD_NAMES
 
 SYSTEMS = {
     "Al32": ({"structure": aluminium(2)}, 12),
@@ -44,7 +43,7 @@ def test_magnesium_cluster(shared):
     assert stdask.run({"system": system}).iterations <= 30
 
 
-@pytest.mark.parametrize("method", METHOD_NAMES)
+@pytest.mark.parametrize("method", PAPER_METHODS)
 def test_every_method_converges_without_smearing(method):
     assert stdask.run({"system": {"structure": aluminium()}, "method": {"name": method}}).converged
 

@@ -10,13 +10,15 @@ from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.pseudopotentials.builtin import gaussian_nucleus
+from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
 from stdask.system.pairs import Contact, Coulomb
 from stdask.system.radial_pair import RadialPair
+from stdask.terms.ewald import Ewald
 from stdask.terms.exchange import Exchange
+from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
 from stdask.terms.lda import LocalDensity
-from stdask.terms.local_potential import Ions, external_potential
 from stdask.terms.rounded import Rounded
 
 
@@ -26,8 +28,8 @@ def box(dimension, periodic, points=24, length=12.0):
 
 
 def evaluate(term, density, layout):
-    energy, potential = term(Field.from_array(density, layout))
-    return Threads(1).run(energy, potential.gathered())
+    energy, potential = term((Field.from_array(density, layout),))
+    return Threads(1).run(energy, potential[0].gathered())
 
 
 def yukawa(dimension):
@@ -102,7 +104,8 @@ def test_an_open_box_has_no_images(dimension, sampled):
 
 def ion_energy(positions, grid, layout):
     ions = Ions(np.array(positions), np.zeros(len(positions), int), (gaussian_nucleus("H", 0.5),))
-    return Threads(1).run(external_potential(ions, Hartree.on(grid, layout, Coulomb()))[1])[0]
+    smooth = GaussianIons.on(ions, Hartree.on(grid, layout, Coulomb()))
+    return Threads(1).run(Ewald.of(smooth).energy)[0]
 
 
 def test_the_madelung_energy_of_a_bcc_lattice():

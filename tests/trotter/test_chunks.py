@@ -7,12 +7,11 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from cases import disorder, distance, largest_change
+from cases import PAPER_METHODS, disorder, distance, largest_change
 from hypothesis import given
 from hypothesis import strategies as st
 
 import stdask
-from stdask.input.settings import METHOD_NAMES
 
 OBLIQUE = [[24.0, 0, 0], [6.0, 15.0, 0], [-3.0, 2.0, 12.0]]
 
@@ -25,7 +24,7 @@ def cuts(draw, length):
 
 @given(
     chunks=st.tuples(cuts(44), cuts(27)),
-    method=st.sampled_from(METHOD_NAMES),
+    method=st.sampled_from(PAPER_METHODS),
     boundary=st.sampled_from(["periodic", "open"]),
     shear=st.sampled_from([0.0, 5.0]),
     halo=st.sampled_from([3.0, 7.0, 40.0, "auto", math.inf]),

@@ -5,18 +5,17 @@ import math
 
 import numpy as np
 import pytest
-from cases import distance, grid_points, lattice
+from cases import PAPER_METHODS, distance, grid_points, lattice
 from literal import LiteralDensity
 from scipy.integrate import quad
 
 import stdask
-from stdask.input.settings import METHOD_NAMES
 from stdask.solvers.trotter.factorizations import SevenFactors
 
 TOLERANCES = {"st7": 2e-3, "st5-inf": 1e-2}
 
 
-@pytest.mark.parametrize("method", METHOD_NAMES)
+@pytest.mark.parametrize("method", PAPER_METHODS)
 @pytest.mark.parametrize("name", ["1d", "2d", "3d", "3d-hot"])
 def test_lattices(reference, name, method):
     [case] = [c for c in json.loads((reference / "lattices.json").read_text()) if c["name"] == name]
@@ -106,7 +105,7 @@ def occupation_of(name, energy, width):
     return (1 - math.tanh(energy / width / 2)) / 2
 
 
-@pytest.mark.parametrize("method", METHOD_NAMES)
+@pytest.mark.parametrize("method", PAPER_METHODS)
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(
     ("smearing", "occupation"), [(0, "gaussian"), (0.1, "gaussian"), (0.1, "fermi-dirac")]

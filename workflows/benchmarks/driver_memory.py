@@ -6,7 +6,7 @@ from common import rattled_aluminium
 from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, Run
 from stdask.parallel.launch import local_cluster
-from stdask.scf.loop import Record
+from stdask.scf.state import Record
 from stdask.setup.resolve import resolve
 
 

@@ -19,8 +19,10 @@ from stdask.solvers.trotter.nodes import TimeNodes
 
 
 class BlockDensity(NamedTuple):
+    """What one task of a density pass returns."""
+
     density: Array
-    states: Array
+    ldos: Array
     """∂n/∂μ, the local density of states."""
     totals: Array
     """The block's share of N, ∂N/∂μ, E1, and of ∫|n − n′| for the companion weights' n′."""
@@ -36,14 +38,14 @@ def block_density(
     """The density at the points of `spans`. `advance` hears of each fraction of the work done."""
     if plan.nodes is None:
         energy = plan.mu - select(potential, spans)
-        density, states = plan.gas.density(energy), plan.gas.states(energy)
+        density, ldos = plan.gas.density(energy), plan.gas.states(energy)
         pressure, deviation = plan.gas.pressure(energy).sum(), 0.0
     else:
-        density, states, pressure, deviation = _time_integral(
+        density, ldos, pressure, deviation = _time_integral(
             potential, spans, plan, plan.nodes, threads, advance
         )
-    totals = np.array([density.sum(dtype=float), states.sum(dtype=float), -pressure, deviation])
-    return BlockDensity(density, states, totals * plan.grid.point_volume)
+    totals = np.array([density.sum(dtype=float), ldos.sum(dtype=float), -pressure, deviation])
+    return BlockDensity(density, ldos, totals * plan.grid.point_volume)
 
 
 def _time_integral(
@@ -56,7 +58,7 @@ def _time_integral(
 ) -> tuple[Array, Array, float, float]:
     shape, coarse = tuple(span.stop - span.start for span in spans), _band_shape(spans, plan)
     real = np.float32 if plan.single_precision else np.float64
-    density, states, difference = sums = tuple(np.zeros(coarse, real) for _ in range(3))
+    density, ldos, difference = sums = tuple(np.zeros(coarse, real) for _ in range(3))
     weights = nodes.density_weights
     weights = np.column_stack([weights, weights * nodes.times, weights - nodes.companion_weights])
     solid, pressure = (None,) * (3 - len(shape)), 0.0
@@ -71,8 +73,8 @@ def _time_integral(
     deviation = np.abs(difference, out=difference).sum(dtype=float)
     ratio = math.prod(shape) / math.prod(coarse)
     for axis, length in enumerate(shape):
-        density, states = (interpolated(one, axis, length, threads) for one in (density, states))
-    return density, states, pressure * ratio, deviation * ratio
+        density, ldos = (interpolated(one, axis, length, threads) for one in (density, ldos))
+    return density, ldos, pressure * ratio, deviation * ratio
 
 
 def _band_shape(spans: tuple[Span, ...], plan: BlockPlan) -> Shape:
@@ -89,7 +91,7 @@ def _band_shape(spans: tuple[Span, ...], plan: BlockPlan) -> Shape:
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _accumulate(
-    density: Array, states: Array, difference: Array, diagonal: Array, weights: Array
+    density: Array, ldos: Array, difference: Array, diagonal: Array, weights: Array
 ) -> complex:
     """Add one node to the three sums, and return its trace."""
     trace = 0j
@@ -99,7 +101,7 @@ def _accumulate(
             for k in range(diagonal.shape[2]):
                 value = diagonal[i, j, k]
                 density[i, j, k] += (first * value).real
-                states[i, j, k] += (second * value).real
+                ldos[i, j, k] += (second * value).real
                 difference[i, j, k] += (third * value).real
                 trace += value
     return trace

@@ -1,46 +1,48 @@
 """The [method] table, resolved into a factorization, a gas and a halo."""
 
-from stdask.errors import InputError
+from collections.abc import Sequence
+
 from stdask.input.settings import MethodSettings
-from stdask.solvers.trotter.factorizations import (
-    FACTORIZATIONS,
-    LEAST_ERROR_SEVEN_FACTORS,
-    SevenFactors,
-    five_factors,
-)
+from stdask.pseudopotentials.resolution import Spacings, spacings_for
+from stdask.pseudopotentials.species import Species
+from stdask.solvers.interface import Family, Fermions
+from stdask.solvers.trotter.coefficients import chosen_factors
+from stdask.solvers.trotter.factorizations import FACTORIZATIONS
 from stdask.solvers.trotter.method import TrotterMethod
+from stdask.solvers.trotter.quadrature import TimeIntegral, automatic_halo
 from stdask.system.fermi_gas import FermiGas
 
-_ERROR_COEFFICIENT_OF_LIMITS = {"st5-inf": -1 / 24, "st7": 0.0}  # eqs. (17) and (32)
+
+class TrotterFamily(Family):
+    """The orbital-free methods of the paper."""
+
+    has_orbitals = False
+
+    def spacings(
+        self, settings: MethodSettings, species: Sequence[Species]
+    ) -> tuple[Spacings, str] | None:
+        if not species:
+            return None
+        needs = {one.symbol: spacings_for(one) for one in species}
+        hardest = min(needs, key=needs.__getitem__)
+        coarsest = min(one.coarsest for one in needs.values())
+        return Spacings(needs[hardest].good, coarsest), f"the potential of {hardest}"
+
+    def method(self, settings: MethodSettings, fermions: Fermions) -> TrotterMethod:
+        dimension = fermions.grid.dimension
+        halo = automatic_halo(dimension, fermions.wave_number, fermions.ions is not None)
+        return TrotterMethod(time_integral(settings, dimension, halo))
 
 
-def resolve_method(
-    settings: MethodSettings, dimension: int, automatic_halo: float | None
-) -> TrotterMethod:
-    factors = chosen_factors(settings)
-    name = settings.name
+FAMILY = TrotterFamily()
+
+
+def time_integral(
+    settings: MethodSettings, dimension: int, default_halo: float | None
+) -> TimeIntegral:
+    factors, name = chosen_factors(settings), settings.name
     factorization = factors.factorization(name) if factors else FACTORIZATIONS[name]
-    halo = automatic_halo if settings.halo == "auto" else settings.halo
+    halo = default_halo if settings.halo == "auto" else settings.halo
     gas = FermiGas(dimension, settings.smearing, settings.occupation)
-    return TrotterMethod(
-        factorization, gas, 0.0 if factorization.is_local else halo, settings.accuracy
-    )
-
-
-def chosen_factors(settings: MethodSettings) -> SevenFactors | None:
-    """The coefficients, for the methods that are members of a family."""
-    try:
-        if settings.name == "st5":
-            return five_factors(settings.z or 0.0)
-        if settings.coefficients:
-            return SevenFactors(*settings.coefficients)
-    except InputError as error:
-        key = "z" if settings.name == "st5" else "coefficients"
-        raise InputError(f"method.{key}: {error}") from None
-    return LEAST_ERROR_SEVEN_FACTORS if settings.name == "st7-finite" else None
-
-
-def error_coefficient(settings: MethodSettings) -> float | None:
-    """Δ5 or Δ7. None where the method is not exact at constant force, and has further errors."""
-    factors = chosen_factors(settings)
-    return factors.error_coefficient if factors else _ERROR_COEFFICIENT_OF_LIMITS.get(settings.name)
+    halo = 0.0 if factorization.is_local else halo
+    return TimeIntegral(factorization, gas, halo, settings.accuracy)

@@ -24,7 +24,7 @@ class Occupied:
     """The potential, filled up to `mu`."""
 
     density: Field
-    states: Field
+    ldos: Field
     """∂n/∂μ."""
     mu: float
     particles: float
@@ -43,7 +43,7 @@ class Occupied:
         shift = missing / self.slope
         return replace(
             self,
-            density=self.density.map(_add_multiple, shift, self.states),
+            density=self.density.map(_add_multiple, shift, self.ldos),
             mu=self.mu + shift,
             particles=particles,
             energy=self.energy + (self.mu + shift / 2) * missing,
@@ -86,9 +86,9 @@ def occupy(
     if executor.in_process and advance:
         report = partial(_share, advance, 1 / chunks)
     result = density_pass(merged, plan.grid, plan, depths, threads, report)
-    density, states = (result[part].regroup(potential.layout) for part in (0, 1))
+    density, ldos = (result[part].regroup(potential.layout) for part in (0, 1))
     totals, halo_seconds = executor.run(
-        result[2].total(), result[3].total(), keep=[density, states], advance=advance
+        result[2].total(), result[3].total(), keep=[density, ldos], advance=advance
     )
     if not np.isfinite(totals).all():
         raise RunError("the density is not finite; check the potential and the grid")
@@ -96,7 +96,7 @@ def occupy(
     energy = free_energy + plan.mu * particles
     return Occupied(
         density,
-        states,
+        ldos,
         plan.mu,
         particles,
         slope,

@@ -1,128 +1,78 @@
-"""A method as the user chose it, and the plan that it becomes for a given potential."""
+"""The paper's methods, as the rest of stdask sees them."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from stdask.solvers.trotter.airy import STENCIL_REACH, AiryAverage
-from stdask.solvers.trotter.block_plan import BlockPlan
-from stdask.solvers.trotter.factorizations import Factorization
-from stdask.solvers.trotter.nodes import MAX_NODES, Energies, TimeNodes, fit_nodes
-from stdask.system.fermi_gas import FermiGas
+from stdask.input.settings import MethodSettings
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.layout import Layout
+from stdask.solvers.interface import Fermions, Method, PassCost
+from stdask.solvers.trotter.coefficients import chosen_factors, error_coefficient
+from stdask.solvers.trotter.cost import pass_cost
+from stdask.solvers.trotter.quadrature import TimeIntegral
+from stdask.solvers.trotter.solver import TrotterSolver
+from stdask.solvers.trotter.state import QuadratureState
 from stdask.system.grid import Grid
-from stdask.system.histogram import PotentialHistogram
-
-# Halo times Fermi wave number for a distance of 1e-3 to the untruncated density. The kernel's
-# tail is longer in fewer dimensions. Ions scatter more than smooth potentials, and need less.
-_HALO_PHASE = {1: 400.0, 2: 60.0, 3: 24.0}
-_HALO_PHASE_OF_IONS = 15.0
-SAFE_ERROR_RATIO = 2.0
-# The taper widens the density's spectrum by about this much over the halo.
-_TAPER_BANDWIDTH = 13.0
-_BAND_LIMITED_ACCURACY = 3e-5
-# The size of the sources, once the Airy average has raised the top energy far above theirs.
-_AIRY_TAIL = 2.5e-4
+from stdask.system.potentials import numbers
 
 
 @dataclass(frozen=True)
-class Tolerances:
-    """The distances that a density may be off by, through its time nodes and through all else."""
+class TrotterMethod(Method):
+    """A Suzuki–Trotter factorization, with the halo and the accuracy of its time integral."""
 
-    accuracy: float
-    noise: float = 0.0
-
-
-@dataclass(frozen=True)
-class TrotterMethod:
-    factorization: Factorization
-    gas: FermiGas
-    halo: float | None
-    """In bohr. None leaves it to be found from the potential."""
-    accuracy: float
+    integral: TimeIntegral
+    column = ("nodes", "time_nodes")
 
     @property
-    def airy(self) -> AiryAverage:
-        return AiryAverage.for_accuracy(self.accuracy, self.gas.dimension)
+    def density_jumps(self) -> bool:
+        """With exchange, a Thomas–Fermi density does so at its edge."""
+        return self.integral.factorization.is_local
+
+    @property
+    def density_changes_sign(self) -> bool:
+        return self.integral.factorization.gradient_leg is not None
+
+    def solver(
+        self, fermions: Fermions, runner: Runner, advance: Advance | None = None
+    ) -> TrotterSolver:
+        return TrotterSolver(self.integral, fermions.grid, fermions.filling, runner, advance)
+
+    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> QuadratureState:
+        state = QuadratureState.from_json(stored)
+        return state if same_grid else replace(state, nodes=None, error=0.0)
 
     def depths(self, grid: Grid) -> list[int]:
-        """As `BlockPlan.depths`, for a known halo."""
-        stencil = STENCIL_REACH if self.factorization.gradient_leg else 0
-        return grid.planes_within(self.halo or 0.0, stencil)
+        return self.integral.depths(grid)
 
-    def energies(self, histogram: PotentialHistogram, mu: float) -> Energies:
-        star = self.factorization
-        if leg := star.gradient_leg:
-            top = (
-                star.local * (mu - histogram.lowest) + leg.potential * mu + histogram.source_energy
-            )
-        else:
-            top = star.highest_energy(mu - histogram.highest, mu - histogram.lowest)
-        return Energies(mu - histogram.values, histogram.volumes, top)
+    def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
+        return pass_cost(self.integral, fermions, layout, cores, threads)
 
-    def plan(
-        self,
-        grid: Grid,
-        histogram: PotentialHistogram,
-        mu: float,
-        tolerances: Tolerances,
-        nodes: TimeNodes | None = None,
-        error_ratio: float = SAFE_ERROR_RATIO,
-    ) -> BlockPlan:
-        """A plan that keeps `nodes` if they still serve.
+    def resolved(self) -> dict[str, Any]:
+        halo = self.integral.halo or 0.0
+        return {"halo": "inf" if np.isinf(halo) else halo}
 
-        `error_ratio` is the true error of time nodes over their model error.
-        """
-        gas, energies = self.gas, self.energies(histogram, mu)
-        if self.factorization.is_local or energies.top + gas.tail(1e-30) <= 0:
-            return BlockPlan(grid, self.factorization, gas, mu)
-        if (
-            nodes is None
-            or nodes.top < energies.top
-            or (
-                len(nodes) < MAX_NODES
-                and error_ratio * nodes.model_error(gas, energies) > tolerances.accuracy
-            )
-        ):
-            nodes = fit_nodes(gas, energies, tolerances.accuracy, leniency=0.85 / error_ratio)
-        halo = self.halo or self.halo_for(histogram, mu)
-        return BlockPlan(
-            grid,
-            self.factorization,
-            gas,
-            mu,
-            halo,
-            nodes,
-            single_precision=self._rounding(nodes, energies) < tolerances.noise,
-            bandwidth=self._bandwidth(grid, nodes, halo, tolerances),
-            airy=self.airy if self.factorization.gradient_leg else None,
-            steepest=histogram.steepest,
-        )
+    def physics(self, settings: MethodSettings) -> dict[str, object]:
+        return {
+            "z": (settings.z or 0.0) if settings.name == "st5" else None,
+            "coefficients": settings.coefficients,
+            # An automatic halo has last digits in which two machines may differ.
+            "halo": f"{self.integral.halo:.5g}",
+            "accuracy": settings.accuracy,
+        }
 
-    def _rounding(self, nodes: TimeNodes, energies: Energies) -> float:
-        """The distance by which single precision would change the density."""
-        if self.factorization.gradient_leg:
-            size = _AIRY_TAIL
-        else:
-            size = nodes.source_size(energies, len(self.factorization.legs))
-        return size * nodes.amplification(self.gas, energies) * float(np.finfo(np.float32).eps)
+    def summary(self, settings: MethodSettings) -> list[tuple[str, str]]:
+        if not (delta := error_coefficient(settings)):
+            return []
+        factors = chosen_factors(settings)
+        x = factors and numbers(np.round([factors.x1, factors.x2, factors.x3, factors.x4], 5))
+        return [("factors", f"{f'x = {x}, ' if x else ''}error coefficient {delta:.5g}")]
 
-    def _bandwidth(
-        self, grid: Grid, nodes: TimeNodes, halo: float, tolerances: Tolerances
-    ) -> float:
-        """The wave number beyond which the density holds less than a few millionths of itself."""
-        if not (
-            tolerances.noise and tolerances.accuracy >= _BAND_LIMITED_ACCURACY and grid.orthogonal
-        ):
-            return math.inf
-        exact = self.factorization.bandwidth * math.sqrt(
-            2 * max(nodes.top, 0) + 2 * self.gas.tail(1e-7)
-        )
-        return exact if tolerances.accuracy >= 1e-3 else exact + _TAPER_BANDWIDTH / halo
+    def attributes(self, settings: MethodSettings) -> dict[str, Any]:
+        return {"error_coefficient": error_coefficient(settings)}
 
-    def halo_for(self, histogram: PotentialHistogram, mu: float) -> float:
-        return _HALO_PHASE[self.gas.dimension] / histogram.wave_number(self.gas, mu)
-
-
-def halo_of_ions(valence_wave_number: float) -> float:
-    return _HALO_PHASE_OF_IONS / valence_wave_number
+    def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
+        error, accuracy = diagnostics["quadrature_error"], self.integral.accuracy
+        return [self.integral.complaint(error)] if error > accuracy else []

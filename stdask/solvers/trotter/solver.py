@@ -5,48 +5,23 @@ from dataclasses import dataclass, replace
 
 from stdask.errors import RunError
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Field
+from stdask.parallel.field import Components, Field
+from stdask.solvers.interface import Solution, Solver
 from stdask.solvers.trotter.density import Occupied, occupy
-from stdask.solvers.trotter.method import Tolerances, TrotterMethod
-from stdask.solvers.trotter.nodes import MAX_NODES, TimeNodes
+from stdask.solvers.trotter.quadrature import TimeIntegral, Tolerances
+from stdask.solvers.trotter.state import QuadratureState
+from stdask.solvers.trotter.survey import measure_histogram
 from stdask.system.fermi_gas import FermiGas
+from stdask.system.filling import Filling, GivenMu
 from stdask.system.grid import Grid
 from stdask.system.histogram import PotentialHistogram
 
 _MAX_PASSES = 40
+# Errors this far below the loop's residual do not slow it.
+_HARMLESS_SHARE = 0.01
 # With fewer nodes, the companion weights are too crude to say anything of the full ones.
 _NODES_TO_MEASURE = 10
 _ERROR_RATIO_BOUNDS = (0.12, 10.0)
-
-
-@dataclass(frozen=True)
-class GivenMu:
-    mu: float
-
-
-@dataclass(frozen=True)
-class GivenParticles:
-    particles: float
-
-
-Filling = GivenMu | GivenParticles
-
-
-@dataclass(frozen=True, eq=False)
-class QuadratureState:
-    """What one pass has learnt for the next, in a similar potential."""
-
-    nodes: TimeNodes | None = None
-    error: float = 0.0
-    """The estimated distance to the density of the exact time integral."""
-    error_ratio: float = 0.5
-    """That error over the nodes' model error. It starts at what is usual among ions."""
-    mu_offset: float = 0.0
-    """By how much `mu` exceeded its Thomas–Fermi estimate."""
-
-    def settled(self, accuracy: float) -> bool:
-        """Whether more nodes are not needed, or not to be had."""
-        return self.error <= accuracy or len(self.nodes or ()) >= MAX_NODES
 
 
 def estimate_mu(filling: Filling, histogram: PotentialHistogram, gas: FermiGas) -> float:
@@ -56,14 +31,38 @@ def estimate_mu(filling: Filling, histogram: PotentialHistogram, gas: FermiGas) 
 
 
 @dataclass(frozen=True, eq=False)
-class TrotterSolver:
-    method: TrotterMethod
+class TrotterSolver(Solver):
+    """The density of a potential without orbitals, from the time integral of a factorization."""
+
+    integral: TimeIntegral
     grid: Grid
     filling: Filling
     executor: Runner
     advance: Advance | None = None
 
-    def __call__(
+    def solve(
+        self,
+        potential: Components,
+        state: QuadratureState | None,
+        tolerance: float,
+        residual: float,
+    ) -> Solution:
+        [histogram] = self.executor.run(measure_histogram(potential[0], self.grid, self.integral))
+        tolerances = _tolerances(self.integral.accuracy, tolerance, residual)
+        occupied, state = self.fill(potential[0], histogram, tolerances, state or QuadratureState())
+        return Solution(
+            (occupied.density,),
+            occupied.ldos,
+            occupied.mu,
+            occupied.particles,
+            occupied.energy,
+            state,
+            state.settled(self.integral.accuracy),
+            {"time_nodes": len(state.nodes or ()), "quadrature_error": state.error},
+            occupied.halo_seconds,
+        )
+
+    def fill(
         self,
         potential: Field,
         histogram: PotentialHistogram,
@@ -74,7 +73,7 @@ class TrotterSolver:
             return self._pass(self.filling.mu, potential, histogram, tolerances, quadrature)
 
         # Newton's method, whose last step needs no pass of its own.
-        particles, gas = self.filling.particles, self.method.gas
+        particles, gas = self.filling.particles, self.integral.gas
         estimate = estimate_mu(self.filling, histogram, gas)
         mu, low, high = estimate + quadrature.mu_offset, -math.inf, math.inf
         for _ in range(_MAX_PASSES):
@@ -108,15 +107,23 @@ class TrotterSolver:
         tolerances: Tolerances,
         last: QuadratureState,
     ) -> tuple[Occupied, QuadratureState]:
-        plan = self.method.plan(self.grid, histogram, mu, tolerances, last.nodes, last.error_ratio)
+        plan = self.integral.plan(
+            self.grid, histogram, mu, tolerances, last.nodes, last.error_ratio
+        )
         occupied = occupy(potential, plan, self.executor, self.advance)
         nodes, gas, ratio = plan.nodes, plan.gas, last.error_ratio
         if nodes is None:
             return occupied, replace(last, nodes=None, error=0.0)
-        energies = self.method.energies(histogram, mu)
+        energies = self.integral.energies(histogram, mu)
         if len(nodes) >= _NODES_TO_MEASURE and occupied.particles > 0:
             measured = occupied.deviation / occupied.particles
             low, high = _ERROR_RATIO_BOUNDS
             ratio = min(max(measured / (nodes.companion_error(gas, energies) + 1e-30), low), high)
         error = ratio * nodes.model_error(gas, energies)
         return occupied, replace(last, nodes=nodes, error=error, error_ratio=ratio)
+
+
+def _tolerances(accuracy: float, tolerance: float, residual: float) -> Tolerances:
+    """Early iterations make do with fewer time nodes and less precision."""
+    slack = _HARMLESS_SHARE * min(residual, 0.3) if residual > 10 * tolerance else 0.0
+    return Tolerances(max(accuracy, slack), max(min(accuracy, tolerance) / 4, slack / 4))

@@ -1,26 +1,58 @@
-"""The loop's `QuadratureState` as JSON, which keeps every bit of a double."""
+"""What one pass of the time integral has learnt for the next, and its stored form."""
 
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from stdask.solvers.trotter.nodes import TimeNodes
-from stdask.solvers.trotter.solver import QuadratureState
+from stdask.solvers.trotter.nodes import MAX_NODES, TimeNodes
+
+# Checkpoints and results of format 1 hold these keys, in this order of TimeNodes' arguments.
+_ARRAY_KEYS = ("times", "density_weights", "pressure_weights", "companion_weights")
 
 
-def tuning_as_json(quadrature: QuadratureState) -> dict[str, Any]:
-    """Complex arrays become lists in which real and imaginary parts alternate."""
-    values = asdict(quadrature)
-    for name, value in (values["nodes"] or {}).items():
-        if isinstance(value, np.ndarray):
-            values["nodes"][name] = np.ascontiguousarray(value).view(float).tolist()
-    return values
+@dataclass(frozen=True, eq=False)
+class QuadratureState:
+    """The time nodes, and how well they did, for a later pass in a similar potential."""
 
+    nodes: TimeNodes | None = None
+    error: float = 0.0
+    """The estimated distance to the density of the exact time integral."""
+    error_ratio: float = 0.5
+    """That error over the nodes' model error. It starts at what is usual among ions."""
+    mu_offset: float = 0.0
+    """By how much `mu` exceeded its Thomas–Fermi estimate."""
 
-def load_tuning(values: dict[str, Any]) -> QuadratureState:
-    nodes: dict[str, Any] = {
-        name: np.array(value, float).view(complex) if isinstance(value, list) else value
-        for name, value in (values["nodes"] or {}).items()
-    }
-    return QuadratureState(**{**values, "nodes": TimeNodes(**nodes) if nodes else None})
+    def settled(self, accuracy: float) -> bool:
+        """Whether more nodes are not needed, or not to be had."""
+        return self.error <= accuracy or len(self.nodes or ()) >= MAX_NODES
+
+    def as_json(self) -> dict[str, Any]:
+        """Complex arrays become lists in which real and imaginary parts alternate."""
+        stored = None
+        if nodes := self.nodes:
+            arrays = (
+                nodes.times,
+                nodes.density_weights,
+                nodes.pressure_weights,
+                nodes.companion_weights,
+            )
+            lists = (np.ascontiguousarray(array).view(float).tolist() for array in arrays)
+            stored = {**dict(zip(_ARRAY_KEYS, lists, strict=True)), "top": nodes.top}
+        return {
+            "nodes": stored,
+            "error": self.error,
+            "error_ratio": self.error_ratio,
+            "mu_offset": self.mu_offset,
+        }
+
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> "QuadratureState":
+        nodes = None
+        if stored := values["nodes"]:
+            times, density, pressure, companion = (
+                np.array(stored[key], float).view(complex) for key in _ARRAY_KEYS
+            )
+            nodes = TimeNodes(times, density, pressure, companion, stored["top"])
+        return cls(nodes, values["error"], values["error_ratio"], values["mu_offset"])

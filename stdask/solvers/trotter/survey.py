@@ -12,23 +12,23 @@ from stdask.parallel.lazy import Lazy, fold
 from stdask.solvers.trotter.airy import STENCIL_REACH, airy_widths
 from stdask.solvers.trotter.convolution import select
 from stdask.solvers.trotter.factorizations import Leg
-from stdask.solvers.trotter.method import TrotterMethod
+from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.system.grid import Grid
 from stdask.system.histogram import PotentialHistogram, tally_potential
 
 
-def measure_histogram(potential: Field, grid: Grid, method: TrotterMethod | None = None) -> Lazy:
+def measure_histogram(potential: Field, grid: Grid, integral: TimeIntegral | None = None) -> Lazy:
     """The potential's `PotentialHistogram`, with its slopes if the method needs them."""
     bounds = fold(_enclose, potential.map(_bounds).blocks)
     tally = potential.map(tally_potential, bounds).total()
     histogram = Lazy(PotentialHistogram.from_tally, tally, bounds, grid.point_volume)
-    if method is None or (leg := method.factorization.gradient_leg) is None:
+    if integral is None or (leg := integral.factorization.gradient_leg) is None:
         return histogram
     slopes = []
     for region in potential.layout.regions:
         window, spans = surround(region, grid, [STENCIL_REACH] * grid.dimension)
         block = potential.window(window).joined()
-        slopes.append(Lazy(_slopes, block, spans, grid, leg, method.airy.extent))
+        slopes.append(Lazy(_slopes, block, spans, grid, leg, integral.airy.extent))
     return Lazy(_with_slopes, histogram, fold(np.maximum, slopes))
 
 

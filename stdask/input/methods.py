@@ -1,0 +1,6 @@
+"""The solvers: each one's package, and the values of `method.name` that select it."""
+
+SOLVERS = {
+    "stdask.solvers.trotter": ("tf", "st3p", "st5", "st5-inf", "st7", "st7-finite"),
+}
+METHOD_NAMES = tuple(name for names in SOLVERS.values() for name in names)

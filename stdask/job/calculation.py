@@ -1,0 +1,65 @@
+"""A set-up on the workers: it can be solved, and solved again after its atoms have moved."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from stdask.arrays import Array
+from stdask.job.assemble import assemble, rough_density
+from stdask.job.start import normalised
+from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.layout import Layout
+from stdask.scf.loop import iterate
+from stdask.scf.problem import Convergence, Problem
+from stdask.scf.state import Iteration, State
+from stdask.setup.setup import Setup
+
+# What is left to converge after a step of dynamics or of a relaxation.
+_RESIDUAL_AFTER_A_MOVE = 5e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Calculation:
+    """The terms and the solver for one position of the atoms."""
+
+    setup: Setup
+    layout: Layout
+    executor: Executor
+    problem: Problem
+    advance: Advance | None = None
+
+    @classmethod
+    def of(
+        cls, setup: Setup, layout: Layout, executor: Executor, advance: Advance | None = None
+    ) -> "Calculation":
+        return cls(setup, layout, executor, assemble(setup, layout, executor, advance), advance)
+
+    def iterations(self, state: State) -> Iterator[Iteration]:
+        return iterate(self.problem, state, convergence_of(self.setup), self.executor)
+
+    def moved(
+        self, state: State, positions: Array, cell: Array | None = None
+    ) -> tuple["Calculation", State]:
+        """The calculation for other positions, and a start for it that `state` has warmed.
+
+        The free atoms' densities move with them, and what bonding has added stays in place.
+        """
+        setup = self.setup.moved(positions, cell)
+        before, after = (rough_density(one, self.layout) for one in (self.setup, setup))
+        ratio = self.setup.grid.volume / setup.grid.volume
+        parts = zip(state.density, before, after, strict=True)
+        density = tuple(n.map(_carried, old, new, ratio) for n, old, new in parts)
+        density = normalised(density, setup, self.executor)
+        start = State(density, solver=state.solver, expected_residual=_RESIDUAL_AFTER_A_MOVE)
+        return Calculation.of(setup, self.layout, self.executor, self.advance), start
+
+
+def convergence_of(setup: Setup) -> Convergence:
+    scf = setup.settings.scf
+    if scf.energy_tolerance is None:
+        return Convergence(scf.tolerance)
+    count = setup.atom_count or setup.particles or (setup.guess.particles if setup.guess else 1)
+    return Convergence(scf.tolerance, scf.energy_tolerance * count)
+
+
+def _carried(density: Array, before: Array, after: Array, volume_ratio: float) -> Array:
+    return (density - before) * volume_ratio + after

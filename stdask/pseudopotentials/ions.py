@@ -1,0 +1,32 @@
+"""The ions of a system: where each is, and of which species."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.pseudopotentials.species import Species
+from stdask.system.grid import Grid
+from stdask.system.superposition import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Ions:
+    """Atom i lies at `positions[i]`, in bohr, and is of `species[kinds[i]]`."""
+
+    positions: Array
+    kinds: Array
+    species: tuple[Species, ...]
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    @property
+    def valences(self) -> Array:
+        return np.array([species.valence for species in self.species])[self.kinds]
+
+    def sites(self, grid: Grid) -> Sites:
+        coordinates = (self.positions - grid.origin) @ np.linalg.inv(grid.steps)
+        if grid.periodic:  # Atoms that move may leave the cell.
+            coordinates %= grid.shape
+        return Sites(coordinates, self.kinds, np.arange(len(self), dtype=np.int32))

@@ -1,0 +1,57 @@
+"""What the self-consistent loop carries from one iteration to the next, and what it reports."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from stdask.parallel.field import Components
+from stdask.scf.mixing import PulayMixer
+from stdask.solvers.interface import SolverState
+
+ROUGH_RESIDUAL = 0.3
+"""That of a first guess."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """The scalars of one iteration."""
+
+    energy_parts: dict[str, float]
+    mu: float
+    particles: float
+    residual: float
+    negative_charge: float
+    seconds: dict[str, float]
+    converged: bool
+    diagnostics: Mapping[str, float]
+    """The solver's own figures; with spin, also the magnetization."""
+
+    @property
+    def energy(self) -> float:
+        return sum(self.energy_parts.values())
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the next iteration needs."""
+
+    density: Components
+    """Its input density."""
+    mixer: PulayMixer = field(default_factory=PulayMixer)
+    solver: SolverState | None = None
+    records: tuple[Record, ...] = ()
+    expected_residual: float = ROUGH_RESIDUAL
+    """It sets how exact the next iteration needs to be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One round of the loop: a potential, its density, and the state after them."""
+
+    potential: Components
+    density: Components
+    """The output density, which belongs to `potential`."""
+    state: State
+
+    @property
+    def record(self) -> Record:
+        return self.state.records[-1]

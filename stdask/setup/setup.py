@@ -1,0 +1,85 @@
+"""A resolved input: all that a run needs to know, and no field."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.input.settings import Settings
+from stdask.parallel.chunking import choose_chunk
+from stdask.parallel.layout import Layout
+from stdask.pseudopotentials.ions import Ions
+from stdask.setup.interaction import Interaction
+from stdask.setup.model import Model
+from stdask.setup.thomas_fermi import ThomasFermiGuess
+from stdask.solvers.interface import Fermions, Method
+from stdask.system.filling import GivenParticles
+from stdask.system.grid import Grid
+from stdask.system.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The system and the method. It has either a `structure`, or a `model` and its `guess`."""
+
+    settings: Settings
+    fermions: Fermions
+    method: Method
+    interaction: Interaction
+    checksums: dict[str, str]
+    structure: Structure | None = None
+    model: Model | None = None
+    guess: ThomasFermiGuess | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.fermions.grid
+
+    @property
+    def ions(self) -> Ions | None:
+        return self.fermions.ions
+
+    @property
+    def particles(self) -> float | None:
+        filling = self.fermions.filling
+        return filling.particles if isinstance(filling, GivenParticles) else None
+
+    @property
+    def atom_count(self) -> int:
+        return len(self.ions or ())
+
+    def layout(self, cores: int, memory: int | None = None) -> Layout:
+        depths = self.method.depths(self.grid)
+        chunk = self.settings.grid.chunks or choose_chunk(self.grid, depths, cores, memory)
+        return Layout.regular(self.grid.shape, chunk)
+
+    def moved(self, positions: Array, cell: Array | None = None) -> "Setup":
+        """The same atoms elsewhere. The grid's shape and the method's choices stay as they are."""
+        assert self.structure and self.ions
+        positions = np.array(positions, float)
+        grid = self.grid if cell is None else replace(self.grid, cell=np.array(cell, float))
+        fermions = replace(self.fermions, grid=grid, ions=replace(self.ions, positions=positions))
+        structure = replace(self.structure, positions=positions, cell=grid.cell)
+        return replace(self, fermions=fermions, structure=structure)
+
+    def resolved_method(self) -> dict[str, Any]:
+        """The [method] table, with the values that are used."""
+        return self.settings.as_json()["method"] | self.method.resolved()
+
+    def resolved_settings(self, layout: Layout) -> dict[str, Any]:
+        """Every input key, with the value that was used."""
+        tables, interaction = self.settings.as_json(), self.interaction
+        tables["system"]["boundary"] = "periodic" if self.grid.periodic else "open"
+        if self.model:
+            tables["system"].update(cell=self.grid.cell.tolist(), origin=self.grid.origin.tolist())
+        tables["method"] = self.resolved_method()
+        tables["interaction"].update(
+            pair=interaction.name, direct=interaction.direct, xc=interaction.xc
+        )
+        tables["grid"] = {
+            "spacing": self.grid.spacing.tolist(),
+            "shape": list(self.grid.shape),
+            "chunks": list(layout.largest_chunk),
+        }
+        return tables

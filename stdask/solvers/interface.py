@@ -1,0 +1,179 @@
+"""What the rest of stdask knows of a solver.
+
+A solver's package has a module `choice` with a `Family`. That resolves the [method] table into a
+`Method`, which holds no field. A run then asks the method for its `Solver`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, Protocol
+
+from stdask.errors import InputError
+from stdask.input.methods import SOLVERS
+from stdask.input.settings import MethodSettings
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.field import Components, Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.pseudopotentials.ions import Ions
+from stdask.pseudopotentials.resolution import Spacings
+from stdask.pseudopotentials.species import Species
+from stdask.system.filling import Filling
+from stdask.system.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Fermions:
+    """The particles that a solver is for, apart from their potential."""
+
+    grid: Grid
+    filling: Filling
+    wave_number: float
+    """A typical Fermi wave number; among ions, that of the outer electrons."""
+    ions: Ions | None = None
+    spin: bool = False
+
+
+class SolverState(Protocol):
+    """What one pass has learnt for the next. The loop only hands it back."""
+
+    def as_json(self) -> dict[str, Any]:
+        """The part that is worth storing in a checkpoint."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Independent particles in a potential V: eq. (2a) and its energy."""
+
+    density: Components
+    ldos: Field
+    """∂n/∂μ, the local density of states."""
+    mu: float
+    particles: float
+    energy: float
+    """E1 + μN = T_s + ∫ V n, the band energy; with smearing, a free energy."""
+    state: SolverState
+    settled: bool
+    """Whether the solver's own error is as small as the converged answer needs it."""
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    """Figures that the result keeps for each iteration."""
+    halo_seconds: float = 0.0
+
+
+class Solver(ABC):
+    """The map from a potential to its density."""
+
+    @abstractmethod
+    def solve(
+        self, potential: Components, state: Any, tolerance: float, residual: float
+    ) -> Solution:
+        """`state` is that of the last pass, or None.
+
+        The loop aims for the distance `tolerance`, and expects `residual` of this iteration. While
+        that is large, a rough answer serves.
+        """
+
+    def forces(self, state: Any) -> tuple[Sequence[Lazy], Lazy]:
+        """Its share of the forces and of the stress, in the forms of a `Term`."""
+        raise InputError("this method has no forces")
+
+
+@dataclass(frozen=True)
+class PassCost:
+    """What one pass of a solver takes, for a plan."""
+
+    tasks: int
+    team: int
+    """The threads of each task."""
+    window_points: int
+    """Of the largest block with its halo."""
+    halo_overhead: float
+    """The points that are read twice, over those of the grid."""
+    iterations: int
+    """How many the loop typically needs."""
+    convolutions: float = 0.0
+    """Of each window."""
+    task_seconds: float = 0.0
+    """Of one core, beside the convolutions."""
+    task_bytes: float = 0.0
+    """What a task holds beside its window, and cannot spill."""
+    kept_bytes: float = 0.0
+    """The solver's state, on all workers together."""
+
+
+class Method(ABC):
+    """The [method] table, with every default resolved for one system."""
+
+    column: tuple[str, str]
+    """The heading and the name of the diagnostic that is printed for each iteration."""
+    has_forces = False
+
+    @property
+    def density_jumps(self) -> bool:
+        """Whether the density can jump as the potential changes, which misleads the mixer."""
+        return False
+
+    @property
+    def density_changes_sign(self) -> bool:
+        """Whether it does so inside the ions, where the xc term must then be rounded."""
+        return False
+
+    @abstractmethod
+    def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
+        """`advance` hears of each fraction of a pass that is done."""
+
+    @abstractmethod
+    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> SolverState:
+        """The inverse of `SolverState.as_json`."""
+
+    @abstractmethod
+    def depths(self, grid: Grid) -> list[int]:
+        """How many planes a chunk reads beyond itself, along each axis."""
+
+    @abstractmethod
+    def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
+        """On `cores` in all, of which `threads` share a process."""
+
+    @abstractmethod
+    def resolved(self) -> dict[str, Any]:
+        """The keys that the input left open, with the values that are used, as JSON."""
+
+    @abstractmethod
+    def physics(self, settings: MethodSettings) -> dict[str, object]:
+        """By key of the table, all that decides the converged answer."""
+
+    def summary(self, settings: MethodSettings) -> list[tuple[str, str]]:
+        """Labelled rows for the printed set-up."""
+        return []
+
+    def attributes(self, settings: MethodSettings) -> dict[str, Any]:
+        """What a result says of the method, beside its name."""
+        return {}
+
+    def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
+        """Warnings for a converged result whose last pass had these diagnostics."""
+        return []
+
+
+class Family(ABC):
+    """The methods of one solver, before the system is known."""
+
+    has_orbitals: bool
+    """Whether it can apply nonlocal projectors."""
+
+    @abstractmethod
+    def spacings(
+        self, settings: MethodSettings, species: Sequence[Species]
+    ) -> tuple[Spacings, str] | None:
+        """The grid that it needs, and for what. None leaves a model's grid to its gas."""
+
+    @abstractmethod
+    def method(self, settings: MethodSettings, fermions: Fermions) -> Method:
+        """Refuses what cannot be computed."""
+
+
+def family_of(name: str) -> Family:
+    [package] = (package for package, names in SOLVERS.items() if name in names)
+    return import_module(f"{package}.choice").FAMILY

@@ -1,0 +1,30 @@
+"""The coefficients that the [method] table chooses, and the error coefficient that they give."""
+
+from stdask.errors import InputError
+from stdask.input.settings import MethodSettings
+from stdask.solvers.trotter.factorizations import (
+    LEAST_ERROR_SEVEN_FACTORS,
+    SevenFactors,
+    five_factors,
+)
+
+_ERROR_COEFFICIENT_OF_LIMITS = {"st5-inf": -1 / 24, "st7": 0.0}  # eqs. (17) and (32)
+
+
+def chosen_factors(settings: MethodSettings) -> SevenFactors | None:
+    """The coefficients, for the methods that are members of a family."""
+    try:
+        if settings.name == "st5":
+            return five_factors(settings.z or 0.0)
+        if settings.coefficients:
+            return SevenFactors(*settings.coefficients)
+    except InputError as error:
+        key = "z" if settings.name == "st5" else "coefficients"
+        raise InputError(f"method.{key}: {error}") from None
+    return LEAST_ERROR_SEVEN_FACTORS if settings.name == "st7-finite" else None
+
+
+def error_coefficient(settings: MethodSettings) -> float | None:
+    """Δ5 or Δ7. None where the method is not exact at constant force, and has further errors."""
+    factors = chosen_factors(settings)
+    return factors.error_coefficient if factors else _ERROR_COEFFICIENT_OF_LIMITS.get(settings.name)

@@ -1,0 +1,79 @@
+"""What a density pass of the paper's methods takes, from the set-up alone."""
+
+import math
+
+from stdask.parallel.chunking import density_tasks
+from stdask.parallel.layout import Layout
+from stdask.solvers.interface import Fermions, PassCost
+from stdask.solvers.trotter.quadrature import TimeIntegral
+from stdask.system.filling import GivenParticles
+
+# The iterations and their time nodes are known only afterwards. These are typical.
+_BULK_ITERATIONS, _BULK_NODES = 5, 11
+_SURFACE_ITERATIONS, _SURFACE_NODES = 9, 22
+_GRADIENT_FACTOR = 10
+# An ion deeper than a metal's takes this share more nodes per hartree, with smearing and without.
+_METAL_DEPTH, _SMEARED_GROWTH, _SHARP_GROWTH = 2.5, 0.3, 2.0
+# In Fermi wave numbers: what the convolutions keep along an axis that one block holds whole.
+_BANDWIDTH = 4.9
+# In halos: how much longer an open axis is, on average over the steps of a convolution.
+_OPEN_PADDING = 0.75
+# A solid has about this share of the electrons that would fill its cell at their own density.
+_LEAST_BULK_FILLING = 0.5
+
+
+def pass_cost(
+    integral: TimeIntegral, fermions: Fermions, layout: Layout, cores: int, threads: int
+) -> PassCost:
+    grid, depths = fermions.grid, integral.depths(fermions.grid)
+    windows, team = density_tasks(layout, grid, depths, cores, threads)
+    window_lengths = [
+        [min(chunk + 2 * depth, length) for chunk in chunks]
+        for chunks, depth, length in zip(windows.chunks, depths, grid.shape, strict=True)
+    ]
+    padding = 0 if grid.periodic else _OPEN_PADDING
+    window = [
+        min(chunk + 2 * depth, length + round(padding * depth))
+        for chunk, depth, length in zip(windows.largest_chunk, depths, grid.shape, strict=True)
+    ]
+    return PassCost(
+        tasks=len(windows),
+        team=team,
+        window_points=math.prod(window),
+        halo_overhead=math.prod(map(sum, window_lengths)) / grid.size - 1,
+        iterations=_BULK_ITERATIONS if _is_bulk(fermions) else _SURFACE_ITERATIONS,
+        convolutions=_convolutions(integral, fermions) * _kept_share(integral, fermions, window),
+    )
+
+
+def _is_bulk(fermions: Fermions) -> bool:
+    grid, filling = fermions.grid, fermions.filling
+    full = grid.volume * fermions.wave_number**3 / (3 * math.pi**2)
+    particles = filling.particles if isinstance(filling, GivenParticles) else full
+    return grid.periodic and particles > _LEAST_BULK_FILLING * full
+
+
+def _excess_depth(fermions: Fermions) -> float:
+    species = fermions.ions.species if fermions.ions else ()
+    return max([_METAL_DEPTH, *(-float(one.potential.min()) for one in species)]) - _METAL_DEPTH
+
+
+def _convolutions(integral: TimeIntegral, fermions: Fermions) -> float:
+    star = integral.factorization
+    per_node = len({leg for leg in star.legs if leg.kinetic}) + bool(star.hub)
+    growth = _SMEARED_GROWTH if integral.gas.smearing else _SHARP_GROWTH
+    nodes = _BULK_NODES if _is_bulk(fermions) else _SURFACE_NODES
+    per_node *= _GRADIENT_FACTOR if star.gradient_leg else 1
+    return per_node * nodes * (1 + growth * _excess_depth(fermions))
+
+
+def _kept_share(integral: TimeIntegral, fermions: Fermions, window: list[int]) -> float:
+    """What is left of a convolution's work on a grid that is finer than the density."""
+    grid = fermions.grid
+    unlimited = integral.factorization.local or _excess_depth(fermions)
+    if unlimited or not (grid.periodic and grid.orthogonal):
+        return 1.0
+    kept = (min(step * _BANDWIDTH * fermions.wave_number / math.pi, 1) for step in grid.spacing)
+    axes = zip(kept, window, grid.shape, strict=True)
+    # The first steps still see the fine grid.
+    return math.prod(share for share, points, length in axes if points == length) ** 0.6

@@ -1,0 +1,136 @@
+"""The time integral of eq. (7): its nodes, precision and bandwidth for a given potential."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.solvers.trotter.airy import STENCIL_REACH, AiryAverage
+from stdask.solvers.trotter.block_plan import BlockPlan
+from stdask.solvers.trotter.factorizations import Factorization
+from stdask.solvers.trotter.nodes import MAX_NODES, Energies, TimeNodes, fit_nodes
+from stdask.system.fermi_gas import FermiGas
+from stdask.system.grid import Grid
+from stdask.system.histogram import PotentialHistogram
+
+# Halo times Fermi wave number for a distance of 1e-3 to the untruncated density. The kernel's
+# tail is longer in fewer dimensions. Ions scatter more than smooth potentials, and need less.
+_HALO_PHASE = {1: 400.0, 2: 60.0, 3: 24.0}
+_HALO_PHASE_OF_IONS = 15.0
+SAFE_ERROR_RATIO = 2.0
+# The taper widens the density's spectrum by about this much over the halo.
+_TAPER_BANDWIDTH = 13.0
+_BAND_LIMITED_ACCURACY = 3e-5
+# The size of the sources, once the Airy average has raised the top energy far above theirs.
+_AIRY_TAIL = 2.5e-4
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The distances that a density may be off by, through its time nodes and through all else."""
+
+    accuracy: float
+    noise: float = 0.0
+
+
+@dataclass(frozen=True)
+class TimeIntegral:
+    """n(r) = Re Σ_j w_j exp(τ_j μ) d(τ_j; r), for the diagonal d of one factorization."""
+
+    factorization: Factorization
+    gas: FermiGas
+    halo: float | None
+    """In bohr. None leaves it to be found from the potential."""
+    accuracy: float
+
+    @property
+    def airy(self) -> AiryAverage:
+        return AiryAverage.for_accuracy(self.accuracy, self.gas.dimension)
+
+    def depths(self, grid: Grid) -> list[int]:
+        """As `BlockPlan.depths`, for a known halo."""
+        stencil = STENCIL_REACH if self.factorization.gradient_leg else 0
+        return grid.planes_within(self.halo or 0.0, stencil)
+
+    def energies(self, histogram: PotentialHistogram, mu: float) -> Energies:
+        star = self.factorization
+        if leg := star.gradient_leg:
+            top = (
+                star.local * (mu - histogram.lowest) + leg.potential * mu + histogram.source_energy
+            )
+        else:
+            top = star.highest_energy(mu - histogram.highest, mu - histogram.lowest)
+        return Energies(mu - histogram.values, histogram.volumes, top)
+
+    def plan(
+        self,
+        grid: Grid,
+        histogram: PotentialHistogram,
+        mu: float,
+        tolerances: Tolerances,
+        nodes: TimeNodes | None = None,
+        error_ratio: float = SAFE_ERROR_RATIO,
+    ) -> BlockPlan:
+        """A block plan that keeps `nodes` if they still serve.
+
+        `error_ratio` is the true error of time nodes over their model error.
+        """
+        gas, energies = self.gas, self.energies(histogram, mu)
+        if self.factorization.is_local or energies.top + gas.tail(1e-30) <= 0:
+            return BlockPlan(grid, self.factorization, gas, mu)
+        if (
+            nodes is None
+            or nodes.top < energies.top
+            or (
+                len(nodes) < MAX_NODES
+                and error_ratio * nodes.model_error(gas, energies) > tolerances.accuracy
+            )
+        ):
+            nodes = fit_nodes(gas, energies, tolerances.accuracy, leniency=0.85 / error_ratio)
+        halo = self.halo or self.halo_for(histogram, mu)
+        return BlockPlan(
+            grid,
+            self.factorization,
+            gas,
+            mu,
+            halo,
+            nodes,
+            single_precision=self._rounding(nodes, energies) < tolerances.noise,
+            bandwidth=self._bandwidth(grid, nodes, halo, tolerances),
+            airy=self.airy if self.factorization.gradient_leg else None,
+            steepest=histogram.steepest,
+        )
+
+    def _rounding(self, nodes: TimeNodes, energies: Energies) -> float:
+        """The distance by which single precision would change the density."""
+        if self.factorization.gradient_leg:
+            size = _AIRY_TAIL
+        else:
+            size = nodes.source_size(energies, len(self.factorization.legs))
+        return size * nodes.amplification(self.gas, energies) * float(np.finfo(np.float32).eps)
+
+    def _bandwidth(
+        self, grid: Grid, nodes: TimeNodes, halo: float, tolerances: Tolerances
+    ) -> float:
+        """The wave number beyond which the density holds less than a few millionths of itself."""
+        if not (
+            tolerances.noise and tolerances.accuracy >= _BAND_LIMITED_ACCURACY and grid.orthogonal
+        ):
+            return math.inf
+        exact = self.factorization.bandwidth * math.sqrt(
+            2 * max(nodes.top, 0) + 2 * self.gas.tail(1e-7)
+        )
+        return exact if tolerances.accuracy >= 1e-3 else exact + _TAPER_BANDWIDTH / halo
+
+    def halo_for(self, histogram: PotentialHistogram, mu: float) -> float:
+        return automatic_halo(self.gas.dimension, histogram.wave_number(self.gas, mu), False)
+
+    def complaint(self, error: float) -> str:
+        return (
+            f"the time integral reached an accuracy of {error:.1e}, not {self.accuracy:g}; "
+            "some smearing would help"
+        )
+
+
+def automatic_halo(dimension: int, wave_number: float, among_ions: bool) -> float:
+    return (_HALO_PHASE_OF_IONS if among_ions else _HALO_PHASE[dimension]) / wave_number

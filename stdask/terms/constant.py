@@ -1,0 +1,23 @@
+"""An energy that does not depend on the density, such as that of jellium with itself."""
+
+from dataclasses import dataclass
+
+from stdask.parallel.field import Components, Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Term):
+    """The energy of the fixed charges. It is computed once, and has no potential."""
+
+    energy: Lazy
+    name: str = "ion_ion"
+
+    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+        return self.energy, ()
+
+    @property
+    def constants(self) -> list[Field]:
+        return [Field(Layout.whole((1,)), [self.energy])]

@@ -1,0 +1,71 @@
+"""The ions as Gaussian charges that the grid resolves: the long-ranged half of Ewald's split.
+
+One Poisson solve gives their potential at O(N log N) cost. `Ewald` and `LocalPotential` add what
+is left, which is short-ranged, in real space.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.field import Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.pseudopotentials.atom_model import gaussian
+from stdask.pseudopotentials.ions import Ions
+from stdask.system.grid import Grid
+from stdask.terms.atom_sums import superposition
+from stdask.terms.hartree import Hartree
+
+CHARGE_REACH = 6.2
+"""In widths: where a Gaussian charge has fallen to 1e-8."""
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianIons:
+    """The charges Z_a exp(−|r − R_a|²/2w²)/(2πw²)^(3/2), of the grid's `resolved_width` w."""
+
+    ions: Ions
+    grid: Grid
+    potential: Field
+    """Their electrostatic potential, which is positive."""
+    energy: Lazy
+    """Their electrostatic energy, that of each with itself included."""
+
+    @classmethod
+    def on(cls, ions: Ions, poisson: Hartree) -> "GaussianIons":
+        grid, layout = poisson.spectrum.grid, poisson.spectrum.field_layout
+        padded, width = grid, grid.resolved_width
+        margin = 0 if grid.periodic else _missing_margin(ions, grid, CHARGE_REACH * width)
+        if margin:
+            shape = tuple(length + 2 * margin for length in grid.shape)
+            origin = grid.origin - margin * grid.steps.sum(axis=0)
+            padded = Grid(grid.steps * np.array(shape)[:, None], shape, False, origin)
+            poisson = Hartree.on(padded, Layout.regular(shape, layout.largest_chunk), poisson.pair)
+        functions = [partial(_gaussian_charge, one.valence, width) for one in ions.species]
+        radii = [CHARGE_REACH * width] * len(functions)
+        charge = superposition(ions, padded, poisson.spectrum.field_layout, functions, radii)
+        energy, [potential] = poisson((charge,))
+        inner = (tuple(slice(p.start + margin, p.stop + margin) for p in r) for r in layout.regions)
+        blocks = [potential.window(region).joined() for region in inner]
+        return cls(ions, grid, Field(layout, blocks), energy)
+
+    @property
+    def mean_potential(self) -> float:
+        """2πw² ΣZ/Ω. A periodic solve drops the mean of Gaussian charges, not of point charges."""
+        grid, charge = self.grid, float(self.ions.valences.sum())
+        return 2 * math.pi * grid.resolved_width**2 * charge / grid.volume if grid.periodic else 0.0
+
+
+def _missing_margin(ions: Ions, grid: Grid, reach: float) -> int:
+    """How many points an open box lacks on each side to hold the Gaussian charges."""
+    coordinates = ions.sites(grid).coordinates
+    room = np.minimum(coordinates.min(axis=0) + 1, grid.shape - coordinates.max(axis=0))
+    return max(0, math.ceil((reach / grid.plane_spacing - room).max()))
+
+
+def _gaussian_charge(valence: float, width: float, distance: Array) -> Array:
+    return valence * gaussian(distance, width)
