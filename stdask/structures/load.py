@@ -15,6 +15,7 @@ from stdask.structures.boxes import open_box
 from stdask.structures.checks import check_atoms, check_cell, check_overlaps
 from stdask.structures.files import read_frame
 from stdask.structures.molecules import joined_molecules, lattice_along
+from stdask.structures.per_atom import with_moments_and_constraints
 from stdask.system.structure import Structure
 
 
@@ -29,8 +30,10 @@ def load_structure(system: SystemSettings) -> Structure:
         repeat = system.repeat or (1, 1, 1)
         check_atom_count(len(atoms) * math.prod(repeat), f"system.repeat = {list(repeat)}")
         if _is_periodic(atoms, system):
-            return _crystal(atoms, repeat, frame_note)
-        return _cluster(atoms, repeat, system.vacuum, frame_note)
+            structure = _crystal(atoms, repeat, frame_note)
+        else:
+            structure = _cluster(atoms, repeat, system.vacuum, frame_note)
+        return with_moments_and_constraints(structure, atoms)
     except InputError as error:
         raise InputError(f"{label}: {str(error).removeprefix(f'{label}: ')}") from None
 

@@ -22,6 +22,12 @@ class Structure:
     periodic: bool
     note: str = ""
     """What was decided on the user's behalf, such as the frame or the box."""
+    magnetic_moments: Array | None = None
+    """Each atom's collinear moment in Bohr magnetons, if the structure gives any."""
+    fixed: Array | None = None
+    """Atoms × 3: the coordinates that a relaxation must keep, if the structure fixes any."""
+    fixed_axes: Array | None = None
+    """The rows are the cell vectors that `fixed` refers to, as in a POSCAR. None: x, y and z."""
 
     @cached_property
     def formula(self) -> str:

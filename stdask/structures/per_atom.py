@@ -1,0 +1,71 @@
+"""What a structure says of each atom beyond its place: its moment, and whether it may move."""
+
+from dataclasses import replace
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from stdask.arrays import Array
+from stdask.system.structure import Structure
+
+# ASE's name for the start, then the columns of results that other programs write.
+_MOMENT_COLUMNS = ("initial_magmoms", "magmoms", "magmom", "magnetic_moments")
+
+
+def with_moments_and_constraints(structure: Structure, atoms: Atoms) -> Structure:
+    """`structure` is made of copies of `atoms`, and each copy gets their values."""
+    copies = len(structure.numbers) // len(atoms)
+    moments, moment_note = _moments(atoms)
+    fixed, axes, fixed_note = _fixed(atoms)
+    return replace(
+        structure,
+        magnetic_moments=None if moments is None else np.tile(moments, copies),
+        fixed=None if fixed is None else np.tile(fixed, (copies, 1)),
+        fixed_axes=axes,
+        note="; ".join(filter(None, [structure.note, moment_note, fixed_note])),
+    )
+
+
+def _moments(atoms: Atoms) -> tuple[Array | None, str]:
+    columns = {**getattr(atoms.calc, "results", {}), **atoms.arrays}
+    for name in _MOMENT_COLUMNS:
+        moments = np.asarray(columns.get(name, 0))
+        if moments.dtype.kind not in "fi" or not moments.any():
+            continue
+        if moments.shape not in ((len(atoms),), (len(atoms), 3)):
+            continue
+        if not np.isfinite(moments).all():
+            return None, "its magnetic moments are not all numbers, and are not used"
+        if moments.ndim == 1:
+            return moments.astype(float), ""
+        longest = moments[np.linalg.norm(moments, axis=1).argmax()]
+        axis = longest / np.linalg.norm(longest) * np.sign(longest[np.abs(longest).argmax()])
+        if np.abs(np.cross(moments, axis)).max() > 0.01 * np.linalg.norm(longest):
+            return None, "its magnetic moments are not collinear, and are not used"
+        return moments @ axis, ""
+    return None, ""
+
+
+def _fixed(atoms: Atoms) -> tuple[Array | None, Array | None, str]:
+    """The fixed coordinates, the cell vectors if they refer to those, and a note."""
+    if not atoms.constraints:
+        return None, None, ""
+    from ase.constraints import FixAtoms, FixCartesian, FixScaled
+
+    cartesian, scaled = np.zeros((2, len(atoms), 3), dtype=bool)
+    unused = set()
+    for constraint in atoms.constraints:
+        if isinstance(constraint, FixAtoms | FixCartesian | FixScaled):
+            mask = scaled if isinstance(constraint, FixScaled) else cartesian
+            mask[constraint.index] |= getattr(constraint, "mask", True)
+        else:
+            unused.add(type(constraint).__name__)
+    cell = atoms.cell.complete().array
+    along_cell = np.ptp(scaled * 1, axis=1).any() and (cell != np.diag(cell.diagonal())).any()
+    if along_cell and np.ptp(cartesian * 1, axis=1).any():
+        cartesian &= cartesian.all(axis=1, keepdims=True)
+        unused.add("FixCartesian beside FixScaled")
+    fixed = cartesian | scaled
+    note = f"stdask relax does not keep to {', '.join(sorted(unused))}" if unused else ""
+    return fixed if fixed.any() else None, cell / Bohr if along_cell else None, note
