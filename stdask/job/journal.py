@@ -1,7 +1,8 @@
-"""What a run leaves on disk as it goes, and what a later one makes of it."""
+"""When a run saves checkpoints and progress, and whether a later run may continue from them."""
 
 import time
 import warnings
+import weakref
 from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
@@ -77,13 +78,14 @@ class Journal:
     seconds: float = 0.0
     _saved_at: float = field(default_factory=time.monotonic)
     _last_duration: float | None = None
+    _saved: weakref.ref[State] | None = None
 
     @property
     def checkpoints(self) -> Checkpoints:
         return Checkpoints(self.output.work)
 
     def note(self, state: State) -> None:
-        """Hear of a complete state, and save it if that is due."""
+        """Record the progress after an iteration, and save a checkpoint if one is due."""
         write_progress(self.output, "running", state.records)
         interval = self.setup.settings.scf.checkpoint_interval
         if interval is None:
@@ -94,7 +96,9 @@ class Journal:
             self.save(state)
 
     def save(self, state: State) -> bool:
-        """Whether it worked. The run is worth going on with even if not."""
+        """Write a checkpoint. If that fails, warn and return False, as the run can go on."""
+        if self._saved and self._saved() is state:
+            return True
         start = time.monotonic()
         self.lock.confirm()
         try:
@@ -108,6 +112,7 @@ class Journal:
             self._saved_at = time.monotonic()
             self._last_duration = self._saved_at - start
             self.seconds += self._last_duration
+        self._saved = weakref.ref(state)
         return True
 
 

@@ -1,5 +1,6 @@
 """One run, from a resolved set-up to its result."""
 
+import gc
 import time
 import warnings
 from collections.abc import Callable
@@ -32,7 +33,7 @@ _MOST_LOSSES = 3
 
 
 class Observer:
-    """Hears how a run goes. This one ignores it."""
+    """Callbacks for the progress of a run. They do nothing unless overridden."""
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None: ...
 
@@ -103,6 +104,7 @@ class Run:
             before = self._furthest
             with suppress(WorkerLost):
                 return attempt()
+            gc.collect()  # Dask's errors hold the lost attempt's fields in reference cycles
             losses = 1 if self._furthest > before else losses + 1
             self.observer.remarked("A worker was lost; going back to the last saved state.")
         raise RunError(
@@ -133,7 +135,9 @@ class Run:
                         self.journal.note(state)
                     self.stop.check()
         except Stopped as stopped:
-            raise Stopped(f"{stopped} {self._save_on_stop(state)}") from None
+            cause = str(stopped)
+        # Outside the handler, whose traceback holds the fields of the abandoned iteration.
+        raise Stopped(f"{cause} {self._save_on_stop(state)}")
 
     def warn_of_doubts(self, last: Iteration) -> list[str]:
         notes = doubts(self.setup, last, self.executor)

@@ -1,17 +1,18 @@
 """Tasks on the workers of a Dask cluster, however that was started."""
 
+import threading
 import time
+import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import TaskRef
-from distributed import Client, Future, KilledWorker, Scheduler, Worker
+from distributed import Client, KilledWorker, Scheduler, Worker
 from threadpoolctl import threadpool_limits
 
-from stdask.errors import RunError
+from stdask.errors import RunError, StdaskWarning
 from stdask.parallel.executor import Advance, Usage, WorkerLost
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import DRIVER, Lazy, graph_of
@@ -26,11 +27,14 @@ PATIENCE_SECONDS = 120.0
 
 
 class Cluster:
+    """Runs tasks through a Dask client, each chunk's always on the same worker."""
+
     in_process = False
 
     def __init__(self, client: Client, name: str = "worker") -> None:
         self._client = client
         self._addresses: list[str] = []
+        self._can_forget = True
         workers = self._enlist()
         limits = [worker["memory_limit"] for worker in workers]
         self.cores = sum(worker["nthreads"] for worker in workers)
@@ -42,13 +46,20 @@ class Cluster:
         self, *fetch: Lazy, keep: Iterable[Field] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
         blocks = [block for field in keep for block in field.blocks]
+        outputs, futures = [*fetch, *blocks], []
         try:
-            futures = self._submit([*fetch, *blocks])
+            futures = self._submit(outputs)
             self._wait(futures, advance)
             failed = [future for future in futures if future.status in _FAILED]
             values = self._client.gather(failed[:1] + futures[: len(fetch)], direct=False)
-            self._client.run_on_scheduler(_forget_released, DRIVER)
-        except (CancelledError, KilledWorker) as error:
+            self._forget()
+        except BaseException as error:
+            # The traceback keeps the futures alive, and their tasks would outrank any later ones.
+            for node, future in zip(outputs, futures, strict=False):
+                if future is not node.kept:
+                    future.release()
+            if not isinstance(error, CancelledError | KilledWorker):
+                raise
             self._enlist()
             raise WorkerLost("a worker was lost") from error
         for block, future in zip(blocks, futures[len(fetch) :], strict=True):
@@ -81,13 +92,20 @@ class Cluster:
         futures = iter(self._client.get(layers, new, sync=False) if new else ())
         return [node.kept if isinstance(node.kept, TaskRef) else next(futures) for node in outputs]
 
-    def _wait(self, futures: list[Future[Any]], advance: Advance | None) -> None:
-        """Until all are done or one has failed. Dask itself would wait for workers for ever."""
+    def _wait(self, futures: list[Any], advance: Advance | None) -> None:
+        """Until all are done or one has failed. Dask itself would wait for workers for ever.
+
+        Dask's own timeouts are of no use here. Each leaves its traceback in a reference cycle,
+        which holds the callers' fields on the workers until the garbage collector runs.
+        """
+        woken = threading.Event()
         reported, next_look = 0, time.monotonic() + _POLL_SECONDS
         for future in futures:
+            if not future.done():
+                future.add_done_callback(lambda _: woken.set())
             while not future.done():
-                with suppress(TimeoutError):
-                    future.exception(_POLL_SECONDS)
+                woken.wait(_POLL_SECONDS)
+                woken.clear()
                 if time.monotonic() < next_look:
                     continue
                 if any(one.status in _FAILED for one in futures):
@@ -97,6 +115,16 @@ class Cluster:
                 if advance:
                     advance((done - reported) / len(futures))
                 reported, next_look = done, time.monotonic() + _POLL_SECONDS
+
+    def _forget(self) -> None:
+        if self._can_forget and (fault := self._client.run_on_scheduler(_forget_released, DRIVER)):
+            self._can_forget = False
+            warnings.warn(
+                f"this version of Dask cannot be made to forget finished tasks ({fault}), so its "
+                "scheduler will grow with each iteration; the result is not affected",
+                StdaskWarning,
+                stacklevel=2,
+            )
 
     def _await_workers(self) -> None:
         deadline = time.monotonic() + PATIENCE_SECONDS
@@ -109,17 +137,22 @@ class Cluster:
         raise RunError("the connection to the scheduler was lost")
 
 
-def _forget_released(driver: str, dask_scheduler: Scheduler) -> None:
-    """Dask remembers how each kept block was made, which would be every iteration so far.
+def _forget_released(driver: str, dask_scheduler: Scheduler) -> str | None:
+    """Drop the tasks that made the kept blocks, which Dask would hold for every iteration so far.
 
-    A lost block then cancels what needs it, and the run goes back to its checkpoint.
+    A lost block then cancels what needs it, and the run goes back to its checkpoint. Dask has no
+    public way to do this, so the error is returned if its scheduler has changed.
     """
-    released = {
-        key: "forgotten"
-        for key, task in dask_scheduler.tasks.items()
-        if task.state == "released" and driver in task.group_key
-    }
-    dask_scheduler.transitions(released, f"stdask-forget-{time.time()}")  # type: ignore[arg-type]
+    try:
+        released: Any = {
+            key: "forgotten"
+            for key, task in dask_scheduler.tasks.items()
+            if task.state == "released" and driver in task.group_key
+        }
+        dask_scheduler.transitions(released, f"stdask-forget-{time.time()}")
+    except (AttributeError, TypeError) as error:
+        return repr(error)
+    return None
 
 
 def _prepare_worker(dask_worker: Worker) -> None:
@@ -130,7 +163,7 @@ def _prepare_worker(dask_worker: Worker) -> None:
 
 
 def _peak() -> tuple[Any, int]:
-    """By process, as several roles may share one."""
+    """This process's id and peak memory. The driver and the scheduler may be one process."""
     return DRIVER, peak_memory()
 
 

@@ -1,5 +1,6 @@
-"""Where deferred calls run: the one interface, and threads in this process."""
+"""The interface for running deferred calls, and its implementation on threads."""
 
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import threadpool_limits
 
 from stdask.errors import RunError
+from stdask.parallel.cancel import call_until
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, graph_of
 from stdask.parallel.resources import allowed_cores, allowed_memory, peak_memory, room_for_blocks
@@ -23,11 +25,13 @@ Advance = Callable[[float], None]
 
 
 class WorkerLost(RunError):
-    """Kept fields are gone. The executor can go on, from fields that are made or read anew."""
+    """A worker died with its blocks. The executor still works, but kept fields must be remade."""
 
 
 @dataclass(frozen=True)
 class Usage:
+    """The memory and the network traffic of a job."""
+
     peak_memory: int
     """The peaks of all processes, added up, in bytes."""
     bytes_moved: int = 0
@@ -37,6 +41,8 @@ class Usage:
 
 
 class Runner(Protocol):
+    """Computes deferred calls."""
+
     @property
     def cores(self) -> int:
         """How many tasks can run at once."""
@@ -55,11 +61,12 @@ class Runner(Protocol):
         """The values of `fetch`. The fields in `keep` stay on the workers while they are in use.
 
         An executor whose tasks cannot report their own progress does so through `advance`.
+        At an error or a stop signal the remaining tasks are cancelled; see `cancel.check`.
         """
 
 
 class Executor(Runner, Protocol):
-    """A runner that a whole job has to itself."""
+    """A runner that also reports its memory limit and its usage, as a whole job needs."""
 
     @property
     def memory(self) -> int | None:
@@ -90,14 +97,18 @@ class Threads:
     ) -> Sequence[Any]:
         blocks = [block for field in keep for block in field.blocks]
         outputs = [*fetch, *blocks]
-        graph = {key: self._spilling(task) for key, task in graph_of(outputs).items()}
+        abandoned = threading.Event()
+        graph = {key: self._wrapped(task, abandoned) for key, task in graph_of(outputs).items()}
         keys = [node.key for node in outputs]
         with threadpool_limits(1):
             if self.cores == 1:
                 results = dask.local.get_sync(graph, keys)
             else:
                 with ThreadPoolExecutor(self.cores) as pool:
-                    results = dask.threaded.get(graph, keys, pool=pool)
+                    try:
+                        results = dask.threaded.get(graph, keys, pool=pool)
+                    finally:
+                        abandoned.set()  # before the pool waits for its running tasks
         for block, result in zip(blocks, results[len(fetch) :], strict=True):
             block.keep(result)
         return [self._spill.read(result) for result in results[: len(fetch)]]
@@ -105,9 +116,11 @@ class Threads:
     def usage(self) -> Usage:
         return Usage(peak_memory())
 
-    def _spilling(self, task: Task | DataNode) -> Task:
+    def _wrapped(self, task: Task | DataNode, abandoned: threading.Event) -> Task:
+        """The task, made able to read and write spilled blocks and to be cancelled."""
         if isinstance(task, DataNode):
             # Dask's local scheduler takes quadratic time over many data nodes.
             return Task(task.key, partial(task, None))
         keys = list(task.dependencies)
-        return Task(task.key, partial(self._spill.compute, task, keys), *map(TaskRef, keys))
+        compute = partial(call_until, abandoned, self._spill.compute, task, keys)
+        return Task(task.key, compute, *map(TaskRef, keys))

@@ -8,6 +8,7 @@ import ducc0
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.parallel import cancel
 
 T = TypeVar("T")
 
@@ -23,6 +24,7 @@ def provide_threads(count: int) -> None:
 
 def in_slabs(threads: int, function: Callable[..., T], *arrays: Array, **options: Any) -> list[T]:
     """Call `function` on matching slabs of arrays of one shape, each slab in its own thread."""
+    cancel.check()
     count = min(threads, len(arrays[0]), arrays[0].size // _POINTS_PER_THREAD)
     if count <= 1:
         return [function(*arrays, **options)]

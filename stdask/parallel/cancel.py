@@ -1,0 +1,66 @@
+"""How a long task learns that its result is no longer wanted.
+
+A thread cannot be stopped from outside. A task that runs for more than a few seconds calls `check`
+now and then, so that a stop signal, or another task's error, need not wait for it.
+"""
+
+import sys
+import threading
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+
+
+class Cancelled(Exception):
+    """Ends a task in this process whose result is no longer wanted."""
+
+
+def check() -> None:
+    """Raise if the calling task was cancelled, in microseconds. Outside a task, do nothing.
+
+    The task must let the exception pass. The driver never sees it.
+    """
+    checker()()
+
+
+def checker() -> Callable[[], None]:
+    """The `check` of the calling task, for use in threads that the task starts itself."""
+    if event := _abandoned.get():
+        return partial(_check_event, event)
+    return partial(_check_worker_task, _worker_task())
+
+
+def call_until(abandoned: threading.Event, function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` as a task that counts as cancelled once `abandoned` is set."""
+    token = _abandoned.set(abandoned)
+    try:
+        return function(*arguments)
+    finally:
+        _abandoned.reset(token)
+
+
+def _check_event(abandoned: threading.Event) -> None:
+    if abandoned.is_set():
+        raise Cancelled
+
+
+def _worker_task() -> Any:
+    """What a Dask worker knows of the calling task, or None."""
+    try:
+        worker = sys.modules["distributed"].get_worker()
+        return worker.state.tasks[worker.get_current_task()]
+    except (KeyError, ValueError, AttributeError):
+        return None
+
+
+def _check_worker_task(task: Any) -> None:
+    if getattr(task, "state", None) == "cancelled":
+        from distributed import Reschedule
+
+        # Unlike an error, this is harmless if the task is asked for again at this very moment.
+        raise Reschedule
