@@ -1,13 +1,18 @@
-"""Running the `stdask` command as a user does, in a process of its own."""
+"""Running the `stdask` command as a user does: in a process of its own, or more quickly in this."""
 
+import gc
+import io
 import os
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+import warnings
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
+import pytest
 
 STDASK = (sys.executable, "-m", "stdask")
 MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
@@ -55,6 +60,34 @@ def stdask(*arguments, status=0, ranks=None, env=(), **options):
     assert reply.returncode == status, reply.stdout + reply.stderr
     assert "Traceback" not in reply.stderr, reply.stderr
     return reply
+
+
+def in_process(*arguments, status=0, cwd="."):
+    """As `stdask`, without the second or two that it takes to import the libraries anew."""
+    from stdask.cli.app import main
+    from stdask.errors import StdaskWarning
+
+    out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+    with (
+        chdir(cwd),
+        redirect_stdout(out),
+        redirect_stderr(err),
+        patch.object(sys, "argv", ["stdask", *map(str, arguments)]),
+        patch.object(warnings, "formatwarning"),
+        # Once is right for a process that ends, but here nothing would ever be freed again.
+        patch.object(gc, "freeze", lambda: None),
+        warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+        pytest.raises(SystemExit) as ended,
+    ):
+        warnings.simplefilter("default", StdaskWarning)
+        warnings.showwarning = lambda *warning: err.write(warnings.formatwarning(*warning[:4]))
+        try:
+            main()
+        finally:
+            gc.enable()
+    stdout, stderr = (stream.buffer.getvalue().decode() for stream in (out, err))
+    assert ended.value.code == status, stdout + stderr
+    return subprocess.CompletedProcess(arguments, status, stdout, stderr)
 
 
 @contextmanager

@@ -15,10 +15,14 @@ os.environ["UCX_TLS"] = "self,sm"
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder beside the checkout with third-party files that may not be redistributed."""
+    """The folder beside the checkout with third-party files that may not be redistributed.
+
+    With STDASK_REQUIRE_SLURM=1, as in CI, it is a failure if this is absent, or if Slurm is.
+    """
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "pseudopotentials").is_dir():
-        pytest.skip("needs third-party files from ../shared, which is absent")
+        give_up = pytest.fail if os.environ.get("STDASK_REQUIRE_SLURM") == "1" else pytest.skip
+        give_up("needs third-party files from ../shared, which is absent")
     return folder
 
 

@@ -7,12 +7,30 @@ import pytest
 from ase.units import Hartree
 from cases import aluminium, charge, distance
 from pseudopotential_files import Ion
+from scipy.special import erfc
 
 import stdask
 
 
 def exact_method(name, smearing):
     return {"name": name, "smearing": smearing, "halo": "inf"}
+
+
+def hartree_energy(result):
+    """(Ω/2) Σ 4π |n(q)|²/q², over q ≠ 0."""
+    density, cell = result.density.values, np.array(result.cell)
+    indices = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in density.shape), indexing="ij")
+    q = 2 * np.pi * np.stack(indices, axis=-1).reshape(-1, 3)[1:] @ np.linalg.inv(cell).T
+    amplitudes = np.fft.fftn(density, norm="forward").ravel()[1:]
+    return 2 * np.pi * abs(np.linalg.det(cell)) * np.sum(abs(amplitudes) ** 2 / (q**2).sum(axis=1))
+
+
+def thomas_fermi_free_energy(result, case):
+    """T − σS of local plane waves, where S = exp(−x²)/(2√π) for a state at x = (e − μ)/σ."""
+    k, step = np.linspace(0, 3, 300, retstep=True)
+    x = (k**2 / 2 + result.potential.values.reshape(-1, 1) - result.mu) / case["smearing"]
+    per_state = k**2 / 4 * erfc(x) - case["smearing"] * np.exp(-(x**2)) / (2 * np.sqrt(np.pi))
+    return abs(np.linalg.det(result.cell)) * np.mean(per_state @ k**2) * step / np.pi**2
 
 
 @pytest.mark.parametrize("method", ["tf", "st3p", "st5"])
@@ -31,7 +49,10 @@ def test_built_in_aluminium(reference, method):
     expected = [case["density_at_origin"][method], case["density_max"][method]]
     assert np.array(found) == pytest.approx(expected, abs=3e-3 * expected[1])
     assert charge(result) == pytest.approx(12, rel=1e-5)
-    assert result.energy == pytest.approx(sum(result.energy_parts.values()))
+    parts = result.energy_parts
+    assert parts["hartree"] == pytest.approx(hartree_energy(result), abs=4 * 1e-5)
+    if method == "tf":
+        assert parts["kinetic"] == pytest.approx(thomas_fermi_free_energy(result, case), rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +79,7 @@ def test_crystals(reference, shared, name, method):
     factor = 10 if method == "st7" else 1
     assert result.energy == pytest.approx(case["energy"][method], abs=factor * 5e-4 * case["atoms"])
     assert result.mu == pytest.approx(case["mu"][method], abs=factor * 1e-3)
-    assert distance(result, np.load(shared / f"reference/{name}.npz")[method]) < factor * 3e-3
+    assert distance(result, np.load(reference / f"{name}.npz")[method]) < factor * 3e-3
 
 
 def test_all_electron_water(reference):
@@ -127,7 +148,7 @@ def test_every_shared_potential_and_structure_runs(shared):
     from ase.build import bulk
 
     folder = shared / "pseudopotentials"
-    files = [file for file in folder.iterdir() if not file.name.startswith("LICENSE")]
+    files = [file for file in folder.iterdir() if file.is_file() and "LICENSE" not in file.name]
     for file in files:
         symbol = file.name[:2].capitalize()
         system = {"structure": bulk(symbol, "fcc", a=4.2), "pseudopotentials": {symbol: file}}

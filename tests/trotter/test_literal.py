@@ -101,8 +101,8 @@ def test_a_missing_kinetic_factor_is_the_limit_of_a_small_one(missing):
 
 
 def test_nothing_of_the_fast_path_is_imported():
-    for name in ("literal", "k_function", "arguments"):
-        source = inspect.getsource(sys.modules[f"stdask.solvers.trotter.{name}"])
+    for name in ("literal", "stdask.solvers.trotter.k_function", "stdask.input.arguments"):
+        source = inspect.getsource(sys.modules[name])
         own = set(re.findall(r"(?:from|import) stdask\S*?(\w+)\s", source))
         assert "errors" in own and own <= {"arrays", "errors", "arguments", "k_function"}
 
