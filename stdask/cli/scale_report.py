@@ -41,6 +41,8 @@ def summary(data: xr.Dataset, store: Store) -> None:
     if not math.isnan(law.exponent):
         ideal = _IDEALS[Kind(data.attrs["kind"])]
         rows.insert(0, ("exponent", f"{law} of wall time against {abscissa(data).name}; {ideal}"))
+    if "," in (versions := data.attrs["stdask_version"]):
+        rows.append(("versions", f"{versions}; their times may not be comparable"))
     if usable(data).any():
         draw(data).savefig(store.picture, dpi=110)
         rows.append(("picture", str(store.picture)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+import stdask
 from stdask.scaling.fit import PowerLaw, fit_power_law
 from stdask.scaling.measurement import PHASES, Measurement
 from stdask.scaling.request import Kind, Point
@@ -35,6 +36,8 @@ def as_dataset(
         coords={"phase": list(PHASES)},
         attrs={"format": FORMAT, "format_version": FORMAT_VERSION, **attributes},
     )
+    versions = dict.fromkeys(one.version for one in measured.values() if one.version)
+    data.attrs["stdask_version"] = ", ".join(versions) or stdask.__version__
     data["repeat"] = ("point", "axis"), [point.repeat for point in sizes]
     for name in ("workers", "threads", "cores"):
         data[name] = "point", [getattr(point, name) for point in sizes]
@@ -58,6 +61,8 @@ def measurements(data: xr.Dataset) -> dict[Point, Measurement]:
         row = {name: value.values.tolist() for name, value in data.isel(point=index).items()}
         point = Point(tuple(row["repeat"]), row["workers"], row["threads"])
         row["phase_time"] = tuple(row["phase_time"])
+        # stdask 0.1.0 stored one version for the whole series.
+        row.setdefault("version", data.attrs["stdask_version"])
         result[point] = Measurement(
             **{field.name: row[field.name] for field in fields(Measurement)}
         )

@@ -40,6 +40,8 @@ class Measurement:
     peak_memory: float = _number("byte")
     bytes_moved: float = _number("byte")
     transfer_time: float = _number("s")
+    version: str = ""
+    """The version of stdask that made the run."""
     host: str = ""
     processor: str = ""
     host_cores: float = _number()
@@ -70,6 +72,7 @@ class Measurement:
             peak_memory=facts["peak_memory"],
             bytes_moved=facts["bytes_moved"],
             transfer_time=facts["transfer_seconds"],
+            version=facts["versions"]["stdask"],
         )
 
     def on_this_host(self) -> Self:

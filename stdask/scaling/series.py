@@ -7,7 +7,6 @@ from typing import Any
 
 import xarray as xr
 
-import stdask
 from stdask.errors import InputError
 from stdask.input.settings import Settings
 from stdask.parallel.resources import allowed_cores
@@ -50,7 +49,6 @@ class Series:
         attributes = {
             "kind": kind_of(request).value,
             "launcher": launcher.name,
-            "stdask_version": stdask.__version__,
             "system": base.structure.formula if base.structure else "model system",
             "method": settings.method.name,
             "input": _identity(base),
@@ -123,6 +121,6 @@ def _identity(setup: Setup) -> dict[str, str]:
 
 
 def _comparable(attributes: dict[str, Any]) -> dict[str, str]:
-    keys = ("kind", "launcher", "stdask_version")
+    keys = ("kind", "launcher")
     given = {key: value for key, value in attributes["input"].items() if value != "None"}
     return {**{key: attributes[key] for key in keys}, **given}

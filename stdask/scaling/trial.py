@@ -19,10 +19,12 @@ from pathlib import Path
 
 from ase.build import bulk
 
-import stdask
 from stdask.errors import InputError, RunError
 from stdask.input.input_file import load_settings
+from stdask.job.run import Observer, solve
+from stdask.parallel.executor import Threads
 from stdask.scaling.measurement import Measurement
+from stdask.setup.resolve import resolve
 from stdask.slurm.launch import STDASK
 
 _PR_SET_PDEATHSIG = 1
@@ -82,7 +84,7 @@ class Trial:
         }
         # Whatever is wrong here, the run proper reports it.
         with warnings.catch_warnings(action="ignore"), suppress(InputError, RunError):
-            stdask.run(tables)
+            solve(resolve(load_settings(tables)), Threads(), Observer())
 
     def measure(self, command: Sequence[str]) -> Measurement:
         """Run the command, and keep its log and figures but not its fields."""
@@ -107,7 +109,8 @@ class Trial:
     def collect(self) -> Measurement | None:
         if not self._record.exists():
             return None
-        return Measurement(**json.loads(self._record.read_text()))
+        # Only stdask 0.1.0 left records without a version.
+        return Measurement(**{"version": "0.1.0"} | json.loads(self._record.read_text()))
 
 
 def failure(cause: str, log: Path) -> Measurement:

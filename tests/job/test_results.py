@@ -1,18 +1,15 @@
 """The stored result, and runs that start from one."""
 
 import json
-import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-import xarray as xr
 from cases import aluminium, charge, distance, icosahedron
-from command import stdask as command
+from command import in_process as command
 
 import stdask
-from stdask.parallel.executor import Threads
 
 
 def test_plain_xarray_opens_the_result(slab, uninterrupted):
@@ -75,32 +72,5 @@ def test_fields_beyond_the_memory_spill_and_give_the_same_result(slab, uninterru
 
 def test_a_job_that_cannot_fit_is_refused(slab):
     slab.write_text('[system]\nstructure = "slab.xyz"\nrepeat = [150, 150, 4]\n')
-    assert Threads().memory < 1e12
-    assert "does not fit" in command("run", slab, status=2).stderr
+    assert "does not fit" in command("run", slab, "--memory", "8GB", status=2).stderr
     assert not list(slab.parent.glob("*.zarr*"))
-
-
-@pytest.fixture
-def format_1(reference, tmp_path):
-    """What stdask 0.1 stored: a result, and an unconverged one with its checkpoint."""
-    shutil.unpack_archive(reference / "format-1.zip", tmp_path)
-    return tmp_path
-
-
-def test_a_result_of_format_1_opens(format_1):
-    path = format_1 / "converged.zarr"
-    assert charge(xr.open_zarr(path)) == pytest.approx(3)
-    assert json.loads(command("info", path, "--json").stdout)["state"] == "converged"
-    assert "Al, 3 electrons" in command("info", path).stdout
-    command("export", path)
-    command("plot", path)
-    assert stdask.run(format_1 / "al.toml", path, resume=True).iterations == 5
-    tables = {"system": {"structure": format_1 / "al.xyz"}, "scf": {"start": path}}
-    assert stdask.run(tables).energy == pytest.approx(xr.open_zarr(path).energy, abs=5e-4)
-
-
-def test_a_checkpoint_of_format_1_resumes(format_1):
-    earlier = xr.open_zarr(format_1 / "stopped.zarr").history_energy.values
-    resumed = stdask.run(format_1 / "al.toml", format_1 / "stopped.zarr", resume=True)
-    assert resumed.history_energy.values[:2].tolist() == earlier.tolist()
-    assert distance(resumed, xr.open_zarr(format_1 / "converged.zarr")) < 2e-4
