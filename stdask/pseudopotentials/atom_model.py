@@ -34,11 +34,15 @@ def valence_wave_number(species: Species) -> float:
 
 
 def guess_radius(species: Species) -> float:
+    if species.atomic_density:
+        return species.atomic_density.radius
     return 4 * _GUESS_WIDTH_PER_SPHERE * sphere_radius(species)
 
 
 def guess_density(species: Species, distance: Array) -> Array:
-    """A neutral atom, as one Gaussian for the outer electrons and one for any others."""
+    """A neutral atom: the file's, or one Gaussian for the outer electrons and one for the rest."""
+    if species.atomic_density:
+        return species.atomic_density(distance)
     outer, width = outer_electrons(species), _GUESS_WIDTH_PER_SPHERE * sphere_radius(species)
     core_width = min(width / 2, 0.5)
     core = species.valence - outer

@@ -1,4 +1,4 @@
-"""Local pseudopotentials from files, whose format is told by their content."""
+"""Pseudopotentials from files, whose format is told by their content."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""ABINIT's tables of v(r) in hartree: format 8 (.psp8, .lps, .psp), and format 6 with one channel.
+"""ABINIT's tables in hartree: format 8 (.psp8, .lps, .psp), and format 6 with one channel.
 
 Both start with a title and these lines, whose numbers may be followed by labels:
 
@@ -15,15 +15,16 @@ from ase.data import chemical_symbols
 
 from stdask.arrays import Array
 from stdask.errors import InputError
+from stdask.pseudopotentials import functionals, spms
 from stdask.pseudopotentials.formats import checks
 from stdask.pseudopotentials.formats.fortran import number, numbers
-from stdask.pseudopotentials.formats.mesh import even_table
+from stdask.pseudopotentials.formats.radial_data import Channel, RadialData
 from stdask.pseudopotentials.species import Species
 
 _HEADER = re.compile(r"(\n*.*\n)\s*\d[\d.deDE+-]*[ \t,]+\S.*\n\s*(?:[+-]?\d+[ \t,]+){4}\d")
-_FUNCTIONALS = {11: "PBE", 14: "revPBE", 15: "RPBE", -101130: "PBE", -116133: "PBEsol"}
-_LAST_ABINIT_LDA = 7
-_LAST_LIBXC_LDA = 31
+# Values of format 8's extension_switch.
+_WITH_ATOMIC_DENSITY = 1
+_WITH_SPIN_ORBIT = (2, 3)
 
 # A line's number in the file, and its text.
 Line = tuple[int, str]
@@ -43,16 +44,19 @@ def parse(text: str, symbol: str, path: Path) -> Species:
     checks.check_valence(valence, symbol)
     code, functional, highest_l, _, size = map(int, _leading(filled, 1, 5))
     if code not in (6, 8):
-        raise InputError(
-            f"is in ABINIT's format {code}, but only 6 and 8 are read. {checks.LOCAL_LIBRARIES}"
-        )
+        if code in (7, 17):
+            raise checks.unsupported("a PAW data set")
+        raise InputError(f"is in ABINIT's format {code}, but only 6 and 8 are read")
     if size < 1:
         raise InputError(f"declares a table of {size} rows")
-    mesh, potential = _format_8(filled, size) if code == 8 else _format_6(lines, highest_l, size)
-    if _leading(filled, 2, 2)[1] > 0:
-        raise checks.core_correction_error()
-    table = even_table(mesh, potential, valence, str(path))
-    return Species(symbol, valence, *table, str(path), _functional(functional))
+    data = _format_8(filled, size) if code == 8 else _format_6(lines, filled, highest_l, size)
+    # The notes that follow the tables may recommend a cutoff.
+    notes = "\n".join(line for _, line in filled[size:] if "#" in line or "<" in line)
+    for name in ("INPUT", "INFO"):
+        if data.channels and f"<{name}>" in notes.upper() and f"</{name}>" not in notes.upper():
+            raise InputError(f"is cut short: <{name}> is never closed")
+    cutoff = spms.recommended_cutoff(notes)
+    return data.species(symbol, valence, str(path), functionals.from_abinit(functional), cutoff)
 
 
 def _title_lines(text: str) -> int:
@@ -61,33 +65,64 @@ def _title_lines(text: str) -> int:
     return header[1].count("\n") if header else 0
 
 
-def _format_8(lines: list[Line], size: int) -> tuple[Array, Array]:
-    """Lines nproj and extension_switch; then blocks, each under a line "l" or "l energies"."""
+def _format_8(lines: list[Line], size: int) -> RadialData:
+    """Lines nproj and extension_switch; then blocks of rows that start with an index and r.
+
+    Under a line "l energies" are r β(r), and under "l" alone is v(r). Then come 4π times the core
+    density and 4π times the atom's, if the header announces them.
+    """
     highest_l = int(_leading(lines, 1, 3)[2])
     counts = _leading(lines, 3, min(max(highest_l, 0), 4) + 1)
-    spin_orbit = _leading(lines, 4, 1)[0] in (2, 3)
-    if spin_orbit:
-        raise checks.projectors_error()
-    local = None
-    for block in range(np.count_nonzero(counts) + 1):
-        start = 5 + block * (size + 1)
-        energies = numbers(_line(lines, start)[1], f"line {lines[start][0]}")[1:]
+    extension = _leading(lines, 4, 1)[0]
+    if extension in _WITH_SPIN_ORBIT:
+        raise checks.unsupported("a pseudopotential with spin–orbit coupling")
+    local, channels, start = None, [], 5
+    for _ in range(np.count_nonzero(counts) + 1):
+        position, text = _line(lines, start)
+        label, *energies = numbers(text, f"line {position}")
         rows = _rows(lines[start + 1 :], size, 2 + max(len(energies), 1))
-        if not energies.size:
+        start += size + 1
+        if not energies:
             local = rows
         elif np.any(rows[:, 2:] * energies):
-            raise checks.projectors_error()
+            if label not in range(len(counts)) or len(energies) != counts[int(label)]:
+                raise InputError(f"is damaged: line {position} does not fit the line nproj")
+            channels.append(Channel(int(label), np.diag(energies), rows[:, 2:].T))
     if local is None:
         raise InputError("has no block with the local potential")
-    return local[:, 1], local[:, 2]
+    mesh, core, atom = local[:, 1], None, None
+    if radius := _core_radius(lines):
+        core = _rows(lines[start:], size, 4)[:, 2] / (4 * np.pi) * (mesh <= radius)
+        start += size
+    if extension == _WITH_ATOMIC_DENSITY and (channels or len(lines) >= start + size):
+        atom = _rows(lines[start:], size, 3)[:, 2] / (4 * np.pi)
+    return RadialData(mesh, local[:, 2], channels, core, atom)
 
 
-def _format_6(lines: list[Line], highest_l: int, size: int) -> tuple[Array, Array]:
-    """Eighteen lines of header in all, the title aside; then rows of index, r, u and v."""
+def _format_6(lines: list[Line], filled: list[Line], highest_l: int, size: int) -> RadialData:
+    """Eighteen lines of header in all, the title aside; then rows of index, r, u and v.
+
+    Rows of r, 4π times the core density and two of its derivatives may follow.
+    """
     if highest_l > 0:
-        raise checks.projectors_error()
-    rows = _rows([line for line in lines[18:] if line[1].strip()], size, 4)
-    return rows[:, 1], rows[:, 3]
+        raise checks.unsupported("a semilocal pseudopotential")
+    body = [line for line in lines[18:] if line[1].strip()]
+    _, mesh, _, potential = _rows(body, size, 4).T
+    core = None
+    if radius := _core_radius(filled):
+        radii, density, _ = _columns(body[size:], size, 3).T
+        if not np.allclose(radii, mesh, rtol=1e-4):
+            raise InputError("is damaged: its core density is not on the mesh of its potential")
+        core = density / (4 * np.pi) * (mesh <= radius)
+    return RadialData(mesh, potential, core_density=core)
+
+
+def _core_radius(lines: list[Line]) -> float | None:
+    """Where the core density ends, if there is one."""
+    radius, amount = _leading(lines, 2, 2)
+    if amount > 0 and radius <= 0:
+        raise InputError("is damaged: it has a core correction, but rchrg gives it no radius")
+    return radius if amount > 0 else None
 
 
 def _line(lines: list[Line], index: int) -> Line:
@@ -104,20 +139,21 @@ def _leading(lines: list[Line], index: int, count: int) -> list[float]:
     return [number(word, f"line {position}") for word in words]
 
 
-def _rows(lines: list[Line], size: int, columns: int) -> Array:
+def _columns(lines: list[Line], size: int, columns: int) -> Array:
+    """The first numbers in each of the first lines."""
     if len(lines) < size:
-        raise InputError(f"is cut short: the table has {len(lines)} of {size} rows")
-    rows = np.array([_leading(lines, index, columns) for index in range(size)])
+        raise InputError(f"is cut short: a table has {len(lines)} of {size} rows")
+    words = " ".join([word for _, text in lines[:size] for word in text.split()[:columns]])
+    try:
+        return numbers(words, "a table").reshape(size, columns)
+    except (InputError, ValueError):  # Line by line is slower, but finds the one at fault.
+        return np.array([_leading(lines, index, columns) for index in range(size)])
+
+
+def _rows(lines: list[Line], size: int, columns: int) -> Array:
+    """The same, where each row starts with its index."""
+    rows = _columns(lines, size, columns)
     misplaced = np.flatnonzero(rows[:, 0] != np.arange(1, size + 1))
     if misplaced.size:
         raise InputError(f"line {lines[misplaced[0]][0]} should be row {misplaced[0] + 1}")
     return rows
-
-
-def _functional(code: int) -> str | None:
-    """A negative code holds two libxc numbers of three digits."""
-    if code == 0:
-        return None
-    if 0 < code <= _LAST_ABINIT_LDA or (code < 0 and max(divmod(-code, 1000)) <= _LAST_LIBXC_LDA):
-        return "lda"
-    return _FUNCTIONALS.get(code, f"ABINIT's ixc = {code}")

@@ -4,19 +4,12 @@ from ase.data import atomic_numbers
 
 from stdask.errors import InputError
 
-LOCAL_LIBRARIES = (
-    "Use a local pseudopotential: BLPS (https://github.com/Quantum-MultiScale/OFPP) "
-    "or OEPP (https://gitlab.com/wenhui/OEPP)"
-)
 
-
-def projectors_error() -> InputError:
-    return InputError(f"has nonlocal projectors, which need orbitals. {LOCAL_LIBRARIES}")
-
-
-def core_correction_error() -> InputError:
+def unsupported(kind: str) -> InputError:
     return InputError(
-        f"has a nonlinear core correction, which stdask does not apply. {LOCAL_LIBRARIES}"
+        f"is {kind}, which stdask cannot apply. Use a norm-conserving one without spin–orbit "
+        "coupling, as UPF or psp8: SPMS, PseudoDojo or SG15 with kohn-sham, BLPS or OEPP with "
+        "any method"
     )
 
 

@@ -1,6 +1,7 @@
 """Numbers as Fortran writes them."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -18,6 +19,10 @@ def numbers(text: str, what: str) -> Array:
     words = text.split(maxsplit=_LONGEST_TABLE)
     if len(words) > _LONGEST_TABLE:
         raise InputError(f"{what} has more than the limit of {_LONGEST_TABLE:,} values")
+    with suppress(ValueError):
+        values = np.array(text.replace("D", "E").split(), dtype=float)
+        if np.all(np.abs(values) < _LARGEST):
+            return values
     return np.array([number(word, what) for word in words])
 
 

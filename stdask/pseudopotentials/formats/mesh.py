@@ -1,26 +1,68 @@
-"""From a potential on a file's own radial mesh to the even table of a Species."""
+"""From functions on a file's own radial mesh to the even tables of a Species."""
 
 import numpy as np
 
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.pseudopotentials import radial
+from stdask.pseudopotentials.species import RadialFunction
 
 # Quantum ESPRESSO takes every potential as −Z/r beyond this radius, to keep rounding noise out.
-_USUAL_RANGE = 10.0
+USUAL_RANGE = 10.0
 # Of r v + Z, per unit of Z: what counts as zero, and what may be left at the end of the mesh.
 _NEGLIGIBLE = 2e-6
 _LARGEST_REST = 2e-4
 _DEEPEST = 1e3
+# Of ∫ |v + Z/r| d³r, in hartree bohr³: 0.1 meV per atom at the valence density of copper.
+_NEGLIGIBLE_TAIL = 1.5e-5
 
 
-def even_table(mesh: Array, potential: Array, valence: float, source: str) -> tuple[Array, Array]:
-    """The shortest faithful table of v(r), in hartree and bohr."""
-    _check(mesh, potential, valence)
+def check(mesh: Array, potential: Array) -> None:
+    if len(mesh) < 50 or not 0 <= mesh[0] < 0.05 or mesh[-1] < 1 or np.diff(mesh).min() <= 0:
+        raise InputError("the radii must rise from zero to beyond the core, in 50 steps or more")
+    if np.abs(potential).max() > _DEEPEST:
+        raise InputError("the potential is singular; for a bare nucleus use gaussian_nuclei")
+
+
+def even_radii(end: float) -> Array:
+    return radial.STEP * np.arange(round(end / radial.STEP) + 1)
+
+
+def resample(mesh: Array, values: Array, end: float) -> RadialFunction:
+    """A function that is even in r, up to `end`. A file's value at r = 0 is often 0/0."""
+    radii = even_radii(end)
+    even = _interpolate(mesh[mesh > 0], values[mesh > 0], radii[1:])
+    at_zero = (15 * even[0] - 6 * even[1] + even[2]) / 10
+    return RadialFunction(radii, np.append(at_zero, even))
+
+
+def exact_table(mesh: Array, potential: Array, valence: float) -> tuple[Array, Array]:
+    """v(r) just as far as pw.x integrates it, which keeps v(q) at every q.
+
+    Even the rounding noise in a tail is worth some meV per atom where semicore shells make the
+    valence density high.
+    """
+    # Simpson's rule takes pw.x to an odd number of points.
+    last = min(int(np.searchsorted(mesh, USUAL_RANGE, side="right")), len(mesh) - 1) // 2 * 2
+    screening = mesh * potential + valence
+    settled = last // 2 + int(np.abs(screening[last // 2 :]).argmin())
+    _check_tail(mesh[settled], potential[settled], valence)
+    radii = even_radii(mesh[last] if mesh[-1] > USUAL_RANGE else mesh[-1])
+    even = _interpolate(mesh, screening, radii)
+    beyond = 4 * np.pi * radial.STEP * np.cumsum(np.abs(radii * even)[::-1])[::-1]
+    size = np.count_nonzero(beyond > _NEGLIGIBLE_TAIL) + 1
+    inner = resample(mesh, potential, 1.0).values
+    table = np.append(inner, (even - valence)[len(inner) :] / radii[len(inner) :])
+    return radii[:size], table[:size]
+
+
+def short_table(mesh: Array, potential: Array, valence: float, source: str) -> tuple[Array, Array]:
+    """The shortest table of v(r) that keeps v(q) where a smooth valence density sees it."""
+    _check_tail(mesh[-1], potential[-1], valence)
     # Unlike v, this vanishes in the tail, where a logarithmic mesh is coarse.
     screening = mesh * potential + valence
     unsettled = mesh[np.abs(screening - screening[-1]) > _NEGLIGIBLE * valence].max(initial=0)
-    end = min(max(unsettled + 2, _USUAL_RANGE), mesh[-1], radial.LONGEST_RANGE)
+    end = min(max(unsettled + 2, USUAL_RANGE), mesh[-1], radial.LONGEST_RANGE)
     radii = np.arange(0, end + 2, radial.STEP)
     inside = radii[1:] <= end
     even = np.append(_interpolate(mesh, potential, radii[:1]), -valence / radii[1:])
@@ -29,15 +71,11 @@ def even_table(mesh: Array, potential: Array, valence: float, source: str) -> tu
     return radial.shortest_table(radii, even, valence, form_factor, source)
 
 
-def _check(mesh: Array, potential: Array, valence: float) -> None:
-    if len(mesh) < 50 or not 0 <= mesh[0] < 0.05 or mesh[-1] < 1 or np.diff(mesh).min() <= 0:
-        raise InputError("the radii must rise from zero to beyond the core, in 50 steps or more")
-    if np.abs(potential).max() > _DEEPEST:
-        raise InputError("the potential is singular; for a bare nucleus use gaussian_nuclei")
-    charge = -mesh[-1] * potential[-1]
+def _check_tail(radius: float, potential: float, valence: float) -> None:
+    charge = -radius * potential
     if abs(charge - valence) > _LARGEST_REST * valence:
         raise InputError(
-            f"the potential ends as {-charge:.5g}/r at {mesh[-1]:g} bohr, but the valence is "
+            f"the potential ends as {-charge:.5g}/r at {radius:g} bohr, but the valence is "
             f"{valence:g}: the table is cut short, or in the wrong unit"
         )
 

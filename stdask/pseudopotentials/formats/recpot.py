@@ -16,7 +16,7 @@ from ase.data import atomic_names, atomic_numbers, chemical_symbols
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.pseudopotentials import radial
-from stdask.pseudopotentials.formats.checks import check_valence, projectors_error
+from stdask.pseudopotentials.formats.checks import check_valence, unsupported
 from stdask.pseudopotentials.formats.fortran import numbers
 from stdask.pseudopotentials.species import Species
 from stdask.system.tables import cubic_lookup
@@ -61,11 +61,11 @@ def _table(body: str) -> tuple[Array, Array]:
     if not rest:
         raise InputError("is cut short: the closing line, 1000, is missing")
     if _ANGULAR_MOMENTUM.search(table):
-        raise projectors_error()
+        raise unsupported("a .recpot file with nonlocal projectors")
     if rest[0].strip():
         raise InputError(
-            "has data after the closing line, 1000: projectors or a core correction, "
-            "which stdask does not apply"
+            "has data after the closing line, 1000: projectors or a core correction, which are "
+            "not read from a .recpot file. Use the UPF or ABINIT form of this pseudopotential"
         )
     if len(numbers(version, "the version line")) != 2:
         raise InputError("the line after END COMMENT must hold two version numbers")

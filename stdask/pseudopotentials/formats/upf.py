@@ -1,29 +1,27 @@
-"""Quantum ESPRESSO's UPF, versions 1 and 2: v(r) in rydberg.
-
-Version 1 is not XML, and many files of version 2 are not well formed, so tags are matched as text.
-"""
+"""Quantum ESPRESSO's UPF, versions 1 and 2, in rydberg and bohr."""
 
 import re
-from collections import Counter
 from pathlib import Path
+
+import numpy as np
 
 from stdask.arrays import Array
 from stdask.errors import InputError
+from stdask.pseudopotentials import functionals, spms
 from stdask.pseudopotentials.formats import checks
 from stdask.pseudopotentials.formats.fortran import number, numbers
-from stdask.pseudopotentials.formats.mesh import even_table
+from stdask.pseudopotentials.formats.radial_data import RadialData
+from stdask.pseudopotentials.formats.upf_projectors import RYDBERG, read_channels
+from stdask.pseudopotentials.formats.upf_tags import Sections
 from stdask.pseudopotentials.species import Species
 
-_RYDBERG = 0.5
-_TAG = re.compile(r"""<(/?)(UPF|PP_\w+)(?:\.\d+)*((?:"[^"]*"|'[^']*'|[^<>"'])*+)>""", re.I)
-_ATTRIBUTE = re.compile(r"""\b(\w+)\s*=\s*(["'])(.*?)\2""", re.DOTALL)
-_LDA_WORDS = {"LDA", "SLA", "PZ", "PW", "VWN", "WIG", "HL", "GL", "NOGX", "NOGC"}
 # The lines of a version 1 header, under the names that version 2 gives them.
 _HEADER_LINES = {
     "element": 1,
     "pseudo_type": 2,
     "core_correction": 3,
     "z_valence": 5,
+    "wfc_cutoff": 7,
     "mesh_size": 9,
 }
 
@@ -33,60 +31,35 @@ def recognises(text: str) -> bool:
 
 
 def parse(text: str, symbol: str, path: Path) -> Species:
-    header, sections = _split(text)
-    version = 2 if header else 1
-    header = header or _positional_header(_only(sections, "PP_HEADER"))
+    sections = Sections(text)
+    attributes, lines = sections.only("PP_HEADER")
+    version, header = (2, attributes) if attributes else (1, _positional_header(lines))
     for key in ("element", "z_valence"):
         if not header.get(key):
             raise InputError(f"PP_HEADER has no {key}")
     checks.check_element(header["element"], symbol)
     valence = number(header["z_valence"], "z_valence")
     checks.check_valence(valence, symbol)
-    _check_local(header, sections, version)
-    _check_no_core(header, sections)
+    _check_kind(header, sections)
 
-    mesh, local = (numbers(_only(sections, name), name) for name in ("PP_R", "PP_LOCAL"))
+    mesh, local = (numbers(sections.only(name).text, name) for name in ("PP_R", "PP_LOCAL"))
     size = number(header.get("mesh_size", str(len(mesh))), "mesh_size")
     if not len(mesh) == len(local) == size:
         raise InputError(
             f"is cut short or damaged: the mesh has {size:g} points, "
             f"PP_R {len(mesh)} and PP_LOCAL {len(local)}"
         )
-    table = even_table(mesh, _RYDBERG * local, valence, str(path))
-    return Species(symbol, valence, *table, str(path), _functional(header.get("functional", "")))
-
-
-def _split(text: str) -> tuple[dict[str, str], dict[str, list[str]]]:
-    """The attributes of the header, and the texts of the innermost sections by name."""
-    # Free text may hold anything, also what looks like a tag.
-    text = re.sub(r"<!--.*?(-->|\Z)", "", text, flags=re.DOTALL)
-    text = re.sub(r"(<PP_INFO\s*>).*?(?=</PP_INFO|\Z)", r"\1", text, flags=re.DOTALL | re.I)
-    header: dict[str, str] = {}
-    sections: dict[str, list[str]] = {}
-    unclosed: Counter[str] = Counter()
-    start = 0
-    for tag in _TAG.finditer(text):
-        closing, name, attributes = tag[1], tag[2].upper(), tag[3]
-        if closing:
-            unclosed[name] -= 1
-            sections.setdefault(name, []).append(text[start : tag.start()])
-        elif not attributes.endswith("/"):
-            unclosed[name] += 1
-        if name == "PP_HEADER":
-            header |= {k.lower(): value.strip() for k, _, value in _ATTRIBUTE.findall(attributes)}
-        start = tag.end()
-    if +unclosed:
-        raise InputError(f"is cut short: <{list(+unclosed)[-1]}> is never closed")
-    if text[start:].lstrip().startswith("<"):
-        raise InputError("is cut short: it ends inside a tag")
-    return header, sections
-
-
-def _only(sections: dict[str, list[str]], name: str) -> str:
-    found = sections.get(name, [])
-    if len(found) != 1:
-        raise InputError(f"needs one <{name}> section, but has {len(found)}")
-    return found[0]
+    channels = read_channels(sections, version, len(mesh))
+    if channels and _has_spin_orbit(header, sections):
+        raise checks.unsupported("a pseudopotential with spin–orbit coupling")
+    if channels and version == 1 and not sections.every("PP_RHOATOM"):
+        # Version 1 has no closing tag, and what tells of spin–orbit coupling comes last.
+        raise InputError("is cut short: it has no <PP_RHOATOM>")
+    core, atom = _core_density(header, sections, len(mesh)), _atomic_density(sections, mesh)
+    functional = functionals.from_espresso(header.get("functional", ""))
+    cutoff = spms.recommended_cutoff(text.partition("<PP_HEADER")[0]) or _cutoff(header)
+    data = RadialData(mesh, RYDBERG * local, channels, core, atom)
+    return data.species(symbol, valence, str(path), functional, cutoff)
 
 
 def _positional_header(text: str) -> dict[str, str]:
@@ -99,52 +72,63 @@ def _positional_header(text: str) -> dict[str, str]:
     return header
 
 
-def _check_local(header: dict[str, str], sections: dict[str, list[str]], version: int) -> None:
+def _check_kind(header: dict[str, str], sections: Sections) -> None:
     kind = header.get("pseudo_type", "").upper()
     if kind == "1/R" or _is_set(header, "is_coulomb"):
         raise InputError("is a bare Coulomb potential; for a bare nucleus use gaussian_nuclei")
-    if kind in ("US", "USPP", "PAW") or _is_set(header, "is_ultrasoft", "is_paw"):
-        raise checks.projectors_error()
-    projectors = [_projector(text, version) for text in sections.get("PP_BETA", [])]
-    if any(projector.any() for projector in projectors) and _has_strength(sections, version):
-        raise checks.projectors_error()
+    if kind == "PAW" or _is_set(header, "is_paw"):
+        raise checks.unsupported("a PAW data set")
+    if kind in ("US", "USPP") or _is_set(header, "is_ultrasoft"):
+        raise checks.unsupported("an ultrasoft pseudopotential")
+    count = len(sections.every("PP_BETA"))
     declared = number(header.get("number_of_proj", "0"), "number_of_proj")
-    if len(projectors) < declared:
-        raise InputError(f"is cut short: it has {len(projectors)} of {declared:g} projectors")
-    if not projectors:
-        local = _only(sections, "PP_LOCAL").split()
-        if any(channel.split() != local for channel in sections.get("PP_VNL", [])):
-            raise checks.projectors_error()
+    if count < declared:
+        raise InputError(f"is cut short: it has {count} of {declared:g} projectors")
+    if not count:
+        local = sections.only("PP_LOCAL").text.split()
+        if any(channel.text.split() != local for channel in sections.every("PP_VNL")):
+            raise checks.unsupported("a semilocal pseudopotential")
 
 
-def _projector(text: str, version: int) -> Array:
-    if version == 2:
-        return numbers(text, "PP_BETA")
-    # A line of labels, the number of values, the values, and perhaps more labels.
-    count, *words = text.strip().partition("\n")[2].split() or [""]
-    return numbers(" ".join(words[: int(number(count, "PP_BETA"))]), "PP_BETA")
+def _has_spin_orbit(header: dict[str, str], sections: Sections) -> bool:
+    # Version 1 has a line "l j" for each projector.
+    lines = [line.split() for line in sections.text("PP_ADDINFO").split("\n")]
+    has_j = any(number(line[1], "PP_ADDINFO") for line in lines if len(line) == 2)
+    return has_j or _is_set(header, "has_so")
 
 
-def _has_strength(sections: dict[str, list[str]], version: int) -> bool:
-    text = _only(sections, "PP_DIJ")
-    if version == 1:
-        # A count, then one line "i j D" for each entry.
-        text = " ".join(line.split()[-1] for line in text.strip().split("\n")[1:] if line.strip())
-    return bool(numbers(text, "PP_DIJ").any())
+def _core_density(header: dict[str, str], sections: Sections, size: int) -> Array | None:
+    core, declared = numbers(sections.text("PP_NLCC"), "PP_NLCC"), _is_set(header, "core_correction")
+    if not core.any() and (core.size or not declared):
+        return None
+    if not declared:
+        raise InputError("has a core density in PP_NLCC, but its header denies a core correction")
+    if len(core) != size:
+        raise InputError(
+            f"is cut short or damaged: its core correction, PP_NLCC, has {len(core)} of {size} values"
+        )
+    return core
 
 
-def _check_no_core(header: dict[str, str], sections: dict[str, list[str]]) -> None:
-    core = numbers(" ".join(sections.get("PP_NLCC", [])), "PP_NLCC")
-    if core.any() or (_is_set(header, "core_correction") and not core.size):
-        raise checks.core_correction_error()
+def _atomic_density(sections: Sections, mesh: Array) -> Array | None:
+    """From 4πr² n(r). It only starts the iteration, so a file is usable without."""
+    try:
+        shells = numbers(sections.text("PP_RHOATOM"), "PP_RHOATOM")
+    except InputError:
+        return None
+    if len(shells) != len(mesh):
+        return None
+    return shells / (4 * np.pi * np.where(mesh > 0, mesh, 1) ** 2)
+
+
+def _cutoff(header: dict[str, str]) -> float | None:
+    """Most files leave it at zero."""
+    try:
+        cutoff = RYDBERG * number(header.get("wfc_cutoff", ""), "wfc_cutoff")
+    except InputError:
+        return None
+    return cutoff if cutoff >= 1 else None
 
 
 def _is_set(header: dict[str, str], *flags: str) -> bool:
     return any(header.get(flag, "").upper().lstrip(".").startswith(("T", "1")) for flag in flags)
-
-
-def _functional(name: str) -> str | None:
-    words = re.findall(r"[^\s+-]+", name.upper())
-    if not words:
-        return None
-    return "lda" if set(words) <= _LDA_WORDS else " ".join(name.split())
