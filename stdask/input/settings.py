@@ -20,6 +20,7 @@ from stdask.input.model_settings import (
     PerAxis,
     PotentialSettings,
 )
+from stdask.input.pseudopotentials import Pseudopotentials
 from stdask.input.tables import Table
 from stdask.input.units import LENGTH
 from stdask.input.values import (
@@ -97,7 +98,7 @@ class SystemSettings(Table):
     boundary: Annotated[str, choice("periodic", "open")] | None = None
     vacuum: Annotated[Length, POSITIVE] | None = None
     charge: Number = 0.0
-    pseudopotentials: Annotated[dict[str, FilePath], BY_ELEMENT] = Field(default_factory=dict)
+    pseudopotentials: Pseudopotentials = Field(default_factory=dict)
     gaussian_nuclei: Annotated[dict[str, Annotated[Length, POSITIVE]], BY_ELEMENT] = Field(
         default_factory=dict
     )
@@ -131,7 +132,8 @@ class SystemSettings(Table):
     def _consistent(self) -> Self:
         if self.vacuum is not None and self.boundary == "periodic":
             raise InputError('vacuum is for boundary = "open" only')
-        if both := sorted(self.pseudopotentials.keys() & self.gaussian_nuclei.keys()):
+        files = self.pseudopotentials if isinstance(self.pseudopotentials, dict) else {}
+        if both := sorted(files.keys() & self.gaussian_nuclei.keys()):
             raise InputError(
                 f"both pseudopotentials and gaussian_nuclei name {', '.join(both)}; keep one"
             )
@@ -183,6 +185,11 @@ class InteractionSettings(Table):
     softening: Annotated[Length, NOT_NEGATIVE] | None = None
     direct: Flag | None = None
     xc: Annotated[str, choice("lda", "exchange", "none")] | None = None
+
+    @property
+    def is_coulomb(self) -> bool:
+        """Whether charges interact by the plain 1/r."""
+        return self.pair in (None, "coulomb") and self.strength in (None, 1) and not self.softening
 
 
 class ScfSettings(Table):

@@ -57,6 +57,8 @@ class Species:
     """The valence density of the free atom."""
     cutoff: float | None = None
     """The plane-wave cutoff that its makers recommend, in hartree."""
+    checksum: str | None = None
+    """Of its file."""
 
     def form_factor(self, q: Array) -> Array:
         """v(q) + 4πZ/q², the transform of the local part without its Coulomb pole."""

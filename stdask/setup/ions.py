@@ -1,45 +1,120 @@
-"""The potential that the input gives to each element of a structure."""
+"""The potential that the input gives to each element of a structure, and their functional."""
 
 import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from ase.data import chemical_symbols
 
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.settings import SystemSettings
+from stdask.pseudopotentials import functionals, spms
 from stdask.pseudopotentials.builtin import BUILTIN_SYMBOLS, builtin_species, gaussian_nucleus
+from stdask.pseudopotentials.folder import find_file
 from stdask.pseudopotentials.formats import read_pseudopotential
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.system.structure import Structure
 
+_SELECT_KOHN_SHAM = '\n\n[method]\nname = "kohn-sham"'
+_LOCAL_LIBRARIES = (
+    "BLPS (https://github.com/Quantum-MultiScale/OFPP) or OEPP (https://gitlab.com/wenhui/OEPP)"
+)
 
-def choose_ions(structure: Structure, system: SystemSettings, xc: str) -> Ions:
+
+def choose_ions(structure: Structure, system: SystemSettings, has_orbitals: bool) -> Ions:
     present = np.flatnonzero(np.bincount(structure.numbers))
-    species = tuple(_species(chemical_symbols[number], system, xc) for number in present)
+    species = load_species(system, [chemical_symbols[number] for number in present], has_orbitals)
     return Ions(structure.positions, np.searchsorted(present, structure.numbers), species)
 
 
-def _species(symbol: str, system: SystemSettings, xc: str) -> Species:
+def load_species(
+    system: SystemSettings,
+    symbols: Iterable[str],
+    has_orbitals: bool,
+    checksums: Mapping[str, str] | None = None,
+) -> tuple[Species, ...]:
+    """One for each symbol. With the `checksums` of a result, just those that it was run with."""
+    species = tuple(_species(symbol, system, has_orbitals) for symbol in symbols)
+    if checksums is None:
+        return species
+    for one in species:
+        if one.checksum and one.checksum not in checksums.values():
+            raise InputError(f"{one.source}: is not the file that the result was computed with")
+    return species
+
+
+def default_xc(species: Iterable[Species]) -> str:
+    """The functional that the pseudopotentials were made for."""
+    named = {one.symbol: one.functional for one in species if one.functional}
+    first = next(iter(named.values()), "lda")
+    made_for = ", ".join(f"{symbol} for {functional}" for symbol, functional in named.items())
+    if not all(functionals.agree(first, functional) for functional in named.values()):
+        raise InputError(
+            f"interaction.xc: has no default, as the pseudopotentials were made for different "
+            f"functionals: {made_for}. Take them from one table, or set xc"
+        )
+    if not functionals.is_known(first):
+        raise InputError(
+            f"interaction.xc: has no default, as the functional of the pseudopotentials is not "
+            f"known: {made_for}. Set xc to its libxc names"
+        )
+    return first if len(set(named.values())) == 1 else "lda"
+
+
+def check_functional(species: Iterable[Species], xc: str) -> None:
+    for one in species:
+        if one.checksum and one.functional and not functionals.agree(one.functional, xc):
+            message = f"{one.source} was made for the functional {one.functional}, but this run has"
+            warnings.warn(f'{message} xc = "{xc}"', StdaskWarning, stacklevel=2)
+
+
+def _species(symbol: str, system: SystemSettings, has_orbitals: bool) -> Species:
     if symbol in system.gaussian_nuclei:
         return gaussian_nucleus(symbol, system.gaussian_nuclei[symbol])
-    if symbol not in system.pseudopotentials:
-        if species := builtin_species(symbol):
-            return species
-        raise InputError(
-            f"system: {symbol} has no potential. Built in are {', '.join(BUILTIN_SYMBOLS)}; give "
-            f'pseudopotentials = {{ {symbol} = "FILE" }} or gaussian_nuclei = {{ {symbol} = 0.3 }}'
-        )
-    path = system.pseudopotentials[symbol]
+    given, key = system.pseudopotentials, "system.pseudopotentials"
+    default = "spms" if has_orbitals else "builtin"
+    source = given.get(symbol, default) if isinstance(given, dict) else given
+    if source == "builtin":
+        return _builtin(symbol, has_orbitals)
     try:
-        species = read_pseudopotential(path, symbol)
+        if isinstance(source, Path):
+            path = source if isinstance(given, dict) else find_file(source, symbol)
+            species = read_pseudopotential(path, symbol)
+        else:
+            species = _from_spms(symbol)
+        if species.projectors and not has_orbitals:
+            raise InputError(
+                f"{species.source}: has nonlocal projectors, which need orbitals. Use a local "
+                f"pseudopotential from {_LOCAL_LIBRARIES}, or keep it and add:{_SELECT_KOHN_SHAM}"
+            )
     except InputError as error:
-        raise InputError(f"system.pseudopotentials.{symbol}: {error}") from None
-    if species.functional not in (None, xc):
-        warnings.warn(
-            f"{path} was made for the functional {species.functional}, but this run has "
-            f'xc = "{xc}"',
-            StdaskWarning,
-            stacklevel=2,
-        )
+        place = f"{key}.{symbol}" if isinstance(given, dict) and symbol in given else key
+        raise InputError(f"{place}: {error}") from None
     return species
+
+
+def _from_spms(symbol: str) -> Species:
+    if symbol not in spms.files():
+        raise InputError(
+            f"the SPMS table has H to La and Hf to Bi, but not {symbol}; give "
+            f'pseudopotentials = {{ {symbol} = "FILE" }}, such as from PseudoDojo'
+        )
+    path = spms.files()[symbol]
+    return replace(read_pseudopotential(path, symbol), source=f"{spms.CREDIT}, {path.name}")
+
+
+def _builtin(symbol: str, has_orbitals: bool) -> Species:
+    if species := builtin_species(symbol):
+        return species
+    message = (
+        f"system: {symbol} has no potential. Built in are {', '.join(BUILTIN_SYMBOLS)}; give "
+        f'pseudopotentials = {{ {symbol} = "FILE" }} or gaussian_nuclei = {{ {symbol} = 0.3 }}'
+    )
+    if has_orbitals:
+        raise InputError(f'{message}, or take pseudopotentials = "spms"')
+    raise InputError(
+        f"{message}. Or add these lines, for a table of 69 elements:{_SELECT_KOHN_SHAM}"
+    )

@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.pseudopotentials import spms
 from stdask.setup.setup import Setup
 from stdask.system.potentials import numbers
 
@@ -55,9 +56,10 @@ def _structure(setup: Setup) -> dict[str, object]:
         return {}
     checksum = _digest(structure.numbers, structure.positions, structure.cell, structure.origin)
     values: dict[str, object] = {"system.structure": f"{structure.formula}, {checksum}"}
-    for symbol in (species.symbol for species in setup.ions.species):
-        path = system.pseudopotentials.get(symbol)
-        values[f"system.pseudopotentials.{symbol}"] = path and setup.checksums[str(path)]
+    for species in setup.ions.species:
+        symbol = species.symbol
+        table = f"{spms.CREDIT}, " if species.source.startswith(spms.CREDIT) else ""
+        values[f"system.pseudopotentials.{symbol}"] = species.checksum and table + species.checksum
         values[f"system.gaussian_nuclei.{symbol}"] = system.gaussian_nuclei.get(symbol)
     return values
 

@@ -8,7 +8,7 @@ from stdask.input.settings import Settings
 from stdask.pseudopotentials.atom_model import valence_wave_number
 from stdask.setup.grid import choose_shape, model_shape
 from stdask.setup.interaction import check_open_box, resolve_interaction
-from stdask.setup.ions import choose_ions
+from stdask.setup.ions import check_functional, choose_ions, default_xc
 from stdask.setup.model import load_model, model_filling
 from stdask.setup.setup import Setup
 from stdask.setup.thomas_fermi import guess_gas, guess_jellium, sample_potential
@@ -32,8 +32,12 @@ def resolve(settings: Settings) -> Setup:
 def _resolve_structure(settings: Settings, family: Family) -> Setup:
     system = settings.system
     structure = load_structure(system)
-    interaction = resolve_interaction(settings.interaction, 3, structure.periodic, charged=True)
-    ions = choose_ions(structure, system, interaction.xc)
+    ions = choose_ions(structure, system, family.has_orbitals)
+    wanted = settings.interaction
+    if family.has_orbitals and wanted.xc is None and wanted.is_coulomb:
+        wanted = wanted.model_copy(update={"xc": default_xc(ions.species)})
+    interaction = resolve_interaction(wanted, 3, structure.periodic, charged=True)
+    check_functional(ions.species, interaction.xc)
     valence = float(ions.valences.sum())
     if system.charge >= valence:
         raise InputError(f"system.charge: {system.charge:g} leaves none of {valence:g} electrons")
@@ -47,8 +51,8 @@ def _resolve_structure(settings: Settings, family: Family) -> Setup:
         ions,
     )
     method = family.method(settings.method, fermions)
-    potentials = [system.pseudopotentials.get(one.symbol) for one in ions.species]
-    checksums = _checksums(settings.source, system.structure, *potentials)
+    checksums = _checksums(settings.source, system.structure)
+    checksums |= {one.source: one.checksum for one in ions.species if one.checksum}
     return Setup(settings, fermions, method, interaction, checksums, structure)
 
 

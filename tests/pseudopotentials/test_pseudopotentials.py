@@ -114,23 +114,27 @@ def test_recpot_of_the_same_group_is_told_by_comment_or_name(read):
 
 
 @pytest.mark.parametrize("write", [Ion.upf1, Ion.upf2, Ion.psp8])
-def test_only_projectors_that_act_are_refused(read, write):
-    with pytest.raises(InputError, match=r"nonlocal projectors.*BLPS"):
-        read(write(Ion(), projector=1))
-    assert_faithful(read(write(Ion(), projector=1, strength=0)), Ion())
+def test_a_projector_without_strength_is_none(read, write):
+    species = read(write(Ion(), projector=1, strength=0))
+    assert_faithful(species, Ion())
+    assert not species.projectors
 
 
 @pytest.mark.parametrize(
     ("write", "old", "new", "cause"),
     [
-        (Ion.upf1, "F Nonlinear", "T Nonlinear", "core correction.*BLPS"),
-        (Ion.upf2, ".false.", ".true.", "core correction"),
-        (Ion.upf2, "</UPF>", "<PP_NLCC>0.1 0</PP_NLCC></UPF>", "core correction"),
-        (Ion.psp8, "0 -1 0", "2 1 0", "core correction"),
+        (Ion.upf1, "F Nonlinear", "T Nonlinear", "core correction, PP_NLCC, has 0 of"),
+        (Ion.upf2, ".false.", ".true.", "core correction, PP_NLCC, has 0 of"),
+        (Ion.upf2, "</UPF>", "<PP_NLCC>0.1 0</PP_NLCC></UPF>", "denies a core correction"),
+        (Ion.psp8, "0 -1 0", "2 1 0", "cut short"),
         (Ion.recpot, "\n1000\n", "\n1000\n0.1 0.2\n", "core correction"),
         (Ion.recpot, "\n1000\n", "\n0\n0.1 0.2\n1000\n", "nonlocal projectors"),
-        (Ion.upf2, '"NC"', '"PAW"', "nonlocal projectors"),
-        (Ion.psp6, "6 2 0 4", "6 2 1 0", "nonlocal projectors"),
+        (Ion.upf2, '"NC"', '"PAW"', "is a PAW"),
+        (Ion.upf1, "NC Norm", "US Norm", "is an ultrasoft"),
+        (Ion.upf2, '"NC"', '"NC" is_ultrasoft=".true."', "is an ultrasoft"),
+        (Ion.psp8, "8 2 0 4", "7 2 0 4", "is a PAW"),
+        (Ion.psp8, "0 extension", "3 extension", "with spin–orbit"),
+        (Ion.psp6, "6 2 0 4", "6 2 1 0", "is a semilocal"),
         (Ion.psp8, "8 2 0 4", "3 2 0 4", "format 3"),
         (Ion.upf2, 'z_valence="3"', 'z_valence="-3"', "impossible"),
         (Ion.upf2, 'z_valence="3"', 'z_valence="NaN"', "not a finite"),
@@ -154,13 +158,20 @@ def test_a_noisy_table_warns(read):
 @pytest.mark.parametrize(
     ("write", "old", "new", "functional"),
     [
-        (Ion.upf2, '"PZ"', '"SLA-PW"', "lda"),
-        (Ion.upf2, '"PZ"', '"PW91"', "PW91"),
+        (Ion.upf2, '"PZ"', '"SLA-PW"', "lda-pw"),
+        (Ion.upf2, '"PZ"', '"SLA PZ NOGXC NOGCC"', "lda"),
+        (Ion.upf2, '"PZ"', '"PW91"', "gga_x_pw91+gga_c_pw91"),
+        (Ion.upf2, '"PZ"', '" SLA  PW   PSX  PSC"', "gga_x_pbe_sol+gga_c_pbe_sol"),
+        (Ion.upf2, '"PZ"', '"vdW-DF2"', "vdW-DF2"),
         (Ion.upf2, '"PZ"', '""', None),
-        (Ion.upf1, "PZ NOGX NOGC PZ", "PW PBX PBC", "SLA PW PBX PBC"),
-        (Ion.psp8, "8 2 0 4", "8 11 0 4", "PBE"),
-        (Ion.psp8, "8 2 0 4", "8 -1012 0 4", "lda"),
-        (Ion.psp8, "8 2 0 4", "8 -116133 0 4", "PBEsol"),
+        (Ion.upf1, "PZ NOGX NOGC PZ", "PW PBX PBC", "pbe"),
+        (Ion.upf1, "PZ NOGX NOGC PZ", "PW PBE PBE PBE", "pbe"),
+        (Ion.psp8, "8 2 0 4", "8 11 0 4", "pbe"),
+        (Ion.psp8, "8 2 0 4", "8 -130101 0 4", "pbe"),
+        (Ion.psp8, "8 2 0 4", "8 -1012 0 4", "lda-pw"),
+        (Ion.psp8, "8 2 0 4", "8 1 0 4", "lda_xc_teter93"),
+        (Ion.psp8, "8 2 0 4", "8 -116133 0 4", "gga_x_pbe_sol+gga_c_pbe_sol"),
+        (Ion.psp8, "8 2 0 4", "8 -263267 0 4", "ABINIT's ixc = -263267"),
     ],
 )
 def test_functional(read, write, old, new, functional):
@@ -172,7 +183,7 @@ def real_file(shared, name):
 
 
 def test_every_real_file_loads(shared):
-    names = [p.name for p in (shared / "pseudopotentials").iterdir() if "LICENSE" not in p.name]
+    names = [p.name for p in (shared / "pseudopotentials").glob("*.*") if "LICENSE" not in p.name]
     assert len(names) >= 13
     for name in names:
         species = real_file(shared, name)

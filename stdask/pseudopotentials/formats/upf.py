@@ -98,14 +98,17 @@ def _has_spin_orbit(header: dict[str, str], sections: Sections) -> bool:
 
 
 def _core_density(header: dict[str, str], sections: Sections, size: int) -> Array | None:
-    core, declared = numbers(sections.text("PP_NLCC"), "PP_NLCC"), _is_set(header, "core_correction")
+    core, declared = (
+        numbers(sections.text("PP_NLCC"), "PP_NLCC"),
+        _is_set(header, "core_correction"),
+    )
     if not core.any() and (core.size or not declared):
         return None
     if not declared:
         raise InputError("has a core density in PP_NLCC, but its header denies a core correction")
     if len(core) != size:
         raise InputError(
-            f"is cut short or damaged: its core correction, PP_NLCC, has {len(core)} of {size} values"
+            f"is damaged: its core correction, PP_NLCC, has {len(core)} of {size} values"
         )
     return core
 

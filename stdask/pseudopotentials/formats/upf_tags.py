@@ -38,7 +38,9 @@ class Sections:
                 self._by_name[name].append(Section(attributes, text[start : tag.start()]))
                 attributes = {}
             else:
-                attributes = {k.lower(): value.strip() for k, _, value in _ATTRIBUTE.findall(inside)}
+                attributes = {
+                    k.lower(): value.strip() for k, _, value in _ATTRIBUTE.findall(inside)
+                }
                 attributes |= {"index": suffix[1:]} if suffix else {}
                 if inside.endswith("/"):
                     self._by_name[name].append(Section(attributes, ""))

@@ -1,0 +1,41 @@
+"""The key system.pseudopotentials: the name of a table, a folder, or a file for each element."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import GetPydanticSchema, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
+
+from stdask.errors import InputError
+from stdask.input.values import BY_ELEMENT, FilePath, absolute_path, nearest, show
+
+_TABLES = ("spms", "builtin")
+_ByElement = Annotated[dict[str, FilePath], BY_ELEMENT]
+
+
+def _table_or_folder(
+    value: object, by_element: ValidatorFunctionWrapHandler, info: ValidationInfo
+) -> str | Path | dict[str, Path]:
+    if not isinstance(value, str | os.PathLike):
+        return by_element(value)
+    if isinstance(value, str) and value.strip().lower() in _TABLES:
+        return value.strip().lower()
+    folder = absolute_path(value, info)
+    if folder.is_dir():
+        return folder
+    if folder.exists():
+        raise InputError(f"is a file; name its element, as in {{ Al = {show(str(value))} }}")
+    guess = nearest(str(value).lower(), _TABLES)
+    hint = f"; did you mean {guess!r}?" if guess else ""
+    raise InputError(
+        f'must be "spms", "builtin", a folder or a table such as {{ Al = ... }}, but there is no '
+        f"folder {folder}{hint}"
+    )
+
+
+# Validated as a table by element, so that an error names the element rather than a union's member.
+Pseudopotentials = Annotated[
+    str | Path | dict[str, Path],
+    GetPydanticSchema(lambda _, handler: handler(_ByElement)),
+    WrapValidator(_table_or_folder),
+]
