@@ -70,13 +70,13 @@ def density(
             "coefficients": coefficients,
         }
     )
-    resolved = time_integral(settings, grid.dimension, None)
+    integral = time_integral(settings, grid.dimension, None)
 
     if isinstance(values, dask.array.Array) and isinstance(filling, GivenMu):
-        data = to_dask(lazy_density(from_dask(values), grid, resolved, filling.mu), values)
+        data = to_dask(lazy_density(from_dask(values), grid, integral, filling.mu), values)
         found = {"mu": filling.mu}
     else:
-        data, found = _computed(values, grid, resolved, filling)
+        data, found = _computed(values, grid, integral, filling)
     if (delta := error_coefficient(settings)) is not None:
         found["error_coefficient"] = delta
     attributes = {"units": f"bohr^-{grid.dimension}", "method": settings.name, **found}
@@ -86,15 +86,15 @@ def density(
 
 
 def _computed(
-    values: Any, grid: Grid, method: TimeIntegral, filling: Filling
+    values: Any, grid: Grid, integral: TimeIntegral, filling: Filling
 ) -> tuple[Any, dict[str, float]]:
     if isinstance(values, dask.array.Array):
-        occupied = filled_density(from_dask(values), grid, method, filling, Recomputing(values))
+        occupied = filled_density(from_dask(values), grid, integral, filling, Recomputing(values))
         data = to_dask(occupied.density, values)
     else:
         threads = Threads()
-        field = array_field(values, grid, method, threads.cores)
-        occupied = filled_density(field, grid, method, filling, threads)
+        field = array_field(values, grid, integral, threads.cores)
+        occupied = filled_density(field, grid, integral, filling, threads)
         [data] = threads.run(occupied.density.gathered())
     return data, {"mu": occupied.mu, "particles": occupied.particles}
 

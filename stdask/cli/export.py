@@ -12,6 +12,8 @@ from stdask.errors import InputError, StdaskWarning
 
 
 class Format(StrEnum):
+    """The file formats of `stdask export`."""
+
     CUBE = "cube"
     XSF = "xsf"
     CHGCAR = "chgcar"

@@ -1,4 +1,4 @@
-"""A plan, for a person and for a script."""
+"""The output of `stdask plan`, as text and as JSON."""
 
 import json
 from typing import Any

@@ -11,6 +11,8 @@ from stdask.errors import InputError
 
 
 class Kind(StrEnum):
+    """The pictures that `stdask plot` draws."""
+
     SLICE = "slice"
     LINE = "line"
     PLANAR = "planar"

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Report(Observer):
-    """The set-up, a line for each iteration, and the outcome."""
+    """Prints a run's set-up, a line for each iteration, and the outcome."""
 
     def __init__(self) -> None:
         self._start = time.perf_counter()

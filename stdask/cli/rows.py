@@ -34,7 +34,7 @@ def grid_rows(grid: "Grid") -> Rows:
 
 
 def method_row(method: Mapping[str, Any]) -> tuple[str, str]:
-    """Of the resolved [method] table."""
+    """The row that sums up the resolved [method] table."""
     parts, halo = [method["name"]], float(method["halo"])
     if method["smearing"]:
         parts.append(f"{method['occupation']} smearing {method['smearing']:g} Ha")
@@ -45,7 +45,7 @@ def method_row(method: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def outcome_rows(facts: Mapping[str, Any]) -> Rows:
-    """Of a result's attributes."""
+    """The energies, μ and particle number among a result's attributes."""
     parts = {f"  {name}": value for name, value in facts["energy_parts"].items()}
     energies = {"energy": facts["energy"], **parts, "mu": facts["mu"]}
     width = max(len(f"{value:.8f}") for value in energies.values())

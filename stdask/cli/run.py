@@ -44,13 +44,15 @@ def run(
 ) -> None:
     """Solve for the self-consistent density, and store it as Zarr."""
     try:
-        team = _Team(workers, scheduler, mpi, interface, no_tls, threads, memory, dashboard)
+        flags = _ClusterFlags(
+            workers, scheduler, mpi, interface, no_tls, threads, memory, dashboard
+        )
     except InputError as error:
         refuse(str(error), launched_rank() if mpi else 0)
     defer_collection()
     with exiting_on_signals(), ExitStack() as stack:
         # Under MPI only the driver goes on from here, so that each message is printed once.
-        executor = stack.enter_context(team.start()) if mpi else None
+        executor = stack.enter_context(flags.start()) if mpi else None
         from stdask.input.input_file import load_settings
 
         settings = load_settings(input_file)
@@ -67,15 +69,15 @@ def run(
             resume_collection()
             if not target.is_claimed():
                 check_output(target, setup, mode)  # again later, but without waiting for workers
-            executor = executor or stack.enter_context(team.start())
+            executor = executor or stack.enter_context(flags.start())
             computed = solve_into(target, mode, setup, executor, report)
         converged = report.finished(target.path, computed)
     raise typer.Exit(Status.DONE if converged else Status.UNCONVERGED)
 
 
 @dataclass(frozen=True)
-class _Team:
-    """The flags that say who does the work."""
+class _ClusterFlags:
+    """The flags that choose between threads, local workers, a running scheduler and MPI."""
 
     workers: int | None
     scheduler: str | None

@@ -52,16 +52,17 @@ def scale(
     profile = load_profile(profile_file, time=time, partition=partition, account=account)
 
     from stdask.cli import scale_report as report
-    from stdask.scaling.batch import Batch
+    from stdask.scaling.batch import SlurmLauncher
     from stdask.scaling.dataset import usable
-    from stdask.scaling.launchers import Here, Launcher
+    from stdask.scaling.launchers import Launcher, LocalLauncher
     from stdask.scaling.points import kind_of
     from stdask.scaling.series import Series
     from stdask.scaling.store import Store
 
     default = input_file.with_name(f"{input_file.stem}-{kind_of(request)}.zarr")
     store = Store((output or default).absolute())
-    launcher: Launcher = Batch(profile, report.job) if as_jobs else Here(profile if mpi else None)
+    local = LocalLauncher(profile if mpi else None)
+    launcher: Launcher = SlurmLauncher(profile, report.job) if as_jobs else local
     series = Series.checked(settings, request, launcher, store)
     with exiting_on_signals("The same command continues."), store.output.claim() as lock:
         measured = series.begin(overwrite, lock)

@@ -5,11 +5,12 @@ import gc
 
 
 def defer_collection() -> None:
+    """Switch off garbage collection while the libraries load, and at exit."""
     gc.disable()
     atexit.register(gc.freeze)
 
 
 def resume_collection() -> None:
-    """For all that is made from now on."""
+    """Switch garbage collection on again, for objects that are made from now on."""
     gc.freeze()
     gc.enable()

@@ -9,6 +9,8 @@ from stdask.signals import Stopped, stop_signals
 
 
 class Status(IntEnum):
+    """The exit status of every command."""
+
     DONE = 0
     FAILED = 1
     BAD_INPUT = 2

@@ -55,11 +55,15 @@ Size = Annotated[Length, POSITIVE]
 
 
 class HarmonicSettings(Table):
+    """`system.harmonic`: the trap V = Σ ω² (x − center)²/2."""
+
     frequency: PerAxis[Annotated[Energy, NOT_NEGATIVE]]
     center: PerAxis[Length] | None = None
 
 
 class LatticeSettings(Table):
+    """`system.lattice`: V = Σ depth sin²(πx/period), over the axes or along `direction`."""
+
     depth: PerAxis[Energy]
     period: PerAxis[Size]
     direction: PerAxis[Number] | None = None
@@ -75,6 +79,8 @@ class LatticeSettings(Table):
 
 
 class JelliumSphereSettings(Table):
+    """`system.jellium_sphere`: a ball of background charge, of Wigner–Seitz radius `rs`."""
+
     rs: Size
     radius: Size | None = None
     electrons: Annotated[Number, POSITIVE] | None = None
@@ -88,12 +94,16 @@ class JelliumSphereSettings(Table):
 
 
 class JelliumSlabSettings(Table):
+    """`system.jellium_slab`: a layer of background charge, of Wigner–Seitz radius `rs`."""
+
     rs: Size
     thickness: Size
     center: PerAxis[Length] | None = None
 
 
 class PotentialSettings(Table):
+    """`system.potential`: a file of values on the grid."""
+
     file: FilePath
     variable: str | None = None
     scale: Energy | None = None

@@ -92,6 +92,8 @@ def _pair(value: object) -> str | Callable[[Any], Any]:
 
 
 class SystemSettings(Table):
+    """[system]: atoms and their pseudopotentials, or a model potential, and the particles."""
+
     structure: Annotated[Path | Atoms, PlainValidator(_path_or_atoms)] | None = None
     frame: Integer | None = None
     repeat: Annotated[tuple[Count, ...], entries(3, 3)] | None = None
@@ -141,6 +143,8 @@ class SystemSettings(Table):
 
 
 class GridSettings(Table):
+    """[grid]: the real-space grid, and the chunks that it is cut into."""
+
     spacing: Annotated[Length, POSITIVE] | None = None
     shape: CountPerAxis | None = None
     chunks: CountPerAxis | None = None
@@ -155,6 +159,8 @@ class GridSettings(Table):
 
 
 class MethodSettings(Table):
+    """[method]: how a potential is turned into a density."""
+
     name: Annotated[str, choice(*METHOD_NAMES)] = "st5"
     smearing: Annotated[Energy, NOT_NEGATIVE] = 0.0
     occupation: Annotated[str, choice("gaussian", "fermi-dirac")] = "gaussian"
@@ -179,6 +185,8 @@ class MethodSettings(Table):
 
 
 class InteractionSettings(Table):
+    """[interaction]: the pair potential, and the exchange–correlation functional."""
+
     pair: Annotated[str | Callable[[Any], Any], PlainValidator(_pair)] | None = None
     strength: Number | None = None
     screening_length: Annotated[Length, POSITIVE] | None = None
@@ -193,6 +201,8 @@ class InteractionSettings(Table):
 
 
 class ScfSettings(Table):
+    """[scf]: where the self-consistent loop starts, when it stops, and how often it is saved."""
+
     tolerance: Annotated[Number, POSITIVE] = 1e-5
     energy_tolerance: Annotated[Energy, POSITIVE] | None = None
     max_iterations: Count = 100
@@ -201,6 +211,8 @@ class ScfSettings(Table):
 
 
 class Settings(Table):
+    """A whole input, checked key by key but not yet resolved against its files."""
+
     system: SystemSettings
     grid: GridSettings = Field(default_factory=GridSettings)
     method: MethodSettings = Field(default_factory=MethodSettings)

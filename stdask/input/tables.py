@@ -40,6 +40,8 @@ class Table(BaseModel):
 
 
 class _UnknownKeyError(ValueError):
+    """A key that its table lacks, with those that it has, from which one is suggested."""
+
     def __init__(self, key: str, known: list[str]) -> None:
         super().__init__(f"unknown key {key}")
         self.key = key

@@ -16,6 +16,8 @@ _ATOMIC_UNITS = ("", "au", "a.u.")
 
 @dataclass(frozen=True)
 class Dimension:
+    """A physical dimension, in the words that messages use for it and for its units."""
+
     noun: str
     common_units: str
 

@@ -25,10 +25,12 @@ _LONGEST_PAUSE = 30.0
 
 
 @dataclass(frozen=True)
-class Batch:
+class SlurmLauncher:
+    """Submits each point as a Slurm job, and waits for all of them."""
+
     site: Profile
     announce: Callable[[Point, str], None]
-    """Hears the id of each point's job."""
+    """Called with each point and the id of its job."""
     name = "slurm"
 
     def check(self, point: Point, setup: Setup, trial: Trial) -> None:

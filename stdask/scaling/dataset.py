@@ -19,6 +19,8 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Size:
+    """The size of the system at one point of a series."""
+
     atoms: int
     grid_points: int
     spacing: float
@@ -75,7 +77,7 @@ def abscissa(data: xr.Dataset) -> xr.DataArray:
 
 
 def usable(data: xr.Dataset) -> xr.DataArray:
-    """The time of a run that did not reach the answer compares with no other."""
+    """Which points converged. The time of any other compares with nothing."""
     return data["status"] == "converged"
 
 
@@ -85,7 +87,7 @@ def power_law(data: xr.Dataset, values: xr.DataArray) -> PowerLaw:
 
 
 def _gains(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """Work done per second, and per core-second, against the first converged point."""
+    """Speed-up and parallel efficiency, relative to the first converged point."""
     rate = (data["repeat"].prod("axis") / data["wall_time"]).where(usable(data)).drop_attrs()
     first = int(np.argmax(usable(data).values))
     speedup = rate / rate[first]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import linregress
 
 from stdask.arrays import Array
 
@@ -28,9 +29,6 @@ def fit_power_law(x: Array, y: Array) -> PowerLaw:
     """Least squares in the logarithms, which gives each point the same relative error."""
     if len(np.unique(x)) < 2:
         return PowerLaw()
-    log_x, log_y = np.log(x), np.log(y)
-    dx, dy = log_x - log_x.mean(), log_y - log_y.mean()
-    slope = float(dx @ dy / (dx @ dx))
-    misfit, freedom = dy - slope * dx, len(x) - 2
-    error = math.sqrt(misfit @ misfit / freedom / (dx @ dx)) if freedom else math.nan
-    return PowerLaw(math.exp(log_y.mean() - slope * log_x.mean()), slope, error)
+    line = linregress(np.log(x), np.log(y))
+    error = float(line.stderr) if len(x) > 2 else math.nan
+    return PowerLaw(math.exp(line.intercept), float(line.slope), error)

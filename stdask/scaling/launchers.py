@@ -1,4 +1,4 @@
-"""Where the points of a series run: the one interface, and one after another from here."""
+"""How the points of a series are started: the interface, and the launcher without Slurm."""
 
 import shutil
 from collections.abc import Iterator, Mapping
@@ -19,6 +19,8 @@ from stdask.slurm.profile import Profile
 
 
 class Launcher(Protocol):
+    """A way to run the points of a series."""
+
     @property
     def name(self) -> str: ...
 
@@ -30,8 +32,8 @@ class Launcher(Protocol):
 
 
 @dataclass(frozen=True)
-class Here:
-    """On this machine, or wherever the MPI launcher of the profile `mpi` puts its ranks."""
+class LocalLauncher:
+    """Runs one point after another: on this machine, or through the MPI launcher of `mpi`."""
 
     mpi: Profile | None = None
 

@@ -24,7 +24,7 @@ def _number(units: str | None = None) -> Any:
 
 @dataclass(frozen=True)
 class Measurement:
-    """Each field is a variable of the stored dataset."""
+    """The time, memory and outcome of one run. Each field is a variable of the stored dataset."""
 
     status: str = "pending"
     """Or converged, unconverged or failed."""

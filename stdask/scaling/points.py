@@ -33,13 +33,13 @@ def kind_of(request: Request) -> Kind:
 def choose_points(request: Request, grid: Grid, available_cores: int) -> list[Point]:
     """The points, by rising cores and size. `grid` is that of the input as it stands."""
     kind = kind_of(request)
-    teams = _teams(request, kind, available_cores)
+    allocations = _allocations(request, kind, available_cores)
     if kind is Kind.SIZE:
-        points = [replace(teams[0], repeat=one) for one in request.repeats or _sizes(grid)]
+        points = [replace(allocations[0], repeat=one) for one in request.repeats or _sizes(grid)]
     elif kind is Kind.STRONG:
-        points = [replace(team, repeat=(request.repeats or [ONCE])[0]) for team in teams]
+        points = [replace(point, repeat=(request.repeats or [ONCE])[0]) for point in allocations]
     else:
-        points = _weak(teams, request.repeats, grid)
+        points = _weak(allocations, request.repeats, grid)
     point, count = Counter(points).most_common(1)[0]
     if count > 1:
         raise InputError(
@@ -48,7 +48,7 @@ def choose_points(request: Request, grid: Grid, available_cores: int) -> list[Po
     return sorted(points, key=lambda point: (point.cores, point.copies))
 
 
-def _teams(request: Request, kind: Kind, available: int) -> list[Point]:
+def _allocations(request: Request, kind: Kind, available: int) -> list[Point]:
     """The workers and threads of each point, not yet with its size."""
     workers, threads = request.workers, request.threads
 
@@ -67,13 +67,13 @@ def _teams(request: Request, kind: Kind, available: int) -> list[Point]:
             "--workers and --threads must be equally long, unless one is a single count"
         )
     pairs = zip(*np.broadcast_arrays(workers, threads), strict=True)
-    teams = [Point(ONCE, int(processes), int(each)) for processes, each in pairs]
-    if kind is not Kind.SIZE and len(teams) == 1:
+    allocations = [Point(ONCE, int(processes), int(each)) for processes, each in pairs]
+    if kind is not Kind.SIZE and len(allocations) == 1:
         raise InputError(
             f"a {kind} series needs several core counts: give a list, as in --threads 1,2,4 or "
             "--workers 1,2,4"
         )
-    return teams
+    return allocations
 
 
 def _sizes(grid: Grid) -> list[Repeat]:
@@ -85,14 +85,14 @@ def _sizes(grid: Grid) -> list[Repeat]:
     return repeats
 
 
-def _weak(teams: list[Point], repeats: tuple[Repeat, ...], grid: Grid) -> list[Point]:
+def _weak(allocations: list[Point], repeats: tuple[Repeat, ...], grid: Grid) -> list[Point]:
     if len(repeats) <= 1:
         # Rounded here, and refused below, if a core count is no multiple of the least.
-        first, least = (repeats or [ONCE])[0], min(team.cores for team in teams)
-        repeats = tuple(_grown(first, team.cores // least, grid) for team in teams)
-    if len(repeats) != len(teams):
-        raise InputError(f"--repeat has {len(repeats)} entries for {len(teams)} core counts")
-    points = [replace(team, repeat=one) for team, one in zip(teams, repeats, strict=True)]
+        first, least = (repeats or [ONCE])[0], min(point.cores for point in allocations)
+        repeats = tuple(_grown(first, point.cores // least, grid) for point in allocations)
+    if len(repeats) != len(allocations):
+        raise InputError(f"--repeat has {len(repeats)} entries for {len(allocations)} core counts")
+    points = [replace(point, repeat=one) for point, one in zip(allocations, repeats, strict=True)]
     if len({Fraction(point.copies, point.cores) for point in points}) > 1:
         shares = ", ".join(f"{point.copies} on {point.cores}" for point in points)
         raise InputError(

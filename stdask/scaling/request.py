@@ -14,6 +14,8 @@ _COUNT = r"\s*0*[1-9][0-9]{0,8}\s*"
 
 
 class Kind(StrEnum):
+    """What a series varies: the system's size, the cores (strong), or both in step (weak)."""
+
     SIZE = "size"
     STRONG = "strong"
     WEAK = "weak"
@@ -21,7 +23,7 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Request:
-    """An empty list leaves the choice to `choose_points`."""
+    """The lists given to `stdask scale`. An empty one leaves the choice to `choose_points`."""
 
     kind: Kind | None = None
     repeats: tuple[Repeat, ...] = ()
@@ -32,6 +34,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Point:
+    """One run of a series: the size of its system, and the cores that it gets."""
+
     repeat: Repeat
     """Copies of the input's system along each cell vector."""
     workers: int

@@ -28,6 +28,8 @@ _REMEDY = "choose another output, or --overwrite it"
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """A scaling study: its points with their inputs, how they are run, and where it is stored."""
+
     settings: Settings
     launcher: Launcher
     store: Store
@@ -59,7 +61,7 @@ class Series:
         return as_dataset(self.sizes, measured, self.attributes)
 
     def begin(self, overwrite: bool, lock: Lock) -> dict[Point, Measurement]:
-        """What an earlier command has measured."""
+        """Prepare the store, and return the points that an earlier command has measured."""
         stored = self.store.load()
         if stored is None and self.store.picture.exists() and not overwrite:
             raise InputError(f"{self.store.picture} exists; {_REMEDY}")

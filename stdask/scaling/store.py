@@ -15,6 +15,8 @@ from stdask.storage.output import Output
 
 @dataclass(frozen=True)
 class Store:
+    """The Zarr dataset of a series, its picture, and the folders of its unfinished runs."""
+
     path: Path
 
     @property

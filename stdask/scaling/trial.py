@@ -32,6 +32,8 @@ _PR_SET_PDEATHSIG = 1
 
 @dataclass(frozen=True)
 class Trial:
+    """The timed run of one point, and the folder that holds its input, log and measurement."""
+
     folder: Path
 
     @property
@@ -48,7 +50,7 @@ class Trial:
 
     @property
     def job_id(self) -> str | None:
-        """Of the Slurm job that was submitted for it, if any."""
+        """The id of the Slurm job that was submitted for it, if any."""
         scripts = (script.stem.removeprefix("scale-") for script in self.folder.glob("*.sbatch"))
         return next((name for name in scripts if name.isdecimal()), None)
 
@@ -61,7 +63,7 @@ class Trial:
         return self.folder / "measurement.json"
 
     def prepare(self, input_text: str) -> None:
-        """Start afresh, for a resumed run would be timed short; unless a job has it in hand."""
+        """Empty the folder, as a resumed run would be timed short. A submitted job's stays."""
         if self.job_id:
             return
         self.discard()

@@ -22,7 +22,7 @@ _FEWEST_DEFAULT_POINTS = 16
 
 
 def choose_shape(settings: GridSettings, cell: Array, spacings: Spacings, who: str) -> Shape:
-    """`who` names what needs these spacings."""
+    """The grid's shape. `who` names, for messages, what needs these spacings."""
     for key, entries in (("shape", settings.shape), ("chunks", settings.chunks)):
         if entries and len(entries) != len(cell):
             raise InputError(
@@ -51,7 +51,7 @@ def model_shape(
     fermi_wave_number: float,
     needs: tuple[Spacings, str] | None,
 ) -> Shape:
-    """`needs` are those of the method, if it has any beyond those of the gas."""
+    """The shape for a model. `needs` are the method's spacings, if it has any of its own."""
     wave_number = max([fermi_wave_number, *(one.wave_number for one in model.potentials)])
     needed = math.pi / (_BAND * wave_number)
     if stored := model.stored:
@@ -67,6 +67,6 @@ def model_shape(
 
 
 def fast_shape(counts: Array) -> Shape:
-    """At least so many points along each axis, in numbers that FFTs are fast at."""
+    """The smallest shape of fast FFT lengths with at least `counts` points along each axis."""
     check_grid_size(counts.tolist())
     return tuple(ducc0.fft.good_size(max(1, math.ceil(count - 1e-6)), True) for count in counts)

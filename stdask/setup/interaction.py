@@ -18,6 +18,8 @@ _SHORT_RANGE = 6.5
 
 @dataclass(frozen=True, eq=False)
 class Interaction:
+    """The pair potential, whether its direct (Hartree) term is on, and the xc functional."""
+
     name: str
     pair: Pair | None
     direct: bool

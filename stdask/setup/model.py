@@ -12,7 +12,7 @@ from stdask.input.model_settings import LatticeSettings
 from stdask.input.settings import SystemSettings
 from stdask.setup.potential_files import StoredPotential, open_potential
 from stdask.system.filling import Filling, GivenMu, GivenParticles
-from stdask.system.jellium import Jellium, Slab, Sphere, heights
+from stdask.system.jellium import Jellium, JelliumSlab, JelliumSphere, heights
 from stdask.system.potentials import (
     ConstantForce,
     Harmonic,
@@ -28,6 +28,8 @@ _LENGTH_ROUNDING = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A system without atoms: a box, with external potentials and jellium backgrounds."""
+
     cell: Array
     origin: Array
     periodic: bool
@@ -135,9 +137,13 @@ def _standing_waves(lattice: LatticeSettings, dimension: int) -> Iterator[Standi
 def _jellia(system: SystemSettings, dimension: int) -> Iterator[Jellium]:
     for sphere in system.jellium_sphere:
         radius = sphere.radius or sphere.rs * (sphere.electrons or 0) ** (1 / dimension)
-        yield Sphere(sphere.rs, radius, _point(sphere.center, dimension, "jellium_sphere.center"))
+        yield JelliumSphere(
+            sphere.rs, radius, _point(sphere.center, dimension, "jellium_sphere.center")
+        )
     for slab in system.jellium_slab:
-        yield Slab(slab.rs, slab.thickness, _point(slab.center, dimension, "jellium_slab.center"))
+        yield JelliumSlab(
+            slab.rs, slab.thickness, _point(slab.center, dimension, "jellium_slab.center")
+        )
 
 
 def _check_fit(part: Potential | Jellium, model: Model) -> None:
@@ -151,11 +157,11 @@ def _check_fit(part: Potential | Jellium, model: Model) -> None:
                 f"system.lattice: the cell vectors span {numbers(periods.round(4))} periods of the "
                 f"{part}; a periodic cell needs whole numbers"
             )
-    if isinstance(part, Slab) and not model.periodic:
+    if isinstance(part, JelliumSlab) and not model.periodic:
         raise InputError('system.jellium_slab: a slab needs boundary = "periodic"')
-    if isinstance(part, Slab) and part.thickness > height[-1] * (1 + 1e-9):
+    if isinstance(part, JelliumSlab) and part.thickness > height[-1] * (1 + 1e-9):
         raise InputError(f"system.jellium_slab: is thicker than the cell, {height[-1]:g} bohr")
-    if isinstance(part, Sphere):
+    if isinstance(part, JelliumSphere):
         fraction = (part.center - model.origin) @ np.linalg.inv(model.cell)
         room = height * (0.5 if model.periodic else np.minimum(fraction, 1 - fraction))
         if part.radius > room.min():

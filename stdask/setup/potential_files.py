@@ -22,6 +22,8 @@ _POINTS_PER_READ = 1 << 22
 
 @dataclass(frozen=True, eq=False)
 class StoredPotential:
+    """A potential in a user's file, with as much of its box as the file gives."""
+
     path: Path
     shape: Shape
     source: Any

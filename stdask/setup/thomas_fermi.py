@@ -15,7 +15,7 @@ from stdask.setup.model import Model
 from stdask.system.balls import ball_volume, gas_density
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.filling import Filling, GivenMu
-from stdask.system.histogram import PotentialHistogram, tally_potential
+from stdask.system.histogram import PotentialHistogram, bin_potential
 
 _POINTS = 1 << 17
 # Steps of these lengths fill a box evenly, and never fall into step with a lattice.
@@ -24,7 +24,7 @@ _STRIDES = np.sqrt([2.0, 3.0, 7.0]) % 1
 
 @dataclass(frozen=True, eq=False)
 class ThomasFermiGuess:
-    """A gas that feels its interaction as a local potential, `repulsion` × density."""
+    """The Thomas–Fermi gas in the potential V + `repulsion` · n: its interaction made local."""
 
     gas: FermiGas
     external: PotentialHistogram
@@ -46,7 +46,7 @@ class ThomasFermiGuess:
 
     @property
     def histogram(self) -> PotentialHistogram:
-        """Those of the effective potential."""
+        """The histogram of the effective potential."""
         values = self.mu - self.fermi_energy(self.external.values)
         return PotentialHistogram(
             values, self.external.volumes, float(values.min()), float(values.max())
@@ -63,7 +63,7 @@ class ThomasFermiGuess:
 
 
 def sample_potential(model: Model) -> tuple[PotentialHistogram, dict[str, str]]:
-    """The histogram of all but the jellium, and the checksum of the potential's file."""
+    """The histogram of the external potential without jellium, and the checksum of its file."""
     fractions = (0.5 + np.arange(_POINTS)[:, None] * _STRIDES[: model.dimension]) % 1
     values, checksums = np.zeros(_POINTS), {}
     if model.stored:
@@ -77,8 +77,8 @@ def sample_potential(model: Model) -> tuple[PotentialHistogram, dict[str, str]]:
     if not np.abs(values).max() < 1e100:
         raise InputError("system: the potential exceeds 1e100 hartree")
     bounds = np.array([values.min(), values.max()])
-    histogram = PotentialHistogram.from_tally(
-        tally_potential(values, bounds), bounds, model.volume / _POINTS
+    histogram = PotentialHistogram.from_bins(
+        bin_potential(values, bounds), bounds, model.volume / _POINTS
     )
     return histogram, checksums
 
@@ -103,6 +103,7 @@ def guess_gas(
     filling: Filling,
     interaction: Interaction,
 ) -> ThomasFermiGuess:
+    """The guess for a gas without jellium, whose repulsion is matched to the cloud's size."""
     guess = _filled(ThomasFermiGuess(gas, external, 0.0), filling)
     if isinstance(filling, GivenMu) and not guess.particles > 1e-12:
         raise InputError(
@@ -124,12 +125,21 @@ def guess_gas(
 
 
 def _filled(guess: ThomasFermiGuess, filling: Filling) -> ThomasFermiGuess:
+    """The guess, at the chemical potential that the filling gives."""
     if isinstance(filling, GivenMu):
         return replace(guess, mu=filling.mu)
     low = guess.external.chemical_potential(guess.gas, filling.particles)
+    # Repulsion raises μ by no more than it raises the potential of the densest point.
     width = guess.repulsion * float(guess.gas.density(low - guess.external.values).max())
-    for _ in range(20 if width else 0):
-        width /= 2
-        if replace(guess, mu=low + width).particles < filling.particles:
-            low += width
-    return replace(guess, mu=low + width / 2)
+    if not width:
+        return replace(guess, mu=low)
+
+    def excess(share: float) -> float:
+        if share in (0, 1):  # a uniform gas has its root at the end, give or take rounding
+            return share - 0.5
+        return replace(guess, mu=low + share * width).particles - filling.particles
+
+    from scipy.optimize import bisect
+
+    # Another tolerance would move the automatic halo, by whose digits stored runs are compared.
+    return replace(guess, mu=low + width * bisect(excess, 0, 1, xtol=6e-7))

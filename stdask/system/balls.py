@@ -1,4 +1,4 @@
-"""Balls in one, two and three dimensions: in space, and as Fermi seas."""
+"""Volumes and form factors of balls in one, two and three dimensions; also of Fermi seas."""
 
 import math
 
@@ -23,5 +23,5 @@ def ball_form_factor(dimension: int, z: Array) -> Array:
 
 
 def gas_density(dimension: int, wave_number: float = 1.0) -> float:
-    """The density of spin-½ fermions with this Fermi wave number."""
+    """n = 2 × (volume of the Fermi sphere)/(2π)^D at this Fermi wave number: k³/3π² in 3D."""
     return 2 * ball_volume(dimension, wave_number / (2 * math.pi))

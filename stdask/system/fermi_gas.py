@@ -18,12 +18,17 @@ _TABLE_SCALE, _TABLE_STEP = 4.0, 1 / 400
 
 @dataclass(frozen=True)
 class FermiGas:
+    """The ideal Fermi gas, whose states of energy e are occupied by a step at μ.
+
+    With `smearing` σ the step is ½ erfc((e − μ)/σ), or 1/(1 + exp((e − μ)/σ)) for Fermi–Dirac.
+    """
+
     dimension: int
     smearing: float = 0.0
     occupation: str = "gaussian"
 
     def density(self, energy: Array) -> Array:
-        """The Thomas–Fermi density, eq. (8)."""
+        """The Thomas–Fermi density n = 2 ∫ d^Dp/(2π)^D η(ε − p²/2), eq. (8)."""
         return self._integral(self.dimension / 2, energy)
 
     def states(self, energy: Array) -> Array:
@@ -31,7 +36,7 @@ class FermiGas:
         return self._integral(self.dimension / 2 - 1, energy)
 
     def pressure(self, energy: Array) -> Array:
-        """∫ n dμ, which is −E1 per volume by eq. (2c)."""
+        """P = ∫ n dμ, which is −E1 per volume since N = −∂E1/∂μ, eq. (2c)."""
         return self._integral(self.dimension / 2 + 1, energy)
 
     def tail(self, fraction: float) -> float:

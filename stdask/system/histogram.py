@@ -1,4 +1,4 @@
-"""How much volume lies at each value of a potential: all that planning needs to know of it."""
+"""How much volume lies at each value of a potential, which suffices for Thomas–Fermi sums."""
 
 from dataclasses import dataclass
 
@@ -18,35 +18,40 @@ _FIRST_BIN = (1023 - _OCTAVES) << _MANTISSA_BITS
 
 @dataclass(frozen=True, eq=False)
 class PotentialHistogram:
+    """The mean potential and the volume of each bin that is not empty, and the extreme values."""
+
     values: Array
     volumes: Array
     lowest: float
     highest: float
-    steepest: float = 0.0
-    """For a factorization with a gradient, the largest width b of its Airy average."""
-    source_energy: float = 0.0
-    """And the highest energy of its source at μ = 0, as far as that average shifts it."""
+    largest_airy_width: float = 0.0
+    """For a factorization with a gradient term, the largest width b ∝ |∇V|^⅔."""
+    highest_source_energy: float = 0.0
+    """For the same, the highest energy at μ = 0 that its Airy average reaches."""
 
     @classmethod
-    def from_tally(cls, tally: Array, bounds: Array, point_volume: float) -> "PotentialHistogram":
-        counts, heights = tally[tally[:, 0] > 0].T
+    def from_bins(cls, bins: Array, bounds: Array, point_volume: float) -> "PotentialHistogram":
+        """From the sum of all blocks' `bin_potential`."""
+        counts, heights = bins[bins[:, 0] > 0].T
         lowest, highest = map(float, bounds)
         return cls(lowest + heights / counts, counts * point_volume, lowest, highest)
 
     def particles(self, gas: FermiGas, mu: float) -> float:
-        """The Thomas–Fermi particle number."""
+        """The Thomas–Fermi particle number N = ∫ n(μ − V)."""
         return float(self.volumes @ gas.density(mu - self.values))
 
     def chemical_potential(self, gas: FermiGas, particles: float) -> float:
         """The Thomas–Fermi chemical potential."""
+        from scipy.optimize import bisect
+
         low, width = self.lowest - gas.tail(1e-30), 1e-6
+        if self.particles(gas, low) >= particles:
+            return low
         while self.particles(gas, low + width) < particles:
             low, width = low + width, 4 * width
-        for _ in range(40):
-            width /= 2
-            if self.particles(gas, low + width) < particles:
-                low += width
-        return low + width / 2
+        return bisect(
+            lambda mu: self.particles(gas, mu) - particles, low, low + width, xtol=6e-13 * width
+        )
 
     def wave_number(self, gas: FermiGas, mu: float) -> float:
         """A typical Fermi wave number, in which slow particles count for more than a deep core."""
@@ -58,19 +63,19 @@ class PotentialHistogram:
         return max(degenerate, gas.smearing**0.5)
 
 
-def tally_potential(potential: Array, bounds: Array) -> Array:
-    """The count and summed height of a block's points in each bin; blocks' tallies add up."""
-    return _tally(np.ascontiguousarray(potential, dtype=float).ravel(), *bounds)
+def bin_potential(potential: Array, bounds: Array) -> Array:
+    """For each bin, the number of a block's points and their summed height above the minimum."""
+    return _bin(np.ascontiguousarray(potential, dtype=float).ravel(), *bounds)
 
 
 @numba.njit(nogil=True, cache=True)
-def _tally(values: Array, lowest: float, highest: float) -> Array:
-    tally = np.zeros((_BINS, 2))
+def _bin(values: Array, lowest: float, highest: float) -> Array:
+    bins = np.zeros((_BINS, 2))
     scale = 1 / (highest - lowest) if highest > lowest else 0.0
     for value in values:
         height = value - lowest
         index = int(np.float64(height * scale).view(np.int64) >> _SHIFT) - _FIRST_BIN
         index = min(max(index, 0), _BINS - 1)
-        tally[index, 0] += 1
-        tally[index, 1] += height
-    return tally
+        bins[index, 0] += 1
+        bins[index, 1] += height
+    return bins

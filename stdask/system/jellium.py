@@ -12,8 +12,8 @@ from stdask.system.potentials import Vector, around
 
 
 @dataclass(frozen=True)
-class Sphere:
-    """In two dimensions a disc, and in one a segment."""
+class JelliumSphere:
+    """A ball of uniform background charge: in two dimensions a disc, and in one a segment."""
 
     rs: float
     radius: float
@@ -33,8 +33,8 @@ class Sphere:
 
 
 @dataclass(frozen=True)
-class Slab:
-    """It lies along all cell vectors but the last."""
+class JelliumSlab:
+    """A layer of uniform background charge, parallel to all cell vectors but the last."""
 
     rs: float
     thickness: float
@@ -54,7 +54,7 @@ class Slab:
         return f"jellium slab of rs {self.rs:.10g}, {size}{around(self.center)}"
 
 
-Jellium = Sphere | Slab
+Jellium = JelliumSphere | JelliumSlab
 
 
 def heights(cell: Array) -> Array:

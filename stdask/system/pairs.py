@@ -1,4 +1,9 @@
-"""Pair interactions, as the direct and the exchange term of eq. (48) need them."""
+"""Pair interactions V(r). Their direct and local exchange potentials are, by eq. (48),
+
+    v(r) = ∫ V(r′) n(r + r′) d^Dr′ − ∫ V(r′) z J_(D/2)(z) J_(D/2−1)(z) dr′/r′,
+
+where z = r′k, and k is the local Fermi wave number.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +16,8 @@ from stdask.system.balls import gas_density
 
 
 class Pair(Protocol):
+    """A pair potential, in the forms that the Hartree and the exchange term need."""
+
     def transform(self, q_squared: Array) -> Array:
         """The Fourier transform. Where it diverges at q = 0, a background takes that part away."""
 
@@ -26,7 +33,7 @@ class Pair(Protocol):
 
 @dataclass(frozen=True)
 class Coulomb:
-    """strength/r, in two or three dimensions."""
+    """V(r) = strength/r, in two or three dimensions."""
 
     dimension: int = 3
     strength: float = 1.0
@@ -57,7 +64,7 @@ class Coulomb:
 
 @dataclass(frozen=True)
 class Contact:
-    """strength · δ(r). Exchange takes away the half that would act between equal spins."""
+    """V(r) = strength · δ(r). Exchange takes away the half that would act between equal spins."""
 
     dimension: int
     strength: float

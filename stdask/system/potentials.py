@@ -13,15 +13,19 @@ Vector = tuple[float, ...]
 
 
 class Potential(Protocol):
+    """An external potential V(r), in hartree."""
+
     def __call__(self, positions: Sequence[Array]) -> Array: ...
 
     @property
     def wave_number(self) -> float:
-        """That of its lowest states, which the grid must resolve however few particles it holds."""
+        """The wave number of its lowest states, which the grid must resolve at any filling."""
 
 
 @dataclass(frozen=True)
 class Harmonic:
+    """The harmonic trap V = Σ ω² (x − center)²/2, with a frequency ω for each axis."""
+
     frequency: Vector
     center: Vector
 
@@ -39,7 +43,7 @@ class Harmonic:
 
 @dataclass(frozen=True)
 class StandingWave:
-    """depth · sin²(π s/period), where s runs along the unit vector `direction`."""
+    """An optical lattice, V = depth · sin²(πs/period), with s along the unit vector `direction`."""
 
     depth: float
     period: float
@@ -65,6 +69,8 @@ class StandingWave:
 
 @dataclass(frozen=True)
 class ConstantForce:
+    """V = −F·r."""
+
     force: Vector
 
     def __call__(self, positions: Sequence[Array]) -> Array:
@@ -79,6 +85,7 @@ class ConstantForce:
 
 
 def numbers(vector: Vector | Array) -> str:
+    """A vector as text. Stored runs are compared by it, so its digits must stay."""
     return f"[{', '.join(f'{component:.10g}' for component in vector)}]"
 
 

@@ -31,7 +31,7 @@ _SPLIT_WIDTH, _SPLIT_CENTER = 1.0, 3.6
 
 @dataclass(frozen=True, eq=False)
 class RadialPair:
-    """It holds values alone, so that a user's function never has to reach a worker."""
+    """A tabulated pair potential. A user's function thus never has to reach a worker."""
 
     dimension: int
     values: Array
@@ -85,7 +85,7 @@ class RadialPair:
 
     @property
     def _closed_values(self) -> Array:
-        """The first value stands for all smaller distances too, where kernels go as r^D."""
+        """The values, with the integral from zero to the first distance added to the first."""
         values = self.values.copy()
         values[0] /= -math.expm1(-(self._power_at_zero + self.dimension) * _STEP)
         return values
@@ -132,4 +132,5 @@ def _bessel_product(first: float, second: float, z: Array) -> Array:
 
 
 def _short_share(distance: Array, width: float) -> Array:
+    """The smooth step from 1 to 0 that splits V(r) into a short and a long range."""
     return erfc((distance / width - _SPLIT_CENTER) / _SPLIT_WIDTH) / 2

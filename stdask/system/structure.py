@@ -12,7 +12,7 @@ from stdask.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Lengths are in bohr. The rows of `cell` span the box from `origin`, and hold every atom."""
+    """Atoms, in bohr. The rows of `cell` span a box from `origin` that holds them all."""
 
     numbers: Array
     positions: Array
@@ -31,7 +31,7 @@ class Structure:
 
     @cached_property
     def formula(self) -> str:
-        """In Hill's order."""
+        """The chemical formula, in Hill's order."""
         counts = np.bincount(self.numbers)
         present = {chemical_symbols[z]: int(counts[z]) for z in np.flatnonzero(counts)}
         return Formula.from_dict(present).format("hill")

@@ -22,7 +22,7 @@ class Sites:
     coordinates: Array
     kinds: Array
     atoms: Array
-    """Of which atom each is an image."""
+    """The index of the atom of which each site is an image."""
 
 
 @dataclass(frozen=True, eq=False)

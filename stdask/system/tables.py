@@ -1,4 +1,4 @@
-"""Look-up in evenly spaced tables, without the half second it takes to import SciPy's splines."""
+"""Local interpolation in evenly spaced tables, which unlike a spline needs no set-up."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from stdask.arrays import Array
 
 
 def cubic_lookup(table: Array, position: Array) -> Array:
-    """The cubic through the four nearest entries, at a fractional index."""
+    """The Lagrange cubic through the four nearest entries, at a fractional index."""
     index = np.clip(position.astype(np.intp), 1, len(table) - 3)
     t = position - index
     outer = (table[index + 2] * (t + 1) - table[index - 1] * (t - 2)) * t * (t - 1) / 6

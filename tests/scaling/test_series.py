@@ -3,7 +3,6 @@ import pytest
 import xarray as xr
 from cases import aluminium
 from command import started, stdask
-from scipy.stats import linregress
 
 from stdask.errors import InputError
 from stdask.scaling.fit import fit_power_law
@@ -21,11 +20,13 @@ def crystal(tmp_path):
     return tmp_path / "al.toml"
 
 
-def test_the_fit_is_scipy_s():
-    x = np.array([1.0, 2, 5, 9, 30])
-    y = 3 * x**1.2 * np.random.default_rng(0).uniform(0.9, 1.1, 5)
-    law, expected = fit_power_law(x, y), linregress(np.log(x), np.log(y))
-    assert (law.exponent, law.error) == pytest.approx((expected.slope, expected.stderr))
+def test_the_fit_of_a_power_law():
+    """Residuals of (1, −2, 1)/10 at ln x = 0, 1, 2 leave the line as it is."""
+    x = np.exp([0.0, 1, 2])
+    y = 3 * x**1.2 * np.exp([0.1, -0.2, 0.1])
+    law = fit_power_law(x, y)
+    assert (law.prefactor, law.exponent, law.error) == pytest.approx((3, 1.2, (0.06 / 2) ** 0.5))
+    assert str(fit_power_law(x[:2], y[:2])) == "0.900"
 
 
 def test_a_weak_series_keeps_the_copies_per_core():

@@ -1,1 +1,4 @@
-"""The paper: factorizations, the time integral, and the density of one block."""
+"""Orbital-free densities by Suzuki–Trotter factorization: Chau, Hue, Trappe and Englert (2018).
+
+Equation numbers are that paper's. docs/method.md lists the symbols.
+"""

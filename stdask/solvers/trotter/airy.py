@@ -26,12 +26,14 @@ _DECAYED = 10.0
 
 @dataclass(frozen=True)
 class AiryAverage:
+    """The integral ∫ dx Ai(x) … of eq. (42), with the oscillating tail of Ai cut off."""
+
     cutoff: float
     """Ai(x) is halved at x = −cutoff."""
 
     @classmethod
     def for_accuracy(cls, accuracy: float, dimension: int) -> "AiryAverage":
-        """In fewer dimensions far sources count for more, and time nodes cost less."""
+        """The cutoff for this accuracy. Fewer dimensions need a larger one, and can afford it."""
         return cls(min(max(9 * (1e-4 / accuracy) ** 0.2 * 1.5 ** (3 - dimension), 7.0), 24.0))
 
     @property
@@ -39,7 +41,7 @@ class AiryAverage:
         """The largest −x in the average."""
         return self.cutoff + 2.8 * self._softness
 
-    def of(
+    def applied_to(
         self, sources: Iterator[Array], widths: Array, widest: float, times: Array, threads: int
     ) -> Iterator[Array]:
         """Each time's source times ∫ Ai(x) exp(−τbx) dx, for widths b up to `widest`.
@@ -66,6 +68,7 @@ class AiryAverage:
         return math.sqrt(self.extent) + 9 / self._softness
 
     def _transform(self, rate: Array) -> Array:
+        """∫ Ai(x) exp(−rate x) dx with the cut, normalised to 1 at rate = 0."""
         from scipy.special import airy, erfc
 
         step = math.pi / self._band
@@ -78,9 +81,9 @@ class AiryAverage:
 
 
 def airy_widths(potential: Array, grid: Grid, wraps: list[bool], coefficient: float) -> Array:
-    """The b for which (τb)³/3 = coefficient · τ³ |∇V|².
+    """b = (3 coefficient |∇V|²)^⅓, so that exp(−coefficient τ³ |∇V|²) = exp(−(τb)³/3).
 
-    Near the ends of an axis that does not wrap, the potential counts as continuing straight on.
+    Near the ends of an axis that does not wrap, the potential is extrapolated.
     """
     slopes = [_derivative(potential, axis, wrap) for axis, wrap in enumerate(wraps)]
     squared = np.zeros(potential.shape)

@@ -25,7 +25,7 @@ class BlockDensity(NamedTuple):
     ldos: Array
     """∂n/∂μ, the local density of states."""
     totals: Array
-    """The block's share of N, ∂N/∂μ, E1, and of ∫|n − n′| for the companion weights' n′."""
+    """The block's share of N, ∂N/∂μ, E1, and ∫|n − n′|, where n′ has the companion weights."""
 
 
 def block_density(
@@ -35,7 +35,10 @@ def block_density(
     threads: int = 1,
     advance: Callable[[float], None] | None = None,
 ) -> BlockDensity:
-    """The density at the points of `spans`. `advance` hears of each fraction of the work done."""
+    """n(r) = Re Σ_j w_j exp(τ_j μ) d(τ_j; r) at the points of `spans`.
+
+    `advance` is called with each further fraction of the work that is done.
+    """
     if plan.nodes is None:
         energy = plan.mu - select(potential, spans)
         density, ldos = plan.gas.density(energy), plan.gas.states(energy)
@@ -56,6 +59,7 @@ def _time_integral(
     threads: int,
     advance: Callable[[float], None] | None,
 ) -> tuple[Array, Array, float, float]:
+    """n and ∂n/∂μ, and the sums over the points of the pressure and of |n − n′|."""
     shape, coarse = tuple(span.stop - span.start for span in spans), _band_shape(spans, plan)
     real = np.float32 if plan.single_precision else np.float64
     density, ldos, difference = sums = tuple(np.zeros(coarse, real) for _ in range(3))
@@ -78,7 +82,7 @@ def _time_integral(
 
 
 def _band_shape(spans: tuple[Span, ...], plan: BlockPlan) -> Shape:
-    """The spans' shape, with whole periods cut down to the points that the bandwidth needs."""
+    """The shape of the spans, with as few points along a whole period as the bandwidth allows."""
     shape = []
     for span, spacing in zip(spans, plan.grid.spacing, strict=True):
         points = span.stop - span.start
@@ -93,7 +97,7 @@ def _band_shape(spans: tuple[Span, ...], plan: BlockPlan) -> Shape:
 def _accumulate(
     density: Array, ldos: Array, difference: Array, diagonal: Array, weights: Array
 ) -> complex:
-    """Add one node to the three sums, and return its trace."""
+    """Add one time node's term to the three sums, and return the trace of its diagonal."""
     trace = 0j
     first, second, third = weights
     for i in range(diagonal.shape[0]):

@@ -1,4 +1,4 @@
-"""All that turns a block of the potential into a block of the density."""
+"""The parameters of one density pass, which every block of the grid shares."""
 
 import math
 from dataclasses import dataclass
@@ -12,19 +12,21 @@ from stdask.system.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class BlockPlan:
+    """All that a task needs besides its block of the potential, to compute the density there."""
+
     grid: Grid
     factorization: Factorization
     gas: FermiGas
     mu: float
     halo: float = 0.0
     nodes: TimeNodes | None = None
-    """None where the density is that of Thomas and Fermi."""
+    """None for the Thomas–Fermi density, which needs no time integral."""
     single_precision: bool = False
     bandwidth: float = math.inf
     """The wave number beyond which the convolutions may drop their results."""
     airy: AiryAverage | None = None
-    steepest: float = 0.0
-    """The largest width of the Airy average anywhere on the grid."""
+    largest_airy_width: float = 0.0
+    """The largest b of `airy_widths` anywhere on the grid."""
 
     @property
     def depths(self) -> list[int]:

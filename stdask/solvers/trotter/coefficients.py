@@ -8,11 +8,12 @@ from stdask.solvers.trotter.factorizations import (
     five_factors,
 )
 
-_ERROR_COEFFICIENT_OF_LIMITS = {"st5-inf": -1 / 24, "st7": 0.0}  # eqs. (17) and (32)
+# Δ5 = (1 + 3z²)/72(1 − z²) as z → ∞, eq. (17); and Δ7 as ε → 0 in eqs. (31) and (32).
+_ERROR_COEFFICIENT_OF_LIMITS = {"st5-inf": -1 / 24, "st7": 0.0}
 
 
 def chosen_factors(settings: MethodSettings) -> SevenFactors | None:
-    """The coefficients, for the methods that are members of a family."""
+    """x1 to x4 for `st5` and `st7-finite`. The other methods have no free coefficients."""
     try:
         if settings.name == "st5":
             return five_factors(settings.z or 0.0)
@@ -25,6 +26,9 @@ def chosen_factors(settings: MethodSettings) -> SevenFactors | None:
 
 
 def error_coefficient(settings: MethodSettings) -> float | None:
-    """Δ5 or Δ7. None where the method is not exact at constant force, and has further errors."""
+    """Δ5 of eq. (17) or Δ7 of eq. (30): what the method lacks of the exact 1/12 of −τ²∇²V.
+
+    None where the method is not exact at constant force, and so has further errors.
+    """
     factors = chosen_factors(settings)
     return factors.error_coefficient if factors else _ERROR_COEFFICIENT_OF_LIMITS.get(settings.name)

@@ -1,4 +1,4 @@
-"""Gaussian convolution of one block, by FFT, from the points it holds to the points wanted."""
+"""The convolution G_c, whose Fourier multiplier is exp(−cτq²/2), on one block and its halo."""
 
 import math
 from dataclasses import dataclass
@@ -14,13 +14,14 @@ from stdask.system.grid import Grid
 
 
 class Scratch:
-    """Arrays that are used again for every time node, to spare the page faults of new ones."""
+    """Two work arrays that all time nodes share, which spares the page faults of new ones."""
 
     def __init__(self, dtype: type) -> None:
         self.dtype = dtype
         self._buffers: list[Array] = [np.empty(0, dtype), np.empty(0, dtype)]
 
     def other_than(self, array: Array, shape: Shape) -> Array:
+        """A work array of this shape that does not overlap `array`."""
         slot = int(np.may_share_memory(array, self._buffers[0]))
         if self._buffers[slot].size < math.prod(shape):
             self._buffers[slot] = np.empty(math.prod(shape), self.dtype)
@@ -35,7 +36,10 @@ class Scratch:
 
 @dataclass(frozen=True, eq=False)
 class Convolution:
-    """G_c with a kernel of `radius` bohr. Results lie in `scratch`, and last until its next use."""
+    """G_c, with its kernel ending at `radius` bohr, evaluated at the points of `spans`.
+
+    It is called with the complex variance cτ. The result lies in `scratch`, until its next use.
+    """
 
     grid: Grid
     radius: float
@@ -115,7 +119,7 @@ class Convolution:
 
 
 def select(array: Array, spans: tuple[Span, ...]) -> Array:
-    """The points of `spans`, unconvolved."""
+    """The values at the points of `spans`; beyond an open boundary, those at the edge."""
     inside = array[tuple(slice(max(span.start, 0), span.stop) for span in spans)]
     beyond = [(max(-span.start, 0), max(span.stop - span.length, 0)) for span in spans]
     return np.pad(inside, beyond, mode="edge") if np.any(beyond) else inside

@@ -1,4 +1,7 @@
-"""The density of a chunked potential, eqs. (2a) and (2c): one task per chunk."""
+"""One density pass over a chunked potential, with one task per chunk.
+
+It gives n(r) = 2⟨r|η(μ − H)|r⟩, eq. (5), and the energy E1 for which N = −∂E1/∂μ, eq. (2c).
+"""
 
 import time
 from dataclasses import dataclass, replace
@@ -21,17 +24,17 @@ from stdask.system.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Occupied:
-    """The potential, filled up to `mu`."""
+    """The density and energy of independent particles that fill a potential up to `mu`."""
 
     density: Field
     ldos: Field
-    """∂n/∂μ."""
+    """∂n/∂μ, the local density of states."""
     mu: float
     particles: float
     slope: float
     """∂N/∂μ."""
     energy: float
-    """E1 + μN, the energy of independent particles."""
+    """E1 + μN, the band energy: the sum over occupied states, less TS with smearing."""
     deviation: float
     """∫|n − n′|, where n′ comes from the companion weights."""
     halo_seconds: float
@@ -60,7 +63,7 @@ def density_pass(
 ) -> Field:
     """For each chunk, the parts of its `BlockDensity` and the seconds that its halo took.
 
-    The halos are so many points deep, and are exchanged once.
+    `depths` are the halo's thickness in points. It is exchanged once, for all time nodes.
     """
     blocks, whole = [], potential.gathered()
     for region in potential.layout.regions:
@@ -77,7 +80,7 @@ def density_pass(
 def occupy(
     potential: Field, plan: BlockPlan, executor: Runner, advance: Advance | None = None
 ) -> Occupied:
-    """The density at the plan's `mu`, computed and kept."""
+    """The density at `plan.mu`, computed now and kept in the executor's memory."""
     depths = plan.depths
     layout, threads = density_tasks(
         potential.layout, plan.grid, depths, executor.cores, executor.threads

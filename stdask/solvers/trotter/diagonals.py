@@ -24,9 +24,10 @@ def diagonals(
     nodes: TimeNodes,
     threads: int,
 ) -> Iterator[Array]:
-    """exp(τ(μ − top)) (2πτ)^(D/2) ⟨r|U|r⟩ on the spans, each valid until the next.
+    """exp(τ(μ − top)) (2πτ)^(D/2) ⟨r|U|r⟩ at each time node τ, for the points r of `spans`.
 
-    The result has `shape` points, which may be fewer along axes that the spans cover whole.
+    Each array is overwritten by the next. It has `shape` points, which may be fewer than the
+    spans' along an axis that they cover whole.
     """
     grid, star = plan.grid, plan.factorization
     energy = np.empty(potential.shape, np.float32 if plan.single_precision else np.float64)
@@ -37,20 +38,22 @@ def diagonals(
     scratches = [Scratch(np.result_type(energy, 1j).type) for _ in legs]
     del energy, potential
 
-    leg_radius, hub_radius = _share_halo(star, plan.halo)
+    leg_radius, hub_radius = _split_halo(star, plan.halo)
     if leg_radius:
         # Outside an open box the legs level off, so an untruncated hub needs only some of them.
-        joints = tuple(
+        leg_spans = tuple(
             span.widened(points // 3 if math.isinf(hub_radius) else int(hub_radius / spacing))
             for span, points, spacing in zip(spans, grid.shape, grid.plane_spacing, strict=True)
         )
     else:
-        joints = tuple(Span(0, span.length, span.length, span.wraps) for span in spans)
+        leg_spans = tuple(Span(0, span.length, span.length, span.wraps) for span in spans)
     periods = tuple(
         n + span.length - (span.stop - span.start) for n, span in zip(shape, spans, strict=True)
     )
-    inner = [Convolution(grid, leg_radius, joints, periods, one, threads) for one in scratches]
-    hub_spans = tuple(span.within(joint) for span, joint in zip(spans, joints, strict=True))
+    inner = [Convolution(grid, leg_radius, leg_spans, periods, one, threads) for one in scratches]
+    hub_spans = tuple(
+        span.within(leg_span) for span, leg_span in zip(spans, leg_spans, strict=True)
+    )
     hub = Convolution(grid, hub_radius, hub_spans, periods, scratches[0], threads)
 
     def times(array: Array, factor: Array) -> Array:
@@ -70,7 +73,7 @@ def diagonals(
         yield times(diagonal, next(local)) if local else diagonal
 
 
-def _share_halo(star: Factorization, halo: float) -> tuple[float, float]:
+def _split_halo(star: Factorization, halo: float) -> tuple[float, float]:
     """The radii of the legs' and the hub's kernels, in proportion to their Gaussians' widths."""
     leg, hub = math.sqrt(max(leg.kinetic for leg in star.legs)), math.sqrt(star.hub)
     return (halo * leg / (leg + hub) if leg else 0.0, halo * hub / (leg + hub) if hub else 0.0)
@@ -85,11 +88,14 @@ def _source(
     times: Array,
     threads: int,
 ) -> Iterator[Array]:
+    """What a leg convolves, at each time: exp(τ leg.potential energy − τ³ leg.gradient |∇V|²)."""
     exponentials = _exponentials(leg.potential, energy, times, threads)
     if plan.airy is None:
         return exponentials
     widths = airy_widths(potential, plan.grid, [span.wraps for span in spans], leg.gradient)
-    return plan.airy.of(exponentials, widths.astype(energy.dtype), plan.steepest, times, threads)
+    return plan.airy.applied_to(
+        exponentials, widths.astype(energy.dtype), plan.largest_airy_width, times, threads
+    )
 
 
 def _exponentials(share: float, energy: Array, times: Array, threads: int) -> Iterator[Array]:

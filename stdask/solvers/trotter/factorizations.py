@@ -1,7 +1,8 @@
 """The Suzuki–Trotter factorizations of Chau, Hue, Trappe and Englert (2018), as data.
 
 With τ = it, g = |∇V|², and G_c the convolution with Fourier multiplier exp(−cτq²/2), the
-diagonal of every factorization is a star of Gaussians:
+diagonal of every factorization is a star of Gaussians, in which up to two convolutions (the legs)
+feed a last one (the hub):
 
     (2πτ)^(D/2) ⟨r|U|r⟩ = exp(−τ local V) · G_hub [ Π_legs G_kinetic exp(−τ potential V − τ³ gradient g) ]
 """  # noqa: E501
@@ -16,6 +17,8 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Leg:
+    """One factor G_kinetic exp(−τ potential V − τ³ gradient |∇V|²) of a diagonal."""
+
     potential: float
     kinetic: float = 0.0
     gradient: float = 0.0
@@ -23,6 +26,8 @@ class Leg:
 
 @dataclass(frozen=True)
 class Factorization:
+    """The diagonal exp(−τ local V) G_hub [Π legs] of an approximate evolution operator."""
+
     name: str
     local: float = 0.0
     hub: float = 0.0
@@ -38,7 +43,7 @@ class Factorization:
 
     @property
     def bandwidth(self) -> float:
-        """The highest wave number that a convolution leaves, in units of the highest Fermi one."""
+        """The highest wave number in the convolutions' results, over the highest Fermi one."""
         if self.local or len(set(self.legs)) > 1:
             return math.inf
         leg, hub = self.legs[0].kinetic, self.hub
@@ -52,7 +57,12 @@ class Factorization:
 
 @dataclass(frozen=True)
 class SevenFactors:
-    """The potential coefficients of eq. (25). Exactness at constant force fixes the others."""
+    """The factorization U7 of eq. (25). With T = P²/2, and each factor X standing for exp(−τX),
+
+        U7 = (x3 V) (y1 T) (x1 V) (y0 T) (x2 V) (y2 T) (x4 V).
+
+    x3 = x4 = 0 gives U5 of eq. (15). The y follow from the x, by exactness at constant force.
+    """
 
     x1: float
     x2: float
@@ -74,7 +84,7 @@ class SevenFactors:
 
     @property
     def y(self) -> tuple[float, float, float]:
-        """The kinetic coefficients y0, y1, y2 of eqs. (28) and (29)."""
+        """y0 = (3 z1 z2 + 1) / 3(z0 − z1)(z0 − z2), and cyclically: eqs. (28) and (29)."""
         z0, z1, z2 = self.x1 - self.x2 + self.x3 - self.x4, 2 * self.x3 - 1, 1 - 2 * self.x4
 
         def coefficient(own: float, first: float, second: float) -> float:
@@ -85,19 +95,22 @@ class SevenFactors:
 
     @property
     def error_coefficient(self) -> float:
-        """Δ7 of eq. (30), which is Δ5 of eq. (17) when x3 = x4 = 0."""
+        """Δ7 = 1/12 − x1 y1 (1 − y1)/2 − x2 y2 (1 − y2)/2, eq. (30); Δ5 if x3 = x4 = 0."""
         _, y1, y2 = self.y
         return 1 / 12 - self.x1 * y1 * (1 - y1) / 2 - self.x2 * y2 * (1 - y2) / 2
 
     def factorization(self, name: str) -> Factorization:
-        """The ring of eq. (38) is a star, since 2 q1·q2 = (q1 + q2)² − q1² − q2²."""
+        """d = exp(−τ(x3 + x4)V) G_y1y2 [G_y0y1 exp(−τ x1 V) · G_y0y2 exp(−τ x2 V)].
+
+        The double integral of eq. (38) takes this form, since 2 q1·q2 = (q1 + q2)² − q1² − q2².
+        """
         y0, y1, y2 = self.y
         legs = (Leg(self.x1, y0 * y1), Leg(self.x2, y0 * y2))
         return Factorization(name, local=self.x3 + self.x4, hub=y1 * y2, legs=legs)
 
 
 def five_factors(z: float) -> SevenFactors:
-    """The family of eq. (16)."""
+    """U5 with x1 = (1 + z)/2 and x2 = (1 − z)/2, eq. (16)."""
     if not abs(z) <= 1 / 3 + _ROUNDING:
         raise InputError(f"z = {z} breaks −1/3 ≤ z ≤ 1/3, which keeps the kinetic energy positive")
     return SevenFactors((1 + z) / 2, (1 - z) / 2)

@@ -26,6 +26,7 @@ _PROVIDED_DEPTH = {1: 1 << 22, 2: 2048, 3: 128}
 
 
 def array_field(potential: Array, grid: Grid, integral: TimeIntegral, cores: int) -> Field:
+    """The potential, cut into chunks that suit the halo and the cores."""
     if integral.halo is None:
         depths = [_PROVIDED_DEPTH[grid.dimension] // 3] * grid.dimension
     else:
@@ -50,14 +51,15 @@ def lazy_density(potential: Field, grid: Grid, integral: TimeIntegral, mu: float
 def filled_density(
     potential: Field, grid: Grid, integral: TimeIntegral, filling: Filling, executor: Runner
 ) -> Occupied:
+    """The density at a given `mu` or particle number, computed now."""
     [histogram] = executor.run(measure_histogram(potential, grid, integral))
     if integral.halo is None:
         halo = integral.halo_for(histogram, estimate_mu(filling, histogram, integral.gas))
         integral = replace(integral, halo=halo)
     solver = TrotterSolver(integral, grid, filling, executor)
     start = QuadratureState(error_ratio=SAFE_ERROR_RATIO)
-    occupied, quadrature = solver.fill(potential, histogram, Tolerances(integral.accuracy), start)
-    _warn_if_inaccurate(quadrature.error, integral)
+    occupied, state = solver.fill(potential, histogram, Tolerances(integral.accuracy), start)
+    _warn_if_inaccurate(state.error, integral)
     return occupied
 
 
@@ -74,4 +76,4 @@ def _block_plan(
 
 def _warn_if_inaccurate(error: float, integral: TimeIntegral) -> None:
     if error > 2 * integral.accuracy:
-        warnings.warn(integral.complaint(error), StdaskWarning, stacklevel=2)
+        warnings.warn(integral.accuracy_warning(error), StdaskWarning, stacklevel=2)

@@ -1,6 +1,7 @@
 """The special function K_D(A, B) of appendices B and C.
 
-The phase φ(s) of eq. (B.12) is stationary at the s0 of eq. (C.2). With s = s0 z it reads
+The phase φ(s) = As + (Bs)³/3 + 1/4s of eq. (B.12) is stationary at s0² = 1 / 2(√(A² + B³) + A),
+eq. (C.2). With s = s0 z it reads
 
     φ = φ0 + (z − 1)² [inverse / z + cubic (z + 2) / 3],    inverse = 1 / 4s0,  cubic = (B s0)³.
 
@@ -33,10 +34,10 @@ _NEGLIGIBLE, _LARGEST = 1e-30, 1e100
 
 
 def k_function(dimension: int, a: ArrayLike, b: ArrayLike) -> Array | float:
-    """K_D(A, B) of eq. (B.11), for D = 1, 2 or 3, real A and B ≥ 0.
+    """K_D(A, B) = (1/π) ∫ ds exp(iAs + i(Bs)³/3 + i/4s) / (2is)^(D+1), eq. (B.11).
 
-    `a` and `b` broadcast against each other, and two scalars give a scalar. At B = 0 the value
-    is A^(D/2) J_D(√A) for positive A, and zero otherwise.
+    D is 1, 2 or 3, A is real and B ≥ 0. `a` and `b` broadcast against each other, and two scalars
+    give a scalar. At B = 0 the value is A^(D/2) J_D(√A) for positive A, and zero otherwise.
 
     The error is below 1e-12 of the local amplitude of K, or of 1 if that is larger. For huge
     arguments, add the effect of rounding the phase, which is of order √A + B^(3/4).

@@ -100,7 +100,7 @@ def _oblique_kernel(spread: complex, grid: Grid, radius: float, shape: Shape) ->
 
 
 def wrap(kernel: Array, axis: int, length: int) -> Array:
-    """Lay a centred kernel round a ring of `length` points, with offset zero first."""
+    """A centred kernel, summed over its periodic images on `length` points, offset zero first."""
     taps = np.moveaxis(kernel, axis, 0)
     ring = np.zeros((length, *taps.shape[1:]), kernel.dtype)
     for start in range(0, len(taps), length):
@@ -110,5 +110,5 @@ def wrap(kernel: Array, axis: int, length: int) -> Array:
 
 
 def _normalized(kernel: Array, window: Array) -> Array:
-    """What the window took away is spread under it again, which keeps the uniform gas exact."""
+    """Add so much of the window that the kernel sums to 1, which keeps the uniform gas exact."""
     return kernel + (1 - kernel.sum()) * window / window.sum()

@@ -17,13 +17,13 @@ ForceDerivative = Callable[[Array, Array], Array]
 
 
 class Drift(NamedTuple):
-    """The positions move for this share of the step τ."""
+    """r ← r + share τ p/m, in a step of length τ."""
 
     share: float
 
 
 class Kick(NamedTuple):
-    """The momenta move for this share of the step, under F + gradient (τ²/m) F·∇F."""
+    """p ← p + share τ [F + gradient (τ²/m) F·∇F]. With gradient = 1/24 this is eq. (52)."""
 
     share: float
     gradient: float = 0.0
@@ -41,7 +41,7 @@ _PROBE = 1 / 256
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """States along the first axis, from the initial one to the final one."""
+    """Times, positions and momenta, whose first axis runs from the initial to the final state."""
 
     times: Array
     positions: Array

@@ -1,4 +1,4 @@
-"""The paper's methods, as the rest of stdask sees them."""
+"""The Suzuki–Trotter methods behind the `Method` interface."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -75,4 +75,4 @@ class TrotterMethod(Method):
 
     def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
         error, accuracy = diagnostics["quadrature_error"], self.integral.accuracy
-        return [self.integral.complaint(error)] if error > accuracy else []
+        return [self.integral.accuracy_warning(error)] if error > accuracy else []

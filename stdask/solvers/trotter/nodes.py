@@ -1,4 +1,4 @@
-"""The time integral of eq. (7) as a short sum.
+"""The time integral n(r) = 2 ∫ dt/(2πit) exp(itμ) ⟨r|exp(−itH)|r⟩, eq. (7), as a short sum.
 
 If Re Σ_j w_j exp(τ_j ε) is the Thomas–Fermi density for every ε that occurs, the same weights
 turn the diagonal of any factorization into its density. They are fitted by least squares, most
@@ -25,51 +25,58 @@ _VACUUM_DEPTH, _VACUUM_SHARE, _VACUUM_WEIGHT = 0.05, 0.003, 100.0
 
 
 @dataclass(frozen=True, eq=False)
-class Energies:
-    """The volume at each local Fermi energy μ − V, and the highest that a factorization forms."""
+class FermiEnergies:
+    """A histogram of the local Fermi energy ε = μ − V over the cell."""
 
     values: Array
     volumes: Array
     top: float
+    """The highest energy in the factorization's exponentials, up to which a fit must hold."""
 
 
 @dataclass(frozen=True, eq=False)
 class TimeNodes:
-    """n(ε) ≈ Re Σ density_weights · exp(times · (ε − top)) for ε ≤ top, and so the pressure."""
+    """A quadrature rule: the Thomas–Fermi n(ε) ≈ Re Σ_j w_j exp(τ_j (ε − top)) for ε ≤ top.
+
+    The τ_j are `times` and the w_j `density_weights`. `pressure_weights` give ∫ n dε likewise.
+    """
 
     times: Array
     density_weights: Array
     pressure_weights: Array
     companion_weights: Array
-    """Density weights on fewer of the nodes. What they change measures the true error."""
+    """A rule of lower order on the same nodes. The difference measures the true error."""
     top: float
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def model_error(self, gas: FermiGas, energies: Energies) -> float:
-        """The distance by which a slowly varying potential's density would be off.
+    def model_error(self, gas: FermiGas, energies: FermiEnergies) -> float:
+        """∫|n − n′|/N between the fit and the Thomas–Fermi density.
 
-        Where the potential varies quickly the errors average out, and the truth is less.
+        That is the error for a slowly varying potential. In any other, errors partly cancel.
         """
         return _model_error(self.times, self.density_weights, self.top, gas, energies)
 
-    def companion_error(self, gas: FermiGas, energies: Energies) -> float:
+    def companion_error(self, gas: FermiGas, energies: FermiEnergies) -> float:
+        """The `model_error` of the companion weights."""
         return _model_error(self.times, self.companion_weights, self.top, gas, energies)
 
-    def source_size(self, energies: Energies, legs: int) -> float:
+    def source_size(self, energies: FermiEnergies, legs: int) -> float:
         """The product of the legs' root mean squares, to which the FFTs' rounding is relative."""
         power = np.exp(2 / legs * self.times[0].real * (energies.values - self.top))
         return float(np.average(power, weights=energies.volumes) ** (legs / 2))
 
-    def amplification(self, gas: FermiGas, energies: Energies) -> float:
-        """The distance that random errors of size one in the diagonals would make."""
+    def amplification(self, gas: FermiGas, energies: FermiEnergies) -> float:
+        """The ∫|δn|/N that random errors of size one in the diagonals would cause."""
         spread = np.linalg.norm(self.density_weights) * energies.volumes.sum()
         return float(spread) / _particles(gas, energies)
 
 
-def fit_nodes(gas: FermiGas, energies: Energies, accuracy: float, leniency: float = 1) -> TimeNodes:
-    """About the fewest nodes whose model error is `leniency` times `accuracy`, up to MAX_NODES."""
+def fit_nodes(
+    gas: FermiGas, energies: FermiEnergies, accuracy: float, allowance: float = 1
+) -> TimeNodes:
+    """About the fewest nodes whose model error is below `allowance` × `accuracy`, or MAX_NODES."""
     top = energies.top + _HEADROOM * (abs(energies.top) + gas.smearing)
     # The sum is periodic in ε but for its damping, which must hide the images of its top.
     contrast = gas.density(np.array([top]))[0] * energies.volumes.sum() / _particles(gas, energies)
@@ -83,7 +90,7 @@ def fit_nodes(gas: FermiGas, energies: Energies, accuracy: float, leniency: floa
     while True:
         times = spaced(count)
         density, pressure = _fit(times, top, gas, energies)
-        excess = _model_error(times, density, top, gas, energies) / (leniency * accuracy)
+        excess = _model_error(times, density, top, gas, energies) / (allowance * accuracy)
         if excess <= 1 or count == MAX_NODES:
             break
         # The error falls as a power of the count at first, and much faster once smearing tells.
@@ -94,7 +101,7 @@ def fit_nodes(gas: FermiGas, energies: Energies, accuracy: float, leniency: floa
     return TimeNodes(times, density, pressure, companion, top)
 
 
-def _fit(times: Array, top: float, gas: FermiGas, energies: Energies) -> Array:
+def _fit(times: Array, top: float, gas: FermiGas, energies: FermiEnergies) -> Array:
     """The weights for the density and for the pressure.
 
     The latter is fitted too: integrating the density's sum would leave a constant per volume.
@@ -114,7 +121,7 @@ def _fit(times: Array, top: float, gas: FermiGas, energies: Energies) -> Array:
     return (solution[::2] - 1j * solution[1::2]).T
 
 
-def _vacuum_rows(times: Array, top: float, gas: FermiGas, energies: Energies) -> Array:
+def _vacuum_rows(times: Array, top: float, gas: FermiGas, energies: FermiEnergies) -> Array:
     """Rows that leave no net error in vacuum, even if its level moves a little.
 
     Such an error is a charge that nothing screens, whose potential grows with the system.
@@ -143,8 +150,8 @@ def _basis(times: Array, top: float, energy: Array) -> Array:
     return np.cumprod(factors, axis=1, out=factors)
 
 
-def _samples(times: Array, top: float, energies: Energies) -> tuple[Array, Array, Array]:
-    """Energies from `top` down, the volume at each, and the volume above each per period."""
+def _samples(times: Array, top: float, energies: FermiEnergies) -> tuple[Array, Array, Array]:
+    """FermiEnergies from `top` down, the volume at each, and the volume above each per period."""
     per_period = _SAMPLES_PER_NODE * max(len(times), 16)
     step = 2 * np.pi / (times[1] - times[0]).imag / per_period
     samples = top - step * np.arange(int(_PERIODS_SAMPLED * per_period))
@@ -158,7 +165,7 @@ def _samples(times: Array, top: float, energies: Energies) -> tuple[Array, Array
 
 
 def _model_error(
-    times: Array, weights: Array, top: float, gas: FermiGas, energies: Energies
+    times: Array, weights: Array, top: float, gas: FermiGas, energies: FermiEnergies
 ) -> float:
     def error(energy: Array) -> Array:
         return np.abs((_basis(times, top, energy) @ weights).real - gas.density(energy))
@@ -172,5 +179,5 @@ def _model_error(
     return float(total) / _particles(gas, energies)
 
 
-def _particles(gas: FermiGas, energies: Energies) -> float:
+def _particles(gas: FermiGas, energies: FermiEnergies) -> float:
     return max(float(energies.volumes @ gas.density(energies.values)), 1e-300)

@@ -1,4 +1,4 @@
-"""The time integral of eq. (7): its nodes, precision and bandwidth for a given potential."""
+"""The choice of time nodes, precision and bandwidth for a given potential."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from stdask.solvers.trotter.airy import STENCIL_REACH, AiryAverage
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.factorizations import Factorization
-from stdask.solvers.trotter.nodes import MAX_NODES, Energies, TimeNodes, fit_nodes
+from stdask.solvers.trotter.nodes import MAX_NODES, FermiEnergies, TimeNodes, fit_nodes
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
 from stdask.system.histogram import PotentialHistogram
@@ -27,15 +27,17 @@ _AIRY_TAIL = 2.5e-4
 
 @dataclass(frozen=True)
 class Tolerances:
-    """The distances that a density may be off by, through its time nodes and through all else."""
+    """The errors ∫|n − n′|/N that are allowed in one density pass."""
 
     accuracy: float
+    """From the finite number of time nodes."""
     noise: float = 0.0
+    """From single precision and dropped wave numbers. Zero rules out both."""
 
 
 @dataclass(frozen=True)
 class TimeIntegral:
-    """n(r) = Re Σ_j w_j exp(τ_j μ) d(τ_j; r), for the diagonal d of one factorization."""
+    """Eq. (7) as the sum n(r) = Re Σ_j w_j exp(τ_j μ) d(τ_j; r), for one factorization's d."""
 
     factorization: Factorization
     gas: FermiGas
@@ -52,15 +54,17 @@ class TimeIntegral:
         stencil = STENCIL_REACH if self.factorization.gradient_leg else 0
         return grid.planes_within(self.halo or 0.0, stencil)
 
-    def energies(self, histogram: PotentialHistogram, mu: float) -> Energies:
+    def energies(self, histogram: PotentialHistogram, mu: float) -> FermiEnergies:
         star = self.factorization
         if leg := star.gradient_leg:
             top = (
-                star.local * (mu - histogram.lowest) + leg.potential * mu + histogram.source_energy
+                star.local * (mu - histogram.lowest)
+                + leg.potential * mu
+                + histogram.highest_source_energy
             )
         else:
             top = star.highest_energy(mu - histogram.highest, mu - histogram.lowest)
-        return Energies(mu - histogram.values, histogram.volumes, top)
+        return FermiEnergies(mu - histogram.values, histogram.volumes, top)
 
     def plan(
         self,
@@ -71,7 +75,7 @@ class TimeIntegral:
         nodes: TimeNodes | None = None,
         error_ratio: float = SAFE_ERROR_RATIO,
     ) -> BlockPlan:
-        """A block plan that keeps `nodes` if they still serve.
+        """The parameters of a pass at `mu`. `nodes` are kept if they are still accurate enough.
 
         `error_ratio` is the true error of time nodes over their model error.
         """
@@ -86,7 +90,7 @@ class TimeIntegral:
                 and error_ratio * nodes.model_error(gas, energies) > tolerances.accuracy
             )
         ):
-            nodes = fit_nodes(gas, energies, tolerances.accuracy, leniency=0.85 / error_ratio)
+            nodes = fit_nodes(gas, energies, tolerances.accuracy, allowance=0.85 / error_ratio)
         halo = self.halo or self.halo_for(histogram, mu)
         return BlockPlan(
             grid,
@@ -98,10 +102,10 @@ class TimeIntegral:
             single_precision=self._rounding(nodes, energies) < tolerances.noise,
             bandwidth=self._bandwidth(grid, nodes, halo, tolerances),
             airy=self.airy if self.factorization.gradient_leg else None,
-            steepest=histogram.steepest,
+            largest_airy_width=histogram.largest_airy_width,
         )
 
-    def _rounding(self, nodes: TimeNodes, energies: Energies) -> float:
+    def _rounding(self, nodes: TimeNodes, energies: FermiEnergies) -> float:
         """The distance by which single precision would change the density."""
         if self.factorization.gradient_leg:
             size = _AIRY_TAIL
@@ -123,9 +127,10 @@ class TimeIntegral:
         return exact if tolerances.accuracy >= 1e-3 else exact + _TAPER_BANDWIDTH / halo
 
     def halo_for(self, histogram: PotentialHistogram, mu: float) -> float:
+        """The automatic halo for a potential without ions."""
         return automatic_halo(self.gas.dimension, histogram.wave_number(self.gas, mu), False)
 
-    def complaint(self, error: float) -> str:
+    def accuracy_warning(self, error: float) -> str:
         return (
             f"the time integral reached an accuracy of {error:.1e}, not {self.accuracy:g}; "
             "some smearing would help"
@@ -133,4 +138,5 @@ class TimeIntegral:
 
 
 def automatic_halo(dimension: int, wave_number: float, among_ions: bool) -> float:
+    """The halo in bohr: a fixed multiple of 1/k, for the typical Fermi wave number k."""
     return (_HALO_PHASE_OF_IONS if among_ions else _HALO_PHASE[dimension]) / wave_number

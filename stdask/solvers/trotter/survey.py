@@ -14,22 +14,22 @@ from stdask.solvers.trotter.convolution import select
 from stdask.solvers.trotter.factorizations import Leg
 from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.system.grid import Grid
-from stdask.system.histogram import PotentialHistogram, tally_potential
+from stdask.system.histogram import PotentialHistogram, bin_potential
 
 
 def measure_histogram(potential: Field, grid: Grid, integral: TimeIntegral | None = None) -> Lazy:
-    """The potential's `PotentialHistogram`, with its slopes if the method needs them."""
+    """The histogram of a potential; for a gradient method, with the bounds of its Airy average."""
     bounds = fold(_enclose, potential.map(_bounds).blocks)
-    tally = potential.map(tally_potential, bounds).total()
-    histogram = Lazy(PotentialHistogram.from_tally, tally, bounds, grid.point_volume)
+    bins = potential.map(bin_potential, bounds).total()
+    histogram = Lazy(PotentialHistogram.from_bins, bins, bounds, grid.point_volume)
     if integral is None or (leg := integral.factorization.gradient_leg) is None:
         return histogram
-    slopes = []
+    maxima = []
     for region in potential.layout.regions:
         window, spans = surround(region, grid, [STENCIL_REACH] * grid.dimension)
         block = potential.window(window).joined()
-        slopes.append(Lazy(_slopes, block, spans, grid, leg, integral.airy.extent))
-    return Lazy(_with_slopes, histogram, fold(np.maximum, slopes))
+        maxima.append(Lazy(_airy_bounds, block, spans, grid, leg, integral.airy.extent))
+    return Lazy(_with_airy_bounds, histogram, fold(np.maximum, maxima))
 
 
 def _bounds(block: Array) -> Array:
@@ -43,10 +43,15 @@ def _enclose(first: Array, second: Array) -> Array:
     return np.array([min(first[0], second[0]), max(first[1], second[1])])
 
 
-def _slopes(block: Array, spans: tuple[Span, ...], grid: Grid, leg: Leg, extent: float) -> Array:
+def _airy_bounds(
+    block: Array, spans: tuple[Span, ...], grid: Grid, leg: Leg, extent: float
+) -> Array:
+    """The largest Airy width b, and the largest extent · b − leg.potential · V, in a block."""
     widths = select(airy_widths(block, grid, [span.wraps for span in spans], leg.gradient), spans)
     return np.array([widths.max(), (extent * widths - leg.potential * select(block, spans)).max()])
 
 
-def _with_slopes(histogram: PotentialHistogram, slopes: Array) -> PotentialHistogram:
-    return replace(histogram, steepest=float(slopes[0]), source_energy=float(slopes[1]))
+def _with_airy_bounds(histogram: PotentialHistogram, maxima: Array) -> PotentialHistogram:
+    return replace(
+        histogram, largest_airy_width=float(maxima[0]), highest_source_energy=float(maxima[1])
+    )
