@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from stdask.errors import InputError
+from stdask.input.functionals import functional_name
 from stdask.input.methods import METHOD_NAMES
 from stdask.input.model_settings import (
     Cell,
@@ -192,7 +193,7 @@ class InteractionSettings(Table):
     screening_length: Annotated[Length, POSITIVE] | None = None
     softening: Annotated[Length, NOT_NEGATIVE] | None = None
     direct: Flag | None = None
-    xc: Annotated[str, choice("lda", "exchange", "none")] | None = None
+    xc: Annotated[str, PlainValidator(functional_name)] | None = None
 
     @property
     def is_coulomb(self) -> bool:

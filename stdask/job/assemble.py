@@ -16,17 +16,19 @@ from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb
 from stdask.system.potentials import Potential
 from stdask.terms import Term
-from stdask.terms.atom_sums import atomic_density
+from stdask.terms.atom_sums import free_atoms
 from stdask.terms.background import background_density
 from stdask.terms.constant import Constant
 from stdask.terms.ewald import Ewald
-from stdask.terms.exchange import Exchange
 from stdask.terms.external import External
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
-from stdask.terms.lda import DENSITY_FLOOR, LocalDensity
 from stdask.terms.local_potential import LocalPotential
-from stdask.terms.rounded import Rounded
+from stdask.terms.xc.core_correction import CoreCorrected
+from stdask.terms.xc.exchange import Exchange
+from stdask.terms.xc.functional import functional_named
+from stdask.terms.xc.rounded import Rounded
+from stdask.terms.xc.semilocal import DENSITY_FLOOR, Semilocal
 
 # A model may have any scale, so its density floor is this share of its typical density.
 _FLOOR_SHARE = 3e-4
@@ -62,7 +64,8 @@ def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tup
         if not hartree or hartree.pair != Coulomb():
             hartree = Hartree.on(grid, layout, Coulomb())
         smooth = GaussianIons.on(setup.ions, hartree)
-        return LocalPotential.of(smooth), Ewald.of(smooth)
+        energy, potential = smooth.solve()
+        return LocalPotential.of(smooth, potential), Ewald.of(smooth, energy)
     assert model
     potential, energy = _model_potential(model, grid, layout), Lazy.holding(0.0)
     if model.jellia and hartree:
@@ -81,19 +84,19 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
         floor = _RIPPLE_SHARE * typical
     term: Term
     if pair == Coulomb():
-        term = LocalDensity(grid.point_volume, correlation=xc == "lda", floor=floor)
+        term = Semilocal(grid, functional_named(xc), floor)
     else:
         term = Exchange.on(grid, pair, floor)
     if setup.method.density_changes_sign:
         # A share of the first guess, which vanishes in vacuum, where the term must stay exact.
         term = Rounded(term, rough_density(setup, layout)[0].map(_rounding_width))
-    return [term]
+    return [CoreCorrected.of(term, setup.ions, grid, layout) if setup.ions else term]
 
 
 def rough_density(setup: Setup, layout: Layout) -> Components:
     """The first guess: free atoms, blurred jellium, or the Thomas–Fermi density of a model."""
     if setup.ions:
-        return (atomic_density(setup.ions, setup.grid, layout),)
+        return (free_atoms(setup.ions, setup.grid, layout).field(),)
     assert setup.model and setup.guess
     if jellia := setup.model.jellia:
         blur = _SPILL / setup.fermions.wave_number

@@ -81,9 +81,20 @@ class Spectrum:
             layout = layout.pencils(axis, count).with_axis(axis, (self.shape[axis],))
         return layout
 
-    def wave_numbers_squared(self, region: Region) -> Array:
+    def frequencies(self, region: Region) -> list[Array]:
+        """Along each axis, in cycles per point. The last axis has no negative ones."""
         axes = [*map(np.fft.fftfreq, self.box[:-1]), np.fft.rfftfreq(self.box[-1])]
-        return self.grid.wave_numbers_squared([f[p] for f, p in zip(axes, region, strict=True)])
+        return [axis[part] for axis, part in zip(axes, region, strict=True)]
+
+    def wave_numbers_squared(self, region: Region) -> Array:
+        return self.grid.wave_numbers_squared(self.frequencies(region))
+
+    def transform(self, field: Field) -> Field:
+        """Σ_r f(r) exp(−iq·r), in `layout`."""
+        count, field = pencil_count(self.field_layout), field.regroup(self.field_layout)
+        for axis in reversed(range(self.grid.dimension)):
+            field = along_axis(field, axis, self.shape[axis], count, _forward, self.box[axis])
+        return field
 
     def convolve(self, field: Field, multiplier: Field) -> Field:
         count, last = pencil_count(self.field_layout), self.grid.dimension - 1

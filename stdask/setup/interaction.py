@@ -8,9 +8,11 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.errors import InputError
+from stdask.input.functionals import BUILT_IN
 from stdask.input.settings import InteractionSettings
 from stdask.system.grid import Grid
 from stdask.system.pairs import Contact, Coulomb, Pair
+from stdask.terms.xc.libxc import Libxc
 
 # In resolved widths: the range of what an open solve leaves to Fourier space, which has images.
 _SHORT_RANGE = 6.5
@@ -52,12 +54,17 @@ def resolve_interaction(
     except InputError as error:
         raise InputError(f"interaction.pair: {error}") from None
     electrons = pair == Coulomb()
-    if settings.xc == "lda" and not electrons:
+    if settings.xc not in (None, "exchange", "none") and not electrons:
         raise InputError(
-            'interaction.xc: "lda" holds for the pair potential 1/r in 3D only; '
+            f'interaction.xc: "{settings.xc}" holds for the pair potential 1/r in 3D only; '
             'use "exchange" or "none"'
         )
     xc = settings.xc or ("lda" if electrons else "exchange")
+    if xc not in BUILT_IN:
+        try:
+            Libxc.named(xc.split("+"))
+        except InputError as error:
+            raise InputError(f"interaction.xc: {error}") from None
     return Interaction(name, pair, settings.direct is not False, xc, formula)
 
 

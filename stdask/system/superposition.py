@@ -24,6 +24,9 @@ class Sites:
     atoms: Array
     """The index of the atom of which each site is an image."""
 
+    def __getitem__(self, chosen: Array) -> "Sites":
+        return Sites(self.coordinates[chosen], self.kinds[chosen], self.atoms[chosen])
+
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
@@ -41,6 +44,13 @@ class Profiles:
         # Chords lie on one side of a curve: this removes that bias from integrals.
         tables[:, 1:-1] -= np.diff(tables, 2) / 12
         return cls(np.array(radii, dtype=float), tables)
+
+    def slopes(self) -> "Profiles":
+        """f′(r)/r, which is twice the derivative by r²."""
+        by_entry = np.gradient(self.tables, axis=1)
+        # A function may end in a small step, which is no slope.
+        by_entry[:, -4:] = by_entry[:, -5:-4]
+        return Profiles(self.radii, by_entry * (2 * _TABLE_LENGTH / self.radii[:, None] ** 2))
 
 
 def sites_by_chunk(
@@ -60,31 +70,60 @@ def sites_by_chunk(
             np.searchsorted(along, end - shifts) for end in (start - reach, stop + reach)
         )
         chosen = np.concatenate([order[i:j] for i, j in zip(firsts, lasts, strict=True)])
-        near = Sites(sites.coordinates[chosen], sites.kinds[chosen], sites.atoms[chosen])
+        near = sites[chosen]
         near.coordinates[:, axis] += np.repeat(shifts, lasts - firsts)
         yield from sites_by_chunk(near, grid, edges, radius, axis + 1)
 
 
-def superpose(region: Region, sites: Sites, grid: Grid, profiles: Profiles) -> Array:
+def superpose(
+    region: Region, sites: Sites, grid: Grid, profiles: Profiles, weights: Array | None = None
+) -> Array:
+    """Σ_a w_a f_a(|r − R_a|) on the points of a region."""
     block = np.zeros([part.stop - part.start for part in region])
-    coordinates = sites.coordinates - [part.start for part in region]
-    # Neighbours in turn find their points still in the cache.
-    order = np.lexsort((coordinates[:, 2], *(coordinates[:, 1::-1].T // _TILE_POINTS)))
-    coordinates, kinds = coordinates[order], sites.kinds[order]
-    # In this triangular frame the last index moves a point along one Cartesian axis only.
-    frame = np.linalg.cholesky((grid.steps @ grid.steps.T)[::-1, ::-1])[::-1, ::-1].copy()
-    _add_profiles(block, coordinates, kinds, frame, profiles.radii, profiles.tables)
+    order, coordinates = _in_turn(sites, region)
+    weights = np.ones(len(order)) if weights is None else weights[order]
+    kinds, frame = sites.kinds[order], _frame(grid)
+    _add_profiles(block, coordinates, kinds, weights, frame, profiles.radii, profiles.tables)
     return block
+
+
+def forces_and_virial(
+    block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles
+) -> tuple[Array, Array]:
+    """−∫ block ∂f/∂R_a for each site, and ∫ block ∂f/∂ε, for f = Σ_a f_a(|r − R_a|)."""
+    (order, coordinates), slopes = _in_turn(sites, region), profiles.slopes()
+    block, kinds = np.ascontiguousarray(block, dtype=float), sites.kinds[order]
+    first, second = _moments(block, coordinates, kinds, _frame(grid), slopes.radii, slopes.tables)
+    steps, volume = grid.steps, grid.point_volume
+    return volume * first[np.argsort(order)] @ steps, volume * steps.T @ second @ steps
+
+
+def _in_turn(sites: Sites, region: Region) -> tuple[Array, Array]:
+    """An order in which sites find their points still in the cache, and their places in a block."""
+    coordinates = sites.coordinates - [part.start for part in region]
+    order = np.lexsort((coordinates[:, 2], *(coordinates[:, 1::-1].T // _TILE_POINTS)))
+    return order, coordinates[order]
+
+
+def _frame(grid: Grid) -> Array:
+    """In this triangular frame the last index moves a point along one Cartesian axis only."""
+    return np.linalg.cholesky((grid.steps @ grid.steps.T)[::-1, ::-1])[::-1, ::-1].copy()
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _add_profiles(
-    block: Array, coordinates: Array, kinds: Array, frame: Array, radii: Array, tables: Array
+    block: Array,
+    coordinates: Array,
+    kinds: Array,
+    weights: Array,
+    frame: Array,
+    radii: Array,
+    tables: Array,
 ) -> None:
     for site in range(len(kinds)):
         a, b, c = coordinates[site]
         table, limit = tables[kinds[site]], radii[kinds[site]] ** 2
-        scale = _TABLE_LENGTH / limit
+        scale, weight = _TABLE_LENGTH / limit, weights[site]
         for i in range(*_chord(a, limit, frame[0, 0], block.shape[0])):
             x_squared = ((i - a) * frame[0, 0]) ** 2
             b_row = b - (i - a) * frame[0, 1] / frame[1, 1]
@@ -96,7 +135,42 @@ def _add_profiles(
                     position = (off_axis + ((k - c_row) * frame[2, 2]) ** 2) * scale
                     entry = np.uint64(position)
                     low, high = table[entry], table[entry + np.uint64(1)]
-                    row[np.uint64(k)] += low + (position - entry) * (high - low)
+                    row[np.uint64(k)] += weight * (low + (position - entry) * (high - low))
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _moments(
+    block: Array, coordinates: Array, kinds: Array, frame: Array, radii: Array, tables: Array
+) -> tuple[Array, Array]:
+    """Σ block f(d) d for each site, and Σ block f(d) d ⊗ d of all, with d in grid steps."""
+    first, second = np.zeros((len(kinds), 3)), np.zeros((3, 3))
+    for site in range(len(kinds)):
+        a, b, c = coordinates[site]
+        table, limit = tables[kinds[site]], radii[kinds[site]] ** 2
+        scale = _TABLE_LENGTH / limit
+        for i in range(*_chord(a, limit, frame[0, 0], block.shape[0])):
+            x_squared = ((i - a) * frame[0, 0]) ** 2
+            b_row = b - (i - a) * frame[0, 1] / frame[1, 1]
+            for j in range(*_chord(b_row, limit - x_squared, frame[1, 1], block.shape[1])):
+                off_axis = x_squared + ((j - b_row) * frame[1, 1]) ** 2
+                c_row = c - ((i - a) * frame[0, 2] + (j - b) * frame[1, 2]) / frame[2, 2]
+                row, plain, linear, square = block[i, j], 0.0, 0.0, 0.0
+                for k in range(*_chord(c_row, limit - off_axis, frame[2, 2], len(row))):
+                    position = (off_axis + ((k - c_row) * frame[2, 2]) ** 2) * scale
+                    entry = np.uint64(position)
+                    low, high = table[entry], table[entry + np.uint64(1)]
+                    value = row[np.uint64(k)] * (low + (position - entry) * (high - low))
+                    plain += value
+                    linear += value * (k - c)
+                    square += value * (k - c) ** 2
+                sums = ((i - a) * plain, (j - b) * plain, linear)
+                for axis in range(3):
+                    first[site, axis] += sums[axis]
+                    second[0, axis] += (i - a) * sums[axis]
+                    second[1, axis] += (j - b) * sums[axis]
+                second[2, 2] += square
+    second[2, 0], second[2, 1] = second[0, 2], second[1, 2]
+    return first, second
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

@@ -5,9 +5,26 @@ E[n] = T_s[n] + Σ terms, and the effective potential of eq. (2b) is V = Σ δ(t
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from stdask.parallel.field import Components, Field
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.field import Components, Field, integral
 from stdask.parallel.lazy import Lazy
+from stdask.system.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """Those of one term's energy. They share their work, and only what is asked for is computed."""
+
+    potential: Components = ()
+    forces: Sequence[Lazy] = ()
+    """−∂E/∂R at fixed density, in pieces: each a pair of atoms' indices and their forces."""
+    stress: Sequence[Lazy] = ()
+    """Of a periodic cell, in pieces of 3 × 3: (1/Ω) ∂E/∂ε, where the strain ε carries the atoms
+    and the charge along."""
 
 
 class Term(ABC):
@@ -24,15 +41,27 @@ class Term(ABC):
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
         """The energy and the potential."""
 
-    def forces(self, density: Components) -> Sequence[Lazy]:
-        """−∂E/∂R at fixed density, in pieces: each a pair of atoms' indices and their forces."""
-        return ()
-
-    def stress(self, density: Components) -> Lazy:
-        """(1/Ω) ∂E/∂ε, 3 × 3, for a strain ε that carries the atoms and the charge along."""
-        raise NotImplementedError(f"the term {self.name} has no stress")
+    def derivatives(self, density: Components) -> Derivatives:
+        raise NotImplementedError(f"the term {self.name} has no forces and no stress")
 
     @property
     def constants(self) -> list[Field]:
         """The fields that every call needs, which are worth keeping on the workers."""
         return []
+
+
+def isotropic_stress(energy: Lazy, power: float, grid: Grid) -> Lazy:
+    """That of an energy which grows as this power of the volume."""
+    return Lazy(_times_identity, energy, power / grid.volume)
+
+
+def dilation_stress(
+    energy: Lazy, potential: Components, density: Components, grid: Grid
+) -> list[Lazy]:
+    """(E − ∫ V n)/Ω: the stress of E = ∫ e(n), as the volume grows and the density thins."""
+    product = integral(potential, density, grid.point_volume)
+    return [isotropic_stress(energy, 1, grid), isotropic_stress(product, -1, grid)]
+
+
+def _times_identity(value: float, factor: float) -> Array:
+    return value * factor * np.eye(3)

@@ -1,33 +1,76 @@
 """Fields that are sums of spherical functions around the ions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
-from stdask.arrays import Array
+import numpy as np
+
+from stdask.arrays import Array, Region
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.atom_model import guess_density, guess_radius
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
-from stdask.system.superposition import Profiles, sites_by_chunk, superpose
+from stdask.system.superposition import (
+    Profiles,
+    Sites,
+    forces_and_virial,
+    sites_by_chunk,
+    superpose,
+)
 
 
-def superposition(
-    ions: Ions,
-    grid: Grid,
-    layout: Layout,
-    functions: Sequence[Callable[[Array], Array]],
-    radii: Sequence[float],
-) -> Field:
-    """Σ_a f_a(|r − R_a|), with one function and its range for each species."""
-    profiles = Lazy(Profiles.tabulate, tuple(functions), tuple(radii))
-    nearby = sites_by_chunk(ions.sites(grid), grid, layout.edges, max(radii))
-    chunks = zip(layout.regions, nearby, strict=True)
-    return Field(layout, [Lazy(superpose, *chunk, grid, profiles) for chunk in chunks])
+@dataclass(frozen=True, eq=False)
+class AtomSum:
+    """f(r) = Σ_a f_a(|r − R_a|), with one function and its range for each species."""
+
+    ions: Ions
+    grid: Grid
+    layout: Layout
+    functions: Sequence[Callable[[Array], Array] | None]
+    """None leaves a species out."""
+    radii: Sequence[float]
+
+    def field(self, weights: Array | None = None) -> Field:
+        """`weights` has a factor for each atom."""
+        profiles, blocks = self._profiles(), []
+        for region, sites in self._chunks():
+            factors = None if weights is None else weights[sites.atoms]
+            blocks.append(Lazy(superpose, region, sites, self.grid, profiles, factors))
+        return Field(self.layout, blocks)
+
+    def derivatives(self, potential: Field, factor: float = 1.0) -> tuple[list[Lazy], Lazy]:
+        """The forces and the stress that the change of f causes in factor · ∫ potential f."""
+        profiles, chunks = self._profiles(), zip(self._chunks(), potential.blocks, strict=True)
+        blocks = [
+            Lazy(_derivatives, block, *chunk, self.grid, profiles, factor)
+            for chunk, block in chunks
+        ]
+        both = Field(self.layout, blocks)
+        return both[0].blocks, both[1].total()
+
+    def _profiles(self) -> Lazy:
+        functions = tuple(function or np.zeros_like for function in self.functions)
+        return Lazy(Profiles.tabulate, functions, tuple(self.radii))
+
+    def _chunks(self) -> Iterator[tuple[Region, Sites]]:
+        sites = self.ions.sites(self.grid)
+        if not all(present := [function is not None for function in self.functions]):
+            sites = sites[np.array(present)[sites.kinds]]
+        nearby = sites_by_chunk(sites, self.grid, self.layout.edges, max(self.radii))
+        return zip(self.layout.regions, nearby, strict=True)
 
 
-def atomic_density(ions: Ions, grid: Grid, layout: Layout) -> Field:
-    """A first guess: neutral atoms that do not feel each other."""
+def free_atoms(ions: Ions, grid: Grid, layout: Layout) -> AtomSum:
+    """The density of neutral atoms that do not feel each other."""
     functions = [partial(guess_density, species) for species in ions.species]
-    return superposition(ions, grid, layout, functions, list(map(guess_radius, ions.species)))
+    return AtomSum(ions, grid, layout, functions, list(map(guess_radius, ions.species)))
+
+
+def _derivatives(
+    block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles, factor: float
+) -> tuple[tuple[Array, Array], Array]:
+    forces, virial = forces_and_virial(block, region, sites, grid, profiles)
+    return (sites.atoms, factor * forces), factor / grid.volume * virial

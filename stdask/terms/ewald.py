@@ -4,16 +4,18 @@ E = E_Gaussians + ½ Σ′ Z_a Z_b erfc(R_ab/2w)/R_ab − Σ Z_a²/(2√π w) �
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.layout import Layout
+from stdask.parallel.field import Components, integral
 from stdask.parallel.lazy import Lazy, total
-from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites, sites_by_chunk
+from stdask.terms import Derivatives, isotropic_stress
 from stdask.terms.constant import Constant
 from stdask.terms.gaussian_ions import GaussianIons
 
@@ -21,41 +23,104 @@ from stdask.terms.gaussian_ions import GaussianIons
 _OVERLAP_REACH = 8.2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Ewald(Constant):
     """The ion–ion repulsion, in a uniform background if the cell is periodic."""
 
+    smooth: GaussianIons
+
     @classmethod
-    def of(cls, smooth: GaussianIons) -> "Ewald":
-        ions, grid, valences = smooth.ions, smooth.grid, smooth.ions.valences
-        constant = -float(valences @ valences) / (2 * math.sqrt(math.pi) * grid.resolved_width)
+    def of(cls, smooth: GaussianIons, smooth_energy: Lazy) -> "Ewald":
+        valences, width = smooth.ions.valences, smooth.grid.resolved_width
+        constant = -float(valences @ valences) / (2 * math.sqrt(math.pi) * width)
         constant -= smooth.mean_potential * valences.sum()
-        overlap = _overlap_energy(ions, grid, smooth.potential.layout)
-        return cls(total([smooth.energy, overlap, Lazy.holding(constant)]))
+        overlap = total(_by_chunk(_overlap_energy, smooth))
+        return cls(total([smooth_energy, overlap, Lazy.holding(constant)]), smooth=smooth)
+
+    def derivatives(self, density: Components) -> Derivatives:
+        """The sum does not depend on w, which can so stay fixed under strain."""
+        smooth, grid, charge = self.smooth, self.smooth.grid, self.smooth.charge.field()
+        potential, waves = smooth.poisson.potential_and_waves(charge)
+        forces, of_charges = smooth.charge.derivatives(potential)
+        overlaps = _by_chunk(_overlap_derivatives, smooth)
+        background = Lazy.holding(-smooth.mean_potential * smooth.ions.valences.sum())
+        stress = [
+            of_charges,
+            smooth.poisson.kernel_stress(waves, waves, 0.5),
+            isotropic_stress(integral([potential], [charge], grid.point_volume / 2), 1, grid),
+            isotropic_stress(background, -1, grid),
+            total([one[1] for one in overlaps]),
+        ]
+        return Derivatives((), [*forces, *(one[0] for one in overlaps)], stress)
 
 
-def _overlap_energy(ions: Ions, grid: Grid, layout: Layout) -> Lazy:
+@dataclass(frozen=True, eq=False)
+class _Pairs:
+    """Each ion that a chunk owns, with each of its neighbours."""
+
+    atoms: Array
+    """The owned ones."""
+    first: Array
+    """Indices into `atoms`."""
+    vectors: Array
+    """From the neighbour to the owned ion."""
+    distances: Array
+    charge_products: Array
+
+    @classmethod
+    def of(cls, region: Region, sites: Sites, grid: Grid, valences: Array) -> "_Pairs":
+        from scipy.spatial import KDTree
+
+        # Atoms often sit on a chunk's face. Rounding must not give them to both sides, or neither.
+        points = np.floor(sites.coordinates + 0.31830988)
+        if not grid.periodic:
+            points = np.clip(points, 0, np.subtract(grid.shape, 1))
+        starts, stops = zip(*((part.start, part.stop) for part in region), strict=True)
+        own = np.all((points >= starts) & (points < stops), axis=1)
+        positions, charges = sites.coordinates @ grid.steps, valences[sites.kinds]
+        pairs = KDTree(positions[own]).sparse_distance_matrix(
+            KDTree(positions), _OVERLAP_REACH * grid.resolved_width, output_type="ndarray"
+        )
+        pairs = pairs[pairs["v"] > 0]
+        i, j = pairs["i"], pairs["j"]
+        vectors = positions[own][i] - positions[j]
+        return cls(sites.atoms[own], i, vectors, pairs["v"], charges[own][i] * charges[j])
+
+
+def _by_chunk(function: Callable[[_Pairs, Grid], Any], smooth: GaussianIons) -> list[Lazy]:
+    ions, grid, layout = smooth.ions, smooth.grid, smooth.layout
     valences = np.array([species.valence for species in ions.species])
     reach = _OVERLAP_REACH * grid.resolved_width
     nearby = sites_by_chunk(ions.sites(grid), grid, layout.edges, reach)
     chunks = zip(layout.regions, nearby, strict=True)
-    return total([Lazy(_chunk_overlap, *chunk, grid, valences) for chunk in chunks])
+    return [Lazy(_on_pairs, function, *chunk, grid, valences) for chunk in chunks]
 
 
-def _chunk_overlap(region: Region, sites: Sites, grid: Grid, valences: Array) -> float:
+def _on_pairs(
+    function: Callable[[_Pairs, Grid], Any],
+    region: Region,
+    sites: Sites,
+    grid: Grid,
+    valences: Array,
+) -> Any:
+    return function(_Pairs.of(region, sites, grid, valences), grid)
+
+
+def _overlap_energy(pairs: _Pairs, grid: Grid) -> float:
     """What the point charges in a chunk add to the energy of the Gaussian ones."""
-    from scipy.spatial import KDTree
     from scipy.special import erfc
 
-    # Atoms often sit on a chunk's face. Rounding must not give them to both sides, or neither.
-    points = np.floor(sites.coordinates + 0.31830988)
-    starts, stops = zip(*((part.start, part.stop) for part in region), strict=True)
-    own = np.all((points >= starts) & (points < stops), axis=1)
-    positions, charges = sites.coordinates @ grid.steps, valences[sites.kinds]
-    width = grid.resolved_width
-    pairs = KDTree(positions[own]).sparse_distance_matrix(
-        KDTree(positions), _OVERLAP_REACH * width, output_type="ndarray"
-    )
-    pairs = pairs[pairs["v"] > 0]
-    products = charges[own][pairs["i"]] * charges[pairs["j"]]
-    return float(products @ (erfc(pairs["v"] / (2 * width)) / pairs["v"])) / 2
+    r = pairs.distances
+    return float(pairs.charge_products @ (erfc(r / (2 * grid.resolved_width)) / r)) / 2
+
+
+def _overlap_derivatives(pairs: _Pairs, grid: Grid) -> tuple[tuple[Array, Array], Array]:
+    """The forces and the stress of that energy."""
+    from scipy.special import erfc
+
+    r, x = pairs.distances, pairs.distances / (2 * grid.resolved_width)
+    repulsion = (erfc(x) + 2 / math.sqrt(math.pi) * x * np.exp(-(x**2))) / r**3
+    by_pair = (pairs.charge_products * repulsion)[:, None] * pairs.vectors
+    forces = np.zeros((len(pairs.atoms), 3))
+    np.add.at(forces, pairs.first, by_pair)
+    return (pairs.atoms, forces), -by_pair.T @ pairs.vectors / (2 * grid.volume)

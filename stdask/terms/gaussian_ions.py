@@ -17,7 +17,7 @@ from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.atom_model import gaussian
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
-from stdask.terms.atom_sums import superposition
+from stdask.terms.atom_sums import AtomSum
 from stdask.terms.hartree import Hartree
 
 CHARGE_REACH = 6.2
@@ -30,28 +30,53 @@ class GaussianIons:
 
     ions: Ions
     grid: Grid
-    potential: Field
-    """Their electrostatic potential, which is positive."""
-    energy: Lazy
-    """Their electrostatic energy, that of each with itself included."""
+    layout: Layout
+    poisson: Hartree
+    """On a grid with `margin` more points on each side, which holds the charges whole."""
+    margin: int
 
     @classmethod
     def on(cls, ions: Ions, poisson: Hartree) -> "GaussianIons":
         grid, layout = poisson.spectrum.grid, poisson.spectrum.field_layout
-        padded, width = grid, grid.resolved_width
-        margin = 0 if grid.periodic else _missing_margin(ions, grid, CHARGE_REACH * width)
+        reach = CHARGE_REACH * grid.resolved_width
+        margin = 0 if grid.periodic else _missing_margin(ions, grid, reach)
         if margin:
             shape = tuple(length + 2 * margin for length in grid.shape)
             origin = grid.origin - margin * grid.steps.sum(axis=0)
             padded = Grid(grid.steps * np.array(shape)[:, None], shape, False, origin)
             poisson = Hartree.on(padded, Layout.regular(shape, layout.largest_chunk), poisson.pair)
-        functions = [partial(_gaussian_charge, one.valence, width) for one in ions.species]
+        return cls(ions, grid, layout, poisson, margin)
+
+    @property
+    def charge(self) -> AtomSum:
+        """On the grid of `poisson`."""
+        spectrum, width = self.poisson.spectrum, self.grid.resolved_width
+        functions = [partial(_gaussian_charge, one.valence, width) for one in self.ions.species]
         radii = [CHARGE_REACH * width] * len(functions)
-        charge = superposition(ions, padded, poisson.spectrum.field_layout, functions, radii)
-        energy, [potential] = poisson((charge,))
-        inner = (tuple(slice(p.start + margin, p.stop + margin) for p in r) for r in layout.regions)
-        blocks = [potential.window(region).joined() for region in inner]
-        return cls(ions, grid, Field(layout, blocks), energy)
+        return AtomSum(self.ions, spectrum.grid, spectrum.field_layout, functions, radii)
+
+    def solve(self) -> tuple[Lazy, Field]:
+        """Their energy, that of each with itself included, and their positive potential."""
+        energy, [potential] = self.poisson((self.charge.field(),))
+        margin, regions = self.margin, self.layout.regions
+        inner = (tuple(slice(p.start + margin, p.stop + margin) for p in r) for r in regions)
+        return energy, Field(self.layout, [potential.window(region).joined() for region in inner])
+
+    def padded(self, field: Field) -> Field:
+        """A field of the grid on that of `poisson`, with zeros in the margin."""
+        if not self.margin:
+            return field
+        chunks = [list(lengths) for lengths in self.layout.chunks]
+        for lengths in chunks:
+            lengths[0] += self.margin
+            lengths[-1] += self.margin
+        blocks = []
+        for block, region in zip(field.blocks, self.layout.regions, strict=True):
+            axes = zip(region, self.grid.shape, strict=True)
+            at_faces = np.array([(part.start == 0, part.stop == length) for part, length in axes])
+            blocks.append(Lazy(np.pad, block, self.margin * at_faces))
+        grown = Field(Layout(tuple(map(tuple, chunks))), blocks)
+        return grown.regroup(self.poisson.spectrum.field_layout)
 
     @property
     def mean_potential(self) -> float:

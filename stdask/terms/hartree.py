@@ -1,7 +1,8 @@
 """The direct term of a pair interaction, eq. (45): for Coulomb's, a Poisson solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,7 +13,10 @@ from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
 from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
-from stdask.terms import Term
+from stdask.terms import Derivatives, Term, isotropic_stress
+
+# The relative step in q² over which the slope of v(q) is taken.
+_SLOPE_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,9 @@ class Hartree(Term):
     multiplier: Field
     """v(q), in the spectrum's layout."""
     name: str = "hartree"
+    _solved: WeakKeyDictionary[Field, tuple[Field, Field]] = field(
+        default_factory=WeakKeyDictionary
+    )
 
     @classmethod
     def on(cls, grid: Grid, layout: Layout, pair: Pair) -> "Hartree":
@@ -39,6 +46,28 @@ class Hartree(Term):
         potential = (self.spectrum.convolve(density[0], self.multiplier),)
         return integral(potential, density[:1], self.spectrum.grid.point_volume / 2), potential
 
+    def derivatives(self, density: Components) -> Derivatives:
+        grid, (potential, waves) = self.spectrum.grid, self.potential_and_waves(density[0])
+        energy = integral([potential], density[:1], grid.point_volume / 2)
+        stress = [isotropic_stress(energy, -1, grid), self.kernel_stress(waves, waves, 0.5)]
+        return Derivatives((potential,), stress=stress)
+
+    def potential_and_waves(self, charge: Field) -> tuple[Field, Field]:
+        """v ∗ charge and the charge's transform. Terms that ask for the same charge share them."""
+        if charge not in self._solved:
+            potential = self.spectrum.convolve(charge, self.multiplier)
+            self._solved[charge] = potential, self.spectrum.transform(charge)
+        return self._solved[charge]
+
+    def kernel_stress(self, first: Field, second: Field, factor: float) -> Lazy:
+        """What the strain of v adds to the stress of factor · ∬ a v b, from their transforms.
+
+        It is −2 factor Σ_q a*(q) b(q) q ⊗ q dv/dq², for Fourier coefficients a(q) and b(q).
+        """
+        chunks = zip(first.blocks, second.blocks, first.layout.regions, strict=True)
+        blocks = [Lazy(_kernel_stress, *one, self.spectrum, self.pair, factor) for one in chunks]
+        return Field(first.layout, blocks).total()
+
     @property
     def constants(self) -> list[Field]:
         return [self.multiplier]
@@ -49,3 +78,17 @@ def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
     if spectrum.grid.periodic:
         return pair.transform(q_squared)
     return pair.short_range_transform(q_squared, spectrum.grid.resolved_width)
+
+
+def _kernel_stress(
+    first: Array, second: Array, region: Region, spectrum: Spectrum, pair: Pair, factor: float
+) -> Array:
+    frequencies = spectrum.frequencies(region)
+    vectors = np.reshape(np.broadcast_arrays(*spectrum.grid.wave_vectors(frequencies)), (3, -1))
+    q_squared = np.einsum("ip,ip->p", vectors, vectors)
+    above, below = (pair.transform(q_squared * (1 + sign * _SLOPE_STEP)) for sign in (1, -1))
+    slope = (above - below) / np.maximum(2 * _SLOPE_STEP * q_squared, 1e-300)
+    # A wave stands for its mirror image too, unless the transform holds that itself.
+    mirrored = 1 + (np.abs(frequencies[-1] - 0.25) < 0.25 - 1e-12)
+    weights = ((first.conj() * second).real * mirrored).ravel() * slope
+    return -2 * factor / spectrum.grid.size**2 * (vectors * weights) @ vectors.T

@@ -10,26 +10,42 @@ from functools import partial
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.parallel.field import Components, Field
 from stdask.pseudopotentials.species import Species
 from stdask.system.pairs import Coulomb
 from stdask.system.tables import cubic_lookup
-from stdask.terms.atom_sums import superposition
+from stdask.terms import Derivatives, isotropic_stress
+from stdask.terms.atom_sums import AtomSum
 from stdask.terms.external import External
 from stdask.terms.gaussian_ions import CHARGE_REACH, GaussianIons
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LocalPotential(External):
     """The electrons' attraction to the ions."""
 
+    smooth: GaussianIons
+    remainder: AtomSum
+
     @classmethod
-    def of(cls, smooth: GaussianIons) -> "LocalPotential":
+    def of(cls, smooth: GaussianIons, smooth_potential: Field) -> "LocalPotential":
         ions, grid, width = smooth.ions, smooth.grid, smooth.grid.resolved_width
-        remainders = [partial(short_range_part, species, width) for species in ions.species]
+        functions = [partial(short_range_part, species, width) for species in ions.species]
         radii = [max(species.radii[-1], CHARGE_REACH * width) for species in ions.species]
-        remainder = superposition(ions, grid, smooth.potential.layout, remainders, radii)
-        potential = remainder.map(_combine, smooth.potential, smooth.mean_potential)
-        return cls(potential, grid.point_volume)
+        remainder = AtomSum(ions, grid, smooth.layout, functions, radii)
+        potential = remainder.field().map(_combine, smooth_potential, smooth.mean_potential)
+        return cls(potential, grid.point_volume, smooth=smooth, remainder=remainder)
+
+    def derivatives(self, density: Components) -> Derivatives:
+        """The sum does not depend on the Gaussians' width, which can so stay fixed under strain."""
+        smooth, poisson, charge = self.smooth, self.smooth.poisson, self.smooth.charge
+        potential, waves = poisson.potential_and_waves(smooth.padded(density[0]))
+        far_forces, far_stress = charge.derivatives(potential, -1.0)
+        near_forces, near_stress = self.remainder.derivatives(density[0])
+        kernel = poisson.kernel_stress(waves, poisson.spectrum.transform(charge.field()), -1.0)
+        of_mean = density[0].map(_sum_times, smooth.mean_potential * self.point_volume).total()
+        stress = [far_stress, near_stress, kernel, isotropic_stress(of_mean, -1, smooth.grid)]
+        return Derivatives((self.potential,), far_forces + near_forces, stress)
 
 
 def short_range_part(species: Species, width: float, distance: Array) -> Array:
@@ -42,3 +58,7 @@ def short_range_part(species: Species, width: float, distance: Array) -> Array:
 
 def _combine(remainder: Array, smooth: Array, mean: float) -> Array:
     return remainder - smooth + mean
+
+
+def _sum_times(block: Array, factor: float) -> float:
+    return factor * float(block.sum(dtype=float))

@@ -15,11 +15,9 @@ from stdask.system.grid import Grid
 from stdask.system.pairs import Contact, Coulomb
 from stdask.system.radial_pair import RadialPair
 from stdask.terms.ewald import Ewald
-from stdask.terms.exchange import Exchange
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
-from stdask.terms.lda import LocalDensity
-from stdask.terms.rounded import Rounded
+from stdask.terms.xc.exchange import Exchange
 
 
 def box(dimension, periodic, points=24, length=12.0):
@@ -62,16 +60,6 @@ def test_pair_potentials_are_the_derivatives_of_their_energies(name, dimension):
     check_derivative(Exchange.on(grid, pair, 1e-3), density, grid, layout)
 
 
-@pytest.mark.parametrize("mean", [0.0, 0.03, 1.0])
-@pytest.mark.parametrize("rounded", [False, True])
-def test_the_lda_potential_is_the_derivative_of_its_energy(mean, rounded):
-    grid, layout = box(3, True)
-    term = LocalDensity(grid.point_volume, floor=1e-3)
-    if rounded:
-        term = Rounded(term, Field.from_array(np.full(grid.shape, 0.01), layout))
-    check_derivative(term, mean + disorder(grid.shape, amplitude=0.01), grid, layout)
-
-
 @pytest.mark.parametrize(("dimension", "factor"), [(3, -1 / np.pi), (2, -2 / np.pi)])
 def test_the_exchange_integral_gives_dirac_s_potential(dimension, factor):
     k = np.array([0.01, 0.5, 1.0, 7.0])
@@ -105,7 +93,7 @@ def test_an_open_box_has_no_images(dimension, sampled):
 def ion_energy(positions, grid, layout):
     ions = Ions(np.array(positions), np.zeros(len(positions), int), (gaussian_nucleus("H", 0.5),))
     smooth = GaussianIons.on(ions, Hartree.on(grid, layout, Coulomb()))
-    return Threads(1).run(Ewald.of(smooth).energy)[0]
+    return Threads(1).run(Ewald.of(smooth, smooth.solve()[0]).energy)[0]
 
 
 def test_the_madelung_energy_of_a_bcc_lattice():

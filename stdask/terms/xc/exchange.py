@@ -7,12 +7,13 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.field import Components, dot
-from stdask.parallel.lazy import Lazy
+from stdask.parallel.lazy import Lazy, total
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
 from stdask.system.tables import cubic_lookup
-from stdask.terms import Term
+from stdask.terms import Derivatives, Term, dilation_stress
+from stdask.terms.spin import sum_and_difference
 
 # The tables, in ln n, start this far below the floor and end this far above what a grid resolves.
 _STEP = 0.01
@@ -21,9 +22,12 @@ _BELOW_FLOOR, _ABOVE_RESOLVED = 1e-8, 1e6
 
 @dataclass(frozen=True, eq=False)
 class Exchange(Term):
-    """As in `LocalDensity`, it sees n³/(n² + floor²) for n > 0, and zero below."""
+    """Only equal spins exchange, so E[n↑, n↓] = (E[2n↑] + E[2n↓])/2.
 
-    point_volume: float
+    As in `Semilocal`, it sees n³/(n² + floor²) for n > 0, and zero below.
+    """
+
+    grid: Grid
     floor: float
     energies: Array
     """Per particle."""
@@ -36,17 +40,22 @@ class Exchange(Term):
         highest = _ABOVE_RESOLVED * gas_density(dimension, math.pi / grid.spacing.min())
         densities = np.exp(np.arange(math.log(_BELOW_FLOOR * floor), math.log(highest), _STEP))
         wave_numbers = (densities / gas_density(dimension)) ** (1 / dimension)
-        return cls(grid.point_volume, floor, *pair.exchange(wave_numbers))
+        return cls(grid, floor, *pair.exchange(wave_numbers))
 
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        both = density[0].map(_exchange, self)
-        return both[0].total(), (both[1],)
+        spins = [one.map(_exchange, self, 1 / len(density)) for one in sum_and_difference(density)]
+        potential = sum_and_difference(tuple(one[1] for one in spins), 0.5)
+        return total([one[0].total() for one in spins]), potential
+
+    def derivatives(self, density: Components) -> Derivatives:
+        energy, potential = self(density)
+        return Derivatives(potential, stress=dilation_stress(energy, potential, density, self.grid))
 
 
-def _exchange(density: Array, term: Exchange) -> tuple[float, Array]:
+def _exchange(density: Array, term: Exchange, share: float) -> tuple[float, Array]:
     positive = np.maximum(density, 0, dtype=float)
     kept = positive**2 / (positive**2 + term.floor**2)
     seen = kept * positive
     position = np.log(np.maximum(seen / (_BELOW_FLOOR * term.floor), 1)) / _STEP
-    energy = dot(seen, cubic_lookup(term.energies, position)) * term.point_volume
+    energy = dot(seen, cubic_lookup(term.energies, position)) * share * term.grid.point_volume
     return energy, cubic_lookup(term.potentials, position) * kept * (3 - 2 * kept)

@@ -13,20 +13,27 @@ from stdask.arrays import Array
 from stdask.parallel.field import Components, Field
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
+from stdask.terms.spin import sum_and_difference
 
 
 @dataclass(frozen=True, eq=False)
 class Rounded(Term):
-    """`term` sees max(n, 0), but (n + width)²/(4 width) where |n| < width."""
+    """`term` sees max(n, 0), but (n + width)²/(4 width) where |n| < width; with spin, n is 2n_σ."""
 
     term: Term
     width: Field
     name: str = "xc"
 
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        slope = density[0].map(_slope, self.width)
-        energy, [potential] = self.term((density[0].map(_seen, slope, self.width),))
-        return energy, (potential.map(np.multiply, slope),)
+        spins = sum_and_difference(density)
+        slopes = [one.map(_slope, self.width) for one in spins]
+        seen = tuple(
+            n.map(_seen, slope, self.width) for n, slope in zip(spins, slopes, strict=True)
+        )
+        energy, potential = self.term(sum_and_difference(seen, 0.5))
+        by_spin = zip(sum_and_difference(potential), slopes, strict=True)
+        potential = tuple(one.map(np.multiply, slope) for one, slope in by_spin)
+        return energy, sum_and_difference(potential, 0.5)
 
     @property
     def constants(self) -> list[Field]:

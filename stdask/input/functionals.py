@@ -1,0 +1,38 @@
+"""The names that `interaction.xc` can take."""
+
+import re
+
+from stdask.errors import InputError
+from stdask.input.values import chosen_name
+
+BUILT_IN = ("lda", "lda-pw", "pbe", "exchange", "none")
+_LIBXC_NAMES = {
+    ("lda_x",): "exchange",
+    ("lda_c_pz", "lda_x"): "lda",
+    ("lda_c_pw", "lda_x"): "lda-pw",
+    ("gga_c_pbe", "gga_x_pbe"): "pbe",
+}
+_UNSUPPORTED = {
+    "a hybrid": r"hyb_\w+|hf|pbe0|pbeh|hse\d*|(cam_?)?b3(lyp|pw91)|wb97\w*",
+    "a meta-GGA": r"mgga_\w+|r?2?scan|(rev)?tpss|m06_?l|mbj|tb09",
+}
+
+
+def functional_name(value: object) -> str:
+    """A built-in name, or libxc's names joined with "+", in one spelling for each functional."""
+    text = value.lower().replace("-", "_") if isinstance(value, str) else ""
+    parts = [part.strip().removeprefix("xc_") for part in text.split("+")]
+    for part in parts:
+        for kind, pattern in _UNSUPPORTED.items():
+            if re.fullmatch(pattern, part):
+                raise InputError(f'{part} is {kind}; choose an LDA or a GGA, such as "pbe"')
+    if not all(re.fullmatch(r"(lda|gga)_(x|c|xc|k)(_\w+)?", part) for part in parts):
+        try:
+            return chosen_name(value, BUILT_IN)
+        except InputError as error:
+            example = "gga_x_pbe_sol+gga_c_pbe_sol"
+            raise InputError(f'{error} (or libxc\'s names, as in "{example}")') from None
+    if len(set(parts)) < len(parts):
+        raise InputError(f"{value} names a functional twice")
+    exchange_first = sorted(parts, key=lambda part: (part.split("_")[1] != "x", part))
+    return _LIBXC_NAMES.get(tuple(sorted(parts)), "+".join(exchange_first))

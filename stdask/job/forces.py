@@ -1,0 +1,36 @@
+"""The forces on the atoms and the stress of the cell, after the loop's last iteration."""
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.job.calculation import Calculation
+from stdask.parallel.lazy import total
+from stdask.scf.state import Iteration
+from stdask.terms.atom_sums import free_atoms
+
+
+def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array, Array | None]:
+    """−∂E/∂R, atoms × 3, and (1/Ω) ∂E/∂ε, which an open box does not have."""
+    setup, problem = calculation.setup, calculation.problem
+    assert setup.ions
+    solver_forces, solver_stress = problem.solver.forces(last.state.solver)
+    terms = [term.derivatives(last.density) for term in problem.terms]
+
+    # What the loop has left adds −∫ (V[n_out] − V[n_in]) ∂n/∂R, where the free atoms stand in
+    # for n: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).
+    change = last.potential[0].map(_change, [one.potential[0] for one in terms if one.potential])
+    correction, _ = free_atoms(setup.ions, setup.grid, calculation.layout).derivatives(change)
+
+    pieces = [*solver_forces, *correction, *(piece for one in terms for piece in one.forces)]
+    stresses = [solver_stress, *(piece for one in terms for piece in one.stress)]
+    values = calculation.executor.run(*pieces, *([total(stresses)] if setup.grid.periodic else []))
+    forces = np.zeros((len(setup.ions), 3))
+    for atoms, on_them in values[: len(pieces)]:
+        np.add.at(forces, atoms, on_them)
+    # The grid and the fragments break the symmetry under translation a little.
+    forces -= forces.mean(axis=0)
+    return forces, (values[-1] + values[-1].T) / 2 if setup.grid.periodic else None
+
+
+def _change(before: Array, parts: list[Array]) -> Array:
+    return sum(parts, -before)

@@ -1,0 +1,23 @@
+"""Between the components (n, m) or (V, B) and the fields of the two spins."""
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.field import Components
+
+
+def sum_and_difference(fields: Components, factor: float = 1.0) -> Components:
+    """factor · (a + b, a − b). A single field, which has no spin, stays as it is.
+
+    With the factor ½ it turns (n, m) into (n↑, n↓), and (V↑, V↓) into (V, B); with 1, back.
+    """
+    if len(fields) == 1:
+        return fields
+    first, second = fields
+    return tuple(first.map(_combined, second, join, factor) for join in (np.add, np.subtract))
+
+
+def _combined(first: Array, second: Array, join: np.ufunc, factor: float) -> Array:
+    result = join(first, second)
+    result *= factor
+    return result

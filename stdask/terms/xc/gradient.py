@@ -1,0 +1,96 @@
+"""Derivatives along the axes of a chunked grid, by a stencil that is nearly as exact as an FFT.
+
+It is antisymmetric, so the divergence is exactly minus the transpose of the gradient. It wraps
+round an open box too, at whose faces the density has died away.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numba
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.parallel.field import Field
+from stdask.parallel.lazy import Lazy
+
+REACH = 12
+# The spectrum of a density falls by about e to this power between zero and the grid's limit.
+_DECAY = 12.0
+# So many points stay in the fastest cache while the stencil passes over them.
+_BATCH = 512
+
+
+def gradient(field: Field) -> Field:
+    """Blocks with a leading index i, for the derivative by the point's index along axis i."""
+    return _by_chunk(_gradient, [field] * 3)
+
+
+def minus_divergence(vectors: Field, plus: Field) -> Field:
+    """`plus` − Σ_i ∂_i v_i, for blocks like those of `gradient`."""
+    return _by_chunk(_minus_divergence, [vectors[axis] for axis in range(3)], plus)
+
+
+@cache
+def stencil() -> Array:
+    """The c_k of f′(0) = Σ_k c_k (f(k) − f(−k)).
+
+    They minimise the squared error of its wave number, 2 Σ c_k sin(kq)/q − 1, over that spectrum.
+    """
+    q = np.linspace(0, np.pi, 400)[1:]
+    weight, sines = np.exp(-_DECAY * (q / np.pi) ** 2), np.sin(np.outer(q, range(1, REACH + 1)))
+    return np.linalg.lstsq(2 * sines * (weight / q)[:, None], weight)[0]
+
+
+def _by_chunk(function: Callable[..., Array], fields: list[Field], *others: Field) -> Field:
+    """`function` gets each field's block between its halos along one axis, then the others'."""
+    layout, blocks = fields[0].layout, []
+    for number, region in enumerate(layout.regions):
+        slabs = [_slabs(field, number, region, axis) for axis, field in enumerate(fields)]
+        blocks.append(Lazy(function, slabs, *(other.blocks[number] for other in others)))
+    return Field(layout, blocks)
+
+
+def _slabs(field: Field, number: int, region: Region, axis: int) -> list[Lazy]:
+    start, stop = region[axis].start, region[axis].stop
+    before, after = (
+        field.window((*region[:axis], part, *region[axis + 1 :])).joined()
+        for part in (slice(start - REACH, start), slice(stop, stop + REACH))
+    )
+    return [before, field.blocks[number], after]
+
+
+def _gradient(slabs: list[list[Array]]) -> Array:
+    result = np.zeros((3, *slabs[0][1].shape))
+    for axis, parts in enumerate(slabs):
+        _add_derivative(result[axis], parts, axis, stencil())
+    return result
+
+
+def _minus_divergence(slabs: list[list[Array]], plus: Array) -> Array:
+    result = plus.copy()
+    for axis, parts in enumerate(slabs):
+        _add_derivative(result, parts, axis, -stencil())
+    return result
+
+
+def _add_derivative(result: Array, slabs: list[Array], axis: int, weights: Array) -> None:
+    """In a flattened array, a step along any axis is a fixed stride."""
+    rows, stride = math.prod(result.shape[:axis]), math.prod(result.shape[axis + 1 :])
+    padded = np.concatenate(slabs, axis, dtype=float)
+    _add_stencil(result.reshape(rows, -1), padded.reshape(rows, -1), stride, weights)
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _add_stencil(result: Array, padded: Array, stride: int, weights: Array) -> None:
+    for row in range(len(result)):
+        source, target = padded[row], result[row]
+        for start in range(0, len(target), _BATCH):
+            batch = target[start : start + _BATCH]
+            for k in range(REACH):
+                ahead = source[start + (REACH + k + 1) * stride :]
+                behind = source[start + (REACH - k - 1) * stride :]
+                weight = weights[k]
+                for index in range(len(batch)):
+                    batch[index] += weight * (ahead[index] - behind[index])

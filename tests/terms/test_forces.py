@@ -1,0 +1,113 @@
+"""Each term's forces and stress beside finite differences of its own energy."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cases import disorder
+
+from stdask.parallel.executor import Threads
+from stdask.parallel.field import Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import total
+from stdask.pseudopotentials.builtin import builtin_species, gaussian_nucleus
+from stdask.pseudopotentials.ions import Ions
+from stdask.pseudopotentials.species import RadialFunction
+from stdask.system.grid import Grid
+from stdask.system.pairs import Contact, Coulomb
+from stdask.terms.ewald import Ewald
+from stdask.terms.gaussian_ions import GaussianIons
+from stdask.terms.hartree import Hartree
+from stdask.terms.local_potential import LocalPotential
+from stdask.terms.xc.core_correction import CoreCorrected
+from stdask.terms.xc.exchange import Exchange
+from stdask.terms.xc.functional import functional_named
+from stdask.terms.xc.semilocal import Semilocal
+
+SHAPE = (16, 15, 18)
+LAYOUT = Layout.regular(SHAPE, (9, 15, 10))
+OBLIQUE = Grid(np.array([[6, 0.4, -0.3], [1.5, 5.5, 0.2], [-1, 2, 6.5]]), SHAPE, True, np.zeros(3))
+OPEN = Grid(np.diag([6.0, 5.8, 6.6]), SHAPE, False, np.full(3, -0.5))
+POSITIONS = np.array([[0.3, 1.2, 0.9], [2.9, 2.4, 3.1], [3.6, 4.1, 4.4]])
+
+
+@pytest.fixture(scope="module")
+def species():
+    radii = np.linspace(0, 2.5, 251)
+    core = RadialFunction(radii, 0.3 * (1 - (radii / 2.5) ** 2) ** 8)
+    return replace(builtin_species("Al"), core_density=core), gaussian_nucleus("H", 0.5)
+
+
+def term_named(name, species, grid, positions):
+    ions, hartree = (
+        Ions(positions, np.array([0, 1, 0]), species),
+        Hartree.on(grid, LAYOUT, Coulomb()),
+    )
+    smooth = GaussianIons.on(ions, hartree)
+    energy, potential = smooth.solve()
+    match name:
+        case "ewald":
+            return Ewald.of(smooth, energy)
+        case "local":
+            return LocalPotential.of(smooth, potential)
+        case "hartree":
+            return hartree
+        case "contact":
+            return CoreCorrected.of(Exchange.on(grid, Contact(3, 0.7), 1e-6), ions, grid, LAYOUT)
+    return CoreCorrected.of(Semilocal(grid, functional_named(name)), ions, grid, LAYOUT)
+
+
+def density_on(grid, spins):
+    """The same charge on each point, whatever the cell."""
+    parts = (8 + disorder(SHAPE, seed=1, amplitude=1.5), 1 + disorder(SHAPE, seed=2, amplitude=1))
+    return tuple(Field.from_array(one / grid.volume, LAYOUT) for one in parts[:spins])
+
+
+def energy_of(name, species, grid, positions, spins):
+    energy, _ = term_named(name, species, grid, positions)(density_on(grid, spins))
+    return Threads(1).run(energy)[0]
+
+
+def slope(f, step):
+    """Of fourth order, so that the step can span many entries of the ions' tables."""
+    return (8 * (f(step) - f(-step)) - f(2 * step) + f(-2 * step)) / (12 * step)
+
+
+@pytest.mark.parametrize("grid", [OBLIQUE, OPEN], ids=["oblique", "open"])
+@pytest.mark.parametrize(("name", "spins"), [("ewald", 1), ("local", 2), ("lda", 1), ("pbe", 2)])
+def test_forces_are_the_slope_of_the_energy(name, spins, grid, species):
+    pieces = term_named(name, species, grid, POSITIONS).derivatives(density_on(grid, spins)).forces
+    forces = np.zeros((3, 3))
+    for atoms, on_them in Threads(1).run(*pieces):
+        np.add.at(forces, atoms, on_them)
+    direction = np.random.default_rng(0).normal(size=(3, 3))
+    expected = -slope(
+        lambda x: energy_of(name, species, grid, POSITIONS + x * direction, spins), 0.03
+    )
+    assert abs(expected) > 1e-3
+    assert np.vdot(forces, direction) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "spins"),
+    [
+        ("ewald", 1),
+        ("local", 1),
+        ("hartree", 2),
+        ("lda", 2),
+        ("pbe", 1),
+        ("pbe", 2),
+        ("contact", 2),
+    ],
+)
+def test_the_stress_is_the_slope_of_the_energy(name, spins, species):
+    term = term_named(name, species, OBLIQUE, POSITIONS)
+    [stress] = Threads(1).run(total(term.derivatives(density_on(OBLIQUE, spins)).stress))
+    strain = np.random.default_rng(0).normal(size=(3, 3))
+
+    def strained(x):
+        matrix = np.eye(3) + x * strain
+        grid = replace(OBLIQUE, cell=OBLIQUE.cell @ matrix)
+        return energy_of(name, species, grid, POSITIONS @ matrix, spins) / OBLIQUE.volume
+
+    assert np.vdot(stress, strain) == pytest.approx(slope(strained, 0.01), abs=2e-7)
