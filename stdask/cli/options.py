@@ -28,7 +28,9 @@ Memory = Annotated[
         "--memory", metavar="SIZE", help="Of all workers together, such as 8G. More spills to disk."
     ),
 ]
-Variable = Annotated[str, typer.Option(metavar="NAME", help="density or potential.")]
+Variable = Annotated[
+    str, typer.Option(metavar="NAME", help="density, potential, spin_density or spin_potential.")
+]
 Minus = Annotated[
     Path | None, typer.Option(metavar="OTHER.zarr", help="Subtract a result on the same grid.")
 ]

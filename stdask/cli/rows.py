@@ -52,7 +52,10 @@ def outcome_rows(facts: Mapping[str, Any]) -> Rows:
     particles = (
         f"{facts['particles']:.10g}, with a negative charge of {facts['negative_charge']:.2g}"
     )
+    # Adding zero turns a rounded −0 into 0.
+    moment = round(facts.get("magnetization", 0), 6) + 0.0
     return [
         *((name, f"{value:{width}.8f} Ha") for name, value in energies.items()),
         ("particles", particles),
+        *([("spin", f"magnetization {moment:.6f}")] if "magnetization" in facts else []),
     ]

@@ -21,6 +21,7 @@ from stdask.input.model_settings import (
     PerAxis,
     PotentialSettings,
 )
+from stdask.input.moments import Moments
 from stdask.input.pseudopotentials import Pseudopotentials
 from stdask.input.tables import Table
 from stdask.input.units import LENGTH
@@ -105,6 +106,9 @@ class SystemSettings(Table):
     gaussian_nuclei: Annotated[dict[str, Annotated[Length, POSITIVE]], BY_ELEMENT] = Field(
         default_factory=dict
     )
+    spin: Flag = False
+    magnetic_moments: Moments | None = None
+    magnetization: Number | None = None
 
     cell: Cell | None = None
     origin: PerAxis[Length] | None = None
@@ -135,6 +139,9 @@ class SystemSettings(Table):
     def _consistent(self) -> Self:
         if self.vacuum is not None and self.boundary == "periodic":
             raise InputError('vacuum is for boundary = "open" only')
+        for key in ("magnetic_moments", "magnetization"):
+            if getattr(self, key) is not None and not self.spin:
+                raise InputError(f"{key} needs spin = true")
         files = self.pseudopotentials if isinstance(self.pseudopotentials, dict) else {}
         if both := sorted(files.keys() & self.gaussian_nuclei.keys()):
             raise InputError(

@@ -94,14 +94,24 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
 
 
 def rough_density(setup: Setup, layout: Layout) -> Components:
-    """The first guess: free atoms, blurred jellium, or the Thomas–Fermi density of a model."""
+    """The first guess: free atoms, blurred jellium, or the Thomas–Fermi density of a model.
+
+    With spin, each atom, or else the whole gas, is evenly polarised to its starting moment.
+    """
+    moments = setup.moments
     if setup.ions:
-        return (free_atoms(setup.ions, setup.grid, layout).field(),)
+        atoms = free_atoms(setup.ions, setup.grid, layout)
+        spin = [] if moments is None else [atoms.field(moments / setup.ions.valences)]
+        return atoms.field(), *spin
     assert setup.model and setup.guess
     if jellia := setup.model.jellia:
         blur = _SPILL / setup.fermions.wave_number
-        return (background_density(jellia, setup.grid, layout, blur),)
-    return (_model_potential(setup.model, setup.grid, layout).map(setup.guess.density),)
+        density = background_density(jellia, setup.grid, layout, blur)
+    else:
+        density = _model_potential(setup.model, setup.grid, layout).map(setup.guess.density)
+    if moments is None:
+        return (density,)
+    return density, density.map(np.multiply, moments[0] / setup.guess.particles)
 
 
 def _model_potential(model: Model, grid: Grid, layout: Layout) -> Field:

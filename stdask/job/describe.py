@@ -26,6 +26,7 @@ def describe(setup: Setup, last: Iteration, notes: list[str]) -> Contents:
     variables = {
         "density": Variable(axes, last.density[0], f"bohr^-{grid.dimension}"),
         "potential": Variable(axes, last.potential[0], "hartree"),
+        **_spin(last, axes),
         **_coordinates(grid),
         **_atoms(setup),
         **_history(records),
@@ -68,6 +69,15 @@ def describe_restart(last: Iteration) -> Contents:
         for name, following, output in zip(OFFSETS, last.state.density, last.density, strict=False)
     }
     return Contents(variables, {SOLVER_STATE: solver and solver.as_json()})
+
+
+def _spin(last: Iteration, axes: tuple[str, ...]) -> dict[str, Variable]:
+    if len(last.density) == 1:
+        return {}
+    return {
+        "spin_density": Variable(axes, last.density[1], f"bohr^-{len(axes)}"),
+        "spin_potential": Variable(axes, last.potential[1], "hartree"),
+    }
 
 
 def _coordinates(grid: Grid) -> dict[str, Variable]:

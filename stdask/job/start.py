@@ -12,6 +12,7 @@ from stdask.job.assemble import rough_density
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import resample
 from stdask.scf.state import State
 from stdask.setup.physics import physics
@@ -43,10 +44,14 @@ def first_state(setup: Setup, earlier: Path | None, layout: Layout, executor: Ex
 
 
 def normalised(density: Components, setup: Setup, executor: Executor) -> Components:
-    """Scaled to the particle number, if that is given, and kept on the workers."""
+    """With the particle number and the magnetization that are given, and kept on the workers."""
     if setup.particles:
         wanted, present = setup.particles / setup.grid.point_volume, density[0].map(np.sum).total()
         density = tuple(component.map(_scaled, wanted, present) for component in density)
+    if setup.particles and (magnetization := setup.settings.system.magnetization) is not None:
+        n, m = density
+        missing = Lazy(np.subtract, magnetization / setup.grid.point_volume, m.map(np.sum).total())
+        density = n, m.map(np.add, n.map(_scaled, missing, wanted))
     executor.run(keep=density)
     return density
 

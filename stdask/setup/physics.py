@@ -7,6 +7,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.pseudopotentials import spms
 from stdask.setup.setup import Setup
+from stdask.setup.spin import spin_summary
 from stdask.system.potentials import numbers
 
 
@@ -23,6 +24,10 @@ def summary(setup: Setup) -> list[tuple[str, str]]:
         parts = [*model.parts, *([str(model.stored.path)] if model.stored else [])]
         rows += [("system", f"{model.dimension}D model, {filling}")]
         rows += [("potential", part) for part in parts or ["zero"]]
+    if setup.moments is not None:
+        rows += [("spin", spin_summary(setup.settings.system, setup.moments, setup.ions))]
+    elif structure and structure.magnetic_moments is not None and structure.magnetic_moments.any():
+        rows += [("spin", "none; the structure's magnetic moments need spin = true")]
     rows += [("interaction", str(setup.interaction))]
     return rows + setup.method.summary(setup.settings.method)
 
@@ -38,6 +43,9 @@ def physics(setup: Setup) -> dict[str, str]:
         **_model(setup),
         "system.boundary": "periodic" if grid.periodic else "open",
         "system.charge": setup.settings.system.charge,
+        "system.spin": "true" if setup.fermions.spin else None,
+        "system.magnetic_moments": None if setup.moments is None else _digest(setup.moments),
+        "system.magnetization": setup.settings.system.magnetization,
         "grid.shape": list(grid.shape),
         "method.name": method.name,
         "method.smearing": method.smearing,

@@ -11,6 +11,7 @@ from stdask.setup.interaction import check_open_box, resolve_interaction
 from stdask.setup.ions import check_functional, choose_ions, default_xc
 from stdask.setup.model import load_model, model_filling
 from stdask.setup.setup import Setup
+from stdask.setup.spin import atomic_moments, model_moment, with_magnetization
 from stdask.setup.thomas_fermi import guess_gas, guess_jellium, sample_potential
 from stdask.solvers.interface import Family, Fermions, family_of
 from stdask.structures.load import load_structure
@@ -46,19 +47,22 @@ def _resolve_structure(settings: Settings, family: Family) -> Setup:
     shape = choose_shape(settings.grid, structure.cell, *needs)
     fermions = Fermions(
         Grid(structure.cell, shape, structure.periodic, structure.origin),
-        GivenParticles(valence - system.charge),
+        with_magnetization(GivenParticles(valence - system.charge), system),
         min(map(valence_wave_number, ions.species)),
         ions,
+        system.spin,
     )
+    moments = atomic_moments(system, structure, ions)
     method = family.method(settings.method, fermions)
     checksums = _checksums(settings.source, system.structure)
     checksums |= {one.source: one.checksum for one in ions.species if one.checksum}
-    return Setup(settings, fermions, method, interaction, checksums, structure)
+    return Setup(settings, fermions, method, interaction, checksums, structure, moments=moments)
 
 
 def _resolve_model(settings: Settings, family: Family) -> Setup:
     model = load_model(settings.system)
     filling, charged = model_filling(settings.system, model), bool(model.jellia)
+    filling = with_magnetization(filling, settings.system)
     gas = FermiGas(model.dimension, settings.method.smearing, settings.method.occupation)
     interaction = resolve_interaction(
         settings.interaction, model.dimension, model.periodic, charged
@@ -71,14 +75,20 @@ def _resolve_model(settings: Settings, family: Family) -> Setup:
     else:
         guess = guess_gas(model, histogram, gas, filling, interaction)
     needs = family.spacings(settings.method, ())
-    shape = model_shape(settings.grid, model, guess.highest_wave_number, needs)
+    particles = filling.particles if isinstance(filling, GivenParticles) else guess.particles
+    moment = model_moment(settings.system, particles)
+    excess = abs(settings.system.magnetization or (0.0 if moment is None else moment[0]))
+    # The particles of the majority spin are faster.
+    fastest = guess.highest_wave_number * (1 + excess / particles) ** (1 / model.dimension)
+    shape = model_shape(settings.grid, model, fastest, needs)
     grid = Grid(model.cell, shape, model.periodic, model.origin)
     if not grid.periodic and (interaction.direct or charged):
         check_open_box(grid, interaction)
-    fermions = Fermions(grid, filling, guess.histogram.wave_number(gas, guess.mu))
+    wave_number = guess.histogram.wave_number(gas, guess.mu)
+    fermions = Fermions(grid, filling, wave_number, spin=settings.system.spin)
     method = family.method(settings.method, fermions)
     checksums = _checksums(settings.source) | checksums
-    return Setup(settings, fermions, method, interaction, checksums, model=model, guess=guess)
+    return Setup(settings, fermions, method, interaction, checksums, None, model, guess, moment)
 
 
 def _checksums(*sources: object) -> dict[str, str]:

@@ -31,6 +31,8 @@ class Setup:
     structure: Structure | None = None
     model: Model | None = None
     guess: ThomasFermiGuess | None = None
+    moments: Array | None = None
+    """With spin, those of the first guess: one for each atom, or one for a whole model."""
 
     @property
     def grid(self) -> Grid:

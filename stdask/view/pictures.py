@@ -36,7 +36,8 @@ def draw_plane(stored: Stored, plane: Plane, normal: str | None, units: Units) -
     figure = Figure(figsize=(6.4, np.clip(4.6 * np.ptp(y) / np.ptp(x), 1.6, 7) + 0.9))
     axes = _axes(figure, stored)
     label, scale = _quantity(stored, units)
-    colours = {"cmap": "RdBu_r", "norm": CenteredNorm()} if stored.subtrahend else {"cmap": "magma"}
+    signed = stored.subtrahend or stored.name.startswith("spin")
+    colours = {"cmap": "RdBu_r", "norm": CenteredNorm()} if signed else {"cmap": "magma"}
     mesh = axes.pcolormesh(
         x, y, plane.values * scale, shading="gouraud", rasterized=True, **colours
     )
@@ -111,9 +112,9 @@ def _axes(figure: Figure, stored: Stored) -> Axes:
 
 def _quantity(stored: Stored, units: Units) -> tuple[str, float]:
     name, dimension = (
-        stored.name + (" difference" if stored.subtrahend else ""),
+        stored.name.replace("_", " ") + (" difference" if stored.subtrahend else ""),
         stored.grid.dimension,
     )
-    if stored.name == "density":
+    if stored.is_density:
         return f"{name} / {units.length}{_POWERS[dimension]}", units.per_bohr**-dimension
     return f"{name} / {units.energy}", units.per_hartree

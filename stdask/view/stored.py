@@ -16,6 +16,8 @@ from stdask.storage.result import grid_of, open_store
 from stdask.storage.stores import read_region
 from stdask.system.grid import Grid
 
+_VARIABLES = ("density", "potential", "spin-density", "spin-potential")
+
 
 @dataclass(frozen=True, eq=False)
 class Stored:
@@ -28,14 +30,21 @@ class Stored:
     @classmethod
     def open(cls, path: Path, variable: str, minus: Path | None = None) -> "Stored":
         try:
-            name = chosen_name(variable, ("density", "potential"))
+            name = chosen_name(variable, _VARIABLES).replace("-", "_")
         except InputError as error:
             raise InputError(f"--variable: {error}") from None
         store = open_store(path)
+        if name not in store:
+            raise InputError(f"{path}: has no {name}, as it was computed without spin = true")
         grid, other = grid_of(store), cls.open(minus, name) if minus else None
         if other and (difference := _difference(grid, other.grid)):
             raise InputError(f"{path} and {minus} cannot be subtracted: their {difference} differ")
         return cls(path, name, store, grid, other)
+
+    @property
+    def is_density(self) -> bool:
+        """If not, it is a potential."""
+        return self.name.endswith("density")
 
     @property
     def numbers(self) -> Array:

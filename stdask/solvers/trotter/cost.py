@@ -64,6 +64,7 @@ def _convolutions(integral: TimeIntegral, fermions: Fermions) -> float:
     growth = _SMEARED_GROWTH if integral.gas.smearing else _SHARP_GROWTH
     nodes = _BULK_NODES if _is_bulk(fermions) else _SURFACE_NODES
     per_node *= _GRADIENT_FACTOR if star.gradient_leg else 1
+    per_node *= 2 if fermions.spin else 1
     return per_node * nodes * (1 + growth * _excess_depth(fermions))
 
 

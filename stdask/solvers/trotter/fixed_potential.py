@@ -58,7 +58,7 @@ def filled_density(
         integral = replace(integral, halo=halo)
     solver = TrotterSolver(integral, grid, filling, executor)
     start = QuadratureState(error_ratio=SAFE_ERROR_RATIO)
-    occupied, state = solver.fill(potential, histogram, Tolerances(integral.accuracy), start)
+    occupied, state = solver.fill((potential,), histogram, Tolerances(integral.accuracy), start)
     _warn_if_inaccurate(state.error, integral)
     return occupied
 

@@ -42,7 +42,7 @@ class TrotterMethod(Method):
 
     def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> QuadratureState:
         state = QuadratureState.from_json(stored)
-        return state if same_grid else replace(state, nodes=None, error=0.0)
+        return state if same_grid else replace(state, nodes=None, error=0.0, down=None)
 
     def depths(self, grid: Grid) -> list[int]:
         return self.integral.depths(grid)

@@ -1,20 +1,23 @@
 """Filling a potential to a chemical potential or a particle number, in as few passes as will do."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from stdask.errors import RunError
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Components
 from stdask.solvers.interface import Solution, Solver
 from stdask.solvers.trotter.density import Occupied, occupy
+from stdask.solvers.trotter.polarised import Polarised, emptied, joint_histogram
 from stdask.solvers.trotter.quadrature import TimeIntegral, Tolerances
 from stdask.solvers.trotter.state import QuadratureState
 from stdask.solvers.trotter.survey import measure_histogram
 from stdask.system.fermi_gas import FermiGas
-from stdask.system.filling import Filling, GivenMu
+from stdask.system.filling import Filling, GivenMu, GivenParticles
 from stdask.system.grid import Grid
 from stdask.system.histogram import PotentialHistogram
+from stdask.terms.spin import sum_and_difference
 
 _MAX_PASSES = 40
 # Errors this far below the loop's residual do not slow it.
@@ -22,6 +25,8 @@ _HARMLESS_SHARE = 0.01
 # With fewer nodes, the companion weights are too crude to say anything of the full ones.
 _NODES_TO_MEASURE = 10
 _ERROR_RATIO_BOUNDS = (0.12, 10.0)
+# A spin with less than this share of the particles has none, but for rounding.
+_EMPTY_SHARE = 1e-9
 
 
 def estimate_mu(filling: Filling, histogram: PotentialHistogram, gas: FermiGas) -> float:
@@ -47,28 +52,41 @@ class TrotterSolver(Solver):
         tolerance: float,
         residual: float,
     ) -> Solution:
-        [histogram] = self.executor.run(measure_histogram(potential[0], self.grid, self.integral))
+        spins, state = sum_and_difference(potential), state or QuadratureState()
+        surveys = (measure_histogram(one, self.grid, self.integral) for one in spins)
+        histograms = self.executor.run(*surveys, keep=spins if len(spins) == 2 else ())
         tolerances = _tolerances(self.integral.accuracy, tolerance, residual)
-        occupied, state = self.fill(potential[0], histogram, tolerances, state or QuadratureState())
+        if isinstance(self.filling, GivenMu) or self.filling.magnetization is None:
+            occupied, state = self.fill(spins, joint_histogram(histograms), tolerances, state)
+        else:
+            occupied, state = self._fill_apart(spins, histograms, tolerances, state)
+        states = [state, state.down or state]
         return Solution(
-            (occupied.density,),
+            (
+                occupied.density,
+                *([occupied.spin_density] if isinstance(occupied, Polarised) else []),
+            ),
             occupied.ldos,
             occupied.mu,
             occupied.particles,
             occupied.energy,
             state,
-            state.settled(self.integral.accuracy),
-            {"time_nodes": len(state.nodes or ()), "quadrature_error": state.error},
+            all(one.settled(self.integral.accuracy) for one in states),
+            {
+                "time_nodes": max(len(one.nodes or ()) for one in states),
+                "quadrature_error": max(one.error for one in states),
+            },
             occupied.halo_seconds,
         )
 
     def fill(
         self,
-        potential: Field,
+        potential: Components,
         histogram: PotentialHistogram,
         tolerances: Tolerances,
         quadrature: QuadratureState,
     ) -> tuple[Occupied, QuadratureState]:
+        """One potential, or those of both spins, up to one chemical potential."""
         if isinstance(self.filling, GivenMu):
             return self._pass(self.filling.mu, potential, histogram, tolerances, quadrature)
 
@@ -99,10 +117,30 @@ class TrotterSolver(Solver):
             f"no chemical potential gives {particles:g} particles; try smearing or a finer grid"
         )
 
+    def _fill_apart(
+        self,
+        spins: Components,
+        histograms: Sequence[PotentialHistogram],
+        tolerances: Tolerances,
+        last: QuadratureState,
+    ) -> tuple[Occupied, QuadratureState]:
+        """Each spin to its own chemical potential: as a spinless gas of 2N_σ = N ± M particles."""
+        filling, filled, states = self.filling, {}, [last, last.down or last]
+        assert isinstance(filling, GivenParticles) and filling.magnetization is not None
+        for spin, sign in enumerate((1, -1)):
+            particles = filling.particles + sign * filling.magnetization
+            if particles > _EMPTY_SHARE * filling.particles:
+                solver = replace(self, filling=GivenParticles(particles))
+                filled[spin], states[spin] = solver.fill(
+                    (spins[spin],), histograms[spin], tolerances, replace(states[spin], down=None)
+                )
+        up, down = (filled.get(spin) or emptied(filled[1 - spin]) for spin in (0, 1))
+        return Polarised.of(up, down), replace(states[0], down=states[1])
+
     def _pass(
         self,
         mu: float,
-        potential: Field,
+        potential: Components,
         histogram: PotentialHistogram,
         tolerances: Tolerances,
         last: QuadratureState,
@@ -110,7 +148,8 @@ class TrotterSolver(Solver):
         plan = self.integral.plan(
             self.grid, histogram, mu, tolerances, last.nodes, last.error_ratio
         )
-        occupied = occupy(potential, plan, self.executor, self.advance)
+        spins = [occupy(one, plan, self.executor, self.advance) for one in potential]
+        occupied = Polarised.of(*spins) if len(spins) == 2 else spins[0]
         nodes, gas, ratio = plan.nodes, plan.gas, last.error_ratio
         if nodes is None:
             return occupied, replace(last, nodes=None, error=0.0)

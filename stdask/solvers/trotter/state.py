@@ -23,6 +23,8 @@ class QuadratureState:
     """That error over the nodes' model error. It starts at what is usual among ions."""
     mu_offset: float = 0.0
     """By how much `mu` exceeded its Thomas–Fermi estimate."""
+    down: "QuadratureState | None" = None
+    """At a fixed magnetization each spin is filled on its own, and this is the second's state."""
 
     def settled(self, accuracy: float) -> bool:
         """Whether more nodes are not needed, or not to be had."""
@@ -45,6 +47,7 @@ class QuadratureState:
             "error": self.error,
             "error_ratio": self.error_ratio,
             "mu_offset": self.mu_offset,
+            **({"down": self.down.as_json()} if self.down else {}),
         }
 
     @classmethod
@@ -55,4 +58,5 @@ class QuadratureState:
                 np.array(stored[key], float).view(complex) for key in _ARRAY_KEYS
             )
             nodes = TimeNodes(times, density, pressure, companion, stored["top"])
-        return cls(nodes, values["error"], values["error_ratio"], values["mu_offset"])
+        down = cls.from_json(values["down"]) if "down" in values else None
+        return cls(nodes, values["error"], values["error_ratio"], values["mu_offset"], down)
