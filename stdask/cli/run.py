@@ -68,7 +68,8 @@ def run(
             mode, setup = Mode.of(resume, overwrite), resolve(settings)
             resume_collection()
             if not target.is_claimed():
-                check_output(target, setup, mode)  # again later, but without waiting for workers
+                # Again later, but this does not wait for workers.
+                setup = check_output(target, setup, mode)
             executor = executor or stack.enter_context(flags.start())
             computed = solve_into(target, mode, setup, executor, report)
         converged = report.finished(target.path, computed)

@@ -63,7 +63,7 @@ def scale(
     store = Store((output or default).absolute())
     local = LocalLauncher(profile if mpi else None)
     launcher: Launcher = SlurmLauncher(profile, report.job) if as_jobs else local
-    series = Series.checked(settings, request, launcher, store)
+    series = Series.checked(settings, request, launcher, store, overwrite)
     with exiting_on_signals("The same command continues."), store.output.claim() as lock:
         measured = series.begin(overwrite, lock)
         report.heading()

@@ -4,18 +4,33 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import GetPydanticSchema, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import (
+    GetPydanticSchema,
+    PlainValidator,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 from stdask.errors import InputError
-from stdask.input.values import BY_ELEMENT, FilePath, absolute_path, nearest, show
+from stdask.input.values import BY_ELEMENT, absolute_path, nearest, show
 
+BEFORE_ERRATUM = "before-erratum"
 _TABLES = ("spms", "builtin")
-_ByElement = Annotated[dict[str, FilePath], BY_ELEMENT]
+
+
+def _file_or_old_sodium(value: object, info: ValidationInfo) -> str | Path:
+    return BEFORE_ERRATUM if value == BEFORE_ERRATUM else absolute_path(value, info)
+
+
+_ByElement = Annotated[
+    dict[str, Annotated[str | Path, PlainValidator(_file_or_old_sodium)]], BY_ELEMENT
+]
 
 
 def _table_or_folder(
     value: object, by_element: ValidatorFunctionWrapHandler, info: ValidationInfo
-) -> str | Path | dict[str, Path]:
+) -> str | Path | dict[str, str | Path]:
     if not isinstance(value, str | os.PathLike):
         return by_element(value)
     if isinstance(value, str) and value.strip().lower() in _TABLES:
@@ -35,7 +50,7 @@ def _table_or_folder(
 
 # Validated as a table by element, so that an error names the element rather than a union's member.
 Pseudopotentials = Annotated[
-    str | Path | dict[str, Path],
+    str | Path | dict[str, str | Path],
     GetPydanticSchema(lambda _, handler: handler(_ByElement)),
     WrapValidator(_table_or_folder),
 ]

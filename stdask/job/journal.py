@@ -10,6 +10,7 @@ from pathlib import Path
 from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.scf.state import State
+from stdask.setup.erratum import as_begun
 from stdask.setup.physics import physics
 from stdask.setup.setup import Setup
 from stdask.storage.checkpoint import Checkpoints
@@ -38,8 +39,8 @@ class Mode(Enum):
         return cls.RESUME if resume else cls.OVERWRITE if overwrite else cls.NEW
 
 
-def check_output(output: Output, setup: Setup, mode: Mode) -> None:
-    """Refuse a run that would lose or misread what is at its output."""
+def check_output(output: Output, setup: Setup, mode: Mode) -> Setup:
+    """Refuse a run that would lose or misread what is at its output, or give its set-up."""
     checkpoints = Checkpoints(output.work)
     if output.exists() and not output.is_store():
         raise InputError(f"{output.path} exists and is no Zarr store; choose another output")
@@ -49,10 +50,15 @@ def check_output(output: Output, setup: Setup, mode: Mode) -> None:
             f"{output.path} {found}; continue with --resume, replace it with --overwrite, or "
             "choose another output"
         )
-    if mode is Mode.RESUME and checkpoints.latest:
-        _require_same(checkpoints.physics(), physics(setup), f"the checkpoint of {output.path}")
-    elif mode is Mode.RESUME and output.exists():
-        _require_same(open_store(output.path).attrs["physics"], physics(setup), str(output.path))
+    if mode is not Mode.RESUME or not (checkpoints.latest or output.exists()):
+        return setup
+    if checkpoints.latest:
+        stored, what = checkpoints.physics(), f"the checkpoint of {output.path}"
+    else:
+        stored, what = open_store(output.path).attrs["physics"], str(output.path)
+    setup = as_begun(setup, stored)
+    _require_same(stored, physics(setup), what)
+    return setup
 
 
 def is_finished(output: Output, setup: Setup) -> bool:

@@ -62,7 +62,7 @@ def solve_into(
 ) -> bool:
     """Store the result, and return False if it was there already. A signal raises `Stopped`."""
     with stop_signals() as stop, output.claim() as lock:
-        check_output(output, setup, mode)
+        setup = check_output(output, setup, mode)
         if mode is Mode.RESUME and is_finished(output, setup):
             return False
         resumed = mode is Mode.RESUME and output.exists()

@@ -58,7 +58,7 @@ class Species:
     cutoff: float | None = None
     """The plane-wave cutoff that its makers recommend, in hartree."""
     checksum: str | None = None
-    """Of its file."""
+    """Of its file; for a built-in ion that has been revised, the revision."""
 
     def form_factor(self, q: Array) -> Array:
         """v(q) + 4πZ/q², the transform of the local part without its Coulomb pole."""

@@ -18,6 +18,7 @@ from stdask.scaling.points import choose_points, kind_of
 from stdask.scaling.request import Point, Request
 from stdask.scaling.store import Store
 from stdask.scaling.trial import Trial
+from stdask.setup.erratum import as_begun
 from stdask.setup.physics import physics
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
@@ -39,10 +40,12 @@ class Series:
 
     @classmethod
     def checked(
-        cls, settings: Settings, request: Request, launcher: Launcher, store: Store
+        cls, settings: Settings, request: Request, launcher: Launcher, store: Store, overwrite: bool
     ) -> "Series":
         """Resolve every point, so that a fault of the last is found before the first is run."""
         base, sizes, inputs = resolve(settings), {}, {}
+        if not overwrite and (stored := store.load()) is not None:
+            base = as_begun(base, stored.attrs["input"])
         for point in choose_points(request, base.grid, allowed_cores()):
             with warnings.catch_warnings(action="ignore"):  # They are those of the base again.
                 setup = repeated(base, point.repeat)
@@ -55,7 +58,7 @@ class Series:
             "method": settings.method.name,
             "input": _identity(base),
         }
-        return cls(settings, launcher, store, sizes, inputs, attributes)
+        return cls(base.settings, launcher, store, sizes, inputs, attributes)
 
     def dataset(self, measured: dict[Point, Measurement]) -> xr.Dataset:
         return as_dataset(self.sizes, measured, self.attributes)

@@ -9,9 +9,16 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from stdask.errors import InputError, StdaskWarning
+from stdask.input.pseudopotentials import BEFORE_ERRATUM
 from stdask.input.settings import SystemSettings
 from stdask.pseudopotentials import functionals, spms
-from stdask.pseudopotentials.builtin import BUILTIN_SYMBOLS, builtin_species, gaussian_nucleus
+from stdask.pseudopotentials.builtin import (
+    BUILTIN_SYMBOLS,
+    WITH_ERRATUM,
+    builtin_species,
+    gaussian_nucleus,
+    sodium_before_erratum,
+)
 from stdask.pseudopotentials.folder import find_file
 from stdask.pseudopotentials.formats import read_pseudopotential
 from stdask.pseudopotentials.ions import Ions
@@ -40,10 +47,15 @@ def load_species(
     species = tuple(_species(symbol, system, has_orbitals) for symbol in symbols)
     if checksums is None:
         return species
-    for one in species:
-        if one.checksum and one.checksum not in checksums.values():
-            raise InputError(f"{one.source}: is not the file that the result was computed with")
-    return species
+    return tuple(_as_in_result(one, checksums) for one in species)
+
+
+def _as_in_result(species: Species, checksums: Mapping[str, str]) -> Species:
+    if species.checksum is None or species.checksum in checksums.values():
+        return species
+    if species.checksum == WITH_ERRATUM:
+        return sodium_before_erratum()
+    raise InputError(f"{species.source}: has changed since the result was computed with it")
 
 
 def default_xc(species: Iterable[Species]) -> str:
@@ -66,9 +78,16 @@ def default_xc(species: Iterable[Species]) -> str:
 
 def check_functional(species: Iterable[Species], xc: str) -> None:
     for one in species:
-        if one.checksum and one.functional and not functionals.agree(one.functional, xc):
-            message = f"{one.source} was made for the functional {one.functional}, but this run has"
-            warnings.warn(f'{message} xc = "{xc}"', StdaskWarning, stacklevel=2)
+        # The built-in ions also serve in models, which leave correlation out on purpose.
+        if one.source.startswith("built-in") and xc in ("exchange", "none"):
+            continue
+        if one.functional and not functionals.agree(one.functional, xc):
+            warnings.warn(
+                f"{one.symbol}: {one.source} was made for the functional {one.functional}, but "
+                f'this run has xc = "{xc}"',
+                StdaskWarning,
+                stacklevel=2,
+            )
 
 
 def _species(symbol: str, system: SystemSettings, has_orbitals: bool) -> Species:
@@ -79,6 +98,10 @@ def _species(symbol: str, system: SystemSettings, has_orbitals: bool) -> Species
     source = given.get(symbol, default) if isinstance(given, dict) else given
     if source == "builtin":
         return _builtin(symbol, has_orbitals)
+    if source == BEFORE_ERRATUM:
+        if symbol != "Na":
+            raise InputError(f'{key}.{symbol}: "{BEFORE_ERRATUM}" is for Na only')
+        return sodium_before_erratum()
     try:
         if isinstance(source, Path):
             path = source if isinstance(given, dict) else find_file(source, symbol)

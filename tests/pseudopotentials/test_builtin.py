@@ -17,7 +17,7 @@ def aluminium(q):
     return -4 * np.pi / q**2 * bracket * np.exp(-((q / 3.5) ** 6))
 
 
-def sodium(q, alpha=3.517, core=0.492):
+def sodium(q, alpha=3.499, core=0.494):
     beta = (alpha**3 - 2 * alpha) / (4 * (alpha**2 - 1))
     amplitude = alpha**2 / 2 - alpha * beta
     k2 = (q * core) ** 2

@@ -23,17 +23,6 @@ ions = st.builds(
 )
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("pseudopotentials")
-
-    def read(text, symbol="Al", name="ion é.dat", encoding="utf-8"):
-        (folder / name).write_bytes(text.encode(encoding))
-        return read_pseudopotential(folder / name, symbol)
-
-    return read
-
-
 def assert_faithful(species, ion):
     assert species.valence == ion.valence
     error = species.form_factor(Q) - ion.form_factor(Q)

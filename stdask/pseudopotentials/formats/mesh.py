@@ -65,8 +65,8 @@ def short_table(mesh: Array, potential: Array, valence: float, source: str) -> t
     end = min(max(unsettled + 2, USUAL_RANGE), mesh[-1], radial.LONGEST_RANGE)
     radii = np.arange(0, end + 2, radial.STEP)
     inside = radii[1:] <= end
-    even = np.append(_interpolate(mesh, potential, radii[:1]), -valence / radii[1:])
-    even[1:] += inside * _interpolate(mesh, screening, radii[1:]) / radii[1:]
+    even = np.append(_interpolate(mesh, potential, radii[:1], points=4), -valence / radii[1:])
+    even[1:] += inside * _interpolate(mesh, screening, radii[1:], points=4) / radii[1:]
     form_factor = radial.to_form_factor(radii, even, valence, radial.VALENCE_WAVE_NUMBERS)
     return radial.shortest_table(radii, even, valence, form_factor, source)
 
@@ -80,11 +80,12 @@ def _check_tail(radius: float, potential: float, valence: float) -> None:
         )
 
 
-def _interpolate(mesh: Array, values: Array, radii: Array) -> Array:
-    """Lagrange's cubic through the four nearest points."""
-    nearest = np.clip(np.searchsorted(mesh, radii) - 2, 0, len(mesh) - 4) + np.arange(4)[:, None]
+def _interpolate(mesh: Array, values: Array, radii: Array, points: int = 6) -> Array:
+    """Lagrange's polynomial through the nearest points."""
+    first = np.clip(np.searchsorted(mesh, radii) - points // 2, 0, len(mesh) - points)
+    nearest = first + np.arange(points)[:, None]
     terms, nodes = values[nearest], mesh[nearest]
-    for shift in (1, 2, 3):
+    for shift in range(1, points):
         others = np.roll(nodes, shift, axis=0)
         terms *= (radii - others) / (nodes - others)
     return terms.sum(axis=0)

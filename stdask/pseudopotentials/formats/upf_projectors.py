@@ -1,5 +1,7 @@
 """The nonlocal part of a UPF file: r β(r) in each PP_BETA, and D in rydberg in PP_DIJ."""
 
+import re
+
 import numpy as np
 
 from stdask.arrays import Array
@@ -9,6 +11,7 @@ from stdask.pseudopotentials.formats.radial_data import Channel
 from stdask.pseudopotentials.formats.upf_tags import Section, Sections
 
 RYDBERG = 0.5
+_NONZERO = re.compile(r"[+-]?(?=[0.]*[1-9])\d*\.\d*([deDE]?[+-]?\d+)?")
 
 
 def read_channels(sections: Sections, version: int, size: int) -> list[Channel]:
@@ -47,8 +50,10 @@ def _values(beta: Section, version: int) -> Array:
     # A line of labels, the number of values, the values, and perhaps more labels.
     count, *words = beta.text.strip().partition("\n")[2].split() or [""]
     size = int(number(count, "PP_BETA"))
-    if len(words) < size:
-        raise InputError(f"is cut short or damaged: PP_BETA has {len(words)} of {size} values")
+    rest = words[size : size + 3]  # at most two radii, and then words
+    surplus = len(rest) == 3 and all(_NONZERO.fullmatch(word) for word in rest)
+    if len(words) < size or surplus:
+        raise InputError(f"is cut short or damaged: PP_BETA should have {size} values")
     return numbers(" ".join(words[:size]), "PP_BETA")
 
 
