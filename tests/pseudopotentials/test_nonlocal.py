@@ -115,6 +115,7 @@ def test_a_damaged_line_is_refused_or_harmless(read, name, index, damage):
         ("upf2", "PP_BETA.2", "PP_BETA.1", "index 1"),
         ("upf1", "7 Number of nonzero", "6 Number of nonzero", "PP_DIJ"),
         ("upf1", "Beta L\n377\n", "Beta L\n", "PP_BETA should have"),
+        ("upf1", "1 0 Beta L\n", "1 0 Beta L\n" * 2, "PP_BETA has only"),
         ("psp8", "2 2 1 1 0", "2 1 1 1 0", "nproj"),
     ],
 )

@@ -83,6 +83,8 @@ def _format_8(lines: list[Line], size: int) -> RadialData:
         rows = _rows(lines[start + 1 :], size, 2 + max(len(energies), 1))
         start += size + 1
         if not energies:
+            if local is not None:
+                raise InputError(f"is damaged: line {position} starts a second local potential")
             local = rows
         elif np.any(rows[:, 2:] * energies):
             if label not in range(len(counts)) or len(energies) != counts[int(label)]:

@@ -11,6 +11,7 @@ from stdask.pseudopotentials.formats.radial_data import Channel
 from stdask.pseudopotentials.formats.upf_tags import Section, Sections
 
 RYDBERG = 0.5
+_FEWEST_POINTS = 10
 _NONZERO = re.compile(r"[+-]?(?=[0.]*[1-9])\d*\.\d*([deDE]?[+-]?\d+)?")
 
 
@@ -68,6 +69,8 @@ def _labels(beta: Section, version: int, length: int, size: int) -> tuple[int, i
         words = [given.get("index", "1"), given["angular_momentum"]]
         words += [given.get("cutoff_radius_index", "0")]
         declared = int(number(given.get("size", str(size)), "the size of PP_BETA"))
+    if length < _FEWEST_POINTS:
+        raise InputError(f"is damaged: PP_BETA has only {length} values")
     if length != declared or length > size:
         raise InputError(f"is cut short or damaged: PP_BETA has {length} of {declared} values")
     index, momentum, end = (int(number(word, "PP_BETA")) for word in words)
