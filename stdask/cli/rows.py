@@ -38,7 +38,9 @@ def method_row(method: Mapping[str, Any]) -> tuple[str, str]:
     parts, halo = [method["name"]], float(method["halo"])
     if method["smearing"]:
         parts.append(f"{method['occupation']} smearing {method['smearing']:g} Ha")
-    if halo:
+    if method.get("cutoff"):
+        parts += [] if math.isinf(halo) else [f"halo {halo:.1f} bohr"]
+    elif halo:
         parts.append("no halo limit" if math.isinf(halo) else f"halo {halo:.1f} bohr")
         parts.append(f"accuracy {method['accuracy']:g}")
     return "method", ", ".join(parts)

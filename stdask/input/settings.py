@@ -43,6 +43,7 @@ from stdask.input.values import (
     entries,
     real,
     show,
+    without_numpy,
 )
 
 if TYPE_CHECKING:
@@ -50,6 +51,13 @@ if TYPE_CHECKING:
 else:
     Atoms = object  # Importing ASE would double the time in which a mistyped key is answered.
 
+_METHOD_OF_KEY = {
+    "z": "st5",
+    "coefficients": "st7-finite",
+    **dict.fromkeys(("cutoff", "kpoints", "fragment"), "kohn-sham"),
+}
+# Discrete levels need smearing to settle, and a metal's k-points to converge.
+_SMEARING_OF_ORBITALS = 0.01
 _STRUCTURE_KEYS = ("frame", "repeat", "vacuum", "pseudopotentials", "gaussian_nuclei")
 _MODEL_KEYS = (
     "cell",
@@ -85,6 +93,16 @@ def _halo(value: object) -> Literal["auto"] | float:
     if length <= 0:
         raise InputError("must be greater than zero")
     return length
+
+
+def _fragment(value: object) -> Literal["auto"] | tuple[float, ...]:
+    value = without_numpy(value)
+    edges = [_halo(edge) for edge in value] if isinstance(value, list | tuple) else [_halo(value)]
+    if edges == ["auto"]:
+        return "auto"
+    if not 1 <= len(edges) <= 3 or "auto" in edges:
+        raise InputError(f"must be 'auto', a length, or one for each axis, not {show(value)}")
+    return tuple(map(float, edges))
 
 
 def _pair(value: object) -> str | Callable[[Any], Any]:
@@ -176,6 +194,11 @@ class MethodSettings(Table):
     accuracy: Number = 1e-4
     z: Number | None = None
     coefficients: Annotated[tuple[Number, ...], entries(4, 4)] | None = None
+    cutoff: Annotated[Energy, POSITIVE] | None = None
+    kpoints: CountPerAxis | None = None
+    fragment: Annotated[Literal["auto"] | tuple[float, ...], PlainValidator(_fragment)] | None = (
+        None
+    )
 
     @field_validator("accuracy")
     @classmethod
@@ -186,7 +209,7 @@ class MethodSettings(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for key, name in (("z", "st5"), ("coefficients", "st7-finite")):
+        for key, name in _METHOD_OF_KEY.items():
             if getattr(self, key) is not None and self.name != name:
                 raise InputError(f'{key} is for the method "{name}" only, not "{self.name}"')
         return self
@@ -228,6 +251,14 @@ class Settings(Table):
     scf: ScfSettings = Field(default_factory=ScfSettings)
     source: Path | None = Field(default=None, exclude=True)
     """The input file, if there is one. Not an input key."""
+
+    @field_validator("method")
+    @classmethod
+    def _default_smearing(cls, method: MethodSettings, info: ValidationInfo) -> MethodSettings:
+        has_atoms = "system" in info.data and info.data["system"].structure is not None
+        if method.name == "kohn-sham" and has_atoms and "smearing" not in method.model_fields_set:
+            return method.model_copy(update={"smearing": _SMEARING_OF_ORBITALS})
+        return method
 
     def as_json(self) -> dict[str, Any]:
         """Every input key, in values that strict JSON can hold."""

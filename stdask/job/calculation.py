@@ -1,20 +1,25 @@
 """A set-up on the workers: it can be solved, and solved again after its atoms have moved."""
 
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
 
 from stdask.arrays import Array
 from stdask.job.assemble import assemble, rough_density
-from stdask.job.start import normalised
+from stdask.job.start import first_state, normalised
 from stdask.parallel.executor import Advance, Executor
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import iterate
 from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, State
 from stdask.setup.setup import Setup
+from stdask.solvers.interface import family_of
 
 # What is left to converge after a step of dynamics or of a relaxation.
 _RESIDUAL_AFTER_A_MOVE = 5e-3
+_PRECURSOR_TOLERANCE, _MOST_PRECURSOR_ITERATIONS = 2e-3, 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +36,21 @@ class Calculation:
     def of(
         cls, setup: Setup, layout: Layout, executor: Executor, advance: Advance | None = None
     ) -> "Calculation":
-        return cls(setup, layout, executor, assemble(setup, layout, executor, advance), advance)
+        ions = setup.ions and setup.method.ions_on_grid(setup.ions)
+        sampled = replace(setup, fermions=replace(setup.fermions, ions=ions))
+        return cls(setup, layout, executor, assemble(sampled, layout, executor, advance), advance)
+
+    def first_state(self, earlier: Path | None = None) -> State:
+        """From an earlier result; or else from a guess, which a cheap method may improve."""
+        setup = self.setup
+        state = first_state(setup, earlier, self.layout, self.executor)
+        if earlier or setup.interaction.is_off or not (settings := setup.method.precursor()):
+            return state
+        cheap = family_of(settings.name).method(settings, setup.fermions)
+        problem = replace(self.problem, solver=cheap.solver(setup.fermions, self.executor))
+        steps = iterate(problem, state, Convergence(_PRECURSOR_TOLERANCE), self.executor)
+        [last] = deque(islice(steps, _MOST_PRECURSOR_ITERATIONS), maxlen=1)
+        return State(last.state.density) if last.record.converged else state
 
     def iterations(self, state: State) -> Iterator[Iteration]:
         return iterate(self.problem, state, convergence_of(self.setup), self.executor)

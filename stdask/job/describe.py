@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import stdask
+from stdask.arrays import Array
 from stdask.scf.loop import difference
 from stdask.scf.state import Iteration, Record
 from stdask.setup.physics import physics, summary
@@ -20,7 +21,13 @@ _PACKAGES = ("numpy", "scipy", "ducc0", "numba", "dask", "zarr", "ase")
 _ALWAYS_PRESENT = {"quadrature_error": 0.0, "error_coefficient": None}
 
 
-def describe(setup: Setup, last: Iteration, notes: list[str]) -> Contents:
+def describe(
+    setup: Setup,
+    last: Iteration,
+    notes: list[str],
+    forces: Array | None = None,
+    stress: Array | None = None,
+) -> Contents:
     grid, record, records = setup.grid, last.record, last.state.records
     axes = AXES[: grid.dimension]
     variables = {
@@ -58,6 +65,10 @@ def describe(setup: Setup, last: Iteration, notes: list[str]) -> Contents:
             **{package: version(package) for package in _PACKAGES},
         },
     }
+    if forces is not None:
+        variables["forces"] = Variable(("atom", "component"), forces, "hartree/bohr")
+    if stress is not None:
+        attributes["stress"] = stress.tolist()
     return Contents(variables, attributes)
 
 

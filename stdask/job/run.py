@@ -12,9 +12,10 @@ from stdask.errors import RunError, StdaskWarning
 from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
 from stdask.job.doubts import doubts
+from stdask.job.forces import forces_and_stress
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.plan import check_fits
-from stdask.job.start import check_start, first_state
+from stdask.job.start import check_start
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.parallel.layout import Layout
 from stdask.scf.state import Iteration, Record, State
@@ -22,7 +23,8 @@ from stdask.setup.setup import Setup
 from stdask.signals import Stop, Stopped, stop_signals
 from stdask.storage.output import Output
 from stdask.storage.progress import remove_progress, set_state, write_progress
-from stdask.storage.result import in_memory, seal, write_arrays
+from stdask.storage.result import Contents, in_memory, seal, write_arrays
+from stdask.system.pairs import Coulomb
 
 if TYPE_CHECKING:
     import xarray
@@ -50,8 +52,7 @@ def solve(setup: Setup, executor: Executor, observer: Observer) -> "xarray.Datas
     run = Run(setup, executor, observer)
 
     def attempt() -> "xarray.Dataset":
-        last = run.iterate()
-        result = describe(setup, last, run.warn_of_doubts(last))
+        result = run.contents(*run.iterate())
         return in_memory(result, executor).assign_attrs(run.usage(0.0))
 
     return run.despite_losses(attempt)
@@ -112,11 +113,11 @@ class Run:
             "use more nodes, smaller grid.chunks or a lower --memory"
         )
 
-    def iterate(self) -> Iteration:
+    def iterate(self) -> tuple[Calculation, Iteration]:
         """To convergence or the iteration limit."""
         start, scf = time.perf_counter(), self.setup.settings.scf
         calculation = Calculation.of(self.setup, self._layout, self.executor, self._advanced)
-        state = self._first_state()
+        state = self._first_state(calculation)
         self._seconds["setup"] = time.perf_counter() - start
         steps = calculation.iterations(state)
         try:
@@ -127,7 +128,7 @@ class Run:
                 self.observer.iterated(count, last.record)
                 # A run that is resumed at its limit gets as many iterations again.
                 if last.record.converged or count % scf.max_iterations == 0:
-                    return last
+                    return calculation, last
                 state = last.state
                 del last  # its fields would otherwise live through the next iteration
                 if self.journal:
@@ -138,6 +139,15 @@ class Run:
             cause = str(stopped)
         # Outside the handler, whose traceback holds the fields of the abandoned iteration.
         raise Stopped(f"{cause} {self._save_on_stop(state)}")
+
+    def contents(self, calculation: Calculation, last: Iteration) -> Contents:
+        """What the result holds, with the forces if the method has them."""
+        setup, start = calculation.setup, time.perf_counter()
+        forces, stress = None, None
+        if setup.method.has_forces and setup.ions and setup.interaction.pair == Coulomb():
+            forces, stress = forces_and_stress(calculation, last)
+            self._seconds["forces"] = time.perf_counter() - start
+        return describe(setup, last, self.warn_of_doubts(last), forces, stress)
 
     def warn_of_doubts(self, last: Iteration) -> list[str]:
         notes = doubts(self.setup, last, self.executor)
@@ -155,10 +165,10 @@ class Run:
             "transfer_seconds": usage.transfer_seconds,
         }
 
-    def _first_state(self) -> State:
+    def _first_state(self, calculation: Calculation) -> State:
         if not (self.journal and self.journal.checkpoints.latest):
             earlier = self.journal.earlier if self.journal else self.setup.settings.scf.start
-            return first_state(self.setup, earlier, self._layout, self.executor)
+            return calculation.first_state(earlier)
         state = self.journal.checkpoints.load(self.setup.method, self._layout, self.executor)
         self.observer.remarked(f"Resuming after iteration {len(state.records)}.")
         return state
@@ -175,9 +185,9 @@ class Run:
 
 
 def _store(run: Run, journal: Journal) -> None:
-    last, output = run.iterate(), journal.output
+    (calculation, last), output = run.iterate(), journal.output
     with run.stop.deferred():
-        result, start = describe(run.setup, last, run.warn_of_doubts(last)), time.perf_counter()
+        result, start = run.contents(calculation, last), time.perf_counter()
         try:
             with output.publishing(journal.lock) as draft:
                 write_arrays(draft, result, describe_restart(last), run.executor)

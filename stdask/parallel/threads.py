@@ -1,4 +1,4 @@
-"""Pointwise work on one block, shared among threads as its FFTs are."""
+"""The work of one task, shared among threads as its FFTs are."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 # Fewer points are done sooner than a thread is started.
 _POINTS_PER_THREAD = 1 << 17
+_ROWS_PER_THREAD = 4
 
 
 def provide_threads(count: int) -> None:
@@ -32,3 +33,20 @@ def in_slabs(threads: int, function: Callable[..., T], *arrays: Array, **options
     with ThreadPoolExecutor(count - 1) as pool:
         pending = [pool.submit(function, *slabs, **options) for slabs in others]
         return [function(*first, **options), *(future.result() for future in pending)]
+
+
+def in_blocks(function: Callable[[slice], T], length: int, most: int, threads: int) -> list[T]:
+    """Call `function` on equal slices of a range, of at most `most`, shared among threads."""
+    if not length:
+        return []
+    threads = max(1, min(threads, length // _ROWS_PER_THREAD))
+    count, check = threads * -(-length // (most * threads)), cancel.checker()
+
+    def call(index: int) -> T:
+        check()
+        return function(slice(index * length // count, (index + 1) * length // count))
+
+    if threads == 1:
+        return list(map(call, range(count)))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(call, range(count)))

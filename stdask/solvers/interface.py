@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Protocol
 
+from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.methods import SOLVERS
 from stdask.input.settings import MethodSettings
@@ -34,6 +35,8 @@ class Fermions:
     """A typical Fermi wave number; among ions, that of the outer electrons."""
     ions: Ions | None = None
     spin: bool = False
+    moments: Array | None = None
+    """With spin, the magnetic moment with which each atom starts."""
 
 
 class SolverState(Protocol):
@@ -143,6 +146,14 @@ class Method(ABC):
     @abstractmethod
     def physics(self, settings: MethodSettings) -> dict[str, object]:
         """By key of the table, all that decides the converged answer."""
+
+    def ions_on_grid(self, ions: Ions) -> Ions:
+        """The ions as the terms are to sample them."""
+        return ions
+
+    def precursor(self) -> MethodSettings | None:
+        """A far cheaper method whose converged density is a good start."""
+        return None
 
     def summary(self, settings: MethodSettings) -> list[tuple[str, str]]:
         """Labelled rows for the printed set-up."""

@@ -11,7 +11,7 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.system.grid import Grid
 
-_TABLE_LENGTH = 8192
+TABLE_LENGTH = 8192
 _TILE_POINTS = 16
 
 
@@ -37,9 +37,12 @@ class Profiles:
 
     @classmethod
     def tabulate(
-        cls, functions: Sequence[Callable[[Array], Array]], radii: Sequence[float]
+        cls,
+        functions: Sequence[Callable[[Array], Array]],
+        radii: Sequence[float],
+        length: int = TABLE_LENGTH,
     ) -> "Profiles":
-        fractions = np.sqrt(np.arange(_TABLE_LENGTH + 2) / _TABLE_LENGTH)
+        fractions = np.sqrt(np.arange(length + 2) / length)
         tables = np.array([f(fractions * r) for f, r in zip(functions, radii, strict=True)])
         # Chords lie on one side of a curve: this removes that bias from integrals.
         tables[:, 1:-1] -= np.diff(tables, 2) / 12
@@ -50,7 +53,9 @@ class Profiles:
         by_entry = np.gradient(self.tables, axis=1)
         # A function may end in a small step, which is no slope.
         by_entry[:, -4:] = by_entry[:, -5:-4]
-        return Profiles(self.radii, by_entry * (2 * _TABLE_LENGTH / self.radii[:, None] ** 2))
+        return Profiles(
+            self.radii, by_entry * (2 * (by_entry.shape[1] - 2) / self.radii[:, None] ** 2)
+        )
 
 
 def sites_by_chunk(
@@ -123,7 +128,7 @@ def _add_profiles(
     for site in range(len(kinds)):
         a, b, c = coordinates[site]
         table, limit = tables[kinds[site]], radii[kinds[site]] ** 2
-        scale, weight = _TABLE_LENGTH / limit, weights[site]
+        scale, weight = (len(table) - 2) / limit, weights[site]
         for i in range(*_chord(a, limit, frame[0, 0], block.shape[0])):
             x_squared = ((i - a) * frame[0, 0]) ** 2
             b_row = b - (i - a) * frame[0, 1] / frame[1, 1]
@@ -147,7 +152,7 @@ def _moments(
     for site in range(len(kinds)):
         a, b, c = coordinates[site]
         table, limit = tables[kinds[site]], radii[kinds[site]] ** 2
-        scale = _TABLE_LENGTH / limit
+        scale = (len(table) - 2) / limit
         for i in range(*_chord(a, limit, frame[0, 0], block.shape[0])):
             x_squared = ((i - a) * frame[0, 0]) ** 2
             b_row = b - (i - a) * frame[0, 1] / frame[1, 1]

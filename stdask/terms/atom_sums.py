@@ -14,12 +14,16 @@ from stdask.pseudopotentials.atom_model import guess_density, guess_radius
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
 from stdask.system.superposition import (
+    TABLE_LENGTH,
     Profiles,
     Sites,
     forces_and_virial,
     sites_by_chunk,
     superpose,
 )
+
+# Semicore shells are dense enough to feel the chords of a table near the nucleus.
+_FINER_TABLES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,9 @@ class AtomSum:
 
     def _profiles(self) -> Lazy:
         functions = tuple(function or np.zeros_like for function in self.functions)
-        return Lazy(Profiles.tabulate, functions, tuple(self.radii))
+        hard = any(one.projectors for one in self.ions.species)
+        length = TABLE_LENGTH * (_FINER_TABLES if hard else 1)
+        return Lazy(Profiles.tabulate, functions, tuple(self.radii), length)
 
     def _chunks(self) -> Iterator[tuple[Region, Sites]]:
         sites = self.ions.sites(self.grid)

@@ -1,0 +1,116 @@
+"""The [method] table of `kohn-sham`, with its defaults chosen for a system."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from stdask.arrays import Shape
+from stdask.errors import InputError
+from stdask.input.settings import MethodSettings
+from stdask.pseudopotentials.resolution import Spacings
+from stdask.pseudopotentials.species import Species
+from stdask.solvers.interface import Family, Fermions
+from stdask.solvers.kohn_sham.cost import particle_count
+from stdask.solvers.kohn_sham.cutoff import default_cutoff
+from stdask.solvers.kohn_sham.kpoints import default_mesh, seems_metallic
+from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.kohn_sham.occupations import Smearing
+from stdask.solvers.kohn_sham.partition import choose_cuts
+from stdask.solvers.kohn_sham.plane_waves import typical_count
+from stdask.system.grid import Grid
+
+T = TypeVar("T")
+
+# Over the Fermi wave number²: the least smearing, which shares a degenerate level out evenly.
+_LEAST_SMEARING = 1e-4
+_MOST_KPOINTS = 200_000
+
+
+class KohnShamFamily(Family):
+    """Exact orbitals, in plane waves."""
+
+    has_orbitals = True
+
+    def spacings(
+        self, settings: MethodSettings, species: Sequence[Species]
+    ) -> tuple[Spacings, str] | None:
+        if settings.cutoff:
+            # A grid that is too coarse for it is refused below, and needs no warning.
+            return Spacings(
+                _spacing(settings.cutoff), math.inf
+            ), f"a cutoff of {settings.cutoff:g} Ha"
+        if not species:
+            return None
+        cutoff, symbol = max((default_cutoff(one), one.symbol) for one in species)
+        return Spacings(_spacing(cutoff), 1.05 * _spacing(cutoff)), f"the orbitals of {symbol}"
+
+    def method(self, settings: MethodSettings, fermions: Fermions) -> KohnSham:
+        grid, cutoff = fermions.grid, _cutoff(settings, fermions)
+        metallic = seems_metallic(fermions)
+        mesh = _per_axis(settings.kpoints, grid, "kpoints") or default_mesh(
+            fermions, settings.smearing, metallic
+        )
+        if not grid.periodic and max(mesh) > 1:
+            raise InputError("method.kpoints: an open box has no k-points")
+        if math.prod(mesh) > _MOST_KPOINTS:
+            raise InputError(f"method.kpoints: {list(mesh)} is over the limit of {_MOST_KPOINTS:,}")
+        cores = None if settings.fragment in (None, "auto") else settings.fragment
+        assert not isinstance(cores, str)
+        cores = _per_axis(
+            cores * grid.dimension if cores and len(cores) == 1 else cores, grid, "fragment"
+        )
+        halo = None if settings.halo == "auto" else settings.halo
+        cuts = choose_cuts(fermions, cutoff, mesh, cores, halo)
+
+        def on_whole_axes(counts: Shape) -> Shape:
+            return tuple(n if cut.count == 1 else 1 for n, cut in zip(counts, cuts, strict=True))
+
+        for_metal = (
+            None
+            if metallic or settings.kpoints
+            else default_mesh(fermions, settings.smearing, True)
+        )
+        width = max(settings.smearing, _LEAST_SMEARING * fermions.wave_number**2)
+        smearing = Smearing(width, settings.occupation)
+        return KohnSham(
+            fermions,
+            cutoff,
+            smearing,
+            on_whole_axes(mesh),
+            cuts,
+            for_metal and on_whole_axes(for_metal),
+        )
+
+
+FAMILY = KohnShamFamily()
+
+
+def _spacing(cutoff: float) -> float:
+    """The density has wave numbers up to 2√(2 cutoff)."""
+    return math.pi / (2 * math.sqrt(2 * cutoff))
+
+
+def _cutoff(settings: MethodSettings, fermions: Fermions) -> float:
+    grid = fermions.grid
+    held = (math.pi / (2 * float(grid.spacing.max()))) ** 2 / 2
+    wanted = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else held
+    cutoff = settings.cutoff or min(wanted, held * (1 + 1e-5))
+    needed = 2 * np.floor(grid.spacing * grid.shape / _spacing(cutoff) / 2)
+    if (needed > grid.shape).any():
+        raise InputError(
+            f"method.cutoff: {cutoff:g} Ha is beyond the grid, which holds {held:.3g} Ha; it "
+            f"needs a spacing of {_spacing(cutoff):.3g} bohr. Leave out grid.spacing and grid.shape"
+        )
+    if typical_count(grid.volume, cutoff, grid.dimension) < particle_count(fermions):
+        raise InputError(
+            f"method.cutoff: {cutoff:.3g} Ha gives fewer plane waves than there are particles"
+        )
+    return cutoff
+
+
+def _per_axis(values: tuple[T, ...] | None, grid: Grid, key: str) -> tuple[T, ...] | None:
+    if values and len(values) != grid.dimension:
+        raise InputError(f"method.{key}: needs {grid.dimension} entries, not {len(values)}")
+    return values

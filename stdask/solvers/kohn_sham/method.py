@@ -1,0 +1,215 @@
+"""The Kohn–Sham method, with its cutoff, k-points and fragments resolved."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stdask.arrays import Shape
+from stdask.input.settings import MethodSettings
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.layout import Layout
+from stdask.pseudopotentials.ions import Ions
+from stdask.pseudopotentials.species import Species
+from stdask.solvers.interface import Fermions, Method, PassCost
+from stdask.solvers.kohn_sham.band_limit import band_limited
+from stdask.solvers.kohn_sham.box import Basis, Box, sites_by_fragment
+from stdask.solvers.kohn_sham.cost import TaskSize, particle_count
+from stdask.solvers.kohn_sham.diagonalisation import Diagonaliser
+from stdask.solvers.kohn_sham.fragments import Cut, Fragment, fragments_of
+from stdask.solvers.kohn_sham.kpoints import weighted_points
+from stdask.solvers.kohn_sham.occupations import Smearing
+from stdask.solvers.kohn_sham.plane_waves import KPoint, is_real
+from stdask.solvers.kohn_sham.solver import KohnShamSolver
+from stdask.solvers.kohn_sham.state import Channel, OrbitalState
+from stdask.solvers.kohn_sham.symmetry import Symmetry
+from stdask.system.grid import Grid
+from stdask.words import by, counted
+
+# Ions that are deeper than this, in hartree, make st5 slow and its density a poor start.
+_SHALLOW = 2.5
+_PASSES, _PASSES_WITH_PROJECTORS = 8, 13
+_MOST_SYMMETRIC_ATOMS = 600
+# States per hartree and electron at μ: a tenth of those of aluminium.
+_METALLIC_DOS = 0.35
+_SPIN_EXCESS = 1.2
+
+
+@dataclass(frozen=True, eq=False)
+class KohnSham(Method):
+    """Its choices are made for the `first` position of the atoms, and stay as they move."""
+
+    first: Fermions
+    cutoff: float
+    smearing: Smearing
+    mesh: Shape
+    """Of k-points; 1 along a cut axis."""
+    cuts: tuple[Cut, ...]
+    metal_mesh: Shape | None = None
+    """What the default would have been for a metal, if none was expected."""
+    column = ("bands", "bands")
+    has_forces = True
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.cutoff, self._species)
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(cut.count for cut in self.cuts)
+
+    @property
+    def halo(self) -> float:
+        """The narrowest; infinite if no axis is cut."""
+        grid = self.first.grid
+        axes = zip(self.cuts, grid.shape, grid.plane_spacing.tolist(), strict=True)
+        widths = ((c.length - math.ceil(n / c.count)) / 2 * h for c, n, h in axes if c.count > 1)
+        return min(widths, default=math.inf)
+
+    def solver(
+        self, fermions: Fermions, runner: Runner, advance: Advance | None = None
+    ) -> KohnShamSolver:
+        grid, symmetry = fermions.grid, self._symmetry(fermions)
+        kpoints, fragments = self._kpoints(symmetry), fragments_of(self.cuts, grid)
+        if ions := fermions.ions:
+            axes = [
+                cut.intervals(n, grid.periodic)
+                for cut, n in zip(self.cuts, grid.shape, strict=True)
+            ]
+            groups = sites_by_fragment(ions.sites(grid), grid, axes)
+            boxes = [
+                Box.of(one, grid, self.basis, sites)
+                for one, sites in zip(fragments, groups, strict=True)
+            ]
+        else:
+            boxes = [Box(one, grid, self.basis) for one in fragments]
+        diagonaliser = self.diagonaliser(fermions, boxes, list(kpoints), runner, advance)
+        return KohnShamSolver(fermions, diagonaliser, kpoints, symmetry)
+
+    def diagonaliser(
+        self,
+        fermions: Fermions,
+        boxes: list[Box],
+        kpoints: list[KPoint],
+        runner: Runner,
+        advance: Advance | None = None,
+    ) -> Diagonaliser:
+        spins = range(2 if fermions.spin else 1)
+        channels = [Channel(box, s, k) for box in range(len(boxes)) for k in kpoints for s in spins]
+        electrons = [
+            (box.valence if fermions.ions else self._share(box.fragment) * particle_count(fermions))
+            * (_SPIN_EXCESS if fermions.spin else 1)
+            for box in boxes
+        ]
+        return Diagonaliser(boxes, electrons, channels, self.smearing, runner, advance)
+
+    def ions_on_grid(self, ions: Ions) -> Ions:
+        return replace(ions, species=self._band_limited)
+
+    def precursor(self) -> MethodSettings | None:
+        species = self._species
+        if not species or any(one.projectors or one.potential.min() < -_SHALLOW for one in species):
+            return None
+        return MethodSettings(name="st5", smearing=max(self.smearing.width, 0.01), accuracy=2e-3)
+
+    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> OrbitalState:
+        return OrbitalState()
+
+    def depths(self, grid: Grid) -> list[int]:
+        """Fragments read their own windows, whatever the chunks."""
+        return [0] * grid.dimension
+
+    def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
+        kpoints, points = (
+            self._kpoints(self._symmetry(fermions)),
+            math.prod(c.length for c in self.cuts),
+        )
+        share, fragments = points / fermions.grid.size, math.prod(self.counts)
+        size = TaskSize.of(fermions, self.cutoff, share, all(map(is_real, kpoints)))
+        tasks = fragments * len(kpoints) * (2 if fermions.spin else 1)
+        return PassCost(
+            tasks=tasks,
+            team=max(1, min(threads, cores // tasks)),
+            window_points=points,
+            halo_overhead=fragments * share - 1,
+            iterations=_PASSES_WITH_PROJECTORS if size.has_projectors else _PASSES,
+            task_seconds=size.seconds,
+            task_bytes=size.working_bytes,
+            # The last pass's orbitals live until the next is done.
+            kept_bytes=2 * tasks * size.orbital_bytes,
+        )
+
+    def resolved(self) -> dict[str, Any]:
+        grid = self.first.grid
+        edges = (grid.spacing * grid.shape / self.counts).tolist()
+        return {
+            "cutoff": self.cutoff,
+            "kpoints": list(self.mesh),
+            "fragment": [e if n > 1 else "inf" for e, n in zip(edges, self.counts, strict=True)],
+            "halo": "inf" if math.isinf(self.halo) else self.halo,
+        }
+
+    def physics(self, settings: MethodSettings) -> dict[str, object]:
+        return {
+            "cutoff": f"{self.cutoff:.6g}",
+            "kpoints": list(self.mesh),
+            "fragment": f"{by(self.counts)} boxes of {by(cut.length for cut in self.cuts)} points",
+        }
+
+    def summary(self, settings: MethodSettings) -> list[tuple[str, str]]:
+        grid, kpoints = self.first.grid, len(self._kpoints(self._symmetry(self.first)))
+        fragments = "none: the cell stays whole"
+        if math.prod(self.counts) > 1:
+            cores = by(f"{edge:.1f}" for edge in grid.spacing * grid.shape / self.counts)
+            boxes = by(
+                f"{cut.length * h:.1f}" for cut, h in zip(self.cuts, grid.spacing, strict=True)
+            )
+            fragments = f"{by(self.counts)}, with cores of {cores} in boxes of {boxes} bohr"
+        return [
+            ("cutoff", f"{self.cutoff:.4g} Ha"),
+            ("k-points", f"{by(self.mesh)}, {counted(kpoints, 'distinct one')}"),
+            ("fragments", fragments),
+        ]
+
+    def attributes(self, settings: MethodSettings) -> dict[str, Any]:
+        return {"fragments": list(self.counts)}
+
+    def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
+        is_metal = diagnostics["fermi_dos"] > _METALLIC_DOS * particle_count(self.first)
+        if not (is_metal and self.metal_mesh and self.metal_mesh != self.mesh):
+            return []
+        return [
+            "this is a metal, but the default k-points were chosen for a system with a gap; "
+            f"set method.kpoints = {list(self.metal_mesh)}"
+        ]
+
+    @property
+    def _species(self) -> tuple[Species, ...]:
+        return self.first.ions.species if self.first.ions else ()
+
+    @cached_property
+    def _band_limited(self) -> tuple[Species, ...]:
+        return tuple(band_limited(one, self.first.grid.spacing.max()) for one in self._species)
+
+    def _share(self, fragment: Fragment) -> float:
+        return math.prod(fragment.shape) / self.first.grid.size
+
+    def _kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
+        cut = [count > 1 for count in self.counts]
+        return weighted_points(self.mesh, cut, symmetry.rotations if symmetry else None)
+
+    def _symmetry(self, fermions: Fermions) -> Symmetry | None:
+        ions, grid = fermions.ions, fermions.grid
+        if (
+            not ions
+            or max(self.mesh) == 1
+            or max(self.counts) > 1
+            or len(ions) > _MOST_SYMMETRIC_ATOMS
+        ):
+            return None
+        moments = np.zeros(len(ions)) if fermions.moments is None else fermions.moments
+        labels = np.unique(np.column_stack([ions.kinds, moments]), axis=0, return_inverse=True)[1]
+        return Symmetry.of(grid.cell, ions.sites(grid).coordinates / grid.shape, labels.ravel())
