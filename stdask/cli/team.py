@@ -1,0 +1,106 @@
+"""The flags that choose who computes, for every command that computes."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from stdask.cli import options
+from stdask.cli.startup import resume_collection
+from stdask.errors import InputError
+from stdask.parallel.ranks import launched_rank, refuse
+
+if TYPE_CHECKING:
+    from stdask.parallel.executor import Executor
+
+
+@dataclass(frozen=True)
+class Team:
+    """The choice between threads, local workers, a running scheduler and MPI."""
+
+    workers: options.Workers = None
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="A running Dask scheduler, or its scheduler file."),
+    ] = None
+    mpi: Annotated[bool, typer.Option("--mpi", help="Use the ranks of mpiexec or srun.")] = False
+    interface: Annotated[
+        str | None, typer.Option(metavar="NAME", help="With --mpi: the fast network, such as ib0.")
+    ] = None
+    no_tls: Annotated[
+        bool, typer.Option("--no-tls", help="With --mpi: let anyone on the network connect.")
+    ] = False
+    threads: options.Threads = None
+    memory: options.Memory = None
+    dashboard: Annotated[
+        str | None,
+        typer.Option(metavar="[HOST:]PORT", help="Serve Dask's dashboard, by default on loopback."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        options.memory_in_bytes(self.memory)
+        if bool(self.workers) + bool(self.scheduler) + self.mpi > 1:
+            raise InputError("give only one of --workers, --scheduler and --mpi")
+        if (self.interface or self.no_tls) and not self.mpi:
+            raise InputError("--interface and --no-tls are for --mpi only")
+        if self.scheduler and (self.threads or self.memory):
+            raise InputError("a running scheduler's workers have their own threads and memory")
+        if self.dashboard and not (self.workers or self.mpi):
+            raise InputError("--dashboard is for --workers and --mpi only")
+        if self.dashboard and not re.fullmatch(r"([\w.-]+:)?\d{1,5}", self.dashboard):
+            raise InputError(f"--dashboard: must be a port or HOST:PORT, not {self.dashboard!r}")
+        if self.dashboard and not find_spec("bokeh"):
+            raise InputError("--dashboard needs Bokeh; pip install bokeh")
+
+    def start(self) -> AbstractContextManager["Executor"]:
+        memory, dashboard = options.memory_in_bytes(self.memory), self.dashboard
+        if dashboard and ":" not in dashboard:
+            dashboard = f"127.0.0.1:{dashboard}"
+        if self.mpi:
+            import stdask.job.run  # noqa: F401  (on all ranks at once, and not on each in turn)
+            from stdask.parallel.mpi import MpiOptions, mpi_cluster
+
+            resume_collection()
+            tls = not self.no_tls
+            return mpi_cluster(MpiOptions(self.threads, memory, self.interface, dashboard, tls))
+        if self.scheduler:
+            from stdask.parallel.launch import joined_cluster
+
+            return joined_cluster(self.scheduler)
+        if self.workers:
+            from stdask.parallel.launch import local_cluster
+
+            return local_cluster(self.workers, self.threads, memory, dashboard)
+        from stdask.parallel.executor import Threads
+
+        return nullcontext(Threads(self.threads, memory))
+
+
+def with_team(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's keyword parameter `team` by the fields of `Team`, each as a flag."""
+    signature, flags = inspect.signature(command), inspect.signature(Team).parameters
+
+    @functools.wraps(command)
+    def with_flags(**given: Any) -> None:
+        chosen = {name: given.pop(name) for name in flags}
+        try:
+            team = Team(**chosen)
+        except InputError as error:
+            refuse(str(error), launched_rank() if chosen["mpi"] else 0)
+        command(team=team, **given)
+
+    parameters = [
+        one.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, parameter in signature.parameters.items()
+        for one in (flags.values() if name == "team" else [parameter])
+    ]
+    # Typer reads both.
+    with_flags.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {one.name: one.annotation for one in parameters}
+    return with_flags
