@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stdask.errors import InputError
-from stdask.input.limits import MAX_INPUT_BYTES
+from stdask.input.limits import MAX_INPUT_BYTES, MAX_KEY_PARTS
 from stdask.input.settings import MethodSettings, Settings
 from stdask.input.tables import validate
 from stdask.input.text import read_text
@@ -22,6 +22,7 @@ _LOOSE_TOKEN = re.compile(
     """,
     re.VERBOSE | re.DOTALL | re.IGNORECASE | re.ASCII,
 )
+_ENDLESS_KEY = re.compile(rf"(?:\.[\w \t-]++){{{MAX_KEY_PARTS}}}")
 _SYNTAX_HINTS = (
     (r"[“”‘’„]", 'use straight quotes (")'),
     (r'"[^"]*\\', "write / for \\ in a path"),
@@ -55,6 +56,9 @@ def validate_method(values: Mapping[str, Any]) -> MethodSettings:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_INPUT_BYTES)
+    # The parser's memory grows with the square of a key's parts.
+    if _ENDLESS_KEY.search(_LOOSE_TOKEN.sub(lambda match: match["number"] or "_", text)):
+        raise InputError(f"{path}: a key has more than {MAX_KEY_PARTS} dotted parts")
     try:
         return tomllib.loads(_LOOSE_TOKEN.sub(_in_toml_spelling, text))
     except RecursionError:

@@ -6,15 +6,28 @@ from collections.abc import Sequence
 from stdask.errors import InputError
 
 MAX_INPUT_BYTES = 2**20
+MAX_KEY_PARTS = 32
 MAX_STRUCTURE_BYTES = 2**31
 MAX_ATOMS = 30_000_000
 MAX_GRID_POINTS = 10**11
 MAX_AXIS_POINTS = 10**7
+# Each chunk costs as much to schedule as 100,000 points do to compute.
+MAX_TINY_CHUNKS, TINY_CHUNK_POINTS = 2000, 512
 
 
 def check_atom_count(count: int, key: str) -> None:
     if count > MAX_ATOMS:
         raise InputError(f"{key}: gives {count:,} atoms; the limit is {MAX_ATOMS:,}")
+
+
+def check_chunks(shape: Sequence[int], chunk: Sequence[int]) -> None:
+    count = math.prod(-(-length // points) for length, points in zip(shape, chunk, strict=False))
+    if count > MAX_TINY_CHUNKS and math.prod(chunk) < TINY_CHUNK_POINTS:
+        raise InputError(
+            f"grid.chunks: {list(chunk)} cuts the grid into {count:,} chunks, too small to be worth "
+            "scheduling; it gives the points of a chunk, not the number of chunks. Leave it out, "
+            "or give 32 or more along each axis"
+        )
 
 
 def check_grid_size(shape: Sequence[float]) -> None:

@@ -23,6 +23,7 @@ from stdask.input.model_settings import (
 )
 from stdask.input.moments import Moments
 from stdask.input.pseudopotentials import Pseudopotentials
+from stdask.input.structure_keys import elements_by_label, format_name
 from stdask.input.tables import Table
 from stdask.input.units import LENGTH
 from stdask.input.values import (
@@ -58,7 +59,15 @@ _METHOD_OF_KEY = {
 }
 # Discrete levels need smearing to settle, and a metal's k-points to converge.
 _SMEARING_OF_ORBITALS = 0.01
-_STRUCTURE_KEYS = ("frame", "repeat", "vacuum", "pseudopotentials", "gaussian_nuclei")
+_STRUCTURE_KEYS = (
+    "format",
+    "elements",
+    "frame",
+    "repeat",
+    "vacuum",
+    "pseudopotentials",
+    "gaussian_nuclei",
+)
 _MODEL_KEYS = (
     "cell",
     "origin",
@@ -115,6 +124,8 @@ class SystemSettings(Table):
     """[system]: atoms and their pseudopotentials, or a model potential, and the particles."""
 
     structure: Annotated[Path | Atoms, PlainValidator(_path_or_atoms)] | None = None
+    format: Annotated[str, PlainValidator(format_name)] | None = None
+    elements: Annotated[dict[str, str], PlainValidator(elements_by_label)] | None = None
     frame: Integer | None = None
     repeat: Annotated[tuple[Count, ...], entries(3, 3)] | None = None
     boundary: Annotated[str, choice("periodic", "open")] | None = None

@@ -1,22 +1,40 @@
-"""The values and the box of a Gaussian cube file."""
+"""The values, the box and the atoms of a Gaussian cube file."""
 
 import math
 import re
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 from ase.units import Bohr
 
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.limits import MAX_STRUCTURE_BYTES
 from stdask.input.text import read_text
+from stdask.structures.elements import numbers_of, of_atomic_number
+from stdask.structures.reading import Frames, Reading, check_count, triples
+
+_ATOM = re.compile(r"\s*\d+(\s+\S+){4}\s*")
 
 
-def read_cube(path: Path) -> tuple[Array, Array, Array]:
-    """The values, the cell and its origin, in bohr. The atoms are passed over."""
-    text = read_text(path, MAX_STRUCTURE_BYTES)
+class _Header(NamedTuple):
+    """All that comes before the values. Lengths are in bohr, but for those in `atoms`."""
+
+    comment: str
+    origin: Array
+    steps: Array
+    shape: tuple[int, ...]
+    unit: float
+    atoms: list[str]
+    sets: float
+    body: str
+
+
+def _header(text: str) -> _Header:
     try:
         _, comment, *header, rest = text.split("\n", 6)
         first, *axes = (_numbers(line) for line in header)
@@ -25,25 +43,65 @@ def read_cube(path: Path) -> tuple[Array, Array, Array]:
         if origin.shape != (3,) or steps.shape != (3, 3) or not all(counts):
             raise ValueError
         # A negative number of atoms announces a line that lists the data sets.
-        *skipped, body = rest.split("\n", abs(atoms) + (atoms < 0))
-        sets = _numbers(skipped[-1])[0] if atoms < 0 else first[4] if len(first) > 4 else 1
+        *rows, body = (rest + "\n").split("\n", abs(atoms) + (atoms < 0))
+        sets = _numbers(rows.pop())[0] if atoms < 0 else first[4] if len(first) > 4 else 1
     except (ValueError, IndexError, OverflowError):
-        raise InputError(f"{path}: does not start with the header of a cube file") from None
-    if sets != 1:
-        raise InputError(f"{path}: holds {sets:g} data sets, not one")
-    if re.findall(r"LOOP: *([XYZ])", comment.upper()) not in ([], ["X", "Y", "Z"]):
-        raise InputError(f"{path}: its loops must run over X, Y and Z in that order")
+        raise InputError("does not start with the header of a cube file") from None
+    check_count(abs(atoms), len(rows), "line 3")
     if min(counts) < 0 < counts[0]:
-        raise InputError(f"{path}: the signs of its point counts give both bohr and angstrom")
-    shape = tuple(map(abs, counts))
-    try:
-        values = _numbers(body)
-    except ValueError:
-        raise InputError(f"{path}: one of its values is not a number") from None
-    if values.size != math.prod(shape):
-        raise InputError(f"{path}: announces {math.prod(shape)} values, but holds {values.size}")
+        raise InputError("the signs of its point counts give both bohr and angstrom")
     unit = 1 / Bohr if counts[0] < 0 else 1.0
-    return values.reshape(shape), steps * np.array(shape)[:, None] * unit, origin * unit
+    shape = tuple(map(abs, counts))
+    return _Header(comment, origin * unit, steps * unit, shape, unit, rows, sets, body)
+
+
+def read_cube(path: Path) -> tuple[Array, Array, Array]:
+    """The values, the cell and its origin, in bohr. The atoms are passed over."""
+    text = read_text(path, MAX_STRUCTURE_BYTES)
+    try:
+        header = _header(text)
+        values = _values(header)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return values, header.steps * np.array(header.shape)[:, None], header.origin
+
+
+def _values(header: _Header) -> Array:
+    if header.sets != 1:
+        raise InputError(f"holds {header.sets:g} data sets, not one")
+    if re.findall(r"LOOP: *([XYZ])", header.comment.upper()) not in ([], ["X", "Y", "Z"]):
+        raise InputError("its loops must run over X, Y and Z in that order")
+    try:
+        values = _numbers(header.body)
+    except ValueError:
+        raise InputError("one of its values is not a number") from None
+    if values.size != math.prod(header.shape):
+        raise InputError(f"announces {math.prod(header.shape)} values, but holds {values.size}")
+    return values.reshape(header.shape)
+
+
+def frames(text: str, reading: Reading) -> Frames:
+    return [partial(_atoms, _header(text), reading)]
+
+
+def _atoms(header: _Header, reading: Reading) -> Atoms:
+    rows = [row.split() for row in header.atoms]
+    following = header.body[:1000].split("\n")[:1]
+    listed = sum(bool(_ATOM.fullmatch(row)) for row in header.atoms)
+    listed += sum(bool(_ATOM.fullmatch(row)) and "." in row for row in following)
+    check_count(len(rows), listed, "line 3")
+    positions = triples(rows, "atom", first=2) * header.unit * Bohr
+    labels = [row[0] for row in rows]
+    numbers = numbers_of(labels, positions, reading, list(map(of_atomic_number, labels)))
+    # CASTEP repeats the first plane of points at the end.
+    counts = np.array(header.shape) - ("castep2cube" in header.comment)
+    atoms = Atoms(numbers, positions, cell=header.steps * counts[:, None] * Bohr)
+    atoms.pbc = atoms.cell.array.any(axis=1)
+    if header.unit != 1:
+        reading.notes.append("lengths in angstrom, as its negative counts say")
+    if rows and np.ptp(atoms.get_scaled_positions(wrap=False), axis=0).max() > 1.001:
+        reading.warn("its atoms reach further than its grid, which is taken as the periodic cell")
+    return atoms
 
 
 def _numbers(text: str) -> Array:

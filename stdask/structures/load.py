@@ -1,6 +1,7 @@
 """From the [system] table to checked atoms in their cell."""
 
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from stdask.arrays import Array
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
 from stdask.input.limits import check_atom_count
 from stdask.input.settings import SystemSettings
 from stdask.structures.boxes import open_box
@@ -18,6 +19,9 @@ from stdask.structures.molecules import joined_molecules, lattice_along
 from stdask.structures.per_atom import with_moments_and_constraints
 from stdask.system.structure import Structure
 
+# In ångström: across less than this, two surfaces are bonded.
+_LEAST_VACUUM = 3.0
+
 
 def load_structure(system: SystemSettings) -> Structure:
     """Read, check, repeat and box the structure. Errors name its file."""
@@ -25,11 +29,12 @@ def load_structure(system: SystemSettings) -> Structure:
     assert source is not None
     label = str(source) if isinstance(source, Path) else "system.structure"
     try:
-        atoms, frame_note = _chosen_frame(source, system.frame)
+        atoms, frame_note = _chosen_frame(source, system)
         check_atoms(atoms)
         repeat = system.repeat or (1, 1, 1)
         check_atom_count(len(atoms) * math.prod(repeat), f"system.repeat = {list(repeat)}")
         if _is_periodic(atoms, system):
+            _check_vacuum(atoms, system, label)
             structure = _crystal(atoms, repeat, frame_note)
         else:
             structure = _cluster(atoms, repeat, system.vacuum, frame_note)
@@ -38,10 +43,12 @@ def load_structure(system: SystemSettings) -> Structure:
         raise InputError(f"{label}: {str(error).removeprefix(f'{label}: ')}") from None
 
 
-def _chosen_frame(source: Path | Atoms, frame: int | None) -> tuple[Atoms, str]:
+def _chosen_frame(source: Path | Atoms, system: SystemSettings) -> tuple[Atoms, str]:
     if isinstance(source, Path):
-        return read_frame(source, frame)
-    if frame not in (None, 0, -1):
+        return read_frame(source, system)
+    if system.format or system.elements:
+        raise InputError("system.format and system.elements are for a file, not an ase.Atoms")
+    if (frame := system.frame) not in (None, 0, -1):
         raise InputError(f"system.frame is {frame}, but an ase.Atoms is a single frame")
     return source, ""
 
@@ -66,9 +73,30 @@ def _is_periodic(atoms: Atoms, system: SystemSettings) -> bool:
     return True
 
 
+def _check_vacuum(atoms: Atoms, system: SystemSettings, label: str) -> None:
+    """A slab or a wire becomes a supercell only if its cell has room for it."""
+    check_cell(atoms.cell.array)
+    if atoms.pbc.all() or not atoms.pbc.any():
+        return
+    normals = np.linalg.inv(atoms.cell.array)
+    heights = 1 / np.linalg.norm(normals, axis=0)
+    extents = np.ptp(atoms.positions @ normals, axis=0) * heights
+    for axis in np.flatnonzero(~atoms.pbc & (heights - extents < _LEAST_VACUUM)):
+        folds = extents[axis] >= heights[axis]
+        fault = (
+            f"along {'abc'[axis]}, which is not periodic, the atoms span {extents[axis]:.3g} Å and "
+            f"the cell {heights[axis]:.3g} Å, so that as a supercell they would "
+            f"{'fold onto' if folds else 'touch'} their own images; lengthen that vector "
+            f"(in ASE: atoms.center(vacuum=6, axis={axis})), or mark it as periodic"
+        )
+        if folds and system.boundary is None:
+            raise InputError(fault)
+        if folds or system.boundary is None:
+            warnings.warn(f"{label}: {fault}", StdaskWarning, stacklevel=2)
+
+
 def _crystal(atoms: Atoms, repeat: tuple[int, ...], frame_note: str) -> Structure:
     cell = atoms.cell.array
-    check_cell(cell)
     # What holds for the unit and its images holds for any number of copies.
     check_overlaps(atoms.numbers, atoms.positions, cell)
     # The nudge keeps an atom that rounding put just below a face from jumping across the cell.

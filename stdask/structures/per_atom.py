@@ -11,6 +11,8 @@ from stdask.system.structure import Structure
 
 # ASE's name for the start, then the columns of results that other programs write.
 _MOMENT_COLUMNS = ("initial_magmoms", "magmoms", "magmom", "magnetic_moments")
+# What the readers of Quantum ESPRESSO's and VASP's files leave.
+_MASK_COLUMNS = ("fixed_cartesian", "fixed_along_cell")
 
 
 def with_moments_and_constraints(structure: Structure, atoms: Atoms) -> Structure:
@@ -49,11 +51,12 @@ def _moments(atoms: Atoms) -> tuple[Array | None, str]:
 
 def _fixed(atoms: Atoms) -> tuple[Array | None, Array | None, str]:
     """The fixed coordinates, the cell vectors if they refer to those, and a note."""
-    if not atoms.constraints:
+    if not (atoms.constraints or atoms.arrays.keys() & _MASK_COLUMNS):
         return None, None, ""
     from ase.constraints import FixAtoms, FixCartesian, FixScaled
 
-    cartesian, scaled = np.zeros((2, len(atoms), 3), dtype=bool)
+    free = np.zeros((len(atoms), 3), dtype=bool)
+    cartesian, scaled = (free | atoms.arrays.get(name, False) for name in _MASK_COLUMNS)
     unused = set()
     for constraint in atoms.constraints:
         if isinstance(constraint, FixAtoms | FixCartesian | FixScaled):

@@ -4,13 +4,7 @@ import pytest
 from ase.build import bulk
 from ase.constraints import FixAtoms, FixBondLength, FixCartesian, FixScaled
 from ase.units import Bohr
-
-from stdask.input.input_file import load_settings
-from stdask.structures.load import load_structure
-
-
-def load(structure, **keys):
-    return load_structure(load_settings({"system": {"structure": structure, **keys}}).system)
+from loading import load
 
 
 def test_a_plain_structure_has_neither():

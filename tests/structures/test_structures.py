@@ -11,10 +11,9 @@ from ase.cluster import Icosahedron
 from ase.units import Bohr
 from hypothesis import given
 from hypothesis import strategies as st
+from loading import load, load_text
 
 from stdask.errors import InputError, StdaskWarning
-from stdask.input.input_file import load_settings
-from stdask.structures.load import load_structure
 
 POSCAR = "title\n1.0\n4 0 0\n0 4 0\n0 0 4\nSi\n2\nDirect\n0 0 0\n0.5 0.5 0.5\n"
 VASP4 = POSCAR.replace("Si\n", "")
@@ -33,15 +32,6 @@ _atom_site_fract_y
 _atom_site_fract_z
 _atom_site_occupancy
 """
-
-
-def load(structure, **keys):
-    return load_structure(load_settings({"system": {"structure": structure, **keys}}).system)
-
-
-def load_text(folder, name, text, **keys):
-    (folder / name).write_text(text, encoding="utf-8")
-    return load(folder / name, **keys)
 
 
 def pdb_atom(name, x, occupancy=1.0):
@@ -131,7 +121,7 @@ def test_files_that_ase_alone_misreads(tmp_path, name, text, formula):
         ("a.cif", CIF + "Al 0 0 0 1\nMg 0.5 0.5\n", "cannot be read"),
         ("a.cif", CIF.replace("type_symbol", "label") + "CA1 0 0 0 1\n", "may be C or Ca"),
         ("a.cif", CIF.replace("_cell_angle_beta 90", "") + "Al 0 0 0 1\n", "not all six"),
-        ("a.cif", CIF.replace("F m -3 m", "R -3 m") + "Al 0 0 0 1\n", "does not fit"),
+        ("a.cif", CIF.replace("F m -3 m", "P 6/m m m") + "Al 0 0 0 1\n", "does not fit"),
         ("a.pdb", pdb_atom(" O  ", 0, 0.5), r"atom 1 \(O\) has the occupancy 0.5"),
         ("a.unknown", "some words\n", "format is unknown"),
         ("a.xyz.gz", "not packed\n", "cannot be read"),

@@ -1,0 +1,176 @@
+"""From the types, labels and masses in a file to elements."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from ase.data import atomic_masses, atomic_names, atomic_numbers, chemical_symbols, covalent_radii
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.structures.reading import Reading
+
+ELEMENTS = frozenset(chemical_symbols[1:])
+OMITTED = -1
+"""In place of the atomic number of a site that the input leaves out."""
+
+# Only these letters stand for their element at the start of any label, as in OW. Wat is no W.
+_INITIALS = frozenset("HBCNOFPSKI")
+_NAMES = {
+    **{name.upper(): symbol for name, symbol in zip(atomic_names, chemical_symbols, strict=True)},
+    **{"ALUMINUM": "Al", "SULPHUR": "S", "CESIUM": "Cs", "D": "H"},
+}
+_BY_NUMBER = {str(number): symbol for number, symbol in enumerate(chemical_symbols)}
+_CHARMM_IONS = {
+    **{"LIT": "Li", "SOD": "Na", "POT": "K", "RUB": "Rb", "CES": "Cs"},
+    **{"CAL": "Ca", "BAR": "Ba", "CAD": "Cd", "CLA": "Cl"},
+}
+_FORCE_FIELD_RESIDUES = re.compile(r"SOL|TIP\d?|SPCE?|HI[DEP]|HS[DEP]|CY[XM]|ASH|GLH|LYN|ACE|NME")
+_LAST_NATURAL = 94
+# In ångström. No bond is shorter than this share of its covalent radii, and none between light
+# atoms is longer than this.
+_TIGHTEST_BOND, _LIGHT_BOND = 0.7, 1.65
+
+
+def numbers_of(
+    labels: Sequence[str], positions: Array, reading: Reading, stated: Sequence[str] | None = None
+) -> Array:
+    """Atomic numbers: from the input, else as `stated` elsewhere in the file, else by label."""
+    kinds: dict[tuple[str, str], int] = {}
+    pairs = zip(labels, stated or [""] * len(labels), strict=True)
+    kind_of_atom = np.array([kinds.setdefault(pair, len(kinds)) for pair in pairs], dtype=int)
+    reading.labels.update(label for label, _ in kinds)
+    known = [given_element(label, reading) or element for label, element in kinds]
+    options = [[one] if one else candidates(k[0]) for k, one in zip(kinds, known, strict=True)]
+    if unknown := [label for (label, _), found in zip(kinds, options, strict=True) if not found]:
+        raise _no_element(sorted(set(unknown)))
+    numbers = np.array([atomic_numbers.get(found[0], OMITTED) for found in options], dtype=int)
+    doubtful = [kind for kind, found in enumerate(options) if len(found) > 1]
+    if doubtful:
+        distances, neighbours = _nearest(positions, numbers[kind_of_atom])
+    guesses = {}
+    for kind, (label, _) in enumerate(kinds):
+        if kind in doubtful:
+            these = kind_of_atom == kind
+            symbol = _by_bonds(label, options[kind], distances[these], neighbours[these])
+            numbers[kind] = atomic_numbers[symbol]
+        if not known[kind] and (kind in doubtful or label.capitalize() not in ELEMENTS):
+            guesses[label] = chemical_symbols[numbers[kind]]
+    note_guesses(guesses, "label", reading)
+    return numbers[kind_of_atom]
+
+
+def given_element(label: str, reading: Reading) -> str:
+    """What `system.elements` says of a label, in its own letter case or else in any."""
+    alike = (one for key, one in reading.elements.items() if key.lower() == label.lower())
+    return reading.elements.get(label) or next(alike, "")
+
+
+def note_guesses(guesses: dict[str, str], source: str, reading: Reading) -> None:
+    by_element: dict[str, list[str]] = {}
+    for label, symbol in guesses.items():
+        if symbol and not given_element(label, reading):
+            by_element.setdefault(symbol, []).append(label)
+    parts = [
+        f"{' '.join(labels[:4])}{' …' * (len(labels) > 4)} as {symbol}"
+        for symbol, labels in by_element.items()
+    ]
+    if parts:
+        reading.notes.append(f"by {source}, took {', '.join(parts)}")
+
+
+def letters_of(label: str) -> str:
+    return re.split("[^A-Za-z]", label.lstrip("0123456789"))[0]
+
+
+def as_symbol(text: str) -> str:
+    """The element in a field that is meant for one, such as SI4+ or Na_pv; else nothing."""
+    symbol = letters_of(text).capitalize()
+    return symbol if symbol in ELEMENTS else "H" * (symbol == "D")
+
+
+def of_atomic_number(number: object) -> str:
+    return _BY_NUMBER.get(str(number).lstrip("0"), "")
+
+
+def candidates(label: str) -> list[str]:
+    """The elements that a label may stand for, the one-letter one first."""
+    letters = letters_of(label)
+    short, long = letters[:1].upper(), letters[:2].capitalize()
+    if letters and letters.upper() in _NAMES:
+        return [_NAMES[letters.upper()]]
+    if letters in ELEMENTS or (long in ELEMENTS and re.match("[A-Z][a-z][A-Z]|.$", letters)):
+        return [long]
+    found = [short] * (short in _INITIALS)
+    # Of OG, NH and SG, nobody means the element that was made in an accelerator.
+    return found + [long] * (0 < atomic_numbers.get(long, 0) <= _LAST_NATURAL)
+
+
+def element_in_residue(name: str, residue: str) -> str:
+    """The element of an atom of a biomolecule or an ion, where its residue settles it."""
+    import gemmi
+
+    letters = letters_of(name).upper()
+    if letters == letters_of(residue).upper() and (
+        ion := _CHARMM_IONS.get(letters) or as_symbol(letters)
+    ):
+        return ion
+    if residue == "ION" and letters in _CHARMM_IONS:
+        return _CHARMM_IONS[letters]
+    listed = gemmi.find_tabulated_residue(residue)
+    standard = listed and residue != "UNK" and (listed.is_standard() or listed.is_water())
+    if not (standard or _FORCE_FIELD_RESIDUES.fullmatch(residue)):
+        return ""
+    match = re.match("(?!CL|CU|NA|NI|SE|SI)[HCNOSP](?![a-z])", letters_of(name))
+    return match[0] if match else ""
+
+
+def element_of_mass(mass: float) -> str:
+    """The one element that has this mass to the digits given. A mass of 1 is a placeholder."""
+    digits = len(f"{mass:.4f}".rstrip("0").partition(".")[2])
+    masses = atomic_masses[1 : _LAST_NATURAL + 1]
+    # Tables differ a little, but CH2 at 14.027 must not pass for nitrogen.
+    fits = np.flatnonzero(np.abs(masses - mass) <= max(0.5 * 10.0**-digits, 0.002 + 5e-4 * mass))
+    return chemical_symbols[fits[0] + 1] if len(fits) == 1 and mass != 1 else ""
+
+
+def _nearest(positions: Array, numbers: Array) -> tuple[Array, Array]:
+    """The distance to each atom's nearest neighbour, and that one's atomic number."""
+    from scipy.spatial import KDTree
+
+    points = np.nan_to_num(positions, posinf=0, neginf=0)
+    distances, indices = KDTree(points).query(points, k=[2], distance_upper_bound=_LIGHT_BOND)
+    return distances[:, 0], np.append(numbers, 0)[indices[:, 0]]
+
+
+def _by_bonds(label: str, options: list[str], distances: Array, neighbours: Array) -> str:
+    """CA is carbon where its neighbours are too close for calcium."""
+    short, long = options
+    if long in ("He", "Ne"):
+        bonded = np.isfinite(distances) & ((neighbours > 1) | (long == "Ne") & (distances > 0.98))
+    else:
+        radii = covalent_radii[atomic_numbers[long]] + covalent_radii[neighbours]
+        bonded = distances < _TIGHTEST_BOND * radii
+    if bonded.mean() > 0.5:
+        return short
+    if bonded.any() or len(letters_of(label)) > 2:
+        raise InputError(f"the label {label!r} may be {short} or {long}; {remedy([label])}")
+    return long
+
+
+def _no_element(labels: list[str]) -> InputError:
+    listed = ", ".join(labels[:8])[:200]
+    if all(label.isdecimal() for label in labels):
+        return InputError(f"has atom types ({listed}) but no elements for them; {remedy(labels)}")
+    if labels[0].upper().rstrip("0123456789") in ("X", "XX", "M", "MW", "EP", "EPW", "LP"):
+        return InputError(
+            f"{labels[0]} is a dummy atom, not an element; leave it out with "
+            f'system.elements = {{ {labels[0]} = "none" }}, or name its element there'
+        )
+    return InputError(f"cannot tell the element of {listed}; {remedy(labels)}")
+
+
+def remedy(labels: Sequence[str]) -> str:
+    keys = (key if re.fullmatch(r"[\w-]+", key) else f'"{key}"' for key in labels[:3])
+    entries = ", ".join(f'{key[:40]} = "..."' for key in keys)
+    return f"say which with system.elements = {{ {entries} }}"

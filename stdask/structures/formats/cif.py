@@ -1,0 +1,184 @@
+"""CIF and mmCIF: the sites, expanded by the symmetry that agrees best with the rest of the file."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import cellpar_to_cell
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.structures.checks import check_atoms, check_overlaps
+from stdask.structures.elements import (
+    as_symbol,
+    candidates,
+    given_element,
+    letters_of,
+    numbers_of,
+    remedy,
+)
+from stdask.structures.formats.cif_checks import contradictions, stated_formula
+from stdask.structures.formats.cif_symmetry import Symmetry, symmetries
+from stdask.structures.formats.cif_tags import Block, blocks
+from stdask.structures.formats.pdb import in_standard_frame
+from stdask.structures.reading import Frames, Reading
+from stdask.structures.symmetry import expanded, first_equivalents
+
+_TYPE = "_atom_site_type_symbol"
+_LABELS = ("_atom_site_label", "_atom_site_label_atom_id", _TYPE)
+_CELL = [f"_cell_length_{x}" for x in "abc"] + [
+    f"_cell_angle_{x}" for x in ("alpha", "beta", "gamma")
+]
+
+
+class _Crystal(NamedTuple):
+    """What one way to read the symmetry leads to."""
+
+    atoms: Atoms
+    contradictions: list[str]
+    doubt: str
+    notes: list[str]
+    repeats_sites: bool = False
+    """Whether some sites are images of others, so that they are no asymmetric unit."""
+
+
+def frames(text: str, reading: Reading) -> Frames:
+    found: Frames = []
+    for block in blocks(text):
+        if not block.column("_atom_site_fract_x", "_atom_site_cartn_x"):
+            continue
+        if "dum" in (flags := block.column("_atom_site_calc_flag")):
+            block = block.rows(np.array(flags) != "dum")
+        models = block.column("_atom_site_pdbx_pdb_model_num")
+        found += [partial(_read, block, model, reading) for model in dict.fromkeys(models or [""])]
+    return found
+
+
+def _read(block: Block, model: str, reading: Reading) -> Atoms:
+    if model:
+        block = block.rows(np.array(block["_atom_site_pdbx_pdb_model_num"]) == model)
+    sites = _sites(block, reading)
+    if not sites.pbc.any():
+        best = _Crystal(sites, contradictions(block, sites, np.ones(len(sites)), 1), "", [])
+    else:
+        best = _best_crystal(block, sites, reading)
+    reading.notes += best.notes
+    for message in filter(None, [best.doubt, *best.contradictions]):
+        reading.warn(message)
+    return best.atoms
+
+
+def _sites(block: Block, reading: Reading) -> Atoms:
+    fractional = bool(block.column("_atom_site_fract_x"))
+    tags = [f"_atom_site_{'fract' if fractional else 'cartn'}_{x}" for x in "xyz"]
+    labels = block.column(*_LABELS)
+    if any(len(block.get(tag, ())) != len(labels) for tag in tags):
+        raise InputError(f"each site needs a label or a type, and {', '.join(tags)}")
+    positions, cell = np.column_stack([block.numbers(tag) for tag in tags]), _cell(block)
+    if fractional and cell is None:
+        raise InputError("has fractional positions, but not all six _cell_length and _cell_angle")
+    if cell is not None and fractional:
+        positions = positions @ cell
+    elif cell is not None and cell.max() < 1.001:  # An mmCIF's placeholder.
+        cell = None
+    elif cell is not None:
+        positions = _oriented(positions, block, cell, reading)
+    stated = _stated_elements(block, labels, reading)
+    sites = Atoms(numbers_of(labels, positions, reading, stated), positions, cell=cell)
+    sites.pbc = cell is not None
+    present = sites[sites.numbers > 0]
+    if len(shares := block.numbers("_atom_site_occupancy", default=1)):
+        pairs = zip(present.symbols, shares[sites.numbers > 0], strict=True)
+        present.info["occupancy"] = {i: {name: share} for i, (name, share) in enumerate(pairs)}
+    check_atoms(present)
+    return sites
+
+
+def _cell(block: Block) -> Array | None:
+    if not all(map(block.text, _CELL)):
+        return None
+    parameters = np.array([block.numbers(tag)[0] for tag in _CELL])
+    x, y, z = np.cos(np.radians(parameters[3:]))
+    if not (parameters.min() > 0 and 1 + 2 * x * y * z > x**2 + y**2 + z**2):
+        raise InputError(f"the lengths and angles {parameters.tolist()} are those of no cell")
+    return cellpar_to_cell(parameters)
+
+
+def _oriented(positions: Array, block: Block, cell: Array, reading: Reading) -> Array:
+    name = "_atom_sites_fract_transf"
+    matrix = [block.text(f"{name}_matrix[{i}][{j}]") for i in "123" for j in "123"]
+    if not all(matrix):
+        return positions
+    shift = [float(block.text(f"{name}_vector[{i}]") or 0) for i in "123"]
+    scale = np.array(matrix, dtype=float).reshape(3, 3)
+    return in_standard_frame(positions, scale, cell, name, reading) + np.array(shift) @ cell
+
+
+def _stated_elements(block: Block, labels: list[str], reading: Reading) -> list[str]:
+    """From each site's type, or else from its label and the elements that the file lists."""
+    listed = {*stated_formula(block), *map(as_symbol, block.column("_atom_type_symbol"))}
+    stated = []
+    for label, kind in zip(labels, block.column(_TYPE) or [""] * len(labels), strict=True):
+        reading.labels.add(kind)
+        name = kind or label
+        options = candidates(name) or [one for one in listed if one == letters_of(name)[:1]]
+        if element := given_element(kind, reading) or as_symbol(kind):
+            options = [element]
+        elif (
+            len(options) > 1 and len(options := [o for o in options if o in listed] or options) > 1
+        ):
+            if not given_element(label, reading):
+                either = " or ".join(options)
+                raise InputError(f"the site {label!r} may be {either}; {remedy([label])}")
+        elif not kind and options == candidates(label) and not as_symbol(label):
+            options = []  # A guess, which is noted as one.
+        stated.append("".join(options[:1]))
+    return stated
+
+
+def _best_crystal(block: Block, sites: Atoms, reading: Reading) -> _Crystal:
+    options = symmetries(block, sites.cell.array)
+    crystals, faults = [], []
+    for symmetry in options:
+        try:
+            crystal = _crystal(block, sites, symmetry, replace(reading, notes=[]))
+            if len(options) > 1:
+                atoms = crystal.atoms
+                check_overlaps(atoms.numbers, atoms.positions, atoms.cell.array)
+            crystals.append(crystal)
+        except InputError as error:
+            faults.append(error)
+    if not crystals:
+        raise faults[0]
+    fewest = min(len(one.contradictions) for one in crystals)
+    best, *others = (one for one in crystals if len(one.contradictions) == fewest)
+    if not others:
+        # What the file says of itself has ruled out the rest, unless its list is at fault.
+        settled = len(crystals) > 1 and "all are applied" not in best.doubt
+        return best._replace(doubt="") if settled else best
+    if (listed := others[-1]).doubt.endswith("not applied"):
+        if len(listed.atoms) == len(best.atoms):  # The sites are the whole cell already.
+            return listed._replace(doubt="")
+        if best.repeats_sites:
+            return listed
+    return best
+
+
+def _crystal(block: Block, sites: Atoms, symmetry: Symmetry, reading: Reading) -> _Crystal:
+    order, cell = len(symmetry.operations[0]), sites.cell.array
+    if order == 1:
+        faults = contradictions(block, sites, np.ones(len(sites), int), 1)
+        return _Crystal(sites, faults, symmetry.doubt, [])
+    fractions = sites.get_scaled_positions(wrap=False)
+    positions, owners = expanded(fractions, symmetry.operations, cell, reading)
+    firsts = first_equivalents(positions, owners)
+    for site in np.flatnonzero(sites.numbers[firsts] != sites.numbers):
+        names = sites.symbols[site], sites.symbols[firsts[site]]
+        raise InputError(f"site {site + 1} ({names[0]}) and a site of {names[1]} overlap")
+    kept = firsts[owners] == owners
+    atoms = Atoms(sites.numbers[owners[kept]], positions[kept] @ cell, cell=cell, pbc=True)
+    reading.notes.append(f"applied the {order} symmetry operations of {symmetry.name}")
+    faults = contradictions(block, atoms, np.bincount(owners), order)
+    return _Crystal(atoms, faults, symmetry.doubt, reading.notes, not kept.all())

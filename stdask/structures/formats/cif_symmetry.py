@@ -1,0 +1,103 @@
+"""The symmetry that a CIF states: by operations, Hall symbol, name or number."""
+
+from typing import NamedTuple
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.structures import space_groups
+from stdask.structures.formats.cif_tags import Block
+from stdask.structures.symmetry import Operations, as_set, fits, is_group, parsed
+
+
+class Symmetry(NamedTuple):
+    """One way to read the symmetry of a file."""
+
+    operations: Operations
+    name: str
+    doubt: str = ""
+    """The warning that is due if nothing else in the file speaks for it."""
+
+
+def symmetries(block: Block, cell: Array) -> list[Symmetry]:
+    """The ways to read it, the likeliest first."""
+    texts = block.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
+    if not texts:
+        if any("symop_magn" in tag or "symop_ssg" in tag for tag in block):
+            raise InputError("has a magnetic or a modulated space group; save it as a plain CIF")
+        return _named(block, cell) or [Symmetry(parsed(["x,y,z"]), "P 1")]
+    listed = Symmetry(parsed(texts), "its list")
+    if not fits(listed.operations, cell):
+        raise InputError("the cell does not fit the listed symmetry operations")
+    try:
+        named = _named(block, cell)
+    except InputError:  # The list says everything, whatever the name.
+        named = []
+    own = as_set(listed.operations)
+    if any(own == as_set(one.operations) for one in named):
+        return [listed]
+    larger = [one for one in named if own < as_set(one.operations)]
+    complete = is_group(listed.operations)
+    if not (complete or larger):
+        raise InputError("its symmetry operations are no group; some are missing or mistyped")
+    if not larger:
+        return [listed]
+    lack = f"it lists {len(own)} of the {len(larger[0].operations[0])} symmetry operations of"
+    return [one._replace(doubt=f"{lack} {one.name}; all are applied") for one in larger] + [
+        listed._replace(doubt=f"{lack} {larger[0].name}; the others are not applied")
+    ] * complete
+
+
+def _named(block: Block, cell: Array) -> list[Symmetry]:
+    hall = block.text("_space_group_name_hall", "_symmetry_space_group_name_hall")
+    name = block.text(
+        "_space_group_name_h-m_alt",
+        "_symmetry_space_group_name_h-m",
+        "_space_group_name_h-m_full",
+        "_space_group_name_h-m_ref",
+        "_space_group_name_h-m",
+    )
+    number = block.text("_space_group_it_number", "_symmetry_int_tables_number")
+    groups = space_groups.named(name) if name else []
+    if hall:
+        try:
+            operations = space_groups.of_hall(hall)
+        except InputError:
+            if not groups:
+                raise
+        else:
+            if groups and not _same_kind(operations, groups):
+                raise InputError(f"the Hall symbol {hall!r} is not that of {name!r}; keep one")
+            return _fitting([Symmetry(operations, f"the Hall symbol {hall}")], cell)
+    if not (name or number):
+        return []
+    numbered = space_groups.settings_of(int(number)) if number.isdecimal() else []
+    if groups and numbered and groups[0].number != int(number):
+        raise InputError(f"the space group {name!r} does not have the number {number}; keep one")
+    code = block.text("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
+    guessed = not groups and len({one.hm for one in numbered}) > 1
+    if not groups and (not numbered or (name and guessed)):
+        raise InputError(f"the space group {name or number!r} is unknown; list its operations")
+    if not groups:
+        groups = [one for one in numbered if one.qualifier and one.qualifier == code.lstrip("12")]
+        groups = groups or [one for one in numbered if one.hm == numbered[0].hm]
+    groups = [one for one in groups if one.ext == code[:1].upper()] or groups
+    found = _fitting([Symmetry(space_groups.operations_of(g), g.xhm()) for g in groups], cell)
+    if len(found) > 1 and found[0].name.endswith(":1"):
+        doubt = (
+            f"space group {groups[0].number} has two origins, and the first is taken; "
+            "for the other, end its name with :2"
+        )
+        found[0] = found[0]._replace(doubt=doubt)
+    return found
+
+
+def _same_kind(operations: Operations, groups: list[space_groups.SpaceGroup]) -> bool:
+    """A Hall symbol may pick another setting than the name's, but not another point group."""
+    rotations = {one.tobytes() for one in operations[0].round().astype(int)}
+    return len(rotations) == len(groups[0].operations().sym_ops)
+
+
+def _fitting(found: list[Symmetry], cell: Array) -> list[Symmetry]:
+    if fitting := [one for one in found if fits(one.operations, cell)]:
+        return fitting
+    raise InputError(f"the cell does not fit {found[0].name}; list the symmetry operations")

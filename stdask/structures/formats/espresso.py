@@ -1,0 +1,218 @@
+"""The input of Quantum ESPRESSO's pw.x, cp.x and neb.x."""
+
+import ast
+import operator
+import re
+from functools import partial
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import create_units
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.structures import space_groups
+from stdask.structures.elements import (
+    as_symbol,
+    candidates,
+    given_element,
+    note_guesses,
+    numbers_of,
+)
+from stdask.structures.formats.bravais import bravais_cell
+from stdask.structures.reading import Frames, Reading, check_count, quoted, triples
+from stdask.structures.symmetry import Operations, expanded
+
+# That of ASE's reader, so that a stored run finds its atoms where they were.
+_BOHR = create_units("2006")["Bohr"]
+_CARD = re.compile(
+    r"(?im)^[ \t]*(ATOMIC_[A-Z]+|CELL_PARAMETERS|\w*K_POINTS|OCCUPATIONS(?!\s*=)|CONSTRAINTS"
+    r"|HUBBARD(?!\w)|SOLVENTS)(.*)$"
+)
+_OPERATORS: dict[type, Any] = {
+    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
+    **{ast.Div: operator.truediv, ast.Pow: operator.pow},
+    **{ast.USub: operator.neg, ast.UAdd: operator.pos},
+}
+Card = tuple[str, list[list[str]]]
+"""The option after a card's name, and its rows."""
+
+
+class _System(dict[str, str]):
+    """The namelist &system, with keys such as celldm(1)."""
+
+    def __init__(self, text: str) -> None:
+        namelist = re.search(r"(?is)&system\b(.*?)(?:/|&|$)", text)
+        if not namelist:
+            raise InputError("has no namelist &system")
+        parts = re.split(r"([a-z]\w*)\s*(?:\(([^()]*)\))?\s*=", namelist[1].lower())
+        for name, index, values in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
+            first = int(index) if index and index.strip().isdecimal() else 1
+            for offset, value in enumerate(re.split(r"\s*,\s*|\s+", values.strip())):
+                if value:
+                    self[f"{name}({first + offset})"] = value
+
+    def number(self, name: str, index: int = 1) -> float:
+        value = self.get(f"{name}({index})", "0")
+        try:
+            return float(value)
+        except ValueError:
+            raise InputError(f"{name} in &system should be a number, not {value!r}") from None
+
+    def flag(self, name: str, default: str) -> bool:
+        return self.get(f"{name}(1)", default).lstrip(".").startswith("t")
+
+
+def frames(text: str, reading: Reading) -> Frames:
+    # A string may hold a / or a !, and none is needed.
+    text = re.sub(r"""'[^'\n]*'|"[^"\n]*"|[!#].*""", "", text)
+    system, parts = _System(text), _CARD.split(text)
+    cards: dict[str, list[Card]] = {}
+    for name, option, block in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
+        rows = [row for line in block.split("\n") if (row := line.replace(",", " ").split())]
+        cards.setdefault(name.upper(), []).append((option.lower(), rows))
+    if "ATOMIC_POSITIONS" not in cards:
+        raise InputError("has no card ATOMIC_POSITIONS")
+    return [partial(_read, system, cards, one, reading) for one in cards["ATOMIC_POSITIONS"]]
+
+
+def _read(system: _System, cards: dict[str, list[Card]], card: Card, reading: Reading) -> Atoms:
+    option, rows = card
+    rows = list(takewhile(lambda row: re.match(r"[-+(.\d$]", "".join(row[1:2])), rows))
+    check_count(int(system.number("nat")), len(rows), "nat")
+    if any(re.fullmatch(r"\d+[a-z]", row[1]) for row in rows):
+        raise InputError("has Wyckoff letters; give the three coordinates of each site instead")
+    positions = triples([[_evaluated(word) for word in row[1:4]] for row in rows], "atom")
+    sites = np.arange(len(rows))
+    if "crystal_sg" in option:
+        cell, operations, to_primitive = _space_group(system)
+        positions, sites = expanded(positions @ to_primitive, operations, cell, reading)
+        positions = positions @ cell
+    else:
+        cell, alat = _cell(system, cards.get("CELL_PARAMETERS", [None])[-1])
+        positions = positions @ cell if "crystal" in option else positions * _unit(option, alat)
+    species = [row for row in cards.get("ATOMIC_SPECIES", [("", [])])[0][1] if len(row) > 2]
+    labels = [rows[site][0] for site in sites]
+    elements = _elements(species, reading)
+    stated = [elements.get(label.lower(), "") for label in labels]
+    atoms = Atoms(numbers_of(labels, positions, reading, stated), positions, cell=cell, pbc=True)
+    # Whatever the unit of the positions, if_pos multiplies the Cartesian components of the force.
+    fixed = [[flag == "0" for flag in [*row, "", "", ""][4:7]] for row in rows]
+    atoms.new_array("fixed_cartesian", np.array(fixed, dtype=bool)[sites])
+    _set_moments(atoms, system, [row[0].lower() for row in species], labels, reading)
+    if charge := system.number("tot_charge"):
+        reading.notes.append(f"its tot_charge = {charge:g} is not used: only system.charge is")
+    return atoms
+
+
+def _evaluated(word: str) -> str:
+    """The value of arithmetic such as 1/3 or 3^(-1/2). Anything else stays as it is."""
+
+    def value(node: ast.AST) -> float:
+        if isinstance(node, ast.BinOp):
+            return _OPERATORS[type(node.op)](value(node.left), value(node.right))
+        if isinstance(node, ast.UnaryOp):
+            return _OPERATORS[type(node.op)](value(node.operand))
+        return float(ast.literal_eval(node))
+
+    if not re.search(r"[*/^(]|[\d.][+-]", word) or len(word) > 200:
+        return word
+    try:
+        return repr(value(ast.parse(word.replace("^", "**"), mode="eval").body))
+    except (SyntaxError, ValueError, KeyError, TypeError, ArithmeticError):
+        return word
+
+
+def _unit(option: str, alat: float) -> float:
+    name = "".join(re.findall("[a-z]+", option)[:1])
+    if name not in ("bohr", "angstrom", "alat", "", "cubic", "hexagonal"):
+        raise InputError(f"{quoted([name])} is not one of the units alat, bohr and angstrom")
+    return {"bohr": _BOHR, "angstrom": 1.0}.get(name, alat)
+
+
+def _parameters(system: _System, ibrav: int) -> tuple[float, list[float], list[float]]:
+    """a, then b/a and c/a, then the cosines in the order of celldm."""
+    a, celldm = system.number("a"), [system.number("celldm", index) for index in range(1, 7)]
+    if a and celldm[0]:
+        raise InputError("gives both celldm(1) and A; keep one")
+    if not a:
+        return celldm[0] * _BOHR, celldm[1:3], celldm[3:]
+    names = ("cosbc" if ibrav == 14 else "cosab", "cosac", "cosab")
+    return a, [system.number(name) / a for name in "bc"], list(map(system.number, names))
+
+
+def _cell(system: _System, card: Card | None) -> tuple[Array, float]:
+    """The cell, and the length that alat stands for."""
+    ibrav = int(system.number("ibrav"))
+    alat, ratios, cosines = _parameters(system, ibrav)
+    if ibrav and alat <= 0:
+        raise InputError(f"ibrav = {ibrav} needs a positive celldm(1) or A")
+    lattice = alat * bravais_cell(ibrav, ratios, cosines) if ibrav else None
+    if card is None:
+        if lattice is None:
+            raise InputError("ibrav = 0 needs the card CELL_PARAMETERS")
+        return lattice, alat
+    option, rows = card
+    if pasted := re.search(r"alat\s*=\s*([\d.]+)", option):
+        if alat and abs(float(pasted[1]) * _BOHR / alat - 1) > 1e-5:
+            raise InputError("the alat of CELL_PARAMETERS is not that of &system; keep one")
+        alat = float(pasted[1]) * _BOHR
+    unit = _unit(option, alat or (0 if "alat" in option else _BOHR))
+    if not unit:
+        raise InputError("CELL_PARAMETERS in alat needs celldm(1) or A")
+    vectors = [list(map(_evaluated, row)) for row in [*rows, [], [], []][:3]]
+    cell = triples(vectors, "cell vector") * unit
+    if lattice is not None and not np.allclose(cell, lattice, atol=1e-4):
+        raise InputError(f"ibrav = {ibrav} and CELL_PARAMETERS give two cells; keep one")
+    return cell, alat or float(np.linalg.norm(cell[0]))
+
+
+def _space_group(system: _System) -> tuple[Array, Operations, Array]:
+    """The primitive cell, its operations, and the matrix from conventional coordinates to its."""
+    number = int(system.number("space_group"))
+    if not 1 <= number <= 230:
+        raise InputError("crystal_sg needs a space_group from 1 to 230")
+    if 3 <= number <= 15 and not system.flag("uniqueb", "f"):
+        raise InputError("a monoclinic space_group is read with uniqueb only; list all the atoms")
+    axes = "R" if system.flag("rhombohedral", "t") else "H"
+    wanted = ("\0", axes, str(int(system.number("origin_choice")) or 1))
+    group = next(one for one in space_groups.settings_of(number) if one.ext in wanted)
+    families = ((2, 14), (15, -12), (74, 8), (142, 6), (194, 4), (230, 1))
+    ibrav = 5 if group.ext == "R" else next(one for last, one in families if number <= last)
+    alat, ratios, cosines = _parameters(system, ibrav)
+    if alat <= 0:
+        raise InputError("space_group needs a positive celldm(1) or A")
+    basis = np.array(group.centred_to_primitive().rot) / 24
+    rotations, shifts = space_groups.operations_of(group)
+    inverse = np.linalg.inv(basis)
+    cell = basis.T @ bravais_cell(ibrav, ratios, cosines) * alat
+    return cell, (inverse @ rotations @ basis, shifts @ inverse.T), inverse.T
+
+
+def _elements(species: list[list[str]], reading: Reading) -> dict[str, str]:
+    """By label in lower case. To pw.x the element is that of the pseudopotential."""
+    elements = {}
+    for label, _, file, *_ in species:
+        of_file, of_label = as_symbol(re.sub(r"^\d+-", "", file)), candidates(label)
+        if of_file in of_label or not of_label:
+            elements[label] = of_file
+        elif of_file and len(of_label) == 1 and not given_element(label, reading):
+            reading.warn(f"{label} is taken as {of_label[0]}, though its pseudopotential is {file}")
+    guesses = {label: one for label, one in elements.items() if label.capitalize() != one}
+    note_guesses(guesses, "pseudopotential", reading)
+    return {label.lower(): one for label, one in elements.items()}
+
+
+def _set_moments(
+    atoms: Atoms, system: _System, species: list[str], labels: list[str], reading: Reading
+) -> None:
+    """Values up to 1 are shares of a valence that only the pseudopotential knows."""
+    values = {one: system.number("starting_magnetization", i + 1) for i, one in enumerate(species)}
+    if system.number("nspin") != 2 or not any(values.values()):
+        return
+    if max(map(abs, values.values())) > 1:
+        atoms.set_initial_magnetic_moments([values.get(label.lower(), 0) for label in labels])
+    else:
+        reading.notes.append("its starting_magnetization gives no moments, and is not used")

@@ -1,0 +1,70 @@
+"""The .gro files of GROMACS and the .g96 files of GROMOS, which are in nanometres."""
+
+import re
+from functools import cache, partial
+
+import numpy as np
+from ase import Atoms
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.structures.elements import element_in_residue, note_guesses, numbers_of
+from stdask.structures.reading import Frames, Reading, check_count, count_in, triples
+
+_BOX = re.compile(r"(\s*[-+]?[\d.]+([eE][-+]?\d+)?(?!\S)){3,9}\s*")
+
+
+def gro_frames(text: str, reading: Reading) -> Frames:
+    lines = text.rstrip().split("\n")
+    found: Frames = []
+    start = 0
+    while start + 1 < len(lines):
+        count = count_in(lines[start + 1], f"line {start + 2}")
+        stop = start + 2
+        while stop < len(lines) and lines[stop].strip() and not _is_box(lines[stop]):
+            stop += 1
+        check_count(count, stop - start - 2, f"line {start + 2}")
+        box = "".join(lines[stop : stop + 1])
+        found.append(partial(_read_gro, lines[start + 2 : stop], box, reading))
+        start = stop + 1
+    return found
+
+
+def _is_box(line: str) -> bool:
+    return bool(_BOX.fullmatch(line)) and len(line.split()) in (3, 9)
+
+
+def _read_gro(rows: list[str], box: str, reading: Reading) -> Atoms:
+    # The fields are as wide as the decimal points are apart.
+    points = [match.start() for match in re.finditer(r"\.", "".join(rows[:1])[20:])]
+    width = points[1] - points[0] if len(points) > 1 else 8
+    fields = [[row[20 + i * width : 20 + (i + 1) * width] for i in range(3)] for row in rows]
+    names = [(row[10:15].strip(), row[5:10].strip()) for row in rows]
+    return _atoms(names, triples(fields, "atom"), box, reading)
+
+
+def g96_frames(text: str, reading: Reading) -> Frames:
+    text = re.sub(r"(?m)^#.*\n", "", text)
+    blocks = re.findall(r"(?ms)^POSITION\s*\n(.*?)^END", text)
+    boxes = re.findall(r"(?m)^BOX\s*\n(.*)", text) or [""] * len(blocks)
+    if not blocks or len(boxes) != len(blocks):
+        raise InputError("needs a POSITION block, with the atoms' names and an END, for each BOX")
+    return [partial(_read_g96, *frame, reading) for frame in zip(blocks, boxes, strict=True)]
+
+
+def _read_g96(block: str, box: str, reading: Reading) -> Atoms:
+    rows = [row.split() for row in block.splitlines() if row.strip()]
+    positions = triples([row[-3:] for row in rows], "atom")
+    return _atoms([(row[2], row[1]) for row in rows], positions, box, reading)
+
+
+def _atoms(names: list[tuple[str, str]], positions: Array, box: str, reading: Reading) -> Atoms:
+    """`names` are those of each atom and its residue."""
+    in_residue = cache(element_in_residue)
+    labels, stated = [name for name, _ in names], [in_residue(*pair) for pair in names]
+    guesses = {name: one for name, one in zip(labels, stated, strict=True) if name != one}
+    note_guesses(guesses, "residue", reading)
+    cell, entries = np.zeros(9), np.array(box.split(), dtype=float)
+    cell[[0, 4, 8, 1, 2, 3, 5, 6, 7][: len(entries)]] = entries
+    numbers = numbers_of(labels, 10 * positions, reading, stated)
+    return Atoms(numbers, 10 * positions, cell=10 * cell.reshape(3, 3), pbc=cell.any())

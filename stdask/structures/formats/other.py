@@ -1,0 +1,47 @@
+"""The formats that ASE alone reads."""
+
+import re
+from collections import deque
+from pathlib import Path
+
+from ase import Atoms
+
+from stdask.errors import InputError
+from stdask.structures.elements import numbers_of
+from stdask.structures.reading import Reading
+
+# What a file may say that ASE would pass over.
+_SYMMETRY = "has symmetry that is not applied in this format; save it as a CIF, or with all atoms"
+_UNREAD = {
+    "res": (r"(?im)^(SYMM\s(?!\s*x\s*,\s*y\s*,\s*z\s*$)|LATT\s+(?!-1\b)\S)", _SYMMETRY),
+    "dmol-car": (r"(?m)^PBC .*\((?!P ?1\))", _SYMMETRY),
+    "dmol-arc": (r"(?m)^PBC .*\((?!P ?1\))", _SYMMETRY),
+}
+
+
+def check_text(text: str, name: str) -> None:
+    if name in _UNREAD and re.search(_UNREAD[name][0], text):
+        raise InputError(_UNREAD[name][1])
+
+
+def read_with_ase(path: Path, name: str, frame: int, reading: Reading) -> tuple[Atoms, int]:
+    """The chosen frame if there is such a one, and the number of frames."""
+    from ase.io import iread
+
+    # Only the frames that may turn out to be the chosen one stay in memory.
+    kept = deque([Atoms()], maxlen=max(1, -frame))
+    count = 0
+    found = iread(str(path), format=name, parallel=False, do_not_split_by_at_sign=True)
+    for count, atoms in enumerate(found, start=1):
+        if frame < 0 or count == frame + 1:
+            kept.append(atoms)
+    atoms = kept[0]
+    if not len(atoms):
+        return atoms, count
+    labels = atoms.get_chemical_symbols()
+    if name == "lammps-dump-binary":
+        labels = list(map(str, atoms.numbers))
+    elif "dlp4_labels" in atoms.arrays:  # ASE splits SI into the element S and the label I.
+        labels = [a + b for a, b in zip(labels, atoms.arrays["dlp4_labels"], strict=True)]
+    atoms.numbers = numbers_of(labels, atoms.positions, reading)
+    return atoms, count

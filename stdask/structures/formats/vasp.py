@@ -1,0 +1,170 @@
+"""VASP's POSCAR, the files that start with one (CONTCAR, CHGCAR, LOCPOT), and XDATCAR."""
+
+import re
+from dataclasses import dataclass
+from functools import partial
+from itertools import takewhile
+
+import numpy as np
+from ase import Atoms
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.input.limits import check_atom_count
+from stdask.structures.elements import ELEMENTS, as_symbol, given_element, numbers_of
+from stdask.structures.reading import Frames, Reading, quoted, triples
+
+_COORDINATES = re.compile(r"\s*([-+]?[\d.][\d.eE+-]*(\s+|$)){3}")
+_ENGLISH = frozenset(("Am", "As", "At", "Be", "He", "I", "In", "No"))
+
+
+@dataclass(frozen=True)
+class _Header:
+    """All that comes before the line Selective dynamics, Direct or Cartesian."""
+
+    title: str
+    scale: Array
+    cell: Array
+    symbols: list[str]
+    counts: list[int]
+    stop: int
+    """The index of the line after it."""
+
+
+def poscar_frames(text: str, reading: Reading) -> Frames:
+    # A CHGCAR may go on for gigabytes.
+    header = _header(text[:100_000].split("\n"), 0)
+    lines = text.split("\n", header.stop + sum(header.counts) + 3)
+    selective = "".join(lines[header.stop : header.stop + 1]).lstrip()[:1] in ("s", "S")
+    _check_rows(lines, header.stop + selective, header)
+    return [partial(_read, lines, header.stop + selective, header, reading, selective)]
+
+
+def xdatcar_frames(text: str, reading: Reading) -> Frames:
+    lines = text.rstrip().split("\n")
+    found: Frames = []
+    start = 0
+    while start < len(lines):
+        # Where the cell varies, each frame has a header, whose second line is the scale.
+        if not found or (start + 1 < len(lines) and len(lines[start + 1].split()) == 1):
+            header = _header(lines, start)
+            start = header.stop
+        _check_rows(lines, start, header)
+        found.append(partial(_read, lines, start, header, reading))
+        start += 1 + sum(header.counts)
+    return found
+
+
+def _words(line: str) -> list[str]:
+    return re.split("[!#]", line)[0].split()
+
+
+def _header(lines: list[str], start: int) -> _Header:
+    if len(lines) < start + 8:
+        raise InputError("is cut short: a POSCAR has at least 8 lines")
+    factors = re.findall(r"[-+]?\.?\d[\d.eE+-]*", re.split("[!#a-df-zA-DF-Z]", lines[start + 1])[0])
+    if not factors:
+        raise InputError(f"line {start + 2} should be the scale, not {quoted([lines[start + 1]])}")
+    scale = np.array(factors[:3] if len(factors) > 2 else factors[:1], dtype=float)
+    cell = triples([_words(line) for line in lines[start + 2 : start + 5]], "cell vector")
+    if scale[0] < 0:  # The volume.
+        scale = np.cbrt(-scale[:1] / abs(np.linalg.det(cell)))
+    # VASP wraps the symbols and the counts after 20 of them.
+    symbols: list[str] = []
+    counts: list[int] = []
+    stop = start + 5
+    while stop < len(lines) and (words := _words(lines[stop])):
+        if words[0].isdecimal() and not 0 < len(symbols) <= len(counts):
+            counts += map(int, takewhile(str.isdecimal, words))
+        elif counts:
+            break
+        else:
+            symbols += words
+        stop += 1
+    if not counts or len(symbols) not in (0, len(counts)):
+        raise InputError(f"the elements {quoted(symbols)} do not match their counts {counts}")
+    check_atom_count(sum(counts), "the line of counts")
+    return _Header(lines[start], scale, cell * scale, symbols, counts, stop)
+
+
+def _check_rows(lines: list[str], mode: int, header: _Header) -> None:
+    count = sum(header.counts)
+    stop = mode + 1 + count
+    if stop > len(lines):
+        raise InputError(f"is cut short: it announces {count} atoms")
+    if _COORDINATES.match(lines[mode]):
+        raise InputError(f"line {mode + 1} should say Direct or Cartesian")
+    # Velocities and grids follow only after a blank line or a word.
+    if stop < len(lines) and _COORDINATES.match(lines[stop][:200]):
+        raise InputError(f"has more positions than the {count} atoms that it announces")
+
+
+def _read(
+    lines: list[str], mode: int, header: _Header, reading: Reading, selective: bool = False
+) -> Atoms:
+    rows = [re.sub("[!#]", " ", row).split() for row in lines[mode + 1 :][: sum(header.counts)]]
+    cartesian = lines[mode].lstrip()[:1].lower() in ("c", "k") and "Konfig" not in lines[mode]
+    positions = triples(rows, "atom")
+    positions = positions * header.scale if cartesian else positions @ header.cell
+    # Some programs end each row with its element.
+    column = 6 if selective else 3
+    tails = [as_symbol(row[column]) if len(row) == column + 1 else "" for row in rows]
+    groups = header.symbols or [str(group + 1) for group in range(len(header.counts))]
+    labels = np.repeat(groups, header.counts).tolist()
+    if header.symbols or all(given_element(group, reading) for group in groups):
+        stated = np.repeat(list(map(as_symbol, groups)), header.counts).tolist()
+        if all(tails) and all(stated) and tails != stated:
+            reading.warn("the elements after its positions differ from its line of symbols")
+    elif all(tails):
+        stated = tails
+    else:
+        stated = np.repeat(_unlisted_symbols(header, reading), header.counts).tolist()
+    numbers = numbers_of(labels, positions, reading, stated)
+    atoms = Atoms(numbers, positions, cell=header.cell, pbc=True)
+    if selective:
+        flags = [
+            [flag.lstrip(".")[:1] in ("f", "F") for flag in [*r, "", "", ""][3:6]] for r in rows
+        ]
+        atoms.new_array("fixed_along_cell", np.array(flags, dtype=bool))
+    return atoms
+
+
+def _unlisted_symbols(header: _Header, reading: Reading) -> list[str]:
+    """Before VASP 5 the elements were those of the POTCAR, and by habit in the title."""
+    from ase.io.vasp import get_atomtypes
+
+    potcar = reading.path.with_name("POTCAR")
+    if potcar.is_file() and len(symbols := get_atomtypes(potcar)) == len(header.counts):
+        reading.notes.append(f"took the elements {' '.join(symbols)} from the POTCAR")
+        return list(map(as_symbol, symbols))
+    symbols, sure = _title_symbols(header.title, header.counts)
+    remedy = 'add a line of symbols above the line of counts, or system.elements = ["...", ...]'
+    if not symbols:
+        raise InputError(f"does not name its elements; {remedy}")
+    formula = " ".join(f"{name}{count}" for name, count in zip(symbols, header.counts, strict=True))
+    reading.notes.append(f"took the elements {formula} from the title")
+    if not sure:
+        title = quoted(header.title.split())
+        reading.warn(f"the elements {formula} are a guess from the title {title}; {remedy}")
+    return symbols
+
+
+def _title_symbols(title: str, counts: list[int]) -> tuple[list[str], bool]:
+    """The elements in a title, and whether it lists them rather than mentions them."""
+    words = re.findall(r"[A-Za-z][A-Za-z\d]*", re.sub(r"_(pv|sv|d|h|s|GW)\b", "", title))
+    if len(words) == len(counts) and all(word.capitalize() in ELEMENTS for word in words):
+        plain = len(words) == 1 or len({word.islower() for word in words}) == 1
+        return [word.capitalize() for word in words], plain
+    parts = [re.findall(r"([A-Z][a-z]*|[a-z]+)(\d*)", word) for word in words]
+    formulas = [i for i, found in enumerate(parts) if all(name in ELEMENTS for name, _ in found)]
+    named = [part for index in formulas for part in parts[index]]
+    leading = [as_symbol(word) for word in words[: len(counts)]]
+    symbols = [name for name, _ in named]
+    if len(named) != len(counts):
+        return (leading if len(leading) == len(counts) and all(leading) else []), False
+    shares = np.array([int(number or 1) for _, number in named])
+    fits = np.ptp(shares / np.maximum(counts, 1)) < 1e-9
+    listed = symbols == leading and (shares == 1).all()
+    adjacent = formulas[-1] - formulas[0] == len(formulas) - 1
+    prose = len(formulas) < len(words) and any(words[index] in _ENGLISH for index in formulas)
+    return symbols, bool(adjacent and (fits or listed) and not prose)

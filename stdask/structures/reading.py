@@ -1,0 +1,85 @@
+"""What the readers of all formats share."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from stdask.arrays import Array
+from stdask.errors import InputError, StdaskWarning
+from stdask.input.limits import check_atom_count
+
+Frames = list[Callable[[], Atoms]]
+"""For each frame, the function that parses it."""
+
+_ANGSTROMS = {
+    **dict.fromkeys(("angstrom", "ase"), 1.0),
+    **dict.fromkeys(("bohr", "atomic_unit", "atomic unit", "a.u", "au"), Bohr),
+    **dict.fromkeys(("nanometer", "nm"), 10.0),
+    **dict.fromkeys(("picometer", "pm"), 0.01),
+}
+
+
+@dataclass
+class Reading:
+    """A file that is being read: what the input says of it, and what had to be decided."""
+
+    path: Path
+    elements: Mapping[str, str]
+    """From types or labels to elements: `system.elements`."""
+    notes: list[str] = field(default_factory=list)
+    labels: set[str] = field(default_factory=set)
+    """Those that the file was found to have."""
+
+    def warn(self, message: str) -> None:
+        warnings.warn(f"{self.path}: {message}", StdaskWarning, stacklevel=2)
+
+    def unit(self, name: str, what: str = "positions") -> float:
+        """The size of a unit of length that the file names."""
+        size = _ANGSTROMS.get(name.lower().rstrip("s."))
+        if size is None:
+            raise InputError(f"gives its {what} in {name!r}; convert them to angstrom or bohr")
+        if size != 1:
+            self.notes.append(f"{what} in {name}, as the file says")
+        return size
+
+
+def triples(rows: Sequence[Sequence[str]], what: str, first: int = 0) -> Array:
+    """Three numbers from each row of words, starting at the column `first`."""
+    values = np.empty((len(rows), 3))
+    for index, row in enumerate(rows):
+        try:
+            x, y, z = map(float, row[first : first + 3])
+        except ValueError:
+            raise InputError(
+                f"{what} {index + 1} should have three coordinates, not {quoted(row)}"
+            ) from None
+        values[index] = x, y, z
+    return values
+
+
+def count_in(line: str, what: str) -> int:
+    """The number of atoms with which a line starts."""
+    match = re.match(r"\s*(\d{1,30})(?!\S)", line)
+    if not match:
+        raise InputError(f"{what} should be the number of atoms, not {quoted(line.split())}")
+    check_atom_count(int(match[1]), what)
+    return int(match[1])
+
+
+def check_count(announced: int, found: int, where: str) -> None:
+    if announced != found:
+        remedy = "it is cut short, or " if found < announced else ""
+        raise InputError(
+            f"{where} announces {announced} atoms, but {found} are listed: "
+            f"{remedy}the count needs correcting"
+        )
+
+
+def quoted(words: Sequence[str]) -> str:
+    return repr(" ".join(words)[:80])
