@@ -9,6 +9,7 @@ MAX_INPUT_BYTES = 2**20
 MAX_KEY_PARTS = 32
 MAX_STRUCTURE_BYTES = 2**31
 MAX_ATOMS = 30_000_000
+MAX_NUCLEUS_WIDTH = 15.0
 MAX_GRID_POINTS = 10**11
 MAX_AXIS_POINTS = 10**7
 # Each chunk costs as much to schedule as 100,000 points do to compute.
@@ -20,13 +21,19 @@ def check_atom_count(count: int, key: str) -> None:
         raise InputError(f"{key}: gives {count:,} atoms; the limit is {MAX_ATOMS:,}")
 
 
+def nucleus_width(width: float) -> float:
+    if width > MAX_NUCLEUS_WIDTH:
+        raise InputError(f"must be a nucleus's width in bohr, such as 0.3, not {width:g}")
+    return width
+
+
 def check_chunks(shape: Sequence[int], chunk: Sequence[int]) -> None:
     count = math.prod(-(-length // points) for length, points in zip(shape, chunk, strict=False))
     if count > MAX_TINY_CHUNKS and math.prod(chunk) < TINY_CHUNK_POINTS:
         raise InputError(
-            f"grid.chunks: {list(chunk)} cuts the grid into {count:,} chunks, too small to be worth "
-            "scheduling; it gives the points of a chunk, not the number of chunks. Leave it out, "
-            "or give 32 or more along each axis"
+            f"grid.chunks: {list(chunk)} cuts the grid into {count:,} chunks, too small to be "
+            "worth scheduling; it gives the points of a chunk, not the number of chunks. "
+            "Leave it out, or give 32 or more along each axis"
         )
 
 

@@ -37,6 +37,7 @@ from stdask.input.values import (
     Flag,
     Integer,
     Length,
+    NucleusWidth,
     Number,
     absolute_path,
     choice,
@@ -132,9 +133,7 @@ class SystemSettings(Table):
     vacuum: Annotated[Length, POSITIVE] | None = None
     charge: Number = 0.0
     pseudopotentials: Pseudopotentials = Field(default_factory=dict)
-    gaussian_nuclei: Annotated[dict[str, Annotated[Length, POSITIVE]], BY_ELEMENT] = Field(
-        default_factory=dict
-    )
+    gaussian_nuclei: Annotated[dict[str, NucleusWidth], BY_ELEMENT] = Field(default_factory=dict)
     spin: Flag = False
     magnetic_moments: Moments | None = None
     magnetization: Number | None = None

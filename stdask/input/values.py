@@ -18,6 +18,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, ValidationInfo
 
 from stdask.errors import InputError
+from stdask.input.limits import nucleus_width
 from stdask.input.units import ENERGY, LENGTH, NUMBER, Dimension, parse_quantity
 
 
@@ -167,6 +168,7 @@ BY_ELEMENT = BeforeValidator(_by_element)
 
 Number = Annotated[float, quantity(NUMBER)]
 Length = Annotated[float, quantity(LENGTH)]
+NucleusWidth = Annotated[Length, POSITIVE, AfterValidator(nucleus_width)]
 Energy = Annotated[float, quantity(ENERGY)]
 Integer = Annotated[int, BeforeValidator(_integer)]
 Flag = Annotated[bool, BeforeValidator(_flag)]

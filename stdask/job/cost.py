@@ -17,6 +17,7 @@ BYTES = {
     "window_point": 32.0,
     "coarse_point": 260.0,
     "solver_byte": 1.0,
+    "chunk": 3e5,
 }
 SECONDS = {
     "start": 1.9,
@@ -27,6 +28,7 @@ SECONDS = {
     "solver_second": 1.0,
     "scheduled_iteration": 0.099,
     "scheduled_chunk": 0.14,
+    "local_chunk": 0.016,
 }
 # What stays in memory however much is spilled: a field and its transform, or one density task.
 _UNSPILLED_BYTES_PER_POINT = 16
@@ -69,6 +71,8 @@ def memory_features(work: Workload) -> dict[str, float]:
         "coarse_point": work.coarse_points,
         "solver_byte": work.solver.kept_bytes
         + min(work.cores, work.solver.tasks) * work.solver.task_bytes,
+        # The driver holds an iteration's graph, of some 130 tasks for each chunk.
+        "chunk": work.chunks - 1,
     }
 
 
@@ -88,6 +92,7 @@ def time_features(work: Workload) -> dict[str, float]:
         "solver_second": work.iterations * rounds * work.solver.task_seconds,
         "scheduled_iteration": work.iterations * work.distributed,
         "scheduled_chunk": work.iterations * work.chunks * work.distributed,
+        "local_chunk": work.iterations * (work.chunks - 1) * (not work.distributed),
     }
 
 
@@ -100,7 +105,7 @@ def worker_memory(work: Workload, preconditions: bool) -> int:
     if not work.distributed:
         return peak_memory(work)
     features = memory_features(work)
-    whole = {"process": 1, "coarse_point": work.coarse_points * preconditions}
+    whole = {"process": 1, "chunk": 0, "coarse_point": work.coarse_points * preconditions}
     share = math.ceil(work.chunks / work.workers) / work.chunks
     return round(_weighted(BYTES, {name: n * share for name, n in features.items()} | whole))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from stdask.arrays import Array, Shape
 from stdask.errors import InputError, StdaskWarning
-from stdask.input.limits import check_grid_size
+from stdask.input.limits import check_chunks, check_grid_size
 from stdask.input.settings import GridSettings
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.setup.model import Model
@@ -31,6 +31,7 @@ def choose_shape(settings: GridSettings, cell: Array, spacings: Spacings, who: s
     lengths = np.linalg.norm(cell, axis=1)
     shape = settings.shape or fast_shape(lengths / (settings.spacing or spacings.good))
     check_grid_size(shape)
+    check_chunks(shape, settings.chunks or shape)
     if min(shape) < _FEWEST_POINTS:
         raise InputError(
             f"grid: {shape} is too few points; {who} needs spacing {spacings.good:.2g}"

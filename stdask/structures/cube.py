@@ -99,7 +99,7 @@ def _atoms(header: _Header, reading: Reading) -> Atoms:
     atoms.pbc = atoms.cell.array.any(axis=1)
     if header.unit != 1:
         reading.notes.append("lengths in angstrom, as its negative counts say")
-    if rows and np.ptp(atoms.get_scaled_positions(wrap=False), axis=0).max() > 1.001:
+    if rows and (np.ptp(atoms.get_scaled_positions(wrap=False), axis=0) > 1.001)[atoms.pbc].any():
         reading.warn("its atoms reach further than its grid, which is taken as the periodic cell")
     return atoms
 

@@ -21,7 +21,7 @@ from stdask.input.settings import SystemSettings
 from stdask.input.text import read_text
 from stdask.structures.detection import READERS, detected_format, named_format
 from stdask.structures.elements import OMITTED
-from stdask.structures.formats.other import check_text, read_with_ase
+from stdask.structures.formats.other import read_with_ase
 from stdask.structures.reading import Reading
 
 _UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -69,8 +69,7 @@ def _read(path: Path, system: SystemSettings, reading: Reading, scratch: Path) -
             count = len(frames)
             atoms = frames[_frame_index(frame, count)]()
         else:
-            check_text(text, name)
-            atoms, count = read_with_ase(copy(), name, frame, reading)
+            atoms, count = read_with_ase(copy(), text, name, frame, reading)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # ASE's readers fail with every type of exception.

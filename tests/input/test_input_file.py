@@ -232,3 +232,11 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, start, length, inse
         assert "in.toml: " in str(error)
     else:
         assert load_settings(found.as_json()).as_json() == found.as_json()
+
+
+@pytest.mark.parametrize("part", ["a.", '"a" . ', "1."])
+@pytest.mark.parametrize("line", ["{}z = 1", "[{}z]"])
+def test_an_endless_dotted_key_is_refused_before_it_is_parsed(tmp_path, part, line):
+    (tmp_path / "a.toml").write_text(line.format(part * 20_000))
+    with pytest.raises(InputError, match="more than 32 dotted parts"):
+        load_settings(tmp_path / "a.toml")

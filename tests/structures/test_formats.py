@@ -33,7 +33,8 @@ def dump(columns, labels, values=CRYSTAL.positions):
 def data(labels, masses="1 28.0855\n2 35.45", style="", tail=""):
     box = "0 5 xlo xhi\n0 6 ylo yhi\n0 7 zlo zhi\n1 -0.5 0.8 xy xz yz\n"
     atoms = f"Atoms {style}\n\n" + rows(labels, CRYSTAL.positions, tail)
-    return f"title\n\n3 atoms\n2 atom types\n{box}\nMasses\n\n{masses}\n\n{atoms}\nVelocities\n\n1 0 0 0\n"
+    header = f"title\n\n3 atoms\n2 atom types\n{box}"
+    return f"{header}\nMasses\n\n{masses}\n\n{atoms}\nVelocities\n\n1 0 0 0\n"
 
 
 BLANK = [""] * 3
@@ -87,7 +88,7 @@ def test_one_crystal_as_programs_write_it(tmp_path, name):
     ("ase_format", "options"),
     [
         ("lammps-data", {"masses": True, "atom_style": "full"}),
-        *((name, {}) for name in ("vasp-xdatcar", "gromacs", "gromos", "cube", "dlp4", "aims")),
+        *((name, {}) for name in ("vasp-xdatcar", "gromacs", "gromos", "cube", "dlp4", "gen")),
     ],
 )
 def test_a_format_can_be_named(tmp_path, ase_format, options):
@@ -116,7 +117,8 @@ def test_a_format_can_be_named(tmp_path, ase_format, options):
         ("a.xyz", IPI + "forces{ase} cell{ase}\n" + rows(SYMBOLS, CELL), "trajectory of forces"),
         ("a.xyz", "1\n\nH 0 0 x\n", "atom 1 should have three coordinates, not 'H 0 0 x'"),
         ("a.res", "TITL x\nCELL 1 5 5 5 90 90 90\nLATT 1\nSFAC C\nC 1 .1 .2 .3 1\n", "symmetry"),
-        ("a.gen", "3 C\nH\n", "cannot be read in the format gen: it is cut short"),
+        ("a.gen", "2 C\nH\n1 1 0 0 0\n", "announces 2 atoms, but 1"),
+        ("a.gen", "1 C\nH\n1 x\n", "cannot be read in the format gen: it is cut short"),
     ],
 )
 def test_refusals(tmp_path, name, text, message):

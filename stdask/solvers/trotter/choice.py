@@ -2,15 +2,21 @@
 
 from collections.abc import Sequence
 
+from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.pseudopotentials.resolution import Spacings, spacings_for
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Family, Fermions
 from stdask.solvers.trotter.coefficients import chosen_factors
+from stdask.solvers.trotter.cost import kernel_cost
 from stdask.solvers.trotter.factorizations import FACTORIZATIONS
 from stdask.solvers.trotter.method import TrotterMethod
 from stdask.solvers.trotter.quadrature import TimeIntegral, automatic_halo
 from stdask.system.fermi_gas import FermiGas
+from stdask.system.grid import Grid
+
+# A run makes dozens of kernels.
+_LONGEST_KERNEL_SECONDS = 1.5
 
 
 class TrotterFamily(Family):
@@ -31,10 +37,23 @@ class TrotterFamily(Family):
     def method(self, settings: MethodSettings, fermions: Fermions) -> TrotterMethod:
         dimension = fermions.grid.dimension
         halo = automatic_halo(dimension, fermions.wave_number, fermions.ions is not None)
-        return TrotterMethod(time_integral(settings, dimension, halo))
+        integral = time_integral(settings, dimension, halo)
+        if settings.halo != "auto":
+            _check_halo(integral.halo or 0.0, fermions.grid)
+        return TrotterMethod(integral)
 
 
 FAMILY = TrotterFamily()
+
+
+def _check_halo(halo: float, grid: Grid) -> None:
+    """Refuse a halo far beyond the cell, where inf does the same at no cost."""
+    longest = float((grid.spacing * grid.shape).max())
+    if halo > 3 * longest and kernel_cost(grid, halo)[0] > _LONGEST_KERNEL_SECONDS:
+        raise InputError(
+            f"method.halo: {halo:g} bohr is {halo / longest:.3g} times the cell, and so long a "
+            "kernel takes minutes and gigabytes to make; for no truncation, write halo = inf"
+        )
 
 
 def time_integral(

@@ -7,6 +7,7 @@ from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, PassCost
 from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.system.filling import GivenParticles
+from stdask.system.grid import Grid
 
 # The iterations and their time nodes are known only afterwards. These are typical.
 _BULK_ITERATIONS, _BULK_NODES = 5, 11
@@ -20,6 +21,10 @@ _BANDWIDTH = 4.9
 _OPEN_PADDING = 0.75
 # A solid has about this share of the electrons that would fill its cell at their own density.
 _LEAST_BULK_FILLING = 0.5
+# The seconds and the bytes for each point on which a kernel is made, by whether the grid is
+# orthogonal. The time nodes, and with them the kernels, are fitted about twice in a run.
+_KERNEL_SECONDS, _KERNEL_BYTES = {True: 1.6e-7, False: 5.5e-9}, {True: 85, False: 16}
+_FITS = 2
 
 
 def pass_cost(
@@ -36,14 +41,34 @@ def pass_cost(
         min(chunk + 2 * depth, length + round(padding * depth))
         for chunk, depth, length in zip(windows.largest_chunk, depths, grid.shape, strict=True)
     ]
+    iterations = _BULK_ITERATIONS if _is_bulk(fermions) else _SURFACE_ITERATIONS
+    convolutions = _convolutions(integral, fermions)
+    seconds, kernel_bytes = kernel_cost(grid, integral.halo or 0.0)
+    # A process makes its kernels once, however many passes and tasks use them.
+    uses = iterations * math.ceil(len(windows) / cores) / team
     return PassCost(
         tasks=len(windows),
         team=team,
         window_points=math.prod(window),
         halo_overhead=math.prod(map(sum, window_lengths)) / grid.size - 1,
-        iterations=_BULK_ITERATIONS if _is_bulk(fermions) else _SURFACE_ITERATIONS,
-        convolutions=_convolutions(integral, fermions) * _kept_share(integral, fermions, window),
+        iterations=iterations,
+        convolutions=convolutions * _kept_share(integral, fermions, window),
+        task_seconds=_FITS * convolutions * seconds / uses,
+        task_bytes=kernel_bytes,
     )
+
+
+def kernel_cost(grid: Grid, halo: float) -> tuple[float, float]:
+    """The seconds and the bytes that making one kernel takes.
+
+    A finite halo is sampled to its end, however often it winds round the cell: along a line on
+    an orthogonal grid, and else in a box.
+    """
+    if not 0 < halo < math.inf:
+        return 0.0, 0.0
+    radii = [min(halo / float(spacing), 1e50) for spacing in grid.plane_spacing]
+    points = 8 * max(radii) if grid.orthogonal else math.prod(2.6 * r + 8 for r in radii)
+    return _KERNEL_SECONDS[grid.orthogonal] * points, _KERNEL_BYTES[grid.orthogonal] * points
 
 
 def _is_bulk(fermions: Fermions) -> bool:

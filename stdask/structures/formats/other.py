@@ -8,26 +8,29 @@ from ase import Atoms
 
 from stdask.errors import InputError
 from stdask.structures.elements import numbers_of
-from stdask.structures.reading import Reading
+from stdask.structures.reading import Reading, check_count
 
 # What a file may say that ASE would pass over.
-_SYMMETRY = "has symmetry that is not applied in this format; save it as a CIF, or with all atoms"
-_UNREAD = {
-    "res": (r"(?im)^(SYMM\s(?!\s*x\s*,\s*y\s*,\s*z\s*$)|LATT\s+(?!-1\b)\S)", _SYMMETRY),
-    "dmol-car": (r"(?m)^PBC .*\((?!P ?1\))", _SYMMETRY),
-    "dmol-arc": (r"(?m)^PBC .*\((?!P ?1\))", _SYMMETRY),
+_SYMMETRY = {
+    "res": r"(?im)^(SYMM\s(?!\s*x\s*,\s*y\s*,\s*z\s*$)|LATT\s+(?!-1\b)\S)",
+    "dmol-car": r"(?m)^PBC .*\((?!P ?1\))",
+    "dmol-arc": r"(?m)^PBC .*\((?!P ?1\))",
+}
+_COUNT = {
+    "gen": r"(?m)^[ \t]*(\d+)[ \t]+[CSFcsf]\b",
+    "cfg": r"Number of particles\s*=\s*(\d+)",
+    "dlp4": r"\A.*\n[ \t]*\d+[ \t]+\d+[ \t]+([1-9]\d*)\s",
 }
 
 
-def check_text(text: str, name: str) -> None:
-    if name in _UNREAD and re.search(_UNREAD[name][0], text):
-        raise InputError(_UNREAD[name][1])
-
-
-def read_with_ase(path: Path, name: str, frame: int, reading: Reading) -> tuple[Atoms, int]:
+def read_with_ase(
+    path: Path, text: str, name: str, frame: int, reading: Reading
+) -> tuple[Atoms, int]:
     """The chosen frame if there is such a one, and the number of frames."""
     from ase.io import iread
 
+    if name in _SYMMETRY and re.search(_SYMMETRY[name], text):
+        raise InputError("has symmetry that is not applied in this format; save it as a CIF")
     # Only the frames that may turn out to be the chosen one stay in memory.
     kept = deque([Atoms()], maxlen=max(1, -frame))
     count = 0
@@ -36,6 +39,8 @@ def read_with_ase(path: Path, name: str, frame: int, reading: Reading) -> tuple[
         if frame < 0 or count == frame + 1:
             kept.append(atoms)
     atoms = kept[0]
+    if name in _COUNT and (announced := re.search(_COUNT[name], text)):
+        check_count(int(announced[1]), len(atoms), "its header")
     if not len(atoms):
         return atoms, count
     labels = atoms.get_chemical_symbols()

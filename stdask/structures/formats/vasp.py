@@ -7,6 +7,7 @@ from itertools import takewhile
 
 import numpy as np
 from ase import Atoms
+from ase.geometry import complete_cell
 
 from stdask.arrays import Array
 from stdask.errors import InputError
@@ -105,7 +106,7 @@ def _read(
     rows = [re.sub("[!#]", " ", row).split() for row in lines[mode + 1 :][: sum(header.counts)]]
     cartesian = lines[mode].lstrip()[:1].lower() in ("c", "k") and "Konfig" not in lines[mode]
     positions = triples(rows, "atom")
-    positions = positions * header.scale if cartesian else positions @ header.cell
+    positions = positions * header.scale if cartesian else positions @ complete_cell(header.cell)
     # Some programs end each row with its element.
     column = 6 if selective else 3
     tails = [as_symbol(row[column]) if len(row) == column + 1 else "" for row in rows]
