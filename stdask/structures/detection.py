@@ -47,7 +47,7 @@ _VECTOR = rf"(?:{_NUMBER}){{3}}.*\n"
 _SURE_SIGNS = {
     "lammps-dump": r"\A\s*ITEM: (TIME|UNITS)",
     "lammps-data": r"(?m)^[ \t]*\d+[ \t]+atoms\b(.*\n){1,40}?.*\d[ \t]+(xlo\s+xhi|avec)",
-    "espresso-in": r"(?ims)\A(?!.*Program (PWSCF|CP)).*?^[ \t]*&system\b.*\bibrav\b",
+    "espresso-in": r"(?ims)\A(?!.*Program (PWSCF|CP)).*?^[ \t]*&system\b.*\b(ibrav|nat)\b",
     "xdatcar": r"(?m)^[ \t]*Direct configuration=.*\n(.*\n)+?[ \t]*Direct configuration=",
 }
 _SIGNS = {

@@ -16,6 +16,9 @@ OMITTED = -1
 
 # Only these letters stand for their element at the start of any label, as in OW. Wat is no W.
 _INITIALS = frozenset("HBCNOFPSKI")
+# As in SiT, Fea and Feup. Words such as Site and ATOM do not start with their element.
+_SYMBOL_FIRST = re.compile("[A-Z][a-z]([A-Z]|(up|dn|dw|down)$)|[^HO][a-z]{2}$|.$")
+_WORD = re.compile("[A-Za-z][a-z]{3,}|Ion|Bq|ATOM|SITE")
 _NAMES = {
     **{name.upper(): symbol for name, symbol in zip(atomic_names, chemical_symbols, strict=True)},
     **{"ALUMINUM": "Al", "SULPHUR": "S", "CESIUM": "Cs", "D": "H"},
@@ -45,13 +48,13 @@ def numbers_of(
     if unknown := [label for (label, _), found in zip(kinds, options, strict=True) if not found]:
         raise _no_element(sorted(set(unknown)))
     numbers = np.array([atomic_numbers.get(found[0], OMITTED) for found in options], dtype=int)
-    doubtful = [kind for kind, found in enumerate(options) if len(found) > 1]
-    if doubtful:
+    if doubtful := {kind for kind, found in enumerate(options) if len(found) > 1}:
         distances, neighbours = _nearest(positions, numbers[kind_of_atom])
+        members = np.split(kind_of_atom.argsort(), np.bincount(kind_of_atom).cumsum())
     guesses = {}
     for kind, (label, _) in enumerate(kinds):
         if kind in doubtful:
-            these = kind_of_atom == kind
+            these = members[kind]
             symbol = _by_bonds(label, options[kind], distances[these], neighbours[these])
             numbers[kind] = atomic_numbers[symbol]
         if not known[kind] and (kind in doubtful or label.capitalize() not in ELEMENTS):
@@ -99,8 +102,10 @@ def candidates(label: str) -> list[str]:
     short, long = letters[:1].upper(), letters[:2].capitalize()
     if letters and letters.upper() in _NAMES:
         return [_NAMES[letters.upper()]]
-    if letters in ELEMENTS or (long in ELEMENTS and re.match("[A-Z][a-z][A-Z]|.$", letters)):
+    if letters in ELEMENTS or (long in ELEMENTS and _SYMBOL_FIRST.match(letters)):
         return [long]
+    if _WORD.fullmatch(letters):
+        return [short] * (short in "OH")
     found = [short] * (short in _INITIALS)
     # Of OG, NH and SG, nobody means the element that was made in an accelerator.
     return found + [long] * (0 < atomic_numbers.get(long, 0) <= _LAST_NATURAL)
@@ -151,7 +156,7 @@ def _by_bonds(label: str, options: list[str], distances: Array, neighbours: Arra
     else:
         radii = covalent_radii[atomic_numbers[long]] + covalent_radii[neighbours]
         bonded = distances < _TIGHTEST_BOND * radii
-    if bonded.mean() > 0.5:
+    if bonded.mean() > 0.9:
         return short
     if bonded.any() or len(letters_of(label)) > 2:
         raise InputError(f"the label {label!r} may be {short} or {long}; {remedy([label])}")
@@ -162,7 +167,7 @@ def _no_element(labels: list[str]) -> InputError:
     listed = ", ".join(labels[:8])[:200]
     if all(label.isdecimal() for label in labels):
         return InputError(f"has atom types ({listed}) but no elements for them; {remedy(labels)}")
-    if labels[0].upper().rstrip("0123456789") in ("X", "XX", "M", "MW", "EP", "EPW", "LP"):
+    if labels[0].upper().rstrip("0123456789") in ("X", "XX", "BQ", "M", "MW", "EP", "EPW", "LP"):
         return InputError(
             f"{labels[0]} is a dummy atom, not an element; leave it out with "
             f'system.elements = {{ {labels[0]} = "none" }}, or name its element there'

@@ -26,6 +26,7 @@ def named(name: str) -> list[SpaceGroup]:
     """The settings that a Hermann–Mauguin symbol may stand for, the usual one first."""
     import gemmi
 
+    name = re.sub(r"(?i)[({]?\b([hr])(exagonal|hombohedral) (axes|setting)[)}]?", r"\1", name)
     suffix = _SUFFIX.search(name)
     choice = (suffix[1] or suffix[2]).upper().translate(str.maketrans("SZ", "12")) if suffix else ""
     symbol = name[: suffix.start()] if suffix else name

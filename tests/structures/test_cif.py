@@ -82,6 +82,7 @@ def test_a_random_setting_comes_back_however_it_is_stated(tmp_path, seed):
         ("P 42/m 21/n 2/m", "P 42/m n m", [9, 9, 11, 90, 90, 90]),
         ("I 41/a m d Z", "I 41/a m d:2", [9, 9, 11, 90, 90, 90]),
         ("R -3 2/m", "R -3 m:R", [9, 9, 9, 70, 70, 70]),
+        ("R 3 c {rhombohedral axes}", "R 3 c:R", [9, 9, 9, 70, 70, 70]),
         ("R -3 c H", "R -3 c:H", [9, 9, 21, 90, 90, 120]),
         ("F 41/d -3 2/m (origin choice 2)", "F d -3 m:2", [29, 29, 29, 90, 90, 90]),
         ("Pa3", "P a -3", [9, 9, 9, 90, 90, 90]),
@@ -128,6 +129,8 @@ def test_a_whole_cell_under_the_name_of_its_group_stays_as_it_is(tmp_path):
     [
         ("_symmetry_space_group_name_H-M F m -3 m", ["Al 0 0 0"], "", "Al4"),
         ("_chemical_formula_sum 'Ca O'", ["CA1 0 0 0", "OW 1/2 1/2 1/2"], "", "CaO"),
+        ("_chemical_formula_sum 'W O'", ["W1 0 0 0", "Wat1 1/2 1/2 1/2"], "", "OW"),
+        ("", ["si1 0 0 0", "Fea 0.5 0.5 0.5"], "", "FeSi"),
         (named("I m -3 m"), ["Na 0 0 0 48"], "symmetry_multiplicity", "Na2"),
         ("", ["A 0 0 0 D d", "Cg 0.5 0 0 ? dum"], "type_symbol calc_flag", "H"),
         (OPERATIONS + "'+X, +Y, +Z'\n'1/2-x, y+0.5, -z'", ["Al 0.1 0.2 0.3"], "", "Al2"),

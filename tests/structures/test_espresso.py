@@ -94,6 +94,7 @@ def test_a_space_group_gives_the_primitive_cell(tmp_path):
         (espresso("ibrav=15, A=4"), "ibrav = 15 is none of"),
         (espresso("ibrav=1, A=$a"), r"should be a number, not '\$a'"),
         (espresso("ibrav=1, A=4, celldm(1)=7"), "both celldm"),
+        (espresso("ibrav=1, A=4", "ATOMIC_POSITIONS\nAl 0,5 0,5 0,5\n"), "three coordinates"),
         (espresso("ibrav=0"), "needs the card CELL_PARAMETERS"),
         (espresso("ibrav=2, A=4", ORIGIN + "CELL_PARAMETERS angstrom\n" + FOUR), "two cells"),
         (espresso("ibrav=1, A=4", "ATOMIC_POSITIONS\nAl 1/0 0 0\n"), "three coordinates"),

@@ -116,6 +116,9 @@ def test_a_format_can_be_named(tmp_path, ase_format, options):
         ("a.xyz", IPI + "\n" + rows(SYMBOLS, CELL), "i-PI header"),
         ("a.xyz", IPI + "forces{ase} cell{ase}\n" + rows(SYMBOLS, CELL), "trajectory of forces"),
         ("a.xyz", "1\n\nH 0 0 x\n", "atom 1 should have three coordinates, not 'H 0 0 x'"),
+        ("a.xyz", "1\n\nH 0,0 0,0 1,4\n", "three coordinates"),
+        ("a.xyz", "1\n\nSite1 0 0 0\n", "cannot tell the element of Site1"),
+        ("CHGCAR", WRITTEN["CHGCAR"].replace("1.0", "1,5", 1), "line 2 should be the scale"),
         ("a.res", "TITL x\nCELL 1 5 5 5 90 90 90\nLATT 1\nSFAC C\nC 1 .1 .2 .3 1\n", "symmetry"),
         ("a.gen", "2 C\nH\n1 1 0 0 0\n", "announces 2 atoms, but 1"),
         ("a.gen", "1 C\nH\n1 x\n", "cannot be read in the format gen: it is cut short"),
@@ -192,6 +195,11 @@ def protein(ending):
 @pytest.mark.parametrize("ending", ["    {element:>2}", "", "1ABC{line:4}", "     {element:2}"])
 def test_a_protein_with_and_without_its_element_column(tmp_path, ending):
     assert load_text(tmp_path, "a.pdb", protein(ending)).formula == "C11H10CaN7NaO6PSSeZn"
+
+
+def test_an_element_column_that_only_repeats_the_name(tmp_path):
+    row = "ATOM      1  {0:3} GLY A   1    {1:8.3f}   0.000   0.000  1.00  0.00          {0:>2}\n"
+    assert load_text(tmp_path, "a.pdb", row.format("N", 0) + row.format("CA", 1.46)).formula == "CN"
 
 
 def test_a_protein_as_mmcif_with_two_models(tmp_path):

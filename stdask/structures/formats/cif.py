@@ -16,6 +16,7 @@ from stdask.structures.elements import (
     candidates,
     given_element,
     letters_of,
+    note_guesses,
     numbers_of,
     remedy,
 )
@@ -118,24 +119,30 @@ def _oriented(positions: Array, block: Block, cell: Array, reading: Reading) -> 
 
 def _stated_elements(block: Block, labels: list[str], reading: Reading) -> list[str]:
     """From each site's type, or else from its label and the elements that the file lists."""
-    listed = {*stated_formula(block), *map(as_symbol, block.column("_atom_type_symbol"))}
-    stated = []
-    for label, kind in zip(labels, block.column(_TYPE) or [""] * len(labels), strict=True):
-        reading.labels.add(kind)
-        name = kind or label
-        options = candidates(name) or [one for one in listed if one == letters_of(name)[:1]]
-        if element := given_element(kind, reading) or as_symbol(kind):
-            options = [element]
-        elif (
-            len(options) > 1 and len(options := [o for o in options if o in listed] or options) > 1
-        ):
-            if not given_element(label, reading):
-                either = " or ".join(options)
-                raise InputError(f"the site {label!r} may be {either}; {remedy([label])}")
-        elif not kind and options == candidates(label) and not as_symbol(label):
-            options = []  # A guess, which is noted as one.
-        stated.append("".join(options[:1]))
+    listed = {*stated_formula(block), *map(as_symbol, block.column("_atom_type_symbol"))} - {""}
+    types = block.column(_TYPE) or [""] * len(labels)
+    reading.labels.update(types)
+    stated, guesses = [], {}
+    for label, kind in zip(labels, types, strict=True):
+        element = given_element(kind, reading) or as_symbol(kind) or given_element(label, reading)
+        if not element:
+            name = kind or label
+            element = _element_of_label(name, listed)
+            if element and name != element:
+                guesses[name] = element
+        stated.append(element)
+    note_guesses(guesses, "label", reading)
     return stated
+
+
+def _element_of_label(label: str, listed: set[str]) -> str:
+    letters, options = letters_of(label), candidates(label)
+    # Mineralogists write Wat for the oxygen of a water molecule.
+    prefixes = ["O"] if letters.lower().startswith("wat") else [letters[:2], letters[:1]]
+    options = [one for one in options or prefixes if one in listed] or options
+    if len(options) > 1 and letters.isupper():
+        raise InputError(f"the site {label!r} may be {' or '.join(options)}; {remedy([label])}")
+    return options[0] if len(options) == 1 else ""
 
 
 def _best_crystal(block: Block, sites: Atoms, reading: Reading) -> _Crystal:

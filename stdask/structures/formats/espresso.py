@@ -71,7 +71,9 @@ def frames(text: str, reading: Reading) -> Frames:
     system, parts = _System(text), _CARD.split(text)
     cards: dict[str, list[Card]] = {}
     for name, option, block in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
-        rows = [row for line in block.split("\n") if (row := line.replace(",", " ").split())]
+        # Commas may part numbers, but 0,5 must not pass for two.
+        lines = re.sub(r",(?!\d+(?![\d.]))", " ", block).split("\n")
+        rows = [row for line in lines if (row := line.split())]
         cards.setdefault(name.upper(), []).append((option.lower(), rows))
     if "ATOMIC_POSITIONS" not in cards:
         raise InputError("has no card ATOMIC_POSITIONS")

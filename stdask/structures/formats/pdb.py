@@ -63,10 +63,13 @@ def _numbers(rows: list[str], positions: Array, reading: Reading) -> Array:
     stated = list(map(_element_column, rows))
     in_residue, guesses = cache(element_in_residue), {}
     for index, (name, row) in enumerate(zip(names, rows, strict=True)):
-        if not stated[index] and (element := in_residue(name, row[17:21].strip())):
+        element = in_residue(name, row[17:21].strip())
+        if element and not stated[index]:
             stated[index] = element
             if name != element:
                 guesses[name] = element
+        elif element not in ("", stated[index]) and stated[index] == as_symbol(name):
+            stated[index] = ""  # Some programs copy the name CA there. The bonds will tell.
     note_guesses(guesses, "residue", reading)
     numbers = numbers_of(names, positions, reading, stated)
     # A name that starts in column 14 is that of a one-letter element, but not to every program.

@@ -15,6 +15,7 @@ from stdask.input.limits import check_atom_count
 from stdask.structures.elements import ELEMENTS, as_symbol, given_element, numbers_of
 from stdask.structures.reading import Frames, Reading, quoted, triples
 
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COORDINATES = re.compile(r"\s*([-+]?[\d.][\d.eE+-]*(\s+|$)){3}")
 _ENGLISH = frozenset(("Am", "As", "At", "Be", "He", "I", "In", "No"))
 
@@ -63,7 +64,7 @@ def _words(line: str) -> list[str]:
 def _header(lines: list[str], start: int) -> _Header:
     if len(lines) < start + 8:
         raise InputError("is cut short: a POSCAR has at least 8 lines")
-    factors = re.findall(r"[-+]?\.?\d[\d.eE+-]*", re.split("[!#a-df-zA-DF-Z]", lines[start + 1])[0])
+    factors = list(takewhile(_NUMBER.fullmatch, _words(lines[start + 1])))
     if not factors:
         raise InputError(f"line {start + 2} should be the scale, not {quoted([lines[start + 1]])}")
     scale = np.array(factors[:3] if len(factors) > 2 else factors[:1], dtype=float)

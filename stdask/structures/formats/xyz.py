@@ -58,7 +58,7 @@ def _read(lines: list[str], start: int, count: int, stop: int, reading: Reading)
     if "Properties=" in keys:
         atoms, labels, stated = _with_columns(keys, rows[:count], reading)
     else:
-        words = [row.replace(",", " ").split() for row in rows[:count]]
+        words = [row.split() for row in rows[:count]]
         atoms = Atoms(positions=triples(words, "atom", first=1))
         labels = [row[0] for row in words]
         stated = _atomic_numbers(labels, comment, reading)
