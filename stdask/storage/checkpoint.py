@@ -17,7 +17,7 @@ from stdask.parallel.layout import Layout
 from stdask.scf.mixing import PulayMixer
 from stdask.scf.state import Record, State
 from stdask.solvers.interface import Method
-from stdask.storage.files import flush, flush_tree, writing
+from stdask.storage.files import flush, flush_tree, new_draft, writing
 from stdask.storage.result import SOLVER_STATE
 from stdask.storage.stores import AXES, Variable, load_field, store_variables
 
@@ -38,7 +38,7 @@ _RECORD_KEYS = (
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """Those of one run, in its work folder."""
+    """The checkpoints of one run, in its work folder."""
 
     folder: Path
 
@@ -69,7 +69,7 @@ class Checkpoints:
         )
 
     def save(self, state: State, physics: dict[str, str], executor: Executor) -> None:
-        mixer, earlier, draft = state.mixer, self._all(), self.folder / "draft"
+        mixer, earlier, draft = state.mixer, self._all(), new_draft(self.folder)
         pairs = zip(mixer.residuals, mixer.steps, strict=True)
         fields = [state.density, *(field for pair in pairs for field in pair)]
         axes = AXES[: len(state.density[0].layout.shape)]
@@ -106,7 +106,7 @@ class Checkpoints:
     def _remove(self, paths: list[Path]) -> None:
         # Oldest first, and under another name, so that half of one is never the latest.
         for path in sorted(paths, key=_number):
-            shutil.rmtree(path.rename(self.folder / "draft"))
+            shutil.rmtree(path.rename(new_draft(self.folder)))
 
     def _all(self) -> list[Path]:
         return list(self.folder.glob(f"{_PREFIX}[0-9]*"))

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,7 +13,7 @@ from stdask.errors import InputError, RunError
 
 
 def replace_text(path: Path, text: str, *, durable: bool = True) -> None:
-    """Readers see the old text or the new, never a part."""
+    """Write a file atomically: readers see the old text or the new, never a part."""
     draft = path.with_name(path.name + ".new")
     try:
         with draft.open("w", encoding="utf-8") as file:
@@ -43,6 +45,20 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def new_draft(folder: Path) -> Path:
+    """A path in `folder` that has never been used, for a store that is renamed when it is whole.
+
+    An NFS client trusts a cached name for up to a minute; see nfs(5). If a name came twice, a
+    worker on another node could write into the store that had it before.
+    """
+    return folder / f"draft-{uuid.uuid4().hex[:12]}"
+
+
+def remove_drafts(folder: Path) -> None:
+    for draft in folder.glob("draft*"):
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def flush(path: Path) -> None:

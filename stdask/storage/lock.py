@@ -26,10 +26,12 @@ SILENCE_SECONDS = 30.0
 
 @dataclass(frozen=True)
 class Owner:
+    """The process that holds a lock."""
+
     host: str
     pid: int
     pid_space: str
-    """What tells apart machines, and containers, of one name."""
+    """The boot id and process namespace, since machines and containers may share a host name."""
     started: float
     """Seconds after booting. A process id may be used again."""
 
@@ -38,7 +40,7 @@ class Owner:
         return cls(socket.gethostname(), os.getpid(), _pid_space(), _start_of(psutil.Process()))
 
     def alive(self) -> bool | None:
-        """None if that cannot be seen from here."""
+        """Whether the process still runs, or None if that cannot be seen from this machine."""
         if (self.host, self.pid_space) != (socket.gethostname(), _pid_space()):
             return None
         try:
@@ -52,17 +54,21 @@ class Owner:
 
 
 class Locked(Exception):
+    """Another process holds the lock."""
+
     def __init__(self, owner: Owner | None) -> None:
         super().__init__(f"process {owner.pid} on {owner.host}" if owner else "another process")
 
 
 @dataclass(frozen=True)
 class Lock:
+    """A lock that this process has acquired."""
+
     file: Path
     owner: Owner
 
     def is_held(self) -> bool:
-        """Not so if this process was silent for so long that another has taken over."""
+        """False if this process missed its beats for so long that another has taken over."""
         latest = _latest(self.file.parent) == self.file
         return latest and _read(self.file)[0] == self.owner
 
@@ -95,7 +101,7 @@ def locked(folder: Path) -> Iterator[Lock]:
 
 
 def seems_held(folder: Path) -> bool:
-    """A quick look, which trusts the clocks of other machines."""
+    """Whether the lock is held, judged without waiting, and so by other machines' clocks."""
     file = _latest(folder)
     owner, touched = _read(file) if file else (None, None)
     alive = owner.alive() if owner else None

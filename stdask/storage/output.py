@@ -1,27 +1,28 @@
 """Where a result goes. It is built beside its place, and moved there only when whole."""
 
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from stdask.errors import InputError
-from stdask.storage.files import flush, flush_tree, writing
+from stdask.storage.files import flush, flush_tree, new_draft, remove_drafts, writing
 from stdask.storage.lock import Lock, Locked, locked, seems_held
 
 
 @dataclass(frozen=True)
 class Output:
+    """The path of a result, and the work folder beside it."""
+
     path: Path
 
     @property
     def work(self) -> Path:
-        """The folder of all that is not yet a result."""
+        """The folder of the lock, the checkpoints, the progress and the drafts."""
         return Path(f"{self.path.resolve()}.work")
 
     def exists(self) -> bool:
-        """Whether there is anything to lose, which in an empty folder there is not."""
+        """Whether something is at the path. An empty folder does not count."""
         return any(self.path.iterdir()) if self.path.is_dir() else self.path.exists()
 
     def is_store(self) -> bool:
@@ -32,7 +33,7 @@ class Output:
 
     @contextmanager
     def claim(self) -> Iterator[Lock]:
-        """Be the only run that writes here, and put right what a killed one has left."""
+        """Lock the output against other runs, and clean up after a killed one."""
         with ExitStack() as stack:
             try:
                 lock = stack.enter_context(locked(self.work))
@@ -46,7 +47,7 @@ class Output:
     @contextmanager
     def publishing(self, lock: Lock) -> Iterator[Path]:
         """A place to write a store, which then becomes the result."""
-        draft, place = self.work / "draft", self.path.resolve()
+        draft, place = new_draft(self.work), self.path.resolve()
         lock.confirm()
         try:
             with writing(str(self.path)):
@@ -62,9 +63,7 @@ class Output:
                 self._tidy()
 
     def _tidy(self) -> None:
-        draft, replaced = self.work / "draft", self.work / "replaced"
-        shutil.rmtree(draft, ignore_errors=True)
-        if replaced.exists():
+        if (replaced := self.work / "replaced").exists():
             # It is deleted under another name, so that half of it is never put back.
-            replaced.rename(draft if self.path.exists() else self.path.resolve())
-            shutil.rmtree(draft, ignore_errors=True)
+            replaced.rename(new_draft(self.work) if self.path.exists() else self.path.resolve())
+        remove_drafts(self.work)
