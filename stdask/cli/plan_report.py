@@ -4,14 +4,15 @@ import json
 from typing import Any
 
 from stdask.cli.rows import print_rows, setup_rows
-from stdask.job.plan import Plan, output_size
+from stdask.job.plan import Plan, disk_size, output_size
 from stdask.setup.setup import Setup
 from stdask.slurm.sizing import Request
 from stdask.words import by, counted, duration, in_bytes
 
 
 def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None:
-    print_rows([*setup_rows(setup), ("output", in_bytes(output_size(setup)))])
+    output, disk = in_bytes(output_size(setup)), in_bytes(disk_size(setup))
+    print_rows([*setup_rows(setup), ("output", f"{output}; with checkpoints, up to {disk}")])
     print("\nOn this machine")
     print_rows(_rows(here))
 
@@ -39,6 +40,7 @@ def print_json(setup: Setup, here: Plan, request: Request, command: str) -> None
         "shape": setup.grid.shape,
         "halo": setup.resolved_method()["halo"],
         "output_size": output_size(setup),
+        "disk_size": disk_size(setup),
     }
     print(json.dumps({**system, **_fields(here), "cluster": cluster}, indent=2))
 

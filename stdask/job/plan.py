@@ -88,8 +88,18 @@ def check_fits(setup: Setup, cores: int, memory: int | None) -> None:
 
 
 def output_size(setup: Setup) -> int:
-    """The density, the potential, the offset for restarts and the atoms, in bytes."""
-    return (8 + 8 + 4) * setup.grid.size + 5 * 8 * setup.atom_count
+    """The result's bytes: the potential, each density with its restart offset, and the atoms."""
+    components = 1 + setup.fermions.spin
+    return (8 + components * (8 + 4)) * setup.grid.size + 5 * 8 * setup.atom_count
+
+
+def disk_size(setup: Setup) -> int:
+    """The most bytes on disk at once: the result, a checkpoint, and the one that replaces it.
+
+    A checkpoint holds the density, and the mixer's residuals and steps in single precision.
+    """
+    checkpoint = (1 + setup.fermions.spin) * (8 + 2 * 4 * mixing.DEPTH) * setup.grid.size
+    return output_size(setup) + 2 * checkpoint
 
 
 def _coarse_points(setup: Setup) -> int:
