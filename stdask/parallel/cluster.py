@@ -16,7 +16,7 @@ from stdask.errors import RunError, StdaskWarning
 from stdask.parallel.executor import Advance, Usage, WorkerLost
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import DRIVER, Lazy, graph_of
-from stdask.parallel.resources import peak_memory
+from stdask.parallel.resources import peak_memory, raise_file_limit
 from stdask.parallel.threads import provide_threads
 from stdask.words import counted
 
@@ -159,6 +159,7 @@ def _prepare_worker(dask_worker: Worker) -> None:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
 
     threadpool_limits(1)
+    raise_file_limit()
     provide_threads(dask_worker.state.nthreads)
 
 

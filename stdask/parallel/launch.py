@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 from stdask.errors import InputError, RunError
 from stdask.parallel.cluster import Cluster
-from stdask.parallel.resources import allowed_cores, allowed_memory
+from stdask.parallel.resources import allowed_cores, allowed_memory, raise_file_limit
 from stdask.signals import STOP_SIGNALS
 
 NO_DASHBOARD = "127.0.0.1:0"
@@ -49,13 +49,13 @@ def configuration(dashboard: str | None) -> dict[str, Any]:
 
 
 def silence_dask() -> None:
-    """It logs scores of lines, and tracebacks, on success. Real faults reach the driver."""
+    """Turn off Dask's log, which has tracebacks even on success. Real faults reach the driver."""
     for name in ("distributed", "tornado"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
 
 
 def ignore_stop_signals() -> None:
-    """The driver needs its workers to save the state, and ends them afterwards."""
+    """Keep a worker alive at a signal: the driver needs it for the last checkpoint."""
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
 
@@ -72,6 +72,7 @@ def local_cluster(
     workers: int, threads: int | None, memory: int | None, dashboard: str | None
 ) -> Iterator[Cluster]:
     silence_dask()
+    raise_file_limit()
     with (
         dask.config.set(configuration(dashboard)),
         LocalCluster(
@@ -106,7 +107,7 @@ def joined_cluster(scheduler: str) -> Iterator[Cluster]:
 
 
 def _address_in(file: Path) -> str:
-    """Dask itself would wait for ever for a file that is missing or malformed."""
+    """The address in a scheduler file. Dask would wait for ever for a missing or malformed one."""
     try:
         return str(json.loads(file.read_bytes())["address"])
     except OSError as error:

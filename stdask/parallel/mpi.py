@@ -17,20 +17,32 @@ from typing import Any
 
 import dask
 import psutil
-from distributed import Client, Security
+from distributed import Client
 
 from stdask.errors import RunError
 from stdask.parallel.cluster import PATIENCE_SECONDS, Cluster
 from stdask.parallel.launch import NO_DASHBOARD, configuration, ignore_stop_signals, silence_dask
-from stdask.parallel.ranks import MPI_MODULES, SERVICE_RANKS, launched_rank, launched_size, refuse
-from stdask.parallel.resources import allowed_cores, allowed_memory, shared_cores
+from stdask.parallel.ranks import (
+    MPI_MODULES,
+    SERVICE_RANKS,
+    launched_rank,
+    launched_size,
+    refuse,
+    slurm_plugin,
+)
+from stdask.parallel.resources import allowed_cores, allowed_memory, raise_file_limit, shared_cores
+from stdask.parallel.tls import tls_configuration
 
 _DRIVER = 1
 _POLL_SECONDS = 0.05
+# The scheduler has one connection to each worker for its tasks, and one for its heartbeat.
+_FILES_PER_RANK = 2
 
 
 @dataclass(frozen=True)
 class MpiOptions:
+    """The flags of a run under MPI. `threads` is for each worker, and `memory` for all."""
+
     threads: int | None = None
     memory: int | None = None
     interface: str | None = None
@@ -40,6 +52,8 @@ class MpiOptions:
 
 @dataclass(frozen=True)
 class _Rank:
+    """What a rank tells the others: where it runs, and why it cannot, if so."""
+
     host: str
     cpus: frozenset[int]
     fault: str | None
@@ -48,8 +62,11 @@ class _Rank:
 @contextmanager
 def mpi_cluster(options: MpiOptions) -> Iterator[Cluster]:
     """The driver gets the cluster. Every other rank serves it, and then exits."""
+    files = raise_file_limit()
     world = _world()
-    ranks: list[_Rank] = world.allgather(_this_rank(options))
+    fault = _interface_fault(options.interface) or _file_fault(files, world.size)
+    cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    ranks: list[_Rank] = world.allgather(_Rank(socket.gethostname(), frozenset(cpus), fault))
     if fault := next((rank.fault for rank in ranks if rank.fault), None):
         refuse(fault, world.rank)
     silence_dask()
@@ -73,6 +90,7 @@ def _world() -> Any:
     _choose_plain_transport()
     try:
         from mpi4py.MPI import COMM_WORLD as world
+        from mpi4py.MPI import get_vendor
     except (ImportError, RuntimeError) as error:
         refuse(
             f"--mpi found no MPI library; load the site's MPI module, or pip install mpich "
@@ -80,9 +98,10 @@ def _world() -> Any:
             launched_rank(),
         )
     if world.size == 1 and launched_size() > 1:
+        vendor = get_vendor()[0]
         refuse(
             f"--mpi: the {launched_size()} tasks were started as separate MPI worlds of one rank; "
-            "use srun --mpi=pmi2 or --mpi=pmix, or the mpiexec of the MPI that mpi4py loads",
+            f"mpi4py loads {vendor}, so use its mpiexec, or srun --mpi={slurm_plugin(vendor)}",
             launched_rank(),
         )
     if world.size <= SERVICE_RANKS:
@@ -105,21 +124,29 @@ def _choose_plain_transport() -> None:
         os.environ.setdefault("MPIR_CVAR_NOLOCAL", "1")
 
 
-def _this_rank(options: MpiOptions) -> _Rank:
-    host, fault = socket.gethostname(), None
-    interfaces = [
+def _interface_fault(interface: str | None) -> str | None:
+    present = [
         name
         for name, addresses in psutil.net_if_addrs().items()
         if any(address.family == socket.AF_INET for address in addresses)
     ]
-    if options.interface and options.interface not in interfaces:
-        fault = f"--interface: {host} has no {options.interface}, but {', '.join(interfaces)}"
-    cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
-    return _Rank(host, frozenset(cpus), fault)
+    if not interface or interface in present:
+        return None
+    return f"--interface: {socket.gethostname()} has no {interface}, but {', '.join(present)}"
+
+
+def _file_fault(files: int, ranks: int) -> str | None:
+    if files >= (needed := psutil.Process().num_fds() + _FILES_PER_RANK * ranks):
+        return None
+    return (
+        f"--mpi: {ranks} ranks need over {needed} open files, but {socket.gethostname()} allows "
+        f"{files} (ulimit -Hn); use fewer tasks with more threads each"
+    )
 
 
 @contextmanager
 def _aborting(world: Any) -> Iterator[None]:
+    """End the whole job if this rank raises."""
     try:
         yield
     except BaseException as error:
@@ -133,7 +160,7 @@ def _aborting(world: Any) -> Iterator[None]:
 
 @contextmanager
 def _delivering(world: Any) -> Iterator[None]:
-    """Keep MPI's messages moving, which over TCP they do only within its calls.
+    """Poll MPI in the background, since over TCP it sends messages only during its own calls.
 
     dask-mpi makes none after its barrier. A rank may leave that with its own message unsent, and
     the scheduler would then wait in it for ever.
@@ -160,7 +187,7 @@ def _start(world: Any, ranks: list[_Rank], options: MpiOptions) -> Client | None
 
     dask.config.set(configuration(options.dashboard))
     if options.tls:
-        _require_keys(world)
+        dask.config.set(world.bcast(tls_configuration() if world.rank == 0 else None))
     own, workers = ranks[world.rank], ranks[SERVICE_RANKS:]
     neighbours = [rank for rank in workers if rank.host == own.host]
     sharing = max(1, sum(bool(rank.cpus & own.cpus) for rank in neighbours))
@@ -185,16 +212,6 @@ def _start(world: Any, ranks: list[_Rank], options: MpiOptions) -> Client | None
     except TimeoutError:
         raise RunError("some workers cannot reach the scheduler; try --interface") from None
     return client
-
-
-def _require_keys(world: Any) -> None:
-    """Keys that exist in this job's memory alone: whoever can connect can run any code."""
-    keys = world.bcast(Security.temporary() if world.rank == 0 else None)
-    settings = {"require-encryption": True, "tls.ca-file": keys.tls_ca_file}
-    for role in ("scheduler", "worker", "client"):
-        settings[f"tls.{role}.cert"] = keys.tls_client_cert
-        settings[f"tls.{role}.key"] = keys.tls_client_key
-    dask.config.set({f"distributed.comm.{name}": value for name, value in settings.items()})
 
 
 def _loopback_if_alone(ranks: list[_Rank]) -> str | None:

@@ -19,8 +19,13 @@ def launched_size() -> int:
     return _first_set("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS") or 1
 
 
+def slurm_plugin(vendor: str) -> str:
+    """The value of `srun --mpi` for an MPI library. Open MPI 5 has dropped PMI-2."""
+    return "pmix" if vendor == "Open MPI" else "pmi2"
+
+
 def refuse(fault: str, rank: int) -> NoReturn:
-    """One rank speaks. The others leave without a failure that would get it killed first."""
+    """Raise on rank 0. The others exit with 0, or the launcher would kill it before it prints."""
     if rank:
         sys.exit(0)
     raise InputError(fault)

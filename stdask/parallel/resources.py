@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use, and the memory that it has used."""
+"""The cores, memory and open files that this process may use, and the memory that it has used."""
 
 import os
 import resource
@@ -13,6 +13,8 @@ _MEBIBYTE = 1 << 20
 # The rest of a process's memory is for the tasks that are running, and for fragmentation.
 _SHARE_FOR_BLOCKS = 0.55
 _LIBRARIES = 150 * _MEBIBYTE
+# Where the hard limit is "unlimited", Linux and macOS still refuse more than these.
+_MOST_FILES = (1 << 20, 10240)
 
 
 def shared_cores() -> int:
@@ -52,6 +54,25 @@ def cgroup_memory_limits(root: Path = Path("/")) -> Iterator[int]:
             for name in files.get(controller, ()):
                 with suppress(OSError, ValueError):  # absent, or "max"
                     yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+
+
+def raise_file_limit() -> int:
+    """Allow as many open files as the system grants, and return that number.
+
+    Each connection to a worker is one, and the usual soft limit is 1024.
+    """
+    soft, hard = (
+        sys.maxsize if limit == resource.RLIM_INFINITY else limit
+        for limit in resource.getrlimit(resource.RLIMIT_NOFILE)
+    )
+    for wanted in (min(hard, most) for most in _MOST_FILES):
+        if wanted <= soft:
+            break
+        with suppress(ValueError, OSError):
+            kept = resource.RLIM_INFINITY if hard == sys.maxsize else hard
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, kept))
+            return wanted
+    return soft
 
 
 def room_for_blocks(memory: int) -> int:

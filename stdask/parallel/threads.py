@@ -18,7 +18,7 @@ _ROWS_PER_THREAD = 4
 
 
 def provide_threads(count: int) -> None:
-    """The FFTs would otherwise obey OMP_NUM_THREADS, which job scripts set to one for BLAS."""
+    """Let the FFTs use `count` threads, even where a job script sets OMP_NUM_THREADS=1."""
     if ducc0.misc.thread_pool_size() < count:
         ducc0.misc.resize_thread_pool(count)
 
