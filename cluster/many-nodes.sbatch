@@ -8,6 +8,9 @@
 #SBATCH --cpus-per-task=16
 #SBATCH --signal=USR1@300
 
-# Load the site's MPI here. `srun --mpi=list` names the plugins; with none, no task finds another.
-srun --mpi=pmi2 --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit \
+# Load the site's MPI here.
+
+# Without a plugin no task finds another. Open MPI needs pmix; MPICH and Intel MPI take pmi2.
+if mpiexec --version 2>&1 | grep -q open-mpi; then plugin=pmix; else plugin=pmi2; fi
+srun --mpi="$plugin" --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit \
     stdask run "$1" -o "$2" --resume --mpi

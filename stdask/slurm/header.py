@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from stdask.errors import InputError
@@ -11,7 +12,7 @@ from stdask.slurm.values import clock, one_line
 
 
 def header(profile: Profile, stem: Path, options: Sequence[str] = ()) -> str:
-    """For a job that logs to STEM-JOBID.log, with further `options` for sbatch."""
+    """The header of a job that logs to STEM-JOBID.log, with further `options` for sbatch."""
     memory, tasks, nodes = profile.memory_per_node, profile.task_count, profile.nodes
     request = {
         "job-name": re.sub(r"[^\w.+-]", "_", stem.name, flags=re.ASCII),
@@ -32,8 +33,15 @@ def header(profile: Profile, stem: Path, options: Sequence[str] = ()) -> str:
     return "\n".join(["#!/bin/bash", *directives, *setup, ""])
 
 
+def requested_options(script: str) -> list[str]:
+    """The directives at the top of a script, as arguments for sbatch."""
+    top = takewhile(lambda line: line.startswith("#"), script.splitlines())
+    lines = (line.removeprefix("#SBATCH ") for line in top if line.startswith("#SBATCH "))
+    return [word for line in lines for word in shlex.split(line, comments=True)]
+
+
 def _log_pattern(stem: Path) -> str:
-    """sbatch has its own quoting, in which $ is plain and % starts a placeholder."""
+    """The log's name in sbatch's own quoting, in which $ is plain and % starts a placeholder."""
     text = one_line(str(stem))
     if "\\" in text:
         raise InputError(f"{stem}: Slurm cannot write a log to a path with a backslash")

@@ -1,16 +1,25 @@
-"""The words that start stdask on all tasks of a job."""
+"""The command that starts stdask on all tasks of a job."""
 
+import re
 import shlex
+import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
 from stdask.errors import InputError
-from stdask.parallel.ranks import MPI_MODULES
+from stdask.parallel.ranks import MPI_MODULES, slurm_plugin
 from stdask.slurm.profile import Profile
 
 # -P: a folder named stdask in the working directory must not stand in for the package.
 STDASK = (sys.executable, "-P", "-m", "stdask")
+_PRINT_MPI = """\
+import mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+vendor, version = MPI.get_vendor()
+print(vendor, version[0])
+"""
 
 
 def launcher(profile: Profile) -> list[str]:
@@ -45,3 +54,17 @@ def check_launchable(profile: Profile) -> None:
             f"a job of several tasks needs {', '.join(missing)}; install stdask with its extra "
             "'mpi', or ask for --tasks 1 with several --threads"
         )
+    if re.search(r"--mpi[= ]pmi2", profile.launcher):
+        vendor, version = _installed_mpi()
+        if slurm_plugin(vendor) != "pmi2" and version >= 5:
+            raise InputError(
+                f"mpi4py loads {vendor} {version}, which cannot start under srun --mpi=pmi2; "
+                f'set launcher = "srun --mpi={slurm_plugin(vendor)}"'
+            )
+
+
+def _installed_mpi() -> tuple[str, int]:
+    """The vendor and major version of the MPI that mpi4py loads, or "" if there is none here."""
+    reply = subprocess.run([sys.executable, "-P", "-c", _PRINT_MPI], capture_output=True, text=True)
+    vendor, _, version = reply.stdout.strip().rpartition(" ")
+    return (vendor, int(version)) if version.isdecimal() else ("", 0)

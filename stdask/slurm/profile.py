@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -12,7 +13,7 @@ from stdask.input.input_file import read_toml
 from stdask.input.tables import Table, validate
 from stdask.input.values import NOT_NEGATIVE, Count, Integer, expand_home
 from stdask.parallel.ranks import SERVICE_RANKS
-from stdask.slurm.values import Duration, Line, Name, Size, clock
+from stdask.slurm.values import Duration, Line, Name, Size, clock, parse_duration
 
 _TASKS_PER_NODE = 4
 _MARGIN = 300
@@ -30,6 +31,8 @@ Lines = Annotated[tuple[Line, ...], BeforeValidator(_lines)]
 
 
 class Profile(Table):
+    """The keys of a site profile, which docs/cluster.md explains."""
+
     partition: Name | None = None
     account: Name | None = None
     time: Duration = 3600
@@ -80,6 +83,10 @@ class Profile(Table):
         for directive in directives:
             if not directive.startswith("-"):
                 raise InputError(f'{directive!r} is not an option such as "--qos=long"')
+            try:
+                shlex.split(directive, comments=True)
+            except ValueError as error:
+                raise InputError(f"{directive!r} is not an option: {error}") from None
         return directives
 
     @field_validator("launcher")
@@ -118,6 +125,8 @@ def load_profile(path: Path | None = None, **overrides: object) -> Profile:
         raise InputError("give --tasks or --tasks-per-node, not both")
     if "tasks_per_node" in given:
         values.pop("tasks", None)
+    with suppress(InputError):  # unset, or no time that a job can be warned before
+        values.setdefault("time", clock(parse_duration(os.environ.get("SBATCH_TIMELIMIT"))))
     try:
         return validate(Profile, values | given)
     except InputError as error:

@@ -9,10 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from stdask.errors import InputError, RunError
+from stdask.slurm.header import requested_options
 
 
 @dataclass(frozen=True)
 class Submitted:
+    """A queued job, with the paths of its log and its batch script."""
+
     job_id: str
     log: Path
     script: Path
@@ -32,16 +35,17 @@ def submit(script: str, stem: Path) -> Submitted:
     except OSError as error:
         raise InputError(f"{draft.parent}: cannot be written ({error.strerror})") from None
     try:
-        job_id = _sbatch(draft)
+        job_id = _sbatch(draft, requested_options(script))
         kept = draft.replace(f"{stem}-{job_id}.sbatch")
     finally:
         draft.unlink(missing_ok=True)
     return Submitted(job_id, kept.with_suffix(".log"), kept)
 
 
-def _sbatch(script: Path) -> str:
+def _sbatch(script: Path, options: list[str]) -> str:
+    # SBATCH_ACCOUNT and its kin override a script's directives, but not the command line.
     reply = subprocess.run(
-        ["sbatch", "--parsable", str(script)],
+        ["sbatch", "--parsable", *options, str(script)],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

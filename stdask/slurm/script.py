@@ -21,7 +21,7 @@ trap 'warned=yes; kill -USR1 "$run"' USR1
 # TERM, from scancel or at the limit, reaches the run too. Stay until it has saved.
 trap 'ended=yes' TERM
 warned=no ended=no
-
+{shield}
 {command} &
 run=$!
 # A signal interrupts `wait`.
@@ -37,6 +37,13 @@ if [[ $status == 3 && $warned == yes && $ended == no ]]; then
     echo "Not requeued, after $restarts restarts. To go on, submit again with --resume."
 fi
 exit "$status"
+"""
+_SHIELD = """
+# Open MPI's mpiexec kills its ranks within a second of TERM, so only they may hear of it.
+shield=()
+if {mpiexec} --version 2>&1 | grep -q open-mpi && env --block-signal=TERM true 2>/dev/null; then
+    shield=(env --block-signal=TERM)
+fi
 """
 _RESUME = "mode=--resume"
 _OVERWRITE_THEN_RESUME = "if ((restarts == 0)); then mode=--overwrite; else mode=--resume; fi"
@@ -60,11 +67,17 @@ def batch_script(job: Job, profile: Profile) -> str:
     options = [f"--signal=B:USR1@{profile.warning_seconds}", "--requeue", "--open-mode=append"]
     run = f'{shell_words(*STDASK)} run "$input" -o "$output" "$mode"'
     run += " " + shell_words(*run_flags(profile))
+    words, shield = launcher(profile), ""
+    if words:
+        run = f"{shell_words(*words)} \\\n    {run}"
+        if Path(words[0]).name.startswith(("mpiexec", "mpirun")):
+            shield, run = _SHIELD.format(mpiexec=shell_words(words[0])), f'"${{shield[@]}}" {run}'
     return _SCRIPT.format(
         header=header(profile, job.stem, options),
         input=shell_words(job.input_file.absolute()),
         output=shell_words(job.output.absolute()),
         requeues=profile.requeues,
         mode=_OVERWRITE_THEN_RESUME if job.overwrite else _RESUME,
-        command=f"{shell_words(*launcher(profile))} \\\n    {run}" if profile.uses_mpi else run,
+        shield=shield,
+        command=run,
     )

@@ -24,12 +24,14 @@ _LEAST_POINTS_PER_THREAD = 250_000
 
 @dataclass(frozen=True)
 class Request:
+    """The resources to ask Slurm for, and the plan of the run on them."""
+
     profile: Profile
     plan: Plan
 
     @property
     def node_memory(self) -> int:
-        """Of the node whose worker also holds the preconditioner."""
+        """The bytes needed on the fullest node, where a worker also holds the preconditioner."""
         others = self.profile.tasks_on_fullest_node - 1
         return self.plan.worker_memory + others * self.plan.plain_worker_memory
 
@@ -39,13 +41,13 @@ class Request:
 
     @property
     def has_enough_nodes(self) -> bool:
-        """More would not help where the preconditioner alone fills a node."""
+        """Whether the run fits, or else the preconditioner alone fills a node."""
         shared = self.profile.tasks_on_fullest_node * self.plan.plain_worker_memory
         return self.has_room or shared < _NEGLIGIBLE_SHARE * self.node_memory
 
     @property
     def flags(self) -> list[str]:
-        """For `stdask submit`."""
+        """This request as flags of `stdask submit`."""
         profile, given = self.profile, self.profile.model_fields_set
         seconds = _TIME_STEP * math.ceil(_TIME_RESERVE * self.plan.seconds / _TIME_STEP)
         # A longer run requeues itself.

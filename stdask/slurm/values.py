@@ -12,7 +12,6 @@ from pydantic import BeforeValidator
 from stdask.errors import InputError
 from stdask.input.values import show
 
-# The forms that `sbatch --time` takes.
 _TIME_FORMS = (
     r"(?P<minutes>\d+)(?::(?P<seconds>\d+))?",
     r"(?P<hours>\d+):(?P<minutes>\d+):(?P<seconds>\d+)",
@@ -23,7 +22,7 @@ _LONGEST = 365 * 86400
 
 
 def one_line(text: str) -> str:
-    """Quoting cannot keep a line break out of a comment or a directive, so it is refused."""
+    """Refuse line breaks and control characters, which no quoting makes safe in a directive."""
     if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in text):
         raise InputError(
             f"{text!r} has a line break or another character that a batch script cannot hold"
@@ -43,7 +42,8 @@ def clock(seconds: float) -> str:
     return f"{f'{days}-' if days else ''}{hours:02}:{minutes:02}:{seconds:02}"
 
 
-def _duration(value: object) -> int:
+def parse_duration(value: object) -> int:
+    """Seconds, from any form that `sbatch --time` takes."""
     for form in _TIME_FORMS:
         if match := re.fullmatch(form, str(value).strip()[:40], re.ASCII):
             seconds = sum(int(n) * _SECONDS[unit] for unit, n in match.groupdict("0").items())
@@ -56,7 +56,10 @@ def _duration(value: object) -> int:
 
 
 def parse_size(value: object) -> int:
-    """Units are powers of 1024, as in Slurm. One is required: Slurm and Dask assume unlike ones."""
+    """Bytes, from a size such as "240G". Units are powers of 1024, as in Slurm.
+
+    The unit is required, since Slurm and Dask read a bare number differently.
+    """
     match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) *([MGT])(?:I?B)?", str(value).strip().upper())
     size = int(float(match[1]) * 1024 ** (2 + "MGT".index(match[2]))) if match else 0
     if size < 1024**2:
@@ -77,7 +80,7 @@ def _name(value: object) -> str:
     return name
 
 
-Duration = Annotated[int, BeforeValidator(_duration)]
+Duration = Annotated[int, BeforeValidator(parse_duration)]
 """In seconds."""
 Size = Annotated[int, BeforeValidator(parse_size)]
 """In bytes."""
