@@ -1,23 +1,18 @@
-"""A real Slurm of two nodes, shut into network and process namespaces of its own.
-
-Nothing outside can reach it, and when its first process ends the kernel ends all the others.
-"""
+"""A real Slurm of two nodes, in namespaces of its own."""
 
 import os
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
 from command import wait_for
+from namespaces import PATH, isolated, require
 
-PROGRAMS = ("slurmctld", "slurmd", "sbatch", "munged", "ip", "unshare", "nsenter")
-UNSHARE = ("unshare", "--net", "--uts", "--pid", "--fork", "--mount-proc", "--kill-child")
+COMMANDS = ("sbatch", "scancel", "scontrol", "sinfo", "squeue", "srun")
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
 
 CONFIGURATION = """\
@@ -43,7 +38,6 @@ NodeName=n2 NodeHostname=localhost NodeAddr=127.0.0.1 Port=17002 CPUs=8 RealMemo
 PartitionName=p Nodes=ALL Default=YES State=UP
 """
 START = """\
-set -e
 hostname localhost
 ip link set lo up
 ip address add 127.0.0.2/8 dev lo  # Slurm resolves no name while 127.0.0.1 is the only address.
@@ -52,43 +46,26 @@ munged --key-file="$PWD/munge.key" --socket="$PWD/munge.sock" --pid-file="$PWD/m
 slurmctld -D &
 slurmd -D -N n1 &
 slurmd -D -N n2 &
-touch started
-read -r  # Until the tests close the pipe, or die.
 """
-
-
-def environment():
-    inherited = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(("SLURM_", "SBATCH_", "SRUN_", "STDASK_PROFILE", "UCX_TLS"))
-    }
-    path = [str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"]
-    return inherited | {"PATH": os.pathsep.join(path)}
-
-
-def obstacle():
-    """Why no private Slurm can be started here, if so."""
-    missing = [name for name in PROGRAMS if not shutil.which(name, path=environment()["PATH"])]
-    if missing:
-        return (
-            f"needs {', '.join(missing)} "
-            "(on Debian: apt-get install slurmctld slurmd slurm-client munge iproute2)"
-        )
-    trial = subprocess.run([*UNSHARE, "true"], capture_output=True, text=True, env=environment())
-    return f"needs root, to make namespaces ({trial.stderr.strip()})" if trial.returncode else None
+CLIENT = """\
+#!/bin/sh
+export SLURM_CONF={folder}/slurm.conf
+[ -n "$SLURM_JOB_ID" ] && exec {program} "$@"
+exec nsenter --target={pid} --net --uts {program} "$@"
+"""
 
 
 @dataclass(frozen=True)
 class Slurm:
-    folder: Path
-    first_process: int
+    """A running Slurm, and a folder of its commands that work from outside its namespaces."""
+
+    commands: Path
 
     def call(self, *command, check=True, cwd=None):
         """Run a command as on the login node."""
         reply = subprocess.run(
-            ["nsenter", f"--target={self.first_process}", "--net", "--uts", *map(str, command)],
-            env=environment() | {"SLURM_CONF": str(self.folder / "slurm.conf")},
+            list(map(str, command)),
+            env=os.environ | {"PATH": f"{self.commands}{os.pathsep}{PATH}"},
             cwd=cwd,
             capture_output=True,
             text=True,
@@ -115,11 +92,12 @@ class Slurm:
                 self.call("scontrol", "update", f"JobId={job_id}", "StartTime=now+3")
             return job if job["JobState"] in ENDED else None
 
-        return wait_for(ended, lambda: self.job(job_id))
+        return wait_for(ended, lambda: self.job(job_id), pause=0.2)
 
 
 @contextmanager
 def private_slurm():
+    require(("slurmctld", "slurmd", "munged", *COMMANDS), "slurmctld slurmd slurm-client munge")
     # Not in pytest's folder: munge wants a short path that all may enter.
     with tempfile.TemporaryDirectory(prefix="slurm-") as name:
         folder = Path(name)
@@ -127,21 +105,13 @@ def private_slurm():
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder))
-        log = folder / "daemons.log"
-        with (
-            log.open("w") as output,
-            subprocess.Popen(
-                [*UNSHARE, "bash", "-c", START],
-                cwd=folder,
-                env=environment() | {"SLURM_CONF": str(folder / "slurm.conf")},
-                stdin=subprocess.PIPE,
-                stdout=output,
-                stderr=output,
-            ) as holder,
-        ):
-            wait_for((folder / "started").exists, log.read_text, 30)
-            [first] = psutil.Process(holder.pid).children()
-            slurm = Slurm(folder, first.pid)
+        with isolated(START, folder, SLURM_CONF=str(folder / "slurm.conf")) as first:
+            slurm, log = Slurm(folder / "bin"), folder / "namespaces.log"
+            slurm.commands.mkdir()
+            for name in COMMANDS:
+                program, client = shutil.which(name, path=PATH), slurm.commands / name
+                client.write_text(CLIENT.format(folder=folder, pid=first.pid, program=program))
+                client.chmod(0o755)
             idle = ("sinfo", "--noheader", "--states=idle", "--responding", "--format=%D")
             wait_for(lambda: slurm.call(*idle, check=False).stdout == "2\n", log.read_text, 60)
             yield slurm

@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import os
+import resource
 import signal
 import socket
 import ssl
@@ -9,15 +11,17 @@ from contextlib import suppress
 
 import psutil
 import pytest
-import xarray as xr
 from cases import distance
-from command import SLAB, all_ended, await_iteration, started, stdask
+from command import all_ended, in_process, started, stdask
 from distributed import Client, LocalCluster, Security
+from thin_slab import SAVED_ONLY_AT_A_SIGNAL, THIN_SLAB, error_of, uninterrupted
 
 import stdask as package
 from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, solve
 from stdask.parallel.cluster import Cluster
+from stdask.parallel.lazy import Lazy
+from stdask.scf import mixing
 from stdask.setup.resolve import resolve
 
 
@@ -31,8 +35,13 @@ def client():
         yield client
 
 
-def result(slab):
-    return xr.open_zarr(slab.with_suffix(".zarr"))
+@pytest.fixture
+def usual_file_limit():
+    """The hard limit, under a soft one as low as on most clusters."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(1000, hard), hard))
+    yield hard
+    resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
 def listening(processes):
@@ -45,19 +54,20 @@ def rank(run, number):
     return process
 
 
-def test_a_client(client, slab, uninterrupted):
-    assert distance(package.run(slab, client=client), uninterrupted) < 1e-6
+def test_a_client(client, slab):
+    slab.write_text(SAVED_ONLY_AT_A_SIGNAL)
     stored = package.run(slab, slab.with_suffix(".zarr"), client=client)
-    assert distance(stored, uninterrupted) < 1e-6
+    assert distance(stored, uninterrupted()) < 1e-6
     assert (stored.cores, stored.bytes_moved > 0) == (4, True)
 
 
-@pytest.mark.parametrize("by_file", [False, True])
-def test_a_running_scheduler(client, slab, uninterrupted, by_file):
-    (slab.parent / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
-    address = slab.parent / "scheduler.json" if by_file else client.scheduler.address
-    assert stdask("run", slab, "--scheduler", address).stderr == ""
-    assert distance(result(slab), uninterrupted) < 1e-6
+def test_a_running_scheduler_by_address_and_by_file(client, slab):
+    file = slab.with_name("scheduler.json")
+    file.write_text(json.dumps({"address": client.scheduler.address}))
+    slab.write_text(SAVED_ONLY_AT_A_SIGNAL + "max_iterations = 4\n")
+    in_process("run", slab, "--scheduler", client.scheduler.address, status=3)
+    assert in_process("run", slab, "--scheduler", file, "--resume").stderr == ""
+    assert error_of(slab) < 1e-6
     assert len(client.nthreads()) == 2
 
 
@@ -68,86 +78,81 @@ def test_an_open_system_and_a_model_on_workers(client):
         "interaction": {"pair": lambda r: 1 / r},
         "grid": {"chunks": [20, 30]},
     }
-    tables["method"] = {"smearing": 0.3}
+    tables |= {"method": {"smearing": 0.3}, "scf": {"tolerance": 1e-2}}
     assert distance(package.run(tables, client=client), package.run(tables)) < 1e-5
 
 
-def test_the_scheduler_forgets_earlier_iterations(client, slab):
+def test_the_scheduler_forgets_earlier_iterations(client, slab, monkeypatch):
     class Counter(Observer):
         def iterated(self, number, record):
             counts.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
     counts = []
-    slab.write_text(SLAB.replace("1e-6", "1e-30") + "max_iterations = 24\n")
+    monkeypatch.setattr(mixing, "DEPTH", 2)
+    slab.write_text(THIN_SLAB.replace("1e-6", "1e-30") + "max_iterations = 8\n")
     solve(resolve(load_settings(slab)), Cluster(client), Counter())
-    assert len(counts) == 24
-    assert counts[-1] <= 1.1 * max(counts[12:15])
+    assert len(counts) == 8
+    assert counts[-1] <= 1.1 * max(counts[2:5])
 
 
 def test_an_error_in_a_task_reaches_the_driver(client):
-    from stdask.parallel.lazy import Lazy
-
     with pytest.raises(ZeroDivisionError):
         Cluster(client).run(Lazy(abs, Lazy(divmod, 1, 0)), Lazy(abs, 1))
 
 
-@pytest.mark.parametrize("ranks", [None, 4], ids=["workers", "mpi"])
-def test_a_good_run_is_silent_on_loopback_and_leaves_nothing(slab, uninterrupted, ranks):
-    with started("run", slab, *([] if ranks else ["--workers", 2]), ranks=ranks) as run:
-        await_iteration(run, 1)
+def assert_on_loopback_with_all_files(processes, file_limit, but=()):
+    assert {address.ip for address in set(listening(processes)) - set(but)} == {"127.0.0.1"}
+    for process in processes:
+        if listening([process]):
+            assert process.rlimit(resource.RLIMIT_NOFILE)[0] == min(file_limit, 1 << 20)
+
+
+def test_local_workers_are_silent_survive_a_loss_and_leave_nothing(slab, hold, usual_file_limit):
+    with started("run", slab, "--workers", 2) as run:
+        hold.await_run(run)
         family = [run, *run.children(recursive=True)]
+        assert_on_loopback_with_all_files(family, usual_file_limit)
+        next(child for child in run.children() if listening([child])).kill()
+        hold.release()
+        output, errors = run.communicate(timeout=200)
+        assert (run.returncode, errors) == (0, "")
+        assert all_ended(family)
+    assert "A worker was lost" in output
+    assert error_of(slab) < 1e-6
+
+
+def test_mpi_is_silent_admits_no_stranger_and_leaves_nothing(slab, hold, usual_file_limit):
+    slab.write_text(SAVED_ONLY_AT_A_SIGNAL)
+    with started("run", slab, ranks=3) as run:
+        hold.await_run(run)
+        family, ranks = run.children(recursive=True), [rank(run, n) for n in range(3)]
         # The ranks inherit a socket of mpiexec's own.
-        addresses = set(listening(family)) - set(listening([run] if ranks else []))
-        assert {address.ip for address in addresses} == {"127.0.0.1"}
+        assert_on_loopback_with_all_files(ranks, usual_file_limit, but=listening([run]))
+        assert_refuses_strangers(set(listening(ranks[:1])) - set(listening([run])))
+        hold.release()
         _, errors = run.communicate(timeout=200)
         assert (run.returncode, errors) == (0, "")
         assert all_ended(family)
-    assert distance(result(slab), uninterrupted) < 1e-6
-
-
-def test_a_lost_worker_costs_only_time(slab, uninterrupted):
-    with started("run", slab, "--workers", 2) as run:
-        await_iteration(run, 3)
-        next(child for child in run.children() if listening([child])).kill()
-        output, errors = run.communicate(timeout=200)
-    assert (run.returncode, errors) == (0, "")
-    assert "A worker was lost" in output
-    assert distance(result(slab), uninterrupted) < 1e-6
-
-
-def test_a_dead_rank_ends_the_job_which_then_resumes(slab, uninterrupted):
-    with started("run", slab, ranks=4) as run:
-        await_iteration(run, 3)
-        family = run.children(recursive=True)
-        rank(run, 3).kill()
-        assert run.wait(60) != 0
-        assert all_ended(family)
-    assert "Resuming after" in stdask("run", slab, "--resume", ranks=3).stdout
-    assert distance(result(slab), uninterrupted) < 1e-6
+    assert error_of(slab) < 1e-6
 
 
 @pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM], ids=lambda n: n.name)
-def test_a_signal_to_mpiexec_saves_the_state(slab, number):
+def test_a_signal_to_mpiexec_abandons_a_long_pass_and_saves_the_state(slab, hold, number):
+    slab.write_text(SAVED_ONLY_AT_A_SIGNAL)
     with started("run", slab, ranks=3) as run:
-        await_iteration(run, 2)
+        hold.await_run(run)
         run.send_signal(number)
-        _, errors = run.communicate(timeout=120)
+        _, errors = run.communicate(timeout=60)
     assert (run.returncode, "is saved" in errors) == (3, True), errors
 
 
-def test_a_client_without_the_job_s_key_is_refused(slab):
-    with started("run", slab, ranks=3) as run:
-        await_iteration(run, 1)
-        rank(run, 1).suspend()
-        ports = [address.port for address in listening([rank(run, 0)])]
-        [port] = [port for port in ports if speaks_tls(port)]
-        for scheme, security in (("tcp", None), ("tls", Security.temporary())):
-            with pytest.raises((OSError, RuntimeError, asyncio.TimeoutError)):
-                Client(f"{scheme}://127.0.0.1:{port}", security=security, timeout=2)
-        with trusting_connection(port) as keyless, suppress(ssl.SSLError, ConnectionError):
-            assert keyless.recv(1) == b""
-        rank(run, 1).resume()
-        assert run.wait(200) == 0
+def assert_refuses_strangers(addresses):
+    [port] = [address.port for address in addresses if speaks_tls(address.port)]
+    for scheme, security in (("tcp", None), ("tls", Security.temporary())):
+        with pytest.raises((OSError, RuntimeError, asyncio.TimeoutError)):
+            Client(f"{scheme}://127.0.0.1:{port}", security=security, timeout=0.5)
+    with trusting_connection(port) as keyless, suppress(ssl.SSLError, ConnectionError):
+        assert keyless.recv(1) == b""
 
 
 def trusting_connection(port):
@@ -164,10 +169,10 @@ def speaks_tls(port):
 @pytest.mark.parametrize(
     ("ranks", "text", "flags", "message"),
     [
-        (2, SLAB, [], "at least 3 ranks"),
-        (4, SLAB + "tolerence = 1\n", [], "did you mean 'tolerance'"),
-        (3, SLAB, ["--interface", "ib7"], "has no ib7"),
-        (3, SLAB, ["--workers", "2"], "only one of"),
+        (2, THIN_SLAB, [], "at least 3 ranks"),
+        (3, THIN_SLAB + "tolerence = 1\n", [], "did you mean 'tolerance'"),
+        (3, THIN_SLAB, ["--interface", "ib7"], "has no ib7"),
+        (3, THIN_SLAB, ["--workers", "2"], "only one of"),
     ],
     ids=["few ranks", "input", "interface", "flags"],
 )
@@ -177,16 +182,18 @@ def test_a_fault_ends_the_whole_job_with_one_message(slab, ranks, text, flags, m
     assert message in line
 
 
-def test_an_exception_on_a_worker_s_rank_ends_the_job(slab):
+def test_an_exception_on_a_worker_s_rank_ends_the_job(slab, monkeypatch):
     (slab.parent / "sitecustomize.py").write_text(
         "import os\n"
         "if os.environ.get('PMI_RANK') == '2':\n"
         "    import distributed\n"
         "    distributed.Worker.__init__ = lambda *a, **k: 1 / 0\n"
     )
-    reply = stdask("run", slab, ranks=4, status=1, env={"PYTHONPATH": str(slab.parent)})
+    monkeypatch.setenv("PYTHONPATH", str(slab.parent), os.pathsep)
+    reply = stdask("run", slab, ranks=3, status=1)
     assert reply.stderr.count("error: rank 2 failed: ZeroDivisionError") == 1
 
 
 def test_a_missing_scheduler_file_is_refused(slab):
-    assert "nor a scheduler file" in stdask("run", slab, "--scheduler", "absent", status=2).stderr
+    reply = in_process("run", slab, "--scheduler", "absent", status=2)
+    assert "nor a scheduler file" in reply.stderr

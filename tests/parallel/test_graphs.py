@@ -1,5 +1,7 @@
 """Chunked operations beside NumPy's, and the size of their graphs."""
 
+import gc
+
 import numpy as np
 import pytest
 from cases import aluminium
@@ -70,6 +72,15 @@ def test_long_waves_pass_through_the_coarse_grid(pairs):
     assert np.abs(large - wave(shape)).max() < 2e-4
 
 
+@pytest.fixture
+def _no_collections():
+    """They take most of the time in building a large graph."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.usefixtures("_no_collections")
 def test_tasks_grow_linearly_up_to_4096_chunks():
     def tasks_per_chunk(count):
         grid = Grid(32.0 * count * np.eye(3), (64 * count,) * 3, True, np.zeros(3))

@@ -1,24 +1,33 @@
 import os
+import subprocess
 
 import pytest
-from private_slurm import obstacle, private_slurm
+from namespaces import PATH
+from private_slurm import private_slurm
+from thin_slab import write_thin_slab
 
 
 @pytest.fixture(autouse=True)
-def _no_site_profile(monkeypatch):
-    monkeypatch.delenv("STDASK_PROFILE", raising=False)
+def _no_site(monkeypatch):
+    for name in list(os.environ):
+        if name.startswith(("SLURM_", "SBATCH_", "SRUN_", "STDASK_PROFILE", "UCX_TLS")):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def slab(tmp_path):
+    return write_thin_slab(tmp_path)
 
 
 @pytest.fixture(scope="session")
 def _daemons():
-    if reason := obstacle():
-        give_up = pytest.fail if os.environ.get("STDASK_REQUIRE_SLURM") == "1" else pytest.skip
-        give_up(f"a private Slurm {reason}")
     with private_slurm() as running:
         yield running
 
 
 @pytest.fixture
-def slurm(_daemons):
+def slurm(_daemons, monkeypatch):
+    """Makes this process the login node of a private Slurm."""
+    monkeypatch.setenv("PATH", f"{_daemons.commands}{os.pathsep}{PATH}")
     yield _daemons
-    _daemons.call("scancel", "--partition=p")
+    subprocess.run(["scancel", "--partition=p"], check=True)

@@ -1,21 +1,25 @@
 """`stdask submit --dry-run` and `stdask plan`, which need no Slurm."""
 
 import json
+import os
 import resource
 import shlex
 import subprocess
 from pathlib import Path
 
 import pytest
-from command import stdask
+from command import in_process, stdask
 from hypothesis import given
 from hypothesis import strategies as st
+from manual import ROOT
 
 from stdask.errors import InputError
+from stdask.slurm import launch
+from stdask.slurm.header import requested_options
 from stdask.slurm.profile import Profile, load_profile
 from stdask.slurm.script import Job, batch_script
 
-PROFILES = sorted((Path(__file__).resolve().parents[2] / "cluster").glob("*.toml"))
+PROFILES = sorted((ROOT / "cluster").glob("*.toml"))
 
 
 def test_flags_override_the_profile(slab):
@@ -24,7 +28,7 @@ def test_flags_override_the_profile(slab):
         'partition = "a"\naccount = 42\nsetup = ["module load x"]\ninterface = "ib0"'
     )
     flags = ["--profile", profile, "--partition", "b", "--nodes", 3, "--time", "1-2", "--dry-run"]
-    script = stdask("submit", slab, *flags).stdout
+    script = in_process("submit", slab, *flags).stdout
     for line in ("--partition=b", "--account=42", "--nodes=3", "--time=1-02:00:00"):
         assert f"#SBATCH {line}\n" in script
     assert "\nmodule load x\n" in script
@@ -53,6 +57,7 @@ def test_a_name_stays_text_or_is_refused(name):
     echo = f'{head}\nprintf "%s\\n" "$input" "$output"'
     lines = subprocess.check_output(["bash", "-c", echo], text=True).splitlines()
     assert lines == [str(job.input_file), str(job.output)]
+    assert f"--output={str(job.stem).replace('%', '%%')}-%j.log" in requested_options(head)
 
 
 @pytest.mark.parametrize(
@@ -61,6 +66,7 @@ def test_a_name_stays_text_or_is_refused(name):
         ({"partition": "a\n#SBATCH --exclusive"}, "line break"),
         ({"account": "a b"}, "--account: must be a name"),
         ({"time": "soon"}, "--time: must be a time"),
+        ({"directives": ["--comment='a"]}, "is not an option"),
         ({"tasks": 2}, "leave no worker"),
         ({"memory_per_node": "200"}, "must be a size"),
     ],
@@ -70,20 +76,45 @@ def test_bad_requests_are_refused(values, message):
         load_profile(**values)
 
 
+@pytest.mark.parametrize(
+    ("version", "plugin"),
+    [
+        ("mpiexec (Open MPI) 5.0.11\nReport bugs to https://www.open-mpi.org/", "pmix"),
+        ("mpiexec (OpenRTE) 4.1.4\nReport bugs to http://www.open-mpi.org/", "pmix"),
+        ("HYDRA build details:", "pmi2"),
+    ],
+)
+def test_the_stand_alone_script_picks_the_plugin_of_the_loaded_mpi(tmp_path, version, plugin):
+    for name, text in (("mpiexec", f"echo '{version}'"), ("srun", 'echo "$1"')):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    script, path = ROOT / "cluster/many-nodes.sbatch", f"{tmp_path}:{os.environ['PATH']}"
+    printed = subprocess.check_output(["bash", script], env={"PATH": path}, text=True)
+    assert printed == f"--mpi={plugin}\n"
+
+
+def test_open_mpi_5_is_not_submitted_with_pmi2(monkeypatch):
+    assert launch._installed_mpi()[0] == "MPICH"
+    monkeypatch.setattr(launch, "_installed_mpi", lambda: ("Open MPI", 5))
+    launch.check_launchable(Profile(launcher="srun --mpi=pmix"))
+    with pytest.raises(InputError, match='set launcher = "srun --mpi=pmix"'):
+        launch.check_launchable(Profile(launcher="srun --mpi=pmi2"))
+
+
 def test_bad_input_is_not_submitted(slab):
     slab.write_text('[system]\nstructure = "absent.xyz"\n')
-    assert "absent.xyz" in stdask("submit", slab, "--dry-run", status=2).stderr
+    assert "absent.xyz" in in_process("submit", slab, "--dry-run", status=2).stderr
 
 
 def test_ten_million_atoms_are_planned_without_their_grid(slab):
     def cap():
         resource.setrlimit(resource.RLIMIT_DATA, (3 << 30, 3 << 30))
 
-    slab.write_text('[system]\nstructure = "slab.xyz"\nrepeat = [100, 100, 42]\n')
+    slab.write_text('[system]\nstructure = "slab.xyz"\nrepeat = [100, 100, 252]\n')
     plan = json.loads(stdask("plan", slab, "--json", preexec_fn=cap).stdout)
     cluster = plan["cluster"]
     assert (plan["atoms"], plan["fits"], cluster["fits"]) == (10_080_000, False, True)
     assert cluster["nodes"] * cluster["memory_per_node"] > cluster["peak_memory"]
     assert cluster["nodes"] * cluster["memory_per_node"] < 10 * cluster["peak_memory"]
-    script = stdask(*shlex.split(cluster["command"])[1:], "--dry-run").stdout
+    script = in_process(*shlex.split(cluster["command"])[1:], "--dry-run").stdout
     assert f"--nodes={cluster['nodes']}\n" in script
