@@ -85,6 +85,18 @@ def test_a_space_group_gives_the_primitive_cell(tmp_path):
     assert found.get_distance(0, 1, mic=True) == pytest.approx(5.4 * 3**0.5 / 4)
 
 
+def test_hexagonal_positions_in_a_rhombohedral_group(tmp_path):
+    """The fractions are those that pw.x 6.7 prints."""
+    system = "space_group=146, rhombohedral=.false., A=5, cosAB=0.3"
+    cards = "ATOMIC_POSITIONS crystal_sg\nAl .11 .19 .36\n"
+    found = as_atoms(load_text(tmp_path, "a.in", espresso(system, cards))).get_scaled_positions()
+    assert sorted(found.round(6).tolist()) == [
+        [0.17, 0.47, 0.44],
+        [0.44, 0.17, 0.47],
+        [0.47, 0.44, 0.17],
+    ]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

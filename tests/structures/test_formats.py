@@ -119,6 +119,7 @@ def test_a_format_can_be_named(tmp_path, ase_format, options):
         ("a.xyz", "1\n\nH 0,0 0,0 1,4\n", "three coordinates"),
         ("a.xyz", "1\n\nSite1 0 0 0\n", "cannot tell the element of Site1"),
         ("CHGCAR", WRITTEN["CHGCAR"].replace("1.0", "1,5", 1), "line 2 should be the scale"),
+        ("a.pdb", " ATOM      1  N   GLY", "must start in column 1"),
         ("a.res", "TITL x\nCELL 1 5 5 5 90 90 90\nLATT 1\nSFAC C\nC 1 .1 .2 .3 1\n", "symmetry"),
         ("a.gen", "2 C\nH\n1 1 0 0 0\n", "announces 2 atoms, but 1"),
         ("a.gen", "1 C\nH\n1 x\n", "cannot be read in the format gen: it is cut short"),

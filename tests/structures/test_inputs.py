@@ -45,6 +45,7 @@ def test_the_crystal_is_that_of_the_reference(folder):
     [
         ("atom-name-guess", "H2N", "NA as N, HE1 HE2 as H"),
         ("contcar-wrapped-lines", "Al11Na11", ""),
+        ("functional-name", "Al4", ""),
         ("old-pdb-columns", "C2N", "CA as C"),
         ("species-spelling", "Al2", "Al1 Al2 as Al"),
     ],

@@ -10,6 +10,7 @@ from ase.units import Bohr, Hartree
 from command import stdask
 from hypothesis import given
 from hypothesis import strategies as st
+from loading import load
 
 from stdask.view import export as writers
 from stdask.view.number_text import number_lines
@@ -54,6 +55,7 @@ def test_charge_cell_and_atoms(results, tmp_path, monkeypatch, name, kind):
     assert atoms.numbers.tolist() == result.atomic_numbers.values.tolist()
     expected = result.positions.values - result.origin
     assert atoms.positions / Bohr - origin == pytest.approx(expected, abs=1e-8)
+    assert load(path).numbers.tolist() == atoms.numbers.tolist()
 
 
 def test_a_region_of_the_potential_at_a_stride(results, tmp_path):

@@ -178,8 +178,7 @@ def _space_group(system: _System) -> tuple[Array, Operations, Array]:
         raise InputError("crystal_sg needs a space_group from 1 to 230")
     if 3 <= number <= 15 and not system.flag("uniqueb", "f"):
         raise InputError("a monoclinic space_group is read with uniqueb only; list all the atoms")
-    axes = "R" if system.flag("rhombohedral", "t") else "H"
-    wanted = ("\0", axes, str(int(system.number("origin_choice")) or 1))
+    wanted = ("\0", "R", str(int(system.number("origin_choice")) or 1))
     group = next(one for one in space_groups.settings_of(number) if one.ext in wanted)
     families = ((2, 14), (15, -12), (74, 8), (142, 6), (194, 4), (230, 1))
     ibrav = 5 if group.ext == "R" else next(one for last, one in families if number <= last)
@@ -190,7 +189,15 @@ def _space_group(system: _System) -> tuple[Array, Operations, Array]:
     rotations, shifts = space_groups.operations_of(group)
     inverse = np.linalg.inv(basis)
     cell = basis.T @ bravais_cell(ibrav, ratios, cosines) * alat
-    return cell, (inverse @ rotations @ basis, shifts @ inverse.T), inverse.T
+    operations = inverse @ rotations @ basis, shifts @ inverse.T
+    if ibrav != 5 or system.flag("rhombohedral", "t"):
+        return cell, operations, inverse.T
+    # To pw.x only the positions are then hexagonal, and the cell is still the rhombohedron.
+    if not cosines[0]:
+        raise InputError(
+            "needs the rhombohedron's celldm(4) or cosAB, even for hexagonal positions"
+        )
+    return cell, operations, np.array([[1, -1, 0], [0, 1, -1], [1, 1, 1]])
 
 
 def _elements(species: list[list[str]], reading: Reading) -> dict[str, str]:

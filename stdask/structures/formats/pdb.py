@@ -22,6 +22,7 @@ from stdask.structures.reading import Frames, Reading, triples
 
 # Until 1996, columns 73 to 80 held the entry's code and the number of the line.
 _OLD_ENDING = re.compile(r"\d\w{3}[ A-Z\d][ \d]{2}\d")
+_SHIFTED_ATOM = re.compile(r"[^A-Z#]+(ATOM|HETATM)\s*\d")
 _LAST_SYMBOL = re.compile(r"(?<![A-Za-z])([A-Za-z]{1,2})(\d?[+-]\d?|0)?\s*$")
 
 
@@ -36,6 +37,8 @@ def frames(text: str, reading: Reading) -> Frames:
         elif record.startswith(("END", "MODEL")) and rows:
             found.append(partial(_read, dict(records), rows, reading))
             rows = []
+        elif _SHIFTED_ATOM.match(line):
+            raise InputError(f"an atom's record must start in column 1: {line[:40]!r}")
         else:
             records[record.strip()] = line
     return found
