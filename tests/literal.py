@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import erfc, jv
+from scipy.special import erfc, j1, jv, spherical_jn
 
 from stdask.arrays import Array
 from stdask.errors import InputError
@@ -132,7 +132,7 @@ class LiteralDensity:
 
         def integrand(energy: Array, at: Array) -> Array:
             k = np.sqrt(2 * energy)
-            return (k / (2 * math.pi * a[at])) ** order * jv(order, a[at] * k)
+            return (k / (2 * math.pi * a[at])) ** order * _bessel(order, a[at] * k)
 
         return self._smeared(integrand, energy, a.max(initial=0), signs=(1,))
 
@@ -189,6 +189,13 @@ def _sample(field: Field, name: str, positions: Array, shape: tuple[int, ...]) -
             f"not {values.shape}"
         )
     return values
+
+
+def _bessel(order: float, x: Array) -> Array:
+    """J_order(x), by SciPy's far quicker routines for special orders where they apply."""
+    if order % 1:
+        return np.sqrt(2 / math.pi * x) * spherical_jn(int(order), x)
+    return j1(x) if order == 1 else jv(order, x)
 
 
 @cache

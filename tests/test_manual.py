@@ -2,12 +2,11 @@
 
 import re
 import subprocess
-import sys
 
 import numpy as np
 import pytest
 import xarray as xr
-from manual import PAGES, ROOT, blocks, script_of
+from manual import PAGES, ROOT, blocks, draw_figure, needs_a_shell, run_in_process, script_of
 
 import stdask
 from stdask.input import model_settings, settings
@@ -22,10 +21,14 @@ RUNNABLE = [
 ]
 
 
+@pytest.mark.filterwarnings("error::UserWarning", "error::FutureWarning")
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_a_page_runs_without_complaint(page, tmp_path):
-    reply = subprocess.run(script_of(page, tmp_path), capture_output=True, text=True)
-    assert (reply.returncode, reply.stderr) == (0, "")
+def test_a_page_runs_without_complaint(page, tmp_path, capfd):
+    if page.name == "README.md" or needs_a_shell(page):
+        subprocess.run(script_of(page, tmp_path), check=True)
+    else:
+        run_in_process(page, tmp_path)
+    assert capfd.readouterr().err == ""
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -50,13 +53,13 @@ def test_every_key_is_in_the_manual():
     "example", sorted(ROOT.glob("workflows/examples/*.toml")), ids=lambda path: path.stem
 )
 def test_an_example_converges(example):
-    assert stdask.run(example).converged
+    result = stdask.run(example)
+    assert result.converged and result.iterations <= 30
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
 def test_the_figures_show_the_factorizations_approaching_the_exact_density(number, tmp_path):
-    script = ROOT / f"workflows/paper/figure{number}.py"
-    subprocess.run([sys.executable, script, "--small", "--output", tmp_path], check=True)
+    draw_figure(number, tmp_path)
     assert (tmp_path / f"figure{number}.png").read_bytes().startswith(b"\x89PNG")
     data = xr.open_zarr(tmp_path / f"figure{number}.zarr").load()
     tail = data.isel(potential=0, missing_dims="ignore").sel(r=slice(2.5, 4))

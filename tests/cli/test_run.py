@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 
 import pytest
-from command import stdask, words
+from command import in_process, stdask, words
 
 
 def test_a_log_has_the_set_up_a_line_per_iteration_and_a_summary(slab, uninterrupted):
@@ -53,7 +53,7 @@ def test_a_terminal_shows_progress(slab):
 )
 def test_bad_input_exits_2_before_any_work(slab, text, flags, message):
     slab.write_text(f'[system]\nstructure = "slab.xyz"\n{text}\n')
-    reply = stdask("run", slab, *flags, status=2, cwd=slab.parent)
+    reply = in_process("run", slab, *flags, status=2, cwd=slab.parent)
     assert re.search(message, reply.stderr)
     assert (reply.stdout, list(slab.parent.glob("*.zarr*"))) == ("", [])
 

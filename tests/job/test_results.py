@@ -34,11 +34,16 @@ def test_the_stored_potential_gives_the_stored_density(uninterrupted):
     assert distance(again, uninterrupted) < 2e-4
 
 
-@pytest.mark.parametrize("atoms", [aluminium(4), icosahedron(2)], ids=["crystal", "cluster"])
-def test_a_start_from_an_earlier_result(tmp_path, atoms):
+@pytest.mark.parametrize(
+    "system",
+    [{"structure": aluminium(3)}, {"structure": icosahedron(2), "vacuum": 7}],
+    ids=["crystal", "cluster"],
+)
+def test_a_start_from_an_earlier_result(tmp_path, system):
     def solve(spacing, output=None, start=None, name="st5"):
-        tables = {"grid": {"spacing": spacing}, "method": {"name": name}, "scf": {"start": start}}
-        return stdask.run({"system": {"structure": atoms}, **tables}, output)
+        method = {"name": name, "halo": 8, "smearing": 0.03}
+        tables = {"grid": {"spacing": spacing}, "method": method, "scf": {"start": start}}
+        return stdask.run({"system": system, **tables}, output)
 
     solve(0.64, tmp_path / "coarse.zarr")
     plain = solve(0.45, tmp_path / "fine.zarr")
@@ -52,9 +57,9 @@ def test_a_start_from_an_earlier_result(tmp_path, atoms):
     assert distance(other, solve(0.64, name="st3p")) < 2e-4
 
 
-def test_a_start_in_another_cell_is_refused(slab):
-    stdask.run(slab, slab.with_suffix(".zarr"))
-    tables = {"system": {"structure": aluminium()}, "scf": {"start": slab.with_suffix(".zarr")}}
+def test_a_start_in_another_cell_is_refused(tmp_path):
+    stdask.run({"system": {"structure": aluminium()}}, tmp_path / "al.zarr")
+    tables = {"system": {"structure": aluminium((2, 1, 1))}, "scf": {"start": tmp_path / "al.zarr"}}
     with pytest.raises(stdask.InputError, match=r"scf\.start: .* has the cell"):
         stdask.run(tables)
 

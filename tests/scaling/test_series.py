@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from cases import aluminium
-from command import started, stdask
+from command import in_process, started
 
 from stdask.errors import InputError
 from stdask.scaling.fit import fit_power_law
@@ -37,7 +37,7 @@ def test_a_weak_series_keeps_the_copies_per_core():
 
 
 def test_an_interrupted_series_continues(crystal):
-    arguments = ("scale", crystal, "--repeat", "1,2,2x2x3", "--threads", 1)
+    arguments = ("scale", crystal, "--repeat", "1,2x1x1,2x2x3", "--threads", 1)
     store = crystal.with_name("al-size.zarr")
     with started(*arguments) as series:
         next(line for line in series.stdout if "1x1x1" in line)
@@ -45,10 +45,10 @@ def test_an_interrupted_series_continues(crystal):
     first = xr.open_zarr(store).load()
     assert first.status.values.tolist() == ["converged", "pending", "pending"]
 
-    printed = stdask(*arguments).stdout
+    printed = in_process(*arguments).stdout
     data = xr.open_zarr(store).load()
     assert data.wall_time[0] == first.wall_time[0]
-    assert data.atoms.values.tolist() == [4, 32, 48]
+    assert data.atoms.values.tolist() == [4, 8, 48]
     assert np.ptp((data.energy / data.atoms).values) < 1e-4
     assert data.phase_time.sum("phase").values == pytest.approx(data.wall_time.values)
     assert (data.phase_time >= 0).all() and (data.peak_memory > 0).all()
@@ -56,12 +56,12 @@ def test_an_interrupted_series_continues(crystal):
     assert store.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
 
     crystal.write_text(crystal.read_text() + "[method]\nsmearing = 0.01\n")
-    assert "method.smearing was 0" in stdask(*arguments, status=2).stderr
+    assert "method.smearing was 0" in in_process(*arguments, status=2).stderr
 
 
 def test_a_strong_series_under_mpi(slab):
     slab.write_text(slab.read_text().replace("1e-6", "1e-2"))
-    stdask("scale", slab, "--mpi", "--workers", "1,2")
+    in_process("scale", slab, "--mpi", "--workers", "1,2")
     data = xr.open_zarr(slab.with_name("slab-strong.zarr")).load()
     assert data.bytes_moved[1] > 10 * data.bytes_moved[0]
     assert float(data.speedup[1]) == pytest.approx(float(data.wall_time[0] / data.wall_time[1]))

@@ -7,6 +7,9 @@ from cases import aluminium, charge, distance, icosahedron, largest_change
 
 import stdask
 
+# For open boxes, whose many points are mostly vacuum.
+COARSE = {"spacing": 0.6}
+
 
 def solve(atoms, system=(), **tables):
     return stdask.run({"system": {"structure": atoms, **dict(system)}, **tables})
@@ -16,18 +19,18 @@ def solve(atoms, system=(), **tables):
     "method", [{"name": "st5"}, {"name": "st7", "smearing": 0.03}], ids=lambda m: m["name"]
 )
 def test_the_chunks(method):
-    atoms, method = aluminium((6, 1, 1)), method | {"halo": 10}
-    whole = solve(atoms, method=method, grid={"chunks": [108, 18, 18]})
+    atoms, method = aluminium((3, 1, 1)), method | {"halo": 6}
+    whole = solve(atoms, method=method, grid={"chunks": [54, 18, 18]})
     cut = solve(atoms, method=method, grid={"chunks": [19, 8, 15]})
-    assert whole.density.shape == (108, 18, 18)
+    assert whole.density.shape == (54, 18, 18)
     assert largest_change(cut, whole) < 1e-4
     assert cut.energy == pytest.approx(whole.energy, abs=1e-5 * len(atoms))
 
 
 def test_the_chunks_of_an_open_box():
     system, method = {"charge": 1, "vacuum": 7}, {"halo": 9}
-    whole = solve(icosahedron(2), system, method=method)
-    cut = solve(icosahedron(2), system, method=method, grid={"chunks": [17, 25, 45]})
+    whole = solve(icosahedron(2), system, method=method, grid=COARSE)
+    cut = solve(icosahedron(2), system, method=method, grid=COARSE | {"chunks": [11, 17, 31]})
     assert largest_change(cut, whole) < 1e-4
     assert charge(cut) == pytest.approx(38, rel=1e-5)
 
@@ -66,12 +69,16 @@ def test_a_shift_by_half_a_step(atoms):
 
 @pytest.mark.parametrize("ionization", [0, 1])
 def test_the_vacuum(ionization):
-    near, far = (solve(icosahedron(2), {"vacuum": v, "charge": ionization}) for v in (7, 14))
+    near, far = (
+        solve(icosahedron(2), {"vacuum": v, "charge": ionization}, grid=COARSE) for v in (7, 14)
+    )
     assert far.energy == pytest.approx(near.energy, abs=5e-4 * 13)
 
 
 def test_the_boundary_of_a_neutral_cluster():
     boxed = icosahedron(2)
     boxed.center(vacuum=4.5)
-    isolated, periodic = (solve(boxed, {"boundary": name}) for name in ("open", "periodic"))
+    isolated, periodic = (
+        solve(boxed, {"boundary": name}, grid=COARSE) for name in ("open", "periodic")
+    )
     assert isolated.energy == pytest.approx(periodic.energy, abs=5e-4 * 13)

@@ -151,7 +151,8 @@ def test_every_shared_potential_and_structure_runs(shared):
     files = [file for file in folder.iterdir() if file.is_file() and "LICENSE" not in file.name]
     for file in files:
         symbol = file.name[:2].capitalize()
-        system = {"structure": bulk(symbol, "fcc", a=4.2), "pseudopotentials": {symbol: file}}
+        crystal = bulk(symbol, "fcc", a=4.2, cubic=True)
+        system = {"structure": crystal, "pseudopotentials": {symbol: file}}
         assert stdask.run({"system": system}).converged, file
     potentials = {one: folder / f"{one.lower()}.lda.recpot" for one in ("Ga", "As")}
     for name in ("GaAs.cif", "GaAs.xyz", "fcc.vasp"):

@@ -31,7 +31,7 @@ def cuts(draw, length):
 )
 def test_any_cut_gives_the_same_density(chunks, method, boundary, shear, halo):
     potential, cell = disorder((44, 27)), [[24.0, 0], [shear, 15.0]]
-    options = {"mu": 0.4, "method": method, "boundary": boundary, "halo": halo, "smearing": 0.05}
+    options = {"mu": 0.4, "method": method, "boundary": boundary, "halo": halo, "smearing": 0.2}
     chunked = stdask.density(da.from_array(potential, chunks), cell, **options)
     assert chunked.chunks == chunks
     assert largest_change(chunked, stdask.density(potential, cell, **options)) < 1e-8

@@ -1,17 +1,11 @@
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import xarray as xr
-
-SCRIPT = Path(__file__).resolve().parents[2] / "workflows" / "paper" / "figure4.py"
+from manual import draw_figure
 
 
 def test_the_script_stores_paths_that_approach_the_exact_orbit(tmp_path):
-    command = [sys.executable, SCRIPT, "--small", "--output", tmp_path / "new"]
-    subprocess.run(command, check=True)
+    draw_figure(4, tmp_path / "new")
     assert (tmp_path / "new" / "figure4.png").read_bytes().startswith(b"\x89PNG")
 
     data = xr.open_zarr(tmp_path / "new" / "figure4.zarr").load()

@@ -25,9 +25,12 @@ def results(tmp_path_factory):
             "grid": grid,
             "method": {"name": "st3p", "halo": 10},
         },
-        "cluster": {"system": {"structure": cluster}},
-        "trap": {"system": {"cell": [12, 12], "harmonic": {"frequency": 1}, "particles": 12}},
+        "cluster": {"system": {"structure": cluster}, "grid": {"spacing": 0.6}},
+        "trap": {
+            "system": {"cell": [12, 12], "harmonic": {"frequency": 1}, "particles": 12},
+            "method": {"smearing": 0.2},
+        },
     }
     for name, tables in inputs.items():
-        stdask.run(tables, folder / f"{name}.zarr")
+        stdask.run(tables | {"scf": {"tolerance": 1e-2}}, folder / f"{name}.zarr")
     return folder

@@ -7,7 +7,7 @@ from ase.calculators.vasp import VaspChargeDensity
 from ase.io.cube import read_cube
 from ase.io.xsf import read_xsf
 from ase.units import Bohr, Hartree
-from command import stdask
+from command import in_process as stdask
 from hypothesis import given
 from hypothesis import strategies as st
 from loading import load

@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 import zarr
 from cases import grid_points
-from command import stdask
-from typer.testing import CliRunner
+from command import in_process as stdask
 
-from stdask.cli.app import app
 from stdask.view import profiles
 from stdask.view.stored import Stored
 
@@ -63,8 +61,7 @@ def test_a_radial_average_is_over_true_spheres(holding):
 @pytest.mark.parametrize("kind", ["slice", "line", "planar", "radial", "convergence"])
 def test_every_kind_is_drawn_with_its_units(results, tmp_path, name, kind):
     picture = tmp_path / "picture.svg"
-    arguments = ["plot", results / f"{name}.zarr", "--kind", kind, "--angstrom", "-o", picture]
-    assert CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).exit_code == 0
+    stdask("plot", results / f"{name}.zarr", "--kind", kind, "--angstrom", "-o", picture)
     assert ("/ eV" if kind == "convergence" else "density / Å⁻") in picture.read_text()
 
 
