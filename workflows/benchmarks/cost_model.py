@@ -55,7 +55,8 @@ def fit(
 ) -> dict[str, float]:
     """The constants, none negative, of the least relative errors."""
     rows = np.array([[row[name] for name in old] for row in features]) / np.c_[measured]
-    constants, free = np.array(list(old.values())), ~np.isin(list(old), KEPT)
+    # A feature that no case has, such as another solver's, keeps its constant too.
+    constants, free = np.array(list(old.values())), ~np.isin(list(old), KEPT) & rows.any(axis=0)
     scale, rest = rows[:, free].max(axis=0), 1 - rows[:, ~free] @ constants[~free]
     constants[free] = nnls(rows[:, free] / scale, rest)[0] / scale
     return {name: float(f"{value:.2g}") for name, value in zip(old, constants, strict=True)}
