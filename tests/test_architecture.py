@@ -1,4 +1,4 @@
-"""Imports point one way, wherever in a module they stand."""
+"""Imports point one way, wherever in a module they stand, and every class says what it is."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -114,3 +114,13 @@ def test_only_the_python_interface_reaches_into_a_solver(imports):
         and folder_of(module) != "api"
     ]
     assert intrusions == []
+
+
+def test_every_class_has_a_docstring():
+    bare = [
+        f"{module}.{node.name}"
+        for module, path in FILES.items()
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ClassDef) and not ast.get_docstring(node)
+    ]
+    assert not bare, ", ".join(bare)

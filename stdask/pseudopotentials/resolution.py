@@ -21,6 +21,8 @@ _POINTS_PER_FERMI_WAVE = 13
 
 
 class Spacings(NamedTuple):
+    """The grid spacings that a potential needs, in bohr: the default, and the limit of use."""
+
     good: float
     """A shift of the atoms changes the energy by about 5e-4 hartree per atom at most."""
     coarsest: float

@@ -23,6 +23,8 @@ _STORED_POINTS = 1 << 22
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """An array or a chunked field to be stored, with its dimensions and units."""
+
     dimensions: tuple[str, ...]
     data: Array | Field
     units: str | None = None

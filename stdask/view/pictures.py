@@ -21,6 +21,8 @@ _MOST_TICKS = 2000
 
 @dataclass(frozen=True)
 class Units:
+    """The units of a picture: their names, and the factors from atomic units."""
+
     length: str
     per_bohr: float
     energy: str

@@ -15,6 +15,8 @@ _MOST_SAMPLES = 4000
 
 @dataclass(frozen=True, eq=False)
 class Curve:
+    """A field against one distance: a line cut, or a planar or radial average."""
+
     distances: Array
     values: Array
     atoms: Array
@@ -23,6 +25,8 @@ class Curve:
 
 @dataclass(frozen=True, eq=False)
 class Plane:
+    """A field on a lattice plane, at Cartesian coordinates within that plane."""
+
     x: Array
     y: Array
     values: Array

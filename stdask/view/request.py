@@ -19,6 +19,8 @@ _USERS = {"axis": ("slice", "line", "planar"), "at": ("slice", "line", "radial")
 
 @dataclass(frozen=True)
 class Request:
+    """The picture that the flags of `stdask plot` ask for."""
+
     kind: str | None
     axis: str | None
     at: str | None

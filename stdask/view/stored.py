@@ -21,6 +21,8 @@ _VARIABLES = ("density", "potential", "spin-density", "spin-potential")
 
 @dataclass(frozen=True, eq=False)
 class Stored:
+    """One field of a stored result, or its difference to another's, read piece by piece."""
+
     path: Path
     name: str
     store: Any

@@ -13,6 +13,8 @@ from stdask.words import by
 
 @dataclass(frozen=True, eq=False)
 class Window:
+    """The points that an export holds: a region of the grid, at a stride."""
+
     grid: Grid
     """That of the exported points."""
     indices: tuple[range, ...]
