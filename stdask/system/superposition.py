@@ -54,7 +54,7 @@ class Profiles:
         # A function may end in a small step, which is no slope.
         by_entry[:, -4:] = by_entry[:, -5:-4]
         return Profiles(
-            self.radii, by_entry * (2 * (by_entry.shape[1] - 2) / self.radii[:, None] ** 2)
+            self.radii, by_entry * (2 * (self.tables.shape[1] - 2) / self.radii[:, None] ** 2)
         )
 
 
