@@ -10,15 +10,26 @@ from typing import TYPE_CHECKING, Any
 from stdask.errors import InputError, RunError, StdaskWarning
 
 if TYPE_CHECKING:
+    from stdask.api.calculator import Calculator
     from stdask.api.density import density
     from stdask.api.run import run
     from stdask.solvers.trotter.k_function import k_function
     from stdask.solvers.trotter.leapfrog import leapfrog
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "RunError", "StdaskWarning", "density", "k_function", "leapfrog", "run"]
+__all__ = [
+    "Calculator",
+    "InputError",
+    "RunError",
+    "StdaskWarning",
+    "density",
+    "k_function",
+    "leapfrog",
+    "run",
+]
 
 _MODULES = {
+    "Calculator": "stdask.api.calculator",
     "density": "stdask.api.density",
     "k_function": "stdask.solvers.trotter.k_function",
     "leapfrog": "stdask.solvers.trotter.leapfrog",

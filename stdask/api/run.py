@@ -42,7 +42,7 @@ def run(
     mode = Mode.of(resume, overwrite)
     if resume and output is None:
         raise InputError("resume needs an output to resume from")
-    setup, executor = resolve(load_settings(source)), _executor(client)
+    setup, executor = resolve(load_settings(source)), executor_for(client)
     if output is None:
         dataset = solve(setup, executor, Observer())
     else:
@@ -55,7 +55,7 @@ def run(
     return dataset
 
 
-def _executor(client: "Client | None") -> Executor:
+def executor_for(client: "Client | None") -> Executor:
     if client is None:
         return Threads()
     from distributed import Client

@@ -1,4 +1,4 @@
-"""A set-up on the workers: it can be solved, and solved again after its atoms have moved."""
+"""A set-up on the workers, ready to be solved."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
-from stdask.arrays import Array
-from stdask.job.assemble import assemble, rough_density
-from stdask.job.start import first_state, normalised
+from stdask.job.assemble import assemble
+from stdask.job.start import first_state
 from stdask.parallel.executor import Advance, Executor
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import iterate
@@ -17,8 +16,6 @@ from stdask.scf.state import Iteration, State
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import family_of
 
-# What is left to converge after a step of dynamics or of a relaxation.
-_RESIDUAL_AFTER_A_MOVE = 5e-3
 _PRECURSOR_TOLERANCE, _MOST_PRECURSOR_ITERATIONS = 2e-3, 15
 
 
@@ -55,22 +52,6 @@ class Calculation:
     def iterations(self, state: State) -> Iterator[Iteration]:
         return iterate(self.problem, state, convergence_of(self.setup), self.executor)
 
-    def moved(
-        self, state: State, positions: Array, cell: Array | None = None
-    ) -> tuple["Calculation", State]:
-        """The calculation for other positions, and a start for it that `state` has warmed.
-
-        The free atoms' densities move with them, and what bonding has added stays in place.
-        """
-        setup = self.setup.moved(positions, cell)
-        before, after = (rough_density(one, self.layout) for one in (self.setup, setup))
-        ratio = self.setup.grid.volume / setup.grid.volume
-        parts = zip(state.density, before, after, strict=True)
-        density = tuple(n.map(_carried, old, new, ratio) for n, old, new in parts)
-        density = normalised(density, setup, self.executor)
-        start = State(density, solver=state.solver, expected_residual=_RESIDUAL_AFTER_A_MOVE)
-        return Calculation.of(setup, self.layout, self.executor, self.advance), start
-
 
 def convergence_of(setup: Setup) -> Convergence:
     scf = setup.settings.scf
@@ -78,7 +59,3 @@ def convergence_of(setup: Setup) -> Convergence:
         return Convergence(scf.tolerance)
     count = setup.atom_count or setup.particles or (setup.guess.particles if setup.guess else 1)
     return Convergence(scf.tolerance, scf.energy_tolerance * count)
-
-
-def _carried(density: Array, before: Array, after: Array, volume_ratio: float) -> Array:
-    return (density - before) * volume_ratio + after

@@ -3,10 +3,26 @@
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.input.settings import Settings
 from stdask.job.calculation import Calculation
 from stdask.parallel.lazy import total
 from stdask.scf.state import Iteration
+from stdask.solvers.interface import family_of
 from stdask.terms.atom_sums import free_atoms
+
+
+def why_no_forces(settings: Settings) -> str | None:
+    """The cause and the remedy, if this input has no forces."""
+    if settings.system.structure is None:
+        return "a model has no atoms to move; give system.structure"
+    if not family_of(settings.method.name).has_orbitals:
+        return (
+            f'the method "{settings.method.name}" has no forces or stress, because its density is '
+            'not the derivative δE/δV of its energy; use the method "kohn-sham"'
+        )
+    if not settings.interaction.is_coulomb:
+        return "forces and stress need the plain Coulomb interaction; leave out interaction.pair"
+    return None
 
 
 def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array, Array | None]:

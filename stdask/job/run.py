@@ -90,14 +90,16 @@ class Run:
     observer: Observer
     journal: Journal | None = None
     stop: Stop = field(default_factory=Stop)
+    start: State | None = None
+    """A better start than a guess or a checkpoint. It serves the next attempt alone."""
     _seconds: dict[str, float] = field(default_factory=dict)
     _furthest: int = 0
 
     def __post_init__(self) -> None:
         check_start(self.setup)
         check_fits(self.setup, self.executor.cores, self.executor.memory)
-        self._layout = self.setup.layout(self.executor.cores, self.executor.memory)
-        self.observer.started(self.setup, self._layout, self.executor)
+        self.layout = self.setup.layout(self.executor.cores, self.executor.memory)
+        self.observer.started(self.setup, self.layout, self.executor)
 
     def despite_losses(self, attempt: Callable[[], T]) -> T:
         losses = 0
@@ -116,7 +118,7 @@ class Run:
     def iterate(self) -> tuple[Calculation, Iteration]:
         """To convergence or the iteration limit."""
         start, scf = time.perf_counter(), self.setup.settings.scf
-        calculation = Calculation.of(self.setup, self._layout, self.executor, self._advanced)
+        calculation = Calculation.of(self.setup, self.layout, self.executor, self._advanced)
         state = self._first_state(calculation)
         self._seconds["setup"] = time.perf_counter() - start
         steps = calculation.iterations(state)
@@ -166,10 +168,13 @@ class Run:
         }
 
     def _first_state(self, calculation: Calculation) -> State:
+        if state := self.start:
+            self.start = None
+            return state
         if not (self.journal and self.journal.checkpoints.latest):
             earlier = self.journal.earlier if self.journal else self.setup.settings.scf.start
             return calculation.first_state(earlier)
-        state = self.journal.checkpoints.load(self.setup.method, self._layout, self.executor)
+        state = self.journal.checkpoints.load(self.setup.method, self.layout, self.executor)
         self.observer.remarked(f"Resuming after iteration {len(state.records)}.")
         return state
 

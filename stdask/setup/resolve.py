@@ -18,21 +18,22 @@ from stdask.structures.load import load_structure
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
+from stdask.system.structure import Structure
 
 
-def resolve(settings: Settings) -> Setup:
+def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
+    """`moved` takes the place of the input's structure."""
     family = family_of(settings.method.name)
     try:
         if settings.system.structure is None:
             return _resolve_model(settings, family)
-        return _resolve_structure(settings, family)
+        return _resolve_structure(settings, family, moved or load_structure(settings.system))
     except InputError as error:
         raise settings.fault(str(error)) from None
 
 
-def _resolve_structure(settings: Settings, family: Family) -> Setup:
+def _resolve_structure(settings: Settings, family: Family, structure: Structure) -> Setup:
     system = settings.system
-    structure = load_structure(system)
     ions = choose_ions(structure, system, family.has_orbitals)
     wanted = settings.interaction
     if family.has_orbitals and wanted.xc is None and wanted.is_coulomb:

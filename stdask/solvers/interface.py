@@ -114,6 +114,11 @@ class Method(ABC):
     has_forces = False
 
     @property
+    def force_error(self) -> float:
+        """What its fragments typically add to a force, in hartree per bohr."""
+        return 0.0
+
+    @property
     def density_jumps(self) -> bool:
         """Whether the density can jump as the potential changes, which misleads the mixer."""
         return False

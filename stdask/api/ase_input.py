@@ -1,0 +1,78 @@
+"""From a calculator's tables and ASE's atoms to a set-up."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import compare_atoms
+from ase.units import Bohr
+
+from stdask.errors import InputError, StdaskWarning
+from stdask.input.input_file import load_settings
+from stdask.input.settings import Settings
+from stdask.job.warm_start import FARTHEST_STEP
+from stdask.setup.moving import MovingSetup
+from stdask.structures.checks import check_atoms, check_cell
+
+_NOT_FOR_A_CALCULATOR = {
+    "structure": "attach the calculator to the atoms instead",
+    "frame": "choose the frame with ase.io.read",
+    "repeat": "use atoms.repeat",
+}
+
+
+def checked_tables(tables: Mapping[str, Any]) -> Settings:
+    """The settings, with a stand-in for the atoms."""
+    if "relax" in tables:
+        raise InputError("relax: is not for a calculator; use an optimiser of ASE")
+    system = tables.get("system", {})
+    if isinstance(system, Mapping):
+        for key in system:
+            if remedy := _NOT_FOR_A_CALCULATOR.get(str(key).strip().lower()):
+                raise InputError(f"system.{key}: is not for a calculator; {remedy}")
+        system = {**system, "structure": Atoms()}
+    return load_settings({**tables, "system": system})
+
+
+def settings_for(settings: Settings, atoms: Atoms) -> Settings:
+    """As is usual in ASE, initial moments switch spin on, unless the input says otherwise."""
+    system = settings.system
+    keys: dict[str, object] = {"structure": atoms.copy()}
+    if "spin" not in system.model_fields_set and atoms.get_initial_magnetic_moments().any():
+        keys["spin"] = True
+    if "charge" not in system.model_fields_set and abs(atoms.get_initial_charges().sum()) > 0.01:
+        warnings.warn(
+            "the atoms' initial charges are not used; set system.charge for a charged system",
+            StdaskWarning,
+            stacklevel=2,
+        )
+    return settings.model_copy(update={"system": system.model_copy(update=keys)})
+
+
+def followed(setup: MovingSetup, before: Atoms, after: Atoms) -> MovingSetup | None:
+    """The set-up after ASE's atoms have moved, or None if they are another system.
+
+    Its own positions may differ from ASE's by cell vectors, and do not jump when those are wrapped.
+    """
+    structure, changes = setup.structure, set(compare_atoms(before, after))
+    if changes - ({"positions", "cell"} if structure.periodic else {"positions"}):
+        return None
+    check_atoms(after)
+    cell = after.cell.array / Bohr
+    if structure.periodic:
+        check_cell(after.cell.array)
+        fractions = after.get_scaled_positions(wrap=False)
+        crossings = np.rint(fractions - structure.positions @ np.linalg.inv(structure.cell))
+        return setup.moved(after.positions / Bohr - crossings @ cell, cell)
+    wrapping = after.pbc & cell.any(axis=1)
+    if not wrapping.any():
+        return setup.moved(after.positions / Bohr, cell)
+    steps = after.positions / Bohr - structure.positions
+    crossings = np.rint(steps @ np.linalg.pinv(cell[wrapping]))
+    steps -= crossings @ cell[wrapping]
+    # After a long step the nearest image may be the wrong one, so molecules are joined anew.
+    if np.linalg.norm(steps, axis=1).max() > FARTHEST_STEP:
+        return None
+    return setup.moved(structure.positions + steps, cell)

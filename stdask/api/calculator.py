@@ -1,0 +1,225 @@
+"""`stdask.Calculator`: stdask as a calculator of ASE."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from ase import Atoms
+from ase.calculators import calculator as ase
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
+
+from stdask.api.ase_input import checked_tables, followed, settings_for
+from stdask.api.run import executor_for
+from stdask.errors import StdaskWarning
+from stdask.job.advice import advice
+from stdask.job.calculation import Calculation
+from stdask.job.forces import forces_and_stress, why_no_forces
+from stdask.job.run import Observer, Run
+from stdask.job.warm_start import WarmStart
+from stdask.parallel.executor import Executor
+from stdask.scf.state import Iteration
+from stdask.setup.moving import MovingSetup
+from stdask.setup.resolve import resolve
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_SCALARS, _DERIVATIVES = ["energy", "free_energy", "magmom"], ["forces", "stress"]
+
+
+@dataclass(eq=False)
+class _Memory:
+    """What is kept from one call to the next."""
+
+    atoms: Atoms
+    setup: MovingSetup
+    warm: WarmStart
+    solved: tuple[Calculation, Iteration] | None = None
+
+
+class Calculator(ase.Calculator):
+    """Energies, forces and stress for ASE, in eV and Å.
+
+    The grid, the density and the orbitals are kept between calls, and follow the atoms. `energy`
+    is extrapolated to zero smearing; forces and stress are the derivatives of `free_energy`.
+
+    Args:
+        client: The Dask cluster to work on. Without it the work is done in this process.
+        atoms: Atoms to attach the calculator to.
+        tables: `system`, `method`, `interaction`, `grid` and `scf`, as in an input file, where a
+            bare number is in Hartree atomic units. The atoms take the place of `structure`.
+    """
+
+    implemented_properties = _SCALARS + _DERIVATIVES
+
+    def __init__(
+        self,
+        *,
+        client: "Client | None" = None,
+        atoms: Atoms | None = None,
+        **tables: Mapping[str, Any] | None,
+    ) -> None:
+        self._client, self._settings = client, checked_tables({})
+        self._executor: Executor | None = None
+        self._memory: _Memory | None = None
+        super().__init__(atoms=atoms)
+        self.set(client=client, **tables)
+
+    def set(self, **tables: Any) -> dict[str, Any]:
+        """Replace whole tables, or the client, and return the tables that have changed.
+
+        A `method` without a `name` only amends the earlier one, lest it select the default method.
+        """
+        client = tables.pop("client", self._client)
+        given: dict[str, Any] = {
+            name.lower(): {} if table is None else table for name, table in tables.items()
+        }
+        method = given.get("method")
+        if isinstance(method, Mapping) and "name" not in map(str.lower, map(str, method)):
+            given["method"] = {**self.parameters.get("method", {}), **method}
+        settings, before = checked_tables({**self.parameters, **given}), self._settings
+        if client is not self._client or self._executor is None:
+            self._executor, self._client, self._memory = executor_for(client), client, None
+        self._settings = settings
+        self.parameters.update({name: _copied(table) for name, table in given.items()})
+        self.implemented_properties = _SCALARS + ([] if why_no_forces(settings) else _DERIVATIVES)
+        changed = {
+            name: table
+            for name, table in given.items()
+            if _keys(getattr(settings, name)) != _keys(getattr(before, name))
+        }
+        if changed:
+            self.reset()
+        return changed
+
+    def reset(self) -> None:
+        """Forget the results, the grid, the density and the orbitals."""
+        super().reset()
+        self._memory = None
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
+        if name in _DERIVATIVES and (reason := why_no_forces(self._settings)):
+            raise ase.PropertyNotImplementedError(reason)
+        return super().get_property(name, atoms, allow_calculation)
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] | None = None,
+        system_changes: Sequence[str] = tuple(ase.all_changes),
+    ) -> None:
+        """Changes are found here, as ASE reports all of them once it has dropped its copy."""
+        atoms = self.atoms if atoms is None else atoms
+        if atoms is None:
+            raise ase.CalculatorSetupError("there are no atoms; attach the calculator to some")
+        wanted = set(properties or ()) & set(_DERIVATIVES)
+        if wanted and (reason := why_no_forces(self._settings)):
+            raise ase.PropertyNotImplementedError(reason)
+        memory = self._follow(atoms)
+        if "stress" in wanted and not memory.setup.structure.periodic:
+            raise ase.PropertyNotImplementedError(
+                "an open box has no stress; for a crystal, give the atoms a cell and pbc=True"
+            )
+        self._executor = self._executor or executor_for(self._client)
+        run = Run(memory.setup.current, self._executor, Observer())
+        run.despite_losses(lambda: self._attempt(run, memory, bool(wanted)))
+
+    def get_fermi_level(self) -> float:
+        """The chemical potential of the last calculation."""
+        if not (self._memory and self._memory.solved):
+            raise ase.PropertyNotPresent("fermi_level: nothing has been calculated yet")
+        return self._memory.solved[1].record.mu * Hartree
+
+    def get_number_of_iterations(self) -> int:
+        """Of the last self-consistent loop."""
+        solved = self._memory and self._memory.solved
+        return len(solved[1].state.records) if solved else 0
+
+    def get_spin_polarized(self) -> bool:
+        return (self._memory.setup.current.settings if self._memory else self._settings).system.spin
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """The keys that were given, in atomic units, as ASE's trajectories store them."""
+        values = self._settings.as_json()
+        return {
+            name: {key: values[name][key] for key in _keys(getattr(self._settings, name))}
+            for name in self.parameters
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers and their fields cannot be pickled."""
+        return vars(self) | {"_client": None, "_executor": None, "_memory": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy has the same client and results, but no density."""
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo), _client=self._client)
+        return twin
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)
+
+    def _get_name(self) -> str:
+        return "stdask"
+
+    def _follow(self, atoms: Atoms) -> _Memory:
+        memory = self._memory
+        if not memory or ase.compare_atoms(memory.atoms, atoms):
+            self.atoms, self.results = None, {}
+            if memory and (moved := followed(memory.setup, memory.atoms, atoms)):
+                memory = _Memory(atoms.copy(), moved, memory.warm)
+            else:
+                setup = resolve(settings_for(self._settings, atoms))
+                memory = _Memory(atoms.copy(), MovingSetup.of(setup), WarmStart())
+            self._memory = memory
+            for doubt in memory.setup.doubts():
+                warnings.warn(doubt, StdaskWarning, stacklevel=2)
+        self.atoms = atoms.copy()
+        return memory
+
+    def _attempt(self, run: Run, memory: _Memory, with_derivatives: bool) -> None:
+        """Fields return to `memory` only at the end, so that none outlives a lost worker."""
+        warm, solved = memory.warm, memory.solved
+        memory.warm, memory.solved = WarmStart(), None
+        if not solved:
+            run.start = warm.state(run.setup, run.layout, run.executor)
+            warm = WarmStart(warm.earlier)  # The old orbitals need not outlive the first pass.
+            solved = run.iterate()
+            if not solved[1].record.converged:
+                residuals = [record.residual for record in solved[1].state.records]
+                remedy = advice({"settings": run.setup.settings.as_json()}, residuals)
+                raise ase.SCFError(remedy.replace("continue with --resume, or ", ""))
+            run.warn_of_doubts(solved[1])
+            warm = warm.after(run.setup, solved[1].state, run.executor)
+        record = solved[1].record
+        # With Gaussian and Fermi–Dirac smearing, E(0) = F + TS/2 to second order.
+        extrapolated = record.energy - record.diagnostics.get("entropy_term", 0.0) / 2
+        self.results.update(
+            energy=extrapolated * Hartree,
+            free_energy=record.energy * Hartree,
+            magmom=record.diagnostics.get("magnetization", 0.0),
+        )
+        if with_derivatives:
+            forces, stress = forces_and_stress(*solved)
+            self.results["forces"] = forces * (Hartree / Bohr)
+            if stress is not None:
+                self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
+        memory.warm, memory.solved = warm, solved
+
+
+def _keys(table: Any) -> dict[str, Any]:
+    """Those that were given, with their checked values."""
+    return {key: getattr(table, key) for key in sorted(table.model_fields_set - {"structure"})}
+
+
+def _copied(table: Any) -> Any:
+    """So that later edits of the caller's dict change nothing. Functions are not copied."""
+    if isinstance(table, Mapping):
+        return {key: _copied(value) for key, value in table.items()}
+    return copy.copy(table) if isinstance(table, list | np.ndarray) else table

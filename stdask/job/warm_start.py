@@ -1,0 +1,131 @@
+"""A start for the loop after the atoms have moved, from the solutions at their last positions.
+
+The free atoms' densities move with them. What bonding adds to those is extrapolated, with the
+weights that best give the new positions from the old: Alfè, Comput. Phys. Commun. 118, 31 (1999).
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.job.start import normalised
+from stdask.parallel.executor import Executor
+from stdask.parallel.field import Components
+from stdask.parallel.layout import Layout
+from stdask.parallel.spectral import resample
+from stdask.pseudopotentials.atom_model import guess_density, guess_radius
+from stdask.pseudopotentials.radial import smooth_step
+from stdask.pseudopotentials.species import Species
+from stdask.scf.state import State
+from stdask.setup.moving import MESH_STRAIN, strain
+from stdask.setup.setup import Setup
+from stdask.solvers.interface import SolverState
+from stdask.system.grid import Grid
+from stdask.terms.atom_sums import free_atoms
+
+FARTHEST_STEP = 2.0
+"""In bohr. After a longer one, the old bonds and moments would mislead the loop."""
+_DEPTH = 6
+# Over the step's length: the misfit of the positions that is worth a weight of one.
+_RIDGE = 1e-3
+# What is left to converge after a step of dynamics or of a relaxation.
+_EXPECTED_RESIDUAL = 3e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Bonding:
+    """A converged density less that of the free atoms, times the cell's volume."""
+
+    grid: Grid
+    fractions: Array
+    """The atoms' fractional coordinates."""
+    charge: Components
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """The last few solutions for the same atoms, oldest first, and the solver's last state."""
+
+    earlier: tuple[Bonding, ...] = ()
+    solver: SolverState | None = None
+
+    def after(self, setup: Setup, state: State, executor: Executor) -> "WarmStart":
+        """With one more converged state."""
+        pairs = zip(state.density, _free_atoms(setup, state.density[0].layout), strict=True)
+        charge = tuple(n.map(_bonding, atoms, setup.grid.volume) for n, atoms in pairs)
+        executor.run(keep=charge)
+        alike = self.earlier if self._is_near(setup) and self._has_shape(setup) else ()
+        latest = Bonding(setup.grid, _fractions(setup), charge)
+        return WarmStart((*alike, latest)[-_DEPTH:], state.solver)
+
+    def state(self, setup: Setup, layout: Layout, executor: Executor) -> State | None:
+        """None if the atoms are too far from their last positions."""
+        if not self._is_near(setup):
+            return None
+        weights, density = self._weights(setup) / setup.grid.volume, []
+        columns = zip(*(one.charge for one in self.earlier), strict=True)
+        for atoms, (first, *others) in zip(_free_atoms(setup, layout), columns, strict=True):
+            bonding = first.map(_combination, others, weights)
+            if not self._has_shape(setup):
+                bonding = resample(bonding, layout.shape)
+            density.append(atoms.map(np.add, bonding))
+        return State(
+            normalised(tuple(density), setup, executor),
+            solver=self.solver if self._has_shape(setup) else None,
+            expected_residual=_EXPECTED_RESIDUAL,
+        )
+
+    def _has_shape(self, setup: Setup) -> bool:
+        return self.earlier[-1].grid.shape == setup.grid.shape
+
+    def _is_near(self, setup: Setup) -> bool:
+        if not self.earlier or strain(self.earlier[-1].grid.cell, setup.grid.cell) > MESH_STRAIN:
+            return False
+        steps = (_fractions(setup) - self.earlier[-1].fractions) @ setup.grid.cell
+        return np.linalg.norm(steps, axis=1).max() <= FARTHEST_STEP
+
+    def _weights(self, setup: Setup) -> Array:
+        """They sum to one."""
+        cell = setup.grid.cell
+        # A strain moves each atom against its neighbours, which lie about this far away.
+        lever = np.sqrt(setup.atom_count) * np.cbrt(setup.grid.volume / setup.atom_count)
+        geometries = [(one.fractions, one.grid.cell) for one in self.earlier]
+        *older, last, new = (
+            np.append(fractions @ cell, lever * np.linalg.solve(cell, own))
+            for fractions, own in [*geometries, (_fractions(setup), cell)]
+        )
+        steps, step = np.reshape(older, (-1, len(last))) - last, new - last
+        ridge = (_RIDGE**2 * (step @ step) + 1e-14) * np.eye(len(steps))
+        weights = np.linalg.solve(steps @ steps.T + ridge, steps @ step)
+        return np.append(weights, 1 - weights.sum())
+
+
+def _free_atoms(setup: Setup, layout: Layout) -> Components:
+    assert setup.ions
+    functions = [partial(_faded_atom, species) for species in setup.ions.species]
+    atoms = replace(free_atoms(setup.ions, setup.grid, layout), functions=functions)
+    spin = [] if setup.moments is None else [atoms.field(setup.moments / setup.ions.valences)]
+    return atoms.field(), *spin
+
+
+def _faded_atom(species: Species, distance: Array) -> Array:
+    """The step at which a guess ends would be the largest error of the extrapolation."""
+    return guess_density(species, distance) * smooth_step(3 * distance / guess_radius(species) - 2)
+
+
+def _fractions(setup: Setup) -> Array:
+    assert setup.ions
+    return (setup.ions.positions - setup.grid.origin) @ np.linalg.inv(setup.grid.cell)
+
+
+def _bonding(density: Array, free_atoms: Array, volume: float) -> Array:
+    return ((density - free_atoms) * volume).astype(np.float32)
+
+
+def _combination(first: Array, others: list[Array], weights: Array) -> Array:
+    result = weights[0] * first.astype(float)
+    for weight, other in zip(weights[1:], others, strict=True):
+        result += weight * other
+    return result

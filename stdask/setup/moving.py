@@ -1,0 +1,111 @@
+"""The set-up of atoms that move, and when it has to be made anew."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from stdask.arrays import Array
+from stdask.errors import StdaskWarning
+from stdask.setup.resolve import resolve
+from stdask.setup.setup import Setup
+from stdask.structures.boxes import LEAST_CLEARANCE, open_box
+from stdask.structures.checks import atom_name, check_atoms, check_cell, check_overlaps
+from stdask.system.structure import Structure
+
+# The strains up to which a grid serves, and a mesh of k-points. Another mesh would put a step into
+# an equation of state that is far larger than that of another grid.
+GRID_STRAIN, MESH_STRAIN = 0.02, 0.12
+# Shares of the clearance that an open box should have: below the first an atom is reported, and
+# below the second it needs another box.
+_NEAR_EDGE, _AT_EDGE = 0.85, 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class MovingSetup:
+    """The grid, the open box and the fragments stay while they can, for a smooth energy."""
+
+    current: Setup
+    anchor: Setup
+    """That for which the grid was made."""
+    first: Setup
+    """That for which the k-points were chosen."""
+
+    @classmethod
+    def of(cls, setup: Setup) -> "MovingSetup":
+        return cls(setup, setup, setup)
+
+    @property
+    def structure(self) -> Structure:
+        assert self.current.structure
+        return self.current.structure
+
+    def moved(self, positions: Array, cell: Array) -> "MovingSetup":
+        """In bohr. An open system ignores `cell`."""
+        numbers, periodic = self.structure.numbers, self.structure.periodic
+        check_atoms(Atoms(numbers, positions * Bohr, cell=cell * Bohr))
+        if periodic:
+            check_cell(cell * Bohr)
+        check_overlaps(numbers, positions * Bohr, cell * Bohr if periodic else None)
+        moved = replace(self, current=self.current.moved(positions, cell if periodic else None))
+        if not periodic:
+            return moved._in_new_box() if moved._clearances().min() < _AT_EDGE else moved
+        if strain(self.first.grid.cell, cell) > MESH_STRAIN:
+            return moved.renewed()
+        if strain(self.anchor.grid.cell, cell) > GRID_STRAIN:
+            setup = moved._resolved(moved.structure, _same_mesh(self.first))
+            return MovingSetup(setup, setup, self.first)
+        return moved
+
+    def renewed(self) -> "MovingSetup":
+        """With every default chosen again, as by a run on the present atoms."""
+        return MovingSetup.of(self._resolved(self.structure, {}))
+
+    def doubts(self) -> list[str]:
+        if self.structure.periodic or (clearances := self._clearances()).min() >= _NEAR_EDGE:
+            return []
+        name = atom_name(self.structure.numbers, int(clearances.argmin()))
+        return [f"{name} has moved near the edge of the open box; give it more vacuum"]
+
+    def _resolved(self, structure: Structure, method_keys: dict[str, object]) -> Setup:
+        settings = self.first.settings
+        method = settings.method.model_copy(update=method_keys)
+        return resolve(settings.model_copy(update={"method": method}), structure)
+
+    def _in_new_box(self) -> "MovingSetup":
+        structure, vacuum = self.structure, self.first.settings.system.vacuum
+        name = atom_name(structure.numbers, int(self._clearances().argmin()))
+        warnings.warn(
+            f"{name} has reached the edge of the open box; a new box is made, which puts a small "
+            "step into the energy",
+            StdaskWarning,
+            stacklevel=2,
+        )
+        cell, origin, _ = open_box(structure.positions, np.zeros((3, 3)), vacuum)
+        note = "the box was made anew after an atom had reached its edge"
+        boxed = replace(structure, cell=cell, origin=origin, note=note)
+        return MovingSetup.of(self._resolved(boxed, {}))
+
+    def _clearances(self) -> Array:
+        """Each atom's distance from the open box's faces, over what it should be."""
+        wanted = min(LEAST_CLEARANCE, self.first.settings.system.vacuum or LEAST_CLEARANCE)
+        box = self.structure
+        lengths = np.linalg.norm(box.cell, axis=1)
+        depths = (box.positions - box.origin) @ box.cell.T / lengths
+        return np.minimum(depths, lengths - depths).min(axis=1) / wanted
+
+
+def _same_mesh(setup: Setup) -> dict[str, object]:
+    """The keys of [method] that keep a whole cell's k-points. Those of a cut one matter little."""
+    resolved = setup.method.resolved()
+    if "kpoints" not in resolved or resolved["halo"] != "inf":
+        return {}
+    return {"kpoints": tuple(resolved["kpoints"]), "fragment": (math.inf,)}
+
+
+def strain(before: Array, after: Array) -> float:
+    """The largest relative change of a length between two cells. A rotation has none."""
+    return float(np.abs(np.linalg.svd(np.linalg.solve(before, after), compute_uv=False) - 1).max())
