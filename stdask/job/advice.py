@@ -10,8 +10,11 @@ def advice(facts: Mapping[str, Any], residuals: Sequence[float]) -> str:
     """Why a run stopped, and what to try. `facts` are the result's attributes."""
     recent, earlier = residuals[-_RECENT:], residuals[:-_RECENT]
     smearing = facts["settings"]["method"]["smearing"]
+    xc = facts["settings"]["interaction"]["xc"]
     if not earlier or min(recent) < min(earlier) / 2:
         remedy = "continue with --resume, or raise scf.max_iterations"
+    elif facts["method"] == "tf" and (xc == "pbe" or "gga_" in xc):
+        remedy = "Thomas–Fermi is unstable with a gradient functional; use an LDA, or st3p"
     else:
         remedy = (
             f"it has stalled: try method.smearing = {max(2 * smearing, 0.03):.2g}, "

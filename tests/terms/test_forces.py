@@ -1,18 +1,26 @@
 """Each term's forces and stress beside finite differences of its own energy."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
-from cases import disorder
+from ase import Atoms
+from cases import disorder, grid_points
 
+from stdask.input.input_file import load_settings
+from stdask.job.calculation import Calculation
+from stdask.job.forces import forces_and_stress
+from stdask.job.start import first_state
 from stdask.parallel.executor import Threads
-from stdask.parallel.field import Field
+from stdask.parallel.field import Field, integral
 from stdask.parallel.layout import Layout
-from stdask.parallel.lazy import total
+from stdask.parallel.lazy import Lazy, total
 from stdask.pseudopotentials.builtin import builtin_species, gaussian_nucleus
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import RadialFunction
+from stdask.setup.resolve import resolve
+from stdask.solvers.interface import Solver
 from stdask.system.grid import Grid
 from stdask.system.pairs import Contact, Coulomb
 from stdask.terms.ewald import Ewald
@@ -68,6 +76,17 @@ def energy_of(name, species, grid, positions, spins):
     return Threads(1).run(energy)[0]
 
 
+def test_the_functional_sees_the_cores_of_the_ions_that_have_one(species):
+    distances = np.linalg.norm(
+        grid_points(OPEN.cell, SHAPE)[..., None, :] + OPEN.origin - POSITIONS[[0, 2]], axis=-1
+    )
+    cores = Field.from_array(species[0].core_density(distances).sum(axis=-1), LAYOUT)
+    n, m = density_on(OPEN, 2)
+    expected, _ = Semilocal(OPEN, functional_named("pbe"))((n.map(np.add, cores), m))
+    energy = energy_of("pbe", species, OPEN, POSITIONS, 2)
+    assert energy == pytest.approx(Threads(1).run(expected)[0], abs=1e-7)
+
+
 def slope(f, step):
     """Of fourth order, so that the step can span many entries of the ions' tables."""
     return (8 * (f(step) - f(-step)) - f(2 * step) + f(-2 * step)) / (12 * step)
@@ -111,3 +130,49 @@ def test_the_stress_is_the_slope_of_the_energy(name, spins, species):
         return energy_of(name, species, grid, POSITIONS @ matrix, spins) / OBLIQUE.volume
 
     assert np.vdot(stress, strain) == pytest.approx(slope(strained, 0.01), abs=2e-7)
+
+
+class ThomasFermi(Solver):
+    """The one method of the paper whose density is variational, so that it has forces."""
+
+    def __init__(self, solver):
+        self.solver = solver
+
+    def solve(self, potential, *rest):
+        solution, grid = self.solver.solve(potential, *rest), self.solver.grid
+        [product] = Threads(1).run(integral(potential, solution.density, grid.point_volume))
+        self.pressure = 2 / 3 * (solution.energy - product) / grid.volume
+        return solution
+
+    def forces(self, state):
+        return [], Lazy.holding(-self.pressure * np.eye(3))
+
+
+def solved(setup, iterations):
+    calculation = Calculation.of(setup, Layout.whole(SHAPE), Threads(1))
+    problem = replace(calculation.problem, solver=ThomasFermi(calculation.problem.solver))
+    calculation = replace(calculation, problem=problem)
+    start = first_state(setup, None, calculation.layout, calculation.executor)
+    *_, last = islice(calculation.iterations(start), iterations)
+    return calculation, last
+
+
+@pytest.mark.parametrize(("iterations", "strained"), [(30, 0.2), (1, 0.0)])
+def test_a_calculation_s_forces_and_stress_are_the_slope_of_its_energy(iterations, strained):
+    """The first input is the free atoms' density, for which the residual's correction is exact."""
+    atoms = Atoms("Al2", [[0, 0, 0], [1.7, 1.2, 1.0]], cell=0.55 * OBLIQUE.cell, pbc=True)
+    tables = {"grid": {"shape": SHAPE}, "method": {"name": "tf"}, "interaction": {"xc": "none"}}
+    setup = resolve(load_settings({"system": {"structure": atoms}, **tables}))
+    rng = np.random.default_rng(0)
+    direction, strain = np.outer([1, -1], rng.normal(size=3)), strained * rng.normal(size=(3, 3))
+
+    def energy(x):
+        matrix, positions = np.eye(3) + x * strain, setup.ions.positions + x * direction
+        moved = setup.moved(positions @ matrix, setup.grid.cell @ matrix)
+        return solved(moved, iterations)[1].record.energy
+
+    forces, stress = forces_and_stress(*solved(setup, iterations))
+    work = np.vdot(stress, strain) * setup.grid.volume - np.vdot(forces, direction)
+    assert abs(work) > 0.01
+    assert work == pytest.approx(slope(energy, 0.02), abs=5e-5)
+    assert np.abs(forces.sum(axis=0)).max() < 1e-14

@@ -13,12 +13,16 @@ from stdask.terms.xc.uniform_gas import (
     PW_UNPOLARISED,
     PZ_UNPOLARISED,
     RS,
+    dilute_perdew_zunger,
     fused_loop,
     perdew_wang,
     perdew_wang_with_spin,
     perdew_zunger,
     perdew_zunger_with_spin,
+    pointwise,
 )
+
+_BATCH = 256
 
 
 class Correlation(IntEnum):
@@ -50,15 +54,31 @@ class Lda:
 def _spinless(roots: Array, correlation: int) -> float:
     """Overwrite n^(1/3) with the potential, and return the summed energy."""
     total = 0.0
-    for index in range(len(roots)):
-        root, energy, slope = roots[index], 0.0, 0.0
-        if correlation == Correlation.PERDEW_ZUNGER:
-            energy, slope = perdew_zunger(RS / root, PZ_UNPOLARISED)
-        elif correlation == Correlation.PERDEW_WANG:
-            energy, slope = perdew_wang(RS / root, PW_PRINTED[0], PW_UNPOLARISED)
-        total += root**3 * (EXCHANGE * root + energy)
-        roots[index] = 4 / 3 * EXCHANGE * root + energy - slope / 3
+    for start in range(0, len(roots), _BATCH):
+        batch, dense = roots[start : start + _BATCH], 0
+        for index in range(len(batch)):
+            dense += batch[index] > RS
+        if correlation == Correlation.PERDEW_ZUNGER and not dense:
+            # Most points take this loop, which has no logarithm and so is vectorised.
+            for index in range(len(batch)):
+                energy, slope = dilute_perdew_zunger(RS / batch[index], PZ_UNPOLARISED)
+                total += _with_exchange(batch, index, energy, slope)
+            continue
+        for index in range(len(batch)):
+            energy, slope = 0.0, 0.0
+            if correlation == Correlation.PERDEW_ZUNGER:
+                energy, slope = perdew_zunger(RS / batch[index], PZ_UNPOLARISED)
+            elif correlation == Correlation.PERDEW_WANG:
+                energy, slope = perdew_wang(RS / batch[index], PW_PRINTED[0], PW_UNPOLARISED)
+            total += _with_exchange(batch, index, energy, slope)
     return total
+
+
+@pointwise
+def _with_exchange(roots: Array, index: int, energy: float, slope: float) -> float:
+    root = roots[index]
+    roots[index] = 4 / 3 * EXCHANGE * root + energy - slope / 3
+    return root**3 * (EXCHANGE * root + energy)
 
 
 @fused_loop

@@ -30,20 +30,22 @@ PW_PRECISE = (0.0310907, 0.01554535, 0.0168869, 4 / (9 * (CBRT2 - 1)))
 
 
 @pointwise
+def dilute_perdew_zunger(rs: float, fit: Fit) -> tuple[float, float]:
+    gamma, first, second = fit[0], fit[1] * math.sqrt(rs), fit[2] * rs
+    inverse = 1 / (1 + first + second)
+    return gamma * inverse, -gamma * inverse**2 * (first / 2 + second)
+
+
+@pointwise
 def perdew_zunger(rs: float, fit: Fit) -> tuple[float, float]:
     """Phys. Rev. B 23, 5048 (1981).
 
     ε_c = γ/(1 + β₁√r_s + β₂r_s) for r_s ≥ 1, and A ln r_s + B + C r_s ln r_s + D r_s below.
     """
-    gamma, beta1, beta2, a, b, c, d = fit
     if rs >= 1:
-        first, second = beta1 * math.sqrt(rs), beta2 * rs
-        inverse = 1 / (1 + first + second)
-        energy, slope = gamma * inverse, -gamma * inverse**2 * (first / 2 + second)
-    else:
-        log = math.log(rs)
-        energy, slope = a * log + b + (c * log + d) * rs, a + (c * log + c + d) * rs
-    return energy, slope
+        return dilute_perdew_zunger(rs, fit)
+    log, (a, b, c, d) = math.log(rs), fit[3:]
+    return a * log + b + (c * log + d) * rs, a + (c * log + c + d) * rs
 
 
 @pointwise
