@@ -18,7 +18,7 @@ from stdask.structures.checks import check_atoms, check_cell
 
 _NOT_FOR_A_CALCULATOR = {
     "structure": "attach the calculator to the atoms instead",
-    "frame": "choose the frame with ase.io.read",
+    **dict.fromkeys(("format", "elements", "frame"), "read the file with ase.io.read"),
     "repeat": "use atoms.repeat",
 }
 
