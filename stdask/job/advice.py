@@ -10,11 +10,12 @@ def advice(facts: Mapping[str, Any], residuals: Sequence[float]) -> str:
     """Why a run stopped, and what to try. `facts` are the result's attributes."""
     recent, earlier = residuals[-_RECENT:], residuals[:-_RECENT]
     smearing = facts["settings"]["method"]["smearing"]
-    xc = facts["settings"]["interaction"]["xc"]
+    method, xc = facts["method"], facts["settings"]["interaction"]["xc"]
+    gradients, spin = xc == "pbe" or "gga_" in xc, "magnetization" in facts
     if not earlier or min(recent) < min(earlier) / 2:
         remedy = "continue with --resume, or raise scf.max_iterations"
-    elif facts["method"] == "tf" and (xc == "pbe" or "gga_" in xc):
-        remedy = "Thomas–Fermi is unstable with a gradient functional; use an LDA, or st3p"
+    elif gradients and (method == "tf" or (spin and method in ("st7", "st7-finite"))):
+        remedy = f"{method} does not settle with a gradient functional here; use an LDA, or st5"
     else:
         remedy = (
             f"it has stalled: try method.smearing = {max(2 * smearing, 0.03):.2g}, "

@@ -8,6 +8,7 @@ from cases import PAPER_METHODS, distance
 import stdask
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
+from stdask.job.advice import advice
 from stdask.job.assemble import rough_density
 from stdask.parallel.executor import Threads
 from stdask.setup.physics import summary
@@ -149,3 +150,11 @@ def test_a_model_s_spin_keys_are_checked():
         run({"cell": [8], "mu": 1, "spin": True, "magnetization": 1})
     with pytest.raises(InputError, match="a model takes one number"):
         run(RING | {"spin": True, "magnetic_moments": [1, 2]})
+
+
+def test_a_stall_with_a_gradient_functional_names_its_remedy():
+    settings = {"method": {"smearing": 0.0}, "interaction": {"xc": "pbe"}}
+    facts, residuals = {"method": "st7", "settings": settings}, [1e-3] * 20
+    assert "smearing" in advice(facts, residuals)
+    assert "use an LDA" in advice(facts | {"magnetization": 1.0}, residuals)
+    assert "use an LDA" in advice(facts | {"method": "tf"}, residuals)
