@@ -9,9 +9,10 @@ _RECENT = 8
 def advice(facts: Mapping[str, Any], residuals: Sequence[float]) -> str:
     """Why a run stopped, and what to try. `facts` are the result's attributes."""
     recent, earlier = residuals[-_RECENT:], residuals[:-_RECENT]
-    smearing = facts["settings"]["method"]["smearing"]
-    method, xc = facts["method"], facts["settings"]["interaction"]["xc"]
-    gradients, spin = xc == "pbe" or "gga_" in xc, "magnetization" in facts
+    settings = facts["settings"]
+    method, smearing = settings["method"]["name"], settings["method"]["smearing"]
+    xc, spin = settings["interaction"]["xc"] or "", settings["system"].get("spin")
+    gradients = xc == "pbe" or "gga_" in xc
     if not earlier or min(recent) < min(earlier) / 2:
         remedy = "continue with --resume, or raise scf.max_iterations"
     elif gradients and (method == "tf" or (spin and method in ("st7", "st7-finite"))):

@@ -152,9 +152,15 @@ def test_a_model_s_spin_keys_are_checked():
         run(RING | {"spin": True, "magnetic_moments": [1, 2]})
 
 
-def test_a_stall_with_a_gradient_functional_names_its_remedy():
-    settings = {"method": {"smearing": 0.0}, "interaction": {"xc": "pbe"}}
-    facts, residuals = {"method": "st7", "settings": settings}, [1e-3] * 20
-    assert "smearing" in advice(facts, residuals)
-    assert "use an LDA" in advice(facts | {"magnetization": 1.0}, residuals)
-    assert "use an LDA" in advice(facts | {"method": "tf"}, residuals)
+@pytest.mark.parametrize(
+    ("name", "spin", "xc", "remedy"),
+    [
+        ("tf", False, "pbe", "use an LDA"),
+        ("st7", True, "pbe", "use an LDA"),
+        ("st7", False, "pbe", "smearing"),
+        ("tf", True, None, "smearing"),
+    ],
+)
+def test_a_stall_with_a_gradient_functional_names_its_remedy(name, spin, xc, remedy):
+    tables = {"system": RING | {"spin": spin}, "method": {"name": name}, "interaction": {"xc": xc}}
+    assert remedy in advice({"settings": load_settings(tables).as_json()}, [1e-3] * 20)
