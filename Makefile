@@ -1,16 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
 
-.PHONY: run test lint clean
+.PHONY: run test test-lowest lint clean
 
 run: $(VENV)/has-stdask
 	$(BIN)/stdask run workflows/examples/nanoparticle.toml -o results/nanoparticle.zarr --overwrite
 	$(BIN)/stdask plot results/nanoparticle.zarr
 
-# The tests run side by side, so none of them may have BLAS take every core.
+# The tests start hundreds of processes, which should not each compile the package.
+# They run side by side, so none of them may have BLAS take every core.
 test: $(VENV)/has-test
+	$(BIN)/python -m compileall -q stdask
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
+
+# Clusters, on the lowest versions that pyproject.toml allows.
+test-lowest: $(LOWEST)/has-test
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest tests/parallel/test_cancel.py tests/parallel/test_clusters.py \
+		-k "test_cancel or is_silent or forgets"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -26,6 +34,13 @@ $(BIN)/python:
 
 $(VENV)/has-stdask: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(LOWEST)/has-test: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/requirements.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
+		--only-binary=:all: --requirement $(LOWEST)/requirements.txt --editable . hypothesis mpich pytest
 	touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
