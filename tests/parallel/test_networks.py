@@ -141,10 +141,13 @@ def test_a_dead_rank_ends_a_job_on_three_nodes_which_then_resumes(network, slab,
         assert job.wait(30) != 0
         assert all_ended(family)
     hold.release()
+    slab.write_text(SAVED_ONLY_AT_A_SIGNAL)
     launcher, variables = mpi(network, ["node1", "node1", "node3"])
     with network.started([*launcher, *run], variables) as job:
         output, errors = job.communicate(timeout=200)
-    assert (job.returncode, errors) == (0, "")
+    # Open MPI reports a harmless race of its own with the remote shell.
+    complaints = [line for line in errors.splitlines() if "Warning: setpgid" not in line]
+    assert (job.returncode, complaints) == (0, [])
     assert "Resuming after iteration 1" in output
     assert error_of(slab) < 1e-6
 

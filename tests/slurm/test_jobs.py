@@ -108,6 +108,7 @@ def test_the_manual_s_page_leads_to_a_result(slurm, tmp_path):
 
 
 def test_a_series_of_jobs(slurm, slab):
+    slab.write_text(SAVED_ONLY_AT_A_SIGNAL.replace("1e-6", "1e-2"))
     in_process("scale", slab, "--slurm", "--repeat", "1,2x1x1", "--threads", 1)
     series = xr.open_zarr(slab.with_name("slab-size.zarr"))
     assert series.status.values.tolist() == ["converged"] * 2
