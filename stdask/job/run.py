@@ -140,7 +140,7 @@ class Run:
         except Stopped as stopped:
             cause = str(stopped)
         # Outside the handler, whose traceback holds the fields of the abandoned iteration.
-        raise Stopped(f"{cause} {self._save_on_stop(state)}")
+        raise Stopped(f"{cause} {self.save_on_stop(state)}")
 
     def contents(self, calculation: Calculation, last: Iteration) -> Contents:
         """What the result holds, with the forces if the method has them."""
@@ -182,7 +182,8 @@ class Run:
         self.stop.check()  # a signal reaches the main thread alone
         self.observer.advanced(fraction)
 
-    def _save_on_stop(self, state: State) -> str:
+    def save_on_stop(self, state: State) -> str:
+        """Save a checkpoint, and tell the user whether that worked."""
         with self.stop.deferred(), suppress(WorkerLost):
             if self.journal and self.journal.save(state):
                 return f"The state after iteration {len(state.records)} is saved."
@@ -191,8 +192,14 @@ class Run:
 
 def _store(run: Run, journal: Journal) -> None:
     (calculation, last), output = run.iterate(), journal.output
+    # A checkpoint from which one iteration repeats the last.
+    unfinished = replace(last.state, records=last.state.records[:-1])
+    try:
+        result = run.contents(calculation, last)  # forces can take as long as an iteration
+    except Stopped as stopped:
+        raise Stopped(f"{stopped} {run.save_on_stop(unfinished)}") from None
     with run.stop.deferred():
-        result, start = run.contents(calculation, last), time.perf_counter()
+        start = time.perf_counter()
         try:
             with output.publishing(journal.lock) as draft:
                 write_arrays(draft, result, describe_restart(last), run.executor)
@@ -201,8 +208,7 @@ def _store(run: Run, journal: Journal) -> None:
         except WorkerLost:
             raise
         except RunError:
-            # Smaller than the result, so it may still fit; one iteration then repeats the last.
-            journal.save(replace(last.state, records=last.state.records[:-1]))
+            journal.save(unfinished)  # it may fit where the result did not
             raise
         if last.record.converged:
             journal.checkpoints.clear()

@@ -151,6 +151,20 @@ def test_a_signal_abandons_a_long_pass_saves_the_state_and_exits_3(slab, hold, n
     assert error_of(slab) < 1e-6
 
 
+def test_a_signal_between_the_last_iteration_and_the_result_saves_the_state(slab, monkeypatch):
+    def long_analysis(*_):
+        signal.raise_signal(signal.SIGUSR1)
+        pytest.fail("the signal had to wait")
+
+    slab.write_text(SAVED_ONLY_AT_A_SIGNAL)
+    with monkeypatch.context() as patch:
+        patch.setattr("stdask.job.run.doubts", long_analysis)
+        assert "is saved" in in_process("run", slab, status=3).stderr
+    assert "Resuming after iteration" in in_process("run", slab, "--resume").stdout
+    assert result(slab).iterations == uninterrupted().iterations
+    assert error_of(slab) < 1e-6
+
+
 def test_the_iteration_limit_leaves_a_result_and_resumes_in_other_chunks(slab):
     slab.write_text(THIN_SLAB + "max_iterations = 2\n")
     assert "continue with --resume" in in_process("run", slab, status=3).stdout
