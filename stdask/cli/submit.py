@@ -57,7 +57,7 @@ def submit(
     script = batch_script(job, profile)
     setup = resolve(settings)
     check_start(setup)
-    check_fits(setup, profile.workers * profile.threads, profile.worker_memory)
+    check_fits(setup, profile.workers * profile.threads, profile.threads, profile.worker_memory)
     if dry_run:
         print(script, end="")
         return

@@ -59,7 +59,7 @@ _METHOD_OF_KEY = {
     **dict.fromkeys(("cutoff", "kpoints", "fragment"), "kohn-sham"),
 }
 # Discrete levels need smearing to settle, and a metal's k-points to converge.
-_SMEARING_OF_ORBITALS = 0.01
+SMEARING_OF_ORBITALS = 0.01
 _STRUCTURE_KEYS = (
     "format",
     "elements",
@@ -267,7 +267,7 @@ class Settings(Table):
     def _default_smearing(cls, method: MethodSettings, info: ValidationInfo) -> MethodSettings:
         has_atoms = "system" in info.data and info.data["system"].structure is not None
         if method.name == "kohn-sham" and has_atoms and "smearing" not in method.model_fields_set:
-            return method.model_copy(update={"smearing": _SMEARING_OF_ORBITALS})
+            return method.model_copy(update={"smearing": SMEARING_OF_ORBITALS})
         return method
 
     def as_json(self) -> dict[str, Any]:

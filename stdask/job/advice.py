@@ -13,7 +13,12 @@ def advice(facts: Mapping[str, Any], residuals: Sequence[float]) -> str:
     method, smearing = settings["method"]["name"], settings["method"]["smearing"]
     xc, spin = settings["interaction"]["xc"] or "", settings["system"].get("spin")
     gradients = xc == "pbe" or "gga_" in xc
-    if not earlier or min(recent) < min(earlier) / 2:
+    if facts.get("orbital_error", 0) > max(residuals[-1], 3 * settings["scf"]["tolerance"]):
+        remedy = (
+            f"the orbitals still err by {facts['orbital_error']:.1e}: try more method.smearing, "
+            "or a larger scf.tolerance"
+        )
+    elif not earlier or min(recent) < min(earlier) / 2:
         remedy = "continue with --resume, or raise scf.max_iterations"
     elif gradients and (method == "tf" or (spin and method in ("st7", "st7-finite"))):
         remedy = f"{method} does not settle with a gradient functional here; use an LDA, or st5"

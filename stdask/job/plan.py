@@ -74,10 +74,20 @@ def plan(setup: Setup, workers: int | None, threads: int, memory: int | None) ->
     return Plan(layout, work, each.halo_overhead, memory)
 
 
-def check_fits(setup: Setup, cores: int, memory: int | None) -> None:
+def check_fits(setup: Setup, cores: int, threads: int, memory: int | None) -> None:
     """Refuse a run that `memory` bytes cannot hold even if it spills its fields to disk."""
     needs = plan(setup, None, cores, memory)
-    if memory is None or needs.fits:
+    if memory is None:
+        return
+    solver, workers = needs.work.solver, max(1, cores // threads)
+    at_once = min(threads, math.ceil(solver.tasks / workers))
+    if at_once * solver.task_bytes > memory / workers and solver.kept_bytes:
+        raise setup.settings.fault(
+            f"one Kohn–Sham task needs about {in_bytes(solver.task_bytes)}, and a process with "
+            f"{in_bytes(memory / workers)} would run {at_once} at once. Take a smaller "
+            "method.fragment, method.halo or method.cutoff, or more memory for each thread"
+        )
+    if needs.fits:
         return
     raise setup.settings.fault(
         f"a grid of {by(setup.grid.shape)} points does not fit into "

@@ -97,7 +97,7 @@ class Run:
 
     def __post_init__(self) -> None:
         check_start(self.setup)
-        check_fits(self.setup, self.executor.cores, self.executor.memory)
+        check_fits(self.setup, self.executor.cores, self.executor.threads, self.executor.memory)
         self.layout = self.setup.layout(self.executor.cores, self.executor.memory)
         self.observer.started(self.setup, self.layout, self.executor)
 

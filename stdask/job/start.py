@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.job.assemble import rough_density
 from stdask.parallel.executor import Executor
-from stdask.parallel.field import Components
+from stdask.parallel.field import Components, scaled_to
 from stdask.parallel.layout import Layout
-from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import resample
 from stdask.scf.state import State
 from stdask.setup.physics import physics
@@ -46,12 +44,7 @@ def first_state(setup: Setup, earlier: Path | None, layout: Layout, executor: Ex
 def normalised(density: Components, setup: Setup, executor: Executor) -> Components:
     """With the particle number and the magnetization that are given, and kept on the workers."""
     if setup.particles:
-        wanted, present = setup.particles / setup.grid.point_volume, density[0].map(np.sum).total()
-        density = tuple(component.map(_scaled, wanted, present) for component in density)
-    if setup.particles and (magnetization := setup.settings.system.magnetization) is not None:
-        n, m = density
-        missing = Lazy(np.subtract, magnetization / setup.grid.point_volume, m.map(np.sum).total())
-        density = n, m.map(np.add, n.map(_scaled, missing, wanted))
+        density = scaled_to(density, setup.particles / setup.grid.point_volume)
     executor.run(keep=density)
     return density
 
@@ -91,8 +84,3 @@ def _state_after(store: Any, setup: Setup, layout: Layout) -> State:
     solver = setup.method.load_state(store[RESTART].attrs[SOLVER_STATE], same_grid=not changed)
     expected = max(facts["residual"], _RESIDUAL_ON_ANOTHER_GRID if changed else 0.0)
     return State(tuple(density), solver=solver, expected_residual=expected)
-
-
-def _scaled(block: Array, wanted: float, present: float) -> Array:
-    # A grid may miss a very small cloud altogether.
-    return block * (wanted / present) if present > 0 else block

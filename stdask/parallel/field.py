@@ -121,3 +121,14 @@ def integral(first: Sequence[Field], second: Sequence[Field], point_volume: floa
 
 def _integral(block: Array, others: list[Array], second: list[Array], volume: float) -> float:
     return volume * sum(map(dot, [block, *others], second))
+
+
+def scaled_to(fields: Components, wanted: float) -> Components:
+    """All times the factor that gives the first this sum."""
+    present = fields[0].map(np.sum).total()
+    return tuple(one.map(_scaled, wanted, present) for one in fields)
+
+
+def _scaled(block: Array, wanted: float, present: float) -> Array:
+    # A grid may miss a very small cloud altogether.
+    return block * (wanted / present) if present > 0 else block

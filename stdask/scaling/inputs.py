@@ -24,8 +24,8 @@ def repeated(base: Setup, repeat: Repeat) -> Setup:
     tables = _tables(base)
     system, grid = tables["system"], tables.setdefault("grid", {})
     system["repeat"] = np.multiply(system.get("repeat", ONCE), repeat).tolist()
-    if "charge" in system:
-        system["charge"] *= math.prod(repeat)
+    for key in system.keys() & {"charge", "magnetization"}:
+        system[key] *= math.prod(repeat)
     try:
         # A spacing would be rounded anew for each size, to counts that FFTs like.
         grid.pop("spacing", None)
@@ -63,7 +63,10 @@ def _without_nones(value: Any) -> Any:
 
 
 def _assignments(table: dict[str, Any]) -> list[str]:
-    return [f"{key} = {_toml_value(value)}" for key, value in table.items()]
+    return [
+        f"{json.dumps(key, ensure_ascii=False)} = {_toml_value(value)}"
+        for key, value in table.items()
+    ]
 
 
 def _toml_value(value: Any) -> str:

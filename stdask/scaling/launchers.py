@@ -54,7 +54,7 @@ class LocalLauncher:
                 "ask for fewer, or for --mpi or --slurm"
             )
         else:
-            check_fits(setup, point.cores, allowed_memory())
+            check_fits(setup, point.cores, point.threads, allowed_memory())
 
     def measure(self, trials: Mapping[Point, Trial]) -> Iterator[tuple[Point, Measurement]]:
         for number, (point, trial) in enumerate(trials.items()):

@@ -94,7 +94,7 @@ def _core(mesh: Array, density: Array) -> RadialFunction | None:
 
 def _range(mesh: Array, values: Array, negligible: float) -> float:
     """The radius from which on the values have vanished."""
-    last = np.flatnonzero(np.abs(values) > negligible).max(initial=0)
+    last = int(np.flatnonzero(np.abs(values) > negligible).max(initial=0))
     return float(np.clip(mesh[min(last + 1, len(mesh) - 1)], 0.1, meshes.USUAL_RANGE))
 
 

@@ -6,19 +6,15 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.errors import RunError
+from stdask.parallel.executor import Advance
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.box import ROUGH_MESH, Box
-from stdask.solvers.kohn_sham.eigensolver import Eigensolver, orthonormalised
+from stdask.solvers.kohn_sham.eigensolver import Eigensolver
 from stdask.solvers.kohn_sham.plane_waves import KPoint, PlaneWaves
+from stdask.solvers.kohn_sham.start import atomic_start, plane_wave_start, warm_start
 from stdask.solvers.kohn_sham.transform import Transform, resampled
 
-# Below this error, the rounding of single precision shows.
-SINGLE_PRECISION_LIMIT = 1e-6
 _MOST_SWEEPS = 12
-# A cold start first solves at this share of the cutoff, if that leaves so many waves per band.
-_START_SHARE, _WAVES_PER_BAND = 0.36, 8
-_START_TARGET, _START_SWEEPS = 4e-3, 6
-_NOISE = 0.05
 _EMPTY = 1e-9
 
 
@@ -30,6 +26,7 @@ class Request:
     weights: Array
     """For each band, how much its error counts."""
     target: float
+    single_precision: bool
     threads: int = 1
     earlier_cell: Array | None = None
     """That of the orbitals to start from."""
@@ -48,21 +45,29 @@ class Bands:
 
 
 def solve_bands(
-    box: Box, potential: Array, earlier: Array | None, request: Request
+    box: Box,
+    potential: Array,
+    earlier: Array | None,
+    request: Request,
+    advance: Advance | None = None,
 ) -> tuple[Array, Bands]:
     waves = box.waves(request.kpoint)
     if not len(waves):
         raise RunError("the cutoff leaves no plane wave at some k-point; raise method.cutoff")
     dtype, weights = (
-        waves.dtype(request.target >= SINGLE_PRECISION_LIMIT),
+        waves.dtype(request.single_precision),
         request.weights[: len(waves)],
     )
-    if earlier is None:
-        start = _cold_start(box, potential, waves, weights, dtype, request.threads)
-    else:
-        start = _warm_start(earlier, waves, request, len(weights), dtype)
     exact, rough = box.hamiltonians(potential, waves, dtype)
-    solver = Eigensolver(exact, rough, weights, request.target, request.threads)
+    if earlier is not None:
+        start = warm_start(
+            earlier, request.earlier_cell, waves, len(weights), dtype, request.threads
+        )
+    elif box.atoms:
+        start = atomic_start(box, rough, len(weights), dtype, request.threads)
+    else:
+        start = plane_wave_start(box, potential, waves, weights, dtype, request.threads)
+    solver = Eigensolver(exact, rough, weights, request.target, request.threads, advance)
     found = solver.solve(start, _MOST_SWEEPS)
     shares = _core_weights(box, waves, found.orbitals, request.threads)
     complete = len(weights) == len(waves)
@@ -108,45 +113,3 @@ def _core_weights(box: Box, waves: PlaneWaves, orbitals: Array, threads: int) ->
 
         in_blocks(measure, len(orbitals), len(orbitals), threads)
     return np.maximum(shares, 0)
-
-
-def _cold_start(
-    box: Box, potential: Array, waves: PlaneWaves, weights: Array, dtype: np.dtype, threads: int
-) -> Array:
-    coarse = box.waves(waves.kpoint, _START_SHARE)
-    if len(coarse) < _WAVES_PER_BAND * len(weights):
-        return orthonormalised(_trial_rows(waves, 0, len(weights), dtype), threads)
-    start = orthonormalised(_trial_rows(coarse, 0, len(weights), dtype), threads)
-    solver = Eigensolver(
-        *box.hamiltonians(potential, coarse, dtype), weights, _START_TARGET, threads
-    )
-    return waves.adopted(solver.solve(start, _START_SWEEPS).orbitals, coarse)
-
-
-def _warm_start(
-    earlier: Array, waves: PlaneWaves, request: Request, bands: int, dtype: np.dtype
-) -> Array:
-    rows = earlier[:bands]
-    if request.earlier_cell is not None and not np.array_equal(request.earlier_cell, waves.cell):
-        rows = waves.adopted(rows, PlaneWaves.of(request.earlier_cell, waves.kpoint, waves.cutoff))
-    elif len(rows) == bands and rows.dtype == dtype:
-        return rows
-    rows = rows.astype(dtype)
-    # New rows that lay nearly within the old subspace would spoil the Cholesky factor.
-    new = _trial_rows(waves, len(rows), bands, dtype)
-    new -= (new.conj() @ rows.T).conj() @ rows
-    if len(new):
-        new = np.linalg.qr(new.T)[0].T
-    return orthonormalised(np.concatenate([rows, new]), request.threads)
-
-
-def _trial_rows(waves: PlaneWaves, first: int, last: int, dtype: np.dtype) -> Array:
-    """Single plane waves, with seeded noise so that no symmetry is missing from them."""
-    count, real = last - first, np.finfo(dtype).dtype
-    shape = (count, len(waves) * dtype.itemsize // real.itemsize)
-    noise = np.random.default_rng(first).random(shape, real) - real.type(0.5)
-    typical = waves.kinetic[min(last, len(waves) - 1)] + 1e-3 * waves.cutoff
-    rows = noise.view(dtype) / (1 + waves.kinetic / typical).astype(real)
-    rows *= _NOISE / np.linalg.norm(rows, axis=1, keepdims=True)
-    rows[np.arange(count), np.arange(first, last)] += 1
-    return rows

@@ -9,11 +9,13 @@ from itertools import product
 import numpy as np
 
 from stdask.arrays import Array, Shape
+from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.fragments import Fragment, Interval
 from stdask.solvers.kohn_sham.hamiltonian import Hamiltonian
 from stdask.solvers.kohn_sham.plane_waves import PlaneWaves
 from stdask.solvers.kohn_sham.projectors import BoxAtoms, ProjectorSet, ReciprocalProjectors
+from stdask.solvers.kohn_sham.pseudo_atom import starting_orbitals
 from stdask.solvers.kohn_sham.real_space import RealSpaceProjectors, spheres_around
 from stdask.solvers.kohn_sham.transform import Transform, mesh_shape, resampled
 from stdask.system.grid import Grid
@@ -23,6 +25,7 @@ from stdask.system.superposition import Sites
 # less than a halo errs. The third serves the eigensolver's inner steps.
 EXACT_MESH, REDUCED_MESH, ROUGH_MESH = 2.0, 1.5, 1.15
 _PROJECTOR_TOLERANCES = {EXACT_MESH: 2e-5, REDUCED_MESH: 3e-4}
+_SEAM_CONTRAST = 1.2
 # A point of a real-space sphere costs as much as so many real plane waves in a matrix product.
 _SPHERE_POINT_COST = 9
 
@@ -34,6 +37,8 @@ class Basis:
     cutoff: float
     valences: tuple[float, ...] = ()
     reciprocal: tuple[ProjectorSet, ...] = ()
+    atomic: tuple[ProjectorSet, ...] = ()
+    """The free atoms' orbitals."""
     real_space: dict[float, tuple[ProjectorSet, ...]] = field(default_factory=dict)
     """By the mesh's oversampling."""
 
@@ -43,8 +48,16 @@ class Basis:
             mesh: tuple(ProjectorSet.in_real_space(one, cutoff, mesh, tolerance) for one in species)
             for mesh, tolerance in _PROJECTOR_TOLERANCES.items()
         }
-        reciprocal = tuple(ProjectorSet.in_reciprocal_space(one, cutoff) for one in species)
-        return cls(cutoff, tuple(one.valence for one in species), reciprocal, real_space)
+        reciprocal = tuple(
+            ProjectorSet.in_reciprocal_space(one.projectors, cutoff) for one in species
+        )
+        atomic = tuple(
+            ProjectorSet.in_reciprocal_space(
+                starting_orbitals(one) if one.projectors else (), cutoff
+            )
+            for one in species
+        )
+        return cls(cutoff, tuple(one.valence for one in species), reciprocal, atomic, real_space)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +70,17 @@ class Box:
     atoms: BoxAtoms | None = None
     valence: float = 0.0
     """Of all its atoms."""
+    weights: Array | None = None
+    """On the box's points, in place of the core's own."""
 
     @classmethod
     def of(cls, fragment: Fragment, grid: Grid, basis: Basis, sites: Sites) -> "Box":
         """`sites` holds at least the atoms in the window; on a whole axis, each just once."""
-        presence, shares = (
-            np.prod(list(map(weight, fragment.intervals, sites.coordinates.T)), axis=0)
-            for weight in (Interval.presence, Interval.core_weight)
-        )
+        axes = list(zip(fragment.intervals, sites.coordinates.T, strict=True))
+        shares = np.prod([one.core_weight(along) for one, along in axes], axis=0)
+        # The faintest atoms at a seam would cost as much as any. Two images still sum to one.
+        steeper = (0.5 + _SEAM_CONTRAST * (one.presence(along) - 0.5) for one, along in axes)
+        presence = np.prod([np.clip(one, 0, 1) for one in steeper], axis=0)
         has_projectors = np.array([bool(one.projectors) for one in basis.reciprocal])
         kept = (presence > 0) & has_projectors[sites.kinds]
         positions = (sites.coordinates - [one.start for one in fragment.intervals]) @ grid.steps
@@ -99,6 +115,8 @@ class Box:
 
     def core_weights(self, shape: Shape) -> Array:
         """The weight of the core, on a mesh of the box."""
+        if self.weights is not None:
+            return resampled(self.weights, shape)
         weights = np.zeros(self.fragment.shape)
         np.add.at(
             weights, self.fragment.patch_in_box(self.grid), self.fragment.core_weights(self.grid)
@@ -111,7 +129,7 @@ class Box:
         """The exact one and a rough one, for a `folded` potential. They may be the same."""
         real = np.finfo(dtype).dtype
         reciprocal = None
-        if self.atoms and (waves.cutoff < self.basis.cutoff or self._prefers_reciprocal(waves)):
+        if self.atoms and self._prefers_reciprocal(waves):
             reciprocal = ReciprocalProjectors.of(self.atoms, self.basis.reciprocal, waves, dtype)
         in_real_space = bool(self.atoms) and reciprocal is None
 
@@ -141,12 +159,17 @@ class Box:
         return len(waves) * (1 if waves.is_real else 2) < _SPHERE_POINT_COST * points
 
 
-def sites_by_fragment(sites: Sites, grid: Grid, axes: Sequence[Sequence[Interval]]) -> list[Sites]:
-    """For each fragment in C order, the atoms and images in its window."""
-    groups = [sites]
+def boxes_of(
+    axes: Sequence[Sequence[Interval]], grid: Grid, basis: Basis, ions: Ions | None
+) -> list[Box]:
+    """One for each combination of the axes' intervals, in C order."""
+    fragments = map(Fragment, product(*axes))
+    if not ions:
+        return [Box(one, grid, basis) for one in fragments]
+    groups = [ions.sites(grid)]
     for axis, intervals in enumerate(axes):
         groups = [_within(group, grid, axis, one) for group, one in product(groups, intervals)]
-    return groups
+    return [Box.of(one, grid, basis, sites) for one, sites in zip(fragments, groups, strict=True)]
 
 
 def _within(sites: Sites, grid: Grid, axis: int, interval: Interval) -> Sites:

@@ -13,12 +13,12 @@ from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Family, Fermions
 from stdask.solvers.kohn_sham.cost import particle_count
-from stdask.solvers.kohn_sham.cutoff import default_cutoff
 from stdask.solvers.kohn_sham.kpoints import default_mesh, seems_metallic
 from stdask.solvers.kohn_sham.method import KohnSham
 from stdask.solvers.kohn_sham.occupations import Smearing
 from stdask.solvers.kohn_sham.partition import choose_cuts
 from stdask.solvers.kohn_sham.plane_waves import typical_count
+from stdask.solvers.kohn_sham.pseudo_atom import default_cutoff
 from stdask.system.grid import Grid
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ class KohnShamFamily(Family):
             if metallic or settings.kpoints
             else default_mesh(fermions, settings.smearing, True)
         )
-        width = max(settings.smearing, _LEAST_SMEARING * fermions.wave_number**2)
+        width = max(settings.smearing, least_smearing(fermions))
         smearing = Smearing(width, settings.occupation)
         return KohnSham(
             fermions,
@@ -87,6 +87,15 @@ class KohnShamFamily(Family):
 FAMILY = KohnShamFamily()
 
 
+def least_smearing(fermions: Fermions) -> float:
+    return _LEAST_SMEARING * fermions.wave_number**2
+
+
+def grid_cutoff(grid: Grid) -> float:
+    """The highest whose density the grid holds."""
+    return (math.pi / (2 * float(grid.spacing.max()))) ** 2 / 2
+
+
 def _spacing(cutoff: float) -> float:
     """The density has wave numbers up to 2√(2 cutoff)."""
     return math.pi / (2 * math.sqrt(2 * cutoff))
@@ -94,7 +103,7 @@ def _spacing(cutoff: float) -> float:
 
 def _cutoff(settings: MethodSettings, fermions: Fermions) -> float:
     grid = fermions.grid
-    held = (math.pi / (2 * float(grid.spacing.max()))) ** 2 / 2
+    held = grid_cutoff(grid)
     wanted = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else held
     cutoff = settings.cutoff or min(wanted, held * (1 + 1e-5))
     needed = 2 * np.floor(grid.spacing * grid.shape / _spacing(cutoff) / 2)

@@ -14,18 +14,21 @@ import numpy as np
 import scipy.linalg
 
 from stdask.arrays import Array
+from stdask.parallel.executor import Advance
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.hamiltonian import Hamiltonian
 
 _BLOCK = 64
-_MOST_STEPS = 4
+# Empty bands take the first steps too, for they shield the others from the states above.
+_STEPS_OF_ALL, _MOST_STEPS = 3, 8
 # The waves beyond those that hold all but this share of the subspace stay out of its projector.
 _PROJECTOR_TAIL = 0.004
 # A rough Hamiltonian leaves about this share of a residual, however many steps it takes.
 _ROUGHNESS = 0.03
 # Longer steps would let many bands fall onto one deep state, and become dependent.
 _LONGEST_STEP = 2.0
-_TUNE = {"scale": 1.5}
+# Over a band's kinetic energy: below this, the preconditioner treats all waves alike.
+_PRECONDITIONER_FLOOR = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,8 @@ class Eigensolver:
     weights: Array
     target: float
     threads: int = 1
+    advance: Advance | None = None
+    """It hears of each fraction of a sweep that is done."""
 
     def solve(self, orbitals: Array, most_sweeps: int) -> Eigenpairs:
         """From orthonormal rows. The caller judges the errors that are left."""
@@ -83,6 +88,8 @@ class Eigensolver:
                 corrections[some],
                 images[some],
             )
+            if self.advance:
+                self.advance(len(energies) / bands)
 
         def couple(some: slice) -> None:
             matrix[some] += corrections[some].conj() @ images.T
@@ -116,23 +123,31 @@ class Eigensolver:
         waves = np.repeat(self.exact.waves.kinetic, gradients.itemsize // real.itemsize).astype(
             real
         )
-        scales = _TUNE["scale"] * np.maximum(kinetic, kinetic.mean())
-        search, descent = np.zeros_like(gradients), np.empty_like(gradients)
-        norms, previous = np.ones(len(energies)), np.full(len(energies), np.inf)
-        errors = _precondition(gradients.view(real), waves, scales, descent.view(real))
-        least = errors * (0 if self.rough is self.exact else _ROUGHNESS**2)
-        for _ in range(_MOST_STEPS):
-            leading = descent[:, : head.shape[1]]
+        floors = _PRECONDITIONER_FLOOR * np.maximum(kinetic, kinetic.mean())
+        count = len(energies)
+        active, searches = np.arange(count), np.zeros_like(gradients)
+        norms, errors = np.ones(count), np.full(count, 1e300)
+        for step in range(_MOST_STEPS + 1):
+            descents = np.empty((len(active), gradients.shape[1]), gradients.dtype)
+            _precondition(gradients.view(real), active, waves, floors, descents.view(real))
+            leading = descents[:, : head.shape[1]]
             leading -= (leading.conj() @ head.T).conj() @ head
-            search *= (errors / previous).astype(real)[:, None]
-            search += descent
-            arrays = (search, self.rough(search), gradients, corrections, images)
-            p, hp, g, d, hd = (array.view(real) for array in arrays)
-            _line_search(p, hp, g, d, hd, energies, norms)
-            previous = errors + 1e-300
-            errors = _precondition(gradients.view(real), waves, scales, descent.view(real))
-            if errors @ weights <= self.target**2 * weights.mean() * len(weights) / 2:
+            _conjugate(
+                descents.view(real), gradients.view(real), active, errors, searches.view(real)
+            )
+            if not step:
+                least = errors * (0 if self.rough is self.exact else _ROUGHNESS**2)
+            else:
+                allowed = self.target**2 / 2 / (1 if step < _STEPS_OF_ALL else weights + 1e-30)
+                goal = np.maximum(allowed, least / 2)
+                active = active[(errors / norms > goal)[active]]
+            if step == _MOST_STEPS or not len(active):
                 break
+            applied = self.rough(searches if len(active) == count else searches[active])
+            p, hp, g, d, hd = (
+                a.view(real) for a in (searches, applied, gradients, corrections, images)
+            )
+            _line_search(active, p, hp, g, d, hd, energies, norms)
         return np.maximum(errors / norms, least)
 
 
@@ -176,21 +191,35 @@ def _spectrum(orbitals: Array, kinetic: Array) -> tuple[Array, Array]:
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def _precondition(gradients: Array, kinetic: Array, scales: Array, descent: Array) -> Array:
-    """Set `descent` to −K g, with K = 1/√(T² + scale²), and return ⟨g|K|g⟩."""
-    sizes, floors = np.empty(len(gradients)), (scales**2 + 1e-30).astype(gradients.dtype)
-    for band in range(len(gradients)):
-        size, floor = 0.0, floors[band]
+def _precondition(
+    gradients: Array, active: Array, kinetic: Array, floors: Array, descents: Array
+) -> None:
+    """−K g for the active bands, with K = 1/√(T² + floor²)."""
+    squares = (floors**2 + 1e-30).astype(gradients.dtype)
+    for row, band in enumerate(active):
+        square = squares[band]
         for wave in range(len(kinetic)):
-            value = gradients[band, wave] / np.sqrt(kinetic[wave] * kinetic[wave] + floor)
-            descent[band, wave] = -value
-            size += value * gradients[band, wave]
-        sizes[band] = size
-    return sizes
+            root = np.sqrt(kinetic[wave] * kinetic[wave] + square)
+            descents[row, wave] = -gradients[band, wave] / root
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+def _conjugate(
+    descents: Array, gradients: Array, active: Array, errors: Array, searches: Array
+) -> None:
+    """Renew `errors`, ⟨g|K|g⟩, and turn the search directions by Fletcher and Reeves's rule."""
+    ratio = np.empty(1, searches.dtype)
+    for row, band in enumerate(active):
+        error = abs(np.dot(descents[row], gradients[band])) + 1e-60
+        ratio[0], errors[band] = min(error / errors[band], 4.0), error
+        kept = ratio[0]
+        for wave in range(searches.shape[1]):
+            searches[band, wave] = kept * searches[band, wave] + descents[row, wave]
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def _line_search(
+    active: Array,
     searches: Array,
     applied: Array,
     gradients: Array,
@@ -201,8 +230,8 @@ def _line_search(
 ) -> None:
     """Move each band to the least of ε + (2gα + hα²)/(s + 2tα + uα²) along its direction p."""
     factors = np.empty(3, searches.dtype)
-    for band in range(len(searches)):
-        p, hp, gradient, d = searches[band], applied[band], gradients[band], corrections[band]
+    for row, band in enumerate(active):
+        p, hp, gradient, d = searches[band], applied[row], gradients[band], corrections[band]
         g, t, u, s = (
             float(np.dot(p, gradient)),
             float(np.dot(p, d)),

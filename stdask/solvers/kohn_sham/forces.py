@@ -4,17 +4,24 @@ Both are taken in reciprocal space, once after the loop. In a fragment each coun
 of the core, so that the fragments' shares add up to the whole.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.parallel.layout import Layout
 from stdask.parallel.threads import in_blocks
+from stdask.pseudopotentials.neutral_atom import BONDING_DENSITY, neutral_potential
+from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.box import ROUGH_MESH, Box
 from stdask.solvers.kohn_sham.plane_waves import KPoint, PlaneWaves
 from stdask.solvers.kohn_sham.projectors import BoxAtoms, ProjectorSet, ReciprocalProjectors
-from stdask.solvers.kohn_sham.transform import Transform, multiply
+from stdask.solvers.kohn_sham.transform import Transform, multiply, resampled
+from stdask.system.grid import Grid
+from stdask.system.superposition import Profiles, Sites, forces_and_virial, sites_by_chunk
 
+_LONGEST_CORRECTION = 3.5
 _EMPTY = 1e-9
 _ATOMS_AT_ONCE = 24
 # Of the central differences that give ∂β/∂q, per bohr.
@@ -44,6 +51,33 @@ def derivatives(
         forces[alike], more = _nonlocal(atoms[alike], box.basis.reciprocal, waves, rows, threads)
         virial += more
     return Derivatives(forces, virial)
+
+
+def face_correction(box: Box, density: Array, species: Sequence[Species]) -> tuple[Array, Array]:
+    """What gives each atom near a core's face the density of whole fragments, weighted at the atom.
+
+    The projectors' force has the weight p(R), and the local potential's p(r). The two nearly
+    cancel, so the slope of p times the fragments' small mismatch would leave a large error.
+    """
+    assert box.atoms
+    shape, atoms = box.fragment.shape, box.atoms
+    grid = Grid(box.cell, shape, True, np.zeros(3))
+    cuts = zip(box.fragment.intervals, grid.plane_spacing, strict=True)
+    reach = min(_LONGEST_CORRECTION, *(2 * one.softness * step for one, step in cuts if one.is_cut))
+    sites = Sites(atoms.positions @ np.linalg.inv(grid.steps), atoms.kinds, np.arange(len(atoms)))
+    [sites] = sites_by_chunk(sites, grid, [[0, n] for n in shape], reach)
+    profiles, [region] = neutral_profiles(species, reach), Layout.whole(shape).regions
+    density = resampled(density, shape)
+    whole, cored = (
+        forces_and_virial(one, region, sites, grid, profiles)[0]
+        for one in (density, density * box.core_weights(shape))
+    )
+    return atoms.numbers[sites.atoms], atoms.core_shares[sites.atoms, None] * whole - cored
+
+
+def neutral_profiles(species: Sequence[Species], reach: float) -> Profiles:
+    functions = [neutral_potential(one, reach, BONDING_DENSITY) for one in species]
+    return Profiles.tabulate(functions, [reach] * len(species))
 
 
 def _kinetic_virial(box: Box, waves: PlaneWaves, rows: Array) -> Array:

@@ -1,10 +1,9 @@
 """The geometry of fragments: cores that tile the grid, each in a box that wraps periodically."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import product
+from itertools import pairwise
 
 import numpy as np
 
@@ -87,14 +86,17 @@ class Fragment:
         return grid.steps * np.array(self.shape)[:, None]
 
     def patch(self, grid: Grid) -> Region:
-        return tuple(map(Interval.patch, self.intervals, grid.shape))
+        return _clipped(tuple(map(Interval.patch, self.intervals, grid.shape)), grid)
 
     def readable(self, grid: Grid) -> Region:
         """The window, as far as an open grid has it."""
-        if grid.periodic:
-            return self.window
-        axes = zip(self.window, grid.shape, strict=True)
-        return tuple(slice(max(part.start, 0), min(part.stop, points)) for part, points in axes)
+        return _clipped(self.window, grid)
+
+    def inside(self, grid: Grid) -> Region:
+        """The box, likewise."""
+        return _clipped(
+            tuple(slice(one.start, one.start + one.length) for one in self.intervals), grid
+        )
 
     def folded(self, values: Array, grid: Grid) -> Array:
         """The periodic function in the box, from `readable` values. Open edges are continued."""
@@ -136,7 +138,7 @@ class Cut:
         if self.count == 1:
             return [Interval(0, points)]
         edges, result = np.cumsum([0, *split_evenly(points, self.count)]).tolist(), []
-        for first, last in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+        for first, last in pairwise(edges):
             start = (first + last - self.length) // 2
             stop = start + self.length
             if not periodic:
@@ -146,9 +148,8 @@ class Cut:
         return result
 
 
-def fragments_of(cuts: Sequence[Cut], grid: Grid) -> list[Fragment]:
-    """In C order, as chunks are."""
-    axes = [
-        cut.intervals(points, grid.periodic) for cut, points in zip(cuts, grid.shape, strict=True)
-    ]
-    return [Fragment(intervals) for intervals in product(*axes)]
+def _clipped(region: Region, grid: Grid) -> Region:
+    if grid.periodic:
+        return region
+    axes = zip(region, grid.shape, strict=True)
+    return tuple(slice(max(part.start, 0), min(part.stop, points)) for part, points in axes)

@@ -10,8 +10,8 @@ from stdask.solvers.kohn_sham.projectors import ReciprocalProjectors
 from stdask.solvers.kohn_sham.real_space import RealSpaceProjectors
 from stdask.solvers.kohn_sham.transform import Transform, multiply
 
-# Orbitals that share one reading of the real-space projectors.
-_PROJECTOR_BATCH = 4
+# Orbitals share one reading of the real-space projectors: so many, or as fill so many points.
+_PROJECTOR_BATCH, _BATCH_POINTS = 16, 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,8 @@ class Hamiltonian:
 
     def __call__(self, rows: Array) -> Array:
         result, projectors = np.empty_like(rows), self.real_space
-        for some, mesh in self.transform.on_mesh(rows, _PROJECTOR_BATCH if projectors else 1):
+        batch = min(_PROJECTOR_BATCH, _BATCH_POINTS // self.transform.size + 1) if projectors else 1
+        for some, mesh in self.transform.on_mesh(rows, batch):
             flat = mesh.reshape(len(mesh), -1)
             overlaps = projectors.overlaps(flat) if projectors else []
             multiply(flat, self.potential)

@@ -56,14 +56,17 @@ def default_mesh(fermions: Fermions, smearing: float, metallic: bool) -> Shape:
 def weighted_points(
     mesh: Shape, cut: Sequence[bool], rotations: Array | None = None
 ) -> dict[KPoint, float]:
-    """One point for each set that time reversal and the rotations relate. Cut axes are twisted."""
+    """One point for each set that time reversal and the rotations relate.
+
+    Cut axes are twisted, and time reversal would undo that.
+    """
     counts = np.where(cut, 1, mesh)
     # In units of half a step, where every point is a whole number.
     points = np.array(list(product(*(range(1 - count, count, 2) for count in counts))))
     leaders = np.arange(len(points))
     identity = np.eye(len(mesh))[None]
     for rotation in identity if rotations is None else rotations:
-        for sign in (1, -1):
+        for sign in (1,) if any(cut) else (1, -1):
             steps = (sign * (points / counts) @ rotation * counts + counts - 1) / 2
             on_mesh = np.abs(steps - np.rint(steps)).max(axis=1) < 1e-6
             images = np.ravel_multi_index(tuple(np.rint(steps).astype(int).T), counts, mode="wrap")

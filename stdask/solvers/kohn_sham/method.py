@@ -1,9 +1,10 @@
 """The Kohn–Sham method, with its cutoff, k-points and fragments resolved."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,13 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Fermions, Method, PassCost
 from stdask.solvers.kohn_sham.band_limit import band_limited
-from stdask.solvers.kohn_sham.box import Basis, Box, sites_by_fragment
+from stdask.solvers.kohn_sham.box import Basis, Box, boxes_of
 from stdask.solvers.kohn_sham.cost import TaskSize, particle_count
 from stdask.solvers.kohn_sham.diagonalisation import Diagonaliser
-from stdask.solvers.kohn_sham.fragments import Cut, Fragment, fragments_of
+from stdask.solvers.kohn_sham.fragments import Cut, Interval
 from stdask.solvers.kohn_sham.kpoints import weighted_points
 from stdask.solvers.kohn_sham.occupations import Smearing
+from stdask.solvers.kohn_sham.partition import least_halo
 from stdask.solvers.kohn_sham.plane_waves import KPoint, is_real
 from stdask.solvers.kohn_sham.solver import KohnShamSolver
 from stdask.solvers.kohn_sham.state import Channel, OrbitalState
@@ -35,6 +37,10 @@ _PASSES, _PASSES_WITH_PROJECTORS = 8, 13
 _MOST_SYMMETRIC_ATOMS = 600
 # States per hartree and electron at μ: a tenth of those of aluminium.
 _METALLIC_DOS = 0.35
+# Hartree per bohr, or 0.04 eV/Å: typical of a component at the default halo.
+_FORCE_ERROR = 8e-4
+# Over the Fermi wave number²: an edge that would magnify the rounding of single precision.
+_SHARP_SMEARING = 2e-3
 _SPIN_EXCESS = 1.2
 
 
@@ -69,42 +75,60 @@ class KohnSham(Method):
         widths = ((c.length - math.ceil(n / c.count)) / 2 * h for c, n, h in axes if c.count > 1)
         return min(widths, default=math.inf)
 
+    @property
+    def force_error(self) -> float:
+        if math.isinf(self.halo):
+            return 0.0
+        return _FORCE_ERROR * max(1.0, least_halo(self.first) / self.halo) ** 2
+
     def solver(
         self, fermions: Fermions, runner: Runner, advance: Advance | None = None
     ) -> KohnShamSolver:
-        grid, symmetry = fermions.grid, self._symmetry(fermions)
-        kpoints, fragments = self._kpoints(symmetry), fragments_of(self.cuts, grid)
-        if ions := fermions.ions:
-            axes = [
-                cut.intervals(n, grid.periodic)
-                for cut, n in zip(self.cuts, grid.shape, strict=True)
+        symmetry = self._symmetry(fermions)
+        diagonaliser = self.diagonaliser(fermions, self.boxes(fermions), symmetry, runner, advance)
+        return KohnShamSolver(fermions, diagonaliser, symmetry)
+
+    def intervals(self, grid: Grid) -> list[list[Interval]]:
+        return [
+            cut.intervals(n, grid.periodic) for cut, n in zip(self.cuts, grid.shape, strict=True)
+        ]
+
+    def boxes(self, fermions: Fermions, numbers: Iterable[int] | None = None) -> list[Box]:
+        """All in C order, or some by their number in it."""
+        grid, axes = fermions.grid, self.intervals(fermions.grid)
+        if numbers is not None:
+            places = (zip(axes, np.unravel_index(n, self.counts), strict=True) for n in numbers)
+            singles = ([[intervals[index]] for intervals, index in place] for place in places)
+            return [
+                box
+                for single in singles
+                for box in boxes_of(single, grid, self.basis, fermions.ions)
             ]
-            groups = sites_by_fragment(ions.sites(grid), grid, axes)
-            boxes = [
-                Box.of(one, grid, self.basis, sites)
-                for one, sites in zip(fragments, groups, strict=True)
-            ]
-        else:
-            boxes = [Box(one, grid, self.basis) for one in fragments]
-        diagonaliser = self.diagonaliser(fermions, boxes, list(kpoints), runner, advance)
-        return KohnShamSolver(fermions, diagonaliser, kpoints, symmetry)
+        return boxes_of(axes, grid, self.basis, fermions.ions)
 
     def diagonaliser(
         self,
         fermions: Fermions,
         boxes: list[Box],
-        kpoints: list[KPoint],
+        symmetry: Symmetry | None,
         runner: Runner,
         advance: Advance | None = None,
     ) -> Diagonaliser:
-        spins = range(2 if fermions.spin else 1)
-        channels = [Channel(box, s, k) for box in range(len(boxes)) for k in kpoints for s in spins]
+        spins = 2 if fermions.spin else 1
+        cases = product(range(len(boxes)), self._kpoints(symmetry).items(), range(spins))
+        channels = [Channel(box, spin, k, weight * 2 / spins) for box, (k, weight), spin in cases]
+        per_point = particle_count(fermions) / fermions.grid.size
         electrons = [
-            (box.valence if fermions.ions else self._share(box.fragment) * particle_count(fermions))
+            (box.valence if fermions.ions else per_point * math.prod(box.fragment.shape))
             * (_SPIN_EXCESS if fermions.spin else 1)
             for box in boxes
         ]
-        return Diagonaliser(boxes, electrons, channels, self.smearing, runner, advance)
+        sharp = self.smearing.width < _SHARP_SMEARING * fermions.wave_number**2
+        return Diagonaliser(boxes, electrons, channels, self.smearing, sharp, runner, advance)
+
+    def task_size(self, fermions: Fermions, real: bool) -> TaskSize:
+        share = math.prod(cut.length for cut in self.cuts) / fermions.grid.size
+        return TaskSize.of(fermions, self.cutoff, share, real)
 
     def ions_on_grid(self, ions: Ions) -> Ions:
         return replace(ions, species=self._band_limited)
@@ -116,7 +140,7 @@ class KohnSham(Method):
         return MethodSettings(name="st5", smearing=max(self.smearing.width, 0.01), accuracy=2e-3)
 
     def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> OrbitalState:
-        return OrbitalState()
+        return OrbitalState({})
 
     def depths(self, grid: Grid) -> list[int]:
         """Fragments read their own windows, whatever the chunks."""
@@ -127,14 +151,16 @@ class KohnSham(Method):
             self._kpoints(self._symmetry(fermions)),
             math.prod(c.length for c in self.cuts),
         )
-        share, fragments = points / fermions.grid.size, math.prod(self.counts)
-        size = TaskSize.of(fermions, self.cutoff, share, all(map(is_real, kpoints)))
+        fragments, size = (
+            math.prod(self.counts),
+            self.task_size(fermions, all(map(is_real, kpoints))),
+        )
         tasks = fragments * len(kpoints) * (2 if fermions.spin else 1)
         return PassCost(
             tasks=tasks,
             team=max(1, min(threads, cores // tasks)),
             window_points=points,
-            halo_overhead=fragments * share - 1,
+            halo_overhead=fragments * points / fermions.grid.size - 1,
             iterations=_PASSES_WITH_PROJECTORS if size.has_projectors else _PASSES,
             task_seconds=size.seconds,
             task_bytes=size.working_bytes,
@@ -175,7 +201,7 @@ class KohnSham(Method):
         ]
 
     def attributes(self, settings: MethodSettings) -> dict[str, Any]:
-        return {"fragments": list(self.counts)}
+        return {"fragments": list(self.counts), "cuts": [list(astuple(cut)) for cut in self.cuts]}
 
     def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
         is_metal = diagnostics["fermi_dos"] > _METALLIC_DOS * particle_count(self.first)
@@ -194,9 +220,6 @@ class KohnSham(Method):
     def _band_limited(self) -> tuple[Species, ...]:
         return tuple(band_limited(one, self.first.grid.spacing.max()) for one in self._species)
 
-    def _share(self, fragment: Fragment) -> float:
-        return math.prod(fragment.shape) / self.first.grid.size
-
     def _kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
         cut = [count > 1 for count in self.counts]
         return weighted_points(self.mesh, cut, symmetry.rotations if symmetry else None)
@@ -212,4 +235,6 @@ class KohnSham(Method):
             return None
         moments = np.zeros(len(ions)) if fermions.moments is None else fermions.moments
         labels = np.unique(np.column_stack([ions.kinds, moments]), axis=0, return_inverse=True)[1]
-        return Symmetry.of(grid.cell, ions.sites(grid).coordinates / grid.shape, labels.ravel())
+        return Symmetry.of(
+            grid.cell, ions.sites(grid).coordinates / grid.shape, labels.ravel(), self.mesh
+        )

@@ -34,6 +34,10 @@ class Smearing:
             return excess * self.occupation(excess) - self.width**2 / 2 * self.delta(excess)
         return -self.width * np.logaddexp(0, -excess / self.width)
 
+    def entropy_term(self, excess: Array) -> Array:
+        """−TS of a state."""
+        return self.grand_potential(excess) - excess * self.occupation(excess)
+
     def chemical_potential(self, energies: Array, weights: Array, particles: float) -> float:
         """The root of Σ w f(ε − μ) = N; in a gap, its middle. Too few states put it above all."""
         low, high = energies.min() - 50 * self.width, energies.max() + 50 * self.width

@@ -18,15 +18,17 @@ _HALO, _LIGHT_HALO, _NEON = 7.0, 5.0, 10
 # For a model, in units of the inverse Fermi wave number.
 _HALO_PHASE = {1: 160.0, 2: 30.0, 3: 10.0}
 # Over the least halo: the widest that is searched for a matching seam, and that of any other seam.
-_WIDEST, _UNMATCHED = 1.7, 1.25
+_WIDEST, _UNMATCHED, _UNMATCHED_IN_VACUUM = 1.7, 1.25, 1.45
 # Over the least halo: the shortest box, which keeps a core's images away, and the best core.
 _SHORTEST_BOX, _CORE = 3.8, 2.2
-_SOFTNESS, _OUTER_HALO = 0.22, 0.6
+_SOFTNESS, _OUTER_HALO = 0.3, 0.6
 # Faces match if their atoms are this close in bohr, root mean square. The farther ones face vacuum.
 _MATCH, _VACUUM = 1.0, 4.5
 _SAMPLED_ATOMS = 500
 # A cut adds an error, so it must save at least this factor of the time.
 _WORTHWHILE = 1.6
+# One task must fit into any node, or laptop, whichever will run it.
+_LARGEST_TASK_BYTES = 6e9
 
 
 def least_halo(fermions: Fermions) -> float:
@@ -51,23 +53,28 @@ def choose_cuts(
     if halo == math.inf:
         return tuple(whole)
     cuts = [
-        _cut(fermions, axis, cores[axis] if cores else None, halo) for axis in range(grid.dimension)
+        cut_axis(fermions, axis, cores[axis] if cores else None, halo)
+        for axis in range(grid.dimension)
     ]
     if cores:
         return tuple(cuts)
 
-    def penalised_seconds(choice: tuple[Cut, ...]) -> float:
+    def cost(choice: tuple[Cut, ...]) -> tuple[float, float]:
         is_cut = [cut.count > 1 for cut in choice]
         kpoints = math.prod(1 if cut else count for cut, count in zip(is_cut, mesh, strict=True))
         share = math.prod(cut.length for cut in choice) / grid.size
         size = TaskSize.of(fermions, cutoff, share, kpoints == 1 and not any(is_cut))
-        tasks = math.prod(cut.count for cut in choice) * math.ceil(kpoints / 2)
-        return tasks * size.seconds * _WORTHWHILE ** sum(is_cut)
+        tasks = math.prod(cut.count for cut in choice) * (
+            kpoints if any(is_cut) else math.ceil(kpoints / 2)
+        )
+        return max(
+            size.working_bytes, _LARGEST_TASK_BYTES
+        ), tasks * size.seconds * _WORTHWHILE ** sum(is_cut)
 
-    return min(product(*zip(whole, cuts, strict=True)), key=penalised_seconds)
+    return min(product(*zip(whole, cuts, strict=True)), key=cost)
 
 
-def _cut(fermions: Fermions, axis: int, core: float | None, halo: float | None) -> Cut:
+def cut_axis(fermions: Fermions, axis: int, core: float | None, halo: float | None) -> Cut:
     grid = fermions.grid
     points, step, least = grid.shape[axis], grid.plane_spacing[axis], halo or least_halo(fermions)
     if core:
@@ -94,7 +101,13 @@ def _cut(fermions: Fermions, axis: int, core: float | None, halo: float | None) 
             (count, seam)
             for count, seam in product(counts, seams)
             if max(shortest, length(count, 1)) <= seam <= length(count, _WIDEST)
-        ] or [(count, max(shortest, length(count, _UNMATCHED))) for count in counts]
+        ] or [
+            (
+                count,
+                max(shortest, length(count, _UNMATCHED if grid.periodic else _UNMATCHED_IN_VACUUM)),
+            )
+            for count in counts
+        ]
     # Transforms cost the square of a box's length, and of equal costs the longer box errs less.
     count, box = min(choices, key=lambda choice: choice[0] * choice[1] ** 1.9)
     return Cut(count, box, math.ceil(_SOFTNESS * depth), math.ceil(_OUTER_HALO * depth))

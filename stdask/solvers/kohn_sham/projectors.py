@@ -11,7 +11,7 @@ from stdask.solvers.kohn_sham.band_limit import confined
 from stdask.solvers.kohn_sham.harmonics import bessel_kernel, solid_harmonics
 from stdask.solvers.kohn_sham.plane_waves import PlaneWaves
 
-_FORM_FACTOR_STEP = 0.02
+_FORM_FACTOR_STEP = 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +22,17 @@ class ProjectorSet:
     functions: tuple[RadialFunction, ...]
 
     @classmethod
-    def in_reciprocal_space(cls, species: Species, cutoff: float) -> "ProjectorSet":
+    def in_reciprocal_space(
+        cls, projectors: tuple[Projector, ...], cutoff: float
+    ) -> "ProjectorSet":
         q = np.arange(0, math.sqrt(2 * cutoff) + 4 * _FORM_FACTOR_STEP, _FORM_FACTOR_STEP)
         positive, functions = np.maximum(q, 1e-4), []
-        for one in species.projectors:
+        for one in projectors:
             kernel = bessel_kernel(one.angular_momentum, positive, one.beta.radii)
             functions.append(
                 RadialFunction(q, kernel @ one.beta.values / positive**one.angular_momentum)
             )
-        return cls(species.projectors, tuple(functions))
+        return cls(projectors, tuple(functions))
 
     @classmethod
     def in_real_space(

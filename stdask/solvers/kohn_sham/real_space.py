@@ -48,13 +48,17 @@ class RealSpaceProjectors:
 
     spheres: list[Sphere]
     phases: list[Array]
-    scale: float
+    strengths: list[Array]
+    """D, times the volume of a point and over the mesh's size."""
 
     @classmethod
     def of(cls, spheres: list[Sphere], transform: Transform) -> "RealSpaceProjectors":
         angles = (transform.shift.astype(one.offsets.dtype) @ one.offsets for one in spheres)
         phases = [np.stack([np.cos(angle), np.sin(angle)]) for angle in angles]
-        return cls(spheres, phases, transform.waves.volume / transform.size**2)
+        scale = transform.waves.volume / transform.size**2
+        return cls(
+            spheres, phases, [(scale * one.strengths).astype(one.values.dtype) for one in spheres]
+        )
 
     def overlaps(self, meshes: Array) -> list[Array]:
         """Σ_r β ψ for each atom, with real and imaginary parts in rows of their own."""
@@ -63,9 +67,10 @@ class RealSpaceProjectors:
 
     def add_to(self, meshes: Array, overlaps: list[Array]) -> None:
         """Add Σ β D ⟨β|ψ⟩, over the mesh's size."""
-        for sphere, phases, overlap in zip(self.spheres, self.phases, overlaps, strict=True):
-            weighted = overlap * (self.scale * sphere.strengths).astype(overlap.dtype)
-            _deposit(weighted @ sphere.values, sphere.places, phases, meshes)
+        for sphere, phases, strengths, overlap in zip(
+            self.spheres, self.phases, self.strengths, overlaps, strict=True
+        ):
+            _deposit(overlap * strengths @ sphere.values, sphere.places, phases, meshes)
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

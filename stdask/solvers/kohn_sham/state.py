@@ -1,13 +1,23 @@
 """The orbitals of a pass, which stay on their workers as the start of the next."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stdask.arrays import Array
-from stdask.parallel.lazy import Lazy
-from stdask.solvers.kohn_sham.bands import Bands
+from stdask.parallel.lazy import Lazy, total
+from stdask.solvers.kohn_sham.bands import Bands, band_sum
+from stdask.solvers.kohn_sham.box import Box
+from stdask.solvers.kohn_sham.occupations import Smearing
 from stdask.solvers.kohn_sham.plane_waves import KPoint
+from stdask.system.filling import Filling, GivenMu
+
+Weighting = Callable[[Array], Array]
+"""A function of ε − μ."""
 
 
 class Channel(NamedTuple):
@@ -16,6 +26,8 @@ class Channel(NamedTuple):
     box: int
     spin: int
     kpoint: KPoint
+    multiplicity: float
+    """The k-point's weight, times two without spin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +36,91 @@ class Orbitals:
 
     rows: Lazy
     bands: Bands
-    cell: Array
-    """Of the box that they were found in."""
+    box: Box
     mu: float = math.nan
+
+    @property
+    def excess(self) -> Array:
+        """ε − μ."""
+        return self.bands.energies - self.mu
 
 
 @dataclass(frozen=True, eq=False)
 class OrbitalState:
     """All channels. A checkpoint holds none: solving again costs less than storing them."""
 
-    channels: dict[Channel, Orbitals] = field(default_factory=dict)
+    channels: dict[Channel, Orbitals]
 
     def as_json(self) -> dict[str, Any]:
         return {}
+
+    @cached_property
+    def by_box(self) -> list[list[Channel]]:
+        groups: dict[int, list[Channel]] = {}
+        for channel in self.channels:
+            groups.setdefault(channel.box, []).append(channel)
+        return [groups[box] for box in sorted(groups)]
+
+    @cached_property
+    def mus(self) -> Array:
+        """By spin."""
+        found = {channel.spin: one.mu for channel, one in self.channels.items()}
+        return np.array([found[spin] for spin in sorted(found)])
+
+    def filled(
+        self, filling: Filling, smearing: Smearing, scales: Sequence[float]
+    ) -> "OrbitalState":
+        """With the μ of N = Σ w f(ε − μ), where each box counts so many times."""
+
+        def mu(spins: tuple[int, ...], particles: float) -> float:
+            chosen = [(key, one.bands) for key, one in self.channels.items() if key.spin in spins]
+            energies = np.concatenate([bands.energies for _, bands in chosen])
+            weights = [
+                scales[key.box] * key.multiplicity * bands.core_weights for key, bands in chosen
+            ]
+            return smearing.chemical_potential(energies, np.concatenate(weights), particles)
+
+        if isinstance(filling, GivenMu):
+            mus = [filling.mu] * 2
+        elif (moment := filling.magnetization) is None:
+            mus = [mu((0, 1), filling.particles)] * 2
+        else:
+            mus = [
+                mu((0,), (filling.particles + moment) / 2),
+                mu((1,), (filling.particles - moment) / 2),
+            ]
+        return OrbitalState(
+            {key: replace(one, mu=mus[key.spin]) for key, one in self.channels.items()}
+        )
+
+    def sums(self, weighting: Weighting) -> Array:
+        """Σ w weighting(ε − μ), by box and spin."""
+        sums = np.zeros((len(self.by_box), len(self.mus)))
+        for key, one in self.channels.items():
+            sums[key.box, key.spin] += (
+                key.multiplicity * one.bands.core_weights @ weighting(one.excess)
+            )
+        return sums
+
+    def task(
+        self, function: Callable[..., object], channel: Channel, weighting: Weighting, *more: object
+    ) -> Lazy:
+        """A call on a channel's orbitals, where they lie, with a weight for each band."""
+        one = self.channels[channel]
+        weights = channel.multiplicity * weighting(one.excess)
+        task = Lazy(function, one.box, one.rows, channel.kpoint, weights, *more)
+        task.home = one.rows.home
+        return task
+
+    def density(
+        self,
+        channels: Iterable[Channel],
+        weighting: Weighting,
+        oversampling: float | None,
+        threads: int,
+    ) -> Lazy:
+        """Σ weighting(ε − μ) |ψ|² over channels of one box, on a mesh of it."""
+        parts = [self.task(band_sum, one, weighting, oversampling, threads) for one in channels]
+        result = total(parts)
+        result.home = parts[0].home
+        return result

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import ducc0
 import numpy as np
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Shape
 
 # In bohr: well above the rounding of a file, and far below any displacement that is meant.
 _TOLERANCE = 5e-5
@@ -23,8 +23,11 @@ class Symmetry:
     """For each operation, the atom onto which it takes each atom."""
 
     @classmethod
-    def of(cls, cell: Array, fractions: Array, labels: Array) -> "Symmetry | None":
-        """None if there is only the identity. Atoms of different labels are never alike."""
+    def of(cls, cell: Array, fractions: Array, labels: Array, mesh: Shape) -> "Symmetry | None":
+        """None if there is only the identity. Atoms of different labels are never alike.
+
+        A rotation counts only if it keeps the supercell that the `mesh` of k-points stands for.
+        """
         import spglib
         from scipy.spatial import KDTree
 
@@ -33,9 +36,10 @@ class Symmetry:
         if not found:
             return None
         rotations, firsts = np.unique(found["rotations"], axis=0, return_index=True)
-        if len(rotations) == 1:
+        kept = ~(rotations * mesh % np.array(mesh)[:, None]).any(axis=(1, 2))
+        if kept.sum() == 1:
             return None
-        translations = found["translations"][firsts]
+        rotations, translations = rotations[kept], found["translations"][firsts[kept]]
         # The second remainder takes care of a −1e-17, which the first makes 1.
         moved = (fractions @ rotations.mT + translations[:, None]) % 1 % 1
         return cls(
