@@ -1,4 +1,4 @@
-"""Orbital-free densities at linear cost, by Suzuki–Trotter factorization.
+"""Density functional theory at linear cost, from orbital-free densities to Kohn–Sham.
 
 The names in `__all__` are the whole public interface. They are imported on first use, so that the
 command line starts quickly.
@@ -11,6 +11,7 @@ from stdask.errors import InputError, RunError, StdaskWarning
 
 if TYPE_CHECKING:
     from stdask.api.calculator import Calculator
+    from stdask.api.check import check
     from stdask.api.density import density
     from stdask.api.run import run
     from stdask.solvers.trotter.k_function import k_function
@@ -22,6 +23,7 @@ __all__ = [
     "InputError",
     "RunError",
     "StdaskWarning",
+    "check",
     "density",
     "k_function",
     "leapfrog",
@@ -30,6 +32,7 @@ __all__ = [
 
 _MODULES = {
     "Calculator": "stdask.api.calculator",
+    "check": "stdask.api.check",
     "density": "stdask.api.density",
     "k_function": "stdask.solvers.trotter.k_function",
     "leapfrog": "stdask.solvers.trotter.leapfrog",

@@ -13,7 +13,7 @@ import stdask
 LAYERS = [
     {"cli", "api"},
     {"scaling"},
-    {"slurm", "view"},
+    {"slurm", "view", "error_bar"},
     {"job"},
     {"storage"},
     {"setup"},
@@ -111,7 +111,7 @@ def test_only_the_python_interface_reaches_into_a_solver(imports):
         (module, other)
         for module, other in pairs(imports)
         if folder_of(other, "stdask.solvers") not in ("", folder_of(module, "stdask.solvers"))
-        and folder_of(module) != "api"
+        and folder_of(module) not in ("api", "error_bar")
     ]
     assert intrusions == []
 

@@ -13,7 +13,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
 from stdask.api.ase_input import checked_tables, followed, settings_for
-from stdask.api.run import executor_for
+from stdask.api.executor import executor_for
 from stdask.errors import StdaskWarning
 from stdask.job.advice import advice
 from stdask.job.calculation import Calculation

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import xarray
 
+from stdask.api.executor import executor_for
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.input.values import expand_home
 from stdask.job.advice import advice
 from stdask.job.journal import Mode
 from stdask.job.run import Observer, solve, solve_into
-from stdask.parallel.executor import Executor, Threads
 from stdask.setup.resolve import resolve
 from stdask.storage.output import Output
 from stdask.storage.result import open_result
@@ -53,15 +53,3 @@ def run(
         remedy = advice(dataset.attrs, dataset.history_residual.values.tolist())
         warnings.warn(f"not converged: {remedy}", StdaskWarning, stacklevel=2)
     return dataset
-
-
-def executor_for(client: "Client | None") -> Executor:
-    if client is None:
-        return Threads()
-    from distributed import Client
-
-    from stdask.parallel.cluster import Cluster
-
-    if not isinstance(client, Client) or client.asynchronous:
-        raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
-    return Cluster(client)

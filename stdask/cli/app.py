@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import export, info, plan, plot, run, scale, submit
+from stdask.cli import check, export, info, plan, plot, run, scale, submit
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
 
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 for command in (
     run.run,
+    check.check,
     plan.plan,
     submit.submit,
     scale.scale,
@@ -41,7 +42,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Orbital-free densities at linear cost, by Suzuki-Trotter factorization."""
+    """Density functional theory at linear cost, from orbital-free densities to Kohn-Sham."""
 
 
 def main() -> None:

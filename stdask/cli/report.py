@@ -1,10 +1,11 @@
 """What a person sees of a run: plain, flushed lines, and on a terminal a bar below them."""
 
-import sys
+import shlex
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
+from stdask.cli.progress import PassProgress
 from stdask.cli.rows import outcome_rows, print_rows, setup_rows
 from stdask.job.advice import advice
 from stdask.job.run import Observer
@@ -15,9 +16,6 @@ from stdask.setup.setup import Setup
 from stdask.storage.result import open_store
 from stdask.words import by, counted
 
-if TYPE_CHECKING:
-    from rich.progress import Progress
-
 
 class Report(Observer):
     """Prints a run's set-up, a line for each iteration, and the outcome."""
@@ -25,16 +23,14 @@ class Report(Observer):
     def __init__(self) -> None:
         self._start = time.perf_counter()
         self._column = ""
-        self._bar = _progress_bar() if sys.stdout.isatty() else None
+        self._progress = PassProgress()
 
     def __enter__(self) -> Self:
-        if self._bar:
-            self._bar.start()
+        self._progress.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar:
-            self._bar.stop()
+        self._progress.__exit__()
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
         heading, self._column = setup.method.column
@@ -44,13 +40,10 @@ class Report(Observer):
             f"\niteration {'energy / Ha':>19} {'residual':>9} {'mu / Ha':>10} {heading}  seconds",
             flush=True,
         )
-        self._show("computing")
+        self._progress.begin("computing")
 
     def advanced(self, fraction: float) -> None:
-        if self._bar:
-            [task] = self._bar.tasks
-            # An iteration may need a second pass to find the chemical potential.
-            self._bar.update(task.id, completed=(task.completed + fraction) % 1.000001)
+        self._progress.advance(fraction)
 
     def iterated(self, number: int, record: Record) -> None:
         print(
@@ -58,7 +51,7 @@ class Report(Observer):
             f"{record.diagnostics[self._column]:5.0f} {sum(record.seconds.values()):8.2f}",
             flush=True,
         )
-        self._show("writing" if record.converged else f"iteration {number + 1}")
+        self._progress.begin("writing" if record.converged else f"iteration {number + 1}")
 
     def remarked(self, remark: str) -> None:
         print(remark, flush=True)
@@ -76,18 +69,6 @@ class Report(Observer):
         else:
             print(f"\nNot converged: {advice(facts, store['history_residual'][:].tolist())}.")
         print_rows([*outcome_rows(facts), ("result", str(path))])
+        if "fragments" not in facts or max(facts["fragments"]) > 1:
+            print(f"To see how far this is from Kohn-Sham: stdask check {shlex.quote(str(path))}")
         return facts["converged"]
-
-    def _show(self, activity: str) -> None:
-        if self._bar:
-            self._bar.reset(self._bar.task_ids[0], description=activity)
-
-
-def _progress_bar() -> "Progress":
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
-
-    bar = Progress(
-        "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), transient=True
-    )
-    bar.add_task("reading", total=1.000001)
-    return bar

@@ -1,0 +1,60 @@
+"""How far a pass has come: a bar on a terminal, and in a log a line every minute."""
+
+import sys
+import threading
+import time
+from typing import TYPE_CHECKING, Self
+
+from stdask.words import duration
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_LOG_SECONDS = 60.0
+# Just over one, so that a finished pass does not count as the start of the next.
+_WHOLE = 1.000001
+
+
+class PassProgress:
+    """Any thread may advance it. An activity may take several passes."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self._bar = _progress_bar() if sys.stdout.isatty() and not quiet else None
+        self._quiet, self._lock = quiet, threading.Lock()
+        self.begin("reading")
+
+    def __enter__(self) -> Self:
+        if self._bar:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def begin(self, activity: str) -> None:
+        self._activity, self._done = activity, 0.0
+        self._start = self._logged = time.monotonic()
+        if self._bar:
+            self._bar.reset(self._bar.task_ids[0], description=activity)
+
+    def advance(self, fraction: float) -> None:
+        with self._lock:
+            self._done, now = (self._done + fraction) % _WHOLE, time.monotonic()
+            if self._bar:
+                self._bar.update(self._bar.task_ids[0], completed=self._done)
+            elif now > self._logged + _LOG_SECONDS and not self._quiet:
+                self._logged, spent = now, duration(now - self._start)
+                print(
+                    f"  ({self._activity}: {self._done:.0%} of a pass, after {spent})", flush=True
+                )
+
+
+def _progress_bar() -> "Progress":
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+    bar = Progress(
+        "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), transient=True
+    )
+    bar.add_task("reading", total=_WHOLE)
+    return bar

@@ -1,0 +1,64 @@
+"""The better method that a result is held against: Kohn–Sham, or the same with a wider halo."""
+
+import math
+from dataclasses import replace
+
+from stdask.error_bar.subject import Subject
+from stdask.input.settings import SMEARING_OF_ORBITALS
+from stdask.solvers.kohn_sham.choice import grid_cutoff, least_smearing
+from stdask.solvers.kohn_sham.fragments import Cut
+from stdask.solvers.kohn_sham.kpoints import default_mesh, seems_metallic
+from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.kohn_sham.occupations import Smearing
+from stdask.solvers.kohn_sham.partition import cut_axis, least_halo, matching_lengths
+from stdask.solvers.kohn_sham.pseudo_atom import default_cutoff
+
+# In halos: an axis that is shorter stays whole.
+_LONGEST_WHOLE = 5.0
+# A box is widened by at least this share of its length, and up to the second for a better seam.
+_WIDER, _WIDEST = 1.2, 1.4
+# The k-points of this smearing err less than fragments do.
+_MESH_SMEARING = 0.02
+
+
+def own_method(subject: Subject) -> KohnSham:
+    """That of a Kohn–Sham result."""
+    settings, fermions = subject.settings, subject.fermions
+    assert settings.cutoff and settings.kpoints
+    smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
+    cuts = tuple(Cut(*numbers) for numbers in subject.facts["cuts"])
+    return KohnSham(fermions, settings.cutoff, smearing, settings.kpoints, cuts)
+
+
+def widened(method: KohnSham) -> KohnSham:
+    def wider(axis: int, cut: Cut) -> Cut:
+        if cut.count == 1:
+            return cut
+        grid = method.first.grid
+        usual = (
+            grid.shape[axis] / cut.count + 2 * least_halo(method.first) / grid.plane_spacing[axis]
+        )
+        least = math.ceil(_WIDER * max(cut.length, usual))
+        seams = matching_lengths(method.first, axis, least, math.ceil(_WIDEST / _WIDER * least))
+        return replace(cut, length=min(seams, default=least))
+
+    return replace(method, cuts=tuple(wider(*pair) for pair in enumerate(method.cuts)))
+
+
+def default_method(subject: Subject) -> KohnSham:
+    """For a result without orbitals. Every long axis is cut, so that the cost is bounded."""
+    fermions, settings, grid = subject.fermions, subject.settings, subject.fermions.grid
+    width = max(
+        settings.smearing, SMEARING_OF_ORBITALS if fermions.ions else least_smearing(fermions)
+    )
+    cutoff = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else grid_cutoff(grid)
+    is_long = grid.plane_spacing * grid.shape > _LONGEST_WHOLE * least_halo(fermions)
+    if not grid.periodic:  # A cut beside vacuum errs more, and saves less.
+        is_long &= grid.plane_spacing * grid.shape > 1.4 * _LONGEST_WHOLE * least_halo(fermions)
+    cuts = tuple(
+        cut_axis(fermions, axis, None, None) if long else Cut(1, points)
+        for axis, (long, points) in enumerate(zip(is_long, grid.shape, strict=True))
+    )
+    counts = default_mesh(fermions, max(width, _MESH_SMEARING), seems_metallic(fermions))
+    mesh = tuple(1 if long else count for long, count in zip(is_long, counts, strict=True))
+    return KohnSham(fermions, cutoff, Smearing(width, settings.occupation), mesh, cuts)

@@ -1,0 +1,50 @@
+"""E1 of eq. (2c) point by point, in one region of the grid."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.parallel.executor import Runner
+from stdask.parallel.field import Field
+from stdask.parallel.halo import Span, surround
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.solvers.trotter.block import block_density
+from stdask.solvers.trotter.block_plan import BlockPlan
+from stdask.solvers.trotter.convolution import select
+from stdask.solvers.trotter.quadrature import TimeIntegral, Tolerances
+from stdask.solvers.trotter.survey import measure_histogram
+from stdask.system.grid import Grid
+
+
+def grand_potential_density(
+    potential: Field, grid: Grid, integral: TimeIntegral, mu: float, region: Region, runner: Runner
+) -> Lazy:
+    """2⟨r|(H − μ) η(μ − H)|r⟩. Only the region, which may wrap, and its halo are read."""
+    window, spans = [], []
+    for axis, (part, depth) in enumerate(zip(region, integral.depths(grid), strict=True)):
+        line = replace(grid, shape=grid.shape[axis : axis + 1])
+        [needed], [span] = surround((part,), line, [depth])
+        window.append(needed)
+        spans.append(Span(0, span.length, span.length, True) if span.wraps else span)
+    shape = tuple(span.length for span in spans)
+    values = Field(Layout.whole(shape), [potential.window(tuple(window)).joined()])
+    local = Grid(
+        grid.steps * np.array(shape)[:, None], shape, all(s.wraps for s in spans), grid.origin
+    )
+    [histogram] = runner.run(measure_histogram(values, local, integral), keep=[values])
+    plan = integral.plan(grid, histogram, mu, Tolerances(integral.accuracy))
+    return Lazy(_in_region, values.blocks[0], tuple(spans), plan, region)
+
+
+def _in_region(potential: Array, spans: tuple[Span, ...], plan: BlockPlan, region: Region) -> Array:
+    if plan.nodes is None:
+        pressure = plan.gas.pressure(plan.mu - select(potential, spans))
+    else:
+        nodes = replace(plan.nodes, density_weights=plan.nodes.pressure_weights)
+        pressure = block_density(potential, spans, replace(plan, nodes=nodes)).density
+    for axis, (part, span) in enumerate(zip(region, spans, strict=True)):
+        if span.wraps:
+            pressure = pressure.take(np.arange(part.start, part.stop), axis, mode="wrap")
+    return -pressure
