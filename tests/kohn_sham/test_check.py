@@ -1,0 +1,103 @@
+"""`stdask check` beside the answers that it estimates."""
+
+import json
+
+import numpy as np
+import pytest
+from cases import distance
+from command import in_process
+from hypothesis import given
+from hypothesis import strategies as st
+from systems import aluminium, kohn_sham, rattled
+from tables import MEV
+
+import stdask
+from stdask.error_bar import reference
+from stdask.error_bar.sampling import Sample
+
+
+@pytest.fixture(autouse=True)
+def low_cutoff(monkeypatch):
+    monkeypatch.setattr(reference, "default_cutoff", lambda _: 4.0)
+    monkeypatch.setattr(reference, "default_mesh", lambda fermions, *_: (3, 3, 3))
+
+
+def truth(atoms, kpoints):
+    return stdask.run(
+        kohn_sham(atoms, "builtin", 4, kpoints, smearing=0.03) | {"scf": {"tolerance": 3e-4}}
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "spin"), [("st5", False), ("st5", True), ("st3p", False), ("tf", False)]
+)
+def test_a_small_cell_is_solved_whole(name, spin):
+    atoms = rattled(aluminium())
+    exact = truth(atoms, 3)
+    system, grid = {"structure": atoms, "spin": spin}, {"shape": exact.density.shape}
+    result = stdask.run(
+        {"system": system, "grid": grid, "method": {"name": name, "smearing": 0.03}}
+    )
+    found = stdask.check(result)
+    assert (
+        abs(found.energy - exact.energy)
+        < 2.5 * found.energy_error
+        < abs(result.energy - exact.energy) / 2
+    )
+    assert found["distance"] == pytest.approx(distance(result, exact), rel=0.3)
+    assert (found.fragments, found.sampling_error) == (1, 0)
+
+
+def test_a_long_cell_on_a_coarse_grid_is_sampled_and_stays_unchanged(tmp_path):
+    atoms = rattled(aluminium((3, 1, 1)))
+    atoms.write(tmp_path / "al.xyz")
+    text = '[system]\nstructure = "al.xyz"\nrepeat = [5, 1, 1]\n[grid]\nshape = [180, 12, 12]\n'
+    (tmp_path / "al.toml").write_text(text + "[method]\nsmearing = 0.03\n")
+    assert "stdask check" in in_process("run", tmp_path / "al.toml").stdout.splitlines()[-1]
+    path = tmp_path / "al.zarr"
+    files = {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+    found = json.loads(in_process("check", path, "--json", "--fragments", 3).stdout)
+    assert abs(found["energy"] / 5 - truth(atoms, 3).energy) * MEV < 12 * 25
+    assert 0 < found["sampling_error"] < found["energy_error"] < 60 * 25 / MEV
+    assert found["fragments"] == 3 and 0.03 < found["distance"] < 0.06
+    assert files == {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+def test_fragments_are_held_against_a_wider_halo(tmp_path):
+    tables = kohn_sham(rattled(aluminium((5, 1, 1))), "builtin", 3, 2, smearing=0.03)
+    whole = stdask.run(tables)
+    assert stdask.check(whole).energy == whole.energy
+    tables["method"] |= {"fragment": [13, "inf", "inf"], "halo": 4.5}
+    result = stdask.run(tables, tmp_path / "cut.zarr")
+    found = stdask.check(result)
+    assert abs(found.energy - whole.energy) < 2.5 * found.energy_error
+    assert (
+        1 / 3 < found.force_error / float(((result.forces - whole.forces) ** 2).mean() ** 0.5) < 3
+    )
+    assert "force error" in in_process("check", tmp_path / "cut.zarr", "--fragments", 1).stdout
+
+
+@given(st.integers(2, 12), st.integers(0, 1000))
+def test_a_sample_has_its_size_and_leaves_out_empty_cores(count, seed):
+    sizes = np.append(np.random.default_rng(seed).exponential(size=9) ** 2, [0, 0])
+    sample = Sample.draw(sizes, count, seed)
+    assert len(sample.numbers) == min(count, 9) and sample.numbers.max() < 9
+    assert sample.total(sizes[sample.numbers])[0] == pytest.approx(sizes.sum())
+
+
+def test_the_standard_error_is_the_spread_of_the_estimates():
+    generator = np.random.default_rng(0)
+    sizes = generator.uniform(1, 3, 30)
+    values = sizes * generator.normal(1, 0.2, 30)
+    samples = (Sample.draw(sizes, 6, seed) for seed in range(1000))
+    totals, errors = np.transpose([one.total(values[one.numbers]) for one in samples])
+    assert totals.mean() == pytest.approx(values.sum(), abs=totals.std() / 10)
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(totals.std(), rel=0.1)
+
+
+def test_bad_requests(tmp_path):
+    assert "no such result" in in_process("check", tmp_path / "none.zarr", status=2).stderr
+    with pytest.raises(stdask.InputError, match="at least 1"):
+        stdask.check(tmp_path, fragments=0)
+    with pytest.raises(stdask.InputError, match="must be a stdask result"):
+        stdask.check(np.zeros(3))

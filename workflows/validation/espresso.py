@@ -1,0 +1,213 @@
+"""Quantum ESPRESSO's pw.x on a stdask input: the same atoms, potentials, cutoff and smearing.
+
+Debian's packages `quantum-espresso` and `libopenblas0-serial` give a fair peer.
+"""
+
+import os
+import re
+import subprocess
+import tempfile
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import spglib
+from ase.data import atomic_masses, atomic_numbers
+from ase.units import Bohr
+from scipy.io import FortranFile
+
+from stdask.pseudopotentials.builtin import builtin_species
+from stdask.pseudopotentials.formats import read_pseudopotential
+from stdask.pseudopotentials.radial import smooth_step
+from stdask.pseudopotentials.species import RadialFunction
+
+_FUNCTIONALS = {"lda": "PZ", "lda-pw": "PW", "pbe": "PBE"}
+
+
+@dataclass
+class Answer:
+    """In Hartree atomic units and ASE's signs."""
+
+    energy: float
+    forces: np.ndarray
+    stress: np.ndarray | None
+    magnetization: float
+    millers: np.ndarray
+    components: np.ndarray
+    """Of the density, at `millers`."""
+    positions: np.ndarray
+    cell: np.ndarray
+    seconds: float
+    history: list[tuple[float, float]]
+    """The seconds and the energy after each iteration."""
+
+
+def density_on(shape, millers, components):
+    spectrum = np.zeros(shape, complex)
+    np.add.at(spectrum, tuple((millers % shape).T), components)
+    return np.fft.ifftn(spectrum, norm="forward").real
+
+
+def run(tables, files, threshold=1e-10, forces=True, **extra):
+    """`files` has a UPF for each element that `tables` leaves to a table of stdask's.
+
+    `threshold` is conv_thr, in rydberg per atom. `extra` holds further keys for each namelist.
+    """
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "in").write_text(_input(tables, files, folder, threshold, forces, extra))
+        start = time.perf_counter()
+        reply = subprocess.run(
+            ["pw.x", "-in", "in"],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            env=os.environ
+            | {
+                "OMP_NUM_THREADS": "1",
+                "OPENBLAS_NUM_THREADS": "1",
+                "OMPI_MCA_btl": "self",
+                "OMPI_MCA_ess_singleton_isolated": "1",
+            },
+        )
+        if reply.returncode:
+            raise RuntimeError(reply.stdout[-3000:] + reply.stderr[-1000:])
+        return _answer(folder / "pwscf.save", reply.stdout, time.perf_counter() - start)
+
+
+def _input(tables, files, folder, threshold, forces, extra):
+    system, method = tables["system"], tables["method"]
+    atoms, moments = system["structure"], system.get("magnetic_moments", {})
+    symbols, periodic = sorted(set(atoms.symbols)), bool(atoms.pbc.all())
+    given = system.get("pseudopotentials")
+    for symbol in symbols:
+        file = given.get(symbol) if isinstance(given, dict) else files.get(symbol)
+        (folder / f"{symbol}.upf").write_text(as_upf(symbol, file))
+    namelists = {
+        "control": {
+            "pseudo_dir": ".",
+            "outdir": ".",
+            "tprnfor": forces,
+            "tstress": forces and periodic,
+            "disk_io": "low",
+        },
+        "system": {
+            "ibrav": 0,
+            "nat": len(atoms),
+            "ntyp": len(symbols),
+            "ecutwfc": 2 * method["cutoff"],
+            "occupations": "smearing",
+            "degauss": 2 * method["smearing"],
+            "input_dft": _FUNCTIONALS[tables["interaction"]["xc"]],
+            "assume_isolated": "none" if periodic else "mt",
+            # Where atoms have no symmetry, pw.x would still complete the stars of its k-points.
+            "nosym": len(
+                _symmetry((atoms.cell, atoms.get_scaled_positions(), atoms.numbers))["rotations"]
+            )
+            == 1,
+            "nspin": 2 if system.get("spin") else 1,
+            **{f"starting_magnetization({symbols.index(one) + 1})": 0.3 for one in moments},
+        },
+        "electrons": {"conv_thr": threshold * len(atoms)},
+        "ions": {},
+        "cell": {},
+    }
+    if "magnetization" in system:
+        namelists["system"]["tot_magnetization"] = system["magnetization"]
+    lines = []
+    for name, keys in namelists.items():
+        lines += [
+            f"&{name}",
+            *(f"{k} = {v!r}" for k, v in (keys | extra.get(name, {})).items()),
+            "/",
+        ]
+    lines += [
+        "ATOMIC_SPECIES",
+        *(f"{s} {atomic_masses[atomic_numbers[s]]} {s}.upf" for s in symbols),
+    ]
+    lines += ["CELL_PARAMETERS bohr", *map(_row, atoms.cell.array / Bohr), "ATOMIC_POSITIONS bohr"]
+    lines += [f"{atom.symbol} {_row(atom.position / Bohr)}" for atom in atoms]
+    mesh = method.get("kpoints", [1, 1, 1])
+    offsets = [1 - count % 2 for count in mesh]
+    lines += (
+        ["K_POINTS gamma"] if max(mesh) == 1 else ["K_POINTS automatic", _row([*mesh, *offsets])]
+    )
+    return "\n".join(lines) + "\n"
+
+
+def _symmetry(cell):
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return spglib.get_symmetry(cell)
+
+
+def _row(values):
+    return " ".join(map(str, values))
+
+
+def as_upf(symbol, file):
+    """A UPF as it is. A built-in potential or a .recpot, which pw.x cannot read, is converted."""
+    if file and Path(file).suffix.lower() == ".upf":
+        return Path(file).read_text()
+    species = read_pseudopotential(Path(file), symbol) if file else builtin_species(symbol)
+    r, valence = 0.01 * np.arange(1601), species.valence
+    inside = RadialFunction(species.radii, species.potential)(r)
+    coulomb = -valence / np.maximum(r, r[1])
+    excess = np.where(r <= species.radii[-1], inside - coulomb, 0)
+    # pw.x drops what lies beyond 10 bohr, so its integral is spread within.
+    kept, bump = smooth_step(r - 9), np.maximum(1 - (r / 10) ** 2, 0) ** 3
+    potential = coulomb + kept * excess + bump * (((1 - kept) * excess) @ r**2) / (bump @ r**2)
+    shells = valence * r**2 * np.exp(-((r / 1.9) ** 2)) * 4 / (np.sqrt(np.pi) * 1.9**3)
+    return f"""<UPF version="2.0.1">
+<PP_HEADER element="{symbol}" pseudo_type="NC" relativistic="no" is_ultrasoft="F" is_paw="F"
+ is_coulomb="F" has_so="F" has_wfc="F" has_gipaw="F" core_correction="F" functional="PZ"
+ z_valence="{valence}" l_max="0" l_local="0" mesh_size="{len(r)}" number_of_wfc="0"
+ number_of_proj="0"/>
+<PP_MESH>
+{_section("PP_R", r)}
+{_section("PP_RAB", np.full_like(r, 0.01))}
+</PP_MESH>
+{_section("PP_LOCAL", 2 * potential)}
+<PP_NONLOCAL>
+</PP_NONLOCAL>
+<PP_PSWFC>
+</PP_PSWFC>
+{_section("PP_RHOATOM", shells)}
+</UPF>
+"""
+
+
+def _section(name, values):
+    numbers = "\n".join(f"{value:.14e}" for value in values)
+    return f'<{name} type="real" size="{len(values)}" columns="1">\n{numbers}\n</{name}>'
+
+
+def _answer(folder, log, seconds):
+    output = ElementTree.parse(folder / "data-file-schema.xml").find("output")
+
+    def numbers(path):
+        texts = [" ".join(one.itertext()) for one in output.findall(path)]
+        return np.array(" ".join(texts).split(), float)
+
+    with FortranFile(folder / "charge-density.dat") as file:
+        half_sphere = file.read_ints()[0]
+        file.read_reals()
+        millers, components = file.read_ints().reshape(-1, 3), file.read_record(complex)
+    if half_sphere:
+        millers = np.stack([millers, -millers], axis=1).reshape(-1, 3)[1:]
+        components = np.column_stack([components, components.conj()]).ravel()[1:]
+    steps = re.findall(r"up to now is +([\d.]+) secs\s+total energy += +(\S+)", log)
+    return Answer(
+        energy=float(numbers("total_energy/etot")[0]),
+        forces=numbers("forces").reshape(-1, 3),
+        stress=-numbers("stress").reshape(3, 3) if numbers("stress").size else None,
+        magnetization=float(numbers("magnetization/total").sum()),
+        millers=millers,
+        components=components,
+        positions=numbers("atomic_structure/atomic_positions").reshape(-1, 3),
+        cell=numbers("atomic_structure/cell").reshape(3, 3),
+        seconds=seconds,
+        history=[(float(when), float(energy) / 2) for when, energy in steps],
+    )

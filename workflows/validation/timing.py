@@ -1,0 +1,58 @@
+"""Timing `stdask run` as a whole process, on some of the cores."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import xarray as xr
+
+
+@dataclass
+class Timed:
+    printed: str
+    seconds: float
+    core_seconds: float
+
+
+def timed(*arguments):
+    """A command of stdask's."""
+
+    def used():
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return usage.ru_utime + usage.ru_stime
+
+    start, before = time.perf_counter(), used()
+    command = [sys.executable, "-m", "stdask", *map(str, arguments)]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return Timed(printed, time.perf_counter() - start, used() - before)
+
+
+@contextmanager
+def timed_run(tables, threads=1):
+    """The path of the result, the result, and what it took."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        tables["system"]["structure"].write(folder / "atoms.xyz")
+        lines = []
+        for title, table in (
+            tables | {"system": tables["system"] | {"structure": "atoms.xyz"}}
+        ).items():
+            lines += [f"[{title}]", *(f"{key} = {_toml(value)}" for key, value in table.items())]
+        (folder / "input.toml").write_text("\n".join(lines))
+        cost = timed("run", folder / "input.toml", "--threads", threads)
+        if os.environ.get("VERBOSE"):
+            print(cost.printed, flush=True)
+        yield folder / "input.zarr", xr.open_zarr(folder / "input.zarr"), cost
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(one)}" for key, one in value.items()) + "}"
+    return json.dumps(value, default=str)
