@@ -1,7 +1,6 @@
 """`stdask.Calculator`: stdask as a calculator of ASE."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -14,7 +13,6 @@ from ase.units import Bohr, Hartree
 
 from stdask.api.ase_input import checked_tables, followed, settings_for
 from stdask.api.executor import executor_for
-from stdask.errors import StdaskWarning
 from stdask.job.advice import advice
 from stdask.job.calculation import Calculation
 from stdask.job.forces import forces_and_stress, why_no_forces
@@ -38,6 +36,7 @@ class _Memory:
     atoms: Atoms
     setup: MovingSetup
     warm: WarmStart
+    warned: set[str]
     solved: tuple[Calculation, Iteration] | None = None
 
 
@@ -127,7 +126,8 @@ class Calculator(ase.Calculator):
                 "an open box has no stress; for a crystal, give the atoms a cell and pbc=True"
             )
         self._executor = self._executor or executor_for(self._client)
-        run = Run(memory.setup.current, self._executor, Observer())
+        run = Run(memory.setup.current, self._executor, Observer(), warned=memory.warned)
+        run.warn(memory.setup.doubts())
         run.despite_losses(lambda: self._attempt(run, memory, bool(wanted)))
 
     def get_fermi_level(self) -> float:
@@ -173,13 +173,11 @@ class Calculator(ase.Calculator):
         if not memory or ase.compare_atoms(memory.atoms, atoms):
             self.atoms, self.results = None, {}
             if memory and (moved := followed(memory.setup, memory.atoms, atoms)):
-                memory = _Memory(atoms.copy(), moved, memory.warm)
+                memory = _Memory(atoms.copy(), moved, memory.warm, memory.warned)
             else:
                 setup = resolve(settings_for(self._settings, atoms))
-                memory = _Memory(atoms.copy(), MovingSetup.of(setup), WarmStart())
+                memory = _Memory(atoms.copy(), MovingSetup.of(setup), WarmStart(), set())
             self._memory = memory
-            for doubt in memory.setup.doubts():
-                warnings.warn(doubt, StdaskWarning, stacklevel=2)
         self.atoms = atoms.copy()
         return memory
 
@@ -193,7 +191,7 @@ class Calculator(ase.Calculator):
             solved = run.iterate()
             if not solved[1].record.converged:
                 residuals = [record.residual for record in solved[1].state.records]
-                remedy = advice({"settings": run.setup.settings.as_json()}, residuals)
+                remedy = advice({"settings": run.setup.resolved_settings(run.layout)}, residuals)
                 raise ase.SCFError(remedy.replace("continue with --resume, or ", ""))
             run.warn_of_doubts(solved[1])
             warm = warm.after(run.setup, solved[1].state, run.executor)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import check, export, info, plan, plot, run, scale, submit
+from stdask.cli import check, export, info, plan, plot, relax, run, scale, submit
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
 
@@ -20,6 +20,7 @@ app = typer.Typer(
 for command in (
     run.run,
     check.check,
+    relax.relax,
     plan.plan,
     submit.submit,
     scale.scale,

@@ -1,7 +1,6 @@
 """`stdask export`."""
 
 import warnings
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -9,18 +8,11 @@ import typer
 
 from stdask.cli import options
 from stdask.errors import InputError, StdaskWarning
+from stdask.words import counted
 
-
-class Format(StrEnum):
-    """The file formats of `stdask export`."""
-
-    CUBE = "cube"
-    XSF = "xsf"
-    CHGCAR = "chgcar"
-
-
-_CLUES = {"cub": Format.CUBE, "vasp": Format.CHGCAR, "locpot": Format.CHGCAR} | {
-    kind.value: kind for kind in Format
+_FIELD_FORMATS = ("cube", "xsf", "chgcar")
+_CLUES = {"cub": "cube", "vasp": "chgcar", "locpot": "chgcar"} | {
+    kind: kind for kind in _FIELD_FORMATS
 }
 
 
@@ -31,8 +23,22 @@ def export(
     ] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The same as FILE.")] = None,
     kind: Annotated[
-        Format | None,
-        typer.Option("--format", case_sensitive=False, help="[default: from the file's name]"),
+        str | None,
+        typer.Option(
+            "--format",
+            metavar="NAME",
+            help="For a field, cube, xsf or chgcar; for atoms, a format of ASE such as extxyz, "
+            "vasp or cif. [default: from the file's name]",
+        ),
+    ] = None,
+    every_step: Annotated[
+        bool | None,
+        typer.Option(
+            "--trajectory/--final",
+            help="Every step of a relaxation, or the last. "
+            "[default: every step for extxyz, xyz, traj and XDATCAR]",
+            show_default=False,
+        ),
     ] = None,
     variable: options.Variable = "density",
     minus: options.Minus = None,
@@ -42,16 +48,36 @@ def export(
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write a cube, XSF or CHGCAR file, for VESTA or a Bader analysis."""
+    """Write a field as cube, XSF or CHGCAR, or the atoms and their trajectory."""
     if file and output:
         raise InputError("give FILE or --output, not both")
-    path = file or output or result.with_suffix(f".{kind or Format.CUBE}")
-    kind = kind or _CLUES.get(path.suffix[1:].lower()) or _CLUES.get(path.name[:6].lower())
-    if kind is None:
-        raise InputError(f"{path}: its name gives no format; add --format cube, xsf or chgcar")
+    kind, of_atoms = kind and kind.lower(), every_step is not None
+    path = file or output or result.with_suffix(f".{kind or ('extxyz' if of_atoms else 'cube')}")
+    if not (kind or of_atoms):
+        kind = _CLUES.get(path.suffix[1:].lower()) or _CLUES.get(path.name[:6].lower())
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; choose another name, or use --overwrite")
 
+    if kind in _FIELD_FORMATS and not of_atoms:
+        _export_field(result, path, kind, variable, minus, region, stride)
+    elif minus or region or stride > 1 or variable != "density":
+        raise InputError(
+            f"{path}: --variable, --minus, --stride and --region are for a field; "
+            "add --format cube, xsf or chgcar"
+        )
+    else:
+        _export_atoms(result, path, kind, every_step)
+
+
+def _export_field(
+    result: Path,
+    path: Path,
+    kind: str,
+    variable: str,
+    minus: Path | None,
+    region: str | None,
+    stride: int,
+) -> None:
     from stdask.view.export import export as write
     from stdask.view.stored import Stored
     from stdask.view.window import Window
@@ -59,7 +85,25 @@ def export(
     stored = Stored.open(result, variable, minus)
     if stored.grid.dimension != 3:
         raise InputError(f"{result}: is {stored.grid.dimension}D, and these formats are for 3D")
-    if not stored.store.attrs["converged"]:
-        warnings.warn(f"{result} is not converged", StdaskWarning, stacklevel=1)
+    _warn_if_unconverged(result)
     write(stored, Window.of(stored.grid, region, stride), kind, path)
     print(f"Wrote {path}")
+
+
+def _export_atoms(result: Path, path: Path, kind: str | None, every_step: bool | None) -> None:
+    from stdask.view.frames import export_atoms, structure_format
+
+    if not (known := structure_format(path, kind)):
+        cause = f"--format: {kind} is unknown" if kind else f"{path}: its name gives no format"
+        raise InputError(
+            f"{cause}; add --format cube, xsf or chgcar, or for the atoms extxyz, vasp or cif"
+        )
+    _warn_if_unconverged(result)
+    print(f"Wrote {path}, with {counted(export_atoms(result, path, known, every_step), 'frame')}")
+
+
+def _warn_if_unconverged(result: Path) -> None:
+    from stdask.storage.result import open_store
+
+    if not open_store(result).attrs["converged"]:
+        warnings.warn(f"{result} is not converged", StdaskWarning, stacklevel=1)

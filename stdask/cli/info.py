@@ -21,20 +21,26 @@ def info(result: options.Result, as_json: options.AsJson = False) -> None:
 
 
 def _result_rows(facts: dict[str, Any], path: Path) -> Rows:
+    from stdask.cli.relax_rows import relax_state, step_rows
     from stdask.job.advice import advice
     from stdask.storage.result import grid_of, open_store
 
     iterations = counted(facts["iterations"], "iteration")
     state = f"converged in {iterations}, to a residual of {facts['residual']:.1e}"
-    if not facts["converged"]:
+    if "steps" in facts:
+        state = relax_state(facts)
+    elif not facts["converged"]:
         state = f"NOT CONVERGED: {advice(facts, [step['residual'] for step in facts['history']])}"
     seconds = sum(facts["seconds"].values()) + sum(step["seconds"] for step in facts["history"])
+    if steps := facts.get("step_history"):
+        seconds = facts["seconds"]["io"] + sum(step["seconds"] for step in steps)
     cores, memory = counted(facts["cores"], "core"), in_bytes(facts["peak_memory"])
     return [
         ("state", state),
         *((name, text) for name, text in facts["summary"]),
         *grid_rows(grid_of(open_store(path))),
         method_row(facts["settings"]["method"]),
+        *step_rows(facts),
         *outcome_rows(facts),
         ("cost", f"{duration(seconds)} on {cores}, {memory} of memory"),
         ("version", f"stdask {facts['versions']['stdask']}, format {facts['format_version']}"),
@@ -43,9 +49,13 @@ def _result_rows(facts: dict[str, Any], path: Path) -> Rows:
 
 
 def _progress_rows(facts: dict[str, Any]) -> Rows:
+    from stdask.cli.relax_rows import step_rows
+
+    step = f" of step {len(facts['step_history'])}" if "step_history" in facts else ""
     rows = [
-        ("state", f"{facts['state']}, after {counted(facts['iterations'], 'iteration')}"),
+        ("state", f"{facts['state']}, after {counted(facts['iterations'], 'iteration')}{step}"),
         ("process", f"{facts['pid']} on {facts['host']}, last heard at {facts['updated']}"),
+        *step_rows(facts),
     ]
     for last in facts["history"][-1:]:
         rows += [(name, f"{last[name]:.8f} Ha") for name in ("energy", "mu")]

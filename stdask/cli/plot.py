@@ -18,6 +18,7 @@ class Kind(StrEnum):
     PLANAR = "planar"
     RADIAL = "radial"
     CONVERGENCE = "convergence"
+    ITERATIONS = "iterations"
 
 
 def plot(
@@ -30,7 +31,11 @@ def plot(
     ] = None,
     kind: Annotated[
         Kind | None,
-        typer.Option(case_sensitive=False, help="Planar and radial are averages. [default: slice]"),
+        typer.Option(
+            case_sensitive=False,
+            help="Planar and radial are averages. Convergence is of a relaxation's steps, or else "
+            "of the loop's iterations. [default: slice]",
+        ),
     ] = None,
     variable: options.Variable = "density",
     minus: options.Minus = None,
@@ -51,7 +56,7 @@ def plot(
 ) -> None:
     """Draw a slice, a line cut, an average or the convergence."""
     from stdask.storage.files import new_file
-    from stdask.view.pictures import ANGSTROM, ATOMIC, draw_convergence
+    from stdask.view.pictures import ANGSTROM, ATOMIC, draw_convergence, draw_steps
     from stdask.view.request import Request
     from stdask.view.stored import Stored
     from stdask.view.summary import summarize
@@ -61,9 +66,13 @@ def plot(
     path = output or result.with_name(f"{result.stem}-{label}.png")
     if (extension := path.suffix.lower()) not in (".png", ".pdf", ".svg", ".jpg", ".eps"):
         raise InputError(f"{path}: a picture's name must end in .png, .pdf, .svg, .jpg or .eps")
-    if kind is not Kind.CONVERGENCE:
+    facts = summarize(result) if kind in (Kind.CONVERGENCE, Kind.ITERATIONS) else None
+    if facts is None:
         figure = Request(kind, axis, at, to, units).draw(Stored.open(result, variable, minus))
-    elif history := summarize(result)["history"]:
+    elif kind is Kind.CONVERGENCE and facts.get("step_history"):
+        limits = facts.get("settings", {}).get("relax")
+        figure = draw_steps(result.name, facts["step_history"], limits, units)
+    elif history := facts["history"]:
         figure = draw_convergence(result.name, history, units)
     else:
         raise InputError(f"{result}: the run has not finished an iteration yet")

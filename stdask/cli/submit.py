@@ -22,6 +22,14 @@ def submit(
     account: slurm.Account = None,
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
+    relax: Annotated[
+        bool | None,
+        typer.Option(
+            "--relax/--no-relax",
+            help="Queue stdask relax in place of run. [default: if the input has a [relax] table]",
+            show_default=False,
+        ),
+    ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the batch script, and submit nothing.")
     ] = False,
@@ -45,7 +53,9 @@ def submit(
 
     from stdask.cli.rows import print_rows
     from stdask.job.journal import Mode, check_output
+    from stdask.job.optimiser import Optimiser
     from stdask.job.plan import check_fits
+    from stdask.job.relax_journal import check_relax_output
     from stdask.job.start import check_start
     from stdask.setup.resolve import resolve
     from stdask.slurm import sbatch
@@ -53,15 +63,20 @@ def submit(
     from stdask.slurm.script import Job, batch_script
     from stdask.storage.output import Output
 
-    job = Job(input_file, output or input_file.with_suffix(".zarr"), overwrite)
+    relax = settings.relaxes if relax is None else relax
+    output = output or input_file.with_suffix(".zarr")
+    job = Job(input_file, output, overwrite, "relax" if relax else "run")
     script = batch_script(job, profile)
     setup = resolve(settings)
+    if relax:
+        Optimiser.of(setup)
     check_start(setup)
     check_fits(setup, profile.workers * profile.threads, profile.threads, profile.worker_memory)
     if dry_run:
         print(script, end="")
         return
-    check_output(Output(job.output.absolute()), setup, Mode.of(resume, overwrite))
+    check = check_relax_output if relax else check_output
+    check(Output(job.output.absolute()), setup, Mode.of(resume, overwrite))
     check_launchable(profile)
     queued = sbatch.submit(script, job.stem)
     files = {"log": queued.log, "script": queued.script, "result": job.output.absolute()}

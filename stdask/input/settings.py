@@ -23,6 +23,7 @@ from stdask.input.model_settings import (
 )
 from stdask.input.moments import Moments
 from stdask.input.pseudopotentials import Pseudopotentials
+from stdask.input.relax import RelaxSettings
 from stdask.input.structure_keys import elements_by_label, format_name
 from stdask.input.tables import Table
 from stdask.input.units import LENGTH
@@ -259,6 +260,7 @@ class Settings(Table):
     method: MethodSettings = Field(default_factory=MethodSettings)
     interaction: InteractionSettings = Field(default_factory=InteractionSettings)
     scf: ScfSettings = Field(default_factory=ScfSettings)
+    relax: RelaxSettings = Field(default_factory=RelaxSettings)
     source: Path | None = Field(default=None, exclude=True)
     """The input file, if there is one. Not an input key."""
 
@@ -271,8 +273,14 @@ class Settings(Table):
         return method
 
     def as_json(self) -> dict[str, Any]:
-        """Every input key, in values that strict JSON can hold."""
-        return _jsonable(self)
+        """Every input key, in values that strict JSON can hold; [relax] only if it is given."""
+        tables = _jsonable(self)
+        return {name: keys for name, keys in tables.items() if name != "relax" or self.relaxes}
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether there is a [relax] table, even an empty one."""
+        return "relax" in self.model_fields_set
 
     def fault(self, message: str) -> InputError:
         """An error that names the input file."""

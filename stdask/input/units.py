@@ -4,6 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 
 from stdask.errors import InputError
 
@@ -25,6 +26,8 @@ class Dimension:
 NUMBER = Dimension("a plain number", "no unit")
 LENGTH = Dimension("a length", "bohr, angstrom, nm or pm")
 ENERGY = Dimension("an energy", "hartree, mHa, Ry, eV, meV or K")
+FORCE = Dimension("a force", "eV/angstrom, hartree/bohr or Ry/bohr")
+STRESS = Dimension("a stress", "GPa, kbar or eV/angstrom^3")
 
 
 def parse_quantity(text: str, dimension: Dimension) -> float:
@@ -37,7 +40,7 @@ def parse_quantity(text: str, dimension: Dimension) -> float:
     # NFKC would also make 102 of 10².
     if not match or any(c.isdigit() and not c.isdecimal() for c in text):
         raise InputError(f"must be {dimension.noun}, not {text!r}")
-    number, unit = float(match["number"].replace("d", "e")), match["unit"]
+    number, unit = float(match["number"].replace("d", "e")), re.sub(r"\s*/\s*", "/", match["unit"])
     if unit in _ATOMIC_UNITS:
         return number
     if unit not in _units():
@@ -52,7 +55,7 @@ def parse_quantity(text: str, dimension: Dimension) -> float:
 
 @cache
 def _units() -> dict[str, tuple[Dimension, float]]:
-    from ase.units import Bohr, Hartree, kB
+    from ase.units import Bohr, GPa, Hartree, kB
 
     sizes = {
         "bohr bohrs a0": (LENGTH, 1.0),
@@ -66,5 +69,17 @@ def _units() -> dict[str, tuple[Dimension, float]]:
         "ev": (ENERGY, 1 / Hartree),
         "mev": (ENERGY, 1e-3 / Hartree),
         "k kelvin": (ENERGY, kB / Hartree),
+        "gpa": (STRESS, GPa * Bohr**3 / Hartree),
+        "kbar": (STRESS, 0.1 * GPa * Bohr**3 / Hartree),
+        "mpa": (STRESS, 1e-3 * GPa * Bohr**3 / Hartree),
     }
-    return {name: unit for names, unit in sizes.items() for name in names.split()}
+    units = {name: unit for names, unit in sizes.items() for name in names.split()}
+    energies, lengths = (
+        [(name, size) for name, (dimension, size) in units.items() if dimension == wanted]
+        for wanted in (ENERGY, LENGTH)
+    )
+    for (above, energy), (below, length) in product(energies, [*lengths, ("au", 1.0)]):
+        units[f"{above}/{below}"] = FORCE, energy / length
+        for cubed in ("^3", "**3"):
+            units[f"{above}/{below}{cubed}"] = STRESS, energy / length**3
+    return units

@@ -3,13 +3,14 @@
 import time
 import warnings
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
 
 from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.parallel.executor import Executor, WorkerLost
-from stdask.scf.state import State
+from stdask.scf.state import Record, State
 from stdask.setup.erratum import as_begun
 from stdask.setup.physics import physics
 from stdask.setup.setup import Setup
@@ -17,7 +18,7 @@ from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock
 from stdask.storage.output import Output
 from stdask.storage.progress import write_progress
-from stdask.storage.result import open_store
+from stdask.storage.result import INPUT_PHYSICS, open_store
 
 # Checkpoints take at most this share of the time, judged by how long the last one took.
 _SHARE = 0.03
@@ -39,7 +40,12 @@ class Mode(Enum):
         return cls.RESUME if resume else cls.OVERWRITE if overwrite else cls.NEW
 
 
-def check_output(output: Output, setup: Setup, mode: Mode) -> Setup:
+def check_output(
+    output: Output,
+    setup: Setup,
+    mode: Mode,
+    physics_of: Callable[[Setup], dict[str, str]] = physics,
+) -> Setup:
     """Refuse a run that would lose or misread what is at its output, or give its set-up."""
     checkpoints = Checkpoints(output.work)
     if output.exists() and not output.is_store():
@@ -55,9 +61,10 @@ def check_output(output: Output, setup: Setup, mode: Mode) -> Setup:
     if checkpoints.latest:
         stored, what = checkpoints.physics(), f"the checkpoint of {output.path}"
     else:
-        stored, what = open_store(output.path).attrs["physics"], str(output.path)
+        facts = open_store(output.path).attrs
+        stored, what = facts.get(INPUT_PHYSICS, facts["physics"]), str(output.path)
     setup = as_begun(setup, stored)
-    _require_same(stored, physics(setup), what)
+    _require_same(stored, physics_of(setup), what)
     return setup
 
 
@@ -92,7 +99,7 @@ class Journal:
 
     def note(self, state: State) -> None:
         """Record the progress after an iteration, and save a checkpoint if one is due."""
-        write_progress(self.output, "running", state.records)
+        self.write_progress(state.records)
         interval = self.setup.settings.scf.checkpoint_interval
         if interval is None:
             size = 8 * self.setup.grid.size * len(state.density) * (1 + len(state.mixer.steps))
@@ -108,7 +115,7 @@ class Journal:
         start = time.monotonic()
         self.lock.confirm()
         try:
-            self.checkpoints.save(state, physics(self.setup), self.executor)
+            self.write_checkpoint(state)
         except WorkerLost:
             raise
         except RunError as error:
@@ -120,6 +127,12 @@ class Journal:
             self.seconds += self._last_duration
         self._saved = weakref.ref(state)
         return True
+
+    def write_progress(self, records: tuple[Record, ...]) -> None:
+        write_progress(self.output, "running", records)
+
+    def write_checkpoint(self, state: State) -> None:
+        self.checkpoints.save(state, physics(self.setup), self.executor)
 
 
 def _require_same(old: dict[str, str], new: dict[str, str], what: str) -> None:

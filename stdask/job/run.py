@@ -92,6 +92,8 @@ class Run:
     stop: Stop = field(default_factory=Stop)
     start: State | None = None
     """A better start than a guess or a checkpoint. It serves the next attempt alone."""
+    warned: set[str] = field(default_factory=set)
+    """Runs of the same atoms share it, so that a warning comes once and not at every step."""
     _seconds: dict[str, float] = field(default_factory=dict)
     _furthest: int = 0
 
@@ -140,21 +142,28 @@ class Run:
         except Stopped as stopped:
             cause = str(stopped)
         # Outside the handler, whose traceback holds the fields of the abandoned iteration.
-        raise Stopped(f"{cause} {self.save_on_stop(state)}")
+        raise Stopped(f"{cause} {self._save_on_stop(state)}")
 
     def contents(self, calculation: Calculation, last: Iteration) -> Contents:
         """What the result holds, with the forces if the method has them."""
         setup, start = calculation.setup, time.perf_counter()
         forces, stress = None, None
-        if setup.method.has_forces and setup.ions and setup.interaction.pair == Coulomb():
-            forces, stress = forces_and_stress(calculation, last)
-            self._seconds["forces"] = time.perf_counter() - start
-        return describe(setup, last, self.warn_of_doubts(last), forces, stress)
+        try:  # Forces can take as long as an iteration.
+            if setup.method.has_forces and setup.ions and setup.interaction.pair == Coulomb():
+                forces, stress = forces_and_stress(calculation, last)
+                self._seconds["forces"] = time.perf_counter() - start
+            return describe(setup, last, self.warn_of_doubts(last), forces, stress)
+        except Stopped as stopped:
+            raise Stopped(f"{stopped} {self._save_on_stop(_unfinished(last))}") from None
 
     def warn_of_doubts(self, last: Iteration) -> list[str]:
-        notes = doubts(self.setup, last, self.executor)
+        return self.warn(doubts(self.setup, last, self.executor))
+
+    def warn(self, notes: list[str]) -> list[str]:
         for note in notes:
-            warnings.warn(note, StdaskWarning, stacklevel=2)
+            if note not in self.warned:
+                warnings.warn(note, StdaskWarning, stacklevel=2)
+                self.warned.add(note)
         return notes
 
     def usage(self, io_seconds: float) -> dict[str, Any]:
@@ -182,7 +191,7 @@ class Run:
         self.stop.check()  # a signal reaches the main thread alone
         self.observer.advanced(fraction)
 
-    def save_on_stop(self, state: State) -> str:
+    def _save_on_stop(self, state: State) -> str:
         """Save a checkpoint, and tell the user whether that worked."""
         with self.stop.deferred(), suppress(WorkerLost):
             if self.journal and self.journal.save(state):
@@ -190,29 +199,34 @@ class Run:
         return "The last state could not be saved."
 
 
-def _store(run: Run, journal: Journal) -> None:
-    (calculation, last), output = run.iterate(), journal.output
-    # A checkpoint from which one iteration repeats the last.
-    unfinished = replace(last.state, records=last.state.records[:-1])
+def publish(run: Run, journal: Journal, result: Contents, last: Iteration) -> None:
+    """Store the result, and keep a checkpoint only if the loop has not converged."""
+    output, start = journal.output, time.perf_counter()
     try:
-        result = run.contents(calculation, last)  # forces can take as long as an iteration
-    except Stopped as stopped:
-        raise Stopped(f"{stopped} {run.save_on_stop(unfinished)}") from None
+        with output.publishing(journal.lock) as draft:
+            write_arrays(draft, result, describe_restart(last), run.executor)
+            seconds = journal.seconds + time.perf_counter() - start
+            seal(draft, {**result.attributes, **run.usage(seconds)})
+    except WorkerLost:
+        raise
+    except RunError:
+        journal.save(_unfinished(last))  # it may fit where the result did not
+        raise
+    if last.record.converged:
+        journal.checkpoints.clear()
+    else:
+        journal.save(last.state)
+    remove_progress(output)
+
+
+def _store(run: Run, journal: Journal) -> None:
+    calculation, last = run.iterate()
+    result = run.contents(calculation, last)
     with run.stop.deferred():
-        start = time.perf_counter()
-        try:
-            with output.publishing(journal.lock) as draft:
-                write_arrays(draft, result, describe_restart(last), run.executor)
-                seconds = journal.seconds + time.perf_counter() - start
-                seal(draft, {**result.attributes, **run.usage(seconds)})
-        except WorkerLost:
-            raise
-        except RunError:
-            journal.save(unfinished)  # it may fit where the result did not
-            raise
-        if last.record.converged:
-            journal.checkpoints.clear()
-        else:
-            journal.save(last.state)
-        remove_progress(output)
+        publish(run, journal, result, last)
     run.stop.dismiss()
+
+
+def _unfinished(last: Iteration) -> State:
+    """A checkpoint from which one iteration repeats the last."""
+    return replace(last.state, records=last.state.records[:-1])

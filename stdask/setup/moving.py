@@ -50,7 +50,11 @@ class MovingSetup:
         if periodic:
             check_cell(cell * Bohr)
         check_overlaps(numbers, positions * Bohr, cell * Bohr if periodic else None)
-        moved = replace(self, current=self.current.moved(positions, cell if periodic else None))
+        current = self.current.moved(positions, cell if periodic else None)
+        # An earlier result is a start for the first positions only.
+        scf = current.settings.scf.model_copy(update={"start": None})
+        current = replace(current, settings=current.settings.model_copy(update={"scf": scf}))
+        moved = replace(self, current=current)
         if not periodic:
             return moved._in_new_box() if moved._clearances().min() < _AT_EDGE else moved
         if strain(self.first.grid.cell, cell) > MESH_STRAIN:
@@ -71,9 +75,8 @@ class MovingSetup:
         return [f"{name} has moved near the edge of the open box; give it more vacuum"]
 
     def _resolved(self, structure: Structure, method_keys: dict[str, object]) -> Setup:
-        settings = self.first.settings
-        method = settings.method.model_copy(update=method_keys)
-        return resolve(settings.model_copy(update={"method": method}), structure)
+        method = self.first.settings.method.model_copy(update=method_keys)
+        return resolve(self.current.settings.model_copy(update={"method": method}), structure)
 
     def _in_new_box(self) -> "MovingSetup":
         structure, vacuum = self.structure, self.first.settings.system.vacuum

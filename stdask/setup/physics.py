@@ -44,7 +44,7 @@ def physics(setup: Setup) -> dict[str, str]:
         "system.boundary": "periodic" if grid.periodic else "open",
         "system.charge": setup.settings.system.charge,
         "system.spin": "true" if setup.fermions.spin else None,
-        "system.magnetic_moments": None if setup.moments is None else _digest(setup.moments),
+        "system.magnetic_moments": None if setup.moments is None else digest(setup.moments),
         "system.magnetization": setup.settings.system.magnetization,
         "grid.shape": list(grid.shape),
         "method.name": method.name,
@@ -62,7 +62,7 @@ def _structure(setup: Setup) -> dict[str, object]:
     structure, system = setup.structure, setup.settings.system
     if not (structure and setup.ions):
         return {}
-    checksum = _digest(structure.numbers, structure.positions, structure.cell, structure.origin)
+    checksum = digest(structure.numbers, structure.positions, structure.cell, structure.origin)
     values: dict[str, object] = {"system.structure": f"{structure.formula}, {checksum}"}
     for species in setup.ions.species:
         symbol = species.symbol
@@ -85,7 +85,7 @@ def _model(setup: Setup) -> dict[str, object]:
     }
 
 
-def _digest(*arrays: Array) -> str:
+def digest(*arrays: Array) -> str:
     """A checksum that the last bits, in which two machines may differ, hardly ever change."""
     checksum = hashlib.sha256()
     for array in arrays:

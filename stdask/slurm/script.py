@@ -51,11 +51,12 @@ _OVERWRITE_THEN_RESUME = "if ((restarts == 0)); then mode=--overwrite; else mode
 
 @dataclass(frozen=True)
 class Job:
-    """A `stdask run`. Unless it overwrites, it resumes whatever it finds at `output`."""
+    """A `stdask run` or `relax`. Unless it overwrites, it resumes what it finds at `output`."""
 
     input_file: Path
     output: Path
     overwrite: bool = False
+    command: str = "run"
 
     @property
     def stem(self) -> Path:
@@ -65,7 +66,7 @@ class Job:
 
 def batch_script(job: Job, profile: Profile) -> str:
     options = [f"--signal=B:USR1@{profile.warning_seconds}", "--requeue", "--open-mode=append"]
-    run = f'{shell_words(*STDASK)} run "$input" -o "$output" "$mode"'
+    run = f'{shell_words(*STDASK)} {job.command} "$input" -o "$output" "$mode"'
     run += " " + shell_words(*run_flags(profile))
     words, shield = launcher(profile), ""
     if words:

@@ -4,6 +4,7 @@ Each is built under another name and renamed when whole; only then is the one be
 """
 
 import shutil
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
@@ -47,11 +48,11 @@ class Checkpoints:
         return max(self._all(), key=_number, default=None)
 
     def physics(self) -> dict[str, str]:
-        return self._open().attrs["physics"]
+        return self.open().attrs["physics"]
 
     def load(self, method: Method, layout: Layout, executor: Executor) -> State:
         """The latest state, in any layout."""
-        group = self._open()
+        group = self.open()
         facts, depth = group.attrs, len(group.attrs["overlaps"])
         prefixes = _COMPONENT_PREFIXES[: facts.get("components", 1)]
         fields = [
@@ -68,7 +69,13 @@ class Checkpoints:
             facts["expected_residual"],
         )
 
-    def save(self, state: State, physics: dict[str, str], executor: Executor) -> None:
+    def save(
+        self,
+        state: State,
+        physics: dict[str, str],
+        executor: Executor,
+        more: Mapping[str, Variable] | None = None,
+    ) -> None:
         mixer, earlier, draft = state.mixer, self._all(), new_draft(self.folder)
         pairs = zip(mixer.residuals, mixer.steps, strict=True)
         fields = [state.density, *(field for pair in pairs for field in pair)]
@@ -92,7 +99,7 @@ class Checkpoints:
         try:
             with writing(f"a checkpoint in {self.folder}"):
                 group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
-                store_variables(group, variables, executor)
+                store_variables(group, {**variables, **(more or {})}, executor)
                 flush_tree(draft)
                 draft.rename(self.folder / f"{_PREFIX}{max(map(_number, earlier), default=0) + 1}")
                 flush(self.folder)
@@ -111,7 +118,8 @@ class Checkpoints:
     def _all(self) -> list[Path]:
         return list(self.folder.glob(f"{_PREFIX}[0-9]*"))
 
-    def _open(self) -> Any:
+    def open(self) -> Any:
+        """The Zarr group of the latest."""
         try:
             group: Any = zarr.open_group(self.latest, mode="r")
             version = group.attrs["checkpoint_version"]

@@ -19,7 +19,13 @@ if TYPE_CHECKING:
 RunState = Literal["running", "stopped", "failed"]
 
 
-def write_progress(output: Output, state: RunState, records: Sequence["Record"]) -> None:
+def write_progress(
+    output: Output,
+    state: RunState,
+    records: Sequence["Record"],
+    steps: list[dict[str, Any]] | None = None,
+) -> None:
+    """`steps` are the finished ones of a relaxation, and `records` those of the step under way."""
     history = [
         {"energy": r.energy, "residual": r.residual, "mu": r.mu, "seconds": sum(r.seconds.values())}
         for r in records
@@ -30,6 +36,7 @@ def write_progress(output: Output, state: RunState, records: Sequence["Record"])
         "pid": os.getpid(),
         "updated": datetime.now(UTC).isoformat(timespec="seconds"),
         "history": history,
+        **({} if steps is None else {"step_history": steps}),
     }
     _write(output, progress)
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from ase.data import chemical_symbols
 from ase.data.colors import jmol_colors
-from ase.units import Bohr, Hartree
+from ase.units import Bohr, GPa, Hartree
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
@@ -97,6 +98,35 @@ def draw_convergence(name: str, history: Sequence[Mapping[str, float]], units: U
         axes.semilogy(x[y > 0], y[y > 0], "o-")
         axes.set(xlabel="iteration", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(color="0.9")
+    figure.suptitle(name)
+    return figure
+
+
+def draw_steps(
+    name: str, steps: Sequence[Mapping[str, float]], limits: Mapping[str, Any] | None, units: Units
+) -> Figure:
+    """A relaxation. `limits` is its [relax] table, if that is known."""
+    column = {key: np.array([step[key] for step in steps]) for key in steps[0]}
+    per_force, force_unit = units.per_hartree / units.per_bohr, f"{units.energy}/{units.length}"
+    panels = [("max_force", per_force, f"largest force / {force_unit}")]
+    if limits["cell"] if limits else column["max_stress"].any():
+        panels += [("max_stress", Hartree / Bohr**3 / GPa, "largest stress / GPa")]
+    figure = Figure(figsize=(3.7 * (1 + len(panels)), 3.6), layout="constrained")
+    first, *others = figure.subplots(1, 1 + len(panels), sharex=True)
+    first.plot((column["energy"] - column["energy"][0]) * units.per_hartree, "o-")
+    first.set_ylabel(f"change of the energy / {units.energy}")
+    for axes, (key, scale, label) in zip(others, panels, strict=True):
+        # What symmetry makes zero would stretch the axis over ten decades.
+        floor = limits[key] / 100 if limits else 1e-10
+        axes.semilogy(np.maximum(column[key], floor) * scale, "o-")
+        axes.set_ylabel(label)
+        if limits:
+            axes.axhline(limits[key] * scale, color="0.4", linestyle="--", label=key)
+            axes.legend(frameon=False)
+    for axes in (first, *others):
+        axes.set_xlabel("step")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.grid(color="0.9")
     figure.suptitle(name)
     return figure

@@ -7,12 +7,16 @@ from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.output import Output
 from stdask.storage.progress import read_progress
 from stdask.storage.result import open_store
+from stdask.storage.steps import SCALARS
 
 _HISTORY = ("energy", "residual", "mu", "seconds")
 
 
 def summarize(path: Path) -> dict[str, Any]:
-    """A result's attributes or a run's progress, each with `state` and `history`."""
+    """A result's attributes or a run's progress, each with `state` and `history`.
+
+    A relaxation also has `step_history`, and its `history` is that of its latest step.
+    """
     if progress := read_progress(path):
         output = Output(path)
         return progress | {
@@ -22,10 +26,16 @@ def summarize(path: Path) -> dict[str, Any]:
             "earlier_result": output.exists(),
         }
     store = open_store(path)
-    columns = (store[f"history_{name}"][:].tolist() for name in _HISTORY)
+    steps = {"step_history": _rows(store, "step", SCALARS)} if store.attrs.get("steps") else {}
     return {
         "state": "converged" if store.attrs["converged"] else "unconverged",
         **store.attrs,
         "shape": list(store["density"].shape),
-        "history": [dict(zip(_HISTORY, row, strict=True)) for row in zip(*columns, strict=True)],
+        "history": _rows(store, "history", _HISTORY),
+        **steps,
     }
+
+
+def _rows(store: Any, prefix: str, names: tuple[str, ...]) -> list[dict[str, Any]]:
+    columns = (store[f"{prefix}_{name}"][:].tolist() for name in names)
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -10,6 +10,7 @@ from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError, SCFError
 from ase.md.verlet import VelocityVerlet
+from distributed import Client, LocalCluster
 
 import stdask
 from stdask.job.run import Run
@@ -206,6 +207,21 @@ def test_a_lost_worker_costs_only_the_warm_start(monkeypatch):
     monkeypatch.setattr(Run, "iterate", fail_once)
     atoms.translate(1e-3)
     assert atoms.get_forces() == pytest.approx(forces, abs=1e-3)
+
+
+def test_it_works_on_a_cluster():
+    atoms = aluminium(grid={"chunks": [8, 15, 15]})
+    twin = afresh(atoms)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        atoms.calc.set(client=client)
+        for _ in range(2):
+            assert atoms.get_forces() == pytest.approx(twin.get_forces(), abs=1e-4)
+            atoms.positions[0] = twin.positions[0] = atoms.positions[0] + 0.02
+        assert any(client.has_what().values())
 
 
 def test_atoms_can_be_copied_and_written(tmp_path, loops):

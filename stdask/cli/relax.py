@@ -1,0 +1,50 @@
+"""`stdask relax`."""
+
+from contextlib import ExitStack
+
+import typer
+
+from stdask.cli import options
+from stdask.cli.startup import defer_collection, resume_collection
+from stdask.cli.status import Status, exiting_on_signals
+from stdask.cli.team import Team, with_team
+
+
+@with_team
+def relax(
+    input_file: options.InputFile,
+    output: options.OutputStore = None,
+    *,
+    team: Team,
+    resume: options.Resume = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Move the atoms, and the cell if asked, to the nearest minimum."""
+    defer_collection()
+    with exiting_on_signals(), ExitStack() as stack:
+        # Under MPI only the driver goes on from here, so that each message is printed once.
+        executor = stack.enter_context(team.start()) if team.mpi else None
+        from stdask.input.input_file import load_settings
+
+        settings = load_settings(input_file)
+
+        from stdask.cli.relax_report import RelaxReport
+        from stdask.job.journal import Mode
+        from stdask.job.optimiser import Optimiser
+        from stdask.job.relax import relax_into
+        from stdask.job.relax_journal import check_relax_output
+        from stdask.setup.resolve import resolve
+        from stdask.storage.output import Output
+
+        target = Output((output or input_file.with_suffix(".zarr")).absolute())
+        Optimiser.check(settings)
+        mode, setup = Mode.of(resume, overwrite), resolve(settings)
+        resume_collection()
+        with RelaxReport(Optimiser.of(setup)) as report:
+            if not target.is_claimed():
+                # Again later, but this does not wait for workers.
+                setup = check_relax_output(target, setup, mode)
+            executor = executor or stack.enter_context(team.start())
+            computed = relax_into(target, mode, setup, executor, report)
+        relaxed = report.finished(target.path, computed)
+    raise typer.Exit(Status.DONE if relaxed else Status.UNCONVERGED)

@@ -1,0 +1,191 @@
+"""From the steps of a relaxation to the next geometry, by ASE's limited-memory BFGS.
+
+It has no state: the last steps are replayed each time, so a resumed relaxation takes the same path.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.filters import FrechetCellFilter
+from ase.optimize import LBFGS
+from ase.parallel import DummyMPI
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
+
+from stdask.arrays import Array
+from stdask.input.relax import RelaxSettings
+from stdask.input.settings import Settings
+from stdask.job.forces import why_no_forces
+from stdask.setup.moving import strain
+from stdask.setup.setup import Setup
+from stdask.storage.steps import Geometry, Step
+from stdask.structures.constraints import constraints_of
+from stdask.system.structure import Structure
+
+_MEMORY, _SWINGS = 30, 4
+_LONGEST_MOVE = 0.2  # Å
+# In eV/Å²: the curvature that is assumed at first, and the range of later estimates.
+_FIRST_CURVATURE, _CURVATURES = 50.0, (1.0, 100.0)
+# In Å. Times √atoms, it makes a strain about as stiff as a displacement, in a cell of any size.
+_STRAIN_LENGTH = 2.0
+# Fresh set-ups could alternate between two meshes of k-points for ever.
+_MOST_RENEWALS = 2
+# An elastic constant of 10 TPa, in atomic units: far beyond that of any solid.
+_STIFFEST = 0.34
+
+
+@dataclass(frozen=True, eq=False)
+class Optimiser:
+    """The atoms at the start, what may move, and the rule for stopping."""
+
+    start: Structure
+    fixed: Array
+    """Atoms × 3, along the structure's `fixed_axes`."""
+    settings: RelaxSettings
+
+    @staticmethod
+    def check(settings: Settings) -> None:
+        """Refuse an input without forces, before its files are read."""
+        if reason := why_no_forces(settings):
+            raise settings.fault(f"cannot relax: {reason}")
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Optimiser":
+        """Refuses what cannot be relaxed."""
+        structure, relax, fault = setup.structure, setup.settings.relax, setup.settings.fault
+        cls.check(setup.settings)
+        assert structure
+        if relax.cell and not structure.periodic:
+            raise fault("relax.cell: an open box has no stress, and cannot be relaxed")
+        count = len(structure.numbers)
+        if (last := max(relax.fixed or [0])) >= count:
+            raise fault(f"relax.fixed: there is no atom {last}; they are numbered 0 to {count - 1}")
+        fixed = np.zeros((count, 3), bool)
+        if relax.fixed is not None:
+            fixed[list(relax.fixed)] = True
+        elif structure.fixed is not None:
+            fixed = structure.fixed
+        return cls(structure, fixed, relax)
+
+    def max_force(self, geometry: Geometry, forces: Array) -> float:
+        atoms, free = self._atoms(geometry), forces.copy()
+        for constraint in atoms.constraints:
+            constraint.adjust_forces(atoms, free)
+        return float(np.linalg.norm(free, axis=1).max())
+
+    def following(self, steps: Sequence[Step]) -> Geometry | None:
+        """The next geometry, or None if the last step is relaxed."""
+        if not steps:
+            return Geometry(self.start.positions, self.start.cell, renewed=True)
+        last, settings = steps[-1], self.settings
+        strained = settings.cell and last.max_stress >= settings.stress_limit
+        if (strained and not self.is_at_jump(steps)) or last.max_force >= settings.max_force:
+            return self._downhill(steps[-_MEMORY:], self._longest_move(steps))
+        renewals = sum(step.renewed for step in steps[1:])
+        if settings.cell and not last.renewed and renewals < _MOST_RENEWALS:
+            return Geometry(last.positions, last.cell, renewed=True)
+        return None
+
+    def is_at_jump(self, steps: Sequence[Step]) -> bool:
+        """Whether the stress changes sign between two cells that are all but the same."""
+        return any(
+            steps[-1].max_stress >= self.settings.stress_limit
+            and np.abs(step.stress - steps[-1].stress).max()
+            > _STIFFEST * strain(step.cell, steps[-1].cell)
+            for step in self._opposite(steps)
+        )
+
+    def _opposite(self, steps: Sequence[Step]) -> list[Step]:
+        """Once only the cell is left to relax: the steps whose stress opposes the last one's."""
+        if not (self.settings.cell and steps):
+            return []
+        last, first = steps[-1], max(number for number, step in enumerate(steps) if step.renewed)
+        return [
+            step
+            for step in steps[first:-1]
+            if max(step.max_force, last.max_force) < self.settings.max_force
+            and np.vdot(step.stress, last.stress) < 0
+        ]
+
+    def _longest_move(self, steps: Sequence[Step]) -> float:
+        """BFGS would swing across a jump of the stress for ever, so then the cell is bisected."""
+        opposite = self._opposite(steps)
+        if len(opposite) < _SWINGS:
+            return _LONGEST_MOVE
+        last, *others = (self._point(step).get_positions() for step in [steps[-1], *opposite])
+        nearest = np.linalg.norm(np.array(others) - last, axis=2).max(axis=1).min()
+        return min(_LONGEST_MOVE, nearest / 2)
+
+    def _downhill(self, steps: Sequence[Step], longest_move: float) -> Geometry:
+        points = [self._point(step) for step in steps]
+        moves = np.diff([point.get_positions().ravel() for point in points], axis=0)
+        changes = -np.diff([point.get_forces().ravel() for point in points], axis=0)
+        # BFGS needs a positive curvature along every move that it remembers.
+        overlaps = np.vecdot(moves, changes)
+        first = int(np.flatnonzero(overlaps <= 0).max(initial=-1)) + 1
+
+        atoms = self._atoms(steps[first])
+        point = self._filtered(atoms)
+        # Under MPI only the driver comes here, so ASE must not see the other ranks.
+        optimiser = LBFGS(
+            point,
+            logfile=None,  # type: ignore[arg-type]
+            maxstep=longest_move,
+            memory=_MEMORY,
+            alpha=_curvature(moves, changes),
+            comm=DummyMPI(),
+        )
+        for step in steps[first:]:
+            self._place(atoms, step)
+            optimiser.step()
+        cell = atoms.cell.array / Bohr if self.settings.cell else steps[-1].cell
+        return Geometry(atoms.positions / Bohr, cell, renewed=False)
+
+    def _point(self, step: Step) -> Any:
+        atoms = self._atoms(step)
+        self._place(atoms, step)
+        return self._filtered(atoms)
+
+    def _filtered(self, atoms: Atoms) -> Any:
+        if not self.settings.cell:
+            return atoms
+        length = _STRAIN_LENGTH * np.sqrt(len(atoms))
+        return FrechetCellFilter(atoms, exp_cell_factor=length, orig_cell=self.start.cell * Bohr)
+
+    def _atoms(self, geometry: Geometry) -> Atoms:
+        atoms = Atoms(self.start.numbers, geometry.positions * Bohr, cell=geometry.cell * Bohr)
+        atoms.constraints = self._constraints(geometry)
+        return atoms
+
+    def _place(self, atoms: Atoms, step: Step) -> None:
+        atoms.positions, atoms.cell = step.positions * Bohr, step.cell * Bohr
+        atoms.constraints = self._constraints(step)
+        atoms.calc = SinglePointCalculator(
+            atoms,
+            energy=step.energy * Hartree,
+            forces=step.forces * (Hartree / Bohr),
+            stress=full_3x3_to_voigt_6_stress(step.stress) * (Hartree / Bohr**3),
+        )
+
+    def _constraints(self, geometry: Geometry) -> list[Any]:
+        axes = np.eye(3) if self.start.fixed_axes is None else self.start.fixed_axes
+        if self.settings.cell:
+            axes = axes @ np.linalg.solve(self.start.cell, geometry.cell)
+        return constraints_of(self.fixed, axes)
+
+
+def _curvature(moves: Array, changes: Array) -> float:
+    """For directions not yet explored: y·y/s·y of the last move s and change of gradient y.
+
+    Nocedal and Wright, Numerical Optimization, eq. (7.20). Without it, soft solids take far longer.
+    """
+    for move, change in zip(moves[::-1], changes[::-1], strict=True):
+        if move.any():
+            overlap, square = move @ change, change @ change
+            ratio = square / overlap if overlap > 0 else np.sqrt(square / (move @ move))
+            return float(np.clip(ratio, *_CURVATURES))
+    return _FIRST_CURVATURE

@@ -1,0 +1,93 @@
+"""What a relaxation stores beyond a run, and where a later one takes it up."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stdask.job.journal import Journal, Mode, check_output, is_finished
+from stdask.job.optimiser import Optimiser
+from stdask.scf.state import Record, State
+from stdask.setup.physics import digest, physics
+from stdask.setup.setup import Setup
+from stdask.storage.checkpoint import Checkpoints
+from stdask.storage.output import Output
+from stdask.storage.progress import write_progress
+from stdask.storage.result import Contents, open_store
+from stdask.storage.steps import (
+    Geometry,
+    Step,
+    pending_variables,
+    read_pending,
+    read_steps,
+    step_variables,
+)
+from stdask.storage.stores import Variable
+
+
+@dataclass(kw_only=True)
+class StepJournal(Journal):
+    """The journal of one step. Its checkpoints hold the finished steps too, all in one piece."""
+
+    input_physics: dict[str, str]
+    steps: tuple[Step, ...]
+    pending: Geometry
+
+    def write_progress(self, records: tuple[Record, ...]) -> None:
+        write_progress(self.output, "running", records, [step.scalars() for step in self.steps])
+
+    def write_checkpoint(self, state: State) -> None:
+        more = step_variables(self.steps) | pending_variables(self.pending)
+        self.checkpoints.save(state, self.input_physics, self.executor, more)
+
+
+def input_physics(setup: Setup) -> dict[str, str]:
+    """All that must be the same for a relaxation to be resumed. Its limits may change."""
+    optimiser = Optimiser.of(setup)
+    fixed = np.count_nonzero(optimiser.fixed)
+    return physics(setup) | {
+        "relax": "of positions and cell" if optimiser.settings.cell else "of positions",
+        **({"relax.fixed": f"{fixed} coordinates, {digest(optimiser.fixed)}"} if fixed else {}),
+    }
+
+
+def check_relax_output(output: Output, setup: Setup, mode: Mode) -> Setup:
+    """As `check_output`. It also refuses an input that cannot be relaxed."""
+    Optimiser.of(setup)
+    return check_output(output, setup, mode, input_physics)
+
+
+def steps_so_far(
+    output: Output, setup: Setup, optimiser: Optimiser
+) -> tuple[tuple[Step, ...], Geometry | None]:
+    """Those at an output, and the geometry to go on with, or None if there is nothing to do."""
+    checkpoints = Checkpoints(output.work)
+    if checkpoints.latest:
+        group = checkpoints.open()
+        return read_steps(group), read_pending(group)
+    steps = read_steps(open_store(output.path)) if output.exists() else ()
+    pending = optimiser.following(steps)
+    if pending is None and not is_finished(output, setup):
+        # A limit has changed, and the result must say so.
+        return steps[:-1], steps[-1]
+    return steps, pending
+
+
+def with_steps(
+    result: Contents, steps: tuple[Step, ...], optimiser: Optimiser, attributes: dict[str, Any]
+) -> Contents:
+    """The result of the last step, made into that of the whole relaxation."""
+    variables = {**result.variables, **step_variables(steps)}
+    variables["fixed"] = Variable(("atom", "component"), optimiser.fixed)
+    axes = optimiser.start.fixed_axes
+    facts = {
+        **result.attributes,
+        "steps": len(steps),
+        "scf_converged": result.attributes["converged"],
+        "fixed_axes": None if axes is None else axes.tolist(),
+        **attributes,
+    }
+    relax = optimiser.settings
+    limits = {**relax.model_dump(mode="json"), "max_stress": relax.stress_limit}
+    facts["settings"] = facts["settings"] | {"relax": limits}
+    return Contents(variables, facts)

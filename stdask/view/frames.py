@@ -1,0 +1,120 @@
+"""The atoms of a result, or the steps of a relaxation, in any format that ASE writes."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms, FixCartesian, FixScaled
+from ase.io.formats import UnknownFileTypeError, filetype, ioformats
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.storage.files import new_file
+from stdask.storage.result import open_store
+from stdask.storage.steps import read_steps
+
+TRAJECTORY_FORMATS = ("extxyz", "xyz", "traj", "vasp-xdatcar")
+"""These get every step unless only the last is asked for."""
+# These need no cell. In others, the atoms move with an open box whose corner is not at the origin.
+_WITHOUT_CELL = ("extxyz", "xyz", "traj", "json")
+
+
+def structure_format(path: Path, name: str | None) -> str | None:
+    """ASE's name of the format that is given, or else that the file's name implies."""
+    if name is None:
+        try:
+            name = filetype(os.fspath(path.with_suffix(path.suffix.lower())), read=False)
+        except UnknownFileTypeError:
+            return None
+    name = {"poscar": "vasp", "pdb": "proteindatabank"}.get(name, name)
+    return name if name in ioformats and ioformats[name].can_write else None
+
+
+def export_atoms(result: Path, path: Path, kind: str, every_step: bool | None) -> int:
+    """Returns the number of frames. `every_step` of None leaves that to the format."""
+    store = open_store(result)
+    if "positions" not in store:
+        raise InputError(f"{result}: is of a model, and has no atoms")
+    if every_step and ioformats[kind].single:
+        raise InputError(f"a {kind} file holds one frame; write the trajectory as .extxyz or .traj")
+    if every_step and "step_positions" not in store:
+        raise InputError(f"{result}: has no steps, which only stdask relax stores")
+    if every_step is None:
+        every_step = kind in TRAJECTORY_FORMATS and "step_positions" in store
+    frames = _steps(store, kind) if every_step else [_final(store, kind)]
+    # ASE needs the file's own name, to see whether it is to be packed.
+    with tempfile.TemporaryDirectory() as folder, new_file(path) as file:
+        draft = Path(folder, path.name)
+        try:
+            ase.io.write(draft, frames, kind, parallel=False)
+            with draft.open("rb") as written:
+                shutil.copyfileobj(written, file)
+        except OSError:
+            raise
+        except Exception as error:  # Each of ASE's writers has needs and errors of its own.
+            raise InputError(f"{path}: ASE cannot write these atoms as {kind}: {error}") from None
+    return len(frames)
+
+
+def _final(store: Any, kind: str) -> Atoms:
+    facts = store.attrs
+    atoms = _atoms(store, kind, store["positions"][...], np.array(facts["cell"]))
+    forces = store["forces"][...] if "forces" in store else None
+    _attach(atoms, facts["energy"], facts.get("entropy_term", 0.0), forces, facts.get("stress"))
+    return atoms
+
+
+def _steps(store: Any, kind: str) -> list[Atoms]:
+    frames = []
+    for step in read_steps(store):
+        frames.append(atoms := _atoms(store, kind, step.positions, step.cell))
+        _attach(atoms, step.energy, step.entropy_term, step.forces, step.stress)
+    return frames
+
+
+def _atoms(store: Any, kind: str, positions: Array, cell: Array) -> Atoms:
+    origin, periodic = np.array(store.attrs["origin"]), store.attrs["boundary"] == "periodic"
+    if origin.any() and kind in _WITHOUT_CELL:
+        origin, cell = np.zeros(3), np.zeros((3, 3))
+    numbers = store["atomic_numbers"][...]
+    atoms = Atoms(numbers, (positions - origin) * Bohr, cell=cell * Bohr, pbc=periodic)
+    if "fixed" in store:
+        atoms.constraints = _constraints(
+            store["fixed"][...], store.attrs["fixed_axes"], atoms, kind
+        )
+    return atoms
+
+
+def _constraints(fixed: Array, axes: object, atoms: Atoms, kind: str) -> list[Any]:
+    """A partly fixed atom is written where the format's axes are those that it is fixed along."""
+    wholly = fixed.all(axis=1)
+    constraints: list[Any] = [FixAtoms(mask=wholly)] if wholly.any() else []
+    cell, partly = atoms.cell.array, np.flatnonzero(fixed.any(axis=1) & ~wholly)
+    along_cell = atoms.pbc.all() if axes else np.allclose(cell, np.diag(cell.diagonal()), atol=1e-3)
+    if kind in ("vasp", "traj", "json") and along_cell and cell.any():
+        return constraints + [FixScaled(atom, fixed[atom]) for atom in partly]
+    if not axes and len(partly):
+        # ASE's extended XYZ writes one kind of constraint only.
+        return [FixCartesian(atom, fixed[atom]) for atom in np.flatnonzero(fixed.any(axis=1))]
+    return constraints
+
+
+def _attach(
+    atoms: Atoms, free_energy: float, entropy_term: float, forces: Array | None, stress: Any
+) -> None:
+    results = {
+        "energy": (free_energy - entropy_term / 2) * Hartree,
+        "free_energy": free_energy * Hartree,
+        "forces": None if forces is None else forces * (Hartree / Bohr),
+    }
+    if stress is not None and atoms.pbc.all():
+        results["stress"] = full_3x3_to_voigt_6_stress(np.array(stress)) * (Hartree / Bohr**3)
+    atoms.calc = SinglePointCalculator(atoms, **results)
