@@ -46,14 +46,15 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     needs = family.spacings(settings.method, ions.species)
     assert needs
     shape = choose_shape(settings.grid, structure.cell, *needs)
+    moments = atomic_moments(system, structure, ions)
     fermions = Fermions(
         Grid(structure.cell, shape, structure.periodic, structure.origin),
         with_magnetization(GivenParticles(valence - system.charge), system),
         min(map(valence_wave_number, ions.species)),
         ions,
         system.spin,
+        moments,
     )
-    moments = atomic_moments(system, structure, ions)
     method = family.method(settings.method, fermions)
     checksums = _checksums(settings.source, system.structure)
     checksums |= {one.source: one.checksum for one in ions.species if one.checksum}

@@ -271,3 +271,13 @@ def test_a_molecule_stays_whole_when_it_is_wrapped():
         atoms.translate(shift)
         atoms.wrap()
         assert atoms.get_forces() == pytest.approx(forces, abs=0.02)
+
+
+def test_symmetry_spares_opposite_moments():
+    """Without its moments, this chain has rotations that swap the two atoms."""
+    chain = Atoms("H2", [[1.9, 0, 0], [4.1, 0, 0]], cell=[6.0, 3.5, 3.5], pbc=True, magmoms=[1, -1])
+    method = {"name": "kohn-sham", "cutoff": 6, "kpoints": [3, 1, 1], "fragment": "inf"}
+    chain.calc = stdask.Calculator(method=method)
+    energy = chain.get_potential_energy()
+    chain.rattle(1e-3)
+    assert afresh(chain).get_potential_energy() == pytest.approx(energy, abs=1e-3)
