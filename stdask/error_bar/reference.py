@@ -10,8 +10,9 @@ from stdask.solvers.kohn_sham.fragments import Cut
 from stdask.solvers.kohn_sham.kpoints import default_mesh, seems_metallic
 from stdask.solvers.kohn_sham.method import KohnSham
 from stdask.solvers.kohn_sham.occupations import Smearing
-from stdask.solvers.kohn_sham.partition import cut_axis, least_halo, matching_lengths
+from stdask.solvers.kohn_sham.partition import cut_axis, least_halo
 from stdask.solvers.kohn_sham.pseudo_atom import default_cutoff
+from stdask.solvers.kohn_sham.seams import matching_lengths
 
 # In halos: an axis that is shorter stays whole.
 _LONGEST_WHOLE = 5.0

@@ -15,7 +15,7 @@ from tables import MEV
 import stdask
 from stdask.input.input_file import load_settings
 from stdask.setup.resolve import resolve
-from stdask.solvers.kohn_sham import bands, diagonalisation, method
+from stdask.solvers.kohn_sham import bands, descent, diagonalisation, method
 
 ROD = """\
 [system]
@@ -152,9 +152,7 @@ def test_too_few_bands_are_made_up(rod, tmp_path, monkeypatch):
 
 
 def test_orbitals_that_do_not_converge_never_pass(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        bands.Eigensolver, "_descend", lambda *arguments: np.ones(len(arguments[1]))
-    )
+    monkeypatch.setattr(descent.Descent, "run", lambda *arguments: np.ones(len(arguments[-1])))
     monkeypatch.setattr(bands, "_MOST_SWEEPS", 1)
     tables = kohn_sham(aluminium(), "builtin", 3, 1) | {
         "scf": {"max_iterations": 12, "tolerance": 1e-2}

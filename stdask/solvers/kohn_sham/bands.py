@@ -9,12 +9,14 @@ from stdask.errors import RunError
 from stdask.parallel.executor import Advance
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.box import ROUGH_MESH, Box
-from stdask.solvers.kohn_sham.eigensolver import Eigensolver
+from stdask.solvers.kohn_sham.eigensolver import Eigensolver, dense_eigenpairs
 from stdask.solvers.kohn_sham.plane_waves import KPoint, PlaneWaves
 from stdask.solvers.kohn_sham.start import atomic_start, plane_wave_start, warm_start
 from stdask.solvers.kohn_sham.transform import Transform, resampled
 
 _MOST_SWEEPS = 12
+# With fewer, the whole matrix is diagonalised.
+_WAVES_PER_BAND = 4
 _EMPTY = 1e-9
 
 
@@ -54,24 +56,22 @@ def solve_bands(
     waves = box.waves(request.kpoint)
     if not len(waves):
         raise RunError("the cutoff leaves no plane wave at some k-point; raise method.cutoff")
-    dtype, weights = (
-        waves.dtype(request.single_precision),
-        request.weights[: len(waves)],
-    )
+    dtype, weights = waves.dtype(request.single_precision), request.weights[: len(waves)]
+    bands, threads = len(weights), request.threads
     exact, rough = box.hamiltonians(potential, waves, dtype)
-    if earlier is not None:
-        start = warm_start(
-            earlier, request.earlier_cell, waves, len(weights), dtype, request.threads
-        )
-    elif box.atoms:
-        start = atomic_start(box, rough, len(weights), dtype, request.threads)
+    if len(waves) < _WAVES_PER_BAND * bands:
+        found = dense_eigenpairs(exact, bands, dtype)
     else:
-        start = plane_wave_start(box, potential, waves, weights, dtype, request.threads)
-    solver = Eigensolver(exact, rough, weights, request.target, request.threads, advance)
-    found = solver.solve(start, _MOST_SWEEPS)
-    shares = _core_weights(box, waves, found.orbitals, request.threads)
-    complete = len(weights) == len(waves)
-    return found.orbitals, Bands(found.energies, shares, found.errors, complete)
+        if earlier is not None:
+            start = warm_start(earlier, request.earlier_cell, waves, bands, dtype, threads)
+        elif box.atoms:
+            start = atomic_start(box, rough, bands, dtype, threads)
+        else:
+            start = plane_wave_start(box, potential, waves, weights, dtype, threads)
+        solver = Eigensolver(exact, rough, weights, request.target, threads, advance)
+        found = solver.solve(start, _MOST_SWEEPS)
+    shares = _core_weights(box, waves, found.orbitals, threads)
+    return found.orbitals, Bands(found.energies, shares, found.errors, bands == len(waves))
 
 
 def band_sum(

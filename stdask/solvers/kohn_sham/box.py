@@ -85,13 +85,8 @@ class Box:
         kept = (presence > 0) & has_projectors[sites.kinds]
         positions = (sites.coordinates - [one.start for one in fragment.intervals]) @ grid.steps
         atoms = BoxAtoms(positions, sites.kinds, presence, shares, sites.atoms)[kept]
-        return cls(
-            fragment,
-            grid,
-            basis,
-            atoms or None,
-            float(presence @ np.take(basis.valences, sites.kinds)),
-        )
+        valence = float(presence @ np.take(basis.valences, sites.kinds))
+        return cls(fragment, grid, basis, atoms or None, valence)
 
     @property
     def core_atoms(self) -> BoxAtoms | None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeVar
 
 import numpy as np
 
@@ -21,8 +20,6 @@ from stdask.solvers.kohn_sham.plane_waves import typical_count
 from stdask.solvers.kohn_sham.pseudo_atom import default_cutoff
 from stdask.system.grid import Grid
 
-T = TypeVar("T")
-
 # Over the Fermi wave number²: the least smearing, which shares a degenerate level out evenly.
 _LEAST_SMEARING = 1e-4
 _MOST_KPOINTS = 200_000
@@ -36,52 +33,29 @@ class KohnShamFamily(Family):
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]
     ) -> tuple[Spacings, str] | None:
-        if settings.cutoff:
+        if cutoff := settings.cutoff:
             # A grid that is too coarse for it is refused below, and needs no warning.
-            return Spacings(
-                _spacing(settings.cutoff), math.inf
-            ), f"a cutoff of {settings.cutoff:g} Ha"
+            return Spacings(_spacing(cutoff), math.inf), f"a cutoff of {cutoff:g} Ha"
         if not species:
             return None
         cutoff, symbol = max((default_cutoff(one), one.symbol) for one in species)
         return Spacings(_spacing(cutoff), 1.05 * _spacing(cutoff)), f"the orbitals of {symbol}"
 
     def method(self, settings: MethodSettings, fermions: Fermions) -> KohnSham:
-        grid, cutoff = fermions.grid, _cutoff(settings, fermions)
-        metallic = seems_metallic(fermions)
-        mesh = _per_axis(settings.kpoints, grid, "kpoints") or default_mesh(
-            fermions, settings.smearing, metallic
-        )
-        if not grid.periodic and max(mesh) > 1:
-            raise InputError("method.kpoints: an open box has no k-points")
-        if math.prod(mesh) > _MOST_KPOINTS:
-            raise InputError(f"method.kpoints: {list(mesh)} is over the limit of {_MOST_KPOINTS:,}")
-        cores = None if settings.fragment in (None, "auto") else settings.fragment
-        assert not isinstance(cores, str)
-        cores = _per_axis(
-            cores * grid.dimension if cores and len(cores) == 1 else cores, grid, "fragment"
-        )
+        cutoff, metallic = _cutoff(settings, fermions), seems_metallic(fermions)
+        given = _given_mesh(settings, fermions.grid)
+        mesh = given or default_mesh(fermions, settings.smearing, metallic)
         halo = None if settings.halo == "auto" else settings.halo
-        cuts = choose_cuts(fermions, cutoff, mesh, cores, halo)
+        cuts = choose_cuts(fermions, cutoff, mesh, _given_cores(settings, fermions.grid), halo)
 
         def on_whole_axes(counts: Shape) -> Shape:
             return tuple(n if cut.count == 1 else 1 for n, cut in zip(counts, cuts, strict=True))
 
-        for_metal = (
-            None
-            if metallic or settings.kpoints
-            else default_mesh(fermions, settings.smearing, True)
-        )
-        width = max(settings.smearing, least_smearing(fermions))
-        smearing = Smearing(width, settings.occupation)
-        return KohnSham(
-            fermions,
-            cutoff,
-            smearing,
-            on_whole_axes(mesh),
-            cuts,
-            for_metal and on_whole_axes(for_metal),
-        )
+        for_metal = None
+        if not (metallic or given):
+            for_metal = on_whole_axes(default_mesh(fermions, settings.smearing, metallic=True))
+        smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
+        return KohnSham(fermions, cutoff, smearing, on_whole_axes(mesh), cuts, for_metal)
 
 
 FAMILY = KohnShamFamily()
@@ -119,7 +93,21 @@ def _cutoff(settings: MethodSettings, fermions: Fermions) -> float:
     return cutoff
 
 
-def _per_axis(values: tuple[T, ...] | None, grid: Grid, key: str) -> tuple[T, ...] | None:
-    if values and len(values) != grid.dimension:
-        raise InputError(f"method.{key}: needs {grid.dimension} entries, not {len(values)}")
-    return values
+def _given_mesh(settings: MethodSettings, grid: Grid) -> Shape | None:
+    if not (mesh := settings.kpoints):
+        return None
+    if len(mesh) != grid.dimension:
+        raise InputError(f"method.kpoints: needs {grid.dimension} entries, not {len(mesh)}")
+    if not grid.periodic and max(mesh) > 1:
+        raise InputError("method.kpoints: an open box has no k-points")
+    if math.prod(mesh) > _MOST_KPOINTS:
+        raise InputError(f"method.kpoints: {list(mesh)} is over the limit of {_MOST_KPOINTS:,}")
+    return mesh
+
+
+def _given_cores(settings: MethodSettings, grid: Grid) -> tuple[float, ...] | None:
+    if not isinstance(edges := settings.fragment, tuple):
+        return None
+    if len(edges) not in (1, grid.dimension):
+        raise InputError(f"method.fragment: needs 1 or {grid.dimension} entries, not {len(edges)}")
+    return edges * (grid.dimension // len(edges))

@@ -13,13 +13,14 @@ from stdask.solvers.kohn_sham.fragments import TWIST
 from stdask.solvers.kohn_sham.plane_waves import KPoint
 
 # In bohr: how thick the supercell is that a mesh stands for. A metal's grows as its smearing falls.
-GAPPED_REACH = 30.0
+_WIDE_GAP_REACH, _GAP_REACH = 28.0, 40.0
 _METAL_REACH, _AT_SMEARING, _LONGEST_REACH = 75.0, 0.01, 120.0
 _METAL_WAVE_NUMBER = 0.9
 # A density matrix falls more slowly in fewer dimensions.
 _REACH_BY_DIMENSION = {1: 8.0, 2: 2.0, 3: 1.0}
 # Layers of atoms this far apart hardly feel each other's phase.
 _VACUUM = 10.0
+_OF_WIDE_GAPS = ("H", "O", "F", "Cl", "He", "Ne", "Ar")
 _NONMETALS = frozenset(
     [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
 )
@@ -34,13 +35,14 @@ def seems_metallic(fermions: Fermions) -> bool:
 
 
 def default_mesh(fermions: Fermions, smearing: float, metallic: bool) -> Shape:
-    grid, reach = fermions.grid, GAPPED_REACH
+    grid, species = fermions.grid, fermions.ions.species if fermions.ions else ()
+    reach = _WIDE_GAP_REACH if any(one.symbol in _OF_WIDE_GAPS for one in species) else _GAP_REACH
     if not grid.periodic:
         return (1,) * grid.dimension
     if metallic:
         scale = 1.0 if fermions.ions else _METAL_WAVE_NUMBER / fermions.wave_number
         sharpness = math.sqrt(_AT_SMEARING / max(smearing * scale**2, 1e-12))
-        reach = float(np.clip(_METAL_REACH * sharpness, GAPPED_REACH, _LONGEST_REACH))
+        reach = float(np.clip(_METAL_REACH * sharpness, _GAP_REACH, _LONGEST_REACH))
         reach *= scale * _REACH_BY_DIMENSION[grid.dimension]
     heights = grid.plane_spacing * grid.shape
     counts = np.ceil(reach / heights).astype(int)

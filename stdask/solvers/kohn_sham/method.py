@@ -33,7 +33,8 @@ from stdask.words import by, counted
 
 # Ions that are deeper than this, in hartree, make st5 slow and its density a poor start.
 _SHALLOW = 2.5
-_PASSES, _PASSES_WITH_PROJECTORS = 8, 13
+# Typical, for a plan.
+_PASSES, _PASSES_WITH_PROJECTORS = 6, 9
 _MOST_SYMMETRIC_ATOMS = 600
 # States per hartree and electron at μ: a tenth of those of aluminium.
 _METALLIC_DOS = 0.35
@@ -41,6 +42,7 @@ _METALLIC_DOS = 0.35
 _FORCE_ERROR = 8e-4
 # Over the Fermi wave number²: an edge that would magnify the rounding of single precision.
 _SHARP_SMEARING = 2e-3
+# The first guess at the majority's share of the electrons, over one half.
 _SPIN_EXCESS = 1.2
 
 
@@ -96,15 +98,13 @@ class KohnSham(Method):
     def boxes(self, fermions: Fermions, numbers: Iterable[int] | None = None) -> list[Box]:
         """All in C order, or some by their number in it."""
         grid, axes = fermions.grid, self.intervals(fermions.grid)
-        if numbers is not None:
-            places = (zip(axes, np.unravel_index(n, self.counts), strict=True) for n in numbers)
-            singles = ([[intervals[index]] for intervals, index in place] for place in places)
-            return [
-                box
-                for single in singles
-                for box in boxes_of(single, grid, self.basis, fermions.ions)
-            ]
-        return boxes_of(axes, grid, self.basis, fermions.ions)
+        if numbers is None:
+            return boxes_of(axes, grid, self.basis, fermions.ions)
+        boxes = []
+        for number in numbers:
+            place = zip(axes, np.unravel_index(number, self.counts), strict=True)
+            boxes += boxes_of([[axis[i]] for axis, i in place], grid, self.basis, fermions.ions)
+        return boxes
 
     def diagonaliser(
         self,
@@ -147,14 +147,9 @@ class KohnSham(Method):
         return [0] * grid.dimension
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
-        kpoints, points = (
-            self._kpoints(self._symmetry(fermions)),
-            math.prod(c.length for c in self.cuts),
-        )
-        fragments, size = (
-            math.prod(self.counts),
-            self.task_size(fermions, all(map(is_real, kpoints))),
-        )
+        kpoints, fragments = self._kpoints(self._symmetry(fermions)), math.prod(self.counts)
+        points = math.prod(cut.length for cut in self.cuts)
+        size = self.task_size(fermions, all(map(is_real, kpoints)))
         tasks = fragments * len(kpoints) * (2 if fermions.spin else 1)
         return PassCost(
             tasks=tasks,
@@ -226,15 +221,10 @@ class KohnSham(Method):
 
     def _symmetry(self, fermions: Fermions) -> Symmetry | None:
         ions, grid = fermions.ions, fermions.grid
-        if (
-            not ions
-            or max(self.mesh) == 1
-            or max(self.counts) > 1
-            or len(ions) > _MOST_SYMMETRIC_ATOMS
-        ):
+        pays = max(self.mesh) > 1 and max(self.counts) == 1
+        if not (ions and pays and len(ions) <= _MOST_SYMMETRIC_ATOMS):
             return None
         moments = np.zeros(len(ions)) if fermions.moments is None else fermions.moments
         labels = np.unique(np.column_stack([ions.kinds, moments]), axis=0, return_inverse=True)[1]
-        return Symmetry.of(
-            grid.cell, ions.sites(grid).coordinates / grid.shape, labels.ravel(), self.mesh
-        )
+        fractions = ions.sites(grid).coordinates / grid.shape
+        return Symmetry.of(grid.cell, fractions, labels.ravel(), self.mesh)
