@@ -5,6 +5,7 @@ band energy E1 + μN is replaced by a better one, and a sample of fragments give
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 from itertools import product
 
@@ -15,7 +16,7 @@ from stdask.error_bar.reference import default_method, own_method, widened
 from stdask.error_bar.sampling import Sample, valence_by_core
 from stdask.error_bar.subject import Subject
 from stdask.error_bar.survey import Survey
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
 from stdask.parallel.executor import Advance, Executor, Runner
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.fragments import Fragment
@@ -60,6 +61,9 @@ def estimate(
     seed: int = 0,
 ) -> Estimate:
     fermions, facts = subject.fermions, subject.facts
+    if not facts["converged"]:
+        message = "the result is not converged, and the error bar does not cover that"
+        warnings.warn(message, StdaskWarning, stacklevel=3)
     own = own_method(subject) if subject.has_orbitals else None
     if own and max(own.counts) == 1:
         return Estimate(facts["energy"], 0.0, 0.0, 0, force_error=0.0 if fermions.ions else None)

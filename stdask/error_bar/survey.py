@@ -1,7 +1,9 @@
 """The sampled fragments, solved in a result's potential, beside what the result has there."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.kohn_sham.band_limit import band_limited
 from stdask.solvers.kohn_sham.box import Box
 from stdask.solvers.kohn_sham.choice import grid_cutoff
-from stdask.solvers.kohn_sham.diagonalisation import SLACK
+from stdask.solvers.kohn_sham.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.forces import derivatives
 from stdask.solvers.kohn_sham.fragments import Fragment
 from stdask.solvers.kohn_sham.method import KohnSham
@@ -39,9 +41,7 @@ class Survey:
     """The boxes of one method at the sampled fragments. Each array has a row for each box."""
 
     subject: Subject
-    method: KohnSham
-    runner: Runner
-    boxes: list[Box]
+    diagonaliser: Diagonaliser
     stored: list[Array]
     """The result's density in each."""
     counts: Array
@@ -64,50 +64,31 @@ class Survey:
             weights = runner.run(*(Lazy(atom_weights, box.fragment, ions, grid) for box in boxes))
             boxes = [replace(box, weights=one) for box, one in zip(boxes, weights, strict=True)]
         spins = sum_and_difference(subject.density, 0.5)
-        stored = runner.run(
-            *(Lazy(np.stack, [_in_box(one, box) for one in spins]) for box in boxes)
-        )
-        counts = np.array(
-            [[_weighted(box, one) for one in both] for box, both in zip(boxes, stored, strict=True)]
-        )
+        stacks = (Lazy(np.stack, [_in_box(one, box) for one in spins]) for box in boxes)
+        stored = runner.run(*stacks)
+        pairs = zip(boxes, stored, strict=True)
+        counts = np.array([[_weighted(box, one) for one in both] for box, both in pairs])
 
-        potentials = [
-            [folded_into(box, one) for box in boxes]
-            for one in sum_and_difference(subject.potential)
-        ]
-        if ions and not subject.has_orbitals:
-            refinement = math.ceil(math.sqrt(method.cutoff / grid_cutoff(grid)))
-            species = tuple(
-                band_limited(one, grid.spacing.max() / refinement) for one in ions.species
-            )
-            potentials = [
-                [
-                    Lazy(with_ions_anew, one, box.fragment, grid, ions, species, refinement)
-                    for box, one in zip(boxes, spin, strict=True)
-                ]
-                for spin in potentials
-            ]
         scales = 1 / sample.chances
         by_spin, given = scales @ counts, fermions.filling
-        assert isinstance(given, GivenParticles)
-        filling = GivenParticles(
-            by_spin.sum(), None if given.magnetization is None else by_spin[0] - by_spin[1]
-        )
+        is_fixed = isinstance(given, GivenParticles) and given.magnetization is not None
+        filling = GivenParticles(by_spin.sum(), by_spin[0] - by_spin[1] if is_fixed else None)
         target = _ROUGH_TARGET if ions and not subject.has_orbitals else _FINE_TARGET
         diagonaliser = method.diagonaliser(fermions, boxes, None, runner, advance)
+        potentials = _potentials(subject, boxes, method.cutoff)
         state = diagonaliser.solve(potentials, None, target, filling, scales.tolist())
         if max(map(diagonaliser.error, state.channels.values())) > SLACK * target:
             raise RunError("the orbitals of a sampled fragment did not converge")
-        return cls(
-            subject, method, runner, boxes, [one.sum(axis=0) for one in stored], counts, state
-        )
+        return cls(subject, diagonaliser, [one.sum(axis=0) for one in stored], counts, state)
+
+    @property
+    def boxes(self) -> Sequence[Box]:
+        return self.diagonaliser.boxes
 
     def band_energies(self) -> Array:
         """E1 + μN of each core, with the result's own N, so that it is stationary in μ."""
-        return (
-            self.state.sums(self.method.smearing.grand_potential).sum(axis=1)
-            + self.counts @ self.state.mus
-        )
+        sums = self.state.sums(self.diagonaliser.smearing.grand_potential)
+        return sums.sum(axis=1) + self.counts @ self.state.mus
 
     def stored_band_energies(self) -> Array:
         """The same, by the factorization of a result without orbitals."""
@@ -122,20 +103,22 @@ class Survey:
         for box in self.boxes:
             region = box.fragment.inside(grid)
             parts = [
-                grand_potential_density(one, grid, integral, mu, region, self.runner)
+                grand_potential_density(one, grid, integral, mu, region, self.diagonaliser.runner)
                 for one in spins
             ]
             tasks.append(Lazy(_weighted, box, Lazy(_padded, total(parts), box.fragment, grid)))
-        return np.array(self.runner.run(*tasks)) / len(spins) + mu * self.counts.sum(axis=1)
+        return np.array(self.diagonaliser.runner.run(*tasks)) / len(spins) + mu * self.counts.sum(
+            axis=1
+        )
 
     def density_changes(self) -> list[Array]:
         """In each box, its own density less the result's."""
-        occupation, threads = self.method.smearing.occupation, self._threads
+        occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
         densities = (
             self.state.density(channels, occupation, None, threads)
             for channels in self.state.by_box
         )
-        pairs = zip(self.runner.run(*densities), self.stored, strict=True)
+        pairs = zip(self.diagonaliser.runner.run(*densities), self.stored, strict=True)
         return [resampled(density, stored.shape) - stored for density, stored in pairs]
 
     def distances(self, changes: list[Array]) -> Array:
@@ -147,14 +130,13 @@ class Survey:
         """On the atoms well within the cores, up to a part that is the same for every halo."""
         ions, grid, rows = self.subject.fermions.ions, self.subject.fermions.grid, []
         assert ions
-        occupation = self.method.smearing.occupation
-        parts = [
-            [self.state.task(derivatives, one, occupation, self._threads)[0] for one in channels]
+        occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
+        sums = (
+            total([self.state.task(derivatives, one, occupation, threads)[0] for one in channels])
             for channels in self.state.by_box
-        ]
-        for box, change, from_projectors in zip(
-            self.boxes, changes, self.runner.run(*map(total, parts)), strict=True
-        ):
+        )
+        nonlocal_forces = self.diagonaliser.runner.run(*sums)
+        for box, change, from_projectors in zip(self.boxes, changes, nonlocal_forces, strict=True):
             atoms, local = screened_forces(change, box.fragment, ions, grid)
             forces = np.zeros((len(ions), 3))
             np.add.at(forces, atoms, local)
@@ -164,9 +146,17 @@ class Survey:
             rows.append(forces[np.unique(atoms)])
         return np.concatenate(rows)
 
-    @property
-    def _threads(self) -> int:
-        return max(1, min(self.runner.threads, self.runner.cores // len(self.state.channels)))
+
+def _potentials(subject: Subject, boxes: Sequence[Box], cutoff: float) -> list[list[Lazy]]:
+    """By spin and box. A grid without orbitals may be too coarse for the ions that they need."""
+    grid, ions = subject.fermions.grid, subject.fermions.ions
+    spins = sum_and_difference(subject.potential)
+    if not ions or subject.has_orbitals:
+        return [[folded_into(box, one) for box in boxes] for one in spins]
+    refinement = math.ceil(math.sqrt(cutoff / grid_cutoff(grid)))
+    species = tuple(band_limited(one, grid.spacing.max() / refinement) for one in ions.species)
+    anew = partial(with_ions_anew, grid=grid, ions=ions, species=species, refinement=refinement)
+    return [[Lazy(anew, folded_into(box, one), box.fragment) for box in boxes] for one in spins]
 
 
 def _in_box(field: Field, box: Box) -> Lazy:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
+from ase.build import bulk
 from cases import distance
 from command import in_process
 from command import stdask as command
@@ -103,7 +104,8 @@ def test_a_large_crystal_is_cut_where_its_faces_match(atoms, table, period):
 
 
 def test_only_long_axes_are_cut():
-    assert resolved(aluminium(3)).method.counts == (1, 1, 1)
+    for atoms in (bulk("Al"), aluminium(), aluminium(3)):
+        assert resolved(atoms, cutoff=6).method.counts == (1, 1, 1)
     rod = resolved(aluminium((60, 2, 1))).method
     assert rod.counts[0] > 10 and rod.counts[1:] == (1, 1)
     assert rod.mesh[0] == 1 < rod.mesh[1] < rod.mesh[2]

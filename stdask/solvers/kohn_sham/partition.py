@@ -63,7 +63,12 @@ def choose_cuts(
         seconds = math.prod(cut.count for cut in choice) * distinct * size.seconds
         return max(size.working_bytes, _LARGEST_TASK_BYTES), seconds * _WORTHWHILE ** sum(is_cut)
 
-    return min(product(*zip(whole, cuts, strict=True)), key=cost)
+    # A box that is no shorter than its axis would only stand in for k-points, and worse.
+    options = (
+        [one, cut] if cut.length < one.length else [one]
+        for one, cut in zip(whole, cuts, strict=True)
+    )
+    return min(product(*options), key=cost)
 
 
 def cut_axis(fermions: Fermions, axis: int, core: float | None, halo: float | None) -> Cut:
