@@ -57,7 +57,10 @@ def plan(setup: Setup, workers: int | None, threads: int, memory: int | None) ->
     grid, cores = setup.grid, (workers or 1) * threads
     layout = setup.layout(cores, memory)
     each = setup.method.cost(setup.fermions, layout, cores, threads)
-    iterations = min(each.iterations, setup.settings.scf.max_iterations)
+    scf = setup.settings.scf
+    # The energy converges as the square of the density.
+    typical = each.iterations // 2 + 1 if scf.energy_tolerance else each.iterations
+    iterations = min(typical, scf.max_iterations)
     work = cost.Workload(
         atoms=setup.atom_count,
         points=grid.size,

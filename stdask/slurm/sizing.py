@@ -20,6 +20,7 @@ _NEGLIGIBLE_SHARE = 0.2
 _TIME_STEP = 600
 _LONGEST_REQUEST = 86400
 _LEAST_POINTS_PER_THREAD = 250_000
+_LEAST_PASS_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ def size_job(setup: Setup, profile: Profile) -> Request:
         return _request(setup, site)
 
     # On one node, threads do the work of MPI's tasks at less cost.
-    useful = math.ceil(setup.grid.size / _LEAST_POINTS_PER_THREAD)
+    solver = plan(setup, None, 1, None).work.solver
+    for_orbitals = solver.tasks * solver.task_seconds / _LEAST_PASS_SECONDS
+    useful = math.ceil(max(setup.grid.size / _LEAST_POINTS_PER_THREAD, for_orbitals))
     alone = _request(setup, site, tasks=1, threads=min(useful, site.tasks_per_node * site.threads))
     if alone.has_room:
         return alone

@@ -170,7 +170,7 @@ def test_a_metal_that_was_not_expected_warns():
         "system": {"structure": atoms, "pseudopotentials": "builtin"},
         "method": {"name": "kohn-sham", "cutoff": 6, "smearing": 0.03},
     }
-    with pytest.warns(stdask.StdaskWarning, match=r"this is a metal.*kpoints = \[8, 8, 8\]"):
+    with pytest.warns(stdask.StdaskWarning, match=r"this is a metal.*kpoints = \[7, 7, 7\]"):
         stdask.run(tables | {"scf": {"tolerance": 1e-2}})
 
 
@@ -197,3 +197,9 @@ def test_an_impossible_request_is_refused_at_once(repeat, changes, message, monk
         stdask.run(
             {name: tables.get(name, {}) | changes.get(name, {}) for name in tables | changes}
         )
+
+
+@pytest.mark.parametrize("cubic", [False, True])
+def test_the_default_mesh_stays_along_an_equation_of_state(cubic):
+    meshes = {resolved(bulk("Al", a=a, cubic=cubic)).method.mesh for a in (3.8, 3.95, 4.1, 4.3)}
+    assert meshes == {(10,) * 3 if cubic else (17,) * 3}

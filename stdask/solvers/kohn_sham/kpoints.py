@@ -8,14 +8,20 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from stdask.arrays import Array, Shape
+from stdask.pseudopotentials.ions import Ions
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.fragments import TWIST
 from stdask.solvers.kohn_sham.plane_waves import KPoint
+from stdask.system.grid import Grid
 
-# In bohr: how thick the supercell is that a mesh stands for. A metal's grows as its smearing falls.
-_WIDE_GAP_REACH, _GAP_REACH = 28.0, 40.0
-_METAL_REACH, _AT_SMEARING, _LONGEST_REACH = 75.0, 0.01, 120.0
-_METAL_WAVE_NUMBER = 0.9
+# How thick the supercell is that a mesh stands for, in bond lengths. So a cell keeps its mesh along
+# an equation of state. A metal's grows as its smearing falls.
+_WIDE_GAP_REACH, _GAP_REACH = 5.9, 8.9
+_METAL_REACH, _AT_SMEARING, _LONGEST_REACH = 13.8, 0.01, 22.0
+# In bohr: shorter bonds, such as hydrogen's, and longer ones count as these.
+_BOND_LENGTHS = (4.0, 6.5)
+# A model is scaled to aluminium by its Fermi wave number.
+_METAL_BOND, _METAL_WAVE_NUMBER = 5.4, 0.9
 # A density matrix falls more slowly in fewer dimensions.
 _REACH_BY_DIMENSION = {1: 8.0, 2: 2.0, 3: 1.0}
 # Layers of atoms this far apart hardly feel each other's phase.
@@ -35,24 +41,39 @@ def seems_metallic(fermions: Fermions) -> bool:
 
 
 def default_mesh(fermions: Fermions, smearing: float, metallic: bool) -> Shape:
-    grid, species = fermions.grid, fermions.ions.species if fermions.ions else ()
-    reach = _WIDE_GAP_REACH if any(one.symbol in _OF_WIDE_GAPS for one in species) else _GAP_REACH
+    grid, ions = fermions.grid, fermions.ions
     if not grid.periodic:
         return (1,) * grid.dimension
+    scale = 1.0 if ions else _METAL_WAVE_NUMBER / fermions.wave_number
     if metallic:
-        scale = 1.0 if fermions.ions else _METAL_WAVE_NUMBER / fermions.wave_number
         sharpness = math.sqrt(_AT_SMEARING / max(smearing * scale**2, 1e-12))
-        reach = float(np.clip(_METAL_REACH * sharpness, _GAP_REACH, _LONGEST_REACH))
-        reach *= scale * _REACH_BY_DIMENSION[grid.dimension]
+        bonds = float(np.clip(_METAL_REACH * sharpness, _GAP_REACH, _LONGEST_REACH))
+    else:
+        is_wide = ions and any(one.symbol in _OF_WIDE_GAPS for one in ions.species)
+        bonds = _WIDE_GAP_REACH if is_wide else _GAP_REACH
+    bond = _bond_length(ions, grid) if ions else scale * _METAL_BOND
+    reach = bonds * bond * _REACH_BY_DIMENSION[grid.dimension]
     heights = grid.plane_spacing * grid.shape
     counts = np.ceil(reach / heights).astype(int)
-    if fermions.ions:
-        levels = np.sort(fermions.ions.sites(grid).coordinates / grid.shape, axis=0)
+    if ions:
+        levels = np.sort(ions.sites(grid).coordinates / grid.shape, axis=0)
         gaps = np.diff(levels, axis=0, append=levels[:1] + 1).max(axis=0)
         counts[gaps * heights > _VACUUM] = 1
     if not grid.orthogonal:  # An even mesh, which is shifted, would break the lattice's symmetry.
         counts |= 1
     return tuple(counts.tolist())
+
+
+def _bond_length(ions: Ions, grid: Grid) -> float:
+    """The median distance to the nearest neighbour."""
+    from scipy.spatial import KDTree
+
+    positions = ions.sites(grid).coordinates @ grid.steps
+    # In a large cell, most atoms have their neighbours without any image.
+    shifts = np.array(list(product((-1, 0, 1) if len(ions) < 500 else (0,), repeat=3))) @ grid.cell
+    tree = KDTree((positions + shifts[:, None]).reshape(-1, 3))
+    distances = tree.query(positions[:: len(ions) // 500 + 1], k=2)[0][:, 1]
+    return float(np.clip(np.median(distances), *_BOND_LENGTHS))
 
 
 def weighted_points(

@@ -47,12 +47,11 @@ class KohnShamSolver(Solver):
 
         counts = state.sums(smearing.occupation).sum(axis=0)
         particles, layout, spins = float(counts.sum()), potential[0].layout, range(len(potential))
-        density = sum_and_difference(
-            tuple(self._field(state, layout, [spin], smearing.occupation, None) for spin in spins)
-        )
-        if diagonaliser.boxes[0].fragment.is_cut:
-            # The cores' weights were measured on a rougher mesh than the density.
-            density = scaled_to(density, particles / self.fermions.grid.point_volume)
+        by_spin = (self._field(state, layout, [spin], smearing.occupation, None) for spin in spins)
+        # Single precision, and the rough mesh of the cores' weights, miss the charge a little.
+        wanted = counts / self.fermions.grid.point_volume
+        scaled = (scaled_to((one,), count)[0] for one, count in zip(by_spin, wanted, strict=True))
+        density = sum_and_difference(tuple(scaled))
         edge = Smearing(max(smearing.width, _LDOS_WIDTH * self.fermions.wave_number**2))
         ldos = self._field(state, layout, spins, edge.delta, ROUGH_MESH)
         diagonaliser.runner.run(keep=[*density, ldos])
