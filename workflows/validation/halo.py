@@ -1,6 +1,7 @@
 """The errors of fragments against their halo: a picture of the manual, in five minutes."""
 
-from math import inf
+from dataclasses import replace
+from math import ceil, inf
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,9 +20,25 @@ CASES = [
         "spms",
     ),
 ]
-HALOS = np.arange(4, 13.1, 1.0)
+HALOS = np.arange(4, 13.1, 1.5)
+
+
+def jump_at_a_face(case, step=0.005):
+    """In eV/Å: how the error of an atom's force changes as it crosses from one core to the next."""
+    case = replace(case, atoms=case.atoms.copy())
+    first = case.cut()
+    points, lengths = first.density.shape[0], case.atoms.cell.lengths()
+    face = (ceil(points / first.fragments[0]) - 0.5) / points * lengths[0]
+    atom, sides = np.abs(case.atoms.positions[:, 0] - face).argmin(), []
+    case.atoms.positions[:, 0] += face - case.atoms.positions[atom, 0] - step
+    for _ in range(2):
+        sides.append(errors(case.cut(), case.whole())[2][atom])
+        case.atoms.positions[atom, 0] += 2 * step
+    return np.abs(sides[1] - sides[0]).max()
+
 
 if __name__ == "__main__":
+    print(f"Across a core's face, a force's error changes by {jump_at_a_face(CASES[1]):.4f}")
     figure, panels = plt.subplots(1, 3, figsize=(10, 3.1), layout="constrained")
     for case in CASES:
         whole, rows = case.whole(), []
