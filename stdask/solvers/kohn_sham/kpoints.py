@@ -18,6 +18,8 @@ from stdask.system.grid import Grid
 # an equation of state. A metal's grows as its smearing falls.
 _WIDE_GAP_REACH, _GAP_REACH = 5.9, 8.9
 _METAL_REACH, _AT_SMEARING, _LONGEST_REACH = 13.8, 0.01, 22.0
+# Cells of so many atoms serve for defects, whose energy counts per cell and not per atom.
+_DEFECT_CELLS, _DEFECT_REACH = range(13, 161), 19.5
 # In bohr: shorter bonds, such as hydrogen's, and longer ones count as these.
 _BOND_LENGTHS = (4.0, 6.5)
 # A model is scaled to aluminium by its Fermi wave number.
@@ -47,7 +49,8 @@ def default_mesh(fermions: Fermions, smearing: float, metallic: bool) -> Shape:
     scale = 1.0 if ions else _METAL_WAVE_NUMBER / fermions.wave_number
     if metallic:
         sharpness = math.sqrt(_AT_SMEARING / max(smearing * scale**2, 1e-12))
-        bonds = float(np.clip(_METAL_REACH * sharpness, _GAP_REACH, _LONGEST_REACH))
+        usual = _DEFECT_REACH if len(ions or ()) in _DEFECT_CELLS else _METAL_REACH
+        bonds = float(np.clip(usual * sharpness, _GAP_REACH, _LONGEST_REACH))
     else:
         is_wide = ions and any(one.symbol in _OF_WIDE_GAPS for one in ions.species)
         bonds = _WIDE_GAP_REACH if is_wide else _GAP_REACH
