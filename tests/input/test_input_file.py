@@ -64,6 +64,9 @@ def test_defaults(tmp_path):
         "accuracy": 1e-4,
         "z": None,
         "coefficients": None,
+        "cutoff": None,
+        "kpoints": None,
+        "fragment": None,
     }
     assert (found.scf.tolerance, found.scf.max_iterations) == (1e-5, 100)
 

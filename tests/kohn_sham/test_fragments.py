@@ -115,7 +115,7 @@ def test_only_long_axes_are_cut():
     ("flags", "ranks"), [(["--workers", 2], None), ([], 4)], ids=["workers", "mpi"]
 )
 def test_workers_and_chunks_change_nothing(rod, tmp_path, flags, ranks):
-    command("run", write_rod(tmp_path, "[grid]\nchunks = [17, 7, 12]\n"), *flags, ranks=ranks)
+    command("run", write_rod(tmp_path, "[grid]\nchunks = [37, 12, 12]\n"), *flags, ranks=ranks)
     result = xr.open_zarr(tmp_path / "rod.zarr")
     assert abs(result.energy - rod.energy) * MEV < 20 * 0.1
     assert distance(result, rod) < 1e-4
