@@ -203,3 +203,11 @@ def test_an_impossible_request_is_refused_at_once(repeat, changes, message, monk
 def test_the_default_mesh_stays_along_an_equation_of_state(cubic):
     meshes = {resolved(bulk("Al", a=a, cubic=cubic)).method.mesh for a in (3.8, 3.95, 4.1, 4.3)}
     assert meshes == {(10,) * 3 if cubic else (17,) * 3}
+
+
+def test_a_far_seam_is_not_worth_a_huge_box():
+    generator = np.random.default_rng(0)
+    cell = aluminium(3)
+    cell.positions += generator.uniform(-1, 1, (len(cell), 3))
+    setup = resolved(cell.repeat(3))
+    assert max(one.length for one in setup.method.cuts) * setup.grid.spacing.max() < 40

@@ -53,7 +53,7 @@ def sizes():
             )
 
 
-def spread(draws=10, fragments=4, cutoff=4.0):
+def spread(draws=8, fragments=4, cutoff=4.0):
     """Many samples of one liquid, at a cutoff that makes them cheap."""
     reference.default_cutoff = lambda _: cutoff
     cell = liquid_aluminium()

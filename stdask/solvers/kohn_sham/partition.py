@@ -20,6 +20,8 @@ _HALO_PHASE = {1: 160.0, 2: 30.0, 3: 10.0}
 _WIDEST, _UNMATCHED, _UNMATCHED_IN_VACUUM = 1.7, 1.25, 1.45
 # Over the least halo: the shortest box, which keeps a core's images away, and the best core.
 _SHORTEST_BOX, _CORE = 3.8, 2.2
+# And the longest box that a matching seam is worth.
+_LONGEST_BOX = 5.6
 # Over the least halo: half the width of a face, and the halo beyond an open boundary.
 _SOFTNESS, _OUTER_HALO = 0.3, 0.6
 # A cut adds an error, so it must save at least this factor of the time.
@@ -93,11 +95,12 @@ def cut_axis(fermions: Fermions, axis: int, core: float | None, halo: float | No
         choices = [(count, length(count, 1)) for count in counts]
     else:
         shortest = 0 if core else math.ceil(_SHORTEST_BOX * least / step)
+        longest = math.inf if core else _LONGEST_BOX * least / step
         seams = matching_lengths(fermions, axis, length(counts[-1], 1), length(counts[0], _WIDEST))
         choices = [
             (count, seam)
             for count, seam in product(counts, seams)
-            if max(shortest, length(count, 1)) <= seam <= length(count, _WIDEST)
+            if max(shortest, length(count, 1)) <= seam <= min(longest, length(count, _WIDEST))
         ]
         width = _UNMATCHED if grid.periodic else _UNMATCHED_IN_VACUUM
         choices = choices or [(count, max(shortest, length(count, width))) for count in counts]
