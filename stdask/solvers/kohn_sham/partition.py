@@ -12,7 +12,7 @@ from stdask.solvers.kohn_sham.fragments import Cut
 from stdask.solvers.kohn_sham.seams import matching_lengths
 
 # The least automatic halo in bohr: in general, and for molecular matter of light elements.
-_HALO, _LIGHT_HALO = 7.0, 5.6
+_HALO, _LIGHT_HALO = 7.0, 5.0
 _LIGHT_ELEMENTS = ("H", "He", "B", "C", "N", "O", "F", "Ne")
 # For a model, in units of the inverse Fermi wave number.
 _HALO_PHASE = {1: 160.0, 2: 30.0, 3: 10.0}
