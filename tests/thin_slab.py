@@ -9,6 +9,7 @@ from pathlib import Path
 import xarray as xr
 from cases import distance
 from command import wait_for
+from zarr.storage import LocalStore
 
 import stdask
 
@@ -46,7 +47,7 @@ def uninterrupted():
 
 
 def result(slab):
-    return xr.open_zarr(slab.with_suffix(".zarr"))
+    return xr.open_zarr(LocalStore(slab.with_suffix(".zarr"), read_only=True))
 
 
 def error_of(slab):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import xarray as xr
+from zarr.storage import LocalStore
 
 from stdask.errors import InputError
 from stdask.scaling.dataset import FORMAT, FORMAT_VERSION
@@ -37,7 +38,9 @@ class Store:
         if not self.output.exists():
             return None
         try:
-            data = xr.open_zarr(self.path, chunks=None, consolidated=True)
+            data = xr.open_zarr(
+                LocalStore(self.path, read_only=True), chunks=None, consolidated=True
+            )
         except (OSError, ValueError, KeyError):
             data = xr.Dataset()
         if data.attrs.get("format") != FORMAT:
@@ -49,4 +52,4 @@ class Store:
     def save(self, data: xr.Dataset, lock: Lock) -> None:
         with self.output.publishing(lock) as draft:
             # Zarr 3 specifies neither NumPy's strings nor consolidated metadata, and warns of both.
-            data.to_zarr(draft, zarr_format=2)
+            data.to_zarr(LocalStore(draft), zarr_format=2)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
+from zarr.storage import LocalStore
 
 from stdask.arrays import Array
 from stdask.errors import InputError
@@ -88,7 +89,10 @@ def open_result(path: Path) -> "xarray.Dataset":
     import xarray
 
     open_store(path)
-    return xarray.open_zarr(path)
+    # xarray would pass the path on as text, which Zarr reads as a URL and cuts at a "#".
+    dataset = xarray.open_zarr(LocalStore(path, read_only=True))
+    dataset.encoding["source"] = str(path)
+    return dataset
 
 
 def grid_of(store: Any) -> Grid:

@@ -79,3 +79,9 @@ def test_a_job_that_cannot_fit_is_refused(slab):
     slab.write_text('[system]\nstructure = "slab.xyz"\nrepeat = [150, 150, 4]\n')
     assert "does not fit" in command("run", slab, "--memory", "8GB", status=2).stderr
     assert not list(slab.parent.glob("*.zarr*"))
+
+
+def test_a_folder_s_name_is_no_url(tmp_path):
+    output = tmp_path / "run #1?" / "al.zarr"
+    output.parent.mkdir()
+    assert charge(stdask.run({"system": {"structure": aluminium()}}, output)) == pytest.approx(12)
