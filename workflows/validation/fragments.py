@@ -3,7 +3,7 @@
     python fragments.py [CASE ...]
 
 `whole_cells.py` holds whole cells to pw.x, a hundred times more closely than fragments err.
-No box is a whole number of the disordered cells. All cases take about an hour on one core.
+No box is a whole number of the disordered cells. All cases take most of an hour on one core.
 """
 
 import sys

@@ -66,7 +66,7 @@ def cube():
 
 def cores():
     for title, tables in (
-        ("rod", rod_of(32)),
+        ("rod", rod_of(64)),
         ("whole", kohn_sham(rattled(aluminium(4)), "builtin", 8, 1)),
     ):
         seconds = []
