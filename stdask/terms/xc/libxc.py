@@ -106,4 +106,4 @@ def _library() -> ctypes.CDLL:
             library.xc_func_alloc.restype = library.xc_func_get_info.restype = ctypes.c_void_p
             library.xc_functional_get_name.restype = ctypes.c_char_p
             return library
-    raise InputError("this functional needs libxc; install it with: pip install 'stdask[libxc]'")
+    raise InputError("this functional needs libxc; install stdask with its extra 'libxc'")
