@@ -34,13 +34,14 @@ def plan(
 
     from stdask.cli.plan_report import print_json, print_text
     from stdask.job.plan import plan as plan_run
-    from stdask.parallel.resources import allowed_cores, allowed_memory
+    from stdask.parallel.resources import Cores, allowed_cores, allowed_memory
     from stdask.setup.resolve import resolve
     from stdask.slurm.sizing import size_job
 
     allowed = options.memory_in_bytes(memory) or allowed_memory()
     setup = resolve(settings)
-    here = plan_run(setup, workers, threads or max(1, allowed_cores() // (workers or 1)), allowed)
+    threads = threads or max(1, allowed_cores() // (workers or 1))
+    here = plan_run(setup, Cores((workers or 1) * threads, threads, allowed), bool(workers))
     request = size_job(setup, profile)
     site = ["--profile", str(profile_file)] if profile_file else []
     command = shlex.join(["stdask", "submit", str(input_file), *site, *request.flags])

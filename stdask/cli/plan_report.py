@@ -47,8 +47,8 @@ def print_json(setup: Setup, here: Plan, request: Request, command: str) -> None
 
 def _fields(plan: Plan) -> dict[str, Any]:
     return {
-        "workers": plan.work.workers,
-        "threads": plan.work.threads,
+        "workers": plan.work.cores.workers,
+        "threads": plan.work.cores.threads,
         "chunks": plan.layout.largest_chunk,
         "chunk_count": len(plan.layout),
         "halo_overhead": plan.halo_overhead,
@@ -62,14 +62,16 @@ def _fields(plan: Plan) -> dict[str, Any]:
 
 def _rows(plan: Plan) -> list[tuple[str, str]]:
     work = plan.work
-    workers = counted(work.workers, "worker") if work.distributed else "1 process"
-    chunk = by(plan.layout.largest_chunk)
+    workers = counted(work.cores.workers, "worker") if work.distributed else "1 process"
+    chunks = f"{work.chunks} of {by(plan.layout.largest_chunk)}"
+    if (blocks := plan.layout.blocks) and blocks != plan.layout:
+        chunks += f", joined into {len(blocks)} of {by(blocks.largest_chunk)}"
     memory = f"{in_bytes(plan.worker_memory)} per worker"
     if work.distributed:
         memory = f"up to {memory}, {in_bytes(plan.peak_memory)} for all processes"
     rows = [
-        ("cores", f"{workers} of {counted(work.threads, 'thread')}"),
-        ("chunks", f"{work.chunks} of {chunk}; halos add {plan.halo_overhead:.0%} to their points"),
+        ("cores", f"{workers} of {counted(work.cores.threads, 'thread')}"),
+        ("chunks", f"{chunks}; halos add {plan.halo_overhead:.0%} to their points"),
         ("memory", memory + _verdict(plan)),
     ]
     if plan.fits:

@@ -71,7 +71,7 @@ def submit(
     if relax:
         Optimiser.of(setup)
     check_start(setup)
-    check_fits(setup, profile.workers * profile.threads, profile.threads, profile.worker_memory)
+    check_fits(setup, profile.cores)
     if dry_run:
         print(script, end="")
         return

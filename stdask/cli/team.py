@@ -31,7 +31,7 @@ class Team:
     ] = None
     mpi: Annotated[bool, typer.Option("--mpi", help="Use the ranks of mpiexec or srun.")] = False
     interface: Annotated[
-        str | None, typer.Option(metavar="NAME", help="With --mpi: the fast network, such as ib0.")
+        str | None, typer.Option(metavar="NAME", help="With --mpi: Dask's network, such as ib0.")
     ] = None
     no_tls: Annotated[
         bool, typer.Option("--no-tls", help="With --mpi: let anyone on the network connect.")
@@ -63,7 +63,8 @@ class Team:
         if dashboard and ":" not in dashboard:
             dashboard = f"127.0.0.1:{dashboard}"
         if self.mpi:
-            import stdask.job.run  # noqa: F401  (on all ranks at once, and not on each in turn)
+            if launched_rank():  # all at once, and not each in turn; the scheduler needs none of it
+                import stdask.job.run  # noqa: F401
             from stdask.parallel.mpi import MpiOptions, mpi_cluster
 
             resume_collection()

@@ -106,7 +106,7 @@ def _sizes(subject: Subject, method: KohnSham, runner: Runner) -> Array:
     if ions:
         return valence_by_core(ions, grid, method.intervals(grid))
     sums = (
-        Lazy(np.vdot, one.core_weights(grid), subject.density[0].window(one.patch(grid)).joined())
+        Lazy(np.vdot, one.core_weights(grid), subject.density[0].window(one.patch(grid)))
         for one in map(Fragment, product(*method.intervals(grid)))
     )
     return np.maximum(runner.run(*sums), 0)

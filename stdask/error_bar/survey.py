@@ -160,9 +160,7 @@ def _potentials(subject: Subject, boxes: Sequence[Box], cutoff: float) -> list[l
 
 
 def _in_box(field: Field, box: Box) -> Lazy:
-    return Lazy(
-        _padded, field.window(box.fragment.inside(box.grid)).joined(), box.fragment, box.grid
-    )
+    return Lazy(_padded, field.window(box.fragment.inside(box.grid)), box.fragment, box.grid)
 
 
 def _padded(values: Array, fragment: Fragment, grid: Grid) -> Array:

@@ -50,7 +50,7 @@ def assemble(
     precondition: Preconditioner = _unscreened
     if direct:
         wave_number, fixed = setup.fermions.wave_number, bool(setup.particles)
-        precondition = screening = Screening.of(direct[0], wave_number, fixed, executor.threads)
+        precondition = screening = Screening.of(direct[0], wave_number, fixed, executor)
         kept.append(screening.interaction)
     executor.run(keep=kept)
     solver = method.solver(setup.fermions, executor, advance)

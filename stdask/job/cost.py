@@ -1,11 +1,13 @@
-"""What a run costs in memory and time: sums of plain features, each with one fitted constant.
+"""What a run costs in memory and time: sums of plain features, each with one constant.
 
 workflows/benchmarks/cost_model.py fits the constants, and checks them.
 """
 
 import math
+import operator
 from dataclasses import dataclass
 
+from stdask.parallel.resources import Cores
 from stdask.solvers.interface import PassCost
 
 BYTES = {
@@ -14,6 +16,7 @@ BYTES = {
     "point": 20.0,
     "history_point": 8.0,
     "poisson_point": 4.2,
+    "traded_point": 8.0,
     "window_point": 32.0,
     "coarse_point": 260.0,
     "solver_byte": 1.0,
@@ -26,13 +29,24 @@ SECONDS = {
     "point": 2.1e-7,
     "coarse_point": 7.4e-7,
     "solver_second": 1.0,
+    "own_chunk": 0.016,
     "scheduled_iteration": 0.099,
     "scheduled_chunk": 0.14,
-    "local_chunk": 0.016,
+    "traded_byte": 5e-10,
+    # Of the driver and the scheduler, which work alone.
+    "driver_atom": 7e-7,
+    "enlisted_worker": 0.02,
+    "worker_iteration": 0.007,
+    "solver_task": 1e-3,
+    # Assumed for each node, and never measured: a network of 100 Gbit/s, and 1.5 GB/s to disk.
+    "network_byte": 8 / 100e9,
+    "stored_byte": 1 / 1.5e9,
 }
 # What stays in memory however much is spilled: a field and its transform, or one density task.
 _UNSPILLED_BYTES_PER_POINT = 16
 _BYTES_PER_TASK_POINT = 40
+# The share of a block's work that only one of its threads does.
+_UNSHARED = 0.02
 
 
 @dataclass(frozen=True)
@@ -44,84 +58,108 @@ class Workload:
     poisson_points: int
     """An open box is doubled along each axis."""
     coarse_points: int
-    """Of the preconditioner's grid, which one task holds."""
+    """Of the preconditioner's grid, doubled likewise."""
     chunks: int
+    coarse_chunks: int
+    traded_bytes: float
+    """Of all halos and transposes in an iteration, whether or not they leave their worker."""
+    stored_bytes: int
     solver: PassCost
     iterations: int
     history: int
     """The steps that the mixer remembers in the end."""
-    workers: int
-    threads: int
+    cores: Cores
     distributed: bool
 
     @property
-    def cores(self) -> int:
-        return self.workers * self.threads
+    def running_tasks(self) -> int:
+        """How many of the solver's are under way at once."""
+        return min(self.solver.tasks, self.cores.workers * (self.cores.threads // self.solver.team))
 
 
 def memory_features(work: Workload) -> dict[str, float]:
     """Of all processes together, at their peak."""
     return {
-        "process": work.workers + work.distributed,
+        "process": work.cores.workers + work.distributed + work.cores.mpi,
         "atom": work.atoms,
         "point": work.points,
         "history_point": work.history * work.points,
         "poisson_point": work.poisson_points,
-        "window_point": min(work.cores, work.solver.tasks) * work.solver.window_points,
+        "traded_point": work.poisson_points * work.distributed,
+        "window_point": work.running_tasks * work.solver.window_points,
         "coarse_point": work.coarse_points,
-        "solver_byte": work.solver.kept_bytes
-        + min(work.cores, work.solver.tasks) * work.solver.task_bytes,
-        # The driver holds an iteration's graph, of some 130 tasks for each chunk.
+        "solver_byte": work.solver.kept_bytes + work.running_tasks * work.solver.task_bytes,
+        # An iteration's graph has some hundred tasks for each chunk.
         "chunk": work.chunks - 1,
     }
 
 
 def time_features(work: Workload) -> dict[str, float]:
     """Along the critical path of the whole run."""
-    rounds = math.ceil(work.solver.tasks / work.cores) / work.solver.team
-    busy = min(work.cores, work.chunks)
+    cores, solver, iterations = work.cores, work.solver, work.iterations
+    speed_up = 1 / (_UNSHARED + (1 - _UNSHARED) / solver.team)
+    rounds = math.ceil(solver.tasks / work.running_tasks) / speed_up
+    share, scheduled = _share(work.chunks, cores), work.distributed and not cores.mpi
+    traded = iterations * work.traded_bytes
     return {
         "start": 1 + work.distributed,
-        "atom": work.atoms / busy,
-        "convolved_point": work.iterations
-        * work.solver.convolutions
-        * rounds
-        * work.solver.window_points,
-        "point": work.iterations * work.points / busy,
-        "coarse_point": work.iterations * work.coarse_points,
-        "solver_second": work.iterations * rounds * work.solver.task_seconds,
-        "scheduled_iteration": work.iterations * work.distributed,
-        "scheduled_chunk": work.iterations * work.chunks * work.distributed,
-        "local_chunk": work.iterations * (work.chunks - 1) * (not work.distributed),
+        "atom": work.atoms * share,
+        "convolved_point": iterations * solver.convolutions * rounds * solver.window_points,
+        "point": iterations * work.points * share,
+        "coarse_point": iterations * work.coarse_points * _share(work.coarse_chunks, cores),
+        "solver_second": iterations * rounds * solver.task_seconds,
+        "own_chunk": iterations * (work.chunks / cores.workers - 1) * (not scheduled),
+        "scheduled_iteration": iterations * work.distributed,
+        "scheduled_chunk": iterations * work.chunks * scheduled,
+        "traded_byte": traded * _leaving(cores.workers),
+        "driver_atom": work.atoms,
+        "enlisted_worker": cores.workers * work.distributed,
+        "worker_iteration": iterations * cores.workers * cores.mpi,
+        "solver_task": iterations * solver.tasks * bool(solver.kept_bytes),
+        "network_byte": traded * _leaving(cores.nodes),
+        "stored_byte": work.stored_bytes / cores.nodes,
     }
 
 
+def _share(chunks: int, cores: Cores) -> float:
+    """That of the busiest thread."""
+    return math.ceil(math.ceil(chunks / cores.workers) / cores.threads) / chunks
+
+
+def _leaving(places: int) -> float:
+    """The share of all tiles that one of so many places sends, if their targets lie anywhere."""
+    return (1 - 1 / places) / places
+
+
 def peak_memory(work: Workload) -> int:
-    return round(_weighted(BYTES, memory_features(work)))
+    return round(sum(_weighted(BYTES, memory_features(work)).values()))
 
 
-def worker_memory(work: Workload, preconditions: bool) -> int:
-    """The peak of a worker. One of them holds the preconditioner's grid too."""
+def worker_memory(work: Workload) -> int:
+    """The peak of the fullest worker."""
     if not work.distributed:
         return peak_memory(work)
-    features = memory_features(work)
-    whole = {"process": 1, "chunk": 0, "coarse_point": work.coarse_points * preconditions}
-    share = math.ceil(work.chunks / work.workers) / work.chunks
-    return round(_weighted(BYTES, {name: n * share for name, n in features.items()} | whole))
+    parts, workers = _weighted(BYTES, memory_features(work)), work.cores.workers
+    del parts["process"]
+    counts = {"coarse_point": work.coarse_chunks}
+    counts |= dict.fromkeys(("window_point", "solver_byte"), work.solver.tasks)
+    shares = (math.ceil((n := counts.get(name, work.chunks)) / workers) / n for name in parts)
+    return round(BYTES["process"] + sum(map(operator.mul, parts.values(), shares)))
 
 
 def least_memory(work: Workload) -> int:
     """What the workers need for arrays even if they spill all that they can."""
     task = max(
         _BYTES_PER_TASK_POINT * work.solver.window_points + work.solver.task_bytes,
-        BYTES["coarse_point"] * work.coarse_points,
+        BYTES["coarse_point"] * work.coarse_points / work.coarse_chunks,
     )
     return round(max(task, _UNSPILLED_BYTES_PER_POINT * work.points))
 
 
-def seconds(work: Workload) -> float:
+def seconds(work: Workload) -> dict[str, float]:
+    """By feature."""
     return _weighted(SECONDS, time_features(work))
 
 
-def _weighted(constants: dict[str, float], features: dict[str, float]) -> float:
-    return sum(constants[name] * amount for name, amount in features.items())
+def _weighted(constants: dict[str, float], features: dict[str, float]) -> dict[str, float]:
+    return {name: constants[name] * amount for name, amount in features.items()}

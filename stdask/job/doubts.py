@@ -2,7 +2,7 @@
 
 from stdask.arrays import Array, Region, Shape
 from stdask.parallel.executor import Executor
-from stdask.parallel.lazy import Lazy, total
+from stdask.parallel.field import Own
 from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
 
@@ -20,9 +20,9 @@ def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
     if record.converged:
         found += setup.method.doubts(record.diagnostics)
     if not setup.grid.periodic:
-        chunks = zip(last.density[0].blocks, last.density[0].layout.regions, strict=True)
-        sums = [Lazy(_edge_sum, block, region, setup.grid.shape) for block, region in chunks]
-        [at_edge] = executor.run(total(sums))
+        [at_edge] = executor.run(
+            last.density[0].map(_edge_sum, Own.REGION, setup.grid.shape).total()
+        )
         # What would lie beyond the box if the density kept its edge value for another bohr or so.
         outside = (
             at_edge

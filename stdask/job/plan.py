@@ -4,14 +4,18 @@ import math
 from dataclasses import dataclass
 
 from stdask.job import cost
+from stdask.parallel.executor import LEAST_LOOP_POINTS
 from stdask.parallel.layout import Layout
+from stdask.parallel.resources import Cores
 from stdask.parallel.spectral import Spectrum
 from stdask.scf import mixing
+from stdask.scf.preconditioner import coarse_spectrum
 from stdask.setup.setup import Setup
+from stdask.solvers.interface import PassCost
 from stdask.words import by, in_bytes
 
-# The preconditioner's grid has so many points per Fermi wavelength.
-_COARSE_POINTS_PER_WAVE = 4
+# The preconditioner typically needs so many in an iteration.
+_COARSE_CONVOLUTIONS = 10
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,7 @@ class Plan:
     @property
     def worker_memory(self) -> int:
         """Of the fullest worker."""
-        return cost.worker_memory(self.work, preconditions=True)
-
-    @property
-    def plain_worker_memory(self) -> int:
-        return cost.worker_memory(self.work, preconditions=False)
+        return cost.worker_memory(self.work)
 
     @property
     def least_memory(self) -> int:
@@ -49,41 +49,46 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        return cost.seconds(self.work)
+        return sum(cost.seconds(self.work).values())
 
 
-def plan(setup: Setup, workers: int | None, threads: int, memory: int | None) -> Plan:
-    """For worker processes, or with None for the driver's own, that share `memory` bytes."""
-    grid, cores = setup.grid, (workers or 1) * threads
-    layout = setup.layout(cores, memory)
-    each = setup.method.cost(setup.fermions, layout, cores, threads)
+def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
+    """`distributed` says that even a single worker is a process of its own."""
+    grid, layout = setup.grid, setup.layout(cores)
+    each = setup.method.cost(setup.fermions, layout, cores.count, cores.threads)
     scf = setup.settings.scf
     # The energy converges as the square of the density.
     typical = each.iterations // 2 + 1 if scf.energy_tolerance else each.iterations
     iterations = min(typical, scf.max_iterations)
+    distributed = distributed or cores.mpi or cores.workers > 1
+    least = LEAST_LOOP_POINTS["mpi" if cores.mpi else "cluster" if distributed else "threads"]
+    fine = Spectrum(grid, layout)
+    coarse = coarse_spectrum(grid, layout, setup.fermions.wave_number, least)
     work = cost.Workload(
         atoms=setup.atom_count,
         points=grid.size,
-        poisson_points=math.prod(Spectrum(grid, layout).box),
-        coarse_points=_coarse_points(setup),
+        poisson_points=math.prod(fine.box),
+        coarse_points=math.prod(coarse.box),
         chunks=len(layout),
+        coarse_chunks=len(coarse.field_layout),
+        traded_bytes=_traded_bytes(fine, coarse, each),
+        stored_bytes=output_size(setup),
         solver=each,
         iterations=iterations,
         history=min(iterations, mixing.DEPTH),
-        workers=workers or 1,
-        threads=threads,
-        distributed=workers is not None,
+        cores=cores,
+        distributed=distributed,
     )
-    return Plan(layout, work, each.halo_overhead, memory)
+    return Plan(layout, work, each.halo_overhead, cores.memory)
 
 
-def check_fits(setup: Setup, cores: int, threads: int, memory: int | None) -> None:
-    """Refuse a run that `memory` bytes cannot hold even if it spills its fields to disk."""
-    needs = plan(setup, None, cores, memory)
+def check_fits(setup: Setup, cores: Cores) -> None:
+    """Refuse a run that the memory cannot hold even if it spills its fields to disk."""
+    needs, memory = plan(setup, cores), cores.memory
     if memory is None:
         return
-    solver, workers = needs.work.solver, max(1, cores // threads)
-    at_once = min(threads, math.ceil(solver.tasks / workers))
+    solver, workers = needs.work.solver, cores.workers
+    at_once = min(cores.threads, math.ceil(solver.tasks / workers))
     if at_once * solver.task_bytes > memory / workers and solver.kept_bytes:
         raise setup.settings.fault(
             f"one Kohn–Sham task needs about {in_bytes(solver.task_bytes)}, and a process with "
@@ -115,9 +120,7 @@ def disk_size(setup: Setup) -> int:
     return output_size(setup) + 2 * checkpoint
 
 
-def _coarse_points(setup: Setup) -> int:
-    grid = setup.grid
-    spacing = 2 * math.pi / setup.fermions.wave_number / _COARSE_POINTS_PER_WAVE
-    axes = zip(grid.shape, grid.spacing, strict=True)
-    shape = tuple(math.ceil(points * min(step / spacing, 1)) for points, step in axes)
-    return math.prod(Spectrum(grid.with_shape(shape), Layout.whole(shape)).box)
+def _traded_bytes(fine: Spectrum, coarse: Spectrum, each: PassCost) -> float:
+    """A solve's transposes, the potential's windows, and the density and LDOS on their way back."""
+    solves = fine.transposed_bytes + _COARSE_CONVOLUTIONS * coarse.transposed_bytes
+    return solves + 8 * fine.grid.size * (2 + each.halo_overhead)

@@ -129,7 +129,7 @@ class Relaxation:
         """Save the finished steps with the start of the next, which a kill then cannot lose."""
         moving, executor = _followed(self.moving, pending), self.journal.executor
         setup = moving.current
-        layout = setup.layout(executor.cores, executor.memory)
+        layout = setup.layout(executor.resources)
         state = warm.state(setup, layout, executor) or first_state(setup, None, layout, executor)
         journal = replace(self.journal, setup=setup, earlier=None, steps=steps, pending=pending)
         journal.save(state)

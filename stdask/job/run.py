@@ -99,8 +99,8 @@ class Run:
 
     def __post_init__(self) -> None:
         check_start(self.setup)
-        check_fits(self.setup, self.executor.cores, self.executor.threads, self.executor.memory)
-        self.layout = self.setup.layout(self.executor.cores, self.executor.memory)
+        check_fits(self.setup, self.executor.resources)
+        self.layout = self.setup.layout(self.executor.resources)
         self.observer.started(self.setup, self.layout, self.executor)
 
     def despite_losses(self, attempt: Callable[[], T]) -> T:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+_check: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
 
 
 class Cancelled(Exception):
@@ -30,23 +30,29 @@ def check() -> None:
 
 def checker() -> Callable[[], None]:
     """The `check` of the calling task, for use in threads that the task starts itself."""
-    if event := _abandoned.get():
-        return partial(_check_event, event)
-    return partial(_check_worker_task, _worker_task())
+    return _check.get() or partial(_check_worker_task, _worker_task())
 
 
-def call_until(abandoned: threading.Event, function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` as a task that counts as cancelled once `abandoned` is set."""
-    token = _abandoned.set(abandoned)
+def until(abandoned: threading.Event) -> Callable[[], None]:
+    """A check that fails once `abandoned` is set, or the calling task is cancelled itself."""
+    outer = checker()
+
+    def both() -> None:
+        outer()
+        if abandoned.is_set():
+            raise Cancelled
+
+    return both
+
+
+def call_with(check: Callable[[], None], function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` as a task that has this check."""
+    check()
+    token = _check.set(check)
     try:
         return function(*arguments)
     finally:
-        _abandoned.reset(token)
-
-
-def _check_event(abandoned: threading.Event) -> None:
-    if abandoned.is_set():
-        raise Cancelled
+        _check.reset(token)
 
 
 def _worker_task() -> Any:

@@ -2,30 +2,48 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from stdask.arrays import Array, Shape
 from stdask.parallel.halo import merge_wrapping_axes
 from stdask.parallel.layout import Layout
+from stdask.parallel.resources import Cores
 from stdask.system.grid import Grid
 
-_MAX_WINDOW_POINTS = 20_000_000
+_WINDOW_POINTS_PER_THREAD = 20_000_000
 # A task needs about 60 bytes per point, and must leave room for the fields that are kept.
 _MEMORY_PER_WINDOW_POINT = 200
 # What scheduling one chunk's tasks costs, in grid points' worth of work.
 _TASK_POINTS = 100_000
-# One thread schedules all chunks. Beyond this many, the cores wait for it.
+# One thread schedules all chunks, or under MPI a worker's. Beyond this many, the others wait.
 _PROMPT_CHUNKS = 4
-# More threads than this would wait for each other, and for the memory, on one block.
-_MOST_THREADS = 16
+# Stencils and the atoms' spheres reach about so many points beyond a chunk.
+_MARGIN = 8
+_THINNEST_PENCIL = 32
 
 
-def choose_chunk(grid: Grid, depths: Sequence[int], cores: int, memory: int | None = None) -> Shape:
-    """The chunk that ends a pass soonest, among those whose tasks fit into `memory` bytes."""
-    window_points = _MAX_WINDOW_POINTS
-    if memory:
-        window_points = min(window_points, memory // (cores * _MEMORY_PER_WINDOW_POINT) + 1)
+def choose_layout(grid: Grid, depths: Sequence[int], cores: Cores) -> Layout:
+    """A chunk for each thread, and for a pass with halos a block for each team of threads."""
+    if cores.team == 1 or not any(depths):
+        return Layout.regular(grid.shape, choose_chunk(grid, depths, cores))
+    blocks = Layout.regular(grid.shape, choose_chunk(grid, depths, cores.teams, cores.team))
+    *across, along = grid.shape
+    chunks = Layout.regular(grid.shape, choose_chunk(grid, [_MARGIN] * grid.dimension, cores))
+    if across and math.prod(length / _THINNEST_PENCIL for length in across) >= len(chunks):
+        # Whole lines along the last axis save the Poisson solve two of its transposes.
+        margins = [*[_MARGIN] * len(across), along]
+        chunks = Layout.regular(grid.shape, choose_chunk(grid, margins, cores))
+    return replace(chunks, blocks=blocks)
+
+
+def choose_chunk(grid: Grid, depths: Sequence[int], on: Cores, team: int = 1) -> Shape:
+    """The chunk that ends a pass soonest, among those whose tasks fit into the memory."""
+    cores = on.count
+    largest_window = window_points = _WINDOW_POINTS_PER_THREAD * team
+    if on.memory:
+        window_points = min(window_points, on.memory // (cores * _MEMORY_PER_WINDOW_POINT) + 1)
     most = math.ceil(4 * (cores + grid.size / window_points))
     counts = np.ix_(*(_worthwhile_counts(length, most) for length in grid.shape))
     work, window, cuts = np.array(1.0), np.array(1.0), np.array(1.0)
@@ -39,10 +57,11 @@ def choose_chunk(grid: Grid, depths: Sequence[int], cores: int, memory: int | No
         # A cut axis needs transposes in the Poisson solve, and a later one scatters memory more.
         cuts = cuts + (0.05 + 0.01 * axis) * (count > 1)
     chunks = np.asarray(math.prod(counts))
-    rounds, waits = np.ceil(chunks / cores), np.maximum(chunks - _PROMPT_CHUNKS, 0)
+    scheduled = chunks / on.workers if on.mpi else chunks
+    rounds, waits = np.ceil(chunks / cores), np.maximum(scheduled - _PROMPT_CHUNKS, 0)
     seconds = rounds * work * cuts + (rounds + waits) * _TASK_POINTS
     # With fewer chunks than cores, each task may have more of the memory.
-    room = np.minimum(window_points * np.maximum(cores / chunks, 1), _MAX_WINDOW_POINTS)
+    room = np.minimum(window_points * np.maximum(cores / chunks, 1), largest_window)
     allowed = window <= np.maximum(room, 2 * window.min())
     best = np.unravel_index(np.where(allowed, seconds, np.inf).argmin(), seconds.shape)
     chosen = (count.ravel()[index] for count, index in zip(counts, best, strict=True))
@@ -56,13 +75,15 @@ def density_tasks(
 ) -> tuple[Layout, int]:
     """The blocks of a density pass, and the threads of each, for processes of so many `threads`.
 
-    Where each core has one chunk at most, a process joins its chunks, and saves their halos.
+    Chunks that a user chose are joined only where each core has one at most.
     """
-    teams = cores // threads * math.ceil(threads / _MOST_THREADS)
-    if any(depths) and teams < len(layout) <= cores:
-        layout = Layout.regular(grid.shape, choose_chunk(grid, depths, teams))
+    on, team = Cores(cores, threads), 1
+    if layout.blocks:
+        layout, team = layout.blocks, on.team
+    elif any(depths) and on.teams.count < len(layout) <= cores:
+        layout = Layout.regular(grid.shape, choose_chunk(grid, depths, on.teams))
     layout = merge_wrapping_axes(layout, grid, depths)
-    return layout, max(1, min(threads, cores // len(layout)))
+    return layout, max(team, min(threads, cores // len(layout)))
 
 
 def _worthwhile_counts(length: int, most: int) -> Array:

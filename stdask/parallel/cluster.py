@@ -8,14 +8,14 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import TaskRef
 from distributed import Client, KilledWorker, Scheduler, Worker
 from threadpoolctl import threadpool_limits
 
 from stdask.errors import RunError, StdaskWarning
-from stdask.parallel.executor import Advance, Usage, WorkerLost
-from stdask.parallel.field import Field
-from stdask.parallel.lazy import DRIVER, Lazy, graph_of
+from stdask.parallel.executor import LEAST_LOOP_POINTS, Advance, Executor, Usage, WorkerLost
+from stdask.parallel.field import Node
+from stdask.parallel.graph import Graph, calls_of, keep_results, to_keep
+from stdask.parallel.lazy import DRIVER, Lazy
 from stdask.parallel.resources import peak_memory, raise_file_limit
 from stdask.parallel.threads import provide_threads
 from stdask.words import counted
@@ -26,13 +26,14 @@ PATIENCE_SECONDS = 120.0
 """How long a cluster may be without workers."""
 
 
-class Cluster:
+class Cluster(Executor):
     """Runs tasks through a Dask client, each chunk's always on the same worker."""
 
     in_process = False
+    least_loop_points = LEAST_LOOP_POINTS["cluster"]
 
     def __init__(self, client: Client, name: str = "worker") -> None:
-        self._client = client
+        self.client = client
         self._addresses: list[str] = []
         self._can_forget = True
         workers = self._enlist()
@@ -43,54 +44,59 @@ class Cluster:
         self.description = f"{counted(len(workers), name)}, {counted(self.cores, 'thread')} in all"
 
     def run(
-        self, *fetch: Lazy, keep: Iterable[Field] = (), advance: Advance | None = None
+        self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
-        blocks = [block for field in keep for block in field.blocks]
-        outputs, futures = [*fetch, *blocks], []
+        nodes, addresses = to_keep(keep), self._addresses
+        graph = Graph([*fetch, *calls_of(nodes)], len(addresses), self.threads)
+        # Left to itself, Dask moves four times the bytes.
+        places = {key: [addresses[int(home * len(addresses))]] for key, home in graph.homes.items()}
+        keys = list(dict.fromkeys(one.key for one in graph.outputs if one.key in graph.tasks))
         try:
-            futures = self._submit(outputs)
-            self._wait(futures, advance)
-            failed = [future for future in futures if future.status in _FAILED]
-            values = self._client.gather(failed[:1] + futures[: len(fetch)], direct=False)
+            new = dict(zip(keys, self._submit(graph.tasks, keys, places), strict=True))
+            futures = [new.get(output.key, output) for output in graph.outputs]
+            values = self._finish(futures, len(fetch), advance, [*new.values()])
             self._forget()
-        except BaseException as error:
-            # The traceback keeps the futures alive, and their tasks would outrank any later ones.
-            for node, future in zip(outputs, futures, strict=False):
-                if future is not node.kept:
-                    future.release()
-            if not isinstance(error, CancelledError | KilledWorker):
-                raise
+        except (CancelledError, KilledWorker) as error:
             self._enlist()
             raise WorkerLost("a worker was lost") from error
-        for block, future in zip(blocks, futures[len(fetch) :], strict=True):
-            block.keep(future)
+        keep_results(nodes, iter(futures[len(fetch) :]))
         return values
 
     def usage(self) -> Usage:
-        workers = self._client.run(_worker_usage, on_error="ignore").values()
-        peaks = dict([_peak(), self._client.run_on_scheduler(_peak), *(w[0] for w in workers)])
+        workers = self.client.run(_worker_usage, on_error="ignore").values()
+        peaks = dict([_peak(), self.client.run_on_scheduler(_peak), *(w[0] for w in workers)])
         seconds = sum(worker[2] for worker in workers) / max(len(workers), 1)
         return Usage(sum(peaks.values()), sum(worker[1] for worker in workers), seconds)
 
     def _enlist(self) -> list[dict[str, Any]]:
         """Prepare the workers that are there now, and return what is known of them."""
         self._await_workers()
-        self._client.run(_prepare_worker, on_error="return")
-        workers = self._client.scheduler_info(n_workers=-1)["workers"]
+        self.client.run(_prepare_worker, on_error="return")
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
         # In this order, neighbouring chunks share a node.
         self._addresses = sorted(workers) or self._addresses
         return list(workers.values())
 
-    def _submit(self, outputs: list[Lazy]) -> list[Any]:
-        new = [node.key for node in outputs if not isinstance(node.kept, TaskRef)]
-        homes: dict[Any, float] = {}
-        graph, addresses = graph_of(outputs, homes), self._addresses
-        # Left to itself, Dask moves four times the bytes.
-        places = {key: [addresses[int(home * len(addresses))]] for key, home in homes.items()}
-        where = {"workers": places.get, "allow_other_workers": True}
-        layers = HighLevelGraph({"tasks": MaterializedLayer(graph, where)}, {"tasks": set()})
-        futures = iter(self._client.get(layers, new, sync=False) if new else ())
-        return [node.kept if isinstance(node.kept, TaskRef) else next(futures) for node in outputs]
+    def _submit(
+        self, tasks: dict[Any, Any], keys: list[Any], places: dict[Any, Any], may_move: bool = True
+    ) -> list[Any]:
+        where = {"workers": places.get, "allow_other_workers": may_move}
+        layers = HighLevelGraph({"tasks": MaterializedLayer(tasks, where)}, {"tasks": set()})
+        return list(self.client.get(layers, keys, sync=False)) if keys else []
+
+    def _finish(
+        self, futures: list[Any], fetched: int, advance: Advance | None, new: list[Any]
+    ) -> Sequence[Any]:
+        """Wait for all, and return the values of the first so many. An error cancels the `new`."""
+        try:
+            self._wait(futures, advance)
+            failed = [future for future in futures if future.status in _FAILED]
+            return self.client.gather(failed[:1] + futures[:fetched], direct=False)
+        except BaseException:
+            # The traceback keeps the futures alive, and their tasks would outrank any later ones.
+            for future in new:
+                future.release()
+            raise
 
     def _wait(self, futures: list[Any], advance: Advance | None) -> None:
         """Until all are done or one has failed. Dask itself would wait for workers for ever.
@@ -117,7 +123,7 @@ class Cluster:
                 reported, next_look = done, time.monotonic() + _POLL_SECONDS
 
     def _forget(self) -> None:
-        if self._can_forget and (fault := self._client.run_on_scheduler(_forget_released, DRIVER)):
+        if self._can_forget and (fault := self.client.run_on_scheduler(_forget_released, DRIVER)):
             self._can_forget = False
             warnings.warn(
                 f"this version of Dask cannot be made to forget finished tasks ({fault}), so its "
@@ -128,8 +134,8 @@ class Cluster:
 
     def _await_workers(self) -> None:
         deadline = time.monotonic() + PATIENCE_SECONDS
-        while self._client.status == "running":
-            if self._client.scheduler_info(n_workers=1)["workers"]:
+        while self.client.status == "running":
+            if self.client.scheduler_info(n_workers=1)["workers"]:
                 return
             if time.monotonic() > deadline:
                 raise RunError(f"the cluster has had no worker for {PATIENCE_SECONDS:.0f} s")

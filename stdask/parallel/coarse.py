@@ -1,23 +1,27 @@
-"""From a chunked field to a coarse array in one task, and back.
+"""From a chunked field to one on a coarser grid, and back.
 
 The filters are short, so each chunk has its own patch of the coarse grid, and nothing is
 transposed. Both grids count as periodic.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from stdask.arrays import Array, Region, Shape
-from stdask.parallel.field import Field
-from stdask.parallel.layout import Layout
-from stdask.parallel.lazy import Lazy
+from stdask.parallel.field import Field, Own
+from stdask.parallel.layout import Layout, split_evenly
+from stdask.parallel.tiles import Windows
 
 Filter = Callable[[Array], Array]
 """Weights at distances in coarse steps."""
 
 _REACH = 8
+# Thinner slabs would be uneven, and each would need the patches of too many chunks.
+_LEAST_PLANES = 8
 # Up to this many points, a dense product is the faster one.
 _DENSE_LENGTH = 512
 
@@ -31,25 +35,45 @@ def blur(distance: Array) -> Array:
     return np.exp(-((distance / 0.7) ** 2) / 2)
 
 
-def coarsened(field: Field, shape: Shape, weights: Filter) -> Lazy:
-    layout = field.layout
-    chunks = zip(field.blocks, layout.regions, strict=True)
-    patches = Field(layout, [Lazy(_to_patch, *c, layout.shape, shape, weights) for c in chunks])
-    return Lazy(_sum_patches, patches.blocks, layout, shape)
+def coarse_layout(fine: Layout, shape: Shape, least_points: int) -> Layout:
+    """No more chunks than `fine` has, and none much smaller than `least_points`.
+
+    They hold whole lines along the last axis, and whole planes if they can, to save transposes.
+    """
+    count = max(1, min(len(fine), math.prod(shape) // least_points))
+    counts = [1] * len(shape)
+    if len(shape) == 3 and count * _LEAST_PLANES > shape[0]:
+        counts[1] = math.isqrt(count)
+    if len(shape) > 1:
+        counts[0] = count // counts[1]
+    return Layout(tuple(map(split_evenly, shape, counts)))
 
 
-def refined(array: Lazy, shape: Shape, layout: Layout) -> Field:
-    """The inverse of `coarsened` with `low_pass`, for an array of `shape`."""
-    blocks = []
-    for region in layout.regions:
-        patch = Lazy(_cut_patch, array, region, layout.shape)
-        blocks.append(Lazy(_from_patch, patch, region, layout.shape, shape))
-    return Field(layout, blocks)
+def coarsened(field: Field, coarse: Layout, weights: Filter) -> Field:
+    patches = field.map(_to_patch, Own.REGION, field.layout.shape, coarse.shape, weights)
+    return patches.added_into(coarse, _within_reach(field.layout, coarse.shape))
+
+
+def refined(field: Field, fine: Layout) -> Field:
+    """The inverse of `coarsened` with `low_pass`."""
+    patches = field.windows(_within_reach(fine, field.layout.shape))
+    return Field(fine, _from_patch, patches, Own.REGION, fine.shape, field.layout.shape)
+
+
+def _within_reach(fine: Layout, coarse: Shape) -> Windows:
+    """For each fine chunk, the coarse points that it touches, each once."""
+
+    def points(axis: int, part: slice) -> slice:
+        n, m = fine.shape[axis], coarse[axis]
+        start, stop = part.start * m // n - _REACH + 1, (part.stop - 1) * m // n + _REACH + 1
+        return slice(start, min(stop, start + m))
+
+    return Windows.of(fine, points)
 
 
 def _to_patch(block: Array, region: Region, fine: Shape, coarse: Shape, weights: Filter) -> Array:
     for part, n, m in zip(region, fine, coarse, strict=True):
-        matrix = _matrix(part, n, m, weights, block.dtype) * (m / n)
+        matrix = _matrix(part.start, part.stop, n, m, weights, block.dtype) * (m / n)
         # Each product takes the first axis, and puts its result last.
         block = (block.reshape(len(block), -1).T @ matrix).reshape(*block.shape[1:], -1)
     return block
@@ -57,33 +81,17 @@ def _to_patch(block: Array, region: Region, fine: Shape, coarse: Shape, weights:
 
 def _from_patch(patch: Array, region: Region, fine: Shape, coarse: Shape) -> Array:
     for part, n, m in reversed(list(zip(region, fine, coarse, strict=True))):
-        matrix = _matrix(part, n, m, low_pass, patch.dtype)
+        matrix = _matrix(part.start, part.stop, n, m, low_pass, patch.dtype)
         patch = (matrix @ patch.reshape(-1, patch.shape[-1]).T).reshape(-1, *patch.shape[:-1])
     return patch
 
 
-def _sum_patches(patches: Sequence[Array], layout: Layout, shape: Shape) -> Array:
-    array = np.zeros(shape)
-    for patch, region in zip(patches, layout.regions, strict=True):
-        array[np.ix_(*map(_points, region, layout.shape, shape))] += patch
-    return array
-
-
-def _cut_patch(array: Array, region: Region, fine: Shape) -> Array:
-    return array[np.ix_(*map(_points, region, fine, array.shape))]
-
-
-def _points(part: slice, fine: int, coarse: int) -> Array:
-    """The coarse points within reach of a part of a fine axis, each once."""
-    first, last = part.start * coarse // fine, (part.stop - 1) * coarse // fine
-    return np.arange(first - _REACH + 1, last + _REACH + 1)[:coarse] % coarse
-
-
-def _matrix(part: slice, fine: int, coarse: int, weights: Filter, dtype: Any) -> Any:
-    """For each fine point of `part`, its shares in the `_points`, which sum to one."""
+@lru_cache(maxsize=64)
+def _matrix(start: int, stop: int, fine: int, coarse: int, weights: Filter, dtype: Any) -> Any:
+    """For each of these fine points, its shares in the coarse ones nearby, which sum to one."""
     from scipy.sparse import csr_array
 
-    below, remainder = np.divmod(np.arange(part.start, part.stop) * coarse, fine)
+    below, remainder = np.divmod(np.arange(start, stop) * coarse, fine)
     offsets = np.arange(2 * _REACH)
     shares = weights(offsets - _REACH + 1 - remainder[:, None] / fine)
     shares /= shares.sum(axis=1, keepdims=True)

@@ -1,27 +1,39 @@
 """The interface for running deferred calls, and its implementation on threads."""
 
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
+import dask.core
 import dask.local
 import dask.threaded
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 from threadpoolctl import threadpool_limits
 
 from stdask.errors import RunError
-from stdask.parallel.cancel import call_until
-from stdask.parallel.field import Field
-from stdask.parallel.lazy import Lazy, graph_of
-from stdask.parallel.resources import allowed_cores, allowed_memory, peak_memory, room_for_blocks
-from stdask.parallel.spill import Spill
+from stdask.parallel import cancel
+from stdask.parallel.field import Field, Node
+from stdask.parallel.graph import Graph, calls_of, keep_results, to_keep
+from stdask.parallel.lazy import Lazy
+from stdask.parallel.resources import (
+    Cores,
+    allowed_cores,
+    allowed_memory,
+    peak_memory,
+    room_for_blocks,
+)
+from stdask.parallel.spill import Spill, part_of
 from stdask.parallel.threads import provide_threads
 from stdask.words import counted
 
 Advance = Callable[[float], None]
+
+LEAST_LOOP_POINTS = {"mpi": 1 << 16, "threads": 1 << 18, "cluster": 1 << 22}
+"""A `Runner.loop` on smaller chunks would spend its time on starting its runs."""
 
 
 class WorkerLost(RunError):
@@ -40,87 +52,117 @@ class Usage:
     """How long a worker was receiving them, on average. It may compute meanwhile."""
 
 
-class Runner(Protocol):
+class Runner(ABC):
     """Computes deferred calls."""
 
-    @property
-    def cores(self) -> int:
-        """How many tasks can run at once."""
+    cores: int
+    """How many tasks can run at once."""
+    threads: int
+    """How many of them share one process."""
+    in_process: bool
+    """Whether tasks can call back into the driver."""
+    least_loop_points = LEAST_LOOP_POINTS["threads"]
 
-    @property
-    def threads(self) -> int:
-        """How many of them share one process."""
-
-    @property
-    def in_process(self) -> bool:
-        """Whether tasks can call back into the driver."""
-
+    @abstractmethod
     def run(
-        self, *fetch: Lazy, keep: Iterable[Field] = (), advance: Advance | None = None
+        self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
-        """The values of `fetch`. The fields in `keep` stay on the workers while they are in use.
+        """The values of `fetch`. What is in `keep` stays on the workers while it is in use.
 
         An executor whose tasks cannot report their own progress does so through `advance`.
         At an error or a stop signal the remaining tasks are cancelled; see `cancel.check`.
         """
 
+    def loop(
+        self, function: Callable[..., Field], first: Field, *others: Any, keep: Iterable[Node] = ()
+    ) -> Field:
+        """`function(runner, first, *others)`, which makes many short runs, after one for `keep`.
 
-class Executor(Runner, Protocol):
+        Its result has the layout of `first`, and is kept. MPI workers call the function themselves,
+        all at once, so it must decide by the values that it fetches alone.
+        """
+        if nodes := list(keep):
+            self.run(keep=nodes)
+        result = function(self, first, *others)
+        self.run(keep=[result])
+        return result
+
+
+class Executor(Runner):
     """A runner that also reports its memory limit and its usage, as a whole job needs."""
 
-    @property
-    def memory(self) -> int | None:
-        """The bytes that all workers together may use, if there is a limit."""
+    memory: int | None
+    """The bytes that all workers together may use, if there is a limit."""
+    description: str
+    """What does the work, in a few words."""
+    mpi = False
 
     @property
-    def description(self) -> str:
-        """What does the work, in a few words."""
+    def resources(self) -> Cores:
+        return Cores(self.cores, self.threads, self.memory, self.mpi)
 
+    @abstractmethod
     def usage(self) -> Usage:
         """What the work has taken so far."""
 
 
-class Threads:
+class Threads(Executor):
     """Runs tasks in this process. Blocks that do not fit into `memory` wait on disk."""
 
     in_process = True
 
     def __init__(self, cores: int | None = None, memory: int | None = None) -> None:
-        self.cores, self.memory = cores or allowed_cores(), memory or allowed_memory()
-        self.threads = self.cores
+        self.threads = self.cores = cores or allowed_cores()
+        self.memory = memory = memory or allowed_memory()
         provide_threads(self.threads)
         self.description = counted(self.cores, "thread")
-        self._spill = Spill(room_for_blocks(self.memory))
+        self.spill = Spill(room_for_blocks(memory))
 
     def run(
-        self, *fetch: Lazy, keep: Iterable[Field] = (), advance: Advance | None = None
+        self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
-        blocks = [block for field in keep for block in field.blocks]
-        outputs = [*fetch, *blocks]
-        abandoned = threading.Event()
-        graph = {key: self._wrapped(task, abandoned) for key, task in graph_of(outputs).items()}
-        keys = [node.key for node in outputs]
+        nodes = to_keep(keep)
         with threadpool_limits(1):
-            if self.cores == 1:
-                results = dask.local.get_sync(graph, keys)
-            else:
-                with ThreadPoolExecutor(self.cores) as pool:
-                    try:
-                        results = dask.threaded.get(graph, keys, pool=pool)
-                    finally:
-                        abandoned.set()  # before the pool waits for its running tasks
-        for block, result in zip(blocks, results[len(fetch) :], strict=True):
-            block.keep(result)
-        return [self._spill.read(result) for result in results[: len(fetch)]]
+            results = self.compute([*fetch, *calls_of(nodes)])
+        keep_results(nodes, iter(results[len(fetch) :]))
+        return [self.spill.read(result) for result in results[: len(fetch)]]
+
+    def compute(self, calls: Sequence[Lazy], workers: int = 1) -> Sequence[Any]:
+        """Their results, as the spill holds them. This process may be one of several `workers`."""
+        graph, abandoned = Graph(calls, workers, self.threads, self.spill.read), threading.Event()
+        check, keys = cancel.until(abandoned), [output.key for output in graph.outputs]
+        tasks = {key: self._wrapped(task, check) for key, task in graph.tasks.items()}
+        if self.cores == 1 or not tasks:
+            return dask.local.get_sync(tasks, keys)
+        with ThreadPoolExecutor(self.cores) as pool:
+            try:
+                return dask.threaded.get(tasks, keys, pool=pool)
+            finally:
+                abandoned.set()  # before the pool waits for its running tasks
 
     def usage(self) -> Usage:
         return Usage(peak_memory())
 
-    def _wrapped(self, task: Task | DataNode, abandoned: threading.Event) -> Task:
+    def _wrapped(self, task: Task, check: Callable[[], None]) -> Task:
         """The task, made able to read and write spilled blocks and to be cancelled."""
-        if isinstance(task, DataNode):
-            # Dask's local scheduler takes quadratic time over many data nodes.
-            return Task(task.key, partial(task, None))
         keys = list(task.dependencies)
-        compute = partial(call_until, abandoned, self._spill.compute, task, keys)
+        compute = partial(cancel.call_with, check, self.spill.compute, task, keys)
         return Task(task.key, compute, *map(TaskRef, keys))
+
+
+class WithinTask(Runner):
+    """Runs calls one after the other, for a task that holds whole fields and has some threads."""
+
+    in_process = True
+
+    def __init__(self, threads: int) -> None:
+        self.threads = self.cores = threads
+
+    def run(
+        self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
+    ) -> Sequence[Any]:
+        cancel.check()
+        graph = Graph([*fetch, *calls_of(nodes := to_keep(keep))], 1, self.threads, part_of)
+        results = dask.core.get(graph.tasks, [output.key for output in graph.outputs])
+        keep_results(nodes, iter(results[len(fetch) :]))
+        return results[: len(fetch)]

@@ -1,111 +1,172 @@
-"""A function on the grid, as one deferred block per chunk.
+"""A function on the grid, as one deferred call that stands for a block in every chunk.
 
+A field holds nothing for each chunk, so describing an iteration takes the same time on any grid.
 Blocks are never changed in place: a task may run twice, and others may read its input.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import product
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.parallel.layout import Layout
-from stdask.parallel.lazy import Lazy, total
+from stdask.parallel.lazy import Lazy, new_key
+from stdask.parallel.tiles import Mosaic, Tiling, Windows, tiling
 
 
-@dataclass(frozen=True, eq=False)
+class Own(Enum):
+    """Arguments that each block replaces by its own."""
+
+    REGION = "region"
+    THREADS = "threads"
+    """Its team's; or else those that would be idle, where chunks are fewer than cores."""
+
+
 class Field:
-    """One scalar on a chunked grid. Its methods build deferred calls, and compute nothing."""
+    """One scalar on a chunked grid. Its methods build deferred calls, and compute nothing.
 
-    layout: Layout
-    blocks: list[Lazy]
+    Each block is `function(*arguments)`. There a field of as many chunks stands for its own block,
+    a `Lazy` for its value and `Tiles` for a `Mosaic`, also within lists. With `team`, so many
+    threads share each block, and a worker runs fewer at once.
+    """
 
-    def __post_init__(self) -> None:
-        # The same chunk of every field lives on the same worker, so that only halos travel.
-        for number, block in enumerate(self.blocks):
-            if block.home is None:
-                block.home = (number + 0.5) / len(self.blocks)
+    def __init__(
+        self, layout: Layout, function: Callable[..., Any] | None, *arguments: Any, team: int = 0
+    ) -> None:
+        self.layout, self.function, self.arguments, self.team = layout, function, arguments, team
+        self.key = new_key(function)
+        self.listed: Sequence[Lazy] = ()
+        """The blocks, if they were given one by one."""
+        self.kept: Mapping[int, Any] | None = None
 
     @classmethod
     def generate(cls, layout: Layout, function: Callable[..., Array], *arguments: Any) -> "Field":
         """Each block is `function(region, *arguments)`."""
-        return cls(layout, [Lazy(function, region, *arguments) for region in layout.regions])
+        return cls(layout, function, Own.REGION, *arguments)
+
+    @classmethod
+    def of_blocks(cls, layout: Layout, blocks: Sequence[Lazy]) -> "Field":
+        for number, block in enumerate(blocks):
+            if block.home is None:
+                block.home = layout.home(number)
+        result = cls(layout, None)
+        result.listed = blocks
+        return result
 
     @classmethod
     def from_array(cls, array: Array, layout: Layout) -> "Field":
-        return cls(layout, [Lazy.holding(array[region]) for region in layout.regions])
+        return cls.of_blocks(layout, [Lazy.holding(array[region]) for region in layout.regions])
+
+    @property
+    def is_kept(self) -> bool:
+        return self.kept is not None
+
+    def keep(self, blocks: Mapping[int, Any]) -> None:
+        """Stand for these results, by their chunks' numbers, and let go of all that led to them."""
+        self.function, self.arguments, self.listed, self.kept = None, (), (), blocks
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> "Field":
-        """Each block is `function(block, *arguments)`, with fields replaced by their own blocks."""
-        columns = [self._column(argument) for argument in arguments]
-        rows = zip(self.blocks, *columns, strict=True)
-        return Field(self.layout, [Lazy(function, *row) for row in rows])
+        """Each block is `function(block, *arguments)`. Other fields are cut like this one."""
+        return Field(self.layout, function, self, *map(self._aligned, arguments))
 
     def __getitem__(self, item: int) -> "Field":
         """One part of blocks that are tuples."""
-        return Field(self.layout, [block[item] for block in self.blocks])
+        return self.map(operator.getitem, item)
+
+    @property
+    def blocks(self) -> list[Lazy]:
+        """A call for each chunk, for what is not done in every iteration."""
+        return [Block(self, number) for number in range(len(self.layout))]
+
+    def fold(self, combine: Callable[[Any, Any], Any]) -> Lazy:
+        """Combine the blocks in a fixed order, so that rounding never depends on timing."""
+        return Reduction(combine, self)
 
     def total(self) -> Lazy:
         """The sum over the chunks, of blocks that have been reduced to one shape."""
-        return total(self.blocks)
+        return self.fold(operator.add)
 
-    def window(self, region: Region) -> "Mosaic":
+    def window(self, region: Region) -> Lazy:
         """The points of any region, wrapping round the grid where it reaches beyond."""
-        segments = [list(self.layout.segments(axis, part)) for axis, part in enumerate(region)]
-        chunks, tiles = self.layout.chunks, []
-        for crossing in product(*segments):
-            number, whole = 0, True
-            for lengths, (chunk, part) in zip(chunks, crossing, strict=True):
-                number = number * len(lengths) + chunk
-                whole &= part.stop - part.start == lengths[chunk]
-            # Cutting is a task of its own so that only the cut travels between workers.
-            block = self.blocks[number]
-            tiles.append(block if whole else block[tuple(part for _, part in crossing)])
-        lengths_by_axis = (tuple(part.stop - part.start for _, part in axis) for axis in segments)
-        return Mosaic(Layout(tuple(lengths_by_axis)), tiles)
+        windows = Windows.single(region)
+        tiles = list(tiling(self.layout, windows).into(0))
+        parts = [Block(self, tile.source, tile.part) for tile in tiles]
+        if len(parts) == 1:
+            return parts[0]
+        return Lazy(_joined, windows.layout.shape, tuple(tile.place for tile in tiles), parts)
+
+    def windows(self, windows: Windows, layout: Layout | None = None) -> "Field":
+        """A field whose blocks are these windows, taken as the chunks of `layout` if given."""
+        tiles = Tiles(self, self.layout, windows)
+        return Field(layout or windows.layout, Mosaic.joined, tiles, Own.THREADS)
 
     def regroup(self, layout: Layout) -> "Field":
-        if layout == self.layout:
-            return self
-        return Field(layout, [self.window(region).joined() for region in layout.regions])
+        return self if layout == self.layout else self.windows(Windows.of(layout), layout)
+
+    def added_into(self, layout: Layout, places: Windows) -> "Field":
+        """The sum of blocks that are patches at these places of another grid."""
+        return Field(layout, Mosaic.summed, Tiles(self, layout, places, to_windows=False))
 
     def gathered(self) -> Lazy:
         """The whole field as one array."""
-        return Mosaic(self.layout, self.blocks).joined()
+        return self.window(tuple(slice(0, length) for length in self.layout.shape))
 
-    def _column(self, argument: Any) -> Sequence[Any]:
-        if isinstance(argument, Field):
-            return argument.regroup(self.layout).blocks
+    def _aligned(self, argument: Any) -> Any:
         if isinstance(argument, list):
-            columns = [self._column(item) for item in argument]
-            return [[column[row] for column in columns] for row in range(len(self.blocks))]
-        return [argument] * len(self.blocks)
+            return list(map(self._aligned, argument))
+        return argument.regroup(self.layout) if isinstance(argument, Field) else argument
 
 
 Components = tuple[Field, ...]
 """A field of several components, all in one layout."""
+Node = Field | Lazy
 
 
-@dataclass(frozen=True, eq=False)
-class Mosaic:
-    """Deferred tiles that make up one array."""
+@dataclass(eq=False)
+class Tiles:
+    """An argument that gives each block parts of the blocks of `source`."""
 
+    source: Field
     layout: Layout
-    tiles: list[Lazy]
+    windows: Windows
+    to_windows: bool = True
+    key: Any = field(default_factory=lambda: new_key(Tiles))
+    received: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    """Under MPI, those that came from other workers, and the seconds that it took."""
+    seconds: float = 0.0
 
-    def joined(self) -> Lazy:
-        return self.tiles[0] if len(self.tiles) == 1 else Lazy(join, self.layout, self.tiles)
+    @property
+    def tiling(self) -> Tiling:
+        return tiling(self.layout, self.windows, self.to_windows)
 
 
-def join(layout: Layout, tiles: Sequence[Array]) -> Array:
-    if len(tiles) == 1:
-        return tiles[0]
-    array = np.empty(layout.shape, tiles[0].dtype)
-    for region, tile in zip(layout.regions, tiles, strict=True):
-        array[region] = tile
-    return array
+class Block(Lazy):
+    """The block of one chunk of a field, or a part of it. It is cut where it lies."""
+
+    __slots__ = ()
+
+    def __init__(self, field: Field, number: int, part: Region | None = None) -> None:
+        super().__init__(operator.getitem, field, number, part)
+        self.home = field.layout.home(number)
+
+
+class Reduction(Lazy):
+    """All blocks of a field, combined into one value."""
+
+    __slots__ = ()
+
+    def __init__(self, combine: Callable[[Any, Any], Any], field: Field) -> None:
+        super().__init__(reduce, combine, field)
+        self.home = 0.0
+
+
+def _joined(shape: tuple[int, ...], places: Sequence[Region], tiles: list[Array]) -> Array:
+    return Mosaic(shape, places, tiles).joined()
 
 
 def dot(first: Array, second: Array) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from stdask.arrays import Region
 from stdask.parallel.layout import Layout
+from stdask.parallel.tiles import Windows
 from stdask.system.grid import Grid
 
 
@@ -38,17 +39,26 @@ class Span:
 
 def surround(region: Region, grid: Grid, depths: Sequence[int]) -> tuple[Region, tuple[Span, ...]]:
     """The window that holds a chunk and its halo, and where in that window the chunk lies."""
-    window, spans = [], []
-    for part, length, depth in zip(region, grid.shape, depths, strict=True):
-        start, stop = part.start - depth, part.stop + depth
-        wraps = grid.periodic and (stop - start >= length)
-        if wraps:
-            start, stop = 0, length
-        elif not grid.periodic:
-            start, stop = max(start, 0), min(stop, length)
-        window.append(slice(start, stop))
-        spans.append(Span(part.start - start, part.stop - start, stop - start, wraps))
-    return tuple(window), tuple(spans)
+    axes = zip(region, grid.shape, depths, strict=True)
+    window, spans = zip(*(_surround(*axis, grid.periodic) for axis in axes), strict=True)
+    return window, spans
+
+
+def halo_windows(layout: Layout, grid: Grid, depths: Sequence[int]) -> Windows:
+    """Those of `surround`, for all chunks."""
+    return Windows.of(
+        layout, lambda axis, part: _surround(part, grid.shape[axis], depths[axis], grid.periodic)[0]
+    )
+
+
+def _surround(part: slice, length: int, depth: int, periodic: bool) -> tuple[slice, Span]:
+    start, stop = part.start - depth, part.stop + depth
+    wraps = periodic and (stop - start >= length)
+    if wraps:
+        start, stop = 0, length
+    elif not periodic:
+        start, stop = max(start, 0), min(stop, length)
+    return slice(start, stop), Span(part.start - start, part.stop - start, stop - start, wraps)
 
 
 def merge_wrapping_axes(layout: Layout, grid: Grid, depths: Sequence[int]) -> Layout:

@@ -41,11 +41,18 @@ _CONFIGURATION = {
     # Freed blocks go back to the system by themselves; trimming after each is slow.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
+_WITHOUT_DASHBOARD = {
+    "distributed.scheduler.http.routes": [],
+    # Each process would wake fifty times a second, to watch itself.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 def configuration(dashboard: str | None) -> dict[str, Any]:
     """Dask's settings for a cluster that serves one run."""
-    return _CONFIGURATION | ({} if dashboard else {"distributed.scheduler.http.routes": []})
+    return _CONFIGURATION | ({} if dashboard else _WITHOUT_DASHBOARD)
 
 
 def silence_dask() -> None:

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise, product
 
@@ -15,6 +15,11 @@ class Layout:
     """The lengths of the chunks along each axis, as in Dask. Chunks are numbered in C order."""
 
     chunks: tuple[tuple[int, ...], ...]
+    blocks: "Layout | None" = field(default=None, compare=False)
+    """The larger ones on which a worker's threads work together, so as to need fewer halos."""
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Layout, (self.chunks, self.blocks)  # without the cached regions
 
     @classmethod
     def regular(cls, shape: Shape, chunk: Sequence[int]) -> "Layout":
@@ -38,7 +43,7 @@ class Layout:
     def shape(self) -> Shape:
         return tuple(edges[-1] for edges in self.edges)
 
-    @property
+    @cached_property
     def counts(self) -> Shape:
         return tuple(map(len, self.chunks))
 
@@ -52,6 +57,24 @@ class Layout:
     @cached_property
     def regions(self) -> list[Region]:
         return list(product(*([slice(*pair) for pair in pairwise(e)] for e in self.edges)))
+
+    def region(self, number: int) -> Region:
+        axes = zip(self.edges, position_of(number, self.counts), strict=True)
+        return tuple(slice(edges[at], edges[at + 1]) for edges, at in axes)
+
+    def home(self, number: int) -> float:
+        """Where among the workers a chunk lives, from 0 to 1. It is the same for every field."""
+        return (number + 0.500001) / len(self)  # so that rounding agrees with `owner`
+
+    def owner(self, number: int, workers: int) -> int:
+        return (2 * number + 1) * workers // (2 * len(self))
+
+    def share(self, worker: int, workers: int) -> range:
+        """The chunks whose `owner` this worker is."""
+        first, end = (
+            -((workers - 2 * len(self) * w) // (2 * workers)) for w in (worker, worker + 1)
+        )
+        return range(first, end)
 
     def with_axis(self, axis: int, lengths: tuple[int, ...]) -> "Layout":
         return Layout((*self.chunks[:axis], lengths, *self.chunks[axis + 1 :]))
@@ -71,15 +94,30 @@ class Layout:
             position += length
 
     def pencils(self, axis: int, count: int) -> "Layout":
-        """A layout of about `count` chunks, each of which holds whole lines along `axis`."""
+        """A layout of up to `count` chunks if it can, each of whole lines along `axis`."""
         merged = self.with_axis(axis, (self.shape[axis],))
         others = [other for other in range(len(self.chunks)) if other != axis]
         if merged == self or not others:
             return merged
         cut = max(others, key=lambda other: self.largest_chunk[other])
-        parts = max(1, round(count / len(merged)))
+        parts = max(1, count // len(merged))
         lengths = (part for length in self.chunks[cut] for part in split_evenly(length, parts))
         return merged.with_axis(cut, tuple(lengths))
+
+
+def number_of(position: Sequence[int], counts: Shape) -> int:
+    number = 0
+    for at, count in zip(position, counts, strict=True):
+        number = number * count + at
+    return number
+
+
+def position_of(number: int, counts: Shape) -> Shape:
+    position = []
+    for count in reversed(counts):
+        number, at = divmod(number, count)
+        position.append(at)
+    return tuple(reversed(position))
 
 
 def split_evenly(length: int, parts: int) -> tuple[int, ...]:

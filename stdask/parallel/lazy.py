@@ -1,4 +1,4 @@
-"""Deferred calls, and the Dask graph that they make.
+"""Deferred calls.
 
 `dask.delayed` does the same, but copies the table of its ancestors at every call, which takes
 quadratic time once thousands of chunks depend on one global sum.
@@ -6,12 +6,10 @@ quadratic time once thousands of chunks depend on one global sum.
 
 import operator
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import count
 from typing import Any
-
-from dask.task_spec import DataNode, List, Task, TaskRef
 
 _FAN_IN = 16
 _serial = count()
@@ -19,24 +17,32 @@ _serial = count()
 DRIVER = uuid.uuid4().hex[:12]
 
 
+def new_key(function: object) -> Any:
+    """A name for a call's result, which no other has."""
+    name = getattr(function, "__name__", "data").strip("_")
+    return f"{name}-{DRIVER}", next(_serial)
+
+
 class Lazy:
     """A call whose arguments may be other calls or lists of them, or else its kept result."""
 
-    __slots__ = ("arguments", "function", "home", "kept", "key")
+    __slots__ = ("__weakref__", "arguments", "function", "home", "kept", "key")
 
     def __init__(self, function: Callable[..., Any] | None, *arguments: Any) -> None:
-        self.function, self.arguments = function, arguments
+        self.function, self.arguments, self.key = function, arguments, new_key(function)
         self.kept: Any = None
         self.home: float | None = None
         """Where among the workers it should run, from 0 to 1."""
-        name = getattr(function, "__name__", "data").strip("_")
-        self.key: Any = (f"{name}-{DRIVER}", next(_serial))
 
-    @classmethod
-    def holding(cls, value: Any) -> "Lazy":
-        node = cls(None)
+    @staticmethod
+    def holding(value: Any) -> "Lazy":
+        node = Lazy(None)
         node.keep(value)
         return node
+
+    @property
+    def is_kept(self) -> bool:
+        return self.function is None
 
     def keep(self, result: Any) -> None:
         """Stand for `result` from now on, and let go of all that led to it.
@@ -46,46 +52,21 @@ class Lazy:
         self.function, self.arguments, self.kept = None, (), result
 
     def __getitem__(self, item: Any) -> "Lazy":
-        part = Lazy(operator.getitem, self, item)
-        part.home = self.home
-        return part
+        return Lazy(operator.getitem, self, item).beside(self)
+
+    def beside(self, other: "Lazy") -> "Lazy":
+        """Have this run where `other` does."""
+        self.home = other.home
+        return self
 
 
 def fold(combine: Callable[[Any, Any], Any], nodes: Sequence[Lazy]) -> Lazy:
     """Combine results in a tree of fixed order, so that rounding never depends on timing."""
     while len(nodes) > 1:
         groups = (list(nodes[start : start + _FAN_IN]) for start in range(0, len(nodes), _FAN_IN))
-        nodes = [Lazy(reduce, combine, group) for group in groups]
+        nodes = [Lazy(reduce, combine, group).beside(group[0]) for group in groups]
     return nodes[0]
 
 
 def total(nodes: Sequence[Lazy]) -> Lazy:
     return fold(operator.add, nodes)
-
-
-def graph_of(outputs: Iterable[Lazy], homes: dict[Any, float] | None = None) -> dict[Any, Any]:
-    """The tasks that the outputs need. `homes` is filled with those that they have."""
-    graph: dict[Any, Any] = {}
-    pending = list(outputs)
-
-    def refer(argument: Any) -> Any:
-        if isinstance(argument, list):
-            return List(*map(refer, argument))
-        if not isinstance(argument, Lazy):
-            return argument
-        if isinstance(argument.kept, TaskRef):
-            return argument.kept
-        pending.append(argument)
-        return TaskRef(argument.key)
-
-    while pending:
-        node = pending.pop()
-        if node.key in graph or isinstance(node.kept, TaskRef):
-            continue
-        if homes is not None and node.home is not None:
-            homes[node.key] = node.home
-        if node.function is None:
-            graph[node.key] = DataNode(node.key, node.kept)
-        else:
-            graph[node.key] = Task(node.key, node.function, *map(refer, node.arguments))
-    return graph

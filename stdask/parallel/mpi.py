@@ -20,8 +20,9 @@ import psutil
 from distributed import Client
 
 from stdask.errors import RunError
-from stdask.parallel.cluster import PATIENCE_SECONDS, Cluster
+from stdask.parallel.cluster import PATIENCE_SECONDS
 from stdask.parallel.launch import NO_DASHBOARD, configuration, ignore_stop_signals, silence_dask
+from stdask.parallel.phases import MpiCluster, Station
 from stdask.parallel.ranks import (
     MPI_MODULES,
     SERVICE_RANKS,
@@ -60,11 +61,11 @@ class _Rank:
 
 
 @contextmanager
-def mpi_cluster(options: MpiOptions) -> Iterator[Cluster]:
+def mpi_cluster(options: MpiOptions) -> Iterator[MpiCluster]:
     """The driver gets the cluster. Every other rank serves it, and then exits."""
     files = raise_file_limit()
     world = _world()
-    fault = _interface_fault(options.interface) or _file_fault(files, world.size)
+    fault = _thread_fault() or _interface_fault(options.interface) or _file_fault(files, world.size)
     cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
     ranks: list[_Rank] = world.allgather(_Rank(socket.gethostname(), frozenset(cpus), fault))
     if fault := next((rank.fault for rank in ranks if rank.fault), None):
@@ -77,7 +78,7 @@ def mpi_cluster(options: MpiOptions) -> Iterator[Cluster]:
     if client is None:
         sys.exit(0)
     try:
-        yield Cluster(client, "MPI worker")
+        yield MpiCluster(client)
     finally:
         with _aborting(world):
             client.shutdown()
@@ -114,7 +115,7 @@ def _world() -> Any:
 
 
 def _choose_plain_transport() -> None:
-    """Under Slurm, two transports of PyPI's MPICH fail at random. A handshake needs neither.
+    """Under Slurm, two transports of PyPI's MPICH fail at random. The plain one does not.
 
     UCX announces its address with whatever follows it in memory, which overflows the line that
     `srun --mpi=pmi2` reads. Shared memory clashes where two nodes are parts of one machine.
@@ -122,6 +123,14 @@ def _choose_plain_transport() -> None:
     if "SLURM_STEP_ID" in os.environ and any(distributions(name="mpich")):
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
         os.environ.setdefault("MPIR_CVAR_NOLOCAL", "1")
+
+
+def _thread_fault() -> str | None:
+    from mpi4py import MPI
+
+    if MPI.Query_thread() >= MPI.THREAD_SERIALIZED:
+        return None
+    return "--mpi: this MPI library allows no calls from threads; load one that does"
 
 
 def _interface_fault(interface: str | None) -> str | None:
@@ -193,10 +202,14 @@ def _start(world: Any, ranks: list[_Rank], options: MpiOptions) -> Client | None
     sharing = max(1, sum(bool(rank.cpus & own.cpus) for rank in neighbours))
     # The scheduler and the driver hold no fields, and need a fraction of a worker's memory.
     share = int(allowed_memory() / (len(neighbours) + 0.25))
+    memory = options.memory // len(workers) if options.memory else share
+    works = world.rank >= SERVICE_RANKS
+    peers = world.Split(works)
+    station = Station(peers, memory) if works else None
     if not initialize(
         interface=options.interface or _loopback_if_alone(ranks),
         nthreads=options.threads or max(1, min(allowed_cores(), shared_cores() // sharing)),
-        memory_limit=options.memory // len(workers) if options.memory else share,
+        memory_limit=memory,
         protocol="tls" if options.tls else "tcp",
         dashboard=bool(options.dashboard),
         dashboard_address=options.dashboard or NO_DASHBOARD,
@@ -204,6 +217,8 @@ def _start(world: Any, ranks: list[_Rank], options: MpiOptions) -> Client | None
         comm=world,
         exit=False,
     ):
+        if station:
+            station.close()
         return None
     client = Client(set_as_default=False)
     # Even a run that fails at once waits: a worker that came late would find no scheduler.

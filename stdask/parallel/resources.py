@@ -1,10 +1,12 @@
 """The cores, memory and open files that this process may use, and the memory that it has used."""
 
+import math
 import os
 import resource
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
@@ -15,6 +17,37 @@ _SHARE_FOR_BLOCKS = 0.55
 _LIBRARIES = 150 * _MEBIBYTE
 # Where the hard limit is "unlimited", Linux and macOS still refuse more than these.
 _MOST_FILES = (1 << 20, 10240)
+# More threads than this would wait for each other, and for the memory, on one block.
+_MOST_THREADS = 16
+
+
+@dataclass(frozen=True)
+class Cores:
+    """The workers that a layout is to suit."""
+
+    count: int
+    threads: int = 1
+    """How many of them share a process."""
+    memory: int | None = None
+    """Of all together."""
+    mpi: bool = False
+    """Whether each worker schedules its own chunks."""
+    nodes: int = 1
+
+    @property
+    def workers(self) -> int:
+        return max(1, self.count // self.threads)
+
+    @property
+    def team(self) -> int:
+        """How many threads share one block."""
+        return self.threads // math.ceil(self.threads / _MOST_THREADS)
+
+    @property
+    def teams(self) -> "Cores":
+        """The same workers, with each team as one core."""
+        each = self.threads // self.team
+        return replace(self, count=self.workers * each, threads=each)
 
 
 def shared_cores() -> int:

@@ -1,5 +1,6 @@
 """Fourier transforms of chunked fields, one axis at a time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,8 +10,9 @@ import ducc0
 import numpy as np
 
 from stdask.arrays import Array, Region, Shape
-from stdask.parallel.field import Field
+from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
+from stdask.parallel.threads import in_blocks, threads_for
 from stdask.system.grid import Grid
 
 _CACHE_POINTS = 1 << 16
@@ -29,10 +31,10 @@ def pencil_count(layout: Layout) -> int:
 def along_axis(
     field: Field, axis: int, length: int, count: int, function: Callable[..., Array], *extra: Any
 ) -> Field:
-    """Apply `function(block, axis, length, *extra)`, which turns lines into lines of `length`."""
+    """Apply `function(block, axis, length, *extra, threads)`, which makes lines of `length`."""
     pencils = field.regroup(field.layout.pencils(axis, count))
-    blocks = pencils.map(function, axis, length, *extra).blocks
-    return Field(pencils.layout.with_axis(axis, (length,)), blocks)
+    layout = pencils.layout.with_axis(axis, (length,))
+    return Field(layout, function, pencils, axis, length, *extra, Own.THREADS)
 
 
 def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Array:
@@ -76,10 +78,25 @@ class Spectrum:
     @cached_property
     def layout(self) -> Layout:
         """The layout that multipliers must have."""
-        layout, count = self.field_layout, pencil_count(self.field_layout)
+        return self._pencils[-1].with_axis(0, self.shape[:1])
+
+    @property
+    def transposed_bytes(self) -> int:
+        """What a convolution regroups, there and back."""
+        layout, total, size = self.field_layout, 0, 8
+        for axis, pencils in zip(reversed(range(len(self.shape))), self._pencils, strict=True):
+            total += 2 * size * math.prod(layout.shape) * (pencils != layout)
+            layout, size = pencils.with_axis(axis, (self.shape[axis],)), 16
+        return total
+
+    @cached_property
+    def _pencils(self) -> list[Layout]:
+        """Those in which the axes are transformed, from the last to the first."""
+        layout, count, result = self.field_layout, pencil_count(self.field_layout), []
         for axis in reversed(range(len(self.shape))):
-            layout = layout.pencils(axis, count).with_axis(axis, (self.shape[axis],))
-        return layout
+            result.append(layout.pencils(axis, count))
+            layout = result[-1].with_axis(axis, (self.shape[axis],))
+        return result
 
     def frequencies(self, region: Region) -> list[Array]:
         """Along each axis, in cycles per point. The last axis has no negative ones."""
@@ -98,27 +115,17 @@ class Spectrum:
 
     def convolve(self, field: Field, multiplier: Field) -> Field:
         count, last = pencil_count(self.field_layout), self.grid.dimension - 1
-        field = field.regroup(self.field_layout)
+        field, shape = field.regroup(self.field_layout), self.grid.shape
         if last == 0:
-            whole = Field(Layout.whole(self.grid.shape), [field.gathered()])
-            multiplier = Field(whole.layout, multiplier.blocks)
-            return whole.map(self.convolve_array, multiplier).regroup(self.field_layout)
+            waves = self.transform(field).map(np.multiply, multiplier)
+            return along_axis(waves, 0, shape[0], 1, _backward, self.box[0]).regroup(field.layout)
         for axis in range(last, 0, -1):
             field = along_axis(field, axis, self.shape[axis], count, _forward, self.box[axis])
         field = field.regroup(field.layout.pencils(0, count))
-        field = field.map(_filter_first_axis, Field(field.layout, multiplier.blocks))
+        field = Field(field.layout, _filter_first_axis, field, multiplier, Own.THREADS)
         for axis in range(1, last + 1):
-            field = along_axis(field, axis, self.grid.shape[axis], count, _backward, self.box[axis])
+            field = along_axis(field, axis, shape[axis], count, _backward, self.box[axis])
         return field.regroup(self.field_layout)
-
-    def convolve_array(self, array: Array, multiplier: Array, threads: int = 1) -> Array:
-        """`convolve`, for a field that one task holds whole."""
-        for axis in range(array.ndim - 1, -1, -1):
-            array = _forward(array, axis, self.shape[axis], self.box[axis], threads)
-        array *= multiplier
-        for axis in range(array.ndim):
-            array = _backward(array, axis, self.grid.shape[axis], self.box[axis], threads)
-        return array
 
     def transform_even(self, function: Callable[[Array], Array]) -> Field:
         """The multiplier of a kernel `function(distance)` in an open, orthogonal box."""
@@ -145,17 +152,19 @@ def _backward(block: Array, axis: int, length: int, box: int, threads: int = 1) 
     return np.ascontiguousarray(block[(slice(None),) * axis + (slice(length),)])
 
 
-def _filter_first_axis(block: Array, multiplier: Array) -> Array:
+def _filter_first_axis(block: Array, multiplier: Array, threads: int) -> Array:
     """Forward, multiply and back, a few lines at a time so that they stay in the cache."""
     result = np.empty(block.shape, block.dtype)
     lines, factors, out = (a.reshape(len(a), -1) for a in (block, multiplier, result))
-    batch = max(8, _CACHE_POINTS // len(factors))
-    for start in range(0, lines.shape[1], batch):
-        some = np.s_[:, start : start + batch]
-        spectrum = _forward(lines[some], 0, len(factors), len(factors))
-        spectrum *= factors[some]
+
+    def filter_lines(some: slice) -> None:
+        spectrum = _forward(lines[:, some], 0, len(factors), len(factors))
+        spectrum *= factors[:, some]
         ducc0.fft.c2c(spectrum, axes=(0,), forward=False, inorm=2, out=spectrum)
-        out[some] = spectrum[: len(lines)]
+        out[:, some] = spectrum[: len(lines)]
+
+    threads = threads_for(factors.size, threads)
+    in_blocks(filter_lines, lines.shape[1], max(8, _CACHE_POINTS // len(factors)), threads)
     return result
 
 
@@ -164,7 +173,7 @@ def _sample_kernel(region: Region, grid: Grid, function: Callable[[Array], Array
     return function(np.sqrt(sum(x**2 for x in np.ix_(*offsets)))) * grid.point_volume
 
 
-def _cosine_lines(block: Array, axis: int, length: int) -> Array:
+def _cosine_lines(block: Array, axis: int, length: int, threads: int) -> Array:
     half = block.shape[axis] - 1
     mirrored = half - np.abs(half - np.arange(length))
-    return ducc0.fft.dct(block, 1, axes=(axis,)).take(mirrored, axis)
+    return ducc0.fft.dct(block, 1, axes=(axis,), nthreads=threads).take(mirrored, axis)

@@ -18,6 +18,11 @@ from stdask.errors import RunError
 _SMALLEST_BYTES = 4096
 
 
+def part_of(value: Any, part: Any) -> Any:
+    """All of it, if `part` is None."""
+    return value if part is None else value[part]
+
+
 class Block:
     """An array in memory, or the place where it lies in the spill file."""
 
@@ -47,22 +52,28 @@ class Spill:
     def compute(self, task: Task, keys: list[Any], *inputs: Any) -> Any:
         """Run a task on inputs that may be blocks, and hold its result."""
         if task.func is operator.getitem and len(inputs) == 1 and isinstance(inputs[0], Block):
-            return self._hold(self.read(inputs[0], task.args[1]))
-        return self._hold(task(dict(zip(keys, map(self.read, inputs), strict=True))))
+            return self.hold(self.read(inputs[0], task.args[1]))
+        return self.hold(task(dict(zip(keys, map(self.read, inputs), strict=True))))
 
     def read(self, value: Any, part: Any = None) -> Any:
         """The array that a block stands for, or a part of it. Other values pass unchanged."""
         if not isinstance(value, Block):
-            return value
+            return part_of(value, part)
         place = value.place
         if isinstance(place, np.ndarray):
-            return place if part is None else place[part]
+            return part_of(place, part)
         offset, shape, dtype = place
         assert self._file
-        mapped = np.memmap(self._file, dtype, "r", offset, shape)
-        return np.array(mapped if part is None else mapped[part])
+        if part is not None:
+            return np.array(np.memmap(self._file, dtype, "r", offset, shape)[part])
+        array, done = np.empty(shape, dtype), 0  # a mapping would fault on every page
+        data = array.reshape(-1).view(np.uint8).data
+        while done < len(data):
+            done += os.preadv(self._file.fileno(), [data[done:]], offset + done)
+        return array
 
-    def _hold(self, value: Any) -> Any:
+    def hold(self, value: Any) -> Any:
+        """The block that stands for an array. Other values pass unchanged."""
         if type(value) is not np.ndarray or value.nbytes < _SMALLEST_BYTES:
             return value
         block, number = Block(value), next(self._numbers)

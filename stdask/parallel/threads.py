@@ -23,10 +23,15 @@ def provide_threads(count: int) -> None:
         ducc0.misc.resize_thread_pool(count)
 
 
+def threads_for(points: int, threads: int) -> int:
+    """As many of them as a pass over so many points keeps busy."""
+    return max(1, min(threads, points // _POINTS_PER_THREAD))
+
+
 def in_slabs(threads: int, function: Callable[..., T], *arrays: Array, **options: Any) -> list[T]:
     """Call `function` on matching slabs of arrays of one shape, each slab in its own thread."""
     cancel.check()
-    count = min(threads, len(arrays[0]), arrays[0].size // _POINTS_PER_THREAD)
+    count = min(len(arrays[0]), threads_for(arrays[0].size, threads))
     if count <= 1:
         return [function(*arrays, **options)]
     first, *others = zip(*(np.array_split(array, count) for array in arrays), strict=True)

@@ -37,7 +37,7 @@ class SlurmLauncher:
         job = job_of(point, self.site)
         self._script(point, trial)
         check_launchable(job)
-        check_fits(setup, point.cores, point.threads, job.worker_memory)
+        check_fits(setup, job.cores)
         if not shutil.which("sbatch"):
             raise InputError("--slurm: sbatch is not on the PATH; start from a login node")
 

@@ -9,7 +9,7 @@ from typing import Protocol
 from stdask.errors import InputError
 from stdask.job.plan import check_fits
 from stdask.parallel.ranks import SERVICE_RANKS
-from stdask.parallel.resources import allowed_cores, allowed_memory
+from stdask.parallel.resources import Cores, allowed_cores, allowed_memory
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.request import Point
 from stdask.scaling.trial import Trial
@@ -54,7 +54,7 @@ class LocalLauncher:
                 "ask for fewer, or for --mpi or --slurm"
             )
         else:
-            check_fits(setup, point.cores, point.threads, allowed_memory())
+            check_fits(setup, Cores(point.cores, point.threads, allowed_memory()))
 
     def measure(self, trials: Mapping[Point, Trial]) -> Iterator[tuple[Point, Measurement]]:
         for number, (point, trial) in enumerate(trials.items()):

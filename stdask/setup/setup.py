@@ -7,8 +7,9 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.input.settings import Settings
-from stdask.parallel.chunking import choose_chunk
+from stdask.parallel.chunking import choose_layout
 from stdask.parallel.layout import Layout
+from stdask.parallel.resources import Cores
 from stdask.pseudopotentials.ions import Ions
 from stdask.setup.interaction import Interaction
 from stdask.setup.model import Model
@@ -51,10 +52,10 @@ class Setup:
     def atom_count(self) -> int:
         return len(self.ions or ())
 
-    def layout(self, cores: int, memory: int | None = None) -> Layout:
-        depths = self.method.depths(self.grid)
-        chunk = self.settings.grid.chunks or choose_chunk(self.grid, depths, cores, memory)
-        return Layout.regular(self.grid.shape, chunk)
+    def layout(self, cores: Cores) -> Layout:
+        if chunk := self.settings.grid.chunks:
+            return Layout.regular(self.grid.shape, chunk)
+        return choose_layout(self.grid, self.method.depths(self.grid), cores)
 
     def moved(self, positions: Array, cell: Array | None = None) -> "Setup":
         """The same atoms elsewhere. The grid's shape and the method's choices stay as they are."""

@@ -13,6 +13,7 @@ from stdask.input.input_file import read_toml
 from stdask.input.tables import Table, validate
 from stdask.input.values import NOT_NEGATIVE, Count, Integer, expand_home
 from stdask.parallel.ranks import SERVICE_RANKS
+from stdask.parallel.resources import Cores
 from stdask.slurm.values import Duration, Line, Name, Size, clock, parse_duration
 
 _TASKS_PER_NODE = 4
@@ -71,6 +72,11 @@ class Profile(Table):
         if self.memory_per_node is None:
             return None
         return self.memory_per_node // self.tasks_on_fullest_node * self.workers
+
+    @property
+    def cores(self) -> Cores:
+        count = self.workers * self.threads
+        return Cores(count, self.threads, self.worker_memory, self.uses_mpi, self.nodes)
 
     @property
     def warning_seconds(self) -> int:

@@ -5,6 +5,7 @@ from bisect import bisect_left
 from dataclasses import dataclass
 
 from stdask.job.plan import Plan, plan
+from stdask.parallel.resources import Cores
 from stdask.setup.setup import Setup
 from stdask.slurm.profile import Profile
 from stdask.slurm.values import clock
@@ -16,7 +17,6 @@ _MOST_NODES = 4096
 # The estimates may be off by this much, and an iteration count by more.
 _MEMORY_RESERVE = 1.3
 _TIME_RESERVE = 2
-_NEGLIGIBLE_SHARE = 0.2
 _TIME_STEP = 600
 _LONGEST_REQUEST = 86400
 _LEAST_POINTS_PER_THREAD = 250_000
@@ -32,9 +32,8 @@ class Request:
 
     @property
     def node_memory(self) -> int:
-        """The bytes needed on the fullest node, where a worker also holds the preconditioner."""
-        others = self.profile.tasks_on_fullest_node - 1
-        return self.plan.worker_memory + others * self.plan.plain_worker_memory
+        """The bytes needed on the fullest node."""
+        return self.profile.tasks_on_fullest_node * self.plan.worker_memory
 
     @property
     def has_room(self) -> bool:
@@ -42,9 +41,9 @@ class Request:
 
     @property
     def has_enough_nodes(self) -> bool:
-        """Whether the run fits, or else the preconditioner alone fills a node."""
-        shared = self.profile.tasks_on_fullest_node * self.plan.plain_worker_memory
-        return self.has_room or shared < _NEGLIGIBLE_SHARE * self.node_memory
+        """Whether the run fits, or else has no more chunks or fragments to hand out."""
+        work = self.plan.work
+        return self.has_room or work.cores.workers >= max(work.chunks, work.solver.tasks)
 
     @property
     def flags(self) -> list[str]:
@@ -76,7 +75,7 @@ def size_job(setup: Setup, profile: Profile) -> Request:
         return _request(setup, site)
 
     # On one node, threads do the work of MPI's tasks at less cost.
-    solver = plan(setup, None, 1, None).work.solver
+    solver = plan(setup, Cores(1)).work.solver
     for_orbitals = solver.tasks * solver.task_seconds / _LEAST_PASS_SECONDS
     useful = math.ceil(max(setup.grid.size / _LEAST_POINTS_PER_THREAD, for_orbitals))
     alone = _request(setup, site, tasks=1, threads=min(useful, site.tasks_per_node * site.threads))
@@ -91,5 +90,4 @@ def size_job(setup: Setup, profile: Profile) -> Request:
 
 def _request(setup: Setup, site: Profile, **changes: int) -> Request:
     profile = site.model_copy(update=changes)
-    workers = profile.workers if profile.uses_mpi else None
-    return Request(profile, plan(setup, workers, profile.threads, profile.worker_memory))
+    return Request(profile, plan(setup, profile.cores))

@@ -18,7 +18,7 @@ from stdask.parallel.layout import Layout
 from stdask.scf.mixing import PulayMixer
 from stdask.scf.state import Record, State
 from stdask.solvers.interface import Method
-from stdask.storage.files import flush, flush_tree, new_draft, writing
+from stdask.storage.files import flush, flush_store, new_draft, writing
 from stdask.storage.result import SOLVER_STATE
 from stdask.storage.stores import AXES, Variable, load_field, store_variables
 
@@ -100,7 +100,7 @@ class Checkpoints:
             with writing(f"a checkpoint in {self.folder}"):
                 group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
                 store_variables(group, {**variables, **(more or {})}, executor)
-                flush_tree(draft)
+                flush_store(draft)
                 draft.rename(self.folder / f"{_PREFIX}{max(map(_number, earlier), default=0) + 1}")
                 flush(self.folder)
         finally:

@@ -72,9 +72,12 @@ def flush(path: Path) -> None:
             os.close(descriptor)
 
 
-def flush_tree(folder: Path) -> None:
-    for path in (*folder.rglob("*"), folder):
-        flush(path)
+def flush_store(folder: Path) -> None:
+    """All of a Zarr store but its chunks, which are many, and flushed by those who write them."""
+    for parent, folders, files in os.walk(folder):
+        folders[:] = [name for name in folders if name != "c"]
+        for name in (*files, "."):
+            flush(Path(parent, name))
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from stdask.errors import InputError
-from stdask.storage.files import flush, flush_tree, new_draft, remove_drafts, writing
+from stdask.storage.files import flush, flush_store, new_draft, remove_drafts, writing
 from stdask.storage.lock import Lock, Locked, locked, seems_held
 
 
@@ -52,7 +52,7 @@ class Output:
         try:
             with writing(str(self.path)):
                 yield draft
-                flush_tree(draft)
+                flush_store(draft)
                 lock.confirm()
                 if place.exists():
                     place.rename(self.work / "replaced")

@@ -12,9 +12,9 @@ from zarr.codecs import Crc32cCodec
 from stdask.arrays import Array, Region, Shape
 from stdask.errors import InputError, RunError
 from stdask.parallel.executor import Executor
-from stdask.parallel.field import Field
+from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
-from stdask.parallel.lazy import Lazy
+from stdask.storage.files import flush
 
 AXES = ("x", "y", "z")
 # A stored chunk is read whole, so it must be small; but cluster file systems dislike small files.
@@ -43,12 +43,12 @@ def store_variables(
     for name, variable in variables.items():
         array = _create(group, name, variable)
         if not isinstance(variable.data, Field):
-            array[...] = variable.data
+            if variable.data.size:
+                _write_chunk(variable.data, tuple(slice(0, n) for n in array.shape), array)
             continue
         # One task for each stored object: two that share one can lose each other's data.
         aligned = variable.data.regroup(Layout.regular(array.shape, array.chunks))
-        chunks = zip(aligned.layout.regions, aligned.blocks, strict=True)
-        writes += [Lazy(_write_chunk, array, region, block) for region, block in chunks]
+        writes.append(aligned.map(_write_chunk, Own.REGION, array).total())
     executor.run(*writes)
 
 
@@ -97,9 +97,15 @@ def _stored_chunk(chunk: Shape) -> Shape:
     return (next((n for n in range(most, most // 2, -1) if length % n == 0), most), *chunk[1:])
 
 
-def _write_chunk(array: Any, region: Region, block: Array) -> None:
+def _write_chunk(block: Array, region: Region, array: Any) -> int:
+    """Write one stored chunk through to the disk, and count it."""
     _require_visible(array)
     array[region] = block
+    index = tuple(part.start // length for part, length in zip(region, array.chunks, strict=True))
+    file = Path(array.metadata.encode_chunk_key(index))
+    for path in (file, *file.parents[:-1]):
+        flush(_folder(array) / path)
+    return 1
 
 
 def _require_visible(array: Any) -> None:

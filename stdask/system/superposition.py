@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numba
 import numpy as np
@@ -23,6 +24,11 @@ class Sites:
     kinds: Array
     atoms: Array
     """The index of the atom of which each site is an image."""
+
+    @classmethod
+    def joined(cls, parts: Sequence[Any]) -> "Sites":
+        columns = zip(*((one.coordinates, one.kinds, one.atoms) for one in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
 
     def __getitem__(self, chosen: Array) -> "Sites":
         return Sites(self.coordinates[chosen], self.kinds[chosen], self.atoms[chosen])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, Field, integral
+from stdask.parallel.field import Components, Node, integral
 from stdask.parallel.lazy import Lazy
 from stdask.system.grid import Grid
 
@@ -45,8 +45,8 @@ class Term(ABC):
         raise NotImplementedError(f"the term {self.name} has no forces and no stress")
 
     @property
-    def constants(self) -> list[Field]:
-        """The fields that every call needs, which are worth keeping on the workers."""
+    def constants(self) -> Sequence[Node]:
+        """What every call needs, and so is worth keeping on the workers."""
         return []
 
 

@@ -1,13 +1,13 @@
 """Fields that are sums of spherical functions around the ions."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Field
+from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.atom_model import guess_density, guess_radius
@@ -18,9 +18,9 @@ from stdask.system.superposition import (
     Profiles,
     Sites,
     forces_and_virial,
-    sites_by_chunk,
     superpose,
 )
+from stdask.terms.nearby import nearby_sites
 
 # Semicore shells are dense enough to feel the chords of a table near the nucleus.
 _FINER_TABLES = 16
@@ -39,20 +39,13 @@ class AtomSum:
 
     def field(self, weights: Array | None = None) -> Field:
         """`weights` has a factor for each atom."""
-        profiles, blocks = self._profiles(), []
-        for region, sites in self._chunks():
-            factors = None if weights is None else weights[sites.atoms]
-            blocks.append(Lazy(superpose, region, sites, self.grid, profiles, factors))
-        return Field(self.layout, blocks)
+        sites, profiles = self._sites(), self._profiles()
+        return Field.generate(self.layout, _superpose, sites, self.grid, profiles, weights)
 
     def derivatives(self, potential: Field, factor: float = 1.0) -> tuple[list[Lazy], Lazy]:
         """The forces and the stress that the change of f causes in factor · ∫ potential f."""
-        profiles, chunks = self._profiles(), zip(self._chunks(), potential.blocks, strict=True)
-        blocks = [
-            Lazy(_derivatives, block, *chunk, self.grid, profiles, factor)
-            for chunk, block in chunks
-        ]
-        both = Field(self.layout, blocks)
+        sites, profiles = self._sites(), self._profiles()
+        both = potential.map(_derivatives, Own.REGION, sites, self.grid, profiles, factor)
         return both[0].blocks, both[1].total()
 
     def _profiles(self) -> Lazy:
@@ -61,18 +54,28 @@ class AtomSum:
         length = TABLE_LENGTH * (_FINER_TABLES if hard else 1)
         return Lazy(Profiles.tabulate, functions, tuple(self.radii), length)
 
-    def _chunks(self) -> Iterator[tuple[Region, Sites]]:
-        sites = self.ions.sites(self.grid)
-        if not all(present := [function is not None for function in self.functions]):
-            sites = sites[np.array(present)[sites.kinds]]
-        nearby = sites_by_chunk(sites, self.grid, self.layout.edges, max(self.radii))
-        return zip(self.layout.regions, nearby, strict=True)
+    def _sites(self) -> Field:
+        sites = nearby_sites(self.ions, self.grid, self.layout, max(self.radii))
+        present = np.array([function is not None for function in self.functions])
+        return sites if present.all() else sites.map(_of_kinds, present)
 
 
 def free_atoms(ions: Ions, grid: Grid, layout: Layout) -> AtomSum:
     """The density of neutral atoms that do not feel each other."""
     functions = [partial(guess_density, species) for species in ions.species]
     return AtomSum(ions, grid, layout, functions, list(map(guess_radius, ions.species)))
+
+
+def _of_kinds(sites: Sites, present: Array) -> Sites:
+    return sites[present[sites.kinds]]
+
+
+def _superpose(
+    region: Region, sites: Sites, grid: Grid, profiles: Profiles, weights: Array | None
+) -> Array:
+    return superpose(
+        region, sites, grid, profiles, None if weights is None else weights[sites.atoms]
+    )
 
 
 def _derivatives(

@@ -1,9 +1,9 @@
 """An energy that does not depend on the density, such as that of jellium with itself."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stdask.parallel.field import Components, Field
-from stdask.parallel.layout import Layout
+from stdask.parallel.field import Components, Node
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
 
@@ -19,5 +19,5 @@ class Constant(Term):
         return self.energy, ()
 
     @property
-    def constants(self) -> list[Field]:
-        return [Field(Layout.whole((1,)), [self.energy])]
+    def constants(self) -> Sequence[Node]:
+        return [self.energy]

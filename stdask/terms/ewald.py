@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, integral
+from stdask.parallel.field import Components, Field, Own, integral
 from stdask.parallel.lazy import Lazy, total
 from stdask.system.grid import Grid
-from stdask.system.superposition import Sites, sites_by_chunk
+from stdask.system.superposition import Sites
 from stdask.terms import Derivatives, isotropic_stress
 from stdask.terms.constant import Constant
 from stdask.terms.gaussian_ions import GaussianIons
+from stdask.terms.nearby import nearby_sites
 
 # In widths: where the overlap of two Gaussian charges has fallen to 1e-8.
 _OVERLAP_REACH = 8.2
@@ -34,7 +35,7 @@ class Ewald(Constant):
         valences, width = smooth.ions.valences, smooth.grid.resolved_width
         constant = -float(valences @ valences) / (2 * math.sqrt(math.pi) * width)
         constant -= smooth.mean_potential * valences.sum()
-        overlap = total(_by_chunk(_overlap_energy, smooth))
+        overlap = _by_chunk(_overlap_energy, smooth).total()
         return cls(total([smooth_energy, overlap, Lazy.holding(constant)]), smooth=smooth)
 
     def derivatives(self, density: Components) -> Derivatives:
@@ -49,9 +50,9 @@ class Ewald(Constant):
             smooth.poisson.kernel_stress(waves, waves, 0.5),
             isotropic_stress(integral([potential], [charge], grid.point_volume / 2), 1, grid),
             isotropic_stress(background, -1, grid),
-            total([one[1] for one in overlaps]),
+            overlaps[1].total(),
         ]
-        return Derivatives((), [*forces, *(one[0] for one in overlaps)], stress)
+        return Derivatives((), [*forces, *overlaps[0].blocks], stress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +88,11 @@ class _Pairs:
         return cls(sites.atoms[own], i, vectors, pairs["v"], charges[own][i] * charges[j])
 
 
-def _by_chunk(function: Callable[[_Pairs, Grid], Any], smooth: GaussianIons) -> list[Lazy]:
+def _by_chunk(function: Callable[[_Pairs, Grid], Any], smooth: GaussianIons) -> Field:
     ions, grid, layout = smooth.ions, smooth.grid, smooth.layout
     valences = np.array([species.valence for species in ions.species])
-    reach = _OVERLAP_REACH * grid.resolved_width
-    nearby = sites_by_chunk(ions.sites(grid), grid, layout.edges, reach)
-    chunks = zip(layout.regions, nearby, strict=True)
-    return [Lazy(_on_pairs, function, *chunk, grid, valences) for chunk in chunks]
+    sites = nearby_sites(ions, grid, layout, _OVERLAP_REACH * grid.resolved_width)
+    return Field(layout, _on_pairs, function, Own.REGION, sites, grid, valences)
 
 
 def _on_pairs(

@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from stdask.arrays import Array
-from stdask.parallel.field import Field
+from stdask.arrays import Array, Region, Shape
+from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
+from stdask.parallel.tiles import Windows
 from stdask.pseudopotentials.atom_model import gaussian
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
@@ -58,9 +59,10 @@ class GaussianIons:
     def solve(self) -> tuple[Lazy, Field]:
         """Their energy, that of each with itself included, and their positive potential."""
         energy, [potential] = self.poisson((self.charge.field(),))
-        margin, regions = self.margin, self.layout.regions
-        inner = (tuple(slice(p.start + margin, p.stop + margin) for p in r) for r in regions)
-        return energy, Field(self.layout, [potential.window(region).joined() for region in inner])
+        if not (margin := self.margin):
+            return energy, potential
+        inner = Windows.of(self.layout, lambda _, p: slice(p.start + margin, p.stop + margin))
+        return energy, potential.windows(inner, self.layout)
 
     def padded(self, field: Field) -> Field:
         """A field of the grid on that of `poisson`, with zeros in the margin."""
@@ -70,12 +72,8 @@ class GaussianIons:
         for lengths in chunks:
             lengths[0] += self.margin
             lengths[-1] += self.margin
-        blocks = []
-        for block, region in zip(field.blocks, self.layout.regions, strict=True):
-            axes = zip(region, self.grid.shape, strict=True)
-            at_faces = np.array([(part.start == 0, part.stop == length) for part, length in axes])
-            blocks.append(Lazy(np.pad, block, self.margin * at_faces))
-        grown = Field(Layout(tuple(map(tuple, chunks))), blocks)
+        layout = Layout(tuple(map(tuple, chunks)))
+        grown = Field(layout, _padded_at_faces, field, Own.REGION, layout.shape, self.margin)
         return grown.regroup(self.poisson.spectrum.field_layout)
 
     @property
@@ -90,6 +88,11 @@ def _missing_margin(ions: Ions, grid: Grid, reach: float) -> int:
     coordinates = ions.sites(grid).coordinates
     room = np.minimum(coordinates.min(axis=0) + 1, grid.shape - coordinates.max(axis=0))
     return max(0, math.ceil((reach / grid.plane_spacing - room).max()))
+
+
+def _padded_at_faces(block: Array, region: Region, shape: Shape, margin: int) -> Array:
+    axes = zip(region, shape, strict=True)
+    return np.pad(block, margin * np.array([(p.start == 0, p.stop == n) for p, n in axes]))
 
 
 def _gaussian_charge(valence: float, width: float, distance: Array) -> Array:

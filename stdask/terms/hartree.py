@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, Field, integral
+from stdask.parallel.field import Components, Field, Own, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
@@ -64,9 +64,8 @@ class Hartree(Term):
 
         It is −2 factor Σ_q a*(q) b(q) q ⊗ q dv/dq², for Fourier coefficients a(q) and b(q).
         """
-        chunks = zip(first.blocks, second.blocks, first.layout.regions, strict=True)
-        blocks = [Lazy(_kernel_stress, *one, self.spectrum, self.pair, factor) for one in chunks]
-        return Field(first.layout, blocks).total()
+        parts = first.map(_kernel_stress, second, Own.REGION, self.spectrum, self.pair, factor)
+        return parts.total()
 
     @property
     def constants(self) -> list[Field]:

@@ -8,12 +8,13 @@ from ase.build import bulk
 from stdask.errors import InputError
 from stdask.input.input_file import load_settings
 from stdask.job.plan import plan
+from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
 
 
 def planned(cubic=True, **tables):
     setup = resolve(load_settings({"system": {"structure": bulk("Al", cubic=cubic)}, **tables}))
-    return plan(setup, None, 1, None)
+    return plan(setup, Cores(1))
 
 
 @pytest.mark.parametrize(

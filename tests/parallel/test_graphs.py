@@ -1,21 +1,26 @@
 """Chunked operations beside NumPy's, and the size of their graphs."""
 
 import gc
+import threading
+import time
 
 import numpy as np
 import pytest
-from cases import aluminium
+from ase.build import fcc100
+from cases import aluminium, distance
 from hypothesis import example, given
 from hypothesis import strategies as st
 
 from stdask.input.input_file import load_settings
-from stdask.job.run import Observer, solve
-from stdask.parallel import resources
-from stdask.parallel.coarse import coarsened, low_pass, refined
+from stdask.job.run import Observer, Run, solve
+from stdask.parallel import chunking, resources
+from stdask.parallel.cluster import Cluster
+from stdask.parallel.coarse import coarse_layout, coarsened, low_pass, refined
 from stdask.parallel.executor import Threads
-from stdask.parallel.field import Field
+from stdask.parallel.field import Field, Own
+from stdask.parallel.graph import Graph
 from stdask.parallel.layout import Layout
-from stdask.parallel.lazy import graph_of
+from stdask.parallel.lazy import new_key
 from stdask.parallel.spectral import Spectrum, resample
 from stdask.setup.resolve import resolve
 from stdask.solvers.trotter.density import density_pass
@@ -33,7 +38,7 @@ def random_field(pairs):
 @given(axes, st.integers(-30, 30), st.integers(1, 30))
 def test_a_window_wraps_round(pairs, start, length):
     array, field = random_field(pairs)
-    [window] = Threads(1).run(field.window((slice(start, start + length),) * array.ndim).joined())
+    [window] = Threads(1).run(field.window((slice(start, start + length),) * array.ndim))
     indices = [np.arange(start, start + length) % n for n in array.shape]
     assert np.array_equal(window, array[np.ix_(*indices)])
 
@@ -66,10 +71,78 @@ def test_long_waves_pass_through_the_coarse_grid(pairs):
     def wave(counts):
         return 1 + np.sin(2 * np.pi * sum(np.ix_(*(np.arange(n) / n for n in counts))) + 0.3)
 
-    array = coarsened(Field.from_array(wave(shape), layout), coarse, low_pass)
-    small, large = Threads(1).run(array, refined(array, coarse, layout).gathered())
+    fine = Field.from_array(wave(shape), layout)
+    field = coarsened(fine, coarse_layout(layout, coarse, 1), low_pass)
+    small, large = Threads(1).run(field.gathered(), refined(field, layout).gathered())
     assert np.abs(small - wave(coarse)).max() < 1e-4
     assert np.abs(large - wave(shape)).max() < 2e-4
+
+
+@given(st.integers(1, 300), st.integers(1, 70))
+def test_each_chunk_has_one_owner_and_the_shares_are_even(chunks, workers):
+    layout = Layout.regular((chunks,), (1,))
+    shares = [layout.share(worker, workers) for worker in range(workers)]
+    owners = [worker for worker, share in enumerate(shares) for _ in share]
+    assert owners == [layout.owner(number, workers) for number in range(chunks)]
+    assert owners == [int(layout.home(number) * workers) for number in range(chunks)]
+    assert max(map(len, shares)) - min(map(len, shares)) <= 1
+
+
+def test_a_team_of_threads_does_one_block_at_a_time():
+    def block(threads):
+        assert running.acquire(blocking=False)
+        time.sleep(0.01)
+        running.release()
+        return threads
+
+    running = threading.Semaphore(2)
+    field = Field(Layout.regular((12,), (1,)), block, Own.THREADS, team=3)
+    assert Threads(6).run(field.total()) == [36]
+
+
+SMALL_SLAB = {
+    "system": {"structure": fcc100("Al", (2, 2, 6), a=4.05, vacuum=5, periodic=True)},
+    "grid": {"spacing": 0.6},
+    "method": {"halo": 3},
+    "scf": {"max_iterations": 3},
+}
+
+
+def test_a_chunked_preconditioner_takes_the_same_steps():
+    setup = resolve(load_settings(SMALL_SLAB | {"grid": {"spacing": 0.6, "chunks": [7, 10, 30]}}))
+    threads = Threads(1)
+    whole = solve(setup, threads, Observer())
+    threads.least_loop_points = 1
+    assert distance(solve(setup, threads, Observer()), whole) < 1e-7
+
+
+def test_a_shared_block_gives_what_a_chunk_of_its_size_does(monkeypatch):
+    monkeypatch.setattr(chunking, "_TASK_POINTS", 1)
+    monkeypatch.setattr(chunking, "_WINDOW_POINTS_PER_THREAD", 3000)
+    setup, threads = resolve(load_settings(SMALL_SLAB)), Threads(4)
+    layout = setup.layout(threads.resources)
+    assert len(layout) > 1 < len(layout.blocks) and layout != layout.blocks
+    given = {"grid": {"spacing": 0.6, "chunks": layout.blocks.largest_chunk}}
+    alone = solve(resolve(load_settings(SMALL_SLAB | given)), Threads(1), Observer())
+    assert distance(solve(setup, threads, Observer()), alone) < 1e-6
+
+
+def test_an_iteration_is_described_in_as_many_calls_on_any_number_of_chunks():
+    class Counting(Threads):
+        def run(self, *fetch, **options):
+            made.append(new_key(None)[1] - self.last)
+            values = super().run(*fetch, **options)
+            self.last = new_key(None)[1]
+            return values
+
+    counts = []
+    for chunks in ([9, 9, 30], [9, 6, 10]):
+        made, threads = [], Counting(1)
+        threads.last = 0
+        tables = SMALL_SLAB | {"grid": {"spacing": 0.6, "chunks": chunks}}
+        Run(resolve(load_settings(tables)), threads, Observer()).iterate()
+        counts.append(made[-4:])
+    assert counts[0] == counts[1]
 
 
 @pytest.fixture
@@ -87,10 +160,10 @@ def test_tasks_grow_linearly_up_to_4096_chunks():
         field = Field.generate(Layout.regular(grid.shape, (64,) * 3), np.zeros)
         spectrum = Spectrum(grid, field.layout)
         potential = spectrum.convolve(field, Field.generate(spectrum.layout, np.zeros))
-        density = density_pass(potential, grid, None, [33] * 3)[0]
-        coarse = (20 * count,) * 3
-        smoothed = refined(coarsened(density, coarse, low_pass), coarse, field.layout)
-        return len(graph_of(smoothed.blocks)) / count**3
+        density = density_pass(potential, field.layout, grid, None, [33] * 3)[0]
+        coarse = coarse_layout(field.layout, (20 * count,) * 3, Cluster.least_loop_points)
+        smoothed = refined(coarsened(density, coarse, low_pass), field.layout)
+        return len(Graph(smoothed.blocks).tasks) / count**3
 
     assert tasks_per_chunk(16) < 1.25 * tasks_per_chunk(8) < 2 * tasks_per_chunk(4)
 

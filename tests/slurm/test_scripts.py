@@ -118,3 +118,17 @@ def test_ten_million_atoms_are_planned_without_their_grid(slab):
     assert cluster["nodes"] * cluster["memory_per_node"] < 10 * cluster["peak_memory"]
     script = in_process(*shlex.split(cluster["command"])[1:], "--dry-run").stdout
     assert f"--nodes={cluster['nodes']}\n" in script
+
+
+def test_more_nodes_are_projected_to_be_faster(tmp_path):
+    def planned(cells, *flags):
+        path, root = tmp_path / "large.toml", Path(__file__).parents[2]
+        structure = root / "workflows/examples/al.xyz"
+        path.write_text(f'[system]\nstructure = "{structure}"\nrepeat = {[cells] * 3}\n')
+        profile = ("--profile", root / "cluster/infiniband.toml")
+        return json.loads(in_process("plan", path, *profile, *flags, "--json").stdout)["cluster"]
+
+    assert planned(80)["halo_overhead"] <= 1
+    few, many = planned(136), planned(136, "--nodes", 32)
+    assert few["nodes"] < 16 and many["seconds"] <= 300
+    assert few["seconds"] * few["nodes"] >= 0.5 * many["seconds"] * 32

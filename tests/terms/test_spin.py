@@ -11,6 +11,7 @@ from stdask.input.input_file import load_settings
 from stdask.job.advice import advice
 from stdask.job.assemble import rough_density
 from stdask.parallel.executor import Threads
+from stdask.parallel.resources import Cores
 from stdask.setup.physics import summary
 from stdask.setup.resolve import resolve
 
@@ -112,7 +113,7 @@ def test_the_first_guess_has_the_given_moments(given, moments, row):
     setup = set_up(spin=True, magnetic_moments=given)
     assert setup.moments.tolist() == moments
     assert row in dict(summary(setup))["spin"]
-    [m] = Threads(1).run(rough_density(setup, setup.layout(2))[1].gathered())
+    [m] = Threads(1).run(rough_density(setup, setup.layout(Cores(2)))[1].gathered())
     assert m.sum() * setup.grid.point_volume == pytest.approx(sum(moments), abs=0.01)
 
 

@@ -9,8 +9,6 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.errors import RunError
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Field
-from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.bands import Bands, Request, solve_bands
 from stdask.solvers.kohn_sham.box import Box
@@ -115,11 +113,11 @@ class Diagonaliser:
             arguments = (self.boxes[one.box], potentials[one.spin][one.box], before and before.rows)
             tasks.append(Lazy(_solve_bands, *arguments, request, report, 1 / len(wanted)))
             tasks[-1].home = homes[one]
-        rows = Field(Layout.regular((len(tasks),), (1,)), [task[0] for task in tasks])
-        spectra = self.runner.run(*(task[1] for task in tasks), keep=[rows], advance=self.advance)
+        rows = [task[0] for task in tasks]
+        spectra = self.runner.run(*(task[1] for task in tasks), keep=rows, advance=self.advance)
         return {
             one: Orbitals(block, bands, self.boxes[one.box])
-            for one, block, bands in zip(wanted, rows.blocks, spectra, strict=True)
+            for one, block, bands in zip(wanted, rows, spectra, strict=True)
         }
 
     def _weights(self, before: Orbitals | None, count: int, electrons: float) -> Array:

@@ -100,14 +100,13 @@ class KohnShamSolver(Solver):
         for box, channels in zip(boxes, state.by_box, strict=True):
             chosen = (one for one in channels if one.spin in spins)
             in_box = state.density(chosen, weighting, oversampling, threads)
-            patch = Lazy(core_patch, box, in_box)
-            patch.home = in_box.home
+            patch = Lazy(core_patch, box, in_box).beside(in_box)
             patches.append(Lazy(self.symmetry.density, patch) if self.symmetry else patch)
         return sum_of_patches(layout, [box.fragment.patch(box.grid) for box in boxes], patches)
 
 
 def folded_into(box: Box, field: Field) -> Lazy:
-    window = field.window(box.fragment.readable(box.grid)).joined()
+    window = field.window(box.fragment.readable(box.grid))
     return Lazy(box.fragment.folded, window, box.grid)
 
 

@@ -108,9 +108,7 @@ class OrbitalState:
         """A call on a channel's orbitals, where they lie, with a weight for each band."""
         one = self.channels[channel]
         weights = channel.multiplicity * weighting(one.excess)
-        task = Lazy(function, one.box, one.rows, channel.kpoint, weights, *more)
-        task.home = one.rows.home
-        return task
+        return Lazy(function, one.box, one.rows, channel.kpoint, weights, *more).beside(one.rows)
 
     def density(
         self,
@@ -120,7 +118,4 @@ class OrbitalState:
         threads: int,
     ) -> Lazy:
         """Σ weighting(ε − μ) |ψ|² over channels of one box, on a mesh of it."""
-        parts = [self.task(band_sum, one, weighting, oversampling, threads) for one in channels]
-        result = total(parts)
-        result.home = parts[0].home
-        return result
+        return total([self.task(band_sum, c, weighting, oversampling, threads) for c in channels])

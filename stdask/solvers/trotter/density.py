@@ -1,4 +1,4 @@
-"""One density pass over a chunked potential, with one task per chunk.
+"""One density pass over a chunked potential, block by block.
 
 It gives n(r) = 2⟨r|η(μ − H)|r⟩, eq. (5), and the energy E1 for which N = −∂E1/∂μ, eq. (2c).
 """
@@ -13,10 +13,11 @@ from stdask.arrays import Array, Region
 from stdask.errors import InputError, RunError
 from stdask.parallel.chunking import density_tasks
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Field, join
-from stdask.parallel.halo import surround
+from stdask.parallel.field import Field, Own, Tiles
+from stdask.parallel.halo import halo_windows, surround
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
+from stdask.parallel.tiles import Mosaic
 from stdask.solvers.trotter.block import block_density
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.system.grid import Grid
@@ -55,26 +56,24 @@ class Occupied:
 
 def density_pass(
     potential: Field,
+    layout: Layout,
     grid: Grid,
     plan: BlockPlan | Lazy,
     depths: list[int],
     threads: int = 1,
     advance: Advance | None = None,
 ) -> Field:
-    """For each chunk, the parts of its `BlockDensity` and the seconds that its halo took.
+    """For each chunk of `layout`, the parts of its `BlockDensity`, and the seconds of its halo.
 
     `depths` are the halo's thickness in points. It is exchanged once, for all time nodes.
     """
-    blocks, whole = [], potential.gathered()
-    for region in potential.layout.regions:
-        window, _ = surround(region, grid, depths)
-        if all(part == slice(0, n) for part, n in zip(window, grid.shape, strict=True)):
-            layout, tiles = Layout.whole(grid.shape), [whole]
-        else:
-            mosaic = potential.window(window)
-            layout, tiles = mosaic.layout, mosaic.tiles
-        blocks.append(Lazy(_chunk_density, region, window, layout, tiles, plan, threads, advance))
-    return Field(potential.layout, blocks)
+    windows, whole = halo_windows(layout, grid, depths), Layout.whole(grid.shape)
+    if len(layout) > 1 and tuple(map(min, windows.layout.chunks)) == grid.shape:
+        potential = potential.regroup(whole)  # once, and not for every chunk
+    tiles = Tiles(potential, potential.layout, windows)
+    return Field(
+        layout, _chunk_density, tiles, Own.REGION, depths, plan, threads, advance, team=threads
+    )
 
 
 def occupy(
@@ -85,10 +84,10 @@ def occupy(
     layout, threads = density_tasks(
         potential.layout, plan.grid, depths, executor.cores, executor.threads
     )
-    merged, chunks, report = potential.regroup(layout), len(layout), None
+    chunks, report = len(layout), None
     if executor.in_process and advance:
         report = partial(_share, advance, 1 / chunks)
-    result = density_pass(merged, plan.grid, plan, depths, threads, report)
+    result = density_pass(potential, layout, plan.grid, plan, depths, threads, report)
     density, ldos = (result[part].regroup(potential.layout) for part in (0, 1))
     totals, halo_seconds = executor.run(
         result[2].total(), result[3].total(), keep=[density, ldos], advance=advance
@@ -105,7 +104,7 @@ def occupy(
         slope,
         energy,
         deviation,
-        halo_seconds / min(chunks, executor.cores),
+        halo_seconds / min(chunks, executor.cores // threads),
     )
 
 
@@ -120,16 +119,15 @@ def _add_multiple(block: Array, factor: float, other: Array) -> Array:
 
 
 def _chunk_density(
+    mosaic: Mosaic,
     region: Region,
-    window: Region,
-    layout: Layout,
-    tiles: list[Array],
+    depths: list[int],
     plan: BlockPlan,
     threads: int,
     advance: Advance | None,
 ) -> tuple[Array, Array, Array, float]:
     start = time.perf_counter()
-    potential = join(layout, tiles)
+    potential, (window, _) = mosaic.joined(threads), surround(region, plan.grid, depths)
     # A lazy graph is built before its halo is known, so its windows may be of another size.
     needed, spans = surround(region, plan.grid, plan.depths)
     for axis, (need, have) in enumerate(zip(needed, window, strict=True)):
@@ -141,5 +139,5 @@ def _chunk_density(
                     f"result provides for; pass halo={plan.halo:.4g}"
                 )
             potential = potential.take(points, axis)
-    seconds = time.perf_counter() - start
+    seconds = mosaic.seconds + time.perf_counter() - start
     return *block_density(potential, spans, plan, threads, advance), seconds

@@ -11,6 +11,7 @@ from stdask.parallel.field import Field
 from stdask.parallel.halo import merge_wrapping_axes
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
+from stdask.parallel.resources import Cores
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.density import Occupied, density_pass
 from stdask.solvers.trotter.quadrature import SAFE_ERROR_RATIO, TimeIntegral, Tolerances
@@ -31,9 +32,8 @@ def array_field(potential: Array, grid: Grid, integral: TimeIntegral, cores: int
         depths = [_PROVIDED_DEPTH[grid.dimension] // 3] * grid.dimension
     else:
         depths = integral.depths(grid)
-    return Field.from_array(
-        potential, Layout.regular(grid.shape, choose_chunk(grid, depths, cores))
-    )
+    chunk = choose_chunk(grid, depths, Cores(cores))
+    return Field.from_array(potential, Layout.regular(grid.shape, chunk))
 
 
 def lazy_density(potential: Field, grid: Grid, integral: TimeIntegral, mu: float) -> Field:
@@ -44,8 +44,8 @@ def lazy_density(potential: Field, grid: Grid, integral: TimeIntegral, mu: float
         depths = [min(length, _PROVIDED_DEPTH[grid.dimension]) for length in grid.shape]
     else:
         depths = integral.depths(grid)
-        potential = potential.regroup(merge_wrapping_axes(layout, grid, depths))
-    return density_pass(potential, grid, plan, depths)[0].regroup(layout)
+        layout = merge_wrapping_axes(layout, grid, depths)
+    return density_pass(potential, layout, grid, plan, depths)[0].regroup(potential.layout)
 
 
 def filled_density(

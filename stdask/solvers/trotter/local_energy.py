@@ -8,8 +8,8 @@ from stdask.arrays import Array, Region
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field
 from stdask.parallel.halo import Span, surround
-from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
+from stdask.parallel.tiles import Windows
 from stdask.solvers.trotter.block import block_density
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.convolution import select
@@ -29,7 +29,7 @@ def grand_potential_density(
         window.append(needed)
         spans.append(Span(0, span.length, span.length, True) if span.wraps else span)
     shape = tuple(span.length for span in spans)
-    values = Field(Layout.whole(shape), [potential.window(tuple(window)).joined()])
+    values = potential.windows(Windows.single(tuple(window)))
     local = Grid(
         grid.steps * np.array(shape)[:, None], shape, all(s.wraps for s in spans), grid.origin
     )

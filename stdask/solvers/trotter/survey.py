@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Region
 from stdask.errors import InputError
 from stdask.parallel.field import Field
-from stdask.parallel.halo import Span, surround
-from stdask.parallel.lazy import Lazy, fold
+from stdask.parallel.halo import halo_windows, surround
+from stdask.parallel.lazy import Lazy
 from stdask.solvers.trotter.airy import STENCIL_REACH, airy_widths
 from stdask.solvers.trotter.convolution import select
 from stdask.solvers.trotter.factorizations import Leg
@@ -19,17 +19,18 @@ from stdask.system.histogram import PotentialHistogram, bin_potential
 
 def measure_histogram(potential: Field, grid: Grid, integral: TimeIntegral | None = None) -> Lazy:
     """The histogram of a potential; for a gradient method, with the bounds of its Airy average."""
-    bounds = fold(_enclose, potential.map(_bounds).blocks)
+    bounds = potential.map(_bounds).fold(_enclose)
     bins = potential.map(bin_potential, bounds).total()
     histogram = Lazy(PotentialHistogram.from_bins, bins, bounds, grid.point_volume)
     if integral is None or (leg := integral.factorization.gradient_leg) is None:
         return histogram
-    maxima = []
-    for region in potential.layout.regions:
-        window, spans = surround(region, grid, [STENCIL_REACH] * grid.dimension)
-        block = potential.window(window).joined()
-        maxima.append(Lazy(_airy_bounds, block, spans, grid, leg, integral.airy.extent))
-    return Lazy(_with_airy_bounds, histogram, fold(np.maximum, maxima))
+    blocks = potential.windows(halo_windows(potential.layout, grid, _depths(grid)))
+    maxima = Field.generate(potential.layout, _airy_bounds, blocks, grid, leg, integral.airy.extent)
+    return Lazy(_with_airy_bounds, histogram, maxima.fold(np.maximum))
+
+
+def _depths(grid: Grid) -> list[int]:
+    return [STENCIL_REACH] * grid.dimension
 
 
 def _bounds(block: Array) -> Array:
@@ -43,10 +44,9 @@ def _enclose(first: Array, second: Array) -> Array:
     return np.array([min(first[0], second[0]), max(first[1], second[1])])
 
 
-def _airy_bounds(
-    block: Array, spans: tuple[Span, ...], grid: Grid, leg: Leg, extent: float
-) -> Array:
+def _airy_bounds(region: Region, block: Array, grid: Grid, leg: Leg, extent: float) -> Array:
     """The largest Airy width b, and the largest extent · b − leg.potential · V, in a block."""
+    _, spans = surround(region, grid, _depths(grid))
     widths = select(airy_widths(block, grid, [span.wraps for span in spans], leg.gradient), spans)
     return np.array([widths.max(), (extent * widths - leg.potential * select(block, spans)).max()])
 

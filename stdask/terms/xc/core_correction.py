@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stdask.parallel.field import Components, Field, integral
+from stdask.parallel.field import Components, Field, Node, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.ions import Ions
@@ -44,7 +44,7 @@ class CoreCorrected(Term):
         return Derivatives(inner.potential, forces, stress)
 
     @property
-    def constants(self) -> list[Field]:
+    def constants(self) -> list[Node]:
         return [self.core_density, *self.term.constants]
 
     def _with_cores(self, density: Components) -> Components:

@@ -11,9 +11,9 @@ from functools import cache
 import numba
 import numpy as np
 
-from stdask.arrays import Array, Region
+from stdask.arrays import Array
 from stdask.parallel.field import Field
-from stdask.parallel.lazy import Lazy
+from stdask.parallel.tiles import Windows
 
 REACH = 12
 # The spectrum of a density falls by about e to this power between zero and the grid's limit.
@@ -45,20 +45,15 @@ def stencil() -> Array:
 
 def _by_chunk(function: Callable[..., Array], fields: list[Field], *others: Field) -> Field:
     """`function` gets each field's block between its halos along one axis, then the others'."""
-    layout, blocks = fields[0].layout, []
-    for number, region in enumerate(layout.regions):
-        slabs = [_slabs(field, number, region, axis) for axis, field in enumerate(fields)]
-        blocks.append(Lazy(function, slabs, *(other.blocks[number] for other in others)))
-    return Field(layout, blocks)
+    return Field(fields[0].layout, function, list(map(_slabs, fields, range(3))), *others)
 
 
-def _slabs(field: Field, number: int, region: Region, axis: int) -> list[Lazy]:
-    start, stop = region[axis].start, region[axis].stop
-    before, after = (
-        field.window((*region[:axis], part, *region[axis + 1 :])).joined()
-        for part in (slice(start - REACH, start), slice(stop, stop + REACH))
-    )
-    return [before, field.blocks[number], after]
+def _slabs(field: Field, axis: int) -> list[Field]:
+    def halo(beside: Callable[[slice], slice]) -> Field:
+        return field.windows(Windows.of(field.layout, lambda a, p: beside(p) if a == axis else p))
+
+    before = halo(lambda part: slice(part.start - REACH, part.start))
+    return [before, field, halo(lambda part: slice(part.stop, part.stop + REACH))]
 
 
 def _gradient(slabs: list[list[Array]]) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Components, Field, Node
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
 from stdask.terms.spin import sum_and_difference
@@ -36,7 +36,7 @@ class Rounded(Term):
         return energy, sum_and_difference(potential, 0.5)
 
     @property
-    def constants(self) -> list[Field]:
+    def constants(self) -> list[Node]:
         return [self.width, *self.term.constants]
 
 

@@ -1,0 +1,202 @@
+"""Under MPI, each run of deferred calls is one phase: one Dask task on every worker.
+
+The driver pickles its calls once, with kept fields as mere keys. The workers keep the blocks, and
+send each other what they need through MPI, so the scheduler never hears of a chunk.
+"""
+
+import io
+import pickle
+import threading
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
+
+import cloudpickle
+from dask.task_spec import Task
+from distributed import Client
+
+from stdask.errors import RunError
+from stdask.parallel import cancel
+from stdask.parallel.cluster import Cluster
+from stdask.parallel.executor import LEAST_LOOP_POINTS, Advance, Threads, Usage
+from stdask.parallel.field import Field, Node
+from stdask.parallel.graph import to_keep
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy, new_key
+from stdask.parallel.peers import Peers
+from stdask.parallel.share import Share
+from stdask.parallel.stages import worker_of
+
+_ON_THE_WORKERS = object()
+
+
+@dataclass(frozen=True)
+class _Phase:
+    """What all workers do: a run, and then perhaps a loop of their own."""
+
+    fetch: Sequence[Lazy]
+    keep: Sequence[Node]
+    loop: tuple[Callable[..., Field], Sequence[Any], Any] | None = None
+    """Its function, its arguments, and the key of its result."""
+
+
+class MpiCluster(Cluster):
+    """The driver's side. Its tasks follow the workers, however many chunks there are."""
+
+    least_loop_points = LEAST_LOOP_POINTS["mpi"]
+    mpi = True
+
+    def __init__(self, client: Client) -> None:
+        self._addresses_by_rank: list[str] = []
+        super().__init__(client, "MPI worker")
+        ranks = client.run(_rank)
+        self._addresses_by_rank = sorted(ranks, key=ranks.__getitem__)
+        self._serial = count()
+        self._stored: set[Any] = set()
+        self._released: list[Any] = []
+
+    def run(
+        self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
+    ) -> Sequence[Any]:
+        return self._run_phase(_Phase(fetch, to_keep(keep)), advance)
+
+    def loop(
+        self, function: Callable[..., Field], first: Field, *others: Any, keep: Iterable[Node] = ()
+    ) -> Field:
+        result = Field(first.layout, None)
+        self._run_phase(_Phase((), to_keep(keep), (function, (first, *others), result.key)))
+        self._note_kept(result)
+        return result
+
+    def usage(self) -> Usage:
+        moved, seconds = zip(*self.client.run(_traffic).values(), strict=True)
+        average = sum(seconds) / len(seconds)
+        return replace(super().usage(), bytes_moved=sum(moved), transfer_seconds=average)
+
+    def _run_phase(self, phase: _Phase, advance: Advance | None = None) -> Sequence[Any]:
+        for number, node in enumerate(phase.keep):
+            if isinstance(node, Lazy) and node.home is None:
+                node.home = (number + 0.5) / len(phase.keep)
+        addresses, serial, released = self._addresses_by_rank, next(self._serial), [*self._released]
+        pickler = _Pickler(self._stored, len(addresses))
+        calls, tasks = pickler.dumps((released, phase)), {}
+        for rank in range(len(addresses)):
+            data = pickle.dumps({call.key: call.kept for call in pickler.data[rank]})
+            key = new_key(_work)
+            # The first worker hands the calls on, which spares the scheduler their copies.
+            tasks[key] = Task(key, _work, serial, None if rank else calls, data, self.threads)
+        places = {key: [address] for key, address in zip(tasks, addresses, strict=True)}
+        futures = self._submit(tasks, list(tasks), places, may_move=False)
+        [values] = self._finish(futures, 1, advance, futures)
+        del self._released[: len(released)]
+        for call in (call for calls in pickler.data.values() for call in calls):
+            self._note_stored(call)
+        for node in phase.keep:
+            self._note_kept(node)
+        return values
+
+    def _note_kept(self, node: Node) -> None:
+        node.keep({} if isinstance(node, Field) else _ON_THE_WORKERS)  # type: ignore[arg-type]
+        self._note_stored(node)
+
+    def _note_stored(self, node: Node) -> None:
+        if node.key not in self._stored:
+            self._stored.add(node.key)
+            weakref.finalize(node, _release, node.key, self._stored, self._released).atexit = False
+
+    def _await_workers(self) -> None:
+        if not self._addresses_by_rank or self.client.status != "running":
+            super()._await_workers()
+        elif lost := set(self._addresses_by_rank) - set(self.client.nthreads()):
+            raise RunError(f"the worker at {min(lost)} was lost; submit again with --resume")
+
+
+def _release(key: Any, stored: set[Any], released: list[Any]) -> None:
+    stored.discard(key)
+    released.append(key)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Leaves out what the workers have, and sets aside the data that only one of them needs."""
+
+    def __init__(self, stored: set[Any], workers: int) -> None:
+        self._buffer, self._stored, self._workers = io.BytesIO(), stored, workers
+        super().__init__(self._buffer)
+        self.data: defaultdict[int, list[Lazy]] = defaultdict(list)
+
+    def dumps(self, value: Any) -> bytes:
+        self.dump(value)
+        return self._buffer.getvalue()
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Field) and value.key in self._stored:
+            return _stored_field, (value.key, value.layout)
+        if isinstance(value, Lazy) and value.is_kept and value.home is not None:
+            if value.key not in self._stored:
+                self.data[worker_of(value, self._workers)].append(value)
+            return _stored_call, (value.key, value.home)
+        return super().reducer_override(value)
+
+
+class Station:
+    """A worker's side: its peers, and what it keeps for the driver. A process has one."""
+
+    current: "Station"
+
+    def __init__(self, communicator: Any, memory: int) -> None:
+        self.peers, self._memory = Peers(communicator), memory
+        self.kept: dict[Any, Any] = {}
+        self._local: Threads | None = None
+        # A cancelled phase may still be running when the next arrives.
+        self._lock = threading.Lock()
+        Station.current = self
+
+    def work(self, serial: int, calls: bytes | None, data: bytes, threads: int) -> list[Any]:
+        with self._lock:
+            cancel.check()
+            self._local = self._local or Threads(threads, self._memory)
+            self.peers.begin(serial)
+            self.kept |= {k: self._local.spill.hold(v) for k, v in pickle.loads(data).items()}
+            released, phase = pickle.loads(self.peers.broadcast(calls or b""))
+            for key in released:
+                self.kept.pop(key, None)
+            share = Share(self.peers, self._local)
+            values = share.compute(phase.fetch, phase.keep)
+            self.kept |= {node.key: node.kept for node in phase.keep}
+            if phase.loop:
+                function, arguments, key = phase.loop
+                self.kept[key] = share.loop(function, *arguments).kept
+            return values
+
+    def close(self) -> None:
+        with self._lock:
+            self.peers.close()
+
+
+def _work(serial: int, calls: bytes | None, data: bytes, threads: int) -> list[Any]:
+    return Station.current.work(serial, calls, data, threads)
+
+
+def _rank() -> int:
+    return Station.current.peers.rank
+
+
+def _traffic() -> tuple[int, float]:
+    peers = Station.current.peers
+    return peers.bytes_received, peers.seconds
+
+
+def _stored_field(key: Any, layout: Layout) -> Field:
+    field = Field(layout, None)
+    field.key = key
+    field.keep(Station.current.kept[key])
+    return field
+
+
+def _stored_call(key: Any, home: float) -> Lazy:
+    call = Lazy.holding(Station.current.kept.get(key))
+    call.key, call.home = key, home
+    return call

@@ -1,0 +1,134 @@
+"""Deferred calls, ordered into stages within which no worker needs anything from another.
+
+Every worker derives the same stages from the same calls. The time for that follows the fields and
+the single calls, but not the chunks.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, NamedTuple
+
+from stdask.parallel.field import Field, Node, Reduction, Tiles
+from stdask.parallel.lazy import Lazy
+
+
+class Transfer(NamedTuple):
+    """A call's value, on its way to one worker. `label` names it alike on all of them."""
+
+    label: int
+    call: Lazy
+    target: int
+
+
+@dataclass
+class Stage:
+    """What travels first, then what each worker computes of its own, then what is summed."""
+
+    broadcasts: list[Lazy] = field(default_factory=list)
+    transfers: list[Transfer] = field(default_factory=list)
+    tiles: list[Tiles] = field(default_factory=list)
+    results: list[Node] = field(default_factory=list)
+    """Those that outlive the stage. The rest are made and dropped, block by block."""
+    reductions: list[Reduction] = field(default_factory=list)
+
+
+def worker_of(call: Lazy, workers: int) -> int:
+    assert call.home is not None
+    return int(call.home * workers)
+
+
+def stages_of(outputs: Sequence[Node], workers: int) -> list[Stage]:
+    """Last stage first. Each node comes as late as it can, so that it is held the least long.
+
+    Every call is given a home.
+    """
+    inputs = {node: list(_inputs(node)) for node in _in_order(outputs)}
+    _find_homes(inputs, workers)
+    labels = {node: label for label, node in enumerate(inputs)}
+    # Depths count back from the end.
+    depths, last_uses = defaultdict[Node, int](int), dict.fromkeys(outputs, -1)
+    stages = defaultdict[int, Stage](Stage)
+    first_needs: dict[tuple[Lazy, int | None], int] = {}
+    for node in reversed(inputs):
+        if node.is_kept:
+            continue
+        depth, stage = depths[node], stages[depths[node]]
+        if isinstance(node, Reduction):
+            stage.reductions.append(node)
+        elif last_uses[node] < depth:
+            stage.results.append(node)
+        for argument, target in _needs(node, inputs[node], workers):
+            source, later = _source(argument), isinstance(argument, Tiles | Reduction)
+            if isinstance(argument, Tiles):
+                stage.tiles.append(argument)
+            elif isinstance(argument, Lazy) and target != worker_of(argument, workers):
+                first_needs[argument, target] = max(depth, first_needs.get((argument, target), 0))
+                later = True
+            depths[source] = max(depths[source], depth + later)
+            last_uses[source] = min(last_uses.get(source, depth), depth)
+    for (call, target), depth in first_needs.items():
+        if target is None:
+            stages[depth].broadcasts.append(call)
+        else:
+            stages[depth].transfers.append(Transfer(labels[call], call, target))
+    return [stages[depth] for depth in sorted(stages)]
+
+
+def _source(argument: Node | Tiles) -> Node:
+    return argument.source if isinstance(argument, Tiles) else argument
+
+
+def _inputs(node: Node) -> Iterator[Node | Tiles]:
+    if isinstance(node, Field):
+        yield from node.listed
+    yield from _deferred(node.arguments)
+
+
+def _deferred(arguments: Iterable[Any]) -> Iterator[Node | Tiles]:
+    for argument in arguments:
+        if isinstance(argument, list):
+            yield from _deferred(argument)
+        elif isinstance(argument, Lazy | Field | Tiles):
+            yield argument
+
+
+def _in_order(outputs: Sequence[Node]) -> Iterator[Node]:
+    """All that the outputs need, each after its own inputs."""
+    seen: set[Node] = set()
+    pending = [(node, False) for node in reversed(outputs)]
+    while pending:
+        node, ready = pending.pop()
+        if ready:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending += [(_source(one), False) for one in _inputs(node)]
+
+
+def _find_homes(inputs: dict[Node, list[Node | Tiles]], workers: int) -> None:
+    """A call without one runs where it is used, or else where its input is, or else anywhere."""
+    calls = [node for node in inputs if isinstance(node, Lazy)]
+    for call in reversed(calls):
+        for one in inputs[call]:
+            if isinstance(one, Lazy) and one.home is None:
+                one.beside(call)
+    turns = count()
+    for call in calls:
+        if call.home is None:
+            computed = (one for one in inputs[call] if isinstance(one, Lazy))
+            first = next(computed, None)
+            call.home = first.home if first else (next(turns) % workers + 0.5) / workers
+
+
+def _needs(
+    node: Node, inputs: list[Node | Tiles], workers: int
+) -> Iterator[tuple[Node | Tiles, int | None]]:
+    """Each input, with the worker that needs it. None stands for all."""
+    for number, argument in enumerate(inputs):
+        if isinstance(node, Lazy):
+            yield argument, worker_of(node, workers)
+        else:
+            yield argument, node.layout.owner(number, workers) if node.listed else None

@@ -1,0 +1,110 @@
+"""The charge with which a gas of given local density of states screens another."""
+
+import math
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.parallel.executor import Runner
+from stdask.parallel.field import Field, Own, dot
+from stdask.parallel.lazy import Lazy
+from stdask.parallel.spectral import Spectrum
+
+_RELATIVE_ERROR = 0.01
+_MAX_STEPS = 200
+
+
+def screening_charge(
+    runner: Runner,
+    charge: Field,
+    states: Field,
+    interaction: Field,
+    spectrum: Spectrum,
+    fixed_particles: bool,
+) -> Field:
+    """χ v x, for x = r + χ v x.
+
+    With χ = −S S it is −S y, where (1 + S v S) y = S v r: a positive system.
+    """
+    root, y = states.map(np.sqrt), states.map(np.zeros_like)
+    all_states, states_squared, charge_squared, strongest = runner.run(
+        _dot(root, root),
+        _dot(states, states),
+        _dot(charge, charge),
+        interaction.map(np.max).fold(max),
+        keep=[root],
+    )
+    if not all_states:
+        return root.map(_induced, y)
+
+    def conserving(field: Field) -> Field:
+        if not fixed_particles:
+            return field
+        return field.map(_plus, _dot(root, field), -all_states, root)
+
+    def respond(field: Field) -> Field:
+        return conserving(root.map(np.multiply, spectrum.convolve(field, interaction)))
+
+    # Within the metal, the inverse is nearly that of a uniform gas.
+    typical = states_squared / all_states
+    metal = root.map(_metal_share, typical)
+    kerker = interaction.map(_kerker, Own.REGION, typical, strongest * spectrum.grid.periodic)
+
+    def approximate_inverse(field: Field) -> Field:
+        screened = spectrum.convolve(metal.map(np.multiply, field), kerker)
+        return conserving(field.map(_blend, metal, screened))
+
+    # Conjugate gradients, stopped by what the remainder would leave of the density's residual.
+    search, previous, remainder = y, math.inf, respond(charge)
+    [error] = runner.run(remainder.map(_left, root).total(), keep=[remainder, metal, kerker])
+    for _ in range(_MAX_STEPS):
+        if error <= _RELATIVE_ERROR**2 * charge_squared:
+            break
+        estimate = approximate_inverse(remainder)
+        size = _dot(remainder, estimate)
+        search = estimate.map(_plus, size, previous, search)
+        image = search.map(np.add, respond(root.map(np.multiply, search)))
+        curvature = _dot(search, image)
+        y = y.map(_plus, size, curvature, search)
+        remainder = remainder.map(_minus, size, curvature, image)
+        previous, error = runner.run(
+            size, remainder.map(_left, root).total(), keep=[y, remainder, search]
+        )
+    return root.map(_induced, y)
+
+
+def _dot(first: Field, second: Field) -> Lazy:
+    return first.map(dot, second).total()
+
+
+def _plus(block: Array, numerator: float, denominator: float, other: Array) -> Array:
+    return block + numerator / denominator * other
+
+
+def _minus(block: Array, numerator: float, denominator: float, other: Array) -> Array:
+    return _plus(block, -numerator, denominator, other)
+
+
+def _metal_share(root: Array, typical: float) -> Array:
+    return np.minimum(root / math.sqrt(typical), 1)
+
+
+def _kerker(interaction: Array, region: Region, typical: float, for_mean: float) -> Array:
+    """A periodic cell has no interaction at q = 0, and takes `for_mean` there."""
+    factors = 1 / (1 + typical * interaction)
+    if not any(part.start for part in region) and not interaction.flat[0]:
+        factors.flat[0] = 1 / (1 + typical * for_mean)
+    return factors
+
+
+def _blend(block: Array, metal: Array, screened: Array) -> Array:
+    return block + metal * (screened - metal * block)
+
+
+def _left(remainder: Array, root: Array) -> float:
+    weighted = root * remainder
+    return dot(weighted, weighted)
+
+
+def _induced(root: Array, y: Array) -> Array:
+    return (-root * y).astype(np.float32)

@@ -1,0 +1,57 @@
+"""The ions that each chunk feels. The driver sorts them into chunks, and neighbours share them."""
+
+import math
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from stdask.arrays import Region
+from stdask.parallel.field import Field, Own, Tiles
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.parallel.tiles import Mosaic, Windows
+from stdask.pseudopotentials.ions import Ions
+from stdask.system.grid import Grid
+from stdask.system.superposition import Sites, sites_by_chunk
+
+# All terms use the same, so the ions are sorted and sent once.
+_sorted: WeakKeyDictionary[Ions, dict[tuple[Grid, Layout], Field]] = WeakKeyDictionary()
+
+
+def nearby_sites(ions: Ions, grid: Grid, layout: Layout, radius: float) -> Field:
+    """For each chunk, the `Sites` that may lie within `radius` of it, periodic images included."""
+    known = _sorted.setdefault(ions, {})
+    if (grid, layout) not in known:
+        known[grid, layout] = _own_sites(ions.sites(grid), layout)
+    own = known[grid, layout]
+
+    def neighbours(axis: int, chunk: slice) -> slice:
+        edges, count = layout.edges[axis], layout.counts[axis]
+        reach = math.ceil(radius / grid.plane_spacing[axis])
+        start, stop = edges[chunk.start] - reach, edges[chunk.stop] + reach + 1
+        if not grid.periodic:
+            start, stop = max(start, 0), min(stop, edges[-1])
+        crossed = [number for number, _ in layout.segments(axis, slice(start, stop))]
+        return slice(crossed[0], crossed[0] + min(len(crossed), count))
+
+    tiles = Tiles(own, own.layout, Windows.of(own.layout, neighbours))
+    return Field(layout, _within, tiles, Own.REGION, grid, radius)
+
+
+def _own_sites(sites: Sites, layout: Layout) -> Field:
+    """Those of each chunk, on a grid that has one point for each. An edge's are those beyond it."""
+    numbers = np.zeros(len(sites.kinds), np.min_scalar_type(len(layout)))
+    for axis, edges in enumerate(layout.edges):
+        if len(edges) > 2:
+            chunk_of = np.repeat(np.arange(len(edges) - 1, dtype=numbers.dtype), np.diff(edges))
+            numbers *= len(edges) - 1
+            numbers += chunk_of.take(sites.coordinates[:, axis].astype(np.int32), mode="clip")
+    ends = np.cumsum(np.bincount(numbers, minlength=len(layout)))
+    parts = np.split(np.argsort(numbers, kind="stable"), ends[:-1])
+    points = Layout.regular(layout.counts, [1] * len(layout.counts))
+    return Field.of_blocks(points, [Lazy.holding(sites[part]) for part in parts])
+
+
+def _within(mosaic: Mosaic, region: Region, grid: Grid, radius: float) -> Sites:
+    edges = [(part.start, part.stop) for part in region]
+    return next(sites_by_chunk(Sites.joined(mosaic.tiles), grid, edges, radius))
