@@ -1,6 +1,7 @@
 """What the benchmarks share: their systems, and timing a whole process."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -17,6 +18,7 @@ from ase.build import bulk
 from ase.cluster import Icosahedron
 
 STDASK = (sys.executable, "-m", "stdask")
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 
 @dataclass(frozen=True)

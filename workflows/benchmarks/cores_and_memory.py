@@ -1,13 +1,11 @@
 """32,000 rattled aluminium atoms on one core, on two in each way, and in half the memory."""
 
 import argparse
-import shutil
-import sys
 import tempfile
 from pathlib import Path
 
 import xarray as xr
-from common import STDASK, Cost, measure, rattled_aluminium, warm_up, write_input
+from common import MPIEXEC, STDASK, Cost, measure, rattled_aluminium, warm_up, write_input
 
 
 def main() -> None:
@@ -15,7 +13,6 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=20, help="along each edge (default: 20)")
     parser.add_argument("--rounds", type=int, default=3, help="of which the best counts")
     arguments = parser.parse_args()
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         warm_up(folder)
@@ -30,7 +27,7 @@ def main() -> None:
         ways = {
             "1 core": ([],),
             "2 threads": ([],),
-            "2 MPI workers": (["--mpi"], (mpiexec, "-n", "4")),
+            "2 MPI workers": (["--mpi"], (MPIEXEC, "-n", "4")),
         }
         rounds = [[run(way, *how) for way, how in ways.items()] for _ in range(arguments.rounds)]
         costs = {

@@ -2,7 +2,8 @@
 
 A case is SYSTEM-SIZE-TEAM. The system is rattled aluminium of SIZE³ cubic cells, `coarse` at 12
 points per cell, `cut` the same in many small chunks, or `bulk` on the default grid; or an `open`
-icosahedron of SIZE shells. The team is so many threads, as in t2, or worker processes, as in w2.
+icosahedron of SIZE shells. The team is so many threads, as in t2, local workers, as in w2, or MPI
+workers, as in m2.
 """
 
 import argparse
@@ -12,23 +13,37 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from common import STDASK, Cost, icosahedron, measure, rattled_aluminium, warm_up, write_input
+from common import (
+    MPIEXEC,
+    STDASK,
+    Cost,
+    icosahedron,
+    measure,
+    rattled_aluminium,
+    warm_up,
+    write_input,
+)
 from scipy.optimize import nnls
 
 from stdask.input.input_file import load_settings
 from stdask.job import cost
 from stdask.job.plan import plan
-from stdask.parallel.resources import allowed_memory
+from stdask.parallel.resources import Cores, allowed_memory
 from stdask.setup.resolve import resolve
 
 FITTED = [
-    *("coarse-4-t1", "coarse-10-t1", "coarse-20-t1", "coarse-14-t2", "coarse-30-t2"),
-    *("coarse-6-w2", "coarse-20-w2", "bulk-8-t1", "bulk-14-t2"),
-    *("open-4-t1", "open-9-t2", "open-6-w2", "cut-10-w2"),
+    *("coarse-4-t1", "coarse-10-t1", "coarse-20-t1", "coarse-14-t2", "coarse-26-t2"),
+    *("coarse-6-w2", "coarse-14-w2", "bulk-8-t1", "bulk-14-t2"),
+    *("open-4-t1", "open-8-t2", "cut-10-w2", "cut-10-t1"),
+    *("coarse-6-m2", "coarse-20-m2", "open-6-m2", "cut-10-m2"),
 ]
-HELD_OUT = ["coarse-24-t2", "bulk-12-t1", "bulk-16-w2", "open-15-t2"]
-# These grow in step with the grid in all cases, so they are counted or profiled, and not fitted.
-KEPT = ("atom", "history_point")
+HELD_OUT = ["coarse-22-t2", "bulk-12-t1", "bulk-16-m2", "open-11-t2"]
+# These are not fitted. Some grow in step with the grid in all cases, and are counted or profiled;
+# scheduling.py measures those of the driver and the scheduler; the last two are assumed.
+KEPT = (
+    *("atom", "history_point", "solver_second", "solver_byte", "traded_byte"),
+    *("driver_atom", "enlisted_worker", "worker_iteration", "network_byte", "stored_byte"),
+)
 
 
 def run_case(case: str, folder: Path) -> tuple[cost.Workload, Cost]:
@@ -37,10 +52,13 @@ def run_case(case: str, folder: Path) -> tuple[cost.Workload, Cost]:
     path = write_input(folder, atoms, 12 * int(size) if system in ("coarse", "cut") else None)
     if system == "cut":
         path.write_text(path.read_text() + "chunks = [20, 20, 30]\n[method]\nhalo = 4\n")
-    workers, threads = (int(team[1:]), 1) if team[0] == "w" else (None, int(team[1:]))
-    needs = plan(resolve(load_settings(path)), workers, threads, allowed_memory())
-    flags = ["--threads", threads, *(["--workers", workers] if workers else [])]
-    run = measure([*STDASK, "run", path, "--overwrite", *flags])
+    kind, count = team[0], int(team[1:])
+    cores = Cores(count, count if kind == "t" else 1, allowed_memory(), mpi=kind == "m")
+    needs = plan(resolve(load_settings(path)), cores)
+    command = [*STDASK, "run", path, "--overwrite", "--threads", cores.threads]
+    if kind == "m":
+        command = [MPIEXEC, "-n", count + 2, *command, "--mpi"]
+    run = measure([*command, *(["--workers", count] if kind == "w" else [])])
     iterations = xr.open_zarr(path.with_suffix(".zarr")).iterations
     print(
         f"{case:<14}{len(atoms):7}{iterations:11}{needs.peak_memory / 1e6:11.0f}"

@@ -1,0 +1,27 @@
+"""1,000,188 rattled aluminium atoms on 756³ points, on two cores.
+
+With 24 GiB it spills to $TMPDIR, which needs about 40 GB. It takes a quarter of an hour or more.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from common import STDASK, measure, rattled_aluminium, warm_up, write_input
+
+CELLS = 9
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeat", type=int, default=7, help="of 9³ cubic cells (default: 7)")
+    repeat = parser.parse_args().repeat
+    with tempfile.TemporaryDirectory() as name:
+        warm_up(folder := Path(name))
+        atoms, more = rattled_aluminium(CELLS), f"repeat = {[repeat] * 3}"
+        cost = measure([*STDASK, "run", write_input(folder, atoms, 12 * CELLS * repeat, more)], 2)
+    print(f"{cost.printed}\n{cost.seconds / 60:.1f} minutes, {cost.memory / 1e9:.1f} GB")
+
+
+if __name__ == "__main__":
+    main()
