@@ -16,6 +16,8 @@ from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.convolution import select
 from stdask.solvers.trotter.diagonals import diagonals
 from stdask.solvers.trotter.nodes import TimeNodes
+from stdask.solvers.trotter.sampling import along_axes
+from stdask.solvers.trotter.stages import stages
 
 
 class BlockDensity(NamedTuple):
@@ -61,24 +63,35 @@ def _time_integral(
 ) -> tuple[Array, Array, float, float]:
     """n and ∂n/∂μ, and the sums over the points of the pressure and of |n − n′|."""
     shape, coarse = tuple(span.stop - span.start for span in spans), _band_shape(spans, plan)
-    real = np.float32 if plan.single_precision else np.float64
-    density, ldos, difference = sums = tuple(np.zeros(coarse, real) for _ in range(3))
+    real = np.float64 if plan.double_nodes else np.float32
+    density, ldos, difference = totals = tuple(np.zeros(coarse, real) for _ in range(3))
     weights = nodes.density_weights
     weights = np.column_stack([weights, weights * nodes.times, weights - nodes.companion_weights])
     solid, pressure = (None,) * (3 - len(shape)), 0.0
-    for index, diagonal in enumerate(diagonals(potential, spans, coarse, plan, nodes, threads)):
-        arrays = (array[solid] for array in (*sums, diagonal))
-        traces = in_slabs(
-            threads, _accumulate, *arrays, weights=weights[index].astype(diagonal.dtype)
-        )
-        pressure += (nodes.pressure_weights[index] * sum(traces)).real
-        if advance:
-            advance(1 / len(nodes))
-    deviation = np.abs(difference, out=difference).sum(dtype=float)
     ratio = math.prod(shape) / math.prod(coarse)
+    for stage in stages(plan, nodes.times, spans):
+        sums, points_per_value = totals, ratio
+        if stage.diagonal:
+            samples = [len(one.restrict) for one in stage.diagonal]
+            sums, points_per_value = tuple(np.zeros(samples, real) for _ in totals), 1
+        terms = diagonals(potential, spans, coarse, plan, nodes, stage, threads)
+        for index, diagonal in zip(stage.indices, terms, strict=True):
+            arrays = (array[solid] for array in (*sums, diagonal))
+            traces = in_slabs(
+                threads, _accumulate, *arrays, weights=weights[index].astype(diagonal.dtype)
+            )
+            pressure += (nodes.pressure_weights[index] * sum(traces)).real * points_per_value
+            if advance:
+                advance(1 / len(nodes))
+        if stage.diagonal:
+            axes = zip(stage.diagonal, coarse, strict=True)
+            matrices = [interpolated(one.prolong, 0, length) for one, length in axes]
+            for total, part in zip(totals, sums, strict=True):
+                total += along_axes(matrices, part, threads)
+    deviation = np.abs(difference, out=difference).sum(dtype=float)
     for axis, length in enumerate(shape):
         density, ldos = (interpolated(one, axis, length, threads) for one in (density, ldos))
-    return density, ldos, pressure * ratio, deviation * ratio
+    return density, ldos, pressure, deviation * ratio
 
 
 def _band_shape(spans: tuple[Span, ...], plan: BlockPlan) -> Shape:

@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from stdask.parallel.halo import Span
 from stdask.solvers.trotter.airy import STENCIL_REACH, AiryAverage
 from stdask.solvers.trotter.factorizations import Factorization
-from stdask.solvers.trotter.nodes import TimeNodes
+from stdask.solvers.trotter.nodes import MAX_NODES, TimeNodes
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
 
@@ -21,9 +22,12 @@ class BlockPlan:
     halo: float = 0.0
     nodes: TimeNodes | None = None
     """None for the Thomas–Fermi density, which needs no time integral."""
-    single_precision: bool = False
+    double_nodes: int = MAX_NODES
+    """How many of the first nodes need double precision."""
     bandwidth: float = math.inf
     """The wave number beyond which the convolutions may drop their results."""
+    taper_width: float = math.inf
+    """By this over its radius, the taper widens a kernel's spectrum. Infinity samples no node."""
     airy: AiryAverage | None = None
     largest_airy_width: float = 0.0
     """The largest b of `airy_widths` anywhere on the grid."""
@@ -32,3 +36,21 @@ class BlockPlan:
     def depths(self) -> list[int]:
         """How many planes of points a chunk reads beyond itself, along each axis."""
         return self.grid.planes_within(self.halo, STENCIL_REACH if self.airy else 0)
+
+    @property
+    def radii(self) -> tuple[float, float]:
+        """Of the legs' and the hub's kernels, which share the halo by their Gaussians' widths."""
+        star, halo = self.factorization, self.halo
+        leg, hub = math.sqrt(max(leg.kinetic for leg in star.legs)), math.sqrt(star.hub)
+        return (halo * leg / (leg + hub) if leg else 0.0, halo * hub / (leg + hub) if hub else 0.0)
+
+    def leg_spans(self, spans: tuple[Span, ...]) -> tuple[Span, ...]:
+        """Where the legs are needed, for a density at the points of `spans`."""
+        grid, (leg_radius, hub_radius) = self.grid, self.radii
+        if not leg_radius:
+            return tuple(Span(0, span.length, span.length, span.wraps) for span in spans)
+        # Outside an open box the legs level off, so an untruncated hub needs only some of them.
+        return tuple(
+            span.widened(points // 3 if math.isinf(hub_radius) else int(hub_radius / spacing))
+            for span, points, spacing in zip(spans, grid.shape, grid.plane_spacing, strict=True)
+        )

@@ -10,6 +10,7 @@ from stdask.arrays import Array, Shape
 from stdask.parallel.halo import Span
 from stdask.parallel.threads import in_slabs
 from stdask.solvers.trotter import kernels
+from stdask.solvers.trotter.sampling import Sampling, along_axes
 from stdask.system.grid import Grid
 
 
@@ -116,6 +117,34 @@ class Convolution:
             source = np.broadcast_to(_along(array, axis, *ends), part.shape)
             in_slabs(self.threads, np.copyto, part, source)
         return out
+
+
+@dataclass(frozen=True, eq=False)
+class SampledConvolution:
+    """G_c on an orthogonal grid, as one matrix for each axis, which gives samples of the result."""
+
+    grid: Grid
+    radius: float
+    spans: tuple[Span, ...]
+    given: tuple[Sampling, ...]
+    """Empty if the argument is on the grid."""
+    wanted: tuple[Sampling, ...]
+    threads: int
+
+    def __call__(self, array: Array, spread: complex) -> Array:
+        if not spread:
+            return select(array, self.spans)  # nothing is smoothed, so the samples are the points
+        matrices = [self._matrix(axis, spread, array.dtype) for axis in range(array.ndim)]
+        return along_axes(matrices, array, self.threads)
+
+    def _matrix(self, axis: int, spread: complex, dtype: np.dtype) -> Array:
+        step, real = self.grid.spacing[axis], np.finfo(dtype).dtype
+        matrix = kernels.kernel_matrix(
+            spread / step**2, self.radius / step, self.spans[axis], dtype
+        )
+        # A real matrix acts on real and imaginary parts alike, at half the cost.
+        matrix = (self.wanted[axis].restrict.astype(real) @ matrix.view(real)).view(dtype)
+        return matrix @ self.given[axis].prolong.astype(dtype) if self.given else matrix
 
 
 def select(array: Array, spans: tuple[Span, ...]) -> Array:

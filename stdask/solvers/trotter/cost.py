@@ -15,6 +15,10 @@ _SURFACE_ITERATIONS, _SURFACE_NODES = 9, 22
 _GRADIENT_FACTOR = 10
 # An ion deeper than a metal's takes this share more nodes per hartree, with smearing and without.
 _METAL_DEPTH, _SMEARED_GROWTH, _SHARP_GROWTH = 2.5, 0.3, 2.0
+# Those further nodes are late ones, whose few samples take this share of an early one's time.
+_LATE_SHARE = 0.2
+# In an open box, matrices take as long as FFTs on axes of so many points, and less on shorter ones.
+_MATRIX_POINTS = 350
 # In Fermi wave numbers: what the convolutions keep along an axis that one block holds whole.
 _BANDWIDTH = 4.9
 # In halos: how much longer an open axis is, on average over the steps of a convolution.
@@ -83,6 +87,10 @@ def _excess_depth(fermions: Fermions) -> float:
     return max([_METAL_DEPTH, *(-float(one.potential.min()) for one in species)]) - _METAL_DEPTH
 
 
+def _is_sampled(integral: TimeIntegral, grid: Grid) -> bool:
+    return integral.may_sample(grid, integral.halo or 0.0, integral.accuracy)
+
+
 def _convolutions(integral: TimeIntegral, fermions: Fermions) -> float:
     star = integral.factorization
     per_node = len({leg for leg in star.legs if leg.kinetic}) + bool(star.hub)
@@ -90,12 +98,16 @@ def _convolutions(integral: TimeIntegral, fermions: Fermions) -> float:
     nodes = _BULK_NODES if _is_bulk(fermions) else _SURFACE_NODES
     per_node *= _GRADIENT_FACTOR if star.gradient_leg else 1
     per_node *= 2 if fermions.spin else 1
+    if _is_sampled(integral, fermions.grid) and not star.local:
+        growth *= _LATE_SHARE
     return per_node * nodes * (1 + growth * _excess_depth(fermions))
 
 
 def _kept_share(integral: TimeIntegral, fermions: Fermions, window: list[int]) -> float:
     """What is left of a convolution's work on a grid that is finer than the density."""
     grid = fermions.grid
+    if not grid.periodic and _is_sampled(integral, grid):
+        return min(max(window) / _MATRIX_POINTS, 1)
     unlimited = integral.factorization.local or _excess_depth(fermions)
     if unlimited or not (grid.periodic and grid.orthogonal):
         return 1.0

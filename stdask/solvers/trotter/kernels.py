@@ -10,9 +10,11 @@ from itertools import product
 
 import ducc0
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from zict import LRU
 
 from stdask.arrays import Array, Shape
+from stdask.parallel.halo import Span
 from stdask.system.grid import Grid
 
 # Reach counts for more than smoothness, so the taper sets in late and falls steeply.
@@ -22,13 +24,14 @@ _erfc = np.vectorize(math.erfc)
 _oblique_kernels: LRU[object, Array] = LRU(200e6, {}, weight=lambda _, kernel: kernel.nbytes)
 
 
+@lru_cache
 def taper(radius: float) -> Array:
     """A window over the offsets within `radius` points, flat inside and falling at the rim."""
     offsets = np.arange(-int(radius), int(radius) + 1)
     return _erfc(_TAPER_STEEPNESS * (np.abs(offsets) / radius - _TAPER_MIDDLE)) / 2
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=8192)
 def line_kernel(spread: complex, radius: float, limit: int) -> Array:
     """The kernel along one axis, with lengths in points, at offsets up to `limit` at most.
 
@@ -56,6 +59,27 @@ def ring_kernel(spread: complex, radius: float, period: int, length: int) -> Arr
         multiplier = ducc0.fft.c2c(wrap(line_kernel(spread, radius, int(radius) + 1), 0, period))
     kept = np.fft.ifftshift(np.arange(length) - length // 2)
     return ducc0.fft.c2c(multiplier[kept], forward=False, inorm=2)
+
+
+def kernel_matrix(spread: complex, radius: float, span: Span, dtype: np.dtype) -> Array:
+    """The matrix that takes all points of an axis to their convolution at those of `span`."""
+    rows, last = np.arange(span.start, span.stop), span.length - 1
+    offsets = np.arange(span.stop - 1, span.start - last - 1, -1)
+    if span.wraps:
+        ring = wrap(line_kernel(spread, radius, int(radius) + 1), 0, span.length)
+        return _toeplitz(ring[offsets % span.length].astype(dtype), span.length)
+    reach = span.reach(radius)
+    kernel, middle = np.pad(line_kernel(spread, radius, reach), 1), reach + 1
+    matrix = _toeplitz(kernel.take(middle + offsets, mode="clip").astype(dtype), span.length)
+    # The first and the last point also stand for all beyond them.
+    running = np.cumsum(kernel)
+    matrix[:, 0] += 1 - running.take(middle + rows, mode="clip")
+    matrix[:, -1] += running.take(middle + rows - last - 1, mode="clip")
+    return matrix
+
+
+def _toeplitz(diagonals: Array, columns: int) -> Array:
+    return sliding_window_view(diagonals, columns)[::-1].copy()
 
 
 def gaussian_multiplier(spread: complex, grid: Grid, shape: Shape) -> Array:

@@ -67,10 +67,10 @@ class TimeNodes:
         power = np.exp(2 / legs * self.times[0].real * (energies.values - self.top))
         return float(np.average(power, weights=energies.volumes) ** (legs / 2))
 
-    def amplification(self, gas: FermiGas, energies: FermiEnergies) -> float:
-        """The ∫|δn|/N that random errors of size one in the diagonals would cause."""
-        spread = np.linalg.norm(self.density_weights) * energies.volumes.sum()
-        return float(spread) / _particles(gas, energies)
+    def amplification(self, gas: FermiGas, energies: FermiEnergies) -> Array:
+        """The ∫|δn|/N from random errors of size one in the diagonals, from each node on."""
+        norms = np.sqrt(np.cumsum(np.abs(self.density_weights[::-1]) ** 2))[::-1]
+        return norms * (energies.volumes.sum() / _particles(gas, energies))
 
 
 def fit_nodes(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stdask.arrays import Array
 from stdask.solvers.trotter.airy import STENCIL_REACH, AiryAverage
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.factorizations import Factorization
@@ -20,7 +21,9 @@ _HALO_PHASE_OF_IONS = 15.0
 SAFE_ERROR_RATIO = 2.0
 # The taper widens the density's spectrum by about this much over the halo.
 _TAPER_BANDWIDTH = 13.0
-_BAND_LIMITED_ACCURACY = 3e-5
+# And that of one node's kernel by this much over its radius, for a distance of a few millionths.
+_TAPER_WIDTH = 32.0
+_BAND_LIMITED_ACCURACY, _ROUGH_ACCURACY = 3e-5, 1e-3
 # The size of the sources, once the Airy average has raised the top energy far above theirs.
 _AIRY_TAIL = 2.5e-4
 
@@ -99,32 +102,41 @@ class TimeIntegral:
             mu,
             halo,
             nodes,
-            single_precision=self._rounding(nodes, energies) < tolerances.noise,
+            double_nodes=int(np.sum(self._rounding(nodes, energies) >= tolerances.noise)),
+            taper_width=self._taper_width(grid, halo, tolerances),
             bandwidth=self._bandwidth(grid, nodes, halo, tolerances),
             airy=self.airy if self.factorization.gradient_leg else None,
             largest_airy_width=histogram.largest_airy_width,
         )
 
-    def _rounding(self, nodes: TimeNodes, energies: FermiEnergies) -> float:
-        """The distance by which single precision would change the density."""
+    def _rounding(self, nodes: TimeNodes, energies: FermiEnergies) -> Array:
+        """The distance by which single precision, from each node on, would change the density."""
         if self.factorization.gradient_leg:
             size = _AIRY_TAIL
         else:
             size = nodes.source_size(energies, len(self.factorization.legs))
         return size * nodes.amplification(self.gas, energies) * float(np.finfo(np.float32).eps)
 
+    @staticmethod
+    def may_sample(grid: Grid, halo: float, accuracy: float) -> bool:
+        """Whether matrices may replace FFTs. Below 3D, making one takes as long as using it."""
+        return grid.dimension == 3 and math.isfinite(halo) and _may_drop_waves(grid, accuracy)
+
+    def _taper_width(self, grid: Grid, halo: float, tolerances: Tolerances) -> float:
+        if not (tolerances.noise and self.may_sample(grid, halo, tolerances.accuracy)):
+            return math.inf
+        return _TAPER_BANDWIDTH if tolerances.accuracy >= _ROUGH_ACCURACY else _TAPER_WIDTH
+
     def _bandwidth(
         self, grid: Grid, nodes: TimeNodes, halo: float, tolerances: Tolerances
     ) -> float:
         """The wave number beyond which the density holds less than a few millionths of itself."""
-        if not (
-            tolerances.noise and tolerances.accuracy >= _BAND_LIMITED_ACCURACY and grid.orthogonal
-        ):
+        if not (tolerances.noise and _may_drop_waves(grid, tolerances.accuracy)):
             return math.inf
         exact = self.factorization.bandwidth * math.sqrt(
             2 * max(nodes.top, 0) + 2 * self.gas.tail(1e-7)
         )
-        return exact if tolerances.accuracy >= 1e-3 else exact + _TAPER_BANDWIDTH / halo
+        return exact if tolerances.accuracy >= _ROUGH_ACCURACY else exact + _TAPER_BANDWIDTH / halo
 
     def halo_for(self, histogram: PotentialHistogram, mu: float) -> float:
         """The automatic halo for a potential without ions."""
@@ -135,6 +147,10 @@ class TimeIntegral:
             f"the time integral reached an accuracy of {error:.1e}, not {self.accuracy:g}; "
             "some smearing would help"
         )
+
+
+def _may_drop_waves(grid: Grid, accuracy: float) -> bool:
+    return grid.orthogonal and accuracy >= _BAND_LIMITED_ACCURACY
 
 
 def automatic_halo(dimension: int, wave_number: float, among_ions: bool) -> float:

@@ -1,0 +1,84 @@
+"""Runs of time nodes that share a precision and a way to convolve.
+
+In the time t, G_c carries a wave q over the distance ctq. So a kernel that ends at the radius R
+passes no wave number much beyond R/ct, and late nodes, of which a deep well needs hundreds, give
+smooth legs and diagonals. Small matrices then take the source straight to a few samples of them.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from stdask.arrays import Array
+from stdask.parallel.halo import Span
+from stdask.solvers.trotter.block_plan import BlockPlan
+from stdask.solvers.trotter.sampling import Band, Sampling, sampling
+
+# Beginning a stage costs a few nodes' time. So it must have so many, at this share of the work.
+_FEWEST_NODES, _SAVING = 5, 0.75
+# In multiplications of a matrix product: the FFT convolution of a point, and making one matrix.
+_FFT_WORK, _MATRIX_WORK = 35, 5e5
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Consecutive time nodes. Without samplings, they are convolved by FFT."""
+
+    indices: range
+    single_precision: bool
+    legs: tuple[Sampling, ...] = ()
+    diagonal: tuple[Sampling, ...] = ()
+    """Its samples are amounts, so that their sum is the trace."""
+
+
+def stages(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> Iterator[Stage]:
+    """All nodes in their order, each stage cheaper than the last."""
+    choices = [_fastest(plan, time.imag, spans) for time in times]
+    work = [
+        one * (2 if index < plan.double_nodes else 1) for index, (one, *_) in enumerate(choices)
+    ]
+    start = 0
+    while start < len(times):
+        later = range(start + _FEWEST_NODES, len(times) - _FEWEST_NODES + 1)
+        stop = next((index for index in later if work[index] < _SAVING * work[start]), len(times))
+        _, legs, diagonal = choices[start]
+        yield Stage(
+            range(start, stop),
+            start >= plan.double_nodes,
+            tuple(map(sampling, legs)),
+            tuple(sampling(band).transposed for band in diagonal),
+        )
+        start = stop
+
+
+def _fastest(
+    plan: BlockPlan, time: float, spans: tuple[Span, ...]
+) -> tuple[float, Sequence[Band], Sequence[Band]]:
+    """The work of one node, and the bands of its legs and its diagonal if matrices are faster."""
+    if math.isinf(plan.taper_width):
+        return 1, (), ()
+    star, (leg_radius, hub_radius) = plan.factorization, plan.radii
+
+    def bands(wanted: tuple[Span, ...], radius: float, kinetic: float) -> list[Band]:
+        passed = radius / (kinetic * time) + plan.taper_width / radius if kinetic else math.inf
+        limits = min(passed, plan.bandwidth) * plan.grid.spacing
+        return list(map(Band.of, wanted, limits.tolist()))
+
+    slowest, leg_spans = min(leg.kinetic for leg in star.legs), plan.leg_spans(spans)
+    legs = bands(leg_spans, leg_radius, slowest) if leg_radius else []
+    # A local factor is not smooth, and needs the hub's result at every point.
+    diagonal = bands(spans, hub_radius, 0 if star.local else star.hub)
+
+    matrices = transforms = 0.0
+    sampled, whole = ([span.length for span in spans] for _ in range(2))
+    for wanted, radius in ((legs, leg_radius), (diagonal, hub_radius)):
+        for axis, (band, step) in enumerate(zip(wanted, plan.grid.spacing.tolist(), strict=False)):
+            making = band.samples * band.points * whole[axis] + _MATRIX_WORK
+            matrices += math.prod(sampled) * band.samples + making
+            sampled[axis] = band.samples
+            if not spans[axis].wraps:
+                whole[axis] = band.points + int(2 * radius / step)
+            transforms += _FFT_WORK * math.prod(whole)
+            kept = min(plan.bandwidth * step / math.pi, 1) if band.periodic else 1
+            whole[axis] = math.ceil(kept * band.points)
+    return (matrices, legs, diagonal) if matrices < transforms else (transforms, (), ())

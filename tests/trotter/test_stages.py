@@ -1,0 +1,101 @@
+"""Late time nodes, on few samples and in single precision, against FFTs that drop nothing."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cases import distance, grid_points
+
+from stdask.parallel.executor import Threads
+from stdask.parallel.field import Field
+from stdask.parallel.halo import Span, surround
+from stdask.parallel.layout import Layout
+from stdask.solvers.trotter import sampling, stages
+from stdask.solvers.trotter.block import block_density
+from stdask.solvers.trotter.factorizations import FACTORIZATIONS, five_factors
+from stdask.solvers.trotter.kernels import kernel_matrix, line_kernel
+from stdask.solvers.trotter.quadrature import TimeIntegral, Tolerances
+from stdask.solvers.trotter.survey import measure_histogram
+from stdask.system.fermi_gas import FermiGas
+from stdask.system.grid import Grid
+
+SHAPE, CELL = (60, 20, 18), np.diag([15.0, 5.2, 4.5])
+WHOLE = tuple(slice(0, length) for length in SHAPE)
+METHODS = FACTORIZATIONS | {f"z = {z:.2}": five_factors(z).factorization("") for z in (0.1, 1 / 3)}
+
+
+def planned(method, periodic, halo):
+    """Two deep wells in vacuum, as a loop near its end would treat them."""
+    grid, points = Grid(CELL, SHAPE, periodic, np.zeros(3)), grid_points(CELL, SHAPE)
+    wells = ([5.1, 2.5, 2.3], [7.4, 2.8, 2.1])
+    potential = sum(-3 * np.exp(-((points - well) ** 2).sum(axis=-1) / 0.6) for well in wells)
+    integral = TimeIntegral(METHODS[method], FermiGas(3, 0.04), halo, 1e-4)
+    field = Field.from_array(potential, Layout.whole(SHAPE))
+    [histogram] = Threads(1).run(measure_histogram(field, grid, integral))
+    return potential, integral.plan(grid, histogram, -0.2, Tolerances(1e-4, 2.5e-6))
+
+
+@pytest.mark.parametrize(
+    ("method", "periodic", "halo", "region"),
+    [
+        *((method, False, 4, WHOLE) for method in METHODS if method != "tf"),
+        ("st5", False, 12, WHOLE),
+        ("st5", True, 12, WHOLE),
+        ("st3p", True, 12, WHOLE),
+        ("st5", False, 5, (slice(22, 50), slice(0, 11), slice(0, 18))),
+        ("st5", True, 5, (slice(2, 21), slice(0, 20), slice(3, 12))),
+    ],
+)
+def test_matrices_give_the_density_of_ffts(method, periodic, halo, region, monkeypatch):
+    monkeypatch.setattr(stages, "_FFT_WORK", 1e3)
+    potential, plan = planned(method, periodic, halo)
+    window, spans = surround(region, plan.grid, plan.depths)
+    indices = (np.arange(part.start, part.stop) % n for part, n in zip(window, SHAPE, strict=True))
+    block = potential[np.ix_(*indices)]
+    assert all(stage.diagonal for stage in stages.stages(plan, plan.nodes.times, spans))
+
+    plain = replace(plan, taper_width=math.inf, bandwidth=math.inf, double_nodes=len(plan.nodes))
+    fast, exact = (block_density(block, spans, one) for one in (plan, plain))
+    assert distance(fast, exact) < 1e-5
+    assert distance(fast.ldos, exact.ldos) < 1e-4
+    assert fast.totals[:3] == pytest.approx(exact.totals[:3], rel=2e-5)
+    assert fast.totals[3] == pytest.approx(exact.totals[3], rel=0.05)
+
+
+def test_late_nodes_take_fewer_samples():
+    _, plan = planned("st5", False, 12)
+    found = list(stages.stages(plan, plan.nodes.times, surround(WHOLE, plan.grid, plan.depths)[1]))
+    assert [index for stage in found for index in stage.indices] == list(range(len(plan.nodes)))
+    samples, points = found[-1].legs[0].restrict.shape
+    assert found[-1].single_precision and samples < 0.7 * points
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_samples_hold_a_wave_within_their_band(periodic):
+    restrict, prolong = sampling.sampling(sampling.Band(120, 0.8, periodic))
+    wave = np.cos(2 * np.pi * 9 / 120 * np.arange(120) + 0.4)
+    assert len(restrict) < 45
+    assert prolong @ (restrict @ wave) == pytest.approx(wave, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "span", [Span(-7, 30, 21, False), Span(3, 9, 21, False), Span(2, 9, 11, True)]
+)
+@pytest.mark.parametrize("radius", [4.5, 50.0])
+def test_a_matrix_convolves(span, radius):
+    values, reach = np.random.default_rng(0).normal(size=span.length), int(radius)
+    padded = np.pad(values, reach + 10, "wrap" if span.wraps else "edge")
+    expected = np.convolve(padded, line_kernel(3 + 20j, radius, reach + 1), "valid")
+    matrix = kernel_matrix(3 + 20j, radius, span, np.dtype(complex))
+    assert matrix @ values == pytest.approx(expected[span.start + 10 : span.stop + 10])
+
+
+def test_threads_share_a_product():
+    rng = np.random.default_rng(0)
+    array, matrices = (
+        rng.normal(size=(70, 64, 60)),
+        [rng.normal(size=(50, n)) for n in (70, 64, 60)],
+    )
+    expected = np.einsum("ai,bj,ck,ijk->abc", *matrices, array, optimize=True)
+    np.testing.assert_allclose(sampling.along_axes(matrices, array, 2), expected, atol=1e-9)
