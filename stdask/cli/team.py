@@ -63,8 +63,7 @@ class Team:
         if dashboard and ":" not in dashboard:
             dashboard = f"127.0.0.1:{dashboard}"
         if self.mpi:
-            if launched_rank():  # all at once, and not each in turn; the scheduler needs none of it
-                import stdask.job.run  # noqa: F401
+            import stdask.job.run  # noqa: F401  (on all ranks at once, and not on each in turn)
             from stdask.parallel.mpi import MpiOptions, mpi_cluster
 
             resume_collection()
