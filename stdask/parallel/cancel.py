@@ -5,7 +5,6 @@ now and then, so that a stop signal, or another task's error, need not wait for 
 """
 
 import sys
-import threading
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
@@ -33,13 +32,13 @@ def checker() -> Callable[[], None]:
     return _check.get() or partial(_check_worker_task, _worker_task())
 
 
-def until(abandoned: threading.Event) -> Callable[[], None]:
-    """A check that fails once `abandoned` is set, or the calling task is cancelled itself."""
+def until(abandoned: Callable[[], bool]) -> Callable[[], None]:
+    """A check that fails once `abandoned()` is true, or the calling task is cancelled itself."""
     outer = checker()
 
     def both() -> None:
         outer()
-        if abandoned.is_set():
+        if abandoned():
             raise Cancelled
 
     return both

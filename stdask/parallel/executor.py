@@ -130,7 +130,7 @@ class Threads(Executor):
     def compute(self, calls: Sequence[Lazy], workers: int = 1) -> Sequence[Any]:
         """Their results, as the spill holds them. This process may be one of several `workers`."""
         graph, abandoned = Graph(calls, workers, self.threads, self.spill.read), threading.Event()
-        check, keys = cancel.until(abandoned), [output.key for output in graph.outputs]
+        check, keys = cancel.until(abandoned.is_set), [output.key for output in graph.outputs]
         tasks = {key: self._wrapped(task, check) for key, task in graph.tasks.items()}
         if self.cores == 1 or not tasks:
             return dask.local.get_sync(tasks, keys)

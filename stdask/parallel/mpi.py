@@ -22,7 +22,7 @@ from distributed import Client
 from stdask.errors import RunError
 from stdask.parallel.cluster import PATIENCE_SECONDS
 from stdask.parallel.launch import NO_DASHBOARD, configuration, ignore_stop_signals, silence_dask
-from stdask.parallel.phases import MpiCluster, Station
+from stdask.parallel.phases import MpiCluster
 from stdask.parallel.ranks import (
     MPI_MODULES,
     SERVICE_RANKS,
@@ -32,6 +32,7 @@ from stdask.parallel.ranks import (
     slurm_plugin,
 )
 from stdask.parallel.resources import allowed_cores, allowed_memory, raise_file_limit, shared_cores
+from stdask.parallel.station import Station
 from stdask.parallel.tls import tls_configuration
 
 _DRIVER = 1

@@ -37,12 +37,14 @@ class Peers:
         self._phase = self._step = 0
         self._mailbox = defaultdict[tuple[int, int], Message](dict)
         self._sending: list[Any] = []
+        self._left_behind: list[Any] = []
         self._receiving: list[Any] = []
         self._sent, self._received = np.zeros(self.size, int), 0
 
     def begin(self, phase: int) -> None:
         """Start to count calls afresh, and drop what an abandoned phase has left."""
         self._phase, self._step = phase, 0
+        self._left_behind, self._sending = _pending(self._left_behind + self._sending), []
         for address in [address for address in self._mailbox if address[0] < phase]:
             del self._mailbox[address]
 
@@ -96,6 +98,7 @@ class Peers:
     def close(self) -> None:
         """Take in what abandoned phases have sent, since MPI cannot end with messages under way."""
         expected = self._communicator.allreduce(self._sent)[self.rank]
+        self._sending += self._left_behind
         while self._progress() or self._received < expected:
             self._mailbox.clear()
 
@@ -122,7 +125,7 @@ class Peers:
             self._receiving.append(message.irecv())
             self.bytes_received += status.Get_count()
         in_transit = bool(self._sending or self._receiving)
-        self._sending = [request for request in self._sending if not request.test()[0]]
+        self._sending = _pending(self._sending)
         requests, self._receiving = self._receiving, []
         for request in requests:
             done, content = request.test()
@@ -132,3 +135,7 @@ class Peers:
             else:
                 self._receiving.append(request)
         return in_transit
+
+
+def _pending(requests: list[Any]) -> list[Any]:
+    return [request for request in requests if not request.test()[0]]

@@ -6,11 +6,10 @@ send each other what they need through MPI, so the scheduler never hears of a ch
 
 import io
 import pickle
-import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count
 from typing import Any
 
@@ -19,28 +18,16 @@ from dask.task_spec import Task
 from distributed import Client
 
 from stdask.errors import RunError
-from stdask.parallel import cancel
+from stdask.parallel import station
 from stdask.parallel.cluster import Cluster
-from stdask.parallel.executor import LEAST_LOOP_POINTS, Advance, Threads, Usage
+from stdask.parallel.executor import LEAST_LOOP_POINTS, Advance, Usage
 from stdask.parallel.field import Field, Node
 from stdask.parallel.graph import to_keep
-from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, new_key
-from stdask.parallel.peers import Peers
-from stdask.parallel.share import Share
 from stdask.parallel.stages import worker_of
+from stdask.parallel.station import Phase
 
 _ON_THE_WORKERS = object()
-
-
-@dataclass(frozen=True)
-class _Phase:
-    """What all workers do: a run, and then perhaps a loop of their own."""
-
-    fetch: Sequence[Lazy]
-    keep: Sequence[Node]
-    loop: tuple[Callable[..., Field], Sequence[Any], Any] | None = None
-    """Its function, its arguments, and the key of its result."""
 
 
 class MpiCluster(Cluster):
@@ -52,7 +39,7 @@ class MpiCluster(Cluster):
     def __init__(self, client: Client) -> None:
         self._addresses_by_rank: list[str] = []
         super().__init__(client, "MPI worker")
-        ranks = client.run(_rank)
+        ranks = client.run(station.rank)
         self._addresses_by_rank = sorted(ranks, key=ranks.__getitem__)
         self._serial = count()
         self._stored: set[Any] = set()
@@ -61,22 +48,22 @@ class MpiCluster(Cluster):
     def run(
         self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
-        return self._run_phase(_Phase(fetch, to_keep(keep)), advance)
+        return self._run_phase(Phase(fetch, to_keep(keep)), advance)
 
     def loop(
         self, function: Callable[..., Field], first: Field, *others: Any, keep: Iterable[Node] = ()
     ) -> Field:
         result = Field(first.layout, None)
-        self._run_phase(_Phase((), to_keep(keep), (function, (first, *others), result.key)))
+        self._run_phase(Phase((), to_keep(keep), (function, (first, *others), result.key)))
         self._note_kept(result)
         return result
 
     def usage(self) -> Usage:
-        moved, seconds = zip(*self.client.run(_traffic).values(), strict=True)
+        moved, seconds = zip(*self.client.run(station.traffic).values(), strict=True)
         average = sum(seconds) / len(seconds)
         return replace(super().usage(), bytes_moved=sum(moved), transfer_seconds=average)
 
-    def _run_phase(self, phase: _Phase, advance: Advance | None = None) -> Sequence[Any]:
+    def _run_phase(self, phase: Phase, advance: Advance | None = None) -> Sequence[Any]:
         for number, node in enumerate(phase.keep):
             if isinstance(node, Lazy) and node.home is None:
                 node.home = (number + 0.5) / len(phase.keep)
@@ -85,9 +72,9 @@ class MpiCluster(Cluster):
         calls, tasks = pickler.dumps((released, phase)), {}
         for rank in range(len(addresses)):
             data = pickle.dumps({call.key: call.kept for call in pickler.data[rank]})
-            key = new_key(_work)
+            key = new_key(station.work)
             # The first worker hands the calls on, which spares the scheduler their copies.
-            tasks[key] = Task(key, _work, serial, None if rank else calls, data, self.threads)
+            tasks[key] = Task(key, station.work, serial, b"" if rank else calls, data, self.threads)
         places = {key: [address] for key, address in zip(tasks, addresses, strict=True)}
         futures = self._submit(tasks, list(tasks), places, may_move=False)
         [values] = self._finish(futures, 1, advance, futures)
@@ -133,70 +120,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, Field) and value.key in self._stored:
-            return _stored_field, (value.key, value.layout)
+            return station.stored_field, (value.key, value.layout)
         if isinstance(value, Lazy) and value.is_kept and value.home is not None:
             if value.key not in self._stored:
                 self.data[worker_of(value, self._workers)].append(value)
-            return _stored_call, (value.key, value.home)
+            return station.stored_call, (value.key, value.home)
         return super().reducer_override(value)
-
-
-class Station:
-    """A worker's side: its peers, and what it keeps for the driver. A process has one."""
-
-    current: "Station"
-
-    def __init__(self, communicator: Any, memory: int) -> None:
-        self.peers, self._memory = Peers(communicator), memory
-        self.kept: dict[Any, Any] = {}
-        self._local: Threads | None = None
-        # A cancelled phase may still be running when the next arrives.
-        self._lock = threading.Lock()
-        Station.current = self
-
-    def work(self, serial: int, calls: bytes | None, data: bytes, threads: int) -> list[Any]:
-        with self._lock:
-            cancel.check()
-            self._local = self._local or Threads(threads, self._memory)
-            self.peers.begin(serial)
-            self.kept |= {k: self._local.spill.hold(v) for k, v in pickle.loads(data).items()}
-            released, phase = pickle.loads(self.peers.broadcast(calls or b""))
-            for key in released:
-                self.kept.pop(key, None)
-            share = Share(self.peers, self._local)
-            values = share.compute(phase.fetch, phase.keep)
-            self.kept |= {node.key: node.kept for node in phase.keep}
-            if phase.loop:
-                function, arguments, key = phase.loop
-                self.kept[key] = share.loop(function, *arguments).kept
-            return values
-
-    def close(self) -> None:
-        with self._lock:
-            self.peers.close()
-
-
-def _work(serial: int, calls: bytes | None, data: bytes, threads: int) -> list[Any]:
-    return Station.current.work(serial, calls, data, threads)
-
-
-def _rank() -> int:
-    return Station.current.peers.rank
-
-
-def _traffic() -> tuple[int, float]:
-    peers = Station.current.peers
-    return peers.bytes_received, peers.seconds
-
-
-def _stored_field(key: Any, layout: Layout) -> Field:
-    field = Field(layout, None)
-    field.key = key
-    field.keep(Station.current.kept[key])
-    return field
-
-
-def _stored_call(key: Any, home: float) -> Lazy:
-    call = Lazy.holding(Station.current.kept.get(key))
-    call.key, call.home = key, home
-    return call

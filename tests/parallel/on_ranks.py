@@ -20,8 +20,8 @@ from stdask.parallel.field import Field, Own, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.parallel.mpi import MpiOptions, mpi_cluster
-from stdask.parallel.phases import Station
 from stdask.parallel.spectral import Spectrum, resample
+from stdask.parallel.station import Station
 from stdask.parallel.tiles import Windows
 from stdask.setup.resolve import resolve
 from stdask.system.grid import Grid
