@@ -1,7 +1,6 @@
 """`stdask check`."""
 
 import json
-from contextlib import ExitStack
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -28,17 +27,15 @@ def check(
     team: Team,
 ) -> None:
     """Say how far a result is from Kohn-Sham, by solving a few fragments."""
-    with exiting_on_signals("The result is unchanged."), ExitStack() as stack:
-        executor = stack.enter_context(team.start()) if team.mpi else None
+    with exiting_on_signals("The result is unchanged."), team.on_demand() as executor:
         from stdask.cli.progress import PassProgress
         from stdask.error_bar.estimate import estimate
         from stdask.error_bar.subject import Subject
 
         subject = Subject.of(result)
-        executor = executor or stack.enter_context(team.start())
         with PassProgress(quiet=as_json) as progress:
             progress.begin("solving fragments")
-            found = estimate(subject, fragments, executor, progress.advance)
+            found = estimate(subject, fragments, executor(), progress.advance)
     if as_json:
         print(json.dumps(asdict(found), indent=2))
     else:

@@ -3,11 +3,11 @@
 import json
 from typing import Any
 
-from stdask.cli.rows import print_rows, setup_rows
+from stdask.cli.rows import in_chunks, print_rows, setup_rows
 from stdask.job.plan import Plan, disk_size, output_size
 from stdask.setup.setup import Setup
 from stdask.slurm.sizing import Request
-from stdask.words import by, counted, duration, in_bytes
+from stdask.words import counted, duration, in_bytes
 
 
 def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None:
@@ -63,9 +63,7 @@ def _fields(plan: Plan) -> dict[str, Any]:
 def _rows(plan: Plan) -> list[tuple[str, str]]:
     work = plan.work
     workers = counted(work.cores.workers, "worker") if work.distributed else "1 process"
-    chunks = f"{work.chunks} of {by(plan.layout.largest_chunk)}"
-    if (blocks := plan.layout.blocks) and blocks != plan.layout:
-        chunks += f", joined into {len(blocks)} of {by(blocks.largest_chunk)}"
+    chunks = in_chunks(plan.layout)
     memory = f"{in_bytes(plan.worker_memory)} per worker"
     if work.distributed:
         memory = f"up to {memory}, {in_bytes(plan.peak_memory)} for all processes"

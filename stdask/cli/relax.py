@@ -1,7 +1,5 @@
 """`stdask relax`."""
 
-from contextlib import ExitStack
-
 import typer
 
 from stdask.cli import options
@@ -21,9 +19,7 @@ def relax(
 ) -> None:
     """Move the atoms, and the cell if asked, to the nearest minimum."""
     defer_collection()
-    with exiting_on_signals(), ExitStack() as stack:
-        # Under MPI only the driver goes on from here, so that each message is printed once.
-        executor = stack.enter_context(team.start()) if team.mpi else None
+    with exiting_on_signals(), team.on_demand() as executor:
         from stdask.input.input_file import load_settings
 
         settings = load_settings(input_file)
@@ -44,7 +40,6 @@ def relax(
             if not target.is_claimed():
                 # Again later, but this does not wait for workers.
                 setup = check_relax_output(target, setup, mode)
-            executor = executor or stack.enter_context(team.start())
-            computed = relax_into(target, mode, setup, executor, report)
+            computed = relax_into(target, mode, setup, executor(), report)
         relaxed = report.finished(target.path, computed)
     raise typer.Exit(Status.DONE if relaxed else Status.UNCONVERGED)

@@ -1,14 +1,13 @@
 """What a person sees of a relaxation: a line for each step, and on a terminal a bar below them."""
 
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 from ase.units import Bohr
 
-from stdask.cli.progress import PassProgress
 from stdask.cli.relax_rows import in_ev_per_angstrom, in_gpa, relax_state, step_rows
-from stdask.cli.rows import outcome_rows, print_rows, setup_rows
+from stdask.cli.report import Printing
+from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows
 from stdask.job.optimiser import Optimiser
 from stdask.job.relax import RelaxObserver
 from stdask.parallel.executor import Executor
@@ -23,36 +22,24 @@ from stdask.words import by, counted
 _SLOW_ITERATION = 10.0
 
 
-class RelaxReport(RelaxObserver):
+class RelaxReport(Printing, RelaxObserver):
     """Prints the set-up and its changes, a line for each step, and the outcome."""
 
     def __init__(self, optimiser: Optimiser) -> None:
-        self._optimiser, self._progress = optimiser, PassProgress()
-        self._sampling = ""
-
-    def __enter__(self) -> Self:
-        self._progress.__enter__()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._progress.__exit__()
+        super().__init__()
+        self._optimiser, self._sampling = optimiser, ""
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
         before, mesh = self._sampling, setup.resolved_method()["kpoints"]
         self._sampling = f"a grid of {by(setup.grid.shape)}, k-points {by(mesh)}"
         if not before:
-            chunks = f"{len(layout)} of {by(layout.largest_chunk)}"
-            team = [("chunks", chunks), ("cores", executor.description)]
-            print_rows([*setup_rows(setup), ("relax", self._aim()), *team])
+            print_rows([*setup_rows(setup), ("relax", self._aim()), *team_rows(layout, executor)])
             stress = f" {'stress / GPa':>12} {'volume / A^3':>12}" * self._optimiser.settings.cell
             columns = f"{'energy / Ha':>19} {'force / eV/A':>12}{stress} iterations  seconds"
             print(f"\nstep {columns}", flush=True)
         elif self._sampling != before:
             self.remarked(f"Now with {self._sampling}.")
         self._progress.begin("iteration 1")
-
-    def advanced(self, fraction: float) -> None:
-        self._progress.advance(fraction)
 
     def iterated(self, number: int, record: Record) -> None:
         if sum(record.seconds.values()) > _SLOW_ITERATION:
@@ -66,9 +53,6 @@ class RelaxReport(RelaxObserver):
             line += f" {in_gpa(step.max_stress):12.3f} {volume:12.3f}"
         fresh = "  (set up afresh)" if step.renewed and number else ""
         print(f"{line} {step.iterations:10d} {step.seconds:8.2f}{fresh}", flush=True)
-
-    def remarked(self, remark: str) -> None:
-        print(remark, flush=True)
 
     def finished(self, path: Path, computed: bool) -> bool:
         """Sum up the result at `path`, and return whether it is relaxed."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from stdask.cli.progress import PassProgress
-from stdask.cli.rows import outcome_rows, print_rows, setup_rows
+from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows
 from stdask.job.advice import advice
 from stdask.job.run import Observer
 from stdask.parallel.executor import Executor
@@ -14,15 +14,13 @@ from stdask.parallel.layout import Layout
 from stdask.scf.state import Record
 from stdask.setup.setup import Setup
 from stdask.storage.result import open_store
-from stdask.words import by, counted
+from stdask.words import counted
 
 
-class Report(Observer):
-    """Prints a run's set-up, a line for each iteration, and the outcome."""
+class Printing(Observer):
+    """Prints remarks, and on a terminal the progress of each pass."""
 
     def __init__(self) -> None:
-        self._start = time.perf_counter()
-        self._column = ""
         self._progress = PassProgress()
 
     def __enter__(self) -> Self:
@@ -32,18 +30,28 @@ class Report(Observer):
     def __exit__(self, *_: object) -> None:
         self._progress.__exit__()
 
+    def advanced(self, fraction: float) -> None:
+        self._progress.advance(fraction)
+
+    def remarked(self, remark: str) -> None:
+        print(remark, flush=True)
+
+
+class Report(Printing):
+    """Prints a run's set-up, a line for each iteration, and the outcome."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._start, self._column = time.perf_counter(), ""
+
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
         heading, self._column = setup.method.column
-        chunks = f"{len(layout)} of {by(layout.largest_chunk)}"
-        print_rows([*setup_rows(setup), ("chunks", chunks), ("cores", executor.description)])
+        print_rows([*setup_rows(setup), *team_rows(layout, executor)])
         print(
             f"\niteration {'energy / Ha':>19} {'residual':>9} {'mu / Ha':>10} {heading}  seconds",
             flush=True,
         )
         self._progress.begin("computing")
-
-    def advanced(self, fraction: float) -> None:
-        self._progress.advance(fraction)
 
     def iterated(self, number: int, record: Record) -> None:
         print(
@@ -52,9 +60,6 @@ class Report(Observer):
             flush=True,
         )
         self._progress.begin("writing" if record.converged else f"iteration {number + 1}")
-
-    def remarked(self, remark: str) -> None:
-        print(remark, flush=True)
 
     def finished(self, path: Path, computed: bool) -> bool:
         """Sum up the result at `path`, and return whether it is converged."""

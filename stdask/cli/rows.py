@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from stdask.words import by
 
 if TYPE_CHECKING:
+    from stdask.parallel.executor import Executor
+    from stdask.parallel.layout import Layout
     from stdask.setup.setup import Setup
     from stdask.system.grid import Grid
 
@@ -15,6 +17,17 @@ Rows = list[tuple[str, str]]
 
 def print_rows(rows: Rows) -> None:
     print("\n".join(f"{name:<12} {value}" for name, value in rows), flush=True)
+
+
+def team_rows(layout: "Layout", executor: "Executor") -> Rows:
+    return [("chunks", in_chunks(layout)), ("cores", executor.description)]
+
+
+def in_chunks(layout: "Layout") -> str:
+    text = f"{len(layout)} of {by(layout.largest_chunk)}"
+    if (blocks := layout.blocks) and blocks != layout:
+        return f"{text}, shared as {len(blocks)} of {by(blocks.largest_chunk)}"
+    return text
 
 
 def setup_rows(setup: "Setup") -> Rows:

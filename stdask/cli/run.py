@@ -1,7 +1,5 @@
 """`stdask run`."""
 
-from contextlib import ExitStack
-
 import typer
 
 from stdask.cli import options
@@ -21,9 +19,7 @@ def run(
 ) -> None:
     """Solve for the self-consistent density, and store it as Zarr."""
     defer_collection()
-    with exiting_on_signals(), ExitStack() as stack:
-        # Under MPI only the driver goes on from here, so that each message is printed once.
-        executor = stack.enter_context(team.start()) if team.mpi else None
+    with exiting_on_signals(), team.on_demand() as executor:
         from stdask.input.input_file import load_settings
 
         settings = load_settings(input_file)
@@ -41,7 +37,6 @@ def run(
             if not target.is_claimed():
                 # Again later, but this does not wait for workers.
                 setup = check_output(target, setup, mode)
-            executor = executor or stack.enter_context(team.start())
-            computed = solve_into(target, mode, setup, executor, report)
+            computed = solve_into(target, mode, setup, executor(), report)
         converged = report.finished(target.path, computed)
     raise typer.Exit(Status.DONE if converged else Status.UNCONVERGED)

@@ -3,8 +3,8 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Annotated, Any
@@ -58,7 +58,19 @@ class Team:
         if self.dashboard and not find_spec("bokeh"):
             raise InputError("--dashboard needs Bokeh; pip install bokeh")
 
-    def start(self) -> AbstractContextManager["Executor"]:
+    @contextmanager
+    def on_demand(self) -> Iterator[Callable[[], "Executor"]]:
+        """A call that starts the workers, which can so wait until the input has been checked.
+
+        MPI starts at once. Only its driver goes on from here, so each message is printed once.
+        """
+        with ExitStack() as stack:
+            executor = functools.cache(lambda: stack.enter_context(self._start()))
+            if self.mpi:
+                executor()
+            yield executor
+
+    def _start(self) -> AbstractContextManager["Executor"]:
         memory, dashboard = options.memory_in_bytes(self.memory), self.dashboard
         if dashboard and ":" not in dashboard:
             dashboard = f"127.0.0.1:{dashboard}"

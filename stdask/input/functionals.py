@@ -6,12 +6,8 @@ from stdask.errors import InputError
 from stdask.input.values import chosen_name
 
 BUILT_IN = ("lda", "lda-pw", "pbe", "exchange", "none")
-_LIBXC_NAMES = {
-    ("lda_x",): "exchange",
-    ("lda_c_pz", "lda_x"): "lda",
-    ("lda_c_pw", "lda_x"): "lda-pw",
-    ("gga_c_pbe", "gga_x_pbe"): "pbe",
-}
+OWN_NAMES = {"lda_x+lda_c_pz": "lda", "lda_x+lda_c_pw": "lda-pw", "gga_x_pbe+gga_c_pbe": "pbe"}
+"""For libxc's, with exchange first."""
 _UNSUPPORTED = {
     "a hybrid": r"hyb_\w+|hf|pbe0|pbeh|hse\d*|(cam_?)?b3(lyp|pw91)|wb97\w*",
     "a meta-GGA": r"mgga_\w+|r?2?scan|(rev)?tpss|m06_?l|mbj|tb09",
@@ -34,5 +30,5 @@ def functional_name(value: object) -> str:
             raise InputError(f'{error} (or libxc\'s names, as in "{example}")') from None
     if len(set(parts)) < len(parts):
         raise InputError(f"{value} names a functional twice")
-    exchange_first = sorted(parts, key=lambda part: (part.split("_")[1] != "x", part))
-    return _LIBXC_NAMES.get(tuple(sorted(parts)), "+".join(exchange_first))
+    name = "+".join(sorted(parts, key=lambda part: (part.split("_")[1] != "x", part)))
+    return "exchange" if name == "lda_x" else OWN_NAMES.get(name, name)

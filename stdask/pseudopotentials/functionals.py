@@ -2,7 +2,8 @@
 
 import re
 
-_OWN_NAMES = {"lda_x+lda_c_pz": "lda", "lda_x+lda_c_pw": "lda-pw", "gga_x_pbe+gga_c_pbe": "pbe"}
+from stdask.input.functionals import OWN_NAMES
+
 _LIBXC = {
     1: "lda_x",
     2: "lda_c_wigner",
@@ -86,7 +87,7 @@ def from_abinit(code: int) -> str | None:
 
 def is_known(functional: str) -> bool:
     """Whether this is a name for `interaction.xc`, rather than a file's own words."""
-    return functional in _OWN_NAMES.values() or set(functional.split("+")) <= {*_LIBXC.values()}
+    return functional in OWN_NAMES.values() or set(functional.split("+")) <= {*_LIBXC.values()}
 
 
 def agree(one: str, other: str) -> bool:
@@ -108,4 +109,4 @@ def _name(numbers: tuple[int, ...]) -> str:
 def _joined(parts: list[str]) -> str:
     """Exchange first."""
     name = "+".join(sorted(parts, key=lambda part: ("_c_" in part, part)))
-    return _OWN_NAMES.get(name, name)
+    return OWN_NAMES.get(name, name)
