@@ -22,7 +22,6 @@ from stdask.solvers.kohn_sham.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.forces import derivatives
 from stdask.solvers.kohn_sham.fragments import Fragment
 from stdask.solvers.kohn_sham.method import KohnSham
-from stdask.solvers.kohn_sham.solver import folded_into
 from stdask.solvers.kohn_sham.state import OrbitalState
 from stdask.solvers.kohn_sham.transform import resampled
 from stdask.solvers.trotter.choice import time_integral
@@ -152,11 +151,15 @@ def _potentials(subject: Subject, boxes: Sequence[Box], cutoff: float) -> list[l
     grid, ions = subject.fermions.grid, subject.fermions.ions
     spins = sum_and_difference(subject.potential)
     if not ions or subject.has_orbitals:
-        return [[folded_into(box, one) for box in boxes] for one in spins]
+        return [[_folded(box, one) for box in boxes] for one in spins]
     refinement = math.ceil(math.sqrt(cutoff / grid_cutoff(grid)))
     species = tuple(band_limited(one, grid.spacing.max() / refinement) for one in ions.species)
     anew = partial(with_ions_anew, grid=grid, ions=ions, species=species, refinement=refinement)
-    return [[Lazy(anew, folded_into(box, one), box.fragment) for box in boxes] for one in spins]
+    return [[Lazy(anew, _folded(box, one), box.fragment) for box in boxes] for one in spins]
+
+
+def _folded(box: Box, field: Field) -> Lazy:
+    return Lazy(box.fragment.folded, field.window(box.fragment.readable(box.grid)), box.grid)
 
 
 def _in_box(field: Field, box: Box) -> Lazy:

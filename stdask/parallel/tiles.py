@@ -37,7 +37,16 @@ class Windows:
 
     @classmethod
     def single(cls, region: Region) -> "Windows":
-        return cls(tuple(((part.start, part.stop),) for part in region))
+        return cls.of_regions([region], [1] * len(region))
+
+    @classmethod
+    def of_regions(cls, regions: Sequence[Region], counts: Sequence[int]) -> "Windows":
+        """From all of them in C order, so many along each axis."""
+        intervals = []
+        for axis, length in enumerate(counts):
+            parts = (region[axis] for region in regions[:: math.prod(counts[axis + 1 :])][:length])
+            intervals.append(tuple((part.start, part.stop) for part in parts))
+        return cls(tuple(intervals))
 
     @property
     def layout(self) -> Layout:

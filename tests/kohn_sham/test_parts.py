@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy.integrate import lebedev_rule, quad
 
 from stdask.parallel.executor import Threads
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.patches import sum_of_patches
+from stdask.parallel.tiles import Windows
 from stdask.solvers.kohn_sham.bands import Request, band_sum, solve_bands
 from stdask.solvers.kohn_sham.box import Basis, Box
 from stdask.solvers.kohn_sham.fragments import Cut, Fragment, Interval
@@ -87,7 +88,7 @@ def test_cores_sum_to_one_and_a_box_keeps_its_core(points, count, halo, chunk, p
         [part] = one.readable(grid)
         box = one.folded(values.take(np.arange(part.start, part.stop), mode="wrap"), grid)
         patches.append(Lazy.holding(box[one.patch_in_box(grid)] * one.core_weights(grid)))
-    field = sum_of_patches(
-        Layout.regular((points,), (chunk,)), [one.patch(grid) for one in fragments], patches
-    )
+    places = Windows.of_regions([one.patch(grid) for one in fragments], [count])
+    layout = Layout.regular((points,), (chunk,))
+    field = Field.of_blocks(places.layout, patches).added_into(layout, places)
     assert Threads(1).run(field.gathered())[0] == pytest.approx(values, abs=1e-12)

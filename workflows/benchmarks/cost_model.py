@@ -38,8 +38,8 @@ FITTED = [
     *("coarse-6-m2", "coarse-20-m2", "open-6-m2", "cut-10-m2"),
 ]
 HELD_OUT = ["coarse-22-t2", "bulk-12-t1", "bulk-16-m2", "open-11-t2"]
-# These are not fitted. Some grow in step with the grid in all cases, and are counted or profiled;
-# scheduling.py measures those of the driver and the scheduler; the last two are assumed.
+# These are not fitted. Some grow in step with the grid in all cases, or show only at sizes beyond
+# them, and are counted or profiled. scheduling.py measures a worker's. The last two are assumed.
 KEPT = (
     *("atom", "history_point", "solver_second", "solver_byte", "traded_byte"),
     *("driver_atom", "enlisted_worker", "worker_iteration", "network_byte", "stored_byte"),

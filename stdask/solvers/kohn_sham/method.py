@@ -88,7 +88,7 @@ class KohnSham(Method):
     ) -> KohnShamSolver:
         symmetry = self._symmetry(fermions)
         diagonaliser = self.diagonaliser(fermions, self.boxes(fermions), symmetry, runner, advance)
-        return KohnShamSolver(fermions, diagonaliser, symmetry)
+        return KohnShamSolver(fermions, diagonaliser, self.counts, symmetry)
 
     def intervals(self, grid: Grid) -> list[list[Interval]]:
         return [

@@ -1,23 +1,25 @@
 """From a potential to the Kohn–Sham density: n = Σ f(ε_i − μ) |ψ_i|² in each core."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Region, Shape
 from stdask.parallel.field import Components, Field, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.parallel.patches import sum_of_patches
+from stdask.parallel.tiles import Windows
 from stdask.solvers.interface import Fermions, Solution, Solver
 from stdask.solvers.kohn_sham.bands import core_patch
-from stdask.solvers.kohn_sham.box import ROUGH_MESH, Box
+from stdask.solvers.kohn_sham.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.forces import derivatives, face_correction
+from stdask.solvers.kohn_sham.fragments import Fragment
 from stdask.solvers.kohn_sham.occupations import Smearing
 from stdask.solvers.kohn_sham.state import OrbitalState, Weighting
 from stdask.solvers.kohn_sham.symmetry import Symmetry
+from stdask.system.grid import Grid
 from stdask.terms.spin import sum_and_difference
 
 # The orbitals' error: a share of the loop's last residual, up to a bound, or of its tolerance.
@@ -32,6 +34,8 @@ class KohnShamSolver(Solver):
 
     fermions: Fermions
     diagonaliser: Diagonaliser
+    counts: Shape
+    """Of its boxes, along each axis."""
     symmetry: Symmetry | None = None
 
     def solve(
@@ -39,10 +43,7 @@ class KohnShamSolver(Solver):
     ) -> Solution:
         diagonaliser, smearing = self.diagonaliser, self.diagonaliser.smearing
         target = max(min(_RESIDUAL_SHARE * residual, _ROUGHEST), _TOLERANCE_SHARE * tolerance)
-        folded = [
-            [folded_into(box, one) for box in diagonaliser.boxes]
-            for one in sum_and_difference(potential)
-        ]
+        folded = list(map(self._in_boxes, sum_and_difference(potential)))
         state = diagonaliser.solve(folded, state, target, self.fermions.filling)
 
         counts = state.sums(smearing.occupation).sum(axis=0)
@@ -102,12 +103,17 @@ class KohnShamSolver(Solver):
             in_box = state.density(chosen, weighting, oversampling, threads)
             patch = Lazy(core_patch, box, in_box).beside(in_box)
             patches.append(Lazy(self.symmetry.density, patch) if self.symmetry else patch)
-        return sum_of_patches(layout, [box.fragment.patch(box.grid) for box in boxes], patches)
+        places = self._windows(Fragment.patch)
+        return Field.of_blocks(places.layout, patches).added_into(layout, places)
 
+    def _in_boxes(self, field: Field) -> list[Lazy]:
+        windows = field.windows(self._windows(Fragment.readable))
+        pairs = zip(self.diagonaliser.boxes, windows.blocks, strict=True)
+        return [Lazy(box.fragment.folded, window, box.grid) for box, window in pairs]
 
-def folded_into(box: Box, field: Field) -> Lazy:
-    window = field.window(box.fragment.readable(box.grid))
-    return Lazy(box.fragment.folded, window, box.grid)
+    def _windows(self, region: Callable[[Fragment, Grid], Region]) -> Windows:
+        regions = [region(box.fragment, box.grid) for box in self.diagonaliser.boxes]
+        return Windows.of_regions(regions, self.counts)
 
 
 def _symmetric_forces(
