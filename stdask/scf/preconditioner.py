@@ -36,6 +36,8 @@ def coarse_spectrum(grid: Grid, layout: Layout, wave_number: float, least_points
         min(points, ducc0.fft.good_size(math.ceil(points * step * cutoff / math.pi) + 1, True))
         for points, step in zip(grid.shape, grid.spacing, strict=True)
     )
+    if not grid.periodic:
+        least_points = max(1, least_points >> grid.dimension)  # its transforms are twice as long
     return Spectrum(grid.with_shape(shape), coarse_layout(layout, shape, least_points))
 
 
