@@ -80,7 +80,7 @@ class Field:
 
     @property
     def blocks(self) -> list[Lazy]:
-        """A call for each chunk, for what is not done in every iteration."""
+        """A call for each chunk. Unlike all else here, this costs the driver some time for each."""
         return [Block(self, number) for number in range(len(self.layout))]
 
     def fold(self, combine: Callable[[Any, Any], Any]) -> Lazy:
