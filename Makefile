@@ -18,7 +18,7 @@ test: $(VENV)/has-test
 # Clusters, on the lowest versions that pyproject.toml allows.
 test-lowest: $(LOWEST)/has-test
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest tests/parallel/test_cancel.py tests/parallel/test_clusters.py \
-		-k "test_cancel or is_silent or forgets"
+		tests/parallel/test_mpi_phases.py -k "test_cancel or is_silent or forgets or trade_tiles"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

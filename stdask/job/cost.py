@@ -35,8 +35,8 @@ SECONDS = {
     "traded_byte": 5e-10,
     # Of the driver and the scheduler, which work alone.
     "driver_atom": 9e-7,
-    "enlisted_worker": 0.02,
-    "worker_iteration": 0.007,
+    "enlisted_worker": 0.015,
+    "worker_iteration": 0.0064,
     "solver_task": 7e-4,
     # Assumed for each node, and never measured: a network of 100 Gbit/s, and 1.5 GB/s to disk.
     "network_byte": 8 / 100e9,
