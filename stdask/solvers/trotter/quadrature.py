@@ -24,6 +24,8 @@ _TAPER_BANDWIDTH = 13.0
 # And that of one node's kernel by this much over its radius, for a distance of a few millionths.
 _TAPER_WIDTH = 32.0
 _BAND_LIMITED_ACCURACY, _ROUGH_ACCURACY = 3e-5, 1e-3
+# Rounding errors that cancel over all nodes do not over some, and are up to this much larger.
+_PARTIAL_ROUNDING = 20.0
 # The size of the sources, once the Airy average has raised the top energy far above theirs.
 _AIRY_TAIL = 2.5e-4
 
@@ -102,12 +104,16 @@ class TimeIntegral:
             mu,
             halo,
             nodes,
-            double_nodes=int(np.sum(self._rounding(nodes, energies) >= tolerances.noise)),
+            double_nodes=self._double_nodes(nodes, energies, tolerances.noise),
             taper_width=self._taper_width(grid, halo, tolerances),
             bandwidth=self._bandwidth(grid, nodes, halo, tolerances),
             airy=self.airy if self.factorization.gradient_leg else None,
             largest_airy_width=histogram.largest_airy_width,
         )
+
+    def _double_nodes(self, nodes: TimeNodes, energies: FermiEnergies, noise: float) -> int:
+        rounding = self._rounding(nodes, energies)
+        return 0 if rounding[0] < noise else int(np.sum(_PARTIAL_ROUNDING * rounding >= noise))
 
     def _rounding(self, nodes: TimeNodes, energies: FermiEnergies) -> Array:
         """The distance by which single precision, from each node on, would change the density."""
