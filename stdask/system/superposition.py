@@ -135,6 +135,7 @@ def _add_profiles(
         a, b, c = coordinates[site]
         table, limit = tables[kinds[site]], radii[kinds[site]] ** 2
         scale, weight = (len(table) - 2) / limit, weights[site]
+        curvature = scale * frame[2, 2] ** 2
         for i in range(*_chord(a, limit, frame[0, 0], block.shape[0])):
             x_squared = ((i - a) * frame[0, 0]) ** 2
             b_row = b - (i - a) * frame[0, 1] / frame[1, 1]
@@ -142,11 +143,15 @@ def _add_profiles(
                 off_axis = x_squared + ((j - b_row) * frame[1, 1]) ** 2
                 c_row = c - ((i - a) * frame[0, 2] + (j - b) * frame[1, 2]) / frame[2, 2]
                 row = block[i, j]
-                for k in range(*_chord(c_row, limit - off_axis, frame[2, 2], len(row))):
-                    position = (off_axis + ((k - c_row) * frame[2, 2]) ** 2) * scale
-                    entry = np.uint64(position)
-                    low, high = table[entry], table[entry + np.uint64(1)]
+                start, stop = _chord(c_row, limit - off_axis, frame[2, 2], len(row))
+                # The place in the table is a parabola along the row, which two sums follow.
+                position = off_axis * scale + curvature * (start - c_row) ** 2
+                rise = curvature * (2 * (start - c_row) + 1)
+                for k in range(start, stop):
+                    entry = int(position)
+                    low, high = table[np.uint64(entry)], table[np.uint64(entry + 1)]
                     row[np.uint64(k)] += weight * (low + (position - entry) * (high - low))
+                    position, rise = position + rise, rise + 2 * curvature
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

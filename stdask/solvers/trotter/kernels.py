@@ -51,6 +51,7 @@ def line_kernel(spread: complex, radius: float, limit: int) -> Array:
     return kernel
 
 
+@lru_cache(maxsize=512)
 def ring_kernel(spread: complex, radius: float, period: int, length: int) -> Array:
     """The kernel along an axis that repeats after `period` points, resampled to `length`."""
     if math.isinf(radius):
