@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from stdask.cli import options
-from stdask.cli.startup import resume_collection
 from stdask.errors import InputError
 from stdask.parallel.ranks import launched_rank, refuse
 
 if TYPE_CHECKING:
     from stdask.parallel.executor import Executor
+
+_PRELOAD = ("stdask.job.run", "scipy.linalg")
 
 
 @dataclass(frozen=True)
@@ -64,23 +65,22 @@ class Team:
 
         MPI starts at once. Only its driver goes on from here, so each message is printed once.
         """
-        with ExitStack() as stack:
-            executor = functools.cache(lambda: stack.enter_context(self._start()))
-            if self.mpi:
-                executor()
-            yield executor
-
-    def _start(self) -> AbstractContextManager["Executor"]:
         memory, dashboard = options.memory_in_bytes(self.memory), self.dashboard
         if dashboard and ":" not in dashboard:
             dashboard = f"127.0.0.1:{dashboard}"
-        if self.mpi:
-            import stdask.job.run  # noqa: F401  (on all ranks at once, and not on each in turn)
-            from stdask.parallel.mpi import MpiOptions, mpi_cluster
+        with ExitStack() as stack:
+            if self.mpi:
+                from stdask.parallel.mpi import MpiOptions, mpi_cluster
 
-            resume_collection()
-            tls = not self.no_tls
-            return mpi_cluster(MpiOptions(self.threads, memory, self.interface, dashboard, tls))
+                tls = not self.no_tls
+                chosen = MpiOptions(self.threads, memory, self.interface, dashboard, tls, _PRELOAD)
+                yield stack.enter_context(mpi_cluster(chosen))
+            else:
+                yield functools.cache(lambda: stack.enter_context(self._start(memory, dashboard)))
+
+    def _start(
+        self, memory: int | None, dashboard: str | None
+    ) -> AbstractContextManager["Executor"]:
         if self.scheduler:
             from stdask.parallel.launch import joined_cluster
 

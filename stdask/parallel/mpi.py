@@ -4,13 +4,15 @@ A rank that fails alone leaves the others waiting until the allocation is spent.
 on every check before they start, and abort the job on any failure that they cannot agree on.
 """
 
+import gc
 import os
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import distributions
 from importlib.util import find_spec
 from typing import Any
@@ -50,6 +52,8 @@ class MpiOptions:
     interface: str | None = None
     dashboard: str | None = None
     tls: bool = True
+    preload: tuple[str, ...] = ()
+    """Modules that all workers import at once, and not each when its first task needs them."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,11 @@ class _Rank:
 
 
 @contextmanager
-def mpi_cluster(options: MpiOptions) -> Iterator[MpiCluster]:
-    """The driver gets the cluster. Every other rank serves it, and then exits."""
+def mpi_cluster(options: MpiOptions) -> Iterator[Callable[[], MpiCluster]]:
+    """The driver gets a call that waits for the workers. The other ranks serve it, and exit.
+
+    So the driver can read its input while the workers load their libraries.
+    """
     files = raise_file_limit()
     world = _world()
     fault = _thread_fault() or _interface_fault(options.interface) or _file_fault(files, world.size)
@@ -74,15 +81,32 @@ def mpi_cluster(options: MpiOptions) -> Iterator[MpiCluster]:
     silence_dask()
     if world.rank != _DRIVER:
         ignore_stop_signals()
+    if world.rank == 0:
+        dask_setup(None)
     with _aborting(world), _delivering(world):
         client = _start(world, ranks, options)
     if client is None:
         sys.exit(0)
+
+    @cache
+    def cluster() -> MpiCluster:
+        _await_workers(world, client)
+        return MpiCluster(client)
+
     try:
-        yield MpiCluster(client)
+        yield cluster
     finally:
+        # Even a run that fails at once waits: a worker that came late would find no scheduler.
+        if not cluster.cache_info().currsize:
+            _await_workers(world, client)
         with _aborting(world):
             client.shutdown()
+
+
+def dask_setup(_server: object) -> None:
+    """Dask calls this in each worker after its imports, for which garbage collection is off."""
+    gc.freeze()
+    gc.enable()
 
 
 def _world() -> Any:
@@ -214,20 +238,26 @@ def _start(world: Any, ranks: list[_Rank], options: MpiOptions) -> Client | None
         protocol="tls" if options.tls else "tcp",
         dashboard=bool(options.dashboard),
         dashboard_address=options.dashboard or NO_DASHBOARD,
-        worker_options={"dashboard_address": NO_DASHBOARD, "death_timeout": PATIENCE_SECONDS},
+        worker_options={
+            "dashboard_address": NO_DASHBOARD,
+            "death_timeout": PATIENCE_SECONDS,
+            "preload": [*options.preload, __name__],
+        },
         comm=world,
         exit=False,
     ):
         if station:
             station.close()
         return None
-    client = Client(set_as_default=False)
-    # Even a run that fails at once waits: a worker that came late would find no scheduler.
-    try:
-        client.wait_for_workers(len(workers), PATIENCE_SECONDS)
-    except TimeoutError:
-        raise RunError("some workers cannot reach the scheduler; try --interface") from None
-    return client
+    return Client(set_as_default=False)
+
+
+def _await_workers(world: Any, client: Client) -> None:
+    with _aborting(world), _delivering(world):
+        try:
+            client.wait_for_workers(world.size - SERVICE_RANKS, PATIENCE_SECONDS)
+        except TimeoutError:
+            raise RunError("some workers cannot reach the scheduler; try --interface") from None
 
 
 def _loopback_if_alone(ranks: list[_Rank]) -> str | None:

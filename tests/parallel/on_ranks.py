@@ -191,7 +191,8 @@ CHECKS = (
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     found = {}
-    with mpi_cluster(MpiOptions(threads=2)) as cluster:
+    with mpi_cluster(MpiOptions(threads=2)) as started:
+        cluster = started()
         cluster.least_loop_points = 1  # even these small preconditioners are shared
         for check in CHECKS:
             try:

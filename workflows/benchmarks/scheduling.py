@@ -36,7 +36,8 @@ def _reading(dask_scheduler: Scheduler) -> tuple[int, float]:
 
 
 def drive() -> None:
-    with mpi_cluster(MpiOptions(threads=1)) as cluster:
+    with mpi_cluster(MpiOptions(threads=1)) as started:
+        cluster = started()
         start = cluster.client.run_on_scheduler(time.process_time)
         cluster.least_loop_points = 1 << 9  # so that the preconditioner is shared, as at scale
         row, sums = f"{cluster.cores:7}{start:9.2f}", []
