@@ -20,13 +20,25 @@ class Scratch:
     def __init__(self, dtype: type) -> None:
         self.dtype = dtype
         self._buffers: list[Array] = [np.empty(0, dtype), np.empty(0, dtype)]
+        self._arrays = list(self._buffers)
 
     def other_than(self, array: Array, shape: Shape) -> Array:
         """A work array of this shape that does not overlap `array`."""
         slot = int(np.may_share_memory(array, self._buffers[0]))
         if self._buffers[slot].size < math.prod(shape):
             self._buffers[slot] = np.empty(math.prod(shape), self.dtype)
-        return self._buffers[slot][: math.prod(shape)].reshape(shape)
+        self._arrays[slot] = self._buffers[slot][: math.prod(shape)].reshape(shape)
+        return self._arrays[slot]
+
+    def lengthened(self, part: Array, axis: int, length: int) -> Array | None:
+        """A part of a work array with what follows it along an axis, if there is that much."""
+        for array in self._arrays:
+            if np.may_share_memory(part, array) and part.strides == array.strides:
+                offset = (part.ctypes.data - array.ctypes.data) // array.itemsize
+                corner, shape = np.unravel_index(offset, array.shape), _resized(part, axis, length)
+                result = array[tuple(map(slice, corner, np.add(corner, shape)))]
+                return result if result.shape == shape else None
+        return None
 
     def writable(self, array: Array) -> Array:
         """Where a pointwise result may go: over `array` itself, if that is scratch."""
@@ -110,8 +122,19 @@ class Convolution:
     def _continued(self, array: Array, axis: int, span: Span) -> Array:
         """The span's points, followed by as many more as make a fast FFT length."""
         length = ducc0.fft.good_size(span.stop - span.start)
-        out = self.scratch.other_than(array, _resized(array, axis, length))
         low, high = max(span.start, 0), min(span.stop, span.length)
+        if low == span.start:
+            out = self.scratch.lengthened(_along(array, axis, low, high), axis, length)
+            if out is not None:
+                np.copyto(
+                    _along(out, axis, high - low, length), _along(array, axis, high - 1, high)
+                )
+                return out
+        # With room on the other axes, their convolutions need no copy of their own.
+        shape = _resized(array, axis, length)
+        axes = zip(shape, self.spans, strict=True)
+        roomy = tuple(n if one.wraps else ducc0.fft.good_size(n) for n, one in axes)
+        out = self.scratch.other_than(array, roomy)[tuple(map(slice, shape))]
         parts = np.split(out, [low - span.start, high - span.start], axis)
         for part, ends in zip(parts, ((low, low + 1), (low, high), (high - 1, high)), strict=True):
             source = np.broadcast_to(_along(array, axis, *ends), part.shape)
