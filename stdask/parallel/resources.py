@@ -1,5 +1,6 @@
 """The cores, memory and open files that this process may use, and the memory that it has used."""
 
+import ctypes
 import math
 import os
 import resource
@@ -17,6 +18,7 @@ _SHARE_FOR_BLOCKS = 0.55
 _LIBRARIES = 150 * _MEBIBYTE
 # Where the hard limit is "unlimited", Linux and macOS still refuse more than these.
 _MOST_FILES = (1 << 20, 10240)
+_M_MMAP_THRESHOLD = -3
 # More threads than this would wait for each other, and for the memory, on one block.
 _MOST_THREADS = 16
 
@@ -111,6 +113,17 @@ def raise_file_limit() -> int:
 def room_for_blocks(memory: int) -> int:
     """How many bytes of blocks a process with so much memory holds before it spills to disk."""
     return max(int(_SHARE_FOR_BLOCKS * memory) - _LIBRARIES, memory // 20)
+
+
+def return_freed_arrays() -> None:
+    """Have glibc give back each freed array, at some cost in time.
+
+    By itself it keeps those of up to 32 MiB, apart for each thread; see mallopt(3).
+    """
+    with suppress(AttributeError, OSError):
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_THRESHOLD, _MEBIBYTE)
+        library.malloc_trim(0)
 
 
 def peak_memory() -> int:

@@ -14,6 +14,7 @@ from dask.task_spec import Task
 
 from stdask.arrays import Array
 from stdask.errors import RunError
+from stdask.parallel.resources import return_freed_arrays
 
 _SMALLEST_BYTES = 4096
 
@@ -101,6 +102,7 @@ class Spill:
         offset, data, done = gaps.pop(), array.reshape(-1).view(np.uint8).data, 0
         try:
             if self._file is None:
+                return_freed_arrays()
                 self._file = tempfile.TemporaryFile()  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
             while done < len(data):
