@@ -32,7 +32,7 @@ SECONDS = {
     "own_chunk": 0.016,
     "scheduled_iteration": 0.099,
     "scheduled_chunk": 0.14,
-    "traded_byte": 5e-10,
+    "traded_byte": 6.5e-10,
     # Of the driver and the scheduler, which work alone.
     "driver_atom": 9e-7,
     "enlisted_worker": 0.015,

@@ -1,5 +1,6 @@
 """What the benchmarks share: their systems, and timing a whole process."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -16,6 +17,8 @@ import psutil
 from ase import Atoms
 from ase.build import bulk
 from ase.cluster import Icosahedron
+
+import stdask
 
 STDASK = (sys.executable, "-m", "stdask")
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
@@ -76,4 +79,6 @@ def measure(command: Sequence[object], cores: int | None = None, status: int = 0
 
 def warm_up(folder: Path) -> None:
     """Have Numba fill its cache, and the system its own."""
+    # As pip does when it installs. Python would not, under PYTHONDONTWRITEBYTECODE.
+    compileall.compile_dir(Path(stdask.__file__).parent, quiet=1)
     measure([*STDASK, "run", write_input(folder, rattled_aluminium(2)), "--overwrite"])

@@ -4,7 +4,6 @@ Both read the same pseudopotential. They solve different approximations: st5, an
 """
 
 import argparse
-import compileall
 import sys
 import tempfile
 from pathlib import Path
@@ -13,7 +12,6 @@ import numpy as np
 from ase.units import Bohr, Hartree
 from common import STDASK, measure, rattled_aluminium, warm_up, write_input
 
-import stdask
 from stdask.pseudopotentials.builtin import builtin_species
 
 
@@ -37,8 +35,6 @@ def main() -> None:
         folder, points = Path(name), 16 * arguments.cells
         potential = (arguments.potential or built_in_as_recpot(folder / "al.recpot")).absolute()
         choice = f"pseudopotentials = {{ Al = '{potential}' }}"
-        # As pip has done for DFTpy. Python would not, under PYTHONDONTWRITEBYTECODE.
-        compileall.compile_dir(Path(stdask.__file__).parent, quiet=1)
         warm_up(folder)
         path = write_input(folder, rattled_aluminium(arguments.cells), points, choice)
         script = Path(__file__).with_name("dftpy_wang_teter.py")
