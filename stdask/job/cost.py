@@ -11,27 +11,27 @@ from stdask.parallel.resources import Cores
 from stdask.solvers.interface import PassCost
 
 BYTES = {
-    "process": 240e6,
+    "process": 220e6,
     "atom": 100.0,
     "point": 20.0,
     "history_point": 8.0,
-    "poisson_point": 4.2,
+    "poisson_point": 7.5,
     "traded_point": 8.0,
-    "window_point": 32.0,
-    "coarse_point": 260.0,
+    "window_point": 31.0,
+    "coarse_point": 230.0,
     "solver_byte": 1.0,
-    "chunk": 3e5,
+    "chunk": 6e5,
 }
 SECONDS = {
-    "start": 1.9,
+    "start": 1.3,
     "atom": 1.3e-4,
-    "convolved_point": 9.4e-9,
-    "point": 2.1e-7,
-    "coarse_point": 7.4e-7,
+    "convolved_point": 1.2e-8,
+    "point": 1.2e-7,
+    "coarse_point": 1.3e-6,
     "solver_second": 1.0,
-    "own_chunk": 0.016,
-    "scheduled_iteration": 0.099,
-    "scheduled_chunk": 0.14,
+    "own_chunk": 0.0092,
+    "scheduled_iteration": 0.081,
+    "scheduled_chunk": 0.11,
     "traded_byte": 6.5e-10,
     # Of the driver and the scheduler, which work alone.
     "driver_atom": 9e-7,
@@ -45,7 +45,7 @@ SECONDS = {
 # What stays in memory however much is spilled: a field and its transform, or one density task.
 _UNSPILLED_BYTES_PER_POINT = 16
 _BYTES_PER_TASK_POINT = 40
-# The share of a block's work that only one of its threads does.
+# Assumed: the share of a block's work that only one of its threads does.
 _UNSHARED = 0.02
 
 

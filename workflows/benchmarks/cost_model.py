@@ -40,9 +40,10 @@ FITTED = [
 HELD_OUT = ["coarse-22-t2", "bulk-12-t1", "bulk-16-m2", "open-11-t2"]
 # These are not fitted. Some grow in step with the grid in all cases, or show only at sizes beyond
 # them, and are counted or profiled. scheduling.py measures a worker's. The last two are assumed.
-KEPT = (
-    *("atom", "history_point", "solver_second", "solver_byte", "traded_byte"),
-    *("driver_atom", "enlisted_worker", "worker_iteration", "network_byte", "stored_byte"),
+KEPT_BYTES = ("atom", "point", "history_point", "traded_point", "solver_byte")
+KEPT_SECONDS = (
+    *("atom", "solver_second", "traded_byte", "driver_atom", "solver_task"),
+    *("enlisted_worker", "worker_iteration", "network_byte", "stored_byte"),
 )
 
 
@@ -69,12 +70,15 @@ def run_case(case: str, folder: Path) -> tuple[cost.Workload, Cost]:
 
 
 def fit(
-    old: dict[str, float], features: Iterable[dict[str, float]], measured: list[float]
+    old: dict[str, float],
+    kept: tuple[str, ...],
+    features: Iterable[dict[str, float]],
+    measured: list[float],
 ) -> dict[str, float]:
     """The constants, none negative, of the least relative errors."""
     rows = np.array([[row[name] for name in old] for row in features]) / np.c_[measured]
     # A feature that no case has, such as another solver's, keeps its constant too.
-    constants, free = np.array(list(old.values())), ~np.isin(list(old), KEPT) & rows.any(axis=0)
+    constants, free = np.array(list(old.values())), ~np.isin(list(old), kept) & rows.any(axis=0)
     scale, rest = rows[:, free].max(axis=0), 1 - rows[:, ~free] @ constants[~free]
     constants[free] = nnls(rows[:, free] / scale, rest)[0] / scale
     return {name: float(f"{value:.2g}") for name, value in zip(old, constants, strict=True)}
@@ -92,8 +96,8 @@ def main() -> None:
         works, runs = zip(*(run_case(case, Path(name)) for case in cases), strict=True)
     if arguments.fit:
         memories, seconds = [run.memory for run in runs], [run.seconds for run in runs]
-        print("BYTES =", fit(cost.BYTES, map(cost.memory_features, works), memories))
-        print("SECONDS =", fit(cost.SECONDS, map(cost.time_features, works), seconds))
+        print("BYTES =", fit(cost.BYTES, KEPT_BYTES, map(cost.memory_features, works), memories))
+        print("SECONDS =", fit(cost.SECONDS, KEPT_SECONDS, map(cost.time_features, works), seconds))
 
 
 if __name__ == "__main__":
