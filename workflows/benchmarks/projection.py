@@ -13,7 +13,7 @@ from stdask.slurm.profile import load_profile
 from stdask.slurm.sizing import size_job
 
 PROFILE = Path(__file__).parents[2] / "cluster" / "infiniband.toml"
-SYSTEMS = (("st5", 136, (32, 64)), ("kohn-sham", 29, (8, 32)))
+SYSTEMS = (("st5", [136] * 3, (32, 64)), ("kohn-sham", [30, 29, 29], (32,)))
 SERIAL = ("start", "driver_atom", "enlisted_worker", "worker_iteration", "solver_task")
 MOVING = ("traded_byte", "network_byte", "stored_byte")
 
@@ -21,8 +21,8 @@ MOVING = ("traded_byte", "network_byte", "stored_byte")
 def main() -> None:
     print("| Atoms | Method | Nodes | Time | Serial | Moving data | Efficiency | Of one core |")
     print("|---|---|---|---|---|---|---|---|")
-    for method, cells, more_nodes in SYSTEMS:
-        system = {"structure": bulk("Al", a=4.05, cubic=True), "repeat": [cells] * 3}
+    for method, repeat, more_nodes in SYSTEMS:
+        system = {"structure": bulk("Al", a=4.05, cubic=True), "repeat": repeat}
         if method == "kohn-sham":
             system["pseudopotentials"] = "builtin"
         setup = resolve(load_settings({"system": system, "method": {"name": method}}))
