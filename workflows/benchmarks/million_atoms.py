@@ -1,6 +1,6 @@
 """1,000,188 rattled aluminium atoms on 756³ points, on two cores.
 
-With 24 GiB it spills to $TMPDIR, which needs about 40 GB. It takes a quarter of an hour or more.
+With 24 GiB it spills to $TMPDIR, where its result goes too.
 """
 
 import argparse

@@ -19,8 +19,8 @@ MOVING = ("traded_byte", "network_byte", "stored_byte")
 
 
 def main() -> None:
-    print("| Atoms | Method | Nodes | Time | Serial | Moving data | Efficiency | Of one core |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| Atoms | Method | Nodes | Time | Of it: serial | Moving data | Efficiency ", end="")
+    print("| Against one core |\n|---|---|---|---|---|---|---|---|")
     for method, repeat, more_nodes in SYSTEMS:
         system = {"structure": bulk("Al", a=4.05, cubic=True), "repeat": repeat}
         if method == "kohn-sham":
