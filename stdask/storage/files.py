@@ -11,6 +11,9 @@ from typing import BinaryIO
 
 from stdask.errors import InputError, RunError
 
+CHUNKS = "c"
+"""In Zarr version 3, the folder of an array that holds them."""
+
 
 def replace_text(path: Path, text: str, *, durable: bool = True) -> None:
     """Write a file atomically: readers see the old text or the new, never a part."""
@@ -75,7 +78,7 @@ def flush(path: Path) -> None:
 def flush_store(folder: Path) -> None:
     """All of a Zarr store but its chunks, which are many, and flushed by those who write them."""
     for parent, folders, files in os.walk(folder):
-        folders[:] = [name for name in folders if name != "c"]
+        folders[:] = [name for name in folders if name != CHUNKS]
         for name in (*files, "."):
             flush(Path(parent, name))
 

@@ -14,7 +14,7 @@ from stdask.errors import InputError, RunError
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
-from stdask.storage.files import flush
+from stdask.storage.files import CHUNKS, flush
 
 AXES = ("x", "y", "z")
 # A stored chunk is read whole, so it must be small; but cluster file systems dislike small files.
@@ -102,7 +102,7 @@ def _write_chunk(block: Array, region: Region, array: Any) -> int:
     _require_visible(array)
     array[region] = block
     index = tuple(part.start // length for part, length in zip(region, array.chunks, strict=True))
-    file = Path(array.metadata.encode_chunk_key(index))
+    file = Path(CHUNKS, *map(str, index))
     for path in (file, *file.parents[:-1]):
         flush(_folder(array) / path)
     return 1
