@@ -99,7 +99,7 @@ def _band_shape(spans: tuple[Span, ...], plan: BlockPlan) -> Shape:
     shape = []
     for span, spacing in zip(spans, plan.grid.spacing, strict=True):
         points = span.stop - span.start
-        needed = points * spacing * plan.bandwidth / math.pi + 1
+        needed = points * spacing * plan.bandwidth / math.pi + 2
         if span.wraps and points == span.length and needed < 0.95 * points:
             points = min(points, ducc0.fft.good_size(math.ceil(needed)))
         shape.append(points)
