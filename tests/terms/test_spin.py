@@ -91,7 +91,9 @@ def test_a_run_with_spin_resumes_and_serves_as_a_start(tmp_path):
 
     assert run(system, start=path).iterations == 1
     assert run(system | {"magnetization": 3}, start=path).magnetization == pytest.approx(3)
-    assert run(RING, start=path).energy == pytest.approx(run(RING).energy, abs=1e-6)
+    # The default tolerance allows single precision, which rounds this energy by about 1e-6.
+    warm, cold = run(RING, start=path, tolerance=1e-7), run(RING, tolerance=1e-7)
+    assert warm.energy == pytest.approx(cold.energy, abs=1e-6)
 
 
 def set_up(atoms=None, **keys):
