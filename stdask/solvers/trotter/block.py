@@ -1,20 +1,19 @@
 """The density of one block of the grid, from the potential in and around it."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import ducc0
 import numba
 import numpy as np
 
-from stdask.arrays import Array, Shape
+from stdask.arrays import Array
 from stdask.parallel.halo import Span
 from stdask.parallel.spectral import interpolated
 from stdask.parallel.threads import in_slabs
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.convolution import select
 from stdask.solvers.trotter.diagonals import diagonals
+from stdask.solvers.trotter.inner_grid import InnerGrid
 from stdask.solvers.trotter.nodes import TimeNodes
 from stdask.solvers.trotter.sampling import along_axes
 from stdask.solvers.trotter.stages import stages
@@ -62,63 +61,48 @@ def _time_integral(
     advance: Callable[[float], None] | None,
 ) -> tuple[Array, Array, float, float]:
     """n and ∂n/∂μ, and the sums over the points of the pressure and of |n − n′|."""
-    shape, coarse = tuple(span.stop - span.start for span in spans), _band_shape(spans, plan)
+    inner = InnerGrid.fastest(spans, plan, nodes.times)
+    potential, spans = inner.padded(potential), inner.spans
     real = np.float64 if plan.double_nodes else np.float32
-    density, ldos, difference = totals = tuple(np.zeros(coarse, real) for _ in range(3))
     weights = nodes.density_weights
-    weights = np.column_stack([weights, weights * nodes.times, weights - nodes.companion_weights])
-    solid, pressure = (None,) * (3 - len(shape)), 0.0
-    ratio = math.prod(shape) / math.prod(coarse)
+    columns = weights, weights * nodes.times, nodes.pressure_weights
+    weights = np.column_stack([*columns, weights - nodes.companion_weights])
+    density, ldos, pressure, difference = totals = [np.zeros(inner.shape, real) for _ in weights.T]
+    solid = (None,) * (3 - len(spans))
     for stage in stages(plan, nodes.times, spans):
-        sums, points_per_value = totals, ratio
+        sums = totals
         if stage.diagonal:
-            samples = [len(one.restrict) for one in stage.diagonal]
-            sums, points_per_value = tuple(np.zeros(samples, real) for _ in totals), 1
-        terms = diagonals(potential, spans, coarse, plan, nodes, stage, threads)
+            sums = [np.zeros([len(one.restrict) for one in stage.diagonal], real) for _ in totals]
+        terms = diagonals(potential, spans, inner.shape, plan, nodes, stage, threads)
         for index, diagonal in zip(stage.indices, terms, strict=True):
             arrays = (array[solid] for array in (*sums, diagonal))
-            traces = in_slabs(
-                threads, _accumulate, *arrays, weights=weights[index].astype(diagonal.dtype)
-            )
-            pressure += (nodes.pressure_weights[index] * sum(traces)).real * points_per_value
+            in_slabs(threads, _accumulate, *arrays, weights=weights[index].astype(diagonal.dtype))
             if advance:
                 advance(1 / len(nodes))
         if stage.diagonal:
-            axes = zip(stage.diagonal, coarse, strict=True)
+            axes = zip(stage.diagonal, inner.shape, strict=True)
             matrices = [interpolated(one.prolong, 0, length) for one, length in axes]
             for total, part in zip(totals, sums, strict=True):
                 total += along_axes(matrices, part, threads)
-    deviation = np.abs(difference, out=difference).sum(dtype=float)
-    for axis, length in enumerate(shape):
-        density, ldos = (interpolated(one, axis, length, threads) for one in (density, ldos))
-    return density, ldos, pressure, deviation * ratio
-
-
-def _band_shape(spans: tuple[Span, ...], plan: BlockPlan) -> Shape:
-    """The shape of the spans, with as few points along a whole period as the bandwidth allows."""
-    shape = []
-    for span, spacing in zip(spans, plan.grid.spacing, strict=True):
-        points = span.stop - span.start
-        needed = points * spacing * plan.bandwidth / math.pi + 2
-        if span.wraps and points == span.length and needed < 0.95 * points:
-            points = min(points, ducc0.fft.good_size(math.ceil(needed)))
-        shape.append(points)
-    return tuple(shape)
+    return (
+        inner.on_block(density, threads),
+        inner.on_block(ldos, threads),
+        inner.sum_on_block(pressure),
+        inner.sum_on_block(np.abs(difference, out=difference)),
+    )
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _accumulate(
-    density: Array, ldos: Array, difference: Array, diagonal: Array, weights: Array
-) -> complex:
-    """Add one time node's term to the three sums, and return the trace of its diagonal."""
-    trace = 0j
-    first, second, third = weights
+    density: Array, ldos: Array, pressure: Array, difference: Array, diagonal: Array, weights: Array
+) -> None:
+    """Add one time node's term to the four sums."""
+    first, second, third, fourth = weights
     for i in range(diagonal.shape[0]):
         for j in range(diagonal.shape[1]):
-            for k in range(diagonal.shape[2]):
-                value = diagonal[i, j, k]
-                density[i, j, k] += (first * value).real
-                ldos[i, j, k] += (second * value).real
-                difference[i, j, k] += (third * value).real
-                trace += value
-    return trace
+            row = np.ascontiguousarray(diagonal[i, j])  # no copy, but it lets the loop vectorise
+            for k in range(len(row)):
+                density[i, j, k] += (first * row[k]).real
+                ldos[i, j, k] += (second * row[k]).real
+                pressure[i, j, k] += (third * row[k]).real
+                difference[i, j, k] += (fourth * row[k]).real

@@ -40,11 +40,12 @@ class Scratch:
                 return result if result.shape == shape else None
         return None
 
+    def holds(self, array: Array) -> bool:
+        return any(np.may_share_memory(array, buffer) for buffer in self._buffers)
+
     def writable(self, array: Array) -> Array:
         """Where a pointwise result may go: over `array` itself, if that is scratch."""
-        if any(np.may_share_memory(array, buffer) for buffer in self._buffers):
-            return array
-        return self.other_than(array, array.shape)
+        return array if self.holds(array) else self.other_than(array, array.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,8 @@ class Convolution:
             (period if span.wraps else span.stop - span.start) / length
             for span, period, length in zip(self.spans, self.periods, array.shape, strict=True)
         ]
+        if self.spans[-1].wraps and not self.scratch.holds(array):
+            growth[-1] = 0  # only the first step writes elsewhere, which this axis does fastest
         for axis in sorted(range(array.ndim), key=lambda axis: (growth[axis], -axis)):
             array = self._one_axis(array, axis, spread / self.grid.spacing[axis] ** 2)
         return array
@@ -86,10 +89,10 @@ class Convolution:
             ring = kernels.wrap(kernels.line_kernel(spread, radius, first), 0, out.shape[axis])
         else:
             ring = kernels.ring_kernel(spread, radius, span.length, array.shape[axis])
-            if self.periods[axis] < array.shape[axis]:
-                out = self.scratch.other_than(array, _resized(array, axis, self.periods[axis]))
+            if self.scratch.holds(array):
+                out = _along(array, axis, 0, self.periods[axis])
             else:
-                out = self.scratch.writable(array)
+                out = self._roomy(array, _resized(array, axis, self.periods[axis]))
         ducc0.fft.convolve_axis(array, out, axis, ring.astype(out.dtype), self.threads)
         return _along(out, axis, first, first + points)
 
@@ -130,16 +133,18 @@ class Convolution:
                     _along(out, axis, high - low, length), _along(array, axis, high - 1, high)
                 )
                 return out
-        # With room on the other axes, their convolutions need no copy of their own.
-        shape = _resized(array, axis, length)
-        axes = zip(shape, self.spans, strict=True)
-        roomy = tuple(n if one.wraps else ducc0.fft.good_size(n) for n, one in axes)
-        out = self.scratch.other_than(array, roomy)[tuple(map(slice, shape))]
+        out = self._roomy(array, _resized(array, axis, length))
         parts = np.split(out, [low - span.start, high - span.start], axis)
         for part, ends in zip(parts, ((low, low + 1), (low, high), (high - 1, high)), strict=True):
             source = np.broadcast_to(_along(array, axis, *ends), part.shape)
             in_slabs(self.threads, np.copyto, part, source)
         return out
+
+    def _roomy(self, other: Array, shape: Shape) -> Array:
+        """A work array with room for each axis's padding, so that later steps need no copy."""
+        axes = zip(shape, self.spans, strict=True)
+        roomy = tuple(n if one.wraps else ducc0.fft.good_size(n) for n, one in axes)
+        return self.scratch.other_than(other, roomy)[tuple(map(slice, shape))]
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ _METAL_DEPTH, _SMEARED_GROWTH, _SHARP_GROWTH = 2.5, 0.3, 2.0
 _LATE_SHARE = 0.2
 # In an open box, matrices take as long as FFTs on axes of so many points, and less on shorter ones.
 _MATRIX_POINTS = 350
-# In Fermi wave numbers: what the convolutions keep along an axis that one block holds whole.
+# In Fermi wave numbers: what the convolutions keep along each axis.
 _BANDWIDTH = 4.9
 # In halos: how much longer an open axis is, on average over the steps of a convolution.
 _OPEN_PADDING = 0.75
@@ -112,6 +112,4 @@ def _kept_share(integral: TimeIntegral, fermions: Fermions, window: list[int]) -
     if unlimited or not (grid.periodic and grid.orthogonal):
         return 1.0
     kept = (min(step * _BANDWIDTH * fermions.wave_number / math.pi, 1) for step in grid.spacing)
-    axes = zip(kept, window, grid.shape, strict=True)
-    # The first steps still see the fine grid.
-    return math.prod(share for share, points, length in axes if points == length) ** 0.6
+    return math.prod(kept) ** 0.6  # the first steps still see the fine grid

@@ -34,13 +34,13 @@ class Stage:
 def stages(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> Iterator[Stage]:
     """All nodes in their order, each stage cheaper than the last."""
     choices = [_fastest(plan, time.imag, spans) for time in times]
-    work = [
+    costs = [
         one * (2 if index < plan.double_nodes else 1) for index, (one, *_) in enumerate(choices)
     ]
     start = 0
     while start < len(times):
         later = range(start + _FEWEST_NODES, len(times) - _FEWEST_NODES + 1)
-        stop = next((index for index in later if work[index] < _SAVING * work[start]), len(times))
+        stop = next((index for index in later if costs[index] < _SAVING * costs[start]), len(times))
         _, legs, diagonal = choices[start]
         yield Stage(
             range(start, stop),
@@ -49,6 +49,11 @@ def stages(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> Iterator[S
             tuple(sampling(band).transposed for band in diagonal),
         )
         start = stop
+
+
+def work(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> float:
+    """That of all nodes, in multiplications."""
+    return sum(_fastest(plan, time.imag, spans)[0] for time in times)
 
 
 def _fastest(
