@@ -11,6 +11,7 @@ from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.system.grid import Grid
 from stdask.system.pairs import Contact
+from stdask.terms.xc.cube_root import cube_roots
 from stdask.terms.xc.exchange import Exchange
 from stdask.terms.xc.functional import functional_named
 from stdask.terms.xc.rounded import Rounded
@@ -39,6 +40,12 @@ def evaluate(term, density, chunk=(9, 6, 5)):
 def rough(mean, spins):
     noise = [disorder(GRID.shape, seed=seed, amplitude=0.01) for seed in range(spins)]
     return np.array(noise) + mean * np.array([1, 0.4])[:spins, None, None, None]
+
+
+def test_cube_roots_are_exact_to_rounding():
+    values = 10 ** np.random.default_rng(0).uniform(-37, 37, (2, 5001))
+    np.testing.assert_allclose(cube_roots(values.copy()), np.cbrt(values), rtol=2e-15)
+    np.testing.assert_allclose(cube_roots(values.copy().T), np.cbrt(values.T), rtol=2e-15)
 
 
 @pytest.mark.parametrize("spins", [1, 2])

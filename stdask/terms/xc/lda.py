@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-import numpy as np
-
 from stdask.arrays import Array
+from stdask.terms.xc.cube_root import cube_roots
 from stdask.terms.xc.uniform_gas import (
     CBRT2,
     EXCHANGE,
@@ -41,12 +40,11 @@ class Lda:
     needs_gradient = False
 
     def __call__(self, densities: Array, sigma: Array) -> tuple[float, Array, Array]:
-        # NumPy's cube root is vectorised; Numba's is not.
         if len(densities) == 1:
-            energy = _spinless(np.cbrt(densities, out=densities)[0], self.correlation.value)
+            energy = _spinless(cube_roots(densities)[0], self.correlation.value)
         else:
-            total = np.cbrt(densities[0] + densities[1])
-            energy = _with_spin(np.cbrt(densities, out=densities), total, self.correlation.value)
+            total = cube_roots(densities[0] + densities[1])
+            energy = _with_spin(cube_roots(densities), total, self.correlation.value)
         return energy, densities, sigma
 
 

@@ -3,9 +3,8 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from stdask.arrays import Array
+from stdask.terms.xc.cube_root import cube_roots
 from stdask.terms.xc.uniform_gas import (
     CBRT2,
     EXCHANGE,
@@ -32,10 +31,10 @@ class Pbe:
 
     def __call__(self, densities: Array, sigma: Array) -> tuple[float, Array, Array]:
         if len(densities) == 1:
-            energy = _spinless(np.cbrt(densities, out=densities)[0], sigma[0])
+            energy = _spinless(cube_roots(densities)[0], sigma[0])
         else:
-            total = np.cbrt(densities[0] + densities[1])
-            energy = _with_spin(np.cbrt(densities, out=densities), total, sigma)
+            total = cube_roots(densities[0] + densities[1])
+            energy = _with_spin(cube_roots(densities), total, sigma)
         return energy, densities, sigma
 
 
