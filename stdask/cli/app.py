@@ -1,5 +1,6 @@
 """The `stdask` command. Each subcommand imports its own work, so that help and errors are quick."""
 
+import os
 import sys
 import warnings
 from typing import Annotated
@@ -47,6 +48,8 @@ def _root(
 
 
 def main() -> None:
+    # The tasks have the cores. OpenBLAS's own threads would only spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

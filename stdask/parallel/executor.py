@@ -12,7 +12,6 @@ import dask.core
 import dask.local
 import dask.threaded
 from dask.task_spec import Task, TaskRef
-from threadpoolctl import threadpool_limits
 
 from stdask.errors import RunError
 from stdask.parallel import cancel
@@ -27,7 +26,7 @@ from stdask.parallel.resources import (
     room_for_blocks,
 )
 from stdask.parallel.spill import Spill, part_of
-from stdask.parallel.threads import provide_threads
+from stdask.parallel.threads import provide_threads, serial_blas
 from stdask.words import counted
 
 Advance = Callable[[float], None]
@@ -122,7 +121,7 @@ class Threads(Executor):
         self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
         nodes = to_keep(keep)
-        with threadpool_limits(1):
+        with serial_blas():
             results = self.compute([*fetch, *calls_of(nodes)])
         keep_results(nodes, iter(results[len(fetch) :]))
         return [self.spill.read(result) for result in results[: len(fetch)]]

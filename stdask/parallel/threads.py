@@ -1,11 +1,15 @@
 """The work of one task, shared among threads as its FFTs are."""
 
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import ducc0
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from stdask.arrays import Array
 from stdask.parallel import cancel
@@ -21,6 +25,17 @@ def provide_threads(count: int) -> None:
     """Let the FFTs use `count` threads, even where a job script sets OMP_NUM_THREADS=1."""
     if ducc0.misc.thread_pool_size() < count:
         ducc0.misc.resize_thread_pool(count)
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    """Give BLAS one thread, since the tasks have the cores."""
+    return _thread_pools(len(sys.modules)).limit(limits=1)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """The search takes milliseconds, and only a further module can bring a new pool."""
+    return ThreadpoolController()
 
 
 def threads_for(points: int, threads: int) -> int:
