@@ -40,6 +40,10 @@ class PotentialHistogram:
         """The Thomas–Fermi particle number N = ∫ n(μ − V)."""
         return float(self.volumes @ gas.density(mu - self.values))
 
+    def share_above(self, energy: float) -> float:
+        """The share of the volume in which the potential exceeds an energy."""
+        return float(self.volumes[self.values > energy].sum() / self.volumes.sum())
+
     def chemical_potential(self, gas: FermiGas, particles: float) -> float:
         """The Thomas–Fermi chemical potential."""
         from scipy.optimize import bisect

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ase.build import bulk
+from ase.build import bulk, fcc111
 from cases import aluminium, charge, distance, icosahedron, largest_change
 
 import stdask
@@ -33,6 +33,14 @@ def test_the_chunks_of_an_open_box():
     cut = solve(icosahedron(2), system, method=method, grid=COARSE | {"chunks": [11, 17, 31]})
     assert largest_change(cut, whole) < 1e-4
     assert charge(cut) == pytest.approx(38, rel=1e-5)
+
+
+def test_the_chunks_of_a_slab_on_a_fine_grid():
+    """Ripples from dropped waves would reach the vacuum, and there slow the loop."""
+    slab = fcc111("Al", (1, 2, 20), a=4.05, vacuum=20, orthogonal=True, periodic=True)
+    whole, cut = (solve(slab, grid={"spacing": 0.3, "chunks": [99, 99, n]}) for n in (999, 190))
+    assert largest_change(cut, whole) < 2e-5
+    assert cut.iterations == whole.iterations
 
 
 def test_the_halo():

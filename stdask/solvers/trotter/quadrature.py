@@ -21,6 +21,10 @@ _HALO_PHASE_OF_IONS = 15.0
 SAFE_ERROR_RATIO = 2.0
 # The taper widens the density's spectrum by about this much over the halo.
 _TAPER_BANDWIDTH = 13.0
+# Dropped waves leave ripples. In vacuum the xc term magnifies them, so more of that tail is kept.
+_TAPER_BANDWIDTH_WITH_VACUUM = 21.0
+# In a solid, the ions' cores keep particles out of less than this share of the volume.
+_LEAST_VACUUM = 0.06
 # And that of one node's kernel by this much over its radius, for a distance of a few millionths.
 _TAPER_WIDTH = 32.0
 _BAND_LIMITED_ACCURACY, _ROUGH_ACCURACY = 3e-5, 1e-3
@@ -106,7 +110,7 @@ class TimeIntegral:
             nodes,
             double_nodes=self._double_nodes(nodes, energies, tolerances.noise),
             taper_width=self._taper_width(grid, halo, tolerances),
-            bandwidth=self._bandwidth(grid, nodes, halo, tolerances),
+            bandwidth=self._bandwidth(grid, nodes, halo, tolerances, histogram.share_above(mu)),
             airy=self.airy if self.factorization.gradient_leg else None,
             largest_airy_width=histogram.largest_airy_width,
         )
@@ -134,7 +138,7 @@ class TimeIntegral:
         return _TAPER_BANDWIDTH if tolerances.accuracy >= _ROUGH_ACCURACY else _TAPER_WIDTH
 
     def _bandwidth(
-        self, grid: Grid, nodes: TimeNodes, halo: float, tolerances: Tolerances
+        self, grid: Grid, nodes: TimeNodes, halo: float, tolerances: Tolerances, empty: float
     ) -> float:
         """The wave number beyond which the density holds less than a few millionths of itself."""
         if not (tolerances.noise and _may_drop_waves(grid, tolerances.accuracy)):
@@ -142,7 +146,8 @@ class TimeIntegral:
         exact = self.factorization.bandwidth * math.sqrt(
             2 * max(nodes.top, 0) + 2 * self.gas.tail(1e-7)
         )
-        return exact if tolerances.accuracy >= _ROUGH_ACCURACY else exact + _TAPER_BANDWIDTH / halo
+        tail = _TAPER_BANDWIDTH if empty < _LEAST_VACUUM else _TAPER_BANDWIDTH_WITH_VACUUM
+        return exact + tail / halo
 
     def halo_for(self, histogram: PotentialHistogram, mu: float) -> float:
         """The automatic halo for a potential without ions."""
