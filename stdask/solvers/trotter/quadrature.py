@@ -21,12 +21,12 @@ _HALO_PHASE_OF_IONS = 15.0
 SAFE_ERROR_RATIO = 2.0
 # The taper widens the density's spectrum by about this much over the halo.
 _TAPER_BANDWIDTH = 13.0
-# Dropped waves leave ripples. In vacuum the xc term magnifies them, so more of that tail is kept.
+# And that of one node's kernel by this much over its radius, for a distance of a few millionths.
+_TAPER_WIDTH = 32.0
+# Dropped waves leave ripples. In vacuum the xc term magnifies them, so a wider band is kept.
 _TAPER_BANDWIDTH_WITH_VACUUM = 21.0
 # In a solid, the ions' cores keep particles out of less than this share of the volume.
 _LEAST_VACUUM = 0.06
-# And that of one node's kernel by this much over its radius, for a distance of a few millionths.
-_TAPER_WIDTH = 32.0
 _BAND_LIMITED_ACCURACY, _ROUGH_ACCURACY = 3e-5, 1e-3
 # Rounding errors that cancel over all nodes do not over some, and are up to this much larger.
 _PARTIAL_ROUNDING = 20.0

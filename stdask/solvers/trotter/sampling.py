@@ -45,11 +45,6 @@ class Sampling(NamedTuple):
     restrict: Array
     prolong: Array
 
-    @property
-    def transposed(self) -> "Sampling":
-        """With amounts instead of values as its samples, so that they add up as the points do."""
-        return Sampling(self.prolong.T, self.restrict.T)
-
 
 @lru_cache(maxsize=128)
 def sampling(band: Band) -> Sampling:

@@ -28,7 +28,6 @@ class Stage:
     single_precision: bool
     legs: tuple[Sampling, ...] = ()
     diagonal: tuple[Sampling, ...] = ()
-    """Its samples are amounts, so that their sum is the trace."""
 
 
 def stages(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> Iterator[Stage]:
@@ -46,7 +45,7 @@ def stages(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> Iterator[S
             range(start, stop),
             start >= plan.double_nodes,
             tuple(map(sampling, legs)),
-            tuple(sampling(band).transposed for band in diagonal),
+            tuple(map(sampling, diagonal)),
         )
         start = stop
 
