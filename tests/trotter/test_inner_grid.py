@@ -5,18 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from blocks import final_plan, with_halo
 from cases import distance, grid_points
 
-from stdask.parallel.executor import Threads
-from stdask.parallel.field import Field
 from stdask.parallel.halo import Span, surround
-from stdask.parallel.layout import Layout
 from stdask.solvers.trotter import stages
 from stdask.solvers.trotter.block import block_density
 from stdask.solvers.trotter.factorizations import FACTORIZATIONS
 from stdask.solvers.trotter.inner_grid import InnerGrid
-from stdask.solvers.trotter.quadrature import TimeIntegral, Tolerances
-from stdask.solvers.trotter.survey import measure_histogram
+from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
 
@@ -32,9 +29,7 @@ def planned(method, periodic):
     for well in np.random.default_rng(0).uniform(size=(30, 3)) @ CELL:
         potential -= 0.5 * np.exp(-((points - well) ** 2).sum(axis=-1) / 2)
     integral = TimeIntegral(FACTORIZATIONS[method], FermiGas(3, 0.02), 6.0, 1e-4)
-    field = Field.from_array(potential, Layout.whole(SHAPE))
-    [histogram] = Threads(1).run(measure_histogram(field, grid, integral))
-    return potential, integral.plan(grid, histogram, 0.35, Tolerances(1e-4, 2.5e-6))
+    return potential, final_plan(integral, grid, potential, 0.35)
 
 
 @pytest.mark.parametrize("fft_work", [0, 1e3], ids=["FFTs", "matrices"])
@@ -43,9 +38,7 @@ def planned(method, periodic):
 @pytest.mark.parametrize("method", ["st5", "st3p"])
 def test_the_seam_does_not_reach_the_block(method, periodic, region, fft_work, monkeypatch):
     potential, plan = planned(method, periodic)
-    window, spans = surround(region, plan.grid, plan.depths)
-    indices = (np.arange(part.start, part.stop) % n for part, n in zip(window, SHAPE, strict=True))
-    block = potential[np.ix_(*indices)]
+    block, spans = with_halo(potential, region, plan)
     exact = block_density(block, spans, replace(plan, taper_width=math.inf, bandwidth=math.inf))
 
     inner = InnerGrid.of(spans, plan, close=True)

@@ -5,18 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from blocks import final_plan, with_halo
 from cases import distance, grid_points
 
-from stdask.parallel.executor import Threads
-from stdask.parallel.field import Field
 from stdask.parallel.halo import Span, surround
-from stdask.parallel.layout import Layout
 from stdask.solvers.trotter import sampling, stages
 from stdask.solvers.trotter.block import block_density
 from stdask.solvers.trotter.factorizations import FACTORIZATIONS, five_factors
 from stdask.solvers.trotter.kernels import kernel_matrix, line_kernel
-from stdask.solvers.trotter.quadrature import TimeIntegral, Tolerances
-from stdask.solvers.trotter.survey import measure_histogram
+from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
 
@@ -31,9 +28,7 @@ def planned(method, periodic, halo):
     wells = ([5.1, 2.5, 2.3], [7.4, 2.8, 2.1])
     potential = sum(-3 * np.exp(-((points - well) ** 2).sum(axis=-1) / 0.6) for well in wells)
     integral = TimeIntegral(METHODS[method], FermiGas(3, 0.04), halo, 1e-4)
-    field = Field.from_array(potential, Layout.whole(SHAPE))
-    [histogram] = Threads(1).run(measure_histogram(field, grid, integral))
-    return potential, integral.plan(grid, histogram, -0.2, Tolerances(1e-4, 2.5e-6))
+    return potential, final_plan(integral, grid, potential, -0.2)
 
 
 @pytest.mark.parametrize(
@@ -50,9 +45,7 @@ def planned(method, periodic, halo):
 def test_matrices_give_the_density_of_ffts(method, periodic, halo, region, monkeypatch):
     monkeypatch.setattr(stages, "_FFT_WORK", 1e3)
     potential, plan = planned(method, periodic, halo)
-    window, spans = surround(region, plan.grid, plan.depths)
-    indices = (np.arange(part.start, part.stop) % n for part, n in zip(window, SHAPE, strict=True))
-    block = potential[np.ix_(*indices)]
+    block, spans = with_halo(potential, region, plan)
     assert all(stage.diagonal for stage in stages.stages(plan, plan.nodes.times, spans))
 
     plain = replace(plan, taper_width=math.inf, bandwidth=math.inf, double_nodes=len(plan.nodes))
