@@ -1,6 +1,5 @@
 """From a calculator's tables and ASE's atoms to a set-up."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ from ase import Atoms
 from ase.calculators.calculator import compare_atoms
 from ase.units import Bohr
 
-from stdask.errors import InputError, StdaskWarning
+from stdask.errors import InputError
 from stdask.input.input_file import load_settings
 from stdask.input.settings import Settings
 from stdask.job.warm_start import FARTHEST_STEP
@@ -42,12 +41,6 @@ def settings_for(settings: Settings, atoms: Atoms) -> Settings:
     keys: dict[str, object] = {"structure": atoms.copy()}
     if "spin" not in system.model_fields_set and atoms.get_initial_magnetic_moments().any():
         keys["spin"] = True
-    if "charge" not in system.model_fields_set and abs(atoms.get_initial_charges().sum()) > 0.01:
-        warnings.warn(
-            "the atoms' initial charges are not used; set system.charge for a charged system",
-            StdaskWarning,
-            stacklevel=2,
-        )
     return settings.model_copy(update={"system": system.model_copy(update=keys)})
 
 

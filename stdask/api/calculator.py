@@ -17,6 +17,7 @@ from stdask.job.advice import advice
 from stdask.job.calculation import Calculation
 from stdask.job.forces import forces_and_stress, why_no_forces
 from stdask.job.run import Observer, Run
+from stdask.job.start import with_moments_of_start
 from stdask.job.warm_start import WarmStart
 from stdask.parallel.executor import Executor
 from stdask.scf.state import Iteration
@@ -26,7 +27,9 @@ from stdask.setup.resolve import resolve
 if TYPE_CHECKING:
     from distributed import Client
 
-_SCALARS, _DERIVATIVES = ["energy", "free_energy", "magmom"], ["forces", "stress"]
+_ALWAYS, _DERIVATIVES = ["energy", "free_energy", "magmom", "magmoms"], ["forces", "stress"]
+# In ångström: a shorter move is taken for a finite difference.
+_PROBING_MOVE = 2e-3
 
 
 @dataclass(eq=False)
@@ -37,7 +40,13 @@ class _Memory:
     setup: MovingSetup
     warm: WarmStart
     warned: set[str]
+    is_probed: bool = True
+    """Whether the energy may go into a finite difference, for which single precision is too rough.
+
+    That is so after a short move, and before the first.
+    """
     solved: tuple[Calculation, Iteration] | None = None
+    energy: float = 0.0
 
 
 class Calculator(ase.Calculator):
@@ -53,7 +62,7 @@ class Calculator(ase.Calculator):
             bare number is in Hartree atomic units. The atoms take the place of `structure`.
     """
 
-    implemented_properties = _SCALARS + _DERIVATIVES
+    implemented_properties = _ALWAYS + _DERIVATIVES
 
     def __init__(
         self,
@@ -85,7 +94,7 @@ class Calculator(ase.Calculator):
             self._executor, self._client, self._memory = executor_for(client), client, None
         self._settings = settings
         self.parameters.update({name: _copied(table) for name, table in given.items()})
-        self.implemented_properties = _SCALARS + ([] if why_no_forces(settings) else _DERIVATIVES)
+        self.implemented_properties = _ALWAYS + ([] if why_no_forces(settings) else _DERIVATIVES)
         changed = {
             name: table
             for name, table in given.items()
@@ -117,18 +126,18 @@ class Calculator(ase.Calculator):
         atoms = self.atoms if atoms is None else atoms
         if atoms is None:
             raise ase.CalculatorSetupError("there are no atoms; attach the calculator to some")
-        wanted = set(properties or ()) & set(_DERIVATIVES)
-        if wanted and (reason := why_no_forces(self._settings)):
+        wanted = frozenset(properties or ())
+        if wanted & set(_DERIVATIVES) and (reason := why_no_forces(self._settings)):
             raise ase.PropertyNotImplementedError(reason)
-        memory = self._follow(atoms)
+        self._executor = self._executor or executor_for(self._client)
+        memory = self._follow(atoms, self._executor)
         if "stress" in wanted and not memory.setup.structure.periodic:
             raise ase.PropertyNotImplementedError(
                 "an open box has no stress; for a crystal, give the atoms a cell and pbc=True"
             )
-        self._executor = self._executor or executor_for(self._client)
         run = Run(memory.setup.current, self._executor, Observer(), warned=memory.warned)
         run.warn(memory.setup.doubts())
-        run.despite_losses(lambda: self._attempt(run, memory, bool(wanted)))
+        run.despite_losses(lambda: self._attempt(run, memory, wanted))
 
     def get_fermi_level(self) -> float:
         """The chemical potential of the last calculation."""
@@ -168,20 +177,22 @@ class Calculator(ase.Calculator):
     def _get_name(self) -> str:
         return "stdask"
 
-    def _follow(self, atoms: Atoms) -> _Memory:
+    def _follow(self, atoms: Atoms, executor: Executor) -> _Memory:
         memory = self._memory
         if not memory or ase.compare_atoms(memory.atoms, atoms):
             self.atoms, self.results = None, {}
             if memory and (moved := followed(memory.setup, memory.atoms, atoms)):
-                memory = _Memory(atoms.copy(), moved, memory.warm, memory.warned)
+                is_short = _longest_move(memory.atoms, atoms) < _PROBING_MOVE
+                memory = _Memory(atoms.copy(), moved, memory.warm, memory.warned, is_short)
             else:
                 setup = resolve(settings_for(self._settings, atoms))
+                setup = with_moments_of_start(setup, executor)
                 memory = _Memory(atoms.copy(), MovingSetup.of(setup), WarmStart(), set())
             self._memory = memory
         self.atoms = atoms.copy()
         return memory
 
-    def _attempt(self, run: Run, memory: _Memory, with_derivatives: bool) -> None:
+    def _attempt(self, run: Run, memory: _Memory, wanted: frozenset[str]) -> None:
         """Fields return to `memory` only at the end, so that none outlives a lost worker."""
         warm, solved = memory.warm, memory.solved
         memory.warm, memory.solved = WarmStart(), None
@@ -195,20 +206,31 @@ class Calculator(ase.Calculator):
                 raise ase.SCFError(remedy.replace("continue with --resume, or ", ""))
             run.warn_of_doubts(solved[1])
             warm = warm.after(run.setup, solved[1].state, run.executor)
-        record = solved[1].record
+            memory.energy = solved[1].record.energy
+            if memory.is_probed:
+                solver, last = solved[0].problem.solver, solved[1]
+                memory.energy += solver.rounding_correction(last.potential, last.state.solver)
+        diagnostics = solved[1].record.diagnostics
         # With Gaussian and Fermi–Dirac smearing, E(0) = F + TS/2 to second order.
-        extrapolated = record.energy - record.diagnostics.get("entropy_term", 0.0) / 2
+        extrapolated = memory.energy - diagnostics.get("entropy_term", 0.0) / 2
         self.results.update(
             energy=extrapolated * Hartree,
-            free_energy=record.energy * Hartree,
-            magmom=record.diagnostics.get("magnetization", 0.0),
+            free_energy=memory.energy * Hartree,
+            magmom=diagnostics.get("magnetization", 0.0),
         )
-        if with_derivatives:
+        if "magmoms" in wanted:
+            self.results["magmoms"] = solved[0].local_moments(solved[1].density)
+        if wanted & set(_DERIVATIVES):
             forces, stress = forces_and_stress(*solved)
             self.results["forces"] = forces * (Hartree / Bohr)
             if stress is not None:
                 self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
         memory.warm, memory.solved = warm, solved
+
+
+def _longest_move(before: Atoms, after: Atoms) -> float:
+    moves = np.vstack([after.positions - before.positions, after.cell.array - before.cell.array])
+    return float(np.linalg.norm(moves, axis=1).max())
 
 
 def _keys(table: Any) -> dict[str, Any]:

@@ -3,11 +3,11 @@
 import json
 from typing import Any
 
-from stdask.cli.rows import in_chunks, print_rows, setup_rows
+from stdask.cli.rows import in_chunks, print_rows, setup_rows, time_row
 from stdask.job.plan import Plan, disk_size, output_size
 from stdask.setup.setup import Setup
 from stdask.slurm.sizing import Request
-from stdask.words import counted, duration, in_bytes
+from stdask.words import counted, in_bytes
 
 
 def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None:
@@ -73,8 +73,7 @@ def _rows(plan: Plan) -> list[tuple[str, str]]:
         ("memory", memory + _verdict(plan)),
     ]
     if plan.fits:
-        iterations = counted(work.iterations, "iteration")
-        rows.append(("time", f"about {duration(plan.seconds)}, if it takes {iterations}"))
+        rows.append(time_row(plan))
     return rows
 
 

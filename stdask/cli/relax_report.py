@@ -7,7 +7,7 @@ from ase.units import Bohr
 
 from stdask.cli.relax_rows import in_ev_per_angstrom, in_gpa, relax_state, step_rows
 from stdask.cli.report import Printing
-from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows
+from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows, time_rows
 from stdask.job.optimiser import Optimiser
 from stdask.job.relax import RelaxObserver
 from stdask.parallel.executor import Executor
@@ -33,7 +33,8 @@ class RelaxReport(Printing, RelaxObserver):
         before, mesh = self._sampling, setup.resolved_method()["kpoints"]
         self._sampling = f"a grid of {by(setup.grid.shape)}, k-points {by(mesh)}"
         if not before:
-            print_rows([*setup_rows(setup), ("relax", self._aim()), *team_rows(layout, executor)])
+            rows = [*setup_rows(setup), ("relax", self._aim()), *team_rows(layout, executor)]
+            print_rows([*rows, *time_rows(setup, executor, " for the first step")])
             stress = f" {'stress / GPa':>12} {'volume / A^3':>12}" * self._optimiser.settings.cell
             columns = f"{'energy / Ha':>19} {'force / eV/A':>12}{stress} iterations  seconds"
             print(f"\nstep {columns}", flush=True)
@@ -69,6 +70,8 @@ class RelaxReport(Printing, RelaxObserver):
         aim = f"positions to {in_ev_per_angstrom(settings.max_force):.3g} eV/A"
         if settings.cell:
             aim += f", cell to {in_gpa(settings.stress_limit):.3g} GPa"
+        if held := self._optimiser.held_axes:
+            aim += f", but not along {' and '.join('abc'[axis] for axis in held)}"
         wholly, at_all = int(fixed.all(axis=1).sum()), int(fixed.any(axis=1).sum())
         aim += f"; {counted(wholly, 'atom')} fixed" if wholly else ""
         aim += f"; {counted(at_all - wholly, 'atom')} partly fixed" if at_all > wholly else ""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from stdask.cli.progress import PassProgress
-from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows
+from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows, time_rows
 from stdask.job.advice import advice
 from stdask.job.run import Observer
 from stdask.parallel.executor import Executor
@@ -46,7 +46,7 @@ class Report(Printing):
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
         heading, self._column = setup.method.column
-        print_rows([*setup_rows(setup), *team_rows(layout, executor)])
+        print_rows([*setup_rows(setup), *team_rows(layout, executor), *time_rows(setup, executor)])
         print(
             f"\niteration {'energy / Ha':>19} {'residual':>9} {'mu / Ha':>10} {heading}  seconds",
             flush=True,

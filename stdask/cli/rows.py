@@ -4,15 +4,18 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from stdask.words import by
+from stdask.words import by, counted, duration
 
 if TYPE_CHECKING:
+    from stdask.job.plan import Plan
     from stdask.parallel.executor import Executor
     from stdask.parallel.layout import Layout
     from stdask.setup.setup import Setup
     from stdask.system.grid import Grid
 
 Rows = list[tuple[str, str]]
+# A run that is planned to take longer says so.
+_LONG_SECONDS = 60.0
 
 
 def print_rows(rows: Rows) -> None:
@@ -21,6 +24,18 @@ def print_rows(rows: Rows) -> None:
 
 def team_rows(layout: "Layout", executor: "Executor") -> Rows:
     return [("chunks", in_chunks(layout)), ("cores", executor.description)]
+
+
+def time_rows(setup: "Setup", executor: "Executor", part: str = "") -> Rows:
+    from stdask.job.plan import plan
+
+    planned = plan(setup, executor.resources, not executor.in_process)
+    return [time_row(planned, part)] if planned.seconds > _LONG_SECONDS else []
+
+
+def time_row(planned: "Plan", part: str = "") -> tuple[str, str]:
+    iterations = counted(planned.work.iterations, "iteration")
+    return "time", f"about {duration(planned.seconds)}{part}, if it takes {iterations}"
 
 
 def in_chunks(layout: "Layout") -> str:
@@ -68,9 +83,11 @@ def outcome_rows(facts: Mapping[str, Any]) -> Rows:
         f"{facts['particles']:.10g}, with a negative charge of {facts['negative_charge']:.2g}"
     )
     # Adding zero turns a rounded −0 into 0.
-    moment = round(facts.get("magnetization", 0), 6) + 0.0
+    spin = f"magnetization {round(facts.get('magnetization', 0), 6) + 0.0:.6f}"
+    if "absolute_magnetization" in facts:
+        spin += f", and an integral of |m| of {facts['absolute_magnetization']:.4f}"
     return [
         *((name, f"{value:{width}.8f} Ha") for name, value in energies.items()),
         ("particles", particles),
-        *([("spin", f"magnetization {moment:.6f}")] if "magnetization" in facts else []),
+        *([("spin", spin)] if "magnetization" in facts else []),
     ]

@@ -6,8 +6,8 @@ from dataclasses import replace
 from stdask.error_bar.subject import Subject
 from stdask.input.settings import SMEARING_OF_ORBITALS
 from stdask.solvers.kohn_sham.choice import grid_cutoff, least_smearing
+from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.fragments import Cut
-from stdask.solvers.kohn_sham.kpoints import default_mesh, seems_metallic
 from stdask.solvers.kohn_sham.method import KohnSham
 from stdask.solvers.kohn_sham.occupations import Smearing
 from stdask.solvers.kohn_sham.partition import cut_axis, least_halo
@@ -28,7 +28,8 @@ def own_method(subject: Subject) -> KohnSham:
     assert settings.cutoff and settings.kpoints
     smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
     cuts = tuple(Cut(*numbers) for numbers in subject.facts["cuts"])
-    return KohnSham(fermions, settings.cutoff, smearing, settings.kpoints, cuts)
+    offsets = tuple(map(tuple, subject.facts.get("kpoint_offsets", ())))
+    return KohnSham(fermions, settings.cutoff, smearing, settings.kpoints, cuts, offsets)
 
 
 def widened(method: KohnSham) -> KohnSham:
@@ -60,6 +61,6 @@ def default_method(subject: Subject) -> KohnSham:
         cut_axis(fermions, axis, None, None) if long else Cut(1, points)
         for axis, (long, points) in enumerate(zip(is_long, grid.shape, strict=True))
     )
-    counts = default_mesh(fermions, max(width, _MESH_SMEARING), seems_metallic(fermions))
+    counts = default_mesh(fermions, max(width, _MESH_SMEARING))
     mesh = tuple(1 if long else count for long, count in zip(is_long, counts, strict=True))
     return KohnSham(fermions, cutoff, Smearing(width, settings.occupation), mesh, cuts)

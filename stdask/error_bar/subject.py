@@ -6,18 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase.data import chemical_symbols
 
-from stdask.input.settings import MethodSettings, SystemSettings
+from stdask.input.settings import MethodSettings
 from stdask.input.tables import validate
-from stdask.parallel.field import Components, Field
-from stdask.parallel.layout import Layout
+from stdask.job.stored import stored_field, stored_ions
+from stdask.parallel.field import Components
 from stdask.pseudopotentials.atom_model import valence_wave_number
-from stdask.pseudopotentials.ions import Ions
-from stdask.setup.ions import load_species
 from stdask.solvers.interface import Fermions, family_of
 from stdask.storage.result import DENSITIES, grid_of, open_store
-from stdask.storage.stores import load_field
 from stdask.system.balls import gas_density
 from stdask.system.filling import GivenParticles
 
@@ -46,13 +42,13 @@ class Subject:
         }
         settings = validate(MethodSettings, given)
         potential, density = (
-            tuple(_field(store, name) for name in names if name in store)
+            tuple(stored_field(store, name) for name in names if name in store)
             for names in (_POTENTIALS, DENSITIES)
         )
         filling = GivenParticles(facts["particles"], tables["system"].get("magnetization"))
         fermions = Fermions(grid, filling, 1.0, spin=len(potential) == 2)
         if "positions" in store:
-            ions = _ions(store, family_of(settings.name).has_orbitals)
+            ions = stored_ions(store)
             wave_number = min(map(valence_wave_number, ions.species))
         else:
             values = np.maximum(np.asarray(store["density"][...]), 0)
@@ -67,20 +63,3 @@ class Subject:
     @property
     def has_orbitals(self) -> bool:
         return family_of(self.settings.name).has_orbitals
-
-
-def _field(store: Any, name: str) -> Field:
-    array = store[name]
-    if hasattr(array, "values"):
-        return Field.from_array(array.values, Layout.whole(array.shape))
-    return load_field(store, name, Layout.regular(array.shape, array.chunks))
-
-
-def _ions(store: Any, has_orbitals: bool) -> Ions:
-    numbers, kinds = np.unique(np.asarray(store["atomic_numbers"][...]), return_inverse=True)
-    stored = store.attrs["settings"]["system"]
-    keys = ("structure", "pseudopotentials", "gaussian_nuclei")
-    system = validate(SystemSettings, {key: stored[key] for key in keys})
-    symbols = [chemical_symbols[number] for number in numbers]
-    species = load_species(system, symbols, has_orbitals, store.attrs["checksums"])
-    return Ions(np.asarray(store["positions"][...]), kinds, species)

@@ -57,7 +57,7 @@ else:
 _METHOD_OF_KEY = {
     "z": "st5",
     "coefficients": "st7-finite",
-    **dict.fromkeys(("cutoff", "kpoints", "fragment"), "kohn-sham"),
+    **dict.fromkeys(("cutoff", "kpoints", "fragment", "defaults"), "kohn-sham"),
 }
 # Discrete levels need smearing to settle, and a metal's k-points to converge.
 SMEARING_OF_ORBITALS = 0.01
@@ -210,6 +210,7 @@ class MethodSettings(Table):
     fragment: Annotated[Literal["auto"] | tuple[float, ...], PlainValidator(_fragment)] | None = (
         None
     )
+    defaults: Annotated[Count, Field(le=2)] | None = None
 
     @field_validator("accuracy")
     @classmethod

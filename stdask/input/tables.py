@@ -1,31 +1,38 @@
 """Tables of input keys, and their faults in the user's words."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, model_validator
 
 from stdask.errors import InputError
 from stdask.input.values import nearest, show
 
 _MOST_FAULTS_SHOWN = 10
+_UNIT = re.compile(r"[\d.]\s*(?![eEdD][-+]?\d)[^\W\d]")
 
 
 class Table(BaseModel):
     """A table whose keys may come in any letter case, and must all be known."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    _with_unit: frozenset[str] = PrivateAttr(frozenset())
+
+    def has_unit(self, key: str) -> bool:
+        """Whether the input wrote one beside this key's number."""
+        return key in self._with_unit
 
     @classmethod
     def input_keys(cls) -> list[str]:
         return [name for name, field in cls.model_fields.items() if not field.exclude]
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _known_keys(cls, table: object) -> object:
+    def _known_keys(cls, table: object, checked: Callable[[object], Self]) -> Self:
         if isinstance(table, cls):
-            return table
+            return checked(table)
         if not isinstance(table, Mapping):
             raise InputError(f"must be a table, not {show(table)}")
         result = {}
@@ -36,7 +43,10 @@ class Table(BaseModel):
             if name in result:
                 raise InputError(f"{name} is given twice")
             result[name] = value
-        return result
+        found = checked(result)
+        texts = {name: value for name, value in result.items() if isinstance(value, str)}
+        found._with_unit = frozenset(name for name, text in texts.items() if _UNIT.search(text))
+        return found
 
 
 class _UnknownKeyError(ValueError):

@@ -6,15 +6,21 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
+from stdask.arrays import Array
 from stdask.job.assemble import assemble
+from stdask.job.hirshfeld import shares_of_atoms
 from stdask.job.start import first_state
 from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import iterate
 from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, State
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import family_of
+from stdask.system.symmetry import Symmetry
 
 _PRECURSOR_TOLERANCE, _MOST_PRECURSOR_ITERATIONS = 2e-3, 15
 
@@ -27,15 +33,16 @@ class Calculation:
     layout: Layout
     executor: Executor
     problem: Problem
+    symmetry: Symmetry | None = None
     advance: Advance | None = None
 
     @classmethod
     def of(
         cls, setup: Setup, layout: Layout, executor: Executor, advance: Advance | None = None
     ) -> "Calculation":
-        ions = setup.ions and setup.method.ions_on_grid(setup.ions)
-        sampled = replace(setup, fermions=replace(setup.fermions, ions=ions))
-        return cls(setup, layout, executor, assemble(sampled, layout, executor, advance), advance)
+        fermions = setup.method.sampled(setup.fermions)
+        problem = assemble(replace(setup, fermions=fermions), layout, executor, advance)
+        return cls(setup, layout, executor, problem, fermions.symmetry, advance)
 
     def first_state(self, earlier: Path | None = None) -> State:
         """From an earlier result; or else from a guess, which a cheap method may improve."""
@@ -51,6 +58,14 @@ class Calculation:
 
     def iterations(self, state: State) -> Iterator[Iteration]:
         return iterate(self.problem, state, convergence_of(self.setup), self.executor)
+
+    def local_moments(self, density: Components) -> Array:
+        """Each atom's share of the spin density."""
+        assert self.setup.ions
+        if len(density) == 1:
+            return np.zeros(len(self.setup.ions))
+        moments = shares_of_atoms(density[1], self.setup.ions, self.setup.grid, self.executor)
+        return self.symmetry.scalars(moments) if self.symmetry else moments
 
 
 def convergence_of(setup: Setup) -> Convergence:

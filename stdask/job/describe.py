@@ -27,6 +27,7 @@ def describe(
     notes: list[str],
     forces: Array | None = None,
     stress: Array | None = None,
+    moments: Array | None = None,
 ) -> Contents:
     grid, record, records = setup.grid, last.record, last.state.records
     axes = AXES[: grid.dimension]
@@ -69,6 +70,10 @@ def describe(
         variables["forces"] = Variable(("atom", "component"), forces, "hartree/bohr")
     if stress is not None:
         attributes["stress"] = stress.tolist()
+    if moments is not None:
+        variables["local_moments"] = Variable(("atom",), moments)
+    if setup.structure:
+        attributes["pbc"] = list(setup.structure.pbc)
     return Contents(variables, attributes)
 
 

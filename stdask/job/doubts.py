@@ -5,6 +5,7 @@ from stdask.parallel.executor import Executor
 from stdask.parallel.field import Own
 from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
+from stdask.setup.shells import open_level_doubts
 
 _NEGATIVE_SHARE = 0.01
 _EDGE_SHARE = 3e-3
@@ -19,6 +20,7 @@ def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
         )
     if record.converged:
         found += setup.method.doubts(record.diagnostics)
+        found += open_level_doubts(setup, record.diagnostics)
     if not setup.grid.periodic:
         [at_edge] = executor.run(
             last.density[0].map(_edge_sum, Own.REGION, setup.grid.shape).total()

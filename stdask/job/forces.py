@@ -45,7 +45,13 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
         np.add.at(forces, atoms, on_them)
     # The grid and the fragments break the symmetry under translation a little.
     forces -= forces.mean(axis=0)
-    return forces, (values[-1] + values[-1].T) / 2 if setup.grid.periodic else None
+    if not setup.grid.periodic:
+        return forces, None
+    stress = (values[-1] + values[-1].T) / 2
+    if symmetry := calculation.symmetry:
+        # Of the totals, for a relaxation would magnify the least trace of the grid.
+        return symmetry.forces(forces), symmetry.stress(stress)
+    return forces, stress
 
 
 def _change(before: Array, parts: list[Array]) -> Array:

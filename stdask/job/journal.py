@@ -11,8 +11,8 @@ from pathlib import Path
 from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.scf.state import Record, State
-from stdask.setup.erratum import as_begun
 from stdask.setup.physics import physics
+from stdask.setup.resumed import as_begun
 from stdask.setup.setup import Setup
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock

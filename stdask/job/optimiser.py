@@ -5,6 +5,7 @@ It has no state: the last steps are replayed each time, so a resumed relaxation 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,8 @@ class Optimiser:
         assert structure
         if relax.cell and not structure.periodic:
             raise fault("relax.cell: an open box has no stress, and cannot be relaxed")
+        if relax.cell and structure.is_isolated:
+            raise fault("relax.cell: there is vacuum along every axis, and so no cell to relax")
         count = len(structure.numbers)
         if (last := max(relax.fixed or [0])) >= count:
             raise fault(f"relax.fixed: there is no atom {last}; they are numbered 0 to {count - 1}")
@@ -70,6 +73,27 @@ class Optimiser:
         elif structure.fixed is not None:
             fixed = structure.fixed
         return cls(structure, fixed, relax)
+
+    @cached_property
+    def held_axes(self) -> tuple[int, ...]:
+        """Those of a free cell that stay, since their stress would only close the vacuum."""
+        return self.start.vacuum_axes if self.settings.cell else ()
+
+    def doubts(self) -> list[str]:
+        if not (guessed := [axis for axis in self.held_axes if axis not in self.start.open_axes]):
+            return []
+        return [
+            f"the cell is not relaxed along {' and '.join('abc'[axis] for axis in guessed)}, where "
+            "it has vacuum; if these are the layers of a crystal, start with them closer together"
+        ]
+
+    def free_part(self, tensor: Array) -> Array:
+        """That of a stress or a strain within the plane of a slab, or along a wire."""
+        if not self.held_axes:
+            return tensor
+        vectors = np.delete(self.start.cell, self.held_axes, axis=0)
+        projector = np.linalg.pinv(vectors) @ vectors
+        return projector @ tensor @ projector
 
     def max_force(self, geometry: Geometry, forces: Array) -> float:
         atoms, free = self._atoms(geometry), forces.copy()
@@ -94,7 +118,7 @@ class Optimiser:
         """Whether the stress changes sign between two cells that are all but the same."""
         return any(
             steps[-1].max_stress >= self.settings.stress_limit
-            and np.abs(step.stress - steps[-1].stress).max()
+            and np.abs(self.free_part(step.stress - steps[-1].stress)).max()
             > _STIFFEST * strain(step.cell, steps[-1].cell)
             for step in self._opposite(steps)
         )
@@ -108,7 +132,7 @@ class Optimiser:
             step
             for step in steps[first:-1]
             if max(step.max_force, last.max_force) < self.settings.max_force
-            and np.vdot(step.stress, last.stress) < 0
+            and np.vdot(self.free_part(step.stress), last.stress) < 0
         ]
 
     def _longest_move(self, steps: Sequence[Step]) -> float:
@@ -142,6 +166,12 @@ class Optimiser:
         for step in steps[first:]:
             self._place(atoms, step)
             optimiser.step()
+        if self.held_axes:  # The steps that it remembers may be of a release that held none.
+            last = steps[-1].cell * Bohr
+            change = np.linalg.solve(last, atoms.cell.array) - np.eye(3)
+            atoms.set_cell(
+                last + last @ self.free_part(change), scale_atoms=True, apply_constraint=False
+            )
         cell = atoms.cell.array / Bohr if self.settings.cell else steps[-1].cell
         return Geometry(atoms.positions / Bohr, cell, renewed=False)
 
@@ -168,7 +198,7 @@ class Optimiser:
             atoms,
             energy=step.energy * Hartree,
             forces=step.forces * (Hartree / Bohr),
-            stress=full_3x3_to_voigt_6_stress(step.stress) * (Hartree / Bohr**3),
+            stress=full_3x3_to_voigt_6_stress(self.free_part(step.stress)) * (Hartree / Bohr**3),
         )
 
     def _constraints(self, geometry: Geometry) -> list[Any]:

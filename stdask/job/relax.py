@@ -18,7 +18,7 @@ from stdask.job.relax_journal import (
     with_steps,
 )
 from stdask.job.run import Observer, Run, publish
-from stdask.job.start import first_state
+from stdask.job.start import first_state, with_moments_of_start
 from stdask.job.warm_start import WarmStart
 from stdask.parallel.executor import Executor
 from stdask.scf.state import Iteration, State
@@ -50,6 +50,7 @@ def relax_into(
         )
         if pending is None:
             return False
+        setup = with_moments_of_start(setup, executor)
         with warnings.catch_warnings(action="ignore"):  # They were given at the time.
             moving = reduce(_followed, [*steps, pending][1:], MovingSetup.of(setup))
         earlier = output.path if resumed and output.exists() else setup.settings.scf.start
@@ -149,7 +150,7 @@ class Relaxation:
             forces=forces,
             stress=stress,
             max_force=self.optimiser.max_force(pending, forces),
-            max_stress=float(np.abs(stress).max()),
+            max_stress=float(np.abs(self.optimiser.free_part(stress)).max()),
             iterations=len(last.state.records),
             seconds=seconds,
         )
@@ -166,6 +167,7 @@ class Relaxation:
                 f"relax.max_force is below the {error * Hartree / Bohr:.2g} eV/angstrom by which "
                 "the fragments' forces may err; raise it, or widen method.halo"
             )
+        notes += self.optimiser.doubts()
         if self.optimiser.is_at_jump(steps):
             notes.append(
                 "the stress jumps across zero as plane waves enter the basis, and cannot get below "

@@ -15,7 +15,7 @@ from stdask.job.doubts import doubts
 from stdask.job.forces import forces_and_stress
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.plan import check_fits
-from stdask.job.start import check_start
+from stdask.job.start import check_start, with_moments_of_start
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.parallel.layout import Layout
 from stdask.scf.state import Iteration, Record, State
@@ -49,7 +49,7 @@ class Observer:
 
 def solve(setup: Setup, executor: Executor, observer: Observer) -> "xarray.Dataset":
     """The result, in memory."""
-    run = Run(setup, executor, observer)
+    run = Run(with_moments_of_start(setup, executor), executor, observer)
 
     def attempt() -> "xarray.Dataset":
         result = run.contents(*run.iterate())
@@ -66,6 +66,7 @@ def solve_into(
         setup = check_output(output, setup, mode)
         if mode is Mode.RESUME and is_finished(output, setup):
             return False
+        setup = with_moments_of_start(setup, executor)
         resumed = mode is Mode.RESUME and output.exists()
         earlier = output.path if resumed else setup.settings.scf.start
         journal = Journal(output, lock, setup, executor, earlier)
@@ -147,17 +148,20 @@ class Run:
     def contents(self, calculation: Calculation, last: Iteration) -> Contents:
         """What the result holds, with the forces if the method has them."""
         setup, start = calculation.setup, time.perf_counter()
-        forces, stress = None, None
+        forces, stress, moments = None, None, None
         try:  # Forces can take as long as an iteration.
             if setup.method.has_forces and setup.ions and setup.interaction.pair == Coulomb():
                 forces, stress = forces_and_stress(calculation, last)
                 self._seconds["forces"] = time.perf_counter() - start
-            return describe(setup, last, self.warn_of_doubts(last), forces, stress)
+            if setup.ions and setup.fermions.spin:
+                moments = calculation.local_moments(last.density)
+            return describe(setup, last, self.warn_of_doubts(last), forces, stress, moments)
         except Stopped as stopped:
             raise Stopped(f"{stopped} {self._save_on_stop(_unfinished(last))}") from None
 
     def warn_of_doubts(self, last: Iteration) -> list[str]:
-        return self.warn(doubts(self.setup, last, self.executor))
+        """Those of the input have been given already, but a result lists them too."""
+        return [*self.setup.doubts, *self.warn(doubts(self.setup, last, self.executor))]
 
     def warn(self, notes: list[str]) -> list[str]:
         for note in notes:

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from stdask.errors import InputError
 from stdask.job.assemble import rough_density
+from stdask.job.hirshfeld import shares_of_atoms
+from stdask.job.stored import stored_field
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Components, scaled_to
 from stdask.parallel.layout import Layout
@@ -20,6 +21,7 @@ from stdask.storage.stores import load_field
 
 # A cell may be strained by this much, as along an equation of state.
 _STRAIN = 0.1
+_MOMENT_DIGITS = 4
 _RESIDUAL_ON_ANOTHER_GRID = 1e-2
 
 
@@ -31,11 +33,29 @@ def check_start(setup: Setup) -> None:
             raise setup.settings.fault(f"scf.start: {error}") from None
 
 
+def with_moments_of_start(setup: Setup, executor: Executor) -> Setup:
+    """If the spin comes from an earlier result, its local moments say which atoms are alike."""
+    if not (setup.inherits_spin and (path := setup.settings.scf.start)):
+        return setup
+    check_start(setup)
+    if "spin_density" not in (store := open_store(path)):
+        return setup
+    assert setup.ions and setup.structure
+    field = stored_field(store, "spin_density")
+    moments = shares_of_atoms(
+        field, setup.ions, setup.grid.with_shape(field.layout.shape), executor
+    )
+    moments = np.clip(moments.round(_MOMENT_DIGITS), -setup.ions.valences, setup.ions.valences)
+    return replace(
+        setup,
+        moments=moments,
+        fermions=replace(setup.fermions, moments=moments),
+        structure=replace(setup.structure, magnetic_moments=moments),
+    )
+
+
 def first_state(setup: Setup, earlier: Path | None, layout: Layout, executor: Executor) -> State:
-    if earlier:
-        state = _state_after(open_store(earlier), setup, layout)
-    else:
-        state = State(rough_density(setup, layout))
+    state = _state_after(earlier, setup, layout) if earlier else State(rough_density(setup, layout))
     state = replace(state, density=normalised(state.density, setup, executor))
     # Without an interaction the first pass already has the final potential.
     return replace(state, expected_residual=0) if setup.interaction.is_off else state
@@ -62,11 +82,17 @@ def _check_box(path: Path, setup: Setup) -> None:
         )
 
 
-def _state_after(store: Any, setup: Setup, layout: Layout) -> State:
+def _state_after(path: Path, setup: Setup, layout: Layout) -> State:
+    store = open_store(path)
     shape, facts = store["density"].shape, store.attrs
+    old, new = facts["physics"], physics(setup)
+    changed = {key for key in old | new if old.get(key) != new.get(key)}
+    # Other moments ask for another magnetic state, which the stored spin density would overrule.
+    is_overruled = setup.moments_are_given and "system.magnetic_moments" in changed
+    names = DENSITIES[: 1 if is_overruled and path == setup.settings.scf.start else 2]
     stored = layout if shape == layout.shape else layout.scaled_to(shape)
     density = list(rough_density(setup, layout))
-    for index, (name, offset) in enumerate(zip(DENSITIES[: len(density)], OFFSETS, strict=False)):
+    for index, (name, offset) in enumerate(zip(names[: len(density)], OFFSETS, strict=False)):
         if name not in store:
             continue
         # The stored density is the loop's output; the better input lies a little beside it.
@@ -77,8 +103,6 @@ def _state_after(store: Any, setup: Setup, layout: Layout) -> State:
             one if shape == layout.shape else resample(one, layout.shape).regroup(layout)
         )
 
-    old, new = facts["physics"], physics(setup)
-    changed = {key for key in old | new if old.get(key) != new.get(key)}
     if changed - {"grid.shape"}:
         return State(tuple(density))
     solver = setup.method.load_state(store[RESTART].attrs[SOLVER_STATE], same_grid=not changed)

@@ -1,5 +1,6 @@
 """The ions of a system: where each is, and of which species."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,10 @@ class Ions:
     @property
     def valences(self) -> Array:
         return np.array([species.valence for species in self.species])[self.kinds]
+
+    def among(self, symbols: Container[str]) -> Array:
+        """For each atom, whether it is of one of these elements."""
+        return np.array([species.symbol in symbols for species in self.species])[self.kinds]
 
     def sites(self, grid: Grid) -> Sites:
         coordinates = (self.positions - grid.origin) @ np.linalg.inv(grid.steps)

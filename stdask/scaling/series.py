@@ -18,9 +18,9 @@ from stdask.scaling.points import choose_points, kind_of
 from stdask.scaling.request import Point, Request
 from stdask.scaling.store import Store
 from stdask.scaling.trial import Trial
-from stdask.setup.erratum import as_begun
 from stdask.setup.physics import physics
 from stdask.setup.resolve import resolve
+from stdask.setup.resumed import as_begun
 from stdask.setup.setup import Setup
 from stdask.storage.lock import Lock
 

@@ -17,6 +17,8 @@ from stdask.scf.mixing import PulayMixer
 from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, Record, State
 
+_OF_SPIN = ("magnetization", "absolute_magnetization")
+
 
 def iterate(
     problem: Problem, state: State, convergence: Convergence, runner: Runner
@@ -62,7 +64,7 @@ def _iteration(
         negative_charge=negative,
         seconds=clock.laps,
         converged=False,
-        diagnostics={**solution.diagnostics, **({"magnetization": moment[0]} if moment else {})},
+        diagnostics={**solution.diagnostics, **dict(zip(_OF_SPIN, moment, strict=False))},
     )
     mixer, density = state.mixer, state.density
     if solution.settled and convergence.met(state.records, record):
@@ -128,9 +130,9 @@ def difference(first: Array, second: Array) -> Array:
 
 
 def _sizes(residual: Array, spin_residual: list[Array], density: list[Array]) -> Array:
-    """Sums of Σ_σ |r_σ|, of the negative density and of the spin density."""
+    """Sums of Σ_σ |r_σ|, of the negative density, and with spin of m and of |m|."""
     change = np.abs(residual)
     for other in spin_residual:
         np.maximum(change, np.abs(other), out=change)
-    parts = (change, -density[0][density[0] < 0], *density[1:])
+    parts = (change, -density[0][density[0] < 0], *density[1:], *map(np.abs, density[1:]))
     return np.array([part.sum(dtype=float) for part in parts])

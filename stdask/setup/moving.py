@@ -61,6 +61,7 @@ class MovingSetup:
             return moved.renewed()
         if strain(self.anchor.grid.cell, cell) > GRID_STRAIN:
             setup = moved._resolved(moved.structure, _same_mesh(self.first))
+            setup = replace(setup, method=setup.method.continuing(self.first.method))
             return MovingSetup(setup, setup, self.first)
         return moved
 

@@ -25,7 +25,8 @@ def summary(setup: Setup) -> list[tuple[str, str]]:
         rows += [("system", f"{model.dimension}D model, {filling}")]
         rows += [("potential", part) for part in parts or ["zero"]]
     if setup.moments is not None:
-        rows += [("spin", spin_summary(setup.settings.system, setup.moments, setup.ions))]
+        start = setup.settings.scf.start if setup.inherits_spin else None
+        rows += [("spin", spin_summary(setup.settings.system, setup.moments, setup.ions, start))]
     elif structure and structure.magnetic_moments is not None and structure.magnetic_moments.any():
         rows += [("spin", "none; the structure's magnetic moments need spin = true")]
     rows += [("interaction", str(setup.interaction))]
@@ -44,7 +45,7 @@ def physics(setup: Setup) -> dict[str, str]:
         "system.boundary": "periodic" if grid.periodic else "open",
         "system.charge": setup.settings.system.charge,
         "system.spin": "true" if setup.fermions.spin else None,
-        "system.magnetic_moments": None if setup.moments is None else digest(setup.moments),
+        "system.magnetic_moments": _moments(setup),
         "system.magnetization": setup.settings.system.magnetization,
         "grid.shape": list(grid.shape),
         "method.name": method.name,
@@ -56,6 +57,12 @@ def physics(setup: Setup) -> dict[str, str]:
         "interaction.xc": interaction.xc,
     }
     return {key: _text(value) for key, value in values.items() if value is not None}
+
+
+def _moments(setup: Setup) -> str | None:
+    if setup.inherits_spin:
+        return "those of scf.start"
+    return None if setup.moments is None else digest(setup.moments)
 
 
 def _structure(setup: Setup) -> dict[str, object]:

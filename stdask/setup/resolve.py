@@ -1,16 +1,20 @@
 """From settings to a set-up. All bad input is found here."""
 
 import hashlib
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
 from stdask.input.settings import Settings
 from stdask.pseudopotentials.atom_model import valence_wave_number
 from stdask.setup.grid import choose_shape, model_shape
 from stdask.setup.interaction import check_open_box, resolve_interaction
 from stdask.setup.ions import check_functional, choose_ions, default_xc
 from stdask.setup.model import load_model, model_filling
+from stdask.setup.plausibility import unit_doubts, unused_keys
 from stdask.setup.setup import Setup
+from stdask.setup.shells import shell_doubts
 from stdask.setup.spin import atomic_moments, model_moment, with_magnetization
 from stdask.setup.thomas_fermi import guess_gas, guess_jellium, sample_potential
 from stdask.solvers.interface import Family, Fermions, family_of
@@ -24,12 +28,24 @@ from stdask.system.structure import Structure
 def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
     """`moved` takes the place of the input's structure."""
     family = family_of(settings.method.name)
+    # These come first, for they may be the cause of a refusal.
+    doubts = _warned(unused_keys(settings, family.has_orbitals))
     try:
         if settings.system.structure is None:
-            return _resolve_model(settings, family)
-        return _resolve_structure(settings, family, moved or load_structure(settings.system))
+            setup = _resolve_model(settings, family)
+        else:
+            doubts += _warned(unit_doubts(settings, family.has_orbitals))
+            setup = _resolve_structure(settings, family, moved or load_structure(settings.system))
+            doubts += _warned(shell_doubts(setup, family.has_orbitals))
     except InputError as error:
         raise settings.fault(str(error)) from None
+    return replace(setup, doubts=(*doubts, *setup.doubts))
+
+
+def _warned(doubts: list[str]) -> list[str]:
+    for doubt in doubts:
+        warnings.warn(doubt, StdaskWarning, stacklevel=2)
+    return doubts
 
 
 def _resolve_structure(settings: Settings, family: Family, structure: Structure) -> Setup:
@@ -43,10 +59,11 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     valence = float(ions.valences.sum())
     if system.charge >= valence:
         raise InputError(f"system.charge: {system.charge:g} leaves none of {valence:g} electrons")
+    doubts = _warned(family.doubts(settings.method, ions.species))
     needs = family.spacings(settings.method, ions.species)
     assert needs
     shape = choose_shape(settings.grid, structure.cell, *needs)
-    moments = atomic_moments(system, structure, ions)
+    moments = atomic_moments(system, structure, ions, family.has_orbitals)
     fermions = Fermions(
         Grid(structure.cell, shape, structure.periodic, structure.origin),
         with_magnetization(GivenParticles(valence - system.charge), system),
@@ -58,7 +75,17 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     method = family.method(settings.method, fermions)
     checksums = _checksums(settings.source, system.structure)
     checksums |= {one.source: one.checksum for one in ions.species if one.checksum}
-    return Setup(settings, fermions, method, interaction, checksums, structure, moments=moments)
+    return Setup(
+        settings,
+        fermions,
+        method,
+        interaction,
+        checksums,
+        structure,
+        moments=moments,
+        moments_are_given=any(one.magnetic_moments is not None for one in (system, structure)),
+        doubts=tuple(doubts),
+    )
 
 
 def _resolve_model(settings: Settings, family: Family) -> Setup:
@@ -90,7 +117,10 @@ def _resolve_model(settings: Settings, family: Family) -> Setup:
     fermions = Fermions(grid, filling, wave_number, spin=settings.system.spin)
     method = family.method(settings.method, fermions)
     checksums = _checksums(settings.source) | checksums
-    return Setup(settings, fermions, method, interaction, checksums, None, model, guess, moment)
+    is_given = settings.system.magnetic_moments is not None
+    return Setup(
+        settings, fermions, method, interaction, checksums, None, model, guess, moment, is_given
+    )
 
 
 def _checksums(*sources: object) -> dict[str, str]:

@@ -34,6 +34,10 @@ class Setup:
     guess: ThomasFermiGuess | None = None
     moments: Array | None = None
     """With spin, those of the first guess: one for each atom, or one for a whole model."""
+    moments_are_given: bool = False
+    """By the input or its structure, and not by a default."""
+    doubts: tuple[str, ...] = ()
+    """The warnings that the input has been given."""
 
     @property
     def grid(self) -> Grid:
@@ -51,6 +55,12 @@ class Setup:
     @property
     def atom_count(self) -> int:
         return len(self.ions or ())
+
+    @property
+    def inherits_spin(self) -> bool:
+        """Whether the atoms' moments are left to the result that the loop starts from."""
+        has_start = self.settings.scf.start is not None
+        return bool(self.ions and self.fermions.spin and has_start and not self.moments_are_given)
 
     def layout(self, cores: Cores) -> Layout:
         if chunk := self.settings.grid.chunks:

@@ -2,19 +2,24 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+from ase.data import ground_state_magnetic_moments
 
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.settings import SystemSettings
 from stdask.pseudopotentials.ions import Ions
+from stdask.system.elements import NONMETALS
 from stdask.system.filling import Filling, GivenMu
 from stdask.system.structure import Structure
 
 # An unpolarised start stays unpolarised, which would silently miss these elements' magnetism.
 # They start a little above their moments in the metal, from where the loop finds its way down.
-_MAGNETIC_ELEMENTS = {"Cr": 3.0, "Mn": 3.5, "Fe": 3.0, "Co": 2.0, "Ni": 1.0}
+MAGNETIC_ELEMENTS = {"Cr": 3.0, "Mn": 3.5, "Fe": 3.0, "Co": 2.0, "Ni": 1.0}
+# Of each free atom's moment: enough for a radical to find its own, and soon lost in a closed shell.
+_SEED = 0.3
 
 
 def with_magnetization(filling: Filling, system: SystemSettings) -> Filling:
@@ -30,16 +35,23 @@ def with_magnetization(filling: Filling, system: SystemSettings) -> Filling:
     return replace(filling, magnetization=system.magnetization)
 
 
-def atomic_moments(system: SystemSettings, structure: Structure, ions: Ions) -> Array | None:
+def atomic_moments(
+    system: SystemSettings, structure: Structure, ions: Ions, has_orbitals: bool
+) -> Array | None:
     """What each atom starts from, if there is spin."""
     if not system.spin:
         return None
     given, symbols = system.magnetic_moments, [species.symbol for species in ions.species]
     if given is None and structure.magnetic_moments is not None:
         moments = structure.magnetic_moments
+        if structure.moments_are_shares:
+            # A share of 1 is common, but semicore shells take no part in it.
+            most = _free_moments(structure, ions) + 1
+            moments = np.clip(moments * ions.valences, -most, most)
     elif given is None:
-        moments = np.array([_MAGNETIC_ELEMENTS.get(symbol, 0.0) for symbol in symbols])[ions.kinds]
-        moments = np.minimum(moments, ions.valences)
+        moments = np.array([*moments_by_element(ions).values()])[ions.kinds]
+        if has_orbitals and system.magnetization is None:
+            moments = _with_open_shells(moments, structure, ions, system.charge)
     elif isinstance(given, dict):
         if absent := sorted(given.keys() - set(symbols)):
             raise InputError(f"system.magnetic_moments: the structure has no {', '.join(absent)}")
@@ -61,6 +73,27 @@ def atomic_moments(system: SystemSettings, structure: Structure, ions: Ions) -> 
     return moments
 
 
+def moments_by_element(ions: Ions) -> dict[str, float]:
+    return {
+        one.symbol: min(MAGNETIC_ELEMENTS.get(one.symbol, 0.0), one.valence) for one in ions.species
+    }
+
+
+def _with_open_shells(moments: Array, structure: Structure, ions: Ions, charge: float) -> Array:
+    """A lone atom starts by Hund's rule, and what may be a radical with a little of that."""
+    if len(ions) == 1 and structure.is_isolated:
+        return _free_moments(structure, ions)
+    has_odd_electron = (ions.valences.sum() - charge) % 2 == 1 and ions.among(NONMETALS).any()
+    if not moments.any() and (has_odd_electron or structure.is_isolated):
+        return _SEED * _free_moments(structure, ions)
+    return moments
+
+
+def _free_moments(structure: Structure, ions: Ions) -> Array:
+    """At least one, since an ion of any element may have an open shell."""
+    return np.clip(ground_state_magnetic_moments[structure.numbers], 1, ions.valences)
+
+
 def model_moment(system: SystemSettings, particles: float) -> Array | None:
     """The one moment that a model's whole gas starts from, if there is spin."""
     if not system.spin:
@@ -74,10 +107,14 @@ def model_moment(system: SystemSettings, particles: float) -> Array | None:
     return np.array([moment])
 
 
-def spin_summary(system: SystemSettings, moments: Array, ions: Ions | None) -> str:
-    """What is fixed, and where the loop starts."""
+def spin_summary(
+    system: SystemSettings, moments: Array, ions: Ions | None, start: Path | None
+) -> str:
+    """What is fixed, and where the loop starts. `start` is a result that hands on its spin."""
     fixed = system.magnetization
     state = "free magnetization" if fixed is None else f"magnetization fixed at {fixed:g}"
+    if start:
+        return f"{state}, from the spin density of {start.name} if it has one"
     if not moments.any():
         hint = "; it starts and stays at zero unless magnetic_moments are given"
         return state + (hint if fixed is None else "")
@@ -86,6 +123,6 @@ def spin_summary(system: SystemSettings, moments: Array, ions: Ions | None) -> s
     starts = []
     for kind, species in enumerate(ions.species):
         own = moments[ions.kinds == kind]
-        span = f"{own.min():g} to {own.max():g}" if np.ptp(own) else f"{own[0]:g}"
+        span = " to ".join(dict.fromkeys(f"{one:.3g}" for one in (own.min(), own.max())))
         starts += [f"{species.symbol} {span}"] if own.any() else []
     return f"{state}, from the moments {', '.join(starts)}"

@@ -23,6 +23,7 @@ from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.system.filling import Filling
 from stdask.system.grid import Grid
+from stdask.system.symmetry import Symmetry
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class Fermions:
     spin: bool = False
     moments: Array | None = None
     """With spin, the magnetic moment with which each atom starts."""
+    symmetry: Symmetry | None = None
+    """That which the method imposes, once it has `sampled` them."""
 
 
 class SolverState(Protocol):
@@ -77,6 +80,10 @@ class Solver(ABC):
         The loop aims for the distance `tolerance`, and expects `residual` of this iteration. While
         that is large, a rough answer serves.
         """
+
+    def rounding_correction(self, potential: Components, state: Any) -> float:
+        """What the energy of a pass in this potential would gain in double precision."""
+        return 0.0
 
     def forces(self, state: Any) -> tuple[Sequence[Lazy], Lazy]:
         """Its share of the forces and of the stress, in the forms of a `Term`."""
@@ -152,9 +159,13 @@ class Method(ABC):
     def physics(self, settings: MethodSettings) -> dict[str, object]:
         """By key of the table, all that decides the converged answer."""
 
-    def ions_on_grid(self, ions: Ions) -> Ions:
-        """The ions as the terms are to sample them."""
-        return ions
+    def sampled(self, fermions: Fermions) -> Fermions:
+        """The system as the terms and the solver are to see it."""
+        return fermions
+
+    def continuing(self, earlier: "Method") -> "Method":
+        """For a strained cell: with what it must share with the last for a smooth energy."""
+        return self
 
     def precursor(self) -> MethodSettings | None:
         """A far cheaper method whose converged density is a good start."""
@@ -188,6 +199,10 @@ class Family(ABC):
     @abstractmethod
     def method(self, settings: MethodSettings, fermions: Fermions) -> Method:
         """Refuses what cannot be computed."""
+
+    def doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
+        """Warnings for values that are far from what these ions need."""
+        return []
 
 
 def family_of(name: str) -> Family:

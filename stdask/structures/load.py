@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from stdask.input.limits import check_atom_count
 from stdask.input.settings import SystemSettings
 from stdask.structures.boxes import open_box
 from stdask.structures.checks import check_atoms, check_cell, check_overlaps
+from stdask.structures.electrons import net_charge, open_shell
 from stdask.structures.files import read_frame
 from stdask.structures.molecules import joined_molecules, lattice_along
 from stdask.structures.per_atom import with_moments_and_constraints
@@ -36,8 +38,12 @@ def load_structure(system: SystemSettings) -> Structure:
         if _is_periodic(atoms, system):
             _check_vacuum(atoms, system, label)
             structure = _crystal(atoms, repeat, frame_note)
+            if system.boundary is None:
+                structure = replace(structure, open_axes=tuple(np.flatnonzero(~atoms.pbc).tolist()))
         else:
             structure = _cluster(atoms, repeat, system.vacuum, frame_note)
+        charge = net_charge(atoms) * math.prod(repeat)
+        structure = replace(structure, charge=charge, open_shell=open_shell(atoms))
         return with_moments_and_constraints(structure, atoms)
     except InputError as error:
         raise InputError(f"{label}: {str(error).removeprefix(f'{label}: ')}") from None

@@ -10,7 +10,13 @@ from stdask.arrays import Array
 from stdask.system.structure import Structure
 
 # ASE's name for the start, then the columns of results that other programs write.
-_MOMENT_COLUMNS = ("initial_magmoms", "magmoms", "magmom", "magnetic_moments")
+_MOMENT_COLUMNS = (
+    *("initial_magmoms", "initial_magmom", "initial_magnetic_moments"),
+    *("magmoms", "magmom", "magnetic_moments", "magnetic_moment", "local_moments", "moments"),
+    *("spins", "spin"),
+)
+SHARES = "moments_are_shares"
+"""The key of an Atoms' info which says that its moments are shares of the valence."""
 # What the readers of Quantum ESPRESSO's and VASP's files leave.
 _MASK_COLUMNS = ("fixed_cartesian", "fixed_along_cell")
 
@@ -18,11 +24,14 @@ _MASK_COLUMNS = ("fixed_cartesian", "fixed_along_cell")
 def with_moments_and_constraints(structure: Structure, atoms: Atoms) -> Structure:
     """`structure` is made of copies of `atoms`, and each copy gets their values."""
     copies = len(structure.numbers) // len(atoms)
-    moments, moment_note = _moments(atoms)
+    moments, fault = _moments(atoms)
+    moment_note = fault and f"its magnetic moments {fault}, and are not used"
     fixed, axes, fixed_note = _fixed(atoms)
     return replace(
         structure,
         magnetic_moments=None if moments is None else np.tile(moments, copies),
+        moments_are_shares=bool(atoms.info.get(SHARES)),
+        moment_fault=fault,
         fixed=None if fixed is None else np.tile(fixed, (copies, 1)),
         fixed_axes=axes,
         note="; ".join(filter(None, [structure.note, moment_note, fixed_note])),
@@ -30,7 +39,9 @@ def with_moments_and_constraints(structure: Structure, atoms: Atoms) -> Structur
 
 
 def _moments(atoms: Atoms) -> tuple[Array | None, str]:
-    columns = {**getattr(atoms.calc, "results", {}), **atoms.arrays}
+    """The moments along their common axis, or else what is wrong with them."""
+    present = {**getattr(atoms.calc, "results", {}), **atoms.arrays}
+    columns = {name.lower(): values for name, values in present.items()}
     for name in _MOMENT_COLUMNS:
         moments = np.asarray(columns.get(name, 0))
         if moments.dtype.kind not in "fi" or not moments.any():
@@ -38,13 +49,13 @@ def _moments(atoms: Atoms) -> tuple[Array | None, str]:
         if moments.shape not in ((len(atoms),), (len(atoms), 3)):
             continue
         if not np.isfinite(moments).all():
-            return None, "its magnetic moments are not all numbers, and are not used"
+            return None, "are not all numbers"
         if moments.ndim == 1:
             return moments.astype(float), ""
         longest = moments[np.linalg.norm(moments, axis=1).argmax()]
         axis = longest / np.linalg.norm(longest) * np.sign(longest[np.abs(longest).argmax()])
         if np.abs(np.cross(moments, axis)).max() > 0.01 * np.linalg.norm(longest):
-            return None, "its magnetic moments are not collinear, and are not used"
+            return None, "are not collinear"
         return moments @ axis, ""
     return None, ""
 

@@ -63,6 +63,13 @@ def triples(rows: Sequence[Sequence[str]], what: str, first: int = 0) -> Array:
     return values
 
 
+def from_angles(lengths: Array, polar: Array, azimuth: Array) -> Array:
+    """Vectors, from angles in degrees."""
+    polar, azimuth = np.radians(polar), np.radians(azimuth)
+    flat = np.sin(polar)
+    return (lengths * np.array([flat * np.cos(azimuth), flat * np.sin(azimuth), np.cos(polar)])).T
+
+
 def count_in(line: str, what: str) -> int:
     """The number of atoms with which a line starts."""
     match = re.match(r"\s*(\d{1,30})(?!\S)", line)

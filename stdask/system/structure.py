@@ -4,10 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from ase.data import chemical_symbols
+from ase.data import chemical_symbols, covalent_radii
 from ase.formula import Formula
+from ase.units import Bohr
 
 from stdask.arrays import Array
+from stdask.system.lattice import gaps_between_layers
+
+# Between covalent spheres: twice what the layers of graphite leave.
+_VACUUM = 3.6 / Bohr
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,29 @@ class Structure:
     """Atoms × 3: the coordinates that a relaxation must keep, if the structure fixes any."""
     fixed_axes: Array | None = None
     """The rows are the cell vectors that `fixed` refers to, as in a POSCAR. None: x, y and z."""
+    moments_are_shares: bool = False
+    """Whether the moments are given as shares of each atom's valence, as to pw.x."""
+    moment_fault: str = ""
+    """What is wrong with the moments, if the structure has some that cannot be used."""
+    charge: float = 0.0
+    open_shell: str = ""
+    """The net charge and the spin state that the structure states. Only the input's are used."""
+    open_axes: tuple[int, ...] = ()
+    """Those of a slab or a wire, which the structure marks as not periodic."""
+
+    @property
+    def pbc(self) -> tuple[bool, ...]:
+        return tuple(self.periodic and axis not in self.open_axes for axis in range(3))
+
+    @cached_property
+    def vacuum_axes(self) -> tuple[int, ...]:
+        """Those along which a periodic cell's atoms do not touch their images."""
+        gaps = gaps_between_layers(self.positions, self.cell, covalent_radii[self.numbers] / Bohr)
+        return tuple(sorted({*self.open_axes, *np.flatnonzero(gaps > _VACUUM).tolist()}))
+
+    @property
+    def is_isolated(self) -> bool:
+        return not self.periodic or len(self.vacuum_axes) == 3
 
     @cached_property
     def formula(self) -> str:

@@ -104,9 +104,19 @@ def forces_and_virial(
     """−∫ block ∂f/∂R_a for each site, and ∫ block ∂f/∂ε, for f = Σ_a f_a(|r − R_a|)."""
     (order, coordinates), slopes = _in_turn(sites, region), profiles.slopes()
     block, kinds = np.ascontiguousarray(block, dtype=float), sites.kinds[order]
-    first, second = _moments(block, coordinates, kinds, _frame(grid), slopes.radii, slopes.tables)
+    _, first, second = _moments(
+        block, coordinates, kinds, _frame(grid), slopes.radii, slopes.tables
+    )
     steps, volume = grid.steps, grid.point_volume
     return volume * first[np.argsort(order)] @ steps, volume * steps.T @ second @ steps
+
+
+def overlaps(block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles) -> Array:
+    """∫ block f_a(|r − R_a|) for each site."""
+    order, coordinates = _in_turn(sites, region)
+    block, kinds = np.ascontiguousarray(block, dtype=float), sites.kinds[order]
+    sums = _moments(block, coordinates, kinds, _frame(grid), profiles.radii, profiles.tables)[0]
+    return grid.point_volume * sums[np.argsort(order)]
 
 
 def _in_turn(sites: Sites, region: Region) -> tuple[Array, Array]:
@@ -157,9 +167,9 @@ def _add_profiles(
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _moments(
     block: Array, coordinates: Array, kinds: Array, frame: Array, radii: Array, tables: Array
-) -> tuple[Array, Array]:
-    """Σ block f(d) d for each site, and Σ block f(d) d ⊗ d of all, with d in grid steps."""
-    first, second = np.zeros((len(kinds), 3)), np.zeros((3, 3))
+) -> tuple[Array, Array, Array]:
+    """Σ block f(d) and Σ block f(d) d by site, and Σ block f(d) d ⊗ d; d is in grid steps."""
+    zeroth, first, second = np.zeros(len(kinds)), np.zeros((len(kinds), 3)), np.zeros((3, 3))
     for site in range(len(kinds)):
         a, b, c = coordinates[site]
         table, limit = tables[kinds[site]], radii[kinds[site]] ** 2
@@ -184,9 +194,10 @@ def _moments(
                     first[site, axis] += sums[axis]
                     second[0, axis] += (i - a) * sums[axis]
                     second[1, axis] += (j - b) * sums[axis]
+                zeroth[site] += plain
                 second[2, 2] += square
     second[2, 0], second[2, 1] = second[0, 2], second[1, 2]
-    return first, second
+    return zeroth, first, second
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

@@ -18,6 +18,7 @@ from stdask.system.superposition import (
     Profiles,
     Sites,
     forces_and_virial,
+    overlaps,
     superpose,
 )
 from stdask.terms.nearby import nearby_sites
@@ -48,6 +49,10 @@ class AtomSum:
         both = potential.map(_derivatives, Own.REGION, sites, self.grid, profiles, factor)
         return both[0].blocks, both[1].total()
 
+    def overlaps(self, field: Field) -> list[Lazy]:
+        """∫ field f_a, in pieces: each a pair of atoms' indices and their values."""
+        return field.map(_overlaps, Own.REGION, self._sites(), self.grid, self._profiles()).blocks
+
     def _profiles(self) -> Lazy:
         functions = tuple(function or np.zeros_like for function in self.functions)
         hard = any(one.projectors for one in self.ions.species)
@@ -76,6 +81,12 @@ def _superpose(
     return superpose(
         region, sites, grid, profiles, None if weights is None else weights[sites.atoms]
     )
+
+
+def _overlaps(
+    block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles
+) -> tuple[Array, Array]:
+    return sites.atoms, overlaps(block, region, sites, grid, profiles)
 
 
 def _derivatives(

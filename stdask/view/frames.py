@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
 from stdask.storage.files import new_file
 from stdask.storage.result import open_store
 from stdask.storage.steps import read_steps
@@ -25,6 +26,8 @@ TRAJECTORY_FORMATS = ("extxyz", "xyz", "traj", "vasp-xdatcar")
 """These get every step unless only the last is asked for."""
 # These need no cell. In others, the atoms move with an open box whose corner is not at the origin.
 _WITHOUT_CELL = ("extxyz", "xyz", "traj", "json")
+_WITH_MOMENTS = ("extxyz", "traj", "json")
+_LEAST_MOMENT = 0.05
 
 
 def structure_format(path: Path, name: str | None) -> str | None:
@@ -50,6 +53,8 @@ def export_atoms(result: Path, path: Path, kind: str, every_step: bool | None) -
     if every_step is None:
         every_step = kind in TRAJECTORY_FORMATS and "step_positions" in store
     frames = _steps(store, kind) if every_step else [_final(store, kind)]
+    if "spin_density" in store:
+        _add_moments(frames, store, path, kind)
     # ASE needs the file's own name, to see whether it is to be packed.
     with tempfile.TemporaryDirectory() as folder, new_file(path) as file:
         draft = Path(folder, path.name)
@@ -62,6 +67,32 @@ def export_atoms(result: Path, path: Path, kind: str, every_step: bool | None) -
         except Exception as error:  # Each of ASE's writers has needs and errors of its own.
             raise InputError(f"{path}: ASE cannot write these atoms as {kind}: {error}") from None
     return len(frames)
+
+
+def _add_moments(frames: list[Atoms], store: Any, path: Path, kind: str) -> None:
+    """Those of the last step, as the start of a later run from any frame."""
+    if "local_moments" in store:
+        moments = store["local_moments"][...]
+    else:
+        from stdask.job.stored import moments_anew
+
+        try:
+            moments = moments_anew(store)
+        except InputError as error:
+            warnings.warn(f"{path} has no magnetic moments: {error}", StdaskWarning, stacklevel=2)
+            return
+    if kind in _WITH_MOMENTS:
+        for atoms in frames:
+            atoms.set_initial_magnetic_moments(moments)
+            atoms.calc.atoms = atoms.copy()  # or ASE would take its results for outdated
+        frames[-1].calc.results["magmoms"] = moments
+    elif np.abs(moments).max() > _LEAST_MOMENT:
+        warnings.warn(
+            f"{path}: this format has no magnetic moments, so a run on it may end in another "
+            "state; .extxyz and .traj keep them",
+            StdaskWarning,
+            stacklevel=2,
+        )
 
 
 def _final(store: Any, kind: str) -> Atoms:
@@ -81,11 +112,14 @@ def _steps(store: Any, kind: str) -> list[Atoms]:
 
 
 def _atoms(store: Any, kind: str, positions: Array, cell: Array) -> Atoms:
-    origin, periodic = np.array(store.attrs["origin"]), store.attrs["boundary"] == "periodic"
+    facts = store.attrs
+    origin, pbc = np.array(facts["origin"]), facts.get("pbc", facts["boundary"] == "periodic")
     if origin.any() and kind in _WITHOUT_CELL:
         origin, cell = np.zeros(3), np.zeros((3, 3))
     numbers = store["atomic_numbers"][...]
-    atoms = Atoms(numbers, (positions - origin) * Bohr, cell=cell * Bohr, pbc=periodic)
+    atoms = Atoms(numbers, (positions - origin) * Bohr, cell=cell * Bohr, pbc=pbc)
+    given = facts["settings"]["system"]
+    atoms.info = {key: given[key] for key in ("charge", "magnetization") if given.get(key)}
     if "fixed" in store:
         atoms.constraints = _constraints(
             store["fixed"][...], store.attrs["fixed_axes"], atoms, kind
@@ -98,7 +132,7 @@ def _constraints(fixed: Array, axes: object, atoms: Atoms, kind: str) -> list[An
     wholly = fixed.all(axis=1)
     constraints: list[Any] = [FixAtoms(mask=wholly)] if wholly.any() else []
     cell, partly = atoms.cell.array, np.flatnonzero(fixed.any(axis=1) & ~wholly)
-    along_cell = atoms.pbc.all() if axes else np.allclose(cell, np.diag(cell.diagonal()), atol=1e-3)
+    along_cell = atoms.pbc.any() if axes else np.allclose(cell, np.diag(cell.diagonal()), atol=1e-3)
     if kind in ("vasp", "traj", "json") and along_cell and cell.any():
         return constraints + [FixScaled(atom, fixed[atom]) for atom in partly]
     if not axes and len(partly):
@@ -115,6 +149,6 @@ def _attach(
         "free_energy": free_energy * Hartree,
         "forces": None if forces is None else forces * (Hartree / Bohr),
     }
-    if stress is not None and atoms.pbc.all():
+    if stress is not None and atoms.pbc.any():
         results["stress"] = full_3x3_to_voigt_6_stress(np.array(stress)) * (Hartree / Bohr**3)
     atoms.calc = SinglePointCalculator(atoms, **results)

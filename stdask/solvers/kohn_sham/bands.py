@@ -92,6 +92,21 @@ def band_sum(
     return sum(in_blocks(part, len(chosen), 128, threads), np.zeros(transform.shape))
 
 
+def band_energy(
+    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, potential: Array, threads: int
+) -> float:
+    """Σ weight ⟨ψ|H|ψ⟩/⟨ψ|ψ⟩ in double precision. The orbitals' rounding enters only squared."""
+    waves = box.waves(kpoint)
+    dtype = waves.dtype(single_precision=False)
+    hamiltonian, _ = box.hamiltonians(potential, waves, dtype)
+
+    def part(some: slice) -> float:
+        rows = orbitals[some].astype(dtype)
+        return weights[some] @ (np.vecdot(rows, hamiltonian(rows)) / np.vecdot(rows, rows)).real
+
+    return float(sum(in_blocks(part, len(orbitals), 32, threads)))
+
+
 def core_patch(box: Box, density: Array) -> Array:
     """The core's share of a function on a mesh of the box."""
     fragment, values = box.fragment, resampled(density, box.fragment.shape)

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+from ase.units import Hartree
 
 from stdask.arrays import Shape
 from stdask.errors import InputError
@@ -12,8 +14,10 @@ from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Family, Fermions
 from stdask.solvers.kohn_sham.cost import particle_count
-from stdask.solvers.kohn_sham.kpoints import default_mesh, seems_metallic
-from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.kohn_sham.default_mesh import default_mesh
+from stdask.solvers.kohn_sham.first_defaults import first_mesh
+from stdask.solvers.kohn_sham.kpoints import keeps_supercell, lattice_offsets, rotated_offsets
+from stdask.solvers.kohn_sham.method import KohnSham, space_group
 from stdask.solvers.kohn_sham.occupations import Smearing
 from stdask.solvers.kohn_sham.partition import choose_cuts
 from stdask.solvers.kohn_sham.plane_waves import typical_count
@@ -23,6 +27,9 @@ from stdask.system.grid import Grid
 # Over the Fermi wave number²: the least smearing, which shares a degenerate level out evenly.
 _LEAST_SMEARING = 1e-4
 _MOST_KPOINTS = 200_000
+# Of the default cutoff: beyond these lies neither a quick trial nor a test of convergence. And the
+# least number that may have been meant in electronvolts.
+_LEAST_CUTOFF_SHARE, _MOST_CUTOFF_SHARE, _CUTOFF_IN_EV = 0.19, 4.0, 100.0
 
 
 class KohnShamFamily(Family):
@@ -41,21 +48,37 @@ class KohnShamFamily(Family):
         cutoff, symbol = max((default_cutoff(one), one.symbol) for one in species)
         return Spacings(_spacing(cutoff), 1.05 * _spacing(cutoff)), f"the orbitals of {symbol}"
 
+    def doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
+        if not (cutoff := settings.cutoff):
+            return []
+        wanted, symbol = max((default_cutoff(one), one.symbol) for one in species)
+        given = f"method.cutoff is {cutoff:.4g} hartree, or {cutoff * Hartree:.4g} eV"
+        needed = f"the {wanted:g} hartree that {symbol} needs"
+        if cutoff < _LEAST_CUTOFF_SHARE * wanted:
+            return [f"{given}, and far below {needed}; check its unit"]
+        if cutoff >= max(_CUTOFF_IN_EV, _MOST_CUTOFF_SHARE * wanted):
+            return [f'{given}, and far above {needed}; check its unit, as in "{cutoff:.4g} eV"']
+        return []
+
     def method(self, settings: MethodSettings, fermions: Fermions) -> KohnSham:
-        cutoff, metallic = _cutoff(settings, fermions), seems_metallic(fermions)
-        given = _given_mesh(settings, fermions.grid)
-        mesh = given or default_mesh(fermions, settings.smearing, metallic)
+        grid, cutoff, is_first = fermions.grid, _cutoff(settings, fermions), settings.defaults == 1
+        rule, given = first_mesh if is_first else default_mesh, _given_mesh(settings, grid)
+        mesh = given or rule(fermions, settings.smearing)
         halo = None if settings.halo == "auto" else settings.halo
-        cuts = choose_cuts(fermions, cutoff, mesh, _given_cores(settings, fermions.grid), halo)
+        cuts = choose_cuts(fermions, cutoff, mesh, _given_cores(settings, grid), halo, is_first)
+        is_cut = [cut.count > 1 for cut in cuts]
 
         def on_whole_axes(counts: Shape) -> Shape:
-            return tuple(n if cut.count == 1 else 1 for n, cut in zip(counts, cuts, strict=True))
+            return tuple(1 if cut else count for count, cut in zip(counts, is_cut, strict=True))
 
-        for_metal = None
-        if not (metallic or given):
-            for_metal = on_whole_axes(default_mesh(fermions, settings.smearing, metallic=True))
+        mesh = on_whole_axes(mesh)
+        for_metal = None if given else on_whole_axes(rule(fermions, settings.smearing, True))
+        offsets = lattice_offsets(grid.cell, mesh, is_cut) if fermions.ions else ()
+        if offsets and is_first:  # Then only the crystal's own rotations turned the mesh.
+            group = None if any(is_cut) else space_group(fermions, partial(keeps_supercell, mesh))
+            offsets = rotated_offsets(mesh, group.rotations) if group else ()
         smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
-        return KohnSham(fermions, cutoff, smearing, on_whole_axes(mesh), cuts, for_metal)
+        return KohnSham(fermions, cutoff, smearing, mesh, cuts, offsets, for_metal)
 
 
 FAMILY = KohnShamFamily()

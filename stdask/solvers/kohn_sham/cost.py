@@ -61,6 +61,10 @@ class TaskSize:
     def orbital_bytes(self) -> float:
         return self.bands * self.waves * (4 if self.real else 8)
 
+    def kept_bytes(self, tasks: int) -> float:
+        """The last pass's orbitals live until the next is done."""
+        return 2 * tasks * self.orbital_bytes
+
     @property
     def working_bytes(self) -> float:
         return _COPIES * self.orbital_bytes + 100 * self.bands**2 + 1000 * self.waves

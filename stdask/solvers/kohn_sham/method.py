@@ -1,19 +1,18 @@
 """The Kohn–Sham method, with its cutoff, k-points and fragments resolved."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import astuple, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from stdask.arrays import Shape
+from stdask.arrays import Array, Shape
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.layout import Layout
-from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Fermions, Method, PassCost
 from stdask.solvers.kohn_sham.band_limit import band_limited
@@ -21,14 +20,15 @@ from stdask.solvers.kohn_sham.box import Basis, Box, boxes_of
 from stdask.solvers.kohn_sham.cost import TaskSize, particle_count
 from stdask.solvers.kohn_sham.diagonalisation import Diagonaliser
 from stdask.solvers.kohn_sham.fragments import Cut, Interval
-from stdask.solvers.kohn_sham.kpoints import weighted_points
+from stdask.solvers.kohn_sham.kpoints import Offsets, keeps_points, weighted_points
 from stdask.solvers.kohn_sham.occupations import Smearing
 from stdask.solvers.kohn_sham.partition import least_halo
 from stdask.solvers.kohn_sham.plane_waves import KPoint, is_real
 from stdask.solvers.kohn_sham.solver import KohnShamSolver
 from stdask.solvers.kohn_sham.state import Channel, OrbitalState
-from stdask.solvers.kohn_sham.symmetry import Symmetry
 from stdask.system.grid import Grid
+from stdask.system.lattice import reduction
+from stdask.system.symmetry import Symmetry
 from stdask.words import by, counted
 
 # Ions that are deeper than this, in hartree, make st5 slow and its density a poor start.
@@ -36,6 +36,8 @@ _SHALLOW = 2.5
 # Typical, for a plan.
 _PASSES, _PASSES_WITH_PROJECTORS = 6, 9
 _MOST_SYMMETRIC_ATOMS = 600
+# In Bohr magnetons: the noise of moments that an earlier run has left.
+_SAME_MOMENT = 5e-4
 # States per hartree and electron at μ: a tenth of those of aluminium.
 _METALLIC_DOS = 0.35
 # Hartree per bohr, or 0.04 eV/Å: typical of a component at the default halo.
@@ -56,8 +58,9 @@ class KohnSham(Method):
     mesh: Shape
     """Of k-points; 1 along a cut axis."""
     cuts: tuple[Cut, ...]
+    offsets: Offsets = ()
     metal_mesh: Shape | None = None
-    """What the default would have been for a metal, if none was expected."""
+    """What the default would have been for a metal, unless a mesh is given."""
     column = ("bands", "bands")
     has_forces = True
 
@@ -86,7 +89,10 @@ class KohnSham(Method):
     def solver(
         self, fermions: Fermions, runner: Runner, advance: Advance | None = None
     ) -> KohnShamSolver:
-        symmetry = self._symmetry(fermions)
+        symmetry = fermions.symmetry
+        # The mean of the density takes time, and is needed only to make up for fewer k-points.
+        if len(self._kpoints(symmetry)) == len(self._kpoints(None)):
+            symmetry = None
         diagonaliser = self.diagonaliser(fermions, self.boxes(fermions), symmetry, runner, advance)
         return KohnShamSolver(fermions, diagonaliser, self.counts, symmetry)
 
@@ -130,8 +136,19 @@ class KohnSham(Method):
         share = math.prod(cut.length for cut in self.cuts) / fermions.grid.size
         return TaskSize.of(fermions, self.cutoff, share, real)
 
-    def ions_on_grid(self, ions: Ions) -> Ions:
-        return replace(ions, species=self._band_limited)
+    def sampled(self, fermions: Fermions) -> Fermions:
+        if not fermions.ions:
+            return fermions
+        grid, ions = fermions.grid, replace(fermions.ions, species=self._band_limited)
+        if symmetry := self._symmetry(fermions):
+            grid = replace(grid, cell=symmetry.cell)
+            ions = replace(ions, positions=grid.origin + symmetry.fractions @ grid.cell)
+        return replace(fermions, grid=grid, ions=ions, symmetry=symmetry)
+
+    def continuing(self, earlier: Method) -> Method:
+        assert isinstance(earlier, KohnSham)
+        is_alike = (earlier.mesh, earlier.counts) == (self.mesh, self.counts)
+        return replace(self, offsets=earlier.offsets) if is_alike else self
 
     def precursor(self) -> MethodSettings | None:
         species = self._species
@@ -159,8 +176,7 @@ class KohnSham(Method):
             iterations=_PASSES_WITH_PROJECTORS if size.has_projectors else _PASSES,
             task_seconds=size.seconds,
             task_bytes=size.working_bytes,
-            # The last pass's orbitals live until the next is done.
-            kept_bytes=2 * tasks * size.orbital_bytes,
+            kept_bytes=size.kept_bytes(tasks),
         )
 
     def resolved(self) -> dict[str, Any]:
@@ -177,6 +193,7 @@ class KohnSham(Method):
         return {
             "cutoff": f"{self.cutoff:.6g}",
             "kpoints": list(self.mesh),
+            "kpoint_offsets": self.offsets if self.offsets and settings.defaults != 1 else None,
             "fragment": f"{by(self.counts)} boxes of {by(cut.length for cut in self.cuts)} points",
         }
 
@@ -189,18 +206,24 @@ class KohnSham(Method):
                 f"{cut.length * h:.1f}" for cut, h in zip(self.cuts, grid.spacing, strict=True)
             )
             fragments = f"{by(self.counts)}, with cores of {cores} in boxes of {boxes} bohr"
+        offsets = f" at {len(self.offsets) + 1} offsets" if self.offsets else ""
         return [
             ("cutoff", f"{self.cutoff:.4g} Ha"),
-            ("k-points", f"{by(self.mesh)}, {counted(kpoints, 'distinct one')}"),
+            ("k-points", f"{by(self.mesh)}{offsets}, {counted(kpoints, 'distinct one')}"),
             ("fragments", fragments),
+            *([("", skew)] if (skew := _skew(grid)) else []),
         ]
 
     def attributes(self, settings: MethodSettings) -> dict[str, Any]:
-        return {"fragments": list(self.counts), "cuts": [list(astuple(cut)) for cut in self.cuts]}
+        return {
+            "fragments": list(self.counts),
+            "cuts": [list(astuple(cut)) for cut in self.cuts],
+            "kpoint_offsets": [list(offset) for offset in self.offsets],
+        }
 
     def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
         is_metal = diagnostics["fermi_dos"] > _METALLIC_DOS * particle_count(self.first)
-        if not (is_metal and self.metal_mesh and self.metal_mesh != self.mesh):
+        if not (is_metal and self.metal_mesh and math.prod(self.metal_mesh) > math.prod(self.mesh)):
             return []
         return [
             "this is a metal, but the default k-points were chosen for a system with a gap; "
@@ -217,14 +240,35 @@ class KohnSham(Method):
 
     def _kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
         cut = [count > 1 for count in self.counts]
-        return weighted_points(self.mesh, cut, symmetry.rotations if symmetry else None)
+        return weighted_points(
+            self.mesh, cut, self.offsets, symmetry.rotations if symmetry else None
+        )
 
     def _symmetry(self, fermions: Fermions) -> Symmetry | None:
-        ions, grid = fermions.ions, fermions.grid
-        pays = max(self.mesh) > 1 and max(self.counts) == 1
-        if not (ions and pays and len(ions) <= _MOST_SYMMETRIC_ATOMS):
+        if max(self.counts) > 1:
             return None
-        moments = np.zeros(len(ions)) if fermions.moments is None else fermions.moments
-        labels = np.unique(np.column_stack([ions.kinds, moments]), axis=0, return_inverse=True)[1]
-        fractions = ions.sites(grid).coordinates / grid.shape
-        return Symmetry.of(grid.cell, fractions, labels.ravel(), self.mesh)
+        return space_group(fermions, partial(keeps_points, self.mesh, self.offsets))
+
+
+def _skew(grid: Grid) -> str:
+    if grid.dimension != 3 or grid.orthogonal:
+        return ""
+    cells = (grid.cell, reduction(grid.cell) @ grid.cell)
+    given, least = (np.linalg.norm(cell, axis=1).prod() for cell in cells)
+    if given < 2 * least:
+        return ""
+    return f"the cell is skewed: a reduced one would need {given / least:.1f} times fewer points"
+
+
+def space_group(fermions: Fermions, allows: Callable[[Array], Array]) -> Symmetry | None:
+    """Of a small crystal. Atoms that start from different moments are not alike."""
+    ions, grid = fermions.ions, fermions.grid
+    if not (ions and grid.periodic and len(ions) <= _MOST_SYMMETRIC_ATOMS):
+        return None
+    labels = ions.kinds
+    if fermions.moments is not None:
+        levels = np.sort(fermions.moments)
+        steps = levels[1:][np.diff(levels) > _SAME_MOMENT]
+        labels = labels + len(ions.species) * np.digitize(fermions.moments, steps)
+    fractions = (ions.positions - grid.origin) @ np.linalg.inv(grid.cell)
+    return Symmetry.of(grid.cell, fractions, labels, allows)

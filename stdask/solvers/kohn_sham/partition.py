@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 from stdask.arrays import Shape
 from stdask.errors import InputError
@@ -26,8 +27,16 @@ _LONGEST_BOX = 5.6
 _SOFTNESS, _OUTER_HALO = 0.3, 0.6
 # A cut adds an error, so it must save at least this factor of the time.
 _WORTHWHILE = 1.6
-# One task must fit into any node, or laptop, whichever will run it.
+# One task should fit into any node or laptop, unless that takes more time and more memory in all.
 _LARGEST_TASK_BYTES = 6e9
+
+
+class _Cost(NamedTuple):
+    """Of a pass with one choice of cuts."""
+
+    task_bytes: float
+    seconds: float
+    memory: float
 
 
 def least_halo(fermions: Fermions) -> float:
@@ -43,8 +52,12 @@ def choose_cuts(
     mesh: Shape,
     cores: Sequence[float] | None,
     halo: float | None,
+    small_tasks_first: bool = False,
 ) -> tuple[Cut, ...]:
-    """None leaves the cores' edges, or the halo, to be chosen. `mesh` serves the whole axes."""
+    """None leaves the cores' edges, or the halo, to be chosen. `mesh` serves the whole axes.
+
+    With `small_tasks_first`, a cut is made for their sake even if it needs more memory in all.
+    """
     grid = fermions.grid
     whole = [Cut(1, points) for points in grid.shape]
     if halo == math.inf:
@@ -56,21 +69,31 @@ def choose_cuts(
     if cores:
         return tuple(cuts)
 
-    def cost(choice: tuple[Cut, ...]) -> tuple[float, float]:
+    def cost(choice: tuple[Cut, ...]) -> _Cost:
         is_cut = [cut.count > 1 for cut in choice]
         kpoints = math.prod(1 if cut else count for cut, count in zip(is_cut, mesh, strict=True))
         share = math.prod(cut.length for cut in choice) / grid.size
         size = TaskSize.of(fermions, cutoff, share, kpoints == 1 and not any(is_cut))
         distinct = kpoints if any(is_cut) else math.ceil(kpoints / 2)
-        seconds = math.prod(cut.count for cut in choice) * distinct * size.seconds
-        return max(size.working_bytes, _LARGEST_TASK_BYTES), seconds * _WORTHWHILE ** sum(is_cut)
+        tasks = math.prod(cut.count for cut in choice) * distinct
+        return _Cost(
+            max(size.working_bytes, _LARGEST_TASK_BYTES),
+            tasks * size.seconds * _WORTHWHILE ** sum(is_cut),
+            size.working_bytes + size.kept_bytes(tasks),
+        )
 
     # A box that is no shorter than its axis would only stand in for k-points, and worse.
     options = (
         [one, cut] if cut.length < one.length else [one]
         for one, cut in zip(whole, cuts, strict=True)
     )
-    return min(product(*options), key=cost)
+    costs = {choice: cost(choice) for choice in product(*options)}
+
+    def is_beaten(own: _Cost) -> bool:
+        return any(one.seconds < own.seconds and one.memory < own.memory for one in costs.values())
+
+    sensible = (choice for choice, own in costs.items() if small_tasks_first or not is_beaten(own))
+    return min(sensible, key=lambda choice: costs[choice][:2])
 
 
 def cut_axis(fermions: Fermions, axis: int, core: float | None, halo: float | None) -> Cut:

@@ -11,15 +11,15 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.parallel.tiles import Windows
 from stdask.solvers.interface import Fermions, Solution, Solver
-from stdask.solvers.kohn_sham.bands import core_patch
+from stdask.solvers.kohn_sham.bands import band_energy, core_patch
 from stdask.solvers.kohn_sham.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.forces import derivatives, face_correction
 from stdask.solvers.kohn_sham.fragments import Fragment
 from stdask.solvers.kohn_sham.occupations import Smearing
 from stdask.solvers.kohn_sham.state import OrbitalState, Weighting
-from stdask.solvers.kohn_sham.symmetry import Symmetry
 from stdask.system.grid import Grid
+from stdask.system.symmetry import Symmetry
 from stdask.terms.spin import sum_and_difference
 
 # The orbitals' error: a share of the loop's last residual, up to a bound, or of its tolerance.
@@ -37,6 +37,7 @@ class KohnShamSolver(Solver):
     counts: Shape
     """Of its boxes, along each axis."""
     symmetry: Symmetry | None = None
+    """That which stands in for k-points. The caller takes the mean of forces and stress."""
 
     def solve(
         self, potential: Components, state: OrbitalState | None, tolerance: float, residual: float
@@ -74,6 +75,21 @@ class KohnShamSolver(Solver):
             },
         )
 
+    def rounding_correction(self, potential: Components, state: OrbitalState) -> float:
+        if max(self.counts) > 1:  # The cores' weights are no more exact than the levels.
+            return 0.0
+        folded = list(map(self._in_boxes, sum_and_difference(potential)))
+        occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
+        exact = [
+            state.task(band_energy, one, occupation, folded[one.spin][one.box], threads)
+            for one in state.channels
+        ]
+        rounded = sum(
+            key.multiplicity * occupation(one.excess) @ one.bands.energies
+            for key, one in state.channels.items()
+        )
+        return float(self.diagonaliser.runner.run(total(exact))[0] - rounded)
+
     def forces(self, state: OrbitalState) -> tuple[Sequence[Lazy], Lazy]:
         pieces, virials = [], []
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
@@ -82,11 +98,11 @@ class KohnShamSolver(Solver):
             virials += [part[1] for part in parts]
             if atoms := box.core_atoms:
                 forces = total([part[0] for part in parts])
-                pieces.append(Lazy(_symmetric_forces, atoms.numbers, forces, self.symmetry))
+                pieces.append(Lazy(_paired, atoms.numbers, forces))
             if box.atoms and box.fragment.is_cut and self.fermions.ions:
                 density = state.density(channels, occupation, None, threads)
                 pieces.append(Lazy(face_correction, box, density, self.fermions.ions.species))
-        return pieces, Lazy(_stress, total(virials), self.fermions.grid.volume, self.symmetry)
+        return pieces, Lazy(np.divide, total(virials), self.fermions.grid.volume)
 
     def _field(
         self,
@@ -101,30 +117,23 @@ class KohnShamSolver(Solver):
         for box, channels in zip(boxes, state.by_box, strict=True):
             chosen = (one for one in channels if one.spin in spins)
             in_box = state.density(chosen, weighting, oversampling, threads)
-            patch = Lazy(core_patch, box, in_box).beside(in_box)
-            patches.append(Lazy(self.symmetry.density, patch) if self.symmetry else patch)
+            patches.append(self._mean(Lazy(core_patch, box, in_box).beside(in_box)))
         places = self._windows(Fragment.patch)
         return Field.of_blocks(places.layout, patches).added_into(layout, places)
 
     def _in_boxes(self, field: Field) -> list[Lazy]:
         windows = field.windows(self._windows(Fragment.readable))
         pairs = zip(self.diagonaliser.boxes, windows.blocks, strict=True)
-        return [Lazy(box.fragment.folded, window, box.grid) for box, window in pairs]
+        # A lopsided potential would enter the energy of fewer k-points in the first order.
+        return [self._mean(Lazy(box.fragment.folded, window, box.grid)) for box, window in pairs]
+
+    def _mean(self, values: Lazy) -> Lazy:
+        return Lazy(self.symmetry.field, values) if self.symmetry else values
 
     def _windows(self, region: Callable[[Fragment, Grid], Region]) -> Windows:
         regions = [region(box.fragment, box.grid) for box in self.diagonaliser.boxes]
         return Windows.of_regions(regions, self.counts)
 
 
-def _symmetric_forces(
-    atoms: Array, forces: Array, symmetry: Symmetry | None
-) -> tuple[Array, Array]:
-    if symmetry is None:
-        return atoms, forces
-    on_all = np.zeros((symmetry.images.shape[1], 3))
-    on_all[atoms] = forces
-    return np.arange(len(on_all)), symmetry.forces(on_all)
-
-
-def _stress(virial: Array, volume: float, symmetry: Symmetry | None) -> Array:
-    return (symmetry.stress(virial) if symmetry else virial) / volume
+def _paired(atoms: Array, forces: Array) -> tuple[Array, Array]:
+    return atoms, forces

@@ -21,6 +21,7 @@ from stdask.structures.elements import (
     remedy,
 )
 from stdask.structures.formats.cif_checks import contradictions, stated_formula
+from stdask.structures.formats.cif_moments import has_magnetic_operations, site_moments
 from stdask.structures.formats.cif_symmetry import Symmetry, symmetries
 from stdask.structures.formats.cif_tags import Block, blocks
 from stdask.structures.formats.pdb import in_standard_frame
@@ -66,6 +67,11 @@ def _read(block: Block, model: str, reading: Reading) -> Atoms:
     else:
         best = _best_crystal(block, sites, reading)
     reading.notes += best.notes
+    if best.atoms.has("initial_magmoms") and has_magnetic_operations(block):
+        reading.warn(
+            "its magnetic symmetry operations are not applied, so all images of a site have the "
+            "same moment; save it in P 1, or set system.magnetic_moments"
+        )
     for message in filter(None, [best.doubt, *best.contradictions]):
         reading.warn(message)
     return best.atoms
@@ -89,6 +95,9 @@ def _sites(block: Block, reading: Reading) -> Atoms:
     stated = _stated_elements(block, labels, reading)
     sites = Atoms(numbers_of(labels, positions, reading, stated), positions, cell=cell)
     sites.pbc = cell is not None
+    sites.set_initial_magnetic_moments(site_moments(block, labels, cell))
+    if len(charges := block.numbers("_atom_site_pdbx_formal_charge", default=0)):
+        sites.set_initial_charges(charges)
     present = sites[sites.numbers > 0]
     if len(shares := block.numbers("_atom_site_occupancy", default=1)):
         pairs = zip(present.symbols, shares[sites.numbers > 0], strict=True)
@@ -185,7 +194,8 @@ def _crystal(block: Block, sites: Atoms, symmetry: Symmetry, reading: Reading) -
         names = sites.symbols[site], sites.symbols[firsts[site]]
         raise InputError(f"site {site + 1} ({names[0]}) and a site of {names[1]} overlap")
     kept = firsts[owners] == owners
-    atoms = Atoms(sites.numbers[owners[kept]], positions[kept] @ cell, cell=cell, pbc=True)
+    atoms = sites[owners[kept]]
+    atoms.positions = positions[kept] @ cell
     reading.notes.append(f"applied the {order} symmetry operations of {symmetry.name}")
     faults = contradictions(block, atoms, np.bincount(owners), order)
     return _Crystal(atoms, faults, symmetry.doubt, reading.notes, not kept.all())

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures import space_groups
+from stdask.structures.formats.cif_moments import has_magnetic_operations
 from stdask.structures.formats.cif_tags import Block
 from stdask.structures.symmetry import Operations, as_set, fits, is_group, parsed
 
@@ -22,8 +23,8 @@ def symmetries(block: Block, cell: Array) -> list[Symmetry]:
     """The ways to read it, the likeliest first."""
     texts = block.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
     if not texts:
-        if any("symop_magn" in tag or "symop_ssg" in tag for tag in block):
-            raise InputError("has a magnetic or a modulated space group; save it as a plain CIF")
+        if has_magnetic_operations(block) or any("symop_ssg" in tag for tag in block):
+            raise InputError("has a magnetic or a modulated space group; save it in P 1")
         return _named(block, cell) or [Symmetry(parsed(["x,y,z"]), "P 1")]
     listed = Symmetry(parsed(texts), "its list")
     if not fits(listed.operations, cell):

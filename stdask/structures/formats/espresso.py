@@ -22,7 +22,8 @@ from stdask.structures.elements import (
     numbers_of,
 )
 from stdask.structures.formats.bravais import bravais_cell
-from stdask.structures.reading import Frames, Reading, check_count, quoted, triples
+from stdask.structures.per_atom import SHARES
+from stdask.structures.reading import Frames, Reading, check_count, from_angles, quoted, triples
 from stdask.structures.symmetry import Operations, expanded
 
 # That of ASE's reader, so that a stored run finds its atoms where they were.
@@ -103,9 +104,11 @@ def _read(system: _System, cards: dict[str, list[Card]], card: Card, reading: Re
     # Whatever the unit of the positions, if_pos multiplies the Cartesian components of the force.
     fixed = [[flag == "0" for flag in [*row, "", "", ""][4:7]] for row in rows]
     atoms.new_array("fixed_cartesian", np.array(fixed, dtype=bool)[sites])
-    _set_moments(atoms, system, [row[0].lower() for row in species], labels, reading)
-    if charge := system.number("tot_charge"):
-        reading.notes.append(f"its tot_charge = {charge:g} is not used: only system.charge is")
+    _set_moments(atoms, system, [row[0].lower() for row in species], labels)
+    atoms.info["tot_charge"] = system.number("tot_charge")
+    # Up to version 7, −1 stood for a free magnetization.
+    if (total := system.number("tot_magnetization")) > 0:
+        atoms.info["tot_magnetization"] = total
     return atoms
 
 
@@ -214,14 +217,16 @@ def _elements(species: list[list[str]], reading: Reading) -> dict[str, str]:
     return {label.lower(): one for label, one in elements.items()}
 
 
-def _set_moments(
-    atoms: Atoms, system: _System, species: list[str], labels: list[str], reading: Reading
-) -> None:
+def _set_moments(atoms: Atoms, system: _System, species: list[str], labels: list[str]) -> None:
     """Values up to 1 are shares of a valence that only the pseudopotential knows."""
-    values = {one: system.number("starting_magnetization", i + 1) for i, one in enumerate(species)}
-    if system.number("nspin") != 2 or not any(values.values()):
-        return
-    if max(map(abs, values.values())) > 1:
-        atoms.set_initial_magnetic_moments([values.get(label.lower(), 0) for label in labels])
-    else:
-        reading.notes.append("its starting_magnetization gives no moments, and is not used")
+
+    def by_atom(key: str) -> Array:
+        values = {one: system.number(key, index) for index, one in enumerate(species, start=1)}
+        return np.array([values.get(label.lower(), 0.0) for label in labels])
+
+    sizes = by_atom("starting_magnetization")
+    if system.flag("noncolin", "f") or system.number("nspin") == 4:
+        atoms.set_initial_magnetic_moments(from_angles(sizes, by_atom("angle1"), by_atom("angle2")))
+    elif system.number("nspin") == 2:
+        atoms.set_initial_magnetic_moments(sizes)
+    atoms.info[SHARES] = sizes.any() and np.abs(sizes).max() <= 1

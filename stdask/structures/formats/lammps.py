@@ -36,6 +36,7 @@ _STYLES = {
     "sphere": (1, 4),
     "full": (2, 4),
 }
+_SPIN_COLUMNS = ("spx", "spy", "spz", "sp")
 
 
 def dump_frames(text: str, reading: Reading) -> Frames:
@@ -81,7 +82,17 @@ def _read_dump(text: str, span: slice, unit: float, reading: Reading) -> Atoms:
     positions = positions @ cell if "s" in kind else positions * unit
     # Dumps from before 2011 do not give the boundary.
     pbc = [flag == "pp" for flag in flags[-3:]] if re.match("[pfsm]{2}$", flags[-1]) else True
-    return Atoms(_dump_numbers(table, positions, reading), positions, cell=cell, pbc=pbc)
+    atoms = Atoms(_dump_numbers(table, positions, reading), positions, cell=cell, pbc=pbc)
+    atoms.info["charge"] = np.array(table.get("q", ()), float).sum()
+    if all(name in table for name in _SPIN_COLUMNS):
+        _set_spins(atoms, np.array([table[name] for name in _SPIN_COLUMNS], float).T)
+    return atoms
+
+
+def _set_spins(atoms: Atoms, rows: Array) -> None:
+    """Each row is a direction of any length, and the moment in Bohr magnetons."""
+    lengths = np.maximum(np.linalg.norm(rows[:, :3], axis=1, keepdims=True), 1e-300)
+    atoms.set_initial_magnetic_moments(rows[:, :3] / lengths * rows[:, 3:])
 
 
 def _by_id(rows: list[list[str]], column: int) -> list[list[str]]:
@@ -143,7 +154,8 @@ def _read_data(text: str, reading: Reading) -> Atoms:
     rows = [row for line in block.split("\n") if (row := line.partition("#")[0].split())]
     check_count(count_in(count[1], "the header"), len(rows), "the header")
     rows = _by_id(rows, 0)
-    kind, x = _columns((style or "").strip("# ").split("/")[0], rows, header)
+    style = (style or "").strip("# ").split("/")[0]
+    kind, x = _columns(style, rows, header)
     cell, positions = _data_cell(header), triples(rows, "atom", x)
     if all(len(row) == x + 6 and "." not in "".join(row[-3:]) for row in rows):
         positions += triples(rows, "the image of atom", x + 3) @ cell
@@ -152,7 +164,12 @@ def _read_data(text: str, reading: Reading) -> Atoms:
     types = [row[kind] for row in rows]
     labels = [t if elements.get(t) or given_element(t, reading) else names.get(t, t) for t in types]
     numbers = numbers_of(labels, positions * unit, reading, [elements.get(t, "") for t in types])
-    return Atoms(numbers, positions * unit, cell=cell * unit, pbc=True)
+    atoms = Atoms(numbers, positions * unit, cell=cell * unit, pbc=True)
+    if x == kind + 2:  # Only a charge ever stands alone between the type and x.
+        atoms.info["charge"] = sum(float(row[kind + 1]) for row in rows)
+    if style.split()[:1] == ["spin"]:
+        _set_spins(atoms, np.array([row[x + 3 : x + 7] for row in rows], float))
+    return atoms
 
 
 def _columns(style: str, rows: list[list[str]], header: str) -> tuple[int, int]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from ase import Atoms
 
 from stdask.errors import InputError
+from stdask.structures.electrons import keys_in_comment
 from stdask.structures.elements import numbers_of
 from stdask.structures.reading import Reading, check_count
 
@@ -43,6 +44,8 @@ def read_with_ase(
         check_count(int(announced[1]), len(atoms), "its header")
     if not len(atoms):
         return atoms, count
+    if count == 1:
+        atoms.info |= _electron_keys(text, name, atoms.numbers.sum())
     labels = atoms.get_chemical_symbols()
     if name == "lammps-dump-binary":
         labels = list(map(str, atoms.numbers))
@@ -50,3 +53,14 @@ def read_with_ase(
         labels = [a + b for a, b in zip(labels, atoms.arrays["dlp4_labels"], strict=True)]
     atoms.numbers = numbers_of(labels, atoms.positions, reading)
     return atoms, count
+
+
+def _electron_keys(text: str, name: str, nuclear_charge: int) -> dict[str, float]:
+    """The charge and the multiplicity, which ASE's readers pass over."""
+    if name in ("mol", "sdf"):
+        # After their count come pairs of an atom and its charge.
+        lines = re.findall(r"(?m)^M  CHG +\d+(.*)", text)
+        return {"charge": sum(int(word) for line in lines for word in line.split()[1::2])}
+    if name == "gaussian-in" and (line := re.search(r"\n\s*\n( *[-+]?\d[ ,]+\d) *\n", text)):
+        return keys_in_comment(line[1], nuclear_charge)
+    return {}

@@ -23,6 +23,7 @@ from stdask.structures.reading import Frames, Reading, triples
 # Until 1996, columns 73 to 80 held the entry's code and the number of the line.
 _OLD_ENDING = re.compile(r"\d\w{3}[ A-Z\d][ \d]{2}\d")
 _SHIFTED_ATOM = re.compile(r"[^A-Z#]+(ATOM|HETATM)\s*\d")
+_FORMAL_CHARGE = re.compile(r"(\d?)([+-])(\d?)\s*$")
 _LAST_SYMBOL = re.compile(r"(?<![A-Za-z])([A-Za-z]{1,2})(\d?[+-]\d?|0)?\s*$")
 
 
@@ -53,6 +54,8 @@ def _read(records: dict[str, str], rows: list[str], reading: Reading) -> Atoms:
     shares = [row[54:60].strip() for row in rows]
     if all(re.fullmatch(r"-?\d*\.?\d+", share) for share in shares):
         atoms.new_array("occupancy", np.array(shares, dtype=float))
+    charges = filter(None, (_FORMAL_CHARGE.search(row, 76) for row in rows))
+    atoms.info["charge"] = sum(int(one[2] + (one[1] or one[3] or "1")) for one in charges)
     announced = records.get("MASTER", "")[50:55].strip()
     if announced.isdecimal() and int(announced) > len(rows):
         reading.warn(f"its MASTER record announces {announced} atoms, but {len(rows)} are listed")

@@ -11,6 +11,7 @@ from ase.geometry import cellpar_to_cell
 
 from stdask.arrays import Array
 from stdask.errors import InputError
+from stdask.structures.electrons import keys_in_comment
 from stdask.structures.elements import (
     element_of_mass,
     note_guesses,
@@ -72,6 +73,7 @@ def _read(lines: list[str], start: int, count: int, stop: int, reading: Reading)
         )
     _apply_units(atoms, comment, reading)
     atoms.numbers = numbers_of(labels, atoms.positions, reading, stated)
+    atoms.info |= keys_in_comment(comment, atoms.numbers.sum())
     return atoms
 
 

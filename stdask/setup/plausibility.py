@@ -1,0 +1,78 @@
+"""Values of the input that are far outside any use, most often for a mistaken unit.
+
+Only a structure has a scale. A model's units are its own.
+"""
+
+from ase.units import Bohr, GPa, Hartree, kB
+
+from stdask.input.settings import MethodSettings, Settings
+from stdask.input.tables import Table
+
+# By dimension: its atomic unit, and those that may have been meant, each with its size.
+_ENERGY = "hartree", {"eV": Hartree, "K": Hartree / kB}
+_SMALL_ENERGY = "hartree", {"eV": Hartree, "meV": 1000 * Hartree}
+_FORCE = "hartree/bohr", {"eV/angstrom": Hartree / Bohr}
+_STRESS = "hartree/bohr^3", {"GPa": Hartree / Bohr**3 / GPa}
+# The largest bare numbers that pass: 1.6 eV, 14 eV, 0.08 eV per atom, 0.25 eV/Å and 9 GPa.
+_SMEARING_OF_ORBITALS, _SMEARING, _ENERGY_TOLERANCE = 0.06, 0.5, 3e-3
+_MAX_FORCE, _MAX_STRESS = 4.9e-3, 3e-4
+# A density this far from its input is as good as the first guess.
+_TOLERANCE = 0.05
+# In bohr: shorter than any bond, and finer than any ion needs.
+_HALO, _SPACING = 2.0, 0.03
+
+
+def unit_doubts(settings: Settings, has_orbitals: bool) -> list[str]:
+    method, scf, relax = settings.method, settings.scf, settings.relax
+    most_smearing = _SMEARING_OF_ORBITALS if has_orbitals else _SMEARING
+    found = [
+        *_too_large("method.smearing", method, most_smearing, _ENERGY),
+        *_too_large("scf.energy_tolerance", scf, _ENERGY_TOLERANCE, _SMALL_ENERGY),
+        *_too_large("relax.max_force", relax, _MAX_FORCE, _FORCE),
+        *_too_large("relax.max_stress", relax, _MAX_STRESS, _STRESS),
+        *_too_short("method.halo", method, _HALO),
+        *_too_short("grid.spacing", settings.grid, _SPACING),
+    ]
+    if scf.tolerance > _TOLERANCE and not scf.energy_tolerance:
+        found.append(
+            f"scf.tolerance = {scf.tolerance:g} ends the loop at once: it is the share of the "
+            "electrons that may still move. For an energy, set scf.energy_tolerance"
+        )
+    return found
+
+
+def unused_keys(settings: Settings, has_orbitals: bool) -> list[str]:
+    found = []
+    if has_orbitals and settings.method.accuracy != MethodSettings.model_fields["accuracy"].default:
+        found.append(
+            f'method.accuracy is not used by "{settings.method.name}", whose accuracy follows '
+            "from method.cutoff, method.kpoints and scf.tolerance"
+        )
+    if settings.relax.max_stress and not settings.relax.cell:
+        found.append("relax.max_stress is not used, for the cell is fixed; set relax.cell = true")
+    return found
+
+
+def _too_large(
+    name: str, table: Table, most: float, dimension: tuple[str, dict[str, float]]
+) -> list[str]:
+    key, (own, others) = name.partition(".")[2], dimension
+    if (value := getattr(table, key) or 0) <= most or table.has_unit(key):
+        return []
+    usual, size = next(iter(others.items()))
+    meant = next((unit for unit, factor in others.items() if value / factor <= most), usual)
+    return [
+        f"{name} = {value:g} is in {own}, and so {value * size:.4g} {usual}, which is far beyond "
+        f'the usual; write its unit, as in "{value:g} {meant}"'
+    ]
+
+
+def _too_short(name: str, table: Table, least: float) -> list[str]:
+    key = name.partition(".")[2]
+    value = getattr(table, key)
+    if not isinstance(value, float) or value >= least or table.has_unit(key):
+        return []
+    return [
+        f"{name} = {value:g} is in bohr, and so {value * Bohr:.3g} angstrom, which is far below "
+        f'the usual; write its unit, as in "{value:g} nm"'
+    ]

@@ -1,0 +1,94 @@
+"""The default k-points: a mesh that stands for a supercell as thick as its kind of matter needs."""
+
+import math
+from itertools import product
+
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.solvers.interface import Fermions
+from stdask.solvers.kohn_sham.kpoints import SLIGHT_STRAIN, keeps_supercell
+from stdask.solvers.kohn_sham.matter import MOLECULAR_BOND, Gap, Matter
+from stdask.system.grid import Grid
+from stdask.system.lattice import gaps_between_layers, lattice_rotations, reduction
+
+# How thick the supercell is, in bond lengths. So a cell keeps its mesh along an equation of state.
+# A metal's grows as its smearing falls. workflows/validation/defaults.py measures what they leave.
+_WIDE_GAP_REACH, _GAP_REACH = 5.9, 8.9
+_METAL_REACH, _AT_SMEARING, _LONGEST_REACH = 19.5, 0.01, 22.0
+# In bohr: shorter bonds count as this long, and molecules need the second thickness.
+_SHORTEST_BOND, _MOLECULAR_THICKNESS = 4.0, 21.0
+# A model is scaled to aluminium by its Fermi wave number.
+_MODEL_REACH, _METAL_BOND, _METAL_WAVE_NUMBER = 13.8, 5.4, 0.9
+# A density matrix falls more slowly in fewer dimensions.
+_REACH_BY_DIMENSION = {1: 8.0, 2: 2.0, 3: 1.0}
+# In bohr: layers this far apart hardly feel each other's phase, if adsorbates leave half as much.
+_VACUUM = 10.0
+# A mesh may have so many times the points, if it then has the symmetry of the lattice.
+_WORTH_OF_SYMMETRY = 2.0
+
+
+def default_mesh(fermions: Fermions, smearing: float, as_metal: bool = False) -> Shape:
+    """`as_metal` overrules what the atoms suggest."""
+    grid, ions = fermions.grid, fermions.ions
+    if not grid.periodic:
+        return (1,) * grid.dimension
+    if not ions:
+        return _of_model(grid, _METAL_WAVE_NUMBER / fermions.wave_number, smearing)
+    # The cell whose lattice planes lie farthest apart is the same however skewed the given one is.
+    change = reduction(np.linalg.inv(grid.cell).T)
+    cell = np.linalg.inv(change.T) @ grid.cell
+    matter, heights = Matter.of(ions, cell, fermions.spin), _heights(cell)
+    counts = _counts(matter, heights, smearing, as_metal).astype(int)
+    has_vacuum = gaps_between_layers(matter.positions, cell) > _VACUUM
+    has_vacuum &= gaps_between_layers(ions.positions, cell) > _VACUUM / 2
+    counts[has_vacuum] = 1
+    directions = cell / np.linalg.norm(cell, axis=1, keepdims=True)
+    if np.abs(directions @ directions.T - np.eye(3)).max() > SLIGHT_STRAIN:
+        counts |= 1  # An even mesh would need further offsets.
+    return _on_given_axes(counts, change, grid.cell, is_bulk=not has_vacuum.any())
+
+
+def _counts(matter: Matter, heights: Array, smearing: float, as_metal: bool) -> Array:
+    bond = max(matter.bond, _SHORTEST_BOND)
+    if as_metal or matter.gap is Gap.NONE:
+        # Its error swings with the count, so a little more is no better than a little less.
+        return np.maximum(np.rint(metal_reach(_METAL_REACH, smearing) * bond / heights), 1)
+    if matter.gap is Gap.WIDE and matter.bond < MOLECULAR_BOND:
+        return np.ceil(_MOLECULAR_THICKNESS / heights)
+    return np.ceil((_WIDE_GAP_REACH if matter.gap is Gap.WIDE else _GAP_REACH) * bond / heights)
+
+
+def metal_reach(usual: float, smearing: float) -> float:
+    sharpness = math.sqrt(_AT_SMEARING / max(smearing, 1e-12))
+    return float(np.clip(usual * sharpness, _GAP_REACH, _LONGEST_REACH))
+
+
+def _of_model(grid: Grid, scale: float, smearing: float) -> Shape:
+    bonds = metal_reach(_MODEL_REACH, smearing * scale**2) * _REACH_BY_DIMENSION[grid.dimension]
+    counts = np.ceil(bonds * scale * _METAL_BOND / _heights(grid.cell)).astype(int)
+    return tuple((counts if grid.orthogonal else counts | 1).tolist())
+
+
+def _on_given_axes(counts: Array, change: Array, cell: Array, is_bulk: bool) -> Shape:
+    """The least mesh that cancels the lattice vectors which `counts` does in the changed cell."""
+    if (np.abs(change).sum(axis=1) == 1).all():
+        own = counts @ np.abs(change)
+    else:
+        own = np.full(3, counts.max())
+    inside = np.array(list(product(*(range(1 - count, count) for count in counts))))
+    vectors = inside[inside.any(axis=1)] @ np.rint(np.linalg.inv(change.T)).astype(int)
+    rotations, heights = lattice_rotations(cell, SLIGHT_STRAIN / 10), _heights(cell)
+    alike = is_bulk & np.isclose(heights[:, None], heights, rtol=SLIGHT_STRAIN / 10)
+
+    def cost(mesh: Shape) -> float:
+        if np.subtract.outer(mesh, mesh)[alike].any() or not (vectors % mesh).any(axis=1).all():
+            return math.inf
+        is_symmetric = keeps_supercell(mesh, rotations).all()
+        return math.prod(mesh) * (1 if is_symmetric else _WORTH_OF_SYMMETRY)
+
+    return min([tuple(own.tolist()), *product(sorted(set(counts.tolist())), repeat=3)], key=cost)
+
+
+def _heights(cell: Array) -> Array:
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)

@@ -1,0 +1,81 @@
+"""What kind of matter a crystal is, as far as its atoms tell. Adsorbates do not count."""
+
+from dataclasses import dataclass
+from enum import Enum
+from itertools import product
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.pseudopotentials.ions import Ions
+from stdask.system.elements import NONMETALS, OF_WIDE_GAPS
+from stdask.system.lattice import reduction
+
+# Foreign atoms decide the kind of matter from this share on, unless they leave the second share of
+# the others without a foreign neighbour, as on a surface.
+_FOREIGN_SHARE, _UNTOUCHED_SHARE = 0.3, 0.25
+# A neighbour lies within this multiple of the shortest bond.
+_CONTACT = 1.15
+# In bohr: shorter bonds are those of molecules, and longer ones count as the second length.
+MOLECULAR_BOND, _LONGEST_BOND = 3.0, 6.5
+_SAMPLED_ATOMS = 500
+
+
+class Gap(Enum):
+    """How fast the density matrix falls off."""
+
+    NONE = "metal"
+    NARROW = "semiconductor"
+    WIDE = "insulator"
+
+
+@dataclass(frozen=True, eq=False)
+class Matter:
+    """The atoms that carry the bands, and their gap."""
+
+    gap: Gap
+    positions: Array
+    bond: float
+    """The median distance from one of them to the next."""
+
+    @classmethod
+    def of(cls, ions: Ions, cell: Array, spin: bool) -> "Matter":
+        """With spin, a compound of a metal counts as one, for it may be a half-metal."""
+        short = reduction(cell) @ cell
+        positions = ions.positions @ np.linalg.inv(short) % 1 @ short
+        metals = ~ions.among(NONMETALS)
+
+        def among(chosen: Array, gap: Gap) -> "Matter":
+            bonds = np.minimum(_nearest(positions[chosen], None, short), _LONGEST_BOND)
+            # By volume, so that the many short bonds of an adsorbed molecule weigh little.
+            bond = np.quantile(bonds, 0.5, weights=bonds**3, method="inverted_cdf")
+            return cls(gap, positions[chosen], float(bond))
+
+        if _is_made_of(metals, positions, short):
+            return among(metals, Gap.NONE)
+        if spin and metals.any():
+            return among(np.ones(len(ions), bool), Gap.NONE)
+        if _is_made_of(others := ~ions.among(OF_WIDE_GAPS), positions, short):
+            return among(others, Gap.NARROW)
+        return among(np.ones(len(ions), bool), Gap.WIDE)
+
+
+def _is_made_of(chosen: Array, positions: Array, cell: Array) -> bool:
+    if chosen.mean() > 1 - _FOREIGN_SHARE or not chosen.any():
+        return bool(chosen.any())
+    own, foreign = (_nearest(positions[chosen], one, cell) for one in (None, positions[~chosen]))
+    untouched = (own > MOLECULAR_BOND) & (foreign > _CONTACT * own)
+    return bool(untouched.mean() >= _UNTOUCHED_SHARE)
+
+
+def _nearest(positions: Array, targets: Array | None, cell: Array) -> Array:
+    """For a sample of the positions, the distance to the nearest target, or else to each other."""
+    from scipy.spatial import KDTree
+
+    points = positions if targets is None else targets
+    # Among so many atoms, most have their neighbours without any image.
+    turns = (-1, 0, 1) if len(points) < 4 * _SAMPLED_ATOMS else (0,)
+    images = points + (np.array(list(product(turns, repeat=3))) @ cell)[:, None]
+    tree = KDTree(images.reshape(-1, 3), balanced_tree=False, compact_nodes=False)
+    sample = positions[np.random.default_rng(0).permutation(len(positions))[:_SAMPLED_ATOMS]]
+    return tree.query(sample, k=[2 if targets is None else 1])[0][:, 0]

@@ -1,0 +1,47 @@
+"""A Bravais lattice, whichever of its cells is given. Rows are vectors, in bohr."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from stdask.arrays import Array
+
+
+def reduction(cell: Array) -> Array:
+    """The integer matrix that makes the shortest basis of this one: `reduction(cell) @ cell`."""
+    from ase.geometry import minkowski_reduce
+
+    return np.array(minkowski_reduce(cell)[1])
+
+
+def lattice_rotations(cell: Array, strain: float) -> Array:
+    """The maps x → W x of fractional coordinates that change no length by more than `strain`."""
+    change, candidates = reduction(cell), _unimodular()
+    short = change @ cell
+    # On a shortest basis, a rotation has no entries but −1, 0 and 1.
+    cartesian = short.T @ candidates @ np.linalg.inv(short.T)
+    misfits = cartesian.mT @ cartesian - np.eye(3)
+    near = np.flatnonzero(np.abs(misfits).max(axis=(1, 2)) < 3 * strain)
+    kept = near[np.abs(np.linalg.eigvalsh(misfits[near])).max(axis=1) < 2 * strain]
+    return np.rint(change.T @ candidates[kept] @ np.linalg.inv(change.T)).astype(int)
+
+
+def gaps_between_layers(positions: Array, cell: Array, radii: Array | float = 0.0) -> Array:
+    """Across each pair of the cell's faces, the thickest slice that no atom's sphere touches."""
+    normals = np.linalg.inv(cell)
+    heights = 1 / np.linalg.norm(normals, axis=0)
+    levels, radii = positions @ normals % 1 * heights, np.broadcast_to(radii, len(positions))
+    gaps = []
+    for along, height in zip(levels.T, heights, strict=True):
+        order = np.argsort(along - radii)
+        bottoms, tops = (along - radii)[order], np.maximum.accumulate((along + radii)[order])
+        tops = np.maximum(tops, tops[-1] - height)
+        gaps.append(np.max(np.append(bottoms[1:], bottoms[0] + height) - tops))
+    return np.array(gaps)
+
+
+@cache
+def _unimodular() -> Array:
+    matrices = np.array(list(product((-1, 0, 1), repeat=9))).reshape(-1, 3, 3)
+    return matrices[np.rint(np.abs(np.linalg.det(matrices))) == 1]
