@@ -59,7 +59,7 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     valence = float(ions.valences.sum())
     if system.charge >= valence:
         raise InputError(f"system.charge: {system.charge:g} leaves none of {valence:g} electrons")
-    doubts = _warned(family.doubts(settings.method, ions.species))
+    doubts = _warned(family.input_doubts(settings.method, ions.species))
     needs = family.spacings(settings.method, ions.species)
     assert needs
     shape = choose_shape(settings.grid, structure.cell, *needs)

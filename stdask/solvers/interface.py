@@ -200,7 +200,7 @@ class Family(ABC):
     def method(self, settings: MethodSettings, fermions: Fermions) -> Method:
         """Refuses what cannot be computed."""
 
-    def doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
+    def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         """Warnings for values that are far from what these ions need."""
         return []
 

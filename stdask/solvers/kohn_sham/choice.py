@@ -48,7 +48,7 @@ class KohnShamFamily(Family):
         cutoff, symbol = max((default_cutoff(one), one.symbol) for one in species)
         return Spacings(_spacing(cutoff), 1.05 * _spacing(cutoff)), f"the orbitals of {symbol}"
 
-    def doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
+    def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         if not (cutoff := settings.cutoff):
             return []
         wanted, symbol = max((default_cutoff(one), one.symbol) for one in species)

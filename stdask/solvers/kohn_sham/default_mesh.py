@@ -15,7 +15,7 @@ from stdask.system.lattice import gaps_between_layers, lattice_rotations, reduct
 # How thick the supercell is, in bond lengths. So a cell keeps its mesh along an equation of state.
 # A metal's grows as its smearing falls. workflows/validation/defaults.py measures what they leave.
 _WIDE_GAP_REACH, _GAP_REACH = 5.9, 8.9
-_METAL_REACH, _AT_SMEARING, _LONGEST_REACH = 19.5, 0.01, 22.0
+_METAL_REACH, _AT_SMEARING, _LONGEST_REACH = 19.4, 0.01, 22.0
 # In bohr: shorter bonds count as this long, and molecules need the second thickness.
 _SHORTEST_BOND, _MOLECULAR_THICKNESS = 4.0, 21.0
 # A model is scaled to aluminium by its Fermi wave number.

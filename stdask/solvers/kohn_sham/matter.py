@@ -40,12 +40,12 @@ class Matter:
 
     @classmethod
     def of(cls, ions: Ions, cell: Array, spin: bool) -> "Matter":
-        """With spin, a compound of a metal counts as one, for it may be a half-metal."""
+        """With spin, all but insulators of nonmetals count as metals, for one spin may be."""
         short = reduction(cell) @ cell
         positions = ions.positions @ np.linalg.inv(short) % 1 @ short
         metals = ~ions.among(NONMETALS)
 
-        def among(chosen: Array, gap: Gap) -> "Matter":
+        def among(chosen: Array | slice, gap: Gap) -> "Matter":
             bonds = np.minimum(_nearest(positions[chosen], None, short), _LONGEST_BOND)
             # By volume, so that the many short bonds of an adsorbed molecule weigh little.
             bond = np.quantile(bonds, 0.5, weights=bonds**3, method="inverted_cdf")
@@ -53,11 +53,10 @@ class Matter:
 
         if _is_made_of(metals, positions, short):
             return among(metals, Gap.NONE)
-        if spin and metals.any():
-            return among(np.ones(len(ions), bool), Gap.NONE)
-        if _is_made_of(others := ~ions.among(OF_WIDE_GAPS), positions, short):
-            return among(others, Gap.NARROW)
-        return among(np.ones(len(ions), bool), Gap.WIDE)
+        is_narrow = _is_made_of(others := ~ions.among(OF_WIDE_GAPS), positions, short)
+        if spin and (is_narrow or metals.any()):
+            return among(others if is_narrow else slice(None), Gap.NONE)
+        return among(others, Gap.NARROW) if is_narrow else among(slice(None), Gap.WIDE)
 
 
 def _is_made_of(chosen: Array, positions: Array, cell: Array) -> bool:
