@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.compiled import compiled
 from stdask.system.fermi_gas import FermiGas
 
 # Bins widen with the height above the minimum, so that a hard wall does not blur the wells.
@@ -72,7 +72,7 @@ def bin_potential(potential: Array, bounds: Array) -> Array:
     return _bin(np.ascontiguousarray(potential, dtype=float).ravel(), *bounds)
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _bin(values: Array, lowest: float, highest: float) -> Array:
     bins = np.zeros((_BINS, 2))
     scale = 1 / (highest - lowest) if highest > lowest else 0.0

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-import numba
 import numpy as np
 
 from stdask.arrays import Array, Region
+from stdask.compiled import compiled
 from stdask.system.grid import Grid
 
 TABLE_LENGTH = 8192
@@ -131,7 +131,7 @@ def _frame(grid: Grid) -> Array:
     return np.linalg.cholesky((grid.steps @ grid.steps.T)[::-1, ::-1])[::-1, ::-1].copy()
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _add_profiles(
     block: Array,
     coordinates: Array,
@@ -164,7 +164,7 @@ def _add_profiles(
                     position, rise = position + rise, rise + 2 * curvature
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _moments(
     block: Array, coordinates: Array, kinds: Array, frame: Array, radii: Array, tables: Array
 ) -> tuple[Array, Array, Array]:
@@ -200,7 +200,7 @@ def _moments(
     return zeroth, first, second
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _chord(centre: float, radius_squared: float, step: float, length: int) -> tuple[int, int]:
     """The range of the indices below `length` that lie within a radius of `centre`."""
     half = math.sqrt(max(radius_squared, 0.0)) / step

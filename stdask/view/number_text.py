@@ -2,10 +2,10 @@
 
 import math
 
-import numba
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.compiled import compiled
 
 _DIGITS = 9
 _WIDTH = _DIGITS + 7
@@ -21,7 +21,7 @@ def number_lines(rows: Array, per_line: int) -> bytes:
     return text.tobytes()
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _format(rows: Array, per_line: int, text: Array) -> None:
     at = 0
     for row in rows:

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.compiled import compiled
 from stdask.solvers.kohn_sham.hamiltonian import Hamiltonian
 
 # Empty bands take the first steps too, for they shield the others from the states above.
@@ -87,7 +87,7 @@ class Descent:
         return np.maximum(errors / norms, least)
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _spectrum(orbitals: Array, kinetic: Array) -> tuple[Array, Array]:
     shares, energies = np.zeros(len(kinetic)), np.zeros(len(orbitals))
     for band in range(len(orbitals)):
@@ -100,7 +100,7 @@ def _spectrum(orbitals: Array, kinetic: Array) -> tuple[Array, Array]:
     return shares, energies
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _precondition(
     gradients: Array, active: Array, kinetic: Array, floors: Array, descents: Array
 ) -> None:
@@ -113,7 +113,7 @@ def _precondition(
             descents[row, wave] = -gradients[band, wave] / root
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _conjugate(
     descents: Array, gradients: Array, active: Array, errors: Array, searches: Array
 ) -> None:
@@ -127,7 +127,7 @@ def _conjugate(
             searches[band, wave] = kept * searches[band, wave] + descents[row, wave]
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _line_search(
     active: Array,
     searches: Array,

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from stdask.arrays import Array, Shape
+from stdask.compiled import compiled
 from stdask.solvers.kohn_sham.projectors import BoxAtoms, ProjectorSet
 from stdask.solvers.kohn_sham.transform import Transform
 
@@ -73,7 +73,7 @@ class RealSpaceProjectors:
             _deposit(overlap * strengths @ sphere.values, sphere.places, phases, meshes)
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _sample(meshes: Array, places: Array, phases: Array) -> Array:
     samples = np.empty((2 * len(meshes), len(places)), phases.dtype)
     for band in range(len(meshes)):
@@ -85,7 +85,7 @@ def _sample(meshes: Array, places: Array, phases: Array) -> Array:
     return samples
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _deposit(samples: Array, places: Array, phases: Array, meshes: Array) -> None:
     for band in range(len(meshes)):
         mesh, real, imaginary = meshes[band], samples[2 * band], samples[2 * band + 1]

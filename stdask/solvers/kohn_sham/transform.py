@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import ducc0
-import numba
 import numpy as np
 
 from stdask.arrays import Array, Shape
+from stdask.compiled import compiled
 from stdask.parallel.spectral import interpolated
 from stdask.solvers.kohn_sham.plane_waves import PlaneWaves
 
@@ -116,7 +116,7 @@ class Transform:
         return (slice(start, start + step) for start in range(0, count, step))
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def multiply(meshes: Array, factors: Array) -> None:
     """NumPy would first make the factors complex."""
     for mesh in meshes:
@@ -125,28 +125,28 @@ def multiply(meshes: Array, factors: Array) -> None:
             mesh[point] = complex(value.real * factors[point], value.imag * factors[point])
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _add_squares(meshes: Array, total: Array) -> None:
     for mesh in meshes:
         for point in range(len(total)):
             total[point] += mesh[point].real ** 2 + mesh[point].imag ** 2
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _scatter(rows: Array, places: Array, meshes: Array) -> None:
     for band in range(len(rows)):
         for wave in range(len(places)):
             meshes[band, places[wave]] = rows[band, wave]
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _gather(meshes: Array, places: Array, rows: Array) -> None:
     for band in range(len(rows)):
         for wave in range(len(places)):
             rows[band, wave] = meshes[band, places[wave]]
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _scatter_pairs(rows: Array, places: Array, mirrors: Array, meshes: Array) -> None:
     """c(G) = [(1 − i) z(G) + (1 + i) z(−G)]/2, for z = first row + i second row."""
     for pair in range(len(meshes)):
@@ -157,7 +157,7 @@ def _scatter_pairs(rows: Array, places: Array, mirrors: Array, meshes: Array) ->
             meshes[pair, places[wave]] = complex((a + b + c - d) / 2, (b - a + c + d) / 2)
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _gather_pairs(meshes: Array, places: Array, mirrors: Array, rows: Array) -> None:
     """z(G) = [(1 + i) c(G) + (1 − i) c(−G)]/2."""
     for pair in range(len(meshes)):

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.compiled import compiled
 from stdask.parallel.threads import in_slabs
 from stdask.system.grid import Grid
 
@@ -114,7 +114,7 @@ def _derivative(values: Array, axis: int, wraps: bool) -> Array:
     return result
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _times_interpolated(source: Array, position: Array, out: Array, table: Array) -> None:
     for point in range(len(out)):
         below = np.floor(position[point])

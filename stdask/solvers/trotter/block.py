@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.compiled import compiled
 from stdask.parallel.halo import Span
 from stdask.parallel.spectral import interpolated
 from stdask.parallel.threads import in_slabs
@@ -92,7 +92,7 @@ def _time_integral(
     )
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _accumulate(
     density: Array, ldos: Array, pressure: Array, difference: Array, diagonal: Array, weights: Array
 ) -> None:

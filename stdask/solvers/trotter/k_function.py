@@ -14,12 +14,12 @@ axis, along which the integral has no real part.
 import cmath
 import math
 
-import numba
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
 from stdask.arrays import Array
+from stdask.compiled import compiled
 from stdask.errors import InputError
 from stdask.input.arguments import real_array
 
@@ -62,7 +62,7 @@ def _checked(a: ArrayLike, b: ArrayLike) -> tuple[Array, ...]:
         ) from None
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _tabulate(dimension: int, a: Array, b: Array) -> Array:
     values = np.empty(len(a))
     for index in range(len(a)):
@@ -70,7 +70,7 @@ def _tabulate(dimension: int, a: Array, b: Array) -> Array:
     return values
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _saddle_integral(dimension: int, a: float, b: float) -> float:
     # √(A² + B³) ± A, of which the smaller comes from their product B³ without cancellation.
     root = b**1.5
@@ -97,7 +97,7 @@ def _saddle_integral(dimension: int, a: float, b: float) -> float:
     return (2 * inverse) ** dimension / math.pi * (at_saddle * _DIRECTION * integral).real
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _integrand(dimension: int, inverse: float, cubic: float, t: float) -> complex:
     """exp(iφ − iφ0) / z^(D+1) at z = 1 + t e^(iπ/6)."""
     offset = t * _DIRECTION
@@ -108,7 +108,7 @@ def _integrand(dimension: int, inverse: float, cubic: float, t: float) -> comple
     return value
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _reach(inverse: float, cubic: float) -> tuple[float, float]:
     """How far before and after the saddle the integrand matters.
 

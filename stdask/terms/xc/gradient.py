@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable
 from functools import cache
 
-import numba
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.compiled import compiled
 from stdask.parallel.field import Field
 from stdask.parallel.tiles import Windows
 
@@ -77,7 +77,7 @@ def _add_derivative(result: Array, slabs: list[Array], axis: int, weights: Array
     _add_stencil(result.reshape(rows, -1), padded.reshape(rows, -1), stride, weights)
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _add_stencil(result: Array, padded: Array, stride: int, weights: Array) -> None:
     for row in range(len(result)):
         source, target = padded[row], result[row]

@@ -7,8 +7,10 @@ import math
 
 import numba
 
+from stdask.compiled import compiled
+
 pointwise = numba.njit(inline="always", fastmath=True, error_model="numpy")
-fused_loop = numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+fused_loop = compiled(fastmath=True, error_model="numpy")
 
 RS = (3 / (4 * math.pi)) ** (1 / 3)
 """r_s n^(1/3)."""
