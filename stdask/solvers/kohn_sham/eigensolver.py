@@ -10,13 +10,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from stdask.arrays import Array
 from stdask.parallel.executor import Advance
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.descent import Block, Descent
 from stdask.solvers.kohn_sham.hamiltonian import Hamiltonian
+from stdask.solvers.linear_algebra import eigh, inverse_cholesky, orthonormal_columns
 
 _BLOCK = 64
 
@@ -81,9 +81,7 @@ class Eigensolver:
         in_blocks(couple, bands, bands, self.threads)
         corrections += orbitals
         overlap = overlaps(corrections, self.threads)
-        energies, rotation = scipy.linalg.eigh(
-            (matrix + matrix.conj().T) / 2, overlap, driver="gvd", check_finite=False
-        )
+        energies, rotation = eigh((matrix + matrix.conj().T) / 2, overlap)
 
         def rotate(some: slice) -> None:
             np.matmul(rotation.T[some], corrections, out=images[some])
@@ -105,15 +103,10 @@ def overlaps(rows: Array, threads: int = 1) -> Array:
 
 def orthonormalised(rows: Array, threads: int = 1) -> Array:
     try:
-        factor = scipy.linalg.cholesky(overlaps(rows, threads), lower=True, check_finite=False)
+        inverse = inverse_cholesky(overlaps(rows, threads))
     except np.linalg.LinAlgError:  # They are nearly dependent.
-        return np.ascontiguousarray(np.linalg.qr(rows.T)[0].T)
-    return (
-        scipy.linalg.solve_triangular(
-            factor, np.eye(len(rows), dtype=rows.dtype), lower=True
-        ).conj()
-        @ rows
-    )
+        return orthonormal_columns(rows.T).T
+    return inverse.conj() @ rows
 
 
 def dense_eigenpairs(hamiltonian: Hamiltonian, bands: int, dtype: np.dtype) -> Eigenpairs:

@@ -1,7 +1,6 @@
 """Orthonormal orbitals for the eigensolver to start from."""
 
 import numpy as np
-import scipy.linalg
 
 from stdask.arrays import Array
 from stdask.parallel.threads import in_blocks
@@ -10,6 +9,7 @@ from stdask.solvers.kohn_sham.eigensolver import Eigensolver, orthonormalised, o
 from stdask.solvers.kohn_sham.hamiltonian import Hamiltonian
 from stdask.solvers.kohn_sham.plane_waves import PlaneWaves
 from stdask.solvers.kohn_sham.projectors import ReciprocalProjectors
+from stdask.solvers.linear_algebra import eigh
 
 # Plane waves are first improved at this share of the cutoff, if that leaves so many for each band.
 _COARSE_SHARE, _WAVES_PER_BAND = 0.36, 8
@@ -46,7 +46,7 @@ def atomic_start(
     # Combinations that nearly vanish get the energy of the cutoff, and are left out.
     ridge = _RIDGE * np.eye(len(rows), dtype=dtype)
     matrix, overlap = np.concatenate(parts) + waves.cutoff * ridge, overlaps(rows, threads) + ridge
-    rotation = scipy.linalg.eigh(matrix, overlap, driver="gvd", check_finite=False)[1]
+    rotation = eigh(matrix, overlap)[1]
     return _completed(rotation.T[:bands] @ rows, waves, bands, threads)
 
 

@@ -1,0 +1,113 @@
+"""Dense matrices, factorised in their own precision while other threads go on.
+
+`scipy.linalg` holds the GIL, which stops Dask's heartbeats and MPI's polling, and `numpy.linalg`
+computes single precision in double. So SciPy's LAPACK is called through ctypes, which releases it.
+
+No argument is changed, and of a Hermitian matrix only the lower triangle is read.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_lapack
+
+from stdask.arrays import Array
+
+_PREFIXES = {np.float32: "s", np.float64: "d", np.complex64: "c", np.complex128: "z"}
+# Beyond its least workspace, LAPACK needs n × 64 + 65 × 64 to transform eigenvectors in blocks.
+_BLOCK = 64
+_LARGEST_INTEGER = 2**31 - 1
+
+
+def eigh(matrix: Array, overlap: Array) -> tuple[Array, Array]:
+    """The ε of H c = ε S c, lowest first, and the c as columns with c†S c = 1.
+
+    It divides and conquers. LinAlgError if S is not positive definite, or if it does not converge.
+    """
+    vectors, factor = _copies(matrix, overlap)
+    n, dtype, real = len(vectors), vectors.dtype, vectors.real.dtype
+    # LAPACK's own answer to a query is a float, which single precision may round down.
+    blocks, values = _BLOCK * (n + _BLOCK + 1), np.empty(n, real)
+    if dtype == real:
+        name, work = "sygvd", _workspace(1 + 6 * n + 2 * n**2 + blocks, real)
+    else:
+        name, work = "hegvd", _workspace(2 * n + n**2 + blocks, dtype)
+        work += _workspace(1 + 5 * n + 2 * n**2, real)
+    work += _workspace(3 + 5 * n, np.dtype(np.int64))
+    stride = max(n, 1)
+    info = _call(name, dtype, 1, b"V", b"L", n, vectors, stride, factor, stride, values, *work)
+    if info > n:
+        raise np.linalg.LinAlgError(f"the overlap is not positive definite at row {info - n}")
+    if info:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values, vectors
+
+
+def inverse_cholesky(overlap: Array) -> Array:
+    """L⁻¹, where S = L L† and L is lower triangular. LinAlgError if S is not positive definite."""
+    [factor] = _copies(overlap)
+    n, stride = len(factor), max(len(factor), 1)
+    if info := _call("potrf", factor.dtype, b"L", n, factor, stride):
+        raise np.linalg.LinAlgError(f"the overlap is not positive definite at row {info}")
+    np.asarray_chkfinite(factor.diagonal())  # OpenBLAS lets a NaN pass
+    _call("trtri", factor.dtype, b"L", b"N", n, factor, stride)
+    return np.tril(factor)
+
+
+def orthonormal_columns(matrix: Array) -> Array:
+    """Q of a tall matrix Q R, even if its columns are dependent.
+
+    NumPy's `qr` holds the GIL for up to 500 columns, however long they are.
+    """
+    q = np.array(matrix, np.result_type(np.float32, matrix), order="F")
+    (m, n), stride = q.shape, max(len(q), 1)
+    scales, work = np.empty(n, q.dtype), _workspace(_BLOCK * (n + 1), q.dtype)
+    _call("geqrf", q.dtype, m, n, q, stride, scales, *work)
+    _call("ungqr" if np.iscomplexobj(q) else "orgqr", q.dtype, m, n, n, q, stride, scales, *work)
+    return q
+
+
+def _copies(*matrices: Array) -> list[Array]:
+    """For LAPACK to overwrite: of one type, and in Fortran's order."""
+    shapes = [matrix.shape for matrix in matrices]
+    if set(shapes) != {(len(matrices[0]),) * 2}:
+        raise ValueError(f"expected square matrices of one size, not {shapes}")
+    dtype = np.result_type(np.float32, *matrices)
+    return [np.array(matrix, dtype, order="F") for matrix in matrices]
+
+
+def _workspace(size: int, dtype: np.dtype) -> list[Any]:
+    if size > _LARGEST_INTEGER:
+        raise ValueError("the matrix is too large for LAPACK's 32-bit integers")
+    return [np.empty(size, dtype), size]
+
+
+def _call(name: str, dtype: np.dtype, *arguments: bytes | int | Array) -> int:
+    """Call a routine with all its arguments but the last, `info`, which is returned."""
+    routine, integer = _routine(_PREFIXES[dtype.type] + name)
+    info = integer()
+
+    def pointer(value: bytes | int | Array) -> Any:
+        if isinstance(value, np.ndarray):
+            return ctypes.c_void_p(value.ctypes.data)
+        return ctypes.byref(integer(value)) if isinstance(value, int) else value
+
+    routine(*map(pointer, arguments), ctypes.byref(info))
+    if info.value < 0:
+        raise ValueError(f"LAPACK's {name} refused its argument {-info.value}")
+    return int(info.value)
+
+
+@cache
+def _routine(name: str) -> tuple[Any, Any]:
+    """A routine, and the type of its integers. Cython names its capsule by the C signature."""
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", api)
+    )
+    signature = get_name(capsule)
+    integer = ctypes.c_int if signature.endswith(b", int *)") else ctypes.c_int64
+    return ctypes.CFUNCTYPE(None)(get_pointer(capsule, signature)), integer
