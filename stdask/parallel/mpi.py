@@ -34,6 +34,7 @@ from stdask.parallel.ranks import (
     slurm_plugin,
 )
 from stdask.parallel.resources import allowed_cores, allowed_memory, raise_file_limit, shared_cores
+from stdask.parallel.serialized import MPI_LOCK, Serialized
 from stdask.parallel.station import Station
 from stdask.parallel.tls import tls_configuration
 
@@ -72,7 +73,7 @@ def mpi_cluster(options: MpiOptions) -> Iterator[Callable[[], MpiCluster]]:
     So the driver can read its input while the workers load their libraries.
     """
     files = raise_file_limit()
-    world = _world()
+    world = Serialized(_world())
     fault = _thread_fault() or _interface_fault(options.interface) or _file_fault(files, world.size)
     cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
     ranks: list[_Rank] = world.allgather(_Rank(socket.gethostname(), frozenset(cpus), fault))
@@ -114,6 +115,7 @@ def _world() -> Any:
         fault = f"--mpi needs {', '.join(missing)}; install stdask with its extra 'mpi'"
         refuse(fault, launched_rank())
     _choose_plain_transport()
+    _choose_thread_level()
     try:
         from mpi4py.MPI import COMM_WORLD as world
         from mpi4py.MPI import get_vendor
@@ -150,11 +152,24 @@ def _choose_plain_transport() -> None:
         os.environ.setdefault("MPIR_CVAR_NOLOCAL", "1")
 
 
+def _choose_thread_level() -> None:
+    """mpi4py would ask for THREAD_MULTIPLE, and Open MPI then drops a UCX that lacks it.
+
+    A level that a script has set is kept, and mpi4py lets MPI4PY_RC_THREAD_LEVEL override both.
+    """
+    import mpi4py
+
+    vars(mpi4py.rc).setdefault("thread_level", "serialized")
+
+
 def _thread_fault() -> str | None:
-    from mpi4py import MPI
+    from mpi4py import MPI, rc
 
     if MPI.Query_thread() >= MPI.THREAD_SERIALIZED:
         return None
+    if not rc.threads or rc.thread_level in ("single", "funneled"):
+        name = "MPI4PY_RC_THREAD_LEVEL" if rc.threads else "MPI4PY_RC_THREADS"
+        return f"--mpi calls MPI from several threads, which {name} forbids; unset it"
     return "--mpi: this MPI library allows no calls from threads; load one that does"
 
 
@@ -188,8 +203,10 @@ def _aborting(world: Any) -> Iterator[None]:
         cause = str(error) if stopped else f"error: rank {world.rank} failed: {error!r}"
         print(cause, file=sys.stderr, flush=True)
         status = 3 if stopped else 1
-        world.Abort(status)
-        os._exit(status)  # Abort may return before the launcher has ended this rank
+        # Abort may return before the launcher has ended this rank. No task calls MPI after it.
+        with MPI_LOCK:
+            world.Abort(status)
+            os._exit(status)
 
 
 @contextmanager
@@ -199,15 +216,13 @@ def _delivering(world: Any) -> Iterator[None]:
     dask-mpi makes none after its barrier. A rank may leave that with its own message unsent, and
     the scheduler would then wait in it for ever.
     """
-    from mpi4py import MPI
-
     done = threading.Event()
 
     def poll() -> None:
-        while not done.wait(_POLL_SECONDS) and threaded:
+        while not done.wait(_POLL_SECONDS):
             world.Iprobe()
 
-    threaded, thread = MPI.Query_thread() == MPI.THREAD_MULTIPLE, threading.Thread(target=poll)
+    thread = threading.Thread(target=poll)
     thread.start()
     try:
         yield

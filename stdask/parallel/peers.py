@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stdask.parallel import cancel
+from stdask.parallel.serialized import MPI_LOCK
 
 T = TypeVar("T")
 Message = dict[Any, Any]
@@ -30,9 +31,10 @@ class Peers:
     def __init__(self, communicator: Any) -> None:
         from mpi4py.util import pkl5  # it sends arrays without a copy, and of any size
 
-        self._communicator = pkl5.Intracomm(communicator)
-        self.rank: int = communicator.rank
-        self.size: int = communicator.size
+        with MPI_LOCK:
+            self._communicator = pkl5.Intracomm(communicator)
+            self.rank: int = communicator.rank
+            self.size: int = communicator.size
         self.bytes_received, self.seconds = 0, 0.0
         self._phase = self._step = 0
         self._mailbox = defaultdict[tuple[int, int], Message](dict)
@@ -97,7 +99,8 @@ class Peers:
 
     def close(self) -> None:
         """Take in what abandoned phases have sent, since MPI cannot end with messages under way."""
-        expected = self._communicator.allreduce(self._sent)[self.rank]
+        with MPI_LOCK:
+            expected = self._communicator.allreduce(self._sent)[self.rank]
         self._sending += self._left_behind
         while self._progress() or self._received < expected:
             self._mailbox.clear()
@@ -114,21 +117,24 @@ class Peers:
         return [rank - rank % span] if rank % stride == 0 else [], range(0)
 
     def _send(self, address: tuple[int, int], target: int, message: Message) -> None:
-        self._sending.append(self._communicator.isend((address, message), target))
+        with MPI_LOCK:
+            self._sending.append(self._communicator.isend((address, message), target))
         self._sent[target] += 1
 
     def _progress(self) -> bool:
         """Move messages along, and say whether there were any."""
         from mpi4py.MPI import Status
 
-        while message := self._communicator.improbe(status=(status := Status())):
-            self._receiving.append(message.irecv())
-            self.bytes_received += status.Get_count()
+        with MPI_LOCK:
+            while message := self._communicator.improbe(status=(status := Status())):
+                self._receiving.append(message.irecv())
+                self.bytes_received += status.Get_count()
         in_transit = bool(self._sending or self._receiving)
         self._sending = _pending(self._sending)
         requests, self._receiving = self._receiving, []
         for request in requests:
-            done, content = request.test()
+            with MPI_LOCK:
+                done, content = request.test()
             if done:
                 self._mailbox[content[0]].update(content[1])
                 self._received += 1
@@ -138,4 +144,5 @@ class Peers:
 
 
 def _pending(requests: list[Any]) -> list[Any]:
-    return [request for request in requests if not request.test()[0]]
+    with MPI_LOCK:
+        return [request for request in requests if not request.test()[0]]

@@ -1,5 +1,6 @@
 """Ranks on three nodes, each a network namespace with an address and a name of its own."""
 
+import json
 import os
 import shutil
 import signal
@@ -149,6 +150,25 @@ def test_a_dead_rank_ends_a_job_on_three_nodes_which_then_resumes(network, slab,
     complaints = [line for line in errors.splitlines() if "Warning: setpgid" not in line]
     assert (job.returncode, complaints) == (0, [])
     assert "Resuming after iteration 1" in output
+    assert error_of(slab) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("mpi", "asked"), [(mpich, None), (open_mpi, "serialized"), (open_mpi, "multiple")]
+)
+def test_ranks_poll_at_each_thread_level_and_their_calls_never_overlap(network, slab, mpi, asked):
+    launcher, variables = mpi(network, ["node1", "node1", "node2", "node3"])
+    variables |= {"MPI4PY_RC_THREAD_LEVEL": asked} if asked else {}
+    watched = [sys.executable, Path(__file__).with_name("watched_mpi.py"), slab.parent]
+    run = ["run", slab, "--mpi", "--interface", "eth0", "--threads", 2]
+    with network.started([*launcher, *watched, *run], variables) as job:
+        _, errors = job.communicate(timeout=200)
+    assert job.returncode == 0, errors
+    ranks = [json.loads(path.read_text()) for path in slab.parent.glob("*.json")]
+    assert [rank["level"] for rank in ranks] == [asked or "serialized"] * 4
+    assert all(rank["calls"].get("Iprobe") for rank in ranks)
+    assert sum("isend" in rank["calls"] for rank in ranks) == 2
+    assert [rank["overlaps"] for rank in ranks] == [[]] * 4
     assert error_of(slab) < 1e-6
 
 
