@@ -19,6 +19,7 @@ QUICK = [
     "Si2-symmetric",
     "Si2-dojo-lda",
     "NaCl-sg15",
+    "MgO-spms",
     "Cu-spms",
     "Fe2-spms",
     "H2O-spms",

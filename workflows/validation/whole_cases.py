@@ -61,8 +61,12 @@ CASES = LOCAL | NONLOCAL
 
 CONVERTED = {"Si8"}
 """The BLPS silicon has ripples beyond 10 bohr, which pw.x drops. So both read a UPF without."""
-PEER_KEYS = {"Al13": {"system": {"assume_isolated": "none"}}}
-"""At so low a cutoff, pw.x's Martyna–Tuckerman correction errs by more than the images do."""
+PEER_KEYS = {
+    # At so low a cutoff, pw.x's Martyna–Tuckerman correction errs by more than the images do.
+    "Al13": {"system": {"assume_isolated": "none"}},
+    # The default, 240 Ry, cuts off the core charge. From 360 to 960 Ry the answer is the same.
+    "MgO-spms": {"system": {"ecutrho": 480}},
+}
 
 
 def tables_of(name, scratch):
