@@ -1,18 +1,20 @@
 """The [interaction] table, resolved into a pair potential and the terms that are on."""
 
 import hashlib
+import warnings
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
 from stdask.input.functionals import BUILT_IN
 from stdask.input.settings import InteractionSettings
 from stdask.system.grid import Grid
 from stdask.system.pairs import Contact, Coulomb, Pair
 from stdask.terms.xc.libxc import Libxc
+from stdask.terms.xc.libxc_doubts import doubts_about
 
 # In resolved widths: the range of what an open solve leaves to Fourier space, which has images.
 _SHORT_RANGE = 6.5
@@ -61,10 +63,7 @@ def resolve_interaction(
         )
     xc = settings.xc or ("lda" if electrons else "exchange")
     if xc not in BUILT_IN:
-        try:
-            Libxc.named(xc.split("+"))
-        except InputError as error:
-            raise InputError(f"interaction.xc: {error}") from None
+        _check_libxc(xc.split("+"))
     return Interaction(name, pair, settings.direct is not False, xc, formula)
 
 
@@ -78,6 +77,15 @@ def check_open_box(grid: Grid, interaction: Interaction) -> None:
     if shortest < _SHORT_RANGE * grid.resolved_width:
         spacing = grid.spacing.max() * shortest / (_SHORT_RANGE * grid.resolved_width)
         raise InputError(f"grid: this open box needs a spacing below {spacing:.3g} on every axis")
+
+
+def _check_libxc(names: list[str]) -> None:
+    try:
+        Libxc.named(names)
+    except InputError as error:
+        raise InputError(f"interaction.xc: {error}") from None
+    for doubt in doubts_about(names):
+        warnings.warn(f"interaction.xc: {doubt}", StdaskWarning, stacklevel=2)
 
 
 def _check_keys(settings: InteractionSettings, name: str) -> None:
