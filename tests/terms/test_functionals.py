@@ -70,8 +70,10 @@ def test_functionals_are_those_of_libxc(name, spins):
 
 @pytest.mark.parametrize("spins", [1, 2])
 @pytest.mark.parametrize("mean", [0.0, 0.03, 1.0])
-@pytest.mark.parametrize("name", ["lda", "lda-pw", "pbe", "rounded pbe", "contact"])
+@pytest.mark.parametrize("name", ["lda", "lda-pw", "pbe", "rounded pbe", "contact", "gga_xc_xlyp"])
 def test_the_potential_is_the_derivative_of_the_energy(name, mean, spins):
+    if name.startswith("gga"):
+        pytest.importorskip("pyscf")
     if name == "contact":
         term = Exchange.on(GRID, Contact(3, 0.7), 1e-3)
     else:

@@ -10,15 +10,12 @@ from stdask.parallel.lazy import Lazy
 from stdask.system.grid import Grid
 from stdask.terms import Derivatives, Term, dilation_stress
 from stdask.terms.spin import sum_and_difference
+from stdask.terms.xc import floors
 from stdask.terms.xc.functional import Functional
 from stdask.terms.xc.gradient import gradient, minus_divergence
-from stdask.terms.xc.uniform_gas import fused_loop
 
-# Suzuki–Trotter densities change sign in vacuum, where n^(1/3) has an infinite slope that would
-# stall the loop. The functional therefore sees n³/(n² + floor²) for n > 0, and zero below.
+# Among ions, in bohr⁻³; see floors.py.
 DENSITY_FLOOR = 1e-6
-# A density that counts as zero, and whose powers are still ordinary numbers.
-_LEAST = 1e-24
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,23 +61,27 @@ def _pointwise(
     floor, steps = term.floor / len(spins), term.grid.steps
     seen = np.empty((len(spins), first.size))
     for one, row in zip(spins, seen, strict=True):
-        _floored(one, floor, row)
+        floors.floored(one, floor, row)
 
     # The gradients are by the points' indices; the metric raises them to contravariant vectors.
+    metric = np.linalg.inv(steps @ steps.T)
     lower = [one.reshape(3, -1) for one in gradients]
-    upper = [np.linalg.inv(steps @ steps.T) @ one for one in lower]
+    fluxes = [metric @ one for one in lower]
     pairs = [(i, j) for i in range(len(lower)) for j in range(i, len(lower))]
     sigma = np.empty((len(pairs), first.size))
     for (i, j), row in zip(pairs, sigma, strict=True):
-        np.einsum("ap,ap->p", lower[i], upper[j], out=row)
+        floors.floored_sigma(spins[i], lower[i], spins[j], fluxes[j], floor, row)
 
     energy, by_density, by_sigma = term.functional(seen, sigma)
-    for one, row in zip(spins, by_density, strict=True):
-        _through_floor(one, floor, row)
-    fluxes = [one * (2 * by_sigma[2 * spin]) for spin, one in enumerate(upper)]
-    if len(fluxes) == 2:
-        for flux, other in zip(fluxes, upper[::-1], strict=True):
-            flux += by_sigma[1] * other
+    if len(fluxes) == 1:
+        floors.spinless_flux(spins[0], floor, by_sigma[0], fluxes[0])
+    elif fluxes:
+        floors.spin_fluxes(spins[0], spins[1], floor, by_sigma, fluxes[0], fluxes[1])
+    for spin, one in enumerate(spins):
+        if fluxes:
+            floors.gga_through_floor(one, lower[spin], floor, by_density[spin], fluxes[spin])
+        else:
+            floors.through_floor(one, floor, by_density[spin])
     return (
         energy * term.grid.point_volume,
         *(one.reshape(first.shape) for one in by_density),
@@ -92,19 +93,3 @@ def _gradient_stress(gradients: Array, fluxes: Array, grid: Grid) -> Array:
     """−(1/Ω) ∫ ∂e/∂∇n ⊗ ∇n."""
     by_index = fluxes.reshape(3, -1) @ gradients.reshape(3, -1).T
     return -grid.steps.T @ by_index @ np.linalg.inv(grid.steps).T / grid.size
-
-
-@fused_loop
-def _floored(density: Array, floor: float, seen: Array) -> None:
-    for index in range(len(density)):
-        n = max(density[index], 0.0)
-        seen[index] = max(n**3 / (n**2 + floor**2), _LEAST)
-
-
-@fused_loop
-def _through_floor(density: Array, floor: float, potential: Array) -> None:
-    """The chain rule for `_floored`."""
-    for index in range(len(density)):
-        n = max(density[index], 0.0)
-        kept = n**2 / (n**2 + floor**2)
-        potential[index] *= kept * (3 - 2 * kept)
