@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from cases import disorder, grid_points
+from systems import kohn_sham
 
 from stdask.input.input_file import load_settings
 from stdask.job.calculation import Calculation
@@ -62,6 +63,8 @@ def term_named(name, species, grid, positions):
             return hartree
         case "contact":
             return CoreCorrected.of(Exchange.on(grid, Contact(3, 0.7), 1e-6), ions, grid, LAYOUT)
+        case "floored pbe":
+            return Semilocal(grid, functional_named("pbe"), floor=8 / OBLIQUE.volume)
     return CoreCorrected.of(Semilocal(grid, functional_named(name)), ions, grid, LAYOUT)
 
 
@@ -116,6 +119,8 @@ def test_forces_are_the_slope_of_the_energy(name, spins, grid, species):
         ("lda", 2),
         ("pbe", 1),
         ("pbe", 2),
+        ("floored pbe", 1),
+        ("floored pbe", 2),
         ("contact", 2),
     ],
 )
@@ -175,4 +180,26 @@ def test_a_calculation_s_forces_and_stress_are_the_slope_of_its_energy(iteration
     work = np.vdot(stress, strain) * setup.grid.volume - np.vdot(forces, direction)
     assert abs(work) > 0.01
     assert work == pytest.approx(slope(energy, 0.02), abs=5e-5)
-    assert np.abs(forces.sum(axis=0)).max() < 1e-14
+
+
+def test_the_forces_cancel_before_their_mean_is_removed():
+    """The atoms are unlike, for a centre of inversion would cancel each term's forces by itself."""
+    atoms = Atoms("AlP", [[0, 0, 0], [1.7, 1.2, 1.0]], cell=0.65 * OBLIQUE.cell, pbc=True)
+    tables = kohn_sham(atoms, "spms", 5, 1, "pbe") | {"grid": {"shape": [24] * 3}}
+    setup = resolve(load_settings(tables | {"scf": {"tolerance": 1e-7}}))
+    calculation = Calculation.of(setup, Layout.whole(setup.grid.shape), Threads(1))
+    states = calculation.iterations(first_state(setup, None, calculation.layout, Threads(1)))
+    last = next(one for one in islice(states, 40) if one.record.converged)
+
+    pieces = {
+        term.name: term.derivatives(last.density).forces for term in calculation.problem.terms
+    }
+    pieces["projectors"], _ = calculation.problem.solver.forces(last.state.solver)
+    net = [
+        sum(on_them.sum(axis=0) for _, on_them in calculation.executor.run(*some))
+        for some in pieces.values()
+        if some
+    ]
+    # The local potentials, the cores and the projectors each pull on the pair as a whole.
+    assert sum(np.abs(one).max() > 1e-3 for one in net) == 3
+    assert np.abs(sum(net)).max() < 5e-5
