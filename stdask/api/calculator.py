@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _ALWAYS, _DERIVATIVES = ["energy", "free_energy", "magmom", "magmoms"], ["forces", "stress"]
-# In ångström: a shorter move is taken for a finite difference.
+# In ångström: a shorter move may be that of a finite difference.
 _PROBING_MOVE = 2e-3
 
 
@@ -40,13 +40,8 @@ class _Memory:
     setup: MovingSetup
     warm: WarmStart
     warned: set[str]
-    is_probed: bool = True
-    """Whether the energy may go into a finite difference, for which single precision is too rough.
-
-    That is so after a short move, and before the first.
-    """
+    is_long_step: bool = False
     solved: tuple[Calculation, Iteration] | None = None
-    energy: float = 0.0
 
 
 class Calculator(ase.Calculator):
@@ -136,6 +131,7 @@ class Calculator(ase.Calculator):
                 "an open box has no stress; for a crystal, give the atoms a cell and pbc=True"
             )
         run = Run(memory.setup.current, self._executor, Observer(), warned=memory.warned)
+        run.is_long_step = memory.is_long_step
         run.warn(memory.setup.doubts())
         run.despite_losses(lambda: self._attempt(run, memory, wanted))
 
@@ -182,8 +178,8 @@ class Calculator(ase.Calculator):
         if not memory or ase.compare_atoms(memory.atoms, atoms):
             self.atoms, self.results = None, {}
             if memory and (moved := followed(memory.setup, memory.atoms, atoms)):
-                is_short = _longest_move(memory.atoms, atoms) < _PROBING_MOVE
-                memory = _Memory(atoms.copy(), moved, memory.warm, memory.warned, is_short)
+                is_long = _longest_move(memory.atoms, atoms) > _PROBING_MOVE
+                memory = _Memory(atoms.copy(), moved, memory.warm, memory.warned, is_long)
             else:
                 setup = resolve(settings_for(self._settings, atoms))
                 setup = with_moments_of_start(setup, executor)
@@ -206,17 +202,13 @@ class Calculator(ase.Calculator):
                 raise ase.SCFError(remedy.replace("continue with --resume, or ", ""))
             run.warn_of_doubts(solved[1])
             warm = warm.after(run.setup, solved[1].state, run.executor)
-            memory.energy = solved[1].record.energy
-            if memory.is_probed:
-                solver, last = solved[0].problem.solver, solved[1]
-                memory.energy += solver.rounding_correction(last.potential, last.state.solver)
-        diagnostics = solved[1].record.diagnostics
+        record = solved[1].record
         # With Gaussian and Fermi–Dirac smearing, E(0) = F + TS/2 to second order.
-        extrapolated = memory.energy - diagnostics.get("entropy_term", 0.0) / 2
+        extrapolated = record.energy - record.diagnostics.get("entropy_term", 0.0) / 2
         self.results.update(
             energy=extrapolated * Hartree,
-            free_energy=memory.energy * Hartree,
-            magmom=diagnostics.get("magnetization", 0.0),
+            free_energy=record.energy * Hartree,
+            magmom=record.diagnostics.get("magnetization", 0.0),
         )
         if "magmoms" in wanted:
             self.results["magmoms"] = solved[0].local_moments(solved[1].density)

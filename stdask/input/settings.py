@@ -276,6 +276,8 @@ class Settings(Table):
     def as_json(self) -> dict[str, Any]:
         """Every input key, in values that strict JSON can hold; [relax] only if it is given."""
         tables = _jsonable(self)
+        if self.method.defaults is None:  # It is of no concern but to runs of an earlier release.
+            del tables["method"]["defaults"]
         return {name: keys for name, keys in tables.items() if name != "relax" or self.relaxes}
 
     @property

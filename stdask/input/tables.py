@@ -20,6 +20,10 @@ class Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
     _with_unit: frozenset[str] = PrivateAttr(frozenset())
 
+    def __eq__(self, other: object) -> bool:
+        """By the values, in whatever units they were written."""
+        return type(self) is type(other) and vars(self) == vars(other)
+
     def has_unit(self, key: str) -> bool:
         """Whether the input wrote one beside this key's number."""
         return key in self._with_unit

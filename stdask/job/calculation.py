@@ -59,6 +59,13 @@ class Calculation:
     def iterations(self, state: State) -> Iterator[Iteration]:
         return iterate(self.problem, state, convergence_of(self.setup), self.executor)
 
+    def in_double_precision(self, last: Iteration) -> Iteration:
+        """With an energy that is fit for finite differences."""
+        change = self.problem.solver.rounding_correction(last.potential, last.state.solver)
+        parts = last.record.energy_parts
+        record = replace(last.record, energy_parts={**parts, "kinetic": parts["kinetic"] + change})
+        return replace(last, state=replace(last.state, records=(*last.state.records[:-1], record)))
+
     def local_moments(self, density: Components) -> Array:
         """Each atom's share of the spin density."""
         assert self.setup.ions

@@ -1,6 +1,5 @@
 """A field, shared out among the atoms: F. L. Hirshfeld, Theor. Chim. Acta 44, 129 (1977)."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,16 +11,17 @@ from stdask.pseudopotentials.atom_model import guess_density
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.system.grid import Grid
-from stdask.terms.atom_sums import free_atoms
+from stdask.terms.atom_sums import AtomSum
 
-# Per bohr³. A file's atom may end in zeros or ripples, which are no weights.
-_LEAST_DENSITY = 1e-9
+# A file's atom may end early, or in ripples. So each goes on as this density, per bohr³, times
+# exp(−r/bohr), out to this reach in bohr.
+_TAIL, _REACH = 1e-6, 11.0
 
 
 def shares_of_atoms(field: Field, ions: Ions, grid: Grid, runner: Runner) -> Array:
     """∫ field n_a / Σ_b n_b for each atom a, where n_a is the free atom's valence density."""
     functions = [partial(_free_atom, species) for species in ions.species]
-    atoms = replace(free_atoms(ions, grid, field.layout), functions=functions)
+    atoms = AtomSum(ions, grid, field.layout, functions, [_REACH] * len(functions))
     shares = np.zeros(len(ions))
     for numbers, values in runner.run(*atoms.overlaps(field.map(_ratio, atoms.field()))):
         np.add.at(shares, numbers, values)
@@ -29,7 +29,7 @@ def shares_of_atoms(field: Field, ions: Ions, grid: Grid, runner: Runner) -> Arr
 
 
 def _free_atom(species: Species, distance: Array) -> Array:
-    return np.maximum(guess_density(species, distance), _LEAST_DENSITY)
+    return np.maximum(guess_density(species, distance), _TAIL * np.exp(-distance))
 
 
 def _ratio(values: Array, weights: Array) -> Array:

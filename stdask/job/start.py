@@ -89,6 +89,8 @@ def _state_after(path: Path, setup: Setup, layout: Layout) -> State:
     changed = {key for key in old | new if old.get(key) != new.get(key)}
     # Other moments ask for another magnetic state, which the stored spin density would overrule.
     is_overruled = setup.moments_are_given and "system.magnetic_moments" in changed
+    if setup.inherits_spin:
+        changed.discard("system.magnetic_moments")
     names = DENSITIES[: 1 if is_overruled and path == setup.settings.scf.start else 2]
     stored = layout if shape == layout.shape else layout.scaled_to(shape)
     density = list(rough_density(setup, layout))

@@ -28,24 +28,21 @@ from stdask.system.structure import Structure
 def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
     """`moved` takes the place of the input's structure."""
     family = family_of(settings.method.name)
-    # These come first, for they may be the cause of a refusal.
-    doubts = _warned(unused_keys(settings, family.has_orbitals))
     try:
         if settings.system.structure is None:
             setup = _resolve_model(settings, family)
         else:
-            doubts += _warned(unit_doubts(settings, family.has_orbitals))
             setup = _resolve_structure(settings, family, moved or load_structure(settings.system))
-            doubts += _warned(shell_doubts(setup, family.has_orbitals))
     except InputError as error:
         raise settings.fault(str(error)) from None
-    return replace(setup, doubts=(*doubts, *setup.doubts))
-
-
-def _warned(doubts: list[str]) -> list[str]:
+    doubts = unused_keys(settings, family.has_orbitals)
+    if setup.ions:
+        doubts += unit_doubts(settings, family.has_orbitals)
+        doubts += family.input_doubts(settings.method, setup.ions.species)
+        doubts += shell_doubts(setup, family.has_orbitals)
     for doubt in doubts:
         warnings.warn(doubt, StdaskWarning, stacklevel=2)
-    return doubts
+    return replace(setup, doubts=tuple(doubts))
 
 
 def _resolve_structure(settings: Settings, family: Family, structure: Structure) -> Setup:
@@ -59,7 +56,6 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     valence = float(ions.valences.sum())
     if system.charge >= valence:
         raise InputError(f"system.charge: {system.charge:g} leaves none of {valence:g} electrons")
-    doubts = _warned(family.input_doubts(settings.method, ions.species))
     needs = family.spacings(settings.method, ions.species)
     assert needs
     shape = choose_shape(settings.grid, structure.cell, *needs)
@@ -75,17 +71,9 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     method = family.method(settings.method, fermions)
     checksums = _checksums(settings.source, system.structure)
     checksums |= {one.source: one.checksum for one in ions.species if one.checksum}
-    return Setup(
-        settings,
-        fermions,
-        method,
-        interaction,
-        checksums,
-        structure,
-        moments=moments,
-        moments_are_given=any(one.magnetic_moments is not None for one in (system, structure)),
-        doubts=tuple(doubts),
-    )
+    setup = Setup(settings, fermions, method, interaction, checksums, structure, moments=moments)
+    are_given = any(one.magnetic_moments is not None for one in (system, structure))
+    return replace(setup, moments_are_given=are_given)
 
 
 def _resolve_model(settings: Settings, family: Family) -> Setup:

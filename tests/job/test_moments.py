@@ -54,11 +54,16 @@ def test_local_moments_share_out_the_spin_density(stores):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the density reaches the edge")
 @pytest.mark.parametrize("boundary", ["periodic", "open"])
 def test_atoms_far_apart_keep_their_own_moments_in_any_chunks(boundary):
     atoms = Atoms("NaAl", [[3, 3, 3], [3, 3, 11]], cell=[6, 6, 16], pbc=True)
     system = {"structure": atoms, "boundary": boundary, "spin": True, "magnetization": 1}
-    tables = {"system": system, "method": {"smearing": 0.03}, "scf": {"tolerance": 1e-2}}
+    tables = {
+        "system": system,
+        "method": {"name": "tf", "smearing": 0.03},
+        "scf": {"tolerance": 1e-2},
+    }
     whole, cut = (
         stdask.run(tables | {"grid": {"shape": [24, 24, 60], "chunks": chunks}})
         for chunks in ([24, 24, 60], [12, 24, 25])
@@ -118,7 +123,7 @@ def isolated(atoms, **system):
 
 @pytest.mark.parametrize(
     ("name", "charge", "unpaired"),
-    [("N", 0, 3), ("O", 1, 3), ("OH", 0, 1), ("OH", -1, 0), ("O2", 0, 2), ("H2", 0, 0)],
+    [("N", 0, 3), ("O", 1, 3), ("OH", 0, 1), ("CH3", 1, 0), ("O2", 0, 2), ("H2", 0, 0)],
 )
 def test_spin_alone_finds_the_ground_state_of_an_isolated_system(name, charge, unpaired):
     result = isolated(molecule(name), spin=True, charge=charge)

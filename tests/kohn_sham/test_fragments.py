@@ -170,7 +170,7 @@ def test_a_metal_that_was_not_expected_warns():
         "system": {"structure": atoms, "pseudopotentials": "builtin"},
         "method": {"name": "kohn-sham", "cutoff": 6, "smearing": 0.03},
     }
-    with pytest.warns(stdask.StdaskWarning, match=r"this is a metal.*kpoints = \[7, 7, 7\]"):
+    with pytest.warns(stdask.StdaskWarning, match=r"this is a metal.*kpoints = \[8, 8, 8\]"):
         stdask.run(tables | {"scf": {"tolerance": 1e-2}})
 
 
@@ -202,7 +202,7 @@ def test_an_impossible_request_is_refused_at_once(repeat, changes, message, monk
 @pytest.mark.parametrize("cubic", [False, True])
 def test_the_default_mesh_stays_along_an_equation_of_state(cubic):
     meshes = {resolved(bulk("Al", a=a, cubic=cubic)).method.mesh for a in (3.8, 3.95, 4.1, 4.3)}
-    assert meshes == {(10,) * 3 if cubic else (17,) * 3}
+    assert meshes == {(14,) * 3 if cubic else (25,) * 3}
 
 
 def test_a_far_seam_is_not_worth_a_huge_box():

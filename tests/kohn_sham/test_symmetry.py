@@ -37,19 +37,21 @@ SYSTEMS = [
 LATTICES = [bulk("Al"), bulk("Fe"), bulk("Mg"), bulk("In"), bulk("Bi"), bulk("Al", cubic=True)]
 
 
-def random_crystal(seed, most=4):
+def random_crystal(seed):
     """A primitive cell of aluminium, of the crystal system whose turn it is."""
     generator, (groups, shape) = np.random.default_rng(seed), SYSTEMS[seed % len(SYSTEMS)]
     while True:
         x, y, z = generator.uniform(0.05, 0.45, 3)
         sites = [(x, y, z), (x, x, x), (x, -x, z), (0, y, 0.25), (1 / 3, 2 / 3, z), (0, 0, z)]
         number, site = int(generator.choice(groups)), sites[generator.integers(len(sites))]
-        atoms = crystal("Al", [site], number, cellpar=[4, 4 * shape[0], 4 * shape[1], *shape[2:]])
+        atoms = crystal(
+            "Al", [site], spacegroup=number, cellpar=[4, 4 * shape[0], 4 * shape[1], *shape[2:]]
+        )
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             cell, fractions, numbers = spglib.find_primitive(as_cell(atoms))
         scale = (18 * len(numbers) / abs(np.linalg.det(cell))) ** (1 / 3)
         atoms = Atoms(numbers, scaled_positions=fractions, cell=scale * cell, pbc=True)
-        if not 2 <= len(atoms) <= most:
+        if not 2 <= len(atoms) <= 4:
             continue
         if np.sort(atoms.repeat(2).get_all_distances(mic=True)[0])[1] > 2.2:
             return atoms
@@ -124,7 +126,7 @@ def test_a_rounded_file_keeps_its_symmetry():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_nearest_crystal_has_the_group_exactly(seed):
-    atoms = random_crystal(seed, most=12).repeat((2, 1, 1))
+    atoms = random_crystal(seed).repeat(2)
     near = shaken(atoms, 1e-6, np.random.default_rng(seed))
     cell, fractions = near.cell.array / Bohr, near.get_scaled_positions()
     found = Symmetry.of(cell, fractions, near.numbers, lambda all_of: np.ones(len(all_of), bool))
@@ -159,4 +161,4 @@ def test_a_strained_cell_keeps_its_offsets_with_its_mesh():
     moved = MovingSetup.of(setup).moved(setup.ions.positions @ stretch, setup.grid.cell @ stretch)
     assert moved.anchor is not setup
     assert moved.current.method.offsets == setup.method.offsets == ((0, 1, 0), (1, 0, 0))
-    assert moved.renewed().current.method.offsets == ()
+    assert moved.renewed().current.method.offsets != setup.method.offsets

@@ -20,6 +20,7 @@ QUICK = [
     "Si2-dojo-lda",
     "NaCl-sg15",
     "MgO-spms",
+    "C2-moved",
     "Cu-spms",
     "Fe2-spms",
     "H2O-spms",

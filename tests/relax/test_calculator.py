@@ -122,7 +122,7 @@ def test_the_answer_does_not_depend_on_the_past(change):
 
 
 def test_an_equation_of_state_gets_new_grids_but_keeps_its_kpoints(loops):
-    atoms = bulk("Al", a=4.9, cubic=True)  # so far apart that the default mesh follows the cell
+    atoms = bulk("Al", a=5.2, cubic=True)  # so far apart that the default mesh follows the cell
     method = {"name": "kohn-sham", "cutoff": 4.3, "smearing": 0.06, "fragment": "inf"}
     atoms.calc = stdask.Calculator(system=BUILTIN, method=method)
     atoms.get_potential_energy()

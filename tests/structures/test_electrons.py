@@ -5,7 +5,7 @@ from loading import load_text
 
 from stdask.errors import InputError, StdaskWarning
 
-OH = "O 0 0 0\nH 0 0 0.98\n"
+OH = "O 0.0 0.0 0.0\nH 0.0 0.0 0.98\n"
 LAMMPS = (
     "t\n\n2 atoms\n1 atom types\n0 6 xlo xhi\n0 6 ylo yhi\n0 6 zlo zhi\n\nMasses\n\n1 55.845\n\n"
 )

@@ -71,8 +71,8 @@ def test_labels_and_shares_of_magnetization(tmp_path):
     system = "ibrav=1, A=15, nspin=2, starting_magnetization(1)=0.5"
     text = espresso(system, "ATOMIC_POSITIONS\n" + "".join(rows), species, nat=5)
     found = load_text(tmp_path, "a.in", text)
-    assert (found.numbers.tolist(), found.magnetic_moments) == ([26, 26, 6, 14, 8], None)
-    assert "starting_magnetization" in found.note
+    assert found.numbers.tolist() == [26, 26, 6, 14, 8]
+    assert (found.magnetic_moments.tolist(), found.moments_are_shares) == ([0.5, 0, 0, 0, 0], True)
     with pytest.warns(StdaskWarning, match="Al is taken as Al, though .* Si.upf"):
         load_text(tmp_path, "a.in", espresso("ibrav=1, A=4", species="Al 27 Si.upf"))
 

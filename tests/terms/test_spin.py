@@ -125,7 +125,8 @@ def test_the_default_moments_are_the_structure_s_or_those_of_magnetic_elements()
     assert set_up(atoms, spin=True, **keys).moments.tolist() == [3, 0, 3, 0]
     atoms.set_initial_magnetic_moments([-1, 0.5])
     assert set_up(atoms, spin=True, **keys).moments.tolist() == [-1, 0.5, -1, 0.5]
-    spinless = set_up(atoms, **keys)
+    with pytest.warns(stdask.StdaskWarning, match="has magnetic moments"):
+        spinless = set_up(atoms, **keys)
     assert spinless.moments is None and "need spin = true" in dict(summary(spinless))["spin"]
 
 

@@ -23,8 +23,6 @@ def main() -> None:
     print("| Against one core |\n|---|---|---|---|---|---|---|---|")
     for method, repeat, more_nodes in SYSTEMS:
         system = {"structure": bulk("Al", a=4.05, cubic=True), "repeat": repeat}
-        if method == "kohn-sham":
-            system["pseudopotentials"] = "builtin"
         setup = resolve(load_settings({"system": system, "method": {"name": method}}))
         fewest, alone = size_job(setup, load_profile(PROFILE)), plan(setup, Cores(1)).seconds
         for nodes in sorted({fewest.profile.nodes, *more_nodes}):

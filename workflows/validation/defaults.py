@@ -1,18 +1,17 @@
 """What the defaults are worth: a structure and name = "kohn-sham", and nothing else.
 
-    python defaults.py [aluminium] [cutoffs] [materials]
+    python defaults.py [aluminium] [cutoffs] [kpoints]
 
 Each part takes five to ten minutes on one core.
 """
 
 import sys
-import time
 
 import espresso
 import numpy as np
-from ase.build import bulk, molecule
+from ase.build import bulk
 from ase.units import Hartree
-from systems import aluminium, kohn_sham, peer_files, rattled, silicon
+from systems import aluminium, kohn_sham, peer_files, water
 from tables import MEV, signed, write_row
 
 import stdask
@@ -69,34 +68,29 @@ def cutoffs():
         write_row("cutoffs", ["Element", "Default cutoff / Ha", "meV/atom"], row)
 
 
-def materials():
+def kpoints():
+    """The waters' mesh stands for a supercell that is just as thick as the default asks for."""
     cases = {
-        "Cu": (bulk("Cu", cubic=True), {}),
-        "Si, rattled": (rattled(silicon(), 0.03), {}),
-        "NaCl": (bulk("NaCl", "rocksalt", 5.64, cubic=True), {}),
-        "Benzene": (molecule("C6H6"), {}),
-        "Fe, with `spin = true`": (bulk("Fe", cubic=True), {"spin": True}),
+        "Al": bulk("Al"),
+        "Si": bulk("Si"),
+        "NaCl": bulk("NaCl", "rocksalt", 5.64),
+        "Six waters": water(6),
     }
-    for title, (atoms, system) in cases.items():
-        start = time.process_time()
-        result = by_default(atoms, **system)
-        method = result.settings["method"]
-        row = [
-            title,
-            len(atoms),
-            f"{method['cutoff']:g}",
-            " × ".join(map(str, method["kpoints"])),
-            result.iterations,
-            f"{time.process_time() - start:.0f}",
-        ]
-        write_row(
-            "materials",
-            ["System", "Atoms", "Cutoff / Ha", "k-points", "Passes", "Core-seconds"],
-            row,
-        )
+    for title, atoms in cases.items():
+        tables = {
+            "system": {"structure": atoms},
+            "method": {"name": "kohn-sham"},
+            "scf": {"energy_tolerance": "0.02 meV"},
+        }
+        default = stdask.run(tables)
+        mesh = default.settings["method"]["kpoints"]
+        tables["method"]["kpoints"] = denser = [int(1.6 * count) | 1 for count in mesh]
+        error = MEV * (default.energy - stdask.run(tables).energy) / len(atoms)
+        row = [title, *(" × ".join(map(str, one)) for one in (mesh, denser)), signed(error)]
+        write_row("kpoints", ["System", "Default k-points", "Against", "meV/atom"], row)
 
 
 if __name__ == "__main__":
-    parts = {"aluminium": aluminium_s_properties, "cutoffs": cutoffs, "materials": materials}
+    parts = {"aluminium": aluminium_s_properties, "cutoffs": cutoffs, "kpoints": kpoints}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -8,13 +8,11 @@ import re
 import subprocess
 import tempfile
 import time
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-import spglib
 from ase.data import atomic_masses, atomic_numbers
 from ase.units import Bohr
 from scipy.io import FortranFile
@@ -103,11 +101,6 @@ def _input(tables, files, folder, threshold, forces, extra):
             "degauss": 2 * method["smearing"],
             "input_dft": _FUNCTIONALS[tables["interaction"]["xc"]],
             "assume_isolated": "none" if periodic else "mt",
-            # Where atoms have no symmetry, pw.x would still complete the stars of its k-points.
-            "nosym": len(
-                _symmetry((atoms.cell, atoms.get_scaled_positions(), atoms.numbers))["rotations"]
-            )
-            == 1,
             "nspin": 2 if system.get("spin") else 1,
             **{f"starting_magnetization({symbols.index(one) + 1})": 0.3 for one in moments},
         },
@@ -136,11 +129,6 @@ def _input(tables, files, folder, threshold, forces, extra):
         ["K_POINTS gamma"] if max(mesh) == 1 else ["K_POINTS automatic", _row([*mesh, *offsets])]
     )
     return "\n".join(lines) + "\n"
-
-
-def _symmetry(cell):
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        return spglib.get_symmetry(cell)
 
 
 def _row(values):

@@ -1,6 +1,6 @@
 """Small whole cells, at cutoffs and meshes that are cheap rather than converged."""
 
-from ase.build import bulk, molecule
+from ase.build import bulk, graphene, molecule
 from ase.cluster import Icosahedron
 from espresso import as_upf
 from systems import POTENTIALS, aluminium, files, kohn_sham, rattled, silicon
@@ -16,6 +16,14 @@ def boxed(atoms, edge):
 
 def _iron():
     return rattled(bulk("Fe", a=2.83, cubic=True), 0.04)
+
+
+def _graphene():
+    """With one atom moved by 1e-4 Å, which is enough to lose the symmetry."""
+    atoms = graphene(vacuum=3.5)
+    atoms.positions[0, 0] += 1e-4
+    atoms.pbc = True
+    return atoms
 
 
 _SPMS = "spms-pbe/{}.upf"
@@ -47,6 +55,7 @@ NONLOCAL = {
     "MgO-spms": kohn_sham(
         rattled(bulk("MgO", "rocksalt", 4.21)), files(_SPMS, "Mg", "O"), 30, 2, "pbe"
     ),
+    "C2-moved": kohn_sham(_graphene(), files(_SPMS, "C"), 25, (4, 4, 1), "pbe"),
     "Cu-spms": kohn_sham(bulk("Cu"), files(_SPMS, "Cu"), 30, 6, "pbe"),
     "Fe2-spms": kohn_sham(_iron(), files(_SPMS, "Fe"), 30, 3, "pbe", **_MAGNET),
     "Fe-dojo": kohn_sham(

@@ -27,9 +27,10 @@ from stdask.system.grid import Grid
 # Over the Fermi wave number²: the least smearing, which shares a degenerate level out evenly.
 _LEAST_SMEARING = 1e-4
 _MOST_KPOINTS = 200_000
-# Of the default cutoff: beyond these lies neither a quick trial nor a test of convergence. And the
-# least number that may have been meant in electronvolts.
-_LEAST_CUTOFF_SHARE, _MOST_CUTOFF_SHARE, _CUTOFF_IN_EV = 0.19, 4.0, 100.0
+# Neither a quick trial nor a test of convergence lies both beyond these shares of the default
+# cutoff and beyond these values, in hartree. Rydbergs written as eV do, and so does a bare eV.
+_LEAST_CUTOFF_SHARE, _MOST_CUTOFF_SHARE = 0.23, 4.0
+_LEAST_CUTOFF, _MOST_CUTOFF = 4.5, 100.0
 
 
 class KohnShamFamily(Family):
@@ -54,9 +55,9 @@ class KohnShamFamily(Family):
         wanted, symbol = max((default_cutoff(one), one.symbol) for one in species)
         given = f"method.cutoff is {cutoff:.4g} hartree, or {cutoff * Hartree:.4g} eV"
         needed = f"the {wanted:g} hartree that {symbol} needs"
-        if cutoff < _LEAST_CUTOFF_SHARE * wanted:
+        if cutoff < min(_LEAST_CUTOFF, _LEAST_CUTOFF_SHARE * wanted):
             return [f"{given}, and far below {needed}; check its unit"]
-        if cutoff >= max(_CUTOFF_IN_EV, _MOST_CUTOFF_SHARE * wanted):
+        if cutoff >= max(_MOST_CUTOFF, _MOST_CUTOFF_SHARE * wanted):
             return [f'{given}, and far above {needed}; check its unit, as in "{cutoff:.4g} eV"']
         return []
 

@@ -24,6 +24,7 @@ from stdask.solvers.kohn_sham.kpoints import Offsets, keeps_points, weighted_poi
 from stdask.solvers.kohn_sham.occupations import Smearing
 from stdask.solvers.kohn_sham.partition import least_halo
 from stdask.solvers.kohn_sham.plane_waves import KPoint, is_real
+from stdask.solvers.kohn_sham.pseudo_atom import default_cutoff
 from stdask.solvers.kohn_sham.solver import KohnShamSolver
 from stdask.solvers.kohn_sham.state import Channel, OrbitalState
 from stdask.system.grid import Grid
@@ -206,9 +207,15 @@ class KohnSham(Method):
                 f"{cut.length * h:.1f}" for cut, h in zip(self.cuts, grid.spacing, strict=True)
             )
             fragments = f"{by(self.counts)}, with cores of {cores} in boxes of {boxes} bohr"
+        usual = max(map(default_cutoff, self._species), default=0.0)
         offsets = f" at {len(self.offsets) + 1} offsets" if self.offsets else ""
         return [
             ("cutoff", f"{self.cutoff:.4g} Ha"),
+            *(
+                [("", f"less than the default of {usual:g} Ha")]
+                if self.cutoff < usual - 0.5
+                else []
+            ),
             ("k-points", f"{by(self.mesh)}{offsets}, {counted(kpoints, 'distinct one')}"),
             ("fragments", fragments),
             *([("", skew)] if (skew := _skew(grid)) else []),
