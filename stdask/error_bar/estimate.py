@@ -24,13 +24,22 @@ from stdask.solvers.kohn_sham.method import KohnSham
 from stdask.words import in_bytes
 
 DEFAULT_FRAGMENTS, DEFAULT_FRAGMENTS_WITH_ORBITALS = 6, 3
-# Errors that no sample shows, per particle and over the Fermi wave number²: that of the sampled
-# boxes or k-points themselves, and that of a single pass, over the distance².
-_BOX_ERROR, _ONE_PASS_ERROR = 8e-5, 0.05
-# The rounded xc term of these methods stays in the estimate.
-_WITH_ROUNDED_XC, _ROUNDING_ERROR = ("st7", "st5-inf"), 2e-3
-# A wider halo is no exact one. This share of the change that it makes may be left.
+# Errors that no sample shows. Each names the part of workflows/validation/error_bars.py that
+# measures it, and those of boxes, passes and rounding are over `error_scale`.
+# `boxes`: that of the sampled boxes, or of a whole cell's k-points.
+_BOX_ERROR = 8e-5
+# `passes`: that of a single pass, over the distance².
+_ONE_PASS_ERROR = 0.05
+# `passes`: where ∫n²/N is above this, as at first-row atoms, that error grows as k_F² does.
+_DENSE = 0.05
+# `rounding`: the rounded xc term of these methods stays in the estimate.
+_WITH_ROUNDED_XC, _ROUNDING_ERROR = ("st7", "st5-inf"), 4e-3
+# `halos`: a wider halo is no exact one. This share of the change that it makes may be left.
 _WIDER_HALO_SHARE = 0.5
+# `elements`: in hartree per electron, how the error without orbitals differs between elements.
+_UNSEEN_ERROR = 0.03
+# Aluminium's. The xc term keeps the errors of thinner electrons, such as sodium's, as large.
+_LEAST_WAVE_NUMBER = 0.9
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,8 @@ def estimate(
     better = widened(own) if own else default_method(subject)
     _check_memory(better, executor)
     count = count or (DEFAULT_FRAGMENTS_WITH_ORBITALS if own else DEFAULT_FRAGMENTS)
-    sample = Sample.draw(_sizes(subject, better, executor), count, seed)
+    sizes = _sizes(subject, better, executor)
+    sample = Sample.draw(sizes.sum(axis=0), count, seed)
 
     survey, force_error = Survey.of(subject, better, sample, executor, advance), None
     changes = survey.density_changes()
@@ -85,13 +95,18 @@ def estimate(
     else:
         before = survey.stored_band_energies()
     change, sampling_error = sample.total(survey.band_energies() - before)
+    if not own:  # A sample that misses an element has a spread that knows nothing of it.
+        unseen = sum(map(sample.shortfall, sizes))
+        sampling_error = math.hypot(sampling_error, _UNSEEN_ERROR * unseen)
     distance = sample.total(survey.distances(changes))[0] / facts["particles"]
 
-    scale = facts["particles"] * fermions.wave_number**2
+    scale = error_scale(subject)
+    density = sample.total(survey.squared_densities())[0] / facts["particles"]
+    hardness = max(density / _DENSE, 1) ** (2 / 3) if fermions.ions else 1
     rounded = subject.settings.name in _WITH_ROUNDED_XC
     own_errors = [
         _BOX_ERROR * scale,
-        _ONE_PASS_ERROR * scale * distance**2,
+        _ONE_PASS_ERROR * scale * hardness * distance**2,
         _ROUNDING_ERROR * scale * rounded,
     ]
     error = math.hypot(sampling_error, *own_errors, _WIDER_HALO_SHARE * change if own else 0)
@@ -100,8 +115,17 @@ def estimate(
     )
 
 
+def error_scale(subject: Subject) -> float:
+    """The particles times the Fermi wave number²."""
+    wave_number, xc = subject.fermions.wave_number, subject.facts["settings"]["interaction"]["xc"]
+    # Only electrons have correlation. The units of any other model are its own.
+    if subject.fermions.ions or xc not in ("none", "exchange"):
+        wave_number = max(wave_number, _LEAST_WAVE_NUMBER)
+    return float(subject.facts["particles"] * wave_number**2)
+
+
 def _sizes(subject: Subject, method: KohnSham, runner: Runner) -> Array:
-    """About the particles in each core."""
+    """About the particles in each core, with a row for each species."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
     if ions:
         return valence_by_core(ions, grid, method.intervals(grid))
@@ -109,7 +133,7 @@ def _sizes(subject: Subject, method: KohnSham, runner: Runner) -> Array:
         Lazy(np.vdot, one.core_weights(grid), subject.density[0].window(one.patch(grid)))
         for one in map(Fragment, product(*method.intervals(grid)))
     )
-    return np.maximum(runner.run(*sums), 0)
+    return np.maximum([runner.run(*sums)], 0)
 
 
 def _check_memory(method: KohnSham, executor: Executor) -> None:

@@ -12,6 +12,9 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.solvers.kohn_sham.fragments import Interval
 from stdask.system.grid import Grid
 
+# In standard errors: a lesser shortfall shows in the spread of the sample already.
+_CHANCE = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -44,9 +47,14 @@ class Sample:
         spread = doubts @ (scaled - np.average(scaled, weights=doubts)) ** 2
         return float(scaled.sum()), math.sqrt(spread * count / (count - 1))
 
+    def shortfall(self, known: Array) -> float:
+        """How much of a quantity that is known for all fragments it lacks, beyond chance."""
+        found, error = self.total(known[self.numbers])
+        return max(float(known.sum()) - found - _CHANCE * error, 0.0)
+
 
 def valence_by_core(ions: Ions, grid: Grid, axes: Sequence[Sequence[Interval]]) -> Array:
-    """Σ_a p(R_a) Z_a for each core's weight p, in C order."""
+    """Σ_a p(R_a) Z_a for each core's weight p: a row for each species, in C order."""
     coordinates, counts = ions.sites(grid).coordinates.T, tuple(map(len, axes))
     # Along an axis, an atom has weight in its own core and at most the two beside it.
     nearby = []
@@ -54,12 +62,15 @@ def valence_by_core(ions: Ions, grid: Grid, axes: Sequence[Sequence[Interval]]) 
         weights = np.array([axis_weight(one, along, period, grid.periodic) for one in intervals])
         cores = np.argsort(-weights, axis=0)[:3]
         nearby.append(list(zip(cores, np.take_along_axis(weights, cores, axis=0), strict=True)))
-    sizes = np.zeros(math.prod(counts))
+    shape = (len(ions.species), *counts)
+    sizes = np.zeros(math.prod(shape))
     for choice in product(*nearby):
         indices, factors = zip(*choice, strict=True)
         shares = np.prod(factors, axis=0) * ions.valences
-        sizes += np.bincount(np.ravel_multi_index(indices, counts), shares, len(sizes))
-    return sizes
+        sizes += np.bincount(
+            np.ravel_multi_index((ions.kinds, *indices), shape), shares, len(sizes)
+        )
+    return sizes.reshape(shape[0], -1)
 
 
 def axis_weight(interval: Interval, along: Array, period: int, periodic: bool) -> Array:

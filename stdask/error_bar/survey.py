@@ -125,6 +125,11 @@ class Survey:
             [_weighted(box, np.abs(one)) for box, one in zip(self.boxes, changes, strict=True)]
         )
 
+    def squared_densities(self) -> Array:
+        """∫n² of the result in each core."""
+        pairs = zip(self.boxes, self.stored, strict=True)
+        return np.array([_weighted(box, one**2) for box, one in pairs])
+
     def forces(self, changes: list[Array]) -> Array:
         """On the atoms well within the cores, up to a part that is the same for every halo."""
         ions, grid, rows = self.subject.fermions.ions, self.subject.fermions.grid, []

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from ase.build import bulk, molecule
 from cases import distance
 from command import in_process
 from hypothesis import given
@@ -13,7 +14,10 @@ from tables import MEV
 
 import stdask
 from stdask.error_bar import reference
+from stdask.error_bar.estimate import estimate
 from stdask.error_bar.sampling import Sample
+from stdask.error_bar.subject import Subject
+from stdask.parallel.executor import Threads
 
 
 @pytest.fixture(autouse=True)
@@ -46,6 +50,38 @@ def test_a_small_cell_is_solved_whole(name, spin):
     )
     assert found["distance"] == pytest.approx(distance(result, exact), rel=0.3)
     assert (found.fragments, found.sampling_error) == (1, 0)
+
+
+@pytest.mark.parametrize("name", ["st5", "tf", "st7"])
+@pytest.mark.filterwarnings("ignore:the density is negative")
+def test_the_error_bar_covers_a_metal_of_low_density(name):
+    atoms = rattled(bulk("Na", cubic=True))
+    tables = {"system": {"structure": atoms}, "method": {"name": name, "smearing": 0.03}}
+    found = stdask.check(stdask.run(tables | {"scf": {"tolerance": 3e-3}}))
+    assert 0.2 < abs(found.energy - truth(atoms, 3).energy) / found.energy_error < 2
+
+
+def test_the_error_bar_covers_first_row_atoms(monkeypatch):
+    monkeypatch.setattr(reference, "default_cutoff", lambda _: 23.0)
+    monkeypatch.setattr(reference, "default_mesh", lambda *_: (1, 1, 1))
+    atoms = molecule("CO", cell=[4, 4, 5], pbc=True)
+    tables = kohn_sham(atoms, "builtin", 23, 1, smearing=0.03, gaussian_nuclei={"C": 0.5, "O": 0.5})
+    tables["scf"] = {"tolerance": 1e-3}
+    found = stdask.check(stdask.run(tables | {"method": {"smearing": 0.03, "halo": 5}}))
+    assert 0.2 < abs(found.energy - stdask.run(tables).energy) / found.energy_error < 2
+
+
+def test_the_error_bar_covers_an_element_that_the_sample_misses(monkeypatch):
+    monkeypatch.setattr(reference, "default_mesh", lambda *_: (1, 2, 2))
+    rod = aluminium((15, 1, 1))
+    rod.symbols[4:8] = "Na"
+    system, grid = {"structure": rod}, {"shape": [240, 16, 16]}
+    result = stdask.run({"system": system, "grid": grid, "method": {"smearing": 0.03}})
+    every = stdask.check(result, fragments=100)
+    assert every.sampling_error == pytest.approx(0, abs=1e-9)
+    without_sodium = estimate(Subject.of(result), 3, Threads(), seed=3)
+    miss = abs(without_sodium.energy - every.energy)
+    assert 2 * every.energy_error < miss < 2 * without_sodium.sampling_error
 
 
 def test_a_long_cell_on_a_coarse_grid_is_sampled_and_stays_unchanged(tmp_path):
