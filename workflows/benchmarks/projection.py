@@ -13,7 +13,7 @@ from stdask.slurm.profile import load_profile
 from stdask.slurm.sizing import size_job
 
 PROFILE = Path(__file__).parents[2] / "cluster" / "infiniband.toml"
-SYSTEMS = (("st5", [136] * 3, (32, 64)), ("kohn-sham", [30, 29, 29], (32,)))
+SYSTEMS = (("st5", [136] * 3, (32, 64)), ("kohn-sham", [30, 29, 29], (48,)))
 SERIAL = ("start", "driver_atom", "enlisted_worker", "worker_iteration", "solver_task")
 MOVING = ("traded_byte", "network_byte", "stored_byte")
 

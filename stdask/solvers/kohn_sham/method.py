@@ -165,7 +165,7 @@ class KohnSham(Method):
         return [0] * grid.dimension
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
-        kpoints, fragments = self._kpoints(self._symmetry(fermions)), math.prod(self.counts)
+        kpoints, fragments = self._distinct_kpoints, math.prod(self.counts)
         points = math.prod(cut.length for cut in self.cuts)
         size = self.task_size(fermions, all(map(is_real, kpoints)))
         tasks = fragments * len(kpoints) * (2 if fermions.spin else 1)
@@ -199,7 +199,7 @@ class KohnSham(Method):
         }
 
     def summary(self, settings: MethodSettings) -> list[tuple[str, str]]:
-        grid, kpoints = self.first.grid, len(self._kpoints(self._symmetry(self.first)))
+        grid, kpoints = self.first.grid, len(self._distinct_kpoints)
         fragments = "none: the cell stays whole"
         if math.prod(self.counts) > 1:
             cores = by(f"{edge:.1f}" for edge in grid.spacing * grid.shape / self.counts)
@@ -244,6 +244,10 @@ class KohnSham(Method):
     @cached_property
     def _band_limited(self) -> tuple[Species, ...]:
         return tuple(band_limited(one, self.first.grid.spacing.max()) for one in self._species)
+
+    @cached_property
+    def _distinct_kpoints(self) -> dict[KPoint, float]:
+        return self._kpoints(self._symmetry(self.first) if max(self.mesh) > 1 else None)
 
     def _kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
         cut = [count > 1 for count in self.counts]
