@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _ALWAYS, _DERIVATIVES = ["energy", "free_energy", "magmom", "magmoms"], ["forces", "stress"]
-# In ångström: a shorter move may be that of a finite difference.
-_PROBING_MOVE = 2e-3
 
 
 @dataclass(eq=False)
@@ -40,7 +38,6 @@ class _Memory:
     setup: MovingSetup
     warm: WarmStart
     warned: set[str]
-    is_long_step: bool = False
     solved: tuple[Calculation, Iteration] | None = None
 
 
@@ -131,7 +128,6 @@ class Calculator(ase.Calculator):
                 "an open box has no stress; for a crystal, give the atoms a cell and pbc=True"
             )
         run = Run(memory.setup.current, self._executor, Observer(), warned=memory.warned)
-        run.is_long_step = memory.is_long_step
         run.warn(memory.setup.doubts())
         run.despite_losses(lambda: self._attempt(run, memory, wanted))
 
@@ -178,8 +174,7 @@ class Calculator(ase.Calculator):
         if not memory or ase.compare_atoms(memory.atoms, atoms):
             self.atoms, self.results = None, {}
             if memory and (moved := followed(memory.setup, memory.atoms, atoms)):
-                is_long = _longest_move(memory.atoms, atoms) > _PROBING_MOVE
-                memory = _Memory(atoms.copy(), moved, memory.warm, memory.warned, is_long)
+                memory = _Memory(atoms.copy(), moved, memory.warm, memory.warned)
             else:
                 setup = resolve(settings_for(self._settings, atoms))
                 setup = with_moments_of_start(setup, executor)
@@ -218,11 +213,6 @@ class Calculator(ase.Calculator):
             if stress is not None:
                 self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
         memory.warm, memory.solved = warm, solved
-
-
-def _longest_move(before: Atoms, after: Atoms) -> float:
-    moves = np.vstack([after.positions - before.positions, after.cell.array - before.cell.array])
-    return float(np.linalg.norm(moves, axis=1).max())
 
 
 def _keys(table: Any) -> dict[str, Any]:

@@ -20,9 +20,10 @@ from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, State
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import family_of
-from stdask.system.symmetry import Symmetry
+from stdask.system.symmetry import Symmetry, denoised
 
 _PRECURSOR_TOLERANCE, _MOST_PRECURSOR_ITERATIONS = 2e-3, 15
+_MOMENT_NOISE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class Calculation:
         if len(density) == 1:
             return np.zeros(len(self.setup.ions))
         moments = shares_of_atoms(density[1], self.setup.ions, self.setup.grid, self.executor)
-        return self.symmetry.scalars(moments) if self.symmetry else moments
+        return denoised(moments, self.symmetry.scalars, _MOMENT_NOISE) if self.symmetry else moments
 
 
 def convergence_of(setup: Setup) -> Convergence:

@@ -8,7 +8,11 @@ from stdask.job.calculation import Calculation
 from stdask.parallel.lazy import total
 from stdask.scf.state import Iteration
 from stdask.solvers.interface import family_of
+from stdask.system.symmetry import denoised
 from stdask.terms.atom_sums import free_atoms
+
+# The most that a grid or a loose loop leaves: 0.03 eV/Å, and 0.3 GPa.
+_FORCE_NOISE, _STRESS_NOISE = 6e-4, 1e-5
 
 
 def why_no_forces(settings: Settings) -> str | None:
@@ -50,7 +54,8 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     stress = (values[-1] + values[-1].T) / 2
     if symmetry := calculation.symmetry:
         # Of the totals, for a relaxation would magnify the least trace of the grid.
-        return symmetry.forces(forces), symmetry.stress(stress)
+        forces = denoised(forces, symmetry.forces, _FORCE_NOISE)
+        stress = denoised(stress, symmetry.stress, _STRESS_NOISE)
     return forces, stress
 
 

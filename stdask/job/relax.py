@@ -100,9 +100,7 @@ class Relaxation:
 
     def _run(self, start: State | None = None) -> Run:
         setup, executor = self.journal.setup, self.journal.executor
-        run = Run(setup, executor, self.observer, self.journal, self.stop, start, self.warned)
-        run.is_long_step = bool(self.journal.steps)
-        return run
+        return Run(setup, executor, self.observer, self.journal, self.stop, start, self.warned)
 
     def _take_step(self, run: Run) -> Run | None:
         """The next step's run, or None once the result is stored."""

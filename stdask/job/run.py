@@ -95,8 +95,6 @@ class Run:
     """A better start than a guess or a checkpoint. It serves the next attempt alone."""
     warned: set[str] = field(default_factory=set)
     """Runs of the same atoms share it, so that a warning comes once and not at every step."""
-    is_long_step: bool = False
-    """Whether the atoms have just moved so far that no rounding of the energy matters."""
     _seconds: dict[str, float] = field(default_factory=dict)
     _furthest: int = 0
 
@@ -130,7 +128,7 @@ class Run:
         try:
             while True:
                 last = next(steps)
-                if last.record.converged and not (self.is_long_step or scf.energy_tolerance):
+                if last.record.converged and not scf.energy_tolerance:
                     last = calculation.in_double_precision(last)
                 count = len(last.state.records)
                 self._furthest = max(self._furthest, count)

@@ -111,6 +111,15 @@ class Symmetry:
         return self.cell.T @ self.rotations @ np.linalg.inv(self.cell.T)
 
 
+def denoised(values: Array, mean: Callable[[Array], Array], noise: float) -> Array:
+    """Their mean over a group, unless they differ from it by more than the grid can explain.
+
+    Electrons may break a symmetry that the atoms have.
+    """
+    symmetric = mean(values)
+    return symmetric if np.abs(symmetric - values).max() < noise else values
+
+
 def _exact_cell(cell: Array, rotations: Array) -> Array:
     """The cell, under the pure strain that makes the rotations keep its lengths and angles."""
     metric, inverse = np.mean(rotations.mT @ cell @ cell.T @ rotations, axis=0), np.linalg.inv(cell)

@@ -1,6 +1,7 @@
 """Symmetry saves k-points and changes nothing else: no jump as it is lost, and no drift."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,6 +20,8 @@ from tables import EV_PER_ANGSTROM, GPA, MEV
 
 import stdask
 from stdask.input.input_file import load_settings
+from stdask.job.run import Observer, solve
+from stdask.parallel.executor import Threads
 from stdask.setup.moving import MovingSetup
 from stdask.setup.resolve import resolve
 from stdask.solvers.kohn_sham.kpoints import lattice_offsets, weighted_points
@@ -113,6 +116,15 @@ def test_a_strain_of_a_millionth_gives_the_stress():
     atoms.calc = stdask.Calculator(system={"pseudopotentials": "builtin"}, method=method)
     numerical = calculate_numerical_stress(atoms, eps=1e-6)
     assert numerical / GPa == pytest.approx(atoms.get_stress() / GPa, abs=0.1)
+
+
+def test_electrons_may_break_a_symmetry_that_saves_no_k_points():
+    """A start with unlike moments, which the input hides by calling them alike."""
+    atoms = Atoms("H2", [[0, 0, 0], [2.2, 0, 0]], cell=[4.4, 3, 3], pbc=True, magmoms=[1, -1])
+    setup = resolve(load_settings(kohn_sham(atoms, "spms", 6, 1, "pbe", spin=True)))
+    hidden = replace(setup, fermions=replace(setup.fermions, moments=np.ones(2)))
+    up, down = solve(hidden, Threads(1), Observer()).local_moments.values
+    assert up > 0.5 > -0.5 > down
 
 
 def test_a_rounded_file_keeps_its_symmetry():

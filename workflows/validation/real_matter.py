@@ -40,6 +40,11 @@ def tables_of(atoms):
     return {"system": {"structure": atoms}, "method": {"name": "kohn-sham"}}
 
 
+def plan_of(atoms):
+    setup = resolve(load_settings(tables_of(atoms)))
+    return setup, plan(setup, Cores(2, 2))
+
+
 def choices(name, atoms, method):
     return [name, f"{len(atoms):,}", f"{method['cutoff']:g}", crossed(method["kpoints"])]
 
@@ -53,13 +58,13 @@ def run(name):
     with timed_run(tables_of(atoms), threads=2) as (_, result, cost):
         row = [*choices(name, atoms, result.settings["method"]), result.iterations]
         row += [f"{cost.seconds:.0f} s", f"{cost.core_seconds / len(atoms):.1f}"]
-        write_row("real matter", [*CHOICES, "Passes", *COSTS], [*row, in_bytes(result.peak_memory)])
+        row += [in_bytes(result.peak_memory), f"{plan_of(atoms)[1].seconds:.0f} s"]
+        write_row("real matter", [*CHOICES, "Passes", *COSTS, "Planned"], row)
 
 
 def planned(name):
     atoms = PLANNED[name]()
-    setup = resolve(load_settings(tables_of(atoms)))
-    needs = plan(setup, Cores(2, 2))
+    setup, needs = plan_of(atoms)
     row = [*choices(name, atoms, setup.method.resolved()), crossed(setup.method.counts)]
     row += [duration(needs.seconds), f"{2 * needs.seconds / len(atoms):.0f}"]
     write_row(

@@ -76,7 +76,7 @@ def _on_given_axes(counts: Array, change: Array, cell: Array, is_bulk: bool) -> 
         own = counts @ np.abs(change)
     else:
         own = np.full(3, counts.max())
-    inside = np.array(list(product(*(range(1 - count, count) for count in counts))))
+    inside = np.indices(2 * counts - 1).reshape(3, -1).T + 1 - counts
     vectors = inside[inside.any(axis=1)] @ np.rint(np.linalg.inv(change.T)).astype(int)
     rotations, heights = lattice_rotations(cell, SLIGHT_STRAIN / 10), _heights(cell)
     alike = is_bulk & np.isclose(heights[:, None], heights, rtol=SLIGHT_STRAIN / 10)

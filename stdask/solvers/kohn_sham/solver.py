@@ -37,7 +37,7 @@ class KohnShamSolver(Solver):
     counts: Shape
     """Of its boxes, along each axis."""
     symmetry: Symmetry | None = None
-    """That which stands in for k-points. The caller takes the mean of forces and stress."""
+    """That which stands in for k-points."""
 
     def solve(
         self, potential: Components, state: OrbitalState | None, tolerance: float, residual: float
@@ -98,11 +98,11 @@ class KohnShamSolver(Solver):
             virials += [part[1] for part in parts]
             if atoms := box.core_atoms:
                 forces = total([part[0] for part in parts])
-                pieces.append(Lazy(_paired, atoms.numbers, forces))
+                pieces.append(Lazy(_symmetric_forces, atoms.numbers, forces, self.symmetry))
             if box.atoms and box.fragment.is_cut and self.fermions.ions:
                 density = state.density(channels, occupation, None, threads)
                 pieces.append(Lazy(face_correction, box, density, self.fermions.ions.species))
-        return pieces, Lazy(np.divide, total(virials), self.fermions.grid.volume)
+        return pieces, Lazy(_stress, total(virials), self.fermions.grid.volume, self.symmetry)
 
     def _field(
         self,
@@ -135,5 +135,15 @@ class KohnShamSolver(Solver):
         return Windows.of_regions(regions, self.counts)
 
 
-def _paired(atoms: Array, forces: Array) -> tuple[Array, Array]:
-    return atoms, forces
+def _symmetric_forces(
+    atoms: Array, forces: Array, symmetry: Symmetry | None
+) -> tuple[Array, Array]:
+    if symmetry is None:
+        return atoms, forces
+    on_all = np.zeros_like(symmetry.fractions)
+    on_all[atoms] = forces
+    return np.arange(len(on_all)), symmetry.forces(on_all)
+
+
+def _stress(virial: Array, volume: float, symmetry: Symmetry | None) -> Array:
+    return (symmetry.stress(virial) if symmetry else virial) / volume
