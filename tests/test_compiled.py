@@ -135,7 +135,7 @@ def test_the_command_needs_nothing_writable_but_its_output(tmp_path, slab):
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(file / "below"))
     options = {"env": places | {"PYTHONPATH": str(copy.parent)}, "cwd": tmp_path}
     assert command("plan", slab, **options).stderr == ""
-    slab.write_text(slab.read_text().replace("1e-6", "1e-1"))
+    slab.write_text(slab.read_text().replace("1e-6", "3e-2"))
     assert command("run", slab, **options).stderr == ""
     assert entries(tmp_path) == []
 

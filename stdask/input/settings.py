@@ -91,7 +91,11 @@ def _path_or_atoms(value: object, info: ValidationInfo) -> Path | Atoms:
 
     if not isinstance(value, ase.Atoms):
         raise InputError(f"must be the path of a file or an ase.Atoms, not {show(value)}")
-    return value.copy()
+    atoms = value.copy()
+    # A copy has no calculator, whose results may be all that tells of a magnetic order.
+    if (moments := getattr(value.calc, "results", {}).get("magmoms")) is not None:
+        atoms.arrays["magmoms"] = moments.copy()
+    return atoms
 
 
 def _halo(value: object) -> Literal["auto"] | float:
@@ -276,7 +280,7 @@ class Settings(Table):
     def as_json(self) -> dict[str, Any]:
         """Every input key, in values that strict JSON can hold; [relax] only if it is given."""
         tables = _jsonable(self)
-        if self.method.defaults is None:  # It is of no concern but to runs of an earlier release.
+        if "defaults" not in self.method.model_fields_set:  # It concerns earlier releases alone.
             del tables["method"]["defaults"]
         return {name: keys for name, keys in tables.items() if name != "relax" or self.relaxes}
 

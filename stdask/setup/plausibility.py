@@ -16,6 +16,8 @@ _STRESS = "hartree/bohr^3", {"GPa": Hartree / Bohr**3 / GPa}
 # The largest bare numbers that pass: 1.6 eV, 14 eV, 0.08 eV per atom, 0.25 eV/Å and 9 GPa.
 _SMEARING_OF_ORBITALS, _SMEARING, _ENERGY_TOLERANCE = 0.06, 0.5, 3e-3
 _MAX_FORCE, _MAX_STRESS = 4.9e-3, 3e-4
+# A value with a unit is more likely meant, and may be so many times larger.
+_WITH_UNIT = 10
 # A density this far from its input is as good as the first guess.
 _TOLERANCE = 0.05
 # In bohr: shorter than any bond, and finer than any ion needs.
@@ -57,9 +59,13 @@ def _too_large(
     name: str, table: Table, most: float, dimension: tuple[str, dict[str, float]]
 ) -> list[str]:
     key, (own, others) = name.partition(".")[2], dimension
-    if (value := getattr(table, key) or 0) <= most or table.has_unit(key):
+    value, (usual, size) = getattr(table, key) or 0, next(iter(others.items()))
+    if value <= most * (_WITH_UNIT if table.has_unit(key) else 1):
         return []
-    usual, size = next(iter(others.items()))
+    if table.has_unit(key):
+        return [
+            f"{name} is {value * size:.4g} {usual}, which is far beyond the usual; check its unit"
+        ]
     meant = next((unit for unit, factor in others.items() if value / factor <= most), usual)
     return [
         f"{name} = {value:g} is in {own}, and so {value * size:.4g} {usual}, which is far beyond "

@@ -35,6 +35,7 @@ def bare(name, **keys):
             "in hartree, and so 2.721 eV",
         ),
         ("method", {"smearing": 50}, 'as in "50 K"'),
+        ("method", {"smearing": "300 eV"}, "is 300 eV, which is far beyond"),
         ("method", {"smearing": "1e-1"}, 'as in "0.1 eV"'),
         ("method", {"name": "st5", "smearing": 300}, 'as in "300 K"'),
         ("method", {"cutoff": "30 eV"}, "far below the 13 hartree that Al needs"),

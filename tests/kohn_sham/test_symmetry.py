@@ -120,7 +120,7 @@ def test_a_strain_of_a_millionth_gives_the_stress():
 
 def test_electrons_may_break_a_symmetry_that_saves_no_k_points():
     """A start with unlike moments, which the input hides by calling them alike."""
-    atoms = Atoms("H2", [[0, 0, 0], [2.2, 0, 0]], cell=[4.4, 3, 3], pbc=True, magmoms=[1, -1])
+    atoms = Atoms("H2", [[0, 0, 0], [3, 0, 0]], cell=[6, 3, 3], pbc=True, magmoms=[1, -1])
     setup = resolve(load_settings(kohn_sham(atoms, "spms", 6, 1, "pbe", spin=True)))
     hidden = replace(setup, fermions=replace(setup.fermions, moments=np.ones(2)))
     up, down = solve(hidden, Threads(1), Observer()).local_moments.values

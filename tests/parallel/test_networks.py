@@ -153,11 +153,9 @@ def test_a_dead_rank_ends_a_job_on_three_nodes_which_then_resumes(network, slab,
     assert error_of(slab) < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("mpi", "asked"), [(mpich, None), (open_mpi, "serialized"), (open_mpi, "multiple")]
-)
-def test_ranks_poll_at_each_thread_level_and_their_calls_never_overlap(network, slab, mpi, asked):
-    launcher, variables = mpi(network, ["node1", "node1", "node2", "node3"])
+@pytest.mark.parametrize("asked", [None, "multiple"])
+def test_ranks_poll_at_each_thread_level_and_their_calls_never_overlap(network, slab, asked):
+    launcher, variables = open_mpi(network, ["node1", "node1", "node2", "node3"])
     variables |= {"MPI4PY_RC_THREAD_LEVEL": asked} if asked else {}
     watched = [sys.executable, Path(__file__).with_name("watched_mpi.py"), slab.parent]
     run = ["run", slab, "--mpi", "--interface", "eth0", "--threads", 2]

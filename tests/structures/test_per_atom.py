@@ -2,6 +2,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixBondLength, FixCartesian, FixScaled
 from ase.units import Bohr
 from loading import load
@@ -39,6 +40,12 @@ def test_moments_in_a_column(tmp_path, column):
     header = f"2\nProperties=species:S:1:pos:R:3:{column}:R:1\n"
     (tmp_path / "a.xyz").write_text(header + "Fe 0 0 0 2.5\nFe 0 0 2 -2.5\n")
     assert load(tmp_path / "a.xyz").magnetic_moments.tolist() == [2.5, -2.5]
+
+
+def test_moments_that_another_program_has_computed():
+    atoms = bulk("Al").repeat((2, 1, 1))
+    atoms.calc = SinglePointCalculator(atoms, magmoms=[1, -1])
+    assert load(atoms).magnetic_moments.tolist() == [1, -1]
 
 
 def test_what_cannot_be_carried_is_said():

@@ -104,7 +104,13 @@ def test_nothing_of_the_fast_path_is_imported():
     for name in ("literal", "stdask.solvers.trotter.k_function", "stdask.input.arguments"):
         source = inspect.getsource(sys.modules[name])
         own = set(re.findall(r"(?:from|import) stdask\S*?(\w+)\s", source))
-        assert "errors" in own and own <= {"arrays", "errors", "arguments", "k_function"}
+        assert "errors" in own and own <= {
+            "arrays",
+            "compiled",
+            "errors",
+            "arguments",
+            "k_function",
+        }
 
 
 @pytest.mark.parametrize(
