@@ -69,4 +69,6 @@ def stop_signals() -> Iterator[Stop]:
             yield stop
         finally:
             for number, handler in previous.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+                # A rank that has come to ignore it must not die of it while it exits.
+                if signal.getsignal(number) is stop:
+                    signal.signal(number, signal.SIG_DFL if handler is None else handler)
