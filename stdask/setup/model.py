@@ -12,7 +12,8 @@ from stdask.input.model_settings import LatticeSettings
 from stdask.input.settings import SystemSettings
 from stdask.setup.potential_files import StoredPotential, open_potential
 from stdask.system.filling import Filling, GivenMu, GivenParticles
-from stdask.system.jellium import Jellium, JelliumSlab, JelliumSphere, heights
+from stdask.system.jellium import Jellium, JelliumSlab, JelliumSphere
+from stdask.system.lattice import cell_heights
 from stdask.system.potentials import (
     ConstantForce,
     Harmonic,
@@ -147,7 +148,7 @@ def _jellia(system: SystemSettings, dimension: int) -> Iterator[Jellium]:
 
 
 def _check_fit(part: Potential | Jellium, model: Model) -> None:
-    height = heights(model.cell)
+    height = cell_heights(model.cell)
     if isinstance(part, ConstantForce) and model.periodic and any(part.force):
         raise InputError('system.force: a constant force needs boundary = "open"')
     if isinstance(part, StandingWave) and model.periodic:

@@ -9,11 +9,9 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.setup.setup import Setup
 from stdask.setup.spin import MAGNETIC_ELEMENTS
 from stdask.system.elements import NONMETALS
-from stdask.system.structure import Structure
+from stdask.system.structure import LEAST_MOMENT, Structure
 
 _REMEDY = "set system.spin = true, or spin = false if that is meant"
-# In Bohr magnetons: less is what a loop leaves of no moment.
-_LEAST_MOMENT = 0.05
 # From so many atoms on, the levels of a simple metal lie closer than any smearing.
 _METAL_PARTICLE = 10
 # From so many on, an odd electron among nonmetals is that of a defect, and not of a band.
@@ -73,7 +71,7 @@ def _unused_with_spin(system: SystemSettings, structure: Structure) -> list[str]
 
 def _stated_spin(structure: Structure) -> str:
     moments = structure.magnetic_moments
-    if structure.moment_fault or (moments is not None and abs(moments).max() > _LEAST_MOMENT):
+    if structure.moment_fault or (moments is not None and abs(moments).max() > LEAST_MOMENT):
         return "the structure has magnetic moments"
     return structure.open_shell and f"the structure has {structure.open_shell}"
 

@@ -19,6 +19,7 @@ from stdask.structures.electrons import net_charge, open_shell
 from stdask.structures.files import read_frame
 from stdask.structures.molecules import joined_molecules, lattice_along
 from stdask.structures.per_atom import with_moments_and_constraints
+from stdask.system.lattice import cell_heights
 from stdask.system.structure import Structure
 
 # In ångström: across less than this, two surfaces are bonded.
@@ -84,8 +85,7 @@ def _check_vacuum(atoms: Atoms, system: SystemSettings, label: str) -> None:
     check_cell(atoms.cell.array)
     if atoms.pbc.all() or not atoms.pbc.any():
         return
-    normals = np.linalg.inv(atoms.cell.array)
-    heights = 1 / np.linalg.norm(normals, axis=0)
+    normals, heights = np.linalg.inv(atoms.cell.array), cell_heights(atoms.cell.array)
     extents = np.ptp(atoms.positions @ normals, axis=0) * heights
     for axis in np.flatnonzero(~atoms.pbc & (heights - extents < _LEAST_VACUUM)):
         folds = extents[axis] >= heights[axis]

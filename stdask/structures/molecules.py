@@ -8,6 +8,7 @@ from ase.data import covalent_radii
 
 from stdask.arrays import Array
 from stdask.structures.checks import check_cell, with_images
+from stdask.system.lattice import cell_heights
 
 # Atoms are bonded within this multiple of the sum of their covalent radii.
 _BOND_STRETCH = 1.25
@@ -22,7 +23,7 @@ def joined_molecules(atoms: Atoms) -> tuple[Array, str]:
         return atoms.positions, ""
     check_cell(atoms.cell.array[periodic])
     lattice = lattice_along(atoms.cell.array, periodic, atoms.positions)
-    heights = 1 / np.linalg.norm(np.linalg.inv(lattice), axis=0)
+    heights = cell_heights(lattice)
     if heights.min() <= 1:  # No molecule fits: the cell is a placeholder.
         return atoms.positions, ""
     positions = _with_vacuum_outside(atoms.positions, lattice, heights)

@@ -8,6 +8,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.system.balls import ball_form_factor, ball_volume
 from stdask.system.grid import Grid
+from stdask.system.lattice import cell_heights
 from stdask.system.potentials import Vector, around
 
 
@@ -41,7 +42,7 @@ class JelliumSlab:
     center: Vector
 
     def charge(self, cell: Array) -> float:
-        volume = abs(float(np.linalg.det(cell))) * self.thickness / heights(cell)[-1]
+        volume = abs(float(np.linalg.det(cell))) * self.thickness / cell_heights(cell)[-1]
         return volume / ball_volume(len(cell), self.rs)
 
     def form_factor(self, grid: Grid, frequencies: list[Array]) -> Array:
@@ -55,8 +56,3 @@ class JelliumSlab:
 
 
 Jellium = JelliumSphere | JelliumSlab
-
-
-def heights(cell: Array) -> Array:
-    """The distances between a cell's opposite faces."""
-    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)

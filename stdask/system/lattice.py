@@ -15,6 +15,11 @@ def reduction(cell: Array) -> Array:
     return np.array(minkowski_reduce(cell)[1])
 
 
+def cell_heights(cell: Array) -> Array:
+    """The distances between the cell's opposite faces."""
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+
+
 def lattice_rotations(cell: Array, strain: float) -> Array:
     """The maps x → W x of fractional coordinates that change no length by more than `strain`."""
     change, candidates = reduction(cell), _unimodular()
@@ -29,8 +34,7 @@ def lattice_rotations(cell: Array, strain: float) -> Array:
 
 def gaps_between_layers(positions: Array, cell: Array, radii: Array | float = 0.0) -> Array:
     """Across each pair of the cell's faces, the thickest slice that no atom's sphere touches."""
-    normals = np.linalg.inv(cell)
-    heights = 1 / np.linalg.norm(normals, axis=0)
+    normals, heights = np.linalg.inv(cell), cell_heights(cell)
     levels, radii = positions @ normals % 1 * heights, np.broadcast_to(radii, len(positions))
     gaps = []
     for along, height in zip(levels.T, heights, strict=True):

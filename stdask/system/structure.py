@@ -13,6 +13,8 @@ from stdask.system.lattice import gaps_between_layers
 
 # Between covalent spheres: twice what the layers of graphite leave.
 _VACUUM = 3.6 / Bohr
+LEAST_MOMENT = 0.05
+"""In Bohr magnetons: less is what a loop leaves of no moment."""
 
 
 @dataclass(frozen=True, eq=False)

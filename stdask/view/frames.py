@@ -21,13 +21,13 @@ from stdask.errors import InputError, StdaskWarning
 from stdask.storage.files import new_file
 from stdask.storage.result import open_store
 from stdask.storage.steps import read_steps
+from stdask.system.structure import LEAST_MOMENT
 
 TRAJECTORY_FORMATS = ("extxyz", "xyz", "traj", "vasp-xdatcar")
 """These get every step unless only the last is asked for."""
 # These need no cell. In others, the atoms move with an open box whose corner is not at the origin.
 _WITHOUT_CELL = ("extxyz", "xyz", "traj", "json")
 _WITH_MOMENTS = ("extxyz", "traj", "json")
-_LEAST_MOMENT = 0.05
 
 
 def structure_format(path: Path, name: str | None) -> str | None:
@@ -86,7 +86,7 @@ def _add_moments(frames: list[Atoms], store: Any, path: Path, kind: str) -> None
             atoms.set_initial_magnetic_moments(moments)
             atoms.calc.atoms = atoms.copy()  # or ASE would take its results for outdated
         frames[-1].calc.results["magmoms"] = moments
-    elif np.abs(moments).max() > _LEAST_MOMENT:
+    elif np.abs(moments).max() > LEAST_MOMENT:
         warnings.warn(
             f"{path}: this format has no magnetic moments, so a run on it may end in another "
             "state; .extxyz and .traj keep them",

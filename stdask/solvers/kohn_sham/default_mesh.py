@@ -10,7 +10,7 @@ from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.kpoints import SLIGHT_STRAIN, keeps_supercell
 from stdask.solvers.kohn_sham.matter import MOLECULAR_BOND, Gap, Matter
 from stdask.system.grid import Grid
-from stdask.system.lattice import gaps_between_layers, lattice_rotations, reduction
+from stdask.system.lattice import cell_heights, gaps_between_layers, lattice_rotations, reduction
 
 # How thick the supercell is, in bond lengths. So a cell keeps its mesh along an equation of state.
 # A metal's grows as its smearing falls. workflows/validation/defaults.py measures what they leave.
@@ -38,7 +38,7 @@ def default_mesh(fermions: Fermions, smearing: float, as_metal: bool = False) ->
     # The cell whose lattice planes lie farthest apart is the same however skewed the given one is.
     change = reduction(np.linalg.inv(grid.cell).T)
     cell = np.linalg.inv(change.T) @ grid.cell
-    matter, heights = Matter.of(ions, cell, fermions.spin), _heights(cell)
+    matter, heights = Matter.of(ions, cell, fermions.spin), cell_heights(cell)
     counts = _counts(matter, heights, smearing, as_metal).astype(int)
     has_vacuum = gaps_between_layers(matter.positions, cell) > _VACUUM
     has_vacuum &= gaps_between_layers(ions.positions, cell) > _VACUUM / 2
@@ -66,7 +66,7 @@ def metal_reach(usual: float, smearing: float) -> float:
 
 def _of_model(grid: Grid, scale: float, smearing: float) -> Shape:
     bonds = metal_reach(_MODEL_REACH, smearing * scale**2) * _REACH_BY_DIMENSION[grid.dimension]
-    counts = np.ceil(bonds * scale * _METAL_BOND / _heights(grid.cell)).astype(int)
+    counts = np.ceil(bonds * scale * _METAL_BOND / cell_heights(grid.cell)).astype(int)
     return tuple((counts if grid.orthogonal else counts | 1).tolist())
 
 
@@ -78,7 +78,7 @@ def _on_given_axes(counts: Array, change: Array, cell: Array, is_bulk: bool) -> 
         own = np.full(3, counts.max())
     inside = np.indices(2 * counts - 1).reshape(3, -1).T + 1 - counts
     vectors = inside[inside.any(axis=1)] @ np.rint(np.linalg.inv(change.T)).astype(int)
-    rotations, heights = lattice_rotations(cell, SLIGHT_STRAIN / 10), _heights(cell)
+    rotations, heights = lattice_rotations(cell, SLIGHT_STRAIN / 10), cell_heights(cell)
     alike = is_bulk & np.isclose(heights[:, None], heights, rtol=SLIGHT_STRAIN / 10)
 
     def cost(mesh: Shape) -> float:
@@ -88,7 +88,3 @@ def _on_given_axes(counts: Array, change: Array, cell: Array, is_bulk: bool) -> 
         return math.prod(mesh) * (1 if is_symmetric else _WORTH_OF_SYMMETRY)
 
     return min([tuple(own.tolist()), *product(sorted(set(counts.tolist())), repeat=3)], key=cost)
-
-
-def _heights(cell: Array) -> Array:
-    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
