@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import check, export, info, plan, plot, relax, run, scale, submit
+from stdask.cli import basis, check, export, info, plan, plot, relax, run, scale, submit
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
 
@@ -22,6 +22,7 @@ for command in (
     run.run,
     check.check,
     relax.relax,
+    basis.basis,
     plan.plan,
     submit.submit,
     scale.scale,

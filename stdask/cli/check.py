@@ -26,7 +26,7 @@ def check(
     *,
     team: Team,
 ) -> None:
-    """Say how far a result is from Kohn-Sham, by solving a few fragments."""
+    """Say how far a result is from Kohn-Sham in plane waves, by solving a few fragments."""
     with exiting_on_signals("The result is unchanged."), team.on_demand() as executor:
         from stdask.cli.progress import PassProgress
         from stdask.error_bar.estimate import estimate
@@ -57,8 +57,11 @@ def _rows(subject: "Subject", found: "Estimate") -> Rows:
             "meV/atom",
         )
     digits, better = 1 if ions else 6, "a wider halo" if subject.has_orbitals else "Kohn-Sham"
+    label = "Kohn-Sham"
+    if subject.has_atomic_orbitals:
+        label = better = "plane waves"
     rows += [
-        ("Kohn-Sham", f"{found.energy:.6f} +- {found.energy_error:.6f} Ha"),
+        (label, f"{found.energy:.6f} +- {found.energy_error:.6f} Ha"),
         ("energy error", f"{excess:+.{digits}f} +- {error:.{digits}f} {unit}"),
         ("distance", f"{found.distance:.2%} from the density of {better}"),
     ]

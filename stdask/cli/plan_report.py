@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from stdask.cli.rows import in_chunks, print_rows, setup_rows, time_row
+from stdask.cli.rows import hint_rows, in_chunks, print_rows, setup_rows, time_row
 from stdask.job.plan import Plan, disk_size, output_size
 from stdask.setup.setup import Setup
 from stdask.slurm.sizing import Request
@@ -14,7 +14,7 @@ def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None
     output, disk = in_bytes(output_size(setup)), in_bytes(disk_size(setup))
     print_rows([*setup_rows(setup), ("output", f"{output}; with checkpoints, up to {disk}")])
     print("\nOn this machine")
-    print_rows(_rows(here))
+    print_rows([*_rows(here), *hint_rows(setup, here)])
 
     profile = request.profile
     nodes = counted(profile.nodes, "node")

@@ -30,6 +30,10 @@ class Printing(Observer):
     def __exit__(self, *_: object) -> None:
         self._progress.__exit__()
 
+    def began(self, work: str) -> None:
+        print(f"  ({work})", flush=True)
+        self._progress.begin(work)
+
     def advanced(self, fraction: float) -> None:
         self._progress.advance(fraction)
 
@@ -74,6 +78,7 @@ class Report(Printing):
         else:
             print(f"\nNot converged: {advice(facts, store['history_residual'][:].tolist())}.")
         print_rows([*outcome_rows(facts), ("result", str(path))])
-        if "fragments" not in facts or max(facts["fragments"]) > 1:
-            print(f"To see how far this is from Kohn-Sham: stdask check {shlex.quote(str(path))}")
+        if "basis" in facts or "fragments" not in facts or max(facts["fragments"]) > 1:
+            better = "plane waves" if "basis" in facts else "Kohn-Sham"
+            print(f"To see how far this is from {better}: stdask check {shlex.quote(str(path))}")
         return facts["converged"]

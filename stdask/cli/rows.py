@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from stdask.words import by, counted, duration
+from stdask.words import by, counted, duration, in_bytes
 
 if TYPE_CHECKING:
     from stdask.job.plan import Plan
@@ -30,7 +30,23 @@ def time_rows(setup: "Setup", executor: "Executor", part: str = "") -> Rows:
     from stdask.job.plan import plan
 
     planned = plan(setup, executor.resources, not executor.in_process)
-    return [time_row(planned, part)] if planned.seconds > _LONG_SECONDS else []
+    rows = [time_row(planned, part)] if planned.seconds > _LONG_SECONDS else []
+    return rows + hint_rows(setup, planned)
+
+
+def hint_rows(setup: "Setup", planned: "Plan") -> Rows:
+    from stdask.job.plan import cheaper_plan
+
+    if not (found := cheaper_plan(setup, planned)):
+        return []
+    line, other = found
+    cost = (
+        f"{planned.seconds / other.seconds:.0f} times less time, and {in_bytes(other.peak_memory)}"
+    )
+    return [
+        ("hint", f"atomic orbitals would take about {cost}; add to [method]: {line}"),
+        ("", "they err by tens of meV per atom, which `stdask check` measures"),
+    ]
 
 
 def time_row(planned: "Plan", part: str = "") -> tuple[str, str]:

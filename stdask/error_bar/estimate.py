@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.error_bar.basis_error import basis_error, small_boxes
 from stdask.error_bar.reference import default_method, own_method, widened
 from stdask.error_bar.sampling import Sample, valence_by_core
 from stdask.error_bar.subject import Subject
@@ -19,8 +20,8 @@ from stdask.error_bar.survey import Survey
 from stdask.errors import InputError, StdaskWarning
 from stdask.parallel.executor import Advance, Executor, Runner
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.kohn_sham.fragments import Fragment
-from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.kohn_sham.plane_waves.fragments import Fragment
+from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 from stdask.words import in_bytes
 
 DEFAULT_FRAGMENTS, DEFAULT_FRAGMENTS_WITH_ORBITALS = 6, 3
@@ -38,6 +39,8 @@ _WITH_ROUNDED_XC, _ROUNDING_ERROR = ("st7", "st5-inf"), 4e-3
 _WIDER_HALO_SHARE = 0.5
 # `elements`: in hartree per electron, how the error without orbitals differs between elements.
 _UNSEEN_ERROR = 0.03
+# workflows/validation/basis_errors.py: the share by which one pass in a box misjudges a basis.
+_BASIS_SHARE = 0.15
 # Aluminium's. The xc term keeps the errors of thinner electrons, such as sodium's, as large.
 _LEAST_WAVE_NUMBER = 0.9
 
@@ -73,6 +76,8 @@ def estimate(
     if not facts["converged"]:
         message = "the result is not converged, and the error bar does not cover that"
         warnings.warn(message, StdaskWarning, stacklevel=3)
+    if subject.has_atomic_orbitals:
+        return _of_basis(subject, count or DEFAULT_FRAGMENTS_WITH_ORBITALS, seed, executor, advance)
     own = own_method(subject) if subject.has_orbitals else None
     if own and max(own.counts) == 1:
         return Estimate(facts["energy"], 0.0, 0.0, 0, force_error=0.0 if fermions.ions else None)
@@ -115,6 +120,19 @@ def estimate(
     )
 
 
+def _of_basis(
+    subject: Subject, count: int, seed: int, executor: Executor, advance: Advance | None
+) -> Estimate:
+    method = small_boxes(subject)
+    _check_memory(method, executor)
+    found = basis_error(subject, method, count, seed, executor, advance)
+    error = math.hypot(found.sampling_error, _BASIS_SHARE * found.energy)
+    energy = subject.facts["energy"] + found.energy
+    return Estimate(
+        energy, error, found.distance, found.fragments, found.sampling_error, found.forces
+    )
+
+
 def error_scale(subject: Subject) -> float:
     """The particles times the Fermi wave number²."""
     wave_number, xc = subject.fermions.wave_number, subject.facts["settings"]["interaction"]["xc"]
@@ -124,7 +142,7 @@ def error_scale(subject: Subject) -> float:
     return float(subject.facts["particles"] * wave_number**2)
 
 
-def _sizes(subject: Subject, method: KohnSham, runner: Runner) -> Array:
+def _sizes(subject: Subject, method: PlaneWaveMethod, runner: Runner) -> Array:
     """About the particles in each core, with a row for each species."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
     if ions:
@@ -136,7 +154,7 @@ def _sizes(subject: Subject, method: KohnSham, runner: Runner) -> Array:
     return np.maximum([runner.run(*sums)], 0)
 
 
-def _check_memory(method: KohnSham, executor: Executor) -> None:
+def _check_memory(method: PlaneWaveMethod, executor: Executor) -> None:
     needed = method.task_size(method.first, real=False).working_bytes
     if executor.memory and needed > executor.memory * executor.threads / executor.cores:
         raise InputError(

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from stdask.error_bar.subject import Subject
 from stdask.input.settings import SMEARING_OF_ORBITALS
-from stdask.solvers.kohn_sham.choice import grid_cutoff, least_smearing
+from stdask.orbitals.occupations import Smearing
+from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
-from stdask.solvers.kohn_sham.fragments import Cut
-from stdask.solvers.kohn_sham.method import KohnSham
-from stdask.solvers.kohn_sham.occupations import Smearing
-from stdask.solvers.kohn_sham.partition import cut_axis, least_halo
-from stdask.solvers.kohn_sham.pseudo_atom import default_cutoff
-from stdask.solvers.kohn_sham.seams import matching_lengths
+from stdask.solvers.kohn_sham.filling import least_smearing
+from stdask.solvers.kohn_sham.plane_waves.fragments import Cut
+from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
+from stdask.solvers.kohn_sham.plane_waves.partition import cut_axis, least_halo
+from stdask.solvers.kohn_sham.plane_waves.seams import matching_lengths
 
 # In halos: an axis that is shorter stays whole.
 _LONGEST_WHOLE = 5.0
@@ -22,17 +22,24 @@ _WIDER, _WIDEST = 1.2, 1.4
 _MESH_SMEARING = 0.02
 
 
-def own_method(subject: Subject) -> KohnSham:
+def own_method(subject: Subject) -> PlaneWaveMethod:
     """That of a Kohn–Sham result."""
     settings, fermions = subject.settings, subject.fermions
     assert settings.cutoff and settings.kpoints
     smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
     cuts = tuple(Cut(*numbers) for numbers in subject.facts["cuts"])
     offsets = tuple(map(tuple, subject.facts.get("kpoint_offsets", ())))
-    return KohnSham(fermions, settings.cutoff, smearing, settings.kpoints, cuts, offsets)
+    return PlaneWaveMethod(
+        first=fermions,
+        cutoff=settings.cutoff,
+        smearing=smearing,
+        mesh=settings.kpoints,
+        cuts=cuts,
+        offsets=offsets,
+    )
 
 
-def widened(method: KohnSham) -> KohnSham:
+def widened(method: PlaneWaveMethod) -> PlaneWaveMethod:
     def wider(axis: int, cut: Cut) -> Cut:
         if cut.count == 1:
             return cut
@@ -47,7 +54,7 @@ def widened(method: KohnSham) -> KohnSham:
     return replace(method, cuts=tuple(wider(*pair) for pair in enumerate(method.cuts)))
 
 
-def default_method(subject: Subject) -> KohnSham:
+def default_method(subject: Subject) -> PlaneWaveMethod:
     """For a result without orbitals. Every long axis is cut, so that the cost is bounded."""
     fermions, settings, grid = subject.fermions, subject.settings, subject.fermions.grid
     width = max(
@@ -63,4 +70,5 @@ def default_method(subject: Subject) -> KohnSham:
     )
     counts = default_mesh(fermions, max(width, _MESH_SMEARING))
     mesh = tuple(1 if long else count for long, count in zip(is_long, counts, strict=True))
-    return KohnSham(fermions, cutoff, Smearing(width, settings.occupation), mesh, cuts)
+    smearing = Smearing(width, settings.occupation)
+    return PlaneWaveMethod(first=fermions, cutoff=cutoff, smearing=smearing, mesh=mesh, cuts=cuts)

@@ -40,6 +40,7 @@ class Subject:
         given = {
             key: value for key, value in tables["method"].items() if value or key == "smearing"
         }
+        given.pop("basis", None)  # The result holds the basis itself, so its file may be gone.
         settings = validate(MethodSettings, given)
         potential, density = (
             tuple(stored_field(store, name) for name in names if name in store)
@@ -59,6 +60,10 @@ class Subject:
             )
         fermions = replace(fermions, ions=ions, wave_number=float(wave_number))
         return cls(facts, settings, fermions, potential, density)
+
+    @property
+    def has_atomic_orbitals(self) -> bool:
+        return "basis" in self.facts
 
     @property
     def has_orbitals(self) -> bool:

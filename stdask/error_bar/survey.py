@@ -12,18 +12,18 @@ from stdask.error_bar.ions_in_box import atom_weights, screened_forces, with_ion
 from stdask.error_bar.sampling import Sample
 from stdask.error_bar.subject import Subject
 from stdask.errors import RunError
+from stdask.orbitals.band_limit import Filter, band_limited
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, total
-from stdask.solvers.kohn_sham.band_limit import band_limited
-from stdask.solvers.kohn_sham.box import Box
-from stdask.solvers.kohn_sham.choice import grid_cutoff
-from stdask.solvers.kohn_sham.diagonalisation import SLACK, Diagonaliser
-from stdask.solvers.kohn_sham.forces import derivatives
-from stdask.solvers.kohn_sham.fragments import Fragment
-from stdask.solvers.kohn_sham.method import KohnSham
-from stdask.solvers.kohn_sham.state import OrbitalState
-from stdask.solvers.kohn_sham.transform import resampled
+from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
+from stdask.solvers.kohn_sham.plane_waves.forces import derivatives
+from stdask.solvers.kohn_sham.plane_waves.fragments import Fragment
+from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
+from stdask.solvers.kohn_sham.plane_waves.restricted import pulay_forces
+from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState
+from stdask.solvers.kohn_sham.plane_waves.transform import resampled
 from stdask.solvers.trotter.choice import time_integral
 from stdask.solvers.trotter.local_energy import grand_potential_density
 from stdask.solvers.trotter.quadrature import automatic_halo
@@ -41,6 +41,8 @@ class Survey:
 
     subject: Subject
     diagonaliser: Diagonaliser
+    potentials: list[list[Lazy]]
+    """By spin, and then by box."""
     stored: list[Array]
     """The result's density in each."""
     counts: Array
@@ -52,10 +54,11 @@ class Survey:
     def of(
         cls,
         subject: Subject,
-        method: KohnSham,
+        method: PlaneWaveMethod,
         sample: Sample,
         runner: Runner,
         advance: Advance | None,
+        start: OrbitalState | None = None,
     ) -> "Survey":
         fermions = subject.fermions
         grid, ions, boxes = fermions.grid, fermions.ions, method.boxes(fermions, sample.numbers)
@@ -75,10 +78,11 @@ class Survey:
         target = _ROUGH_TARGET if ions and not subject.has_orbitals else _FINE_TARGET
         diagonaliser = method.diagonaliser(fermions, boxes, None, runner, advance)
         potentials = _potentials(subject, boxes, method.cutoff)
-        state = diagonaliser.solve(potentials, None, target, filling, scales.tolist())
+        state = diagonaliser.solve(potentials, start, target, filling, scales.tolist())
         if max(map(diagonaliser.error, state.channels.values())) > SLACK * target:
             raise RunError("the orbitals of a sampled fragment did not converge")
-        return cls(subject, diagonaliser, [one.sum(axis=0) for one in stored], counts, state)
+        totals = [one.sum(axis=0) for one in stored]
+        return cls(subject, diagonaliser, potentials, totals, counts, state)
 
     @property
     def boxes(self) -> Sequence[Box]:
@@ -131,7 +135,7 @@ class Survey:
         return np.array([_weighted(box, one**2) for box, one in pairs])
 
     def forces(self, changes: list[Array]) -> Array:
-        """On the atoms well within the cores, up to a part that is the same for every halo."""
+        """On the atoms well within the cores, up to a part that no halo or basis changes."""
         ions, grid, rows = self.subject.fermions.ions, self.subject.fermions.grid, []
         assert ions
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
@@ -139,16 +143,27 @@ class Survey:
             total([self.state.task(derivatives, one, occupation, threads)[0] for one in channels])
             for channels in self.state.by_box
         )
-        nonlocal_forces = self.diagonaliser.runner.run(*sums)
-        for box, change, from_projectors in zip(self.boxes, changes, nonlocal_forces, strict=True):
+        found = self.diagonaliser.runner.run(*sums)
+        for number, (box, change) in enumerate(zip(self.boxes, changes, strict=True)):
             atoms, local = screened_forces(change, box.fragment, ions, grid)
             forces = np.zeros((len(ions), 3))
             np.add.at(forces, atoms, local)
             if core := box.core_atoms:
                 inner = core.core_shares > 0.5
-                forces[core.numbers[inner]] += (from_projectors / core.core_shares[:, None])[inner]
+                forces[core.numbers[inner]] += (found[number] / core.core_shares[:, None])[inner]
+            if centres := box.centres:
+                inner = centres.core_shares > 0.5
+                forces[centres.numbers[inner]] += self._pulay_forces(number)[inner]
             rows.append(forces[np.unique(atoms)])
         return np.concatenate(rows)
+
+    def _pulay_forces(self, box: int) -> Array:
+        occupation = self.diagonaliser.smearing.occupation
+        tasks = [
+            self.state.task(pulay_forces, one, occupation, self.potentials[one.spin][box])
+            for one in self.state.by_box[box]
+        ]
+        return self.diagonaliser.runner.run(total(tasks))[0]
 
 
 def _potentials(subject: Subject, boxes: Sequence[Box], cutoff: float) -> list[list[Lazy]]:
@@ -158,7 +173,9 @@ def _potentials(subject: Subject, boxes: Sequence[Box], cutoff: float) -> list[l
     if not ions or subject.has_orbitals:
         return [[_folded(box, one) for box in boxes] for one in spins]
     refinement = math.ceil(math.sqrt(cutoff / grid_cutoff(grid)))
-    species = tuple(band_limited(one, grid.spacing.max() / refinement) for one in ions.species)
+    species = tuple(
+        band_limited(one, Filter(grid.spacing.max() / refinement)) for one in ions.species
+    )
     anew = partial(with_ions_anew, grid=grid, ions=ions, species=species, refinement=refinement)
     return [[Lazy(anew, _folded(box, one), box.fragment) for box in boxes] for one in spins]
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from stdask.errors import InputError
+from stdask.input.basis import BasisChoice
 from stdask.input.functionals import functional_name
 from stdask.input.methods import METHOD_NAMES
 from stdask.input.model_settings import (
@@ -57,7 +58,7 @@ else:
 _METHOD_OF_KEY = {
     "z": "st5",
     "coefficients": "st7-finite",
-    **dict.fromkeys(("cutoff", "kpoints", "fragment", "defaults"), "kohn-sham"),
+    **dict.fromkeys(("cutoff", "kpoints", "fragment", "defaults", "basis"), "kohn-sham"),
 }
 # Discrete levels need smearing to settle, and a metal's k-points to converge.
 SMEARING_OF_ORBITALS = 0.01
@@ -209,6 +210,7 @@ class MethodSettings(Table):
     accuracy: Number = 1e-4
     z: Number | None = None
     coefficients: Annotated[tuple[Number, ...], entries(4, 4)] | None = None
+    basis: BasisChoice | None = None
     cutoff: Annotated[Energy, POSITIVE] | None = None
     kpoints: CountPerAxis | None = None
     fragment: Annotated[Literal["auto"] | tuple[float, ...], PlainValidator(_fragment)] | None = (

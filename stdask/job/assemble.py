@@ -3,7 +3,7 @@
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.executor import Advance, Executor
+from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
@@ -13,7 +13,7 @@ from stdask.setup.model import Model
 from stdask.setup.setup import Setup
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
-from stdask.system.pairs import Coulomb
+from stdask.system.pairs import Coulomb, Pair
 from stdask.system.potentials import Potential
 from stdask.terms import Term
 from stdask.terms.atom_sums import free_atoms
@@ -27,6 +27,7 @@ from stdask.terms.local_potential import LocalPotential
 from stdask.terms.xc.core_correction import CoreCorrected
 from stdask.terms.xc.exchange import Exchange
 from stdask.terms.xc.functional import functional_named
+from stdask.terms.xc.refined import Refined
 from stdask.terms.xc.rounded import Rounded
 from stdask.terms.xc.semilocal import DENSITY_FLOOR, Semilocal
 
@@ -39,7 +40,7 @@ _ROUNDED_SHARE, _RIPPLE_SHARE = 0.15, 0.02
 
 
 def assemble(
-    setup: Setup, layout: Layout, executor: Executor, advance: Advance | None = None
+    setup: Setup, layout: Layout, executor: Runner, advance: Advance | None = None
 ) -> Problem:
     grid, interaction, method = setup.grid, setup.interaction, setup.method
     hartree = Hartree.on(grid, layout, interaction.pair) if interaction.pair else None
@@ -78,6 +79,14 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
     grid, pair, xc = setup.grid, setup.interaction.pair, setup.interaction.xc
     if pair is None or xc == "none":
         return []
+    if (shape := setup.method.xc_shape(grid)) == grid.shape:
+        return [_xc_on(setup, grid, layout, pair)]
+    fine = layout.scaled_to(shape)
+    return [Refined(_xc_on(setup, grid.with_shape(shape), fine, pair), fine)]
+
+
+def _xc_on(setup: Setup, grid: Grid, layout: Layout, pair: Pair) -> Term:
+    xc = setup.interaction.xc
     typical = gas_density(grid.dimension, setup.fermions.wave_number)
     floor = _FLOOR_SHARE * typical if setup.model else DENSITY_FLOOR
     if setup.method.density_changes_sign:
@@ -90,7 +99,7 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
     if setup.method.density_changes_sign:
         # A share of the first guess, which vanishes in vacuum, where the term must stay exact.
         term = Rounded(term, rough_density(setup, layout)[0].map(_rounding_width))
-    return [CoreCorrected.of(term, setup.ions, grid, layout) if setup.ions else term]
+    return CoreCorrected.of(term, setup.ions, grid, layout) if setup.ions else term
 
 
 def rough_density(setup: Setup, layout: Layout) -> Components:

@@ -14,6 +14,7 @@ BYTES = {
     "process": 220e6,
     "atom": 100.0,
     "point": 20.0,
+    "refined_point": 110.0,
     "history_point": 8.0,
     "poisson_point": 7.5,
     "traded_point": 8.0,
@@ -27,6 +28,7 @@ SECONDS = {
     "atom": 1.3e-4,
     "convolved_point": 1.2e-8,
     "point": 1.2e-7,
+    "refined_point": 1.5e-7,
     "coarse_point": 1.3e-6,
     "solver_second": 1.0,
     "own_chunk": 0.0092,
@@ -55,6 +57,7 @@ class Workload:
 
     atoms: int
     points: int
+    xc_points: int
     poisson_points: int
     """An open box is doubled along each axis."""
     coarse_points: int
@@ -72,6 +75,11 @@ class Workload:
     distributed: bool
 
     @property
+    def refined_points(self) -> int:
+        """Of the xc term, where it has a grid of its own."""
+        return self.xc_points * (self.xc_points != self.points)
+
+    @property
     def running_tasks(self) -> int:
         """How many of the solver's are under way at once."""
         return min(self.solver.tasks, self.cores.workers * (self.cores.threads // self.solver.team))
@@ -83,6 +91,7 @@ def memory_features(work: Workload) -> dict[str, float]:
         "process": work.cores.workers + work.distributed + work.cores.mpi,
         "atom": work.atoms,
         "point": work.points,
+        "refined_point": work.refined_points,
         "history_point": work.history * work.points,
         "poisson_point": work.poisson_points,
         "traded_point": work.poisson_points * work.distributed,
@@ -106,6 +115,7 @@ def time_features(work: Workload) -> dict[str, float]:
         "atom": work.atoms * share,
         "convolved_point": iterations * solver.convolutions * rounds * solver.window_points,
         "point": iterations * work.points * share,
+        "refined_point": iterations * work.refined_points * share,
         "coarse_point": iterations * work.coarse_points * _share(work.coarse_chunks, cores),
         "solver_second": iterations * rounds * solver.task_seconds,
         "own_chunk": iterations * (work.chunks / cores.workers - 1) * (not scheduled),

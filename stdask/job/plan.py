@@ -1,8 +1,10 @@
 """What a run will need, worked out from its set-up alone. Nothing here allocates the grid."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
+from stdask.errors import InputError
 from stdask.job import cost
 from stdask.parallel.executor import LEAST_LOOP_POINTS
 from stdask.parallel.layout import Layout
@@ -10,12 +12,15 @@ from stdask.parallel.resources import Cores
 from stdask.parallel.spectral import Spectrum
 from stdask.scf import mixing
 from stdask.scf.preconditioner import coarse_spectrum
+from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import PassCost
 from stdask.words import by, in_bytes
 
 # The preconditioner typically needs so many in an iteration.
 _COARSE_CONVOLUTIONS = 10
+# The seconds of a run, and the factor by which another must be faster, for a hint.
+_WORTH_A_HINT, _MANY_TIMES = 20.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,7 @@ def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
     work = cost.Workload(
         atoms=setup.atom_count,
         points=grid.size,
+        xc_points=math.prod(setup.method.xc_shape(grid)),
         poisson_points=math.prod(fine.box),
         coarse_points=math.prod(coarse.box),
         chunks=len(layout),
@@ -82,6 +88,21 @@ def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
     return Plan(layout, work, each.halo_overhead, cores.memory)
 
 
+def cheaper_plan(setup: Setup, own: Plan) -> tuple[str, Plan] | None:
+    """A line for [method] and its plan, if that would be many times faster on the same workers."""
+    if own.seconds < _WORTH_A_HINT or not (other := setup.method.cheaper(setup.settings.method)):
+        return None
+    line, method = other
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They have been given already.
+            changed = resolve(setup.settings.model_copy(update={"method": method}), setup.structure)
+        check_fits(changed, own.work.cores)
+    except InputError:
+        return None
+    planned = plan(changed, own.work.cores, own.work.distributed)
+    return (line, planned) if _MANY_TIMES * planned.seconds <= own.seconds else None
+
+
 def check_fits(setup: Setup, cores: Cores) -> None:
     """Refuse a run that the memory cannot hold even if it spills its fields to disk."""
     needs, memory = plan(setup, cores), cores.memory
@@ -92,8 +113,8 @@ def check_fits(setup: Setup, cores: Cores) -> None:
     if at_once * solver.task_bytes > memory / workers and solver.kept_bytes:
         raise setup.settings.fault(
             f"one Kohn–Sham task needs about {in_bytes(solver.task_bytes)}, and a process with "
-            f"{in_bytes(memory / workers)} would run {at_once} at once. Take a smaller "
-            "method.fragment, method.halo or method.cutoff, or more memory for each thread"
+            f"{in_bytes(memory / workers)} would run {at_once} at once. Take {solver.smaller}, "
+            "or more memory for each thread"
         )
     if needs.fits:
         return

@@ -15,12 +15,14 @@ from stdask.job.doubts import doubts
 from stdask.job.forces import forces_and_stress
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.plan import check_fits
+from stdask.job.small_system import converge
 from stdask.job.start import check_start, with_moments_of_start
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.parallel.layout import Layout
 from stdask.scf.state import Iteration, Record, State
 from stdask.setup.setup import Setup
 from stdask.signals import Stop, Stopped, stop_signals
+from stdask.solvers.interface import Workshop
 from stdask.storage.output import Output
 from stdask.storage.progress import remove_progress, set_state, write_progress
 from stdask.storage.result import Contents, in_memory, seal, write_arrays
@@ -38,6 +40,9 @@ class Observer:
     """Callbacks for the progress of a run. They do nothing unless overridden."""
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None: ...
+
+    def began(self, work: str) -> None:
+        """Some long work before the first pass, such as fitting a basis."""
 
     def advanced(self, fraction: float) -> None:
         """Another fraction of a density pass is done. Any thread may call this."""
@@ -121,7 +126,9 @@ class Run:
     def iterate(self) -> tuple[Calculation, Iteration]:
         """To convergence or the iteration limit."""
         start, scf = time.perf_counter(), self.setup.settings.scf
-        calculation = Calculation.of(self.setup, self.layout, self.executor, self._advanced)
+        workshop = Workshop(converge, self.executor, self.observer.began, self._advanced)
+        setup = replace(self.setup, method=self.setup.method.prepared(workshop))
+        calculation = Calculation.of(setup, self.layout, self.executor, self._advanced)
         state = self._first_state(calculation)
         self._seconds["setup"] = time.perf_counter() - start
         steps = calculation.iterations(state)

@@ -9,7 +9,7 @@ from stdask.errors import InputError
 from stdask.job.assemble import rough_density
 from stdask.job.hirshfeld import shares_of_atoms
 from stdask.job.stored import stored_field
-from stdask.parallel.executor import Executor
+from stdask.parallel.executor import Executor, Runner
 from stdask.parallel.field import Components, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import resample
@@ -61,7 +61,7 @@ def first_state(setup: Setup, earlier: Path | None, layout: Layout, executor: Ex
     return replace(state, expected_residual=0) if setup.interaction.is_off else state
 
 
-def normalised(density: Components, setup: Setup, executor: Executor) -> Components:
+def normalised(density: Components, setup: Setup, executor: Runner) -> Components:
     """With the particle number and the magnetization that are given, and kept on the workers."""
     if setup.particles:
         density = scaled_to(density, setup.particles / setup.grid.point_volume)

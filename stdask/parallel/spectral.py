@@ -46,13 +46,27 @@ def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Arra
     return ducc0.fft.convolve_axis(array, out, axis, identity, threads)
 
 
-def resample(field: Field, shape: Shape) -> Field:
-    """Fourier interpolation onto `shape` points."""
+def resample(field: Field, shape: Shape, fade_from: float | None = None) -> Field:
+    """Fourier interpolation onto `shape` points.
+
+    Waves may fade out between a share of the coarser grid's highest and that itself. The way back
+    is then the exact transpose.
+    """
     count, axes = pencil_count(field.layout), range(len(shape))
+    function, *extra = (interpolated,) if fade_from is None else (_faded, fade_from)
     # The large array meets the last axis, which is the fastest and the least often cut.
     for axis in reversed(axes) if np.prod(shape) < np.prod(field.layout.shape) else axes:
-        field = along_axis(field, axis, shape[axis], count, interpolated)
+        field = along_axis(field, axis, shape[axis], count, function, *extra)
     return field
+
+
+def _faded(array: Array, axis: int, length: int, start: float, threads: int) -> Array:
+    given = array.shape[axis]
+    shares = np.arange(given // 2 + 1) / (min(given, length) / 2)
+    kept = np.cos(np.pi / 2 * np.clip((shares - start) / (1 - start), 0, 1)) ** 2
+    kernel = np.fft.irfft(kept, given).astype(array.dtype)
+    out = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+    return ducc0.fft.convolve_axis(array, out, axis, kernel, threads)
 
 
 @dataclass(frozen=True, eq=False)

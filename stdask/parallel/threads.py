@@ -29,7 +29,12 @@ def provide_threads(count: int) -> None:
 
 def serial_blas() -> AbstractContextManager[object]:
     """Give BLAS one thread, since the tasks have the cores."""
-    return _thread_pools(len(sys.modules)).limit(limits=1)
+    return blas_on(1)
+
+
+def blas_on(threads: int) -> AbstractContextManager[object]:
+    """It holds for the whole process, so more than one suits only a task that runs alone."""
+    return _thread_pools(len(sys.modules)).limit(limits=threads)
 
 
 @lru_cache(maxsize=1)

@@ -16,7 +16,7 @@ def find_file(folder: Path, symbol: str) -> Path:
         paths = sorted(folder.iterdir())
     except OSError as error:
         raise InputError(f"{folder}: cannot be read: {error.strerror}") from None
-    found = [path for path in paths if _symbol(path) == symbol]
+    found = [path for path in paths if symbol_in_name(path) == symbol]
     if not found:
         raise InputError(
             f"{folder} has no file for {symbol}, such as {symbol}.upf or {symbol}_pbe.psp8"
@@ -30,6 +30,6 @@ def find_file(folder: Path, symbol: str) -> Path:
     return found[0]
 
 
-def _symbol(path: Path) -> str | None:
+def symbol_in_name(path: Path) -> str | None:
     match = _ELEMENT.match(path.name)
     return match[1].capitalize() if match and path.suffix.lower() in _EXTENSIONS else None

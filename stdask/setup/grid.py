@@ -3,7 +3,6 @@
 import math
 import warnings
 
-import ducc0
 import numpy as np
 
 from stdask.arrays import Array, Shape
@@ -12,6 +11,7 @@ from stdask.input.limits import check_chunks, check_grid_size
 from stdask.input.settings import GridSettings
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.setup.model import Model
+from stdask.system.grid import fast_lengths
 
 _FEWEST_POINTS = 4
 # A model's grid needs to hold this many times its highest wave number. By default it holds more,
@@ -68,6 +68,6 @@ def model_shape(
 
 
 def fast_shape(counts: Array) -> Shape:
-    """The smallest shape of fast FFT lengths with at least `counts` points along each axis."""
+    """`fast_lengths`, unless the grid would be absurdly large."""
     check_grid_size(counts.tolist())
-    return tuple(ducc0.fft.good_size(max(1, math.ceil(count - 1e-6)), True) for count in counts)
+    return fast_lengths(counts)

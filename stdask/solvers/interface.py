@@ -5,12 +5,12 @@ A solver's package has a module `choice` with a `Family`. That resolves the [met
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Protocol
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Shape
 from stdask.errors import InputError
 from stdask.input.methods import SOLVERS
 from stdask.input.settings import MethodSettings
@@ -111,6 +111,23 @@ class PassCost:
     """What a task holds beside its window, and cannot spill."""
     kept_bytes: float = 0.0
     """The solver's state, on all workers together."""
+    smaller: str = ""
+    """What would make a task need less memory."""
+
+
+Converge = Callable[[Fermions, "Method", str, Runner], tuple[Array, float]]
+"""The self-consistent potential and μ of a small system, for a functional by its name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Workshop:
+    """What a method may use to make what it lacks, before its first pass."""
+
+    converge: Converge
+    runner: Runner
+    begin: Callable[[str], None]
+    """Hears of each long piece of work, in a few words."""
+    advance: Advance
 
 
 class Method(ABC):
@@ -158,6 +175,18 @@ class Method(ABC):
     @abstractmethod
     def physics(self, settings: MethodSettings) -> dict[str, object]:
         """By key of the table, all that decides the converged answer."""
+
+    def xc_shape(self, grid: Grid) -> Shape:
+        """That of the grid on which exchange and correlation are summed."""
+        return grid.shape
+
+    def prepared(self, workshop: Workshop) -> "Method":
+        """With all that a run needs, but that a plan should not wait for."""
+        return self
+
+    def cheaper(self, settings: MethodSettings) -> tuple[str, MethodSettings] | None:
+        """A line of the input that may save much of the time, and the table with that line."""
+        return None
 
     def sampled(self, fermions: Fermions) -> Fermions:
         """The system as the terms and the solver are to see it."""

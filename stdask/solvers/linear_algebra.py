@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_blas, cython_lapack
 
 from stdask.arrays import Array
 
@@ -45,14 +45,48 @@ def eigh(matrix: Array, overlap: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def inverse_cholesky(overlap: Array) -> Array:
-    """L⁻¹, where S = L L† and L is lower triangular. LinAlgError if S is not positive definite."""
+def lowest_eigenpairs(
+    matrix: Array, factor: Array, count: int, single_precision: bool = False
+) -> tuple[Array, Array]:
+    """All ε of H c = ε L L† c, and the first `count` of the c as columns.
+
+    Single precision begins only once S is divided out, so it bears a nearly singular one.
+    """
+    [reduced], factor = _copies(matrix), np.asfortranarray(factor, matrix.dtype)
+    n, is_real = len(reduced), np.isrealobj(reduced)
+    _call("sygst" if is_real else "hegst", reduced.dtype, 1, b"L", n, reduced, n, factor, n)
+    if single_precision:
+        reduced = reduced.astype(np.float32 if is_real else np.complex64)
+    dtype, real = reduced.dtype, reduced.real.dtype
+    values, beside, scales = np.empty(n, real), np.empty(n, real), np.empty(n, dtype)
+    work = _workspace(_BLOCK * (n + _BLOCK + 1), dtype)
+    _call(
+        "sytrd" if is_real else "hetrd", dtype, b"L", n, reduced, n, values, beside, scales, *work
+    )
+    vectors = np.empty((n, n), real, order="F")
+    room = _workspace(1 + 4 * n + n**2, real) + _workspace(3 + 5 * n, np.dtype(np.int64))
+    if _call("stedc", real, b"I", n, values, beside, vectors, n, *room):
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    vectors, name = vectors[:, :count].astype(dtype), "ormtr" if is_real else "unmtr"
+    _call(name, dtype, b"L", b"L", b"N", n, count, reduced, n, scales, vectors, n, *work)
+    vectors = np.asfortranarray(vectors, factor.dtype)
+    _call("trtrs", factor.dtype, b"L", b"C", b"N", n, count, factor, n, vectors, n)
+    return values.astype(float), vectors
+
+
+def cholesky(overlap: Array) -> Array:
+    """The L of S = L L†, in the lower triangle. LinAlgError if S is not positive definite."""
     [factor] = _copies(overlap)
-    n, stride = len(factor), max(len(factor), 1)
-    if info := _call("potrf", factor.dtype, b"L", n, factor, stride):
+    if info := _call("potrf", factor.dtype, b"L", len(factor), factor, max(len(factor), 1)):
         raise np.linalg.LinAlgError(f"the overlap is not positive definite at row {info}")
     np.asarray_chkfinite(factor.diagonal())  # OpenBLAS lets a NaN pass
-    _call("trtri", factor.dtype, b"L", b"N", n, factor, stride)
+    return factor
+
+
+def inverse_cholesky(overlap: Array) -> Array:
+    """L⁻¹, which is lower triangular."""
+    factor = cholesky(overlap)
+    _call("trtri", factor.dtype, b"L", b"N", len(factor), factor, max(len(factor), 1))
     return np.tril(factor)
 
 
@@ -101,13 +135,29 @@ def _call(name: str, dtype: np.dtype, *arguments: bytes | int | Array) -> int:
 
 
 @cache
+def blas_routine(name: str, dtype: np.dtype, arguments: int) -> Any:
+    """For a compiled loop, which passes so many addresses.
+
+    An integer in 64 bits reads the same in 32 on a little-endian machine, so either BLAS serves.
+    """
+    _, address = _exported(cython_blas, _PREFIXES[dtype.type] + name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+@cache
 def _routine(name: str) -> tuple[Any, Any]:
-    """A routine, and the type of its integers. Cython names its capsule by the C signature."""
-    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    """A routine, and the type of its integers."""
+    signature, address = _exported(cython_lapack, name)
+    integer = ctypes.c_int if signature.endswith(b", int *)") else ctypes.c_int64
+    return ctypes.CFUNCTYPE(None)(address), integer
+
+
+def _exported(module: Any, name: str) -> tuple[bytes, int]:
+    """A function's C signature, by which Cython names its capsule, and its address."""
+    capsule, api = module.__pyx_capi__[name], ctypes.pythonapi
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", api)
     )
     signature = get_name(capsule)
-    integer = ctypes.c_int if signature.endswith(b", int *)") else ctypes.c_int64
-    return ctypes.CFUNCTYPE(None)(get_pointer(capsule, signature)), integer
+    return signature, get_pointer(capsule, signature)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import ducc0
 import numpy as np
 
 from stdask.arrays import Array, Region, Shape
@@ -83,6 +84,11 @@ class Grid:
 
     def wave_numbers_squared(self, frequencies: list[Array]) -> Array:
         return np.asarray(sum(component**2 for component in self.wave_vectors(frequencies)))
+
+
+def fast_lengths(counts: Array) -> Shape:
+    """The smallest shape of fast FFT lengths with at least `counts` points along each axis."""
+    return tuple(ducc0.fft.good_size(max(1, math.ceil(count - 1e-6)), True) for count in counts)
 
 
 def _combine(factors: Array, mesh: tuple[Array, ...]) -> Array:

@@ -101,13 +101,14 @@ class Symmetry:
 
     def forces(self, forces: Array) -> Array:
         forces = forces[self.centring.images].mean(axis=0)
-        return np.mean(forces[self.point_group.images] @ self._cartesian, axis=0)
+        return np.mean(forces[self.point_group.images] @ self.cartesian, axis=0)
 
     def stress(self, stress: Array) -> Array:
-        return np.mean(self._cartesian @ stress @ self._cartesian.mT, axis=0)
+        return np.mean(self.cartesian @ stress @ self.cartesian.mT, axis=0)
 
     @property
-    def _cartesian(self) -> Array:
+    def cartesian(self) -> Array:
+        """The rotations, as they act on a Cartesian column vector."""
         return self.cell.T @ self.rotations @ np.linalg.inv(self.cell.T)
 
 

@@ -16,7 +16,7 @@ from tables import MEV
 import stdask
 from stdask.input.input_file import load_settings
 from stdask.setup.resolve import resolve
-from stdask.solvers.kohn_sham import bands, descent, diagonalisation, method
+from stdask.solvers.kohn_sham.plane_waves import bands, descent, diagonalisation, method
 
 ROD = """\
 [system]
@@ -191,7 +191,7 @@ def test_a_metal_that_was_not_expected_warns():
 )
 def test_an_impossible_request_is_refused_at_once(repeat, changes, message, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "16000")
-    monkeypatch.setattr(method.KohnSham, "solver", None)
+    monkeypatch.setattr(method.PlaneWaveMethod, "solver", None)
     tables = kohn_sham(aluminium(repeat), "builtin", 8)
     with pytest.raises(stdask.InputError, match=message):
         stdask.run(

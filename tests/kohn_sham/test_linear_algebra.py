@@ -11,7 +11,7 @@ import pytest
 import scipy.linalg
 
 import stdask
-from stdask.solvers.kohn_sham.eigensolver import orthonormalised
+from stdask.solvers.kohn_sham.plane_waves.eigensolver import orthonormalised
 from stdask.solvers.linear_algebra import eigh, inverse_cholesky, orthonormal_columns
 
 TYPES = [np.float32, np.float64, np.complex64, np.complex128]

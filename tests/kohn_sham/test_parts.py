@@ -6,17 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import lebedev_rule, quad
 
+from stdask.orbitals.harmonics import solid_harmonics
+from stdask.orbitals.kpoints import weighted_points
+from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.tiles import Windows
-from stdask.solvers.kohn_sham.bands import Request, band_sum, solve_bands
-from stdask.solvers.kohn_sham.box import Basis, Box
-from stdask.solvers.kohn_sham.fragments import Cut, Fragment, Interval
-from stdask.solvers.kohn_sham.harmonics import solid_harmonics
-from stdask.solvers.kohn_sham.kpoints import weighted_points
-from stdask.solvers.kohn_sham.occupations import Smearing
+from stdask.solvers.kohn_sham.plane_waves.bands import Request, band_sum, solve_bands
+from stdask.solvers.kohn_sham.plane_waves.box import Box, PlaneWaveBasis
+from stdask.solvers.kohn_sham.plane_waves.fragments import Cut, Fragment, Interval
 from stdask.system.grid import Grid
 
 CELL = np.array([[7.0, 0, 0], [1.5, 6, 0], [-1, 2, 8]])
@@ -27,7 +27,7 @@ CELL = np.array([[7.0, 0, 0], [1.5, 6, 0], [-1, 2, 8]])
 @pytest.mark.parametrize("kpoint", [(0, 0, 0), (0.5, 0, 0.5), (0.25, -0.1, 0.3)])
 def test_bands_and_density_are_those_of_the_dense_hamiltonian(kpoint, target, threads):
     grid = Grid(CELL, (24, 24, 30), True, np.zeros(3))
-    box = Box(Fragment(tuple(Interval(0, n) for n in grid.shape)), grid, Basis(3.0))
+    box = Box(Fragment(tuple(Interval(0, n) for n in grid.shape)), grid, PlaneWaveBasis(3.0))
     x, y, z = np.indices(grid.shape) * 2 * np.pi / np.reshape(grid.shape, (3, 1, 1, 1))
     potential = 0.4 * np.cos(x + 1) * np.sin(2 * y) + 0.3 * np.cos(3 * z - x) + 0.2 * np.sin(y + z)
     waves, weights = box.waves(kpoint), np.repeat([1.0, 0.0], [9, 4])

@@ -21,10 +21,10 @@ from tables import EV_PER_ANGSTROM, GPA, MEV
 import stdask
 from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, solve
+from stdask.orbitals.kpoints import lattice_offsets, weighted_points
 from stdask.parallel.executor import Threads
 from stdask.setup.moving import MovingSetup
 from stdask.setup.resolve import resolve
-from stdask.solvers.kohn_sham.kpoints import lattice_offsets, weighted_points
 from stdask.system.lattice import lattice_rotations
 from stdask.system.symmetry import Symmetry
 

@@ -12,7 +12,8 @@ from tables import EV_PER_ANGSTROM, GPA, MEV
 from whole_cases import LOCAL, boxed, tables_of
 
 import stdask
-from stdask.solvers.kohn_sham import box, method
+from stdask.solvers.kohn_sham import method
+from stdask.solvers.kohn_sham.plane_waves import box
 
 QUICK = [
     "Si2-spms",

@@ -20,7 +20,7 @@ import stdask
 from stdask.cli.relax_report import RelaxReport
 from stdask.job.run import Run
 from stdask.parallel.executor import WorkerLost
-from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 from stdask.storage.checkpoint import Checkpoints
 
 INPUT = """\
@@ -225,7 +225,7 @@ def test_export_info_and_plot(relaxed, tmp_path):
 
 
 def test_it_warns_of_a_limit_below_the_error_of_the_forces(tmp_path, monkeypatch):
-    monkeypatch.setattr(KohnSham, "force_error", 1e-3)
+    monkeypatch.setattr(PlaneWaveMethod, "force_error", 1e-3)
     reply = in_process("relax", write_input(tmp_path, "fixed = [0, 1, 2, 3]"))
     assert reply.stderr.count("below the 0.051 eV/angstrom") == 1
     assert "Relaxed in 0 steps" in reply.stdout

@@ -4,12 +4,16 @@ import hashlib
 from dataclasses import replace
 from pathlib import Path
 
+from ase.data import chemical_symbols
+
 from stdask.errors import InputError
 from stdask.input.text import read_text
+from stdask.pseudopotentials.folder import symbol_in_name
 from stdask.pseudopotentials.formats import abinit, recpot, upf
+from stdask.pseudopotentials.formats.checks import OtherElement
 from stdask.pseudopotentials.species import Species
 
-__all__ = ["read_pseudopotential"]
+__all__ = ["element_of", "read_pseudopotential"]
 
 _SIZE_LIMIT = 32_000_000
 
@@ -27,6 +31,22 @@ def read_pseudopotential(path: Path, symbol: str) -> Species:
         f"{path}: is not a pseudopotential in a known format (CASTEP .recpot, UPF 1 or 2, "
         "ABINIT format 6 or 8), or its header is damaged"
     )
+
+
+def element_of(path: Path) -> str:
+    """The one that a file names, or else that its name starts with."""
+    text = read_text(path, _SIZE_LIMIT)
+    for file_format in (upf, abinit):
+        try:
+            if file_format.recognises(text):
+                file_format.parse(text, "", path)
+        except OtherElement as error:
+            return error.symbol
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    if (symbol := symbol_in_name(path)) in chemical_symbols[1:]:
+        return symbol
+    raise InputError(f"{path}: names no element; if it is a pseudopotential, give --element")
 
 
 def _checksum(path: Path) -> str:

@@ -1,31 +1,34 @@
 """The [method] table of `kohn-sham`, with its defaults chosen for a system."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 from ase.units import Hartree
 
 from stdask.arrays import Shape
+from stdask.bases.basis import Basis
+from stdask.bases.choice import choose_bases
 from stdask.errors import InputError
+from stdask.input.basis import PLANE_WAVES
 from stdask.input.settings import MethodSettings
+from stdask.orbitals.kpoints import keeps_supercell, lattice_offsets, rotated_offsets
+from stdask.orbitals.occupations import Smearing
+from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Family, Fermions
-from stdask.solvers.kohn_sham.cost import particle_count
+from stdask.solvers.kohn_sham.atomic_orbitals import method as atomic_orbitals
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
+from stdask.solvers.kohn_sham.filling import least_smearing, particle_count
 from stdask.solvers.kohn_sham.first_defaults import first_mesh
-from stdask.solvers.kohn_sham.kpoints import keeps_supercell, lattice_offsets, rotated_offsets
 from stdask.solvers.kohn_sham.method import KohnSham, space_group
-from stdask.solvers.kohn_sham.occupations import Smearing
-from stdask.solvers.kohn_sham.partition import choose_cuts
-from stdask.solvers.kohn_sham.plane_waves import typical_count
-from stdask.solvers.kohn_sham.pseudo_atom import default_cutoff
+from stdask.solvers.kohn_sham.plane_waves import method as plane_waves
+from stdask.solvers.kohn_sham.plane_waves.partition import choose_cuts
+from stdask.solvers.kohn_sham.plane_waves.waves import typical_count
 from stdask.system.grid import Grid
 
-# Over the Fermi wave number²: the least smearing, which shares a degenerate level out evenly.
-_LEAST_SMEARING = 1e-4
 _MOST_KPOINTS = 200_000
 # Neither a quick trial nor a test of convergence lies both beyond these shares of the default
 # cutoff and beyond these values, in hartree. Rydbergs written as eV do, and so does a bare eV.
@@ -34,7 +37,7 @@ _LEAST_CUTOFF, _MOST_CUTOFF = 4.5, 100.0
 
 
 class KohnShamFamily(Family):
-    """Exact orbitals, in plane waves."""
+    """Orbitals, in either basis."""
 
     has_orbitals = True
 
@@ -43,11 +46,12 @@ class KohnShamFamily(Family):
     ) -> tuple[Spacings, str] | None:
         if cutoff := settings.cutoff:
             # A grid that is too coarse for it is refused below, and needs no warning.
-            return Spacings(_spacing(cutoff), math.inf), f"a cutoff of {cutoff:g} Ha"
+            return Spacings(_spacing(settings, cutoff), math.inf), f"a cutoff of {cutoff:g} Ha"
         if not species:
             return None
         cutoff, symbol = max((default_cutoff(one), one.symbol) for one in species)
-        return Spacings(_spacing(cutoff), 1.05 * _spacing(cutoff)), f"the orbitals of {symbol}"
+        spacing = _spacing(settings, cutoff)
+        return Spacings(spacing, 1.05 * spacing), f"the orbitals of {symbol}"
 
     def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         if not (cutoff := settings.cutoff):
@@ -65,9 +69,15 @@ class KohnShamFamily(Family):
         grid, cutoff, is_first = fermions.grid, _cutoff(settings, fermions), settings.defaults == 1
         rule, given = first_mesh if is_first else default_mesh, _given_mesh(settings, grid)
         mesh = given or rule(fermions, settings.smearing)
-        halo = None if settings.halo == "auto" else settings.halo
-        cuts = choose_cuts(fermions, cutoff, mesh, _given_cores(settings, grid), halo, is_first)
-        is_cut = [cut.count > 1 for cut in cuts]
+        make: Callable[..., KohnSham]
+        if has_atomic_orbitals(settings):
+            make = partial(atomic_orbitals.AtomicOrbitalMethod, bases=_bases(settings, fermions))
+            is_cut = [False] * grid.dimension
+        else:
+            halo = None if settings.halo == "auto" else settings.halo
+            cuts = choose_cuts(fermions, cutoff, mesh, _given_cores(settings, grid), halo, is_first)
+            make = partial(plane_waves.PlaneWaveMethod, cuts=cuts)
+            is_cut = [cut.count > 1 for cut in cuts]
 
         def on_whole_axes(counts: Shape) -> Shape:
             return tuple(1 if cut else count for count, cut in zip(counts, is_cut, strict=True))
@@ -79,42 +89,54 @@ class KohnShamFamily(Family):
             group = None if any(is_cut) else space_group(fermions, partial(keeps_supercell, mesh))
             offsets = rotated_offsets(mesh, group.rotations) if group else ()
         smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
-        return KohnSham(fermions, cutoff, smearing, mesh, cuts, offsets, for_metal)
+        return make(
+            first=fermions,
+            cutoff=cutoff,
+            smearing=smearing,
+            mesh=mesh,
+            offsets=offsets,
+            metal_mesh=for_metal,
+        )
 
 
 FAMILY = KohnShamFamily()
 
 
-def least_smearing(fermions: Fermions) -> float:
-    return _LEAST_SMEARING * fermions.wave_number**2
+def has_atomic_orbitals(settings: MethodSettings) -> bool:
+    return settings.basis not in (None, PLANE_WAVES)
 
 
-def grid_cutoff(grid: Grid) -> float:
-    """The highest whose density the grid holds."""
-    return (math.pi / (2 * float(grid.spacing.max()))) ** 2 / 2
-
-
-def _spacing(cutoff: float) -> float:
-    """The density has wave numbers up to 2√(2 cutoff)."""
-    return math.pi / (2 * math.sqrt(2 * cutoff))
+def _spacing(settings: MethodSettings, cutoff: float) -> float:
+    basis = atomic_orbitals if has_atomic_orbitals(settings) else plane_waves
+    return basis.grid_spacing(cutoff)
 
 
 def _cutoff(settings: MethodSettings, fermions: Fermions) -> float:
     grid = fermions.grid
-    held = grid_cutoff(grid)
+    held = (_spacing(settings, 1.0) / float(grid.spacing.max())) ** 2
     wanted = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else held
     cutoff = settings.cutoff or min(wanted, held * (1 + 1e-5))
-    needed = 2 * np.floor(grid.spacing * grid.shape / _spacing(cutoff) / 2)
-    if (needed > grid.shape).any():
+    spacing = _spacing(settings, cutoff)
+    if (2 * np.floor(grid.spacing * grid.shape / spacing / 2) > grid.shape).any():
         raise InputError(
             f"method.cutoff: {cutoff:g} Ha is beyond the grid, which holds {held:.3g} Ha; it "
-            f"needs a spacing of {_spacing(cutoff):.3g} bohr. Leave out grid.spacing and grid.shape"
+            f"needs a spacing of {spacing:.3g} bohr. Leave out grid.spacing and grid.shape"
         )
     if typical_count(grid.volume, cutoff, grid.dimension) < particle_count(fermions):
         raise InputError(
             f"method.cutoff: {cutoff:.3g} Ha gives fewer plane waves than there are particles"
         )
     return cutoff
+
+
+def _bases(settings: MethodSettings, fermions: Fermions) -> tuple[Basis, ...]:
+    assert settings.basis is not None
+    if not fermions.ions:
+        raise InputError("method.basis: atomic orbitals need atoms, and a model has none")
+    for key, lengths in (("fragment", settings.fragment), ("halo", (settings.halo,))):
+        if any(isinstance(one, float) and math.isfinite(one) for one in lengths or ()):
+            raise InputError(f"method.{key}: atomic orbitals keep the cell whole; leave it out")
+    return choose_bases(settings.basis, fermions.ions.species)
 
 
 def _given_mesh(settings: MethodSettings, grid: Grid) -> Shape | None:

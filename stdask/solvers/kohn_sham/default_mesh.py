@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from stdask.arrays import Array, Shape
+from stdask.orbitals.kpoints import SLIGHT_STRAIN, keeps_supercell
 from stdask.solvers.interface import Fermions
-from stdask.solvers.kohn_sham.kpoints import SLIGHT_STRAIN, keeps_supercell
 from stdask.solvers.kohn_sham.matter import MOLECULAR_BOND, Gap, Matter
 from stdask.system.grid import Grid
 from stdask.system.lattice import cell_heights, gaps_between_layers, lattice_rotations, reduction

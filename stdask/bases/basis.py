@@ -1,0 +1,88 @@
+"""A basis of atomic orbitals: functions f(r) Y_lm that end at a radius, for one pseudopotential."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import spherical_jn
+
+from stdask.arrays import Array
+from stdask.orbitals.harmonics import bessel_zeros
+from stdask.pseudopotentials.species import Species
+
+LETTERS = "spdf"
+_EDGE_POWER = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """One radial function, as a sum of `primitives`, times each of its 2l + 1 harmonics."""
+
+    degree: int
+    radius: float
+    coefficients: Array
+    occupation: float = 0.0
+    """The mean electrons in each of its functions, where it was fitted."""
+
+    def __call__(self, radii: Array) -> Array:
+        """f(r)."""
+        count = len(self.coefficients)
+        return self.coefficients @ primitives(self.degree, self.radius, count, radii)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The shells go by l, and within each l by falling occupation. They are orthonormal."""
+
+    symbol: str
+    name: str
+    pseudopotential: str
+    """The `fingerprint` of the one that it belongs to."""
+    shells: tuple[Shell, ...]
+    errors: Mapping[str, float] = field(default_factory=dict)
+    """In hartree per atom against plane waves, by the system that it was tested in."""
+
+    def __len__(self) -> int:
+        return sum(2 * shell.degree + 1 for shell in self.shells)
+
+    @property
+    def is_fitted(self) -> bool:
+        """Before that it is an outline, whose coefficients are zero. A plan needs no more."""
+        return all(shell.coefficients.any() for shell in self.shells)
+
+    @property
+    def radius(self) -> float:
+        return max(shell.radius for shell in self.shells)
+
+    @property
+    def degrees(self) -> list[int]:
+        return [shell.degree for shell in self.shells]
+
+    @property
+    def formula(self) -> str:
+        """Such as 2s2p1d."""
+        return "".join(f"{self.degrees.count(n)}{LETTERS[n]}" for n in sorted(set(self.degrees)))
+
+    def by_function(self, values: list[float]) -> Array:
+        """A value for each shell, repeated for each m."""
+        return np.repeat(values, 2 * np.array(self.degrees) + 1)
+
+
+def primitives(degree: int, radius: float, count: int, radii: Array) -> Array:
+    """q √(2/R) j_l(q r) (1 − (r/R)¹²), in a row for each of the first q with j_l(q R) = 0.
+
+    Value and slope vanish at R, so that the energy is smooth as two atoms come into reach.
+    """
+    q = bessel_zeros(degree, count)[:, None] / radius
+    edge = np.maximum(1 - (radii / radius) ** _EDGE_POWER, 0)
+    return q * math.sqrt(2 / radius) * spherical_jn(degree, q * radii) * edge
+
+
+def fingerprint(species: Species) -> str:
+    """The checksum of its file, or else of its potential."""
+    if species.checksum and species.checksum.startswith("sha256:"):
+        return species.checksum
+    values = np.array([species.valence, species.radii[1], *species.potential], np.float16)
+    return "sha256:" + hashlib.sha256(values.tobytes()).hexdigest()

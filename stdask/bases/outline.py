@@ -1,0 +1,99 @@
+"""Which shells an element gets in each size of basis, and how far they reach."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii, vdw_radii
+from ase.units import Bohr
+
+from stdask.bases.basis import Basis, Shell, fingerprint
+from stdask.orbitals.pseudo_atom import default_cutoff, shells
+from stdask.pseudopotentials.species import Species
+from stdask.system.elements import NONMETALS
+
+_NOBLE_GASES = (2, 10, 18, 36, 54, 86, 118)
+# Of the van der Waals radius: where a noble gas meets its neighbours, in a solid under pressure.
+_NOBLE_SHARE = 0.75
+# In bohr: the reach of s and p functions is the size's own, plus this multiple of the atom's radius.
+_REACH_PER_RADIUS, _LONGEST_REACH = 1.1, 10.0
+# In bohr: each higher l ends this much sooner, and a metal's s electrons reach this much farther.
+_SHORTER, _METAL_TAIL = 0.8, 1.2
+
+
+class _Size(NamedTuple):
+    """The shells for an l that holds valence electrons, and for one and two beyond the highest."""
+
+    valence: int
+    polarisation: tuple[int, int]
+    reach: float
+
+
+_SIZES = {
+    "dzp": _Size(2, (1, 0), 4.8),
+    "tzdp": _Size(3, (2, 0), 5.4),
+    "tzdpf": _Size(3, (2, 1), 6.0),
+}
+
+
+def outline(species: Species, name: str) -> Basis:
+    """A basis that is still to be fitted."""
+    size, wave_number = _SIZES[name], math.sqrt(2 * default_cutoff(species))
+    reach = min(size.reach + _REACH_PER_RADIUS * atomic_radius(species.symbol), _LONGEST_REACH)
+    number, semicore = atomic_numbers[species.symbol], _semicore_shells(species)
+    valence, first_empty = _valence_degrees(number), 1 if number <= 2 else 2
+    usual = [*[size.valence] * first_empty, *size.polarisation]
+    if 2 in valence:  # It takes f functions to polarise a d shell.
+        usual[3] = size.valence - 2 + size.polarisation[1]
+    found = []
+    for degree, least in enumerate(usual):
+        own = size.valence if degree in valence else size.polarisation[0] * (degree < 3)
+        count = (
+            max(least, semicore[degree] + own) if semicore[degree] or degree in valence else least
+        )
+        radius = reach - _SHORTER * max(degree + 1 - first_empty, 0)
+        radius += _METAL_TAIL * (degree == 0 and species.symbol not in NONMETALS)
+        radius = round(radius, 1)
+        primitives = max(math.ceil(wave_number * radius / math.pi - degree / 2), count + 2)
+        found += [Shell(degree, radius, np.zeros(primitives))] * count
+    return Basis(species.symbol, name, fingerprint(species), tuple(found))
+
+
+def atomic_radius(symbol: str) -> float:
+    """Half a typical bond, in bohr."""
+    number = atomic_numbers[symbol]
+    if number in _NOBLE_GASES and number < len(vdw_radii) and np.isfinite(vdw_radii[number]):
+        return _NOBLE_SHARE * float(vdw_radii[number]) / Bohr
+    return float(covalent_radii[number]) / Bohr
+
+
+def _place(number: int) -> tuple[int, int]:
+    """How many elements of its period come up to this one, and how many after it."""
+    before = max((gas for gas in _NOBLE_GASES if gas < number), default=0)
+    return number - before, min(gas for gas in _NOBLE_GASES if gas >= number) - number
+
+
+def _valence_degrees(number: int) -> set[int]:
+    since, until = _place(number)
+    if number > 2 and until < 6:
+        return {0, 1}
+    # Calcium, strontium and barium bond with their empty d shells.
+    if number < 20 or since == 1:
+        return {0}
+    return {0, 2, 3} if since > 3 and until > 14 else {0, 2}
+
+
+def _semicore_shells(species: Species) -> Counter[int]:
+    """By l, the free atom's shells that hold the electrons below the valence."""
+    since, until = _place(number := atomic_numbers[species.symbol])
+    if number > 2 and until < 6:
+        outer = 8 - until
+    else:  # A full f shell counts as semicore.
+        outer = since - 14 if since + until == 32 and until <= 14 else since
+    left, found = species.valence - outer, Counter[int]()
+    for shell in shells(species) if left > 1 else ():
+        if left > 1:
+            found[shell.degree] += 1
+            left -= 4 * shell.degree + 2
+    return found

@@ -1,0 +1,81 @@
+"""`stdask basis`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from stdask.cli import options
+from stdask.cli.rows import Rows, print_rows
+from stdask.cli.status import exiting_on_signals
+from stdask.cli.team import Team, with_team
+from stdask.errors import InputError
+
+if TYPE_CHECKING:
+    from stdask.bases.basis import Basis
+    from stdask.pseudopotentials.species import Species
+
+
+@with_team
+def basis(
+    pseudopotential: Annotated[Path, typer.Argument(metavar="PSEUDOPOTENTIAL", help="Its file.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Also write it here, for method.basis."
+        ),
+    ] = None,
+    size: Annotated[str, typer.Option(metavar="NAME", help="dzp, tzdp or tzdpf.")] = "dzp",
+    element: Annotated[
+        str | None, typer.Option(metavar="SYMBOL", help="If the file does not say.")
+    ] = None,
+    *,
+    team: Team,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fit atomic orbitals to a pseudopotential, keep them for later runs, and give their errors."""
+    with exiting_on_signals("No basis was written."), team.on_demand() as executor:
+        from stdask.input.basis import SIZES
+        from stdask.input.values import chosen_name
+
+        try:
+            size = chosen_name(size, SIZES)
+        except InputError as error:
+            raise InputError(f"--size: {error}") from None
+        if output and (output.is_dir() or (output.exists() and not overwrite)):
+            raise InputError(f"{output} exists; choose another name, or use --overwrite")
+
+        from stdask.api.basis import basis_for
+        from stdask.bases.files import as_text
+        from stdask.cli.progress import PassProgress
+        from stdask.pseudopotentials.formats import element_of, read_pseudopotential
+        from stdask.storage.files import new_file
+
+        symbol = element.capitalize() if element else element_of(pseudopotential)
+        species = read_pseudopotential(pseudopotential, symbol)
+        with PassProgress() as progress:
+            found = basis_for(species, size, executor(), progress.begin, progress.advance)
+        if output:
+            with new_file(output) as file:
+                file.write(as_text([found]).encode())
+    print_rows([*_rows(species, found), *([("file", str(output))] if output else [])])
+
+
+def _rows(species: "Species", basis: "Basis") -> Rows:
+    from ase.units import Hartree
+
+    from stdask.bases.library import place_of
+
+    errors = [
+        f"{1e3 * Hartree * error:.1f} meV/atom in {name}" for name, error in basis.errors.items()
+    ]
+    return [
+        (species.symbol, species.source),
+        (
+            "basis",
+            f"{basis.name}: {basis.formula}, {len(basis)} functions within {basis.radius:g} bohr",
+        ),
+        *(("" if index else "error", text) for index, text in enumerate(errors)),
+        ("", "above plane waves, in systems that it was not fitted to"),
+        ("kept", place_of(basis)),
+    ]

@@ -1,0 +1,103 @@
+"""What atomic orbitals miss of plane waves, from small boxes that are solved in both.
+
+A box's own error, from its seams and its few k-points, is the same in both and cancels.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.bases.files import from_document
+from stdask.error_bar.sampling import Sample, valence_by_core
+from stdask.error_bar.subject import Subject
+from stdask.error_bar.survey import Survey
+from stdask.orbitals.band_limit import band_limited
+from stdask.orbitals.occupations import Smearing
+from stdask.parallel.executor import Advance, Runner
+from stdask.solvers.kohn_sham.atomic_orbitals.method import local_filter
+from stdask.solvers.kohn_sham.filling import least_smearing
+from stdask.solvers.kohn_sham.plane_waves.fragments import Cut
+from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
+from stdask.solvers.kohn_sham.plane_waves.seams import matching_lengths
+
+# In bohr: the edge of a core, and the shortest and the longest box around it.
+_CORE, _BOX, _LONGEST_BOX = 7.0, 15.0, 21.0
+_SOFTNESS, _OUTER_HALO = 1.2, 3.0
+# Fewer electrons are solved whole, as is an axis that is no longer than a box may be.
+_WHOLE_ELECTRONS = 130
+# In bohr: the thickness of the supercell that the k-points stand for.
+_SUPERCELL = 20.0
+
+
+class BasisError(NamedTuple):
+    """Plane waves less atomic orbitals, for the whole system."""
+
+    energy: float
+    sampling_error: float
+    distance: float
+    forces: float
+    """Root mean square."""
+    fragments: int
+
+
+def small_boxes(subject: Subject) -> PlaneWaveMethod:
+    fermions, settings, grid = subject.fermions, subject.settings, subject.fermions.grid
+    assert settings.cutoff and settings.kpoints
+    cuts, mesh = [], []
+    for axis, (points, step) in enumerate(zip(grid.shape, grid.plane_spacing, strict=True)):
+        if subject.facts["particles"] <= _WHOLE_ELECTRONS or points * step <= _LONGEST_BOX:
+            cuts.append(Cut(1, points))
+            mesh.append(min(settings.kpoints[axis], math.ceil(_SUPERCELL / (points * step))))
+        else:
+            shortest, longest, softness, outer = (
+                math.ceil(length / step) for length in (_BOX, _LONGEST_BOX, _SOFTNESS, _OUTER_HALO)
+            )
+            length = min(matching_lengths(fermions, axis, shortest, longest), default=shortest)
+            cuts.append(Cut(round(points * step / _CORE), length, softness, outer))
+            mesh.append(1)
+    smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
+    return PlaneWaveMethod(
+        first=fermions,
+        cutoff=settings.cutoff,
+        smearing=smearing,
+        mesh=tuple(mesh),
+        cuts=tuple(cuts),
+    )
+
+
+def basis_error(
+    subject: Subject,
+    method: PlaneWaveMethod,
+    count: int,
+    seed: int,
+    runner: Runner,
+    advance: Advance | None,
+) -> BasisError:
+    """`method` has the `small_boxes`."""
+    grid, ions = subject.fermions.grid, subject.fermions.ions
+    assert ions
+    # The forces of a change in the density must be those of the ions that the potential has.
+    species = tuple(band_limited(one, local_filter(grid)) for one in ions.species)
+    subject = replace(
+        subject, fermions=replace(subject.fermions, ions=replace(ions, species=species))
+    )
+    sample = Sample.draw(
+        valence_by_core(ions, grid, method.intervals(grid)).sum(axis=0), count, seed
+    )
+    bases = from_document(subject.facts["basis"])
+    restricted = replace(method, span=tuple(bases[one.symbol] for one in species))
+
+    own = Survey.of(subject, restricted, sample, runner, advance)
+    exact = Survey.of(subject, method, sample, runner, advance, own.state)
+    before, after = own.density_changes(), exact.density_changes()
+    errors: Array = exact.forces(after) - own.forces(before)
+    changes = [one - other for one, other in zip(after, before, strict=True)]
+    return BasisError(
+        *sample.total(exact.band_energies() - own.band_energies()),
+        sample.total(exact.distances(changes))[0] / subject.facts["particles"],
+        math.sqrt(np.sum(errors**2) / max(errors.size, 1)),
+        len(sample.numbers),
+    )

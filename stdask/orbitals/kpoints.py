@@ -1,0 +1,90 @@
+"""Monkhorst–Pack meshes, Phys. Rev. B 13, 5188 (1976), along the axes that stay whole.
+
+An even count puts the points half a step off Γ. A hexagonal or face-centred lattice turns such a
+mesh into others, with other offsets. As in pw.x, all of them are sampled, wherever the atoms are:
+else the energy would jump as an atom leaves its site.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.system.lattice import lattice_rotations
+
+KPoint = tuple[float, ...]
+"""In units of the box's reciprocal vectors."""
+Offsets = tuple[Shape, ...]
+"""Of the meshes beside Monkhorst and Pack's own, in half steps from Γ: 0 or 1 along each axis."""
+
+TWIST = 0.25
+"""The k-point of a cut axis. It cancels the nearest periodic images of the box."""
+SLIGHT_STRAIN = 0.025
+"""A lattice within this strain of a symmetry is sampled as if it had it, for elastic constants."""
+
+
+def is_real(kpoint: KPoint) -> bool:
+    """Whether k and −k are the same point, so that orbitals can be real."""
+    return all(2 * k == round(2 * k) for k in kpoint)
+
+
+def lattice_offsets(cell: Array, mesh: Shape, cut: Sequence[bool]) -> Offsets:
+    """Those that give a mesh the symmetry of its lattice."""
+    if all(count % 2 for count in mesh):
+        return ()
+    rotations = lattice_rotations(cell, SLIGHT_STRAIN)
+    touches_cut = (rotations != np.eye(3)) & np.logical_or.outer(cut, cut)
+    return rotated_offsets(mesh, rotations[~touches_cut.any(axis=(1, 2))])
+
+
+def rotated_offsets(mesh: Shape, rotations: Array) -> Offsets:
+    """Those into which the rotations turn the mesh."""
+    maps = _in_steps(mesh, rotations[keeps_supercell(mesh, rotations)])
+    found = {own := _own_offset(mesh)}
+    while more := {tuple(row) for one in found for row in (one @ maps % 2).tolist()} - found:
+        found |= more
+    return tuple(sorted(found - {own}))
+
+
+def keeps_supercell(mesh: Shape, rotations: Array) -> Array:
+    """For each rotation, whether it keeps the supercell that the mesh stands for."""
+    return ~(rotations * mesh % np.array(mesh)[:, None]).any(axis=(1, 2))
+
+
+def keeps_points(mesh: Shape, offsets: Offsets, rotations: Array) -> Array:
+    """For each rotation, whether it takes every k-point onto another."""
+    present = np.array([_own_offset(mesh), *offsets])
+    turned = present @ _in_steps(mesh, rotations) % 2
+    found = (turned[:, :, None] == present).all(axis=3).any(axis=2)
+    return keeps_supercell(mesh, rotations) & found.all(axis=1)
+
+
+def weighted_points(
+    mesh: Shape, cut: Sequence[bool], offsets: Offsets = (), rotations: Array | None = None
+) -> dict[KPoint, float]:
+    """One point for each set that time reversal and the rotations relate.
+
+    Cut axes are twisted, and time reversal would undo that.
+    """
+    counts = np.where(cut, 1, mesh)
+    # In units of half a step, where every point is a whole number.
+    own = np.array(list(product(*(range(1 - count, count, 2) for count in counts))))
+    points = np.concatenate([own, *(own + (own - one) % 2 for one in offsets)])
+    numbers = np.empty(2 * counts, int)
+    numbers[*(points % (2 * counts)).T] = leaders = np.arange(len(points))
+    maps = np.eye(len(mesh), dtype=int)[None] if rotations is None else _in_steps(mesh, rotations)
+    for one, sign in product(maps, (1,) if any(cut) else (1, -1)):
+        leaders = np.minimum(leaders, numbers[*(sign * points @ one % (2 * counts)).T])
+    chosen, sizes = np.unique(leaders, return_counts=True)
+    kpoints = np.where(cut, TWIST, points[chosen] / (2 * counts))
+    return dict(zip(map(tuple, kpoints.tolist()), (sizes / len(points)).tolist(), strict=True))
+
+
+def _own_offset(mesh: Shape) -> Shape:
+    return tuple(1 - count % 2 for count in mesh)
+
+
+def _in_steps(mesh: Shape, rotations: Array) -> Array:
+    """The maps k → k W, for k in steps of the mesh. Exact for those that keep its supercell."""
+    return rotations * mesh // np.array(mesh)[:, None]

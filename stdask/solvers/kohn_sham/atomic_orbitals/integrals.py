@@ -1,0 +1,121 @@
+"""The matrices that need no grid: overlap, kinetic energy and projectors, with their forces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.bases.basis import Basis
+from stdask.pseudopotentials.species import Species
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Extent, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.two_centre import (
+    Functions,
+    Table,
+    extent_of,
+    projector_strengths,
+    wave_numbers,
+)
+
+# Added to the diagonals of H and S. A sum of functions that all but vanishes thus gets their
+# ratio as its energy, and stays empty. Unlike a cut of S's spectrum, this keeps the energy smooth.
+RIDGE, _OVERLAP_RIDGE = 3e-6, 3e-7
+# Shells with more electrons in each function are spared, for they would feel it.
+_FULL = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """All that the two-centre integrals need of the species."""
+
+    orbitals: Extent
+    projectors: Extent
+    overlap: Table
+    kinetic: Table
+    projection: Table
+    strengths: tuple[Array, ...]
+    has_ridge: tuple[Array, ...]
+    """For each function of each species."""
+
+
+@lru_cache(maxsize=2)
+def tables_of(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Tables:
+    q = wave_numbers(bases)
+    orbitals, ones = [Functions.of_basis(basis, q) for basis in bases], np.ones_like(q)
+    projectors = [Functions.of_projectors(one, q) for one in species]
+    return Tables(
+        extent_of(orbitals),
+        extent_of(projectors),
+        Table.of(orbitals, orbitals, q, ones),
+        Table.of(orbitals, orbitals, q, q**2 / 2),
+        Table.of(orbitals, projectors, q, ones),
+        tuple(map(projector_strengths, species)),
+        tuple(one.by_function([shell.occupation < _FULL for shell in one.shells]) for one in bases),
+    )
+
+
+class Weights(NamedTuple):
+    """The derivatives of the band energy by the elements of each of the `Integrals`."""
+
+    kinetic: Matrix
+    """P = Σ f |c⟩⟨c|."""
+    overlap: Matrix
+    """−W = −Σ f ε |c⟩⟨c|."""
+    projection: Matrix
+    """2 P B D."""
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """H = T + V + B D B†. The last stays in its factors, which reach half as far as it does."""
+
+    kinetic: Matrix
+    overlap: Matrix
+    projection: Matrix
+    """B = ⟨φ|β⟩."""
+    strengths: Array
+    """D, for each column of B."""
+    ridge: Array
+    """Where on the diagonal it lies, among the values of T and S."""
+
+    @classmethod
+    def of(cls, centres: Centres, tables: Tables, threads: int) -> "Integrals":
+        pairs = Pairs.of_cell(centres, tables.orbitals, tables.orbitals)
+        kinetic, overlap = (one.matrix(pairs, threads) for one in (tables.kinetic, tables.overlap))
+        ridge = _diagonal(pairs, tables.has_ridge)
+        kinetic.values[ridge] += RIDGE
+        overlap.values[ridge] += _OVERLAP_RIDGE
+        reached = Pairs.of_cell(centres, tables.orbitals, tables.projectors)
+        strengths = np.concatenate([tables.strengths[kind] for kind in centres.home.kinds])
+        return cls(kinetic, overlap, tables.projection.matrix(reached, threads), strengths, ridge)
+
+    @property
+    def pairs(self) -> Pairs:
+        return self.overlap.pairs
+
+
+def derivatives(
+    tables: Tables, parts: Sequence[Weights], threads: int
+) -> tuple[tuple[Array, Array], Array]:
+    """The atoms with their forces, and ∂E/∂ε, for the sum of some weights."""
+    atoms = len(parts[0].kinetic.pairs.centres)
+    forces, virial = np.zeros((atoms, 3)), np.zeros((3, 3))
+    for table, *matrices in zip(
+        (tables.kinetic, tables.overlap, tables.projection), *parts, strict=True
+    ):
+        weights = sum(matrices[1:], matrices[0])
+        gradients, (first, second, _) = table.gradients(weights, threads), weights.pairs.members
+        np.add.at(forces, first, gradients)
+        np.subtract.at(forces, second, gradients)
+        virial += gradients.T @ weights.pairs.vectors()
+    return (np.arange(atoms), forces), virial
+
+
+def _diagonal(pairs: Pairs, chosen: Sequence[Array]) -> Array:
+    first, second, shifts = pairs.members
+    own, kinds = np.flatnonzero((first == second) & ~shifts.any(axis=1)), pairs.centres.home.kinds
+    offsets = [np.flatnonzero(one) * (len(one) + 1) for one in chosen]
+    return np.concatenate([pairs.starts[pair] + offsets[kinds[first[pair]]] for pair in own])

@@ -1,0 +1,132 @@
+"""Real block-sparse matrices between atoms' functions, and their dense forms at a k-point."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.compiled import compiled
+from stdask.orbitals.kpoints import KPoint, is_real
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs, Run
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A block for each of the `pairs`."""
+
+    pairs: Pairs
+    values: Array
+
+    @classmethod
+    def zeros(cls, pairs: Pairs) -> "Matrix":
+        return cls(pairs, np.zeros(pairs.starts[-1]))
+
+    @classmethod
+    def joined(cls, pairs: Pairs, parts: Iterable["Matrix"]) -> "Matrix":
+        """The sum of matrices of any patterns, on these pairs alone."""
+        result = cls.zeros(pairs)
+        for part in parts:
+            places = pairs.find(part.pairs.keys)
+            _add_blocks(result.values, pairs.starts, places, part.values, part.pairs.starts)
+        return result
+
+    def __add__(self, other: "Matrix") -> "Matrix":
+        """Of the same pattern."""
+        return Matrix(self.pairs, self.values + other.values)
+
+    def blocks(self) -> Iterator[tuple[Run, Array]]:
+        """Views of its values."""
+        return ((run, self.values[run.values].reshape(run.shape)) for run in self.pairs.runs)
+
+    def transposed(self) -> "Matrix":
+        pairs, turned = self.pairs, np.empty_like(self.values)
+        for run, blocks in self.blocks():
+            turned[run.values] = blocks.mT.ravel()
+        return self.moved(turned, pairs.mirrors)
+
+    def moved(self, values: Array, places: Array) -> "Matrix":
+        """Of its pattern, from values in its order whose blocks go to these pairs."""
+        result = Matrix.zeros(self.pairs)
+        _add_blocks(result.values, self.pairs.starts, places, values, self.pairs.starts)
+        return result
+
+    def by_atom(self, other: "Matrix") -> Array:
+        """Σ_j A_ij B_ij over each atom's rows."""
+        sums = np.add.reduceat(self.values * other.values, self.pairs.starts[:-1])
+        return np.bincount(self.pairs.members[0], sums, len(self.pairs.centres))
+
+    def at(self, kpoint: KPoint) -> Array:
+        """M(k) = Σ_R M(R) exp(ik·R), which is real where it can be."""
+        places, phases = _places(self.pairs), _phases(self.pairs, kpoint)
+        dense = np.zeros((places[2][-1], places[3][-1]), phases.dtype)
+        _to_dense(dense, self.values, self.pairs.starts, phases, *places)
+        return dense
+
+    def add_from(self, dense: Array, kpoint: KPoint) -> None:
+        """The adjoint of `at`: it adds Re M(k) exp(−ik·R) in place."""
+        phases, places = _phases(self.pairs, kpoint).conj(), _places(self.pairs)
+        _from_dense(np.ascontiguousarray(dense), self.values, self.pairs.starts, phases, *places)
+
+
+def _phases(pairs: Pairs, kpoint: KPoint) -> Array:
+    angles = 2 * np.pi * (pairs.members[2] @ np.array(kpoint))
+    return np.cos(angles) if is_real(kpoint) else np.exp(1j * angles)
+
+
+def _places(pairs: Pairs) -> tuple[Array, Array, Array, Array]:
+    """Each pair's two atoms; and each atom's first row and first column, and then their ends."""
+    kinds = pairs.centres.home.kinds
+    rows, columns = (
+        np.append(0, np.cumsum(one.sizes[kinds])) for one in (pairs.rows, pairs.columns)
+    )
+    return *pairs.members[:2], rows, columns
+
+
+@compiled()
+def _add_blocks(target: Array, starts: Array, places: Array, source: Array, own: Array) -> None:
+    for pair, place in enumerate(places):
+        if place >= 0:
+            block, into = source[own[pair] : own[pair + 1]], target[starts[place] :]
+            for index in range(len(block)):
+                into[index] += block[index]
+
+
+@compiled(fastmath=True)
+def _to_dense(
+    dense: Array,
+    values: Array,
+    starts: Array,
+    phases: Array,
+    first: Array,
+    second: Array,
+    rows: Array,
+    columns: Array,
+) -> None:
+    for pair, phase in enumerate(phases):
+        index, left = np.uint64(starts[pair]), np.uint64(columns[second[pair]])
+        width = np.uint64(columns[second[pair] + 1]) - left
+        for row in range(rows[first[pair]], rows[first[pair] + 1]):
+            for column in range(width):
+                dense[np.uint64(row), left + column] += phase * values[index + column]
+            index += width
+
+
+@compiled(fastmath=True)
+def _from_dense(
+    dense: Array,
+    values: Array,
+    starts: Array,
+    phases: Array,
+    first: Array,
+    second: Array,
+    rows: Array,
+    columns: Array,
+) -> None:
+    for pair, phase in enumerate(phases):
+        index, left = np.uint64(starts[pair]), np.uint64(columns[second[pair]])
+        width = np.uint64(columns[second[pair] + 1]) - left
+        for row in range(rows[first[pair]], rows[first[pair] + 1]):
+            for column in range(width):
+                values[index + column] += (phase * dense[np.uint64(row), left + column]).real
+            index += width

@@ -1,0 +1,89 @@
+"""The tasks of one chunk: its share of the potential's matrix, its density, and their forces."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.parallel import cancel
+from stdask.parallel.threads import in_blocks
+from stdask.solvers.kohn_sham.atomic_orbitals import products
+from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.linear_algebra import blas_routine
+
+T = TypeVar("T")
+_ARGUMENTS = {"syrk": 10, "trmm": 11, "symm": 12}
+# A signal is heard after so many.
+_BLOCKS_AT_ONCE = 64
+
+
+def half_potential(chunk: Chunk, potential: Array, shapes: Shapes, threads: int) -> Matrix:
+    """An A for which A + Aᵀ = ∫ φ_i V φ_j over the chunk."""
+    potential = np.ascontiguousarray(potential, float)
+
+    def arrays() -> tuple[Array, Array]:
+        return potential, Matrix.zeros(chunk.pairs).values
+
+    parts = _over_blocks(products.add_potential, "syrk", chunk, shapes, arrays, threads)
+    volume = chunk.pairs.centres.grid.point_volume
+    return Matrix(chunk.pairs, volume * sum(parts, Matrix.zeros(chunk.pairs).values))
+
+
+def density(chunk: Chunk, region: Region, matrix: Matrix, shapes: Shapes, threads: int) -> Array:
+    """Σ φ_i P_ij φ_j."""
+    own = Matrix.joined(chunk.pairs, [matrix]).values
+    result = np.zeros([part.stop - part.start for part in region])
+    _over_blocks(products.put_density, "trmm", chunk, shapes, lambda: (own, result), threads)
+    return result
+
+
+def pulay_terms(
+    chunk: Chunk, potential: Array, matrix: Matrix, shapes: Shapes, threads: int
+) -> tuple[tuple[Array, Array], Array]:
+    """Of ∫ V n, as the functions move with their atoms: the atoms with their forces, and ∂/∂ε."""
+    own, potential = (
+        Matrix.joined(chunk.pairs, [matrix]).values,
+        np.ascontiguousarray(potential, float),
+    )
+    shape = (len(chunk.atoms), 3, 4)
+
+    def arrays() -> tuple[Array, Array, Array]:
+        return own, potential, np.zeros(shape)
+
+    parts = _over_blocks(products.add_forces, "symm", chunk, shapes, arrays, threads)
+    moments = 2 * chunk.pairs.centres.grid.point_volume * sum(parts, np.zeros(shape))
+    return (chunk.atoms, moments[:, :, 3]), moments[:, :, :3].sum(axis=0)
+
+
+def _over_blocks(
+    loop: Callable[..., None],
+    routine: str,
+    chunk: Chunk,
+    shapes: Shapes,
+    arrays: Callable[[], tuple[Array, ...]],
+    threads: int,
+) -> list[Array]:
+    """Each thread takes some blocks and its own `arrays`, of which the last is its result."""
+    dtype, check = shapes.values.dtype, cancel.checker()
+    blas = blas_routine(routine, dtype, _ARGUMENTS[routine])
+
+    def share(some: slice) -> Array:
+        own, work = arrays(), products.Workspace.of(chunk, dtype)
+        for first in range(some.start, some.stop, _BLOCKS_AT_ONCE):
+            check()
+            loop(
+                first,
+                min(first + _BLOCKS_AT_ONCE, some.stop),
+                chunk.blocks,
+                shapes,
+                work,
+                blas,
+                *own,
+            )
+        return own[-1]
+
+    count = len(chunk.blocks.corners)
+    return in_blocks(share, count, count, threads)

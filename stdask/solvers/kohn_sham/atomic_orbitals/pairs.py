@@ -1,0 +1,161 @@
+"""The pairs of atoms whose functions overlap: the pattern of a block-sparse matrix.
+
+A pair (i, j, shift) is atom i in the cell, and atom j moved by a lattice vector. It has one whole
+number as its key, the same on every worker, so that matrices of different patterns can be joined.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.pseudopotentials.ions import Ions
+from stdask.system.grid import Grid
+from stdask.system.superposition import Sites, sites_by_chunk
+
+
+class Extent(NamedTuple):
+    """By species: how many functions an atom has, and how far they reach."""
+
+    sizes: Array
+    radii: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Centres:
+    """The atoms in their cell, and the keys of their pairs."""
+
+    grid: Grid
+    home: Sites
+    species_count: int
+    turns: Shape
+    """The longest shift that a key can hold, along each axis."""
+
+    @classmethod
+    def of(cls, ions: Ions, grid: Grid, reach: float) -> "Centres":
+        """For pairs up to `reach` apart."""
+        heights = grid.plane_spacing * grid.shape
+        turns = tuple((math.ceil(reach / height) + 1) * grid.periodic for height in heights)
+        return cls(grid, ions.sites(grid), len(ions.species), turns)
+
+    def __len__(self) -> int:
+        return len(self.home.kinds)
+
+    def keys(self, first: Array, second: Array, shifts: Array) -> Array:
+        """They sort pairs by their two species first."""
+        kinds, turned = self.home.kinds, (shifts + self.turns).T
+        return np.ravel_multi_index(
+            (kinds[first], kinds[second], first, second, *turned), self._digits
+        )
+
+    def unpacked(self, keys: Array) -> tuple[Array, Array, Array]:
+        _, _, first, second, *turned = np.unravel_index(keys, self._digits)
+        return first, second, np.transpose(turned) - self.turns
+
+    def half_keys(self, sites: Sites) -> tuple[Array, Array]:
+        """The key of two sites is the first of the one plus the second of the other."""
+        strides = np.cumprod([1, *self._digits[:0:-1]])[::-1]
+        shifts = np.rint((sites.coordinates - self.home.coordinates[sites.atoms]) / self.grid.shape)
+        moved = shifts.astype(np.int64) @ strides[4:]
+        first = sites.kinds * strides[0] + sites.atoms * strides[2] - moved
+        second = sites.kinds * strides[1] + sites.atoms * strides[3] + moved
+        return first + np.dot(self.turns, strides[4:]), second
+
+    def with_images(self, reach: float) -> Sites:
+        """All that may lie within `reach` of an atom in the cell."""
+        edges = [[0, points] for points in self.grid.shape]
+        return next(sites_by_chunk(self.home, self.grid, edges, reach))
+
+    @property
+    def _digits(self) -> Shape:
+        counts = (self.species_count, self.species_count, len(self), len(self))
+        return (*counts, *(2 * turn + 1 for turn in self.turns))
+
+
+class Run(NamedTuple):
+    """The pairs of two species, which lie together."""
+
+    kinds: tuple[int, int]
+    pairs: slice
+    values: slice
+    shape: Shape
+    """Pairs × rows × columns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Sorted by their keys. The block of each follows that of the last in one flat array."""
+
+    centres: Centres
+    keys: Array
+    rows: Extent
+    columns: Extent
+
+    @classmethod
+    def among(
+        cls, centres: Centres, sites: Sequence[Sites], rows: Extent, columns: Extent
+    ) -> "Pairs":
+        """Of one of the first sites with one of the second."""
+        from scipy.spatial import KDTree
+
+        first, second = sites
+        trees = [KDTree(one.coordinates @ centres.grid.steps) for one in sites]
+        reach = rows.radii.max() + columns.radii.max()
+        near = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
+        near = near[
+            near["v"] < rows.radii[first.kinds[near["i"]]] + columns.radii[second.kinds[near["j"]]]
+        ]
+        keys = centres.half_keys(first)[0][near["i"]] + centres.half_keys(second)[1][near["j"]]
+        return cls(centres, np.unique(keys), rows, columns)
+
+    @classmethod
+    def of_cell(cls, centres: Centres, rows: Extent, columns: Extent) -> "Pairs":
+        images = centres.with_images(rows.radii.max() + columns.radii.max())
+        return cls.among(centres, (centres.home, images), rows, columns)
+
+    @cached_property
+    def members(self) -> tuple[Array, Array, Array]:
+        """Each pair's first atom, its second, and the second's shift."""
+        return self.centres.unpacked(self.keys)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Of each block in the flat array, and then its end."""
+        (first, second, _), kinds = self.members, self.centres.home.kinds
+        return np.append(
+            0, np.cumsum(self.rows.sizes[kinds[first]] * self.columns.sizes[kinds[second]])
+        )
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        return list(self._runs())
+
+    @cached_property
+    def mirrors(self) -> Array:
+        """The index of (j, i, −shift)."""
+        first, second, shifts = self.members
+        return self.find(self.centres.keys(second, first, -shifts))
+
+    def vectors(self) -> Array:
+        """From the first atom to the second, in bohr."""
+        (first, second, shifts), grid = self.members, self.centres.grid
+        places = self.centres.home.coordinates
+        return (places[second] - places[first] + shifts * grid.shape) @ grid.steps
+
+    def find(self, keys: Array) -> Array:
+        """Their indices, or −1. Rounding may leave out a pair that only just touches."""
+        found = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[found] == keys, found, -1)
+
+    def _runs(self) -> Iterator[Run]:
+        (first, second, _), kinds = self.members, self.centres.home.kinds
+        labels = kinds[first] * self.centres.species_count + kinds[second]
+        for label, start, count in zip(*np.unique(labels, True, False, True), strict=True):
+            one, other = divmod(int(label), self.centres.species_count)
+            shape = (int(count), int(self.rows.sizes[one]), int(self.columns.sizes[other]))
+            values = slice(self.starts[start], self.starts[start + count])
+            yield Run((one, other), slice(start, start + count), values, shape)

@@ -1,0 +1,302 @@
+"""Compiled loops over a chunk's blocks, each around one matrix product of the functions' values Φ.
+
+The potential's matrix is Φ diag(V) Φᵀ, and the density the column sums of Φ ∘ (P Φ). Both are
+symmetric, so BLAS does half of each. It sees every array transposed, as Fortran does.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.compiled import compiled
+from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Blocks, Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import (
+    Scratch,
+    Shapes,
+    gradient_scratch,
+    look_from,
+    put_functions,
+    weighted_gradient,
+)
+
+Routine = Callable[..., None]
+"""Of BLAS, which takes addresses."""
+
+# Whole lines of the cache, and no power of two, whose rows would all compete for the same ones.
+_ROW_LENGTH = (EDGE**3 + 15) // 16 * 16 | 16
+
+
+class Workspace(NamedTuple):
+    """One thread's arrays."""
+
+    scratch: Scratch
+    functions: Array
+    """Φ: a row for each function that reaches the block."""
+    images: Array
+    """P Φ."""
+    square: Array
+    """The lower triangle of a matrix among these functions."""
+    rows: Array
+    """The first of each member, and then their end."""
+    sums: Array
+    centre: Array
+    letters: Array
+    integers: Array
+    scalars: Array
+    """These three hold the arguments of BLAS."""
+
+    @classmethod
+    def of(cls, chunk: Chunk, dtype: np.dtype) -> "Workspace":
+        size = chunk.most_functions
+        return cls(
+            Scratch.of(_ROW_LENGTH, dtype),
+            np.zeros((size, _ROW_LENGTH), dtype),
+            np.zeros((size, _ROW_LENGTH), dtype),
+            np.zeros((size, size | 1), dtype),
+            np.zeros(chunk.most_members + 1, np.int64),
+            gradient_scratch(_ROW_LENGTH, dtype),
+            np.zeros(3),
+            np.array(list(b"UTRN"), np.uint8),
+            np.array([0, 0, _ROW_LENGTH, size | 1], np.int64),
+            np.array([0, 1, -1], dtype),
+        )
+
+
+@compiled(fastmath=True)
+def add_potential(
+    first: int,
+    stop: int,
+    blocks: Blocks,
+    shapes: Shapes,
+    work: Workspace,
+    syrk: Routine,
+    potential: Array,
+    values: Array,
+) -> None:
+    """Add Σ_p φ_i V φ_j to one of the blocks (i, j) and (j, i); an atom's own gets half of it.
+
+    The functions take √|V|, and the points go by its sign, so that each sign is a product Φ Φᵀ.
+    """
+    (upper, transposed, _, _), (size, length, stride, width), (zero, one, minus) = _addresses(work)
+    phi, square = work.functions, work.square.ctypes.data
+    for block in range(first, stop):
+        count, positive = _lay_out_by_sign(block, blocks, potential, work.scratch.points)
+        work.integers[0] = _evaluate(block, count, blocks, shapes, work)
+        work.integers[1] = positive
+        syrk(upper, transposed, size, length, one, phi.ctypes.data, stride, zero, square, width)
+        work.integers[1], negative = count - positive, phi[0, positive:].ctypes.data
+        syrk(upper, transposed, size, length, minus, negative, stride, one, square, width)
+        _trade(block, blocks, shapes, work, values, 0.5, False)
+
+
+@compiled(fastmath=True)
+def put_density(
+    first: int,
+    stop: int,
+    blocks: Blocks,
+    shapes: Shapes,
+    work: Workspace,
+    trmm: Routine,
+    values: Array,
+    density: Array,
+) -> None:
+    """n = Σ φ_i P_ij φ_j on the blocks' points."""
+    (upper, _, right, plain), (size, length, stride, width), (_, one, _) = _addresses(work)
+    phi, images, square = work.functions, work.images, work.square.ctypes.data
+    sums = np.zeros(_ROW_LENGTH)
+    for block in range(first, stop):
+        count = _lay_out(block, blocks, work.scratch.points)
+        rows = _evaluate(block, count, blocks, shapes, work)
+        _trade(block, blocks, shapes, work, values, 0.5, True)
+        for row in range(rows):
+            for p in range(count):
+                images[row, p] = phi[row, p]
+        work.integers[0], work.integers[1] = rows, count
+        trmm(
+            right, upper, plain, plain, length, size, one, square, width, images.ctypes.data, stride
+        )
+        sums[:] = 0
+        for row in range(rows):
+            for p in range(count):
+                sums[p] += phi[row, p] * images[row, p]
+        (x, y, z), (a, b, c) = blocks.corners[block]
+        for i in range(a):
+            for j in range(b):
+                for k in range(c):
+                    density[x + i, y + j, z + k] = 2 * sums[(i * b + j) * c + k]
+
+
+@compiled(fastmath=True)
+def add_forces(
+    first: int,
+    stop: int,
+    blocks: Blocks,
+    shapes: Shapes,
+    work: Workspace,
+    symm: Routine,
+    values: Array,
+    potential: Array,
+    moments: Array,
+) -> None:
+    """For each site, add Σ_p g ⊗ (r − R, 1), where g = V Σ_i ∇φ_i (P Φ)_i over its functions."""
+    (upper, _, right, _), (size, length, stride, width), (zero, one, _) = _addresses(work)
+    phi, images, square = (work.functions.ctypes.data, work.images, work.square.ctypes.data)
+    scratch, sums, real = work.scratch, work.sums, work.sums.dtype.type
+    for block in range(first, stop):
+        count = _lay_out(block, blocks, scratch.points)
+        work.integers[0], work.integers[1] = _evaluate(block, count, blocks, shapes, work), count
+        _trade(block, blocks, shapes, work, values, 1.0, True)
+        symm(
+            right,
+            upper,
+            length,
+            size,
+            one,
+            square,
+            width,
+            phi,
+            stride,
+            zero,
+            images.ctypes.data,
+            stride,
+        )
+        (x, y, z), (a, b, c) = blocks.corners[block]
+        for i in range(a):
+            for j in range(b):
+                for k in range(c):
+                    scratch.points[3, (i * b + j) * c + k] = potential[x + i, y + j, z + k]
+        for index, member in enumerate(range(blocks.starts[block], blocks.starts[block + 1])):
+            site, shells = blocks.sites[member], blocks.shells[member]
+            _look_from_member(block, member, count, blocks, shapes, work)
+            kind, row = blocks.kinds[site], work.rows[index]
+            weighted_gradient(images, row, kind, shells, count, shapes, scratch, sums)
+            for axis in range(3):
+                plain = along_x = along_y = along_z = real(0)
+                for p in range(count):
+                    g = sums[len(sums) - 3 + axis, p]
+                    plain += g
+                    along_x += g * scratch.offsets[0, p]
+                    along_y += g * scratch.offsets[1, p]
+                    along_z += g * scratch.offsets[2, p]
+                for column, value in enumerate((along_x, along_y, along_z, plain)):
+                    moments[site, axis, column] += value
+
+
+@compiled()
+def _addresses(work: Workspace) -> tuple[tuple[int, ...], ...]:
+    letters, integers, scalars = work.letters, work.integers, work.scalars
+    return (
+        (_at(letters, 0), _at(letters, 1), _at(letters, 2), _at(letters, 3)),
+        (_at(integers, 0), _at(integers, 1), _at(integers, 2), _at(integers, 3)),
+        (_at(scalars, 0), _at(scalars, 1), _at(scalars, 2)),
+    )
+
+
+@compiled()
+def _at(array: Array, index: int) -> int:
+    return array[index:].ctypes.data
+
+
+@compiled(fastmath=True)
+def _lay_out(block: int, blocks: Blocks, points: Array) -> int:
+    """The block's points in C order. Returns their number."""
+    (a, b, c), steps = blocks.corners[block, 1], blocks.steps
+    for axis in range(3):
+        for i in range(a):
+            for j in range(b):
+                start = i * steps[0, axis] + j * steps[1, axis]
+                for k in range(c):
+                    points[axis, (i * b + j) * c + k] = start + k * steps[2, axis]
+    points[3] = 1
+    return a * b * c
+
+
+@compiled(fastmath=True)
+def _lay_out_by_sign(
+    block: int, blocks: Blocks, potential: Array, points: Array
+) -> tuple[int, int]:
+    """With the factor √|V|, and the positive first. Returns their number, and that of these."""
+    ((x, y, z), (a, b, c)), steps = blocks.corners[block], blocks.steps
+    front, back = 0, a * b * c
+    for i in range(a):
+        for j in range(b):
+            for k in range(c):
+                value = potential[x + i, y + j, z + k]
+                if value > 0:
+                    p, front = front, front + 1
+                else:
+                    p = back = back - 1
+                for axis in range(3):
+                    points[axis, p] = i * steps[0, axis] + j * steps[1, axis] + k * steps[2, axis]
+                points[3, p] = np.sqrt(abs(value))
+    return a * b * c, front
+
+
+@compiled(fastmath=True)
+def _look_from_member(
+    block: int, member: int, count: int, blocks: Blocks, shapes: Shapes, work: Workspace
+) -> None:
+    site = blocks.sites[member]
+    for axis in range(3):
+        work.centre[axis] = 0
+        for along in range(3):
+            steps = blocks.coordinates[site, along] - blocks.corners[block, 0, along]
+            work.centre[axis] += steps * blocks.steps[along, axis]
+    kind = blocks.kinds[site]
+    degree = shapes.degrees[shapes.first_shells[kind] + blocks.shells[member] - 1]
+    look_from(work.centre, kind, degree, count, shapes, work.scratch)
+
+
+@compiled(fastmath=True)
+def _evaluate(block: int, count: int, blocks: Blocks, shapes: Shapes, work: Workspace) -> int:
+    """Φ on the points that are laid out. Returns the number of its rows."""
+    row = 0
+    for index, member in enumerate(range(blocks.starts[block], blocks.starts[block + 1])):
+        _look_from_member(block, member, count, blocks, shapes, work)
+        kind, shells = blocks.kinds[blocks.sites[member]], blocks.shells[member]
+        row = put_functions(work.functions, row, kind, shells, count, shapes, work.scratch)
+        work.rows[index + 1] = row
+    return row
+
+
+@compiled(fastmath=True)
+def _trade(
+    block: int,
+    blocks: Blocks,
+    shapes: Shapes,
+    work: Workspace,
+    values: Array,
+    diagonal: float,
+    to_square: bool,
+) -> None:
+    """Fill the square from a sparse matrix, or add it to one. Its diagonal is scaled either way."""
+    first, rows, square, keys = blocks.starts[block], work.rows, work.square, blocks.keys
+    members = blocks.starts[block + 1] - first
+    if not to_square:
+        for row in range(rows[members]):
+            square[row, row] *= diagonal
+    for a in range(members):
+        for b in range(a + 1):
+            one, other = blocks.sites[first + a], blocks.sites[first + b]
+            key = blocks.first_keys[one] + blocks.second_keys[other]
+            pair = min(np.searchsorted(keys, key), len(keys) - 1)
+            # Two atoms may reach a block, and yet not each other.
+            overlaps, left = keys[pair] == key, np.uint64(rows[b])
+            index, width = np.uint64(blocks.pair_starts[pair]), shapes.sizes[blocks.kinds[other]]
+            for row in range(np.uint64(rows[a]), np.uint64(rows[a + 1])):
+                columns = min(np.uint64(rows[b + 1]), row + np.uint64(1)) - left
+                if to_square and overlaps:
+                    for column in range(columns):
+                        square[row, left + column] = values[index + column]
+                elif to_square:
+                    for column in range(columns):
+                        square[row, left + column] = 0
+                elif overlaps:
+                    for column in range(columns):
+                        values[index + column] += square[row, left + column]
+                index += np.uint64(width)
+    if to_square:
+        for row in range(rows[members]):
+            square[row, row] *= diagonal

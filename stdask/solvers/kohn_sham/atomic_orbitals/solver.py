@@ -1,0 +1,248 @@
+"""From a potential to its density: V → ⟨φ|V|φ⟩ by chunk → P → n = Σ φ P φ by chunk."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.bases.basis import Basis
+from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.occupations import Smearing
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.field import Components, Field, Own, integral, scaled_to
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy, total
+from stdask.pseudopotentials.atom_model import gaussian, sphere_radius
+from stdask.solvers.interface import Fermions, Solution, Solver
+from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.exact import ExactSolver, Spectrum
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals, Tables, derivatives
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.symmetric import GroupMean
+from stdask.solvers.kohn_sham.filling import (
+    SPIN_EXCESS,
+    band_count,
+    mean_mu,
+    particle_count,
+    wide_edge,
+)
+from stdask.system.symmetry import Symmetry
+from stdask.terms.atom_sums import AtomSum
+from stdask.terms.nearby import nearby_sites
+from stdask.terms.spin import sum_and_difference
+
+# The least errors of the density for which single precision serves: on the grid, and for levels.
+_SINGLE_ON_GRID, _SINGLE_FOR_LEVELS = 1e-6, 3e-4
+# Larger systems are spared the last pass in double precision, which only tiny steps would show.
+_MOST_ATOMS_IN_DOUBLE = 64
+# States per hartree and atom: fewer screen nothing.
+_LEAST_STATES = 1e-4
+# Over an atom's sphere: the width and the reach of the Gaussian that holds its states at μ.
+_STATES_WIDTH, _STATES_REACH = 0.6, 2.1
+_STAGES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """What the forces need of the last pass. The next starts from nothing, and so does a resumed run."""
+
+    bands: int = 0
+    spectrum: Spectrum | None = None
+    potentials: Components = ()
+    potential_matrices: Sequence[Lazy] = ()
+    density_matrices: Sequence[Lazy] = ()
+    """These three are by spin."""
+    shapes: Lazy | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        return {}
+
+
+class AtomicOrbitalSolver(Solver):
+    """For one position of the atoms."""
+
+    def __init__(
+        self,
+        fermions: Fermions,
+        bases: tuple[Basis, ...],
+        tables: Tables,
+        smearing: Smearing,
+        kpoints: Mapping[KPoint, float],
+        symmetry: Symmetry | None,
+        runner: Runner,
+        advance: Advance | None,
+    ) -> None:
+        """`symmetry` is that which stands in for k-points."""
+        assert fermions.ions
+        self._fermions, self._ions, self._bases = fermions, fermions.ions, bases
+        self._smearing, self._symmetry = smearing, symmetry
+        self._runner, self._advance = runner, advance or (lambda _: None)
+        self._radius = max(basis.radius for basis in bases)
+        # Two atoms that reach one block may lie its diagonal farther apart than any that overlap.
+        beyond = max(EDGE * fermions.grid.spacing.sum(), tables.projectors.radii.max())
+        self._centres = Centres.of(self._ions, fermions.grid, 2 * self._radius + beyond)
+        self._tables = Lazy.holding(tables)
+        self._integrals = Lazy(Integrals.of, self._centres, self._tables, runner.threads)
+        degrees = [basis.degrees for basis in bases]
+        self._mean = Lazy(_group_mean, symmetry, self._integrals, tuple(degrees))
+        functions = int(tables.orbitals.sizes[self._ions.kinds].sum())
+        self._exact = ExactSolver.of(self._integrals, functions, kpoints, 1 + fermions.spin, runner)
+        self._chunks: dict[Layout, Field] = {}
+
+    def solve(
+        self, potential: Components, state: Pass | None, tolerance: float, residual: float
+    ) -> Solution:
+        fermions, smearing, runner = self._fermions, self._smearing, self._runner
+        chunks, by_spin = self._chunks_of(potential[0].layout), sum_and_difference(potential)
+        shapes = self._shapes(single_precision=tolerance >= _SINGLE_ON_GRID)
+        halves = (chunks.map(on_grid.half_potential, one, shapes, Own.THREADS) for one in by_spin)
+        matrices = [Lazy(_whole, self._integrals, self._mean, one.blocks) for one in halves]
+        runner.run(keep=[chunks, self._integrals, self._mean, *matrices])
+        self._advance(1 / _STAGES)
+
+        electrons = particle_count(fermions) * (SPIN_EXCESS if fermions.spin else 1)
+        bands = max(band_count(electrons), state.bands if state else 0)
+        is_rough = max(tolerance, residual / 10) >= _SINGLE_FOR_LEVELS
+        spectrum = self._exact.spectrum(matrices, fermions.filling, smearing, bands, is_rough)
+        self._advance(1 / _STAGES)
+
+        counts, spins = spectrum.sums(smearing.occupation), range(len(potential))
+        filled = [
+            Lazy(_averaged, self._mean, spectrum.matrix(smearing.occupation, [spin]))
+            for spin in spins
+        ]
+        raw = tuple(
+            chunks.map(on_grid.density, Own.REGION, one, shapes, Own.THREADS) for one in filled
+        )
+        volume = fermions.grid.point_volume
+        pairs = zip(raw, counts / volume, strict=True)
+        density = sum_and_difference(tuple(scaled_to((one,), count)[0] for one, count in pairs))
+        ldos = self._states_at_mu(spectrum, chunks.layout)
+        on_points, ridge = runner.run(
+            total([one.map(np.sum).total() for one in raw]),
+            Lazy(_ridge_energy, self._integrals, filled),
+            keep=[*density, ldos, *filled],
+        )
+        self._advance(1 / _STAGES)
+        return Solution(
+            density,
+            ldos,
+            mu=mean_mu(spectrum.mus, counts),
+            particles=float(counts.sum()),
+            energy=float(spectrum.sums(smearing.grand_potential).sum() + counts @ spectrum.mus),
+            state=Pass(spectrum.bands, spectrum, by_spin, matrices, filled, shapes),
+            settled=True,
+            diagnostics={
+                "bands": spectrum.bands,
+                "entropy_term": float(spectrum.sums(smearing.entropy_term).sum()),
+                "fermi_dos": float(spectrum.sums(smearing.delta).sum()),
+                "missed_charge": float(counts.sum() - volume * on_points),
+                "ridge_energy": ridge,
+            },
+        )
+
+    def rounding_correction(self, potential: Components, state: Pass) -> float:
+        if len(self._ions) > _MOST_ATOMS_IN_DOUBLE:
+            return 0.0
+        chunks, shapes = self._chunks_of(potential[0].layout), self._shapes(single_precision=False)
+        densities = [
+            chunks.map(on_grid.density, Own.REGION, one, shapes, Own.THREADS)
+            for one in state.density_matrices
+        ]
+        pairs = zip(state.density_matrices, state.potential_matrices, strict=True)
+        exact, rounded = self._runner.run(
+            integral(densities, state.potentials, self._fermions.grid.point_volume),
+            total([Lazy(_trace, *pair) for pair in pairs]),
+        )
+        return float(exact - rounded)
+
+    def forces(self, state: Pass) -> tuple[Sequence[Lazy], Lazy]:
+        assert state.spectrum
+        chunks, grid = self._chunks_of(state.potentials[0].layout), self._fermions.grid
+        weights = state.spectrum.derivatives(self._smearing.occupation)
+        of_tables = Lazy(derivatives, self._tables, weights, self._runner.threads)
+        if self._symmetry:
+            of_tables = Lazy(_symmetric, of_tables, self._symmetry)
+        pieces, virials = [of_tables[0]], [of_tables[1]]
+        by_spin = (state.potentials, state.potential_matrices, state.density_matrices)
+        for potential, elements, matrix in zip(*by_spin, strict=True):
+            both = chunks.map(on_grid.pulay_terms, potential, matrix, state.shapes, Own.THREADS)
+            pieces += both[0].blocks
+            # The terms have thinned the density as the volume grows, but its functions are rigid.
+            virials += [both[1].total(), Lazy(_dilation, matrix, elements)]
+        return pieces, Lazy(np.divide, total(virials), grid.volume)
+
+    def _chunks_of(self, layout: Layout) -> Field:
+        if layout not in self._chunks:
+            sites = nearby_sites(self._ions, self._fermions.grid, layout, self._radius)
+            self._chunks[layout] = sites.map(Chunk.of, Own.REGION, self._centres, self._bases)
+        return self._chunks[layout]
+
+    def _shapes(self, single_precision: bool) -> Lazy:
+        return Lazy.holding(
+            _shapes(self._bases, np.dtype(np.float32 if single_precision else float))
+        )
+
+    def _states_at_mu(self, spectrum: Spectrum, layout: Layout) -> Field:
+        """Each atom's share by Mulliken, as a Gaussian. The preconditioner blurs it anyway."""
+        delta = wide_edge(self._smearing, self._fermions).delta
+        if spectrum.sums(delta).sum() < _LEAST_STATES * len(self._ions):
+            return self._chunks_of(layout).map(_zeros, Own.REGION)
+        matrix = spectrum.matrix(delta, range(len(spectrum.mus)))
+        [shares] = self._runner.run(Lazy(_mulliken, self._integrals, matrix))
+        shares = np.maximum(self._symmetry.scalars(shares) if self._symmetry else shares, 0)
+        spheres = list(map(sphere_radius, self._ions.species))
+        functions = [partial(gaussian, width=_STATES_WIDTH * sphere) for sphere in spheres]
+        radii = [_STATES_REACH * sphere for sphere in spheres]
+        return AtomSum(self._ions, self._fermions.grid, layout, functions, radii).field(shares)
+
+
+_shapes = lru_cache(maxsize=4)(Shapes.of)
+
+
+def _group_mean(
+    symmetry: Symmetry | None, integrals: Integrals, degrees: Sequence[Sequence[int]]
+) -> GroupMean:
+    return GroupMean.of(symmetry, integrals.pairs, degrees) if symmetry else GroupMean([])
+
+
+def _averaged(mean: GroupMean, matrix: Matrix) -> Matrix:
+    return mean(matrix)
+
+
+def _whole(integrals: Integrals, mean: GroupMean, halves: list[Matrix]) -> Matrix:
+    half = Matrix.joined(integrals.pairs, halves)
+    return mean(half + half.transposed())
+
+
+def _zeros(_: Chunk, region: Region) -> Array:
+    return np.zeros([part.stop - part.start for part in region], np.float32)
+
+
+def _trace(first: Matrix, second: Matrix) -> float:
+    return float(first.values @ second.values)
+
+
+def _dilation(density: Matrix, potential: Matrix) -> Array:
+    return _trace(density, potential) * np.eye(3)
+
+
+def _mulliken(integrals: Integrals, matrix: Matrix) -> Array:
+    return matrix.by_atom(integrals.overlap)
+
+
+def _ridge_energy(integrals: Integrals, matrices: list[Matrix]) -> float:
+    return RIDGE * float(sum(one.values[integrals.ridge].sum() for one in matrices))
+
+
+def _symmetric(
+    found: tuple[tuple[Array, Array], Array], symmetry: Symmetry
+) -> tuple[tuple[Array, Array], Array]:
+    (atoms, forces), virial = found
+    return (atoms, symmetry.forces(forces)), symmetry.stress(virial)

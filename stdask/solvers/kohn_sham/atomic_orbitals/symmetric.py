@@ -1,0 +1,94 @@
+"""The mean of a matrix over a space group, which makes up for the k-points that it saves.
+
+A grid this coarse has no such symmetry, and the mean of a field on it would ring.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.orbitals.harmonics import rotation_matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
+from stdask.system.symmetry import Symmetry
+
+
+class _Operation(NamedTuple):
+    """How one rotation acts on a matrix."""
+
+    places: Array
+    """The pair onto which each is taken."""
+    turns: list[Array]
+    """By species, the matrix that turns an atom's functions."""
+
+    def __call__(self, matrix: Matrix) -> Matrix:
+        turned = np.empty_like(matrix.values)
+        for run, blocks in matrix.blocks():
+            left, right = (self.turns[kind] for kind in run.kinds)
+            turned[run.values] = (
+                left @ (blocks.reshape(-1, len(right)) @ right.T).reshape(run.shape)
+            ).ravel()
+        return matrix.moved(turned, self.places)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupMean:
+    """A mean over each subgroup of a chain in turn, which takes 6 operations for a cube's 48."""
+
+    cosets: list[list[_Operation]]
+
+    @classmethod
+    def of(cls, symmetry: Symmetry, pairs: Pairs, degrees: Sequence[Sequence[int]]) -> "GroupMean":
+        """`degrees` has the l of each shell of each species."""
+        centres, (first, second, shifts) = pairs.centres, pairs.members
+        fractions = centres.home.coordinates / centres.grid.shape
+        between = fractions[second] + shifts - fractions[first]
+
+        def operation(index: int) -> _Operation:
+            images, rotation = symmetry.point_group.images[index], symmetry.rotations[index]
+            i, j = images[first], images[second]
+            moved = np.rint(between @ rotation.T + fractions[i] - fractions[j]).astype(int)
+            turns = [_turn(shells, symmetry.cartesian[index]) for shells in degrees]
+            return _Operation(pairs.find(centres.keys(i, j, moved)), turns)
+
+        return cls([list(map(operation, some)) for some in _coset_chain(symmetry.rotations)])
+
+    def __call__(self, matrix: Matrix) -> Matrix:
+        for operations in self.cosets:
+            total = sum((operation(matrix) for operation in operations), matrix)
+            matrix = Matrix(matrix.pairs, total.values / (len(operations) + 1))
+        return matrix
+
+
+def _turn(degrees: Sequence[int], rotation: Array) -> Array:
+    ends = np.cumsum([2 * degree + 1 for degree in degrees])
+    result, blocks = (
+        np.zeros((ends[-1],) * 2),
+        {n: rotation_matrix(n, rotation) for n in set(degrees)},
+    )
+    for degree, end in zip(degrees, ends, strict=True):
+        result[end - 2 * degree - 1 : end, end - 2 * degree - 1 : end] = blocks[degree]
+    return result
+
+
+def _coset_chain(rotations: Array) -> list[list[int]]:
+    """For ever larger subgroups H′ ⊃ H, one g of each coset g H in H′, other than H itself."""
+    numbers = {one.tobytes(): index for index, one in enumerate(rotations)}
+    table = np.array(
+        [[numbers[one.tobytes()] for one in row] for row in rotations[:, None] @ rotations]
+    )
+
+    def closure(members: list[int]) -> list[int]:
+        while len(products := np.unique(table[np.ix_(members, members)]).tolist()) > len(members):
+            members = products
+        return members
+
+    group, chain = [numbers[np.eye(3, dtype=rotations.dtype).tobytes()]], []
+    while len(group) < len(rotations):
+        larger = min((closure([*group, g]) for g in range(len(table)) if g not in group), key=len)
+        chain.append(sorted({table[g, group].min() for g in larger if g not in group}))
+        group = larger
+    return chain

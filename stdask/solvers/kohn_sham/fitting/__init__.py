@@ -1,0 +1,1 @@
+"""Fitting atomic orbitals to the plane waves of small systems."""

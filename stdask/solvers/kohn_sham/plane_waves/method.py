@@ -1,0 +1,188 @@
+"""Kohn–Sham in plane waves, with its cutoff, k-points and fragments resolved."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from stdask.arrays import Shape
+from stdask.bases.basis import Basis
+from stdask.input.basis import PLANE_WAVES, SIZES
+from stdask.input.settings import MethodSettings
+from stdask.orbitals.kpoints import is_real
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.layout import Layout
+from stdask.solvers.interface import Fermions, PassCost
+from stdask.solvers.kohn_sham.filling import SPIN_EXCESS, particle_count
+from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.kohn_sham.plane_waves.box import Box, PlaneWaveBasis, boxes_of
+from stdask.solvers.kohn_sham.plane_waves.cost import TaskSize
+from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
+from stdask.solvers.kohn_sham.plane_waves.fragments import Cut, Interval
+from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
+from stdask.solvers.kohn_sham.plane_waves.solver import PlaneWaveSolver
+from stdask.solvers.kohn_sham.plane_waves.state import Channel, OrbitalState
+from stdask.system.grid import Grid
+from stdask.system.symmetry import Symmetry
+from stdask.words import by
+
+# Ions that are deeper than this, in hartree, make st5 slow and its density a poor start.
+_SHALLOW = 2.5
+# Typical, for a plan.
+_PASSES, _PASSES_WITH_PROJECTORS = 6, 9
+# Hartree per bohr, or 0.04 eV/Å: typical of a component at the default halo.
+_FORCE_ERROR = 8e-4
+# Over the Fermi wave number²: an edge that would magnify the rounding of single precision.
+_SHARP_SMEARING = 2e-3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlaneWaveMethod(KohnSham):
+    """With the plane waves up to the cutoff, in each fragment's box."""
+
+    cuts: tuple[Cut, ...]
+    span: tuple[Basis, ...] = ()
+    """By species, the atomic orbitals to which a check restricts the bands."""
+
+    @cached_property
+    def basis(self) -> PlaneWaveBasis:
+        return PlaneWaveBasis.of(self.cutoff, self.species, self.span)
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(cut.count for cut in self.cuts)
+
+    @property
+    def halo(self) -> float:
+        """The narrowest; infinite if no axis is cut."""
+        grid = self.first.grid
+        axes = zip(self.cuts, grid.shape, grid.plane_spacing.tolist(), strict=True)
+        widths = ((c.length - math.ceil(n / c.count)) / 2 * h for c, n, h in axes if c.count > 1)
+        return min(widths, default=math.inf)
+
+    @property
+    def force_error(self) -> float:
+        if math.isinf(self.halo):
+            return 0.0
+        return _FORCE_ERROR * max(1.0, least_halo(self.first) / self.halo) ** 2
+
+    def solver(
+        self, fermions: Fermions, runner: Runner, advance: Advance | None = None
+    ) -> PlaneWaveSolver:
+        symmetry = self.useful_symmetry(fermions)
+        diagonaliser = self.diagonaliser(fermions, self.boxes(fermions), symmetry, runner, advance)
+        return PlaneWaveSolver(fermions, diagonaliser, self.counts, symmetry)
+
+    def intervals(self, grid: Grid) -> list[list[Interval]]:
+        return [
+            cut.intervals(n, grid.periodic) for cut, n in zip(self.cuts, grid.shape, strict=True)
+        ]
+
+    def boxes(self, fermions: Fermions, numbers: Iterable[int] | None = None) -> list[Box]:
+        """All in C order, or some by their number in it."""
+        grid, axes = fermions.grid, self.intervals(fermions.grid)
+        if numbers is None:
+            return boxes_of(axes, grid, self.basis, fermions.ions)
+        boxes = []
+        for number in numbers:
+            place = zip(axes, np.unravel_index(number, self.counts), strict=True)
+            boxes += boxes_of([[axis[i]] for axis, i in place], grid, self.basis, fermions.ions)
+        return boxes
+
+    def diagonaliser(
+        self,
+        fermions: Fermions,
+        boxes: list[Box],
+        symmetry: Symmetry | None,
+        runner: Runner,
+        advance: Advance | None = None,
+    ) -> Diagonaliser:
+        spins = 2 if fermions.spin else 1
+        cases = product(range(len(boxes)), self.kpoints(symmetry).items(), range(spins))
+        channels = [Channel(box, spin, k, weight * 2 / spins) for box, (k, weight), spin in cases]
+        per_point = particle_count(fermions) / fermions.grid.size
+        electrons = [
+            (box.valence if fermions.ions else per_point * math.prod(box.fragment.shape))
+            * (SPIN_EXCESS if fermions.spin else 1)
+            for box in boxes
+        ]
+        sharp = self.smearing.width < _SHARP_SMEARING * fermions.wave_number**2
+        return Diagonaliser(boxes, electrons, channels, self.smearing, sharp, runner, advance)
+
+    def task_size(self, fermions: Fermions, real: bool) -> TaskSize:
+        share = math.prod(cut.length for cut in self.cuts) / fermions.grid.size
+        return TaskSize.of(fermions, self.cutoff, share, real)
+
+    def cheaper(self, settings: MethodSettings) -> tuple[str, MethodSettings] | None:
+        if not self.species:
+            return None
+        keys = {"basis": SIZES[0], "fragment": None, "halo": "auto"}
+        return f'basis = "{SIZES[0]}"', settings.model_copy(update=keys)
+
+    def precursor(self) -> MethodSettings | None:
+        species = self.species
+        if not species or any(one.projectors or one.potential.min() < -_SHALLOW for one in species):
+            return None
+        return MethodSettings(name="st5", smearing=max(self.smearing.width, 0.01), accuracy=2e-3)
+
+    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> OrbitalState:
+        return OrbitalState({})
+
+    def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
+        kpoints, fragments = self.distinct_kpoints, math.prod(self.counts)
+        points = math.prod(cut.length for cut in self.cuts)
+        size = self.task_size(fermions, all(map(is_real, kpoints)))
+        tasks = fragments * len(kpoints) * (2 if fermions.spin else 1)
+        return PassCost(
+            tasks=tasks,
+            team=max(1, min(threads, cores // tasks)),
+            window_points=points,
+            halo_overhead=fragments * points / fermions.grid.size - 1,
+            iterations=_PASSES_WITH_PROJECTORS if size.has_projectors else _PASSES,
+            task_seconds=size.seconds,
+            task_bytes=size.working_bytes,
+            kept_bytes=size.kept_bytes(tasks),
+            smaller="a smaller method.fragment, method.halo or method.cutoff",
+        )
+
+    def resolved(self) -> dict[str, Any]:
+        grid = self.first.grid
+        edges = (grid.spacing * grid.shape / self.counts).tolist()
+        return super().resolved() | {
+            "basis": PLANE_WAVES,
+            "fragment": [e if n > 1 else "inf" for e, n in zip(edges, self.counts, strict=True)],
+            "halo": "inf" if math.isinf(self.halo) else self.halo,
+        }
+
+    def physics(self, settings: MethodSettings) -> dict[str, object]:
+        return super().physics(settings) | {
+            "fragment": f"{by(self.counts)} boxes of {by(cut.length for cut in self.cuts)} points",
+        }
+
+    def summary(self, settings: MethodSettings) -> list[tuple[str, str]]:
+        grid = self.first.grid
+        fragments = "none: the cell stays whole"
+        if math.prod(self.counts) > 1:
+            cores = by(f"{edge:.1f}" for edge in grid.spacing * grid.shape / self.counts)
+            boxes = by(
+                f"{cut.length * h:.1f}" for cut, h in zip(self.cuts, grid.spacing, strict=True)
+            )
+            fragments = f"{by(self.counts)}, with cores of {cores} in boxes of {boxes} bohr"
+        return [*super().summary(settings), ("fragments", fragments)]
+
+    def attributes(self, settings: MethodSettings) -> dict[str, Any]:
+        return super().attributes(settings) | {"cuts": [list(astuple(cut)) for cut in self.cuts]}
+
+
+def grid_spacing(cutoff: float) -> float:
+    """The density has wave numbers up to 2√(2 cutoff)."""
+    return math.pi / (2 * math.sqrt(2 * cutoff))
+
+
+def grid_cutoff(grid: Grid) -> float:
+    """The highest whose density the grid holds."""
+    return (math.pi / (2 * float(grid.spacing.max()))) ** 2 / 2

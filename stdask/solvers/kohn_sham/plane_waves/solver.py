@@ -1,0 +1,147 @@
+"""From a potential to the Kohn–Sham density: n = Σ f(ε_i − μ) |ψ_i|² in each core."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array, Region, Shape
+from stdask.parallel.field import Components, Field, scaled_to
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy, total
+from stdask.parallel.tiles import Windows
+from stdask.solvers.interface import Fermions, Solution, Solver
+from stdask.solvers.kohn_sham.filling import mean_mu, wide_edge
+from stdask.solvers.kohn_sham.plane_waves.bands import band_energy, core_patch
+from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH
+from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
+from stdask.solvers.kohn_sham.plane_waves.forces import derivatives, face_correction
+from stdask.solvers.kohn_sham.plane_waves.fragments import Fragment
+from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState, Weighting
+from stdask.system.grid import Grid
+from stdask.system.symmetry import Symmetry
+from stdask.terms.spin import sum_and_difference
+
+# The orbitals' error: a share of the loop's last residual, up to a bound, or of its tolerance.
+_RESIDUAL_SHARE, _ROUGHEST, _TOLERANCE_SHARE = 0.025, 7.5e-3, 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneWaveSolver(Solver):
+    """Eigenpairs in every box, one chemical potential for all, and the cores' densities."""
+
+    fermions: Fermions
+    diagonaliser: Diagonaliser
+    counts: Shape
+    """Of its boxes, along each axis."""
+    symmetry: Symmetry | None = None
+    """That which stands in for k-points."""
+
+    def solve(
+        self, potential: Components, state: OrbitalState | None, tolerance: float, residual: float
+    ) -> Solution:
+        diagonaliser, smearing = self.diagonaliser, self.diagonaliser.smearing
+        target = max(min(_RESIDUAL_SHARE * residual, _ROUGHEST), _TOLERANCE_SHARE * tolerance)
+        folded = list(map(self._in_boxes, sum_and_difference(potential)))
+        state = diagonaliser.solve(folded, state, target, self.fermions.filling)
+
+        counts = state.sums(smearing.occupation).sum(axis=0)
+        particles, layout, spins = float(counts.sum()), potential[0].layout, range(len(potential))
+        by_spin = (self._field(state, layout, [spin], smearing.occupation, None) for spin in spins)
+        # Single precision, and the rough mesh of the cores' weights, miss the charge a little.
+        wanted = counts / self.fermions.grid.point_volume
+        scaled = (scaled_to((one,), count)[0] for one, count in zip(by_spin, wanted, strict=True))
+        density = sum_and_difference(tuple(scaled))
+        edge = wide_edge(smearing, self.fermions)
+        ldos = self._field(state, layout, spins, edge.delta, ROUGH_MESH)
+        diagonaliser.runner.run(keep=[*density, ldos])
+
+        error = max(map(diagonaliser.error, state.channels.values()))
+        return Solution(
+            density,
+            ldos,
+            mu=mean_mu(state.mus, counts),
+            particles=particles,
+            energy=float(state.sums(smearing.grand_potential).sum() + counts @ state.mus),
+            state=state,
+            settled=error <= SLACK * tolerance,
+            diagnostics={
+                "bands": max(len(one.excess) for one in state.channels.values()),
+                "orbital_error": error,
+                "entropy_term": float(state.sums(smearing.entropy_term).sum()),
+                "fermi_dos": float(state.sums(smearing.delta).sum()),
+            },
+        )
+
+    def rounding_correction(self, potential: Components, state: OrbitalState) -> float:
+        if max(self.counts) > 1:  # The cores' weights are no more exact than the levels.
+            return 0.0
+        folded = list(map(self._in_boxes, sum_and_difference(potential)))
+        occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
+        exact = [
+            state.task(band_energy, one, occupation, folded[one.spin][one.box], threads)
+            for one in state.channels
+        ]
+        rounded = sum(
+            key.multiplicity * occupation(one.excess) @ one.bands.energies
+            for key, one in state.channels.items()
+        )
+        return float(self.diagonaliser.runner.run(total(exact))[0] - rounded)
+
+    def forces(self, state: OrbitalState) -> tuple[Sequence[Lazy], Lazy]:
+        pieces, virials = [], []
+        occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
+        for box, channels in zip(self.diagonaliser.boxes, state.by_box, strict=True):
+            parts = [state.task(derivatives, one, occupation, threads) for one in channels]
+            virials += [part[1] for part in parts]
+            if atoms := box.core_atoms:
+                forces = total([part[0] for part in parts])
+                pieces.append(Lazy(_symmetric_forces, atoms.numbers, forces, self.symmetry))
+            if box.atoms and box.fragment.is_cut and self.fermions.ions:
+                density = state.density(channels, occupation, None, threads)
+                pieces.append(Lazy(face_correction, box, density, self.fermions.ions.species))
+        return pieces, Lazy(_stress, total(virials), self.fermions.grid.volume, self.symmetry)
+
+    def _field(
+        self,
+        state: OrbitalState,
+        layout: Layout,
+        spins: Sequence[int],
+        weighting: Weighting,
+        oversampling: float | None,
+    ) -> Field:
+        """Σ weighting(ε − μ) |ψ|² over some spins, with each box weighted by its core."""
+        patches, boxes, threads = [], self.diagonaliser.boxes, self.diagonaliser.threads()
+        for box, channels in zip(boxes, state.by_box, strict=True):
+            chosen = (one for one in channels if one.spin in spins)
+            in_box = state.density(chosen, weighting, oversampling, threads)
+            patches.append(self._mean(Lazy(core_patch, box, in_box).beside(in_box)))
+        places = self._windows(Fragment.patch)
+        return Field.of_blocks(places.layout, patches).added_into(layout, places)
+
+    def _in_boxes(self, field: Field) -> list[Lazy]:
+        windows = field.windows(self._windows(Fragment.readable))
+        pairs = zip(self.diagonaliser.boxes, windows.blocks, strict=True)
+        # A lopsided potential would enter the energy of fewer k-points in the first order.
+        return [self._mean(Lazy(box.fragment.folded, window, box.grid)) for box, window in pairs]
+
+    def _mean(self, values: Lazy) -> Lazy:
+        return Lazy(self.symmetry.field, values) if self.symmetry else values
+
+    def _windows(self, region: Callable[[Fragment, Grid], Region]) -> Windows:
+        regions = [region(box.fragment, box.grid) for box in self.diagonaliser.boxes]
+        return Windows.of_regions(regions, self.counts)
+
+
+def _symmetric_forces(
+    atoms: Array, forces: Array, symmetry: Symmetry | None
+) -> tuple[Array, Array]:
+    if symmetry is None:
+        return atoms, forces
+    on_all = np.zeros_like(symmetry.fractions)
+    on_all[atoms] = forces
+    return np.arange(len(on_all)), symmetry.forces(on_all)
+
+
+def _stress(virial: Array, volume: float, symmetry: Symmetry | None) -> Array:
+    return (symmetry.stress(virial) if symmetry else virial) / volume

@@ -1,0 +1,72 @@
+"""Fit the bases that stdask ships for the SPMS table, and write their errors into the manual.
+
+    python fit_table.py [--again] [ELEMENT ...]
+
+Each element is saved as it is done, and a second call goes on with the rest. The table takes about
+an hour and a quarter on one core, and the elements are shared among all cores.
+"""
+
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+
+from ase.data import atomic_numbers
+
+from stdask.bases.files import as_text, read_bases
+from stdask.bases.library import SHIPPED, shipped
+from stdask.input.basis import SIZES
+from stdask.job.small_system import converge
+from stdask.parallel.executor import Threads
+from stdask.pseudopotentials import spms
+from stdask.pseudopotentials.formats import read_pseudopotential
+from stdask.solvers.interface import Workshop
+from stdask.solvers.kohn_sham.fitting.fit import fit_bases
+from stdask.storage.files import replace_text
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "validation"))
+from tables import MEV, write_row
+
+# The partners of all other elements, and so of each other.
+FIRST = ("H", "C", "N", "O", "Li")
+
+
+def fit(symbols):
+    shipped.cache_clear()
+    species = [read_pseudopotential(spms.files()[symbol], symbol) for symbol in symbols]
+    return fit_bases(species, SIZES, Workshop(converge, Threads(1), print, lambda _: None))
+
+
+def saved(size):
+    return read_bases(path) if (path := SHIPPED / f"{size}.json").exists() else {}
+
+
+def in_order(symbols):
+    return sorted(symbols, key=atomic_numbers.get)
+
+
+def save(fitted):
+    for size, new in fitted.items():
+        bases = saved(size) | new
+        replace_text(SHIPPED / f"{size}.json", as_text(bases[one] for one in in_order(bases)))
+    print("saved", *new, flush=True)
+
+
+def write_table():
+    tables = list(map(saved, SIZES))
+    for symbol in in_order(tables[-1]):
+        bases, row = [table[symbol] for table in tables], [symbol]
+        row += [", ".join(bases[0].errors), ", ".join(one.formula for one in bases)]
+        row += [", ".join(f"{MEV * error:.0f}" for error in one.errors.values()) for one in bases]
+        write_row("elements", ["", "Tested in", "Shells", *(f"`{size}`" for size in SIZES)], row)
+
+
+if __name__ == "__main__":
+    wanted = [word for word in sys.argv[1:] if word != "--again"] or in_order(spms.files())
+    wanted = [one for one in wanted if "--again" in sys.argv or one not in saved(SIZES[-1])]
+    if set(wanted) & set(FIRST):
+        save(fit(FIRST))
+    with ProcessPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        for done in as_completed(pool.submit(fit, [one]) for one in wanted if one not in FIRST):
+            save(done.result())
+    write_table()
