@@ -16,10 +16,14 @@ from stdask.system.elements import NONMETALS
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86, 118)
 # Of the van der Waals radius: where a noble gas meets its neighbours, in a solid under pressure.
 _NOBLE_SHARE = 0.75
-# In bohr: the reach of s and p functions is the size's own, plus this multiple of the atom's radius.
+# In bohr: s and p functions reach the size's own length, plus this multiple of the atom's radius.
 _REACH_PER_RADIUS, _LONGEST_REACH = 1.1, 10.0
 # In bohr: each higher l ends this much sooner, and a metal's s electrons reach this much farther.
 _SHORTER, _METAL_TAIL = 0.8, 1.2
+
+# A soft atom meets harder ones in compounds, so its primitives go beyond its cutoff: by this
+# factor, up to so many hartree.
+_SOFT_FACTOR, _SOFT_CUTOFF = 1.45, 32.0
 
 
 class _Size(NamedTuple):
@@ -33,19 +37,22 @@ class _Size(NamedTuple):
 _SIZES = {
     "dzp": _Size(2, (1, 0), 4.8),
     "tzdp": _Size(3, (2, 0), 5.4),
-    "tzdpf": _Size(3, (2, 1), 6.0),
+    "tzdpf": _Size(3, (2, 1), 6.4),
 }
 
 
 def outline(species: Species, name: str) -> Basis:
     """A basis that is still to be fitted."""
-    size, wave_number = _SIZES[name], math.sqrt(2 * default_cutoff(species))
+    size, cutoff = _SIZES[name], default_cutoff(species)
+    wave_number = math.sqrt(2 * max(cutoff, min(_SOFT_FACTOR * cutoff, _SOFT_CUTOFF)))
     reach = min(size.reach + _REACH_PER_RADIUS * atomic_radius(species.symbol), _LONGEST_REACH)
     number, semicore = atomic_numbers[species.symbol], _semicore_shells(species)
     valence, first_empty = _valence_degrees(number), 1 if number <= 2 else 2
     usual = [*[size.valence] * first_empty, *size.polarisation]
     if 2 in valence:  # It takes f functions to polarise a d shell.
         usual[3] = size.valence - 2 + size.polarisation[1]
+    elif number > 10 and size.polarisation[1]:  # Beyond neon, d shells take part in bonds.
+        usual[2] = size.valence
     found = []
     for degree, least in enumerate(usual):
         own = size.valence if degree in valence else size.polarisation[0] * (degree < 3)

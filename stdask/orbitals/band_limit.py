@@ -19,7 +19,7 @@ _MOST_GROWTH = 14
 
 
 class Filter(NamedTuple):
-    """A smooth step down in q, with its centre and its width over the grid's highest wave number."""
+    """A smooth step down in q, whose centre and width are over the grid's highest wave number."""
 
     spacing: float
     edge: float = 1.1

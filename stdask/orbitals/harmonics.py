@@ -51,9 +51,8 @@ def bessel_zeros(degree: int, count: int) -> Array:
 
 def rotation_matrix(degree: int, rotation: Array) -> Array:
     """The D of Y_m(R r) = Σ D_mn Y_n(r), for a Cartesian rotation R."""
-    return np.linalg.lstsq(*(solid_harmonics(degree, v).T for v in (_SAMPLE, rotation @ _SAMPLE)))[
-        0
-    ].T
+    before, after = (solid_harmonics(degree, points) for points in (_SAMPLE, rotation @ _SAMPLE))
+    return after @ np.linalg.pinv(before)
 
 
 def gradient_matrices(degree: int) -> Array:

@@ -64,6 +64,7 @@ def test_defaults(tmp_path):
         "accuracy": 1e-4,
         "z": None,
         "coefficients": None,
+        "basis": None,
         "cutoff": None,
         "kpoints": None,
         "fragment": None,

@@ -31,10 +31,10 @@ from tables import MEV, write_row
 FIRST = ("H", "C", "N", "O", "Li")
 
 
-def fit(symbols):
+def fit(symbols, threads=1):
     shipped.cache_clear()
     species = [read_pseudopotential(spms.files()[symbol], symbol) for symbol in symbols]
-    return fit_bases(species, SIZES, Workshop(converge, Threads(1), print, lambda _: None))
+    return fit_bases(species, SIZES, Workshop(converge, Threads(threads), print, lambda _: None))
 
 
 def saved(size):
@@ -64,9 +64,10 @@ def write_table():
 if __name__ == "__main__":
     wanted = [word for word in sys.argv[1:] if word != "--again"] or in_order(spms.files())
     wanted = [one for one in wanted if "--again" in sys.argv or one not in saved(SIZES[-1])]
+    cores = len(os.sched_getaffinity(0))
     if set(wanted) & set(FIRST):
-        save(fit(FIRST))
-    with ProcessPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        save(fit(FIRST, cores))
+    with ProcessPoolExecutor(cores) as pool:
         for done in as_completed(pool.submit(fit, [one]) for one in wanted if one not in FIRST):
             save(done.result())
     write_table()

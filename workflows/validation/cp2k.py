@@ -82,7 +82,7 @@ def timed_cp2k(atoms, basis, cutoff, solver):
     )
     text = _INPUT.format(
         cutoff=cutoff,
-        tolerance=1e-4 if solver.startswith("OT") else 3e-3,
+        tolerance=1e-4 if solver.startswith("OT") else 5e-4,
         solver=SOLVERS[solver],
         edges=" ".join(map(str, atoms.cell.lengths())),
         positions="\n".join(f"{a.symbol} {a.x} {a.y} {a.z}" for a in atoms),

@@ -128,7 +128,8 @@ def _members(
 def _crossed(edges: Array, centre: float, span: float) -> tuple[int, int]:
     """The range of the blocks along one axis that lie within `span` of `centre`."""
     first = np.searchsorted(edges, centre - span, "right") - 1
-    return max(first, 0), min(np.searchsorted(edges, centre + span, "right"), len(edges) - 1)
+    stop = np.searchsorted(edges, centre + span, "right")
+    return max(int(first), 0), min(int(stop), len(edges) - 1)
 
 
 @compiled(fastmath=True)

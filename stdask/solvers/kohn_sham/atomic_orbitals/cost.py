@@ -38,14 +38,9 @@ def pass_cost(
     assert fermions.ions
     grid, spins, counts = fermions.grid, 1 + fermions.spin, np.bincount(fermions.ions.kinds)
     functions = int(counts @ [len(basis) for basis in bases])
-    radii, margin = (
-        np.array([basis.radius for basis in bases]),
-        _BLOCK_REACH * EDGE * grid.spacing.mean(),
-    )
-    reached = counts @ [
-        sum((2 * one.degree + 1) * _ball(one.radius + margin) for one in basis.shells)
-        for basis in bases
-    ]
+    radii = np.array([basis.radius for basis in bases])
+    margin = _BLOCK_REACH * EDGE * float(grid.spacing.mean())
+    reached = float(counts @ [_reached(basis, margin) for basis in bases])
     # The volume over which the functions spread, with their tails into the vacuum.
     body = math.cbrt(_OWN_VOLUME * counts @ radii**3 / _ball(1))
     volume = min(grid.volume, _ball(body + radii.max() / 2))
@@ -76,6 +71,11 @@ def pass_cost(
         kept_bytes=is_kept * fixed + vectors + _SPARSE_COPIES * spins * 8 * elements,
         smaller="a smaller method.basis, or plane waves in fragments",
     )
+
+
+def _reached(basis: Basis, margin: float) -> float:
+    """The volumes of the blocks that each function meets, added up."""
+    return sum((2 * one.degree + 1) * _ball(one.radius + margin) for one in basis.shells)
 
 
 def _ball(radius: float) -> float:

@@ -15,6 +15,13 @@ _ENTRIES = 2048
 _Y00 = 0.28209479177387814
 _HARMONICS = (HIGHEST_DEGREE + 1) ** 2
 
+# Numba would spend most of its time on counting references to these loops' many arrays, and on a
+# way in from Python. So they allocate nothing, and only compiled code may call the inner ones.
+outer_loop = compiled(fastmath=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+inner_loop = compiled(
+    fastmath=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True
+)
+
 
 class Shapes(NamedTuple):
     """The functions f(r) r^l Y_lm of all species. Their shells are numbered through."""
@@ -93,7 +100,7 @@ def _slope_over_radius(values: Array, step: float) -> Array:
     return np.concatenate([ratios[:1], [(4 * ratios[0] - ratios[1]) / 3], ratios])
 
 
-@compiled(fastmath=True, error_model="numpy")
+@inner_loop
 def look_from(
     centre: Array, kind: int, degree: int, count: int, shapes: Shapes, work: Scratch
 ) -> None:
@@ -120,16 +127,16 @@ def look_from(
         )
     for p in range(count):
         harmonics[0, p] = real(_Y00) * points[3, p]
-    harmonics[1 : (degree + 1) ** 2] = 0
+    clear(harmonics, 1, (degree + 1) * (degree + 1))
     # Euler's theorem: l r^l Y = r · ∇(r^l Y).
     for term in range(shapes.ladder_ends[degree]):
-        upper, axis, lower = shapes.ladder[term]
+        upper, axis, lower = shapes.ladder[term, 0], shapes.ladder[term, 1], shapes.ladder[term, 2]
         factor = shapes.factors[term] / real(int(np.sqrt(upper)))
         for p in range(count):
             harmonics[upper, p] += factor * offsets[axis, p] * harmonics[lower, p]
 
 
-@compiled(fastmath=True)
+@inner_loop
 def look_up(tables: Array, shell: int, count: int, work: Scratch) -> None:
     """A shell's table at the points, into `work.radial`."""
     entries, weights, radial, row = work.entries, work.weights, work.radial, np.uint64(shell)
@@ -142,7 +149,7 @@ def look_up(tables: Array, shell: int, count: int, work: Scratch) -> None:
         )
 
 
-@compiled(fastmath=True)
+@inner_loop
 def put_functions(
     rows: Array, row: int, kind: int, shells: int, count: int, shapes: Shapes, work: Scratch
 ) -> int:
@@ -151,14 +158,14 @@ def put_functions(
     for shell in range(first, first + shells):
         look_up(shapes.values, shell, count, work)
         degree = shapes.degrees[shell]
-        for harmonic in range(degree**2, (degree + 1) ** 2):
+        for harmonic in range(degree * degree, (degree + 1) * (degree + 1)):
             for p in range(count):
                 rows[row, p] = radial[p] * harmonics[harmonic, p]
             row += 1
     return row
 
 
-@compiled(fastmath=True)
+@inner_loop
 def weighted_gradient(
     weights: Array,
     row: int,
@@ -176,28 +183,37 @@ def weighted_gradient(
     radial, harmonics, offsets = work.radial, work.harmonics, work.offsets
     first, outward, result = shapes.first_shells[kind], _HARMONICS, _HARMONICS + 1
     highest = shapes.degrees[first + shells - 1]
-    sums[1 : (highest + 1) ** 2] = 0
-    sums[outward] = 0
+    clear(sums, 1, (highest + 1) * (highest + 1))
+    clear(sums, outward, result)
     for shell in range(first, first + shells):
         degree = shapes.degrees[shell]
         look_up(shapes.slopes, shell, count, work)
         for m in range(2 * degree + 1):
             for p in range(count):
-                sums[outward, p] += radial[p] * weights[row + m, p] * harmonics[degree**2 + m, p]
+                sums[outward, p] += (
+                    radial[p] * weights[row + m, p] * harmonics[degree * degree + m, p]
+                )
         if degree:
             look_up(shapes.values, shell, count, work)
             for m in range(2 * degree + 1):
                 for p in range(count):
-                    sums[degree**2 + m, p] += radial[p] * weights[row + m, p]
+                    sums[degree * degree + m, p] += radial[p] * weights[row + m, p]
         row += 2 * degree + 1
     for axis in range(3):
         for p in range(count):
             sums[result + axis, p] = sums[outward, p] * offsets[axis, p]
     for term in range(shapes.ladder_ends[highest]):
-        upper, axis, lower = shapes.ladder[term]
+        upper, axis, lower = shapes.ladder[term, 0], shapes.ladder[term, 1], shapes.ladder[term, 2]
         factor = shapes.factors[term]
         for p in range(count):
             sums[result + axis, p] += factor * sums[upper, p] * harmonics[lower, p]
+
+
+@inner_loop
+def clear(rows: Array, first: int, stop: int) -> None:
+    for row in range(first, stop):
+        for p in range(rows.shape[1]):
+            rows[row, p] = 0
 
 
 def gradient_scratch(length: int, dtype: np.dtype) -> Array:

@@ -83,8 +83,8 @@ class Batch:
                 cancel.check()
                 overlaps = columns.conj().T @ integrals.projection.at(kpoint) * integrals.strengths
                 by_projection.add_from((2 * columns * row) @ overlaps, kpoint)
-        sums = (self.band_sum(integrals, vectors, one) for one in (weights, -weights * energies))
-        return Weights(*sums, by_projection)
+        p, w = (self.band_sum(integrals, vectors, one) for one in (weights, -weights * energies))
+        return Weights(p, w, by_projection)
 
     def _fixed(self, integrals: Integrals) -> Iterator[Fixed]:
         for kpoint in self.kpoints:

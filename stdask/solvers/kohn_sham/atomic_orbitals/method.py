@@ -111,8 +111,8 @@ class AtomicOrbitalMethod(KohnSham):
             found.append(f"the grid misses {missed:.1g} of the orbitals' electrons; {remedy}")
         if (penalty := diagnostics["ridge_energy"] / len(self.first.ions)) > _RIDGE_ENERGY:
             found.append(
-                "the atomic orbitals are nearly dependent, as under pressure, and leaving out their "
-                f"dependent parts costs {1e3 * Hartree * penalty:.0f} meV per atom or more; "
+                "the atomic orbitals are nearly dependent, as under pressure, and leaving out "
+                f"their dependent parts costs {1e3 * Hartree * penalty:.0f} meV per atom or more; "
                 "run `stdask check`, or take plane waves"
             )
         return found

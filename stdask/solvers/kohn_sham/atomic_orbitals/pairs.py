@@ -106,11 +106,10 @@ class Pairs:
         trees = [KDTree(one.coordinates @ centres.grid.steps) for one in sites]
         reach = rows.radii.max() + columns.radii.max()
         near = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
-        near = near[
-            near["v"] < rows.radii[first.kinds[near["i"]]] + columns.radii[second.kinds[near["j"]]]
-        ]
-        keys = centres.half_keys(first)[0][near["i"]] + centres.half_keys(second)[1][near["j"]]
-        return cls(centres, np.unique(keys), rows, columns)
+        i, j, distances = near["i"], near["j"], near["v"]
+        overlap = distances < rows.radii[first.kinds[i]] + columns.radii[second.kinds[j]]
+        keys = centres.half_keys(first)[0][i] + centres.half_keys(second)[1][j]
+        return cls(centres, np.unique(keys[overlap]), rows, columns)
 
     @classmethod
     def of_cell(cls, centres: Centres, rows: Extent, columns: Extent) -> "Pairs":
@@ -154,7 +153,8 @@ class Pairs:
     def _runs(self) -> Iterator[Run]:
         (first, second, _), kinds = self.members, self.centres.home.kinds
         labels = kinds[first] * self.centres.species_count + kinds[second]
-        for label, start, count in zip(*np.unique(labels, True, False, True), strict=True):
+        found = np.unique(labels, return_index=True, return_counts=True)
+        for label, start, count in zip(*found, strict=True):
             one, other = divmod(int(label), self.centres.species_count)
             shape = (int(count), int(self.rows.sizes[one]), int(self.columns.sizes[other]))
             values = slice(self.starts[start], self.starts[start + count])

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.compiled import compiled
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Blocks, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import (
     Scratch,
     Shapes,
     gradient_scratch,
+    inner_loop,
     look_from,
+    outer_loop,
     put_functions,
     weighted_gradient,
 )
@@ -41,6 +42,8 @@ class Workspace(NamedTuple):
     rows: Array
     """The first of each member, and then their end."""
     sums: Array
+    totals: Array
+    """For each point, in double precision."""
     centre: Array
     letters: Array
     integers: Array
@@ -57,6 +60,7 @@ class Workspace(NamedTuple):
             np.zeros((size, size | 1), dtype),
             np.zeros(chunk.most_members + 1, np.int64),
             gradient_scratch(_ROW_LENGTH, dtype),
+            np.zeros(_ROW_LENGTH),
             np.zeros(3),
             np.array(list(b"UTRN"), np.uint8),
             np.array([0, 0, _ROW_LENGTH, size | 1], np.int64),
@@ -64,7 +68,7 @@ class Workspace(NamedTuple):
         )
 
 
-@compiled(fastmath=True)
+@outer_loop
 def add_potential(
     first: int,
     stop: int,
@@ -91,7 +95,7 @@ def add_potential(
         _trade(block, blocks, shapes, work, values, 0.5, False)
 
 
-@compiled(fastmath=True)
+@outer_loop
 def put_density(
     first: int,
     stop: int,
@@ -105,7 +109,7 @@ def put_density(
     """n = Σ φ_i P_ij φ_j on the blocks' points."""
     (upper, _, right, plain), (size, length, stride, width), (_, one, _) = _addresses(work)
     phi, images, square = work.functions, work.images, work.square.ctypes.data
-    sums = np.zeros(_ROW_LENGTH)
+    sums = work.totals
     for block in range(first, stop):
         count = _lay_out(block, blocks, work.scratch.points)
         rows = _evaluate(block, count, blocks, shapes, work)
@@ -117,18 +121,19 @@ def put_density(
         trmm(
             right, upper, plain, plain, length, size, one, square, width, images.ctypes.data, stride
         )
-        sums[:] = 0
+        for p in range(count):
+            sums[p] = 0
         for row in range(rows):
             for p in range(count):
                 sums[p] += phi[row, p] * images[row, p]
-        (x, y, z), (a, b, c) = blocks.corners[block]
+        x, y, z, a, b, c = _corner(block, blocks)
         for i in range(a):
             for j in range(b):
                 for k in range(c):
                     density[x + i, y + j, z + k] = 2 * sums[(i * b + j) * c + k]
 
 
-@compiled(fastmath=True)
+@outer_loop
 def add_forces(
     first: int,
     stop: int,
@@ -162,7 +167,7 @@ def add_forces(
             images.ctypes.data,
             stride,
         )
-        (x, y, z), (a, b, c) = blocks.corners[block]
+        x, y, z, a, b, c = _corner(block, blocks)
         for i in range(a):
             for j in range(b):
                 for k in range(c):
@@ -184,7 +189,7 @@ def add_forces(
                     moments[site, axis, column] += value
 
 
-@compiled()
+@inner_loop
 def _addresses(work: Workspace) -> tuple[tuple[int, ...], ...]:
     letters, integers, scalars = work.letters, work.integers, work.scalars
     return (
@@ -194,31 +199,49 @@ def _addresses(work: Workspace) -> tuple[tuple[int, ...], ...]:
     )
 
 
-@compiled()
+@inner_loop
 def _at(array: Array, index: int) -> int:
     return array[index:].ctypes.data
 
 
-@compiled(fastmath=True)
+@inner_loop
+def _corner(block: int, blocks: Blocks) -> tuple[int, ...]:
+    of = blocks.corners[block]
+    return of[0, 0], of[0, 1], of[0, 2], of[1, 0], of[1, 1], of[1, 2]
+
+
+@inner_loop
+def _bisect(keys: Array, key: int) -> int:
+    """The last that is no greater. It has no branch to mispredict, unlike `np.searchsorted`."""
+    low, length = 0, len(keys)
+    while length > 1:
+        half = length >> 1
+        low += half * (keys[low + half] <= key)
+        length -= half
+    return low
+
+
+@inner_loop
 def _lay_out(block: int, blocks: Blocks, points: Array) -> int:
     """The block's points in C order. Returns their number."""
-    (a, b, c), steps = blocks.corners[block, 1], blocks.steps
+    (_, _, _, a, b, c), steps = _corner(block, blocks), blocks.steps
     for axis in range(3):
         for i in range(a):
             for j in range(b):
                 start = i * steps[0, axis] + j * steps[1, axis]
                 for k in range(c):
                     points[axis, (i * b + j) * c + k] = start + k * steps[2, axis]
-    points[3] = 1
+    for p in range(a * b * c):
+        points[3, p] = 1
     return a * b * c
 
 
-@compiled(fastmath=True)
+@inner_loop
 def _lay_out_by_sign(
     block: int, blocks: Blocks, potential: Array, points: Array
 ) -> tuple[int, int]:
     """With the factor √|V|, and the positive first. Returns their number, and that of these."""
-    ((x, y, z), (a, b, c)), steps = blocks.corners[block], blocks.steps
+    (x, y, z, a, b, c), steps = _corner(block, blocks), blocks.steps
     front, back = 0, a * b * c
     for i in range(a):
         for j in range(b):
@@ -234,7 +257,7 @@ def _lay_out_by_sign(
     return a * b * c, front
 
 
-@compiled(fastmath=True)
+@inner_loop
 def _look_from_member(
     block: int, member: int, count: int, blocks: Blocks, shapes: Shapes, work: Workspace
 ) -> None:
@@ -249,10 +272,10 @@ def _look_from_member(
     look_from(work.centre, kind, degree, count, shapes, work.scratch)
 
 
-@compiled(fastmath=True)
+@inner_loop
 def _evaluate(block: int, count: int, blocks: Blocks, shapes: Shapes, work: Workspace) -> int:
     """Φ on the points that are laid out. Returns the number of its rows."""
-    row = 0
+    row = work.rows[0]
     for index, member in enumerate(range(blocks.starts[block], blocks.starts[block + 1])):
         _look_from_member(block, member, count, blocks, shapes, work)
         kind, shells = blocks.kinds[blocks.sites[member]], blocks.shells[member]
@@ -261,7 +284,7 @@ def _evaluate(block: int, count: int, blocks: Blocks, shapes: Shapes, work: Work
     return row
 
 
-@compiled(fastmath=True)
+@inner_loop
 def _trade(
     block: int,
     blocks: Blocks,
@@ -281,7 +304,7 @@ def _trade(
         for b in range(a + 1):
             one, other = blocks.sites[first + a], blocks.sites[first + b]
             key = blocks.first_keys[one] + blocks.second_keys[other]
-            pair = min(np.searchsorted(keys, key), len(keys) - 1)
+            pair = _bisect(keys, key)
             # Two atoms may reach a block, and yet not each other.
             overlaps, left = keys[pair] == key, np.uint64(rows[b])
             index, width = np.uint64(blocks.pair_starts[pair]), shapes.sizes[blocks.kinds[other]]

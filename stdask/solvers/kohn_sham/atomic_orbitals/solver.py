@@ -50,7 +50,7 @@ _STAGES = 3
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    """What the forces need of the last pass. The next starts from nothing, and so does a resumed run."""
+    """What the forces need of the last pass. The next needs only its number of bands."""
 
     bands: int = 0
     spectrum: Spectrum | None = None

@@ -10,22 +10,24 @@ The first integral is the table. A Lebedev rule gives the second exactly.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import spherical_jn
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Shape
 from stdask.bases.basis import Basis
 from stdask.orbitals.harmonics import bessel_kernel, solid_harmonics
 from stdask.parallel.threads import in_blocks
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Extent, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Extent, Pairs, Run
 from stdask.system.tables import cubic_lookup
+
+T = TypeVar("T")
 
 # The trapezoid rule in q is exact while 2π over its step exceeds twice the range of an integral.
 _Q_STEP, _DISTANCE_STEP, _RADIAL_STEP = 0.125, 0.02, 0.01
@@ -95,10 +97,27 @@ class _Part(NamedTuple):
     columns: slice
     orders: slice
     """The L that couple them."""
+    shape: Shape
+    """Their radial functions and m, and then those of the other."""
     radial: Array
-    """Distances × their radial functions × those of the other × L."""
+    """Distances × both radial functions × L."""
     angular: Array
-    """Lebedev's points × m m′: the harmonics' product, times the point's weight."""
+    """Lebedev's points × both m: the harmonics' product, times the point's weight."""
+
+    def values(self, places: Array, polynomials: Array) -> Array:
+        """For pairs at these places of the table, with P_L by L, pair and Lebedev's point."""
+        radial, m, other_radial, other_m = self.shape
+        angular = (polynomials[self.orders] @ self.angular).transpose(1, 0, 2)
+        blocks = (cubic_lookup(self.radial, places) @ angular).reshape(
+            -1, radial, other_radial, m, other_m
+        )
+        return blocks.swapaxes(2, 3).reshape(-1, radial * m, other_radial * other_m)
+
+    def contracted(self, weights: Array, radial: Array) -> Array:
+        """What multiplies each P_L in Σ weights · I, if the table had these entries."""
+        blocks = weights[:, self.rows, self.columns].reshape(-1, *self.shape).swapaxes(2, 3)
+        by_m = radial.mT @ blocks.reshape(*radial.shape[:2], -1)
+        return by_m.transpose(1, 0, 2) @ self.angular.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,107 +134,73 @@ class Table:
     ) -> "Table":
         """`operator` is a function of q, such as q²/2."""
         highest = sum(max(max(one.transforms, default=0) for one in side) for side in (left, right))
-        points, weights = _lebedev(highest)
-        measure, parts = operator * q**2 * _Q_STEP / (2 * np.pi) ** 3, {}
         longest = _entries(max(one.radius for one in left) + max(one.radius for one in right))
-        for (i, one), (j, other) in product(enumerate(left), enumerate(right)):
-            entries, found = _entries(one.radius + other.radius), []
+        measure, (points, weights) = operator * q**2 * _Q_STEP / (2 * np.pi) ** 3, _lebedev(highest)
+
+        def parts(one: Functions, other: Functions) -> Iterator[_Part]:
+            entries = _entries(one.radius + other.radius)
             for (a, f, rows), (b, g, columns) in product(one.parts(), other.parts()):
+                orders, radial = slice(abs(a - b), a + b + 1, 2), []
                 integrands = (f[:, None] * g * measure).reshape(-1, len(q)).T
-                radial = [
-                    (2 * order + 1)
-                    * (-1) ** ((a - b - order) // 2)
-                    * _bessel(order, len(q), longest)[:entries]
-                    @ integrands
-                    for order in range(abs(a - b), a + b + 1, 2)
-                ]
+                for order in range(highest + 1)[orders]:
+                    factor = (2 * order + 1) * (-1) ** ((a - b - order) // 2)
+                    radial.append(factor * _bessel(order, len(q), longest)[:entries] @ integrands)
                 angular = solid_harmonics(a, points)[:, None] * solid_harmonics(b, points) * weights
-                table = np.stack(radial, axis=-1).reshape(entries, len(f), len(g), -1)
-                orders = slice(abs(a - b), a + b + 1, 2)
-                found.append(
-                    _Part(rows, columns, orders, table, angular.reshape(-1, len(weights)).T)
-                )
-            parts[i, j] = found
-        return cls(parts, highest)
+                tables = np.stack(radial, axis=-1), angular.reshape(-1, len(weights)).T
+                yield _Part(rows, columns, orders, (len(f), 2 * a + 1, len(g), 2 * b + 1), *tables)
+
+        pairs = product(enumerate(left), enumerate(right))
+        return cls({(i, j): list(parts(one, other)) for (i, one), (j, other) in pairs}, highest)
 
     def matrix(self, pairs: Pairs, threads: int = 1) -> Matrix:
-        result = Matrix.zeros(pairs)
-
-        def fill(parts: list[_Part], blocks: Array, places: Array, cosines: Array) -> None:
-            polynomials = legendre.legvander(cosines, self.highest).transpose(2, 0, 1)
+        def fill(parts: list[_Part], blocks: Array, distances: Array, directions: Array) -> None:
+            polynomials, places = self._polynomials(directions), distances / _DISTANCE_STEP
             for part in parts:
-                angular = (polynomials[part.orders] @ part.angular).transpose(1, 0, 2)
-                radial = cubic_lookup(part.radial, places)
-                count, left, right, _ = radial.shape
-                block = radial.reshape(count, left * right, -1) @ angular
-                block = block.reshape(
-                    count, left, right, (part.rows.stop - part.rows.start) // left, -1
-                )
-                blocks[:, part.rows, part.columns] = block.swapaxes(2, 3).reshape(
-                    count, part.rows.stop - part.rows.start, -1
-                )
+                blocks[:, part.rows, part.columns] = part.values(places, polynomials)
 
-        self._each_batch(result, fill, threads)
+        _in_batches(fill, self, result := Matrix.zeros(pairs), threads)
         return result
 
     def gradients(self, weights: Matrix, threads: int = 1) -> Array:
         """For each pair, the derivative of Σ weights · I by the vector between its atoms."""
-        derivative = np.pad(legendre.legder(np.eye(self.highest + 1)), ((0, 1), (0, 0)))[
-            : self.highest + 1
-        ]
+        return np.concatenate(_in_batches(self._gradients, self, weights, threads))
 
-        def slopes(parts: list[_Part], blocks: Array, places: Array, cosines: Array) -> Array:
-            """By the distance, and by the cosine with each of Lebedev's points."""
-            values = legendre.legvander(cosines, self.highest)
-            polynomials, rising = (one.transpose(2, 0, 1) for one in (values, values @ derivative))
-            result = np.zeros((len(places), 1 + cosines.shape[1]))
-            for part in parts:
-                above, below = (
-                    cubic_lookup(part.radial, places + x) for x in (_SLOPE_STEP, -_SLOPE_STEP)
-                )
-                count, left, right, orders = above.shape
-                both = (
-                    np.concatenate(
-                        [above + below, (above - below) / (_SLOPE_STEP * _DISTANCE_STEP)], axis=-1
-                    )
-                    / 2
-                )
-                block = blocks[:, part.rows, part.columns]
-                block = block.reshape(count, left, block.shape[1] // left, right, -1).swapaxes(2, 3)
-                summed = both.reshape(count, left * right, -1).mT @ block.reshape(
-                    count, left * right, -1
-                )
-                on_points = summed.transpose(1, 0, 2) @ part.angular.T
-                result[:, 0] += np.einsum(
-                    "lpu,lpu->p", on_points[orders:], polynomials[part.orders]
-                )
-                result[:, 1:] += np.einsum("lpu,lpu->pu", on_points[:orders], rising[part.orders])
-            return result
-
-        found = np.concatenate(self._each_batch(weights, slopes, threads))
-        distances, directions = _polar(weights.pairs.vectors())
-        turning = found[:, 1:] @ _lebedev(self.highest)[0].T
+    def _gradients(
+        self, parts: list[_Part], weights: Array, distances: Array, directions: Array
+    ) -> Array:
+        polynomials, places = self._polynomials(directions), distances / _DISTANCE_STEP
+        derivative = legendre.legder(np.eye(self.highest + 2))[:, :-1]
+        slopes = np.tensordot(derivative.T, polynomials, 1)
+        by_distance, by_cosine = np.zeros(len(places)), np.zeros_like(polynomials[0])
+        for part in parts:
+            above, below = (cubic_lookup(part.radial, places + x * _SLOPE_STEP) for x in (1, -1))
+            rising = part.contracted(weights, (above - below) / (2 * _SLOPE_STEP * _DISTANCE_STEP))
+            by_distance += np.einsum("lpu,lpu->p", rising, polynomials[part.orders])
+            level = part.contracted(weights, (above + below) / 2)
+            by_cosine += np.einsum("lpu,lpu->pu", level, slopes[part.orders])
+        turning = by_cosine @ _lebedev(self.highest)[0].T
         turning -= directions * np.vecdot(turning, directions)[:, None]
-        gradients = found[:, :1] * directions + turning / np.maximum(distances, 1e-6)[:, None]
-        return gradients * (distances > 0)[:, None]
+        inverse = np.divide(1, distances, out=np.zeros_like(distances), where=distances > 0)
+        return by_distance[:, None] * directions + turning * inverse[:, None]
 
-    def _each_batch(
-        self, matrix: Matrix, function: Callable[..., Array | None], threads: int
-    ) -> list:
-        """Call `function` with some pairs' parts, blocks, places in the tables, and cosines."""
-        distances, directions = _polar(matrix.pairs.vectors())
-        points, results = _lebedev(self.highest)[0], []
-        for run, blocks in matrix.blocks():
-            arguments = self.parts[run.kinds], blocks, distances[run.pairs], directions[run.pairs]
+    def _polynomials(self, directions: Array) -> Array:
+        """P_L of their cosines with Lebedev's points, by L, pair and point."""
+        cosines = directions @ _lebedev(self.highest)[0]
+        return legendre.legvander(cosines, self.highest).transpose(2, 0, 1)
 
-            def call(some: slice, arguments: tuple = arguments) -> Array | None:
-                parts, blocks, lengths, axes = arguments
-                return function(
-                    parts, blocks[some], lengths[some] / _DISTANCE_STEP, axes[some] @ points
-                )
 
-            results += in_blocks(call, len(blocks), _PAIRS_AT_ONCE, threads)
-        return results
+def _in_batches(function: Callable[..., T], table: Table, matrix: Matrix, threads: int) -> list[T]:
+    """Call it with the table's parts for some pairs, and their blocks, distances and directions."""
+    polar, results = _polar(matrix.pairs.vectors()), []
+
+    def call(run: Run, blocks: Array, some: slice) -> T:
+        return function(
+            table.parts[run.kinds], blocks[some], *(one[run.pairs][some] for one in polar)
+        )
+
+    for run, blocks in matrix.blocks():
+        results += in_blocks(partial(call, run, blocks), len(blocks), _PAIRS_AT_ONCE, threads)
+    return results
 
 
 def _polar(vectors: Array) -> tuple[Array, Array]:

@@ -1,8 +1,4 @@
-"""The sums of primitives that give the lowest band energy, Σ F(ε − μ), over the training systems.
-
-Its gradient by the coefficients C is 2 (H C P − S C W), for the density matrices P and W in the
-contracted functions.
-"""
+"""The sums of primitives that give the lowest band energy over the training systems."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,9 +9,16 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.bases.basis import Basis
 from stdask.parallel import cancel
+from stdask.solvers.kohn_sham.fitting.band_energy import (
+    DEPENDENCE_PRICE,
+    Coefficients,
+    Outcome,
+    band_energy,
+    error_of,
+    mean_block,
+)
+from stdask.solvers.kohn_sham.fitting.systems import System
 from stdask.solvers.kohn_sham.fitting.training import (
-    SMEARING,
-    Channel,
     Group,
     Training,
     own_matrices,
@@ -23,28 +26,14 @@ from stdask.solvers.kohn_sham.fitting.training import (
 )
 from stdask.solvers.linear_algebra import eigh, inverse_cholesky
 
-# In hartree, for each e-fold by which the atoms' functions are linearly dependent.
-_DEPENDENCE_PRICE = 2e-6
-# The bands up to so far above μ count this much too, so that a gap comes out right.
-_EMPTY_WINDOW, _EMPTY_WEIGHT = 0.15, 0.02
 # Each round starts from natural orbitals, and scales them by their occupations.
-_ROUNDS = (12, 25, 40)
+_ROUNDS = (10, 20, 45)
 _LEAST_OCCUPATION = 2e-4
 # L-BFGS tries a step of length one first. A failed step costs more hartree than any start.
 _FIRST_STEP, _FAILED_STEP = 0.02, 100.0
 _DIGITS = 7
-
-Coefficients = dict[Group, Array]
-"""A column for each shell, with a row for each of the group's `radial_functions`."""
-
-
-class Outcome(NamedTuple):
-    """Of one system, or of a weighted sum."""
-
-    value: float
-    gradient: Coefficients
-    occupations: dict[Group, Array]
-    """The density matrix among a group's shells, averaged over its atoms and m."""
+# Of the kinetic energy, which keeps the start smooth.
+_START_STIFFENING = 0.05
 
 
 def contract(
@@ -68,23 +57,10 @@ def contract(
     for steps in _ROUNDS:
         current = _descended(objective, current, stiffness, steps)
     current, occupations = objective.natural_orbitals(current)
-    tests = [one for one in trainings if not one.system.weight]
-    errors = {one: error_of(one, name, current) for one in tests}
-    return {
-        symbol: replace(
-            _with_shells(basis, current, occupations),
-            errors={
-                t.system.name: round(e, 6) for t, e in errors.items() if symbol in t.system.symbols
-            },
-        )
-        for symbol, basis in free.items()
+    errors = {
+        one.system: error_of(one, name, current) for one in trainings if not one.system.weight
     }
-
-
-def error_of(training: Training, name: str, coefficients: Coefficients) -> float:
-    """In hartree per atom. The loop would add to it only in the second order."""
-    value = _outcome(training, name, coefficients, exact=True).value
-    return (value - training.grand_potential) / len(training.system.symbols)
+    return {symbol: _filled_in(one, current, occupations, errors) for symbol, one in free.items()}
 
 
 class _Objective(NamedTuple):
@@ -101,12 +77,12 @@ class _Objective(NamedTuple):
         gradient = {group: np.zeros_like(one) for group, one in coefficients.items()}
         occupations = {group: np.zeros((one.shape[1],) * 2) for group, one in coefficients.items()}
         for training in self.trainings:
-            outcome = _outcome(training, self.name, coefficients)
+            outcome = band_energy(training, self.name, coefficients)
             weight = training.system.weight / sum(s in self.free for s in training.system.symbols)
             value += weight * (outcome.value - training.grand_potential)
             for group in outcome.gradient:
                 # Only the dependence between atoms has a price.
-                c, price = coefficients[group], weight * _DEPENDENCE_PRICE * training.copies(group)
+                c, price = coefficients[group], weight * DEPENDENCE_PRICE * training.copies(group)
                 overlap = c.T @ (image := self.overlaps[group] @ c)
                 value += price * np.linalg.slogdet(overlap)[1]
                 gradient[group] += weight * outcome.gradient[group]
@@ -146,111 +122,38 @@ def _descended(
             value, gradient, _ = objective(moved(x))
         except np.linalg.LinAlgError:  # The step has made the functions dependent.
             return _FAILED_STEP, np.zeros_like(x)
-        return value, np.concatenate(
-            [(stiffness[g].T @ gradient[g] * scales[g]).ravel() for g in start]
-        )
+        slopes = [(stiffness[g].T @ gradient[g] * scales[g]).ravel() for g in start]
+        return value, np.concatenate(slopes)
 
     options = {"maxiter": steps, "maxcor": 40, "ftol": 1e-11, "gtol": 1e-10}
-    return moved(
-        minimize(function, np.zeros(ends[-1]), jac=True, method="L-BFGS-B", options=options).x
-    )
-
-
-def _outcome(training: Training, name: str, free: Coefficients, exact: bool = False) -> Outcome:
-    """`exact` leaves out the price of dependence and the empty bands."""
-    spans = training.spans[name]
-    shells = {g: free.get(g, np.eye(len(span.overlap))) for g, span in spans.items()}
-    columns = {g: spans[g].coefficients @ shells[g] for g in spans}
-    sizes = [training.copies(g) * one.shape[1] for g, one in shells.items()]
-    places = {
-        g: slice(end - n, end) for g, n, end in zip(shells, sizes, np.cumsum(sizes), strict=True)
-    }
-    own = np.zeros((2, sum(sizes), sum(sizes)))
-    for g, c in shells.items():
-        for matrix, missed in zip(own, (spans[g].kinetic, spans[g].overlap), strict=True):
-            _diagonal_blocks(matrix[places[g], places[g]], training.copies(g))[:] = c.T @ missed @ c
-
-    value, filled, weighted, images = 0.0, 0.0, 0.0, 0.0
-    for channel in training.channels:
-        left = [_contracted(one, training, columns) for one in channel[1:]]
-        h, s = (_contracted(one.conj().T, training, columns) + own[i] for i, one in enumerate(left))
-        energies, vectors = eigh(h, s)
-        excess, price = energies - training.mu, 0.0 if exact else _DEPENDENCE_PRICE
-        empty = _EMPTY_WEIGHT * (training.system.is_bulk and not exact)
-        levels = SMEARING.grand_potential(excess) + empty * SMEARING.grand_potential(
-            excess - _EMPTY_WINDOW
-        )
-        f = 2 * (SMEARING.occupation(excess) + empty * SMEARING.occupation(excess - _EMPTY_WINDOW))
-        # As C† S C = 1, the inverse of S is C C†, so its price shifts W.
-        p, w = (
-            channel.weight * (vectors * one) @ vectors.conj().T for one in (f, f * energies + price)
-        )
-        value += channel.weight * (2 * levels.sum() - price * np.linalg.slogdet(s)[1])
-        filled, weighted = filled + p.real, weighted + w.real
-        images = images + (p @ left[0] - w @ left[1]).real
-
-    gradient, occupations, starts = {}, {}, _starts(training)
-    for g in free.keys() & spans.keys():
-        copies, rows = (
-            training.copies(g),
-            slice(starts[g], starts[g] + training.copies(g) * training.ranks[g]),
-        )
-        p, w = (_mean_block(one[places[g], places[g]], copies) for one in (filled, weighted))
-        inner = spans[g].coefficients.T @ _mean_block(images[places[g], rows], copies).T
-        missed = spans[g].kinetic @ free[g] @ p - spans[g].overlap @ free[g] @ w
-        gradient[g], occupations[g] = 2 * copies * (inner + missed), p
-    return Outcome(value, gradient, occupations)
-
-
-def _starts(training: Training) -> dict[Group, int]:
-    sizes = [training.copies(group) * rank for group, rank in training.ranks.items()]
-    return dict(zip(training.ranks, np.cumsum([0, *sizes]).tolist(), strict=False))
-
-
-def _contracted(matrix: Array, training: Training, columns: Coefficients) -> Array:
-    """Cᵀ M, where C has the same real block for each atom and m of a group."""
-    starts, parts = _starts(training), []
-    floats = np.ascontiguousarray(matrix).view(matrix.real.dtype)
-    for group, block in columns.items():
-        rows = floats[starts[group] :][: training.copies(group) * len(block)]
-        part = block.T @ rows.reshape(-1, len(block), rows.shape[1])
-        parts.append(part.reshape(-1, rows.shape[1]))
-    return np.concatenate(parts).view(np.result_type(matrix, float))
-
-
-def _diagonal_blocks(matrix: Array, copies: int) -> Array:
-    """A view of them."""
-    return np.einsum("aiaj->aij", matrix.reshape(copies, len(matrix) // copies, copies, -1))
-
-
-def _mean_block(matrix: Array, copies: int) -> Array:
-    return _diagonal_blocks(matrix, copies).mean(axis=0)
+    found = minimize(function, np.zeros(ends[-1]), jac=True, method="L-BFGS-B", options=options)
+    return moved(found.x)
 
 
 def _start(
     group: Group, count: int, trainings: Sequence[Training], name: str, own: tuple[Array, Array]
 ) -> Array:
-    """The lowest states in the atom's mean surroundings, with its functions held close."""
-    overlap, kinetic = own
-    potential = []
+    """The lowest states of one atom's own block, in its mean surroundings."""
+    (overlap, kinetic), blocks = own, []
     for training in (one for one in trainings if group in one.ranks):
-        span, copies = training.spans[name][group], training.copies(group)
-        rows = slice(start := _starts(training)[group], start + copies * training.ranks[group])
-        channels: Sequence[Channel] = training.channels
-        h = sum(
-            one.weight * _mean_block(one.hamiltonian[rows, rows].real, copies) for one in channels
-        )
-        potential.append(span.coefficients.T @ h @ span.coefficients + span.kinetic)
-    return eigh(np.mean(potential, axis=0) + 0.05 * kinetic, overlap)[1][:, :count]
+        span, rows = training.spans[name][group], training.places(training.ranks)[group]
+        summed = np.sum([weight * h[rows, rows].real for weight, h, _ in training.channels], axis=0)
+        block = mean_block(summed, training.copies(group))
+        blocks.append(span.coefficients.T @ block @ span.coefficients + span.kinetic)
+    return eigh(np.mean(blocks, axis=0) + _START_STIFFENING * kinetic, overlap)[1][:, :count]
 
 
-def _with_shells(basis: Basis, columns: Coefficients, occupations: Mapping[Group, Array]) -> Basis:
-    shells = []
-    for index, shell in enumerate(basis.shells):
-        group, number = (basis.symbol, shell.degree), index - basis.degrees.index(shell.degree)
-        column, occupation = columns[group][:, number], float(occupations[group][number])
-        column = column * np.sign(column[np.abs(column).argmax()])
-        shells.append(
-            replace(shell, coefficients=column.round(_DIGITS), occupation=round(occupation, 5))
-        )
-    return replace(basis, shells=tuple(shells))
+def _filled_in(
+    outline: Basis,
+    columns: Coefficients,
+    occupations: Mapping[Group, Array],
+    errors: Mapping[System, float],
+) -> Basis:
+    shells, symbol = [], outline.symbol
+    for index, shell in enumerate(outline.shells):
+        group, number = (symbol, shell.degree), index - outline.degrees.index(shell.degree)
+        column, occupation = columns[group][:, number], round(float(occupations[group][number]), 5)
+        column = (column * np.sign(column[np.abs(column).argmax()])).round(_DIGITS)
+        shells.append(replace(shell, coefficients=column, occupation=occupation))
+    own = {one.name: round(error, 6) for one, error in errors.items() if symbol in one.symbols}
+    return replace(outline, shells=tuple(shells), errors=own)

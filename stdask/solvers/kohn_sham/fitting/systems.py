@@ -6,7 +6,7 @@ symmetry. Only the element's radius goes in.
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase import Atoms
@@ -30,7 +30,8 @@ _SHEAR = np.array([[1.0, 0.03, 0.0], [0.03, 1.03, -0.02], [0.0, -0.02, 0.97]])
 _RATTLE, _MOLECULE_RATTLE = 0.12, 0.05
 _VACUUM, _VACUUM_PER_RADIUS = 8.0, 1.6
 _CLOSEST_PACKING = 4.4
-_MOLECULE_GAP = 7.5
+# Between a molecule and its images. The second leaves room for long tails.
+_GAP, _WIDE_GAP = 7.5, 11.0
 # Molecules of ASE's G2 set, with their weights. Chemists meet these elements mostly as such.
 _MOLECULES = {
     "H2O": 3.0,
@@ -43,6 +44,9 @@ _MOLECULES = {
     "N2H4": 0.5,
     "CH4": 0.5,
 }
+# Each is a molecule less one of its atoms.
+_ANIONS = {"hydroxide": ("H2O", 1), "formate": ("HCOOH", 3), "amide": ("NH3", 1)}
+_WEIGHT_OF_ANIONS = 0.4
 _ORGANIC = ("H", "C", "N", "O")
 _WEIGHT_OF_ORGANIC_CRYSTALS = 0.1
 
@@ -60,6 +64,7 @@ class System:
     """In the fit; zero for a test."""
     is_bulk: bool = True
     """Whether its empty bands mean anything."""
+    charge: int = 0
 
 
 def systems_for(symbol: str) -> list[System]:
@@ -111,8 +116,12 @@ def _salt(symbol: str, weight: float) -> System:
 def _molecules(symbol: str) -> Iterator[System]:
     for name, weight in _MOLECULES.items():
         if symbol in (atoms := molecule(name)).symbols:
-            yield _boxed(name, atoms, weight)
-    if symbol in "HO":
+            yield _boxed(name, atoms, weight, _WIDE_GAP if name in ("H2O", "NH3", "H2CO") else _GAP)
+    for name, (acid, proton) in _ANIONS.items():
+        del (atoms := molecule(acid))[proton]
+        if symbol in atoms.symbols:
+            yield replace(_boxed(name, atoms, _WEIGHT_OF_ANIONS, _WIDE_GAP), charge=-1)
+    if symbol in ("H", "O"):
         # Each molecule gives one hydrogen bond to an image, and takes one.
         atoms, cell = molecule("H2O"), np.array([[0, 4.3, -3.2], [5.9, 0.5, 0.9], [1.0, 3.6, 5.0]])
         yield System("ice", tuple(atoms.symbols), atoms.positions / Bohr, cell, (2, 1, 1), 3.0)
@@ -161,9 +170,9 @@ def _dimer(symbol: str, bond: float, weight: float) -> System:
     return System(f"{symbol}2", (symbol,) * 2, positions, cell, (1, 1, 1), weight, False)
 
 
-def _boxed(name: str, atoms: Atoms, weight: float) -> System:
+def _boxed(name: str, atoms: Atoms, weight: float, gap: float = _GAP) -> System:
     positions = atoms.positions / Bohr + _noise(name, len(atoms), _MOLECULE_RATTLE)
-    cell = np.diag(np.ptp(positions, axis=0) + _MOLECULE_GAP + 2.5 * (name == "H2O"))
+    cell = np.diag(np.ptp(positions, axis=0) + gap)
     return System(name, tuple(atoms.symbols), positions, cell, (1, 1, 1), weight, False)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from stdask.system.grid import Grid, fast_lengths
 from stdask.system.tables import cubic_lookup
 
 SMEARING = Smearing(0.02)
+RIDGE, OVERLAP_RIDGE = 4e-5, 4e-6
+"""On the diagonals of H and S. Else the fit would find states in their rounding errors."""
 _WAVE_NUMBER = 0.9
 _RADII = np.arange(0, 12, 0.01)
 _Q_STEP = 0.03
@@ -72,6 +75,11 @@ class Training:
     def copies(self, group: Group) -> int:
         """How often each of a group's radial functions occurs."""
         return self.system.symbols.count(group[0]) * (2 * group[1] + 1)
+
+    def places(self, counts: Mapping[Group, int]) -> dict[Group, slice]:
+        """Each group's rows in a matrix, if it has so many radial functions."""
+        sizes = [self.copies(group) * count for group, count in counts.items()]
+        return dict(zip(counts, starmap(slice, pairwise([0, *accumulate(sizes)])), strict=True))
 
 
 def radial_functions(basis: Basis, degree: int) -> Array:
@@ -139,7 +147,9 @@ def _plane_waves(system: System, species: Mapping[str, Species]) -> PlaneWaveMet
     cutoff = max(map(default_cutoff, ions.species))
     shape = fast_lengths(np.linalg.norm(system.cell, axis=1) / grid_spacing(cutoff))
     grid = Grid(system.cell, shape, True, np.zeros(3))
-    fermions = Fermions(grid, GivenParticles(float(ions.valences.sum())), _WAVE_NUMBER, ions)
+    fermions = Fermions(
+        grid, GivenParticles(float(ions.valences.sum()) - system.charge), _WAVE_NUMBER, ions
+    )
     cuts = tuple(Cut(1, points) for points in shape)
     return PlaneWaveMethod(
         first=fermions, cutoff=cutoff, smearing=SMEARING, mesh=system.mesh, cuts=cuts
@@ -167,6 +177,7 @@ def _common_functions(
             transform - common @ coefficients,
             own_matrices(degree, functions[name]),
         )
+        overlap, kinetic = (1 + OVERLAP_RIDGE) * overlap, kinetic + RIDGE * overlap
         for matrix, weights in ((overlap, measure), (kinetic, measure * q**2 / 2)):
             matrix += (rest.T * weights) @ rest - (transform.T * weights) @ transform
         spans[name] = Span(coefficients, overlap, kinetic)

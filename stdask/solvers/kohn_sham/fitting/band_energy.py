@@ -1,0 +1,102 @@
+"""A training system's band energy Σ F(ε − μ) in contracted shells, and its gradient.
+
+By the coefficients C that is 2 (H C P − S C W), for the density matrices P and W in the shells.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.solvers.kohn_sham.fitting.training import (
+    OVERLAP_RIDGE,
+    RIDGE,
+    SMEARING,
+    Group,
+    Training,
+)
+from stdask.solvers.linear_algebra import eigh
+
+DEPENDENCE_PRICE = 2e-6
+"""In hartree, for each e-fold by which the determinant of S falls."""
+# The bands up to so far above μ count this much too, so that a gap comes out right.
+_EMPTY_WINDOW, _EMPTY_WEIGHT = 0.1, 0.005
+
+Coefficients = dict[Group, Array]
+"""A column for each shell, with a row for each of the group's `radial_functions`."""
+
+
+class Outcome(NamedTuple):
+    """Of one system, or of a weighted sum."""
+
+    value: float
+    gradient: Coefficients
+    occupations: dict[Group, Array]
+    """The density matrix among a group's shells, averaged over its atoms and m."""
+
+
+def error_of(training: Training, name: str, coefficients: Coefficients) -> float:
+    """Of orthonormal shells, in hartree per atom. The loop would change it in the second order."""
+    value = band_energy(training, name, coefficients, plain=True).value
+    return (value - training.grand_potential) / len(training.system.symbols)
+
+
+def band_energy(training: Training, name: str, free: Coefficients, plain: bool = False) -> Outcome:
+    """`plain` leaves out the ridge, the price of dependence and the empty bands."""
+    spans, copies = training.spans[name], training.copies
+    shells = {g: free.get(g, np.eye(len(span.overlap))) for g, span in spans.items()}
+    columns = {g: spans[g].coefficients @ shells[g] for g in spans}
+    places = training.places({g: one.shape[1] for g, one in shells.items()})
+    size, rows = max(one.stop for one in places.values()), training.places(training.ranks)
+    missed = np.zeros((2, size, size))
+    for g, c in shells.items():
+        for matrix, own in zip(missed, (spans[g].kinetic, spans[g].overlap), strict=True):
+            diagonal_blocks(matrix[places[g], places[g]], copies(g))[:] = c.T @ own @ c
+
+    price = 0.0 if plain else DEPENDENCE_PRICE
+    empty = _EMPTY_WEIGHT * (training.system.is_bulk and not plain)
+    value, (filled, weighted) = 0.0, np.zeros_like(missed)
+    images = np.zeros((size, len(training.channels[0].overlap)))
+    for weight, *matrices in training.channels:
+        left = [_contracted(one, rows, columns) for one in matrices]
+        h, s = missed + [_contracted(one.conj().T, rows, columns) for one in left]
+        energies, vectors = eigh(h, s)
+        excess = energies - training.mu
+        levels, f = (
+            2 * (function(excess) + empty * function(excess - _EMPTY_WINDOW))
+            for function in (SMEARING.grand_potential, SMEARING.occupation)
+        )
+        # The inverse of S is the sum of |c⟩⟨c| over all bands, so its price only shifts W.
+        p, w = (weight * (vectors * one) @ vectors.conj().T for one in (f, f * energies + price))
+        value += weight * (levels.sum() - price * np.linalg.slogdet(s)[1])
+        filled += p.real
+        weighted += w.real
+        images += (p @ left[0] - w @ left[1]).real
+    if plain:
+        value -= RIDGE * np.trace(filled) - OVERLAP_RIDGE * np.trace(weighted)
+
+    gradient, occupations = {}, {}
+    for g in free.keys() & spans.keys():
+        p, w = (mean_block(one[places[g], places[g]], copies(g)) for one in (filled, weighted))
+        inner = spans[g].coefficients.T @ mean_block(images[places[g], rows[g]], copies(g)).T
+        own = spans[g].kinetic @ free[g] @ p - spans[g].overlap @ free[g] @ w
+        gradient[g], occupations[g] = 2 * copies(g) * (inner + own), p
+    return Outcome(value, gradient, occupations)
+
+
+def diagonal_blocks(matrix: Array, count: int) -> Array:
+    """A view of them."""
+    return np.einsum("aiaj->aij", matrix.reshape(count, len(matrix) // count, count, -1))
+
+
+def mean_block(matrix: Array, count: int) -> Array:
+    return diagonal_blocks(matrix, count).mean(axis=0)
+
+
+def _contracted(matrix: Array, rows: Mapping[Group, slice], columns: Coefficients) -> Array:
+    """Cᵀ M, where C has the same real block for each atom and m of a group."""
+    floats = np.ascontiguousarray(matrix).view(matrix.real.dtype)
+    width = floats.shape[1]
+    parts = [c.T @ floats[rows[g]].reshape(-1, len(c), width) for g, c in columns.items()]
+    return np.concatenate([part.reshape(-1, width) for part in parts]).view(matrix.dtype)
