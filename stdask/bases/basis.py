@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -68,6 +68,11 @@ class Basis:
     def by_function(self, values: list[float]) -> Array:
         """A value for each shell, repeated for each m."""
         return np.repeat(values, 2 * np.array(self.degrees) + 1)
+
+
+def function_count(bases: Sequence[Basis], kinds: Array) -> int:
+    """Of atoms of these species."""
+    return int(np.take([len(basis) for basis in bases], kinds).sum())
 
 
 def primitives(degree: int, radius: float, count: int, radii: Array) -> Array:

@@ -6,6 +6,7 @@ It yields its state after each iteration; stopping, logging and checkpoints are 
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -72,7 +73,8 @@ def _iteration(
     else:
         if problem.restart_when_stalled and mixer.stalled_at(overlaps):
             mixer, overlaps = PulayMixer(), overlaps[-1:]
-        mixer = mixer.extended(residual, overlaps, lambda r: problem.precondition(r, solution.ldos))
+        against = partial(problem.step, ldos=solution.ldos, distance=record.residual)
+        mixer = mixer.extended(residual, overlaps, against)
         step = mixer.steps[-1]
         density = tuple(one.map(np.add, by) for one, by in zip(density, step, strict=True))
         runner.run(keep=[*density, *step])

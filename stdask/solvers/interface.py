@@ -4,6 +4,7 @@ A solver's package has a module `choice` with a `Family`. That resolves the [met
 `Method`, which holds no field. A run then asks the method for its `Solver`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -136,6 +137,8 @@ class Method(ABC):
     column: tuple[str, str]
     """The heading and the name of the diagnostic that is printed for each iteration."""
     has_forces = False
+    trusted_residual = math.inf
+    """Beyond it the density responds far from linearly, and the loop shortens its step."""
 
     @property
     def force_error(self) -> float:

@@ -80,6 +80,11 @@ def test_bad_choices(basis, keys, message):
         resolved(basis, **keys)
 
 
+def test_too_many_functions_are_refused():
+    with pytest.raises(InputError, match="over the limit"):
+        resolved("dzp", bulk("Si", cubic=True).repeat(8))
+
+
 def test_a_model_has_no_atoms_to_put_orbitals_on():
     system, method = {"cell": [8, 8, 8], "particles": 2}, {"name": "kohn-sham", "basis": "dzp"}
     with pytest.raises(InputError, match="need atoms"):

@@ -30,7 +30,7 @@ structure = "atoms.xyz"
 [method]
 name = "kohn-sham"
 basis = "dzp"
-kpoints = [3, 1, 1]
+kpoints = [3, 3, 3]
 """
 
 
@@ -53,7 +53,7 @@ def errors(result, reference):
 
 @pytest.fixture
 def written(tmp_path):
-    SILICON.repeat((1, 1, 2)).write(tmp_path / "atoms.xyz")
+    SILICON.write(tmp_path / "atoms.xyz")
     (tmp_path / "in.toml").write_text(INPUT)
     return tmp_path / "in.toml"
 
@@ -76,7 +76,7 @@ def test_each_size_comes_closer_to_plane_waves_and_check_knows_how_close():
 @pytest.mark.parametrize(
     "given",
     [
-        tables(rattled(bulk("AlP", "zincblende", 5.5)), {"Al": "dzp", "P": "tzdpf"}, (3, 1, 1)),
+        tables(rattled(bulk("AlSi", "zincblende", 5.5)), {"Al": "dzp", "Si": "tzdpf"}, (3, 1, 1)),
         tables(water(2), kpoints=(1, 1, 1), system={"spin": True, "charge": 1, "magnetization": 1}),
     ],
     ids=["oblique with f", "water with spin"],
@@ -109,8 +109,11 @@ def test_forces_and_stress_are_slopes_of_an_energy_that_the_grid_hardly_ripples(
     assert slope / np.linalg.det(cell) == pytest.approx(np.vdot(stress, strain), abs=0.05 * GPa)
 
 
-def test_the_forces_on_a_molecule_in_an_open_box():
-    atoms = attached(tables(molecule("HCl"), kpoints=None, system={"vacuum": 6}))
+def test_the_forces_on_a_molecule_in_an_open_box_of_which_some_chunks_are_empty():
+    given = tables(
+        molecule("H2"), kpoints=None, system={"vacuum": 7.5}, grid={"chunks": [45, 50, 80]}
+    )
+    atoms = attached(given)
     atoms.rotate(40, (1, 2, 0))
     numerical = calculate_numerical_forces(atoms, 5e-3, [1], [2], force_consistent=True)
     assert atoms.get_forces()[1, 2] == pytest.approx(numerical.item(), abs=1e-3)
@@ -130,7 +133,7 @@ def test_symmetry_only_saves_kpoints(monkeypatch):
 
 def test_chunks_threads_ranks_and_a_resumed_run_agree(written, monkeypatch):
     whole = solve(resolve(load_settings(written)), Threads(1), Observer())
-    written.write_text(f"{INPUT}[grid]\nchunks = [9, 20, 13]\n")
+    written.write_text(f"{INPUT}[grid]\nchunks = [7, 18, 10]\n")
     command("run", written, "-o", written.with_name("ranks.zarr"), ranks=4)
 
     # Too few bands at first, and no room for the dense matrices between passes.
@@ -152,8 +155,6 @@ def test_chunks_threads_ranks_and_a_resumed_run_agree(written, monkeypatch):
 
 
 def test_a_result_s_basis_serves_as_a_file_and_a_relaxation_restores_the_crystal(written):
-    SILICON.write(written.with_name("atoms.xyz"))
-    written.write_text(INPUT.replace("3, 1, 1", "3, 3, 3"))
     assert "Si dzp: 2s2p1d" in in_process("relax", written).stdout
     result = xr.open_zarr(written.with_suffix(".zarr"))
     relaxed = Atoms("Si2", result.positions.values * Bohr, cell=SILICON.cell, pbc=True)
@@ -164,12 +165,13 @@ def test_a_result_s_basis_serves_as_a_file_and_a_relaxation_restores_the_crystal
 
 
 def test_functions_that_pressure_makes_dependent_find_no_false_state():
-    """Silicon at a third of its volume."""
-    dense = bulk("Si", "fcc", 2.75)
-    reference = stdask.run(tables(dense, "plane-waves", (5, 5, 5)))
+    """Silicon at a seventh of its volume."""
+    dense = bulk("Si", "fcc", 2.3)
+    converged = tables(dense, "plane-waves")
+    converged["method"]["cutoff"] = 30
     with pytest.warns(StdaskWarning, match="nearly dependent"):
-        result = stdask.run(tables(dense, "tzdpf", (5, 5, 5)))
-    assert -20 < errors(result, reference)[0] < 300
+        result = stdask.run(tables(dense, "tzdpf"))
+    assert 0 < errors(result, stdask.run(converged))[0] < 200
 
 
 def test_a_box_that_cuts_the_orbitals_off_is_doubted():
@@ -181,7 +183,7 @@ def test_a_box_that_cuts_the_orbitals_off_is_doubted():
 
 def test_plan_names_a_cheaper_basis_only_where_there_is_one(written):
     water(64).write(written.with_name("atoms.xyz"))
-    written.write_text(INPUT.replace("kpoints = [3, 1, 1]\n", ""))
+    written.write_text(INPUT.replace("kpoints = [3, 3, 3]\n", ""))
     assert "hint" not in in_process("plan", written).stdout
     written.write_text(written.read_text().replace('basis = "dzp"\n', ""))
     assert 'add to [method]: basis = "dzp"' in in_process("plan", written).stdout

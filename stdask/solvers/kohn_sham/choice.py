@@ -8,7 +8,7 @@ import numpy as np
 from ase.units import Hartree
 
 from stdask.arrays import Shape
-from stdask.bases.basis import Basis
+from stdask.bases.basis import Basis, function_count
 from stdask.bases.choice import choose_bases
 from stdask.errors import InputError
 from stdask.input.basis import PLANE_WAVES
@@ -20,6 +20,7 @@ from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Family, Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals import method as atomic_orbitals
+from stdask.solvers.kohn_sham.atomic_orbitals.exact import MOST_FUNCTIONS
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing, particle_count
 from stdask.solvers.kohn_sham.first_defaults import first_mesh
@@ -136,7 +137,13 @@ def _bases(settings: MethodSettings, fermions: Fermions) -> tuple[Basis, ...]:
     for key, lengths in (("fragment", settings.fragment), ("halo", (settings.halo,))):
         if any(isinstance(one, float) and math.isfinite(one) for one in lengths or ()):
             raise InputError(f"method.{key}: atomic orbitals keep the cell whole; leave it out")
-    return choose_bases(settings.basis, fermions.ions.species)
+    bases = choose_bases(settings.basis, fermions.ions.species)
+    if (count := function_count(bases, fermions.ions.kinds)) > MOST_FUNCTIONS:
+        raise InputError(
+            f"method.basis: {count:,} atomic orbitals are over the limit of {MOST_FUNCTIONS:,}; "
+            "take plane waves, whose fragments have none"
+        )
+    return bases
 
 
 def _given_mesh(settings: MethodSettings, grid: Grid) -> Shape | None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stdask.bases.basis import Basis
+from stdask.bases.basis import Basis, function_count
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, PassCost
@@ -37,7 +37,7 @@ def pass_cost(
 ) -> PassCost:
     assert fermions.ions
     grid, spins, counts = fermions.grid, 1 + fermions.spin, np.bincount(fermions.ions.kinds)
-    functions = int(counts @ [len(basis) for basis in bases])
+    functions = function_count(bases, fermions.ions.kinds)
     radii = np.array([basis.radius for basis in bases])
     margin = _BLOCK_REACH * EDGE * float(grid.spacing.mean())
     reached = float(counts @ [_reached(basis, margin) for basis in bases])

@@ -21,6 +21,8 @@ Weighting = Callable[[Array], Array]
 
 KEPT_BYTES = 3e8
 """For each core: up to so much, the dense matrices that stay the same are not made again."""
+MOST_FUNCTIONS = 46_000
+"""LAPACK counts the square of this in 32 bits."""
 # A band with a smaller occupation needs no vector.
 _EMPTY = 1e-10
 _SPARE_BANDS = 4
@@ -148,8 +150,8 @@ class ExactSolver:
         ]
         mus = np.array(chemical_potentials(filling, smearing, levels)[:spins])
         occupations = [smearing.occupation(one.energies - mus[one.spin]) for one in channels]
-        if all(one.min() > 0.5 for one in occupations):
-            raise RunError("all atomic orbitals are occupied; take a larger method.basis")
+        if any(one[:, -1].min() > 0.5 for one in occupations):
+            raise RunError("all atomic orbitals of a spin are occupied; take a larger method.basis")
         needed = max(int((one > _EMPTY).sum(axis=1).max()) for one in occupations)
         if needed > bands:
             return self.spectrum(

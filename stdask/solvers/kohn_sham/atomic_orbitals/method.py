@@ -9,7 +9,7 @@ import numpy as np
 from ase.units import Hartree
 
 from stdask.arrays import Shape
-from stdask.bases.basis import Basis
+from stdask.bases.basis import Basis, function_count
 from stdask.bases.choice import source_of
 from stdask.bases.files import as_document, checksum
 from stdask.input.settings import MethodSettings
@@ -32,8 +32,8 @@ _LOCAL_FILTER = (0.95, 0.1)
 _XC_REFINEMENT = 4 / 3
 # Of the electrons.
 _MISSED_SHARE = 2e-4
-# Hartree per atom, or 2 meV.
-_RIDGE_ENERGY = 7e-5
+# Hartree per atom, or 0.5 meV: twenty times what is usual.
+_RIDGE_ENERGY = 2e-5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +42,7 @@ class AtomicOrbitalMethod(KohnSham):
 
     bases: tuple[Basis, ...]
     """By species. Until it is `prepared`, some may be outlines."""
+    trusted_residual = 0.1
 
     @property
     def filters(self) -> tuple[Filter, Filter]:
@@ -92,7 +93,7 @@ class AtomicOrbitalMethod(KohnSham):
 
     def summary(self, settings: MethodSettings) -> list[tuple[str, str]]:
         assert self.first.ions
-        functions = np.array([len(basis) for basis in self.bases])[self.first.ions.kinds].sum()
+        functions = function_count(self.bases, self.first.ions.kinds)
         rows = [("basis", f"{functions:,} atomic orbitals")]
         return [
             *rows,
@@ -112,7 +113,7 @@ class AtomicOrbitalMethod(KohnSham):
         if (penalty := diagnostics["ridge_energy"] / len(self.first.ions)) > _RIDGE_ENERGY:
             found.append(
                 "the atomic orbitals are nearly dependent, as under pressure, and leaving out "
-                f"their dependent parts costs {1e3 * Hartree * penalty:.0f} meV per atom or more; "
+                f"their dependent parts costs {1e3 * Hartree * penalty:.1f} meV per atom or more; "
                 "run `stdask check`, or take plane waves"
             )
         return found

@@ -147,8 +147,8 @@ class Pairs:
 
     def find(self, keys: Array) -> Array:
         """Their indices, or −1. Rounding may leave out a pair that only just touches."""
-        found = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        return np.where(self.keys[found] == keys, found, -1)
+        found = np.searchsorted(self.keys, keys)
+        return np.where(np.append(self.keys, -1)[found] == keys, found, -1)
 
     def _runs(self) -> Iterator[Run]:
         (first, second, _), kinds = self.members, self.centres.home.kinds

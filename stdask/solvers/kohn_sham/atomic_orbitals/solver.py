@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.bases.basis import Basis
+from stdask.bases.basis import Basis, function_count
 from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
@@ -91,7 +91,7 @@ class AtomicOrbitalSolver(Solver):
         self._integrals = Lazy(Integrals.of, self._centres, self._tables, runner.threads)
         degrees = [basis.degrees for basis in bases]
         self._mean = Lazy(_group_mean, symmetry, self._integrals, tuple(degrees))
-        functions = int(tables.orbitals.sizes[self._ions.kinds].sum())
+        functions = function_count(bases, self._ions.kinds)
         self._exact = ExactSolver.of(self._integrals, functions, kpoints, 1 + fermions.spin, runner)
         self._chunks: dict[Layout, Field] = {}
 
