@@ -55,7 +55,7 @@ def assemble(
         kept.append(screening.interaction)
     executor.run(keep=kept)
     solver = method.solver(setup.fermions, executor, advance)
-    return Problem(grid, terms, solver, precondition, method.density_jumps, method.trusted_residual)
+    return Problem(grid, terms, solver, precondition, method.density_jumps, method.first_step)
 
 
 def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tuple[Term, Term]:

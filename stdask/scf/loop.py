@@ -6,7 +6,6 @@ It yields its state after each iteration; stopping, logging and checkpoints are 
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -73,8 +72,9 @@ def _iteration(
     else:
         if problem.restart_when_stalled and mixer.stalled_at(overlaps):
             mixer, overlaps = PulayMixer(), overlaps[-1:]
-        against = partial(problem.step, ldos=solution.ldos, distance=record.residual)
-        mixer = mixer.extended(residual, overlaps, against)
+        mixer = mixer.extended(
+            residual, overlaps, lambda r: problem.precondition(r, solution.ldos), problem.first_step
+        )
         step = mixer.steps[-1]
         density = tuple(one.map(np.add, by) for one, by in zip(density, step, strict=True))
         runner.run(keep=[*density, *step])

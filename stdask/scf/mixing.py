@@ -39,14 +39,16 @@ class PulayMixer:
         residual: Components,
         overlaps: Array,
         precondition: Callable[[Components], Components],
+        first_step: float = 1.0,
     ) -> "PulayMixer":
-        """The mixer with one more residual, and the step that it calls for."""
+        """The mixer with one more residual, and its step. With no history, only a share of that."""
         matrix = np.pad(self.overlaps, (0, 1))
         matrix[-1, :] = matrix[:, -1] = overlaps
         weights = _least_residual_weights(matrix)
         best_residual = _combined(residual, weights[-1], weights[:-1], self.residuals)
         # The best input lies behind the current one by each step's share of the older weights.
-        step = _combined(precondition(best_residual), 1.0, -np.cumsum(weights[:-1]), self.steps)
+        share = 1.0 if self.residuals else first_step
+        step = _combined(precondition(best_residual), share, -np.cumsum(weights[:-1]), self.steps)
         kept = slice(-DEPTH, None)
         return PulayMixer(
             (*self.residuals, residual)[kept], (*self.steps, step)[kept], matrix[kept, kept]

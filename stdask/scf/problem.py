@@ -1,10 +1,7 @@
 """What the self-consistent loop solves, and when it has done so."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from stdask.parallel.field import Components, Field
 from stdask.scf.state import Record
@@ -17,7 +14,6 @@ Preconditioner = Callable[[Components, Field], Components]
 
 # The Harris–Foulkes energy errs by less than this many hartree per particle, times the residual².
 _STIFFNESS = 0.5
-_SHORTEST_STEP = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +25,7 @@ class Problem:
     solver: Solver
     precondition: Preconditioner
     restart_when_stalled: bool = False
-    trusted_residual: float = math.inf
-
-    def step(self, residual: Components, ldos: Field, distance: float) -> Components:
-        """Against a residual, in an iteration whose own has this `distance`."""
-        step = self.precondition(residual, ldos)
-        if distance <= self.trusted_residual:
-            return step
-        share = np.float32(max(self.trusted_residual / distance, _SHORTEST_STEP))
-        return tuple(one.map(np.multiply, share) for one in step)
+    first_step: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ A solver's package has a module `choice` with a `Family`. That resolves the [met
 `Method`, which holds no field. A run then asks the method for its `Solver`.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -137,8 +136,8 @@ class Method(ABC):
     column: tuple[str, str]
     """The heading and the name of the diagnostic that is printed for each iteration."""
     has_forces = False
-    trusted_residual = math.inf
-    """Beyond it the density responds far from linearly, and the loop shortens its step."""
+    first_step = 1.0
+    """The share of its step that the loop takes before it knows how the density responds."""
 
     @property
     def force_error(self) -> float:

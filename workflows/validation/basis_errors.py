@@ -12,9 +12,8 @@ import time
 import numpy as np
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 from ase.data import s22
-from ase.md.velocitydistribution import MaxwellBoltzmannDistribution
 from ase.md.verlet import VelocityVerlet
-from ase.units import Bohr, GPa, fs
+from ase.units import Bohr, GPa, fs, kB
 from basis_cases import CASES, solved, tables_of
 from systems import water
 from tables import EV_PER_ANGSTROM, MEV, signed, write_row
@@ -98,7 +97,8 @@ def dynamics(steps=200):
     atoms.calc = stdask.Calculator(method=method)
     atoms.get_forces()  # loads the compiled loops and the tables
     atoms.calc.reset()
-    MaxwellBoltzmannDistribution(atoms, temperature_K=300, rng=np.random.default_rng(1))
+    spread = np.sqrt(300 * kB * atoms.get_masses())[:, None]
+    atoms.set_momenta(spread * np.random.default_rng(1).normal(size=(len(atoms), 3)))
     times, energies, passes = [time.perf_counter()], [], []
     for _ in VelocityVerlet(atoms, 0.5 * fs).irun(steps):
         times.append(time.perf_counter())

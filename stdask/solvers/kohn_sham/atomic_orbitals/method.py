@@ -42,7 +42,7 @@ class AtomicOrbitalMethod(KohnSham):
 
     bases: tuple[Basis, ...]
     """By species. Until it is `prepared`, some may be outlines."""
-    trusted_residual = 0.1
+    first_step = 0.5
 
     @property
     def filters(self) -> tuple[Filter, Filter]:

@@ -41,8 +41,8 @@ from stdask.terms.spin import sum_and_difference
 _SINGLE_ON_GRID, _SINGLE_FOR_LEVELS = 1e-6, 3e-4
 # Larger systems are spared the last pass in double precision, which only tiny steps would show.
 _MOST_ATOMS_IN_DOUBLE = 64
-# States per hartree and atom: fewer screen nothing.
-_LEAST_STATES = 1e-4
+# Per hartree: fewer screen nothing. An atom of aluminium has ten.
+_LEAST_STATES = 0.3
 # Over an atom's sphere: the width and the reach of the Gaussian that holds its states at μ.
 _STATES_WIDTH, _STATES_REACH = 0.6, 2.1
 _STAGES = 3
@@ -192,7 +192,7 @@ class AtomicOrbitalSolver(Solver):
     def _states_at_mu(self, spectrum: Spectrum, layout: Layout) -> Field:
         """Each atom's share by Mulliken, as a Gaussian. The preconditioner blurs it anyway."""
         delta = wide_edge(self._smearing, self._fermions).delta
-        if spectrum.sums(delta).sum() < _LEAST_STATES * len(self._ions):
+        if spectrum.sums(delta).sum() < _LEAST_STATES:
             return self._chunks_of(layout).map(_zeros, Own.REGION)
         matrix = spectrum.matrix(delta, range(len(spectrum.mus)))
         [shares] = self._runner.run(Lazy(_mulliken, self._integrals, matrix))
