@@ -84,7 +84,9 @@ def from_document(document: object) -> dict[str, Basis]:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError("is not a basis file; `stdask basis` makes one")
     if document.get("version") != VERSION:
-        raise InputError(f"has the format version {document.get('version')}; upgrade stdask")
+        raise InputError(
+            f"has the version {document.get('version')!r}, not {VERSION}; upgrade stdask"
+        )
     try:
         entries = _Document.model_validate(document).elements
     except ValidationError as error:

@@ -20,7 +20,6 @@ _NOBLE_SHARE = 0.75
 _REACH_PER_RADIUS, _LONGEST_REACH = 1.1, 10.0
 # In bohr: each higher l ends this much sooner, and a metal's s electrons reach this much farther.
 _SHORTER, _METAL_TAIL = 0.8, 1.2
-
 # A soft atom meets harder ones in compounds, so its primitives go beyond its cutoff: by this
 # factor, up to so many hartree.
 _SOFT_FACTOR, _SOFT_CUTOFF = 1.45, 32.0
@@ -46,25 +45,36 @@ def outline(species: Species, name: str) -> Basis:
     size, cutoff = _SIZES[name], default_cutoff(species)
     wave_number = math.sqrt(2 * max(cutoff, min(_SOFT_FACTOR * cutoff, _SOFT_CUTOFF)))
     reach = min(size.reach + _REACH_PER_RADIUS * atomic_radius(species.symbol), _LONGEST_REACH)
-    number, semicore = atomic_numbers[species.symbol], _semicore_shells(species)
-    valence, first_empty = _valence_degrees(number), 1 if number <= 2 else 2
-    usual = [*[size.valence] * first_empty, *size.polarisation]
-    if 2 in valence:  # It takes f functions to polarise a d shell.
-        usual[3] = size.valence - 2 + size.polarisation[1]
-    elif number > 10 and size.polarisation[1]:  # Beyond neon, d shells take part in bonds.
-        usual[2] = size.valence
-    found = []
-    for degree, least in enumerate(usual):
-        own = size.valence if degree in valence else size.polarisation[0] * (degree < 3)
-        count = (
-            max(least, semicore[degree] + own) if semicore[degree] or degree in valence else least
-        )
+    first_empty, found = _first_empty_degree(species.symbol), []
+    for degree, count in enumerate(_shell_counts(species, size)):
         radius = reach - _SHORTER * max(degree + 1 - first_empty, 0)
-        radius += _METAL_TAIL * (degree == 0 and species.symbol not in NONMETALS)
-        radius = round(radius, 1)
+        radius = round(radius + _METAL_TAIL * (degree == 0 and species.symbol not in NONMETALS), 1)
         primitives = max(math.ceil(wave_number * radius / math.pi - degree / 2), count + 2)
         found += [Shell(degree, radius, np.zeros(primitives))] * count
     return Basis(species.symbol, name, fingerprint(species), tuple(found))
+
+
+def _shell_counts(species: Species, size: _Size) -> list[int]:
+    """By l."""
+    number, (first, second) = atomic_numbers[species.symbol], size.polarisation
+    counts = [*[size.valence] * _first_empty_degree(species.symbol), first, second]
+    valence, bonds_with_d = _valence_degrees(number), _bonds_with_d(number)
+    if 2 in valence:
+        # It takes f functions to polarise a d shell.
+        polarising = max(size.valence - 2 + second, int(bonds_with_d))
+        counts[2:] = size.valence, size.valence if 3 in valence else polarising
+    elif number > 10 and second:  # Beyond neon, the empty shells take part in bonds.
+        counts[2:] = size.valence, second + (1 in valence)
+    for degree, semicore in _semicore_shells(species).items():
+        outer = size.valence if degree in valence else first * (degree < 3)
+        counts[degree] = max(counts[degree], semicore + outer)
+    if bonds_with_d and second:  # Their shells change much with the spin and the oxidation state.
+        counts[1:3] = counts[1] + 1, counts[2] + 1
+    return counts
+
+
+def _first_empty_degree(symbol: str) -> int:
+    return 1 if symbol in ("H", "He") else 2
 
 
 def atomic_radius(symbol: str) -> float:
@@ -73,6 +83,18 @@ def atomic_radius(symbol: str) -> float:
     if number in _NOBLE_GASES and number < len(vdw_radii) and np.isfinite(vdw_radii[number]):
         return _NOBLE_SHARE * float(vdw_radii[number]) / Bohr
     return float(covalent_radii[number]) / Bohr
+
+
+def _bonds_with_d(number: int) -> bool:
+    """All of the d and f blocks do, but for copper and zinc."""
+    since, until = _place(number)
+    return number > 20 and since >= 3 and until >= 6 and number not in (29, 30)
+
+
+def is_early_transition_metal(symbol: str) -> bool:
+    """Of the groups 3 to 7, or a lanthanide or actinide."""
+    since, until = _place(number := atomic_numbers[symbol])
+    return number > 20 and since >= 3 and until >= 11
 
 
 def _place(number: int) -> tuple[int, int]:

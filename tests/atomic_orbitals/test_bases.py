@@ -50,7 +50,14 @@ def test_every_default_element_has_every_size_for_its_own_file():
 
 @pytest.mark.parametrize(
     ("symbol", "shells"),
-    [("H", "2s1p"), ("O", "2s2p1d"), ("Na", "3s2p1d"), ("Cu", "3s2p2d"), ("Ga", "2s2p2d")],
+    [
+        ("H", "2s1p"),
+        ("O", "2s2p1d"),
+        ("Na", "3s2p1d"),
+        ("Cu", "3s2p2d"),
+        ("Ga", "2s2p2d"),
+        ("Pt", "3s2p2d1f"),
+    ],
 )
 def test_a_semicore_shell_gets_one_more_function_and_the_table_follows_the_recipe(symbol, shells):
     species = read_pseudopotential(spms.files()[symbol], symbol)

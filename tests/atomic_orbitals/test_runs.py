@@ -76,7 +76,7 @@ def test_each_size_comes_closer_to_plane_waves_and_check_knows_how_close():
 @pytest.mark.parametrize(
     "given",
     [
-        tables(rattled(bulk("AlSi", "zincblende", 5.5)), {"Al": "dzp", "Si": "tzdpf"}, (3, 1, 1)),
+        tables(rattled(bulk("AlSi", "zincblende", 6.6)), {"Al": "dzp", "Si": "tzdpf"}, (3, 1, 1)),
         tables(water(2), kpoints=(1, 1, 1), system={"spin": True, "charge": 1, "magnetization": 1}),
     ],
     ids=["oblique with f", "water with spin"],

@@ -18,7 +18,7 @@ from stdask.solvers.kohn_sham.filling import band_count, particle_count
 # and the cube of a real matrix's size.
 _POINT_PAIR, _POINT_FUNCTION, _ELEMENT, _CUBE = 7e-11, 2e-9, 4e-9, 3e-10
 _COMPLEX = 3.0
-_PASSES = 12
+_PASSES = 10
 # Those of an eigenproblem; and the sparse ones, the chunks' included.
 _DENSE_COPIES, _SPARSE_COPIES = 5, 9
 # Over a block's edge: how much farther an atom reaches, on average, to meet one of its points.

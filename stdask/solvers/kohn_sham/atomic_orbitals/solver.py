@@ -45,6 +45,7 @@ _MOST_ATOMS_IN_DOUBLE = 64
 _LEAST_STATES = 0.3
 # Over an atom's sphere: the width and the reach of the Gaussian that holds its states at μ.
 _STATES_WIDTH, _STATES_REACH = 0.6, 2.1
+# Of a pass, for its progress bar: the matrix, the levels and the density.
 _STAGES = 3
 
 
@@ -185,9 +186,8 @@ class AtomicOrbitalSolver(Solver):
         return self._chunks[layout]
 
     def _shapes(self, single_precision: bool) -> Lazy:
-        return Lazy.holding(
-            _shapes(self._bases, np.dtype(np.float32 if single_precision else float))
-        )
+        dtype = np.dtype(np.float32 if single_precision else np.float64)
+        return Lazy.holding(_shapes(self._bases, dtype))
 
     def _states_at_mu(self, spectrum: Spectrum, layout: Layout) -> Field:
         """Each atom's share by Mulliken, as a Gaussian. The preconditioner blurs it anyway."""

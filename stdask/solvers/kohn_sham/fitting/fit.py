@@ -44,7 +44,7 @@ def fit_bases(
 ) -> dict[str, dict[str, Basis]]:
     """By size and element. The species are fitted together, among others of the default table."""
     systems = {one.name: one for each in species for one in systems_for(each.symbol)}
-    present, bases = cast_of(species, names, list(systems.values()))
+    present, bases = _participants(species, names, list(systems.values()))
     made_for = species[0].functional
     xc = made_for if made_for and functionals.is_known(made_for) else "pbe"
     runner = workshop.runner
@@ -60,7 +60,7 @@ def fit_bases(
     return dict(zip(names, fitted, strict=True))
 
 
-def cast_of(
+def _participants(
     species: Sequence[Species], names: Sequence[str], systems: Sequence[System]
 ) -> tuple[dict[str, Species], Mapping[str, Mapping[str, Basis]]]:
     """The species of all atoms, and their bases by size. Partners have their best one."""

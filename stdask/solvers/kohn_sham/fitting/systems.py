@@ -14,7 +14,7 @@ from ase.build import molecule
 from ase.units import Bohr
 
 from stdask.arrays import Array, Shape
-from stdask.bases.outline import atomic_radius
+from stdask.bases.outline import atomic_radius, is_early_transition_metal
 from stdask.system.elements import NONMETALS
 
 _FCC = (1 - np.eye(3)) / np.sqrt(2)
@@ -44,6 +44,7 @@ _MOLECULES = {
     "N2H4": 0.5,
     "CH4": 0.5,
 }
+_IN_WIDE_BOXES = ("H2O", "NH3", "H2CO")
 # Each is a molecule less one of its atoms.
 _ANIONS = {"hydroxide": ("H2O", 1), "formate": ("HCOOH", 3), "amide": ("NH3", 1)}
 _WEIGHT_OF_ANIONS = 0.4
@@ -104,7 +105,18 @@ def _compounds(symbol: str, weight: float) -> list[System]:
         _binary("zincblende", symbol, "O", _DIAMOND, max(0.9 * oxide, 2.8), weight),
         _binary("zincblende", symbol, "H", _DIAMOND, max(1.02 * hydride, 2.5), weight),
     ]
+    if is_early_transition_metal(symbol):  # Its higher oxides have far shorter bonds.
+        found += [
+            _binary("short zincblende", symbol, "O", _DIAMOND, 0.8 * oxide),
+            _dioxide(symbol, 0.88 * oxide),
+        ]
     return [*found, _salt(symbol, max(weight, 0.5))] if symbol in NONMETALS else found
+
+
+def _dioxide(symbol: str, bond: float) -> System:
+    name, cell = f"{symbol}O2 fluorite", bond * _DIAMOND[0] @ _SHEAR
+    positions = np.outer([0, 0.25, 0.75], cell.sum(axis=0)) + _noise(name, 3, _RATTLE)
+    return System(name, (symbol, "O", "O"), positions, cell, (2, 2, 1))
 
 
 def _salt(symbol: str, weight: float) -> System:
@@ -116,7 +128,7 @@ def _salt(symbol: str, weight: float) -> System:
 def _molecules(symbol: str) -> Iterator[System]:
     for name, weight in _MOLECULES.items():
         if symbol in (atoms := molecule(name)).symbols:
-            yield _boxed(name, atoms, weight, _WIDE_GAP if name in ("H2O", "NH3", "H2CO") else _GAP)
+            yield _boxed(name, atoms, weight, _WIDE_GAP if name in _IN_WIDE_BOXES else _GAP)
     for name, (acid, proton) in _ANIONS.items():
         del (atoms := molecule(acid))[proton]
         if symbol in atoms.symbols:
