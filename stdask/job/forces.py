@@ -48,7 +48,8 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     for atoms, on_them in values[: len(pieces)]:
         np.add.at(forces, atoms, on_them)
     # The grid and the fragments break the symmetry under translation a little.
-    forces -= forces.mean(axis=0)
+    if not setup.method.forces_are_slopes:
+        forces -= forces.mean(axis=0)
     if not setup.grid.periodic:
         return forces, None
     stress = (values[-1] + values[-1].T) / 2

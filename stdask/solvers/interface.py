@@ -136,6 +136,8 @@ class Method(ABC):
     column: tuple[str, str]
     """The heading and the name of the diagnostic that is printed for each iteration."""
     has_forces = False
+    forces_are_slopes = False
+    """Whether they follow even the grid's ripple of the energy, so that their sum is no error."""
     first_step = 1.0
     """The share of its step that the loop takes before it knows how the density responds."""
 

@@ -1,6 +1,7 @@
 """Whole runs in atomic orbitals: beside plane waves, finite differences and each other."""
 
 import json
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from systems import rattled, water
 from tables import EV_PER_ANGSTROM, MEV
 
 import stdask
+from stdask.error_bar import basis_error
 from stdask.errors import StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, solve
@@ -107,6 +109,19 @@ def test_forces_and_stress_are_slopes_of_an_energy_that_the_grid_hardly_ripples(
     )
     slope = (energy(strain=1e-3 * strain) - energy(strain=-1e-3 * strain)) / 2e-3
     assert slope / np.linalg.det(cell) == pytest.approx(np.vdot(stress, strain), abs=0.05 * GPa)
+
+
+def test_check_finds_the_same_error_in_a_cut_box_as_in_the_cell_that_it_repeats():
+    cell = rattled(bulk("Si", orthorhombic=True), 0.08)
+    small, long = (
+        stdask.run(tables(cell.repeat((n, 1, 1)), kpoints=(3 // n, 1, 1), scf={"tolerance": 1e-3}))
+        for n in (1, 3)
+    )
+    whole = stdask.check(small)
+    with patch.object(basis_error, "_WHOLE_ELECTRONS", 0):
+        cut = stdask.check(long)
+    assert (whole.fragments, cut.fragments) == (1, 3)
+    assert cut.energy / 3 == pytest.approx(whole.energy, abs=2 * whole.energy_error)
 
 
 def test_the_forces_on_a_molecule_in_an_open_box_of_which_some_chunks_are_empty():

@@ -94,22 +94,28 @@ def smoothness():
 
 def dynamics(steps=200):
     atoms, method = water(8), {"name": "kohn-sham", "basis": "dzp", "kpoints": [1, 1, 1]}
-    atoms.calc = stdask.Calculator(method=method)
-    atoms.get_forces()  # loads the compiled loops and the tables
-    atoms.calc.reset()
     spread = np.sqrt(300 * kB * atoms.get_masses())[:, None]
     atoms.set_momenta(spread * np.random.default_rng(1).normal(size=(len(atoms), 3)))
-    times, energies, passes = [time.perf_counter()], [], []
-    for _ in VelocityVerlet(atoms, 0.5 * fs).irun(steps):
-        times.append(time.perf_counter())
+    atoms.calc = stdask.Calculator(method=method)
+    energies, warm, cold, start = [], [], [], time.process_time()
+    for step, _ in enumerate(VelocityVerlet(atoms, 0.5 * fs).irun(steps)):
+        warm.append((atoms.calc.get_number_of_iterations(), time.process_time() - start))
         energies.append(
             atoms.get_potential_energy(force_consistent=True) + atoms.get_kinetic_energy()
         )
-        passes.append(atoms.calc.get_number_of_iterations())
-    energies, seconds = 1e3 * np.array(energies) / len(atoms), np.diff(times)
+        if step % 25 == 0:
+            fresh, start = stdask.Calculator(method=method), time.process_time()
+            fresh.get_forces(atoms)
+            cold.append((fresh.get_number_of_iterations(), time.process_time() - start))
+        start = time.process_time()
+    energies, warm, cold = (
+        1e3 * np.array(energies) / len(atoms),
+        np.mean(warm[1:], 0),
+        np.mean(cold, 0),
+    )
     drift = steps * np.polyfit(range(len(energies)), energies, 1)[0]
     row = ["8 waters", signed(drift, 3), f"{np.ptp(energies):.2f}"]
-    row += [f"{passes[0]}, {np.mean(passes[1:]):.1f}", f"{seconds[1:].mean() / seconds[0]:.2f}"]
+    row += [f"{cold[0]:.1f}, {warm[0]:.1f}", f"{warm[1] / cold[1]:.2f}"]
     header = [
         "200 steps",
         "Drift, meV/atom",

@@ -42,6 +42,7 @@ class AtomicOrbitalMethod(KohnSham):
 
     bases: tuple[Basis, ...]
     """By species. Until it is `prepared`, some may be outlines."""
+    forces_are_slopes = True
     first_step = 0.5
 
     @property
