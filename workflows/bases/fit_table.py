@@ -3,7 +3,7 @@
     python fit_table.py [--again] [ELEMENT ...]
 
 Each element is saved as it is done, and a second call goes on with the rest. The table takes about
-an hour and a quarter on one core, and the elements are shared among all cores.
+an hour and a half on one core, and the elements are shared among all cores.
 """
 
 import os
