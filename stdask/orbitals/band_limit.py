@@ -15,6 +15,8 @@ from stdask.pseudopotentials.species import Projector, RadialFunction, Species
 # Over the filter's width in q: how far it spreads a function, down to 1e-5.
 _SPREAD = 6.8
 _RADIAL_STEP = 0.01
+# Between coarser points, the slope of a semicore potential would ripple by 1e-3 eV/Å.
+_POTENTIAL_STEP = 0.004
 _MOST_GROWTH = 14
 
 
@@ -41,7 +43,7 @@ def band_limited(species: Species, local: Filter, of_core: Filter | None = None)
     # Without the potential of a Gaussian charge, v is short-ranged and has no pole.
     width, pole = 1.8 * local.spacing, 4 * np.pi * species.valence / np.maximum(q, 1e-4) ** 2
     short = species.form_factor(q) + pole * np.expm1(-((np.maximum(q, 1e-4) * width) ** 2) / 2)
-    radii = np.arange(0, max(species.radii[-1] + 1, local.spread + 2, 6.2 * width), _RADIAL_STEP)
+    radii = np.arange(0, max(species.radii[-1] + 1, local.spread + 2, 6.2 * width), _POTENTIAL_STEP)
     potential = _in_real_space(q, short * kept, radii)
     potential -= species.valence * radial.gaussian_coulomb(radii, width)
 

@@ -10,8 +10,9 @@ from stdask.bases.basis import Basis
 from stdask.compiled import compiled
 from stdask.orbitals.harmonics import HIGHEST_DEGREE, gradient_matrices
 
-# With parabolas between so many entries, a table is as exact as single precision.
-_ENTRIES = 2048
+# With parabolas between so many entries, a table is as exact as single precision. In double, the
+# steps between its parabolas would show in finite differences of the energy.
+_ENTRIES = {np.dtype(np.float32): 2048, np.dtype(np.float64): 8192}
 _Y00 = 0.28209479177387814
 _HARMONICS = (HIGHEST_DEGREE + 1) ** 2
 
@@ -38,18 +39,20 @@ class Shapes(NamedTuple):
     ladder: Array
     """Rows (lm, axis, l′m′) for the terms of ∂_axis (r^l Y_lm) = Σ factor r^l′ Y_l′m′, by l."""
     factors: Array
+    raising: Array
+    """The factors over l."""
     ladder_ends: Array
     """By l."""
 
     @classmethod
     def of(cls, bases: Sequence[Basis], dtype: np.dtype) -> "Shapes":
-        values, slopes = [], []
+        values, slopes, entries = [], [], _ENTRIES[dtype]
         for basis in bases:
             # The functions are even, and a tiny radius stands in for zero.
-            radii = np.maximum(np.abs(np.arange(-1, _ENTRIES + 3)), 1e-2) * basis.radius / _ENTRIES
+            radii = np.maximum(np.abs(np.arange(-1, entries + 3)), 1e-2) * basis.radius / entries
             for shell in basis.shells:
                 values.append(f := shell(radii) / radii**shell.degree)
-                slopes.append(_slope_over_radius(f, basis.radius / _ENTRIES))
+                slopes.append(_slope_over_radius(f, basis.radius / entries))
         terms = [
             (degree**2 + m, axis, (degree - 1) ** 2 + lower, factor)
             for degree in range(1, HIGHEST_DEGREE + 1)
@@ -57,16 +60,18 @@ class Shapes(NamedTuple):
             if factor
         ]
         ladder = np.array([term[:3] for term in terms])
+        factors, degrees = np.array([term[3] for term in terms]), np.sqrt(ladder[:, 0]).astype(int)
         return cls(
             np.array(values, dtype),
             np.array(slopes, dtype),
             np.concatenate([basis.degrees for basis in bases]),
-            np.array([_ENTRIES / basis.radius for basis in bases], dtype),
+            np.array([entries / basis.radius for basis in bases], dtype),
             np.cumsum([0, *(len(basis.shells) for basis in bases)]),
             np.array([len(basis) for basis in bases]),
             ladder,
-            np.array([term[3] for term in terms], dtype),
-            np.searchsorted(np.sqrt(ladder[:, 0]).astype(int), range(HIGHEST_DEGREE + 1), "right"),
+            factors.astype(dtype),
+            (factors / degrees).astype(dtype),
+            np.searchsorted(degrees, range(HIGHEST_DEGREE + 1), "right"),
         )
 
 
@@ -107,7 +112,12 @@ def look_from(
     """Fill the scratch for an atom at `centre`, with the harmonics up to `degree`."""
     points, offsets, weights, harmonics = work.points, work.offsets, work.weights, work.harmonics
     real, entries, radial = points.dtype.type, work.entries, work.radial
-    scale, half, one, last = shapes.scales[kind], real(0.5), real(1), real(_ENTRIES + 1)
+    scale, half, one, last = (
+        shapes.scales[kind],
+        real(0.5),
+        real(1),
+        real(shapes.values.shape[1] - 3),
+    )
     for axis in range(3):
         along = real(centre[axis])
         for p in range(count):
@@ -131,7 +141,7 @@ def look_from(
     # Euler's theorem: l r^l Y = r · ∇(r^l Y).
     for term in range(shapes.ladder_ends[degree]):
         upper, axis, lower = shapes.ladder[term, 0], shapes.ladder[term, 1], shapes.ladder[term, 2]
-        factor = shapes.factors[term] / real(int(np.sqrt(upper)))
+        factor = shapes.raising[term]
         for p in range(count):
             harmonics[upper, p] += factor * offsets[axis, p] * harmonics[lower, p]
 
