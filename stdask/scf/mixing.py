@@ -11,6 +11,8 @@ from stdask.parallel.lazy import Lazy, total
 
 DEPTH = 12
 _STALLED_RATIO = 0.7
+# So many steps know too little of how the density responds.
+_CAUTIOUS_STEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +43,13 @@ class PulayMixer:
         precondition: Callable[[Components], Components],
         first_step: float = 1.0,
     ) -> "PulayMixer":
-        """The mixer with one more residual, and its step. With no history, only a share of that."""
+        """The mixer with one more residual, and its step. At first, only a share of that."""
         matrix = np.pad(self.overlaps, (0, 1))
         matrix[-1, :] = matrix[:, -1] = overlaps
         weights = _least_residual_weights(matrix)
         best_residual = _combined(residual, weights[-1], weights[:-1], self.residuals)
         # The best input lies behind the current one by each step's share of the older weights.
-        share = 1.0 if self.residuals else first_step
+        share = first_step if len(self.residuals) < _CAUTIOUS_STEPS else 1.0
         step = _combined(precondition(best_residual), share, -np.cumsum(weights[:-1]), self.steps)
         kept = slice(-DEPTH, None)
         return PulayMixer(
