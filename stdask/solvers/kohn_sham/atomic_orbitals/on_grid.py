@@ -15,7 +15,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
 from stdask.solvers.linear_algebra import blas_routine
 
 T = TypeVar("T")
-_ARGUMENTS = {"syrk": 10, "trmm": 11, "symm": 12}
+_ARGUMENTS = {"syrk": 10, "trmm": 11, "gemm": 13}
 # A signal is heard after so many.
 _BLOCKS_AT_ONCE = 64
 
@@ -53,7 +53,7 @@ def pulay_terms(
     def arrays() -> tuple[Array, Array, Array]:
         return own, potential, np.zeros(shape)
 
-    parts = _over_blocks(products.add_forces, "symm", chunk, shapes, arrays, threads)
+    parts = _over_blocks(products.add_forces, "gemm", chunk, shapes, arrays, threads)
     moments = 2 * chunk.pairs.centres.grid.point_volume * sum(parts, np.zeros(shape))
     return (chunk.atoms, moments[:, :, 3]), moments[:, :, :3].sum(axis=0)
 

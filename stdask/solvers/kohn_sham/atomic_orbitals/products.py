@@ -27,6 +27,8 @@ Routine = Callable[..., None]
 
 # Whole lines of the cache, and no power of two, whose rows would all compete for the same ones.
 _ROW_LENGTH = (EDGE**3 + 15) // 16 * 16 | 16
+# Between a sparse matrix and a block's square, or its lower triangle.
+_FROM_LOWER, _TO_LOWER, _TO_WHOLE = range(3)
 
 
 class Workspace(NamedTuple):
@@ -38,7 +40,7 @@ class Workspace(NamedTuple):
     images: Array
     """P Φ."""
     square: Array
-    """The lower triangle of a matrix among these functions."""
+    """A matrix among these functions, or its lower triangle."""
     rows: Array
     """The first of each member, and then their end."""
     sums: Array
@@ -92,7 +94,7 @@ def add_potential(
         syrk(upper, transposed, size, length, one, phi.ctypes.data, stride, zero, square, width)
         work.integers[1], negative = count - positive, phi[0, positive:].ctypes.data
         syrk(upper, transposed, size, length, minus, negative, stride, one, square, width)
-        _trade(block, blocks, shapes, work, values, 0.5, False)
+        _trade(block, blocks, shapes, work, values, _FROM_LOWER)
 
 
 @outer_loop
@@ -113,7 +115,7 @@ def put_density(
     for block in range(first, stop):
         count = _lay_out(block, blocks, work.scratch.points)
         rows = _evaluate(block, count, blocks, shapes, work)
-        _trade(block, blocks, shapes, work, values, 0.5, True)
+        _trade(block, blocks, shapes, work, values, _TO_LOWER)
         for row in range(rows):
             for p in range(count):
                 images[row, p] = phi[row, p]
@@ -140,33 +142,24 @@ def add_forces(
     blocks: Blocks,
     shapes: Shapes,
     work: Workspace,
-    symm: Routine,
+    gemm: Routine,
     values: Array,
     potential: Array,
     moments: Array,
 ) -> None:
-    """For each site, add Σ_p g ⊗ (r − R, 1), where g = V Σ_i ∇φ_i (P Φ)_i over its functions."""
-    (upper, _, right, _), (size, length, stride, width), (zero, one, _) = _addresses(work)
+    """For each site, add Σ_p g ⊗ (r − R, 1), where g = V Σ_i ∇φ_i (P Φ)_i over its functions.
+
+    P need not be symmetric: the sums of an atom come from its own rows.
+    """
+    (_, _, _, no), (size, length, stride, width), (zero, one, _) = _addresses(work)
     phi, images, square = (work.functions.ctypes.data, work.images, work.square.ctypes.data)
     scratch, sums, real = work.scratch, work.sums, work.sums.dtype.type
     for block in range(first, stop):
         count = _lay_out(block, blocks, scratch.points)
         work.integers[0], work.integers[1] = _evaluate(block, count, blocks, shapes, work), count
-        _trade(block, blocks, shapes, work, values, 1.0, True)
-        symm(
-            right,
-            upper,
-            length,
-            size,
-            one,
-            square,
-            width,
-            phi,
-            stride,
-            zero,
-            images.ctypes.data,
-            stride,
-        )
+        _trade(block, blocks, shapes, work, values, _TO_WHOLE)
+        into = images.ctypes.data
+        gemm(no, no, length, size, size, one, phi, stride, square, width, zero, into, stride)
         x, y, z, a, b, c = _corner(block, blocks)
         for i in range(a):
             for j in range(b):
@@ -291,17 +284,16 @@ def _trade(
     shapes: Shapes,
     work: Workspace,
     values: Array,
-    diagonal: float,
-    to_square: bool,
+    way: int,
 ) -> None:
-    """Fill the square from a sparse matrix, or add it to one. Its diagonal is scaled either way."""
+    """Fill the square from a sparse matrix, or add it to one. A triangle has half its diagonal."""
     first, rows, square, keys = blocks.starts[block], work.rows, work.square, blocks.keys
-    members = blocks.starts[block + 1] - first
-    if not to_square:
+    members, to_square = blocks.starts[block + 1] - first, way != _FROM_LOWER
+    if way == _FROM_LOWER:
         for row in range(rows[members]):
-            square[row, row] *= diagonal
+            square[row, row] *= 0.5
     for a in range(members):
-        for b in range(a + 1):
+        for b in range(members if way == _TO_WHOLE else a + 1):
             one, other = blocks.sites[first + a], blocks.sites[first + b]
             key = blocks.first_keys[one] + blocks.second_keys[other]
             pair = _bisect(keys, key)
@@ -309,7 +301,8 @@ def _trade(
             overlaps, left = keys[pair] == key, np.uint64(rows[b])
             index, width = np.uint64(blocks.pair_starts[pair]), shapes.sizes[blocks.kinds[other]]
             for row in range(np.uint64(rows[a]), np.uint64(rows[a + 1])):
-                columns = min(np.uint64(rows[b + 1]), row + np.uint64(1)) - left
+                end = np.uint64(rows[b + 1])
+                columns = (end if way == _TO_WHOLE else min(end, row + np.uint64(1))) - left
                 if to_square and overlaps:
                     for column in range(columns):
                         square[row, left + column] = values[index + column]
@@ -320,6 +313,6 @@ def _trade(
                     for column in range(columns):
                         values[index + column] += square[row, left + column]
                 index += np.uint64(width)
-    if to_square:
+    if way == _TO_LOWER:
         for row in range(rows[members]):
-            square[row, row] *= diagonal
+            square[row, row] *= 0.5
