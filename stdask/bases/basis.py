@@ -14,6 +14,7 @@ from stdask.pseudopotentials.species import Species
 
 LETTERS = "spdf"
 _EDGE_POWER = 12
+_WEAK_OCCUPATION = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,11 @@ class Shell:
     coefficients: Array
     occupation: float = 0.0
     """The mean electrons in each of its functions, where it was fitted."""
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether it only refines the shells of a minimal basis."""
+        return self.occupation < _WEAK_OCCUPATION
 
     def __call__(self, radii: Array) -> Array:
         """f(r)."""

@@ -20,6 +20,7 @@ from stdask.error_bar.survey import Survey
 from stdask.errors import InputError, StdaskWarning
 from stdask.parallel.executor import Advance, Executor, Runner
 from stdask.parallel.lazy import Lazy
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import typical_errors
 from stdask.solvers.kohn_sham.plane_waves.fragments import Fragment
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 from stdask.words import in_bytes
@@ -126,11 +127,14 @@ def _of_basis(
     method = small_boxes(subject)
     _check_memory(method, executor)
     found = basis_error(subject, method, count, seed, executor, advance)
-    error = math.hypot(found.sampling_error, _BASIS_SHARE * found.energy)
+    of_cuts, halo = (0.0, 0.0), subject.settings.halo
+    if max(subject.facts["fragments"]) > 1:
+        of_cuts = typical_errors(subject.fermions, float(halo))
+    atoms = len(subject.fermions.ions or ())
+    error = math.hypot(found.sampling_error, _BASIS_SHARE * found.energy, atoms * of_cuts[0])
+    forces = math.hypot(found.forces, of_cuts[1])
     energy = subject.facts["energy"] + found.energy
-    return Estimate(
-        energy, error, found.distance, found.fragments, found.sampling_error, found.forces
-    )
+    return Estimate(energy, error, found.distance, found.fragments, found.sampling_error, forces)
 
 
 def error_scale(subject: Subject) -> float:

@@ -4,16 +4,10 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import (
-    GetPydanticSchema,
-    PlainValidator,
-    ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-)
+from pydantic import ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
 
 from stdask.errors import InputError
-from stdask.input.values import BY_ELEMENT, absolute_path, chosen_name
+from stdask.input.values import absolute_path, chosen_name, or_by_element
 
 PLANE_WAVES = "plane-waves"
 SIZES = ("dzp", "tzdp", "tzdpf")
@@ -44,9 +38,6 @@ def _for_all(
     return _name_or_file(value, info, (PLANE_WAVES, *SIZES))
 
 
-_ByElement = Annotated[dict[str, Annotated[str | Path, PlainValidator(_of_element)]], BY_ELEMENT]
 BasisChoice = Annotated[
-    str | Path | dict[str, str | Path],
-    GetPydanticSchema(lambda _, handler: handler(_ByElement)),
-    WrapValidator(_for_all),
+    str | Path | dict[str, str | Path], or_by_element(_of_element), WrapValidator(_for_all)
 ]

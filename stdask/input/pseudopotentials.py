@@ -4,16 +4,10 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import (
-    GetPydanticSchema,
-    PlainValidator,
-    ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-)
+from pydantic import ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
 
 from stdask.errors import InputError
-from stdask.input.values import BY_ELEMENT, absolute_path, nearest, show
+from stdask.input.values import absolute_path, nearest, or_by_element, show
 
 BEFORE_ERRATUM = "before-erratum"
 _TABLES = ("spms", "builtin")
@@ -21,11 +15,6 @@ _TABLES = ("spms", "builtin")
 
 def _file_or_old_sodium(value: object, info: ValidationInfo) -> str | Path:
     return BEFORE_ERRATUM if value == BEFORE_ERRATUM else absolute_path(value, info)
-
-
-_ByElement = Annotated[
-    dict[str, Annotated[str | Path, PlainValidator(_file_or_old_sodium)]], BY_ELEMENT
-]
 
 
 def _table_or_folder(
@@ -48,9 +37,8 @@ def _table_or_folder(
     )
 
 
-# Validated as a table by element, so that an error names the element rather than a union's member.
 Pseudopotentials = Annotated[
     str | Path | dict[str, str | Path],
-    GetPydanticSchema(lambda _, handler: handler(_ByElement)),
+    or_by_element(_file_or_old_sodium),
     WrapValidator(_table_or_folder),
 ]

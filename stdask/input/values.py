@@ -10,12 +10,18 @@ import numbers
 import os
 import reprlib
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    GetPydanticSchema,
+    PlainValidator,
+    ValidationInfo,
+)
 
 from stdask.errors import InputError
 from stdask.input.limits import nucleus_width
@@ -165,6 +171,16 @@ def _signed(value: float, zero_allowed: bool) -> float:
 POSITIVE = AfterValidator(partial(_signed, zero_allowed=False))
 NOT_NEGATIVE = AfterValidator(partial(_signed, zero_allowed=True))
 BY_ELEMENT = BeforeValidator(_by_element)
+
+
+def or_by_element(of_element: Callable[..., str | Path]) -> GetPydanticSchema:
+    """For a key that a `WrapValidator` hands on only if it is a table of names or files.
+
+    An error then names the element, and not a member of a union.
+    """
+    table = Annotated[dict[str, Annotated[str | Path, PlainValidator(of_element)]], BY_ELEMENT]
+    return GetPydanticSchema(lambda _, handler: handler(table))
+
 
 Number = Annotated[float, quantity(NUMBER)]
 Length = Annotated[float, quantity(LENGTH)]

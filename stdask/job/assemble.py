@@ -27,7 +27,7 @@ from stdask.terms.local_potential import LocalPotential
 from stdask.terms.xc.core_correction import CoreCorrected
 from stdask.terms.xc.exchange import Exchange
 from stdask.terms.xc.functional import functional_named
-from stdask.terms.xc.refined import Refined
+from stdask.terms.xc.refined import Refined, fine_layout
 from stdask.terms.xc.rounded import Rounded
 from stdask.terms.xc.semilocal import DENSITY_FLOOR, Semilocal
 
@@ -81,7 +81,7 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
         return []
     if (shape := setup.method.xc_shape(grid)) == grid.shape:
         return [_xc_on(setup, grid, layout, pair)]
-    fine = layout.scaled_to(shape)
+    fine = fine_layout(layout, shape)
     return [Refined(_xc_on(setup, grid.with_shape(shape), fine, pair), fine)]
 
 

@@ -9,6 +9,9 @@ from scipy.special import erfc, expit
 
 from stdask.arrays import Array
 
+ROUNDING = 1e-11
+"""Of a sum of occupations."""
+
 
 @dataclass(frozen=True)
 class Smearing:
@@ -16,6 +19,11 @@ class Smearing:
 
     width: float
     kind: str = "gaussian"
+
+    @property
+    def tail(self) -> float:
+        """Above μ, where the occupation has fallen to 1e-8."""
+        return self.width * (4.0 if self.kind == "gaussian" else 18.5)
 
     def occupation(self, excess: Array) -> Array:
         x = excess / self.width
@@ -38,8 +46,13 @@ class Smearing:
         """−TS of a state."""
         return self.grand_potential(excess) - excess * self.occupation(excess)
 
-    def chemical_potential(self, energies: Array, weights: Array, particles: float) -> float:
-        """The root of Σ w f(ε − μ) = N; in a gap, its middle. Too few states put it above all."""
+    def chemical_potential(
+        self, energies: Array, weights: Array, particles: float, slack: float = ROUNDING
+    ) -> float:
+        """The root of Σ w f(ε − μ) = N; in a gap, its middle. Too few states put it above all.
+
+        A gap is found even if the weights below it miss N by the share `slack`.
+        """
         low, high = energies.min() - 50 * self.width, energies.max() + 50 * self.width
 
         def root(count: float) -> float:
@@ -50,4 +63,4 @@ class Smearing:
                 return high if count > 0 else low
             return brentq(excess, low, high, xtol=1e-10 * self.width)
 
-        return (root(particles * (1 - 1e-11)) + root(particles * (1 + 1e-11))) / 2
+        return (root(particles * (1 - slack)) + root(particles * (1 + slack))) / 2

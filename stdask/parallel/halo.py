@@ -1,9 +1,11 @@
 """The halo exchange: each chunk gets the points around it that its convolutions read."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stdask.arrays import Region
+from stdask.parallel.field import Field, Tiles
 from stdask.parallel.layout import Layout
 from stdask.parallel.tiles import Windows
 from stdask.system.grid import Grid
@@ -67,3 +69,22 @@ def merge_wrapping_axes(layout: Layout, grid: Grid, depths: Sequence[int]) -> La
         if depth == length or (grid.periodic and max(layout.chunks[axis]) + 2 * depth >= length):
             layout = layout.with_axis(axis, (length,))
     return layout
+
+
+def neighbours(field: Field, layout: Layout, grid: Grid, radius: float) -> Tiles:
+    """For each chunk, the whole blocks of those within `radius` of it, each once.
+
+    The blocks may be anything; `layout` says where on the grid their chunks lie.
+    """
+
+    def crossed(axis: int, chunk: slice) -> slice:
+        edges, count = layout.edges[axis], layout.counts[axis]
+        reach = math.ceil(radius / grid.plane_spacing[axis])
+        start, stop = edges[chunk.start] - reach, edges[chunk.stop] + reach + 1
+        if not grid.periodic:
+            start, stop = max(start, 0), min(stop, edges[-1])
+        numbers = [number for number, _ in layout.segments(axis, slice(start, stop))]
+        return slice(numbers[0], numbers[0] + min(len(numbers), count))
+
+    points = Layout.regular(layout.counts, [1] * len(layout.counts))
+    return Tiles(field, points, Windows.of(points, crossed))

@@ -41,9 +41,7 @@ def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Arra
     """Fourier interpolation along one axis."""
     if length == array.shape[axis]:
         return array
-    identity = np.eye(1, array.shape[axis], dtype=array.dtype)[0]
-    out = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
-    return ducc0.fft.convolve_axis(array, out, axis, identity, threads)
+    return _convolved(array, axis, length, np.eye(1, array.shape[axis])[0], threads)
 
 
 def resample(field: Field, shape: Shape, fade_from: float | None = None) -> Field:
@@ -64,9 +62,12 @@ def _faded(array: Array, axis: int, length: int, start: float, threads: int) -> 
     given = array.shape[axis]
     shares = np.arange(given // 2 + 1) / (min(given, length) / 2)
     kept = np.cos(np.pi / 2 * np.clip((shares - start) / (1 - start), 0, 1)) ** 2
-    kernel = np.fft.irfft(kept, given).astype(array.dtype)
+    return _convolved(array, axis, length, np.fft.irfft(kept, given), threads)
+
+
+def _convolved(array: Array, axis: int, length: int, kernel: Array, threads: int) -> Array:
     out = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
-    return ducc0.fft.convolve_axis(array, out, axis, kernel, threads)
+    return ducc0.fft.convolve_axis(array, out, axis, kernel.astype(array.dtype), threads)
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,21 +57,16 @@ def lowest_eigenpairs(
     _call("sygst" if is_real else "hegst", reduced.dtype, 1, b"L", n, reduced, n, factor, n)
     if single_precision:
         reduced = reduced.astype(np.float32 if is_real else np.complex64)
-    dtype, real = reduced.dtype, reduced.real.dtype
-    values, beside, scales = np.empty(n, real), np.empty(n, real), np.empty(n, dtype)
-    work = _workspace(_BLOCK * (n + _BLOCK + 1), dtype)
-    _call(
-        "sytrd" if is_real else "hetrd", dtype, b"L", n, reduced, n, values, beside, scales, *work
-    )
-    vectors = np.empty((n, n), real, order="F")
-    room = _workspace(1 + 4 * n + n**2, real) + _workspace(3 + 5 * n, np.dtype(np.int64))
-    if _call("stedc", real, b"I", n, values, beside, vectors, n, *room):
-        raise np.linalg.LinAlgError("the eigenvalues did not converge")
-    vectors, name = vectors[:, :count].astype(dtype), "ormtr" if is_real else "unmtr"
-    _call(name, dtype, b"L", b"L", b"N", n, count, reduced, n, scales, vectors, n, *work)
+    values, vectors = _lowest_in_place(reduced, count)
     vectors = np.asfortranarray(vectors, factor.dtype)
     _call("trtrs", factor.dtype, b"L", b"C", b"N", n, count, factor, n, vectors, n)
-    return values.astype(float), vectors
+    return values, vectors
+
+
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """The ε of H c = ε c, lowest first, and the c as columns."""
+    [copy] = _copies(matrix)
+    return _lowest_in_place(copy, len(copy))
 
 
 def cholesky(overlap: Array) -> Array:
@@ -101,6 +96,21 @@ def orthonormal_columns(matrix: Array) -> Array:
     _call("geqrf", q.dtype, m, n, q, stride, scales, *work)
     _call("ungqr" if np.iscomplexobj(q) else "orgqr", q.dtype, m, n, n, q, stride, scales, *work)
     return q
+
+
+def _lowest_in_place(matrix: Array, count: int) -> tuple[Array, Array]:
+    n, is_real = len(matrix), np.isrealobj(matrix)
+    dtype, real = matrix.dtype, matrix.real.dtype
+    values, beside, scales = np.empty(n, real), np.empty(n, real), np.empty(n, dtype)
+    work = _workspace(_BLOCK * (n + _BLOCK + 1), dtype)
+    _call("sytrd" if is_real else "hetrd", dtype, b"L", n, matrix, n, values, beside, scales, *work)
+    vectors = np.empty((n, n), real, order="F")
+    room = _workspace(1 + 4 * n + n**2, real) + _workspace(3 + 5 * n, np.dtype(np.int64))
+    if _call("stedc", real, b"I", n, values, beside, vectors, n, *room):
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    vectors, name = vectors[:, :count].astype(dtype), "ormtr" if is_real else "unmtr"
+    _call(name, dtype, b"L", b"L", b"N", n, count, matrix, n, scales, vectors, n, *work)
+    return values.astype(float), vectors
 
 
 def _copies(*matrices: Array) -> list[Array]:

@@ -30,7 +30,7 @@ class Sites:
         columns = zip(*((one.coordinates, one.kinds, one.atoms) for one in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
-    def __getitem__(self, chosen: Array) -> "Sites":
+    def __getitem__(self, chosen: Array | slice) -> "Sites":
         return Sites(self.coordinates[chosen], self.kinds[chosen], self.atoms[chosen])
 
 

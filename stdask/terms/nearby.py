@@ -1,15 +1,15 @@
 """The ions that each chunk feels. The driver sorts them into chunks, and neighbours share them."""
 
-import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from stdask.arrays import Region
-from stdask.parallel.field import Field, Own, Tiles
+from stdask.parallel.field import Field, Own
+from stdask.parallel.halo import neighbours
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.tiles import Mosaic, Windows
+from stdask.parallel.tiles import Mosaic
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites, sites_by_chunk
@@ -23,18 +23,7 @@ def nearby_sites(ions: Ions, grid: Grid, layout: Layout, radius: float) -> Field
     known = _sorted.setdefault(ions, {})
     if (grid, layout) not in known:
         known[grid, layout] = _own_sites(ions.sites(grid), layout)
-    own = known[grid, layout]
-
-    def neighbours(axis: int, chunk: slice) -> slice:
-        edges, count = layout.edges[axis], layout.counts[axis]
-        reach = math.ceil(radius / grid.plane_spacing[axis])
-        start, stop = edges[chunk.start] - reach, edges[chunk.stop] + reach + 1
-        if not grid.periodic:
-            start, stop = max(start, 0), min(stop, edges[-1])
-        crossed = [number for number, _ in layout.segments(axis, slice(start, stop))]
-        return slice(crossed[0], crossed[0] + min(len(crossed), count))
-
-    tiles = Tiles(own, own.layout, Windows.of(own.layout, neighbours))
+    tiles = neighbours(known[grid, layout], layout, grid, radius)
     return Field(layout, _within, tiles, Own.REGION, grid, radius)
 
 

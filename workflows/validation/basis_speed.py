@@ -20,7 +20,6 @@ from stdask.words import in_bytes
 PEER = {
     "64 waters, `dzp`": (water(64), "dzp", "DZVP-MOLOPT-SR-GTH", 400),
     "Si64, `dzp`": (rattled(silicon(2), 0.03), "dzp", "DZVP-MOLOPT-SR-GTH", 100),
-    "Si64, `tzdp`": (rattled(silicon(2), 0.03), "tzdp", "TZV2P-GTH", 100),
     "64 waters, `tzdp`": (water(64), "tzdp", "TZV2P-GTH", 400),
 }
 FASTEST = "diagonalisation"

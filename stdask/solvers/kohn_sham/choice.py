@@ -8,7 +8,7 @@ import numpy as np
 from ase.units import Hartree
 
 from stdask.arrays import Shape
-from stdask.bases.basis import Basis, function_count
+from stdask.bases.basis import Basis
 from stdask.bases.choice import choose_bases
 from stdask.errors import InputError
 from stdask.input.basis import PLANE_WAVES
@@ -20,7 +20,8 @@ from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Family, Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals import method as atomic_orbitals
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import MOST_FUNCTIONS
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import chosen_cuts
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing, particle_count
 from stdask.solvers.kohn_sham.first_defaults import first_mesh
@@ -70,13 +71,27 @@ class KohnShamFamily(Family):
         grid, cutoff, is_first = fermions.grid, _cutoff(settings, fermions), settings.defaults == 1
         rule, given = first_mesh if is_first else default_mesh, _given_mesh(settings, grid)
         mesh = given or rule(fermions, settings.smearing)
+        smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
+        cores, halo = (
+            _given_cores(settings, grid),
+            None if settings.halo == "auto" else settings.halo,
+        )
         make: Callable[..., KohnSham]
         if has_atomic_orbitals(settings):
-            make = partial(atomic_orbitals.AtomicOrbitalMethod, bases=_bases(settings, fermions))
+            bases = _bases(settings, fermions)
+            if clusters := chosen_cuts(fermions, bases, mesh, cores, halo):
+                return FragmentMethod(
+                    first=fermions,
+                    cutoff=cutoff,
+                    smearing=smearing,
+                    mesh=(1, 1, 1),
+                    bases=bases,
+                    cuts=clusters,
+                )
+            make = partial(atomic_orbitals.AtomicOrbitalMethod, bases=bases)
             is_cut = [False] * grid.dimension
         else:
-            halo = None if settings.halo == "auto" else settings.halo
-            cuts = choose_cuts(fermions, cutoff, mesh, _given_cores(settings, grid), halo, is_first)
+            cuts = choose_cuts(fermions, cutoff, mesh, cores, halo, is_first)
             make = partial(plane_waves.PlaneWaveMethod, cuts=cuts)
             is_cut = [cut.count > 1 for cut in cuts]
 
@@ -89,7 +104,6 @@ class KohnShamFamily(Family):
         if offsets and is_first:  # Then only the crystal's own rotations turned the mesh.
             group = None if any(is_cut) else space_group(fermions, partial(keeps_supercell, mesh))
             offsets = rotated_offsets(mesh, group.rotations) if group else ()
-        smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
         return make(
             first=fermions,
             cutoff=cutoff,
@@ -134,16 +148,7 @@ def _bases(settings: MethodSettings, fermions: Fermions) -> tuple[Basis, ...]:
     assert settings.basis is not None
     if not fermions.ions:
         raise InputError("method.basis: atomic orbitals need atoms, and a model has none")
-    for key, lengths in (("fragment", settings.fragment), ("halo", (settings.halo,))):
-        if any(isinstance(one, float) and math.isfinite(one) for one in lengths or ()):
-            raise InputError(f"method.{key}: atomic orbitals keep the cell whole; leave it out")
-    bases = choose_bases(settings.basis, fermions.ions.species)
-    if (count := function_count(bases, fermions.ions.kinds)) > MOST_FUNCTIONS:
-        raise InputError(
-            f"method.basis: {count:,} atomic orbitals are over the limit of {MOST_FUNCTIONS:,}; "
-            "take plane waves, whose fragments have none"
-        )
-    return bases
+    return choose_bases(settings.basis, fermions.ions.species)
 
 
 def _given_mesh(settings: MethodSettings, grid: Grid) -> Shape | None:

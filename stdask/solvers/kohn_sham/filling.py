@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.orbitals.occupations import Smearing
+from stdask.orbitals.occupations import ROUNDING, Smearing
 from stdask.solvers.interface import Fermions
 from stdask.system.balls import gas_density
 from stdask.system.filling import Filling, GivenMu, GivenParticles
@@ -47,20 +47,31 @@ def wide_edge(smearing: Smearing, fermions: Fermions) -> Smearing:
 
 
 def chemical_potentials(
-    filling: Filling, smearing: Smearing, channels: Sequence[tuple[int, Array, Array]]
+    filling: Filling,
+    smearing: Smearing,
+    channels: Sequence[tuple[int, Array, Array]],
+    slack: float = ROUNDING,
 ) -> list[float]:
     """For both spins, the μ of N = Σ w f(ε − μ). A channel has its spin, its ε and their w."""
 
     def mu(spins: tuple[int, ...], particles: float) -> float:
         chosen = [levels for spin, *levels in channels if spin in spins]
         energies, weights = map(np.concatenate, zip(*chosen, strict=True))
-        return smearing.chemical_potential(energies, weights, particles)
+        return smearing.chemical_potential(energies, weights, particles, slack)
 
     if isinstance(filling, GivenMu):
         return [filling.mu] * 2
     if (moment := filling.magnetization) is None:
         return [mu((0, 1), filling.particles)] * 2
     return [mu((0,), (filling.particles + moment) / 2), mu((1,), (filling.particles - moment) / 2)]
+
+
+def spin_counts(filling: Filling, found: Array) -> Array:
+    """By spin, the particles that there should be, from the nearly as many that were found."""
+    assert isinstance(filling, GivenParticles)
+    if (moment := filling.magnetization) is None:
+        return found * (filling.particles / found.sum())
+    return np.array([filling.particles + moment, filling.particles - moment]) / 2
 
 
 def mean_mu(mus: Array, counts: Array) -> float:

@@ -7,18 +7,17 @@ import numpy as np
 
 from stdask.bases.basis import Basis, function_count
 from stdask.orbitals.kpoints import KPoint, is_real
-from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, PassCost
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import KEPT_BYTES, fixed_bytes
 from stdask.solvers.kohn_sham.filling import band_count, particle_count
 
+PASSES = 10
 # Seconds of one core for a pass, with its share of the forces: for each point and two functions
 # that reach its block, each point and function, each element of a sparse matrix at each k-point,
 # and the cube of a real matrix's size.
 _POINT_PAIR, _POINT_FUNCTION, _ELEMENT, _CUBE = 7e-11, 2e-9, 4e-9, 3e-10
 _COMPLEX = 3.0
-_PASSES = 10
 # Those of an eigenproblem; and the sparse ones, the chunks' included.
 _DENSE_COPIES, _SPARSE_COPIES = 5, 9
 # Over a block's edge: how much farther an atom reaches, on average, to meet one of its points.
@@ -31,23 +30,12 @@ def pass_cost(
     fermions: Fermions,
     bases: Sequence[Basis],
     kpoints: Sequence[KPoint],
-    layout: Layout,
     cores: int,
     threads: int,
 ) -> PassCost:
     assert fermions.ions
-    grid, spins, counts = fermions.grid, 1 + fermions.spin, np.bincount(fermions.ions.kinds)
-    functions = function_count(bases, fermions.ions.kinds)
-    radii = np.array([basis.radius for basis in bases])
-    margin = _BLOCK_REACH * EDGE * float(grid.spacing.mean())
-    reached = float(counts @ [_reached(basis, margin) for basis in bases])
-    # The volume over which the functions spread, with their tails into the vacuum.
-    body = math.cbrt(_OWN_VOLUME * counts @ radii**3 / _ball(1))
-    volume = min(grid.volume, _ball(body + radii.max() / 2))
-    at_point = reached / volume if grid.periodic else min(reached / volume, functions)
-    on_grid = reached / grid.point_volume * (_POINT_PAIR * at_point + _POINT_FUNCTION)
-    neighbours = functions / volume * _ball(2 * np.average(radii, weights=counts))
-    elements = functions * (neighbours if grid.periodic else min(neighbours, functions))
+    spins, functions = 1 + fermions.spin, function_count(bases, fermions.ions.kinds)
+    on_grid, elements = grid_work(fermions, bases)
 
     words = [1 if is_real(k) else 2 for k in kpoints]
     dense = sum(
@@ -65,12 +53,30 @@ def pass_cost(
         team=team,
         window_points=0,
         halo_overhead=0.0,
-        iterations=_PASSES,
+        iterations=PASSES,
         task_seconds=seconds,
         task_bytes=_DENSE_COPIES * 8 * max(words) * functions**2,
         kept_bytes=is_kept * fixed + vectors + _SPARSE_COPIES * spins * 8 * elements,
         smaller="a smaller method.basis, or plane waves in fragments",
     )
+
+
+def grid_work(fermions: Fermions, bases: Sequence[Basis]) -> tuple[float, float]:
+    """For one spin: the seconds of the products on the grid, and a sparse matrix's elements."""
+    assert fermions.ions
+    grid, counts = fermions.grid, np.bincount(fermions.ions.kinds)
+    functions = function_count(bases, fermions.ions.kinds)
+    radii = np.array([basis.radius for basis in bases])
+    margin = _BLOCK_REACH * EDGE * float(grid.spacing.mean())
+    reached = float(counts @ [_reached(basis, margin) for basis in bases])
+    # The volume over which the functions spread, with their tails into the vacuum.
+    body = math.cbrt(_OWN_VOLUME * counts @ radii**3 / _ball(1))
+    volume = min(grid.volume, _ball(body + radii.max() / 2))
+    at_point = reached / volume if grid.periodic else min(reached / volume, functions)
+    on_grid = reached / grid.point_volume * (_POINT_PAIR * at_point + _POINT_FUNCTION)
+    neighbours = functions / volume * _ball(2 * np.average(radii, weights=counts))
+    elements = functions * (neighbours if grid.periodic else min(neighbours, functions))
+    return on_grid, elements
 
 
 def _reached(basis: Basis, margin: float) -> float:

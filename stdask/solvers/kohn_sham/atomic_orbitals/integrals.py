@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +23,6 @@ from stdask.solvers.kohn_sham.atomic_orbitals.two_centre import (
 # Added to the diagonals of H and S. A sum of functions that all but vanishes thus gets their
 # ratio as its energy, and stays empty. Unlike a cut of S's spectrum, this keeps the energy smooth.
 RIDGE, _OVERLAP_RIDGE = 3e-6, 3e-7
-# Shells with more electrons in each function are spared, for they would feel it.
-_FULL = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +36,7 @@ class Tables:
     projection: Table
     strengths: tuple[Array, ...]
     has_ridge: tuple[Array, ...]
-    """For each function of each species."""
+    """For each function of each species. The occupied shells would feel it, and are spared."""
 
 
 @lru_cache(maxsize=2)
@@ -53,7 +51,7 @@ def tables_of(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Tables:
         Table.of(orbitals, orbitals, q, q**2 / 2),
         Table.of(orbitals, projectors, q, ones),
         tuple(map(projector_strengths, species)),
-        tuple(one.by_function([shell.occupation < _FULL for shell in one.shells]) for one in bases),
+        tuple(one.by_function([shell.is_weak for shell in one.shells]) for one in bases),
     )
 
 
@@ -76,21 +74,33 @@ class Integrals:
     overlap: Matrix
     projection: Matrix
     """B = ⟨φ|β⟩."""
-    strengths: Array
-    """D, for each column of B."""
+    species_strengths: tuple[Array, ...]
     ridge: Array
     """Where on the diagonal it lies, among the values of T and S."""
 
     @classmethod
     def of(cls, centres: Centres, tables: Tables, threads: int) -> "Integrals":
-        pairs = Pairs.of_cell(centres, tables.orbitals, tables.orbitals)
+        pairs, reached = (
+            Pairs.of_cell(centres, tables.orbitals, columns)
+            for columns in (tables.orbitals, tables.projectors)
+        )
+        return cls.on(pairs, reached, tables, threads)
+
+    @classmethod
+    def on(cls, pairs: Pairs, reached: Pairs, tables: Tables, threads: int = 1) -> "Integrals":
+        """For some atoms' rows. `reached` are the pairs of their functions with projectors."""
         kinetic, overlap = (one.matrix(pairs, threads) for one in (tables.kinetic, tables.overlap))
         ridge = _diagonal(pairs, tables.has_ridge)
         kinetic.values[ridge] += RIDGE
         overlap.values[ridge] += _OVERLAP_RIDGE
-        reached = Pairs.of_cell(centres, tables.orbitals, tables.projectors)
-        strengths = np.concatenate([tables.strengths[kind] for kind in centres.home.kinds])
-        return cls(kinetic, overlap, tables.projection.matrix(reached, threads), strengths, ridge)
+        projection = tables.projection.matrix(reached, threads)
+        return cls(kinetic, overlap, projection, tables.strengths, ridge)
+
+    @cached_property
+    def strengths(self) -> Array:
+        """D, for each column of B."""
+        kinds = self.pairs.centres.home.kinds
+        return np.concatenate([self.species_strengths[kind] for kind in kinds])
 
     @property
     def pairs(self) -> Pairs:

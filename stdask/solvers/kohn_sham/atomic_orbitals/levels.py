@@ -91,13 +91,17 @@ class Batch:
             cancel.check()
             hamiltonian, projection = integrals.kinetic.at(kpoint), integrals.projection.at(kpoint)
             hamiltonian += (projection * integrals.strengths) @ projection.conj().T
-            try:
-                yield Fixed(hamiltonian, cholesky(integrals.overlap.at(kpoint)))
-            except np.linalg.LinAlgError:
-                raise RunError(
-                    "the atomic orbitals are linearly dependent, because atoms lie so close; "
-                    'check the structure, or take a smaller method.basis or "plane-waves"'
-                ) from None
+            yield Fixed(hamiltonian, overlap_factor(integrals.overlap.at(kpoint)))
 
     def _cores(self) -> AbstractContextManager[object]:
         return blas_on(self.threads) if self.threads > 1 else nullcontext()
+
+
+def overlap_factor(overlap: Array) -> Array:
+    try:
+        return cholesky(overlap)
+    except np.linalg.LinAlgError:
+        raise RunError(
+            "the atomic orbitals are linearly dependent, because atoms lie so close; "
+            'check the structure, or take a smaller method.basis or "plane-waves"'
+        ) from None

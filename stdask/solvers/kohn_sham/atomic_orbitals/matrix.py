@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from stdask.arrays import Array
 from stdask.compiled import compiled
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs, Run
+
+
+class Piece(NamedTuple):
+    """Some blocks of a matrix, without the atoms that it would take to unpack their keys."""
+
+    keys: Array
+    starts: Array
+    values: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +32,18 @@ class Matrix:
         return cls(pairs, np.zeros(pairs.starts[-1]))
 
     @classmethod
-    def joined(cls, pairs: Pairs, parts: Iterable["Matrix"]) -> "Matrix":
+    def joined(cls, pairs: Pairs, parts: Iterable[Piece]) -> "Matrix":
         """The sum of matrices of any patterns, on these pairs alone."""
         result = cls.zeros(pairs)
         for part in parts:
-            places = pairs.find(part.pairs.keys)
-            _add_blocks(result.values, pairs.starts, places, part.values, part.pairs.starts)
+            _add_blocks(
+                result.values, pairs.starts, pairs.find(part.keys), part.values, part.starts
+            )
         return result
+
+    def piece(self, dtype: np.dtype | None = None) -> Piece:
+        """In its own precision, it shares the values."""
+        return Piece(self.pairs.keys, self.pairs.starts, np.asarray(self.values, dtype))
 
     def __add__(self, other: "Matrix") -> "Matrix":
         """Of the same pattern."""
@@ -60,13 +74,14 @@ class Matrix:
         """M(k) = Σ_R M(R) exp(ik·R), which is real where it can be."""
         places, phases = _places(self.pairs), _phases(self.pairs, kpoint)
         dense = np.zeros((places[2][-1], places[3][-1]), phases.dtype)
-        _to_dense(dense, self.values, self.pairs.starts, phases, *places)
+        _add_dense(dense, self.values, self.pairs.starts, phases, *places, True)
         return dense
 
     def add_from(self, dense: Array, kpoint: KPoint) -> None:
         """The adjoint of `at`: it adds Re M(k) exp(−ik·R) in place."""
         phases, places = _phases(self.pairs, kpoint).conj(), _places(self.pairs)
-        _from_dense(np.ascontiguousarray(dense), self.values, self.pairs.starts, phases, *places)
+        dense = np.ascontiguousarray(dense, np.result_type(dense, phases))
+        _add_dense(dense, self.values, self.pairs.starts, phases, *places, False)
 
 
 def _phases(pairs: Pairs, kpoint: KPoint) -> Array:
@@ -93,7 +108,7 @@ def _add_blocks(target: Array, starts: Array, places: Array, source: Array, own:
 
 
 @compiled(fastmath=True)
-def _to_dense(
+def _add_dense(
     dense: Array,
     values: Array,
     starts: Array,
@@ -102,31 +117,16 @@ def _to_dense(
     second: Array,
     rows: Array,
     columns: Array,
+    to_dense: bool,
 ) -> None:
     for pair, phase in enumerate(phases):
         index, left = np.uint64(starts[pair]), np.uint64(columns[second[pair]])
         width = np.uint64(columns[second[pair] + 1]) - left
         for row in range(rows[first[pair]], rows[first[pair] + 1]):
-            for column in range(width):
-                dense[np.uint64(row), left + column] += phase * values[index + column]
-            index += width
-
-
-@compiled(fastmath=True)
-def _from_dense(
-    dense: Array,
-    values: Array,
-    starts: Array,
-    phases: Array,
-    first: Array,
-    second: Array,
-    rows: Array,
-    columns: Array,
-) -> None:
-    for pair, phase in enumerate(phases):
-        index, left = np.uint64(starts[pair]), np.uint64(columns[second[pair]])
-        width = np.uint64(columns[second[pair] + 1]) - left
-        for row in range(rows[first[pair]], rows[first[pair] + 1]):
-            for column in range(width):
-                values[index + column] += (phase * dense[np.uint64(row), left + column]).real
+            if to_dense:
+                for column in range(width):
+                    dense[np.uint64(row), left + column] += phase * values[index + column]
+            else:
+                for column in range(width):
+                    values[index + column] += (phase * dense[np.uint64(row), left + column]).real
             index += width

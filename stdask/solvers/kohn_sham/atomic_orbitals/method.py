@@ -16,7 +16,7 @@ from stdask.input.settings import MethodSettings
 from stdask.orbitals.band_limit import Filter
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.layout import Layout
-from stdask.solvers.interface import Fermions, Method, PassCost, Workshop
+from stdask.solvers.interface import Fermions, Method, PassCost, Solver, Workshop
 from stdask.solvers.kohn_sham.atomic_orbitals.cost import pass_cost
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.solver import AtomicOrbitalSolver, Pass
@@ -63,9 +63,7 @@ class AtomicOrbitalMethod(KohnSham):
         )
         return replace(self, bases=bases)
 
-    def solver(
-        self, fermions: Fermions, runner: Runner, advance: Advance | None = None
-    ) -> AtomicOrbitalSolver:
+    def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
         symmetry, tables = self.useful_symmetry(fermions), tables_of(self.bases, self.species)
         kpoints = self.kpoints(symmetry)
         return AtomicOrbitalSolver(
@@ -76,7 +74,7 @@ class AtomicOrbitalMethod(KohnSham):
         return Pass()
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
-        return pass_cost(fermions, self.bases, list(self.distinct_kpoints), layout, cores, threads)
+        return pass_cost(fermions, self.bases, list(self.distinct_kpoints), cores, threads)
 
     def resolved(self) -> dict[str, Any]:
         return super().resolved() | {"fragment": ["inf"] * 3, "halo": "inf"}
@@ -100,17 +98,18 @@ class AtomicOrbitalMethod(KohnSham):
             *rows,
             *(("", described(basis)) for basis in self.bases),
             *super().summary(settings),
+            *self.fragment_rows(),
         ]
+
+    def fragment_rows(self) -> list[tuple[str, str]]:
+        return [("fragments", "none: the cell stays whole")]
 
     def attributes(self, settings: MethodSettings) -> dict[str, Any]:
         return super().attributes(settings) | {"basis": as_document(self.bases)}
 
     def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
         assert self.first.ions
-        found, missed = super().doubts(diagnostics), diagnostics["missed_charge"]
-        if abs(missed) > _MISSED_SHARE * particle_count(self.first):
-            remedy = "take a finer grid" + ("" if self.first.grid.periodic else ", or more vacuum")
-            found.append(f"the grid misses {missed:.1g} of the orbitals' electrons; {remedy}")
+        found = super().doubts(diagnostics) + self.count_doubts(diagnostics)
         if (penalty := diagnostics["ridge_energy"] / len(self.first.ions)) > _RIDGE_ENERGY:
             found.append(
                 "the atomic orbitals are nearly dependent, as under pressure, and leaving out "
@@ -118,6 +117,15 @@ class AtomicOrbitalMethod(KohnSham):
                 "run `stdask check`, or take plane waves"
             )
         return found
+
+    def count_doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
+        """Of the number of electrons."""
+        if abs(missed := diagnostics["missed_charge"]) <= _MISSED_SHARE * particle_count(
+            self.first
+        ):
+            return []
+        remedy = "take a finer grid" + ("" if self.first.grid.periodic else ", or more vacuum")
+        return [f"the grid misses {missed:.1g} of the orbitals' electrons; {remedy}"]
 
 
 def grid_spacing(cutoff: float) -> float:

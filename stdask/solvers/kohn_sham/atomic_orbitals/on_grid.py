@@ -34,7 +34,7 @@ def half_potential(chunk: Chunk, potential: Array, shapes: Shapes, threads: int)
 
 def density(chunk: Chunk, region: Region, matrix: Matrix, shapes: Shapes, threads: int) -> Array:
     """Σ φ_i P_ij φ_j."""
-    own = Matrix.joined(chunk.pairs, [matrix]).values
+    own = Matrix.joined(chunk.pairs, [matrix.piece()]).values
     result = np.zeros([part.stop - part.start for part in region])
     _over_blocks(products.put_density, "trmm", chunk, shapes, lambda: (own, result), threads)
     return result
@@ -45,7 +45,7 @@ def pulay_terms(
 ) -> tuple[tuple[Array, Array], Array]:
     """Of ∫ V n, as the functions move with their atoms: the atoms with their forces, and ∂/∂ε."""
     own, potential = (
-        Matrix.joined(chunk.pairs, [matrix]).values,
+        Matrix.joined(chunk.pairs, [matrix.piece()]).values,
         np.ascontiguousarray(potential, float),
     )
     shape = (len(chunk.atoms), 3, 4)

@@ -37,12 +37,12 @@ from stdask.terms.atom_sums import AtomSum
 from stdask.terms.nearby import nearby_sites
 from stdask.terms.spin import sum_and_difference
 
+LEAST_STATES = 0.3
+"""Per hartree: fewer screen nothing. An atom of aluminium has ten."""
 # The least errors of the density for which single precision serves: on the grid, and for levels.
 _SINGLE_ON_GRID, _SINGLE_FOR_LEVELS = 1e-6, 3e-4
 # Larger systems are spared the last pass in double precision, which only tiny steps would show.
 _MOST_ATOMS_IN_DOUBLE = 64
-# Per hartree: fewer screen nothing. An atom of aluminium has ten.
-_LEAST_STATES = 0.3
 # Over an atom's sphere: the width and the reach of the Gaussian that holds its states at μ.
 _STATES_WIDTH, _STATES_REACH = 0.6, 2.1
 # Of a pass, for its progress bar: the matrix, the levels and the density.
@@ -97,18 +97,18 @@ class AtomicOrbitalSolver(Solver):
         self._chunks: dict[Layout, Field] = {}
 
     def solve(
-        self, potential: Components, state: Pass | None, tolerance: float, residual: float
+        self, potential: Components, state: Any, tolerance: float, residual: float
     ) -> Solution:
         fermions, smearing, runner = self._fermions, self._smearing, self._runner
         chunks, by_spin = self._chunks_of(potential[0].layout), sum_and_difference(potential)
-        shapes = self._shapes(single_precision=tolerance >= _SINGLE_ON_GRID)
+        shapes = shapes_for(self._bases, tolerance)
         halves = (chunks.map(on_grid.half_potential, one, shapes, Own.THREADS) for one in by_spin)
         matrices = [Lazy(_whole, self._integrals, self._mean, one.blocks) for one in halves]
         runner.run(keep=[chunks, self._integrals, self._mean, *matrices])
         self._advance(1 / _STAGES)
 
         electrons = particle_count(fermions) * (SPIN_EXCESS if fermions.spin else 1)
-        bands = max(band_count(electrons), state.bands if state else 0)
+        bands = max(band_count(electrons), state.bands if isinstance(state, Pass) else 0)
         is_rough = max(tolerance, residual / 10) >= _SINGLE_FOR_LEVELS
         spectrum = self._exact.spectrum(matrices, fermions.filling, smearing, bands, is_rough)
         self._advance(1 / _STAGES)
@@ -151,7 +151,7 @@ class AtomicOrbitalSolver(Solver):
     def rounding_correction(self, potential: Components, state: Pass) -> float:
         if len(self._ions) > _MOST_ATOMS_IN_DOUBLE:
             return 0.0
-        chunks, shapes = self._chunks_of(potential[0].layout), self._shapes(single_precision=False)
+        chunks, shapes = self._chunks_of(potential[0].layout), shapes_for(self._bases, 0.0)
         densities = [
             chunks.map(on_grid.density, Own.REGION, one, shapes, Own.THREADS)
             for one in state.density_matrices
@@ -185,14 +185,10 @@ class AtomicOrbitalSolver(Solver):
             self._chunks[layout] = sites.map(Chunk.of, Own.REGION, self._centres, self._bases)
         return self._chunks[layout]
 
-    def _shapes(self, single_precision: bool) -> Lazy:
-        dtype = np.dtype(np.float32 if single_precision else np.float64)
-        return Lazy.holding(_shapes(self._bases, dtype))
-
     def _states_at_mu(self, spectrum: Spectrum, layout: Layout) -> Field:
         """Each atom's share by Mulliken, as a Gaussian. The preconditioner blurs it anyway."""
         delta = wide_edge(self._smearing, self._fermions).delta
-        if spectrum.sums(delta).sum() < _LEAST_STATES:
+        if spectrum.sums(delta).sum() < LEAST_STATES:
             return self._chunks_of(layout).map(_zeros, Own.REGION)
         matrix = spectrum.matrix(delta, range(len(spectrum.mus)))
         [shares] = self._runner.run(Lazy(_mulliken, self._integrals, matrix))
@@ -201,6 +197,12 @@ class AtomicOrbitalSolver(Solver):
         functions = [partial(gaussian, width=_STATES_WIDTH * sphere) for sphere in spheres]
         radii = [_STATES_REACH * sphere for sphere in spheres]
         return AtomSum(self._ions, self._fermions.grid, layout, functions, radii).field(shares)
+
+
+def shapes_for(bases: tuple[Basis, ...], tolerance: float) -> Lazy:
+    """In the precision that a density of this error needs."""
+    dtype = np.dtype(np.float32 if tolerance >= _SINGLE_ON_GRID else np.float64)
+    return Lazy.holding(_shapes(bases, dtype))
 
 
 _shapes = lru_cache(maxsize=4)(Shapes.of)
@@ -217,7 +219,7 @@ def _averaged(mean: GroupMean, matrix: Matrix) -> Matrix:
 
 
 def _whole(integrals: Integrals, mean: GroupMean, halves: list[Matrix]) -> Matrix:
-    half = Matrix.joined(integrals.pairs, halves)
+    half = Matrix.joined(integrals.pairs, map(Matrix.piece, halves))
     return mean(half + half.transposed())
 
 

@@ -1,0 +1,173 @@
+"""A fragment: a core of the grid, and the cluster of functions in which its levels are solved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.bases.basis import Basis
+from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.selection import Selection, dense, fill
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals, Tables
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Pairs
+from stdask.system.grid import Grid
+from stdask.system.superposition import Sites
+
+# In bohr. Up to this halo, a cluster has a weakly occupied shell only if it reaches the core.
+_LEAN_HALO = 10.0
+# Enough for a thousandth of a bohr in a cell of 60°.
+_SWEEPS = 12
+
+
+def shell_halos(basis: Basis, halo: float) -> list[float]:
+    """For each shell, how far from a core its atom may lie.
+
+    The outer halo only has to close the bonds of the inner, for which the occupied shells serve.
+    """
+    beyond = max(halo - _LEAN_HALO, 0)
+    return [
+        max(shell.radius, min(shell.radius + beyond, halo) if shell.is_weak else halo)
+        for shell in basis.shells
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """What all fragments share."""
+
+    centres: Centres
+    bases: Sequence[Basis]
+    tables: Tables
+    valences: Array
+    """By species."""
+    halo: float
+
+    @property
+    def radius(self) -> float:
+        return float(self.tables.orbitals.radii.max())
+
+    @property
+    def cluster_reach(self) -> float:
+        return max(self.halo, self.radius)
+
+    @property
+    def projector_reach(self) -> float:
+        """From an atom to the farthest one whose projectors it meets."""
+        return self.radius + float(self.tables.projectors.radii.max())
+
+    @property
+    def site_reach(self) -> float:
+        """From a core to the farthest site that it needs."""
+        return self.cluster_reach + self.projector_reach
+
+
+@dataclass(frozen=True, eq=False)
+class Fragment:
+    """Its sites begin with the core's own atoms, and go on with the others that reach the core."""
+
+    sites: Sites
+    own_count: int
+    functions: Selection
+    own_functions: Selection
+    inner_functions: Selection
+    """Of the sites that reach the core."""
+    local_functions: Selection
+    """The same, by the keys of `chunk`."""
+    projector_sites: Sites
+    chunk: Chunk
+    """Unlike the cell's, its pairs tell an atom's images apart, for their coefficients differ."""
+    keys: Array
+    """The cell's, for the chunk's pairs."""
+    core_overlap: Piece
+    """∫ φ_i φ_j over the core."""
+    electrons: float
+    """Of the cluster's neutral atoms."""
+
+    @classmethod
+    def of(cls, nearby: Sites, region: Region, shared: Shared, shapes: Shapes) -> "Fragment | None":
+        """None in vacuum."""
+        centres, extent, grid = shared.centres, shared.tables.orbitals, shared.centres.grid
+        distances = distances_from(region, nearby, grid)
+        is_own, is_inner = _lie_in(region, nearby, grid), distances < extent.radii[nearby.kinds]
+        if not is_inner.any():
+            return None
+        halos = [basis.by_function(shell_halos(basis, shared.halo)) for basis in shared.bases]
+        order = np.lexsort((nearby.atoms, ~is_inner, ~is_own))
+        order = order[distances[order] < np.take(list(map(max, halos)), nearby.kinds[order])]
+        sites, own, inner = (nearby[order[:n]] for n in (None, is_own.sum(), is_inner.sum()))
+        chosen = np.concatenate([distances[one] < halos[nearby.kinds[one]] for one in order])
+
+        apart = Sites(inner.coordinates, inner.kinds, np.arange(len(inner.kinds)))
+        local = Centres(grid, apart, centres.species_count, (0, 0, 0))
+        chunk = Chunk.of(apart, region, local, shared.bases)
+        first, second, _ = chunk.pairs.members
+        inner_functions = Selection.of(centres, inner, extent, chosen)
+        ones = np.ones([part.stop - part.start for part in region])
+        return cls(
+            sites,
+            len(own.kinds),
+            Selection.of(centres, sites, extent, chosen),
+            Selection.of(centres, own, extent, chosen),
+            inner_functions,
+            Selection.of(local, apart, extent, chosen),
+            nearby[distances < shared.site_reach],
+            chunk,
+            inner_functions.first_keys[first] + inner_functions.second_keys[second],
+            _over_core(chunk, ones, shapes),
+            float(shared.valences[sites.kinds].sum()),
+        )
+
+    def potential_piece(self, potential: Array, shapes: Shapes) -> Piece:
+        """∫ φ_i V φ_j over the core."""
+        return _over_core(self.chunk, potential, shapes)._replace(keys=self.keys)
+
+    def core_weights(self, vectors: Array) -> Array:
+        """∫ ψ² over the core, for each column."""
+        inner = vectors[: self.inner_functions.size]
+        overlap = dense(self.core_overlap, self.local_functions, self.local_functions)
+        return np.einsum("in,in->n", inner, overlap @ inner, dtype=float)
+
+    def on_chunk(self, square: Array) -> Matrix:
+        """A dense matrix among the inner functions."""
+        selection = self.local_functions
+        return fill(Matrix.zeros(self.chunk.pairs), square, selection, selection)
+
+
+def own_integrals(nearby: Sites, region: Region, shared: Shared) -> Integrals | None:
+    """The rows of the atoms in a core, if it has any."""
+    centres, tables = shared.centres, shared.tables
+    if not (is_own := _lie_in(region, nearby, centres.grid)).any():
+        return None
+    pairs, reached = (
+        Pairs.among(centres, (nearby[is_own], nearby), tables.orbitals, columns)
+        for columns in (tables.orbitals, tables.projectors)
+    )
+    return Integrals.on(pairs, reached, tables)
+
+
+def distances_from(region: Region, sites: Sites, grid: Grid) -> Array:
+    """In bohr. In an oblique cell, the nearest point is found along one axis after the other."""
+    metric, places = grid.steps @ grid.steps.T, sites.coordinates
+    nearest = places.clip([part.start for part in region], [part.stop for part in region])
+    for _ in range(0 if grid.orthogonal else _SWEEPS):
+        for axis, part in enumerate(region):
+            step = (places - nearest) @ metric[axis] / metric[axis, axis]
+            nearest[:, axis] = np.clip(nearest[:, axis] + step, part.start, part.stop)
+    return np.linalg.norm((places - nearest) @ grid.steps, axis=1)
+
+
+def _lie_in(region: Region, sites: Sites, grid: Grid) -> Array:
+    places = sites.coordinates
+    if not grid.periodic:
+        places = places.clip(0, np.subtract(grid.shape, 1))
+    starts, stops = np.transpose([(part.start, part.stop) for part in region])
+    return ((starts <= places) & (places < stops)).all(axis=1)
+
+
+def _over_core(chunk: Chunk, potential: Array, shapes: Shapes) -> Piece:
+    half = on_grid.half_potential(chunk, potential, shapes, 1)
+    return (half + half.transposed()).piece(shapes.values.dtype)

@@ -1,0 +1,159 @@
+"""Atomic orbitals in fragments, against the whole cell."""
+
+import math
+from itertools import product
+
+import numpy as np
+import pytest
+import xarray as xr
+from ase import Atoms
+from ase.build import bulk, molecule
+from ase.units import Bohr, GPa, Hartree
+from command import in_process
+from command import stdask as command
+from systems import rattled, water
+from tables import EV_PER_ANGSTROM, MEV
+
+import stdask
+from stdask.errors import InputError, StdaskWarning
+from stdask.input.input_file import load_settings
+from stdask.orbitals.occupations import Smearing
+from stdask.setup.resolve import resolve
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import distances_from
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import Eigenbasis, perturbed
+from stdask.system.grid import Grid
+from stdask.system.superposition import Sites
+
+INPUT = """\
+[system]
+structure = "atoms.xyz"
+[method]
+name = "kohn-sham"
+basis = "dzp"
+cutoff = 12
+fragment = 5
+"""
+
+
+def tables(atoms, system=(), **method):
+    chosen = {"name": "kohn-sham", "basis": "dzp", "cutoff": 12, **method}
+    return {"system": {"structure": atoms, **dict(system)}, "method": chosen}
+
+
+def errors(result, reference):
+    """In meV per atom, and the largest in eV/Å. Fragments leave out the net force."""
+    forces = (result.forces - reference.forces).values
+    energy = MEV * abs(result.energy - reference.energy) / len(forces)
+    return energy, EV_PER_ANGSTROM * np.abs(forces - forces.mean(axis=0)).max()
+
+
+def hydrogen():
+    """Four molecules in an oblique cell, of which one lies across a face."""
+    atoms = Atoms(cell=[[5.6, 0, 0], [1.2, 4.6, 0], [0.5, 0.9, 3.2]], pbc=True)
+    for number, place in enumerate([(0, 0, 0), (0.5, 0.1, 0.4), (0.1, 0.5, 0.5), (0.55, 0.6, 0.9)]):
+        one = molecule("H2")
+        one.rotate(50 * number + 20, (1, number, 0.3))
+        one.translate(place @ atoms.cell.array)
+        atoms += one
+    return atoms
+
+
+@pytest.mark.parametrize(
+    ("name", "system"), [("SiH4", {}), ("SiH2_s3B1d", {"spin": True, "magnetization": 2})]
+)
+def test_clusters_that_hold_the_whole_molecule_make_no_error(name, system):
+    atoms = rattled(molecule(name), 0.05)
+    atoms += Atoms("H2", [[2.9, 0, 0], [3.3, 0.6, 0]])
+    system = {"vacuum": 7.5, **system}
+    cut = stdask.run(tables(atoms, system, fragment=[7, 10, math.inf], halo=24, smearing=0.002))
+    whole = stdask.run(tables(atoms, system, smearing=0.002))
+    assert cut.fragments[0] == 3 and whole.fragments == [1, 1, 1]
+    assert cut.history_diagonalised.min() == 0
+    energy, forces = errors(cut, whole)
+    assert energy < 0.5 and forces < 3e-3
+
+
+def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(tmp_path):
+    hydrogen().write(tmp_path / "atoms.xyz")
+    (written := tmp_path / "in.toml").write_text(f"{INPUT}[scf]\nmax_iterations = 3\n")
+    in_process("run", written, status=3)
+    written.write_text(INPUT)
+    assert "2 x 2 x 1, with cores" in in_process("run", written, "--resume").stdout
+    cut, whole = (
+        xr.open_zarr(tmp_path / "in.zarr"),
+        stdask.run(tables(hydrogen(), kpoints=[3, 3, 4])),
+    )
+    energy, forces = errors(cut, whole)
+    assert energy < 2 and forces < 0.015
+    assert np.abs(np.subtract(cut.stress, whole.stress)).max() * Hartree / Bohr**3 < 0.1 * GPa
+
+    written.write_text(f"{INPUT}[grid]\nchunks = [9, 30, 12]\n")
+    command("run", written, "-o", tmp_path / "ranks.zarr", ranks=4)
+    energy, forces = errors(xr.open_zarr(tmp_path / "ranks.zarr"), cut)
+    assert energy < 0.1 and forces < 1e-3
+
+    written.write_text(f"{INPUT}halo = 11\n")
+    assert "method.fragment" in in_process("run", written, "--resume", status=2).stderr
+
+
+def test_a_metal_in_fragments_is_doubted():
+    chain = Atoms("H4", [[x, 0, 0] for x in range(4)], cell=[4, 7, 7], pbc=True)
+    given = tables(chain, fragment=[4, math.inf, math.inf], smearing=0.05)
+    with pytest.warns(StdaskWarning, match="partly filled"):
+        stdask.run(given | {"scf": {"tolerance": 1e-2}})
+
+
+def test_only_large_molecular_matter_is_cut_unasked():
+    def counts(atoms, system=(), **method):
+        return resolve(load_settings(tables(atoms, system, **method))).method.counts
+
+    small, large = water(16), water(16) * 4
+    assert counts(large) == (6, 6, 6)
+    assert counts(small) == counts(bulk("Si", cubic=True) * 5) == (1, 1, 1)
+    assert counts(large, fragment="inf") == counts(large, halo="inf") == (1, 1, 1)
+    assert counts(large, {"spin": True}) == (1, 1, 1)
+    with pytest.raises(InputError, match="larger errors of fragment = 10"):
+        counts(bulk("Si", cubic=True) * 8)
+    with pytest.raises(InputError, match="need 4 bohr"):
+        counts(small, fragment=2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_perturbed_levels_err_in_the_third_order_or_are_refused(seed):
+    generator = np.random.default_rng(seed)
+    energies = np.sort(np.append(generator.uniform(-1, 0, 10), generator.uniform(0.5, 5, 30)))
+    vectors, change = (
+        np.linalg.qr(generator.normal(size=(40, 40)))[0],
+        generator.normal(size=(40, 40)),
+    )
+    basis, change = Eigenbasis(energies, vectors, []), change + change.T
+
+    def misses(size):
+        exact, columns = np.linalg.eigh((vectors * energies) @ vectors.T + size * change)
+        found, own = perturbed(basis, size * change, 10, 10, math.inf)
+        projectors = (one[:, :10] @ one[:, :10].T for one in (own, columns))
+        return np.array([np.abs(found - exact[:10]).max(), np.abs(np.subtract(*projectors)).max()])
+
+    assert misses(2e-3) / misses(1e-3) == pytest.approx([8, 4], rel=0.15)
+    assert perturbed(basis, 1e-3 * change, 10, 10, 30 * misses(1e-3)[1])
+    assert not perturbed(basis, 1e-3 * change, 10, 10, misses(1e-3)[1])
+
+
+def test_distances_from_an_oblique_core_are_those_to_its_nearest_point():
+    grid = Grid(bulk("Cu", a=14).cell.array, (20, 20, 20), True, np.zeros(3))
+    region, places = (
+        (slice(2, 9), slice(0, 8), slice(5, 11)),
+        np.random.default_rng(0).uniform(-25, 35, (60, 3)),
+    )
+    points = np.array(list(product(*(np.linspace(one.start, one.stop, 30) for one in region))))
+    nearest = [np.linalg.norm((points - one) @ grid.steps, axis=1).min() for one in places]
+    found = distances_from(region, Sites(places, np.zeros(60, int), np.arange(60)), grid)
+    assert found == pytest.approx(nearest, abs=0.02)
+
+
+@pytest.mark.parametrize("excess", [-2e-4, 2e-4])
+def test_a_small_error_of_the_count_leaves_mu_in_the_gap(excess):
+    levels = np.append(np.linspace(-1, -0.1, 5000), np.linspace(0.1, 1, 5000))
+    weights, smearing = np.full(10000, 1 + excess), Smearing(0.01)
+    assert abs(smearing.chemical_potential(levels, weights, 5000)) > 0.08
+    assert abs(smearing.chemical_potential(levels, weights, 5000, 4e-4)) < 0.01
