@@ -5,10 +5,12 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.input.settings import Settings
 from stdask.job.calculation import Calculation
+from stdask.parallel.field import integral
 from stdask.parallel.lazy import total
 from stdask.scf.state import Iteration
 from stdask.solvers.interface import family_of
 from stdask.system.symmetry import denoised
+from stdask.terms import isotropic_stress
 from stdask.terms.atom_sums import free_atoms
 
 # The most that a grid or a loose loop leaves: 0.03 eV/Å, and 0.3 GPa.
@@ -39,14 +41,18 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     # What the loop has left adds −∫ (V[n_out] − V[n_in]) ∂n/∂R, where the free atoms stand in
     # for n: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).
     change = last.potential[0].map(_change, [one.potential[0] for one in terms if one.potential])
-    correction, _ = free_atoms(setup.ions, setup.grid, calculation.layout).derivatives(change)
+    atoms = free_atoms(setup.ions, setup.grid, calculation.layout)
+    correction, of_strain = atoms.derivatives(change)
+    # The terms have thinned the density as the volume grows, but free atoms are rigid.
+    product = integral([change], [atoms.field()], setup.grid.point_volume)
 
     pieces = [*solver_forces, *correction, *(piece for one in terms for piece in one.forces)]
-    stresses = [solver_stress, *(piece for one in terms for piece in one.stress)]
+    stresses = [solver_stress, of_strain, isotropic_stress(product, 1, setup.grid)]
+    stresses += [piece for one in terms for piece in one.stress]
     values = calculation.executor.run(*pieces, *([total(stresses)] if setup.grid.periodic else []))
     forces = np.zeros((len(setup.ions), 3))
-    for atoms, on_them in values[: len(pieces)]:
-        np.add.at(forces, atoms, on_them)
+    for numbers, on_them in values[: len(pieces)]:
+        np.add.at(forces, numbers, on_them)
     # The grid and the fragments break the symmetry under translation a little.
     if not setup.method.forces_are_slopes:
         forces -= forces.mean(axis=0)
