@@ -13,9 +13,9 @@ from stdask.arrays import Array
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import Fragment, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import FixedRows, Levels, projections
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.selection import dense, fill, merged
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.tasks import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
@@ -64,7 +64,7 @@ def of_tables(
     result = AtomForces(own.pairs.members[0], 2 * gradients, virial)
 
     # The core's functions move against all projectors.
-    piece, pairs = merged(one.projection for one in fixed), own.projection.pairs
+    piece, pairs = merged([one.projection for one in fixed]), own.projection.pairs
     sites = fragment.projector_sites
     sites = sites[np.isin(sites.atoms, pairs.members[1])]
     if len(sites.atoms):

@@ -47,7 +47,7 @@ class Eigenbasis:
 
     energies: Array
     vectors: Array
-    potential: Sequence[Piece | None]
+    potential: Sequence[Piece]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ def solved(
     fragment: Fragment,
     shared: Shared,
     fixed: Sequence[FixedRows],
-    potential: Sequence[Piece | None],
+    potential: Sequence[Piece],
     last: Levels | None,
     request: LevelRequest,
 ) -> Levels:

@@ -1,6 +1,6 @@
 """Dense matrices among the functions of some sites, from the pieces of a sparse one and back."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,16 +42,13 @@ class Selection(NamedTuple):
         )
 
 
-def merged(pieces: Iterable[Piece | None]) -> Piece:
+def merged(pieces: Sequence[Piece]) -> Piece:
     """Of pieces that share no pair. Its keys are sorted, but its blocks stay in their order."""
-    present = [one for one in pieces if one is not None]
-    offsets = np.cumsum([0, *(len(one.values) for one in present)])
-    keys = np.concatenate([one.keys for one in present])
-    starts = np.concatenate(
-        [one.starts[:-1] + at for one, at in zip(present, offsets, strict=False)]
-    )
+    offsets = np.cumsum([0, *(len(one.values) for one in pieces[:-1])])
+    keys = np.concatenate([one.keys for one in pieces])
+    starts = np.concatenate([one.starts[:-1] + at for one, at in zip(pieces, offsets, strict=True)])
     order = np.argsort(keys, kind="stable")
-    return Piece(keys[order], starts[order], np.concatenate([one.values for one in present]))
+    return Piece(keys[order], starts[order], np.concatenate([one.values for one in pieces]))
 
 
 def dense(piece: Piece, rows: Selection, columns: Selection) -> Array:

@@ -24,16 +24,12 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import (
     Shared,
     own_integrals,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.histogram import (
-    BINS_PER_WIDTH,
-    LevelHistogram,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import FilledLevels, LevelHistogram
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import BUFFER, LevelRequest
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
 from stdask.solvers.kohn_sham.atomic_orbitals.solver import LEAST_STATES, shapes_for
 from stdask.solvers.kohn_sham.filling import (
-    chemical_potentials,
     mean_mu,
     spin_counts,
     wide_edge,
@@ -51,13 +47,13 @@ _MATRIX, _LEVELS, _DENSITY = 0.15, 0.7, 0.15
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    """What the next pass and the forces need of the last. All sequences are by spin."""
+    """What the next pass and the forces need of the last."""
 
     fragments: Field
     potentials: Components
     potential_rows: Sequence[Field]
-    levels: Sequence[Field]
-    mus: Array
+    """These two are by spin."""
+    filled: FilledLevels
     shapes: Lazy
 
     def as_json(self) -> dict[str, Any]:
@@ -99,145 +95,113 @@ class FragmentSolver(Solver):
         self, potential: Components, state: Any, tolerance: float, residual: float
     ) -> Solution:
         fermions, smearing, layout = self._fermions, self._smearing, potential[0].layout
-        shapes = shapes_for(self._bases, tolerance)
-        if self._fragments is None:
-            self._fragments = self._sites.map(Fragment.of, Own.REGION, self._shared, shapes)
-            self._runner.run(keep=[self._fragments, self._own, self._fixed])
-        fragments, by_spin = self._fragments, sum_and_difference(potential)
-        pieces = (fragments.map(tasks.potential_piece, one, shapes) for one in by_spin)
-        rows = [
-            self._own.map(tasks.potential_rows, self._around(one, self._radius)) for one in pieces
-        ]
+        shapes, by_spin = shapes_for(self._bases, tolerance), sum_and_difference(potential)
+        fragments = self._fragments_in(shapes)
+        rows = [self._potential_rows(fragments, one, shapes) for one in by_spin]
         self._runner.run(keep=rows)
         self._done(_MATRIX)
 
-        last = state if isinstance(state, Pass) and state.fragments is fragments else None
-        levels, histograms, mus = self._filled(fragments, rows, last, residual)
+        is_near = isinstance(state, Pass) and state.fragments is fragments
+        last = state.filled if is_near and residual < _ROUGH_RESIDUAL else None
+        filled = self._filled(fragments, rows, last, max(_RESIDUAL_SHARE * residual, _LEAST_ERROR))
 
-        def sums(weighting: Weighting) -> Array:
-            pairs = zip(histograms, mus, strict=True)
-            return np.array(
-                [
-                    one.weights @ self._filling(weighting, mu)(self._energies(one))
-                    for one, mu in pairs
-                ]
-            )
+        def fields(weighting: Weighting, least: float = 0.0) -> list[Field]:
+            spins = filled.by_spin(weighting)
+            return [fragments.map(tasks.density, Own.REGION, *one, shapes, least) for one in spins]
 
-        def fields(weighting: Weighting, least: float = 0.0) -> Components:
-            fillings = (self._filling(weighting, mu) for mu in mus)
-            return tuple(
-                fragments.map(tasks.density, Own.REGION, *pair, shapes, least)
-                for pair in zip(levels, fillings, strict=True)
-            )
-
-        found = sums(smearing.occupation)
+        found = filled.sums(smearing.occupation)
         counts = spin_counts(fermions.filling, found)
         pairs = zip(fields(smearing.occupation), counts / fermions.grid.point_volume, strict=True)
         scaled = (scaled_to((one.regroup(layout),), count)[0] for one, count in pairs)
         density = sum_and_difference(tuple(scaled))
-        states = fields(wide_edge(smearing, fermions).delta, LEAST_STATES)
-        ldos = states[0].map(_single_sum, [*states[1:]]).regroup(layout)
-        ridges = (
-            fragments.map(
-                tasks.ridge_energy, self._shared, one, self._filling(smearing.occupation, mu)
-            )
-            for one, mu in zip(levels, mus, strict=True)
-        )
-        [ridge] = self._runner.run(total([one.total() for one in ridges]), keep=[*density, ldos])
+        first, *others = fields(wide_edge(smearing, fermions).delta, LEAST_STATES)
+        ldos = first.map(_single_sum, others).regroup(layout)
+        ridges = [
+            fragments.map(tasks.ridge_energy, self._shared, *one).total()
+            for one in filled.by_spin(smearing.occupation)
+        ]
+        [ridge] = self._runner.run(total(ridges), keep=[*density, ldos])
         self._done(_DENSITY)
         return Solution(
             density,
             ldos,
-            mu=mean_mu(mus, counts),
+            mu=mean_mu(filled.mus, counts),
             particles=float(counts.sum()),
-            energy=float(sums(smearing.grand_potential).sum() + counts @ mus),
-            state=Pass(fragments, by_spin, rows, levels, mus, shapes),
+            energy=float(filled.sums(smearing.grand_potential).sum() + counts @ filled.mus),
+            state=Pass(fragments, by_spin, rows, filled, shapes),
             settled=True,
             diagnostics={
-                "bands": max(one.most_levels for one in histograms),
-                "diagonalised": sum(one.diagonalised for one in histograms),
-                "entropy_term": float(sums(smearing.entropy_term).sum()),
-                "fermi_dos": float(sums(smearing.delta).sum()),
+                "bands": max(one.most_levels for one in filled.histograms),
+                "diagonalised": sum(one.diagonalised for one in filled.histograms),
+                "entropy_term": float(filled.sums(smearing.entropy_term).sum()),
+                "fermi_dos": float(filled.sums(smearing.delta).sum()),
                 "missed_charge": float(counts.sum() - found.sum()),
                 "ridge_energy": ridge,
             },
         )
 
     def forces(self, state: Pass) -> tuple[Sequence[Lazy], Lazy]:
-        parts, fragments = [], state.fragments
-        by_spin = (state.potentials, state.potential_rows, state.levels, state.mus)
-        for potential, rows, levels, mu in zip(*by_spin, strict=True):
-            filling = self._filling(self._smearing.occupation, mu)
-            both = fragments.map(
-                forces.of_tables, self._own, self._shared, self._fixed, rows, levels, filling
-            )
+        parts, fragments, plus = [], state.fragments, forces.AtomForces.plus
+        filled = state.filled.by_spin(self._smearing.occupation)
+        for potential, rows, one in zip(
+            state.potentials, state.potential_rows, filled, strict=True
+        ):
+            both = fragments.map(forces.of_tables, self._own, self._shared, self._fixed, rows, *one)
             around = self._around(both[1], self._radius)
             parts += [both[0], fragments.map(forces.of_grid, potential, around, state.shapes)]
-        plus = forces.AtomForces.plus
         summed = fold(plus, [one.fold(plus) for one in parts])
         return [summed[:2]], Lazy(np.divide, summed[2], self._fermions.grid.volume)
 
+    def _fragments_in(self, shapes: Lazy) -> Field:
+        """They are made in the precision of the first pass."""
+        if self._fragments is None:
+            self._fragments = self._sites.map(Fragment.of, Own.REGION, self._shared, shapes)
+            self._runner.run(keep=[self._fragments, self._own, self._fixed])
+        return self._fragments
+
+    def _potential_rows(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:
+        pieces = fragments.map(tasks.potential_piece, potential, shapes)
+        return self._own.map(tasks.potential_rows, self._around(pieces, self._radius))
+
     def _filled(
-        self, fragments: Field, rows: Sequence[Field], last: Pass | None, residual: float
-    ) -> tuple[list[Field], list[LevelHistogram], Array]:
-        """By spin: the clusters' levels, their sum, and μ."""
-        fermions, smearing, runner = self._fermions, self._smearing, self._runner
-        earlier: Sequence[Field | None] = [None] * len(rows)
-        ceiling = None
-        if last and residual < _ROUGH_RESIDUAL:
-            earlier, ceiling = last.levels, last.mus.max() + smearing.tail + BUFFER
-        error, share = max(_RESIDUAL_SHARE * residual, _LEAST_ERROR), _LEVELS
+        self, fragments: Field, rows: Sequence[Field], last: FilledLevels | None, error: float
+    ) -> FilledLevels:
+        """It solves again if μ turns out to need more levels."""
+        smearing, share = self._smearing, _LEVELS
         while True:
-            done = (
-                partial(self._done, share / len(rows) / len(self._cores))
-                if runner.in_process
-                else None
+            request = LevelRequest(last.mus.max() + smearing.tail + BUFFER if last else None, error)
+            advance = partial(self._done, share)
+            of_task = partial(advance, 1 / len(rows) / len(self._cores))
+            common = (
+                self._shared,
+                self._fixed,
+                request,
+                of_task if self._runner.in_process else None,
             )
             levels = [
-                fragments.map(
-                    tasks.levels,
-                    self._shared,
-                    self._fixed,
-                    self._around(one, self._reach),
-                    before,
-                    LevelRequest(ceiling, error),
-                    done,
+                fragments.map(tasks.levels, self._around(one, self._reach), before, *common)
+                for one, before in zip(
+                    rows, last.levels if last else [None] * len(rows), strict=True
                 )
-                for one, before in zip(rows, earlier, strict=True)
             ]
-            step = smearing.width / BINS_PER_WIDTH
-            totals = (one.map(LevelHistogram.of, step).total() for one in levels)
-            histograms = list(runner.run(*totals, keep=levels, advance=partial(self._done, share)))
-            channels = [
-                (spin, self._energies(one), 2 / len(rows) * one.weights)
-                for spin, one in enumerate(histograms)
-            ]
-            mus = np.array(
-                chemical_potentials(fermions.filling, smearing, channels, self._count_error)
-            )[: len(rows)]
-            needed = mus.max() + smearing.tail
-            if min(one.top for one in histograms) > needed + BUFFER / 2:
-                return levels, histograms, mus
-            earlier, ceiling, share = levels, needed + BUFFER, 0.0
+            totals = (one.map(LevelHistogram.of, smearing).total() for one in levels)
+            histograms = self._runner.run(*totals, keep=levels, advance=advance)
+            filling = self._fermions.filling
+            last, share = (
+                FilledLevels.of(levels, histograms, filling, smearing, self._count_error),
+                0,
+            )
+            if min(one.top for one in histograms) > last.mus.max() + smearing.tail + BUFFER / 2:
+                return last
 
     def _around(self, field: Field, reach: float) -> Field:
         """For each core, a list of what the cores within `reach` have."""
         tiles = neighbours(field, self._cores, self._fermions.grid, reach)
         return Field(self._cores, tasks.present, tiles)
 
-    def _energies(self, histogram: LevelHistogram) -> Array:
-        return histogram.bins * (self._smearing.width / BINS_PER_WIDTH)
-
-    def _filling(self, weighting: Weighting, mu: float) -> tasks.Occupation:
-        return partial(_weights, weighting, mu, 1 if self._fermions.spin else 2)
-
     def _done(self, share: float, of_it: float = 1.0) -> None:
         if self._advance:
             self._advance(share * of_it)
-
-
-def _weights(weighting: Weighting, mu: float, spins: int, energies: Array) -> Array:
-    return spins * weighting(energies - mu)
 
 
 def _single_sum(block: Array, others: list[Array]) -> Array:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.executor import Advance
 from stdask.parallel.tiles import Mosaic
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import Fragment, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     FixedRows,
     LevelRequest,
@@ -18,9 +18,6 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
-
-Occupation = Callable[[Array], Array]
-"""From levels to their weights."""
 
 _EMPTY = 1e-10
 
@@ -45,16 +42,16 @@ def potential_rows(own: Integrals | None, pieces: Sequence[Piece]) -> Piece | No
 
 def levels(
     fragment: Fragment | None,
-    shared: Shared,
-    fixed: Sequence[FixedRows],
     potential: Sequence[Piece],
     last: Levels | None,
+    shared: Shared,
+    fixed: Sequence[FixedRows],
     request: LevelRequest,
-    done: Advance | None,
+    done: Callable[[], None] | None,
 ) -> Levels | None:
     found = solved(fragment, shared, fixed, potential, last, request) if fragment else None
     if done:
-        done(1)
+        done()
     return found
 
 
