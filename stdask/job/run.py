@@ -128,6 +128,8 @@ class Run:
         start, scf = time.perf_counter(), self.setup.settings.scf
         workshop = Workshop(converge, self.executor, self.observer.began, self._advanced)
         setup = replace(self.setup, method=self.setup.method.prepared(workshop))
+        if setup.method is not self.setup.method:
+            self.observer.began("computing")
         calculation = Calculation.of(setup, self.layout, self.executor, self._advanced)
         state = self._first_state(calculation)
         self._seconds["setup"] = time.perf_counter() - start

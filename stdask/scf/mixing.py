@@ -11,8 +11,8 @@ from stdask.parallel.lazy import Lazy, total
 
 DEPTH = 12
 _STALLED_RATIO = 0.7
-# So many steps know too little of how the density responds.
-_CAUTIOUS_STEPS = 2
+# Until the residual has fallen by this, a full step may move electrons between charged groups.
+_CAUTIOUS_RATIO = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class PulayMixer:
         weights = _least_residual_weights(matrix)
         best_residual = _combined(residual, weights[-1], weights[:-1], self.residuals)
         # The best input lies behind the current one by each step's share of the older weights.
-        share = first_step if len(self.residuals) < _CAUTIOUS_STEPS else 1.0
+        share = first_step if matrix[-1, -1] > _CAUTIOUS_RATIO**2 * matrix[0, 0] else 1.0
         step = _combined(precondition(best_residual), share, -np.cumsum(weights[:-1]), self.steps)
         kept = slice(-DEPTH, None)
         return PulayMixer(

@@ -139,7 +139,7 @@ class Method(ABC):
     forces_are_slopes = False
     """Whether they follow even the grid's ripple of the energy, so that their sum is no error."""
     first_step = 1.0
-    """The share of its step that the loop takes before it knows how the density responds."""
+    """The share of its step that the loop takes until the residual has fallen tenfold."""
 
     @property
     def force_error(self) -> float:
