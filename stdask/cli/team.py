@@ -90,7 +90,9 @@ class Team:
 
             return local_cluster(self.workers, self.threads, memory, dashboard)
         from stdask.parallel.executor import Threads
+        from stdask.parallel.resources import allowed_cores, share_heaps
 
+        share_heaps(self.threads or allowed_cores())
         return nullcontext(Threads(self.threads, memory))
 
 

@@ -18,7 +18,8 @@ _SHARE_FOR_BLOCKS = 0.55
 _LIBRARIES = 150 * _MEBIBYTE
 # Where the hard limit is "unlimited", Linux and macOS still refuse more than these.
 _MOST_FILES = (1 << 20, 10240)
-_M_MMAP_THRESHOLD = -3
+_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8
+_THREADS_PER_HEAP = 4
 # More threads than this would wait for each other, and for the memory, on one block.
 _MOST_THREADS = 16
 
@@ -124,6 +125,12 @@ def return_freed_arrays() -> None:
         library = ctypes.CDLL(None)
         library.mallopt(_M_MMAP_THRESHOLD, _MEBIBYTE)
         library.malloc_trim(0)
+
+
+def share_heaps(threads: int) -> None:
+    """Let several threads reuse each other's freed arrays. It must come before they start."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, -(-threads // _THREADS_PER_HEAP))
 
 
 def peak_memory() -> int:
