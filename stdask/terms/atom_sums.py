@@ -37,6 +37,8 @@ class AtomSum:
     functions: Sequence[Callable[[Array], Array] | None]
     """None leaves a species out."""
     radii: Sequence[float]
+    finer_tables: int = _FINER_TABLES
+    """For ions with projectors."""
 
     def field(self, weights: Array | None = None) -> Field:
         """`weights` has a factor for each atom."""
@@ -56,7 +58,7 @@ class AtomSum:
     def _profiles(self) -> Lazy:
         functions = tuple(function or np.zeros_like for function in self.functions)
         hard = any(one.projectors for one in self.ions.species)
-        length = TABLE_LENGTH * (_FINER_TABLES if hard else 1)
+        length = TABLE_LENGTH * (self.finer_tables if hard else 1)
         return Lazy(Profiles.tabulate, functions, tuple(self.radii), length)
 
     def _sites(self) -> Field:

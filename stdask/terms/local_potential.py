@@ -19,6 +19,9 @@ from stdask.terms.atom_sums import AtomSum
 from stdask.terms.external import External
 from stdask.terms.gaussian_ions import CHARGE_REACH, GaussianIons
 
+# With half as many entries, magnesium's chords put 0.07 GPa into finite differences of the energy.
+_FINER_TABLES = 32
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LocalPotential(External):
@@ -32,7 +35,7 @@ class LocalPotential(External):
         ions, grid, width = smooth.ions, smooth.grid, smooth.grid.resolved_width
         functions = [partial(short_range_part, species, width) for species in ions.species]
         radii = [max(species.radii[-1], CHARGE_REACH * width) for species in ions.species]
-        remainder = AtomSum(ions, grid, smooth.layout, functions, radii)
+        remainder = AtomSum(ions, grid, smooth.layout, functions, radii, _FINER_TABLES)
         potential = remainder.field().map(_combine, smooth_potential, smooth.mean_potential)
         return cls(potential, grid.point_volume, smooth=smooth, remainder=remainder)
 
