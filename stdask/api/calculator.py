@@ -196,7 +196,7 @@ class Calculator(ase.Calculator):
                 remedy = advice({"settings": run.setup.resolved_settings(run.layout)}, residuals)
                 raise ase.SCFError(remedy.replace("continue with --resume, or ", ""))
             run.warn_of_doubts(solved[1])
-            warm = warm.after(run.setup, solved[1].state, run.executor)
+            warm = warm.after(run.setup, solved[1], run.executor)
         record = solved[1].record
         # With Gaussian and Fermi–Dirac smearing, E(0) = F + TS/2 to second order.
         extrapolated = record.energy - record.diagnostics.get("entropy_term", 0.0) / 2

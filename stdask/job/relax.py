@@ -116,9 +116,7 @@ class Relaxation:
                 relaxed = pending is None
             notes = [*result.attributes["warnings"], *run.warn(self._doubts(steps))]
             if pending and not self._is_at_limit(steps, pending):
-                return self._prepare(
-                    steps, pending, warm.after(run.setup, last.state, run.executor)
-                )
+                return self._prepare(steps, pending, warm.after(run.setup, last, run.executor))
             facts = {"converged": relaxed, "warnings": notes, INPUT_PHYSICS: journal.input_physics}
             publish(run, journal, with_steps(result, steps, self.optimiser, facts), last)
             if last.record.converged:

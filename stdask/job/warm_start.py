@@ -18,7 +18,7 @@ from stdask.parallel.spectral import resample
 from stdask.pseudopotentials.atom_model import guess_density, guess_radius
 from stdask.pseudopotentials.radial import smooth_step
 from stdask.pseudopotentials.species import Species
-from stdask.scf.state import State
+from stdask.scf.state import Iteration, State
 from stdask.setup.moving import MESH_STRAIN, strain
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import SolverState
@@ -51,14 +51,15 @@ class WarmStart:
     earlier: tuple[Bonding, ...] = ()
     solver: SolverState | None = None
 
-    def after(self, setup: Setup, state: State, executor: Executor) -> "WarmStart":
-        """With one more converged state."""
-        pairs = zip(state.density, _free_atoms(setup, state.density[0].layout), strict=True)
+    def after(self, setup: Setup, last: Iteration, executor: Executor) -> "WarmStart":
+        """With one more solution. Extrapolation magnifies its error, so it gets one more step."""
+        density = last.one_more_step() if last.one_more_step else last.state.density
+        pairs = zip(density, _free_atoms(setup, density[0].layout), strict=True)
         charge = tuple(n.map(_bonding, atoms, setup.grid.volume) for n, atoms in pairs)
         executor.run(keep=charge)
         alike = self.earlier if self._is_near(setup) and self._has_shape(setup) else ()
         latest = Bonding(setup.grid, _fractions(setup), charge)
-        return WarmStart((*alike, latest)[-_DEPTH:], state.solver)
+        return WarmStart((*alike, latest)[-_DEPTH:], last.state.solver)
 
     def state(self, setup: Setup, layout: Layout, executor: Executor) -> State | None:
         """None if the atoms are too far from their last positions."""

@@ -6,6 +6,7 @@ It yields its state after each iteration; stopping, logging and checkpoints are 
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -66,21 +67,34 @@ def _iteration(
         converged=False,
         diagnostics={**solution.diagnostics, **dict(zip(_OF_SPIN, moment, strict=False))},
     )
-    mixer, density = state.mixer, state.density
+    mixed = partial(_mixed, problem, state.mixer, state.density, residual, overlaps, solution.ldos)
+    mixer, density, one_more_step = state.mixer, state.density, None
     if solution.settled and convergence.met(state.records, record):
-        record = replace(record, converged=True)
+        record, one_more_step = replace(record, converged=True), lambda: mixed()[1]
     else:
-        if problem.restart_when_stalled and mixer.stalled_at(overlaps):
-            mixer, overlaps = PulayMixer(), overlaps[-1:]
-        mixer = mixer.extended(
-            residual, overlaps, lambda r: problem.precondition(r, solution.ldos), problem.first_step
-        )
-        step = mixer.steps[-1]
-        density = tuple(one.map(np.add, by) for one, by in zip(density, step, strict=True))
-        runner.run(keep=[*density, *step])
+        mixer, density = mixed()
+        runner.run(keep=[*density, *mixer.steps[-1]])
     clock.lap("mixing")
     state = State(density, mixer, solution.state, (*state.records, record), record.residual)
-    return Iteration(potential, solution.density, state)
+    return Iteration(potential, solution.density, state, one_more_step)
+
+
+def _mixed(
+    problem: Problem,
+    mixer: PulayMixer,
+    density: Components,
+    residual: Components,
+    overlaps: Array,
+    ldos: Field,
+) -> tuple[PulayMixer, Components]:
+    """The next mixer, and the next input density."""
+    if problem.restart_when_stalled and mixer.stalled_at(overlaps):
+        mixer, overlaps = PulayMixer(), overlaps[-1:]
+    mixer = mixer.extended(
+        residual, overlaps, lambda r: problem.precondition(r, ldos), problem.first_step
+    )
+    pairs = zip(density, mixer.steps[-1], strict=True)
+    return mixer, tuple(one.map(np.add, step) for one, step in pairs)
 
 
 def _effective_potential(

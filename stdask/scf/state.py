@@ -1,6 +1,6 @@
 """What the self-consistent loop carries from one iteration to the next, and what it reports."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from stdask.parallel.field import Components
@@ -51,6 +51,8 @@ class Iteration:
     density: Components
     """The output density, which belongs to `potential`."""
     state: State
+    one_more_step: Callable[[], Components] | None = None
+    """Once converged: the input density that would have come next, which errs less."""
 
     @property
     def record(self) -> Record:
