@@ -78,7 +78,7 @@ def test_a_semicore_shell_gets_one_more_function_and_the_table_follows_the_recip
         ({"Si": "plane-waves"}, {}, "must be one of dzp"),
         ({"C": "dzp"}, {}, "has none for Si"),
         ("absent.json", {}, "absent.json: no such file"),
-        ("dzp", {"fragment": 12}, "method.fragment: atomic orbitals keep the cell whole"),
+        ("dzp", {"fragment": 2}, "method.fragment: atomic orbitals need 4 bohr or more"),
         ("dzp", {"name": "st5"}, 'basis is for the method "kohn-sham" only'),
     ],
 )

@@ -32,6 +32,7 @@ name = "kohn-sham"
 basis = "dzp"
 cutoff = 12
 fragment = 5
+halo = 12
 """
 
 
@@ -84,7 +85,7 @@ def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(tmp_path):
         stdask.run(tables(hydrogen(), kpoints=[3, 3, 4])),
     )
     energy, forces = errors(cut, whole)
-    assert energy < 2 and forces < 0.015
+    assert energy < 0.5 and forces < 0.015
     assert np.abs(np.subtract(cut.stress, whole.stress)).max() * Hartree / Bohr**3 < 0.1 * GPa
 
     written.write_text(f"{INPUT}[grid]\nchunks = [9, 30, 12]\n")
@@ -92,7 +93,7 @@ def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(tmp_path):
     energy, forces = errors(xr.open_zarr(tmp_path / "ranks.zarr"), cut)
     assert energy < 0.1 and forces < 1e-3
 
-    written.write_text(f"{INPUT}halo = 11\n")
+    written.write_text(INPUT.replace("halo = 12", "halo = 11"))
     assert "method.fragment" in in_process("run", written, "--resume", status=2).stderr
 
 
@@ -114,8 +115,7 @@ def test_only_large_molecular_matter_is_cut_unasked():
     assert counts(large, {"spin": True}) == (1, 1, 1)
     with pytest.raises(InputError, match="larger errors of fragment = 10"):
         counts(bulk("Si", cubic=True) * 8)
-    with pytest.raises(InputError, match="need 4 bohr"):
-        counts(small, fragment=2)
+    assert counts(small, kpoints=[4, 4, 4]) == (1, 1, 1)
 
 
 @pytest.mark.parametrize("seed", range(3))

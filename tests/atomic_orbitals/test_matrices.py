@@ -103,7 +103,7 @@ def test_the_chunks_give_the_potential_s_matrix_and_its_adjoint(case):
     halves = [
         on_grid.half_potential(c, potential[layout.region(r)], shapes, 2) for r, c in chunks.items()
     ]
-    half = Matrix.joined(integrals.pairs, halves)
+    half = Matrix.joined(integrals.pairs, map(Matrix.piece, halves))
     expected = phi.conj() * potential.ravel() @ phi.T * grid.point_volume
     assert np.abs((half + half.transposed()).at(K) - expected).max() < 2e-6
 

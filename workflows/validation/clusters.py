@@ -54,6 +54,7 @@ def crystal(atoms):
 
 # [system], the whole cell's k-points, and the edge of a core.
 CASES = {
+    "32 waters": (lambda: {"structure": ase.io.read(SHARED / "reference/water32.xyz")}, 2, 10),
     "256 waters": (liquid_water, 1, 10),
     "32 residues of lysozyme": (domain, 1, 10),
     "Si16": (lambda: crystal(silicon((2, 1, 1))), (3, 6, 6), 10),

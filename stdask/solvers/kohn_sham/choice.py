@@ -79,7 +79,7 @@ class KohnShamFamily(Family):
         make: Callable[..., KohnSham]
         if has_atomic_orbitals(settings):
             bases = _bases(settings, fermions)
-            if clusters := chosen_cuts(fermions, bases, mesh, cores, halo):
+            if clusters := chosen_cuts(fermions, bases, cores, halo):
                 return FragmentMethod(
                     first=fermions,
                     cutoff=cutoff,

@@ -23,6 +23,7 @@ KEPT_BYTES = 3e8
 """For each core: up to so much, the dense matrices that stay the same are not made again."""
 MOST_FUNCTIONS = 46_000
 """LAPACK counts the square of this in 32 bits."""
+ALL_OCCUPIED = "all atomic orbitals of a spin are occupied; take a larger method.basis"
 # A band with a smaller occupation needs no vector.
 _EMPTY = 1e-10
 _SPARE_BANDS = 4
@@ -151,7 +152,7 @@ class ExactSolver:
         mus = np.array(chemical_potentials(filling, smearing, levels)[:spins])
         occupations = [smearing.occupation(one.energies - mus[one.spin]) for one in channels]
         if any(one[:, -1].min() > 0.5 for one in occupations):
-            raise RunError("all atomic orbitals of a spin are occupied; take a larger method.basis")
+            raise RunError(ALL_OCCUPIED)
         needed = max(int((one > _EMPTY).sum(axis=1).max()) for one in occupations)
         if needed > bands:
             return self.spectrum(

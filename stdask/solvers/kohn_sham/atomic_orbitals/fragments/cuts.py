@@ -9,7 +9,6 @@ import numpy as np
 from stdask.arrays import Array, Shape
 from stdask.bases.basis import Basis, function_count
 from stdask.errors import InputError
-from stdask.orbitals.kpoints import weighted_points
 from stdask.parallel.layout import Layout, split_evenly
 from stdask.solvers.interface import Fermions, PassCost
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
@@ -22,7 +21,7 @@ from stdask.system.elements import NONMETALS
 CORE, MOLECULAR_HALO, _HALO = 10.0, 10.0, 14.0
 _LEAST_CORE = 4.0
 # A cut adds an error, so it must save at least this factor of the time.
-_WORTHWHILE = 1.3
+_WORTHWHILE = 1.6
 # 1 meV and 0.015 eV/Å, and 30 meV and 0.1 eV/Å: from workflows/validation/clusters.py.
 _MOLECULAR_ERRORS, _OTHER_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
 # Shares of the atoms in molecular matter.
@@ -31,7 +30,7 @@ _LEAST_HYDROGEN, _MOST_METAL = 0.3, 0.03
 # bohr about halves it.
 _COUNT_ERROR = 4e-4
 # Seconds of one core for a pass: for the cube of a cluster's size, and for its square.
-_CUBE, _SQUARE = 1.2e-10, 5e-8
+_CUBE, _SQUARE = 2e-10, 1.5e-7
 # For the square of a cluster's size: the bytes that two passes keep, and those of a running task.
 _KEPT, _WORKING = 10, 50
 _SPARSE_COPIES = 5
@@ -65,15 +64,14 @@ class Cuts(NamedTuple):
 def chosen_cuts(
     fermions: Fermions,
     bases: Sequence[Basis],
-    mesh: Shape,
     edges: Sequence[float] | None,
     halo: float | None,
 ) -> Cuts | None:
-    """None keeps the cell whole, with these k-points. Only molecular matter is cut unasked."""
+    """None keeps the cell whole. Only molecular matter is cut unasked."""
     assert fermions.ions
     cuts = Cuts.of(fermions, edges, halo)
     can_cut = halo != math.inf and max(cuts.counts) > 1
-    if can_cut and (edges or (is_molecular(fermions) and _saves_time(fermions, bases, mesh, cuts))):
+    if can_cut and (edges or (is_molecular(fermions) and _saves_time(fermions, bases, cuts))):
         return cuts
     if (count := function_count(bases, fermions.ions.kinds)) > MOST_FUNCTIONS:
         raise InputError(
@@ -83,11 +81,10 @@ def chosen_cuts(
     return None
 
 
-def _saves_time(fermions: Fermions, bases: Sequence[Basis], mesh: Shape, cuts: Cuts) -> bool:
-    kpoints = list(weighted_points(mesh, [False] * 3, (), None))
-    whole = cost.pass_cost(fermions, bases, kpoints, 1, 1)
-    cut = pass_cost(fermions, bases, cuts, 1)
-    return _WORTHWHILE * cut.task_seconds < whole.tasks * whole.task_seconds
+def _saves_time(fermions: Fermions, bases: Sequence[Basis], cuts: Cuts) -> bool:
+    """Against Γ alone: a small cell's clusters would only stand in for k-points, and worse."""
+    whole = cost.pass_cost(fermions, bases, [(0.0, 0.0, 0.0)], 1, 1)
+    return _WORTHWHILE * pass_cost(fermions, bases, cuts, 1).task_seconds < whole.task_seconds
 
 
 def is_molecular(fermions: Fermions) -> bool:

@@ -20,6 +20,10 @@ from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
 
+KINETIC_POWER = -2 / 3
+"""Of the volume, in the kinetic energy. The rows' shares of that, with the projectors' energy, add
+up badly. So their pressure is left out here, and the solver puts in that of the cores' shares."""
+
 
 class AtomForces(NamedTuple):
     """Some atoms with their forces, in which an atom may come again; and ∂E/∂ε."""
@@ -60,7 +64,9 @@ def of_tables(
     density, energy = (fill(Matrix.zeros(own.pairs), one, rows, columns) for one in (p, w))
     gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
     # The terms have thinned the density as the volume grows, but its functions are rigid.
-    virial = gradients.T @ own.pairs.vectors() + density.values @ potential.values * np.eye(3)
+    local = density.values @ potential.values
+    rest = -energy.values @ own.overlap.values - local
+    virial = gradients.T @ own.pairs.vectors() + (local - KINETIC_POWER * rest) * np.eye(3)
     result = AtomForces(own.pairs.members[0], 2 * gradients, virial)
 
     # The core's functions move against all projectors.

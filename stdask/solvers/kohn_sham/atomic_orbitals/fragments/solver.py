@@ -9,15 +9,16 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.bases.basis import Basis
+from stdask.errors import RunError
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components, Field, Own, scaled_to
+from stdask.parallel.field import Components, Field, Own, integral, scaled_to
 from stdask.parallel.halo import neighbours
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, fold, total
 from stdask.solvers.interface import Fermions, Solution, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import Weighting
+from stdask.solvers.kohn_sham.atomic_orbitals.exact import ALL_OCCUPIED, Weighting
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments import forces, tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import (
     Fragment,
@@ -54,6 +55,8 @@ class Pass:
     potential_rows: Sequence[Field]
     """These two are by spin."""
     filled: FilledLevels
+    kinetic_energy: float
+    """With that of the projectors."""
     shapes: Lazy
 
     def as_json(self) -> dict[str, Any]:
@@ -111,6 +114,8 @@ class FragmentSolver(Solver):
 
         found = filled.sums(smearing.occupation)
         counts = spin_counts(fermions.filling, found)
+        if (found < counts - 2 * self._count_error * counts.sum()).any():
+            raise RunError(ALL_OCCUPIED)
         pairs = zip(fields(smearing.occupation), counts / fermions.grid.point_volume, strict=True)
         scaled = (scaled_to((one.regroup(layout),), count)[0] for one, count in pairs)
         density = sum_and_difference(tuple(scaled))
@@ -120,20 +125,25 @@ class FragmentSolver(Solver):
             fragments.map(tasks.ridge_energy, self._shared, *one).total()
             for one in filled.by_spin(smearing.occupation)
         ]
-        [ridge] = self._runner.run(total(ridges), keep=[*density, ldos])
+        local = integral(density, potential, fermions.grid.point_volume)
+        ridge, local_energy = self._runner.run(total(ridges), local, keep=[*density, ldos])
+        energy = float(filled.sums(smearing.grand_potential).sum() + counts @ filled.mus)
+        entropy_term = float(filled.sums(smearing.entropy_term).sum())
         self._done(_DENSITY)
         return Solution(
             density,
             ldos,
             mu=mean_mu(filled.mus, counts),
             particles=float(counts.sum()),
-            energy=float(filled.sums(smearing.grand_potential).sum() + counts @ filled.mus),
-            state=Pass(fragments, by_spin, rows, filled, shapes),
+            energy=energy,
+            state=Pass(
+                fragments, by_spin, rows, filled, energy - entropy_term - local_energy, shapes
+            ),
             settled=True,
             diagnostics={
                 "bands": max(one.most_levels for one in filled.histograms),
                 "diagonalised": sum(one.diagonalised for one in filled.histograms),
-                "entropy_term": float(filled.sums(smearing.entropy_term).sum()),
+                "entropy_term": entropy_term,
                 "fermi_dos": float(filled.sums(smearing.delta).sum()),
                 "missed_charge": float(counts.sum() - found.sum()),
                 "ridge_energy": ridge,
@@ -150,7 +160,8 @@ class FragmentSolver(Solver):
             around = self._around(both[1], self._radius)
             parts += [both[0], fragments.map(forces.of_grid, potential, around, state.shapes)]
         summed = fold(plus, [one.fold(plus) for one in parts])
-        return [summed[:2]], Lazy(np.divide, summed[2], self._fermions.grid.volume)
+        virial = Lazy(np.add, summed[2], forces.KINETIC_POWER * state.kinetic_energy * np.eye(3))
+        return [summed[:2]], Lazy(np.divide, virial, self._fermions.grid.volume)
 
     def _fragments_in(self, shapes: Lazy) -> Field:
         """They are made in the precision of the first pass."""
