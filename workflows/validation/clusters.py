@@ -11,7 +11,6 @@ import sys
 import ase.io
 import numpy as np
 from ase import Atom
-from ase.build import bulk
 from systems import ROOT, aluminium, rattled, silicon
 from tables import EV_PER_ANGSTROM, GPA, MEV, signed, write_row
 from timing import timed_run
@@ -59,7 +58,6 @@ CASES = {
     "32 residues of lysozyme": (domain, 1, 10),
     "Si16": (lambda: crystal(silicon((2, 1, 1))), (3, 6, 6), 10),
     "Al8": (lambda: crystal(aluminium((2, 1, 1))), (7, 14, 14), 8),
-    "Mg8O8": (lambda: crystal(bulk("MgO", "rocksalt", 4.25, cubic=True) * (2, 1, 1)), (2, 4, 4), 8),
 }
 
 

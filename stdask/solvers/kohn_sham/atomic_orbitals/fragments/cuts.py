@@ -22,7 +22,7 @@ CORE, MOLECULAR_HALO, _HALO = 10.0, 10.0, 14.0
 _LEAST_CORE = 4.0
 # A cut adds an error, so it must save at least this factor of the time.
 _WORTHWHILE = 1.6
-# 1 meV and 0.015 eV/Å, and 30 meV and 0.1 eV/Å: from workflows/validation/clusters.py.
+# 1 meV and 0.015 eV/Å, and 30 meV and 0.1 eV/Å. workflows/validation/clusters.py measures some.
 _MOLECULAR_ERRORS, _OTHER_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
 # Shares of the atoms in molecular matter.
 _LEAST_HYDROGEN, _MOST_METAL = 0.3, 0.03

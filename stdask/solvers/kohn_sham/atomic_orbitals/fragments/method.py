@@ -18,7 +18,6 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
-from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.words import by
 
 # The electrons within the smearing's width of μ that leave no doubt of a gap.
@@ -74,11 +73,9 @@ class FragmentMethod(AtomicOrbitalMethod):
     def count_doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
         if diagnostics["fermi_dos"] * self.smearing.width < _FEW_AT_MU:
             return []
-        electrons = self.cuts.count_error * particle_count(self.first)
         return [
-            "some levels are partly filled, so the cuts may err more than the set-up says, and "
-            f"hold the electrons of those levels only within {electrons:.1g}; compare with a wider "
-            "method.halo"
+            "some levels are partly filled, so the cuts may err more than the set-up says; "
+            "compare with a wider method.halo"
         ]
 
     @property
