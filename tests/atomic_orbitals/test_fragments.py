@@ -18,6 +18,7 @@ import stdask
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.orbitals.occupations import Smearing
+from stdask.setup.physics import summary
 from stdask.setup.resolve import resolve
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import distances_from
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import Eigenbasis, perturbed
@@ -110,6 +111,7 @@ def test_only_large_molecular_matter_is_cut_unasked():
 
     small, large = water(16), water(16) * 4
     assert counts(large) == (6, 6, 6)
+    assert "only within 3, so be sure" in str(summary(resolve(load_settings(tables(large)))))
     assert counts(small) == counts(bulk("Si", cubic=True) * 5) == (1, 1, 1)
     assert counts(large, fragment="inf") == counts(large, halo="inf") == (1, 1, 1)
     assert counts(large, {"spin": True}) == (1, 1, 1)

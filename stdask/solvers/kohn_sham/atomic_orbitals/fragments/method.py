@@ -18,6 +18,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
+from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.words import by
 
 # The electrons within the smearing's width of μ that leave no doubt of a gap.
@@ -65,9 +66,12 @@ class FragmentMethod(AtomicOrbitalMethod):
         errors = (
             f"{1e3 * Hartree * energy:.0f} meV/atom and {force * Hartree / Bohr:.2g} eV/angstrom"
         )
+        slack = self.cuts.count_error * particle_count(self.first)
+        count = f"they hold the electrons only within {slack:.0f}, so be sure of system.charge"
         return [
             ("fragments", f"{by(self.counts)}, with cores of {cores} bohr"),
             ("", f"the cuts add about {errors}; fragment = inf makes none"),
+            *([("", count)] if slack >= 1 else []),
         ]
 
     def count_doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
