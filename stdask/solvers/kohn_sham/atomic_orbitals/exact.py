@@ -24,8 +24,8 @@ KEPT_BYTES = 3e8
 MOST_FUNCTIONS = 46_000
 """LAPACK counts the square of this in 32 bits."""
 ALL_OCCUPIED = "all atomic orbitals of a spin are occupied; take a larger method.basis"
-# A band with a smaller occupation needs no vector.
-_EMPTY = 1e-10
+LEAST_OCCUPATION = 1e-10
+"""A band with less needs no vector."""
 _SPARE_BANDS = 4
 
 
@@ -153,7 +153,7 @@ class ExactSolver:
         occupations = [smearing.occupation(one.energies - mus[one.spin]) for one in channels]
         if any(one[:, -1].min() > 0.5 for one in occupations):
             raise RunError(ALL_OCCUPIED)
-        needed = max(int((one > _EMPTY).sum(axis=1).max()) for one in occupations)
+        needed = max(int((one > LEAST_OCCUPATION).sum(axis=1).max()) for one in occupations)
         if needed > bands:
             return self.spectrum(
                 potentials, filling, smearing, needed + _SPARE_BANDS, single_precision

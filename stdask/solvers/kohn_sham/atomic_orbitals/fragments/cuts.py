@@ -58,6 +58,7 @@ class Cuts(NamedTuple):
 
     @property
     def count_error(self) -> float:
+        """The share of the electrons that the cuts may add or lose."""
         return max(_COUNT_ERROR / 2 ** max(self.halo - MOLECULAR_HALO, 0), 1e-6)
 
 

@@ -41,14 +41,7 @@ class FragmentMethod(AtomicOrbitalMethod):
         return typical_errors(self.first, self.cuts.halo)[1]
 
     def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
-        cores, halo, error = (
-            self.cuts.layout(fermions.grid.shape),
-            self.cuts.halo,
-            self.cuts.count_error,
-        )
-        return FragmentSolver(
-            fermions, self.bases, self.smearing, cores, halo, error, runner, advance
-        )
+        return FragmentSolver(fermions, self.bases, self.smearing, self.cuts, runner, advance)
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
         return pass_cost(fermions, self.bases, self.cuts, cores)

@@ -14,7 +14,6 @@ from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components, Field, Own, integral, scaled_to
 from stdask.parallel.halo import neighbours
-from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, fold, total
 from stdask.solvers.interface import Fermions, Solution, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
@@ -25,6 +24,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import (
     Shared,
     own_integrals,
 )
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import Cuts
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import FilledLevels, LevelHistogram
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import BUFFER, LevelRequest
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
@@ -64,29 +64,26 @@ class Pass:
 
 
 class FragmentSolver(Solver):
-    """For one position of the atoms. Its fields have a block for each of the `cores`."""
+    """For one position of the atoms. Its fields have a block for each core."""
 
     def __init__(
         self,
         fermions: Fermions,
         bases: tuple[Basis, ...],
         smearing: Smearing,
-        cores: Layout,
-        halo: float,
-        count_error: float,
+        cuts: Cuts,
         runner: Runner,
         advance: Advance | None,
     ) -> None:
-        """`count_error` is the share of the electrons that the cuts may add or lose."""
-        ions = fermions.ions
+        ions, cores = fermions.ions, cuts.layout(fermions.grid.shape)
         assert ions
         self._fermions, self._bases, self._smearing, self._cores = fermions, bases, smearing, cores
-        self._count_error, self._runner, self._advance = count_error, runner, advance
+        self._count_error, self._runner, self._advance = cuts.count_error, runner, advance
         grid, tables = fermions.grid, tables_of(bases, ions.species)
         reach = 2 * tables.orbitals.radii.max() + tables.projectors.radii.max()
         centres = Centres.of(ions, grid, reach + EDGE * grid.spacing.sum())
         valences = np.array([one.valence for one in ions.species])
-        shared = Shared(centres, bases, tables, valences, halo)
+        shared = Shared(centres, bases, tables, valences, cuts.halo)
         self._radius, self._reach = shared.radius, shared.cluster_reach
         self._shared = Lazy.holding(shared)
         self._sites = nearby_sites(ions, grid, cores, shared.site_reach)

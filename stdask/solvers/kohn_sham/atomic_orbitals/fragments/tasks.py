@@ -8,6 +8,7 @@ from stdask.arrays import Array, Region
 from stdask.parallel.tiles import Mosaic
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.exact import LEAST_OCCUPATION
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import Fragment, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
@@ -18,8 +19,6 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
-
-_EMPTY = 1e-10
 
 
 def fixed_rows(own: Integrals | None) -> FixedRows | None:
@@ -66,7 +65,7 @@ def density(
     """Σ occupation(ε) ψ² on the core, or zero if its integral is no more than `least`."""
     if not fragment or (weights := occupation(found.energies)) @ found.core_weights <= least:
         return np.zeros([part.stop - part.start for part in region])
-    chosen = weights > _EMPTY
+    chosen = weights > LEAST_OCCUPATION
     roots = np.sqrt(weights[chosen]).astype(found.vectors.dtype)
     vectors = found.vectors[: fragment.inner_functions.size, chosen] * roots
     return on_grid.density(
