@@ -11,11 +11,13 @@ import numpy as np
 
 from stdask.arrays import Array, Region, Shape
 from stdask.parallel.field import Field, Own
-from stdask.parallel.layout import Layout
+from stdask.parallel.layout import Layout, split_evenly
 from stdask.parallel.threads import in_blocks, threads_for
 from stdask.system.grid import Grid
 
 _CACHE_POINTS = 1 << 16
+# With more chunks, slabs would trade too many pieces, and pencils serve better.
+_MOST_SLABS = 64
 
 
 def pencil_count(layout: Layout) -> int:
@@ -41,33 +43,18 @@ def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Arra
     """Fourier interpolation along one axis."""
     if length == array.shape[axis]:
         return array
-    return _convolved(array, axis, length, np.eye(1, array.shape[axis])[0], threads)
+    out = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+    identity = np.eye(1, array.shape[axis], dtype=array.dtype)[0]
+    return ducc0.fft.convolve_axis(array, out, axis, identity, threads)
 
 
-def resample(field: Field, shape: Shape, fade_from: float | None = None) -> Field:
-    """Fourier interpolation onto `shape` points.
-
-    Waves may fade out between a share of the coarser grid's highest and that itself. The way back
-    is then the exact transpose.
-    """
+def resample(field: Field, shape: Shape) -> Field:
+    """Fourier interpolation onto `shape` points."""
     count, axes = pencil_count(field.layout), range(len(shape))
-    function, *extra = (interpolated,) if fade_from is None else (_faded, fade_from)
     # The large array meets the last axis, which is the fastest and the least often cut.
     for axis in reversed(axes) if np.prod(shape) < np.prod(field.layout.shape) else axes:
-        field = along_axis(field, axis, shape[axis], count, function, *extra)
+        field = along_axis(field, axis, shape[axis], count, interpolated)
     return field
-
-
-def _faded(array: Array, axis: int, length: int, start: float, threads: int) -> Array:
-    given = array.shape[axis]
-    shares = np.arange(given // 2 + 1) / (min(given, length) / 2)
-    kept = np.cos(np.pi / 2 * np.clip((shares - start) / (1 - start), 0, 1)) ** 2
-    return _convolved(array, axis, length, np.fft.irfft(kept, given), threads)
-
-
-def _convolved(array: Array, axis: int, length: int, kernel: Array, threads: int) -> Array:
-    out = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
-    return ducc0.fft.convolve_axis(array, out, axis, kernel.astype(array.dtype), threads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +137,88 @@ class Spectrum:
         for axis in reversed(range(len(octant))):
             field = along_axis(field, axis, self.shape[axis], pencil_count(layout), _cosine_lines)
         return field.regroup(self.layout)
+
+
+class SlabSpectrum(Spectrum):
+    """That of an open box in 3D, for even kernels. It holds one octant of a multiplier.
+
+    The first two axes are doubled for one plane at a time, so no array is much larger than a field.
+    """
+
+    @cached_property
+    def shape(self) -> Shape:
+        return tuple(length // 2 + 1 for length in self.box)
+
+    @cached_property
+    def layout(self) -> Layout:
+        slabs = split_evenly(self.shape[2], len(self.field_layout))
+        return Layout.whole(self.shape).with_axis(2, slabs)
+
+    @property
+    def transposed_bytes(self) -> int:
+        counts, points = self.field_layout.counts, self.grid.size
+        return 2 * points * (8 * (counts[2] > 1) + 16 * (max(counts) > 1))
+
+    def frequencies(self, region: Region) -> list[Array]:
+        return [np.fft.rfftfreq(n)[part] for n, part in zip(self.box, region, strict=True)]
+
+    def convolve(self, field: Field, multiplier: Field) -> Field:
+        count, shape, length = len(self.field_layout), self.grid.shape, self.box[2]
+        field = field.regroup(self.field_layout)
+        lines = along_axis(field, 2, self.shape[2], count, _by_plane, _forward, length)
+        slabs = lines.regroup(Layout.whole(shape).with_axis(2, self.layout.chunks[2]))
+        slabs = Field(slabs.layout, _filter_planes, slabs, multiplier, Own.THREADS)
+        lines = slabs.regroup(lines.layout)
+        field = along_axis(lines, 2, shape[2], count, _by_plane, _backward, length)
+        return field.regroup(self.field_layout)
+
+
+def spectrum_of(grid: Grid, layout: Layout) -> Spectrum:
+    """The cheapest for a pair interaction."""
+    in_slabs = grid.dimension == 3 and not grid.periodic and len(layout) <= _MOST_SLABS
+    return (SlabSpectrum if in_slabs else Spectrum)(grid, layout)
+
+
+def _by_plane(
+    block: Array, axis: int, length: int, transform: Callable[..., Array], box: int, threads: int
+) -> Array:
+    """A transform along the last axis, a few planes at a time so that their padding stays small."""
+    result = np.empty((*block.shape[:2], length), transform(block[:1, :1], axis, length, box).dtype)
+
+    def fill(some: slice) -> None:
+        result[some] = transform(block[some], axis, length, box)
+
+    at_once = max(1, _CACHE_POINTS // block[0].size)
+    in_blocks(fill, len(block), at_once, threads_for(block.size, threads))
+    return result
+
+
+def _filter_planes(block: Array, octant: Array, threads: int) -> Array:
+    """Convolve each plane of the first two axes in a doubled one."""
+    result, (rows, columns, count) = np.empty(block.shape, block.dtype), block.shape
+    high, wide = (length - 1 for length in octant.shape[:2])
+
+    def filter_some(some: slice) -> None:
+        planes, factors = (np.moveaxis(one[..., some], 2, 0) for one in (block, octant))
+        doubled, factors = np.zeros((len(planes), 2 * high, 2 * wide), block.dtype), factors.copy()
+        filled = doubled[:, :rows]
+        filled[..., :columns] = planes
+        for part, axis in ((filled, 2), (doubled, 1)):
+            ducc0.fft.c2c(part, axes=(axis,), out=part)
+        for half, own in (
+            (doubled[:, : high + 1], factors),
+            (doubled[:, :high:-1], factors[:, 1:-1]),
+        ):
+            half[..., : wide + 1] *= own
+            half[..., wide + 1 :] *= own[..., -2:0:-1]
+        for part, axis in ((doubled, 1), (filled, 2)):
+            ducc0.fft.c2c(part, axes=(axis,), forward=False, inorm=2, out=part)
+        result[..., some] = np.moveaxis(filled[..., :columns], 0, 2)
+
+    # Four neighbouring planes share the lines of the cache.
+    at_once = max(4, _CACHE_POINTS // (4 * high * wide))
+    in_blocks(filter_some, count, at_once, threads_for(block.size, threads))
+    return result
 
 
 def _forward(block: Array, axis: int, _length: int, box: int, threads: int = 1) -> Array:

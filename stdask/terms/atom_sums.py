@@ -42,27 +42,28 @@ class AtomSum:
 
     def field(self, weights: Array | None = None) -> Field:
         """`weights` has a factor for each atom."""
-        sites, profiles = self._sites(), self._profiles()
+        sites, profiles = self.sites(), self.profiles()
         return Field.generate(self.layout, _superpose, sites, self.grid, profiles, weights)
 
     def derivatives(self, potential: Field, factor: float = 1.0) -> tuple[list[Lazy], Lazy]:
         """The forces and the stress that the change of f causes in factor · ∫ potential f."""
-        sites, profiles = self._sites(), self._profiles()
+        sites, profiles = self.sites(), self.profiles()
         both = potential.map(_derivatives, Own.REGION, sites, self.grid, profiles, factor)
         return both[0].blocks, both[1].total()
 
     def overlaps(self, field: Field) -> list[Lazy]:
         """∫ field f_a, in pieces: each a pair of atoms' indices and their values."""
-        return field.map(_overlaps, Own.REGION, self._sites(), self.grid, self._profiles()).blocks
+        return field.map(_overlaps, Own.REGION, self.sites(), self.grid, self.profiles()).blocks
 
-    def _profiles(self) -> Lazy:
+    def profiles(self) -> Lazy:
         functions = tuple(function or np.zeros_like for function in self.functions)
         hard = any(one.projectors for one in self.ions.species)
         length = TABLE_LENGTH * (self.finer_tables if hard else 1)
         return Lazy(Profiles.tabulate, functions, tuple(self.radii), length)
 
-    def _sites(self) -> Field:
-        sites = nearby_sites(self.ions, self.grid, self.layout, max(self.radii))
+    def sites(self, margin: float = 0.0) -> Field:
+        """For each chunk, those that come within a margin of it."""
+        sites = nearby_sites(self.ions, self.grid, self.layout, max(self.radii) + margin)
         present = np.array([function is not None for function in self.functions])
         return sites if present.all() else sites.map(_of_kinds, present)
 

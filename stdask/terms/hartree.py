@@ -10,7 +10,7 @@ from stdask.arrays import Array, Region
 from stdask.parallel.field import Components, Field, Own, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import Spectrum, spectrum_of
 from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
 from stdask.terms import Derivatives, Term, isotropic_stress
@@ -34,7 +34,7 @@ class Hartree(Term):
 
     @classmethod
     def on(cls, grid: Grid, layout: Layout, pair: Pair) -> "Hartree":
-        spectrum = Spectrum(grid, layout)
+        spectrum = spectrum_of(grid, layout)
         multiplier = Field.generate(spectrum.layout, _analytic_part, spectrum, pair)
         if not grid.periodic:
             # The smooth part is sampled in real space, where it can be kept free of images.

@@ -1,16 +1,26 @@
 """The nonlinear core correction of Louie, Froyen and Cohen: Phys. Rev. B 26, 1738 (1982)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from stdask.arrays import Array, Region
 from stdask.parallel.field import Components, Field, Node, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
+from stdask.system.superposition import Profiles, Sites, forces_and_virial, superpose
 from stdask.terms import Derivatives, Term, isotropic_stress
 from stdask.terms.atom_sums import AtomSum
+from stdask.terms.xc.gradient import REACH, stencil_matrix
+
+
+def partial_cores(ions: Ions, grid: Grid, layout: Layout) -> AtomSum | None:
+    functions = [species.core_density for species in ions.species]
+    radii = [one.radius if one else 1.0 for one in functions]
+    return AtomSum(ions, grid, layout, functions, radii) if any(functions) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +35,8 @@ class CoreCorrected(Term):
     @classmethod
     def of(cls, term: Term, ions: Ions, grid: Grid, layout: Layout) -> Term:
         """`term` itself, if no ion has a core."""
-        functions = [species.core_density for species in ions.species]
-        if not any(functions):
-            return term
-        radii = [one.radius if one else 1.0 for one in functions]
-        cores = AtomSum(ions, grid, layout, functions, radii)
-        return cls(term, cores, cores.field())
+        cores = partial_cores(ions, grid, layout)
+        return cls(term, cores, cores.field()) if cores else term
 
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
         return self.term(self._with_cores(density))
@@ -49,3 +55,53 @@ class CoreCorrected(Term):
 
     def _with_cores(self, density: Components) -> Components:
         return density[0].map(np.add, self.core_density), *density[1:]
+
+
+@dataclass(frozen=True, eq=False)
+class BlockCores:
+    """The partial cores on a block, with the halo that their gradient needs. Spins share them."""
+
+    padded: Region
+    sites: Sites
+    profiles: Profiles
+    grid: Grid
+
+    @classmethod
+    def near(
+        cls, block: Region, sites: Sites, profiles: Profiles, grid: Grid
+    ) -> "BlockCores | None":
+        padded = tuple(slice(part.start - REACH, part.stop + REACH) for part in block)
+        ends = [part.start for part in padded], [part.stop for part in padded]
+        beyond = np.abs(sites.coordinates - sites.coordinates.clip(*ends)) * grid.plane_spacing
+        is_near = beyond.max(axis=1) < profiles.radii[sites.kinds]
+        return cls(padded, sites[is_near], profiles, grid) if is_near.any() else None
+
+    def add_to(self, densities: Sequence[Array], gradients: Sequence[Array]) -> None:
+        shares = np.full(len(self.sites.kinds), 1 / len(densities))
+        cores = superpose(self.padded, self.sites, self.grid, self.profiles, shares)
+        for density in densities:
+            density += cores[_inside()]
+        for axis in range(3 if gradients else 0):
+            slope = _along(axis, stencil_matrix(densities[0].shape[axis]), cores[_inside(axis)])
+            for gradient in gradients:
+                gradient[axis] += slope
+
+    def derivatives(
+        self, by_density: Sequence[Array], by_gradient: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        """The sites' forces and the virial, from the energy's derivatives for each spin."""
+        potential = np.zeros([part.stop - part.start for part in self.padded])
+        potential[_inside()] = np.mean(by_density, axis=0)
+        for axis, flux in enumerate(np.mean(by_gradient, axis=0) if by_gradient else ()):
+            potential[_inside(axis)] += _along(axis, stencil_matrix(flux.shape[axis]).T, flux)
+        return forces_and_virial(potential, self.padded, self.sites, self.grid, self.profiles)
+
+
+def _inside(but_along: int | None = None) -> Region:
+    return tuple(slice(None) if axis == but_along else slice(REACH, -REACH) for axis in range(3))
+
+
+def _along(axis: int, matrix: Array, block: Array) -> Array:
+    if axis == 2:
+        return block @ matrix.T
+    return (matrix @ block.swapaxes(axis, 1)).swapaxes(axis, 1)

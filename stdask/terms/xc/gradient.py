@@ -43,6 +43,13 @@ def stencil() -> Array:
     return np.linalg.lstsq(2 * sines * (weight / q)[:, None], weight)[0]
 
 
+@cache
+def stencil_matrix(length: int) -> Array:
+    """From so many points and their halos to the points' derivatives."""
+    weights = np.concatenate([-stencil()[::-1], [0], stencil()])
+    return np.array([np.pad(weights, (row, length - 1 - row)) for row in range(length)])
+
+
 def _by_chunk(function: Callable[..., Array], fields: list[Field], *others: Field) -> Field:
     """`function` gets each field's block between its halos along one axis, then the others'."""
     return Field(fields[0].layout, function, list(map(_slabs, fields, range(3))), *others)

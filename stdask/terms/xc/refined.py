@@ -1,50 +1,165 @@
-"""The xc term on a finer grid than the density's, which its short waves would alias on."""
+"""The xc term on a finer grid than the density's, which its short waves would alias on.
+
+That grid is never stored: a chunk goes through it block by block, and leaves out the vacuum.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, pairwise, product
+from typing import NamedTuple
 
-from stdask.arrays import Shape
-from stdask.parallel.field import Components, Node
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.parallel.field import Components, Field, Node, Own
 from stdask.parallel.layout import Layout, split_evenly
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import resample
-from stdask.terms import Derivatives, Term
+from stdask.parallel.threads import in_blocks
+from stdask.parallel.tiles import Windows
+from stdask.pseudopotentials.ions import Ions
+from stdask.system.grid import Grid
+from stdask.system.superposition import Profiles, Sites
+from stdask.terms import Derivatives, Term, dilation_stress
+from stdask.terms.spin import sum_and_difference
+from stdask.terms.xc import gradient
+from stdask.terms.xc.core_correction import BlockCores, partial_cores
+from stdask.terms.xc.interpolation import REACH, Interpolation, interpolated, transposed
+from stdask.terms.xc.semilocal import Semilocal, gradient_stress, pointwise
 
-# Of the coarse grid's highest wave number. A sharp end would ring far into the vacuum.
-_FADE_FROM = 0.8
-_LEAST_POINTS, _ENOUGH_CHUNKS = 1 << 18, 64
+# In fine points. A longer block multiplies more zeros, and a shorter one has more halo.
+_EDGE = 40
+# Of the density's floor: below this, the potential is under 1e-7 hartree.
+_VACUUM = 1e-2
 
 
-def fine_layout(layout: Layout, shape: Shape) -> Layout:
-    """Of the finer grid. Its chunks are small, so that few of their many arrays live at once."""
-    count = min(math.prod(shape) // _LEAST_POINTS, _ENOUGH_CHUNKS)
-    if count <= len(layout):
-        return layout.scaled_to(shape)
-    across = math.isqrt(count)
-    return Layout(tuple(map(split_evenly, shape, (count // across, across, 1))))
+class _Sums(NamedTuple):
+    """What a block adds. The last three are only for the derivatives."""
+
+    energy: float
+    potentials: list[Array]
+    """By spin, on the block's coarse points."""
+    atoms: Array = np.zeros(0, int)
+    forces: Array = np.zeros((0, 3))
+    stress: Array = np.zeros((3, 3))
 
 
 @dataclass(frozen=True, eq=False)
 class Refined(Term):
-    """E = term[I n] and V = Iᵀ V_term, for a Fourier interpolation I that no strain changes."""
+    """E = ∫ e(I n + n_core) and V = Iᵀ δE/δ(I n), for an interpolation I that no strain changes."""
 
-    term: Term
-    layout: Layout
-    """That of `term`."""
+    term: Semilocal
+    """On the finer grid."""
+    grid: Grid
+    cores: tuple[Field, Lazy] | None
+    """Each chunk's `Sites` with a partial core, and their `Profiles`."""
     name: str = "xc"
 
+    @classmethod
+    def of(cls, term: Semilocal, ions: Ions, grid: Grid, layout: Layout) -> "Refined":
+        edges = zip(layout.edges, grid.shape, term.grid.shape, strict=True)
+        fine = Layout(tuple(tuple(np.diff(_finer(*axis)).tolist()) for axis in edges))
+        cores = partial_cores(ions, term.grid, fine)
+        margin = gradient.REACH * term.grid.spacing.max()
+        return cls(term, grid, cores and (cores.sites(margin), cores.profiles()))
+
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        energy, potential = self.term(_on(self.layout, density))
-        return energy, _on(density[0].layout, potential)
+        sums, potential = self._sums(density, with_derivatives=False)
+        return sums[0].total(), potential
 
     def derivatives(self, density: Components) -> Derivatives:
-        inner = self.term.derivatives(_on(self.layout, density))
-        return replace(inner, potential=_on(density[0].layout, inner.potential))
+        sums, potential = self._sums(density, with_derivatives=True)
+        stress = dilation_stress(sums[0].total(), potential, density, self.grid)
+        return Derivatives(potential, sums[1].blocks, [*stress, sums[2].total()])
 
     @property
     def constants(self) -> list[Node]:
-        return [*self.term.constants]
+        return [*(self.cores or ())]
+
+    def _sums(self, density: Components, with_derivatives: bool) -> tuple[Field, Components]:
+        layout = density[0].layout
+        windows = Windows.of(layout, lambda _, part: slice(part.start - REACH, part.stop + REACH))
+        spins = [one.windows(windows) for one in sum_and_difference(density, 0.5)]
+        cores = [*(self.cores or ())]
+        arguments = (spins, Own.REGION, cores, self.term, self.grid, with_derivatives, Own.THREADS)
+        sums = Field(layout, _of_chunk, *arguments)
+        potentials = (sums[3 + spin].added_into(layout, windows) for spin in range(len(spins)))
+        return sums, sum_and_difference(tuple(potentials), 0.5)
 
 
-def _on(layout: Layout, fields: Components) -> Components:
-    return tuple(resample(one, layout.shape, _FADE_FROM).regroup(layout) for one in fields)
+def _finer(edges: list[int], coarse: int, fine: int) -> list[int]:
+    return [-(-edge * fine // coarse) for edge in edges]
+
+
+def _of_chunk(
+    spins: list[Array],
+    region: Region,
+    cores: tuple[Sites, Profiles],
+    term: Semilocal,
+    grid: Grid,
+    with_derivatives: bool,
+    threads: int,
+) -> tuple[object, ...]:
+    """The energy, the atoms with their forces, the stress, and each spin's potential."""
+
+    def of_block(block: Region) -> tuple[Region, _Sums | None]:
+        sizes = zip(block, term.grid.shape, grid.shape, strict=True)
+        axes = [Interpolation.onto(part.start, part.stop, *both) for part, *both in sizes]
+        place = tuple(
+            slice(axis.sources.start - part.start + REACH, axis.sources.stop - part.start + REACH)
+            for axis, part in zip(axes, region, strict=True)
+        )
+        near = BlockCores.near(block, *cores, term.grid) if cores else None
+        own = [one[place] for one in spins]
+        inner = (slice(REACH - 1, 1 - REACH),) * 3
+        if not near and max(one[inner].max() for one in own) < _VACUUM * term.floor:
+            return place, None
+        return place, _of_block(own, axes, near, term, with_derivatives)
+
+    potentials, found = [np.zeros(one.shape) for one in spins], [_Sums(0.0, [])]
+    for layer in _layers(region, grid, term.grid):
+        parts = in_blocks(lambda some: [*map(of_block, layer[some])], len(layer), 1, threads)  # noqa: B023
+        for place, sums in (one for part in parts for one in part):
+            if sums:
+                for potential, values in zip(potentials, sums.potentials, strict=True):
+                    potential[place] += values * (grid.size / term.grid.size)
+                found.append(sums._replace(potentials=[]))
+    energies, _, atoms, forces, stresses = zip(*found, strict=True)
+    return sum(energies), (np.concatenate(atoms), np.vstack(forces)), sum(stresses), *potentials
+
+
+def _layers(region: Region, grid: Grid, fine: Grid) -> Iterator[list[Region]]:
+    """The blocks of the fine points in a chunk, by their place along the first axis."""
+    axes = []
+    for part, *counts in zip(region, grid.shape, fine.shape, strict=True):
+        start, stop = _finer([part.start, part.stop], *counts)
+        lengths = split_evenly(stop - start, math.ceil((stop - start) / _EDGE))
+        axes.append([slice(*ends) for ends in pairwise(accumulate(lengths, initial=start))])
+    return (list(product([first], *axes[1:])) for first in axes[0])
+
+
+def _of_block(
+    spins: list[Array],
+    axes: list[Interpolation],
+    cores: BlockCores | None,
+    term: Semilocal,
+    with_derivatives: bool,
+) -> _Sums:
+    count, is_gga = len(spins), term.functional.needs_gradient
+    values, slopes = zip(*(interpolated(one, axes, is_gga) for one in spins), strict=True)
+    gradients = [one for one in slopes if one is not None]
+    if cores:
+        cores.add_to(values, gradients)
+    energy, *parts = pointwise(values[0], [*values[1:]], gradients, term)
+    by_value, fluxes = parts[:count], parts[count:]
+    potentials = [
+        transposed(by_value[n], fluxes[n] if is_gga else None, axes) for n in range(count)
+    ]
+    if not with_derivatives:
+        return _Sums(energy, potentials)
+    pairs = zip(gradients, fluxes, strict=True)
+    stress = sum((gradient_stress(*pair, term.grid) for pair in pairs), np.zeros((3, 3)))
+    if not cores:
+        return _Sums(energy, potentials, stress=stress)
+    forces, virial = cores.derivatives(by_value, fluxes)
+    return _Sums(energy, potentials, cores.sites.atoms, forces, stress + virial / term.grid.volume)

@@ -1,6 +1,7 @@
 """Exchange and correlation of electrons: E = ∫ e(n, ∇n), for an LDA or a GGA."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,14 +37,14 @@ class Semilocal(Term):
         potential = self._potential(parts, len(density))
         stress = dilation_stress(parts[0].total(), potential, density, self.grid)
         for index, one in enumerate(gradients, 1 + len(density)):
-            stress.append(one.map(_gradient_stress, parts[index], self.grid).total())
+            stress.append(one.map(gradient_stress, parts[index], self.grid).total())
         return Derivatives(potential, stress=stress)
 
     def _parts(self, density: Components) -> tuple[Field, list[Field]]:
-        """The results of `_pointwise`, and each spin's gradient."""
+        """The results of `pointwise`, and each spin's gradient."""
         spins = sum_and_difference(density, 0.5)
         gradients = list(map(gradient, spins)) if self.functional.needs_gradient else []
-        return spins[0].map(_pointwise, [*spins[1:]], gradients, self), gradients
+        return spins[0].map(pointwise, [*spins[1:]], gradients, self), gradients
 
     def _potential(self, parts: Field, spins: int) -> Components:
         potentials = [parts[1 + spin] for spin in range(spins)]
@@ -53,9 +54,9 @@ class Semilocal(Term):
         return sum_and_difference(tuple(potentials), 0.5)
 
 
-def _pointwise(
+def pointwise(
     first: Array, others: list[Array], gradients: list[Array], term: Semilocal
-) -> tuple[float | Array, ...]:
+) -> tuple[Any, ...]:
     """The energy, then ∂e/∂n for each spin, then ∂e/∂∇n for each spin."""
     spins = [np.ascontiguousarray(one, dtype=float).ravel() for one in (first, *others)]
     floor, steps = term.floor / len(spins), term.grid.steps
@@ -89,7 +90,7 @@ def _pointwise(
     )
 
 
-def _gradient_stress(gradients: Array, fluxes: Array, grid: Grid) -> Array:
+def gradient_stress(gradients: Array, fluxes: Array, grid: Grid) -> Array:
     """−(1/Ω) ∫ ∂e/∂∇n ⊗ ∇n."""
     by_index = fluxes.reshape(3, -1) @ gradients.reshape(3, -1).T
     return -grid.steps.T @ by_index @ np.linalg.inv(grid.steps).T / grid.size
