@@ -7,7 +7,7 @@ from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.scf.preconditioner import Screening
+from stdask.scf.preconditioner import Screening, screening_model
 from stdask.scf.problem import Preconditioner, Problem
 from stdask.setup.model import Model
 from stdask.setup.setup import Setup
@@ -27,7 +27,7 @@ from stdask.terms.local_potential import LocalPotential
 from stdask.terms.xc.core_correction import CoreCorrected
 from stdask.terms.xc.exchange import Exchange
 from stdask.terms.xc.functional import functional_named
-from stdask.terms.xc.refined import Refined, fine_layout
+from stdask.terms.xc.refined import Refined
 from stdask.terms.xc.rounded import Rounded
 from stdask.terms.xc.semilocal import DENSITY_FLOOR, Semilocal
 
@@ -51,11 +51,12 @@ def assemble(
     precondition: Preconditioner = _unscreened
     if direct:
         wave_number, fixed = setup.fermions.wave_number, bool(setup.particles)
-        precondition = screening = Screening.of(direct[0], wave_number, fixed, executor)
+        model = screening_model(grid.dimension, wave_number, method.mixing.permittivity)
+        precondition = screening = Screening.of(direct[0], model, fixed, executor)
         kept.append(screening.interaction)
     executor.run(keep=kept)
     solver = method.solver(setup.fermions, executor, advance)
-    return Problem(grid, terms, solver, precondition, method.density_jumps, method.first_step)
+    return Problem(grid, terms, solver, precondition, method.mixing)
 
 
 def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tuple[Term, Term]:
@@ -79,10 +80,10 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
     grid, pair, xc = setup.grid, setup.interaction.pair, setup.interaction.xc
     if pair is None or xc == "none":
         return []
-    if (shape := setup.method.xc_shape(grid)) == grid.shape:
-        return [_xc_on(setup, grid, layout, pair)]
-    fine = fine_layout(layout, shape)
-    return [Refined(_xc_on(setup, grid.with_shape(shape), fine, pair), fine)]
+    if (shape := setup.method.xc_shape(grid)) != grid.shape and setup.ions and pair == Coulomb():
+        fine = Semilocal(grid.with_shape(shape), functional_named(xc))
+        return [Refined.of(fine, setup.ions, grid, layout)]
+    return [_xc_on(setup, grid, layout, pair)]
 
 
 def _xc_on(setup: Setup, grid: Grid, layout: Layout, pair: Pair) -> Term:
@@ -140,5 +141,5 @@ def _rounding_width(density: Array) -> Array:
     return _ROUNDED_SHARE * np.maximum(density, 0)
 
 
-def _unscreened(residual: Components, _ldos: Field) -> Components:
+def _unscreened(_ldos: Field, residual: Components) -> Components:
     return residual

@@ -9,9 +9,8 @@ from stdask.job import cost
 from stdask.parallel.executor import LEAST_LOOP_POINTS
 from stdask.parallel.layout import Layout
 from stdask.parallel.resources import Cores
-from stdask.parallel.spectral import Spectrum
-from stdask.scf import mixing
-from stdask.scf.preconditioner import coarse_spectrum
+from stdask.parallel.spectral import Spectrum, spectrum_of
+from stdask.scf.preconditioner import coarse_spectrum, screening_model
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import PassCost
@@ -67,8 +66,9 @@ def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
     iterations = min(typical, scf.max_iterations)
     distributed = distributed or cores.mpi or cores.workers > 1
     least = LEAST_LOOP_POINTS["mpi" if cores.mpi else "cluster" if distributed else "threads"]
-    fine = Spectrum(grid, layout)
-    coarse = coarse_spectrum(grid, layout, setup.fermions.wave_number, least)
+    fine, mixing = spectrum_of(grid, layout), setup.method.mixing
+    screening = screening_model(grid.dimension, setup.fermions.wave_number, mixing.permittivity)
+    coarse = coarse_spectrum(grid, layout, screening.cutoff, least)
     work = cost.Workload(
         atoms=setup.atom_count,
         points=grid.size,
@@ -81,7 +81,7 @@ def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
         stored_bytes=output_size(setup),
         solver=each,
         iterations=iterations,
-        history=min(iterations, mixing.DEPTH),
+        history=min(iterations, mixing.depth),
         cores=cores,
         distributed=distributed,
     )
@@ -137,7 +137,9 @@ def disk_size(setup: Setup) -> int:
 
     A checkpoint holds the density, and the mixer's residuals and steps in single precision.
     """
-    checkpoint = (1 + setup.fermions.spin) * (8 + 2 * 4 * mixing.DEPTH) * setup.grid.size
+    checkpoint = (
+        (1 + setup.fermions.spin) * (8 + 2 * 4 * setup.method.mixing.depth) * setup.grid.size
+    )
     return output_size(setup) + 2 * checkpoint
 
 

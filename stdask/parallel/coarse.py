@@ -35,6 +35,10 @@ def blur(distance: Array) -> Array:
     return np.exp(-((distance / 0.7) ** 2) / 2)
 
 
+def slight_blur(distance: Array) -> Array:
+    return np.exp(-((distance / 0.5) ** 2) / 2)
+
+
 def coarse_layout(fine: Layout, shape: Shape, least_points: int) -> Layout:
     """No more chunks than `fine` has, and none much smaller than `least_points`.
 

@@ -49,9 +49,9 @@ def _iteration(
 
     pairs = zip(solution.density, state.density, strict=True)
     residual = tuple(output.map(difference, given) for output, given in pairs)
-    sizes, overlaps = runner.run(
+    sizes, *overlaps = runner.run(
         residual[0].map(_sizes, [*residual[1:]], [*solution.density]).total(),
-        state.mixer.overlaps_with(residual),
+        *([] if problem.mixing.permittivity else [state.mixer.overlaps_with(residual)]),
         keep=residual,
     )
     change, negative, *moment = (float(size) * volume for size in sizes)
@@ -67,7 +67,7 @@ def _iteration(
         converged=False,
         diagnostics={**solution.diagnostics, **dict(zip(_OF_SPIN, moment, strict=False))},
     )
-    mixed = partial(_mixed, problem, state.mixer, state.density, residual, overlaps, solution.ldos)
+    mixed = partial(_mixed, problem, state, residual, solution.ldos, runner, *overlaps)
     mixer, density, one_more_step = state.mixer, state.density, None
     if solution.settled and convergence.met(state.records, record):
         record, one_more_step = replace(record, converged=True), lambda: mixed()[1]
@@ -81,19 +81,22 @@ def _iteration(
 
 def _mixed(
     problem: Problem,
-    mixer: PulayMixer,
-    density: Components,
+    state: State,
     residual: Components,
-    overlaps: Array,
     ldos: Field,
+    runner: Runner,
+    overlaps: Array | None = None,
 ) -> tuple[PulayMixer, Components]:
-    """The next mixer, and the next input density."""
-    if problem.restart_when_stalled and mixer.stalled_at(overlaps):
+    """The next mixer, and the next input density. Without overlaps, it preconditions first."""
+    mixer, precondition = state.mixer, partial(problem.precondition, ldos)
+    if overlaps is None:
+        # Where levels cross μ, a residual is mostly electrons that went too far.
+        residual, precondition = precondition(residual), partial(tuple)
+        [overlaps] = runner.run(mixer.overlaps_with(residual), keep=residual)
+    if problem.mixing.restarts and mixer.stalled_at(overlaps):
         mixer, overlaps = PulayMixer(), overlaps[-1:]
-    mixer = mixer.extended(
-        residual, overlaps, lambda r: problem.precondition(r, ldos), problem.first_step
-    )
-    pairs = zip(density, mixer.steps[-1], strict=True)
+    mixer = mixer.extended(residual, overlaps, precondition, problem.mixing)
+    pairs = zip(state.density, mixer.steps[-1], strict=True)
     return mixer, tuple(one.map(np.add, step) for one, step in pairs)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.parallel.field import Components, dot
 from stdask.parallel.lazy import Lazy, total
+from stdask.solvers.interface import Mixing
 
-DEPTH = 12
 _STALLED_RATIO = 0.7
 # Until the residual has fallen by this, a full step may move electrons between charged groups.
 _CAUTIOUS_RATIO = 0.1
@@ -41,17 +41,18 @@ class PulayMixer:
         residual: Components,
         overlaps: Array,
         precondition: Callable[[Components], Components],
-        first_step: float = 1.0,
+        mixing: Mixing,
     ) -> "PulayMixer":
-        """The mixer with one more residual, and its step. At first, only a share of that."""
+        """The mixer with one more residual, and its step."""
         matrix = np.pad(self.overlaps, (0, 1))
         matrix[-1, :] = matrix[:, -1] = overlaps
         weights = _least_residual_weights(matrix)
         best_residual = _combined(residual, weights[-1], weights[:-1], self.residuals)
         # The best input lies behind the current one by each step's share of the older weights.
-        share = first_step if matrix[-1, -1] > _CAUTIOUS_RATIO**2 * matrix[0, 0] else 1.0
+        is_early = matrix[-1, -1] > _CAUTIOUS_RATIO**2 * matrix[0, 0]
+        share = mixing.first_share if is_early else mixing.later_share
         step = _combined(precondition(best_residual), share, -np.cumsum(weights[:-1]), self.steps)
-        kept = slice(-DEPTH, None)
+        kept = slice(-mixing.depth, None)
         return PulayMixer(
             (*self.residuals, residual)[kept], (*self.steps, step)[kept], matrix[kept, kept]
         )

@@ -8,66 +8,100 @@ wavelength are screened much, so the equation is solved on a coarse grid, with c
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.coarse import blur, coarse_layout, coarsened, low_pass, refined
+from stdask.parallel.coarse import (
+    Filter,
+    blur,
+    coarse_layout,
+    coarsened,
+    low_pass,
+    refined,
+    slight_blur,
+)
 from stdask.parallel.executor import Runner, WithinTask
 from stdask.parallel.field import Components, Field, Own
 from stdask.parallel.layout import Layout
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import Spectrum, spectrum_of
 from stdask.scf.screening import screening_charge
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
 from stdask.terms.hartree import Hartree
 
-# In Fermi wave numbers: beyond this, exchange cancels what is left of the Coulomb repulsion.
-_CUTOFF = 1.9
 # The time nodes leave this share of the metal's states in vacuum, where they would screen.
 _STATES_NOISE = 0.03
 
 
-def coarse_spectrum(grid: Grid, layout: Layout, wave_number: float, least_points: int) -> Spectrum:
+class ScreeningModel(NamedTuple):
+    """The preconditioner is (1 − χ v/ε)⁻¹, with these choices."""
+
+    cutoff: float
+    """The highest wave number that is screened."""
+    rolls_off: bool
+    """Whether v falls to zero there, as exchange cancels it in a gas."""
+    least_states: float
+    blur: Filter
+    """Of the LDOS, on its way to the coarse grid."""
+    permittivity: float
+    error: float
+    """The share of the residual that the solution may leave."""
+
+
+def screening_model(
+    dimension: int, wave_number: float, permittivity: float | None
+) -> ScreeningModel:
+    """For a gas of this Fermi wave number, or for single levels among bound electrons.
+
+    A level at μ multiplies an error of its potential some thirty times, so it needs more care.
+    """
+    if permittivity:
+        return ScreeningModel(2.8 * wave_number, False, 0.0, slight_blur, permittivity, 1e-3)
+    [states] = FermiGas(dimension).states(np.array([wave_number**2 / 2]))
+    return ScreeningModel(1.9 * wave_number, True, _STATES_NOISE * states, blur, 1.0, 1e-2)
+
+
+def coarse_spectrum(grid: Grid, layout: Layout, cutoff: float, least_points: int) -> Spectrum:
     """Of the coarse grid, whose chunks have about `least_points` at least."""
-    cutoff = _CUTOFF * wave_number
     shape = tuple(
         min(points, ducc0.fft.good_size(math.ceil(points * step * cutoff / math.pi) + 1, True))
         for points, step in zip(grid.shape, grid.spacing, strict=True)
     )
     if not grid.periodic:
         least_points = max(1, least_points >> grid.dimension)  # its transforms are twice as long
-    return Spectrum(grid.with_shape(shape), coarse_layout(layout, shape, least_points))
+    return spectrum_of(grid.with_shape(shape), coarse_layout(layout, shape, least_points))
 
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """The LDOS preconditioner, (1 − χ v)⁻¹. The spin density passes unscreened."""
+    """The LDOS preconditioner. The spin density passes unscreened."""
 
     spectrum: Spectrum
     interaction: Field
-    """The multiplier on the coarse grid, worth keeping on the workers."""
+    """The multiplier v/ε on the coarse grid, worth keeping on the workers."""
+    model: ScreeningModel
     fixed_particles: bool
-    least_states: float
     runner: Runner
 
     @classmethod
     def of(
-        cls, hartree: Hartree, wave_number: float, fixed_particles: bool, runner: Runner
+        cls, hartree: Hartree, model: ScreeningModel, fixed_particles: bool, runner: Runner
     ) -> "Screening":
         grid, layout = hartree.spectrum.grid, hartree.spectrum.field_layout
-        spectrum = coarse_spectrum(grid, layout, wave_number, runner.least_loop_points)
+        spectrum = coarse_spectrum(grid, layout, model.cutoff, runner.least_loop_points)
         coarse = Hartree.on(spectrum.grid, spectrum.field_layout, hartree.pair)
-        interaction = coarse.multiplier.map(_roll_off, Own.REGION, spectrum, _CUTOFF * wave_number)
-        [states] = FermiGas(grid.dimension).states(np.array([wave_number**2 / 2]))
-        return cls(spectrum, interaction, fixed_particles, _STATES_NOISE * states, runner)
+        interaction = coarse.multiplier.map(_interaction, Own.REGION, spectrum, model)
+        return cls(spectrum, interaction, model, fixed_particles, runner)
 
-    def __call__(self, components: Components, ldos: Field) -> Components:
-        (residual, *spin), layout = components, self.spectrum.field_layout
+    def __call__(self, ldos: Field, components: Components) -> Components:
+        (residual, *spin), layout, model = components, self.spectrum.field_layout, self.model
         charge = coarsened(residual, layout, low_pass)
-        states = coarsened(ldos, layout, blur).map(_above, self.least_states)
-        problem = (charge, states, self.interaction, self.spectrum, self.fixed_particles)
+        states = coarsened(ldos, layout, model.blur).map(_above, model.least_states)
+        fixed = self.fixed_particles
+        problem = (charge, states, self.interaction, self.spectrum, fixed, model.error)
         if len(layout) == 1:
             induced = Field(layout, _in_one_task, *problem, Own.THREADS)
         else:
@@ -75,9 +109,13 @@ class Screening:
         return residual.map(np.add, refined(induced, residual.layout)), *spin
 
 
-def _roll_off(multiplier: Array, region: Region, spectrum: Spectrum, cutoff: float) -> Array:
-    q_squared = spectrum.wave_numbers_squared(region)
-    return np.maximum(multiplier, 0) * np.maximum(1 - q_squared / cutoff**2, 0)
+def _interaction(
+    multiplier: Array, region: Region, spectrum: Spectrum, model: ScreeningModel
+) -> Array:
+    result = np.maximum(multiplier, 0) / model.permittivity
+    if model.rolls_off:
+        result *= np.maximum(1 - spectrum.wave_numbers_squared(region) / model.cutoff**2, 0)
+    return result
 
 
 def _above(states: Array, least: float) -> Array:
@@ -85,13 +123,19 @@ def _above(states: Array, least: float) -> Array:
 
 
 def _in_one_task(
-    charge: Array, states: Array, interaction: Array, spectrum: Spectrum, fixed: bool, threads: int
+    charge: Array,
+    states: Array,
+    interaction: Array,
+    spectrum: Spectrum,
+    fixed: bool,
+    error: float,
+    threads: int,
 ) -> Array:
     def whole(array: Array) -> Field:
         return Field.from_array(array, Layout.whole(array.shape))
 
     task = WithinTask(threads)
     induced = screening_charge(
-        task, whole(charge), whole(states), whole(interaction), spectrum, fixed
+        task, whole(charge), whole(states), whole(interaction), spectrum, fixed, error
     )
     return task.run(induced.gathered())[0]

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from stdask.parallel.field import Components, Field
 from stdask.scf.state import Record
-from stdask.solvers.interface import Solver
+from stdask.solvers.interface import Mixing, Solver
 from stdask.system.grid import Grid
 from stdask.terms import Term
 
-Preconditioner = Callable[[Components, Field], Components]
-"""From a residual and the local density of states to the step that would cancel the residual."""
+Preconditioner = Callable[[Field, Components], Components]
+"""From the local density of states and a residual to the step that would cancel the residual."""
 
 # The Harris–Foulkes energy errs by less than this many hartree per particle, times the residual².
 _STIFFNESS = 0.5
@@ -24,8 +24,7 @@ class Problem:
     terms: tuple[Term, ...]
     solver: Solver
     precondition: Preconditioner
-    restart_when_stalled: bool = False
-    first_step: float = 1.0
+    mixing: Mixing
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from stdask.parallel.field import Field, Own, dot
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
 
-_RELATIVE_ERROR = 0.01
 _MAX_STEPS = 200
 
 
@@ -21,6 +20,7 @@ def screening_charge(
     interaction: Field,
     spectrum: Spectrum,
     fixed_particles: bool,
+    relative_error: float,
 ) -> Field:
     """χ v x, for x = r + χ v x.
 
@@ -58,7 +58,7 @@ def screening_charge(
     search, previous, remainder = y, math.inf, respond(charge)
     [error] = runner.run(remainder.map(_left, root).total(), keep=[remainder, metal, kerker])
     for _ in range(_MAX_STEPS):
-        if error <= _RELATIVE_ERROR**2 * charge_squared:
+        if error <= relative_error**2 * charge_squared:
             break
         estimate = approximate_inverse(remainder)
         size = _dot(remainder, estimate)

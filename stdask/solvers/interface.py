@@ -115,6 +115,21 @@ class PassCost:
     """What would make a task need less memory."""
 
 
+@dataclass(frozen=True)
+class Mixing:
+    """How the loop should step."""
+
+    first_share: float = 1.0
+    """Of each step, until the residual has fallen tenfold."""
+    later_share: float = 1.0
+    depth: int = 12
+    """How many steps it remembers."""
+    restarts: bool = False
+    """Whether it forgets them when it stalls, because the density can jump."""
+    permittivity: float | None = None
+    """That of an insulator with single levels at μ. None models all screening as a gas's."""
+
+
 Converge = Callable[[Fermions, "Method", str, Runner], tuple[Array, float]]
 """The self-consistent potential and μ of a small system, for a functional by its name."""
 
@@ -138,8 +153,6 @@ class Method(ABC):
     has_forces = False
     forces_are_slopes = False
     """Whether they follow even the grid's ripple of the energy, so that their sum is no error."""
-    first_step = 1.0
-    """The share of its step that the loop takes until the residual has fallen tenfold."""
 
     @property
     def force_error(self) -> float:
@@ -147,9 +160,8 @@ class Method(ABC):
         return 0.0
 
     @property
-    def density_jumps(self) -> bool:
-        """Whether the density can jump as the potential changes, which misleads the mixer."""
-        return False
+    def mixing(self) -> Mixing:
+        return Mixing()
 
     @property
     def density_changes_sign(self) -> bool:

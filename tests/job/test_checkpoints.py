@@ -26,7 +26,8 @@ from thin_slab import (
 )
 
 import stdask as package
-from stdask.scf import mixing
+from stdask.solvers.interface import Mixing
+from stdask.solvers.trotter.method import TrotterMethod
 from stdask.storage import lock
 
 # It freezes at its start and at each step of each save, and dies just before its result appears.
@@ -114,7 +115,7 @@ def test_the_plan_counts_the_disk_that_a_run_takes_at_most(slab, monkeypatch):
 
     sizes, rename = [], Path.rename
     monkeypatch.setattr(Path, "rename", measure_and_rename)
-    monkeypatch.setattr(mixing, "DEPTH", 2)
+    monkeypatch.setattr(TrotterMethod, "mixing", Mixing(depth=2))
     slab.write_text(THIN_SLAB.replace("24]", "15]") + "max_iterations = 3\n")
     planned = json.loads(in_process("plan", slab, "--json").stdout)
     in_process("run", slab, status=3)

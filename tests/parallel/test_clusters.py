@@ -21,8 +21,9 @@ from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, solve
 from stdask.parallel.cluster import Cluster
 from stdask.parallel.lazy import Lazy
-from stdask.scf import mixing
 from stdask.setup.resolve import resolve
+from stdask.solvers.interface import Mixing
+from stdask.solvers.trotter.method import TrotterMethod
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +89,7 @@ def test_the_scheduler_forgets_earlier_iterations(client, slab, monkeypatch):
             counts.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
     counts = []
-    monkeypatch.setattr(mixing, "DEPTH", 2)
+    monkeypatch.setattr(TrotterMethod, "mixing", Mixing(depth=2))
     slab.write_text(THIN_SLAB.replace("1e-6", "1e-30") + "max_iterations = 8\n")
     solve(resolve(load_settings(slab)), Cluster(client), Counter())
     assert len(counts) == 8

@@ -8,6 +8,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.pseudopotentials.ions import Ions
+from stdask.solvers.interface import Fermions
 from stdask.system.elements import NONMETALS, OF_WIDE_GAPS
 from stdask.system.lattice import reduction
 
@@ -19,6 +20,8 @@ _CONTACT = 1.15
 # In bohr: shorter bonds are those of molecules, and longer ones count as the second length.
 MOLECULAR_BOND, _LONGEST_BOND = 3.0, 6.5
 _SAMPLED_ATOMS = 500
+# Shares of the atoms in organic matter.
+_LEAST_HYDROGEN, _MOST_METAL = 0.3, 0.03
 
 
 class Gap(Enum):
@@ -78,3 +81,11 @@ def _nearest(positions: Array, targets: Array | None, cell: Array) -> Array:
     tree = KDTree(images.reshape(-1, 3), balanced_tree=False, compact_nodes=False)
     sample = positions[np.random.default_rng(0).permutation(len(positions))[:_SAMPLED_ATOMS]]
     return tree.query(sample, k=[2 if targets is None else 1])[0][:, 0]
+
+
+def is_organic(fermions: Fermions) -> bool:
+    """Whether it looks like water or organic matter, by its elements alone."""
+    if not (ions := fermions.ions):
+        return False
+    hydrogen, metal = ions.among({"H"}).mean(), 1 - ions.among(NONMETALS).mean()
+    return bool(hydrogen >= _LEAST_HYDROGEN and metal <= _MOST_METAL)

@@ -9,7 +9,7 @@ import numpy as np
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.layout import Layout
-from stdask.solvers.interface import Fermions, Method, PassCost
+from stdask.solvers.interface import Fermions, Method, Mixing, PassCost
 from stdask.solvers.trotter.coefficients import chosen_factors, error_coefficient
 from stdask.solvers.trotter.cost import pass_cost
 from stdask.solvers.trotter.quadrature import TimeIntegral
@@ -27,9 +27,9 @@ class TrotterMethod(Method):
     column = ("nodes", "time_nodes")
 
     @property
-    def density_jumps(self) -> bool:
-        """With exchange, a Thomas–Fermi density does so at its edge."""
-        return self.integral.factorization.is_local
+    def mixing(self) -> Mixing:
+        """With exchange, a Thomas–Fermi density jumps at its edge."""
+        return Mixing(restarts=self.integral.factorization.is_local)
 
     @property
     def density_changes_sign(self) -> bool:

@@ -16,12 +16,13 @@ from stdask.input.settings import MethodSettings
 from stdask.orbitals.band_limit import Filter
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.layout import Layout
-from stdask.solvers.interface import Fermions, Method, PassCost, Solver, Workshop
+from stdask.solvers.interface import Fermions, Method, Mixing, PassCost, Solver, Workshop
 from stdask.solvers.kohn_sham.atomic_orbitals.cost import pass_cost
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.solver import AtomicOrbitalSolver, Pass
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.solvers.kohn_sham.fitting.fit import found_or_fitted
+from stdask.solvers.kohn_sham.matter import is_organic
 from stdask.solvers.kohn_sham.method import KohnSham
 from stdask.system.grid import Grid, fast_lengths
 
@@ -43,7 +44,13 @@ class AtomicOrbitalMethod(KohnSham):
     bases: tuple[Basis, ...]
     """By species. Until it is `prepared`, some may be outlines."""
     forces_are_slopes = True
-    first_step = 0.5
+
+    @property
+    def mixing(self) -> Mixing:
+        """A full step overshoots in bonds, and may move electrons between charged groups."""
+        if is_organic(self.first):
+            return Mixing(first_share=0.5, later_share=0.75, depth=8, permittivity=2.0)
+        return Mixing(first_share=0.5)
 
     @property
     def filters(self) -> tuple[Filter, Filter]:

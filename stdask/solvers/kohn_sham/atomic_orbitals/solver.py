@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components, Field, Own, integral, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.pseudopotentials.atom_model import gaussian, sphere_radius
 from stdask.solvers.interface import Fermions, Solution, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
@@ -24,27 +23,22 @@ from stdask.solvers.kohn_sham.atomic_orbitals.exact import ExactSolver, Spectrum
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals, Tables, derivatives
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.states import LEAST_STATES, StatesAtMu
 from stdask.solvers.kohn_sham.atomic_orbitals.symmetric import GroupMean
 from stdask.solvers.kohn_sham.filling import (
     SPIN_EXCESS,
     band_count,
     mean_mu,
     particle_count,
-    wide_edge,
 )
 from stdask.system.symmetry import Symmetry
-from stdask.terms.atom_sums import AtomSum
 from stdask.terms.nearby import nearby_sites
 from stdask.terms.spin import sum_and_difference
 
-LEAST_STATES = 0.3
-"""Per hartree: fewer screen nothing. An atom of aluminium has ten."""
 # The least errors of the density for which single precision serves: on the grid, and for levels.
 _SINGLE_ON_GRID, _SINGLE_FOR_LEVELS = 1e-6, 3e-4
 # Larger systems are spared the last pass in double precision, which only tiny steps would show.
 _MOST_ATOMS_IN_DOUBLE = 64
-# Over an atom's sphere: the width and the reach of the Gaussian that holds its states at μ.
-_STATES_WIDTH, _STATES_REACH = 0.6, 2.1
 # Of a pass, for its progress bar: the matrix, the levels and the density.
 _STAGES = 3
 
@@ -94,6 +88,7 @@ class AtomicOrbitalSolver(Solver):
         self._mean = Lazy(_group_mean, symmetry, self._integrals, tuple(degrees))
         functions = function_count(bases, self._ions.kinds)
         self._exact = ExactSolver.of(self._integrals, functions, kpoints, 1 + fermions.spin, runner)
+        self._states = StatesAtMu.of(fermions, smearing)
         self._chunks: dict[Layout, Field] = {}
 
     def solve(
@@ -124,7 +119,7 @@ class AtomicOrbitalSolver(Solver):
         volume = fermions.grid.point_volume
         pairs = zip(raw, counts / volume, strict=True)
         density = sum_and_difference(tuple(scaled_to((one,), count)[0] for one, count in pairs))
-        ldos = self._states_at_mu(spectrum, chunks.layout)
+        ldos = self._states_at_mu(spectrum, chunks.layout, residual)
         on_points, ridge = runner.run(
             total([one.map(np.sum).total() for one in raw]),
             Lazy(_ridge_energy, self._integrals, filled),
@@ -185,18 +180,14 @@ class AtomicOrbitalSolver(Solver):
             self._chunks[layout] = sites.map(Chunk.of, Own.REGION, self._centres, self._bases)
         return self._chunks[layout]
 
-    def _states_at_mu(self, spectrum: Spectrum, layout: Layout) -> Field:
-        """Each atom's share by Mulliken, as a Gaussian. The preconditioner blurs it anyway."""
-        delta = wide_edge(self._smearing, self._fermions).delta
+    def _states_at_mu(self, spectrum: Spectrum, layout: Layout, residual: float) -> Field:
+        delta = self._states.delta(residual)
         if spectrum.sums(delta).sum() < LEAST_STATES:
             return self._chunks_of(layout).map(_zeros, Own.REGION)
         matrix = spectrum.matrix(delta, range(len(spectrum.mus)))
         [shares] = self._runner.run(Lazy(_mulliken, self._integrals, matrix))
         shares = np.maximum(self._symmetry.scalars(shares) if self._symmetry else shares, 0)
-        spheres = list(map(sphere_radius, self._ions.species))
-        functions = [partial(gaussian, width=_STATES_WIDTH * sphere) for sphere in spheres]
-        radii = [_STATES_REACH * sphere for sphere in spheres]
-        return AtomSum(self._ions, self._fermions.grid, layout, functions, radii).field(shares)
+        return self._states.atoms(layout).field(shares)
 
 
 def shapes_for(bases: tuple[Basis, ...], tolerance: float) -> Lazy:

@@ -15,7 +15,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals import cost
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import MOST_FUNCTIONS
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import shell_halos
 from stdask.solvers.kohn_sham.filling import particle_count
-from stdask.system.elements import NONMETALS
+from stdask.solvers.kohn_sham.matter import is_organic
 
 # In bohr: the edge of a core, and the halos of molecular matter and of all other.
 CORE, MOLECULAR_HALO, _HALO = 10.0, 10.0, 14.0
@@ -24,8 +24,6 @@ _LEAST_CORE = 4.0
 _WORTHWHILE = 1.6
 # 1 meV and 0.015 eV/Å, and 30 meV and 0.1 eV/Å. workflows/validation/clusters.py measures some.
 _MOLECULAR_ERRORS, _OTHER_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
-# Shares of the atoms in molecular matter.
-_LEAST_HYDROGEN, _MOST_METAL = 0.3, 0.03
 # Twice the share of the electrons by which the cores' sum errs at the molecular halo. Each further
 # bohr about halves it.
 _COUNT_ERROR = 4e-4
@@ -90,12 +88,7 @@ def _saves_time(fermions: Fermions, bases: Sequence[Basis], cuts: Cuts) -> bool:
 
 def is_molecular(fermions: Fermions) -> bool:
     """Whether it looks like closed shells of water or organic matter, whose cuts err little."""
-    ions = fermions.ions
-    assert ions
-    if fermions.spin or particle_count(fermions) % 2:
-        return False
-    hydrogen, metal = ions.among({"H"}).mean(), 1 - ions.among(NONMETALS).mean()
-    return bool(hydrogen >= _LEAST_HYDROGEN and metal <= _MOST_METAL)
+    return is_organic(fermions) and not (fermions.spin or particle_count(fermions) % 2)
 
 
 def typical_errors(fermions: Fermions, halo: float) -> tuple[float, float]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from stdask.arrays import Array
 from stdask.bases.basis import Basis
 from stdask.errors import RunError
 from stdask.orbitals.occupations import Smearing
@@ -17,7 +16,7 @@ from stdask.parallel.halo import neighbours
 from stdask.parallel.lazy import Lazy, fold, total
 from stdask.solvers.interface import Fermions, Solution, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import ALL_OCCUPIED, Weighting
+from stdask.solvers.kohn_sham.atomic_orbitals.exact import ALL_OCCUPIED
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments import forces, tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import (
     Fragment,
@@ -29,11 +28,11 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import FilledLev
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import BUFFER, LevelRequest
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
-from stdask.solvers.kohn_sham.atomic_orbitals.solver import LEAST_STATES, shapes_for
+from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
+from stdask.solvers.kohn_sham.atomic_orbitals.states import StatesAtMu
 from stdask.solvers.kohn_sham.filling import (
     mean_mu,
     spin_counts,
-    wide_edge,
 )
 from stdask.terms.nearby import nearby_sites
 from stdask.terms.spin import sum_and_difference
@@ -89,6 +88,7 @@ class FragmentSolver(Solver):
         self._sites = nearby_sites(ions, grid, cores, shared.site_reach)
         self._own = self._sites.map(own_integrals, Own.REGION, self._shared)
         self._fixed = self._around(self._own.map(tasks.fixed_rows), self._reach)
+        self._states = StatesAtMu.of(fermions, smearing)
         self._fragments: Field | None = None
 
     def solve(
@@ -105,23 +105,17 @@ class FragmentSolver(Solver):
         last = state.filled if is_near and residual < _ROUGH_RESIDUAL else None
         filled = self._filled(fragments, rows, last, max(_RESIDUAL_SHARE * residual, _LEAST_ERROR))
 
-        def fields(weighting: Weighting, least: float = 0.0) -> list[Field]:
-            spins = filled.by_spin(weighting)
-            return [fragments.map(tasks.density, Own.REGION, *one, shapes, least) for one in spins]
-
         found = filled.sums(smearing.occupation)
         counts = spin_counts(fermions.filling, found)
         if (found < counts - 2 * self._count_error * counts.sum()).any():
             raise RunError(ALL_OCCUPIED)
-        pairs = zip(fields(smearing.occupation), counts / fermions.grid.point_volume, strict=True)
+        occupied = filled.by_spin(smearing.occupation)
+        raw = [fragments.map(tasks.density, Own.REGION, *one, shapes) for one in occupied]
+        pairs = zip(raw, counts / fermions.grid.point_volume, strict=True)
         scaled = (scaled_to((one.regroup(layout),), count)[0] for one, count in pairs)
         density = sum_and_difference(tuple(scaled))
-        first, *others = fields(wide_edge(smearing, fermions).delta, LEAST_STATES)
-        ldos = first.map(_single_sum, others).regroup(layout)
-        ridges = [
-            fragments.map(tasks.ridge_energy, self._shared, *one).total()
-            for one in filled.by_spin(smearing.occupation)
-        ]
+        ldos = self._states_at_mu(fragments, filled, residual)
+        ridges = [fragments.map(tasks.ridge_energy, self._shared, *one).total() for one in occupied]
         local = integral(density, potential, fermions.grid.point_volume)
         ridge, local_energy = self._runner.run(total(ridges), local, keep=[*density, ldos])
         energy = float(filled.sums(smearing.grand_potential).sum() + counts @ filled.mus)
@@ -202,6 +196,12 @@ class FragmentSolver(Solver):
             if min(one.top for one in histograms) > last.mus.max() + smearing.tail + BUFFER / 2:
                 return last
 
+    def _states_at_mu(self, fragments: Field, filled: FilledLevels, residual: float) -> Field:
+        atoms, spins = self._states.atoms(self._cores), filled.by_spin(self._states.delta(residual))
+        shares = fragments.map(tasks.shares_at_mu, self._own, [[*one] for one in spins])
+        around, grid = self._around(shares, max(atoms.radii)), self._fermions.grid
+        return self._sites.map(tasks.states, Own.REGION, around, grid, atoms.profiles())
+
     def _around(self, field: Field, reach: float) -> Field:
         """For each core, a list of what the cores within `reach` have."""
         tiles = neighbours(field, self._cores, self._fermions.grid, reach)
@@ -210,7 +210,3 @@ class FragmentSolver(Solver):
     def _done(self, share: float, of_it: float = 1.0) -> None:
         if self._advance:
             self._advance(share * of_it)
-
-
-def _single_sum(block: Array, others: list[Array]) -> Array:
-    return sum(others, block).astype(np.float32)
