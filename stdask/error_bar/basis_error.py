@@ -18,10 +18,10 @@ from stdask.orbitals.band_limit import band_limited
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
 from stdask.solvers.kohn_sham.atomic_orbitals.method import local_filter
+from stdask.solvers.kohn_sham.cuts.geometry import Cut
+from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
 from stdask.solvers.kohn_sham.filling import least_smearing
-from stdask.solvers.kohn_sham.plane_waves.fragments import Cut
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
-from stdask.solvers.kohn_sham.plane_waves.seams import matching_lengths
 
 # In bohr: the edge of a core, and the shortest and the longest box around it.
 _CORE, _BOX, _LONGEST_BOX = 7.0, 15.0, 21.0

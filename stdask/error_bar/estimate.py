@@ -20,8 +20,8 @@ from stdask.error_bar.survey import Survey
 from stdask.errors import InputError, StdaskWarning
 from stdask.parallel.executor import Advance, Executor, Runner
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import typical_errors
-from stdask.solvers.kohn_sham.plane_waves.fragments import Fragment
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cuts import typical_errors
+from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 from stdask.words import in_bytes
 

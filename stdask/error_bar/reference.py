@@ -7,12 +7,13 @@ from stdask.error_bar.subject import Subject
 from stdask.input.settings import SMEARING_OF_ORBITALS
 from stdask.orbitals.occupations import Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
+from stdask.solvers.kohn_sham.cuts.axes import cut_axis
+from stdask.solvers.kohn_sham.cuts.geometry import Cut
+from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing
-from stdask.solvers.kohn_sham.plane_waves.fragments import Cut
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
-from stdask.solvers.kohn_sham.plane_waves.partition import cut_axis, least_halo
-from stdask.solvers.kohn_sham.plane_waves.seams import matching_lengths
+from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
 
 # In halos: an axis that is shorter stays whole.
 _LONGEST_WHOLE = 5.0
@@ -65,7 +66,7 @@ def default_method(subject: Subject) -> PlaneWaveMethod:
     if not grid.periodic:  # A cut beside vacuum errs more, and saves less.
         is_long &= grid.plane_spacing * grid.shape > 1.4 * _LONGEST_WHOLE * least_halo(fermions)
     cuts = tuple(
-        cut_axis(fermions, axis, None, None) if long else Cut(1, points)
+        cut_axis(fermions, axis, None, None, least_halo(fermions)) if long else Cut(1, points)
         for axis, (long, points) in enumerate(zip(is_long, grid.shape, strict=True))
     )
     counts = default_mesh(fermions, max(width, _MESH_SMEARING))

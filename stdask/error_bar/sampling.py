@@ -9,7 +9,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.pseudopotentials.ions import Ions
-from stdask.solvers.kohn_sham.plane_waves.fragments import Interval
+from stdask.solvers.kohn_sham.cuts.geometry import Interval
 from stdask.system.grid import Grid
 
 # In standard errors: a lesser shortfall shows in the spread of the sample already.

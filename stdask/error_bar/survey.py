@@ -16,10 +16,10 @@ from stdask.orbitals.band_limit import Filter, band_limited
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, total
+from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.box import Box
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives
-from stdask.solvers.kohn_sham.plane_waves.fragments import Fragment
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.restricted import pulay_forces
 from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState

@@ -11,6 +11,7 @@ from stdask.scf.preconditioner import Screening, screening_model
 from stdask.scf.problem import Preconditioner, Problem
 from stdask.setup.model import Model
 from stdask.setup.setup import Setup
+from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb, Pair
@@ -82,7 +83,10 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
         return []
     if (shape := setup.method.xc_shape(grid)) != grid.shape and setup.ions and pair == Coulomb():
         fine = Semilocal(grid.with_shape(shape), functional_named(xc))
-        return [Refined.of(fine, setup.ions, grid, layout)]
+        scf = setup.settings.scf
+        is_tight = scf.energy_tolerance or scf.tolerance < SINGLE_PRECISION_TOLERANCE
+        dtype = np.dtype(np.float64 if is_tight else np.float32)
+        return [Refined.of(fine, setup.ions, grid, layout, dtype)]
     return [_xc_on(setup, grid, layout, pair)]
 
 

@@ -1,6 +1,8 @@
 """What a finished calculation should be doubted for."""
 
 from stdask.arrays import Array, Region, Shape
+from stdask.job.closed_shells import closed_shell_electrons
+from stdask.job.hirshfeld import shares_of_atoms
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Own
 from stdask.scf.state import Iteration
@@ -21,6 +23,8 @@ def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
     if record.converged:
         found += setup.method.doubts(record.diagnostics)
         found += open_level_doubts(setup, record.diagnostics)
+        if setup.method.may_miscount(record.diagnostics):
+            found += _charge_doubts(setup, last, executor)
     if not setup.grid.periodic:
         [at_edge] = executor.run(
             last.density[0].map(_edge_sum, Own.REGION, setup.grid.shape).total()
@@ -36,6 +40,23 @@ def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
             remedy = "enlarge system.cell" if setup.model else "give it more vacuum"
             found.append(f"the density reaches the edge of the open box; {remedy}")
     return found
+
+
+def _charge_doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
+    ions, grid = setup.ions, setup.grid
+    assert ions
+    populations = shares_of_atoms(last.density[0], ions, grid, executor)
+    if (electrons := closed_shell_electrons(populations, ions, grid)) is None:
+        return [
+            "the fragments cannot tell so many electrons from two more or fewer, and have filled "
+            "closed shells; be sure of system.charge"
+        ]
+    if abs(electrons - last.record.particles) < 0.5:
+        return []
+    return [
+        f"the closed shells of this structure have the charge {ions.valences.sum() - electrons:g}, "
+        "and the fragments have filled those; correct system.charge, or set method.fragment = inf"
+    ]
 
 
 def _edge_sum(block: Array, region: Region, shape: Shape) -> float:

@@ -25,6 +25,9 @@ from stdask.system.filling import Filling
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
 
+SINGLE_PRECISION_TOLERANCE = 1e-6
+"""The least error of the density for which single precision serves on the grid."""
+
 
 @dataclass(frozen=True, eq=False)
 class Fermions:
@@ -223,6 +226,10 @@ class Method(ABC):
     def attributes(self, settings: MethodSettings) -> dict[str, Any]:
         """What a result says of the method, beside its name."""
         return {}
+
+    def may_miscount(self, diagnostics: Mapping[str, float]) -> bool:
+        """Whether it may have filled the levels up to a gap, though N differs by a pair."""
+        return False
 
     def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
         """Warnings for a converged result whose last pass had these diagnostics."""

@@ -46,7 +46,7 @@ def eigh(matrix: Array, overlap: Array) -> tuple[Array, Array]:
 
 
 def lowest_eigenpairs(
-    matrix: Array, factor: Array, count: int, single_precision: bool = False
+    matrix: Array, factor: Array, count: int, in_single: bool = False
 ) -> tuple[Array, Array]:
     """All ε of H c = ε L L† c, and the first `count` of the c as columns.
 
@@ -55,8 +55,8 @@ def lowest_eigenpairs(
     [reduced], factor = _copies(matrix), np.asfortranarray(factor, matrix.dtype)
     n, is_real = len(reduced), np.isrealobj(reduced)
     _call("sygst" if is_real else "hegst", reduced.dtype, 1, b"L", n, reduced, n, factor, n)
-    if single_precision:
-        reduced = reduced.astype(np.float32 if is_real else np.complex64)
+    if in_single:
+        reduced = reduced.astype(single_precision(reduced))
     values, vectors = _lowest_in_place(reduced, count)
     vectors = np.asfortranarray(vectors, factor.dtype)
     _call("trtrs", factor.dtype, b"L", b"C", b"N", n, count, factor, n, vectors, n)
@@ -96,6 +96,10 @@ def orthonormal_columns(matrix: Array) -> Array:
     _call("geqrf", q.dtype, m, n, q, stride, scales, *work)
     _call("ungqr" if np.iscomplexobj(q) else "orgqr", q.dtype, m, n, n, q, stride, scales, *work)
     return q
+
+
+def single_precision(matrix: Array) -> type:
+    return np.complex64 if np.iscomplexobj(matrix) else np.float32
 
 
 def _lowest_in_place(matrix: Array, count: int) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ def _shifts_that_close_bonds(numbers: Array, positions: Array, lattice: Array) -
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    bonds, crossings = _bonds(numbers, positions, lattice)
+    bonds, crossings = bonds_of(numbers, positions, lattice)
     crosses = crossings.any(axis=1)
     inner = bonds[~crosses]
     graph = coo_array((np.ones(len(inner)), tuple(inner.T)), shape=(len(numbers),) * 2)
@@ -91,7 +91,7 @@ def _shifts_that_close_bonds(numbers: Array, positions: Array, lattice: Array) -
     return shifts[pieces]
 
 
-def _bonds(numbers: Array, positions: Array, lattice: Array) -> tuple[Array, Array]:
+def bonds_of(numbers: Array, positions: Array, lattice: Array) -> tuple[Array, Array]:
     """Bonded pairs, and the move in cell vectors that brings the second atom to the first."""
     from scipy.spatial import KDTree
 

@@ -20,7 +20,7 @@ from stdask.input.input_file import load_settings
 from stdask.orbitals.occupations import Smearing
 from stdask.setup.physics import summary
 from stdask.setup.resolve import resolve
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import distances_from
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import distances_from
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import Eigenbasis, perturbed
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites

@@ -1,7 +1,8 @@
 """The [method] table of `kohn-sham`, with its defaults chosen for a system."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,8 +21,8 @@ from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Family, Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals import method as atomic_orbitals
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import chosen_cuts
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.choice import cheapest
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing, particle_count
 from stdask.solvers.kohn_sham.first_defaults import first_mesh
@@ -76,24 +77,21 @@ class KohnShamFamily(Family):
             _given_cores(settings, grid),
             None if settings.halo == "auto" else settings.halo,
         )
-        make: Callable[..., KohnSham]
+        method: KohnSham
         if has_atomic_orbitals(settings):
             bases = _bases(settings, fermions)
-            if clusters := chosen_cuts(fermions, bases, cores, halo):
-                return FragmentMethod(
-                    first=fermions,
-                    cutoff=cutoff,
-                    smearing=smearing,
-                    mesh=(1, 1, 1),
-                    bases=bases,
-                    cuts=clusters,
-                )
-            make = partial(atomic_orbitals.AtomicOrbitalMethod, bases=bases)
-            is_cut = [False] * grid.dimension
+            whole = atomic_orbitals.AtomicOrbitalMethod(
+                first=fermions, cutoff=cutoff, smearing=smearing, mesh=mesh, bases=bases
+            )
+            method = cheapest(whole, cores, halo)
+            if isinstance(method, ClusterMethod):
+                return method
         else:
             cuts = choose_cuts(fermions, cutoff, mesh, cores, halo, is_first)
-            make = partial(plane_waves.PlaneWaveMethod, cuts=cuts)
-            is_cut = [cut.count > 1 for cut in cuts]
+            method = plane_waves.PlaneWaveMethod(
+                first=fermions, cutoff=cutoff, smearing=smearing, mesh=mesh, cuts=cuts
+            )
+        is_cut = [count > 1 for count in method.counts]
 
         def on_whole_axes(counts: Shape) -> Shape:
             return tuple(1 if cut else count for count, cut in zip(counts, is_cut, strict=True))
@@ -104,14 +102,7 @@ class KohnShamFamily(Family):
         if offsets and is_first:  # Then only the crystal's own rotations turned the mesh.
             group = None if any(is_cut) else space_group(fermions, partial(keeps_supercell, mesh))
             offsets = rotated_offsets(mesh, group.rotations) if group else ()
-        return make(
-            first=fermions,
-            cutoff=cutoff,
-            smearing=smearing,
-            mesh=mesh,
-            offsets=offsets,
-            metal_mesh=for_metal,
-        )
+        return replace(method, mesh=mesh, offsets=offsets, metal_mesh=for_metal)
 
 
 FAMILY = KohnShamFamily()

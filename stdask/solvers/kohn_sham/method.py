@@ -27,6 +27,8 @@ _MOST_SYMMETRIC_ATOMS = 600
 _SAME_MOMENT = 5e-4
 # States per hartree and electron at μ: a tenth of those of aluminium.
 _METALLIC_DOS = 0.35
+# The electrons within the smearing's width of μ that leave no doubt of a gap.
+_FEW_AT_MU = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,13 +107,19 @@ class KohnSham(Method):
         }
 
     def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
-        is_metal = diagnostics["fermi_dos"] > _METALLIC_DOS * particle_count(self.first)
-        if not (is_metal and self.metal_mesh and math.prod(self.metal_mesh) > math.prod(self.mesh)):
+        is_coarse = self.metal_mesh and math.prod(self.metal_mesh) > math.prod(self.mesh)
+        if not (self.metal_mesh and is_coarse and self.is_metal(diagnostics)):
             return []
         return [
             "this is a metal, but the default k-points were chosen for a system with a gap; "
             f"set method.kpoints = {list(self.metal_mesh)}"
         ]
+
+    def is_metal(self, diagnostics: Mapping[str, float]) -> bool:
+        return diagnostics["fermi_dos"] > _METALLIC_DOS * particle_count(self.first)
+
+    def has_gap(self, diagnostics: Mapping[str, float]) -> bool:
+        return diagnostics["fermi_dos"] * self.smearing.width < _FEW_AT_MU
 
     def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
         """With their weights."""

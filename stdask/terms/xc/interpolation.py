@@ -30,14 +30,14 @@ class Interpolation(NamedTuple):
 
     @staticmethod
     @lru_cache(maxsize=256)
-    def onto(start: int, stop: int, fine: int, coarse: int) -> "Interpolation":
+    def onto(start: int, stop: int, fine: int, coarse: int, dtype: np.dtype) -> "Interpolation":
         """These points of an axis of so many."""
         below, remainder = np.divmod(np.arange(start, stop) * coarse, fine)
         q, fit = _least_squares()
         fade = np.cos(np.pi / 2 * np.clip((q / np.pi - _FADE_FROM) / (1 - _FADE_FROM), 0, 1)) ** 2
         waves = fade * np.exp(1j * np.outer(remainder / fine, q))
         columns = (below - below[0])[:, None] + np.arange(2 * REACH)
-        values, slopes = np.zeros((2, len(below), columns.max() + 1))
+        values, slopes = np.zeros((2, len(below), columns.max() + 1), dtype)
         for matrix, wanted in ((values, waves), (slopes, 1j * q * coarse / fine * waves)):
             np.put_along_axis(matrix, columns, np.hstack([wanted.real, wanted.imag]) @ fit.T, 1)
         return Interpolation(slice(below[0] - REACH + 1, below[-1] + REACH + 1), values, slopes)
@@ -53,12 +53,13 @@ def interpolated(
         if with_gradient:
             slopes.append(_forward(block, axis.slopes))
         block = _forward(block, axis.values)
-    return block, np.array(slopes) if with_gradient else None
+    return block.astype(float, copy=False), np.array(slopes, float) if with_gradient else None
 
 
 def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolation]) -> Array:
     """The derivative by the block, from those by the two results of `interpolated`."""
-    slopes = [] if vectors is None else list(vectors)
+    values = values.astype(axes[0].values.dtype, copy=False)
+    slopes = [] if vectors is None else list(vectors.astype(values.dtype, copy=False))
     for axis in reversed(axes):
         values = _backward(values, axis.values)
         if slopes:

@@ -53,15 +53,19 @@ class Refined(Term):
     grid: Grid
     cores: tuple[Field, Lazy] | None
     """Each chunk's `Sites` with a partial core, and their `Profiles`."""
+    dtype: np.dtype
+    """Of the interpolation."""
     name: str = "xc"
 
     @classmethod
-    def of(cls, term: Semilocal, ions: Ions, grid: Grid, layout: Layout) -> "Refined":
+    def of(
+        cls, term: Semilocal, ions: Ions, grid: Grid, layout: Layout, dtype: np.dtype
+    ) -> "Refined":
         edges = zip(layout.edges, grid.shape, term.grid.shape, strict=True)
         fine = Layout(tuple(tuple(np.diff(_finer(*axis)).tolist()) for axis in edges))
         cores = partial_cores(ions, term.grid, fine)
         margin = gradient.REACH * term.grid.spacing.max()
-        return cls(term, grid, cores and (cores.sites(margin), cores.profiles()))
+        return cls(term, grid, cores and (cores.sites(margin), cores.profiles()), dtype)
 
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
         sums, potential = self._sums(density, with_derivatives=False)
@@ -79,7 +83,8 @@ class Refined(Term):
     def _sums(self, density: Components, with_derivatives: bool) -> tuple[Field, Components]:
         layout = density[0].layout
         windows = Windows.of(layout, lambda _, part: slice(part.start - REACH, part.stop + REACH))
-        spins = [one.windows(windows) for one in sum_and_difference(density, 0.5)]
+        spins = [one.map(np.asarray, self.dtype) for one in sum_and_difference(density, 0.5)]
+        spins = [one.windows(windows) for one in spins]
         cores = [*(self.cores or ())]
         arguments = (spins, Own.REGION, cores, self.term, self.grid, with_derivatives, Own.THREADS)
         sums = Field(layout, _of_chunk, *arguments)
@@ -104,7 +109,10 @@ def _of_chunk(
 
     def of_block(block: Region) -> tuple[Region, _Sums | None]:
         sizes = zip(block, term.grid.shape, grid.shape, strict=True)
-        axes = [Interpolation.onto(part.start, part.stop, *both) for part, *both in sizes]
+        axes = [
+            Interpolation.onto(part.start, part.stop, *both, spins[0].dtype)
+            for part, *both in sizes
+        ]
         place = tuple(
             slice(axis.sources.start - part.start + REACH, axis.sources.stop - part.start + REACH)
             for axis, part in zip(axes, region, strict=True)
@@ -116,7 +124,7 @@ def _of_chunk(
             return place, None
         return place, _of_block(own, axes, near, term, with_derivatives)
 
-    potentials, found = [np.zeros(one.shape) for one in spins], [_Sums(0.0, [])]
+    potentials, found = [np.zeros_like(one) for one in spins], [_Sums(0.0, [])]
     for layer in _layers(region, grid, term.grid):
         parts = in_blocks(lambda some: [*map(of_block, layer[some])], len(layer), 1, threads)  # noqa: B023
         for place, sums in (one for part in parts for one in part):

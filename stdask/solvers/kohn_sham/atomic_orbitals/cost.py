@@ -12,7 +12,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import KEPT_BYTES, fixed_bytes
 from stdask.solvers.kohn_sham.filling import band_count, particle_count
 
-PASSES = 10
+_PASSES, _PASSES_OF_LARGE_MOLECULES, _LARGE_MOLECULE = 10, 18, 200
 # Seconds of one core for a pass, with its share of the forces: for each point and two functions
 # that reach its block, each point and function, each element of a sparse matrix at each k-point,
 # and the cube of a real matrix's size.
@@ -53,12 +53,19 @@ def pass_cost(
         team=team,
         window_points=0,
         halo_overhead=0.0,
-        iterations=PASSES,
+        iterations=passes(fermions),
         task_seconds=seconds,
         task_bytes=_DENSE_COPIES * 8 * max(words) * functions**2,
         kept_bytes=is_kept * fixed + vectors + _SPARSE_COPIES * spins * 8 * elements,
         smaller="a smaller method.basis, or plane waves in fragments",
     )
+
+
+def passes(fermions: Fermions) -> int:
+    """To the default tolerance. A molecule with hundreds of atoms has charged groups, as a rule."""
+    assert fermions.ions
+    is_large = not fermions.grid.periodic and len(fermions.ions) > _LARGE_MOLECULE
+    return _PASSES_OF_LARGE_MOLECULES if is_large else _PASSES
 
 
 def grid_work(fermions: Fermions, bases: Sequence[Basis]) -> tuple[float, float]:

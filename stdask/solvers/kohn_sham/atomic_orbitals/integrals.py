@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from stdask.arrays import Array
 from stdask.bases.basis import Basis
+from stdask.orbitals.kpoints import KPoint
 from stdask.pseudopotentials.species import Species
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, add_separable
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Extent, Pairs
 from stdask.solvers.kohn_sham.atomic_orbitals.two_centre import (
     Functions,
@@ -23,6 +25,8 @@ from stdask.solvers.kohn_sham.atomic_orbitals.two_centre import (
 # Added to the diagonals of H and S. A sum of functions that all but vanishes thus gets their
 # ratio as its energy, and stays empty. Unlike a cut of S's spectrum, this keeps the energy smooth.
 RIDGE, _OVERLAP_RIDGE = 3e-6, 3e-7
+# With fewer, all projectors in one product are faster.
+_FEW_ATOMS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +105,15 @@ class Integrals:
         """D, for each column of B."""
         kinds = self.pairs.centres.home.kinds
         return np.concatenate([self.species_strengths[kind] for kind in kinds])
+
+    def add_projectors(self, hamiltonian: Array, kpoint: KPoint) -> None:
+        """B D B† at a k-point, atom by atom, for each meets only its neighbours."""
+        overlaps, kinds = self.projection.at(kpoint), self.pairs.centres.home.kinds
+        ends = np.cumsum(self.projection.pairs.columns.sizes[kinds])
+        if len(ends) < _FEW_ATOMS:
+            ends = ends[-1:]
+        for start, stop in pairwise([0, *ends]):
+            add_separable(hamiltonian, overlaps[:, start:stop], self.strengths[start:stop])
 
     @property
     def pairs(self) -> Pairs:

@@ -89,8 +89,7 @@ class Batch:
     def _fixed(self, integrals: Integrals) -> Iterator[Fixed]:
         for kpoint in self.kpoints:
             cancel.check()
-            hamiltonian, projection = integrals.kinetic.at(kpoint), integrals.projection.at(kpoint)
-            hamiltonian += (projection * integrals.strengths) @ projection.conj().T
+            integrals.add_projectors(hamiltonian := integrals.kinetic.at(kpoint), kpoint)
             yield Fixed(hamiltonian, overlap_factor(integrals.overlap.at(kpoint)))
 
     def _cores(self) -> AbstractContextManager[object]:

@@ -10,6 +10,7 @@ from stdask.arrays import Array
 from stdask.compiled import compiled
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs, Run
+from stdask.solvers.linear_algebra import single_precision
 
 
 class Piece(NamedTuple):
@@ -70,10 +71,11 @@ class Matrix:
         sums = np.add.reduceat(self.values * other.values, self.pairs.starts[:-1])
         return np.bincount(self.pairs.members[0], sums, len(self.pairs.centres))
 
-    def at(self, kpoint: KPoint) -> Array:
-        """M(k) = Σ_R M(R) exp(ik·R), which is real where it can be."""
+    def at(self, kpoint: KPoint, single: bool = False) -> Array:
+        """M(k) = Σ_R M(R) exp(ik·R), which is real where it can be; `single` is its precision."""
         places, phases = _places(self.pairs), _phases(self.pairs, kpoint)
-        dense = np.zeros((places[2][-1], places[3][-1]), phases.dtype)
+        dtype = single_precision(phases) if single else phases.dtype
+        dense = np.zeros((places[2][-1], places[3][-1]), dtype)
         _add_dense(dense, self.values, self.pairs.starts, phases, *places, True)
         return dense
 
@@ -82,6 +84,12 @@ class Matrix:
         phases, places = _phases(self.pairs, kpoint).conj(), _places(self.pairs)
         dense = np.ascontiguousarray(dense, np.result_type(dense, phases))
         _add_dense(dense, self.values, self.pairs.starts, phases, *places, False)
+
+
+def add_separable(square: Array, overlaps: Array, strengths: Array) -> None:
+    """Add B D B†, for a B that has few rows other than zero."""
+    met = np.flatnonzero(overlaps.any(axis=1))
+    _add_at(square, met, (overlaps[met] * strengths) @ overlaps[met].conj().T)
 
 
 def _phases(pairs: Pairs, kpoint: KPoint) -> Array:
@@ -130,3 +138,10 @@ def _add_dense(
                 for column in range(width):
                     values[index + column] += (phase * dense[np.uint64(row), left + column]).real
             index += width
+
+
+@compiled(fastmath=True)
+def _add_at(square: Array, places: Array, values: Array) -> None:
+    for i, row in enumerate(places):
+        for j, column in enumerate(places):
+            square[np.uint64(row), np.uint64(column)] += values[i, j]

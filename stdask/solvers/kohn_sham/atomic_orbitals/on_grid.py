@@ -32,6 +32,12 @@ def half_potential(chunk: Chunk, potential: Array, shapes: Shapes, threads: int)
     return Matrix(chunk.pairs, volume * sum(parts, Matrix.zeros(chunk.pairs).values))
 
 
+def potential_matrix(chunk: Chunk, potential: Array, shapes: Shapes) -> Matrix:
+    """∫ φ_i V φ_j over the chunk, on one thread."""
+    half = half_potential(chunk, potential, shapes, 1)
+    return half + half.transposed()
+
+
 def density(chunk: Chunk, region: Region, matrix: Matrix, shapes: Shapes, threads: int) -> Array:
     """Σ φ_i P_ij φ_j."""
     own = Matrix.joined(chunk.pairs, [matrix.piece()]).values

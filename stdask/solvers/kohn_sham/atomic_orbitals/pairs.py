@@ -37,10 +37,14 @@ class Centres:
 
     @classmethod
     def of(cls, ions: Ions, grid: Grid, reach: float) -> "Centres":
+        return cls.around(ions.sites(grid), grid, len(ions.species), reach)
+
+    @classmethod
+    def around(cls, home: Sites, grid: Grid, species_count: int, reach: float) -> "Centres":
         """For pairs up to `reach` apart."""
         heights = grid.plane_spacing * grid.shape
         turns = tuple((math.ceil(reach / height) + 1) * grid.periodic for height in heights)
-        return cls(grid, ions.sites(grid), len(ions.species), turns)
+        return cls(grid, home, species_count, turns)
 
     def __len__(self) -> int:
         return len(self.home.kinds)

@@ -15,7 +15,7 @@ from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components, Field, Own, integral, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.solvers.interface import Fermions, Solution, Solver
+from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, Fermions, Solution, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
@@ -35,8 +35,8 @@ from stdask.system.symmetry import Symmetry
 from stdask.terms.nearby import nearby_sites
 from stdask.terms.spin import sum_and_difference
 
-# The least errors of the density for which single precision serves: on the grid, and for levels.
-_SINGLE_ON_GRID, _SINGLE_FOR_LEVELS = 1e-6, 3e-4
+# The least error of the density for which single precision serves for the levels.
+_SINGLE_FOR_LEVELS = 3e-4
 # Larger systems are spared the last pass in double precision, which only tiny steps would show.
 _MOST_ATOMS_IN_DOUBLE = 64
 # Of a pass, for its progress bar: the matrix, the levels and the density.
@@ -192,7 +192,7 @@ class AtomicOrbitalSolver(Solver):
 
 def shapes_for(bases: tuple[Basis, ...], tolerance: float) -> Lazy:
     """In the precision that a density of this error needs."""
-    dtype = np.dtype(np.float32 if tolerance >= _SINGLE_ON_GRID else np.float64)
+    dtype = np.dtype(np.float32 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.float64)
     return Lazy.holding(_shapes(bases, dtype))
 
 

@@ -18,9 +18,9 @@ from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Converge, Fermions
+from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.fitting.systems import System
 from stdask.solvers.kohn_sham.plane_waves.box import Box
-from stdask.solvers.kohn_sham.plane_waves.fragments import Cut
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_spacing
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 from stdask.system.filling import GivenMu, GivenParticles

@@ -13,7 +13,7 @@ from stdask.bases.basis import Basis
 from stdask.orbitals.pseudo_atom import starting_orbitals
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
-from stdask.solvers.kohn_sham.plane_waves.fragments import Fragment, Interval
+from stdask.solvers.kohn_sham.cuts.geometry import Fragment, Interval
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import Hamiltonian
 from stdask.solvers.kohn_sham.plane_waves.projectors import (
     BoxAtoms,
@@ -134,11 +134,7 @@ class Box:
         """The weight of the core, on a mesh of the box."""
         if self.weights is not None:
             return resampled(self.weights, shape)
-        weights = np.zeros(self.fragment.shape)
-        np.add.at(
-            weights, self.fragment.patch_in_box(self.grid), self.fragment.core_weights(self.grid)
-        )
-        return resampled(weights, shape)
+        return resampled(self.fragment.weights_in_box(self.grid), shape)
 
     def hamiltonians(
         self, potential: Array, waves: PlaneWaves, dtype: np.dtype

@@ -11,10 +11,9 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.orbitals.kpoints import KPoint
-from stdask.parallel.layout import Layout
 from stdask.parallel.threads import in_blocks
-from stdask.pseudopotentials.neutral_atom import BONDING_DENSITY, neutral_potential
 from stdask.pseudopotentials.species import Species
+from stdask.solvers.kohn_sham.cuts.faces import face_forces
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, Box
 from stdask.solvers.kohn_sham.plane_waves.projectors import (
     BoxAtoms,
@@ -24,9 +23,8 @@ from stdask.solvers.kohn_sham.plane_waves.projectors import (
 from stdask.solvers.kohn_sham.plane_waves.transform import Transform, multiply, resampled
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 from stdask.system.grid import Grid
-from stdask.system.superposition import Profiles, Sites, forces_and_virial, sites_by_chunk
+from stdask.system.superposition import Sites
 
-_LONGEST_CORRECTION = 3.5
 _EMPTY = 1e-9
 _ATOMS_AT_ONCE = 24
 # Of the central differences that give ∂β/∂q, per bohr.
@@ -59,30 +57,13 @@ def derivatives(
 
 
 def face_correction(box: Box, density: Array, species: Sequence[Species]) -> tuple[Array, Array]:
-    """What gives each atom near a core's face the density of whole fragments, weighted at the atom.
-
-    The projectors' force has the weight p(R), and the local potential's p(r). The two nearly
-    cancel, so the slope of p times the fragments' small mismatch would leave a large error.
-    """
     assert box.atoms
     shape, atoms = box.fragment.shape, box.atoms
     grid = Grid(box.cell, shape, True, np.zeros(3))
-    cuts = zip(box.fragment.intervals, grid.plane_spacing, strict=True)
-    reach = min(_LONGEST_CORRECTION, *(2 * one.softness * step for one, step in cuts if one.is_cut))
     sites = Sites(atoms.positions @ np.linalg.inv(grid.steps), atoms.kinds, np.arange(len(atoms)))
-    [sites] = sites_by_chunk(sites, grid, [[0, n] for n in shape], reach)
-    profiles, [region] = neutral_profiles(species, reach), Layout.whole(shape).regions
-    density = resampled(density, shape)
-    whole, cored = (
-        forces_and_virial(one, region, sites, grid, profiles)[0]
-        for one in (density, density * box.core_weights(shape))
-    )
-    return atoms.numbers[sites.atoms], atoms.core_shares[sites.atoms, None] * whole - cored
-
-
-def neutral_profiles(species: Sequence[Species], reach: float) -> Profiles:
-    functions = [neutral_potential(one, reach, BONDING_DENSITY) for one in species]
-    return Profiles.tabulate(functions, [reach] * len(species))
+    fields = resampled(density, shape), box.core_weights(shape)
+    chosen, forces = face_forces(box.fragment, grid, *fields, sites, atoms.core_shares, species)
+    return atoms.numbers[chosen], forces
 
 
 def _kinetic_virial(box: Box, waves: PlaneWaves, rows: Array) -> Array:

@@ -17,12 +17,12 @@ from stdask.orbitals.kpoints import is_real
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, PassCost
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, Interval, narrowest_halo
 from stdask.solvers.kohn_sham.filling import SPIN_EXCESS, particle_count
 from stdask.solvers.kohn_sham.method import KohnSham
 from stdask.solvers.kohn_sham.plane_waves.box import Box, PlaneWaveBasis, boxes_of
 from stdask.solvers.kohn_sham.plane_waves.cost import TaskSize
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
-from stdask.solvers.kohn_sham.plane_waves.fragments import Cut, Interval
 from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
 from stdask.solvers.kohn_sham.plane_waves.solver import PlaneWaveSolver
 from stdask.solvers.kohn_sham.plane_waves.state import Channel, OrbitalState
@@ -58,11 +58,7 @@ class PlaneWaveMethod(KohnSham):
 
     @property
     def halo(self) -> float:
-        """The narrowest; infinite if no axis is cut."""
-        grid = self.first.grid
-        axes = zip(self.cuts, grid.shape, grid.plane_spacing.tolist(), strict=True)
-        widths = ((c.length - math.ceil(n / c.count)) / 2 * h for c, n, h in axes if c.count > 1)
-        return min(widths, default=math.inf)
+        return narrowest_halo(self.cuts, self.first.grid)
 
     @property
     def force_error(self) -> float:

@@ -11,12 +11,12 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.parallel.tiles import Windows
 from stdask.solvers.interface import Fermions, Solution, Solver
+from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.filling import mean_mu, wide_edge
 from stdask.solvers.kohn_sham.plane_waves.bands import band_energy, core_patch
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives, face_correction
-from stdask.solvers.kohn_sham.plane_waves.fragments import Fragment
 from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState, Weighting
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry

@@ -10,7 +10,7 @@ from stdask.arrays import Array
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.field import Field
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import Weighting
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import Levels
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
 from stdask.solvers.kohn_sham.filling import chemical_potentials
 from stdask.system.filling import Filling
 
@@ -31,17 +31,22 @@ class LevelHistogram:
     """Up to here, no level is missing."""
     most_levels: int = 0
     diagonalised: int = 0
-    """How many clusters were."""
+    """How many fragments were."""
 
     @classmethod
-    def of(cls, levels: Levels | None, smearing: Smearing) -> "LevelHistogram":
-        if not levels:
+    def of(cls, found: Sequence[CoreLevels], smearing: Smearing) -> "LevelHistogram":
+        """Of one fragment, by k-point."""
+        if not found:
             return cls(np.zeros(0), np.zeros(0))
-        step = smearing.width / _BINS_PER_WIDTH
-        below, share = np.divmod(levels.energies / step, 1)
-        energies = step * np.append(below, below + 1)
-        weights = np.ravel([1 - share, share] * levels.core_weights)
-        return cls(energies, weights, levels.top, len(below), int(not levels.is_perturbed))
+        step, (levels, weights) = smearing.width / _BINS_PER_WIDTH, zip(*found, strict=True)
+        below, share = np.divmod(np.concatenate([one.energies for one in levels]) / step, 1)
+        return cls(
+            step * np.append(below, below + 1),
+            np.ravel([1 - share, share] * np.concatenate(weights)),
+            min(one.top for one in levels),
+            max(map(len, weights)),
+            int(not all(one.is_perturbed for one in levels)),
+        )
 
     def __add__(self, other: "LevelHistogram") -> "LevelHistogram":
         energies, places = np.unique(np.append(self.energies, other.energies), return_inverse=True)
@@ -56,7 +61,7 @@ class LevelHistogram:
 
 @dataclass(frozen=True, eq=False)
 class FilledLevels:
-    """By spin: the clusters' `Levels`, their histogram, and μ."""
+    """By spin: the fragments' lists of `CoreLevels`, their histogram, and μ."""
 
     levels: Sequence[Field]
     histograms: Sequence[LevelHistogram]

@@ -1,65 +1,85 @@
-"""The levels of one cluster: by a dense eigenproblem, or by perturbing those of an earlier pass."""
+"""The levels of one fragment. It is diagonalised once, and later passes build on that."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.compiled import compiled
 from stdask.parallel import cancel
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import Fragment, Shared
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.selection import Selection, dense, merged
 from stdask.solvers.kohn_sham.atomic_orbitals.levels import overlap_factor
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Piece
-from stdask.solvers.linear_algebra import eigenpairs, lowest_eigenpairs
-from stdask.system.superposition import Sites
+from stdask.solvers.linear_algebra import eigenpairs, lowest_eigenpairs, single_precision
 
 BUFFER = 0.2
 """In hartree: the levels so far above the occupied ones mix with them to all orders."""
 # In hartree: the least gap in a denominator, which only the buffer meets; and a typical one.
 _LEAST_GAP, _TYPICAL_GAP = 0.05, 0.5
-# The projectors of the sites in a cube of so many bohr are applied together.
-_GROUP_EDGE = 10.0
-
-
-class FixedRows(NamedTuple):
-    """Those of one core's atoms, as its neighbours get them."""
-
-    kinetic: Piece
-    overlap: Piece
-    projection: Piece
 
 
 class LevelRequest(NamedTuple):
-    """What a pass asks of every cluster."""
+    """What a pass asks of every fragment."""
 
     ceiling: float | None
-    """The levels up to this energy need vectors. None leaves it to each cluster's electrons."""
+    """The levels up to this energy need vectors. None leaves it to each fragment's electrons, and
+    says that the potential has changed too much for perturbation theory."""
     error: float
     """Of the density, as perturbation theory may leave it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenbasis:
-    """All eigenpairs of a cluster in one potential, which is given by its neighbours' rows."""
+    """All eigenpairs in one potential, with vectors in single precision."""
 
     energies: Array
     vectors: Array
-    potential: Sequence[Piece]
+    potential: Any
+    """In the form that its fragment takes."""
+
+    @classmethod
+    def of(cls, hamiltonian: Array, overlap: Array, potential: Any) -> "Eigenbasis":
+        cancel.check()
+        factor, single = overlap_factor(overlap), single_precision(hamiltonian)
+        energies, vectors = lowest_eigenpairs(hamiltonian, factor, len(factor), True)
+        return cls(energies, vectors.astype(single), potential)
+
+    def changed(self, change: Array, potential: Any) -> "Eigenbasis":
+        """In these vectors S is the identity, and the old H is diagonal."""
+        cancel.check()
+        hamiltonian = self.vectors.conj().T @ (change @ self.vectors)
+        hamiltonian[np.diag_indices_from(hamiltonian)] += self.energies
+        energies, mixing = eigenpairs(hamiltonian)
+        return Eigenbasis(energies, self.vectors @ mixing, potential)
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The low levels of a cluster."""
+    """The low levels of a fragment at one k-point."""
 
     energies: Array
     vectors: Array
     """Functions × levels."""
-    core_weights: Array
     basis: Eigenbasis
     is_perturbed: bool
+
+    @classmethod
+    def lowest(cls, basis: Eigenbasis, electrons: float, request: LevelRequest) -> "Levels":
+        """`electrons` are those of the fragment's neutral atoms."""
+        low = slice(_count(basis.energies, electrons, request))
+        return cls(basis.energies[low], basis.vectors[:, low], basis, False)
+
+    def following(
+        self, change: Array, potential: Any, electrons: float, request: LevelRequest
+    ) -> "Levels":
+        """In another potential, whose matrix differs by `change` from that of the basis."""
+        basis, change = self.basis, change.astype(self.vectors.dtype, copy=False)
+        if request.ceiling is not None:
+            shift = np.mean(self.energies - basis.energies[: len(self.energies)])
+            count = _count(basis.energies + shift, electrons, request)
+            count = max(count, len(self.energies))
+            filled = min(count, round(electrons / 2) + 1)
+            if found := perturbed(basis, change, count, filled, request.error):
+                return Levels(*found, basis, True)
+        return Levels.lowest(basis.changed(change, potential), electrons, request)
 
     @property
     def top(self) -> float:
@@ -68,29 +88,12 @@ class Levels:
         return np.inf if is_complete else float(self.energies[-1])
 
 
-def solved(
-    fragment: Fragment,
-    shared: Shared,
-    fixed: Sequence[FixedRows],
-    potential: Sequence[Piece],
-    last: Levels | None,
-    request: LevelRequest,
-) -> Levels:
-    matrix = dense(merged(potential), fragment.functions, fragment.functions)
-    if last:
-        shift = np.mean(last.energies - last.basis.energies[: len(last.energies)])
-        count = max(_count(fragment, last.basis.energies + shift, request), len(last.energies))
-        change = matrix - dense(
-            merged(last.basis.potential), fragment.functions, fragment.functions
-        )
-        filled = min(count, round(fragment.electrons / 2) + 1)
-        if found := perturbed(last.basis, change, count, filled, request.error):
-            return Levels(*found, fragment.core_weights(found[1]), last.basis, True)
-    cancel.check()
-    basis = Eigenbasis(*_eigenpairs(fragment, shared, fixed, matrix), potential)
-    low = slice(_count(fragment, basis.energies, request))
-    vectors = basis.vectors[:, low]
-    return Levels(basis.energies[low], vectors, fragment.core_weights(vectors), basis, False)
+class CoreLevels(NamedTuple):
+    """A fragment's levels at one k-point, with the share of each in its core."""
+
+    levels: Levels
+    weights: Array
+    """∫ |ψ|² over the core, times the k-point's weight."""
 
 
 def perturbed(
@@ -102,10 +105,10 @@ def perturbed(
     the change is rounded, so single precision adds no noise to the loop.
     """
     low, high = basis.vectors[:, :count], basis.vectors[:, count:]
-    images = change.astype(low.dtype, copy=False) @ low
-    within, between = low.T @ images, high.T @ images
+    elements = ((change @ low).conj().T @ basis.vectors).conj().T
+    within, between = elements[:count], elements[count:]
     gaps = np.maximum(basis.energies[count:, None] - basis.energies[:count], _LEAST_GAP)
-    admixture = -between / gaps.astype(low.dtype)
+    admixture = -between / gaps.astype(low.real.dtype)
 
     # The first order that is left out: the admixture, times the uneven part of the change.
     uneven = within[:, :filled] - np.mean(within.diagonal()[:filled]) * np.eye(count, filled)
@@ -113,52 +116,17 @@ def perturbed(
     if np.linalg.norm(admixture[:, :filled]) * size / (filled * _TYPICAL_GAP) > error:
         return None
 
-    second = between.T @ admixture
+    second = between.conj().T @ admixture
     energies, mixing = eigenpairs(
-        np.diag(basis.energies[:count]) + within + (second + second.T) / 2
+        np.diag(basis.energies[:count]) + within + (second + second.conj().T) / 2
     )
     mixing = mixing.astype(low.dtype)
     admixed = admixture @ mixing
-    return energies, low @ (mixing - admixture.T @ admixed / 2) + high @ admixed
+    return energies, low @ (mixing - admixture.conj().T @ admixed / 2) + high @ admixed
 
 
-def projections(
-    fragment: Fragment, shared: Shared, piece: Piece, sites: Sites
-) -> tuple[Array, Array, Selection]:
-    """B = ⟨φ|β⟩ for the projectors of these sites, with their strengths and their selection."""
-    selection = Selection.of(shared.centres, sites, shared.tables.projectors)
-    strengths = np.concatenate([shared.tables.strengths[kind] for kind in sites.kinds])
-    return dense(piece, fragment.functions, selection), strengths, selection
-
-
-def _count(fragment: Fragment, energies: Array, request: LevelRequest) -> int:
+def _count(energies: Array, electrons: float, request: LevelRequest) -> int:
     ceiling = request.ceiling
     if ceiling is None:
-        ceiling = energies[min(int(fragment.electrons / 2), len(energies) - 1)] + 2 * BUFFER
+        ceiling = energies[min(int(electrons / 2), len(energies) - 1)] + 2 * BUFFER
     return min(int(np.searchsorted(energies, ceiling)) + 1, len(energies))
-
-
-def _eigenpairs(
-    fragment: Fragment, shared: Shared, fixed: Sequence[FixedRows], potential: Array
-) -> tuple[Array, Array]:
-    kinetic, overlap, projection = map(merged, zip(*fixed, strict=True))
-    functions, sites = fragment.functions, fragment.projector_sites
-    hamiltonian = dense(kinetic, functions, functions)
-    hamiltonian += potential
-    cubes = sites.coordinates @ shared.centres.grid.steps // _GROUP_EDGE
-    groups = np.unique(cubes, axis=0, return_inverse=True)[1].ravel()
-    for group in range(groups.max() + 1):
-        overlaps, strengths, _ = projections(fragment, shared, projection, sites[groups == group])
-        met = np.flatnonzero(overlaps.any(axis=1))
-        _add_at(hamiltonian, met, (overlaps[met] * strengths) @ overlaps[met].T)
-    # Both are symmetric, and their transposes are in LAPACK's order.
-    factor = overlap_factor(dense(overlap, functions, functions).T)
-    energies, vectors = lowest_eigenpairs(hamiltonian.T, factor, functions.size, True)
-    return energies, vectors.astype(np.float32)
-
-
-@compiled(fastmath=True)
-def _add_at(square: Array, places: Array, values: Array) -> None:
-    for i, row in enumerate(places):
-        for j, column in enumerate(places):
-            square[np.uint64(row), np.uint64(column)] += values[i, j]

@@ -1,81 +1,73 @@
-"""Kohn–Sham in atomic orbitals, in fragments."""
+"""Kohn–Sham in atomic orbitals, in fragments of either kind."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from ase.units import Bohr, Hartree
 
-from stdask.arrays import Shape
-from stdask.input.settings import MethodSettings
-from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.layout import Layout
-from stdask.solvers.interface import Fermions, PassCost, Solver
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import (
-    Cuts,
-    pass_cost,
-    typical_errors,
-)
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver
+from stdask.arrays import Array
+from stdask.parallel.layout import Layout, split_evenly
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
-from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.words import by
-
-# The electrons within the smearing's width of μ that leave no doubt of a gap.
-_FEW_AT_MU = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FragmentMethod(AtomicOrbitalMethod):
-    """The halo holds periodic images too, and so takes the place of k-points."""
+    """A halo holds periodic images too, and so takes the place of k-points."""
 
-    cuts: Cuts
     forces_are_slopes = False
 
     @property
-    def counts(self) -> Shape:
-        return self.cuts.counts
+    @abstractmethod
+    def halo(self) -> float:
+        """In bohr."""
+
+    @property
+    @abstractmethod
+    def typical_errors(self) -> tuple[float, float]:
+        """What the cuts add to the energy per atom, and to a component of a force."""
 
     @property
     def force_error(self) -> float:
-        return typical_errors(self.first, self.cuts.halo)[1]
+        return self.typical_errors[1]
 
-    def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
-        return FragmentSolver(fermions, self.bases, self.smearing, self.cuts, runner, advance)
+    @property
+    def cores(self) -> Layout:
+        return Layout(tuple(map(split_evenly, self.first.grid.shape, self.counts)))
 
-    def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
-        return pass_cost(fermions, self.bases, self.cuts, cores)
+    @property
+    def edges(self) -> list[float]:
+        """Of a core."""
+        grid = self.first.grid
+        return (grid.spacing * grid.shape / self.counts).tolist()
 
     def resolved(self) -> dict[str, Any]:
-        return super().resolved() | {"fragment": self._edges, "halo": self.cuts.halo}
+        return super().resolved() | {"fragment": self.edges, "halo": self.halo}
 
-    def physics(self, settings: MethodSettings) -> dict[str, object]:
-        cuts = f"{by(self.counts)} cores with a halo of {self.cuts.halo:.6g} bohr"
-        return super().physics(settings) | {"fragment": cuts}
-
-    def fragment_rows(self) -> list[tuple[str, str]]:
-        cores = by(f"{edge:.1f}" for edge in self._edges)
-        energy, force = typical_errors(self.first, self.cuts.halo)
+    def described_cuts(self, surroundings: str) -> list[tuple[str, str]]:
+        cores, (energy, force) = by(f"{edge:.1f}" for edge in self.edges), self.typical_errors
         errors = (
             f"{1e3 * Hartree * energy:.0f} meV/atom and {force * Hartree / Bohr:.2g} eV/angstrom"
         )
-        slack = self.cuts.count_error * particle_count(self.first)
-        count = f"they hold the electrons only within {slack:.0f}, so be sure of system.charge"
         return [
-            ("fragments", f"{by(self.counts)}, with cores of {cores} bohr"),
+            ("fragments", f"{by(self.counts)}, with cores of {cores} {surroundings}"),
             ("", f"the cuts add about {errors}; fragment = inf makes none"),
-            *([("", count)] if slack >= 1 else []),
         ]
 
-    def count_doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
-        if diagnostics["fermi_dos"] * self.smearing.width < _FEW_AT_MU:
-            return []
-        return [
-            "some levels are partly filled, so the cuts may err more than the set-up says; "
-            "compare with a wider method.halo"
-        ]
+    def sums_around(self, by_species: Sequence[float], depths: Array) -> Array:
+        """About a sum over the atoms in each core and within these widths of cores around it."""
+        from scipy.ndimage import convolve1d
 
-    @property
-    def _edges(self) -> list[float]:
-        grid = self.first.grid
-        return (grid.spacing * grid.shape / self.counts).tolist()
+        grid, ions = self.first.grid, self.first.ions
+        assert ions
+        places = (ions.sites(grid).coordinates * self.counts / grid.shape).astype(int)
+        numbers = np.ravel_multi_index(tuple(places.T), self.counts, mode="clip")
+        sums = np.bincount(numbers, np.take(by_species, ions.kinds), len(self.cores))
+        sums, mode = sums.reshape(self.counts), "wrap" if grid.periodic else "constant"
+        for axis, depth in enumerate(depths):
+            offsets = np.abs(np.arange(-np.ceil(depth), np.ceil(depth) + 1))
+            sums = convolve1d(sums, np.clip(depth + 1 - offsets, 0, 1), axis, mode=mode)
+        return sums

@@ -1,6 +1,7 @@
-"""From a potential to its density, core by core. Only neighbours' blocks of the matrices travel."""
+"""From a potential to its density, core by core."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,30 +12,25 @@ from stdask.bases.basis import Basis
 from stdask.errors import RunError
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components, Field, Own, integral, scaled_to
-from stdask.parallel.halo import neighbours
+from stdask.parallel.field import Components, Field, integral, scaled_to
+from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, fold, total
 from stdask.solvers.interface import Fermions, Solution, Solver
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import ALL_OCCUPIED
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments import forces, tasks
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import (
-    Fragment,
-    Shared,
-    own_integrals,
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import (
+    FilledLevels,
+    LevelHistogram,
+    Occupation,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cuts import Cuts
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import FilledLevels, LevelHistogram
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import BUFFER, LevelRequest
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import KINETIC_POWER, AtomForces
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
+    BUFFER,
+    CoreLevels,
+    LevelRequest,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
 from stdask.solvers.kohn_sham.atomic_orbitals.states import StatesAtMu
-from stdask.solvers.kohn_sham.filling import (
-    mean_mu,
-    spin_counts,
-)
-from stdask.terms.nearby import nearby_sites
+from stdask.solvers.kohn_sham.filling import mean_mu, spin_counts
 from stdask.terms.spin import sum_and_difference
 
 # What perturbation theory may leave in the density: a share of the last residual, down to a floor.
@@ -44,6 +40,9 @@ _ROUGH_RESIDUAL = 0.05
 # Of a pass, for its progress bar: the matrix, the levels and the density.
 _MATRIX, _LEVELS, _DENSITY = 0.15, 0.7, 0.15
 
+Spin = tuple[Field, Occupation]
+"""One spin's levels, with the function that weights them."""
+
 
 @dataclass(frozen=True, eq=False)
 class Pass:
@@ -51,8 +50,8 @@ class Pass:
 
     fragments: Field
     potentials: Components
-    potential_rows: Sequence[Field]
-    """These two are by spin."""
+    taken: Sequence[Field]
+    """The potentials as the fragments have taken them. These two are by spin."""
     filled: FilledLevels
     kinetic_energy: float
     """With that of the projectors."""
@@ -62,64 +61,80 @@ class Pass:
         return {}
 
 
+@dataclass(eq=False)
 class FragmentSolver(Solver):
-    """For one position of the atoms. Its fields have a block for each core."""
+    """For one position of the atoms. Its fields have a block for each core, or None in vacuum."""
 
-    def __init__(
-        self,
-        fermions: Fermions,
-        bases: tuple[Basis, ...],
-        smearing: Smearing,
-        cuts: Cuts,
-        runner: Runner,
-        advance: Advance | None,
-    ) -> None:
-        ions, cores = fermions.ions, cuts.layout(fermions.grid.shape)
-        assert ions
-        self._fermions, self._bases, self._smearing, self._cores = fermions, bases, smearing, cores
-        self._count_error, self._runner, self._advance = cuts.count_error, runner, advance
-        grid, tables = fermions.grid, tables_of(bases, ions.species)
-        reach = 2 * tables.orbitals.radii.max() + tables.projectors.radii.max()
-        centres = Centres.of(ions, grid, reach + EDGE * grid.spacing.sum())
-        valences = np.array([one.valence for one in ions.species])
-        shared = Shared(centres, bases, tables, valences, cuts.halo)
-        self._radius, self._reach = shared.radius, shared.cluster_reach
-        self._shared = Lazy.holding(shared)
-        self._sites = nearby_sites(ions, grid, cores, shared.site_reach)
-        self._own = self._sites.map(own_integrals, Own.REGION, self._shared)
-        self._fixed = self._around(self._own.map(tasks.fixed_rows), self._reach)
-        self._states = StatesAtMu.of(fermions, smearing)
+    fermions: Fermions
+    bases: tuple[Basis, ...]
+    smearing: Smearing
+    cores: Layout
+    count_error: float
+    """The share of the electrons that the cuts may add or lose below a gap."""
+    runner: Runner
+    advance: Advance | None
+
+    def __post_init__(self) -> None:
+        self.states = StatesAtMu.of(self.fermions, self.smearing)
         self._fragments: Field | None = None
+
+    @abstractmethod
+    def make_fragments(self, shapes: Lazy) -> Field:
+        """They are kept on the workers."""
+
+    @abstractmethod
+    def take_potential(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:
+        """What the fragments keep of one spin's potential."""
+
+    @abstractmethod
+    def level_task(self, taken: Field, shapes: Lazy) -> list[Any]:
+        """A function, its potential, and all arguments that follow the last levels and request."""
+
+    @abstractmethod
+    def density(self, fragments: Field, spin: Spin, shapes: Lazy, layout: Layout) -> Field:
+        """Σ weight |ψ|²."""
+
+    @abstractmethod
+    def ldos(self, fragments: Field, spins: list[Spin], shapes: Lazy, layout: Layout) -> Field:
+        """The same for the states at μ, of both spins, or a rough model of that in any layout."""
+
+    @abstractmethod
+    def ridge_energies(self, fragments: Field, spin: Spin) -> Field: ...
+
+    @abstractmethod
+    def core_forces(self, state: Pass, index: int, spin: Spin) -> list[Field]:
+        """Of `AtomForces`."""
 
     def solve(
         self, potential: Components, state: Any, tolerance: float, residual: float
     ) -> Solution:
-        fermions, smearing, layout = self._fermions, self._smearing, potential[0].layout
-        shapes, by_spin = shapes_for(self._bases, tolerance), sum_and_difference(potential)
-        fragments = self._fragments_in(shapes)
-        rows = [self._potential_rows(fragments, one, shapes) for one in by_spin]
-        self._runner.run(keep=rows)
+        fermions, smearing, layout = self.fermions, self.smearing, potential[0].layout
+        shapes, by_spin = shapes_for(self.bases, tolerance), sum_and_difference(potential)
+        # They are made in the precision of the first pass.
+        fragments = self._fragments = self._fragments or self.make_fragments(shapes)
+        taken = [self.take_potential(fragments, one, shapes) for one in by_spin]
+        self.runner.run(keep=taken)
         self._done(_MATRIX)
 
-        is_near = isinstance(state, Pass) and state.fragments is fragments
-        last = state.filled if is_near and residual < _ROUGH_RESIDUAL else None
-        filled = self._filled(fragments, rows, last, max(_RESIDUAL_SHARE * residual, _LEAST_ERROR))
-
-        found = filled.sums(smearing.occupation)
+        is_own = isinstance(state, Pass) and state.fragments is fragments
+        filled = self._filled(taken, shapes, state.filled if is_own else None, residual)
+        found, occupied = filled.sums(smearing.occupation), filled.by_spin(smearing.occupation)
         counts = spin_counts(fermions.filling, found)
-        if (found < counts - 2 * self._count_error * counts.sum()).any():
+        if (found < counts - max(2 * self.count_error, 1e-6) * counts.sum()).any():
             raise RunError(ALL_OCCUPIED)
-        occupied = filled.by_spin(smearing.occupation)
-        raw = [fragments.map(tasks.density, Own.REGION, *one, shapes) for one in occupied]
+
+        raw = [self.density(fragments, one, shapes, layout) for one in occupied]
         pairs = zip(raw, counts / fermions.grid.point_volume, strict=True)
-        scaled = (scaled_to((one.regroup(layout),), count)[0] for one, count in pairs)
-        density = sum_and_difference(tuple(scaled))
-        ldos = self._states_at_mu(fragments, filled, residual)
-        ridges = [fragments.map(tasks.ridge_energy, self._shared, *one).total() for one in occupied]
-        local = integral(density, potential, fermions.grid.point_volume)
-        ridge, local_energy = self._runner.run(total(ridges), local, keep=[*density, ldos])
+        density = sum_and_difference(tuple(scaled_to((one,), count)[0] for one, count in pairs))
+        ldos = self.ldos(fragments, filled.by_spin(self.states.delta(residual)), shapes, layout)
+        ridge, local_energy = self.runner.run(
+            total([self.ridge_energies(fragments, one).total() for one in occupied]),
+            integral(density, potential, fermions.grid.point_volume),
+            keep=[*density, ldos],
+        )
         energy = float(filled.sums(smearing.grand_potential).sum() + counts @ filled.mus)
         entropy_term = float(filled.sums(smearing.entropy_term).sum())
+        kinetic_energy = energy - entropy_term - local_energy
         self._done(_DENSITY)
         return Solution(
             density,
@@ -127,9 +142,7 @@ class FragmentSolver(Solver):
             mu=mean_mu(filled.mus, counts),
             particles=float(counts.sum()),
             energy=energy,
-            state=Pass(
-                fragments, by_spin, rows, filled, energy - entropy_term - local_energy, shapes
-            ),
+            state=Pass(fragments, by_spin, taken, filled, kinetic_energy, shapes),
             settled=True,
             diagnostics={
                 "bands": max(one.most_levels for one in filled.histograms),
@@ -142,71 +155,51 @@ class FragmentSolver(Solver):
         )
 
     def forces(self, state: Pass) -> tuple[Sequence[Lazy], Lazy]:
-        parts, fragments, plus = [], state.fragments, forces.AtomForces.plus
-        filled = state.filled.by_spin(self._smearing.occupation)
-        for potential, rows, one in zip(
-            state.potentials, state.potential_rows, filled, strict=True
-        ):
-            both = fragments.map(forces.of_tables, self._own, self._shared, self._fixed, rows, *one)
-            around = self._around(both[1], self._radius)
-            parts += [both[0], fragments.map(forces.of_grid, potential, around, state.shapes)]
+        spins, plus = enumerate(state.filled.by_spin(self.smearing.occupation)), AtomForces.plus
+        parts = [part for index, spin in spins for part in self.core_forces(state, index, spin)]
         summed = fold(plus, [one.fold(plus) for one in parts])
-        virial = Lazy(np.add, summed[2], forces.KINETIC_POWER * state.kinetic_energy * np.eye(3))
-        return [summed[:2]], Lazy(np.divide, virial, self._fermions.grid.volume)
-
-    def _fragments_in(self, shapes: Lazy) -> Field:
-        """They are made in the precision of the first pass."""
-        if self._fragments is None:
-            self._fragments = self._sites.map(Fragment.of, Own.REGION, self._shared, shapes)
-            self._runner.run(keep=[self._fragments, self._own, self._fixed])
-        return self._fragments
-
-    def _potential_rows(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:
-        pieces = fragments.map(tasks.potential_piece, potential, shapes)
-        return self._own.map(tasks.potential_rows, self._around(pieces, self._radius))
+        virial = Lazy(np.add, summed[2], KINETIC_POWER * state.kinetic_energy * np.eye(3))
+        return [summed[:2]], Lazy(np.divide, virial, self.fermions.grid.volume)
 
     def _filled(
-        self, fragments: Field, rows: Sequence[Field], last: FilledLevels | None, error: float
+        self, taken: Sequence[Field], shapes: Lazy, last: FilledLevels | None, residual: float
     ) -> FilledLevels:
         """It solves again if μ turns out to need more levels."""
-        smearing, share = self._smearing, _LEVELS
+        assert self._fragments
+        smearing, share, is_near = self.smearing, _LEVELS, residual < _ROUGH_RESIDUAL
+        error = max(_RESIDUAL_SHARE * residual, _LEAST_ERROR)
         while True:
-            request = LevelRequest(last.mus.max() + smearing.tail + BUFFER if last else None, error)
-            advance = partial(self._done, share)
-            of_task = partial(advance, 1 / len(rows) / len(self._cores))
-            common = (
-                self._shared,
-                self._fixed,
-                request,
-                of_task if self._runner.in_process else None,
-            )
+            ceiling = last.mus.max() + smearing.tail + BUFFER if last and is_near else None
+            request, advance = LevelRequest(ceiling, error), partial(self._done, share)
+            done = partial(advance, 1 / len(taken) / len(self.cores))
+            common = (request, done if self.runner.in_process else None)
+            earlier = last.levels if last else [None] * len(taken)
             levels = [
-                fragments.map(tasks.levels, self._around(one, self._reach), before, *common)
-                for one, before in zip(
-                    rows, last.levels if last else [None] * len(rows), strict=True
-                )
+                self._fragments.map(_levels, before, *common, *self.level_task(one, shapes))
+                for one, before in zip(taken, earlier, strict=True)
             ]
             totals = (one.map(LevelHistogram.of, smearing).total() for one in levels)
-            histograms = self._runner.run(*totals, keep=levels, advance=advance)
-            filling = self._fermions.filling
-            last, share = (
-                FilledLevels.of(levels, histograms, filling, smearing, self._count_error),
-                0,
-            )
+            histograms = self.runner.run(*totals, keep=levels, advance=advance)
+            filling, share, is_near = self.fermions.filling, 0, True
+            last = FilledLevels.of(levels, histograms, filling, smearing, self.count_error)
             if min(one.top for one in histograms) > last.mus.max() + smearing.tail + BUFFER / 2:
                 return last
 
-    def _states_at_mu(self, fragments: Field, filled: FilledLevels, residual: float) -> Field:
-        atoms, spins = self._states.atoms(self._cores), filled.by_spin(self._states.delta(residual))
-        shares = fragments.map(tasks.shares_at_mu, self._own, [[*one] for one in spins])
-        around, grid = self._around(shares, max(atoms.radii)), self._fermions.grid
-        return self._sites.map(tasks.states, Own.REGION, around, grid, atoms.profiles())
-
-    def _around(self, field: Field, reach: float) -> Field:
-        """For each core, a list of what the cores within `reach` have."""
-        tiles = neighbours(field, self._cores, self._fermions.grid, reach)
-        return Field(self._cores, tasks.present, tiles)
-
     def _done(self, share: float, of_it: float = 1.0) -> None:
-        if self._advance:
-            self._advance(share * of_it)
+        if self.advance:
+            self.advance(share * of_it)
+
+
+def _levels(
+    fragment: Any,
+    last: list[CoreLevels] | None,
+    request: LevelRequest,
+    done: Callable[[], None] | None,
+    solve: Callable[..., list[CoreLevels]],
+    potential: Any,
+    *others: Any,
+) -> list[CoreLevels]:
+    found = solve(fragment, potential, last, request, *others) if fragment else []
+    if done:
+        done()
+    return found

@@ -1,23 +1,19 @@
-"""What each core does in a pass. One in vacuum has no fragment, and one without atoms no rows."""
+"""What each core does in a pass. One in vacuum has no cluster, and one without atoms no rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.parallel.tiles import Mosaic
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import dense
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import LEAST_OCCUPATION
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.cluster import Fragment, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
-    FixedRows,
-    LevelRequest,
-    Levels,
-    solved,
-)
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.selection import dense
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
 from stdask.system.grid import Grid
@@ -37,64 +33,50 @@ def present(neighbours: Mosaic) -> list[object]:
     return [one for one in neighbours.tiles if one is not None]
 
 
-def potential_piece(fragment: Fragment | None, potential: Array, shapes: Shapes) -> Piece | None:
-    return fragment.potential_piece(potential, shapes) if fragment else None
+def potential_piece(cluster: Cluster | None, potential: Array, shapes: Shapes) -> Piece | None:
+    return cluster.potential_piece(potential, shapes) if cluster else None
 
 
 def potential_rows(own: Integrals | None, pieces: Sequence[Piece]) -> Piece | None:
     return Matrix.joined(own.pairs, pieces).piece(pieces[0].values.dtype) if own else None
 
 
-def levels(
-    fragment: Fragment | None,
-    potential: Sequence[Piece],
-    last: Levels | None,
-    shared: Shared,
-    fixed: Sequence[FixedRows],
-    request: LevelRequest,
-    done: Callable[[], None] | None,
-) -> Levels | None:
-    found = solved(fragment, shared, fixed, potential, last, request) if fragment else None
-    if done:
-        done()
-    return found
-
-
 def density(
-    fragment: Fragment | None,
+    cluster: Cluster | None,
     region: Region,
-    found: Levels,
+    found: Sequence[CoreLevels],
     occupation: Occupation,
     shapes: Shapes,
 ) -> Array:
     """Σ occupation(ε) ψ² on the core."""
-    if not fragment:
+    if not cluster:
         return np.zeros([part.stop - part.start for part in region])
-    weights = occupation(found.energies)
+    [(levels, _)] = found
+    weights = occupation(levels.energies)
     chosen = weights > LEAST_OCCUPATION
-    roots = np.sqrt(weights[chosen]).astype(found.vectors.dtype)
-    vectors = found.vectors[: fragment.inner_functions.size, chosen] * roots
-    return on_grid.density(
-        fragment.chunk, region, fragment.on_chunk(vectors @ vectors.T), shapes, 1
-    )
+    roots = np.sqrt(weights[chosen]).astype(levels.vectors.dtype)
+    vectors = levels.vectors[: cluster.inner_functions.size, chosen] * roots
+    return on_grid.density(cluster.chunk, region, cluster.on_chunk(vectors @ vectors.T), shapes, 1)
 
 
 def shares_at_mu(
-    fragment: Fragment | None, own: Integrals | None, spins: Sequence[tuple[Levels, Occupation]]
+    cluster: Cluster | None,
+    own: Integrals | None,
+    spins: Sequence[tuple[Sequence[CoreLevels], Occupation]],
 ) -> tuple[Array, Array] | None:
     """The core's atoms with Mulliken's shares of Σ delta(ε), unless those are negligible."""
-    if not (fragment and own):
+    if not (cluster and own):
         return None
-    if sum(delta(one.energies) @ one.core_weights for one, delta in spins) < _LEAST_STATES:
+    if sum(delta(one.energies) @ weights for [(one, weights)], delta in spins) < _LEAST_STATES:
         return None
-    rows, shares = fragment.own_functions, 0.0
-    overlap = dense(own.overlap.piece(np.dtype(np.float32)), rows, fragment.functions)
-    for found, delta in spins:
-        weights = delta(found.energies)
-        vectors = found.vectors[:, (near := weights > LEAST_OCCUPATION)]
+    rows, shares = cluster.own_functions, 0.0
+    overlap = dense(own.overlap.piece(np.dtype(np.float32)), rows, cluster.functions)
+    for [(levels, _)], delta in spins:
+        weights = delta(levels.energies)
+        vectors = levels.vectors[:, (near := weights > LEAST_OCCUPATION)]
         shares += (vectors[: rows.size] * (overlap @ vectors)) @ weights[near]
     by_atom = np.add.reduceat(shares, rows.starts[:-1])
-    return fragment.sites.atoms[: fragment.own_count], np.maximum(by_atom, 0)
+    return cluster.sites.atoms[: cluster.own_count], np.maximum(by_atom, 0)
 
 
 def states(
@@ -114,10 +96,11 @@ def states(
 
 
 def ridge_energy(
-    fragment: Fragment | None, shared: Shared, found: Levels, occupation: Occupation
+    cluster: Cluster | None, shared: Shared, found: Sequence[CoreLevels], occupation: Occupation
 ) -> float:
-    if not (fragment and fragment.own_count):
+    if not (cluster and cluster.own_count):
         return 0.0
-    kinds = fragment.sites.kinds[: fragment.own_count]
+    kinds = cluster.sites.kinds[: cluster.own_count]
     rows = np.flatnonzero(np.concatenate([shared.tables.has_ridge[kind] for kind in kinds]))
-    return RIDGE * float(np.sum(found.vectors[rows] ** 2 @ occupation(found.energies)))
+    [(levels, _)] = found
+    return RIDGE * float(np.sum(levels.vectors[rows] ** 2 @ occupation(levels.energies)))

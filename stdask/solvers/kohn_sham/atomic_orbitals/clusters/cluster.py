@@ -1,4 +1,4 @@
-"""A fragment: a core of the grid, and the cluster of functions in which its levels are solved."""
+"""A core of the grid, and the cluster of functions in which its levels are solved."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from stdask.arrays import Array, Region
 from stdask.bases.basis import Basis
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense, fill
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.selection import Selection, dense, fill
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals, Tables
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Pairs
@@ -66,7 +66,7 @@ class Shared:
 
 
 @dataclass(frozen=True, eq=False)
-class Fragment:
+class Cluster:
     """Its sites begin with the core's own atoms, and go on with the others that reach the core."""
 
     sites: Sites
@@ -88,7 +88,7 @@ class Fragment:
     """Of the cluster's neutral atoms."""
 
     @classmethod
-    def of(cls, nearby: Sites, region: Region, shared: Shared, shapes: Shapes) -> "Fragment | None":
+    def of(cls, nearby: Sites, region: Region, shared: Shared, shapes: Shapes) -> "Cluster | None":
         """None in vacuum."""
         centres, extent, grid = shared.centres, shared.tables.orbitals, shared.centres.grid
         distances = distances_from(region, nearby, grid)
@@ -169,5 +169,4 @@ def _lie_in(region: Region, sites: Sites, grid: Grid) -> Array:
 
 
 def _over_core(chunk: Chunk, potential: Array, shapes: Shapes) -> Piece:
-    half = on_grid.half_potential(chunk, potential, shapes, 1)
-    return (half + half.transposed()).piece(shapes.values.dtype)
+    return on_grid.potential_matrix(chunk, potential, shapes).piece(shapes.values.dtype)

@@ -1,6 +1,7 @@
 """The geometry of fragments: cores that tile the grid, each in a box that wraps periodically."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -9,6 +10,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region, Shape
 from stdask.parallel.layout import split_evenly
+from stdask.parallel.tiles import Windows
 from stdask.pseudopotentials.radial import smooth_step
 from stdask.system.grid import Grid
 
@@ -115,6 +117,11 @@ class Fragment:
         axes = [one.core_weight(np.arange(part.start, part.stop)) for one, part in parts]
         return reduce(np.multiply.outer, axes)
 
+    def weights_in_box(self, grid: Grid) -> Array:
+        weights = np.zeros(self.shape)
+        np.add.at(weights, self.patch_in_box(grid), self.core_weights(grid))
+        return weights
+
     def patch_in_box(self, grid: Grid) -> tuple[Array, ...]:
         """The index that takes the patch out of an array on the box."""
         parts = zip(self.intervals, self.patch(grid), strict=True)
@@ -143,6 +150,27 @@ class Cut:
                 first, last = first or -math.inf, last if last < points else math.inf
             result.append(Interval(start, stop - start, first, last, self.softness))
         return result
+
+
+def narrowest_halo(cuts: Sequence[Cut], grid: Grid) -> float:
+    """In bohr; infinite if no axis is cut."""
+    axes = zip(cuts, grid.shape, grid.plane_spacing.tolist(), strict=True)
+    widths = ((c.length - math.ceil(n / c.count)) / 2 * h for c, n, h in axes if c.count > 1)
+    return min(widths, default=math.inf)
+
+
+def windows_and_patches(axes: Sequence[Sequence[Interval]], grid: Grid) -> tuple[Windows, Windows]:
+    """The `readable` points and the `patch` of every fragment that these intervals make."""
+
+    def windows(region_of: Callable[[Fragment, Grid], Region]) -> Windows:
+        first = [one[0] for one in axes]
+        parts = (
+            [region_of(Fragment((*first[:n], one, *first[n + 1 :])), grid)[n] for one in axis]
+            for n, axis in enumerate(axes)
+        )
+        return Windows(tuple(tuple((part.start, part.stop) for part in axis) for axis in parts))
+
+    return windows(Fragment.readable), windows(Fragment.patch)
 
 
 def _clipped(region: Region, grid: Grid) -> Region:

@@ -1,0 +1,100 @@
+"""A core's box as a periodic cell: its atoms, its potential and its matrices."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.bases.basis import Basis
+from stdask.orbitals.kpoints import KPoint
+from stdask.parallel.layout import Layout
+from stdask.pseudopotentials.species import Species
+from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.seam import Seam
+from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Tables
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.solvers.kohn_sham.cuts.geometry import Fragment, Interval
+from stdask.system.grid import Grid
+from stdask.system.superposition import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """What all boxes share."""
+
+    grid: Grid
+    intervals: Sequence[Mapping[int, Interval]]
+    """For each axis, by the first point of their core."""
+    kpoints: Mapping[KPoint, float]
+    bases: Sequence[Basis]
+    tables: Tables
+    species: Sequence[Species]
+    seam: Seam
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Its grid begins at its own corner, and its atoms have numbers of their own."""
+
+    fragment: Fragment
+    centres: Centres
+    atoms: Array
+    """The cell's numbers for them."""
+    shares: Array
+    """The core's weight at each."""
+    whole: Chunk
+    patch: Chunk
+    """These two hold the box's points, and those at which the core has weight."""
+    core_overlap: Matrix
+    """∫ weight φ_i φ_j."""
+    mending: Array
+    """What the seam adds to the potential."""
+    electrons: float
+    """Of its neutral atoms."""
+
+    @classmethod
+    def of(cls, nearby: Sites, region: Region, shared: Shared, shapes: Shapes) -> "Box | None":
+        """None in vacuum."""
+        axes = zip(shared.intervals, region, strict=True)
+        fragment, tables = Fragment(tuple(axis[part.start] for axis, part in axes)), shared.tables
+        grid = Grid(fragment.cell(shared.grid), fragment.shape, True, np.zeros(3))
+        chosen = shared.seam.atoms_in(fragment, nearby, shared.grid)
+        if not len(chosen.atoms):
+            return None
+        corner, radius = [one.start for one in fragment.intervals], tables.orbitals.radii.max()
+        places = (chosen.coordinates - corner) % grid.shape
+        home = Sites(places, chosen.kinds, np.arange(len(places)))
+        beyond = max(EDGE * grid.spacing.sum(), tables.projectors.radii.max())
+        centres = Centres.around(home, grid, len(shared.bases), 2 * radius + beyond)
+        images = centres.with_images(max(radius, shared.seam.radius))
+
+        regions = *Layout.whole(grid.shape).regions, _in_box(fragment, shared.grid)
+        whole, patch = (Chunk.of(images, one, centres, shared.bases) for one in regions)
+        if not len(patch.atoms):
+            return None
+        shares = map(Interval.core_weight, fragment.intervals, chosen.coordinates.T)
+        overlap = on_grid.potential_matrix(patch, fragment.core_weights(shared.grid), shapes)
+        return cls(
+            fragment,
+            centres,
+            chosen.atoms,
+            np.prod([*shares], axis=0),
+            whole,
+            patch,
+            Matrix(overlap.pairs, overlap.values.astype(shapes.values.dtype)),
+            shared.seam.mending(fragment, nearby, shared.grid, images, grid),
+            sum(shared.species[kind].valence for kind in chosen.kinds),
+        )
+
+    def potential(self, window: Array, grid: Grid) -> Array:
+        """From the cell's, on the fragment's `readable` points."""
+        return self.fragment.folded(window, grid) + self.mending
+
+
+def _in_box(fragment: Fragment, grid: Grid) -> Region:
+    parts = zip(fragment.intervals, fragment.patch(grid), strict=True)
+    return tuple(slice(part.start - one.start, part.stop - one.start) for one, part in parts)

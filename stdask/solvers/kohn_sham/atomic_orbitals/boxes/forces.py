@@ -1,0 +1,73 @@
+"""A core's share of the forces on its atoms: those in its box, times its weight at each."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.layout import Layout
+from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.tasks import band_sum, filled_bands
+from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
+from stdask.solvers.kohn_sham.cuts.faces import face_forces
+
+
+def core_forces(
+    box: Box | None,
+    potential: Array,
+    found: Sequence[CoreLevels],
+    occupation: Occupation,
+    shared: Shared,
+    shapes: Shapes,
+) -> AtomForces:
+    if not (box and box.shares.any()):
+        return AtomForces.none()
+    centres, tables, shares = box.centres, shared.tables, box.shares
+    sites = centres.home[shares > 0], centres.with_images(2 * tables.orbitals.radii.max())
+    pairs = Pairs.among(centres, sites, tables.orbitals, tables.orbitals)
+    own = Integrals.on(pairs, Pairs.of_cell(centres, tables.orbitals, tables.projectors), tables)
+    reached, by_row = (
+        own.projection.pairs,
+        np.repeat(shares, tables.orbitals.sizes[centres.home.kinds]),
+    )
+
+    # The rows of P and of −W, times their atoms' shares; and 2 P B D.
+    density, energy, by_projection = map(Matrix.zeros, (pairs, pairs, reached))
+    for kpoint, energies, vectors in filled_bands(found, occupation, shared):
+        vectors = vectors.astype(np.result_type(vectors, float))
+        rows, adjoint = vectors * by_row[:, None], vectors.conj().T
+        density.add_from(rows @ adjoint, kpoint)
+        energy.add_from(rows * -energies @ adjoint, kpoint)
+        overlaps = adjoint @ own.projection.at(kpoint) * own.strengths
+        by_projection.add_from(2 * vectors @ overlaps, kpoint)
+
+    gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
+    nonlocal_energy = shares @ by_projection.by_atom(own.projection) / 2
+    kinetic = density.values @ own.kinetic.values + nonlocal_energy
+    local = -energy.values @ own.overlap.values - kinetic
+    virial = gradients.T @ pairs.vectors() + volume_virial(local, kinetic)
+    result = AtomForces(box.atoms[pairs.members[0]], 2 * gradients, virial)
+
+    gradients, (first, second, _) = tables.projection.gradients(by_projection), reached.members
+    moving = shares[first, None] * gradients
+    result = result.plus(AtomForces(box.atoms[first], moving, moving.T @ reached.vectors()))
+    moved = -shares[second, None] * gradients
+    result = result.plus(AtomForces(box.atoms[second], moved, np.zeros((3, 3))))
+
+    (atoms, forces), virial = on_grid.pulay_terms(box.whole, potential, density, shapes, 1)
+    result = result.plus(AtomForces(box.atoms[atoms], forces, virial))
+
+    [region] = Layout.whole(centres.grid.shape).regions
+    values = band_sum(box.whole, region, filled_bands(found, occupation, shared), shapes)
+    fields = values, box.fragment.weights_in_box(shared.grid)
+    atoms, forces = face_forces(
+        box.fragment, centres.grid, *fields, centres.home, shares, shared.species
+    )
+    return result.plus(AtomForces(box.atoms[atoms], forces, np.zeros((3, 3))))

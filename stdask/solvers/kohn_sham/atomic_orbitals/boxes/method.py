@@ -1,0 +1,115 @@
+"""Kohn–Sham in atomic orbitals, in boxes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from stdask.arrays import Shape
+from stdask.input.settings import MethodSettings
+from stdask.orbitals.kpoints import KPoint, is_real
+from stdask.orbitals.occupations import ROUNDING
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.layout import Layout
+from stdask.solvers.interface import Fermions, PassCost, Solver
+from stdask.solvers.kohn_sham.atomic_orbitals import cost
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.solver import BoxSolver
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, narrowest_halo
+from stdask.solvers.kohn_sham.matter import Gap
+from stdask.system.symmetry import Symmetry
+from stdask.words import by
+
+LEAST_HALOS = {Gap.NONE: 6.5, Gap.NARROW: 6.5, Gap.WIDE: 5.0}
+"""In bohr."""
+# 5 meV and 0.03 eV/Å, as workflows/validation/boxes.py measures.
+_ERRORS = (1.8e-4, 6e-4)
+# Seconds of one core for a pass: for the cube of a real box's size, and for each element of its
+# sparse matrices. And the share of the products on the grid that the potential's matrix has.
+_CUBE, _ELEMENT, _MATRIX_SHARE = 9e-11, 6e-8, 0.6
+_COMPLEX = 3.5
+# For the square of a real box's size: the bytes that two passes keep, and those of a running task.
+_KEPT, _WORKING = 10, 45
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoxMethod(FragmentMethod):
+    """An axis that is not cut stays whole, with its k-points."""
+
+    cuts: tuple[Cut, ...]
+    gap: Gap
+    """As far as the atoms tell."""
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(cut.count for cut in self.cuts)
+
+    @property
+    def halo(self) -> float:
+        return narrowest_halo(self.cuts, self.first.grid)
+
+    @property
+    def typical_errors(self) -> tuple[float, float]:
+        growth = max(1.0, LEAST_HALOS[self.gap] / self.halo) ** 2
+        return growth * _ERRORS[0], growth * _ERRORS[1]
+
+    def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
+        """With a gap, the images along one axis may cancel those along another, in real numbers."""
+        cut = [axis for axis, count in enumerate(self.counts) if count > 1]
+        if self.gap is Gap.NONE or len(cut) < 2 or max(self.mesh) > 1:
+            return super().kpoints(symmetry)
+        return {tuple(0.5 * (axis in cut[:-1]) for axis in range(3)): 1.0}
+
+    def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
+        shared = (fermions, self.bases, self.smearing, self.cores, ROUNDING)
+        return BoxSolver(*shared, runner, advance, self.cuts, self.distinct_kpoints)
+
+    def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
+        grid, spins = fermions.grid, 1 + fermions.spin
+        ratios = np.array([cut.length * cut.count for cut in self.cuts]) / grid.shape
+        sizes = self.sums_around([len(basis) for basis in self.bases], (ratios - 1) / 2)
+        overlap = np.sum(sizes) / self.sums_around([len(b) for b in self.bases], 0 * ratios).sum()
+        on_grid, elements = cost.grid_work(fermions, self.bases)
+        words = [1 if is_real(k) else 2 for k in self.distinct_kpoints]
+        dense = _CUBE * np.sum(sizes**3) * sum(1 if n == 1 else _COMPLEX for n in words)
+        sparse = _ELEMENT * overlap * elements * len(words) ** 0.5
+        seconds = spins * (dense + sparse + on_grid * (1 + _MATRIX_SHARE * overlap))
+        tasks = spins * int(np.sum(sizes**3) / sizes.max() ** 3 + 0.5)
+        points = math.prod(cut.length for cut in self.cuts)
+        kept = spins * (_KEPT * sum(words) * np.sum(sizes**2) + 20 * points * sizes.size)
+        return PassCost(
+            tasks=min(tasks, cores),
+            team=1,
+            window_points=points,
+            halo_overhead=float(ratios.prod() - 1),
+            iterations=cost.passes(fermions),
+            task_seconds=float(seconds / min(tasks, cores)),
+            task_bytes=_WORKING * max(words) * float(sizes.max()) ** 2,
+            kept_bytes=float(kept + 4 * overlap * elements),
+            smaller="a smaller method.fragment, method.halo or method.basis",
+        )
+
+    def resolved(self) -> dict[str, Any]:
+        edges = [e if n > 1 else "inf" for e, n in zip(self.edges, self.counts, strict=True)]
+        return super().resolved() | {"fragment": edges}
+
+    def physics(self, settings: MethodSettings) -> dict[str, object]:
+        cuts = f"{by(self.counts)} boxes of {by(cut.length for cut in self.cuts)} points"
+        return super().physics(settings) | {"fragment": cuts}
+
+    def fragment_rows(self) -> list[tuple[str, str]]:
+        axes = zip(self.cuts, self.first.grid.spacing, strict=True)
+        return self.described_cuts(f"in boxes of {by(f'{c.length * h:.1f}' for c, h in axes)} bohr")
+
+    def attributes(self, settings: MethodSettings) -> dict[str, Any]:
+        return super().attributes(settings) | {"cuts": [list(astuple(cut)) for cut in self.cuts]}
+
+    def count_doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
+        if self.gap is Gap.NONE or not self.is_metal(diagnostics):
+            return []
+        return [
+            "this is a metal, but its boxes were chosen for a system with a gap, so the cuts may "
+            "err more than the set-up says; `stdask check` measures that"
+        ]

@@ -1,0 +1,80 @@
+"""A box reads a window of the potential, and returns a patch of the density. No matrix travels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.orbitals.kpoints import KPoint
+from stdask.parallel.field import Field, Own
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes import tasks
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.forces import core_forces
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.seam import Seam
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver, Pass, Spin
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, windows_and_patches
+from stdask.terms.nearby import nearby_sites
+
+
+@dataclass(eq=False)
+class BoxSolver(FragmentSolver):
+    """It takes a potential on the points of each box."""
+
+    cuts: Sequence[Cut]
+    kpoints: Mapping[KPoint, float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        grid, ions = self.fermions.grid, self.fermions.ions
+        assert ions
+        axes = [
+            cut.intervals(n, grid.periodic) for cut, n in zip(self.cuts, grid.shape, strict=True)
+        ]
+        self._windows, self._patches = windows_and_patches(axes, grid)
+        by_start = [
+            dict(zip(*one, strict=False)) for one in zip(self.cores.edges, axes, strict=True)
+        ]
+        tables, seam = tables_of(self.bases, ions.species), Seam.of(ions.species)
+        shared = Shared(grid, by_start, self.kpoints, self.bases, tables, ions.species, seam)
+        self._shared = Lazy.holding(shared)
+        widths = zip(self.cuts, self.cores.chunks, grid.plane_spacing, strict=True)
+        halo = max(
+            ((cut.length - min(cores)) / 2 + cut.softness + 1) * h for cut, cores, h in widths
+        )
+        self._sites = nearby_sites(ions, grid, self.cores, halo + seam.radius)
+
+    def make_fragments(self, shapes: Lazy) -> Field:
+        self.runner.run(keep=[boxes := self._sites.map(Box.of, Own.REGION, self._shared, shapes)])
+        return boxes
+
+    def take_potential(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:
+        windows = potential.windows(self._windows, self.cores)
+        return fragments.map(tasks.potential, windows, self._shared)
+
+    def level_task(self, taken: Field, shapes: Lazy) -> list[Any]:
+        return [tasks.solved, taken, self._shared, shapes]
+
+    def density(self, fragments: Field, spin: Spin, shapes: Lazy, layout: Layout) -> Field:
+        arguments = (fragments, Own.REGION, *spin, self._shared, shapes)
+        patches = Field(self._patches.layout, tasks.density, *arguments)
+        return patches.added_into(layout, self._patches)
+
+    def ldos(self, fragments: Field, spins: list[Spin], shapes: Lazy, layout: Layout) -> Field:
+        first, *others = (self.density(fragments, one, shapes, layout) for one in spins)
+        return first.map(_single_sum, others)
+
+    def ridge_energies(self, fragments: Field, spin: Spin) -> Field:
+        return fragments.map(tasks.ridge_energy, *spin, self._shared)
+
+    def core_forces(self, state: Pass, index: int, spin: Spin) -> list[Field]:
+        arguments = (state.taken[index], *spin, self._shared, state.shapes)
+        return [state.fragments.map(core_forces, *arguments)]
+
+
+def _single_sum(block: Array, others: list[Array]) -> Array:
+    return sum(others, block).astype(np.float32)

@@ -1,0 +1,103 @@
+"""Whether to cut, and into what fragments. It follows from the input alone."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+from stdask.arrays import Shape
+from stdask.bases.basis import function_count
+from stdask.errors import InputError
+from stdask.parallel.layout import Layout
+from stdask.solvers.kohn_sham.atomic_orbitals import cost
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.method import LEAST_HALOS, BoxMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import (
+    HALO,
+    ClusterMethod,
+    core_counts,
+)
+from stdask.solvers.kohn_sham.atomic_orbitals.exact import MOST_FUNCTIONS
+from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
+from stdask.solvers.kohn_sham.cuts.axes import WORTHWHILE, cut_axis
+from stdask.solvers.kohn_sham.cuts.geometry import Cut
+from stdask.solvers.kohn_sham.filling import particle_count
+from stdask.solvers.kohn_sham.matter import Matter, is_organic
+
+# Of a box's length, in its time.
+_POWER = 2.7
+
+
+def cheapest(
+    whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None
+) -> AtomicOrbitalMethod:
+    """None leaves the cores' edges, or the halo, to be chosen. `whole` has its bare mesh."""
+    fermions = whole.first
+    assert fermions.ions
+    count = function_count(whole.bases, fermions.ions.kinds)
+    may_cut = halo != math.inf and not (edges and min(edges) == math.inf)
+    choose = _clusters if is_organic(fermions) else _boxes
+    if may_cut and (cut := choose(whole, edges, halo, count > MOST_FUNCTIONS)):
+        return cut
+    if count > MOST_FUNCTIONS:
+        raise InputError(
+            f"method.basis: {count:,} atomic orbitals are over the limit of {MOST_FUNCTIONS:,} "
+            "for a whole cell; leave out method.fragment and method.halo, or take plane waves"
+        )
+    return whole
+
+
+def _clusters(
+    whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None, must: bool
+) -> ClusterMethod | None:
+    fermions, counts = whole.first, core_counts(whole.first.grid, edges)
+    if max(counts) == 1:
+        return None
+    cut = ClusterMethod(**_common(whole, (1, 1, 1)), core_counts=counts, width=halo or HALO)
+    if edges or must:
+        return cut
+    # The cores' count of the electrons is too rough to find a single unpaired one.
+    has_closed_shells = not (fermions.spin or particle_count(fermions) % 2)
+    # Against Γ alone: a small cell's clusters would only stand in for k-points, and worse.
+    at_gamma = cost.pass_cost(fermions, whole.bases, [(0.0, 0.0, 0.0)], 1, 1).task_seconds
+    return cut if has_closed_shells and WORTHWHILE * _seconds(cut) < at_gamma else None
+
+
+def _boxes(
+    whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None, must: bool
+) -> BoxMethod | None:
+    if not (choices := list(_box_choices(whole, edges, halo))):
+        return None
+
+    def price(method: BoxMethod) -> float:
+        return _seconds(method) * WORTHWHILE ** sum(count > 1 for count in method.counts)
+
+    best = min(choices, key=price)
+    return best if edges or must or price(best) < _seconds(whole) else None
+
+
+def _box_choices(
+    whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None
+) -> Iterator[BoxMethod]:
+    fermions, grid = whole.first, whole.first.grid
+    assert fermions.ions
+    gap, options = Matter.of(fermions.ions, grid.cell, fermions.spin).gap, []
+    for axis, points in enumerate(grid.shape):
+        edge, uncut = edges[axis] if edges else None, Cut(1, points)
+        cut = cut_axis(fermions, axis, edge, halo, LEAST_HALOS[gap], _POWER)
+        # A box that is no shorter than its axis would only stand in for k-points, and worse.
+        options.append([cut] if edges else [uncut, cut] if cut.length < points else [uncut])
+    for cuts in product(*options):
+        if any(cut.count > 1 for cut in cuts):
+            mesh = tuple(1 if cut.count > 1 else n for cut, n in zip(cuts, whole.mesh, strict=True))
+            yield BoxMethod(**_common(whole, mesh), cuts=cuts, gap=gap)
+
+
+def _common(whole: AtomicOrbitalMethod, mesh: Shape) -> dict[str, Any]:
+    names = ("first", "cutoff", "smearing", "bases")
+    return {name: getattr(whole, name) for name in names} | {"mesh": mesh}
+
+
+def _seconds(method: AtomicOrbitalMethod) -> float:
+    """Of one core, for a pass."""
+    each = method.cost(method.first, Layout.whole(method.first.grid.shape), 1, 1)
+    return each.tasks * each.task_seconds

@@ -1,0 +1,1 @@
+"""Fragments of organic matter: clusters that are cut from the sparse matrices."""

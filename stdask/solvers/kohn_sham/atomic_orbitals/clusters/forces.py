@@ -1,0 +1,81 @@
+"""The forces on a core's atoms, all from its own cluster.
+
+Pulay's terms nearly cancel, as 2 ⟨∇φ|H − ε|ψ⟩ does, but only for the ψ of one cluster. So an atom
+takes its own rows of P and W, and these are never averaged with their transposes.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import dense, fill, merged
+from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
+
+
+def of_tables(
+    cluster: Cluster,
+    own: Integrals | None,
+    shared: Shared,
+    fixed: Sequence[FixedRows],
+    potential: Piece,
+    found: Sequence[CoreLevels],
+    occupation: Occupation,
+) -> tuple[AtomForces, Piece | None]:
+    """Those of the two-centre integrals, and the core's rows of P for those of the grid."""
+    if not own:
+        return AtomForces.none(), None
+    tables, rows, columns = shared.tables, cluster.own_functions, cluster.functions
+    [(levels, _)] = found
+    vectors = levels.vectors.astype(float)
+    filled = vectors * occupation(levels.energies)
+    p, w = (
+        one @ vectors.T for one in (filled[: rows.size], -filled[: rows.size] * levels.energies)
+    )
+    density, energy = (fill(Matrix.zeros(own.pairs), one, rows, columns) for one in (p, w))
+    gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
+    local = density.values @ potential.values
+    rest = -energy.values @ own.overlap.values - local
+    virial = gradients.T @ own.pairs.vectors() + volume_virial(local, rest)
+    result = AtomForces(own.pairs.members[0], 2 * gradients, virial)
+
+    # The core's functions move against all projectors.
+    piece, pairs = merged([one.projection for one in fixed]), own.projection.pairs
+    sites = cluster.projector_sites
+    sites = sites[np.isin(sites.atoms, pairs.members[1])]
+    if len(sites.atoms):
+        overlaps, strengths, selection = projections(cluster, shared, piece, sites)
+        weights = fill(Matrix.zeros(pairs), 2 * p @ overlaps * strengths, rows, selection)
+        gradients = tables.projection.gradients(weights)
+        result = result.plus(AtomForces(pairs.members[0], gradients, gradients.T @ pairs.vectors()))
+
+    # And its projectors against all functions.
+    sites = cluster.sites[: cluster.own_count]
+    pairs = Pairs.among(shared.centres, (cluster.sites, sites), tables.orbitals, tables.projectors)
+    overlaps, strengths, selection = projections(cluster, shared, piece, sites)
+    weights = fill(
+        Matrix.zeros(pairs), 2 * filled @ (vectors.T @ overlaps * strengths), columns, selection
+    )
+    moved = AtomForces(pairs.members[1], -tables.projection.gradients(weights), np.zeros((3, 3)))
+    return result.plus(moved), density.piece()
+
+
+def of_grid(
+    cluster: Cluster | None, potential: Array, rows: Sequence[Piece], shapes: Shapes
+) -> AtomForces:
+    """Those of ∫ V n over a core, for the atoms that reach it. `rows` are their cores' of P."""
+    if not cluster:
+        return AtomForces.none()
+    inner = cluster.inner_functions
+    matrix = cluster.on_chunk(dense(merged(rows), inner, inner))
+    (sites, forces), virial = on_grid.pulay_terms(cluster.chunk, potential, matrix, shapes, 1)
+    return AtomForces(cluster.sites.atoms[sites], forces, virial)

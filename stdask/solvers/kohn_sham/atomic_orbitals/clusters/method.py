@@ -1,0 +1,120 @@
+"""Kohn–Sham in atomic orbitals, in clusters."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.errors import InputError
+from stdask.input.settings import MethodSettings
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.layout import Layout
+from stdask.solvers.interface import Fermions, PassCost, Solver
+from stdask.solvers.kohn_sham.atomic_orbitals import cost
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import shell_halos
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.solver import ClusterSolver
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.filling import particle_count
+from stdask.system.grid import Grid
+from stdask.words import by
+
+# In bohr.
+_CORE, _LEAST_CORE, HALO = 10.0, 4.0, 10.0
+# 1 meV and 0.015 eV/Å, as workflows/validation/clusters.py measures; and with a narrower halo.
+_ERRORS, _NARROW_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
+# Twice the share of the electrons by which the cores' sum errs at the usual halo. Each further bohr
+# about halves it.
+_COUNT_ERROR = 4e-4
+# Seconds of one core for a pass: for the cube of a cluster's size, and for its square.
+_CUBE, _SQUARE = 2e-10, 1.5e-7
+# For the square of a cluster's size: the bytes that two passes keep, and those of a running task.
+_KEPT, _WORKING = 10, 50
+_SPARSE_COPIES = 5
+# A box with so much of a halo along each axis holds as much as one with rounded edges.
+_ROUNDING = 0.83
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClusterMethod(FragmentMethod):
+    """Every axis is cut, even one with a single core."""
+
+    core_counts: Shape
+    width: float
+    """Of the halo."""
+
+    @property
+    def counts(self) -> Shape:
+        return self.core_counts
+
+    @property
+    def halo(self) -> float:
+        return self.width
+
+    @property
+    def typical_errors(self) -> tuple[float, float]:
+        return _ERRORS if self.halo >= HALO else _NARROW_ERRORS
+
+    def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
+        shared = (fermions, self.bases, self.smearing, self.cores, self._count_error)
+        return ClusterSolver(*shared, runner, advance, self.halo)
+
+    def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
+        spins, sizes = 1 + fermions.spin, self._sizes()
+        on_grid, elements = cost.grid_work(fermions, self.bases)
+        seconds = spins * (on_grid + np.sum(_CUBE * sizes**3 + _SQUARE * sizes**2))
+        # Fragments differ in size, and a thread takes the next when it is done.
+        tasks = max(1, min(cores, int(np.sum(sizes**3) / sizes.max() ** 3)))
+        return PassCost(
+            tasks=tasks,
+            team=1,
+            window_points=0,
+            halo_overhead=0.0,
+            iterations=cost.passes(fermions),
+            task_seconds=float(seconds / tasks),
+            task_bytes=_WORKING * float(sizes.max()) ** 2,
+            kept_bytes=spins * (_KEPT * float(np.sum(sizes**2)) + _SPARSE_COPIES * 8 * elements),
+            smaller="a smaller method.fragment, method.halo or method.basis",
+        )
+
+    def physics(self, settings: MethodSettings) -> dict[str, object]:
+        cuts = f"{by(self.counts)} cores with a halo of {self.halo:.6g} bohr"
+        return super().physics(settings) | {"fragment": cuts}
+
+    def fragment_rows(self) -> list[tuple[str, str]]:
+        return self.described_cuts("bohr in clusters")
+
+    def may_miscount(self, diagnostics: Mapping[str, float]) -> bool:
+        slack = self._count_error * particle_count(self.first)
+        return slack > max(1.0, diagnostics["fermi_dos"] * self.smearing.width)
+
+    def count_doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
+        if self.has_gap(diagnostics):
+            return []
+        return [
+            "some levels are partly filled, so the cuts may err more than the set-up says; "
+            "`stdask check` measures that"
+        ]
+
+    @property
+    def _count_error(self) -> float:
+        return max(_COUNT_ERROR / 2 ** max(self.halo - HALO, 0), 1e-6)
+
+    def _sizes(self) -> Array:
+        """About the functions of each cluster."""
+        grid = self.first.grid
+        by_halo = defaultdict[float, list[float]](lambda: [0] * len(self.bases))
+        for kind, basis in enumerate(self.bases):
+            for degree, halo in zip(basis.degrees, shell_halos(basis, self.halo), strict=True):
+                by_halo[halo][kind] += 2 * degree + 1
+        depths = _ROUNDING * np.divide(self.counts, grid.plane_spacing * grid.shape)
+        return np.sum([self.sums_around(own, halo * depths) for halo, own in by_halo.items()], 0)
+
+
+def core_counts(grid: Grid, edges: Sequence[float] | None) -> Shape:
+    """None leaves the cores' edges to be chosen."""
+    if edges and min(edges) < _LEAST_CORE:
+        raise InputError(f"method.fragment: atomic orbitals need {_LEAST_CORE:g} bohr or more")
+    counts = np.maximum(np.rint(grid.spacing * grid.shape / (edges or _CORE)), 1)
+    return tuple(counts.astype(int).tolist())

@@ -1,0 +1,76 @@
+"""The matrices are spread over the cores by atom, and only neighbours' blocks travel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stdask.parallel.field import Field, Own
+from stdask.parallel.halo import neighbours
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces, tasks
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, own_integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver, Pass, Spin
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.terms.nearby import nearby_sites
+
+
+@dataclass(eq=False)
+class ClusterSolver(FragmentSolver):
+    """It takes a potential as the rows of its matrix, for each core's atoms."""
+
+    halo: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        grid, ions = self.fermions.grid, self.fermions.ions
+        assert ions
+        tables = tables_of(self.bases, ions.species)
+        reach = 2 * tables.orbitals.radii.max() + tables.projectors.radii.max()
+        centres = Centres.of(ions, grid, reach + EDGE * grid.spacing.sum())
+        valences = np.array([one.valence for one in ions.species])
+        shared = Shared(centres, self.bases, tables, valences, self.halo)
+        self._radius, self._reach = shared.radius, shared.cluster_reach
+        self._shared = Lazy.holding(shared)
+        self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
+        self._own = self._sites.map(own_integrals, Own.REGION, self._shared)
+        self._fixed = self._around(self._own.map(tasks.fixed_rows), self._reach)
+
+    def make_fragments(self, shapes: Lazy) -> Field:
+        clusters = self._sites.map(Cluster.of, Own.REGION, self._shared, shapes)
+        self.runner.run(keep=[clusters, self._own, self._fixed, self._sites])
+        return clusters
+
+    def take_potential(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:
+        pieces = fragments.map(tasks.potential_piece, potential, shapes)
+        return self._own.map(tasks.potential_rows, self._around(pieces, self._radius))
+
+    def level_task(self, taken: Field, shapes: Lazy) -> list[Any]:
+        return [solved, self._around(taken, self._reach), self._shared, self._fixed]
+
+    def density(self, fragments: Field, spin: Spin, shapes: Lazy, layout: Layout) -> Field:
+        return fragments.map(tasks.density, Own.REGION, *spin, shapes).regroup(layout)
+
+    def ldos(self, fragments: Field, spins: list[Spin], shapes: Lazy, layout: Layout) -> Field:
+        atoms, grid = self.states.atoms(self.cores), self.fermions.grid
+        shares = fragments.map(tasks.shares_at_mu, self._own, [[*one] for one in spins])
+        around = self._around(shares, max(atoms.radii))
+        return self._sites.map(tasks.states, Own.REGION, around, grid, atoms.profiles())
+
+    def ridge_energies(self, fragments: Field, spin: Spin) -> Field:
+        return fragments.map(tasks.ridge_energy, self._shared, *spin)
+
+    def core_forces(self, state: Pass, index: int, spin: Spin) -> list[Field]:
+        clusters, rows, potential = state.fragments, state.taken[index], state.potentials[index]
+        both = clusters.map(forces.of_tables, self._own, self._shared, self._fixed, rows, *spin)
+        around = self._around(both[1], self._radius)
+        return [both[0], clusters.map(forces.of_grid, potential, around, state.shapes)]
+
+    def _around(self, field: Field, reach: float) -> Field:
+        """For each core, a list of what the cores within `reach` have."""
+        tiles = neighbours(field, self.cores, self.fermions.grid, reach)
+        return Field(self.cores, tasks.present, tiles)

@@ -1,0 +1,65 @@
+"""The cores of one axis, and the length of their boxes."""
+
+import math
+from itertools import product
+
+from stdask.errors import InputError
+from stdask.solvers.interface import Fermions
+from stdask.solvers.kohn_sham.cuts.geometry import Cut
+from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
+
+# Over the least halo: the widest that is searched for a matching seam, and that of any other seam.
+_WIDEST, _UNMATCHED, _UNMATCHED_IN_VACUUM = 1.7, 1.25, 1.45
+# Over the least halo: the shortest box, which keeps a core's images away, and the best core.
+_SHORTEST_BOX, _CORE = 3.8, 2.2
+# And the longest box that a matching seam is worth.
+_LONGEST_BOX = 5.6
+# Over the least halo: half the width of a face, and the halo beyond an open boundary.
+_SOFTNESS, _OUTER_HALO = 0.3, 0.6
+# Plane waves cost the square of a box's length, and of equal costs the longer box errs less.
+_POWER = 1.9
+WORTHWHILE = 1.6
+"""A cut adds an error, so it must save at least this factor of the time."""
+
+
+def cut_axis(
+    fermions: Fermions,
+    axis: int,
+    core: float | None,
+    halo: float | None,
+    usual_halo: float,
+    power: float = _POWER,
+) -> Cut:
+    """None leaves the core or the halo to be chosen. A box costs a `power` of its length."""
+    grid = fermions.grid
+    points, step, least = grid.shape[axis], grid.plane_spacing[axis], halo or usual_halo
+    if core:
+        counts = [max(1, round(points * grid.spacing[axis] / core))]
+    else:
+        best = points * step / (_CORE * least)
+        counts = list(range(max(2, math.floor(best / 1.3)), max(2, math.ceil(1.5 * best)) + 1))
+    if counts == [1]:
+        return Cut(1, points)
+    depth = math.ceil(least / step - 1e-6)
+    if (core and counts[0] > points / 2) or depth < 2:
+        raise InputError(f"method.{'halo' if depth < 2 else 'fragment'}: is under two grid steps")
+    counts = [count for count in counts if count <= points / 2] or [2]
+
+    def length(count: int, width: float) -> int:
+        return -(-points // count) + 2 * math.ceil(width * least / step - 1e-6)
+
+    if halo:
+        choices = [(count, length(count, 1)) for count in counts]
+    else:
+        shortest = 0 if core else math.ceil(_SHORTEST_BOX * least / step)
+        longest = math.inf if core else _LONGEST_BOX * least / step
+        seams = matching_lengths(fermions, axis, length(counts[-1], 1), length(counts[0], _WIDEST))
+        choices = [
+            (count, seam)
+            for count, seam in product(counts, seams)
+            if max(shortest, length(count, 1)) <= seam <= min(longest, length(count, _WIDEST))
+        ]
+        width = _UNMATCHED if grid.periodic else _UNMATCHED_IN_VACUUM
+        choices = choices or [(count, max(shortest, length(count, width))) for count in counts]
+    count, box = min(choices, key=lambda choice: choice[0] * choice[1] ** power)
+    return Cut(count, box, math.ceil(_SOFTNESS * depth), math.ceil(_OUTER_HALO * depth))
