@@ -27,7 +27,7 @@ def closed_shell_electrons(populations: Array, ions: Ions, grid: Grid) -> int | 
     if not ions.among(NONMETALS).all():
         return None
     numbers = np.array([atomic_numbers[one.symbol] for one in ions.species])[ions.kinds]
-    lattice = Bohr * grid.cell[: 3 * grid.periodic]
+    lattice = Bohr * grid.cell  # No bond crosses an open box's vacuum.
     positions = Bohr * ions.sites(grid).coordinates @ grid.steps
     bonds = np.unique(np.sort(bonds_of(numbers, positions, lattice)[0]), axis=0)
     is_saturated = np.bincount(bonds.ravel(), minlength=len(ions)) == 4

@@ -101,9 +101,7 @@ class Cluster:
         sites, own, inner = (nearby[order[:n]] for n in (None, is_own.sum(), is_inner.sum()))
         chosen = np.concatenate([distances[one] < halos[nearby.kinds[one]] for one in order])
 
-        apart = Sites(inner.coordinates, inner.kinds, np.arange(len(inner.kinds)))
-        local = Centres(grid, apart, centres.species_count, (0, 0, 0))
-        chunk = Chunk.of(apart, region, local, shared.bases)
+        chunk, local_functions = apart(inner, region, chosen, shared)
         first, second, _ = chunk.pairs.members
         inner_functions = Selection.of(centres, inner, extent, chosen)
         ones = np.ones([part.stop - part.start for part in region])
@@ -113,7 +111,7 @@ class Cluster:
             Selection.of(centres, sites, extent, chosen),
             Selection.of(centres, own, extent, chosen),
             inner_functions,
-            Selection.of(local, apart, extent, chosen),
+            local_functions,
             nearby[distances < shared.site_reach],
             chunk,
             inner_functions.first_keys[first] + inner_functions.second_keys[second],
@@ -135,6 +133,14 @@ class Cluster:
         """A dense matrix among the inner functions."""
         selection = self.local_functions
         return fill(Matrix.zeros(self.chunk.pairs), square, selection, selection)
+
+
+def apart(sites: Sites, region: Region, chosen: Array, shared: Shared) -> tuple[Chunk, Selection]:
+    """The blocks of a region and the chosen functions, with each site as an atom of its own."""
+    sites = Sites(sites.coordinates, sites.kinds, np.arange(len(sites.kinds)))
+    local = Centres(shared.centres.grid, sites, shared.centres.species_count, (0, 0, 0))
+    chunk = Chunk.of(sites, region, local, shared.bases)
+    return chunk, Selection.of(local, sites, shared.tables.orbitals, chosen)
 
 
 def own_integrals(nearby: Sites, region: Region, shared: Shared) -> Integrals | None:

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Region
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, apart
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import dense, fill, merged
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
@@ -20,6 +20,10 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
+from stdask.system.superposition import Profiles, forces_and_virial
+
+FACE_REACH = 2.5
+"""In bohr: how far an atom feels the density of its own cluster."""
 
 
 def of_tables(
@@ -79,3 +83,34 @@ def of_grid(
     matrix = cluster.on_chunk(dense(merged(rows), inner, inner))
     (sites, forces), virial = on_grid.pulay_terms(cluster.chunk, potential, matrix, shapes, 1)
     return AtomForces(cluster.sites.atoms[sites], forces, virial)
+
+
+def of_faces(
+    cluster: Cluster | None,
+    region: Region,
+    found: Sequence[CoreLevels],
+    occupation: Occupation,
+    shared: Shared,
+    profiles: Profiles,
+    shapes: Shapes,
+) -> AtomForces:
+    """What gives an atom the density of its own cluster beyond the core too.
+
+    The terms have pulled at it with the densities of all cores nearby. That force nearly cancels
+    those above, so the clusters' small mismatch would leave a large error.
+    """
+    if not cluster:
+        return AtomForces.none()
+    grid, sites, [(levels, _)] = shared.centres.grid, cluster.sites, found
+    depths = np.ceil(FACE_REACH / grid.plane_spacing).astype(int) * (cluster.own_count > 0)
+    patch = tuple(slice(p.start - d, p.stop + d) for p, d in zip(region, depths, strict=True))
+    chunk, functions = apart(sites, patch, cluster.functions.places >= 0, shared)
+    filled = (levels.vectors * occupation(levels.energies)).astype(levels.vectors.dtype)
+    matrix = fill(Matrix.zeros(chunk.pairs), filled @ levels.vectors.T, functions, functions)
+    density = on_grid.density(chunk, patch, matrix, shapes, 1)
+
+    core = density[tuple(slice(d, n - d) for d, n in zip(depths, density.shape, strict=True))]
+    forces = -forces_and_virial(core, region, sites, grid, profiles)[0]
+    own = slice(cluster.own_count)
+    forces[own] += forces_and_virial(density, patch, sites[own], grid, profiles)[0]
+    return AtomForces(sites.atoms, forces, np.zeros((3, 3)))

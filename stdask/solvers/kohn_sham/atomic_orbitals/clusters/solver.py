@@ -16,6 +16,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver, Pass, Spin
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
 from stdask.terms.nearby import nearby_sites
 
 
@@ -68,7 +69,13 @@ class ClusterSolver(FragmentSolver):
         clusters, rows, potential = state.fragments, state.taken[index], state.potentials[index]
         both = clusters.map(forces.of_tables, self._own, self._shared, self._fixed, rows, *spin)
         around = self._around(both[1], self._radius)
-        return [both[0], clusters.map(forces.of_grid, potential, around, state.shapes)]
+        assert self.fermions.ions
+        profiles = Lazy(neutral_profiles, self.fermions.ions.species, forces.FACE_REACH)
+        return [
+            both[0],
+            clusters.map(forces.of_grid, potential, around, state.shapes),
+            clusters.map(forces.of_faces, Own.REGION, *spin, self._shared, profiles, state.shapes),
+        ]
 
     def _around(self, field: Field, reach: float) -> Field:
         """For each core, a list of what the cores within `reach` have."""
