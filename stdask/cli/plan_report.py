@@ -20,6 +20,8 @@ def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None
     nodes = counted(profile.nodes, "node")
     print(f"\nOn a cluster: {nodes} of {(profile.memory_per_node or 0) / 1024**3:g}G")
     rows = _rows(request.plan)
+    if profile.nodes > 1 and request.plan.fits:
+        rows.append(("", "a projection, from runs on one machine"))
     if not request.has_room:
         advice = "little memory to spare; take more nodes, or fewer tasks with more threads each"
         rows.append(("warning", advice))

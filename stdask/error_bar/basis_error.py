@@ -11,16 +11,15 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.bases.files import from_document
+from stdask.error_bar.reference import own_smearing
 from stdask.error_bar.sampling import Sample, valence_by_core
 from stdask.error_bar.subject import Subject
 from stdask.error_bar.survey import Survey
 from stdask.orbitals.band_limit import band_limited
-from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
 from stdask.solvers.kohn_sham.atomic_orbitals.method import local_filter
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
-from stdask.solvers.kohn_sham.filling import least_smearing
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 
 # In bohr: the edge of a core, and the shortest and the longest box around it.
@@ -58,11 +57,10 @@ def small_boxes(subject: Subject) -> PlaneWaveMethod:
             length = min(matching_lengths(fermions, axis, shortest, longest), default=shortest)
             cuts.append(Cut(round(points * step / _CORE), length, softness, outer))
             mesh.append(1)
-    smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
     return PlaneWaveMethod(
         first=fermions,
         cutoff=settings.cutoff,
-        smearing=smearing,
+        smearing=own_smearing(subject),
         mesh=tuple(mesh),
         cuts=tuple(cuts),
     )

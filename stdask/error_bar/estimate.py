@@ -13,14 +13,14 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.error_bar.basis_error import basis_error, small_boxes
-from stdask.error_bar.reference import default_method, own_method, widened
+from stdask.error_bar.cut_error import cut_error
+from stdask.error_bar.reference import WIDER_HALO_SHARE, default_method, own_method, widened
 from stdask.error_bar.sampling import Sample, valence_by_core
 from stdask.error_bar.subject import Subject
 from stdask.error_bar.survey import Survey
 from stdask.errors import InputError, StdaskWarning
 from stdask.parallel.executor import Advance, Executor, Runner
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cuts import typical_errors
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 from stdask.words import in_bytes
@@ -36,8 +36,6 @@ _ONE_PASS_ERROR = 0.05
 _DENSE = 0.05
 # `rounding`: the rounded xc term of these methods stays in the estimate.
 _WITH_ROUNDED_XC, _ROUNDING_ERROR = ("st7", "st5-inf"), 4e-3
-# `halos`: a wider halo is no exact one. This share of the change that it makes may be left.
-_WIDER_HALO_SHARE = 0.5
 # `elements`: in hartree per electron, how the error without orbitals differs between elements.
 _UNSEEN_ERROR = 0.03
 # workflows/validation/basis_errors.py: the share by which one pass in a box misjudges a basis.
@@ -115,7 +113,7 @@ def estimate(
         _ONE_PASS_ERROR * scale * hardness * distance**2,
         _ROUNDING_ERROR * scale * rounded,
     ]
-    error = math.hypot(sampling_error, *own_errors, _WIDER_HALO_SHARE * change if own else 0)
+    error = math.hypot(sampling_error, *own_errors, WIDER_HALO_SHARE * change if own else 0)
     return Estimate(
         facts["energy"] + change, error, distance, len(sample.numbers), sampling_error, force_error
     )
@@ -127,14 +125,15 @@ def _of_basis(
     method = small_boxes(subject)
     _check_memory(method, executor)
     found = basis_error(subject, method, count, seed, executor, advance)
-    of_cuts, halo = (0.0, 0.0), subject.settings.halo
-    if max(subject.facts["fragments"]) > 1:
-        of_cuts = typical_errors(subject.fermions, float(halo))
-    atoms = len(subject.fermions.ions or ())
-    error = math.hypot(found.sampling_error, _BASIS_SHARE * found.energy, atoms * of_cuts[0])
-    forces = math.hypot(found.forces, of_cuts[1])
-    energy = subject.facts["energy"] + found.energy
-    return Estimate(energy, error, found.distance, found.fragments, found.sampling_error, forces)
+    of_cuts = cut_error(subject, count, seed, executor)
+    return Estimate(
+        subject.facts["energy"] + found.energy + of_cuts.energy,
+        math.hypot(found.sampling_error, _BASIS_SHARE * found.energy, of_cuts.energy_error),
+        found.distance,
+        found.fragments,
+        found.sampling_error,
+        math.hypot(found.forces, of_cuts.forces),
+    )
 
 
 def error_scale(subject: Subject) -> float:

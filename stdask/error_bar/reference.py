@@ -1,15 +1,13 @@
 """The better method that a result is held against: Kohn–Sham, or the same with a wider halo."""
 
-import math
 from dataclasses import replace
 
 from stdask.error_bar.subject import Subject
 from stdask.input.settings import SMEARING_OF_ORBITALS
 from stdask.orbitals.occupations import Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
-from stdask.solvers.kohn_sham.cuts.axes import cut_axis
+from stdask.solvers.kohn_sham.cuts.axes import cut_axis, widened_cuts
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
-from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
@@ -17,23 +15,28 @@ from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
 
 # In halos: an axis that is shorter stays whole.
 _LONGEST_WHOLE = 5.0
-# A box is widened by at least this share of its length, and up to the second for a better seam.
-_WIDER, _WIDEST = 1.2, 1.4
 # The k-points of this smearing err less than fragments do.
 _MESH_SMEARING = 0.02
+WIDER_HALO_SHARE = 0.5
+"""A wider halo is no exact one. This share of the change that it makes may be left, by the part
+`halos` of workflows/validation/error_bars.py."""
+
+
+def own_smearing(subject: Subject) -> Smearing:
+    width = max(subject.settings.smearing, least_smearing(subject.fermions))
+    return Smearing(width, subject.settings.occupation)
 
 
 def own_method(subject: Subject) -> PlaneWaveMethod:
     """That of a Kohn–Sham result."""
     settings, fermions = subject.settings, subject.fermions
     assert settings.cutoff and settings.kpoints
-    smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
     cuts = tuple(Cut(*numbers) for numbers in subject.facts["cuts"])
     offsets = tuple(map(tuple, subject.facts.get("kpoint_offsets", ())))
     return PlaneWaveMethod(
         first=fermions,
         cutoff=settings.cutoff,
-        smearing=smearing,
+        smearing=own_smearing(subject),
         mesh=settings.kpoints,
         cuts=cuts,
         offsets=offsets,
@@ -41,18 +44,8 @@ def own_method(subject: Subject) -> PlaneWaveMethod:
 
 
 def widened(method: PlaneWaveMethod) -> PlaneWaveMethod:
-    def wider(axis: int, cut: Cut) -> Cut:
-        if cut.count == 1:
-            return cut
-        grid = method.first.grid
-        usual = (
-            grid.shape[axis] / cut.count + 2 * least_halo(method.first) / grid.plane_spacing[axis]
-        )
-        least = math.ceil(_WIDER * max(cut.length, usual))
-        seams = matching_lengths(method.first, axis, least, math.ceil(_WIDEST / _WIDER * least))
-        return replace(cut, length=min(seams, default=least))
-
-    return replace(method, cuts=tuple(wider(*pair) for pair in enumerate(method.cuts)))
+    fermions = method.first
+    return replace(method, cuts=widened_cuts(fermions, method.cuts, least_halo(fermions)))
 
 
 def default_method(subject: Subject) -> PlaneWaveMethod:

@@ -14,7 +14,6 @@ BYTES = {
     "process": 220e6,
     "atom": 100.0,
     "point": 20.0,
-    "refined_point": 110.0,
     "history_point": 8.0,
     "poisson_point": 7.5,
     "traded_point": 8.0,
@@ -59,9 +58,9 @@ class Workload:
     points: int
     xc_points: int
     poisson_points: int
-    """An open box is doubled along each axis."""
+    """What a solve holds at once: in an open box, several times the grid."""
     coarse_points: int
-    """Of the preconditioner's grid, doubled likewise."""
+    """Likewise for the preconditioner's grid."""
     chunks: int
     coarse_chunks: int
     traded_bytes: float
@@ -91,7 +90,6 @@ def memory_features(work: Workload) -> dict[str, float]:
         "process": work.cores.workers + work.distributed + work.cores.mpi,
         "atom": work.atoms,
         "point": work.points,
-        "refined_point": work.refined_points,
         "history_point": work.history * work.points,
         "poisson_point": work.poisson_points,
         "traded_point": work.poisson_points * work.distributed,

@@ -83,6 +83,11 @@ class Spectrum:
         return self._pencils[-1].with_axis(0, self.shape[:1])
 
     @property
+    def held_points(self) -> int:
+        """A convolution takes as much memory as that of a periodic grid of so many."""
+        return math.prod(self.box)
+
+    @property
     def transposed_bytes(self) -> int:
         """What a convolution regroups, there and back."""
         layout, total, size = self.field_layout, 0, 8
@@ -153,6 +158,10 @@ class SlabSpectrum(Spectrum):
     def layout(self) -> Layout:
         slabs = split_evenly(self.shape[2], len(self.field_layout))
         return Layout.whole(self.shape).with_axis(2, slabs)
+
+    @property
+    def held_points(self) -> int:
+        return 3 * self.grid.size
 
     @property
     def transposed_bytes(self) -> int:

@@ -1,4 +1,4 @@
-"""On PYTHONPATH, this gives `stdask run` a pass that lasts for as long as the file $HOLD exists.
+"""On PYTHONPATH, this gives a run or a relaxation a pass that lasts while the file $HOLD exists.
 
 The pass follows the line of iteration 2, when the state after iteration 1 is the last whole one.
 """
@@ -19,11 +19,10 @@ def wait(hold):
         time.sleep(0.05)
 
 
-def install(hold):
-    from stdask.cli.report import Report
+def install(hold, report):
     from stdask.parallel.lazy import Lazy
 
-    started, iterated = Report.started, Report.iterated
+    started, iterated = report.started, report.iterated
 
     def remember_executor(self, setup, layout, executor):
         started(self, setup, layout, executor)
@@ -34,9 +33,12 @@ def install(hold):
         if number == 2 and hold.exists():
             self.executor.run(*(Lazy(wait, hold) for _ in range(2 * self.executor.cores)))
 
-    Report.started, Report.iterated = remember_executor, then_wait
+    report.started, report.iterated = remember_executor, then_wait
 
 
-if "run" in sys.orig_argv:
+if {"run", "relax"} & {*sys.orig_argv}:
     gc.disable()  # as the command does while it imports
-    install(Path(os.environ["HOLD"]))
+    from stdask.cli.relax_report import RelaxReport
+    from stdask.cli.report import Report
+
+    install(Path(os.environ["HOLD"]), Report if "run" in sys.orig_argv else RelaxReport)

@@ -14,9 +14,9 @@ from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.tiles import Windows
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.solvers.kohn_sham.plane_waves.bands import Request, band_sum, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import Box, PlaneWaveBasis
-from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.system.grid import Grid
 
 CELL = np.array([[7.0, 0, 0], [1.5, 6, 0], [-1, 2, 8]])

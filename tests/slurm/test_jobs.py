@@ -5,10 +5,25 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
+from ase.build import bulk
+from ase.units import Bohr
 from cases import distance
 from command import STDASK, in_process, wait_for
 from manual import ROOT, script_of
 from thin_slab import SAVED_ONLY_AT_A_SIGNAL, Hold, error_of, uninterrupted, write_thin_slab
+
+RELAXATION = """\
+[system]
+structure = "atoms.xyz"
+[method]
+name = "kohn-sham"
+basis = "dzp"
+cutoff = 6
+kpoints = [1, 2, 2]
+fragment = [7, inf, inf]
+[relax]
+max_force = "0.15 eV/A"
+"""
 
 
 @pytest.fixture
@@ -43,6 +58,21 @@ def test_a_job_spans_both_nodes_is_signalled_requeues_and_resumes(slurm, tmp_pat
     for remark in ("Requeueing job", "Resuming after", "Converged in"):
         assert remark in text_of(log)
     assert error_of(slab) < 1e-6
+
+
+def test_a_relaxation_in_boxes_of_atomic_orbitals_does_so_too(slurm, tmp_path, hold):
+    atoms = bulk("Si", orthorhombic=True).repeat((2, 1, 1))
+    ideal, atoms.positions[0, 0] = atoms.get_all_distances(mic=True), atoms.positions[0, 0] + 0.1
+    atoms.write(tmp_path / "atoms.xyz")
+    (source := tmp_path / "in.toml").write_text(RELAXATION)
+    job, log = submit(source, "--nodes", 2, "--tasks", 4, "--time", 10)
+    warn_of_the_time_limit(slurm, job, log, hold)
+    ended = slurm.finish(job)
+    assert (ended["JobState"], ended["Restarts"], ended["NodeList"]) == ("COMPLETED", "1", "n[1-2]")
+    for remark in ("in boxes of", "Resuming after", "Relaxed in"):
+        assert remark in text_of(log)
+    atoms.positions = xr.open_zarr(tmp_path / "in.zarr").positions.values * Bohr
+    assert atoms.get_all_distances(mic=True) == pytest.approx(ideal, abs=0.04)
 
 
 def test_requeues_are_bounded_and_srun_launches_too(slurm, slab, hold):

@@ -1,6 +1,8 @@
 """The cores of one axis, and the length of their boxes."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 
 from stdask.errors import InputError
@@ -18,6 +20,8 @@ _LONGEST_BOX = 5.6
 _SOFTNESS, _OUTER_HALO = 0.3, 0.6
 # Plane waves cost the square of a box's length, and of equal costs the longer box errs less.
 _POWER = 1.9
+# A box is widened by at least this share of its length, and up to the second for a better seam.
+_WIDER, _WIDER_FOR_A_SEAM = 1.2, 1.4
 WORTHWHILE = 1.6
 """A cut adds an error, so it must save at least this factor of the time."""
 
@@ -63,3 +67,19 @@ def cut_axis(
         choices = choices or [(count, max(shortest, length(count, width))) for count in counts]
     count, box = min(choices, key=lambda choice: choice[0] * choice[1] ** power)
     return Cut(count, box, math.ceil(_SOFTNESS * depth), math.ceil(_OUTER_HALO * depth))
+
+
+def widened_cuts(fermions: Fermions, cuts: Sequence[Cut], usual_halo: float) -> tuple[Cut, ...]:
+    """The same cores, in boxes that are clearly longer than these and than the usual ones."""
+
+    def wider(axis: int, cut: Cut) -> Cut:
+        if cut.count == 1:
+            return cut
+        grid = fermions.grid
+        usual = grid.shape[axis] / cut.count + 2 * usual_halo / grid.plane_spacing[axis]
+        least = math.ceil(_WIDER * max(cut.length, usual))
+        longest = math.ceil(_WIDER_FOR_A_SEAM / _WIDER * least)
+        seams = matching_lengths(fermions, axis, least, longest)
+        return replace(cut, length=min(seams, default=least))
+
+    return tuple(wider(*pair) for pair in enumerate(cuts))

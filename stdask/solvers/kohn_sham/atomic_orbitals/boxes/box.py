@@ -2,22 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.bases.basis import Basis
 from stdask.orbitals.kpoints import KPoint
-from stdask.parallel.layout import Layout
+from stdask.parallel.layout import Layout, split_evenly
 from stdask.pseudopotentials.species import Species
+from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.seam import Seam
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Tables
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Tables, tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
-from stdask.solvers.kohn_sham.cuts.geometry import Fragment, Interval
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 
@@ -34,6 +36,29 @@ class Shared:
     tables: Tables
     species: Sequence[Species]
     seam: Seam
+    site_reach: float
+    """From a core to the farthest site that it needs."""
+
+    @classmethod
+    def of(
+        cls,
+        fermions: Fermions,
+        cuts: Sequence[Cut],
+        kpoints: Mapping[KPoint, float],
+        bases: tuple[Basis, ...],
+    ) -> "Shared":
+        assert fermions.ions
+        grid, species, intervals, halo = fermions.grid, fermions.ions.species, [], 0.0
+        for cut, points, step in zip(cuts, grid.shape, grid.plane_spacing, strict=True):
+            starts = accumulate(split_evenly(points, cut.count), initial=0)
+            intervals.append(dict(zip(starts, cut.intervals(points, grid.periodic), strict=False)))
+            halo = max(halo, step * ((cut.length - points // cut.count) / 2 + cut.softness + 1))
+        tables, seam = tables_of(bases, species), Seam.of(species)
+        return cls(grid, intervals, kpoints, bases, tables, species, seam, halo + seam.radius)
+
+    def fragment(self, core: Region) -> Fragment:
+        axes = zip(self.intervals, core, strict=True)
+        return Fragment(tuple(axis[part.start] for axis, part in axes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +84,7 @@ class Box:
     @classmethod
     def of(cls, nearby: Sites, region: Region, shared: Shared, shapes: Shapes) -> "Box | None":
         """None in vacuum."""
-        axes = zip(shared.intervals, region, strict=True)
-        fragment, tables = Fragment(tuple(axis[part.start] for axis, part in axes)), shared.tables
+        fragment, tables = shared.fragment(region), shared.tables
         grid = Grid(fragment.cell(shared.grid), fragment.shape, True, np.zeros(3))
         chosen = shared.seam.atoms_in(fragment, nearby, shared.grid)
         if not len(chosen.atoms):

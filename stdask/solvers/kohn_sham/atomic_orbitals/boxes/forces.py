@@ -29,6 +29,19 @@ def core_forces(
 ) -> AtomForces:
     if not (box and box.shares.any()):
         return AtomForces.none()
+    spin, weights = (found, occupation, shared, shapes), box.fragment.weights_in_box(shared.grid)
+    return of_bands(box, potential, *spin).plus(of_faces(box, *spin, weights))
+
+
+def of_bands(
+    box: Box,
+    potential: Array,
+    found: Sequence[CoreLevels],
+    occupation: Occupation,
+    shared: Shared,
+    shapes: Shapes,
+) -> AtomForces:
+    """Those of the band energy, as the functions and the projectors move."""
     centres, tables, shares = box.centres, shared.tables, box.shares
     sites = centres.home[shares > 0], centres.with_images(2 * tables.orbitals.radii.max())
     pairs = Pairs.among(centres, sites, tables.orbitals, tables.orbitals)
@@ -62,12 +75,21 @@ def core_forces(
     result = result.plus(AtomForces(box.atoms[second], moved, np.zeros((3, 3))))
 
     (atoms, forces), virial = on_grid.pulay_terms(box.whole, potential, density, shapes, 1)
-    result = result.plus(AtomForces(box.atoms[atoms], forces, virial))
+    return result.plus(AtomForces(box.atoms[atoms], forces, virial))
 
-    [region] = Layout.whole(centres.grid.shape).regions
-    values = band_sum(box.whole, region, filled_bands(found, occupation, shared), shapes)
-    fields = values, box.fragment.weights_in_box(shared.grid)
+
+def of_faces(
+    box: Box,
+    found: Sequence[CoreLevels],
+    occupation: Occupation,
+    shared: Shared,
+    shapes: Shapes,
+    weights: Array,
+) -> AtomForces:
+    """`weights` say how much of the box's density the terms have seen."""
+    grid, bands = box.centres.grid, filled_bands(found, occupation, shared)
+    density = band_sum(box.whole, Layout.whole(grid.shape).region(0), bands, shapes)
     atoms, forces = face_forces(
-        box.fragment, centres.grid, *fields, centres.home, shares, shared.species
+        box.fragment, grid, density, weights, box.centres.home, box.shares, shared.species
     )
-    return result.plus(AtomForces(box.atoms[atoms], forces, np.zeros((3, 3))))
+    return AtomForces(box.atoms[atoms], forces, np.zeros((3, 3)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,18 @@ from stdask.input.settings import MethodSettings
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.orbitals.occupations import ROUNDING
 from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
 from stdask.solvers.interface import Fermions, PassCost, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.lone import lone_box
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.solver import BoxSolver
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
+from stdask.solvers.kohn_sham.cuts.axes import widened_cuts
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, narrowest_halo
 from stdask.solvers.kohn_sham.matter import Gap
 from stdask.system.symmetry import Symmetry
@@ -24,7 +31,7 @@ from stdask.words import by
 
 LEAST_HALOS = {Gap.NONE: 6.5, Gap.NARROW: 6.5, Gap.WIDE: 5.0}
 """In bohr."""
-# 5 meV and 0.03 eV/Å, as workflows/validation/boxes.py measures.
+# 5 meV and 0.03 eV/Å, as workflows/validation/cuts.py measures.
 _ERRORS = (1.8e-4, 6e-4)
 # Seconds of one core for a pass: for the cube of a real box's size, and for each element of its
 # sparse matrices. And the share of the products on the grid that the potential's matrix has.
@@ -65,6 +72,16 @@ class BoxMethod(FragmentMethod):
     def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
         shared = (fermions, self.bases, self.smearing, self.cores, ROUNDING)
         return BoxSolver(*shared, runner, advance, self.cuts, self.distinct_kpoints)
+
+    def widened(self) -> "BoxMethod":
+        return replace(self, cuts=widened_cuts(self.first, self.cuts, LEAST_HALOS[self.gap]))
+
+    def lone_core(self, number: int, potentials: Components, filling: FixedMu) -> Lazy:
+        shared = Shared.of(self.sampled(self.first), self.cuts, self.distinct_kpoints, self.bases)
+        core, shapes = self.cores.region(number), shapes_for(self.bases, 1.0)
+        windows = [one.window(shared.fragment(core).readable(shared.grid)) for one in potentials]
+        nearby = self.sites_near(core, shared.site_reach)
+        return Lazy(lone_box, windows, core, nearby, shared, filling, shapes)
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
         grid, spins = fermions.grid, 1 + fermions.spin

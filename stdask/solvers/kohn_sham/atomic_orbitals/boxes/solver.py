@@ -14,9 +14,7 @@ from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes import tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.forces import core_forces
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.seam import Seam
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver, Pass, Spin
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, windows_and_patches
 from stdask.terms.nearby import nearby_sites
 
@@ -32,24 +30,15 @@ class BoxSolver(FragmentSolver):
         super().__post_init__()
         grid, ions = self.fermions.grid, self.fermions.ions
         assert ions
-        axes = [
-            cut.intervals(n, grid.periodic) for cut, n in zip(self.cuts, grid.shape, strict=True)
-        ]
+        shared = Shared.of(self.fermions, self.cuts, self.kpoints, self.bases)
+        axes = [list(axis.values()) for axis in shared.intervals]
         self._windows, self._patches = windows_and_patches(axes, grid)
-        by_start = [
-            dict(zip(*one, strict=False)) for one in zip(self.cores.edges, axes, strict=True)
-        ]
-        tables, seam = tables_of(self.bases, ions.species), Seam.of(ions.species)
-        shared = Shared(grid, by_start, self.kpoints, self.bases, tables, ions.species, seam)
-        self._shared = Lazy.holding(shared)
-        widths = zip(self.cuts, self.cores.chunks, grid.plane_spacing, strict=True)
-        halo = max(
-            ((cut.length - min(cores)) / 2 + cut.softness + 1) * h for cut, cores, h in widths
-        )
-        self._sites = nearby_sites(ions, grid, self.cores, halo + seam.radius)
+        self._shared = self.on_every_core(shared)
+        self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
 
     def make_fragments(self, shapes: Lazy) -> Field:
-        self.runner.run(keep=[boxes := self._sites.map(Box.of, Own.REGION, self._shared, shapes)])
+        boxes = self._sites.map(Box.of, Own.REGION, self._shared, shapes)
+        self.runner.run(keep=[boxes, self._shared])
         return boxes
 
     def take_potential(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:

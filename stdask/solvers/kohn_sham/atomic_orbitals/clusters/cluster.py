@@ -7,11 +7,12 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.bases.basis import Basis
+from stdask.pseudopotentials.ions import Ions
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense, fill
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals, Tables
+from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals, Tables, tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Pairs
 from stdask.system.grid import Grid
@@ -45,6 +46,21 @@ class Shared:
     valences: Array
     """By species."""
     halo: float
+
+    @classmethod
+    def of(cls, ions: Ions, grid: Grid, bases: tuple[Basis, ...], halo: float) -> "Shared":
+        tables = tables_of(bases, ions.species)
+        reach = 2 * tables.orbitals.radii.max() + tables.projectors.radii.max()
+        centres = Centres.of(ions, grid, reach + EDGE * grid.spacing.sum())
+        return cls(centres, bases, tables, np.array([one.valence for one in ions.species]), halo)
+
+    def integrals(self, rows: Sites, nearby: Sites) -> Integrals:
+        """The rows of some sites."""
+        pairs, reached = (
+            Pairs.among(self.centres, (rows, nearby), self.tables.orbitals, columns)
+            for columns in (self.tables.orbitals, self.tables.projectors)
+        )
+        return Integrals.on(pairs, reached, self.tables)
 
     @property
     def radius(self) -> float:
@@ -145,14 +161,8 @@ def apart(sites: Sites, region: Region, chosen: Array, shared: Shared) -> tuple[
 
 def own_integrals(nearby: Sites, region: Region, shared: Shared) -> Integrals | None:
     """The rows of the atoms in a core, if it has any."""
-    centres, tables = shared.centres, shared.tables
-    if not (is_own := _lie_in(region, nearby, centres.grid)).any():
-        return None
-    pairs, reached = (
-        Pairs.among(centres, (nearby[is_own], nearby), tables.orbitals, columns)
-        for columns in (tables.orbitals, tables.projectors)
-    )
-    return Integrals.on(pairs, reached, tables)
+    is_own = _lie_in(region, nearby, shared.centres.grid)
+    return shared.integrals(nearby[is_own], nearby) if is_own.any() else None
 
 
 def distances_from(region: Region, sites: Sites, grid: Grid) -> Array:

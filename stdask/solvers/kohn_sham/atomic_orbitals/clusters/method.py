@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,19 +10,28 @@ from stdask.arrays import Array, Shape
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
 from stdask.solvers.interface import Fermions, PassCost, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import shell_halos
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Shared, shell_halos
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.forces import FACE_REACH
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.lone import lone_cluster
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.solver import ClusterSolver
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
+from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.system.grid import Grid
+from stdask.system.superposition import Sites
 from stdask.words import by
 
 # In bohr.
-_CORE, _LEAST_CORE, HALO = 10.0, 4.0, 10.0
-# 1 meV and 0.015 eV/Å, as workflows/validation/clusters.py measures; and with a narrower halo.
+_CORE, _LEAST_CORE, HALO, _WIDENING = 10.0, 4.0, 10.0, 3.0
+# 1 meV and 0.015 eV/Å, as workflows/validation/cuts.py measures; and with a narrower halo.
 _ERRORS, _NARROW_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
 # Twice the share of the electrons by which the cores' sum errs at the usual halo. Each further bohr
 # about halves it.
@@ -59,6 +68,31 @@ class ClusterMethod(FragmentMethod):
     def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
         shared = (fermions, self.bases, self.smearing, self.cores, self._count_error)
         return ClusterSolver(*shared, runner, advance, self.halo)
+
+    def widened(self) -> "ClusterMethod":
+        return replace(self, width=max(self.halo, HALO) + _WIDENING)
+
+    def lone_core(self, number: int, potentials: Components, filling: FixedMu) -> Lazy:
+        grid, ions, core = self.first.grid, self.sampled(self.first).ions, self.cores.region(number)
+        assert ions
+        of_cell = Shared.of(ions, grid, self.bases, self.halo)
+        depths = np.ceil((of_cell.cluster_reach + of_cell.radius) / grid.plane_spacing).astype(int)
+        starts, stops = np.transpose([(part.start, part.stop) for part in core])
+        first, end = starts - depths, stops + depths
+        if not grid.periodic:
+            first, end = np.maximum(first, 0), np.minimum(end, grid.shape)
+        window = Grid(grid.steps * (end - first)[:, None], tuple(end - first), False, np.zeros(3))
+        sites = self.sites_near(core, of_cell.site_reach)
+        home = Sites(sites.coordinates - first, sites.kinds, np.arange(len(sites.kinds)))
+        return Lazy(
+            lone_cluster,
+            [one.window(tuple(map(slice, first.tolist(), end.tolist()))) for one in potentials],
+            tuple(map(slice, (starts - first).tolist(), (stops - first).tolist())),
+            replace(of_cell, centres=Centres(window, home, len(self.bases), (0, 0, 0))),
+            neutral_profiles(ions.species, FACE_REACH),
+            filling,
+            shapes_for(self.bases, 1.0),
+        )
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
         spins, sizes = 1 + fermions.spin, self._sizes()

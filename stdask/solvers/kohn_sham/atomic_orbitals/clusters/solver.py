@@ -3,19 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from stdask.parallel.field import Field, Own
 from stdask.parallel.halo import neighbours
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces, tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, own_integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver, Pass, Spin
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
 from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
 from stdask.terms.nearby import nearby_sites
 
@@ -30,20 +25,16 @@ class ClusterSolver(FragmentSolver):
         super().__post_init__()
         grid, ions = self.fermions.grid, self.fermions.ions
         assert ions
-        tables = tables_of(self.bases, ions.species)
-        reach = 2 * tables.orbitals.radii.max() + tables.projectors.radii.max()
-        centres = Centres.of(ions, grid, reach + EDGE * grid.spacing.sum())
-        valences = np.array([one.valence for one in ions.species])
-        shared = Shared(centres, self.bases, tables, valences, self.halo)
+        shared = Shared.of(ions, grid, self.bases, self.halo)
         self._radius, self._reach = shared.radius, shared.cluster_reach
-        self._shared = Lazy.holding(shared)
+        self._shared = self.on_every_core(shared)
         self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
         self._own = self._sites.map(own_integrals, Own.REGION, self._shared)
         self._fixed = self._around(self._own.map(tasks.fixed_rows), self._reach)
 
     def make_fragments(self, shapes: Lazy) -> Field:
         clusters = self._sites.map(Cluster.of, Own.REGION, self._shared, shapes)
-        self.runner.run(keep=[clusters, self._own, self._fixed, self._sites])
+        self.runner.run(keep=[clusters, self._own, self._fixed, self._sites, self._shared])
         return clusters
 
     def take_potential(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:

@@ -28,6 +28,10 @@ class AtomForces(NamedTuple):
         np.add.at(forces, places, np.vstack([self.forces, other.forces]))
         return AtomForces(atoms, forces, self.virial + other.virial)
 
+    def on(self, atoms: Array) -> Array:
+        """Of a sum, in which each of them comes once."""
+        return self.forces[np.searchsorted(self.atoms, atoms)]
+
 
 def volume_virial(local: float, kinetic: float) -> Array:
     """From a core's rows of the band energy: that in the local potential, and the rest.

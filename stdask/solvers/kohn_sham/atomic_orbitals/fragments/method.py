@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 from ase.units import Bohr, Hartree
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Region
+from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout, split_evenly
+from stdask.parallel.lazy import Lazy
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
+from stdask.system.superposition import Sites, sites_by_chunk
 from stdask.words import by
 
 
@@ -29,6 +33,14 @@ class FragmentMethod(AtomicOrbitalMethod):
     @abstractmethod
     def typical_errors(self) -> tuple[float, float]:
         """What the cuts add to the energy per atom, and to a component of a force."""
+
+    @abstractmethod
+    def widened(self) -> "FragmentMethod":
+        """With the same cores, and halos that err far less."""
+
+    @abstractmethod
+    def lone_core(self, number: int, potentials: Components, filling: FixedMu) -> Lazy:
+        """The `LoneCore` of this number, in potentials by spin. It must hold an atom."""
 
     @property
     def force_error(self) -> float:
@@ -57,14 +69,21 @@ class FragmentMethod(AtomicOrbitalMethod):
             ("", f"the cuts add about {errors}; fragment = inf makes none"),
         ]
 
+    def sites_near(self, core: Region, reach: float) -> Sites:
+        grid, ions = self.first.grid, self.first.ions
+        assert ions
+        edges = [(part.start, part.stop) for part in core]
+        return next(sites_by_chunk(ions.sites(grid), grid, edges, reach))
+
     def sums_around(self, by_species: Sequence[float], depths: Array) -> Array:
         """About a sum over the atoms in each core and within these widths of cores around it."""
         from scipy.ndimage import convolve1d
 
         grid, ions = self.first.grid, self.first.ions
         assert ions
-        places = (ions.sites(grid).coordinates * self.counts / grid.shape).astype(int)
-        numbers = np.ravel_multi_index(tuple(places.T), self.counts, mode="clip")
+        axes = zip(self.cores.edges, ions.sites(grid).coordinates.T, strict=True)
+        places = tuple(np.searchsorted(edges, along, "right") - 1 for edges, along in axes)
+        numbers = np.ravel_multi_index(places, self.counts, mode="clip")
         sums = np.bincount(numbers, np.take(by_species, ions.kinds), len(self.cores))
         sums, mode = sums.reshape(self.counts), "wrap" if grid.periodic else "constant"
         for axis, depth in enumerate(depths):

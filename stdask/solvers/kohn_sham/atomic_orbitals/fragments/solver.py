@@ -161,6 +161,10 @@ class FragmentSolver(Solver):
         virial = Lazy(np.add, summed[2], KINETIC_POWER * state.kinetic_energy * np.eye(3))
         return [summed[:2]], Lazy(np.divide, virial, self.fermions.grid.volume)
 
+    def on_every_core(self, value: object) -> Field:
+        """Once this is kept, each worker has one copy, which no pass sends again."""
+        return Field(self.cores, _same, Lazy.holding(value))
+
     def _filled(
         self, taken: Sequence[Field], shapes: Lazy, last: FilledLevels | None, residual: float
     ) -> FilledLevels:
@@ -188,6 +192,10 @@ class FragmentSolver(Solver):
     def _done(self, share: float, of_it: float = 1.0) -> None:
         if self.advance:
             self.advance(share * of_it)
+
+
+def _same(value: object) -> object:
+    return value
 
 
 def _levels(

@@ -1,4 +1,4 @@
-"""Atomic orbitals in fragments, against the whole cell."""
+"""Atomic orbitals in clusters, against the whole cell."""
 
 import math
 from itertools import product
@@ -11,20 +11,26 @@ from ase.build import bulk, molecule
 from ase.units import Bohr, GPa, Hartree
 from command import in_process
 from command import stdask as command
-from systems import rattled, water
-from tables import EV_PER_ANGSTROM, MEV
+from cut_and_whole import errors, tables
+from systems import alkane, rattled, water
 
 import stdask
-from stdask.errors import InputError, StdaskWarning
+from stdask.error_bar.cut_error import cut_error
+from stdask.error_bar.subject import Subject
+from stdask.errors import StdaskWarning
 from stdask.input.input_file import load_settings
+from stdask.job.closed_shells import closed_shell_electrons
 from stdask.orbitals.occupations import Smearing
+from stdask.parallel.executor import Threads
 from stdask.setup.physics import summary
 from stdask.setup.resolve import resolve
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters import method as clusters
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import distances_from
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import Eigenbasis, perturbed
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 
+TETRAHEDRON = [[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]
 INPUT = """\
 [system]
 structure = "atoms.xyz"
@@ -35,18 +41,6 @@ cutoff = 12
 fragment = 5
 halo = 12
 """
-
-
-def tables(atoms, system=(), **method):
-    chosen = {"name": "kohn-sham", "basis": "dzp", "cutoff": 12, **method}
-    return {"system": {"structure": atoms, **dict(system)}, "method": chosen}
-
-
-def errors(result, reference):
-    """In meV per atom, and the largest in eV/Å. Fragments leave out the net force."""
-    forces = (result.forces - reference.forces).values
-    energy = MEV * abs(result.energy - reference.energy) / len(forces)
-    return energy, EV_PER_ANGSTROM * np.abs(forces - forces.mean(axis=0)).max()
 
 
 def hydrogen():
@@ -105,19 +99,54 @@ def test_a_metal_in_fragments_is_doubted():
         stdask.run(given | {"scf": {"tolerance": 1e-2}})
 
 
-def test_only_large_molecular_matter_is_cut_unasked():
+def test_check_measures_the_cuts_of_a_narrow_halo():
+    atoms = rattled(alkane(5), 0.03)
+    system = {"vacuum": 6.5}
+    cut, whole = (
+        stdask.run(tables(atoms, system, cutoff=10, **keys) | {"scf": {"tolerance": 1e-4}})
+        for keys in ({"fragment": [6, math.inf, math.inf], "halo": 4}, {})
+    )
+    found, true = cut_error(Subject.of(cut), 9, 0, Threads(1)), whole.energy - cut.energy
+    assert found.energy == pytest.approx(true, rel=0.3) and true > 1e-4
+    forces = (cut.forces - whole.forces + whole.forces.mean("atom")).values
+    assert found.forces == pytest.approx(np.sqrt(np.mean(forces**2)), rel=0.5)
+
+
+def test_the_loop_converges_where_electrons_move_between_charged_groups():
+    acid, base = molecule("HCOOH"), Atoms("NH4", 0.6 * np.array([[0, 0, 0], *TETRAHEDRON]))
+    del acid[3]
+    base.translate([7, 0, 0])
+    given = tables(acid + base, {"vacuum": 6.5, "spin": False}, cutoff=14)
+    result = stdask.run(given)
+    assert result.history_fermi_dos[-1] > 50 and result.iterations <= 16
+
+
+def test_a_charge_that_the_cuts_overlook_is_found(monkeypatch):
+    monkeypatch.setattr(clusters, "_COUNT_ERROR", 0.2)
+    given = tables(water(3), {"charge": 2}, fragment=4, halo=6) | {"scf": {"tolerance": 1e-2}}
+    with pytest.warns(StdaskWarning, match="have the charge 0,"):
+        stdask.run(given)
+
+
+def test_closed_shells_are_counted_by_groups_whatever_the_total():
+    atoms = molecule("CH3CH2OH") + Atoms("NH4", 4 + 0.6 * np.array([[0, 0, 0], *TETRAHEDRON]))
+    setup = resolve(load_settings(tables(atoms, {"charge": 1})))
+    ions, noise = setup.ions, np.random.default_rng(0).uniform(0, 0.1, len(atoms))
+    populations = ions.valences + noise - (atoms.symbols == "N")
+    assert closed_shell_electrons(populations, ions, setup.grid) == 28
+    assert closed_shell_electrons(ions.valences, ions, setup.grid) is None
+
+
+def test_only_large_matter_is_cut_unasked():
     def counts(atoms, system=(), **method):
         return resolve(load_settings(tables(atoms, system, **method))).method.counts
 
     small, large = water(16), water(16) * 4
     assert counts(large) == (6, 6, 6)
-    assert "only within 3, so be sure" in str(summary(resolve(load_settings(tables(large)))))
-    assert counts(small) == counts(bulk("Si", cubic=True) * 5) == (1, 1, 1)
+    assert "in clusters" in str(summary(resolve(load_settings(tables(large)))))
+    assert counts(small) == counts(small, kpoints=[4, 4, 4]) == (1, 1, 1)
     assert counts(large, fragment="inf") == counts(large, halo="inf") == (1, 1, 1)
     assert counts(large, {"spin": True}) == (1, 1, 1)
-    with pytest.raises(InputError, match="larger errors of fragment = 10"):
-        counts(bulk("Si", cubic=True) * 8)
-    assert counts(small, kpoints=[4, 4, 4]) == (1, 1, 1)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -128,12 +157,14 @@ def test_perturbed_levels_err_in_the_third_order_or_are_refused(seed):
         np.linalg.qr(generator.normal(size=(40, 40)))[0],
         generator.normal(size=(40, 40)),
     )
+    if seed % 2:
+        vectors = vectors * np.exp(1j * generator.normal(size=(40, 1)))
     basis, change = Eigenbasis(energies, vectors, []), change + change.T
 
     def misses(size):
-        exact, columns = np.linalg.eigh((vectors * energies) @ vectors.T + size * change)
+        exact, columns = np.linalg.eigh((vectors * energies) @ vectors.conj().T + size * change)
         found, own = perturbed(basis, size * change, 10, 10, math.inf)
-        projectors = (one[:, :10] @ one[:, :10].T for one in (own, columns))
+        projectors = (one[:, :10] @ one[:, :10].conj().T for one in (own, columns))
         return np.array([np.abs(found - exact[:10]).max(), np.abs(np.subtract(*projectors)).max()])
 
     assert misses(2e-3) / misses(1e-3) == pytest.approx([8, 4], rel=0.15)

@@ -1,0 +1,81 @@
+"""What the cuts cost in atomic orbitals, from a few cores that are solved with wider halos."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stdask.bases.files import from_document
+from stdask.error_bar.reference import WIDER_HALO_SHARE, own_smearing
+from stdask.error_bar.sampling import Sample
+from stdask.error_bar.subject import Subject
+from stdask.errors import StdaskWarning
+from stdask.parallel.executor import Runner
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.method import BoxMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.cuts.geometry import Cut
+from stdask.solvers.kohn_sham.matter import Matter
+from stdask.terms.spin import sum_and_difference
+
+# A wider fragment that needs more would also take many minutes.
+_LARGEST_TASK_BYTES = 5e9
+
+
+class CutError(NamedTuple):
+    """The whole cell less its fragments."""
+
+    energy: float = 0.0
+    energy_error: float = 0.0
+    """The standard error of that."""
+    forces: float = 0.0
+    """Root mean square."""
+
+
+def cut_error(subject: Subject, count: int, seed: int, runner: Runner) -> CutError:
+    if max(subject.facts["fragments"]) == 1:
+        return CutError()
+    own, fermions = _own_method(subject), subject.fermions
+    assert fermions.ions
+    wider = own.widened()
+    if wider.cost(fermions, own.cores, 1, 1).task_bytes > _LARGEST_TASK_BYTES:
+        message = "wider fragments would be too large, so the cuts' typical error is assumed"
+        warnings.warn(message, StdaskWarning, stacklevel=5)
+        energy, force = own.typical_errors
+        return CutError(0.0, energy * len(fermions.ions), force)
+
+    valences = [one.valence for one in fermions.ions.species]
+    sample = Sample.draw(own.sums_around(valences, np.zeros(3)).ravel(), count, seed)
+    potentials = sum_and_difference(subject.potential)
+    filling = FixedMu(subject.facts["mu"], own.smearing, 2 / len(potentials))
+    before, after = (
+        runner.run(*(method.lone_core(n, potentials, filling) for n in sample.numbers.tolist()))
+        for method in (own, wider)
+    )
+    pairs = list(zip(after, before, strict=True))
+    change, spread = sample.total(np.array([one.energy - other.energy for one, other in pairs]))
+    forces = np.concatenate([one.forces - other.forces for one, other in pairs])
+    error = math.hypot(spread, WIDER_HALO_SHARE * change)
+    return CutError(change, error, math.sqrt(np.sum(forces**2) / max(forces.size, 1)))
+
+
+def _own_method(subject: Subject) -> FragmentMethod:
+    facts, settings, fermions = subject.facts, subject.settings, subject.fermions
+    assert fermions.ions
+    bases = from_document(facts["basis"])
+    common: dict[str, Any] = {
+        "first": fermions,
+        "cutoff": settings.cutoff,
+        "smearing": own_smearing(subject),
+        "mesh": settings.kpoints,
+        "offsets": tuple(map(tuple, facts["kpoint_offsets"])),
+        "bases": tuple(bases[one.symbol] for one in fermions.ions.species),
+    }
+    if "cuts" not in facts:
+        counts, halo = tuple(facts["fragments"]), float(settings.halo)
+        return ClusterMethod(**common, core_counts=counts, width=halo)
+    cuts = tuple(Cut(*numbers) for numbers in facts["cuts"])
+    gap = Matter.of(fermions.ions, fermions.grid.cell, fermions.spin).gap
+    return BoxMethod(**common, cuts=cuts, gap=gap)

@@ -1,0 +1,90 @@
+"""Large systems in `dzp` at the defaults, on two threads, beside their plans.
+
+    python large_runs.py [CASE ...]
+
+The case "projection" only plans a million atoms of solvated protein. Cu864 takes hours.
+"""
+
+import sys
+
+import ase.io
+from ase.build import bulk
+from cuts import LYSOZYME, liquid_water, tables_of
+from scipy.spatial import KDTree
+from systems import ROOT, rattled, silicon
+from tables import write_row
+from timing import timed_run
+
+from stdask.input.input_file import load_settings
+from stdask.job.plan import plan
+from stdask.parallel.resources import Cores
+from stdask.setup.resolve import resolve
+from stdask.slurm.profile import load_profile
+from stdask.slurm.sizing import size_job
+from stdask.words import in_bytes
+
+# In ångström: a water whose oxygen is closer to an atom of the protein is left out.
+_CLASH = 2.6
+
+
+def lysozyme():
+    structure = resolve(
+        load_settings(tables_of({"structure": LYSOZYME, "charge": 9}, {}))
+    ).structure
+    return ase.Atoms(structure.numbers, structure.positions * ase.units.Bohr)
+
+
+CASES = {
+    "256 waters": lambda: {"structure": liquid_water()},
+    "512 waters": lambda: {"structure": liquid_water().repeat((2, 1, 1))},
+    "1,024 waters": lambda: {"structure": liquid_water().repeat((2, 2, 1))},
+    "2,048 waters": lambda: {"structure": liquid_water().repeat(2)},
+    "Lysozyme": lambda: {"structure": lysozyme(), "charge": 9},
+    "Si1728": lambda: {"structure": rattled(silicon(6), 0.03)},
+    "Si4096": lambda: {"structure": rattled(silicon(8), 0.03)},
+    "Cu864": lambda: {"structure": rattled(bulk("Cu", cubic=True).repeat(6), 0.03)},
+}
+
+
+def measure(name):
+    system = CASES[name]()
+    own, in_plane_waves = (
+        plan(resolve(load_settings(tables_of(system, {}, basis=basis))), Cores(2, 2))
+        for basis in ("dzp", "plane-waves")
+    )
+    with timed_run(tables_of(system, {}), 2) as (_, result, cost):
+        atoms = result.sizes["atom"]
+        row = [name, f"{atoms:,}", result.iterations, f"{cost.seconds / 60:.1f}"]
+        row += [f"{cost.core_seconds / atoms:.2f}", in_bytes(result.peak_memory)]
+    row += [f"{own.seconds / 60:.1f}, {in_bytes(own.peak_memory)}"]
+    row += [f"{in_plane_waves.seconds / cost.seconds:.0f}"]
+    header = ["System", "Atoms", "Passes", "Minutes", "Core-seconds per atom", "Memory", "Planned"]
+    write_row("large runs", [*header, "Plane waves' plan over the time"], row)
+
+
+def project():
+    protein, water = lysozyme(), liquid_water().repeat((4, 3, 4))
+    protein.positions += water.cell.sum(axis=0) / 2 - protein.positions.mean(axis=0)
+    water.wrap()
+    oxygen, hydrogen = (water[water.symbols == symbol] for symbol in "OH")
+    oxygen = oxygen[KDTree(protein.positions).query(oxygen.positions)[0] > _CLASH]
+    bonded = (
+        KDTree(oxygen.positions, boxsize=water.cell.lengths()).query(hydrogen.positions)[0] < 1.2
+    )
+    system = {
+        "structure": oxygen + hydrogen[bonded] + protein,
+        "repeat": [3, 3, 3],
+        "charge": 27 * 9,
+    }
+    setup = resolve(load_settings(tables_of(system, {})))
+    for nodes in (None, 32):
+        profile = load_profile(ROOT / "cluster/infiniband.toml", nodes=nodes)
+        request = size_job(setup, profile)
+        row = [request.profile.nodes, f"{setup.atom_count:,}", f"{request.plan.seconds / 60:.0f}"]
+        header = ["Nodes", "Atoms", "Projected minutes", "Projected memory"]
+        write_row("projected protein", header, [*row, in_bytes(request.plan.peak_memory)])
+
+
+if __name__ == "__main__":
+    for one in sys.argv[1:] or [*CASES, "projection"]:
+        project() if one == "projection" else measure(one)
