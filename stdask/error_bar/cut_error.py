@@ -22,6 +22,8 @@ from stdask.terms.spin import sum_and_difference
 
 # A wider fragment that needs more would also take many minutes.
 _LARGEST_TASK_BYTES = 5e9
+# Of a neighbour's electrons: a core without atoms still holds their tails, and errs in those.
+_TAILS = 0.05
 
 
 class CutError(NamedTuple):
@@ -47,7 +49,7 @@ def cut_error(subject: Subject, count: int, seed: int, runner: Runner) -> CutErr
         return CutError(0.0, energy * len(fermions.ions), force)
 
     valences = [one.valence for one in fermions.ions.species]
-    sample = Sample.draw(own.sums_around(valences, np.zeros(3)).ravel(), count, seed)
+    sample = Sample.draw(own.sums_around(valences, np.full(3, _TAILS)).ravel(), count, seed)
     potentials = sum_and_difference(subject.potential)
     filling = FixedMu(subject.facts["mu"], own.smearing, 2 / len(potentials))
     before, after = (

@@ -17,7 +17,7 @@ from tables import EV_PER_ANGSTROM, MEV
 import stdask
 from stdask.error_bar.cut_error import cut_error
 from stdask.error_bar.subject import Subject
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.orbitals.kpoints import is_real
 from stdask.parallel.executor import Threads
@@ -86,7 +86,8 @@ def test_a_disordered_rod_on_any_workers_and_resumed(whole_rod, tmp_path):
 
 def test_check_measures_the_cuts_of_a_seam_that_does_not_match(whole_rod):
     keys = {"cutoff": 6, "kpoints": [2, 2, 2], "fragment": [9, inf, inf], "halo": 4.5}
-    cut = stdask.run(tables(silicon_rod(), **keys) | {"scf": {"tolerance": 1e-3}})
+    with pytest.warns(StdaskWarning, match="boxes were chosen for a system with a gap"):
+        cut = stdask.run(tables(silicon_rod(), **keys) | {"scf": {"tolerance": 1e-3}})
     found = cut_error(Subject.of(cut), 4, 0, Threads(1))
     assert abs(cut.energy + found.energy - whole_rod.energy) < found.energy_error
     forces = (cut.forces - whole_rod.forces).values

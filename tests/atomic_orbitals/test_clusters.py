@@ -107,7 +107,7 @@ def test_check_measures_the_cuts_of_a_narrow_halo():
         for keys in ({"fragment": [6, math.inf, math.inf], "halo": 4}, {})
     )
     found, true = cut_error(Subject.of(cut), 9, 0, Threads(1)), whole.energy - cut.energy
-    assert found.energy == pytest.approx(true, rel=0.3) and true > 1e-4
+    assert found.energy == pytest.approx(true, rel=0.3) and abs(true) > 1e-4
     forces = (cut.forces - whole.forces + whole.forces.mean("atom")).values
     assert found.forces == pytest.approx(np.sqrt(np.mean(forces**2)), rel=0.5)
 

@@ -65,7 +65,7 @@ class Refined(Term):
         fine = Layout(tuple(tuple(np.diff(_finer(*axis)).tolist()) for axis in edges))
         cores = partial_cores(ions, term.grid, fine)
         margin = gradient.REACH * term.grid.spacing.max()
-        return cls(term, grid, cores and (cores.sites(margin), cores.profiles()), dtype)
+        return cls(term, grid, (cores.sites(margin), cores.profiles()) if cores else None, dtype)
 
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
         sums, potential = self._sums(density, with_derivatives=False)

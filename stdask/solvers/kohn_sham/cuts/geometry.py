@@ -1,7 +1,7 @@
 """The geometry of fragments: cores that tile the grid, each in a box that wraps periodically."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -10,7 +10,6 @@ import numpy as np
 
 from stdask.arrays import Array, Region, Shape
 from stdask.parallel.layout import split_evenly
-from stdask.parallel.tiles import Windows
 from stdask.pseudopotentials.radial import smooth_step
 from stdask.system.grid import Grid
 
@@ -157,20 +156,6 @@ def narrowest_halo(cuts: Sequence[Cut], grid: Grid) -> float:
     axes = zip(cuts, grid.shape, grid.plane_spacing.tolist(), strict=True)
     widths = ((c.length - math.ceil(n / c.count)) / 2 * h for c, n, h in axes if c.count > 1)
     return min(widths, default=math.inf)
-
-
-def windows_and_patches(axes: Sequence[Sequence[Interval]], grid: Grid) -> tuple[Windows, Windows]:
-    """The `readable` points and the `patch` of every fragment that these intervals make."""
-
-    def windows(region_of: Callable[[Fragment, Grid], Region]) -> Windows:
-        first = [one[0] for one in axes]
-        parts = (
-            [region_of(Fragment((*first[:n], one, *first[n + 1 :])), grid)[n] for one in axis]
-            for n, axis in enumerate(axes)
-        )
-        return Windows(tuple(tuple((part.start, part.stop) for part in axis) for axis in parts))
-
-    return windows(Fragment.readable), windows(Fragment.patch)
 
 
 def _clipped(region: Region, grid: Grid) -> Region:

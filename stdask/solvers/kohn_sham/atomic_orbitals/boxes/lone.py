@@ -9,7 +9,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.boxes import forces, tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu, LoneCore
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import IN_VACUUM, FixedMu, LoneCore
 from stdask.system.superposition import Sites
 
 # An atom with less of the core's weight has its force mostly from other boxes.
@@ -24,15 +24,18 @@ def lone_box(
     filling: FixedMu,
     shapes: Shapes,
 ) -> LoneCore:
-    """The windows of the potential are by spin, and the core must hold an atom."""
+    """The windows of the potential are by spin."""
     # An atom's images are told apart, for each has a force of its own.
     nearby = Sites(nearby.coordinates, nearby.kinds, np.arange(len(nearby.kinds)))
     box, energy, found = Box.of(nearby, core, shared, shapes), 0.0, AtomForces.none()
-    assert box
+    if not box:
+        return IN_VACUUM
     for window in windows:
         potential = box.potential(window, shared.grid)
         levels = tasks.solved(box, potential, None, filling.request, shared, shapes)
         energy += filling.grand_potential(levels)
+        if not box.shares.any():
+            continue
         spin = levels, filling.occupation, shared, shapes
         found = found.plus(forces.of_bands(box, potential, *spin))
         found = found.plus(forces.of_faces(box, *spin, np.zeros(potential.shape)))

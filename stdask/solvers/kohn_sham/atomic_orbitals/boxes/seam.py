@@ -75,5 +75,5 @@ class Seam:
     ) -> Array:
         """The potential of the box's own atoms, less that of the cell's as the box has it."""
         of_cell = superpose(fragment.readable(grid), nearby, grid, self.potentials)
-        of_box = superpose(*Layout.whole(box.shape).regions, own, box, self.potentials)
+        of_box = superpose(Layout.whole(box.shape).region(0), own, box, self.potentials)
         return (of_box - fragment.folded(of_cell, grid)).astype(np.float32)

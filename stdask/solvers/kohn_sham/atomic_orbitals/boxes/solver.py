@@ -11,11 +11,12 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
+from stdask.parallel.tiles import Windows
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes import tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.forces import core_forces
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver, Pass, Spin
-from stdask.solvers.kohn_sham.cuts.geometry import Cut, windows_and_patches
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment
 from stdask.terms.nearby import nearby_sites
 
 
@@ -31,8 +32,11 @@ class BoxSolver(FragmentSolver):
         grid, ions = self.fermions.grid, self.fermions.ions
         assert ions
         shared = Shared.of(self.fermions, self.cuts, self.kpoints, self.bases)
-        axes = [list(axis.values()) for axis in shared.intervals]
-        self._windows, self._patches = windows_and_patches(axes, grid)
+        fragments = list(map(shared.fragment, self.cores.regions))
+        self._windows, self._patches = (
+            Windows.of_regions([region_of(one, grid) for one in fragments], self.cores.counts)
+            for region_of in (Fragment.readable, Fragment.patch)
+        )
         self._shared = self.on_every_core(shared)
         self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
 

@@ -47,8 +47,8 @@ def of_tables(
     )
     density, energy = (fill(Matrix.zeros(own.pairs), one, rows, columns) for one in (p, w))
     gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
-    local = density.values @ potential.values
-    rest = -energy.values @ own.overlap.values - local
+    local = float(density.values @ potential.values)
+    rest = -float(energy.values @ own.overlap.values) - local
     virial = gradients.T @ own.pairs.vectors() + volume_virial(local, rest)
     result = AtomForces(own.pairs.members[0], 2 * gradients, virial)
 

@@ -13,7 +13,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, S
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu, LoneCore
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import IN_VACUUM, FixedMu, LoneCore
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
 from stdask.system.superposition import Profiles, forces_and_virial
 
@@ -26,11 +26,12 @@ def lone_cluster(
     filling: FixedMu,
     shapes: Shapes,
 ) -> LoneCore:
-    """The potentials are by spin, on the grid of `shared`, and the core must hold an atom."""
+    """The potentials are by spin, on the grid of `shared`."""
     sites, grid = shared.centres.home, shared.centres.grid
     [window] = Layout.whole(grid.shape).regions
     cluster, own = Cluster.of(sites, core, shared, shapes), own_integrals(sites, core, shared)
-    assert cluster and own
+    if not cluster:
+        return IN_VACUUM
     rows = tasks.fixed_rows(shared.integrals(cluster.sites, sites))
     assert rows
     chunk = Chunk.of(cluster.sites, window, shared.centres, shared.bases)
@@ -40,6 +41,8 @@ def lone_cluster(
         matrix = on_grid.potential_matrix(chunk, potential, shapes).piece()
         levels = solved(cluster, [matrix], None, filling.request, shared, [rows])
         energy += filling.grand_potential(levels)
+        if not own:
+            continue
         spin = levels, filling.occupation
         own_rows = Matrix.joined(own.pairs, [matrix]).piece()
         of_tables, density = forces.of_tables(cluster, own, shared, [rows], own_rows, *spin)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from stdask.arrays import Array
 from stdask.orbitals.occupations import Smearing
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, LevelRequest
@@ -15,6 +17,9 @@ class LoneCore(NamedTuple):
     """Its share of the grand potential."""
     forces: Array
     """On its atoms, in an order that no halo changes. Neutral atoms stand in for the terms."""
+
+
+IN_VACUUM = LoneCore(0.0, np.zeros((0, 3)))
 
 
 class FixedMu(NamedTuple):

@@ -40,7 +40,7 @@ class FragmentMethod(AtomicOrbitalMethod):
 
     @abstractmethod
     def lone_core(self, number: int, potentials: Components, filling: FixedMu) -> Lazy:
-        """The `LoneCore` of this number, in potentials by spin. It must hold an atom."""
+        """The `LoneCore` of this number, in potentials by spin."""
 
     @property
     def force_error(self) -> float:
