@@ -7,12 +7,16 @@ The case "projection" only plans a million atoms of solvated protein. Cu864 take
 
 import sys
 
-import ase.io
+import numpy as np
+from ase import Atoms
 from ase.build import bulk
+from ase.units import Bohr
 from cuts import LYSOZYME, liquid_water, tables_of
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 from systems import ROOT, rattled, silicon
-from tables import write_row
+from tables import DOCS, write_row
 from timing import timed_run
 
 from stdask.input.input_file import load_settings
@@ -31,7 +35,7 @@ def lysozyme():
     structure = resolve(
         load_settings(tables_of({"structure": LYSOZYME, "charge": 9}, {}))
     ).structure
-    return ase.Atoms(structure.numbers, structure.positions * ase.units.Bohr)
+    return Atoms(structure.numbers, structure.positions * Bohr)
 
 
 CASES = {
@@ -47,19 +51,37 @@ CASES = {
 
 
 def measure(name):
-    system = CASES[name]()
+    with timed_run(tables_of(CASES[name](), {}), 2) as (_, result, cost):
+        report(name, result, cost)
+        if name == "Lysozyme":
+            draw(result)
+
+
+def report(name, result, cost):
     own, in_plane_waves = (
-        plan(resolve(load_settings(tables_of(system, {}, basis=basis))), Cores(2, 2))
+        plan(resolve(load_settings(tables_of(CASES[name](), {}, basis=basis))), Cores(2, 2))
         for basis in ("dzp", "plane-waves")
     )
-    with timed_run(tables_of(system, {}), 2) as (_, result, cost):
-        atoms = result.sizes["atom"]
-        row = [name, f"{atoms:,}", result.iterations, f"{cost.seconds / 60:.1f}"]
-        row += [f"{cost.core_seconds / atoms:.2f}", in_bytes(result.peak_memory)]
+    atoms = result.sizes["atom"]
+    row = [name, f"{atoms:,}", result.iterations, f"{cost.seconds / 60:.1f}"]
+    row += [f"{cost.core_seconds / atoms:.2f}", in_bytes(result.peak_memory)]
     row += [f"{own.seconds / 60:.1f}, {in_bytes(own.peak_memory)}"]
     row += [f"{in_plane_waves.seconds / cost.seconds:.0f}"]
     header = ["System", "Atoms", "Passes", "Minutes", "Core-seconds per atom", "Memory", "Planned"]
     write_row("large runs", [*header, "Plane waves' plan over the time"], row)
+
+
+def draw(result):
+    """The valence density, summed along the first axis."""
+    depth, width, height = np.diag(result.cell) * Bohr
+    columns = result.density.mean(result.density.dims[0]).values * depth / Bohr**3
+    figure = Figure(figsize=(5.6, 4.2), layout="constrained")
+    axes = figure.subplots()
+    extent = (0, height, 0, width)
+    image = axes.imshow(columns, "magma", PowerNorm(0.7), origin="lower", extent=extent)
+    axes.set(xlabel="z / Å", ylabel="y / Å", title=f"T4 lysozyme, {result.sizes['atom']:,} atoms")
+    figure.colorbar(image, label="valence electrons / Å²", shrink=0.85)
+    figure.savefig(DOCS / "images/lysozyme.png", dpi=130)
 
 
 def project():

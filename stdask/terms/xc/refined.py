@@ -6,7 +6,8 @@ That grid is never stored: a chunk goes through it block by block, and leaves ou
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import accumulate, pairwise, product
+from functools import partial
+from itertools import accumulate, chain, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -124,10 +125,13 @@ def _of_chunk(
             return place, None
         return place, _of_block(own, axes, near, term, with_derivatives)
 
+    def of_some(blocks: list[Region], some: slice) -> list[tuple[Region, _Sums | None]]:
+        return list(map(of_block, blocks[some]))
+
     potentials, found = [np.zeros_like(one) for one in spins], [_Sums(0.0, [])]
     for layer in _layers(region, grid, term.grid):
-        parts = in_blocks(lambda some: [*map(of_block, layer[some])], len(layer), 1, threads)  # noqa: B023
-        for place, sums in (one for part in parts for one in part):
+        parts = in_blocks(partial(of_some, layer), len(layer), 1, threads)
+        for place, sums in chain.from_iterable(parts):
             if sums:
                 for potential, values in zip(potentials, sums.potentials, strict=True):
                     potential[place] += values * (grid.size / term.grid.size)

@@ -20,6 +20,7 @@ class ClusterSolver(FragmentSolver):
     """It takes a potential as the rows of its matrix, for each core's atoms."""
 
     halo: float
+    rough_residual = 0.05
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -75,7 +75,8 @@ class Levels:
         if request.ceiling is not None:
             shift = np.mean(self.energies - basis.energies[: len(self.energies)])
             count = _count(basis.energies + shift, electrons, request)
-            count = max(count, len(self.energies))
+            if self.is_perturbed:  # A count that went to and fro would be noise to the loop.
+                count = max(count, len(self.energies))
             filled = min(count, round(electrons / 2) + 1)
             if found := perturbed(basis, change, count, filled, request.error):
                 return Levels(*found, basis, True)

@@ -1,10 +1,11 @@
 """From a potential to its density, core by core."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -35,8 +36,6 @@ from stdask.terms.spin import sum_and_difference
 
 # What perturbation theory may leave in the density: a share of the last residual, down to a floor.
 _RESIDUAL_SHARE, _LEAST_ERROR = 0.05, 3e-5
-# After a larger residual it is not worth a try.
-_ROUGH_RESIDUAL = 0.05
 # Of a pass, for its progress bar: the matrix, the levels and the density.
 _MATRIX, _LEVELS, _DENSITY = 0.15, 0.7, 0.15
 
@@ -73,6 +72,8 @@ class FragmentSolver(Solver):
     """The share of the electrons that the cuts may add or lose below a gap."""
     runner: Runner
     advance: Advance | None
+    rough_residual: ClassVar[float] = math.inf
+    """After a larger one, perturbation theory is not worth a try."""
 
     def __post_init__(self) -> None:
         self.states = StatesAtMu.of(self.fermions, self.smearing)
@@ -170,7 +171,7 @@ class FragmentSolver(Solver):
     ) -> FilledLevels:
         """It solves again if μ turns out to need more levels."""
         assert self._fragments
-        smearing, share, is_near = self.smearing, _LEVELS, residual < _ROUGH_RESIDUAL
+        smearing, share, is_near = self.smearing, _LEVELS, residual < self.rough_residual
         error = max(_RESIDUAL_SHARE * residual, _LEAST_ERROR)
         while True:
             ceiling = last.mus.max() + smearing.tail + BUFFER if last and is_near else None
