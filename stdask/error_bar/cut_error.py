@@ -59,7 +59,9 @@ def cut_error(subject: Subject, count: int, seed: int, runner: Runner) -> CutErr
     pairs = list(zip(after, before, strict=True))
     change, spread = sample.total(np.array([one.energy - other.energy for one, other in pairs]))
     forces = np.concatenate([one.forces - other.forces for one, other in pairs])
-    error = math.hypot(spread, WIDER_HALO_SHARE * change)
+    # Boxes of two lengths may well err alike.
+    unseen = wider.typical_errors[0] * len(fermions.ions)
+    error = math.hypot(spread, WIDER_HALO_SHARE * change, unseen)
     return CutError(change, error, math.sqrt(np.sum(forces**2) / max(forces.size, 1)))
 
 

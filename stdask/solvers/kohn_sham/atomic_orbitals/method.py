@@ -49,7 +49,7 @@ class AtomicOrbitalMethod(KohnSham):
     def mixing(self) -> Mixing:
         """A full step overshoots in bonds, and may move electrons between charged groups."""
         if is_organic(self.first):
-            return Mixing(first_share=0.5, later_share=0.75, depth=8, permittivity=2.0)
+            return Mixing(first_share=0.5, later_share=0.75, depth=6, permittivity=2.0)
         return Mixing(first_share=0.5)
 
     @property

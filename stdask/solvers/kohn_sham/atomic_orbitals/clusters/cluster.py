@@ -19,7 +19,7 @@ from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 
 # In bohr. Up to this halo, a cluster has a weakly occupied shell only if it reaches the core.
-_LEAN_HALO = 10.0
+_LEAN_HALO = 9.0
 # Enough for a thousandth of a bohr in a cell of 60°.
 _SWEEPS = 12
 

@@ -35,7 +35,7 @@ _CORE, _LEAST_CORE, HALO, _WIDENING = 10.0, 4.0, 10.0, 3.0
 _ERRORS, _NARROW_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
 # Twice the share of the electrons by which the cores' sum errs at the usual halo. Each further bohr
 # about halves it.
-_COUNT_ERROR = 4e-4
+_COUNT_ERROR = 2e-4
 # Seconds of one core for a pass: for the cube of a cluster's size, and for its square.
 _CUBE, _SQUARE = 2e-10, 1.5e-7
 # For the square of a cluster's size: the bytes that two passes keep, and those of a running task.
