@@ -14,6 +14,7 @@ BYTES = {
     "process": 220e6,
     "atom": 100.0,
     "point": 20.0,
+    "refined_point": 22.0,
     "history_point": 8.0,
     "poisson_point": 7.5,
     "traded_point": 8.0,
@@ -90,6 +91,7 @@ def memory_features(work: Workload) -> dict[str, float]:
         "process": work.cores.workers + work.distributed + work.cores.mpi,
         "atom": work.atoms,
         "point": work.points,
+        "refined_point": work.refined_points,
         "history_point": work.history * work.points,
         "poisson_point": work.poisson_points,
         "traded_point": work.poisson_points * work.distributed,
@@ -161,7 +163,7 @@ def least_memory(work: Workload) -> int:
         _BYTES_PER_TASK_POINT * work.solver.window_points + work.solver.task_bytes,
         BYTES["coarse_point"] * work.coarse_points / work.coarse_chunks,
     )
-    return round(max(task, _UNSPILLED_BYTES_PER_POINT * work.points))
+    return round(max(task, _UNSPILLED_BYTES_PER_POINT * work.points) + work.solver.unspilled_bytes)
 
 
 def seconds(work: Workload) -> dict[str, float]:

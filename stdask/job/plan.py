@@ -118,6 +118,12 @@ def check_fits(setup: Setup, cores: Cores) -> None:
         )
     if needs.fits:
         return
+    if solver.unspilled_bytes > needs.least_memory / 2:
+        raise setup.settings.fault(
+            f"the fragments' orbitals cannot spill to disk, so the run needs at least "
+            f"{in_bytes(needs.least_memory)} of memory, and has {in_bytes(memory)}. Take "
+            f"{solver.smaller}, or let `stdask plan` say how many nodes to ask for"
+        )
     raise setup.settings.fault(
         f"a grid of {by(setup.grid.shape)} points does not fit into "
         f"{in_bytes(memory)} of memory: it needs about {in_bytes(needs.peak_memory)}, or at least "

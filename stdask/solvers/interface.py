@@ -114,6 +114,8 @@ class PassCost:
     """What a task holds beside its window, and cannot spill."""
     kept_bytes: float = 0.0
     """The solver's state, on all workers together."""
+    unspilled_bytes: float = 0.0
+    """The part of that which can never leave the memory."""
     smaller: str = ""
     """What would make a task need less memory."""
 

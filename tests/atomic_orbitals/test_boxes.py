@@ -19,8 +19,10 @@ from stdask.error_bar.cut_error import cut_error
 from stdask.error_bar.subject import Subject
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
+from stdask.job.plan import check_fits
 from stdask.orbitals.kpoints import is_real
 from stdask.parallel.executor import Threads
+from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Shared
 
@@ -123,3 +125,10 @@ def test_long_axes_are_cut_and_only_a_metal_needs_complex_boxes():
     assert rod.counts[0] > 1 and rod.counts[1:] == (1, 1) and min(rod.mesh[1:]) > 1
     with pytest.raises(InputError, match="over the limit of 46,000"):
         method_of(silicon(8), fragment="inf")
+
+
+def test_boxes_whose_orbitals_exceed_the_memory_are_refused():
+    setup = resolve(load_settings(tables(silicon(8))))
+    check_fits(setup, Cores(2, 2, 20e9))
+    with pytest.raises(InputError, match="orbitals cannot spill to disk"):
+        check_fits(setup, Cores(2, 2, 3e9))

@@ -10,6 +10,7 @@ import os
 import sys
 
 from cp2k import SOLVERS, timed_cp2k, to_one_mev
+from cuts import liquid_water
 from systems import rattled, silicon, water
 from tables import write_row
 from timing import timed_run
@@ -21,6 +22,7 @@ PEER = {
     "64 waters, `dzp`": (water(64), "dzp", "DZVP-MOLOPT-SR-GTH", 400),
     "Si64, `dzp`": (rattled(silicon(2), 0.03), "dzp", "DZVP-MOLOPT-SR-GTH", 100),
     "64 waters, `tzdp`": (water(64), "tzdp", "TZV2P-GTH", 400),
+    "256 waters, `dzp`": (liquid_water(), "dzp", "DZVP-MOLOPT-SR-GTH", 400),
 }
 FASTEST = "diagonalisation"
 

@@ -2,7 +2,8 @@
 
     python cuts.py [CASE ...]
 
-All cases take about an hour and a half of one core. THREADS=1 lets two run side by side.
+Cu864 takes an hour or two, and so do all others together.
+THREADS=1 lets two run side by side.
 """
 
 import os
@@ -77,6 +78,11 @@ def silicon_cube():
     return Case(cube, (3, 3, 3), 17, small=small)
 
 
+def copper_cube():
+    small, cube = sheared_disorder(bulk("Cu", cubic=True), 6, 0.08)
+    return Case(cube, (5, 5, 5), 13.6, small=small)
+
+
 def slab():
     atoms = rattled(
         fcc111("Al", (2, 2, 14), a=4.05, vacuum=5, orthogonal=True, periodic=True), 0.08
@@ -100,6 +106,7 @@ CASES = {
     "Al108": lambda: Case(rattled(aluminium(3), 0.08), (3, 3, 3), 12, cutoff=5),
     "Al, a rod": lambda: rod(aluminium(), 6, (4, 6, 6), 15.3),
     "Cu with two vacancies, a rod": lambda: rod(bulk("Cu", cubic=True), 6, (3, 4, 4), 13.6, 2),
+    "Cu864": copper_cube,
     "Al(111), 14 layers": slab,
 }
 
@@ -109,24 +116,27 @@ def tables_of(system, scf, **method):
     return {"system": system, "method": {"name": "kohn-sham", "basis": "dzp", **given}, "scf": scf}
 
 
+def tables_for(case, atoms, fragment, **scf):
+    method = {"cutoff": case.cutoff, "kpoints": case.kpoints, "fragment": fragment}
+    return tables_of({"structure": atoms, **case.system}, {"tolerance": 1e-4, **scf}, **method)
+
+
 def errors(name):
-    case, scf = CASES[name](), {"tolerance": 1e-4}
-    common = {"cutoff": case.cutoff, "kpoints": case.kpoints}
-    tables = tables_of(
-        {"structure": case.atoms, **case.system}, scf, fragment=case.fragment, **common
-    )
-    with timed_run(tables, THREADS) as (path, cut, _):
-        system = {"structure": case.small or case.atoms, **case.system}
-        start = {} if case.small else {"start": path}
-        tables = tables_of(system, scf | start, fragment="inf", **common)
-        with timed_run(tables, THREADS) as (_, whole, _):
-            # Fragments leave out the net force.
-            exact = (whole.forces - whole.forces.mean("atom")).values
-            forces = EV_PER_ANGSTROM * (cut.forces.values.reshape(-1, *exact.shape) - exact)
-            atoms = len(case.atoms)
-            energy = signed(MEV * (cut.energy / atoms - whole.energy / len(exact)))
-            stress = np.subtract(*(one.attrs.get("stress", np.nan) for one in (cut, whole)))
-        found = cut_error(Subject.of(path), 3, 0, Threads(THREADS))
+    case = CASES[name]()
+    with timed_run(tables_for(case, case.atoms, case.fragment), THREADS) as (path, cut, _):
+        compare(name, case, path, cut)
+
+
+def compare(name, case, path, cut):
+    atoms, start = len(case.atoms), {} if case.small else {"start": path}
+    tables = tables_for(case, case.small or case.atoms, "inf", **start)
+    with timed_run(tables, THREADS) as (_, whole, _):
+        # Fragments leave out the net force.
+        exact = (whole.forces - whole.forces.mean("atom")).values
+    forces = EV_PER_ANGSTROM * (cut.forces.values.reshape(-1, *exact.shape) - exact)
+    energy = signed(MEV * (cut.energy / atoms - whole.energy / len(exact)))
+    stress = np.subtract(*(one.attrs.get("stress", np.nan) for one in (cut, whole)))
+    found = cut_error(Subject.of(path), 3, 0, Threads(THREADS))
     method = cut.settings["method"]
     row = [name, atoms, f"{method['cutoff']:.0f}", by(cut.fragments).replace("x", "×")]
     row += [f"{method['halo']:.1f}", energy]

@@ -2,16 +2,15 @@
 
     python large_runs.py [CASE ...]
 
-The case "projection" only plans a million atoms of solvated protein. Cu864 takes hours.
+The case "projection" only plans a million atoms of solvated protein. Cu864 takes an hour or two.
 """
 
 import sys
 
 import numpy as np
 from ase import Atoms
-from ase.build import bulk
 from ase.units import Bohr
-from cuts import LYSOZYME, liquid_water, tables_of
+from cuts import LYSOZYME, copper_cube, liquid_water, tables_of
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
@@ -46,7 +45,7 @@ CASES = {
     "Lysozyme": lambda: {"structure": lysozyme(), "charge": 9},
     "Si1728": lambda: {"structure": rattled(silicon(6), 0.03)},
     "Si4096": lambda: {"structure": rattled(silicon(8), 0.03)},
-    "Cu864": lambda: {"structure": rattled(bulk("Cu", cubic=True).repeat(6), 0.03)},
+    "Cu864": lambda: {"structure": copper_cube().atoms},
 }
 
 

@@ -67,12 +67,8 @@ def _boxes(
 ) -> BoxMethod | None:
     if not (choices := list(_box_choices(whole, edges, halo))):
         return None
-
-    def price(method: BoxMethod) -> float:
-        return _seconds(method) * WORTHWHILE ** sum(count > 1 for count in method.counts)
-
-    best = min(choices, key=price)
-    return best if edges or must or price(best) < _seconds(whole) else None
+    best = min(choices, key=_seconds)
+    return best if edges or must or WORTHWHILE * _seconds(best) < _seconds(whole) else None
 
 
 def _box_choices(

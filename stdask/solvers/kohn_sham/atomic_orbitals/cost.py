@@ -12,7 +12,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import KEPT_BYTES, fixed_bytes
 from stdask.solvers.kohn_sham.filling import band_count, particle_count
 
-_PASSES, _PASSES_OF_LARGE_MOLECULES, _LARGE_MOLECULE = 10, 18, 200
+_PASSES, _PASSES_OF_LARGE_MOLECULES, _LARGE_MOLECULE = 10, 15, 200
 # Seconds of one core for a pass, with its share of the forces: for each point and two functions
 # that reach its block, each point and function, each element of a sparse matrix at each k-point,
 # and the cube of a real matrix's size.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stdask.arrays import Shape
+from stdask.bases.basis import function_count
 from stdask.input.settings import MethodSettings
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.orbitals.occupations import ROUNDING
@@ -37,8 +38,10 @@ _ERRORS = (1.8e-4, 6e-4)
 # sparse matrices. And the share of the products on the grid that the potential's matrix has.
 _CUBE, _ELEMENT, _MATRIX_SHARE = 9e-11, 6e-8, 0.6
 _COMPLEX = 3.5
-# For the square of a real box's size: the bytes that two passes keep, and those of a running task.
-_KEPT, _WORKING = 10, 45
+# Bytes for the square of a real box's size: what one pass keeps, two passes, and a running task.
+_ONE_PASS, _KEPT, _WORKING = 5, 8, 45
+# Bytes for each point of a box, in its potentials and its mending.
+_POINT = 20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,10 +87,11 @@ class BoxMethod(FragmentMethod):
         return Lazy(lone_box, windows, core, nearby, shared, filling, shapes)
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
+        assert fermions.ions
         grid, spins = fermions.grid, 1 + fermions.spin
         ratios = np.array([cut.length * cut.count for cut in self.cuts]) / grid.shape
         sizes = self.sums_around([len(basis) for basis in self.bases], (ratios - 1) / 2)
-        overlap = np.sum(sizes) / self.sums_around([len(b) for b in self.bases], 0 * ratios).sum()
+        overlap = np.sum(sizes) / function_count(self.bases, fermions.ions.kinds)
         on_grid, elements = cost.grid_work(fermions, self.bases)
         words = [1 if is_real(k) else 2 for k in self.distinct_kpoints]
         dense = _CUBE * np.sum(sizes**3) * sum(1 if n == 1 else _COMPLEX for n in words)
@@ -95,7 +99,8 @@ class BoxMethod(FragmentMethod):
         seconds = spins * (dense + sparse + on_grid * (1 + _MATRIX_SHARE * overlap))
         tasks = spins * int(np.sum(sizes**3) / sizes.max() ** 3 + 0.5)
         points = math.prod(cut.length for cut in self.cuts)
-        kept = spins * (_KEPT * sum(words) * np.sum(sizes**2) + 20 * points * sizes.size)
+        squares = spins * sum(words) * float(np.sum(sizes**2))
+        kept = _KEPT * squares + spins * _POINT * points * sizes.size
         return PassCost(
             tasks=min(tasks, cores),
             team=1,
@@ -105,6 +110,7 @@ class BoxMethod(FragmentMethod):
             task_seconds=float(seconds / min(tasks, cores)),
             task_bytes=_WORKING * max(words) * float(sizes.max()) ** 2,
             kept_bytes=float(kept + 4 * overlap * elements),
+            unspilled_bytes=_ONE_PASS * squares,
             smaller="a smaller method.fragment, method.halo or method.basis",
         )
 

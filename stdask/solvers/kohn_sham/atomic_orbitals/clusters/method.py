@@ -38,8 +38,8 @@ _ERRORS, _NARROW_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
 _COUNT_ERROR = 2e-4
 # Seconds of one core for a pass: for the cube of a cluster's size, and for its square.
 _CUBE, _SQUARE = 2e-10, 1.5e-7
-# For the square of a cluster's size: the bytes that two passes keep, and those of a running task.
-_KEPT, _WORKING = 10, 50
+# Bytes for the square of a cluster's size: what one pass keeps, two passes, and a running task.
+_ONE_PASS, _KEPT, _WORKING = 5, 10, 50
 _SPARSE_COPIES = 5
 # A box with so much of a halo along each axis holds as much as one with rounded edges.
 _ROUNDING = 0.83
@@ -100,6 +100,7 @@ class ClusterMethod(FragmentMethod):
         seconds = spins * (on_grid + np.sum(_CUBE * sizes**3 + _SQUARE * sizes**2))
         # Fragments differ in size, and a thread takes the next when it is done.
         tasks = max(1, min(cores, int(np.sum(sizes**3) / sizes.max() ** 3)))
+        squares = spins * float(np.sum(sizes**2))
         return PassCost(
             tasks=tasks,
             team=1,
@@ -108,7 +109,8 @@ class ClusterMethod(FragmentMethod):
             iterations=cost.passes(fermions),
             task_seconds=float(seconds / tasks),
             task_bytes=_WORKING * float(sizes.max()) ** 2,
-            kept_bytes=spins * (_KEPT * float(np.sum(sizes**2)) + _SPARSE_COPIES * 8 * elements),
+            kept_bytes=_KEPT * squares + spins * _SPARSE_COPIES * 8 * elements,
+            unspilled_bytes=_ONE_PASS * squares,
             smaller="a smaller method.fragment, method.halo or method.basis",
         )
 
