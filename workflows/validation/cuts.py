@@ -91,8 +91,9 @@ def slab():
     return Case(atoms, (4, 4, 1), ["inf", "inf", 15], cutoff=7)
 
 
-def magnesia():
-    return bulk("MgO", "rocksalt", a=4.21, cubic=True)
+def magnesia_cube():
+    small, cube = sheared_disorder(bulk("MgO", "rocksalt", a=4.21, cubic=True), 4, 0.08)
+    return Case(cube, (2, 2, 2), 10.6, small=small)
 
 
 CASES = {
@@ -101,8 +102,7 @@ CASES = {
     "32 residues of lysozyme": domain,
     "Si1000": silicon_cube,
     "Si, a rod": lambda: rod(silicon(), 5, (1, 3, 3), 17),
-    "MgO": lambda: Case(rattled(magnesia().repeat(2), 0.08), (2, 2, 2), 8, cutoff=20),
-    "MgO, a rod": lambda: rod(magnesia(), 5, (1, 2, 2), 13),
+    "Mg256O256": magnesia_cube,
     "Al108": lambda: Case(rattled(aluminium(3), 0.08), (3, 3, 3), 12, cutoff=5),
     "Al, a rod": lambda: rod(aluminium(), 6, (4, 6, 6), 15.3),
     "Cu with two vacancies, a rod": lambda: rod(bulk("Cu", cubic=True), 6, (3, 4, 4), 13.6, 2),

@@ -2,7 +2,8 @@
 
     python large_runs.py [CASE ...]
 
-The case "projection" only plans a million atoms of solvated protein. Cu864 takes an hour or two.
+The case "mpi" sets two MPI workers beside two threads, and "projection" only plans a million atoms
+of solvated protein. Cu864 takes an hour or two.
 """
 
 import sys
@@ -70,6 +71,15 @@ def report(name, result, cost):
     write_row("large runs", [*header, "Plane waves' plan over the time"], row)
 
 
+def under_mpi():
+    first = None
+    for name, *workers in (("Two threads", 2), ("Two MPI workers", 1, 2)):
+        with timed_run(tables_of(CASES["256 waters"](), {}), *workers) as (_, result, cost):
+            first = first or cost.seconds
+            row = [name, result.iterations, f"{cost.seconds:.0f} s", f"{cost.seconds / first:.2f}"]
+        write_row("water under mpi", ["256 waters", "Passes", "Time", "Ratio"], row)
+
+
 def draw(result):
     """The valence density, summed along the first axis."""
     depth, width, height = np.diag(result.cell) * Bohr
@@ -107,5 +117,6 @@ def project():
 
 
 if __name__ == "__main__":
-    for one in sys.argv[1:] or [*CASES, "projection"]:
-        project() if one == "projection" else measure(one)
+    others = {"mpi": under_mpi, "projection": project}
+    for one in sys.argv[1:] or [*CASES, *others]:
+        others[one]() if one in others else measure(one)

@@ -3,6 +3,7 @@
 import json
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,7 +22,7 @@ class Timed:
     core_seconds: float
 
 
-def timed(*arguments):
+def timed(*arguments, launcher=()):
     """A command of stdask's."""
 
     def used():
@@ -29,14 +30,18 @@ def timed(*arguments):
         return usage.ru_utime + usage.ru_stime
 
     start, before = time.perf_counter(), used()
-    command = [sys.executable, "-m", "stdask", *map(str, arguments)]
+    command = [*launcher, sys.executable, "-m", "stdask", *map(str, arguments)]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return Timed(printed, time.perf_counter() - start, used() - before)
 
 
 @contextmanager
-def timed_run(tables, threads=1):
+def timed_run(tables, threads=1, mpi_workers=0):
     """The path of the result, the result, and what it took."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    launcher, flags = (
+        ([mpiexec, "-n", str(mpi_workers + 2)], ["--mpi"]) if mpi_workers else ([], [])
+    )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         tables["system"]["structure"].write(folder / "atoms.xyz")
@@ -46,7 +51,7 @@ def timed_run(tables, threads=1):
         ).items():
             lines += [f"[{title}]", *(f"{key} = {_toml(value)}" for key, value in table.items())]
         (folder / "input.toml").write_text("\n".join(lines))
-        cost = timed("run", folder / "input.toml", "--threads", threads)
+        cost = timed("run", folder / "input.toml", "--threads", threads, *flags, launcher=launcher)
         if os.environ.get("VERBOSE"):
             print(cost.printed, flush=True)
         yield folder / "input.zarr", xr.open_zarr(folder / "input.zarr"), cost

@@ -30,7 +30,7 @@ from stdask.solvers.kohn_sham.matter import Gap
 from stdask.system.symmetry import Symmetry
 from stdask.words import by
 
-LEAST_HALOS = {Gap.NONE: 6.5, Gap.NARROW: 6.5, Gap.WIDE: 5.0}
+LEAST_HALOS = {Gap.NONE: 6.5, Gap.NARROW: 6.5, Gap.WIDE: 6.2}
 """In bohr."""
 # 5 meV and 0.03 eV/Å, as workflows/validation/cuts.py measures.
 _ERRORS = (1.8e-4, 6e-4)
