@@ -87,9 +87,11 @@ def test_bad_choices(basis, keys, message):
         resolved(basis, **keys)
 
 
-def test_too_many_functions_are_refused():
+def test_too_many_functions_are_cut_and_refused_in_a_whole_cell():
+    atoms = bulk("Si", cubic=True).repeat(8)
+    assert min(resolved("dzp", atoms).method.counts) > 1
     with pytest.raises(InputError, match="over the limit"):
-        resolved("dzp", bulk("Si", cubic=True).repeat(8))
+        resolved("dzp", atoms, fragment="inf")
 
 
 def test_a_model_has_no_atoms_to_put_orbitals_on():

@@ -25,12 +25,16 @@ from stdask.solvers.kohn_sham.matter import Matter, is_organic
 
 # Of a box's length, in its time.
 _POWER = 2.7
+# In bohr.
+_LEAST_CORE = 4.0
 
 
 def cheapest(
     whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None
 ) -> AtomicOrbitalMethod:
     """None leaves the cores' edges, or the halo, to be chosen. `whole` has its bare mesh."""
+    if edges and min(edges) < _LEAST_CORE:
+        raise InputError(f"method.fragment: atomic orbitals need {_LEAST_CORE:g} bohr or more")
     fermions = whole.first
     assert fermions.ions
     count = function_count(whole.bases, fermions.ions.kinds)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stdask.arrays import Array, Shape
-from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components
@@ -30,14 +29,14 @@ from stdask.system.superposition import Sites
 from stdask.words import by
 
 # In bohr.
-_CORE, _LEAST_CORE, HALO, _WIDENING = 10.0, 4.0, 10.0, 3.0
+_CORE, HALO, _WIDENING = 10.0, 10.0, 3.0
 # 1 meV and 0.015 eV/Å, as workflows/validation/cuts.py measures; and with a narrower halo.
 _ERRORS, _NARROW_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
 # Twice the share of the electrons by which the cores' sum errs at the usual halo. Each further bohr
 # about halves it.
 _COUNT_ERROR = 2e-4
 # Seconds of one core for a pass: for the cube of a cluster's size, and for its square.
-_CUBE, _SQUARE = 2e-10, 1.5e-7
+_CUBE, _SQUARE = 1.4e-10, 1e-7
 # Bytes for the square of a cluster's size: what one pass keeps, two passes, and a running task.
 _ONE_PASS, _KEPT, _WORKING = 5, 10, 50
 _SPARSE_COPIES = 5
@@ -150,7 +149,5 @@ class ClusterMethod(FragmentMethod):
 
 def core_counts(grid: Grid, edges: Sequence[float] | None) -> Shape:
     """None leaves the cores' edges to be chosen."""
-    if edges and min(edges) < _LEAST_CORE:
-        raise InputError(f"method.fragment: atomic orbitals need {_LEAST_CORE:g} bohr or more")
     counts = np.maximum(np.rint(grid.spacing * grid.shape / (edges or _CORE)), 1)
     return tuple(counts.astype(int).tolist())
