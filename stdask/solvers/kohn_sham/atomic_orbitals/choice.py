@@ -27,6 +27,8 @@ from stdask.solvers.kohn_sham.matter import Matter, is_organic
 _POWER = 2.7
 # In bohr.
 _LEAST_CORE = 4.0
+# Clusters err far less than boxes, and so are worth a smaller saving.
+_WORTH_CLUSTERS = 1.2
 
 
 def cheapest(
@@ -63,7 +65,7 @@ def _clusters(
     has_closed_shells = not (fermions.spin or particle_count(fermions) % 2)
     # Against Γ alone: a small cell's clusters would only stand in for k-points, and worse.
     at_gamma = cost.pass_cost(fermions, whole.bases, [(0.0, 0.0, 0.0)], 1, 1).task_seconds
-    return cut if has_closed_shells and WORTHWHILE * _seconds(cut) < at_gamma else None
+    return cut if has_closed_shells and _WORTH_CLUSTERS * _seconds(cut) < at_gamma else None
 
 
 def _boxes(

@@ -16,7 +16,7 @@ _PASSES, _PASSES_OF_LARGE_MOLECULES, _LARGE_MOLECULE = 10, 15, 200
 # Seconds of one core for a pass, with its share of the forces: for each point and two functions
 # that reach its block, each point and function, each element of a sparse matrix at each k-point,
 # and the cube of a real matrix's size.
-_POINT_PAIR, _POINT_FUNCTION, _ELEMENT, _CUBE = 7e-11, 2e-9, 4e-9, 3e-10
+_POINT_PAIR, _POINT_FUNCTION, _ELEMENT, _CUBE = 7e-11, 2e-9, 4e-9, 2e-10
 _COMPLEX = 3.0
 # Those of an eigenproblem; and the sparse ones, the chunks' included.
 _DENSE_COPIES, _SPARSE_COPIES = 5, 9
