@@ -2,7 +2,7 @@
 
     python cuts.py [CASE ...]
 
-Cu864 takes an hour or two, and so do all others together.
+Cu864 takes over two hours, and so do all others together.
 THREADS=1 lets two run side by side.
 """
 
