@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from stdask.errors import InputError, RunError, StdaskWarning
 
 if TYPE_CHECKING:
+    from stdask.api.bands import bands
     from stdask.api.calculator import Calculator
     from stdask.api.check import check
     from stdask.api.density import density
@@ -23,6 +24,7 @@ __all__ = [
     "InputError",
     "RunError",
     "StdaskWarning",
+    "bands",
     "check",
     "density",
     "k_function",
@@ -32,6 +34,7 @@ __all__ = [
 
 _MODULES = {
     "Calculator": "stdask.api.calculator",
+    "bands": "stdask.api.bands",
     "check": "stdask.api.check",
     "density": "stdask.api.density",
     "k_function": "stdask.solvers.trotter.k_function",

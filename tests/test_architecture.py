@@ -13,7 +13,7 @@ import stdask
 LAYERS = [
     {"cli", "api"},
     {"scaling"},
-    {"slurm", "view", "error_bar"},
+    {"slurm", "view", "error_bar", "analysis"},
     {"job"},
     {"storage"},
     {"setup"},

@@ -8,13 +8,18 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from ase import Atoms
 from ase.calculators import calculator as ase
+from ase.dft.kpoints import BandPath
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
 from stdask.api.ase_input import checked_tables, followed, settings_for
+from stdask.api.ase_levels import LevelMethods, as_missing_property
 from stdask.api.executor import executor_for
+from stdask.errors import InputError
 from stdask.job.advice import advice
 from stdask.job.calculation import Calculation
+from stdask.job.dipole import dipole
+from stdask.job.fixed_potential import FixedPotential
 from stdask.job.forces import forces_and_stress, why_no_forces
 from stdask.job.run import Observer, Run
 from stdask.job.start import with_moments_of_start
@@ -27,7 +32,8 @@ from stdask.setup.resolve import resolve
 if TYPE_CHECKING:
     from distributed import Client
 
-_ALWAYS, _DERIVATIVES = ["energy", "free_energy", "magmom", "magmoms"], ["forces", "stress"]
+_ALWAYS = ["energy", "free_energy", "magmom", "magmoms", "charges", "dipole"]
+_DERIVATIVES = ["forces", "stress"]
 
 
 @dataclass(eq=False)
@@ -39,10 +45,12 @@ class _Memory:
     warm: WarmStart
     warned: set[str]
     solved: tuple[Calculation, Iteration] | None = None
+    fixed: FixedPotential | None = None
+    """That of `solved`, once its levels have been asked for."""
 
 
-class Calculator(ase.Calculator):
-    """Energies, forces and stress for ASE, in eV and Å.
+class Calculator(LevelMethods, ase.Calculator):
+    """Energies, forces, stress, charges and levels for ASE, in eV and Å.
 
     The grid, the density and the orbitals are kept between calls, and follow the atoms. `energy`
     is extrapolated to zero smearing; forces and stress are the derivatives of `free_energy`.
@@ -70,11 +78,13 @@ class Calculator(ase.Calculator):
         self.set(client=client, **tables)
 
     def set(self, **tables: Any) -> dict[str, Any]:
-        """Replace whole tables, or the client, and return the tables that have changed.
+        """Replace whole tables, the client or the `bandpath`, and return the changed tables.
 
         A `method` without a `name` only amends the earlier one, lest it select the default method.
         """
-        client = tables.pop("client", self._client)
+        client, path = tables.pop("client", self._client), tables.pop("bandpath", self._bandpath)
+        if not isinstance(path, BandPath | None):
+            raise InputError("bandpath: must be a BandPath, as from atoms.cell.bandpath()")
         given: dict[str, Any] = {
             name.lower(): {} if table is None else table for name, table in tables.items()
         }
@@ -84,7 +94,7 @@ class Calculator(ase.Calculator):
         settings, before = checked_tables({**self.parameters, **given}), self._settings
         if client is not self._client or self._executor is None:
             self._executor, self._client, self._memory = executor_for(client), client, None
-        self._settings = settings
+        self._settings, self._bandpath = settings, path
         self.parameters.update({name: _copied(table) for name, table in given.items()})
         self.implemented_properties = _ALWAYS + ([] if why_no_forces(settings) else _DERIVATIVES)
         changed = {
@@ -127,6 +137,10 @@ class Calculator(ase.Calculator):
             raise ase.PropertyNotImplementedError(
                 "an open box has no stress; for a crystal, give the atoms a cell and pbc=True"
             )
+        if "dipole" in wanted and memory.setup.structure.periodic:
+            raise ase.PropertyNotImplementedError(
+                "a periodic cell has no dipole; for a molecule, give the atoms pbc=False"
+            )
         run = Run(memory.setup.current, self._executor, Observer(), warned=memory.warned)
         run.warn(memory.setup.doubts())
         run.despite_losses(lambda: self._attempt(run, memory, wanted))
@@ -166,6 +180,13 @@ class Calculator(ase.Calculator):
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
 
+    def _last(self) -> tuple[Calculation, FixedPotential]:
+        if not ((memory := self._memory) and memory.solved):
+            raise ase.PropertyNotPresent("levels: nothing has been calculated yet")
+        with as_missing_property():
+            memory.fixed = memory.fixed or FixedPotential.of_run(*memory.solved)
+        return memory.solved[0], memory.fixed
+
     def _get_name(self) -> str:
         return "stdask"
 
@@ -186,7 +207,7 @@ class Calculator(ase.Calculator):
     def _attempt(self, run: Run, memory: _Memory, wanted: frozenset[str]) -> None:
         """Fields return to `memory` only at the end, so that none outlives a lost worker."""
         warm, solved = memory.warm, memory.solved
-        memory.warm, memory.solved = WarmStart(), None
+        memory.warm, memory.solved, memory.fixed = WarmStart(), None, None
         if not solved:
             run.start = warm.state(run.setup, run.layout, run.executor)
             warm = WarmStart(warm.earlier)  # The old orbitals need not outlive the first pass.
@@ -207,6 +228,11 @@ class Calculator(ase.Calculator):
         )
         if "magmoms" in wanted:
             self.results["magmoms"] = solved[0].local_moments(solved[1].density)
+        if "charges" in wanted:
+            self.results["charges"] = solved[0].charges(solved[1].density)
+        if "dipole" in wanted and (ions := run.setup.ions):
+            found = dipole(solved[1].density[0], ions, run.setup.grid, run.executor)
+            self.results["dipole"] = found * Bohr
         if wanted & set(_DERIVATIVES):
             forces, stress = forces_and_stress(*solved)
             self.results["forces"] = forces * (Hartree / Bohr)

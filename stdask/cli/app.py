@@ -8,7 +8,21 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import basis, check, export, info, plan, plot, relax, run, scale, submit
+from stdask.cli import (
+    bands,
+    basis,
+    check,
+    dos,
+    export,
+    info,
+    orbitals,
+    plan,
+    plot,
+    relax,
+    run,
+    scale,
+    submit,
+)
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
 
@@ -22,6 +36,9 @@ for command in (
     run.run,
     check.check,
     relax.relax,
+    bands.bands,
+    dos.dos,
+    orbitals.orbitals,
     basis.basis,
     plan.plan,
     submit.submit,

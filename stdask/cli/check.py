@@ -13,7 +13,7 @@ from stdask.cli.team import Team, with_team
 
 if TYPE_CHECKING:
     from stdask.error_bar.estimate import Estimate
-    from stdask.error_bar.subject import Subject
+    from stdask.job.stored import StoredResult
 
 
 @with_team
@@ -30,9 +30,9 @@ def check(
     with exiting_on_signals("The result is unchanged."), team.on_demand() as executor:
         from stdask.cli.progress import PassProgress
         from stdask.error_bar.estimate import estimate
-        from stdask.error_bar.subject import Subject
+        from stdask.job.stored import StoredResult
 
-        subject = Subject.of(result)
+        subject = StoredResult.of(result)
         with PassProgress(quiet=as_json) as progress:
             progress.begin("solving fragments")
             found = estimate(subject, fragments, executor(), progress.advance)
@@ -42,11 +42,11 @@ def check(
         print_rows(_rows(subject, found))
 
 
-def _rows(subject: "Subject", found: "Estimate") -> Rows:
+def _rows(subject: "StoredResult", found: "Estimate") -> Rows:
     from ase.units import Bohr, Hartree
 
     energy, ions = subject.facts["energy"], subject.fermions.ions
-    rows = [("result", f"{energy:.6f} Ha, by {subject.settings.name}")]
+    rows = [("result", f"{energy:.6f} Ha, by {subject.method_settings.name}")]
     if not found.fragments:
         return [*rows, ("error", "none but that of the cutoff and the k-points: the cell is whole")]
     excess, error, unit = energy - found.energy, found.energy_error, "Ha"

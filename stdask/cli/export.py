@@ -40,7 +40,7 @@ def export(
             show_default=False,
         ),
     ] = None,
-    variable: options.Variable = "density",
+    variable: options.Variable = None,
     minus: options.Minus = None,
     stride: Annotated[int, typer.Option(min=1, metavar="N", help="Take every Nth point.")] = 1,
     region: Annotated[
@@ -60,7 +60,7 @@ def export(
 
     if kind in _FIELD_FORMATS and not of_atoms:
         _export_field(result, path, kind, variable, minus, region, stride)
-    elif minus or region or stride > 1 or variable != "density":
+    elif minus or region or stride > 1 or variable not in (None, "density"):
         raise InputError(
             f"{path}: --variable, --minus, --stride and --region are for a field; "
             "add --format cube, xsf or chgcar"
@@ -73,7 +73,7 @@ def _export_field(
     result: Path,
     path: Path,
     kind: str,
-    variable: str,
+    variable: str | None,
     minus: Path | None,
     region: str | None,
     stride: int,
@@ -103,7 +103,7 @@ def _export_atoms(result: Path, path: Path, kind: str | None, every_step: bool |
 
 
 def _warn_if_unconverged(result: Path) -> None:
-    from stdask.storage.result import open_store
+    from stdask.storage.result import open_any
 
-    if not open_store(result).attrs["converged"]:
+    if not open_any(result).attrs["converged"]:
         warnings.warn(f"{result} is not converged", StdaskWarning, stacklevel=1)

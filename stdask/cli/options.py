@@ -1,5 +1,6 @@
 """Arguments and flags that several commands share."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -29,7 +30,12 @@ Memory = Annotated[
     ),
 ]
 Variable = Annotated[
-    str, typer.Option(metavar="NAME", help="density, potential, spin_density or spin_potential.")
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="density, potential, spin_density, spin_potential, or an orbital such as homo. "
+        "[default: density, or the first orbital]",
+    ),
 ]
 Minus = Annotated[
     Path | None, typer.Option(metavar="OTHER.zarr", help="Subtract a result on the same grid.")
@@ -44,3 +50,26 @@ def memory_in_bytes(text: str | None) -> int | None:
         return None if text is None else parse_size(text)
     except InputError as error:
         raise InputError(f"--memory: {error}") from None
+
+
+def beside(store: Path, ending: str) -> Path:
+    """A default output, such as al-bands.zarr for al.zarr."""
+    store = store if store.name and store.name != ".." else store.resolve()
+    return store.with_name(f"{store.stem}-{ending}")
+
+
+def numbers(flag: str, text: str, count: int) -> list[float]:
+    try:
+        values = [float(word.replace("−", "-")) for word in text.split(",")]
+    except ValueError:
+        values = []
+    if len(values) != count or not all(map(math.isfinite, values)):
+        raise InputError(f"{flag}: needs {count} numbers with commas between, not {text!r}")
+    return values
+
+
+def window(text: str) -> tuple[float, float]:
+    low, high = numbers("--window", text, 2)
+    if low >= high:
+        raise InputError(f"--window: needs the lower end first, as in -2,0, not {text!r}")
+    return low, high

@@ -1,13 +1,21 @@
 """`stdask plot`."""
 
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stdask.cli import options
 from stdask.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from stdask.view.pictures import Units
+
+_EXTENSIONS = (".png", ".pdf", ".svg", ".jpg", ".eps")
 
 
 class Kind(StrEnum):
@@ -17,12 +25,16 @@ class Kind(StrEnum):
     LINE = "line"
     PLANAR = "planar"
     RADIAL = "radial"
+    DOS = "dos"
+    BANDS = "bands"
     CONVERGENCE = "convergence"
     ITERATIONS = "iterations"
 
 
 def plot(
-    result: options.Result,
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT.zarr", help="A result, or its bands, dos or orbitals.")
+    ],
     output: Annotated[
         Path | None,
         typer.Option(
@@ -34,10 +46,10 @@ def plot(
         typer.Option(
             case_sensitive=False,
             help="Planar and radial are averages. Convergence is of a relaxation's steps, or else "
-            "of the loop's iterations. [default: slice]",
+            "of the loop's iterations. [default: slice, or what bands or dos has stored]",
         ),
     ] = None,
-    variable: options.Variable = "density",
+    variable: options.Variable = None,
     minus: options.Minus = None,
     axis: Annotated[
         str | None,
@@ -53,29 +65,81 @@ def plot(
     angstrom: Annotated[
         bool, typer.Option("--angstrom", help="Use angstrom and eV, in --at and --to too.")
     ] = False,
+    window: Annotated[
+        str | None,
+        typer.Option(metavar="LOW,HIGH", help="For dos and bands: the energies, in eV from mu."),
+    ] = None,
+    broaden: Annotated[
+        float | None,
+        typer.Option(metavar="WIDTH", help="For dos and bands: a further Gaussian, in eV."),
+    ] = None,
+    hartree: Annotated[
+        bool, typer.Option("--hartree", help="For dos and bands: use hartree in place of eV.")
+    ] = False,
 ) -> None:
-    """Draw a slice, a line cut, an average or the convergence."""
+    """Draw a field or an orbital, the density of states, bands, or the convergence."""
     from stdask.storage.files import new_file
-    from stdask.view.pictures import ANGSTROM, ATOMIC, draw_convergence, draw_steps
-    from stdask.view.request import Request
-    from stdask.view.stored import Stored
-    from stdask.view.summary import summarize
+    from stdask.storage.result import content_of, open_any
+    from stdask.view.pictures import ANGSTROM, ATOMIC
 
-    units = ANGSTROM if angstrom else ATOMIC
-    label = (kind or variable.lower()) + (f"-minus-{minus.stem}" if minus else "")
-    path = output or result.with_name(f"{result.stem}-{label}.png")
-    if (extension := path.suffix.lower()) not in (".png", ".pdf", ".svg", ".jpg", ".eps"):
-        raise InputError(f"{path}: a picture's name must end in .png, .pdf, .svg, .jpg or .eps")
-    facts = summarize(result) if kind in (Kind.CONVERGENCE, Kind.ITERATIONS) else None
-    if facts is None:
-        figure = Request(kind, axis, at, to, units).draw(Stored.open(result, variable, minus))
-    elif kind is Kind.CONVERGENCE and facts.get("step_history"):
-        limits = facts.get("settings", {}).get("relax")
-        figure = draw_steps(result.name, facts["step_history"], limits, units)
-    elif history := facts["history"]:
-        figure = draw_convergence(result.name, history, units)
+    if (extension := output.suffix.lower() if output else ".png") not in _EXTENSIONS:
+        raise InputError(f"{output}: a picture's name must end in .png, .pdf, .svg, .jpg or .eps")
+    units, label = ANGSTROM if angstrom else ATOMIC, str(kind or "")
+    if not kind and (content := content_of(open_any(result).attrs)) in (Kind.BANDS, Kind.DOS):
+        kind = Kind(content)
+    if kind in (Kind.DOS, Kind.BANDS):
+        _refuse(kind, variable=variable, minus=minus, axis=axis, at=at, to=to)
+        figure = _spectrum(result, kind, window, broaden, hartree)
     else:
-        raise InputError(f"{result}: the run has not finished an iteration yet")
+        _refuse(kind or Kind.SLICE, window=window, broaden=broaden)
+        if kind in (Kind.CONVERGENCE, Kind.ITERATIONS):
+            figure = _history(result, kind, units)
+        else:
+            from stdask.view.request import Request
+            from stdask.view.stored import Stored
+
+            stored = Stored.open(result, variable, minus)
+            figure = Request(kind, axis, at, to, units).draw(stored)
+            if stored.level:
+                label = f"{stored.name}-{label}".strip("-")
+            label = label or (variable or stored.name).lower()
+    label += f"-minus-{minus.stem}" if minus else ""
+    path = output or (
+        options.beside(result, f"{label}.png") if label else result.with_suffix(".png")
+    )
     with new_file(path) as file:
         figure.savefig(file, format=extension[1:], dpi=130, bbox_inches="tight")
     print(f"Wrote {path}")
+
+
+def _refuse(kind: Kind, **flags: object) -> None:
+    for name in (name for name, value in flags.items() if value is not None):
+        raise InputError(f"--{name} has no meaning for --kind {kind}")
+
+
+def _history(result: Path, kind: Kind, units: "Units") -> "Figure":
+    from stdask.view.pictures import draw_convergence, draw_steps
+    from stdask.view.summary import summarize
+
+    facts = summarize(result)
+    if kind is Kind.CONVERGENCE and facts.get("step_history"):
+        limits = facts.get("settings", {}).get("relax")
+        return draw_steps(result.name, facts["step_history"], limits, units)
+    if not facts["history"]:
+        raise InputError(f"{result}: the run has not finished an iteration yet")
+    return draw_convergence(result.name, facts["history"], units)
+
+
+def _spectrum(
+    path: Path, kind: Kind, window: str | None, width: float | None, in_hartree: bool
+) -> "Figure":
+    from stdask.storage.result import open_any
+    from stdask.view.spectra import draw_bands, draw_dos
+    from stdask.view.stored_spectrum import spectrum_of
+
+    store, ends = open_any(path), options.window(window) if window else None
+    if kind is Kind.BANDS and "distance" not in store:
+        raise InputError(f"{path}: holds no band structure; `stdask bands` makes one from a result")
+    spectrum = spectrum_of(path, store, in_hartree, partial(print, flush=True))
+    spectrum = spectrum if width is None else spectrum.broadened(width)
+    return draw_dos(spectrum, ends) if kind is Kind.DOS else draw_bands(store, spectrum, ends)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from stdask.cli.level_rows import Rows, electron_rows
 from stdask.words import by, counted, duration, in_bytes
 
 if TYPE_CHECKING:
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from stdask.setup.setup import Setup
     from stdask.system.grid import Grid
 
-Rows = list[tuple[str, str]]
 # A run that is planned to take longer says so.
 _LONG_SECONDS = 60.0
 
@@ -91,7 +91,7 @@ def method_row(method: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def outcome_rows(facts: Mapping[str, Any]) -> Rows:
-    """The energies, μ and particle number among a result's attributes."""
+    """The energies, μ, particle number, dipole and gap among a result's attributes."""
     parts = {f"  {name}": value for name, value in facts["energy_parts"].items()}
     energies = {"energy": facts["energy"], **parts, "mu": facts["mu"]}
     width = max(len(f"{value:.8f}") for value in energies.values())
@@ -106,4 +106,5 @@ def outcome_rows(facts: Mapping[str, Any]) -> Rows:
         *((name, f"{value:{width}.8f} Ha") for name, value in energies.items()),
         ("particles", particles),
         *([("spin", spin)] if "magnetization" in facts else []),
+        *electron_rows(facts),
     ]

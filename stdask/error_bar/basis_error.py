@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.bases.files import from_document
-from stdask.error_bar.reference import own_smearing
 from stdask.error_bar.sampling import Sample, valence_by_core
-from stdask.error_bar.subject import Subject
 from stdask.error_bar.survey import Survey
+from stdask.job.stored import StoredResult
 from stdask.orbitals.band_limit import band_limited
 from stdask.parallel.executor import Advance, Runner
-from stdask.solvers.kohn_sham.atomic_orbitals.method import local_filter
+from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod, local_filter
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
@@ -42,14 +40,14 @@ class BasisError(NamedTuple):
     fragments: int
 
 
-def small_boxes(subject: Subject) -> PlaneWaveMethod:
-    fermions, settings, grid = subject.fermions, subject.settings, subject.fermions.grid
-    assert settings.cutoff and settings.kpoints
+def small_boxes(subject: StoredResult) -> PlaneWaveMethod:
+    fermions, own, grid = subject.fermions, subject.setup.method, subject.fermions.grid
+    assert isinstance(own, AtomicOrbitalMethod)
     cuts, mesh = [], []
     for axis, (points, step) in enumerate(zip(grid.shape, grid.plane_spacing, strict=True)):
         if subject.facts["particles"] <= _WHOLE_ELECTRONS or points * step <= _LONGEST_BOX:
             cuts.append(Cut(1, points))
-            mesh.append(min(settings.kpoints[axis], math.ceil(_SUPERCELL / (points * step))))
+            mesh.append(min(own.mesh[axis], math.ceil(_SUPERCELL / (points * step))))
         else:
             shortest, longest, softness, outer = (
                 math.ceil(length / step) for length in (_BOX, _LONGEST_BOX, _SOFTNESS, _OUTER_HALO)
@@ -59,15 +57,15 @@ def small_boxes(subject: Subject) -> PlaneWaveMethod:
             mesh.append(1)
     return PlaneWaveMethod(
         first=fermions,
-        cutoff=settings.cutoff,
-        smearing=own_smearing(subject),
+        cutoff=own.cutoff,
+        smearing=own.smearing,
         mesh=tuple(mesh),
         cuts=tuple(cuts),
     )
 
 
 def basis_error(
-    subject: Subject,
+    subject: StoredResult,
     method: PlaneWaveMethod,
     count: int,
     seed: int,
@@ -79,14 +77,13 @@ def basis_error(
     assert ions
     # The forces of a change in the density must be those of the ions that the potential has.
     species = tuple(band_limited(one, local_filter(grid)) for one in ions.species)
-    subject = replace(
-        subject, fermions=replace(subject.fermions, ions=replace(ions, species=species))
-    )
+    fermions = replace(subject.fermions, ions=replace(ions, species=species))
+    subject = replace(subject, setup=replace(subject.setup, fermions=fermions))
     sample = Sample.draw(
         valence_by_core(ions, grid, method.intervals(grid)).sum(axis=0), count, seed
     )
-    bases = from_document(subject.facts["basis"])
-    restricted = replace(method, span=tuple(bases[one.symbol] for one in species))
+    assert isinstance(subject.setup.method, AtomicOrbitalMethod)
+    restricted = replace(method, span=subject.setup.method.bases)
 
     own = Survey.of(subject, restricted, sample, runner, advance)
     exact = Survey.of(subject, method, sample, runner, advance, own.state)

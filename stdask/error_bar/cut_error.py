@@ -2,22 +2,17 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from stdask.bases.files import from_document
-from stdask.error_bar.reference import WIDER_HALO_SHARE, own_smearing
+from stdask.error_bar.reference import WIDER_HALO_SHARE
 from stdask.error_bar.sampling import Sample
-from stdask.error_bar.subject import Subject
 from stdask.errors import StdaskWarning
+from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Runner
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.method import BoxMethod
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
-from stdask.solvers.kohn_sham.cuts.geometry import Cut
-from stdask.solvers.kohn_sham.matter import Matter
 from stdask.terms.spin import sum_and_difference
 
 # A wider fragment that needs more would also take many minutes.
@@ -36,10 +31,10 @@ class CutError(NamedTuple):
     """Root mean square."""
 
 
-def cut_error(subject: Subject, count: int, seed: int, runner: Runner) -> CutError:
-    if max(subject.facts["fragments"]) == 1:
+def cut_error(subject: StoredResult, count: int, seed: int, runner: Runner) -> CutError:
+    own, fermions = subject.setup.method, subject.fermions
+    if not isinstance(own, FragmentMethod):
         return CutError()
-    own, fermions = _own_method(subject), subject.fermions
     assert fermions.ions
     wider = own.widened()
     if wider.cost(fermions, own.cores, 1, 1).task_bytes > _LARGEST_TASK_BYTES:
@@ -63,23 +58,3 @@ def cut_error(subject: Subject, count: int, seed: int, runner: Runner) -> CutErr
     unseen = wider.typical_errors[0] * len(fermions.ions)
     error = math.hypot(spread, WIDER_HALO_SHARE * change, unseen)
     return CutError(change, error, math.sqrt(np.sum(forces**2) / max(forces.size, 1)))
-
-
-def _own_method(subject: Subject) -> FragmentMethod:
-    facts, settings, fermions = subject.facts, subject.settings, subject.fermions
-    assert fermions.ions
-    bases = from_document(facts["basis"])
-    common: dict[str, Any] = {
-        "first": fermions,
-        "cutoff": settings.cutoff,
-        "smearing": own_smearing(subject),
-        "mesh": settings.kpoints,
-        "offsets": tuple(map(tuple, facts["kpoint_offsets"])),
-        "bases": tuple(bases[one.symbol] for one in fermions.ions.species),
-    }
-    if "cuts" not in facts:
-        counts, halo = tuple(facts["fragments"]), float(settings.halo)
-        return ClusterMethod(**common, core_counts=counts, width=halo)
-    cuts = tuple(Cut(*numbers) for numbers in facts["cuts"])
-    gap = Matter.of(fermions.ions, fermions.grid.cell, fermions.spin).gap
-    return BoxMethod(**common, cuts=cuts, gap=gap)

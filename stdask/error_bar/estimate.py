@@ -14,11 +14,11 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.error_bar.basis_error import basis_error, small_boxes
 from stdask.error_bar.cut_error import cut_error
-from stdask.error_bar.reference import WIDER_HALO_SHARE, default_method, own_method, widened
+from stdask.error_bar.reference import WIDER_HALO_SHARE, default_method, widened
 from stdask.error_bar.sampling import Sample, valence_by_core
-from stdask.error_bar.subject import Subject
 from stdask.error_bar.survey import Survey
 from stdask.errors import InputError, StdaskWarning
+from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Advance, Executor, Runner
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
@@ -65,7 +65,7 @@ class Estimate:
 
 
 def estimate(
-    subject: Subject,
+    subject: StoredResult,
     count: int | None,
     executor: Executor,
     advance: Advance | None = None,
@@ -77,8 +77,8 @@ def estimate(
         warnings.warn(message, StdaskWarning, stacklevel=3)
     if subject.has_atomic_orbitals:
         return _of_basis(subject, count or DEFAULT_FRAGMENTS_WITH_ORBITALS, seed, executor, advance)
-    own = own_method(subject) if subject.has_orbitals else None
-    if own and max(own.counts) == 1:
+    own = method if isinstance(method := subject.setup.method, PlaneWaveMethod) else None
+    if own and not own.is_cut:
         return Estimate(facts["energy"], 0.0, 0.0, 0, force_error=0.0 if fermions.ions else None)
     if not own and facts["settings"]["system"].get("magnetization") is not None:
         raise InputError("a fixed magnetization can be checked only for the method kohn-sham")
@@ -107,7 +107,7 @@ def estimate(
     scale = error_scale(subject)
     density = sample.total(survey.squared_densities())[0] / facts["particles"]
     hardness = max(density / _DENSE, 1) ** (2 / 3) if fermions.ions else 1
-    rounded = subject.settings.name in _WITH_ROUNDED_XC
+    rounded = subject.method_settings.name in _WITH_ROUNDED_XC
     own_errors = [
         _BOX_ERROR * scale,
         _ONE_PASS_ERROR * scale * hardness * distance**2,
@@ -120,7 +120,7 @@ def estimate(
 
 
 def _of_basis(
-    subject: Subject, count: int, seed: int, executor: Executor, advance: Advance | None
+    subject: StoredResult, count: int, seed: int, executor: Executor, advance: Advance | None
 ) -> Estimate:
     method = small_boxes(subject)
     _check_memory(method, executor)
@@ -136,7 +136,7 @@ def _of_basis(
     )
 
 
-def error_scale(subject: Subject) -> float:
+def error_scale(subject: StoredResult) -> float:
     """The particles times the Fermi wave number²."""
     wave_number, xc = subject.fermions.wave_number, subject.facts["settings"]["interaction"]["xc"]
     # Only electrons have correlation. The units of any other model are its own.
@@ -145,7 +145,7 @@ def error_scale(subject: Subject) -> float:
     return float(subject.facts["particles"] * wave_number**2)
 
 
-def _sizes(subject: Subject, method: PlaneWaveMethod, runner: Runner) -> Array:
+def _sizes(subject: StoredResult, method: PlaneWaveMethod, runner: Runner) -> Array:
     """About the particles in each core, with a row for each species."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
     if ions:

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from stdask.error_bar.subject import Subject
 from stdask.input.settings import SMEARING_OF_ORBITALS
+from stdask.job.stored import StoredResult
 from stdask.orbitals.occupations import Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.solvers.kohn_sham.cuts.axes import cut_axis, widened_cuts
@@ -22,35 +22,14 @@ WIDER_HALO_SHARE = 0.5
 `halos` of workflows/validation/error_bars.py."""
 
 
-def own_smearing(subject: Subject) -> Smearing:
-    width = max(subject.settings.smearing, least_smearing(subject.fermions))
-    return Smearing(width, subject.settings.occupation)
-
-
-def own_method(subject: Subject) -> PlaneWaveMethod:
-    """That of a Kohn–Sham result."""
-    settings, fermions = subject.settings, subject.fermions
-    assert settings.cutoff and settings.kpoints
-    cuts = tuple(Cut(*numbers) for numbers in subject.facts["cuts"])
-    offsets = tuple(map(tuple, subject.facts.get("kpoint_offsets", ())))
-    return PlaneWaveMethod(
-        first=fermions,
-        cutoff=settings.cutoff,
-        smearing=own_smearing(subject),
-        mesh=settings.kpoints,
-        cuts=cuts,
-        offsets=offsets,
-    )
-
-
 def widened(method: PlaneWaveMethod) -> PlaneWaveMethod:
     fermions = method.first
     return replace(method, cuts=widened_cuts(fermions, method.cuts, least_halo(fermions)))
 
 
-def default_method(subject: Subject) -> PlaneWaveMethod:
+def default_method(subject: StoredResult) -> PlaneWaveMethod:
     """For a result without orbitals. Every long axis is cut, so that the cost is bounded."""
-    fermions, settings, grid = subject.fermions, subject.settings, subject.fermions.grid
+    fermions, settings, grid = subject.fermions, subject.method_settings, subject.fermions.grid
     width = max(
         settings.smearing, SMEARING_OF_ORBITALS if fermions.ions else least_smearing(fermions)
     )

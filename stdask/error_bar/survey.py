@@ -10,8 +10,8 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.error_bar.ions_in_box import atom_weights, screened_forces, with_ions_anew
 from stdask.error_bar.sampling import Sample
-from stdask.error_bar.subject import Subject
 from stdask.errors import RunError
+from stdask.job.stored import StoredResult
 from stdask.orbitals.band_limit import Filter, band_limited
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field
@@ -39,7 +39,7 @@ _ROUGH_TARGET, _FINE_TARGET = 4e-3, 3e-4
 class Survey:
     """The boxes of one method at the sampled fragments. Each array has a row for each box."""
 
-    subject: Subject
+    subject: StoredResult
     diagonaliser: Diagonaliser
     potentials: list[list[Lazy]]
     """By spin, and then by box."""
@@ -53,7 +53,7 @@ class Survey:
     @classmethod
     def of(
         cls,
-        subject: Subject,
+        subject: StoredResult,
         method: PlaneWaveMethod,
         sample: Sample,
         runner: Runner,
@@ -96,7 +96,7 @@ class Survey:
     def stored_band_energies(self) -> Array:
         """The same, by the factorization of a result without orbitals."""
         subject, grid, mu = self.subject, self.subject.fermions.grid, self.subject.facts["mu"]
-        integral = time_integral(subject.settings, grid.dimension, None)
+        integral = time_integral(subject.method_settings, grid.dimension, None)
         usual = automatic_halo(
             grid.dimension, subject.fermions.wave_number, bool(subject.fermions.ions)
         )
@@ -166,7 +166,7 @@ class Survey:
         return self.diagonaliser.runner.run(total(tasks))[0]
 
 
-def _potentials(subject: Subject, boxes: Sequence[Box], cutoff: float) -> list[list[Lazy]]:
+def _potentials(subject: StoredResult, boxes: Sequence[Box], cutoff: float) -> list[list[Lazy]]:
     """By spin and box. A grid without orbitals may be too coarse for the ions that they need."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
     spins = sum_and_difference(subject.potential)

@@ -13,7 +13,7 @@ from stdask.job.assemble import assemble
 from stdask.job.hirshfeld import shares_of_atoms
 from stdask.job.start import first_state
 from stdask.parallel.executor import Advance, Executor
-from stdask.parallel.field import Components
+from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import iterate
 from stdask.scf.problem import Convergence, Problem
@@ -23,7 +23,7 @@ from stdask.solvers.interface import family_of
 from stdask.system.symmetry import Symmetry, denoised
 
 _PRECURSOR_TOLERANCE, _MOST_PRECURSOR_ITERATIONS = 2e-3, 15
-_MOMENT_NOISE = 0.01
+_SHARE_NOISE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +67,19 @@ class Calculation:
         record = replace(last.record, energy_parts={**parts, "kinetic": parts["kinetic"] + change})
         return replace(last, state=replace(last.state, records=(*last.state.records[:-1], record)))
 
+    def charges(self, density: Components) -> Array:
+        """Each atom's valence, less its share of the density."""
+        assert self.setup.ions
+        return self.setup.ions.valences - self._shares(density[0])
+
     def local_moments(self, density: Components) -> Array:
         """Each atom's share of the spin density."""
+        return self._shares(density[1]) if density[1:] else np.zeros(self.setup.atom_count)
+
+    def _shares(self, field: Field) -> Array:
         assert self.setup.ions
-        if len(density) == 1:
-            return np.zeros(len(self.setup.ions))
-        moments = shares_of_atoms(density[1], self.setup.ions, self.setup.grid, self.executor)
-        return denoised(moments, self.symmetry.scalars, _MOMENT_NOISE) if self.symmetry else moments
+        shares = shares_of_atoms(field, self.setup.ions, self.setup.grid, self.executor)
+        return denoised(shares, self.symmetry.scalars, _SHARE_NOISE) if self.symmetry else shares
 
 
 def convergence_of(setup: Setup) -> Convergence:

@@ -27,7 +27,6 @@ def describe(
     notes: list[str],
     forces: Array | None = None,
     stress: Array | None = None,
-    moments: Array | None = None,
 ) -> Contents:
     grid, record, records = setup.grid, last.record, last.state.records
     axes = AXES[: grid.dimension]
@@ -35,8 +34,8 @@ def describe(
         "density": Variable(axes, last.density[0], f"bohr^-{grid.dimension}"),
         "potential": Variable(axes, last.potential[0], "hartree"),
         **_spin(last, axes),
-        **_coordinates(grid),
-        **_atoms(setup),
+        **coordinates(grid),
+        **atom_variables(setup),
         **_history(records),
     }
     attributes: dict[str, Any] = {
@@ -70,8 +69,6 @@ def describe(
         variables["forces"] = Variable(("atom", "component"), forces, "hartree/bohr")
     if stress is not None:
         attributes["stress"] = stress.tolist()
-    if moments is not None:
-        variables["local_moments"] = Variable(("atom",), moments)
     if setup.structure:
         attributes["pbc"] = list(setup.structure.pbc)
     return Contents(variables, attributes)
@@ -96,7 +93,7 @@ def _spin(last: Iteration, axes: tuple[str, ...]) -> dict[str, Variable]:
     }
 
 
-def _coordinates(grid: Grid) -> dict[str, Variable]:
+def coordinates(grid: Grid) -> dict[str, Variable]:
     """Distances along the cell vectors. Where those follow the axes, they are Cartesian."""
     starts = grid.origin @ np.linalg.inv(grid.steps)
     return {
@@ -105,13 +102,14 @@ def _coordinates(grid: Grid) -> dict[str, Variable]:
     }
 
 
-def _atoms(setup: Setup) -> dict[str, Variable]:
+def atom_variables(setup: Setup) -> dict[str, Variable]:
     if not (setup.structure and setup.ions):
         return {}
     return {
         "atomic_numbers": Variable(("atom",), setup.structure.numbers),
         "positions": Variable(("atom", "component"), setup.structure.positions, "bohr"),
         "valences": Variable(("atom",), setup.ions.valences),
+        **{key: Variable(("atom",), values) for key, values in setup.structure.names.items()},
     }
 
 

@@ -117,8 +117,11 @@ class Relaxation:
             notes = [*result.attributes["warnings"], *run.warn(self._doubts(steps))]
             if pending and not self._is_at_limit(steps, pending):
                 return self._prepare(steps, pending, warm.after(run.setup, last, run.executor))
-            facts = {"converged": relaxed, "warnings": notes, INPUT_PHYSICS: journal.input_physics}
-            publish(run, journal, with_steps(result, steps, self.optimiser, facts), last)
+        facts = {"converged": relaxed, "warnings": notes, INPUT_PHYSICS: journal.input_physics}
+        result = with_steps(result, steps, self.optimiser, facts)
+        result = run.with_electrons(result, calculation, last)
+        with self.stop.deferred():
+            publish(run, journal, result, last)
             if last.record.converged:
                 self.observer.stepped(len(steps) - 1, steps[-1])
         self.stop.dismiss()

@@ -3,12 +3,15 @@
 import gc
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from numpy.linalg import LinAlgError
+
 from stdask.errors import RunError, StdaskWarning
+from stdask.job import electrons
 from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
 from stdask.job.doubts import doubts
@@ -57,7 +60,8 @@ def solve(setup: Setup, executor: Executor, observer: Observer) -> "xarray.Datas
     run = Run(with_moments_of_start(setup, executor), executor, observer)
 
     def attempt() -> "xarray.Dataset":
-        result = run.contents(*run.iterate())
+        calculation, last = run.iterate()
+        result = run.with_electrons(run.contents(calculation, last), calculation, last)
         return in_memory(result, executor).assign_attrs(run.usage(0.0))
 
     return run.despite_losses(attempt)
@@ -159,16 +163,29 @@ class Run:
     def contents(self, calculation: Calculation, last: Iteration) -> Contents:
         """What the result holds, with the forces if the method has them."""
         setup, start = calculation.setup, time.perf_counter()
-        forces, stress, moments = None, None, None
-        try:  # Forces can take as long as an iteration.
+        forces, stress = None, None
+        with self._saving_on_stop(last):
             if setup.method.has_forces and setup.ions and setup.interaction.pair == Coulomb():
                 forces, stress = forces_and_stress(calculation, last)
                 self._seconds["forces"] = time.perf_counter() - start
-            if setup.ions and setup.fermions.spin:
-                moments = calculation.local_moments(last.density)
-            return describe(setup, last, self.warn_of_doubts(last), forces, stress, moments)
-        except Stopped as stopped:
-            raise Stopped(f"{stopped} {self._save_on_stop(_unfinished(last))}") from None
+            return describe(setup, last, self.warn_of_doubts(last), forces, stress)
+
+    def with_electrons(
+        self, result: Contents, calculation: Calculation, last: Iteration
+    ) -> Contents:
+        """With its charges and levels, which only the last step of a relaxation needs."""
+        start = time.perf_counter()
+        with self._saving_on_stop(last):
+            result |= electrons.charges_and_moments(calculation, last)
+            try:
+                result |= electrons.levels(calculation, last)
+            except WorkerLost:
+                raise
+            except (RunError, MemoryError, LinAlgError) as error:  # not worth the whole run
+                notes = self.warn([f"the result has no levels: {str(error) or 'out of memory'}"])
+                result |= Contents({}, {"warnings": [*result.attributes["warnings"], *notes]})
+        self._seconds["analysis"] = time.perf_counter() - start
+        return result
 
     def warn_of_doubts(self, last: Iteration) -> list[str]:
         """Those of the input have been given already, but a result lists them too."""
@@ -206,6 +223,14 @@ class Run:
         self.stop.check()  # a signal reaches the main thread alone
         self.observer.advanced(fraction)
 
+    @contextmanager
+    def _saving_on_stop(self, last: Iteration) -> Iterator[None]:
+        """For what follows the loop, which can take as long as an iteration."""
+        try:
+            yield
+        except Stopped as stopped:
+            raise Stopped(f"{stopped} {self._save_on_stop(_unfinished(last))}") from None
+
     def _save_on_stop(self, state: State) -> str:
         """Save a checkpoint, and tell the user whether that worked."""
         with self.stop.deferred(), suppress(WorkerLost):
@@ -236,7 +261,7 @@ def publish(run: Run, journal: Journal, result: Contents, last: Iteration) -> No
 
 def _store(run: Run, journal: Journal) -> None:
     calculation, last = run.iterate()
-    result = run.contents(calculation, last)
+    result = run.with_electrons(run.contents(calculation, last), calculation, last)
     with run.stop.deferred():
         publish(run, journal, result, last)
     run.stop.dismiss()

@@ -1,22 +1,85 @@
-"""The ions and the fields of a stored result."""
+"""From a stored result back to its set-up, for `check` and every analysis."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase.data import chemical_symbols
 
 from stdask.arrays import Array
-from stdask.input.settings import SystemSettings
+from stdask.input.settings import InteractionSettings, MethodSettings, Settings, SystemSettings
 from stdask.input.tables import validate
 from stdask.job.hirshfeld import shares_of_atoms
 from stdask.parallel.executor import Threads
-from stdask.parallel.field import Field
+from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
+from stdask.pseudopotentials.atom_model import valence_wave_number
 from stdask.pseudopotentials.ions import Ions
+from stdask.setup.interaction import Interaction, resolve_interaction
 from stdask.setup.ions import load_species
-from stdask.solvers.interface import family_of
-from stdask.storage.result import grid_of
+from stdask.setup.setup import Setup
+from stdask.solvers.interface import Fermions, family_of
+from stdask.storage.result import DENSITIES, POTENTIALS, grid_of, open_store
 from stdask.storage.stores import load_field
+from stdask.system.balls import gas_density
+from stdask.system.filling import GivenParticles
+from stdask.system.grid import Grid
+from stdask.system.structure import Structure
+
+# The others only say how the atoms or a model's potential came about, and the result has those.
+_SYSTEM_KEYS = (
+    *("structure", "pseudopotentials", "gaussian_nuclei", "cell"),
+    *("charge", "spin", "magnetization"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredResult:
+    """Its fields are read only as far as they are needed."""
+
+    store: Any
+    """A Zarr group, or an xarray Dataset in memory."""
+    setup: Setup
+    """With the particles and the moments that the run ended with. A model is not rebuilt."""
+    potential: Components
+    density: Components
+
+    @classmethod
+    def of(cls, result: Any) -> "StoredResult":
+        """From a path or a `store`. A pseudopotential must still be where the run found it."""
+        store = open_store(result) if isinstance(result, Path) else result
+        potential, density = (
+            tuple(stored_field(store, name) for name in names if name in store)
+            for names in (POTENTIALS, DENSITIES)
+        )
+        return cls(store, _setup(store), potential, density)
+
+    @property
+    def facts(self) -> Mapping[str, Any]:
+        return self.store.attrs
+
+    @property
+    def fermions(self) -> Fermions:
+        return self.setup.fermions
+
+    @property
+    def method_settings(self) -> MethodSettings:
+        return self.setup.settings.method
+
+    @property
+    def has_atomic_orbitals(self) -> bool:
+        return "basis" in self.facts
+
+    @property
+    def has_orbitals(self) -> bool:
+        return family_of(self.method_settings.name).has_orbitals
+
+    def shares(self, name: str) -> Array:
+        """Of a stored field, by Hirshfeld, for a result from before they were stored."""
+        assert self.setup.ions
+        return _shares(self.store, name, self.setup.ions)
 
 
 def stored_field(store: Any, name: str) -> Field:
@@ -27,18 +90,66 @@ def stored_field(store: Any, name: str) -> Field:
     return load_field(store, name, Layout.regular(array.shape, array.chunks))
 
 
-def stored_ions(store: Any) -> Ions:
-    """A pseudopotential file must still be where the run found it."""
-    numbers, kinds = np.unique(np.asarray(store["atomic_numbers"][...]), return_inverse=True)
-    facts, keys = store.attrs, ("structure", "pseudopotentials", "gaussian_nuclei")
-    system = validate(SystemSettings, {key: facts["settings"]["system"][key] for key in keys})
-    symbols = [chemical_symbols[number] for number in numbers]
-    has_orbitals = family_of(facts["method"]).has_orbitals
-    species = load_species(system, symbols, has_orbitals, facts["checksums"])
-    return Ions(np.asarray(store["positions"][...]), kinds, species)
+def _setup(store: Any) -> Setup:
+    facts, grid = store.attrs, grid_of(store)
+    settings, family = _settings(facts["settings"]), family_of(facts["method"])
+    system, structure = settings.system, _structure(store, grid)
+    filling = GivenParticles(facts["particles"], system.magnetization)
+    if structure:
+        numbers, kinds = np.unique(structure.numbers, return_inverse=True)
+        symbols = [chemical_symbols[number] for number in numbers]
+        species = load_species(system, symbols, family.has_orbitals, facts["checksums"])
+        ions, moments = Ions(structure.positions, kinds, species), None
+        if "local_moments" in store:
+            moments = np.asarray(store["local_moments"][...])
+        elif system.spin and family.has_orbitals:  # They say which atoms are alike.
+            moments = _shares(store, "spin_density", ions)
+        wave_number = min(map(valence_wave_number, species))
+        fermions = Fermions(grid, filling, wave_number, ions, system.spin, moments)
+    else:
+        values = np.maximum(np.asarray(store["density"][...]), 0)
+        typical = float((values**2).sum() / values.sum())
+        wave_number = (typical / gas_density(grid.dimension)) ** (1 / grid.dimension)
+        fermions = Fermions(grid, filling, wave_number, spin=system.spin)
+    return Setup(
+        settings,
+        fermions,
+        family.restored(settings.method, fermions, facts),
+        _interaction(facts["settings"]["interaction"], grid),
+        facts["checksums"],
+        structure,
+        moments=fermions.moments,
+    )
 
 
-def moments_anew(store: Any) -> Array:
-    """The local moments of a result from before they were stored."""
-    field = stored_field(store, "spin_density")
-    return shares_of_atoms(field, stored_ions(store), grid_of(store), Threads())
+def _settings(tables: Mapping[str, Any]) -> Settings:
+    system = {key: one for key in _SYSTEM_KEYS if (one := tables["system"].get(key)) is not None}
+    # A local method has no halo, which is stored as zero. The result holds its basis itself.
+    method = {key: one for key, one in tables["method"].items() if one or key == "smearing"}
+    method.pop("basis", None)
+    return Settings.model_construct(
+        system=validate(SystemSettings, system), method=validate(MethodSettings, method)
+    )
+
+
+def _structure(store: Any, grid: Grid) -> Structure | None:
+    if "positions" not in store:
+        return None
+    numbers, positions = (np.asarray(store[name][...]) for name in ("atomic_numbers", "positions"))
+    marked = enumerate(store.attrs.get("pbc", ()) if grid.periodic else ())
+    open_axes = tuple(axis for axis, is_periodic in marked if not is_periodic)
+    return Structure(numbers, positions, grid.cell, grid.origin, grid.periodic, open_axes=open_axes)
+
+
+def _interaction(table: Mapping[str, Any], grid: Grid) -> Interaction:
+    """A Python function is not stored. The functional is only named, and so needs no libxc."""
+    if table["pair"] == "function":
+        return Interaction("function", None, table["direct"], table["xc"])
+    settings = validate(InteractionSettings, {**table, "xc": "none"})
+    return replace(
+        resolve_interaction(settings, grid.dimension, grid.periodic, True), xc=table["xc"]
+    )
+
+
+def _shares(store: Any, name: str, ions: Ions) -> Array:
+    return shares_of_atoms(stored_field(store, name), ions, grid_of(store), Threads())

@@ -5,8 +5,9 @@ mesh into others, with other offsets. As in pw.x, all of them are sampled, where
 else the energy would jump as an atom leaves its site.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,29 @@ TWIST = 0.25
 """The k-point of a cut axis. It cancels the nearest periodic images of the box."""
 SLIGHT_STRAIN = 0.025
 """A lattice within this strain of a symmetry is sampled as if it had it, for elastic constants."""
+# Their multiples fill a line, or a square, evenly: the golden ratio's, and the plastic number's.
+_STRIDES = ((), (0.6180339887,), (0.7548776662, 0.5698402910))
+
+
+class Twists(NamedTuple):
+    """A twist of its own for each box, so that all boxes together sample the zone evenly.
+
+    At one twist, a box's levels bunch into shells. Only its density of states feels that much.
+    """
+
+    first: int
+    total: int
+    """The number of the first box's twist, and that of all twists."""
+
+    def applied(
+        self, weights: Mapping[KPoint, float], cut: Sequence[bool], box: int
+    ) -> dict[KPoint, float]:
+        """Along the first cut axis, time reversal gives the other half of the zone."""
+        number = self.first + box + 0.5
+        others = [(number * stride) % 1 - 0.5 for stride in _STRIDES[sum(cut) - 1]]
+        kpoints = np.array([*weights])
+        kpoints[:, cut] = [number / self.total / 2, *others]
+        return dict(zip(map(tuple, kpoints.tolist()), weights.values(), strict=True))
 
 
 def is_real(kpoint: KPoint) -> bool:
@@ -67,6 +91,16 @@ def weighted_points(
 
     Cut axes are twisted, and time reversal would undo that.
     """
+    points, leaders = equivalent_points(mesh, cut, offsets, rotations)
+    chosen, sizes = np.unique(leaders, return_counts=True)
+    kpoints, weights = points[chosen].tolist(), (sizes / len(points)).tolist()
+    return dict(zip(map(tuple, kpoints), weights, strict=True))
+
+
+def equivalent_points(
+    mesh: Shape, cut: Sequence[bool], offsets: Offsets, rotations: Array | None
+) -> tuple[Array, Array]:
+    """All points, Monkhorst and Pack's own first; and for each, the first that is equivalent."""
     counts = np.where(cut, 1, mesh)
     # In units of half a step, where every point is a whole number.
     own = np.array(list(product(*(range(1 - count, count, 2) for count in counts))))
@@ -76,9 +110,7 @@ def weighted_points(
     maps = np.eye(len(mesh), dtype=int)[None] if rotations is None else _in_steps(mesh, rotations)
     for one, sign in product(maps, (1,) if any(cut) else (1, -1)):
         leaders = np.minimum(leaders, numbers[*(sign * points @ one % (2 * counts)).T])
-    chosen, sizes = np.unique(leaders, return_counts=True)
-    kpoints = np.where(cut, TWIST, points[chosen] / (2 * counts))
-    return dict(zip(map(tuple, kpoints.tolist()), (sizes / len(points)).tolist(), strict=True))
+    return np.where(cut, TWIST, points / (2 * counts)), leaders
 
 
 def _own_offset(mesh: Shape) -> Shape:

@@ -112,9 +112,9 @@ def _resolve_model(settings: Settings, family: Family) -> Setup:
 
 
 def _checksums(*sources: object) -> dict[str, str]:
-    return {str(source): _checksum(source) for source in sources if isinstance(source, Path)}
+    return {str(source): file_checksum(source) for source in sources if isinstance(source, Path)}
 
 
-def _checksum(path: Path) -> str:
+def file_checksum(path: Path) -> str:
     with path.open("rb") as file:
         return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()

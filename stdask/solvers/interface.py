@@ -197,6 +197,11 @@ class Method(ABC):
     def physics(self, settings: MethodSettings) -> dict[str, object]:
         """By key of the table, all that decides the converged answer."""
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether its orbitals are those of fragments."""
+        return False
+
     def xc_shape(self, grid: Grid) -> Shape:
         """That of the grid on which exchange and correlation are summed."""
         return grid.shape
@@ -216,6 +221,10 @@ class Method(ABC):
     def continuing(self, earlier: "Method") -> "Method":
         """For a strained cell: with what it must share with the last for a smooth energy."""
         return self
+
+    def for_dos(self, mesh: Shape | None) -> Sequence["Method"]:
+        """At other k-points, so that their mean density of states is finer than its own."""
+        return [self]
 
     def precursor(self) -> MethodSettings | None:
         """A far cheaper method whose converged density is a good start."""
@@ -253,6 +262,12 @@ class Family(ABC):
     @abstractmethod
     def method(self, settings: MethodSettings, fermions: Fermions) -> Method:
         """Refuses what cannot be computed."""
+
+    def restored(
+        self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
+    ) -> Method:
+        """That of a result with these attributes, whose `settings` have no default left open."""
+        return self.method(settings, fermions)
 
     def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         """Warnings for values that are far from what these ions need."""

@@ -24,12 +24,15 @@ FORMAT_VERSION = 1
 RESTART = "restart"
 """The subgroup with what a later run needs to take up exactly where this one ended."""
 DENSITIES = ("density", "spin_density")
+POTENTIALS = ("potential", "spin_potential")
 OFFSETS = ("input_offset", "spin_input_offset")
 """In that subgroup: for each of the `DENSITIES`, what the loop's next input would add to it."""
 INPUT_PHYSICS = "input_physics"
 """The attribute of a relaxation that says what it began with; `physics` is of its last step."""
 SOLVER_STATE = "tuning"
 """The attribute, of that subgroup and of a checkpoint, that holds a solver's state."""
+CONTENT = "content"
+"""The attribute of a store that was made from a result: "bands", "dos" or "orbitals"."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,11 @@ class Contents:
 
     variables: Mapping[str, Variable]
     attributes: Mapping[str, Any]
+
+    def __or__(self, other: "Contents") -> "Contents":
+        return Contents(
+            {**self.variables, **other.variables}, {**self.attributes, **other.attributes}
+        )
 
 
 def write_arrays(path: Path, result: Contents, restart: Contents, executor: Executor) -> None:
@@ -71,6 +79,13 @@ def in_memory(result: Contents, executor: Executor) -> "xarray.Dataset":
 
 def open_store(path: Path) -> Any:
     """The Zarr group of a result, or an error that says why `path` is none."""
+    group = open_any(path)
+    require_result(group.attrs, str(path))
+    return group
+
+
+def open_any(path: Path) -> Any:
+    """That of a result, or of a store that was made from one."""
     if not path.exists():
         raise InputError(f"{path}: there is no such result")
     try:
@@ -78,11 +93,20 @@ def open_store(path: Path) -> Any:
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: is not a stdask result") from error
     version = group.attrs.get("format_version")
-    if not isinstance(version, int) or "density" not in group:
+    if not isinstance(version, int) or not ("density" in group or CONTENT in group.attrs):
         raise InputError(f"{path}: is not a stdask result, or one that was never finished")
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: has format {version}, which needs a newer stdask")
     return group
+
+
+def content_of(attributes: Mapping[str, Any]) -> str:
+    return attributes.get(CONTENT, "result")
+
+
+def require_result(attributes: Mapping[str, Any], name: str) -> None:
+    if (content := content_of(attributes)) != "result":
+        raise InputError(f"{name}: holds {content} for `stdask plot`; give the result of a run")
 
 
 def open_result(path: Path) -> "xarray.Dataset":
@@ -98,6 +122,5 @@ def open_result(path: Path) -> "xarray.Dataset":
 def grid_of(store: Any) -> Grid:
     facts = store.attrs
     periodic = facts["boundary"] == "periodic"
-    return Grid(
-        np.array(facts["cell"]), store["density"].shape, periodic, np.array(facts["origin"])
-    )
+    shape = tuple(facts.get("grid_shape") or store["density"].shape)
+    return Grid(np.array(facts["cell"]), shape, periodic, np.array(facts["origin"]))

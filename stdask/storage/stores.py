@@ -69,12 +69,20 @@ def read_region(region: Region, array: Any) -> Array:
     return block
 
 
+def read_whole(array: Any) -> Array:
+    """A small array of numbers: of a Zarr group, or of an xarray Dataset in memory."""
+    return array.values if hasattr(array, "values") else read_region((slice(None),), array)
+
+
 def _create(group: zarr.Group, name: str, variable: Variable) -> Any:
     data, dtype = variable.data, variable.dtype
     if isinstance(data, Field):
         shape, chunk = data.layout.shape, _stored_chunk(data.layout.largest_chunk)
     else:
         shape, chunk, dtype = data.shape, tuple(max(n, 1) for n in data.shape), data.dtype.type
+    fill: object = np.nan if np.issubdtype(dtype, np.inexact) else 0
+    if dtype is np.str_:  # Zarr's specification has no text of fixed length.
+        dtype, fill = str, ""
     return group.create_array(
         name,
         shape=shape,
@@ -82,7 +90,7 @@ def _create(group: zarr.Group, name: str, variable: Variable) -> Any:
         dtype=dtype,
         # The low bits of a density do not compress. A lost or damaged chunk must not read as data.
         compressors=[Crc32cCodec()],
-        fill_value=np.nan if np.issubdtype(dtype, np.inexact) else 0,
+        fill_value=fill,
         dimension_names=variable.dimensions,
         attributes=variable.attributes,
         config={"write_empty_chunks": True},

@@ -18,7 +18,7 @@ from stdask.structures.checks import check_atoms, check_cell, check_overlaps
 from stdask.structures.electrons import net_charge, open_shell
 from stdask.structures.files import read_frame
 from stdask.structures.molecules import joined_molecules, lattice_along
-from stdask.structures.per_atom import with_moments_and_constraints
+from stdask.structures.per_atom import with_atom_values
 from stdask.system.lattice import cell_heights
 from stdask.system.structure import Structure
 
@@ -45,7 +45,7 @@ def load_structure(system: SystemSettings) -> Structure:
             structure = _cluster(atoms, repeat, system.vacuum, frame_note)
         charge = net_charge(atoms) * math.prod(repeat)
         structure = replace(structure, charge=charge, open_shell=open_shell(atoms))
-        return with_moments_and_constraints(structure, atoms)
+        return with_atom_values(structure, atoms)
     except InputError as error:
         raise InputError(f"{label}: {str(error).removeprefix(f'{label}: ')}") from None
 

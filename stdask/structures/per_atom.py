@@ -1,4 +1,4 @@
-"""What a structure says of each atom beyond its place: its moment, and whether it may move."""
+"""What a structure says of each atom beyond its place: its moment, constraints and names."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from stdask.arrays import Array
-from stdask.system.structure import Structure
+from stdask.system.structure import NAME_KEYS, Structure
 
 # ASE's name for the start, then the columns of results that other programs write.
 _MOMENT_COLUMNS = (
@@ -21,7 +21,7 @@ SHARES = "moments_are_shares"
 _MASK_COLUMNS = ("fixed_cartesian", "fixed_along_cell")
 
 
-def with_moments_and_constraints(structure: Structure, atoms: Atoms) -> Structure:
+def with_atom_values(structure: Structure, atoms: Atoms) -> Structure:
     """`structure` is made of copies of `atoms`, and each copy gets their values."""
     copies = len(structure.numbers) // len(atoms)
     moments, fault = _moments(atoms)
@@ -34,8 +34,25 @@ def with_moments_and_constraints(structure: Structure, atoms: Atoms) -> Structur
         moment_fault=fault,
         fixed=None if fixed is None else np.tile(fixed, (copies, 1)),
         fixed_axes=axes,
+        names=_names(atoms, copies),
         note="; ".join(filter(None, [structure.note, moment_note, fixed_note])),
     )
+
+
+def _names(atoms: Atoms, copies: int) -> dict[str, Array]:
+    """Each copy has residue numbers of its own."""
+    names = {}
+    for key, column in NAME_KEYS.items() if "residuenames" in atoms.arrays else ():
+        values = atoms.arrays.get(column, np.zeros(0))
+        kinds = {"residue_numbers": "iu", "hetero": "b"}.get(key, "UO")
+        if values.shape != (len(atoms),) or values.dtype.kind not in kinds:
+            continue
+        if key == "residue_numbers":
+            names[key] = (values + (np.ptp(values) + 1) * np.arange(copies)[:, None]).ravel()
+        else:
+            values = np.strings.strip(values.astype(str)) if "U" in kinds else values
+            names[key] = np.tile(values, copies)
+    return names
 
 
 def _moments(atoms: Atoms) -> tuple[Array | None, str]:

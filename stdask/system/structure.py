@@ -1,6 +1,7 @@
 """Atoms in their cell."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,15 @@ from stdask.system.lattice import gaps_between_layers
 _VACUUM = 3.6 / Bohr
 LEAST_MOMENT = 0.05
 """In Bohr magnetons: less is what a loop leaves of no moment."""
+NAME_KEYS = {
+    "atom_names": "atomtypes",
+    "residue_names": "residuenames",
+    "residue_numbers": "residuenumbers",
+    "insertion_codes": "insertion_codes",
+    "chains": "chains",
+    "hetero": "hetero",
+}
+"""What a PDB file calls each atom: the variables of a result, and their arrays in ASE's atoms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,8 @@ class Structure:
     """The net charge and the spin state that the structure states. Only the input's are used."""
     open_axes: tuple[int, ...] = ()
     """Those of a slab or a wire, which the structure marks as not periodic."""
+    names: Mapping[str, Array] = field(default_factory=dict)
+    """By some of the `NAME_KEYS`, if the atoms belong to residues."""
 
     @property
     def pbc(self) -> tuple[bool, ...]:

@@ -28,7 +28,7 @@ def export(stored: Stored, window: Window, kind: str, path: Path) -> None:
 def _cube(stored: Stored, window: Window) -> Iterator[bytes]:
     """In atomic units, with the last index running fastest."""
     grid, inside = window.grid, window.holds(stored.positions)
-    unit = "electrons/bohr^3" if stored.is_density else "hartree"
+    unit = {0: "hartree", 0.5: "bohr^-3/2", 1: "electrons/bohr^3"}[stored.volume_power]
     atoms = np.column_stack([stored.valences, stored.positions])[inside]
     yield _text(f"stdask {stored.name} in {unit}", "OUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z")
     yield _labelled([len(atoms), *grid.shape], [grid.origin, *grid.steps])
@@ -50,7 +50,7 @@ def _xsf(stored: Stored, window: Window) -> Iterator[bytes]:
     box = np.array([grid.origin, *(grid.steps * (counts - 1)[:, None])]) * Bohr
     yield _text("BEGIN_BLOCK_DATAGRID_3D", "stdask", f"BEGIN_DATAGRID_3D_{stored.name}")
     yield _text(" ".join(map(str, counts)), *map(_numbers, box))
-    scale = Bohr**-3 if stored.is_density else Hartree
+    scale = Bohr ** (-3 * stored.volume_power) if stored.volume_power else Hartree
     again = [stored.read(window.region(2, 0, 1))[:, :, 0]] if grid.periodic else []
     for plane in chain(_planes(stored, window, 2), again):
         yield number_lines(np.pad(plane.T, (0, int(grid.periodic)), "wrap") * scale, 6)
@@ -73,7 +73,8 @@ def _chgcar(stored: Stored, window: Window) -> Iterator[bytes]:
     yield _text(symbols, "1.0", *map(_numbers, grid.cell * Bohr), symbols)
     yield _text(" ".join(str(len(run)) for run in runs), "Direct", *map(_numbers, fractions), "")
     yield _text(" ".join(f"{count:4d}" for count in grid.shape))
-    scale, left = grid.volume if stored.is_density else Hartree, np.zeros(0)
+    scale = grid.volume**stored.volume_power if stored.volume_power else Hartree
+    left = np.zeros(0)
     for plane in _planes(stored, window, 2):
         values = np.append(left, plane.T * scale)
         whole_lines, left = np.split(values, [len(values) // 5 * 5])

@@ -12,7 +12,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixCartesian, FixScaled
-from ase.io.formats import UnknownFileTypeError, filetype, ioformats
+from ase.io.formats import UnknownFileTypeError, filetype, ioformats, open_with_compression
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
@@ -22,12 +22,14 @@ from stdask.storage.files import new_file
 from stdask.storage.result import open_store
 from stdask.storage.steps import read_steps
 from stdask.system.structure import LEAST_MOMENT
+from stdask.view import atom_values
+from stdask.view.pdb import pdb_lines
 
 TRAJECTORY_FORMATS = ("extxyz", "xyz", "traj", "vasp-xdatcar")
 """These get every step unless only the last is asked for."""
 # These need no cell. In others, the atoms move with an open box whose corner is not at the origin.
-_WITHOUT_CELL = ("extxyz", "xyz", "traj", "json")
-_WITH_MOMENTS = ("extxyz", "traj", "json")
+_WITHOUT_CELL = ("extxyz", "xyz", "traj", "json", "proteindatabank")
+_WITH_RESULTS = ("extxyz", "traj", "json")
 
 
 def structure_format(path: Path, name: str | None) -> str | None:
@@ -55,33 +57,43 @@ def export_atoms(result: Path, path: Path, kind: str, every_step: bool | None) -
     frames = _steps(store, kind) if every_step else [_final(store, kind)]
     if "spin_density" in store:
         _add_moments(frames, store, path, kind)
+    if kind in _WITH_RESULTS:
+        _add_charges(frames[-1], store, path)
     # ASE needs the file's own name, to see whether it is to be packed.
     with tempfile.TemporaryDirectory() as folder, new_file(path) as file:
         draft = Path(folder, path.name)
-        try:
-            ase.io.write(draft, frames, kind, parallel=False)
-            with draft.open("rb") as written:
-                shutil.copyfileobj(written, file)
-        except OSError:
-            raise
-        except Exception as error:  # Each of ASE's writers has needs and errors of its own.
-            raise InputError(f"{path}: ASE cannot write these atoms as {kind}: {error}") from None
+        if kind == "proteindatabank":
+            lines = pdb_lines(frames, atom_values.names(store), atom_values.charges(store, path))
+            with open_with_compression(str(draft), "wb") as text:
+                text.writelines(f"{line}\n".encode("ascii", "replace") for line in lines)
+        else:
+            _write_with_ase(draft, frames, kind, path)
+        with draft.open("rb") as written:
+            shutil.copyfileobj(written, file)
     return len(frames)
+
+
+def _write_with_ase(draft: Path, frames: list[Atoms], kind: str, path: Path) -> None:
+    try:
+        ase.io.write(draft, frames, kind, parallel=False)
+    except OSError:
+        raise
+    except Exception as error:  # Each of ASE's writers has needs and errors of its own.
+        raise InputError(f"{path}: ASE cannot write these atoms as {kind}: {error}") from None
+
+
+def _add_charges(atoms: Atoms, store: Any, path: Path) -> None:
+    if (charges := atom_values.charges(store, path)) is not None:
+        atoms.calc.results["charges"] = charges
+    if "dipole" in store.attrs:
+        atoms.calc.results["dipole"] = np.array(store.attrs["dipole"]) * Bohr
 
 
 def _add_moments(frames: list[Atoms], store: Any, path: Path, kind: str) -> None:
     """Those of the last step, as the start of a later run from any frame."""
-    if "local_moments" in store:
-        moments = store["local_moments"][...]
-    else:
-        from stdask.job.stored import moments_anew
-
-        try:
-            moments = moments_anew(store)
-        except InputError as error:
-            warnings.warn(f"{path} has no magnetic moments: {error}", StdaskWarning, stacklevel=2)
-            return
-    if kind in _WITH_MOMENTS:
+    if (moments := atom_values.moments(store, path)) is None:
+        return
+    if kind in _WITH_RESULTS:
         for atoms in frames:
             atoms.set_initial_magnetic_moments(moments)
             atoms.calc.atoms = atoms.copy()  # or ASE would take its results for outdated

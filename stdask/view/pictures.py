@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from ase.data import chemical_symbols
 from ase.data.colors import jmol_colors
+from ase.formula import Formula
 from ase.units import Bohr, GPa, Hartree
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
@@ -16,8 +17,9 @@ from matplotlib.ticker import MaxNLocator
 from stdask.view.profiles import Curve, Plane
 from stdask.view.stored import Stored
 
-_POWERS = {1: "⁻¹", 2: "⁻²", 3: "⁻³"}
+_POWERS = {1: "⁻¹", 2: "⁻²", 3: "⁻³", 0.5: "$^{-1/2}$", 1.5: "$^{-3/2}$"}
 _MOST_TICKS = 2000
+SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def draw_plane(stored: Stored, plane: Plane, normal: str | None, units: Units) -
     figure = Figure(figsize=(6.4, np.clip(4.6 * np.ptp(y) / np.ptp(x), 1.6, 7) + 0.9))
     axes = _axes(figure, stored)
     label, scale = _quantity(stored, units)
-    signed = stored.subtrahend or stored.name.startswith("spin")
+    signed = stored.subtrahend or stored.name.startswith("spin") or stored.is_orbital
     colours = {"cmap": "RdBu_r", "norm": CenteredNorm()} if signed else {"cmap": "magma"}
     mesh = axes.pcolormesh(
         x, y, plane.values * scale, shading="gouraud", rasterized=True, **colours
@@ -138,15 +140,34 @@ def _axes(figure: Figure, stored: Stored) -> Axes:
     both = filter(None, (stored, stored.subtrahend))
     names = (f"{one.path.name} ({one.store.attrs['method']})" for one in both)
     doubt = "" if stored.store.attrs["converged"] else ", NOT CONVERGED"
-    axes.set_title(" − ".join(names).replace("$", r"\$") + doubt)
+    title = _level_title(stored) if stored.level and not stored.subtrahend else " − ".join(names)
+    axes.set_title(title.replace("$", r"\$") + doubt)
     return axes
 
 
+def _level_title(stored: Stored) -> str:
+    facts, level = stored.store.attrs, stored.level
+    units = ANGSTROM if "formula" in facts else ATOMIC
+    excess = (np.array(level.get("window") or [level["energy"]]) - facts["mu"]) * units.per_hartree
+    energies = " to ".join(f"{one:+.{2 if units is ANGSTROM else 4}f}" for one in excess)
+    name = stored.name.removesuffix("_imaginary").upper()
+    system = spelt_formula(facts["formula"]) if "formula" in facts else "the model"
+    return f"{name} of {system}, {energies} {units.energy} from μ".replace("-", "−")
+
+
+def spelt_formula(formula: str) -> str:
+    """With its metals first."""
+    return Formula(formula).format("metal").translate(SUBSCRIPTS)
+
+
 def _quantity(stored: Stored, units: Units) -> tuple[str, float]:
-    name, dimension = (
-        stored.name.replace("_", " ") + (" difference" if stored.subtrahend else ""),
-        stored.grid.dimension,
-    )
-    if stored.is_density:
-        return f"{name} / {units.length}{_POWERS[dimension]}", units.per_bohr**-dimension
+    name = stored.name.replace("_", " ")
+    if stored.is_orbital:
+        is_complex = f"{stored.name}_imaginary" in stored.store
+        name = "Im ψ" if name.endswith("imaginary") else "Re ψ" if is_complex else "ψ"
+    elif stored.level:
+        name = "states"
+    name += " difference" if stored.subtrahend else ""
+    if power := stored.volume_power * stored.grid.dimension:
+        return f"{name} / {units.length}{_POWERS[power]}", units.per_bohr**-power
     return f"{name} / {units.energy}", units.per_hartree

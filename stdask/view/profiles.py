@@ -51,6 +51,15 @@ def nearest_atom(stored: Stored, point: Array) -> Array:
     )
 
 
+def peak(stored: Stored) -> Array:
+    """The point at which the field is largest in size."""
+    peaks = []
+    for region, block in stored.blocks():
+        place = np.unravel_index(np.abs(block).argmax(), block.shape)
+        peaks.append((abs(block[place]), np.add(place, [part.start for part in region]).tolist()))
+    return stored.grid.origin + max(peaks)[1] @ stored.grid.steps
+
+
 def plane(stored: Stored, axis: int | None, through: Array, nearness: float) -> Plane:
     """The section that the other two cell vectors span, in its true shape. None for a 2D grid."""
     grid = stored.grid

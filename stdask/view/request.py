@@ -42,7 +42,10 @@ class Request:
             axis = self._axis(dimension, default=dimension - 1)
             label = "xyz"[axis] if stored.grid.orthogonal else f"height along {'abc'[axis]}"
             return draw_curve(stored, profiles.planar_average(stored, axis), label, self.units)
-        through = profiles.nearest_atom(stored, center) if at is None else at
+        if (through := at) is None:  # A plane through atoms may well be an orbital's node.
+            through = (
+                profiles.peak(stored) if stored.level else profiles.nearest_atom(stored, center)
+            )
         return self._slice(stored, through) if kind == "slice" else self._line(stored, through)
 
     def _slice(self, stored: Stored, through: Array) -> Figure:
@@ -50,7 +53,9 @@ class Request:
         if dimension == 1:
             raise InputError("a 1D result has no slice; leave out --kind")
         if dimension == 3:
-            axis = self._axis(3, default=_most_telling_axis(stored))
+            is_open = stored.is_orbital and not self.axis
+            usual = _across_both_signs(stored, through) if is_open else _most_telling_axis(stored)
+            axis = self._axis(3, default=usual)
         plane = profiles.plane(stored, axis, through, _NEARNESS)
         return draw_plane(stored, plane, None if axis is None else "xyz"[axis], self.units)
 
@@ -100,3 +105,14 @@ def _most_telling_axis(stored: Stored) -> int:
     else:
         extents = np.ptp(positions @ np.linalg.inv(grid.steps), axis=0) * grid.plane_spacing
     return 2 - int(np.argmin(extents[::-1].round(1)))
+
+
+def _across_both_signs(stored: Stored, through: Array) -> int:
+    """The slice across it shows the most of an orbital, and above all of its weaker sign."""
+
+    def shown(axis: int) -> float:
+        values = profiles.plane(stored, axis, through, 0).values
+        signs = [float(np.sum(values[side] ** 2)) for side in (values > 0, values < 0)]
+        return (min(signs) + sum(signs) / 10) / stored.grid.plane_spacing[axis]
+
+    return max(range(3), key=shown)

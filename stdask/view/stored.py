@@ -1,4 +1,4 @@
-"""One variable of a stored result, read a chunk at a time so that any size fits into memory."""
+"""One field of a result or of its orbitals, read by chunks so that any size fits into memory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from stdask.arrays import Array, Region
 from stdask.errors import InputError
 from stdask.input.values import chosen_name
 from stdask.parallel.layout import Layout
-from stdask.storage.result import grid_of, open_store
+from stdask.storage.result import content_of, grid_of, open_any, require_result
 from stdask.storage.stores import read_region
 from stdask.system.grid import Grid
 
-_VARIABLES = ("density", "potential", "spin-density", "spin-potential")
+_VARIABLES: tuple[str, ...] = ("density", "potential", "spin_density", "spin_potential")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +30,19 @@ class Stored:
     subtrahend: "Stored | None" = None
 
     @classmethod
-    def open(cls, path: Path, variable: str, minus: Path | None = None) -> "Stored":
+    def open(cls, path: Path, variable: str | None, minus: Path | None = None) -> "Stored":
+        """None takes the density, or the first of some orbitals."""
+        store, names = open_any(path), _VARIABLES
+        if content_of(store.attrs) == "orbitals":
+            own = (one + part for one in store.attrs["fields"] for part in ("", "_imaginary"))
+            names = tuple(one for one in own if one in store)
+        else:
+            require_result(store.attrs, str(path))
+        spellings = {one.replace("_", "-"): one for one in names}
         try:
-            name = chosen_name(variable, _VARIABLES).replace("-", "_")
+            name = spellings[chosen_name(variable or names[0], tuple(spellings))]
         except InputError as error:
             raise InputError(f"--variable: {error}") from None
-        store = open_store(path)
         if name not in store:
             raise InputError(f"{path}: has no {name}, as it was computed without spin = true")
         grid, other = grid_of(store), cls.open(minus, name) if minus else None
@@ -44,9 +51,18 @@ class Stored:
         return cls(path, name, store, grid, other)
 
     @property
-    def is_density(self) -> bool:
-        """If not, it is a potential."""
-        return self.name.endswith("density")
+    def level(self) -> dict[str, Any]:
+        """What a store of orbitals says of this one, or of its window. A result says nothing."""
+        return self.store.attrs.get("fields", {}).get(self.name.removesuffix("_imaginary"), {})
+
+    @property
+    def is_orbital(self) -> bool:
+        return "band" in self.level
+
+    @property
+    def volume_power(self) -> float:
+        """Its unit is one over a volume to this power. A potential's is an energy."""
+        return 0 if self.name.endswith("potential") else 0.5 if self.is_orbital else 1
 
     @property
     def numbers(self) -> Array:

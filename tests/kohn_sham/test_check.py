@@ -16,7 +16,7 @@ import stdask
 from stdask.error_bar import reference
 from stdask.error_bar.estimate import estimate
 from stdask.error_bar.sampling import Sample
-from stdask.error_bar.subject import Subject
+from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Threads
 
 
@@ -79,7 +79,7 @@ def test_the_error_bar_covers_an_element_that_the_sample_misses(monkeypatch):
     result = stdask.run({"system": system, "grid": grid, "method": {"smearing": 0.03}})
     every = stdask.check(result, fragments=100)
     assert every.sampling_error == pytest.approx(0, abs=1e-9)
-    without_sodium = estimate(Subject.of(result), 3, Threads(), seed=3)
+    without_sodium = estimate(StoredResult.of(result), 3, Threads(), seed=3)
     miss = abs(without_sodium.energy - every.energy)
     assert 2 * every.energy_error < miss < 2 * without_sodium.sampling_error
 

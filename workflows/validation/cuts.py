@@ -19,7 +19,7 @@ from tables import EV_PER_ANGSTROM, GPA, MEV, signed, write_row
 from timing import timed_run
 
 from stdask.error_bar.cut_error import cut_error
-from stdask.error_bar.subject import Subject
+from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Threads
 from stdask.words import by
 
@@ -136,7 +136,7 @@ def compare(name, case, path, cut):
     forces = EV_PER_ANGSTROM * (cut.forces.values.reshape(-1, *exact.shape) - exact)
     energy = signed(MEV * (cut.energy / atoms - whole.energy / len(exact)))
     stress = np.subtract(*(one.attrs.get("stress", np.nan) for one in (cut, whole)))
-    found = cut_error(Subject.of(path), 3, 0, Threads(THREADS))
+    found = cut_error(StoredResult.of(path), 3, 0, Threads(THREADS))
     method = cut.settings["method"]
     row = [name, atoms, f"{method['cutoff']:.0f}", by(cut.fragments).replace("x", "×")]
     row += [f"{method['halo']:.1f}", energy]

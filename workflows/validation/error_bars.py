@@ -41,7 +41,7 @@ from timing import timed, timed_run
 
 import stdask
 from stdask.error_bar import estimate, reference
-from stdask.error_bar.subject import Subject
+from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Threads
 from stdask.pseudopotentials.builtin import builtin_species
 
@@ -88,7 +88,7 @@ class Case:
             return replace(usual, cutoff=self.cutoff, mesh=mesh)
 
         with patch.object(estimate, "default_method", method):
-            return estimate.estimate(Subject.of(result), fragments, Threads(1), seed=seed)
+            return estimate.estimate(StoredResult.of(result), fragments, Threads(1), seed=seed)
 
 
 def blps(symbol):
@@ -204,7 +204,7 @@ def elements():
 
 
 def _scale(result):
-    return estimate.error_scale(Subject.of(result))
+    return estimate.error_scale(StoredResult.of(result))
 
 
 def _errors(result, found, truth):

@@ -1,9 +1,10 @@
 """The [method] table of `kohn-sham`, with its defaults chosen for a system."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from ase.units import Hartree
@@ -26,13 +27,13 @@ from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMeth
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing, particle_count
 from stdask.solvers.kohn_sham.first_defaults import first_mesh
-from stdask.solvers.kohn_sham.method import KohnSham, space_group
+from stdask.solvers.kohn_sham.method import MOST_KPOINTS, KohnSham, space_group
 from stdask.solvers.kohn_sham.plane_waves import method as plane_waves
 from stdask.solvers.kohn_sham.plane_waves.partition import choose_cuts
 from stdask.solvers.kohn_sham.plane_waves.waves import typical_count
+from stdask.solvers.kohn_sham.restored import restored
 from stdask.system.grid import Grid
 
-_MOST_KPOINTS = 200_000
 # Neither a quick trial nor a test of convergence lies both beyond these shares of the default
 # cutoff and beyond these values, in hartree. Rydbergs written as eV do, and so does a bare eV.
 _LEAST_CUTOFF_SHARE, _MOST_CUTOFF_SHARE = 0.23, 4.0
@@ -104,6 +105,11 @@ class KohnShamFamily(Family):
             offsets = rotated_offsets(mesh, group.rotations) if group else ()
         return replace(method, mesh=mesh, offsets=offsets, metal_mesh=for_metal)
 
+    def restored(
+        self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
+    ) -> KohnSham:
+        return restored(settings, fermions, facts)
+
 
 FAMILY = KohnShamFamily()
 
@@ -149,8 +155,8 @@ def _given_mesh(settings: MethodSettings, grid: Grid) -> Shape | None:
         raise InputError(f"method.kpoints: needs {grid.dimension} entries, not {len(mesh)}")
     if not grid.periodic and max(mesh) > 1:
         raise InputError("method.kpoints: an open box has no k-points")
-    if math.prod(mesh) > _MOST_KPOINTS:
-        raise InputError(f"method.kpoints: {list(mesh)} is over the limit of {_MOST_KPOINTS:,}")
+    if math.prod(mesh) > MOST_KPOINTS:
+        raise InputError(f"method.kpoints: {list(mesh)} is over the limit of {MOST_KPOINTS:,}")
     return mesh
 
 

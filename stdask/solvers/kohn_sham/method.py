@@ -1,7 +1,7 @@
 """What the Kohn–Sham method is in any basis: its k-points, its symmetry and its ions."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from stdask.arrays import Array, Shape
+from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.orbitals.band_limit import Filter, band_limited
-from stdask.orbitals.kpoints import KPoint, Offsets, keeps_points, weighted_points
+from stdask.orbitals.kpoints import KPoint, Offsets, Twists, keeps_points, weighted_points
 from stdask.orbitals.occupations import Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.pseudopotentials.species import Species
@@ -22,7 +23,10 @@ from stdask.system.lattice import reduction
 from stdask.system.symmetry import Symmetry
 from stdask.words import by, counted
 
+MOST_KPOINTS = 200_000
 _MOST_SYMMETRIC_ATOMS = 600
+# For a density of states within 5%, by the number of cut axes.
+_TWISTS = {1: 8, 2: 16, 3: 32}
 # In Bohr magnetons: the noise of moments that an earlier run has left.
 _SAME_MOMENT = 5e-4
 # States per hartree and electron at μ: a tenth of those of aluminium.
@@ -43,6 +47,8 @@ class KohnSham(Method):
     offsets: Offsets = ()
     metal_mesh: Shape | None = None
     """What the default would have been for a metal, unless a mesh is given."""
+    twists: Twists | None = None
+    """In place of the one twist of all boxes."""
     column = ("bands", "bands")
     has_forces = True
 
@@ -50,6 +56,10 @@ class KohnSham(Method):
     def counts(self) -> Shape:
         """The fragments along each axis."""
         return (1,) * len(self.mesh)
+
+    @property
+    def is_cut(self) -> bool:
+        return max(self.counts) > 1
 
     @property
     def species(self) -> tuple[Species, ...]:
@@ -73,6 +83,14 @@ class KohnSham(Method):
         assert isinstance(earlier, KohnSham)
         is_alike = (earlier.mesh, earlier.counts) == (self.mesh, self.counts)
         return replace(self, offsets=earlier.offsets) if is_alike else self
+
+    def for_dos(self, mesh: Shape | None) -> Sequence[Method]:
+        method = replace(self, mesh=self._checked(mesh), offsets=()) if mesh else self
+        if not self.is_cut:
+            return [method]
+        boxes = math.prod(self.counts)
+        count = boxes * math.ceil(_TWISTS[sum(n > 1 for n in self.counts)] / boxes)
+        return [replace(method, twists=Twists(first, count)) for first in range(0, count, boxes)]
 
     def depths(self, grid: Grid) -> list[int]:
         """No chunk needs a halo: atoms reach into it, and fragments read their own windows."""
@@ -139,8 +157,16 @@ class KohnSham(Method):
     def _band_limited(self) -> tuple[Species, ...]:
         return tuple(band_limited(one, *self.filters) for one in self.species)
 
+    def _checked(self, mesh: Shape) -> Shape:
+        for axis, count in enumerate(mesh):
+            if count > 1 and (self.counts[axis] > 1 or not self.first.grid.periodic):
+                raise InputError(f"kpoints: {'abc'[axis]} is cut or open, and so can have only 1")
+        if math.prod(mesh) > MOST_KPOINTS:
+            raise InputError(f"kpoints: {list(mesh)} is over the limit of {MOST_KPOINTS:,}")
+        return mesh
+
     def _symmetry(self, fermions: Fermions) -> Symmetry | None:
-        if max(self.counts) > 1:
+        if self.is_cut:
             return None
         return space_group(fermions, partial(keeps_points, self.mesh, self.offsets))
 

@@ -1,6 +1,7 @@
 """The [method] table, resolved into a factorization, a gas and a halo."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
@@ -41,6 +42,12 @@ class TrotterFamily(Family):
         if settings.halo != "auto":
             _check_halo(integral.halo or 0.0, fermions.grid)
         return TrotterMethod(integral)
+
+    def restored(
+        self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
+    ) -> TrotterMethod:
+        """An automatic halo is stored as a length, and must not be refused as one."""
+        return TrotterMethod(time_integral(settings, fermions.grid.dimension, None))
 
 
 FAMILY = TrotterFamily()

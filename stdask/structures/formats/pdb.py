@@ -2,6 +2,7 @@
 
 import re
 from functools import cache, partial
+from itertools import groupby
 
 import numpy as np
 from ase import Atoms
@@ -54,6 +55,7 @@ def _read(records: dict[str, str], rows: list[str], reading: Reading) -> Atoms:
     shares = [row[54:60].strip() for row in rows]
     if all(re.fullmatch(r"-?\d*\.?\d+", share) for share in shares):
         atoms.new_array("occupancy", np.array(shares, dtype=float))
+    _set_names(atoms, rows)
     charges = filter(None, (_FORMAL_CHARGE.search(row, 76) for row in rows))
     atoms.info["charge"] = sum(int(one[2] + (one[1] or one[3] or "1")) for one in charges)
     announced = records.get("MASTER", "")[50:55].strip()
@@ -62,6 +64,28 @@ def _read(records: dict[str, str], rows: list[str], reading: Reading) -> Atoms:
     if "CRYST1" in records:
         _set_cell(atoms, records, cell_unit, reading)
     return atoms
+
+
+def _set_names(atoms: Atoms, rows: list[str]) -> None:
+    columns = {
+        "atomtypes": [row[12:16].strip() for row in rows],
+        "residuenames": [row[17:21].strip() for row in rows],
+        "chains": [row[21].strip() for row in rows],
+        "residuenumbers": _residue_numbers([row[22:26].strip() for row in rows]),
+        "insertion_codes": [row[26].strip() for row in rows],
+        "hetero": [row[:6].upper() == "HETATM" for row in rows],
+    }
+    for name, values in columns.items():
+        atoms.new_array(name, np.array(values))
+
+
+def _residue_numbers(labels: list[str]) -> list[int]:
+    """Beyond 9,999, programs write letters or stars. Such a residue follows the last."""
+    numbers: list[int] = []
+    for label, same in groupby(labels):
+        is_plain = re.fullmatch(r"-?[0-9]+", label)
+        numbers += [int(label) if is_plain else (numbers or [0])[-1] + 1] * len([*same])
+    return numbers
 
 
 def _numbers(rows: list[str], positions: Array, reading: Reading) -> Array:

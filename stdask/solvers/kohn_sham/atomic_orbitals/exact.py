@@ -1,7 +1,7 @@
 """From the potential's matrix to the density matrix, by dense eigenproblems: exact, and cubic."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -41,6 +41,11 @@ class Channel:
     energies: Array
     """K-points × all levels, of which only the first have vectors."""
 
+    def levels(self) -> tuple[int, Array, Array]:
+        """Its spin, its ε and their w."""
+        weights = np.repeat(self.multiplicities, self.energies.shape[1])
+        return self.spin, self.energies.ravel(), weights
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
@@ -57,6 +62,10 @@ class Spectrum:
         """Σ w weighting(ε − μ), by spin."""
         sums = [self._weights(one, weighting).sum() for one in self.channels]
         return np.bincount([one.spin for one in self.channels], sums)
+
+    def below(self, ceiling: float) -> int:
+        """How many bands have a level below it."""
+        return max(int((one.energies < ceiling).sum(axis=1).max()) for one in self.channels)
 
     def matrix(self, weighting: Weighting, spins: Sequence[int]) -> Lazy:
         """Σ w weighting(ε − μ) |c⟩⟨c|."""
@@ -124,6 +133,31 @@ class ExactSolver:
     ) -> Spectrum:
         """`potentials` are the matrices by spin, and `bands` is a guess."""
         spins, bands = len(potentials), min(bands, self.functions)
+        channels = self._channels(potentials, bands, single_precision)
+        levels = [one.levels() for one in channels]
+        mus = np.array(chemical_potentials(filling, smearing, levels)[:spins])
+        occupations = [smearing.occupation(one.energies - mus[one.spin]) for one in channels]
+        if any(one[:, -1].min() > 0.5 for one in occupations):
+            raise RunError(ALL_OCCUPIED)
+        needed = max(int((one > LEAST_OCCUPATION).sum(axis=1).max()) for one in occupations)
+        if needed > bands:
+            return self.spectrum(
+                potentials, filling, smearing, needed + _SPARE_BANDS, single_precision
+            )
+        return Spectrum(self.integrals, channels, bands, mus)
+
+    def reaching(self, spectrum: Spectrum, potentials: Sequence[Lazy], ceiling: float) -> Spectrum:
+        """With vectors for every level below `ceiling`, for which single precision serves."""
+        if (bands := spectrum.below(ceiling)) <= spectrum.bands:
+            return spectrum
+        pairs = zip(spectrum.channels, self._channels(potentials, bands, True), strict=True)
+        channels = [replace(one, vectors=wider.vectors) for one, wider in pairs]
+        return replace(spectrum, channels=channels, bands=bands)
+
+    def _channels(
+        self, potentials: Sequence[Lazy], bands: int, single_precision: bool
+    ) -> list[Channel]:
+        spins = len(potentials)
         cases, tasks = list(product(range(len(self.batches)), range(spins))), []
         for number, (index, spin) in enumerate(cases):
             arguments = (
@@ -144,21 +178,7 @@ class ExactSolver:
             channels.append(
                 Channel(spin, self.batches[index], 2 / spins * weights, columns, levels)
             )
-
-        levels = [
-            (one.spin, one.energies.ravel(), np.repeat(one.multiplicities, self.functions))
-            for one in channels
-        ]
-        mus = np.array(chemical_potentials(filling, smearing, levels)[:spins])
-        occupations = [smearing.occupation(one.energies - mus[one.spin]) for one in channels]
-        if any(one[:, -1].min() > 0.5 for one in occupations):
-            raise RunError(ALL_OCCUPIED)
-        needed = max(int((one > LEAST_OCCUPATION).sum(axis=1).max()) for one in occupations)
-        if needed > bands:
-            return self.spectrum(
-                potentials, filling, smearing, needed + _SPARE_BANDS, single_precision
-            )
-        return Spectrum(self.integrals, channels, bands, mus)
+        return channels
 
 
 def fixed_bytes(functions: int, kpoints: Sequence[KPoint]) -> int:

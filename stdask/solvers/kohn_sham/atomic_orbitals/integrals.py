@@ -47,7 +47,7 @@ class Tables:
 def tables_of(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Tables:
     q = wave_numbers(bases)
     orbitals, ones = [Functions.of_basis(basis, q) for basis in bases], np.ones_like(q)
-    projectors = [Functions.of_projectors(one, q) for one in species]
+    projectors = [Functions.of_projectors(one.projectors, q) for one in species]
     return Tables(
         extent_of(orbitals),
         extent_of(projectors),

@@ -96,6 +96,14 @@ class Batch:
         return blas_on(self.threads) if self.threads > 1 else nullcontext()
 
 
+def eigenpairs_at(
+    kpoint: KPoint, integrals: Integrals, potential: Matrix, bands: int, threads: int
+) -> tuple[Array, Array]:
+    """The lowest `bands` as columns, and all eigenvalues."""
+    found = Batch([kpoint], threads).eigenpairs(integrals, None, potential, bands, False)
+    return found[0][0], found[1][0]
+
+
 def overlap_factor(overlap: Array) -> Array:
     try:
         return cholesky(overlap)

@@ -1,7 +1,7 @@
 """From a potential to its density: V → ⟨φ|V|φ⟩ by chunk → P → n = Σ φ P φ by chunk."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -9,18 +9,26 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.bases.basis import Basis, function_count
+from stdask.orbitals.dos import LevelAxis, LevelWindow
 from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.mesh_levels import MeshLevels
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components, Field, Own, integral, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, Fermions, Solution, Solver
+from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, Fermions, Solution
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.analysis import (
+    Projection,
+    orbital_values,
+    sphere_tables,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import ExactSolver, Spectrum
 from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals, Tables, derivatives
+from stdask.solvers.kohn_sham.atomic_orbitals.levels import eigenpairs_at
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
 from stdask.solvers.kohn_sham.atomic_orbitals.states import LEAST_STATES, StatesAtMu
@@ -31,6 +39,7 @@ from stdask.solvers.kohn_sham.filling import (
     mean_mu,
     particle_count,
 )
+from stdask.solvers.levels import BandSolver, ElectronicStructure, LevelWeight
 from stdask.system.symmetry import Symmetry
 from stdask.terms.nearby import nearby_sites
 from stdask.terms.spin import sum_and_difference
@@ -59,7 +68,7 @@ class Pass:
         return {}
 
 
-class AtomicOrbitalSolver(Solver):
+class AtomicOrbitalSolver(BandSolver):
     """For one position of the atoms."""
 
     def __init__(
@@ -97,9 +106,7 @@ class AtomicOrbitalSolver(Solver):
         fermions, smearing, runner = self._fermions, self._smearing, self._runner
         chunks, by_spin = self._chunks_of(potential[0].layout), sum_and_difference(potential)
         shapes = shapes_for(self._bases, tolerance)
-        halves = (chunks.map(on_grid.half_potential, one, shapes, Own.THREADS) for one in by_spin)
-        matrices = [Lazy(_whole, self._integrals, self._mean, one.blocks) for one in halves]
-        runner.run(keep=[chunks, self._integrals, self._mean, *matrices])
+        matrices = self._matrices(by_spin, shapes)
         self._advance(1 / _STAGES)
 
         electrons = particle_count(fermions) * (SPIN_EXCESS if fermions.spin else 1)
@@ -174,6 +181,79 @@ class AtomicOrbitalSolver(Solver):
             virials += [both[1].total(), Lazy(_dilation, matrix, elements)]
         return pieces, Lazy(np.divide, total(virials), grid.volume)
 
+    def electronic_structure(
+        self, potential: Components, state: Pass, window: LevelWindow, thrifty: bool
+    ) -> ElectronicStructure:
+        assert state.spectrum
+        ceiling = window.ceiling(state.spectrum.mus)
+        spectrum = self._exact.reaching(state.spectrum, state.potential_matrices, ceiling)
+        channels = spectrum.channels
+        axis = window.axis(min(one.energies.min() for one in channels), ceiling)
+        dos = axis.density_of_states(
+            [one.levels() for one in channels], len(potential), self._in_spheres(spectrum, axis)
+        )
+        energies = {
+            (one.spin, kpoint): row
+            for one in channels
+            for kpoint, row in zip(one.batch.kpoints, one.energies, strict=True)
+        }
+        first_empty = spectrum.below(spectrum.mus.max() + self._smearing.tail) + 1
+        count = max(spectrum.below(ceiling), first_empty)
+        mesh = MeshLevels.of(energies, self._exact.weights, count, spectrum.mus, self._smearing)
+        return ElectronicStructure(dos, mesh)
+
+    def weighted_densities(
+        self, potential: Components, state: Pass, weights: Sequence[LevelWeight], ceiling: float
+    ) -> list[Field]:
+        assert state.spectrum
+        spectrum = self._exact.reaching(state.spectrum, state.potential_matrices, ceiling)
+        spectrum, spins = replace(spectrum, mus=0 * spectrum.mus), range(len(potential))
+        chunks = self._chunks_of(potential[0].layout)
+        matrices = (Lazy(_averaged, self._mean, spectrum.matrix(one, spins)) for one in weights)
+        return [
+            chunks.map(on_grid.density, Own.REGION, one, state.shapes, Own.THREADS)
+            for one in matrices
+        ]
+
+    @property
+    def most_bands(self) -> int:
+        return self._exact.functions
+
+    def eigenproblems(
+        self, potential: Components, kpoints: Sequence[KPoint], count: int
+    ) -> list[Lazy]:
+        matrices = self._matrices(sum_and_difference(potential), shapes_for(self._bases, 1.0))
+        threads = self._runner.threads if len(kpoints) * len(matrices) == 1 else 1
+        return [
+            Lazy(eigenpairs_at, kpoint, self._integrals, matrix, count, threads)
+            for matrix in matrices
+            for kpoint in kpoints
+        ]
+
+    def orbital(self, orbitals: Lazy, kpoint: KPoint, band: int, layout: Layout) -> Field:
+        sites = nearby_sites(self._ions, self._fermions.grid, layout, self._radius)
+        common = (self._centres, self._bases, orbitals[:, band], kpoint)
+        return sites.map(orbital_values, Own.REGION, *common)
+
+    def _matrices(self, potentials: Components, shapes: Lazy) -> list[Lazy]:
+        """Of each spin's potential. They are kept."""
+        chunks = self._chunks_of(potentials[0].layout)
+        halves = (chunks.map(on_grid.half_potential, v, shapes, Own.THREADS) for v in potentials)
+        matrices = [Lazy(_whole, self._integrals, self._mean, one.blocks) for one in halves]
+        self._runner.run(keep=[chunks, self._integrals, self._mean, *matrices])
+        return matrices
+
+    def _in_spheres(self, spectrum: Spectrum, axis: LevelAxis) -> Sequence[Array]:
+        """The bins by spin."""
+        tables = Lazy.holding(sphere_tables(self._bases, self._ions.species))
+        projection = Lazy(Projection.of, self._centres, tables, np.ones(len(self._ions)))
+        by_spin: list[list[Lazy]] = [[] for _ in spectrum.mus]
+        for one in spectrum.channels:
+            levels = Lazy(_zipped, one.batch.kpoints, one.multiplicities, one.energies, one.vectors)
+            task = Lazy(Projection.binned, projection, levels.beside(one.vectors), axis)
+            by_spin[one.spin].append(task.beside(one.vectors))
+        return self._runner.run(*map(total, by_spin))
+
     def _chunks_of(self, layout: Layout) -> Field:
         if layout not in self._chunks:
             sites = nearby_sites(self._ions, self._fermions.grid, layout, self._radius)
@@ -212,6 +292,10 @@ def _averaged(mean: GroupMean, matrix: Matrix) -> Matrix:
 def _whole(integrals: Integrals, mean: GroupMean, halves: list[Matrix]) -> Matrix:
     half = Matrix.joined(integrals.pairs, map(Matrix.piece, halves))
     return mean(half + half.transposed())
+
+
+def _zipped(*columns: Any) -> list[tuple[Any, ...]]:
+    return list(zip(*columns, strict=True))
 
 
 def _zeros(_: Chunk, region: Region) -> Array:

@@ -22,7 +22,7 @@ from stdask.arrays import Array, Shape
 from stdask.bases.basis import Basis
 from stdask.orbitals.harmonics import bessel_kernel, solid_harmonics
 from stdask.parallel.threads import in_blocks
-from stdask.pseudopotentials.species import Species
+from stdask.pseudopotentials.species import Projector, Species
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Extent, Pairs, Run
 from stdask.system.tables import cubic_lookup
@@ -56,13 +56,13 @@ class Functions:
         return cls(transforms, basis.radius)
 
     @classmethod
-    def of_projectors(cls, species: Species, q: Array) -> "Functions":
+    def of_projectors(cls, projectors: Sequence[Projector], q: Array) -> "Functions":
         """In the order of `projector_strengths`."""
         rows: dict[int, list[Array]] = {}
-        for one in sorted(species.projectors, key=lambda one: one.angular_momentum):
+        for one in sorted(projectors, key=lambda one: one.angular_momentum):
             kernel = bessel_kernel(one.angular_momentum, q, one.beta.radii)
             rows.setdefault(one.angular_momentum, []).append(kernel @ one.beta.values)
-        radius = max((one.beta.radius for one in species.projectors), default=0.0)
+        radius = max((one.beta.radius for one in projectors), default=0.0)
         return cls({degree: np.array(some) for degree, some in rows.items()}, radius)
 
     def __len__(self) -> int:

@@ -84,8 +84,8 @@ class Box:
     """The valence electrons of the box's atoms."""
     weights: Array | None = None
     """On the box's points, in place of the core's own."""
-    centres: BoxAtoms | None = None
-    """Where atomic orbitals sit: also on the atoms that have no projectors."""
+    all_atoms: BoxAtoms | None = None
+    """With those that have no projectors."""
 
     @classmethod
     def of(cls, fragment: Fragment, grid: Grid, basis: PlaneWaveBasis, sites: Sites) -> "Box":
@@ -99,16 +99,13 @@ class Box:
         positions = (sites.coordinates - [one.start for one in fragment.intervals]) @ grid.steps
         atoms = BoxAtoms(positions, sites.kinds, presence, shares, sites.atoms)[presence > 0]
         valence = float(presence @ np.take(basis.valences, sites.kinds))
-        centres = atoms if basis.span else None
-        return cls(
-            fragment,
-            grid,
-            basis,
-            atoms[has_projectors[atoms.kinds]] or None,
-            valence,
-            None,
-            centres,
-        )
+        with_projectors = atoms[has_projectors[atoms.kinds]] or None
+        return cls(fragment, grid, basis, with_projectors, valence, all_atoms=atoms)
+
+    @property
+    def centres(self) -> BoxAtoms | None:
+        """Where the atomic orbitals sit, if the bands are restricted to any."""
+        return self.all_atoms if self.basis.span else None
 
     @property
     def core_atoms(self) -> BoxAtoms | None:

@@ -1,7 +1,7 @@
 """Solving every channel of a pass, with as many bands and sweeps as its filling calls for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,6 +93,18 @@ class Diagonaliser:
         """Of each task, so that a few large ones use all cores."""
         return max(1, min(self.runner.threads, self.runner.cores // (tasks or len(self.channels))))
 
+    def run(self, tasks: Mapping[Channel, Lazy]) -> Channels:
+        """Calls that give a channel's orbitals and `Bands`, each on that channel's own worker."""
+        for index, one in enumerate(self.channels):
+            if one in tasks:
+                tasks[one].home = (index + 0.5) / len(self.channels)
+        rows, spectra = ([task[part] for task in tasks.values()] for part in (0, 1))
+        found = self.runner.run(*spectra, keep=rows, advance=self.advance)
+        return {
+            one: Orbitals(block, bands, self.boxes[one.box])
+            for one, block, bands in zip(tasks, rows, found, strict=True)
+        }
+
     def _round(
         self,
         wanted: dict[Channel, int],
@@ -100,9 +112,8 @@ class Diagonaliser:
         found: Channels,
         target: float,
     ) -> Channels:
-        tasks, threads = [], self.threads(len(wanted))
+        tasks, threads = {}, self.threads(len(wanted))
         single = target >= (_SINGLE_AT_SHARP_EDGE if self.sharp_edge else _SINGLE)
-        homes = {one: (index + 0.5) / len(self.channels) for index, one in enumerate(self.channels)}
         report = self.advance if self.runner.in_process else None
         for one, count in wanted.items():
             before = found.get(one)
@@ -111,14 +122,8 @@ class Diagonaliser:
                 one.kpoint, weights, target, single, threads, before.box.cell if before else None
             )
             arguments = (self.boxes[one.box], potentials[one.spin][one.box], before and before.rows)
-            tasks.append(Lazy(_solve_bands, *arguments, request, report, 1 / len(wanted)))
-            tasks[-1].home = homes[one]
-        rows = [task[0] for task in tasks]
-        spectra = self.runner.run(*(task[1] for task in tasks), keep=rows, advance=self.advance)
-        return {
-            one: Orbitals(block, bands, self.boxes[one.box])
-            for one, block, bands in zip(wanted, rows, spectra, strict=True)
-        }
+            tasks[one] = Lazy(_solve_bands, *arguments, request, report, 1 / len(wanted))
+        return self.run(tasks)
 
     def _weights(self, before: Orbitals | None, count: int, electrons: float) -> Array:
         if before is None:

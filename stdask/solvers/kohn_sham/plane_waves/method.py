@@ -98,8 +98,11 @@ class PlaneWaveMethod(KohnSham):
         advance: Advance | None = None,
     ) -> Diagonaliser:
         spins = 2 if fermions.spin else 1
-        cases = product(range(len(boxes)), self.kpoints(symmetry).items(), range(spins))
-        channels = [Channel(box, spin, k, weight * 2 / spins) for box, (k, weight), spin in cases]
+        kpoints, cut, channels = self.kpoints(symmetry), [n > 1 for n in self.counts], []
+        for box in range(len(boxes)):
+            own = self.twists.applied(kpoints, cut, box) if self.twists else kpoints
+            for (k, weight), spin in product(own.items(), range(spins)):
+                channels.append(Channel(box, spin, k, weight * 2 / spins))
         per_point = particle_count(fermions) / fermions.grid.size
         electrons = [
             (box.valence if fermions.ions else per_point * math.prod(box.fragment.shape))

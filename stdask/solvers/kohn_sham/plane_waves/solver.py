@@ -6,18 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array, Region, Shape
+from stdask.orbitals.dos import LevelAxis, LevelWindow
+from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.mesh_levels import MeshLevels
+from stdask.orbitals.spheres import Spheres
 from stdask.parallel.field import Components, Field, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.parallel.tiles import Windows
-from stdask.solvers.interface import Fermions, Solution, Solver
+from stdask.solvers.interface import Fermions, Solution
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.filling import mean_mu, wide_edge
+from stdask.solvers.kohn_sham.plane_waves.analysis import SphereSets, in_spheres, orbital_values
 from stdask.solvers.kohn_sham.plane_waves.bands import band_energy, core_patch
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
+from stdask.solvers.kohn_sham.plane_waves.empty_bands import EmptyBands, with_first_empty
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives, face_correction
 from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState, Weighting
+from stdask.solvers.levels import BandSolver, ElectronicStructure, LevelWeight, energy_scale
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
 from stdask.terms.spin import sum_and_difference
@@ -27,7 +34,7 @@ _RESIDUAL_SHARE, _ROUGHEST, _TOLERANCE_SHARE = 0.025, 7.5e-3, 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class PlaneWaveSolver(Solver):
+class PlaneWaveSolver(BandSolver):
     """Eigenpairs in every box, one chemical potential for all, and the cores' densities."""
 
     fermions: Fermions
@@ -42,8 +49,7 @@ class PlaneWaveSolver(Solver):
     ) -> Solution:
         diagonaliser, smearing = self.diagonaliser, self.diagonaliser.smearing
         target = max(min(_RESIDUAL_SHARE * residual, _ROUGHEST), _TOLERANCE_SHARE * tolerance)
-        folded = list(map(self._in_boxes, sum_and_difference(potential)))
-        state = diagonaliser.solve(folded, state, target, self.fermions.filling)
+        state = diagonaliser.solve(self._folded(potential), state, target, self.fermions.filling)
 
         counts = state.sums(smearing.occupation).sum(axis=0)
         particles, layout, spins = float(counts.sum()), potential[0].layout, range(len(potential))
@@ -76,7 +82,7 @@ class PlaneWaveSolver(Solver):
     def rounding_correction(self, potential: Components, state: OrbitalState) -> float:
         if max(self.counts) > 1:  # The cores' weights are no more exact than the levels.
             return 0.0
-        folded = list(map(self._in_boxes, sum_and_difference(potential)))
+        folded = self._folded(potential)
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
         exact = [
             state.task(band_energy, one, occupation, folded[one.spin][one.box], threads)
@@ -102,6 +108,77 @@ class PlaneWaveSolver(Solver):
                 pieces.append(Lazy(face_correction, box, density, self.fermions.ions.species))
         return pieces, Lazy(_stress, total(virials), self.fermions.grid.volume, self.symmetry)
 
+    def electronic_structure(
+        self, potential: Components, state: OrbitalState, window: LevelWindow, thrifty: bool
+    ) -> ElectronicStructure:
+        diagonaliser, empty, ceiling = self.diagonaliser, self._empty, window.ceiling(state.mus)
+        once = [1.0] * len(diagonaliser.boxes)
+        state = empty.reaching(diagonaliser, self._folded(potential), state, ceiling, thrifty)
+        state = state.filled(self.fermions.filling, diagonaliser.smearing, once)
+        channels = list(state.channels.values())
+        lowest = min(one.bands.energies[0] for one in channels)
+        axis = window.axis(lowest, min(ceiling, *(empty.top(one.bands) for one in channels)))
+        dos = axis.density_of_states(
+            state.levels(once), len(potential), self._in_spheres(state, axis)
+        )
+        if max(self.counts) > 1:
+            return ElectronicStructure(dos, None)
+        wanted = max(empty.below(channels, ceiling), with_first_empty(diagonaliser, channels))
+        mesh = MeshLevels.of(
+            {(key.spin, key.kpoint): one.bands.energies for key, one in state.channels.items()},
+            {key.kpoint: key.multiplicity * len(potential) / 2 for key in state.channels},
+            min(wanted, *(empty.known(one.bands) for one in channels)),
+            state.mus,
+            diagonaliser.smearing,
+        )
+        return ElectronicStructure(dos, mesh)
+
+    def weighted_densities(
+        self,
+        potential: Components,
+        state: OrbitalState,
+        weights: Sequence[LevelWeight],
+        ceiling: float,
+    ) -> list[Field]:
+        folded, layout, spins = self._folded(potential), potential[0].layout, range(len(potential))
+        state = self._empty.reaching(self.diagonaliser, folded, state, ceiling, False).at([0, 0])
+        return [self._field(state, layout, spins, weight, None) for weight in weights]
+
+    @property
+    def most_bands(self) -> int:
+        """Other k-points may have fewer waves than Γ, and the highest bands mean nothing."""
+        return len(self.diagonaliser.boxes[0].waves((0.0,) * len(self.counts))) // 2
+
+    def eigenproblems(
+        self, potential: Components, kpoints: Sequence[KPoint], count: int
+    ) -> list[Lazy]:
+        [box], threads = self.diagonaliser.boxes, self.diagonaliser.threads
+        return [
+            Lazy(self._empty.lowest, box, folded, k, count, threads(len(kpoints) * len(potential)))
+            for [folded] in self._folded(potential)
+            for k in kpoints
+        ]
+
+    def orbital(self, orbitals: Lazy, kpoint: KPoint, band: int, layout: Layout) -> Field:
+        values = Lazy(orbital_values, *self.diagonaliser.boxes, orbitals, kpoint, band)
+        return Field.of_blocks(Layout.whole(layout.shape), [values.beside(orbitals)])
+
+    @property
+    def _empty(self) -> EmptyBands:
+        return EmptyBands.of(max(self.counts) > 1, energy_scale(self.fermions))
+
+    def _in_spheres(self, state: OrbitalState, axis: LevelAxis) -> Sequence[Array]:
+        """The bins by spin, if there are atoms."""
+        if not (ions := self.fermions.ions):
+            return []
+        cutoff, threads = self.diagonaliser.boxes[0].basis.cutoff, self.diagonaliser.threads()
+        common = (Lazy.holding(SphereSets.of(Spheres.of(ions.species), cutoff)), axis, threads)
+        by_spin: list[list[Lazy]] = [[] for _ in state.mus]
+        for key, one in state.channels.items():
+            task = state.task(in_spheres, key, np.ones_like, one.bands.energies, *common)
+            by_spin[key.spin].append(task)
+        return self.diagonaliser.runner.run(*map(total, by_spin))
+
     def _field(
         self,
         state: OrbitalState,
@@ -118,6 +195,10 @@ class PlaneWaveSolver(Solver):
             patches.append(self._mean(Lazy(core_patch, box, in_box).beside(in_box)))
         places = self._windows(Fragment.patch)
         return Field.of_blocks(places.layout, patches).added_into(layout, places)
+
+    def _folded(self, potential: Components) -> list[list[Lazy]]:
+        """By spin and box."""
+        return list(map(self._in_boxes, sum_and_difference(potential)))
 
     def _in_boxes(self, field: Field) -> list[Lazy]:
         windows = field.windows(self._windows(Fragment.readable))

@@ -72,7 +72,17 @@ class OrbitalState:
         self, filling: Filling, smearing: Smearing, scales: Sequence[float]
     ) -> "OrbitalState":
         """With the μ of N = Σ w f(ε − μ), where each box counts so many times."""
-        channels = [
+        return self.at(chemical_potentials(filling, smearing, self.levels(scales)))
+
+    def at(self, mus: Sequence[float]) -> "OrbitalState":
+        """With these chemical potentials, by spin."""
+        return OrbitalState(
+            {key: replace(one, mu=mus[key.spin]) for key, one in self.channels.items()}
+        )
+
+    def levels(self, scales: Sequence[float]) -> list[tuple[int, Array, Array]]:
+        """Each channel's spin, its ε and their w."""
+        return [
             (
                 key.spin,
                 one.bands.energies,
@@ -80,10 +90,6 @@ class OrbitalState:
             )
             for key, one in self.channels.items()
         ]
-        mus = chemical_potentials(filling, smearing, channels)
-        return OrbitalState(
-            {key: replace(one, mu=mus[key.spin]) for key, one in self.channels.items()}
-        )
 
     def sums(self, weighting: Weighting) -> Array:
         """Σ w weighting(ε − μ), by box and spin."""

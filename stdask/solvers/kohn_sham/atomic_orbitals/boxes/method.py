@@ -68,13 +68,13 @@ class BoxMethod(FragmentMethod):
     def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
         """With a gap, the images along one axis may cancel those along another, in real numbers."""
         cut = [axis for axis, count in enumerate(self.counts) if count > 1]
-        if self.gap is Gap.NONE or len(cut) < 2 or max(self.mesh) > 1:
+        if self.gap is Gap.NONE or len(cut) < 2 or max(self.mesh) > 1 or self.twists:
             return super().kpoints(symmetry)
         return {tuple(0.5 * (axis in cut[:-1]) for axis in range(3)): 1.0}
 
     def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
         shared = (fermions, self.bases, self.smearing, self.cores, ROUNDING)
-        return BoxSolver(*shared, runner, advance, self.cuts, self.distinct_kpoints)
+        return BoxSolver(*shared, runner, advance, self.cuts, self.distinct_kpoints, self.twists)
 
     def widened(self) -> "BoxMethod":
         return replace(self, cuts=widened_cuts(self.first, self.cuts, LEAST_HALOS[self.gap]))

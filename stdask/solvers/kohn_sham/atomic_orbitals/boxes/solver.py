@@ -1,13 +1,14 @@
 """A box reads a window of the potential, and returns a patch of the density. No matrix travels."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from stdask.arrays import Array
-from stdask.orbitals.kpoints import KPoint
+from stdask.arrays import Array, Region
+from stdask.orbitals.dos import LevelAxis
+from stdask.orbitals.kpoints import KPoint, Twists
 from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
@@ -26,6 +27,7 @@ class BoxSolver(FragmentSolver):
 
     cuts: Sequence[Cut]
     kpoints: Mapping[KPoint, float]
+    twists: Twists | None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -38,6 +40,8 @@ class BoxSolver(FragmentSolver):
             for region_of in (Fragment.readable, Fragment.patch)
         )
         self._shared = self.on_every_core(shared)
+        if self.twists:
+            self._shared = self._shared.map(_twisted, Own.REGION, self.twists)
         self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
 
     def make_fragments(self, shapes: Lazy) -> Field:
@@ -67,6 +71,16 @@ class BoxSolver(FragmentSolver):
     def core_forces(self, state: Pass, index: int, spin: Spin) -> list[Field]:
         arguments = (state.taken[index], *spin, self._shared, state.shapes)
         return [state.fragments.map(core_forces, *arguments)]
+
+    def in_spheres(self, fragments: Field, levels: Field, tables: Field, axis: LevelAxis) -> Field:
+        return fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
+
+
+def _twisted(shared: Shared, core: Region, twists: Twists) -> Shared:
+    counts = list(map(len, shared.intervals))
+    place = [[*axis].index(part.start) for axis, part in zip(shared.intervals, core, strict=True)]
+    number, cut = int(np.ravel_multi_index(place, counts)), [count > 1 for count in counts]
+    return replace(shared, kpoints=twists.applied(shared.kpoints, cut, number))
 
 
 def _single_sum(block: Array, others: list[Array]) -> Array:

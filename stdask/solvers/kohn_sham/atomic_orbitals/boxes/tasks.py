@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from stdask.arrays import Array, Region
+from stdask.orbitals.dos import LevelAxis
 from stdask.orbitals.kpoints import KPoint
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.analysis import Projection, SphereTables
 from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
@@ -113,6 +115,20 @@ def ridge_energy(
     rows = np.concatenate([share * shared.tables.has_ridge[kind] for share, kind in atoms])
     bands = filled_bands(found, occupation, shared)
     return RIDGE * float(sum(rows @ np.vecdot(vectors, vectors).real for *_, vectors in bands))
+
+
+def in_spheres(
+    box: Box | None,
+    found: Sequence[CoreLevels],
+    shared: Shared,
+    tables: SphereTables,
+    axis: LevelAxis,
+) -> Array | float:
+    if not (box and box.shares.any()):
+        return 0.0
+    cases = zip(shared.kpoints.items(), found, strict=True)
+    levels = ((k, weight, one.energies, one.vectors) for (k, weight), (one, _) in cases)
+    return Projection.of(box.centres, tables, box.shares).binned(levels, axis)
 
 
 def filled_bands(

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stdask.arrays import Array, Shape
+from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.interface import Fermions, PassCost, Solver
+from stdask.solvers.interface import Fermions, Method, PassCost, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Shared, shell_halos
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.forces import FACE_REACH
@@ -67,6 +68,11 @@ class ClusterMethod(FragmentMethod):
     def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
         shared = (fermions, self.bases, self.smearing, self.cores, self._count_error)
         return ClusterSolver(*shared, runner, advance, self.halo)
+
+    def for_dos(self, mesh: Shape | None) -> Sequence[Method]:
+        if mesh and max(mesh) > 1:
+            raise InputError("kpoints: clusters have none, for their halos hold the images")
+        return [self]
 
     def widened(self) -> "ClusterMethod":
         return replace(self, width=max(self.halo, HALO) + _WIDENING)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from stdask.orbitals.dos import LevelAxis
 from stdask.parallel.field import Field, Own
 from stdask.parallel.halo import neighbours
 from stdask.parallel.layout import Layout
@@ -68,6 +69,9 @@ class ClusterSolver(FragmentSolver):
             clusters.map(forces.of_grid, potential, around, state.shapes),
             clusters.map(forces.of_faces, Own.REGION, *spin, self._shared, profiles, state.shapes),
         ]
+
+    def in_spheres(self, fragments: Field, levels: Field, tables: Field, axis: LevelAxis) -> Field:
+        return fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
 
     def _around(self, field: Field, reach: float) -> Field:
         """For each core, a list of what the cores within `reach` have."""

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from stdask.arrays import Array, Region
+from stdask.orbitals.dos import LevelAxis
 from stdask.parallel.tiles import Mosaic
 from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.analysis import SphereTables
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import dense
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense
 from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import LEAST_OCCUPATION
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
@@ -104,3 +106,20 @@ def ridge_energy(
     rows = np.flatnonzero(np.concatenate([shared.tables.has_ridge[kind] for kind in kinds]))
     [(levels, _)] = found
     return RIDGE * float(np.sum(levels.vectors[rows] ** 2 @ occupation(levels.energies)))
+
+
+def in_spheres(
+    cluster: Cluster | None,
+    found: Sequence[CoreLevels],
+    shared: Shared,
+    tables: SphereTables,
+    axis: LevelAxis,
+) -> Array | float:
+    if not (cluster and cluster.own_count):
+        return 0.0
+    [(levels, _)], own = found, cluster.sites[: cluster.own_count]
+    piece = tables.overlaps(shared.centres, cluster.sites, own).piece(levels.vectors.dtype)
+    columns = Selection.of(shared.centres, own, tables.projectors)
+    overlaps = levels.vectors.T @ dense(piece, cluster.functions, columns)
+    shares = tables.spheres.shares(overlaps, own.kinds, np.ones(cluster.own_count))
+    return axis.binned(levels.energies, shares)

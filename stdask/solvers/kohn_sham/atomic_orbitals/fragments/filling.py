@@ -81,6 +81,11 @@ class FilledLevels:
         mus = chemical_potentials(filling, smearing, channels, count_error)
         return cls(levels, histograms, np.array(mus[:spins]))
 
+    @property
+    def top(self) -> float:
+        """Up to here, no level is missing."""
+        return min(one.top for one in self.histograms)
+
     def by_spin(self, weighting: Weighting) -> list[tuple[Field, Occupation]]:
         """The levels, with the function that weights them for a task."""
         return [

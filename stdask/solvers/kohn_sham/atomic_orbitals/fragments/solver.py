@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,12 +11,14 @@ import numpy as np
 
 from stdask.bases.basis import Basis
 from stdask.errors import RunError
+from stdask.orbitals.dos import LevelAxis, LevelWindow
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components, Field, integral, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, fold, total
-from stdask.solvers.interface import Fermions, Solution, Solver
+from stdask.solvers.interface import Fermions, Solution
+from stdask.solvers.kohn_sham.atomic_orbitals.analysis import sphere_tables
 from stdask.solvers.kohn_sham.atomic_orbitals.exact import ALL_OCCUPIED
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import (
     FilledLevels,
@@ -32,6 +34,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
 from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
 from stdask.solvers.kohn_sham.atomic_orbitals.states import StatesAtMu
 from stdask.solvers.kohn_sham.filling import mean_mu, spin_counts
+from stdask.solvers.levels import ElectronicStructure, LevelSolver, LevelWeight
 from stdask.terms.spin import sum_and_difference
 
 # What perturbation theory may leave in the density: a share of the last residual, down to a floor.
@@ -61,7 +64,7 @@ class Pass:
 
 
 @dataclass(eq=False)
-class FragmentSolver(Solver):
+class FragmentSolver(LevelSolver):
     """For one position of the atoms. Its fields have a block for each core, or None in vacuum."""
 
     fermions: Fermions
@@ -105,6 +108,10 @@ class FragmentSolver(Solver):
     @abstractmethod
     def core_forces(self, state: Pass, index: int, spin: Spin) -> list[Field]:
         """Of `AtomForces`."""
+
+    @abstractmethod
+    def in_spheres(self, fragments: Field, levels: Field, tables: Field, axis: LevelAxis) -> Field:
+        """The bins of one spin's shares in the core's atoms, by species and l; or zero."""
 
     def solve(
         self, potential: Components, state: Any, tolerance: float, residual: float
@@ -162,19 +169,58 @@ class FragmentSolver(Solver):
         virial = Lazy(np.add, summed[2], KINETIC_POWER * state.kinetic_energy * np.eye(3))
         return [summed[:2]], Lazy(np.divide, virial, self.fermions.grid.volume)
 
+    def electronic_structure(
+        self, potential: Components, state: Pass, window: LevelWindow, thrifty: bool
+    ) -> ElectronicStructure:
+        assert self.fermions.ions
+        ceiling, spins = window.ceiling(state.filled.mus), len(potential)
+        filled = state.filled if thrifty else self._reaching(state, ceiling)
+        lowest = min(one.energies.min() for one in filled.histograms)
+        axis = window.axis(lowest, min(ceiling, filled.top))
+        tables = self.on_every_core(sphere_tables(self.bases, self.fermions.ions.species))
+        parts = (self.in_spheres(state.fragments, one, tables, axis) for one in filled.levels)
+        in_spheres = self.runner.run(*(one.total() for one in parts))
+        # As the density is.
+        found = filled.sums(self.smearing.occupation)
+        scale = 2 / spins * spin_counts(self.fermions.filling, found).sum() / found.sum()
+        levels = [(n, one.energies, scale * one.weights) for n, one in enumerate(filled.histograms)]
+        return ElectronicStructure(axis.density_of_states(levels, spins, in_spheres), None)
+
+    def weighted_densities(
+        self, potential: Components, state: Pass, weights: Sequence[LevelWeight], ceiling: float
+    ) -> list[Field]:
+        filled, layout = self._reaching(state, ceiling), potential[0].layout
+        densities = []
+        for weight in weights:
+            spins = replace(filled, mus=0 * filled.mus).by_spin(weight)
+            up, *down = (self.density(state.fragments, one, state.shapes, layout) for one in spins)
+            densities.append(up.map(np.add, *down) if down else up)
+        return densities
+
     def on_every_core(self, value: object) -> Field:
         """Once this is kept, each worker has one copy, which no pass sends again."""
         return Field(self.cores, _same, Lazy.holding(value))
 
+    def _reaching(self, state: Pass, ceiling: float) -> FilledLevels:
+        if state.filled.top >= ceiling:
+            return state.filled
+        return self._filled(state.taken, state.shapes, state.filled, 0.0, ceiling)
+
     def _filled(
-        self, taken: Sequence[Field], shapes: Lazy, last: FilledLevels | None, residual: float
+        self,
+        taken: Sequence[Field],
+        shapes: Lazy,
+        last: FilledLevels | None,
+        residual: float,
+        wanted: float = -math.inf,
     ) -> FilledLevels:
-        """It solves again if μ turns out to need more levels."""
+        """With the levels up to `wanted` at least. It solves again if μ needs more."""
         assert self._fragments
         smearing, share, is_near = self.smearing, _LEVELS, residual < self.rough_residual
         error = max(_RESIDUAL_SHARE * residual, _LEAST_ERROR)
         while True:
-            ceiling = last.mus.max() + smearing.tail + BUFFER if last and is_near else None
+            highest = max(last.mus.max() + smearing.tail, wanted) if last and is_near else None
+            ceiling = None if highest is None else highest + BUFFER
             request, advance = LevelRequest(ceiling, error), partial(self._done, share)
             done = partial(advance, 1 / len(taken) / len(self.cores))
             common = (request, done if self.runner.in_process else None)
@@ -187,7 +233,7 @@ class FragmentSolver(Solver):
             histograms = self.runner.run(*totals, keep=levels, advance=advance)
             filling, share, is_near = self.fermions.filling, 0, True
             last = FilledLevels.of(levels, histograms, filling, smearing, self.count_error)
-            if min(one.top for one in histograms) > last.mus.max() + smearing.tail + BUFFER / 2:
+            if last.top > last.mus.max() + smearing.tail + BUFFER / 2:
                 return last
 
     def _done(self, share: float, of_it: float = 1.0) -> None:

@@ -1,0 +1,1 @@
+"""What is solved for in a finished result's potential: bands, orbitals and finer spectra."""

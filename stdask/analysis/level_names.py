@@ -1,0 +1,25 @@
+"""The names of single levels: homo, homo-1, lumo, lumo+2."""
+
+import re
+from typing import NamedTuple
+
+from stdask.errors import InputError
+
+_NAME = re.compile(r"homo(?:-(\d{1,6}))?|lumo(?:\+(\d{1,6}))?")
+
+
+class LevelName(NamedTuple):
+    """A level, by its place from the highest filled one or from the lowest empty one."""
+
+    is_filled: bool
+    offset: int
+
+    @classmethod
+    def of(cls, text: str) -> "LevelName":
+        if not (match := _NAME.fullmatch(text.strip().lower().replace("−", "-"))):
+            raise InputError(f"{text!r} names no level; write homo, homo-1, lumo, lumo+1 and so on")
+        return cls(match[0].startswith("homo"), int(match[1] or match[2] or 0))
+
+    def __str__(self) -> str:
+        name, sign = ("homo", "-") if self.is_filled else ("lumo", "+")
+        return f"{name}{sign}{self.offset}" if self.offset else name

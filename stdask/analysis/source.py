@@ -1,0 +1,48 @@
+"""The result that an analysis starts from, and what its own store says of that."""
+
+import warnings
+from typing import Any
+
+import stdask
+from stdask.errors import StdaskWarning
+from stdask.job.describe import atom_variables, coordinates
+from stdask.job.fixed_potential import require_orbitals
+from stdask.job.stored import StoredResult
+from stdask.orbitals.dos import DensityOfStates
+from stdask.storage.levels import dos_variables
+from stdask.storage.result import CONTENT, Contents
+
+_COPIED = ("mu", "particles", "converged", "method", "cell", "origin", "boundary")
+
+
+def with_levels(result: Any) -> StoredResult:
+    """It refuses one without orbitals."""
+    stored = StoredResult.of(result)
+    require_orbitals(stored.setup, stored.has_orbitals)
+    if not stored.facts["converged"]:
+        message = "the result is not converged, and neither are its levels"
+        warnings.warn(message, StdaskWarning, stacklevel=3)
+    return stored
+
+
+def as_bands(found: Contents, result: StoredResult) -> Contents:
+    return found | _about(result, "bands")
+
+
+def as_dos(dos: DensityOfStates, result: StoredResult) -> Contents:
+    return Contents(dos_variables(dos, result.setup.ions), {}) | _about(result, "dos")
+
+
+def as_orbitals(found: Contents, result: StoredResult) -> Contents:
+    """With the grid and the atoms, so that it is drawn and exported as a result is."""
+    setup = result.setup
+    variables = coordinates(setup.grid) | atom_variables(setup)
+    own = Contents(variables, {"grid_shape": list(setup.grid.shape)})
+    return found | own | _about(result, "orbitals")
+
+
+def _about(result: StoredResult, content: str) -> Contents:
+    attributes = {name: result.facts[name] for name in _COPIED}
+    if structure := result.setup.structure:
+        attributes["formula"] = structure.formula
+    return Contents({}, attributes | {CONTENT: content, "versions": {"stdask": stdask.__version__}})

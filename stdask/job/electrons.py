@@ -1,0 +1,32 @@
+"""What a result says of its electrons beyond their density: charges, dipole and levels."""
+
+from typing import Any
+
+from stdask.job.calculation import Calculation
+from stdask.job.dipole import dipole
+from stdask.job.fixed_potential import FixedPotential
+from stdask.scf.state import Iteration
+from stdask.solvers.levels import LevelSolver
+from stdask.storage.levels import describe_levels
+from stdask.storage.result import Contents
+from stdask.storage.stores import Variable
+
+
+def charges_and_moments(calculation: Calculation, last: Iteration) -> Contents:
+    setup, attributes = calculation.setup, dict[str, Any]()
+    if not setup.ions:
+        return Contents({}, {})
+    variables = {"charges": Variable(("atom",), calculation.charges(last.density))}
+    if setup.fermions.spin:
+        variables["local_moments"] = Variable(("atom",), calculation.local_moments(last.density))
+    if not setup.grid.periodic:
+        found = dipole(last.density[0], setup.ions, setup.grid, calculation.executor)
+        attributes["dipole"] = found.tolist()
+    return Contents(variables, attributes)
+
+
+def levels(calculation: Calculation, last: Iteration) -> Contents:
+    if not isinstance(calculation.problem.solver, LevelSolver):
+        return Contents({}, {})
+    found = FixedPotential.of_run(calculation, last).levels(thrifty=True)
+    return describe_levels(found, calculation.setup.ions)

@@ -1,0 +1,118 @@
+"""Kohn–Sham orbitals in a potential that no longer changes: that of a run, or a stored one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ase.units import Hartree
+
+from stdask.errors import InputError
+from stdask.job.calculation import Calculation
+from stdask.job.plan import check_fits
+from stdask.job.stored import StoredResult
+from stdask.orbitals.dos import LevelWindow
+from stdask.orbitals.occupations import Smearing
+from stdask.parallel.executor import Advance, Executor, Runner
+from stdask.parallel.field import Components, Field
+from stdask.scf.state import Iteration
+from stdask.setup.setup import Setup
+from stdask.solvers.levels import (
+    BandSolver,
+    ElectronicStructure,
+    LevelSolver,
+    LevelWeight,
+    energy_scale,
+)
+from stdask.storage.levels import read_levels
+from stdask.words import by
+
+# Over the energy scale: how far above μ levels are reported, and the narrowest of their lines.
+_REACH, _LEAST_WIDTH = 5 / Hartree, 2e-3
+# Of a pass that is only to give levels, whose error is of the second order in this.
+_TOLERANCE = 5e-4
+
+
+@dataclass(eq=False)
+class FixedPotential:
+    """It makes a pass only once something needs one."""
+
+    setup: Setup
+    solver: LevelSolver
+    runner: Runner
+    potential: Components
+    mu: float
+    state: Any = None
+    """The solver's, after a pass in this potential."""
+    known: ElectronicStructure | None = None
+    advance: Advance | None = None
+
+    @classmethod
+    def of_run(cls, calculation: Calculation, last: Iteration) -> "FixedPotential":
+        setup, solver = calculation.setup, calculation.problem.solver
+        require_orbitals(setup, isinstance(solver, LevelSolver))
+        assert isinstance(solver, LevelSolver)
+        return cls(
+            setup, solver, calculation.executor, last.potential, last.record.mu, last.state.solver
+        )
+
+    @classmethod
+    def of_result(
+        cls, result: StoredResult, executor: Executor, advance: Advance | None = None
+    ) -> "FixedPotential":
+        require_orbitals(result.setup, result.has_orbitals)
+        check_fits(result.setup, executor.resources)
+        method, layout = result.setup.method, result.setup.layout(executor.resources)
+        setup = replace(result.setup, fermions=method.sampled(result.fermions))
+        potential = tuple(one.regroup(layout) for one in result.potential)
+        executor.run(keep=potential)
+        solver, known = method.solver(setup.fermions, executor, advance), read_levels(result.store)
+        assert isinstance(solver, LevelSolver)
+        return cls(setup, solver, executor, potential, result.facts["mu"], None, known, advance)
+
+    @property
+    def window(self) -> LevelWindow:
+        method, scale = self.setup.settings.method, energy_scale(self.setup.fermions)
+        line = Smearing(max(method.smearing, _LEAST_WIDTH * scale), method.occupation)
+        return LevelWindow(self.mu, _REACH * scale, line)
+
+    @property
+    def band_solver(self) -> BandSolver:
+        require_whole(self.setup)
+        assert isinstance(self.solver, BandSolver)
+        return self.solver
+
+    def levels(self, thrifty: bool = False) -> ElectronicStructure:
+        """Up to the window's top; if `thrifty`, only as far as comes cheaply."""
+        window, known = self.window, self.known
+        # The last point of the axis may lie a fraction of a line's width below the top.
+        least = self.mu + window.reach - window.line.width / 4
+        if not known or not (thrifty or known.dos.levels[-1] >= least):
+            known = self.solver.electronic_structure(self.potential, self._pass(), window, thrifty)
+        self.known = known
+        return known
+
+    def weighted_densities(self, weights: Sequence[LevelWeight], ceiling: float) -> list[Field]:
+        """Σ weight(ε) |ψ|², for weights that vanish above `ceiling`."""
+        return self.solver.weighted_densities(self.potential, self._pass(), weights, ceiling)
+
+    def _pass(self) -> Any:
+        self.state = self.state or self.solver.solve(self.potential, None, _TOLERANCE, 0.0).state
+        return self.state
+
+
+def require_orbitals(setup: Setup, has_orbitals: bool) -> None:
+    if not has_orbitals:
+        raise InputError(
+            f'the method "{setup.settings.method.name}" has no orbitals, and so no levels; '
+            'use the method "kohn-sham"'
+        )
+
+
+def require_whole(setup: Setup) -> None:
+    if setup.method.is_cut:
+        counts = by(setup.method.attributes(setup.settings.method)["fragments"])
+        raise InputError(
+            f"the cell was cut into {counts} fragments, whose levels are their own and belong to "
+            "no k-point of the cell; only their density of states is the cell's. For single levels "
+            "and bands, run with method.fragment = inf"
+        )

@@ -1,0 +1,94 @@
+"""The density of states, g(ε) = Σ w δ(ε − ε_i).
+
+Its lines have the shape ∂f/∂μ of the smearing, so its integral up to μ is the number of particles.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.orbitals.occupations import Smearing
+
+# A single level at μ then errs by 3e-4 in that integral.
+_POINTS_PER_WIDTH = 16
+
+
+@dataclass(frozen=True, eq=False)
+class DensityOfStates:
+    """In states per hartree. Without spin, its one row counts both."""
+
+    levels: Array
+    total: Array
+    """Spins × levels."""
+    projected: Array | None
+    """Spins × species × l × levels, if there are atoms. It adds up to the total."""
+
+
+@dataclass(frozen=True)
+class LevelWindow:
+    """The levels that are wanted: all up to `reach` above μ."""
+
+    mu: float
+    reach: float
+    line: Smearing
+
+    def ceiling(self, mus: Iterable[float] = ()) -> float:
+        """Of the levels whose lines reach into it. Each spin may have a μ of its own."""
+        return max([self.mu, *mus]) + self.reach + self.line.tail / 2
+
+    def axis(self, lowest: float, top: float) -> "LevelAxis":
+        """For levels from `lowest` on, of which none is missing up to `top`."""
+        step, tail = self.line.width / _POINTS_PER_WIDTH, self.line.tail
+        first = math.floor((min(lowest - self.mu, 0) - tail) / step)
+        last = math.ceil(max(top - self.mu, tail / 2) / step)
+        return LevelAxis(self.mu, step, range(first, last + 1), self.line)
+
+
+@dataclass(frozen=True)
+class LevelAxis:
+    """Evenly spaced energies, of which μ is one."""
+
+    mu: float
+    step: float
+    points: range
+    """In steps from μ."""
+    line: Smearing
+
+    def binned(self, energies: Array, weights: Array) -> Array:
+        """Each level's weights, on their last axis, shared between the two nearest points."""
+        places = (energies - self.mu) / self.step - self.points.start
+        inside = (places >= 0) & (places < len(self.points) - 1)
+        below, share = np.divmod(places[inside], 1)
+        bins = np.zeros((*weights.shape[:-1], len(self.points)))
+        for offset, part in enumerate((1 - share, share)):
+            np.add.at(bins.T, below.astype(int) + offset, (weights[..., inside] * part).T)
+        return bins
+
+    def density_of_states(
+        self, levels: Iterable[tuple[int, Array, Array]], spins: int, in_spheres: Sequence[Array]
+    ) -> DensityOfStates:
+        """`levels` have their spin, ε and w. `in_spheres` are bins by spin, species and l.
+
+        The spheres do not fill space, so at each energy they only say how the total is shared.
+        """
+        bins = np.zeros((spins, len(self.points)))
+        for spin, energies, weights in levels:
+            bins[spin] += self.binned(energies, weights)
+        total, projected = self._broadened(bins), None
+        if len(in_spheres):
+            parts = self._broadened(np.array(in_spheres))
+            sums = parts.sum(axis=(1, 2), keepdims=True)
+            projected = parts / np.where(sums > 0, sums, 1) * total[:, None, None]
+        energies = self.mu + self.step * np.array(self.points[: total.shape[-1]])
+        return DensityOfStates(energies, total, projected)
+
+    def _broadened(self, bins: Array) -> Array:
+        """Without the last points, which the lines of higher levels would reach."""
+        from scipy.ndimage import convolve1d
+
+        reach = round(self.line.tail / self.step)
+        shape = self.line.delta(self.step * np.arange(-reach, reach + 1))
+        return convolve1d(bins, shape, mode="constant")[..., : -(reach // 2)]

@@ -1,0 +1,79 @@
+"""The levels of a whole cell at its k-points, and the gap between the filled and the empty ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.occupations import Smearing
+
+LEAST_OCCUPATION = 1e-6
+"""A level with more is always reported."""
+# Of the range of the levels: two that lie closer are one, split by the grid or by rounding.
+_DEGENERATE = 1e-4
+# By which the particles may miss a whole number, as at a given μ.
+_COUNT_ERROR = 1e-3
+
+
+class BandGap(NamedTuple):
+    """In a metal all three are zero."""
+
+    size: float = 0.0
+    direct: float = 0.0
+    """The least at any one k-point."""
+    valence_edge: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class MeshLevels:
+    """At the k-points that symmetry leaves distinct. Σ weight × occupation is N."""
+
+    eigenvalues: Array
+    occupations: Array
+    """These two are spins × k-points × bands. Without spin, a level holds two particles."""
+    kpoints: Array
+    weights: Array
+
+    @classmethod
+    def of(
+        cls,
+        energies: Mapping[tuple[int, KPoint], Array],
+        weights: Mapping[KPoint, float],
+        count: int,
+        mus: Array,
+        smearing: Smearing,
+    ) -> "MeshLevels":
+        """The first `count` of the energies, which go by spin and k-point."""
+        spins = len(mus)
+        levels = np.array([[energies[spin, k][:count] for k in weights] for spin in range(spins)])
+        occupations = 2 / spins * smearing.occupation(levels - mus[:, None, None])
+        return cls(levels, occupations, np.array([*weights]), np.array([*weights.values()]))
+
+    @property
+    def filled(self) -> Array:
+        """By spin, how many bands the particles would fill. It need not be a whole number."""
+        return self.occupations.sum(axis=2) @ self.weights * len(self.occupations) / 2
+
+    def gap(self, elsewhere: Array | None = None) -> BandGap | None:
+        """With the eigenvalues at further k-points, if given. None if no empty band is known.
+
+        Bands are counted, for with smearing μ may lie outside a small gap.
+        """
+        levels, filled = self.eigenvalues, np.rint(self.filled).astype(int)
+        if abs(filled.sum() - self.filled.sum()) > _COUNT_ERROR or not filled.any():
+            return BandGap()
+        if elsewhere is not None:
+            count = min(levels.shape[2], elsewhere.shape[2])
+            levels = np.concatenate([levels[..., :count], elsewhere[..., :count]], axis=1)
+        if filled.max() >= levels.shape[2]:
+            return None
+        by_spin = list(zip(levels, filled, strict=True))
+        valence = np.max([one[:, count - 1] for one, count in by_spin if count], axis=0)
+        conduction = np.min([one[:, count] for one, count in by_spin], axis=0)
+        size = float(conduction.min() - valence.max())
+        if size < _DEGENERATE * np.ptp(levels):
+            return BandGap()
+        return BandGap(size, float(np.min(conduction - valence)), float(valence.max()))

@@ -1,0 +1,69 @@
+"""How much of an orbital lies in a sphere around an atom, for each l.
+
+Within the sphere, a valence or semicore orbital has nearly the radial shape of the free atom's. So
+a few projectors measure it: the same in any basis, and from the atom's own surroundings alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from ase.units import Bohr
+
+from stdask.arrays import Array
+from stdask.orbitals.harmonics import HIGHEST_DEGREE
+from stdask.orbitals.pseudo_atom import shells
+from stdask.pseudopotentials.atom_model import guess_density
+from stdask.pseudopotentials.radial import smooth_step
+from stdask.pseudopotentials.species import Projector, RadialFunction, Species
+
+DEGREES = HIGHEST_DEGREE + 1
+# A sphere ends where its free atom has this density, per bohr³, or at this share of the covalent
+# radius if that is farther. The first suits anions, and the second metals.
+_SURFACE_DENSITY, _COVALENT_SHARE = 0.05, 0.9
+# Of the radius: the width of its soft surface.
+_SOFTNESS = 0.4
+# In hartree: a deeper shell does not stand for the valence of its l.
+_SEMICORE = -0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Spheres:
+    """The projectors of each species, by l."""
+
+    projectors: tuple[tuple[Projector, ...], ...]
+
+    @classmethod
+    def of(cls, species: Sequence[Species]) -> "Spheres":
+        return cls(tuple(map(_projectors, species)))
+
+    def shares(self, overlaps: Array, kinds: Array, weights: Array) -> Array:
+        """Species × l × levels, from ⟨ψ|p⟩ by level and projector, for atoms of these weights."""
+        degrees = [np.array([p.angular_momentum for p in own]) for own in self.projectors]
+        by_kind = [DEGREES * kind + np.repeat(own, 2 * own + 1) for kind, own in enumerate(degrees)]
+        rows = [by_kind[kind] for kind in kinds]
+        sums = np.zeros((DEGREES * len(degrees), overlaps.shape[1]))
+        sums[np.concatenate(rows), np.arange(sums.shape[1])] = np.repeat(weights, [*map(len, rows)])
+        return (sums @ np.abs(overlaps.T) ** 2).reshape(len(degrees), DEGREES, -1)
+
+
+@lru_cache(maxsize=32)
+def _projectors(species: Species) -> tuple[Projector, ...]:
+    """w u_n, for the sphere's weight w and the atom's shells u_n, made orthonormal under w."""
+    number, radii = atomic_numbers[species.symbol], shells(species)[0].orbital.radii
+    dense = radii[guess_density(species, radii) > _SURFACE_DENSITY].max(initial=0)
+    radius = max(dense, _COVALENT_SHARE * covalent_radii[number] / Bohr)
+    radii = radii[radii < (1 + _SOFTNESS / 2) * radius + radii[1]]
+    weight = smooth_step((radii / radius - 1) / _SOFTNESS + 0.5)
+    has_f = any(one.degree == 3 and one.energy < 0 for one in shells(species))
+    found = []
+    for degree in range(1 + (number > 2) + (number > 10) + has_f):
+        own = [one for one in shells(species) if one.degree == degree]
+        own = own[: 1 + sum(one.energy < _SEMICORE for one in own)]
+        functions = np.array([one.orbital.values[: len(radii)] for one in own])
+        overlap = (functions * weight * radii**2 * radii[1]) @ functions.T
+        for function in np.linalg.solve(np.linalg.cholesky(overlap), functions):
+            found.append(Projector(degree, 1.0, RadialFunction(radii, weight * function)))
+    return tuple(found)

@@ -1,0 +1,122 @@
+"""Tasks that look at orbitals: their shares in the atoms' spheres, and their values on the grid."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.bases.basis import Basis
+from stdask.orbitals.dos import LevelAxis
+from stdask.orbitals.harmonics import solid_harmonics
+from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.spheres import Spheres
+from stdask.parallel import cancel
+from stdask.pseudopotentials.species import RadialFunction, Species
+from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Extent, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.two_centre import (
+    Functions,
+    Table,
+    extent_of,
+    wave_numbers,
+)
+from stdask.system.superposition import Sites
+
+_RADIAL_POINTS = 1024
+
+
+class SphereTables(NamedTuple):
+    """The integrals of the bases' functions with the spheres' projectors."""
+
+    spheres: Spheres
+    table: Table
+    orbitals: Extent
+    projectors: Extent
+
+    def overlaps(self, centres: Centres, functions: Sites, spheres: Sites) -> Matrix:
+        """⟨φ|p⟩, between some sites and others."""
+        return self.table.matrix(
+            Pairs.among(centres, (functions, spheres), self.orbitals, self.projectors)
+        )
+
+
+@lru_cache(maxsize=2)
+def sphere_tables(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> SphereTables:
+    q, spheres = wave_numbers(bases), Spheres.of(species)
+    orbitals = [Functions.of_basis(basis, q) for basis in bases]
+    projectors = [Functions.of_projectors(one, q) for one in spheres.projectors]
+    table = Table.of(orbitals, projectors, q, np.ones_like(q))
+    return SphereTables(spheres, table, extent_of(orbitals), extent_of(projectors))
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Onto the spheres of a periodic cell's atoms, each with a weight."""
+
+    tables: SphereTables
+    overlaps: Matrix
+    weights: Array
+
+    @classmethod
+    def of(cls, centres: Centres, tables: SphereTables, weights: Array) -> "Projection":
+        images = centres.with_images(tables.orbitals.radii.max() + tables.projectors.radii.max())
+        images = images[weights[images.atoms] > 0]
+        return cls(tables, tables.overlaps(centres, centres.home, images), weights)
+
+    def binned(
+        self, levels: Iterable[tuple[KPoint, float, Array, Array]], axis: LevelAxis
+    ) -> Array:
+        """By species and l. Each k-point comes with its weight, its energies and their vectors."""
+        kinds, counts = self.overlaps.pairs.centres.home.kinds, self.weights > 0
+        columns, bins = np.repeat(counts, self.tables.projectors.sizes[kinds]), np.zeros(())
+        for kpoint, weight, energies, vectors in levels:
+            cancel.check()
+            dense = self.overlaps.at(kpoint, single=True)[:, columns]
+            overlaps = vectors.conj().T.astype(dense.dtype) @ dense
+            shares = self.tables.spheres.shares(overlaps, kinds[counts], self.weights[counts])
+            bins = bins + axis.binned(energies[: len(overlaps)], weight * shares)
+        return bins
+
+
+def orbital_values(
+    sites: Sites,
+    region: Region,
+    centres: Centres,
+    bases: Sequence[Basis],
+    vector: Array,
+    kpoint: KPoint,
+) -> Array:
+    """ψ = Σ c φ exp(ik·R) on a chunk, over the sites that reach it."""
+    grid, (starts, stops) = centres.grid, np.transpose([(one.start, one.stop) for one in region])
+    by_atom = np.split(vector, np.cumsum([len(bases[kind]) for kind in centres.home.kinds]))
+    shifts = np.rint((sites.coordinates - centres.home.coordinates[sites.atoms]) / grid.shape)
+    phases, functions = np.exp(2j * np.pi * shifts @ kpoint), list(map(_radial_parts, bases))
+    block = np.zeros(stops - starts, complex)
+    rows = zip(sites.coordinates, sites.kinds, sites.atoms, phases, strict=True)
+    for place, kind, atom, phase in rows:
+        cancel.check()
+        reach = bases[kind].radius / grid.plane_spacing
+        low = np.maximum(np.ceil(place - reach).astype(int), starts)
+        high = np.minimum(np.floor(place + reach).astype(int) + 1, stops)
+        if (high <= low).any():
+            continue
+        offsets = np.tensordot(grid.steps.T, (np.indices(high - low).T + low - place).T, 1)
+        inside = (distances := np.linalg.norm(offsets, axis=0)) < bases[kind].radius
+        offsets, distances = offsets[:, inside], distances[inside]
+        values = [solid_harmonics(degree, offsets) * f(distances) for degree, f in functions[kind]]
+        part = block[tuple(map(slice, low - starts, high - starts))]
+        part[inside] += phase * (by_atom[atom] @ np.concatenate(values))
+    return block
+
+
+def _radial_parts(basis: Basis) -> list[tuple[int, RadialFunction]]:
+    """For each shell, its l and f(r)/r^l."""
+    radii = np.linspace(0, basis.radius, _RADIAL_POINTS)
+    positive = np.maximum(radii, 1e-4)
+    return [
+        (one.degree, RadialFunction(radii, one(positive) / positive**one.degree))
+        for one in basis.shells
+    ]

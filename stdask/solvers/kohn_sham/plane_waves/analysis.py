@@ -1,0 +1,64 @@
+"""Tasks that look at a box's orbitals: their shares in the atoms' spheres, and their values."""
+
+import math
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.orbitals.dos import LevelAxis
+from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.spheres import DEGREES, Spheres
+from stdask.parallel.threads import in_blocks
+from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.projectors import ProjectorSet, ReciprocalProjectors
+
+_ATOMS_AT_ONCE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class SphereSets:
+    """The spheres' projectors, in reciprocal space."""
+
+    spheres: Spheres
+    sets: tuple[ProjectorSet, ...]
+
+    @classmethod
+    def of(cls, spheres: Spheres, cutoff: float) -> "SphereSets":
+        sets = (ProjectorSet.in_reciprocal_space(one, cutoff) for one in spheres.projectors)
+        return cls(spheres, tuple(sets))
+
+
+def in_spheres(
+    box: Box,
+    orbitals: Array,
+    kpoint: KPoint,
+    weights: Array,
+    energies: Array,
+    forms: SphereSets,
+    axis: LevelAxis,
+    threads: int,
+) -> Array:
+    """The bins of the levels' shares in the core's atoms, by species and l."""
+    assert box.all_atoms is not None
+    waves, atoms = box.waves(kpoint), box.all_atoms[box.all_atoms.core_shares > 0]
+
+    def part(some: slice) -> Array:
+        rows = ReciprocalProjectors.of(atoms[some], forms.sets, waves, orbitals.dtype).rows
+        overlaps = orbitals @ rows.conj().T
+        return forms.spheres.shares(overlaps, atoms.kinds[some], atoms.core_shares[some])
+
+    empty = np.zeros((len(forms.sets), DEGREES, len(orbitals)))
+    shares = sum(in_blocks(part, len(atoms), _ATOMS_AT_ONCE, threads), empty)
+    return axis.binned(energies, shares * weights / waves.volume)
+
+
+def orbital_values(box: Box, orbitals: Array, kpoint: KPoint, band: int) -> Array:
+    """ψ on the points of a whole cell."""
+    waves, shape = box.waves(kpoint), box.fragment.shape
+    spectrum = np.zeros(shape, complex)
+    spectrum[*(waves.millers % shape).T] = waves.coefficients_of(orbitals[band, None])[0]
+    turns = sum(np.ix_(*(k * np.arange(n) / n for k, n in zip(kpoint, shape, strict=True))))
+    values = ducc0.fft.c2c(spectrum, forward=False) / math.sqrt(waves.volume)
+    return values * np.exp(2j * np.pi * turns)

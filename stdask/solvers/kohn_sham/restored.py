@@ -1,0 +1,41 @@
+"""The method of a stored result, from what `Method.resolved` and `Method.attributes` gave."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stdask.bases.files import from_document
+from stdask.input.settings import MethodSettings
+from stdask.orbitals.occupations import Smearing
+from stdask.solvers.interface import Fermions
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.method import BoxMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
+from stdask.solvers.kohn_sham.cuts.geometry import Cut
+from stdask.solvers.kohn_sham.filling import least_smearing
+from stdask.solvers.kohn_sham.matter import Matter
+from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
+
+
+def restored(settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]) -> KohnSham:
+    """No default is chosen again, for it may have changed since."""
+    ions, cuts = fermions.ions, tuple(Cut(*numbers) for numbers in facts.get("cuts", ()))
+    common: dict[str, Any] = {
+        "first": fermions,
+        "cutoff": settings.cutoff,
+        "smearing": Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation),
+        "mesh": settings.kpoints,
+        "offsets": tuple(map(tuple, facts.get("kpoint_offsets", ()))),
+    }
+    if "basis" not in facts:
+        return PlaneWaveMethod(**common, cuts=cuts)
+    assert ions
+    bases, counts = from_document(facts["basis"]), tuple(facts["fragments"])
+    common["bases"] = tuple(bases[one.symbol] for one in ions.species)
+    if max(counts) == 1:
+        return AtomicOrbitalMethod(**common)
+    if not cuts:
+        return ClusterMethod(**common, core_counts=counts, width=float(settings.halo))
+    return BoxMethod(
+        **common, cuts=cuts, gap=Matter.of(ions, fermions.grid.cell, fermions.spin).gap
+    )

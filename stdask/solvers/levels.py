@@ -1,0 +1,65 @@
+"""What a solver with orbitals offers beyond the density: its levels and single orbitals."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from stdask.arrays import Array
+from stdask.orbitals.dos import DensityOfStates, LevelWindow
+from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.mesh_levels import MeshLevels
+from stdask.parallel.field import Components, Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.solvers.interface import Fermions, Solver
+
+LevelWeight = Callable[[Array], Array]
+"""A function of ε that is nowhere negative."""
+
+
+class ElectronicStructure(NamedTuple):
+    """The levels in one potential."""
+
+    dos: DensityOfStates
+    mesh: MeshLevels | None
+    """Only a whole cell has them: a fragment's own depend on its cuts."""
+
+
+class LevelSolver(Solver):
+    """Each `state` is that of a pass in the same `potential`."""
+
+    @abstractmethod
+    def electronic_structure(
+        self, potential: Components, state: Any, window: LevelWindow, thrifty: bool
+    ) -> ElectronicStructure:
+        """If `thrifty`, it ends below the window's top where that would take long to reach."""
+
+    @abstractmethod
+    def weighted_densities(
+        self, potential: Components, state: Any, weights: Sequence[LevelWeight], ceiling: float
+    ) -> list[Field]:
+        """Σ weight(ε) |ψ|² over both spins, for weights that vanish above `ceiling`."""
+
+
+class BandSolver(LevelSolver):
+    """It can solve at any k-point, as long as its cell is whole."""
+
+    @property
+    @abstractmethod
+    def most_bands(self) -> int:
+        """As many as its basis holds."""
+
+    @abstractmethod
+    def eigenproblems(
+        self, potential: Components, kpoints: Sequence[KPoint], count: int
+    ) -> list[Lazy]:
+        """For each spin, and then each k-point: `count` orbitals, and at least as many energies."""
+
+    @abstractmethod
+    def orbital(self, orbitals: Lazy, kpoint: KPoint, band: int, layout: Layout) -> Field:
+        """One of an eigenproblem's, on the grid. It is complex, with ∫|ψ|² = 1 over the cell."""
+
+
+def energy_scale(fermions: Fermions) -> float:
+    """One hartree among ions. A model's units are its own."""
+    return 1.0 if fermions.ions else fermions.wave_number**2

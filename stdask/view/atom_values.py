@@ -1,0 +1,55 @@
+"""What an export says of each atom. For an earlier release's result, it is worked out anew."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from stdask.arrays import Array
+from stdask.errors import InputError, StdaskWarning
+from stdask.storage.stores import read_whole
+from stdask.system.structure import NAME_KEYS
+
+_READING_KEYS = ("structure", "format", "elements", "frame", "repeat", "boundary", "vacuum")
+
+
+def charges(store: Any, path: Path) -> Array | None:
+    if "charges" in store:
+        return read_whole(store["charges"])
+    shares = _shares(store, "density", f"{path} has no charges")
+    return None if shares is None else read_whole(store["valences"]) - shares
+
+
+def moments(store: Any, path: Path) -> Array | None:
+    if "local_moments" in store:
+        return read_whole(store["local_moments"])
+    return _shares(store, "spin_density", f"{path} has no magnetic moments")
+
+
+def names(store: Any) -> dict[str, Array]:
+    """Those of the result, or else of its input's PDB file, if that is still the same."""
+    if "charges" in store:
+        return {key: store[key][...] for key in NAME_KEYS if key in store}
+    from stdask.input.settings import SystemSettings
+    from stdask.input.tables import validate
+    from stdask.setup.resolve import file_checksum
+    from stdask.structures.load import load_structure
+
+    table = store.attrs["settings"]["system"]
+    try:
+        if file_checksum(Path(table["structure"])) not in store.attrs["checksums"].values():
+            return {}
+        given = {key: table[key] for key in _READING_KEYS if table.get(key) is not None}
+        with warnings.catch_warnings(action="ignore"):  # They were given at the time.
+            return dict(load_structure(validate(SystemSettings, given)).names)
+    except (InputError, OSError):
+        return {}
+
+
+def _shares(store: Any, field: str, otherwise: str) -> Array | None:
+    from stdask.job.stored import StoredResult
+
+    try:
+        return StoredResult.of(store).shares(field)
+    except InputError as error:
+        warnings.warn(f"{otherwise}: {error}", StdaskWarning, stacklevel=2)
+        return None

@@ -1,0 +1,181 @@
+"""Densities of states and band structures, drawn with μ at zero."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+from ase.data import atomic_numbers
+from ase.data.colors import jmol_colors
+from ase.units import Hartree
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stdask.arrays import Array
+from stdask.bases.basis import LETTERS
+from stdask.errors import InputError
+from stdask.orbitals.dos import DensityOfStates
+from stdask.storage.stores import read_whole
+from stdask.view.pictures import SUBSCRIPTS, Units
+
+# In hartree from μ. Among atoms, deeper levels are semicore shells, and are not shown by default.
+_DEEPEST, _VALENCE = 27 / Hartree, 11 / Hartree
+# Of the highest peak: where a picture begins, and a curve that is worth drawing.
+_FAINT, _WEAK = 1e-3, 0.04
+_MOST_ELEMENTS_BY_L = 2
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
+_SHADES = (0.6, 1.0, 0.8, 0.45)
+_SPIN_COLOURS, _GAP_COLOUR = ("#1f4e9c", "#c8372d"), "#f3e7b3"
+# ASE's colours are made for a dark ground, and hydrogen's is white.
+_BRIGHTEST = 0.55
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A density of states, with what its picture needs."""
+
+    dos: DensityOfStates
+    mu: float
+    elements: list[str]
+    units: Units
+    title: str
+
+    def broadened(self, width: float) -> "Spectrum":
+        """By a further exp(−ε²/width²), in the picture's unit."""
+        from scipy.ndimage import gaussian_filter1d
+
+        dos = self.dos
+        step = (dos.levels[1] - dos.levels[0]) * self.units.per_hartree
+        if not 0 < width < step * len(dos.levels) / 4:
+            raise InputError("--broaden: must be above zero, and small against the levels' range")
+        total, projected = (
+            None if one is None else gaussian_filter1d(one, width / step / 2**0.5, mode="nearest")
+            for one in (dos.total, dos.projected)
+        )
+        assert total is not None
+        return replace(self, dos=DensityOfStates(dos.levels, total, projected))
+
+    @property
+    def energies(self) -> Array:
+        return (self.dos.levels - self.mu) * self.units.per_hartree
+
+    def default_window(self) -> tuple[float, float]:
+        excess, total = self.dos.levels - self.mu, self.dos.total.sum(axis=0)
+        first = int(np.searchsorted(excess, -_DEEPEST)) if self.elements else 0
+        first += int(np.argmax(total[first:] > _FAINT * total[first:].max()))
+        low, high = self.energies[first], self.energies[-1]
+        return low - 0.02 * (high - low), high
+
+    def curves(self, shown: Array) -> Iterator[tuple[str, Array, dict[str, Any]]]:
+        """Labels, values by spin and styles: by element, and among few elements also by l."""
+        if (projected := self.dos.projected) is None:
+            return
+        for symbol, by_l in zip(self.elements, projected.swapaxes(0, 1), strict=True):
+            if len(self.elements) > _MOST_ELEMENTS_BY_L:
+                yield symbol, by_l.sum(axis=1), {"color": _colour(symbol)}
+                continue
+            for degree, values in enumerate(by_l.swapaxes(0, 1)):
+                if (values > _WEAK * self.dos.total)[:, shown].any():
+                    style = {
+                        "color": _colour(symbol) * _SHADES[degree],
+                        "linestyle": _DASHES[degree],
+                    }
+                    yield f"{symbol} {LETTERS[degree]}", values, style
+
+
+def draw_dos(spectrum: Spectrum, window: tuple[float, float] | None) -> Figure:
+    figure = Figure(figsize=(7.2, 4), layout="constrained")
+    axes = figure.subplots()
+    _add_dos(axes, spectrum, window or spectrum.default_window(), upright=False)
+    axes.set(xlabel=f"ε − μ / {spectrum.units.energy}", title=spectrum.title)
+    _add_legend(figure)
+    return figure
+
+
+def draw_bands(store: Any, spectrum: Spectrum, window: tuple[float, float] | None) -> Figure:
+    """With the density of states beside them."""
+    facts, units, window = store.attrs, spectrum.units, window or spectrum.default_window()
+    distances = read_whole(store["distance"])
+    energies = (read_whole(store["eigenvalues"]) - spectrum.mu) * units.per_hartree
+    figure = Figure(figsize=(8.8, 4.6), layout="constrained")
+    axes, beside = figure.subplots(1, 2, sharey=True, width_ratios=(3, 1))
+    jumps = [0, *np.flatnonzero(np.diff(distances) == 0) + 1, len(distances)]
+    for spin, levels in enumerate(energies):
+        for start, stop in pairwise(jumps):
+            style = {"color": _SPIN_COLOURS[spin], "linewidth": 1.2, "linestyle": _DASHES[spin]}
+            lines = axes.plot(distances[start:stop], levels[start:stop], **style)
+        if len(energies) == 2:
+            lines[0].set_label(("spin up", "spin down")[spin])
+
+    ticks = {
+        place: "|".join(dict.fromkeys(_spelt(name) for _, name in same))
+        for place, same in groupby(facts["labels"], lambda label: distances[label[0]])
+    }
+    axes.set_xticks([*ticks], [*ticks.values()])
+    axes.grid(axis="x", color="0.8", linewidth=0.7)
+    axes.axhline(0, color="0.3", linewidth=0.7, linestyle=":")
+    axes.set(xlim=(0, distances[-1]), ylabel=f"ε − μ / {units.energy}", title=spectrum.title)
+    if facts.get("band_gap"):
+        _mark_gap(axes, facts, distances, energies, units)
+    _add_dos(beside, spectrum, window, upright=True)
+    _add_legend(figure)
+    return figure
+
+
+def _mark_gap(axes: Axes, facts: Any, distances: Array, energies: Array, units: Units) -> None:
+    gap = facts["band_gap"] * units.per_hartree
+    valence = (facts["valence_edge"] - facts["mu"]) * units.per_hartree
+    label = f"gap {gap:.2f} eV" if units.energy == "eV" else f"gap {gap:.4g} {units.energy}"
+    axes.axhspan(valence, valence + gap, color=_GAP_COLOUR, linewidth=0, label=label)
+    for edge in (valence, valence + gap):  # unless it lies off the path
+        on_edge = (np.abs(energies - edge) < 1e-3 * gap).any(axis=(0, 2))
+        if on_edge.any():
+            style: dict[str, Any] = {"color": "black", "markersize": 4.5, "clip_on": False}
+            axes.plot(distances[on_edge.argmax()], edge, "o", **style)
+
+
+def _add_dos(axes: Axes, spectrum: Spectrum, window: tuple[float, float], upright: bool) -> None:
+    """Spin down is mirrored."""
+    energies, units, spins = spectrum.energies, spectrum.units, len(spectrum.dos.total)
+    if not (shown := (window[0] <= energies) & (energies <= window[1])).any():
+        ends = f"{energies[0]:.3g} to {energies[-1]:.3g} {units.energy}"
+        raise InputError(f"--window: the levels go from {ends}")
+    signs = np.array([1, -1])[:spins, None] / units.per_hartree
+    total, fill = signs * spectrum.dos.total, axes.fill_betweenx if upright else axes.fill_between
+    for row in total:
+        fill(energies, row, color="0.88", linewidth=0)
+    plain: dict[str, Any] = {"color": "black", "linewidth": 0.7}
+    for label, values, style in [("total", spectrum.dos.total, plain), *spectrum.curves(shown)]:
+        pair = ((signs * values).T, energies) if upright else (energies, (signs * values).T)
+        axes.plot(*pair, **{"linewidth": 1.3, **style})[0].set_label(label)
+    (axes.axhline if upright else axes.axvline)(0, color="0.3", linewidth=0.7, linestyle=":")
+
+    # The peak of a deep, flat band may leave the picture.
+    near = shown & (np.abs(energies) < _VALENCE * units.per_hartree)
+    height = 1.08 * np.abs(total[:, near if spectrum.elements and near.any() else shown]).max()
+    limits, name = (-height * (spins - 1), height or 1), f"states / {units.energy}"
+    if upright:
+        axes.set(ylim=window, xlim=limits, xlabel=name)
+    else:
+        axes.set(xlim=window, ylim=limits, ylabel=name)
+    if spins == 2:
+        places = ((0.9, 0.95), (0.05, 0.95)) if upright else ((0.96, 0.92), (0.96, 0.04))
+        for place, arrow in zip(places, "↑↓", strict=True):
+            axes.text(*place, arrow, transform=axes.transAxes, fontsize="large")
+
+
+def _add_legend(figure: Figure) -> None:
+    """Beside the axes, where it hides no curve."""
+    if sum(len(axes.get_legend_handles_labels()[0]) for axes in figure.axes) > 1:
+        figure.legend(loc="outside right center", frameon=False)
+
+
+def _colour(symbol: str) -> Array:
+    colour = jmol_colors[atomic_numbers[symbol]]
+    brightness = float(colour @ [0.3, 0.59, 0.11])
+    return colour * min(1, (0.72 if symbol == "H" else _BRIGHTEST) / brightness)
+
+
+def _spelt(label: str) -> str:
+    return label.replace("G", "Γ").translate(SUBSCRIPTS)
