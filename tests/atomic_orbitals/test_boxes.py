@@ -11,15 +11,16 @@ from ase.units import Bohr, GPa, Hartree
 from command import in_process
 from command import stdask as command
 from cut_and_whole import errors, tables
+from level_cases import dos_distance
 from systems import aluminium, rattled, silicon
 from tables import EV_PER_ANGSTROM, MEV
 
 import stdask
 from stdask.error_bar.cut_error import cut_error
-from stdask.error_bar.subject import Subject
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.job.plan import check_fits
+from stdask.job.stored import StoredResult
 from stdask.orbitals.kpoints import is_real
 from stdask.parallel.executor import Threads
 from stdask.parallel.resources import Cores
@@ -64,6 +65,7 @@ def test_a_twisted_box_of_three_cells_is_one_cell_with_six_kpoints(system):
     cut = run(2, fragment=[7.6, inf, inf], halo=7.4, kpoints=[1, 1, 1])
     whole = run(1, kpoints=[6, 1, 1])
     assert cut.cuts[0][:2] == [2, 36]
+    assert dos_distance(cut, whole, variable="pdos") < 5e-3
     assert MEV * abs(cut.energy / 2 - whole.energy) < 0.5
     forces = cut.forces.values[:2] - (whole.forces - whole.forces.mean("atom")).values
     assert EV_PER_ANGSTROM * np.abs(forces).max() < 5e-3
@@ -90,7 +92,7 @@ def test_check_measures_the_cuts_of_a_seam_that_does_not_match(whole_rod):
     keys = {"cutoff": 6, "kpoints": [2, 2, 2], "fragment": [9, inf, inf], "halo": 4.5}
     with pytest.warns(StdaskWarning, match="boxes were chosen for a system with a gap"):
         cut = stdask.run(tables(silicon_rod(), **keys) | {"scf": {"tolerance": 1e-3}})
-    found = cut_error(Subject.of(cut), 4, 0, Threads(1))
+    found = cut_error(StoredResult.of(cut), 4, 0, Threads(1))
     assert abs(cut.energy + found.energy - whole_rod.energy) < found.energy_error
     forces = (cut.forces - whole_rod.forces).values
     assert found.forces == pytest.approx(np.sqrt(np.mean(forces**2)), rel=0.5)

@@ -12,14 +12,15 @@ from ase.units import Bohr, GPa, Hartree
 from command import in_process
 from command import stdask as command
 from cut_and_whole import errors, tables
+from level_cases import dos_distance
 from systems import alkane, rattled, water
 
 import stdask
 from stdask.error_bar.cut_error import cut_error
-from stdask.error_bar.subject import Subject
 from stdask.errors import StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.job.closed_shells import closed_shell_electrons
+from stdask.job.stored import StoredResult
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Threads
 from stdask.setup.physics import summary
@@ -67,6 +68,7 @@ def test_clusters_that_hold_the_whole_molecule_make_no_error(name, system):
     assert cut.history_diagonalised.min() == 0
     energy, forces = errors(cut, whole)
     assert energy < 0.5 and forces < 3e-3
+    assert dos_distance(cut, whole, variable="pdos") < 5e-3
 
 
 def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(tmp_path):
@@ -82,6 +84,14 @@ def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(tmp_path):
     energy, forces = errors(cut, whole)
     assert energy < 0.5 and forces < 0.015
     assert np.abs(np.subtract(cut.stress, whole.stress)).max() * Hartree / Bohr**3 < 0.1 * GPa
+
+    assert dos_distance(cut, whole) < 0.05 and "band_gap" not in cut.attrs
+    assert "cut into 2 x 2 x 1" in in_process("bands", tmp_path / "in.zarr", status=2).stderr
+    assert "no single" in in_process("orbitals", tmp_path / "in.zarr", "homo-1", status=2).stderr
+    in_process("orbitals", tmp_path / "in.zarr", "homo")
+    homo = xr.open_zarr(tmp_path / "in-orbitals.zarr").fields["homo"]
+    within = cut.dos.sel(level=slice(*homo["window"])).integrate("level").values.sum()
+    assert 1 < homo["states"] == pytest.approx(within, rel=0.03)
 
     written.write_text(f"{INPUT}[grid]\nchunks = [9, 30, 12]\n")
     command("run", written, "-o", tmp_path / "ranks.zarr", ranks=4)
@@ -106,7 +116,7 @@ def test_check_measures_the_cuts_of_a_narrow_halo():
         stdask.run(tables(atoms, system, cutoff=10, **keys) | {"scf": {"tolerance": 1e-4}})
         for keys in ({"fragment": [6, math.inf, math.inf], "halo": 4}, {})
     )
-    found, true = cut_error(Subject.of(cut), 9, 0, Threads(1)), whole.energy - cut.energy
+    found, true = cut_error(StoredResult.of(cut), 9, 0, Threads(1)), whole.energy - cut.energy
     assert found.energy == pytest.approx(true, rel=0.3) and abs(true) > 1e-4
     forces = (cut.forces - whole.forces + whole.forces.mean("atom")).values
     assert found.forces == pytest.approx(np.sqrt(np.mean(forces**2)), rel=0.5)

@@ -10,6 +10,7 @@ from cases import distance
 from command import in_process
 from command import stdask as command
 from fragments import errors
+from level_cases import dos_distance
 from systems import alkane, aluminium, kohn_sham, rattled, silicon
 from tables import MEV
 
@@ -61,6 +62,7 @@ def test_a_perfect_crystal_s_box_is_a_mesh_of_k_points():
     )
     assert "boxes of 30.6" in dict(result.summary)["fragments"]
     assert abs(result.energy / 24 - cell.energy / 4) * MEV < 0.2
+    assert dos_distance(result, cell, variable="pdos") < 5e-3 and "eigenvalues" not in result
     assert np.abs(np.subtract(result.stress, cell.stress)).max() < 3e-6
 
 

@@ -57,23 +57,44 @@ def run(tables, files, threshold=1e-10, forces=True, **extra):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "in").write_text(_input(tables, files, folder, threshold, forces, extra))
-        start = time.perf_counter()
-        reply = subprocess.run(
-            ["pw.x", "-in", "in"],
-            cwd=folder,
-            capture_output=True,
-            text=True,
-            env=os.environ
-            | {
-                "OMP_NUM_THREADS": "1",
-                "OPENBLAS_NUM_THREADS": "1",
-                "OMPI_MCA_btl": "self",
-                "OMPI_MCA_ess_singleton_isolated": "1",
-            },
-        )
-        if reply.returncode:
-            raise RuntimeError(reply.stdout[-3000:] + reply.stderr[-1000:])
-        return _answer(folder / "pwscf.save", reply.stdout, time.perf_counter() - start)
+        start, log = time.perf_counter(), _pw_x(folder)
+        return _answer(folder / "pwscf.save", log, time.perf_counter() - start)
+
+
+def levels(tables, files, kpoints, count):
+    """The first `count` by spin and k-point, in the self-consistent potential."""
+    keys = {
+        "control": {"calculation": "bands"},
+        "system": {"nbnd": count},
+        "electrons": {"diago_full_acc": True, "diago_thr_init": 1e-9},
+    }
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "in").write_text(_input(tables, files, folder, 1e-10, False, {}))
+        _pw_x(folder)
+        head = _input(tables, files, folder, 1e-10, False, keys).partition("K_POINTS")[0]
+        points = ["K_POINTS crystal", str(len(kpoints)), *(_row([*k, 1]) for k in kpoints), ""]
+        (folder / "in").write_text(head + "\n".join(points))
+        _pw_x(folder)
+        output = ElementTree.parse(folder / "pwscf.save/data-file-schema.xml").find("output")
+    rows = [one.text.split() for one in output.findall("band_structure/ks_energies/eigenvalues")]
+    return np.array(rows, float).reshape(len(kpoints), -1, count).swapaxes(0, 1)
+
+
+def _pw_x(folder):
+    """What it prints for the file `in`."""
+    settings = {
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+        "OMPI_MCA_btl": "self",
+        "OMPI_MCA_ess_singleton_isolated": "1",
+    }
+    reply = subprocess.run(
+        ["pw.x", "-in", "in"], cwd=folder, capture_output=True, text=True, env=os.environ | settings
+    )
+    if reply.returncode:
+        raise RuntimeError(reply.stdout[-3000:] + reply.stderr[-1000:])
+    return reply.stdout
 
 
 def _input(tables, files, folder, threshold, forces, extra):
