@@ -36,8 +36,7 @@ def pdb_lines(
         yield f"MODEL     {number:4d}"
         for start, (x, y, z), end in zip(starts, positions.tolist(), ends, strict=True):
             yield f"{start}{x:8.3f}{y:8.3f}{z:8.3f}{end}"
-        yield "ENDMDL"
-    yield "END"
+        yield "ENDMDL"  # and no END, which ASE would read as one more frame
 
 
 def _starts(symbols: Sequence[str], names: Mapping[str, Array]) -> Iterator[str]:

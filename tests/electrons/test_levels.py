@@ -122,7 +122,8 @@ def test_silicon_s_gap_is_indirect_and_its_valence_begins_with_s(silicon):
         by_l.sel(level=one, method="nearest").values
         for one in (float(result.eigenvalues.min()), result.valence_edge)
     )
-    assert bottom[0] > 0.95 * bottom.sum() and top[1] > 0.9 * top.sum()
+    assert bottom[0] > 0.999 * bottom.sum()  # Γ1 has no p or d
+    assert top.argmax() == 1 and top[0] < 0.001 * top.sum()  # and Γ25' no s
 
 
 def test_the_command_follows_a_path_on_any_workers_and_draws_it(silicon, tmp_path):
@@ -182,8 +183,8 @@ def test_twists_take_the_ripples_out_of_a_metal_s_boxes(basis, tmp_path):
         return stdask.run(tables | {"scf": {"tolerance": 1e-3}}, *output)
 
     cell, path = Atoms("Al", cell=[2.6, 2.7, 2.5], pbc=True), tmp_path / "rod.zarr"
-    cut = run(cell.repeat((8, 1, 1)), [1, 2, 2], [10, "inf", "inf"], path)
-    whole = run(cell, [60, 2, 2], "inf")
+    cut = run(cell.repeat((8, 1, 1)), [1, 3, 3], [10, "inf", "inf"], path)
+    whole = run(cell, [60, 3, 3], "inf")
     in_process("dos", path)
     refined = xr.open_zarr(tmp_path / "rod-dos.zarr")
     assert dos_distance(refined, whole, variable="pdos") < 0.05 < dos_distance(cut, whole)
