@@ -1,6 +1,7 @@
 """Hirshfeld's charges, the dipole, and the exports that carry them."""
 
 import gzip
+import runpy
 
 import ase.io
 import gemmi
@@ -14,6 +15,7 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.units import Bohr, Debye
 from cases import grid_points
 from command import in_process
+from manual import ROOT
 
 import stdask
 from stdask.pseudopotentials.atom_model import guess_density
@@ -102,6 +104,10 @@ def test_a_pdb_file_keeps_its_names_and_gets_the_charges(tmp_path):
     assert structure.cell.parameters == pytest.approx((7, 6.5, 6, 90, 100, 95))
     factors = [one.atom.b_iso for one in structure[0].all()]
     assert factors == pytest.approx(result.charges.values, abs=1e-3)
+
+    example = runpy.run_path(str(ROOT / "workflows/examples/residue_charges.py"))
+    example["draw"](result, picture := tmp_path / "charges.png")
+    assert picture.read_bytes().startswith(b"\x89PNG")
 
     # An earlier release stored neither.
     group = zarr.open_group(path)

@@ -2,10 +2,11 @@
 
     python electrons.py [PART ...]
 
-The parts are levels, gaps, dipoles, fragments and cost. The first stores pw.x's answers for the
-tests. Each takes five to twenty minutes.
+The parts are levels, gaps, dipoles, fragments, cost, protein and pictures. The first stores pw.x's
+answers for the tests. Each takes up to twenty minutes.
 """
 
+import subprocess
 import sys
 
 import espresso
@@ -13,10 +14,19 @@ import numpy as np
 import xarray as xr
 from ase.build import bulk, molecule
 from ase.units import Bohr, Debye
-from cuts import CASES, liquid_water, tables_for, tables_of
+from cuts import CASES, LYSOZYME, tables_for, tables_of
 from level_cases import CRYSTALS, EV, dos_distance, largest_error
-from systems import STORED, aluminium, kohn_sham, peer_files, rattled, sheared_disorder, silicon
-from tables import signed, write_row
+from systems import (
+    ROOT,
+    STORED,
+    aluminium,
+    kohn_sham,
+    peer_files,
+    rattled,
+    sheared_disorder,
+    silicon,
+)
+from tables import DOCS, signed, write_row
 from timing import timed, timed_run
 
 import stdask
@@ -88,15 +98,12 @@ def fragments():
         with timed_run(tables) as (path, cut, run):
             whole, refined, more = stdask.run(of_whole), cut, ""
             if "cuts" in cut.attrs:
-                more = (
-                    f", in {timed('dos', path, '--threads', 1).core_seconds / run.core_seconds:.1f}"
-                )
+                more = f"{timed('dos', path, '--threads', 1).core_seconds / run.core_seconds:.1f}"
                 refined = xr.open_zarr(path.with_name(f"{path.stem}-dos.zarr"))
             row = [f"{dos_distance(cut, whole, width / EV):.1%}" for width in (0.3, 0.8)]
-            row += [
-                f"{dos_distance(refined, whole):.1%}{more} times the run's time" if more else ""
-            ]
-        header = ["System", "At 0.3 eV", "At 0.8 eV", "At 0.3 eV, after `stdask dos`"]
+            row += [f"{dos_distance(refined, whole):.1%}" if more else "", more]
+        header = ["System", "At 0.3 eV", "At 0.8 eV", "At 0.3 eV after `stdask dos`"]
+        header += ["Its time over the run's"]
         write_row("fragment dos", header, [name, *row])
 
 
@@ -113,20 +120,39 @@ def cost():
         "Benzene": (molecule("C6H6"), "plane-waves"),
         "Si64": (rattled(silicon(2), 0.03), "plane-waves"),
         "Si64, `dzp`": (rattled(silicon(2), 0.03), "dzp"),
-        "256 waters, `dzp`": (liquid_water(), "dzp"),
         "Al108000, `st5`": (aluminium(30), None),
     }
     for name, (atoms, basis) in cases.items():
         system = {"structure": atoms, "spin": bool(atoms.get_initial_magnetic_moments().any())}
         tables = tables_of(system, {}, basis=basis) if basis else {"system": system}
         with timed_run(tables, 2) as (_, result, run):
-            own, iteration = result.seconds["analysis"], float(result.history_seconds.median())
-        row = [name, f"{run.seconds:.1f}", f"{own / (run.seconds - own):.1%}"]
-        header = ["System", "Seconds", "Added to the run", "Over an iteration"]
-        write_row("analysis cost", header, [*row, f"{own / iteration:.2f}"])
+            _write_cost(name, result, run)
+
+
+def protein():
+    with timed_run(tables_of({"structure": LYSOZYME, "charge": 9}, {}), 2) as (path, result, run):
+        _write_cost("Lysozyme, `dzp`", result, run)
+        script = ROOT / "workflows/examples/residue_charges.py"
+        subprocess.run([sys.executable, script, path, DOCS / "images/charges.png"], check=True)
+
+
+def _write_cost(name, result, run):
+    own, iteration = result.seconds["analysis"], float(result.history_seconds.median())
+    row = [name, f"{run.seconds:.0f}", f"{own / (run.seconds - own):.1%}", f"{own / iteration:.2f}"]
+    write_row("analysis cost", ["System", "Seconds", "Added to the run", "Over an iteration"], row)
+
+
+def pictures():
+    examples, images = ROOT / "workflows/examples", DOCS / "images"
+    with timed_run(tables_of({"structure": examples / "si.cif"}, {}, basis="plane-waves")) as run:
+        timed("bands", run[0], "-o", bands := run[0].with_name("si-bands.zarr"))
+        timed("plot", bands, "-o", images / "bands.png")
+    with timed_run(tables_of({"structure": examples / "ethylene.xyz"}, {})) as run:
+        timed("orbitals", run[0], "-o", orbitals := run[0].with_name("ethylene-orbitals.zarr"))
+        timed("plot", orbitals, "--variable", "lumo", "--axis", "y", "-o", images / "orbital.png")
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (levels, gaps, dipoles, fragments, cost)}
+    parts = {x.__name__: x for x in (levels, gaps, dipoles, fragments, cost, protein, pictures)}
     for one in sys.argv[1:] or parts:
         parts[one]()

@@ -44,11 +44,10 @@ def timed_run(tables, threads=1, mpi_workers=0):
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        tables["system"]["structure"].write(folder / "atoms.xyz")
+        if not isinstance(file := tables["system"]["structure"], Path):
+            tables["system"]["structure"].write(file := folder / "atoms.xyz")
         lines = []
-        for title, table in (
-            tables | {"system": tables["system"] | {"structure": "atoms.xyz"}}
-        ).items():
+        for title, table in (tables | {"system": tables["system"] | {"structure": file}}).items():
             lines += [f"[{title}]", *(f"{key} = {_toml(value)}" for key, value in table.items())]
         (folder / "input.toml").write_text("\n".join(lines))
         cost = timed("run", folder / "input.toml", "--threads", threads, *flags, launcher=launcher)
