@@ -19,7 +19,7 @@ def load_text(folder, name, text, **keys):
 
 def as_atoms(structure):
     cell = structure.cell * Bohr
-    return Atoms(structure.numbers, structure.positions * Bohr, cell=cell, pbc=structure.periodic)
+    return Atoms(structure.numbers, structure.positions * Bohr, cell=cell, pbc=structure.pbc)
 
 
 def assert_same_atoms(structure, expected, tolerance=1e-4):

@@ -58,7 +58,7 @@ class BandPath:
 def periodic_axes(setup: Setup) -> list[bool]:
     """Of all three. No band runs across vacuum."""
     grid, across = setup.grid, setup.structure.vacuum_axes if setup.structure else ()
-    return [grid.periodic and axis < grid.dimension and axis not in across for axis in range(3)]
+    return [axis < grid.dimension and grid.pbc[axis] and axis not in across for axis in range(3)]
 
 
 def _special_points(setup: Setup) -> tuple[str, dict[str, Array]]:

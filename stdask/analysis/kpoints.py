@@ -23,6 +23,7 @@ def checked_kpoints(given: object, grid: Grid) -> Array:
         raise InputError(
             f"k-points are in units of the reciprocal vectors, and must lie within ±{_FARTHEST}"
         )
-    if kpoints.any() and not grid.periodic:
-        raise InputError("an open box has no k-point but zero")
+    if kpoints[:, np.logical_not(grid.pbc)].any():
+        where = f"the open axes of a {grid.boundary} have" if any(grid.pbc) else "an open box has"
+        raise InputError(f"{where} no k-point but zero")
     return kpoints

@@ -44,5 +44,5 @@ def as_orbitals(found: Contents, result: StoredResult) -> Contents:
 def _about(result: StoredResult, content: str) -> Contents:
     attributes = {name: result.facts[name] for name in _COPIED}
     if structure := result.setup.structure:
-        attributes["formula"] = structure.formula
+        attributes |= {"formula": structure.formula, "pbc": list(result.setup.grid.pbc)}
     return Contents({}, attributes | {CONTENT: content, "versions": {"stdask": stdask.__version__}})

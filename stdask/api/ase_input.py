@@ -50,11 +50,11 @@ def followed(setup: MovingSetup, before: Atoms, after: Atoms) -> MovingSetup | N
     Its own positions may differ from ASE's by cell vectors, and do not jump when those are wrapped.
     """
     structure, changes = setup.structure, set(compare_atoms(before, after))
-    if changes - ({"positions", "cell"} if structure.periodic else {"positions"}):
+    if changes - ({"positions", "cell"} if any(structure.pbc) else {"positions"}):
         return None
     check_atoms(after)
     cell = after.cell.array / Bohr
-    if structure.periodic:
+    if any(structure.pbc):
         check_cell(after.cell.array)
         fractions = after.get_scaled_positions(wrap=False)
         crossings = np.rint(fractions - structure.positions @ np.linalg.inv(structure.cell))

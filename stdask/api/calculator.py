@@ -133,11 +133,11 @@ class Calculator(LevelMethods, ase.Calculator):
             raise ase.PropertyNotImplementedError(reason)
         self._executor = self._executor or executor_for(self._client)
         memory = self._follow(atoms, self._executor)
-        if "stress" in wanted and not memory.setup.structure.periodic:
+        if "stress" in wanted and not any(memory.setup.structure.pbc):
             raise ase.PropertyNotImplementedError(
                 "an open box has no stress; for a crystal, give the atoms a cell and pbc=True"
             )
-        if "dipole" in wanted and memory.setup.structure.periodic:
+        if "dipole" in wanted and all(memory.setup.structure.pbc):
             raise ase.PropertyNotImplementedError(
                 "a periodic cell has no dipole; for a molecule, give the atoms pbc=False"
             )

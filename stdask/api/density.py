@@ -128,7 +128,7 @@ def _grid(cell: ArrayLike, shape: Shape, boundary: str) -> Grid:
         raise InputError("the cell has no volume")
     if str(boundary).lower() not in ("periodic", "open"):
         raise InputError(f'boundary must be "periodic" or "open", not {boundary!r}')
-    return Grid(vectors, shape, boundary.lower() == "periodic", np.zeros(dimension))
+    return Grid(vectors, shape, (boundary.lower() == "periodic",) * dimension, np.zeros(dimension))
 
 
 def _filling(mu: Any, particles: Any) -> Filling:

@@ -25,7 +25,7 @@ def electron_rows(facts: Mapping[str, Any]) -> Rows:
     if max(facts["fragments"]) > 1:
         return [*rows, ("band gap", "not known for fragments; see `stdask plot --kind dos`")]
     tables, where = facts["settings"], ""
-    if facts["boundary"] == "periodic":
+    if facts["boundary"] != "open":
         where = f"on the mesh of {by(tables['method']['kpoints'])} k-points"
     return rows + gap_rows(facts, where, bool(tables["system"]["structure"]))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from stdask.cli.level_rows import Rows, electron_rows
@@ -69,8 +70,12 @@ def setup_rows(setup: "Setup") -> Rows:
 
 
 def grid_rows(grid: "Grid") -> Rows:
+    from stdask.system.boundary import PARTLY_OPEN
+
     lengths = by(f"{n * h:.2f}" for n, h in zip(grid.shape, grid.spacing, strict=True))
-    boundary = "periodic" if grid.periodic else "open"
+    boundary = grid.boundary
+    if boundary in PARTLY_OPEN:
+        boundary = f"a {boundary}, periodic along {' and '.join(compress('abc', grid.pbc))}"
     return [
         ("cell", f"{lengths} bohr, {'' if grid.orthogonal else 'oblique, '}{boundary}"),
         ("grid", f"{by(grid.shape)} points, at most {grid.spacing.max():.3g} bohr apart"),

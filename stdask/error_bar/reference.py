@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from stdask.input.settings import SMEARING_OF_ORBITALS
 from stdask.job.stored import StoredResult
 from stdask.orbitals.occupations import Smearing
@@ -34,9 +36,9 @@ def default_method(subject: StoredResult) -> PlaneWaveMethod:
         settings.smearing, SMEARING_OF_ORBITALS if fermions.ions else least_smearing(fermions)
     )
     cutoff = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else grid_cutoff(grid)
-    is_long = grid.plane_spacing * grid.shape > _LONGEST_WHOLE * least_halo(fermions)
-    if not grid.periodic:  # A cut beside vacuum errs more, and saves less.
-        is_long &= grid.plane_spacing * grid.shape > 1.4 * _LONGEST_WHOLE * least_halo(fermions)
+    # A cut beside vacuum errs more, and saves less.
+    longest = np.where(grid.pbc, 1, 1.4) * _LONGEST_WHOLE * least_halo(fermions)
+    is_long = grid.plane_spacing * grid.shape > longest
     cuts = tuple(
         cut_axis(fermions, axis, None, None, least_halo(fermions)) if long else Cut(1, points)
         for axis, (long, points) in enumerate(zip(is_long, grid.shape, strict=True))

@@ -58,8 +58,10 @@ def valence_by_core(ions: Ions, grid: Grid, axes: Sequence[Sequence[Interval]]) 
     coordinates, counts = ions.sites(grid).coordinates.T, tuple(map(len, axes))
     # Along an axis, an atom has weight in its own core and at most the two beside it.
     nearby = []
-    for along, intervals, period in zip(coordinates, axes, grid.shape, strict=True):
-        weights = np.array([axis_weight(one, along, period, grid.periodic) for one in intervals])
+    for along, intervals, period, wraps in zip(
+        coordinates, axes, grid.shape, grid.pbc, strict=True
+    ):
+        weights = np.array([axis_weight(one, along, period, wraps) for one in intervals])
         cores = np.argsort(-weights, axis=0)[:3]
         nearby.append(list(zip(cores, np.take_along_axis(weights, cores, axis=0), strict=True)))
     shape = (len(ions.species), *counts)

@@ -51,7 +51,7 @@ def describe(
         "negative_charge": record.negative_charge,
         "cell": grid.cell.tolist(),
         "origin": grid.origin.tolist(),
-        "boundary": "periodic" if grid.periodic else "open",
+        "boundary": grid.boundary,
         "method": setup.settings.method.name,
         **setup.method.attributes(setup.settings.method),
         "settings": setup.resolved_settings(last.potential[0].layout),
@@ -70,7 +70,7 @@ def describe(
     if stress is not None:
         attributes["stress"] = stress.tolist()
     if setup.structure:
-        attributes["pbc"] = list(setup.structure.pbc)
+        attributes["pbc"] = [axis not in setup.structure.open_axes for axis in range(3)]
     return Contents(variables, attributes)
 
 

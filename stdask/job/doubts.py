@@ -1,6 +1,8 @@
 """What a finished calculation should be doubted for."""
 
-from stdask.arrays import Array, Region, Shape
+import numpy as np
+
+from stdask.arrays import Array, Region
 from stdask.job.closed_shells import closed_shell_electrons
 from stdask.job.hirshfeld import shares_of_atoms
 from stdask.parallel.executor import Executor
@@ -8,6 +10,7 @@ from stdask.parallel.field import Own
 from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
 from stdask.setup.shells import open_level_doubts
+from stdask.system.grid import Grid
 
 _NEGATIVE_SHARE = 0.01
 _EDGE_SHARE = 3e-3
@@ -25,10 +28,8 @@ def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
         found += open_level_doubts(setup, record.diagnostics)
         if setup.method.may_miscount(record.diagnostics):
             found += _charge_doubts(setup, last, executor)
-    if not setup.grid.periodic:
-        [at_edge] = executor.run(
-            last.density[0].map(_edge_sum, Own.REGION, setup.grid.shape).total()
-        )
+    if not all(setup.grid.pbc):
+        [at_edge] = executor.run(last.density[0].map(_edge_sum, Own.REGION, setup.grid).total())
         # What would lie beyond the box if the density kept its edge value for another bohr or so.
         outside = (
             at_edge
@@ -59,9 +60,10 @@ def _charge_doubts(setup: Setup, last: Iteration, executor: Executor) -> list[st
     ]
 
 
-def _edge_sum(block: Array, region: Region, shape: Shape) -> float:
+def _edge_sum(block: Array, region: Region, grid: Grid) -> float:
     result = 0.0
-    for axis, (part, length) in enumerate(zip(region, shape, strict=True)):
+    for axis in np.flatnonzero(np.logical_not(grid.pbc)):
+        part, length = region[axis], grid.shape[axis]
         faces = [face for face, outer in ((0, part.start == 0), (-1, part.stop == length)) if outer]
         result += float(block.take(faces, axis).sum()) if faces else 0.0
     return result

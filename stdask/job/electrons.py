@@ -19,7 +19,7 @@ def charges_and_moments(calculation: Calculation, last: Iteration) -> Contents:
     variables = {"charges": Variable(("atom",), calculation.charges(last.density))}
     if setup.fermions.spin:
         variables["local_moments"] = Variable(("atom",), calculation.local_moments(last.density))
-    if not setup.grid.periodic:
+    if not all(setup.grid.pbc):
         found = dipole(last.density[0], setup.ions, setup.grid, calculation.executor)
         attributes["dipole"] = found.tolist()
     return Contents(variables, attributes)

@@ -9,6 +9,7 @@ from stdask.parallel.field import integral
 from stdask.parallel.lazy import total
 from stdask.scf.state import Iteration
 from stdask.solvers.interface import family_of
+from stdask.system.boundary import periodic_projector
 from stdask.system.symmetry import denoised
 from stdask.terms import isotropic_stress
 from stdask.terms.atom_sums import free_atoms
@@ -32,7 +33,7 @@ def why_no_forces(settings: Settings) -> str | None:
 
 
 def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array, Array | None]:
-    """−∂E/∂R, atoms × 3, and (1/Ω) ∂E/∂ε, which an open box does not have."""
+    """−∂E/∂R, atoms × 3, and (1/Ω) ∂E/∂ε along the periodic axes, if there are any."""
     setup, problem = calculation.setup, calculation.problem
     assert setup.ions
     solver_forces, solver_stress = problem.solver.forces(last.state.solver)
@@ -49,16 +50,18 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     pieces = [*solver_forces, *correction, *(piece for one in terms for piece in one.forces)]
     stresses = [solver_stress, of_strain, isotropic_stress(product, 1, setup.grid)]
     stresses += [piece for one in terms for piece in one.stress]
-    values = calculation.executor.run(*pieces, *([total(stresses)] if setup.grid.periodic else []))
+    has_stress = any(setup.grid.pbc)
+    values = calculation.executor.run(*pieces, *([total(stresses)] if has_stress else []))
     forces = np.zeros((len(setup.ions), 3))
     for numbers, on_them in values[: len(pieces)]:
         np.add.at(forces, numbers, on_them)
     # The grid and the fragments break the symmetry under translation a little.
     if not setup.method.forces_are_slopes:
         forces -= forces.mean(axis=0)
-    if not setup.grid.periodic:
+    if not has_stress:
         return forces, None
-    stress = (values[-1] + values[-1].T) / 2
+    along = periodic_projector(setup.grid.cell, setup.grid.pbc)
+    stress = along @ (values[-1] + values[-1].T) @ along / 2
     if symmetry := calculation.symmetry:
         # Of the totals, for a relaxation would magnify the least trace of the grid.
         forces = denoised(forces, symmetry.forces, _FORCE_NOISE)

@@ -26,7 +26,7 @@ def shares_of_atoms(field: Field, ions: Ions, grid: Grid, runner: Runner) -> Arr
     functions = [partial(_free_atom, species) for species in ions.species]
     # The tails take most of the time, and are needed only where there is vacuum.
     without_tails = [min(guess_radius(species), _REACH) for species in ions.species]
-    for radii in [without_tails] * grid.periodic + [[_REACH] * len(functions)]:
+    for radii in [without_tails] * all(grid.pbc) + [[_REACH] * len(functions)]:
         atoms = AtomSum(ions, grid, field.layout, functions, radii)
         weights = atoms.field()
         (integral, bare_points), *pieces = runner.run(

@@ -60,7 +60,7 @@ class Optimiser:
         structure, relax, fault = setup.structure, setup.settings.relax, setup.settings.fault
         cls.check(setup.settings)
         assert structure
-        if relax.cell and not structure.periodic:
+        if relax.cell and not any(structure.pbc):
             raise fault("relax.cell: an open box has no stress, and cannot be relaxed")
         if relax.cell and structure.is_isolated:
             raise fault("relax.cell: there is vacuum along every axis, and so no cell to relax")

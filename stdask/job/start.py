@@ -71,7 +71,7 @@ def normalised(density: Components, setup: Setup, executor: Runner) -> Component
 
 def _check_box(path: Path, setup: Setup) -> None:
     old, new = grid_of(open_store(path)), setup.grid
-    if (old.dimension, old.periodic) != (new.dimension, new.periodic):
+    if old.pbc != new.pbc:
         raise InputError(f"{path} has another dimension or boundary than this system")
     strain = np.abs(np.linalg.solve(old.cell, new.cell) - np.eye(new.dimension)).max()
     shift = np.abs((new.origin - old.origin) @ np.linalg.inv(new.cell)).max()

@@ -136,9 +136,8 @@ def _structure(store: Any, grid: Grid) -> Structure | None:
     if "positions" not in store:
         return None
     numbers, positions = (np.asarray(store[name][...]) for name in ("atomic_numbers", "positions"))
-    marked = enumerate(store.attrs.get("pbc", ()) if grid.periodic else ())
-    open_axes = tuple(axis for axis, is_periodic in marked if not is_periodic)
-    return Structure(numbers, positions, grid.cell, grid.origin, grid.periodic, open_axes=open_axes)
+    marked = tuple(axis for axis, repeats in enumerate(store.attrs.get("pbc", ())) if not repeats)
+    return Structure(numbers, positions, grid.cell, grid.origin, grid.pbc, marked_open=marked)
 
 
 def _interaction(table: Mapping[str, Any], grid: Grid) -> Interaction:
@@ -147,7 +146,7 @@ def _interaction(table: Mapping[str, Any], grid: Grid) -> Interaction:
         return Interaction("function", None, table["direct"], table["xc"])
     settings = validate(InteractionSettings, {**table, "xc": "none"})
     return replace(
-        resolve_interaction(settings, grid.dimension, grid.periodic, True), xc=table["xc"]
+        resolve_interaction(settings, grid.dimension, any(grid.pbc), True), xc=table["xc"]
     )
 
 

@@ -51,7 +51,7 @@ def choose_chunk(grid: Grid, depths: Sequence[int], on: Cores, team: int = 1) ->
         chunk = -(-length // count)
         with_halo = np.minimum(chunk + 2 * depth, length)
         # The halo is shed as the convolutions go, unless it closes round a periodic axis.
-        closed = grid.periodic & (with_halo == length)
+        closed = grid.pbc[axis] & (with_halo == length)
         work = work * np.where(closed, length, (chunk + with_halo) / 2)
         window = window * with_halo
         # A cut axis needs transposes in the Poisson solve, and a later one scatters memory more.

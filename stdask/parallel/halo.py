@@ -41,16 +41,15 @@ class Span:
 
 def surround(region: Region, grid: Grid, depths: Sequence[int]) -> tuple[Region, tuple[Span, ...]]:
     """The window that holds a chunk and its halo, and where in that window the chunk lies."""
-    axes = zip(region, grid.shape, depths, strict=True)
-    window, spans = zip(*(_surround(*axis, grid.periodic) for axis in axes), strict=True)
+    axes = zip(region, grid.shape, depths, grid.pbc, strict=True)
+    window, spans = zip(*(_surround(*axis) for axis in axes), strict=True)
     return window, spans
 
 
 def halo_windows(layout: Layout, grid: Grid, depths: Sequence[int]) -> Windows:
     """Those of `surround`, for all chunks."""
-    return Windows.of(
-        layout, lambda axis, part: _surround(part, grid.shape[axis], depths[axis], grid.periodic)[0]
-    )
+    axes = list(zip(grid.shape, depths, grid.pbc, strict=True))
+    return Windows.of(layout, lambda axis, part: _surround(part, *axes[axis])[0])
 
 
 def _surround(part: slice, length: int, depth: int, periodic: bool) -> tuple[slice, Span]:
@@ -66,7 +65,7 @@ def _surround(part: slice, length: int, depth: int, periodic: bool) -> tuple[sli
 def merge_wrapping_axes(layout: Layout, grid: Grid, depths: Sequence[int]) -> Layout:
     """Join the chunks along each axis where every one of them would compute the whole period."""
     for axis, (length, depth) in enumerate(zip(grid.shape, depths, strict=True)):
-        if depth == length or (grid.periodic and max(layout.chunks[axis]) + 2 * depth >= length):
+        if depth == length or (grid.pbc[axis] and max(layout.chunks[axis]) + 2 * depth >= length):
             layout = layout.with_axis(axis, (length,))
     return layout
 
@@ -81,7 +80,7 @@ def neighbours(field: Field, layout: Layout, grid: Grid, radius: float) -> Tiles
         edges, count = layout.edges[axis], layout.counts[axis]
         reach = math.ceil(radius / grid.plane_spacing[axis])
         start, stop = edges[chunk.start] - reach, edges[chunk.stop] + reach + 1
-        if not grid.periodic:
+        if not grid.pbc[axis]:
             start, stop = max(start, 0), min(stop, edges[-1])
         numbers = [number for number, _ in layout.segments(axis, slice(start, stop))]
         return slice(numbers[0], numbers[0] + min(len(numbers), count))

@@ -61,7 +61,7 @@ def resample(field: Field, shape: Shape) -> Field:
 class Spectrum:
     """The Fourier space in which fields of one layout are convolved.
 
-    An open box is doubled along each axis, so that no point meets an image.
+    The box is doubled along each open axis, so that no point meets an image.
     """
 
     grid: Grid
@@ -69,9 +69,10 @@ class Spectrum:
 
     @cached_property
     def box(self) -> Shape:
-        if self.grid.periodic:
-            return self.grid.shape
-        return tuple(2 * ducc0.fft.good_size(length, True) for length in self.grid.shape)
+        return tuple(
+            length if periodic else 2 * ducc0.fft.good_size(length, True)
+            for length, periodic in zip(self.grid.shape, self.grid.pbc, strict=True)
+        )
 
     @cached_property
     def shape(self) -> Shape:
@@ -144,7 +145,7 @@ class Spectrum:
         return field.regroup(self.layout)
 
 
-class SlabSpectrum(Spectrum):
+class OctantSpectrum(Spectrum):
     """That of an open box in 3D, for even kernels. It holds one octant of a multiplier.
 
     The first two axes are doubled for one plane at a time, so no array is much larger than a field.
@@ -184,8 +185,8 @@ class SlabSpectrum(Spectrum):
 
 def spectrum_of(grid: Grid, layout: Layout) -> Spectrum:
     """The cheapest for a pair interaction."""
-    in_slabs = grid.dimension == 3 and not grid.periodic and len(layout) <= _MOST_SLABS
-    return (SlabSpectrum if in_slabs else Spectrum)(grid, layout)
+    in_slabs = grid.dimension == 3 and not any(grid.pbc) and len(layout) <= _MOST_SLABS
+    return (OctantSpectrum if in_slabs else Spectrum)(grid, layout)
 
 
 def _by_plane(

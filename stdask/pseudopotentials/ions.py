@@ -32,6 +32,6 @@ class Ions:
 
     def sites(self, grid: Grid) -> Sites:
         coordinates = (self.positions - grid.origin) @ np.linalg.inv(grid.steps)
-        if grid.periodic:  # Atoms that move may leave the cell.
-            coordinates %= grid.shape
+        # Atoms that move may leave the cell.
+        np.remainder(coordinates, grid.shape, out=coordinates, where=grid.pbc)
         return Sites(coordinates, self.kinds, np.arange(len(self), dtype=np.int32))

@@ -44,7 +44,7 @@ def as_toml(setup: Setup) -> str:
 
 
 def _shape_at_same_spacing(base: Setup, tables: dict[str, Any], repeat: Repeat) -> list[int]:
-    if base.grid.periodic:
+    if all(base.grid.pbc):
         return [points * copies for points, copies in zip(base.grid.shape, repeat, strict=True)]
     # An open box does not grow in proportion, for its vacuum stays.
     box = load_structure(load_settings(tables).system).cell

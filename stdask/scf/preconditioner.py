@@ -70,8 +70,7 @@ def coarse_spectrum(grid: Grid, layout: Layout, cutoff: float, least_points: int
         min(points, ducc0.fft.good_size(math.ceil(points * step * cutoff / math.pi) + 1, True))
         for points, step in zip(grid.shape, grid.spacing, strict=True)
     )
-    if not grid.periodic:
-        least_points = max(1, least_points >> grid.dimension)  # its transforms are twice as long
+    least_points = max(1, least_points >> grid.pbc.count(False))  # an open axis is doubled
     return spectrum_of(grid.with_shape(shape), coarse_layout(layout, shape, least_points))
 
 

@@ -48,7 +48,7 @@ def screening_charge(
     # Within the metal, the inverse is nearly that of a uniform gas.
     typical = states_squared / all_states
     metal = root.map(_metal_share, typical)
-    kerker = interaction.map(_kerker, Own.REGION, typical, strongest * spectrum.grid.periodic)
+    kerker = interaction.map(_kerker, Own.REGION, typical, strongest * all(spectrum.grid.pbc))
 
     def approximate_inverse(field: Field) -> Field:
         screened = spectrum.convolve(metal.map(np.multiply, field), kerker)

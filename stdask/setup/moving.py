@@ -45,7 +45,7 @@ class MovingSetup:
 
     def moved(self, positions: Array, cell: Array) -> "MovingSetup":
         """In bohr. An open system ignores `cell`."""
-        numbers, periodic = self.structure.numbers, self.structure.periodic
+        numbers, periodic = self.structure.numbers, any(self.structure.pbc)
         check_atoms(Atoms(numbers, positions * Bohr, cell=cell * Bohr))
         if periodic:
             check_cell(cell * Bohr)
@@ -70,7 +70,7 @@ class MovingSetup:
         return MovingSetup.of(self._resolved(self.structure, {}))
 
     def doubts(self) -> list[str]:
-        if self.structure.periodic or (clearances := self._clearances()).min() >= _NEAR_EDGE:
+        if all(self.structure.pbc) or (clearances := self._clearances()).min() >= _NEAR_EDGE:
             return []
         name = atom_name(self.structure.numbers, int(clearances.argmin()))
         return [f"{name} has moved near the edge of the open box; give it more vacuum"]

@@ -42,7 +42,7 @@ def physics(setup: Setup) -> dict[str, str]:
     values = {
         **_structure(setup),
         **_model(setup),
-        "system.boundary": "periodic" if grid.periodic else "open",
+        "system.boundary": grid.boundary,
         "system.charge": setup.settings.system.charge,
         "system.spin": "true" if setup.fermions.spin else None,
         "system.magnetic_moments": _moments(setup),

@@ -51,7 +51,7 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     wanted = settings.interaction
     if family.has_orbitals and wanted.xc is None and wanted.is_coulomb:
         wanted = wanted.model_copy(update={"xc": default_xc(ions.species)})
-    interaction = resolve_interaction(wanted, 3, structure.periodic, charged=True)
+    interaction = resolve_interaction(wanted, 3, any(structure.pbc), charged=True)
     check_functional(ions.species, interaction.xc)
     valence = float(ions.valences.sum())
     if system.charge >= valence:
@@ -61,7 +61,7 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     shape = choose_shape(settings.grid, structure.cell, *needs)
     moments = atomic_moments(system, structure, ions, family.has_orbitals)
     fermions = Fermions(
-        Grid(structure.cell, shape, structure.periodic, structure.origin),
+        Grid(structure.cell, shape, structure.pbc, structure.origin),
         with_magnetization(GivenParticles(valence - system.charge), system),
         min(map(valence_wave_number, ions.species)),
         ions,
@@ -98,8 +98,8 @@ def _resolve_model(settings: Settings, family: Family) -> Setup:
     # The particles of the majority spin are faster.
     fastest = guess.highest_wave_number * (1 + excess / particles) ** (1 / model.dimension)
     shape = model_shape(settings.grid, model, fastest, needs)
-    grid = Grid(model.cell, shape, model.periodic, model.origin)
-    if not grid.periodic and (interaction.direct or charged):
+    grid = Grid(model.cell, shape, (model.periodic,) * model.dimension, model.origin)
+    if not model.periodic and (interaction.direct or charged):
         check_open_box(grid, interaction)
     wave_number = guess.histogram.wave_number(gas, guess.mu)
     fermions = Fermions(grid, filling, wave_number, spin=settings.system.spin)

@@ -83,7 +83,7 @@ class Setup:
     def resolved_settings(self, layout: Layout) -> dict[str, Any]:
         """Every input key, with the value that was used."""
         tables, interaction = self.settings.as_json(), self.interaction
-        tables["system"]["boundary"] = "periodic" if self.grid.periodic else "open"
+        tables["system"]["boundary"] = self.grid.boundary
         if self.model:
             tables["system"].update(cell=self.grid.cell.tolist(), origin=self.grid.origin.tolist())
         tables["method"] = self.resolved_method()

@@ -15,6 +15,7 @@ from stdask.errors import InputError
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Field
 from stdask.storage.stores import Variable, store_variables
+from stdask.system.boundary import PARTLY_OPEN
 from stdask.system.grid import Grid
 
 if TYPE_CHECKING:
@@ -121,6 +122,8 @@ def open_result(path: Path) -> "xarray.Dataset":
 
 def grid_of(store: Any) -> Grid:
     facts = store.attrs
-    periodic = facts["boundary"] == "periodic"
     shape = tuple(facts.get("grid_shape") or store["density"].shape)
-    return Grid(np.array(facts["cell"]), shape, periodic, np.array(facts["origin"]))
+    pbc = (facts["boundary"] == "periodic",) * len(shape)
+    if facts["boundary"] in PARTLY_OPEN:
+        pbc = tuple(facts["pbc"])
+    return Grid(np.array(facts["cell"]), shape, pbc, np.array(facts["origin"]))

@@ -19,6 +19,7 @@ from stdask.structures.electrons import net_charge, open_shell
 from stdask.structures.files import read_frame
 from stdask.structures.molecules import joined_molecules, lattice_along
 from stdask.structures.per_atom import with_atom_values
+from stdask.system.boundary import OPEN, PERIODIC
 from stdask.system.lattice import cell_heights
 from stdask.system.structure import Structure
 
@@ -40,7 +41,9 @@ def load_structure(system: SystemSettings) -> Structure:
             _check_vacuum(atoms, system, label)
             structure = _crystal(atoms, repeat, frame_note)
             if system.boundary is None:
-                structure = replace(structure, open_axes=tuple(np.flatnonzero(~atoms.pbc).tolist()))
+                structure = replace(
+                    structure, marked_open=tuple(np.flatnonzero(~atoms.pbc).tolist())
+                )
         else:
             structure = _cluster(atoms, repeat, system.vacuum, frame_note)
         charge = net_charge(atoms) * math.prod(repeat)
@@ -115,7 +118,7 @@ def _crystal(atoms: Atoms, repeat: tuple[int, ...], frame_note: str) -> Structur
         positions=positions,
         cell=cell * np.array(repeat)[:, None] / Bohr,
         origin=np.zeros(3),
-        periodic=True,
+        pbc=PERIODIC,
         note=_joined(frame_note, note if 0 < len(closed) < 3 else ""),
     )
 
@@ -140,7 +143,7 @@ def _cluster(
             check_overlaps(numbers, positions * Bohr, None)
     box, origin, box_note = open_box(positions, cell * np.array(repeat)[:, None] / Bohr, vacuum)
     note = _joined(frame_note, join_note, box_note)
-    return Structure(numbers, positions, box, origin, periodic=False, note=note)
+    return Structure(numbers, positions, box, origin, OPEN, note=note)
 
 
 def _repeated(positions: Array, cell: Array, repeat: tuple[int, ...]) -> Array:

@@ -8,6 +8,7 @@ import ducc0
 import numpy as np
 
 from stdask.arrays import Array, Region, Shape
+from stdask.system.boundary import Pbc, boundary_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +17,16 @@ class Grid:
 
     cell: Array
     shape: Shape
-    periodic: bool
+    pbc: Pbc
     origin: Array
 
     @property
     def dimension(self) -> int:
         return len(self.shape)
+
+    @property
+    def boundary(self) -> str:
+        return boundary_name(self.pbc)
 
     @property
     def size(self) -> int:
@@ -60,6 +65,10 @@ class Grid:
         """The narrowest Gaussian whose spectrum has fallen to 1e-7 at the grid's limit."""
         return 1.8 * float(self.spacing.max())
 
+    def onto_box(self, coordinates: Array) -> Array:
+        """Rows of them, in steps. Those beyond an open face are put on it."""
+        return np.where(self.pbc, coordinates, coordinates.clip(0, np.subtract(self.shape, 1)))
+
     def planes_within(self, distance: float, extra: int = 0) -> list[int]:
         """How many planes lie within a distance along each axis, plus `extra`, up to all."""
         spacings = zip(self.plane_spacing, self.shape, strict=True)
@@ -67,7 +76,7 @@ class Grid:
 
     def with_shape(self, shape: Shape) -> "Grid":
         """The same cell, sampled differently."""
-        return Grid(self.cell, shape, self.periodic, self.origin)
+        return Grid(self.cell, shape, self.pbc, self.origin)
 
     def positions(self, region: Region) -> list[Array]:
         """The Cartesian components of the points in a region, broadcastable to its shape."""

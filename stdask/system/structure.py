@@ -10,6 +10,7 @@ from ase.formula import Formula
 from ase.units import Bohr
 
 from stdask.arrays import Array
+from stdask.system.boundary import Pbc
 from stdask.system.lattice import gaps_between_layers
 
 # Between covalent spheres: twice what the layers of graphite leave.
@@ -36,7 +37,8 @@ class Structure:
     """Cartesian and absolute: not measured from `origin`."""
     cell: Array
     origin: Array
-    periodic: bool
+    pbc: Pbc
+    """Of the calculation: a supercell is periodic across its vacuum too."""
     note: str = ""
     """What was decided on the user's behalf, such as the frame or the box."""
     magnetic_moments: Array | None = None
@@ -52,24 +54,25 @@ class Structure:
     charge: float = 0.0
     open_shell: str = ""
     """The net charge and the spin state that the structure states. Only the input's are used."""
-    open_axes: tuple[int, ...] = ()
-    """Those of a slab or a wire, which the structure marks as not periodic."""
+    marked_open: tuple[int, ...] = ()
+    """The axes of a supercell that the structure marks as not periodic."""
     names: Mapping[str, Array] = field(default_factory=dict)
     """By some of the `NAME_KEYS`, if the atoms belong to residues."""
 
     @property
-    def pbc(self) -> tuple[bool, ...]:
-        return tuple(self.periodic and axis not in self.open_axes for axis in range(3))
+    def open_axes(self) -> tuple[int, ...]:
+        """Those that are open, or are marked so."""
+        return tuple(axis for axis in range(3) if not self.pbc[axis] or axis in self.marked_open)
 
     @cached_property
     def vacuum_axes(self) -> tuple[int, ...]:
-        """Those along which a periodic cell's atoms do not touch their images."""
+        """Those along which the atoms do not touch their images."""
         gaps = gaps_between_layers(self.positions, self.cell, covalent_radii[self.numbers] / Bohr)
         return tuple(sorted({*self.open_axes, *np.flatnonzero(gaps > _VACUUM).tolist()}))
 
     @property
     def is_isolated(self) -> bool:
-        return not self.periodic or len(self.vacuum_axes) == 3
+        return not any(self.pbc) or len(self.vacuum_axes) == 3
 
     @cached_property
     def formula(self) -> str:

@@ -74,7 +74,7 @@ def sites_by_chunk(
     period, reach = grid.shape[axis], radius / grid.plane_spacing[axis]
     order = np.argsort(sites.coordinates[:, axis], kind="stable")
     along = sites.coordinates[order, axis]
-    turns = math.ceil(reach / period) + 1 if grid.periodic else 0
+    turns = math.ceil(reach / period) + 1 if grid.pbc[axis] else 0
     shifts = period * np.arange(-turns, turns + 1)
     for start, stop in pairwise(edges[axis]):
         firsts, lasts = (

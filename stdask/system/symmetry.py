@@ -8,6 +8,7 @@ import ducc0
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.system.boundary import PERIODIC, Pbc
 
 # In bohr: well above the rounding of a file, and far below a displacement that a force can show.
 _TOLERANCE = 5e-5
@@ -55,7 +56,12 @@ class Symmetry:
 
     @classmethod
     def of(
-        cls, cell: Array, fractions: Array, labels: Array, allows: Callable[[Array], Array]
+        cls,
+        cell: Array,
+        fractions: Array,
+        labels: Array,
+        allows: Callable[[Array], Array],
+        pbc: Pbc = PERIODIC,
     ) -> "Symmetry | None":
         """With only the rotations that `allows` picks, or None if the identity is all there is.
 
@@ -63,11 +69,15 @@ class Symmetry:
         """
         import spglib
 
+        # With so much more vacuum, no operation takes an atom to an image across it.
+        stretch = np.where(pbc, 1, 3)
+        supercell = (cell * stretch[:, None], fractions / stretch, labels)
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            found = spglib.get_symmetry((cell, fractions, labels), _TOLERANCE)  # type: ignore[arg-type]
+            found = spglib.get_symmetry(supercell, _TOLERANCE)  # type: ignore[arg-type]
         if not found:
             return None
-        rotations, translations = found["rotations"], found["translations"]
+        kept = ~(found["rotations"] * np.not_equal.outer(pbc, pbc)).any(axis=(1, 2))
+        rotations, translations = found["rotations"][kept], found["translations"][kept] * stretch
         pure = (rotations == np.eye(3)).all(axis=(1, 2))
         firsts = np.unique(rotations, axis=0, return_index=True)[1]
         firsts = firsts[allows(rotations[firsts])]

@@ -20,7 +20,7 @@ def background_density(
     jellia: Sequence[Jellium], grid: Grid, layout: Layout, blur: float = 0.0
 ) -> Field:
     """`blur` is the width of a Gaussian that softens the edges."""
-    spectrum = Spectrum(replace(grid, periodic=True), layout)
+    spectrum = Spectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
     components = Field.generate(spectrum.layout, _components, spectrum.grid, tuple(jellia), blur)
     return spectrum.convolve(Field.generate(layout, _point_at_origin, grid), components)
 

@@ -26,7 +26,7 @@ _OVERLAP_REACH = 8.2
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ewald(Constant):
-    """The ion–ion repulsion, in a uniform background if the cell is periodic."""
+    """The ion–ion repulsion, in a uniform background if all axes are periodic."""
 
     smooth: GaussianIons
 
@@ -73,9 +73,7 @@ class _Pairs:
         from scipy.spatial import KDTree
 
         # Atoms often sit on a chunk's face. Rounding must not give them to both sides, or neither.
-        points = np.floor(sites.coordinates + 0.31830988)
-        if not grid.periodic:
-            points = np.clip(points, 0, np.subtract(grid.shape, 1))
+        points = grid.onto_box(np.floor(sites.coordinates + 0.31830988))
         starts, stops = zip(*((part.start, part.stop) for part in region), strict=True)
         own = np.all((points >= starts) & (points < stops), axis=1)
         positions, charges = sites.coordinates @ grid.steps, valences[sites.kinds]

@@ -40,11 +40,11 @@ class GaussianIons:
     def on(cls, ions: Ions, poisson: Hartree) -> "GaussianIons":
         grid, layout = poisson.spectrum.grid, poisson.spectrum.field_layout
         reach = CHARGE_REACH * grid.resolved_width
-        margin = 0 if grid.periodic else _missing_margin(ions, grid, reach)
+        margin = 0 if all(grid.pbc) else _missing_margin(ions, grid, reach)
         if margin:
             shape = tuple(length + 2 * margin for length in grid.shape)
             origin = grid.origin - margin * grid.steps.sum(axis=0)
-            padded = Grid(grid.steps * np.array(shape)[:, None], shape, False, origin)
+            padded = Grid(grid.steps * np.array(shape)[:, None], shape, grid.pbc, origin)
             poisson = Hartree.on(padded, Layout.regular(shape, layout.largest_chunk), poisson.pair)
         return cls(ions, grid, layout, poisson, margin)
 
@@ -80,7 +80,7 @@ class GaussianIons:
     def mean_potential(self) -> float:
         """2πw² ΣZ/Ω. A periodic solve drops the mean of Gaussian charges, not of point charges."""
         grid, charge = self.grid, float(self.ions.valences.sum())
-        return 2 * math.pi * grid.resolved_width**2 * charge / grid.volume if grid.periodic else 0.0
+        return 2 * math.pi * grid.resolved_width**2 * charge / grid.volume if all(grid.pbc) else 0.0
 
 
 def _missing_margin(ions: Ions, grid: Grid, reach: float) -> int:

@@ -36,7 +36,7 @@ class Hartree(Term):
     def on(cls, grid: Grid, layout: Layout, pair: Pair) -> "Hartree":
         spectrum = spectrum_of(grid, layout)
         multiplier = Field.generate(spectrum.layout, _analytic_part, spectrum, pair)
-        if not grid.periodic:
+        if not any(grid.pbc):
             # The smooth part is sampled in real space, where it can be kept free of images.
             smooth = spectrum.transform_even(partial(pair.long_range, width=grid.resolved_width))
             multiplier = multiplier.map(np.add, smooth)
@@ -74,7 +74,7 @@ class Hartree(Term):
 
 def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
     q_squared = spectrum.wave_numbers_squared(region)
-    if spectrum.grid.periodic:
+    if all(spectrum.grid.pbc):
         return pair.transform(q_squared)
     return pair.short_range_transform(q_squared, spectrum.grid.resolved_width)
 

@@ -41,19 +41,20 @@ def _xsf(stored: Stored, window: Window) -> Iterator[bytes]:
     """In Å and eV, with the first index running fastest. A period ends on its first points."""
     grid, inside = window.grid, window.holds(stored.positions)
     atoms = _labelled(stored.numbers[inside], stored.positions[inside] * Bohr)
-    if grid.periodic:
+    if any(grid.pbc):
         yield _text("CRYSTAL", "PRIMVEC", *map(_numbers, grid.cell * Bohr))
         yield _text("PRIMCOORD", f"{inside.sum()} 1") + atoms
     else:
         yield _text("ATOMS") + atoms
-    counts = np.array(grid.shape) + grid.periodic
+    counts = np.array(grid.shape) + grid.pbc
     box = np.array([grid.origin, *(grid.steps * (counts - 1)[:, None])]) * Bohr
     yield _text("BEGIN_BLOCK_DATAGRID_3D", "stdask", f"BEGIN_DATAGRID_3D_{stored.name}")
     yield _text(" ".join(map(str, counts)), *map(_numbers, box))
     scale = Bohr ** (-3 * stored.volume_power) if stored.volume_power else Hartree
-    again = [stored.read(window.region(2, 0, 1))[:, :, 0]] if grid.periodic else []
+    again = [stored.read(window.region(2, 0, 1))[:, :, 0]] if grid.pbc[2] else []
+    ends = [(0, int(periodic)) for periodic in grid.pbc[:2]]
     for plane in chain(_planes(stored, window, 2), again):
-        yield number_lines(np.pad(plane.T, (0, int(grid.periodic)), "wrap") * scale, 6)
+        yield number_lines(np.pad(plane, ends, "wrap").T * scale, 6)
     yield _text("END_DATAGRID_3D", "END_BLOCK_DATAGRID_3D")
 
 

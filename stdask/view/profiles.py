@@ -41,7 +41,7 @@ def center_of(stored: Stored) -> Array:
     middle = grid.origin + grid.cell.sum(axis=0) / 2
     if not len(positions):
         return middle
-    return nearest_atom(stored, middle) if grid.periodic else positions.mean(axis=0)
+    return nearest_atom(stored, middle) if any(grid.pbc) else positions.mean(axis=0)
 
 
 def nearest_atom(stored: Stored, point: Array) -> Array:
@@ -67,7 +67,7 @@ def plane(stored: Stored, axis: int | None, through: Array, nearness: float) -> 
     first, second = grid.cell[spanning]
     across = second - first * (first @ second) / (first @ first)
     frame = np.array([first / np.linalg.norm(first), across / np.linalg.norm(across)])
-    ends = (np.array(grid.shape) - (not grid.periodic))[spanning]
+    ends = (np.array(grid.shape) - np.logical_not(grid.pbc))[spanning]
     mesh = np.meshgrid(*(np.linspace(0, n, min(n, _MOST_PIXELS) + 1) for n in ends), indexing="ij")
     points = np.tile(_indices(grid, through), (mesh[0].size, 1))
     points[:, spanning] = np.column_stack([part.ravel() for part in mesh])
@@ -110,12 +110,12 @@ def radial_average(stored: Stored, center: Array) -> Curve:
     """Over shells, out to the largest sphere that the box or one period holds."""
     grid, middle = stored.grid, _indices(stored.grid, center)
     shape, width = np.array(grid.shape), grid.spacing.max() / 2
-    room = shape / 2 if grid.periodic else np.minimum(middle, shape - 1 - middle)
+    room = np.where(grid.pbc, shape / 2, np.minimum(middle, shape - 1 - middle))
     shells = max(int((room * grid.plane_spacing).min() / width), 1)
 
     def distances(offsets: list[Array]) -> Array:
-        if grid.periodic:
-            offsets = [o - n * np.round(o / n) for o, n in zip(offsets, shape, strict=True)]
+        axes = zip(offsets, shape, grid.pbc, strict=True)
+        offsets = [o - n * np.round(o / n) if periodic else o for o, n, periodic in axes]
         squares = (sum(map(np.multiply, column, offsets)) ** 2 for column in grid.steps.T)
         return np.sqrt(sum(squares))
 
@@ -142,7 +142,7 @@ def _with_images(stored: Stored, margin: float) -> tuple[Array, Array]:
     fractions = _indices(grid, stored.positions) / grid.shape
     # Rattled atoms just across a face still show on this side of it.
     reach = np.maximum(0.5 / (grid.plane_spacing * grid.shape), margin * (len(numbers) < 1e5))
-    for axis in range(grid.dimension if grid.periodic else 0):
+    for axis in np.flatnonzero(grid.pbc):
         shift = np.eye(grid.dimension)[axis]
         images = np.concatenate([fractions - shift, fractions, fractions + shift])
         kept = np.abs(images[:, axis] - 0.5) <= 0.5 + reach[axis]

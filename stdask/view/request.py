@@ -65,7 +65,7 @@ class Request:
             axis = self._axis(grid.dimension, default=0)
             index = ((start - grid.origin) @ np.linalg.inv(grid.steps))[axis]
             start = start - index * grid.steps[axis]
-            end = start + (grid.shape[axis] - (not grid.periodic)) * grid.steps[axis]
+            end = start + (grid.shape[axis] - (not grid.pbc[axis])) * grid.steps[axis]
         if np.allclose(start, end):
             raise InputError("--to: the line has no length")
         label = f"distance from {self._spelt(start)} towards {self._spelt(end)}"
@@ -89,7 +89,7 @@ class Request:
         if len(point) != grid.dimension or not np.abs(point).max() < 1e9:
             raise InputError(f"--{option}: needs {grid.dimension} numbers and commas, not {text!r}")
         fractions = (point - grid.origin) @ np.linalg.inv(grid.cell)
-        if not grid.periodic and np.abs(fractions - 0.5).max() > 0.5 + 1e-9:
+        if np.where(grid.pbc, 0, np.abs(fractions - 0.5)).max() > 0.5 + 1e-9:
             raise InputError(f"--{option}: {text} lies outside the open box")
         return point
 
@@ -100,7 +100,7 @@ class Request:
 def _most_telling_axis(stored: Stored) -> int:
     """The slice across it holds a flat molecule, or shows a slab from the side."""
     grid, positions = stored.grid, stored.positions
-    if grid.periodic or not len(positions):
+    if any(grid.pbc) or not len(positions):
         extents = grid.plane_spacing * grid.shape
     else:
         extents = np.ptp(positions @ np.linalg.inv(grid.steps), axis=0) * grid.plane_spacing

@@ -92,8 +92,7 @@ class Stored:
         shape, below = np.array(self.grid.shape), np.floor(points).astype(np.intp)
         corners = np.array(list(product((0, 1), repeat=len(shape))))[:, None]
         weights = np.abs(1 - corners - (points - below)).prod(axis=2)
-        indices = (below + corners) % shape if self.grid.periodic else below + corners
-        indices = np.clip(indices, 0, shape - 1)
+        indices = self.grid.onto_box(below + corners) % shape
         layout, values = self.layout, np.zeros(weights.shape)
         chunk_of = np.moveaxis(indices // layout.largest_chunk, 2, 0)
         numbers = np.ravel_multi_index(tuple(chunk_of), layout.counts)

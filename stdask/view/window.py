@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -25,8 +26,10 @@ class Window:
         parts = _parse_region(region, grid.shape) if region else [slice(0, n) for n in grid.shape]
         indices = tuple(range(part.start, part.stop, stride) for part in parts)
         is_whole = all(part == slice(0, n) for part, n in zip(parts, grid.shape, strict=True))
-        if is_whole and grid.periodic and any(n % stride for n in grid.shape):
-            fitting = [s for s in range(1, min(grid.shape)) if not any(n % s for n in grid.shape)]
+        pbc = tuple(periodic and is_whole for periodic in grid.pbc)
+        periods = list(compress(grid.shape, pbc))
+        if any(n % stride for n in periods):
+            fitting = [s for s in range(1, min(grid.shape)) if not any(n % s for n in periods)]
             raise InputError(
                 f"--stride {stride} does not divide the periodic grid of {by(grid.shape)} points, "
                 f"and would change the cell; these do: {', '.join(map(str, fitting))}"
@@ -36,7 +39,7 @@ class Window:
             raise InputError(f"--region and --stride leave only {by(shape)} points")
         cell = grid.steps * stride * np.array(shape)[:, None]
         origin = grid.origin + np.array([part.start for part in parts]) @ grid.steps
-        return cls(Grid(cell, shape, grid.periodic and is_whole, origin), indices, is_whole)
+        return cls(Grid(cell, shape, pbc, origin), indices, is_whole)
 
     def region(self, axis: int, first: int, stop: int) -> Region:
         """In the stored grid: the window's planes from `first` to `stop` along an axis."""

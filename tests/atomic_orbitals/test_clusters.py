@@ -183,7 +183,7 @@ def test_perturbed_levels_err_in_the_third_order_or_are_refused(seed):
 
 
 def test_distances_from_an_oblique_core_are_those_to_its_nearest_point():
-    grid = Grid(bulk("Cu", a=14).cell.array, (20, 20, 20), True, np.zeros(3))
+    grid = Grid(bulk("Cu", a=14).cell.array, (20, 20, 20), (True,) * 3, np.zeros(3))
     region, places = (
         (slice(2, 9), slice(0, 8), slice(5, 11)),
         np.random.default_rng(0).uniform(-25, 35, (60, 3)),

@@ -26,7 +26,7 @@ CELL = np.array([[7.0, 0, 0], [1.5, 6, 0], [-1, 2, 8]])
 @pytest.mark.parametrize("target", [1e-5, 1e-9])
 @pytest.mark.parametrize("kpoint", [(0, 0, 0), (0.5, 0, 0.5), (0.25, -0.1, 0.3)])
 def test_bands_and_density_are_those_of_the_dense_hamiltonian(kpoint, target, threads):
-    grid = Grid(CELL, (24, 24, 30), True, np.zeros(3))
+    grid = Grid(CELL, (24, 24, 30), (True,) * 3, np.zeros(3))
     box = Box(Fragment(tuple(Interval(0, n) for n in grid.shape)), grid, PlaneWaveBasis(3.0))
     x, y, z = np.indices(grid.shape) * 2 * np.pi / np.reshape(grid.shape, (3, 1, 1, 1))
     potential = 0.4 * np.cos(x + 1) * np.sin(2 * y) + 0.3 * np.cos(3 * z - x) + 0.2 * np.sin(y + z)
@@ -77,7 +77,7 @@ def test_a_mesh_cancels_every_lattice_vector_that_is_shorter(mesh, vector):
     st.integers(12, 40), st.integers(2, 5), st.integers(4, 30), st.integers(1, 40), st.booleans()
 )
 def test_cores_sum_to_one_and_a_box_keeps_its_core(points, count, halo, chunk, periodic):
-    grid = Grid(np.eye(1) * points, (points,), periodic, np.zeros(1))
+    grid = Grid(np.eye(1) * points, (points,), (periodic,), np.zeros(1))
     cut = Cut(count, -(-points // count) + 2 * halo, halo // 3, halo)
     values, fragments = (
         np.sin(np.arange(points)),

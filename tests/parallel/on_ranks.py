@@ -38,7 +38,7 @@ def random_calls(seed):
         Layout.regular(shape, random.integers(3, 12, len(shape)).tolist()) for _ in "12"
     )
     field = Field.from_array(random.uniform(size=shape), first)
-    grid = Grid(np.eye(len(shape)), shape, bool(seed % 2), np.zeros(len(shape)))
+    grid = Grid(np.eye(len(shape)), shape, (bool(seed % 2),) * len(shape), np.zeros(len(shape)))
     spectrum, depth = Spectrum(grid, first), int(random.integers(0, 40 // len(shape) ** 2))
     multiplier = Field.generate(spectrum.layout, spectrum.wave_numbers_squared)
     halos = Windows.of(second, lambda _, part: slice(part.start - depth, part.stop + depth))

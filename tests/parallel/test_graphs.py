@@ -47,7 +47,8 @@ def test_a_window_wraps_round(pairs, start, length):
 def test_a_chunked_convolution_is_numpy_s(pairs):
     array, field = random_field(pairs)
     spectrum = Spectrum(
-        Grid(np.eye(array.ndim), array.shape, True, np.zeros(array.ndim)), field.layout
+        Grid(np.eye(array.ndim), array.shape, (True,) * array.ndim, np.zeros(array.ndim)),
+        field.layout,
     )
     multiplier = np.cos(spectrum.wave_numbers_squared((slice(None),) * array.ndim))
     convolved = spectrum.convolve(field, Field.from_array(multiplier, spectrum.layout))
@@ -156,7 +157,7 @@ def _no_collections():
 @pytest.mark.usefixtures("_no_collections")
 def test_tasks_grow_linearly_up_to_4096_chunks():
     def tasks_per_chunk(count):
-        grid = Grid(32.0 * count * np.eye(3), (64 * count,) * 3, True, np.zeros(3))
+        grid = Grid(32.0 * count * np.eye(3), (64 * count,) * 3, (True,) * 3, np.zeros(3))
         field = Field.generate(Layout.regular(grid.shape, (64,) * 3), np.zeros)
         spectrum = Spectrum(grid, field.layout)
         potential = spectrum.convolve(field, Field.generate(spectrum.layout, np.zeros))

@@ -18,7 +18,7 @@ from stdask.system.structure import Structure
 def relax(atoms, derivatives, **keys):
     """`derivatives` gives the forces and the stress of ASE's atoms, in its units."""
     start = Structure(
-        atoms.numbers, atoms.positions / Bohr, atoms.cell[:] / Bohr, np.zeros(3), True
+        atoms.numbers, atoms.positions / Bohr, atoms.cell[:] / Bohr, np.zeros(3), (True,) * 3
     )
     optimiser = Optimiser(start, np.zeros((len(atoms), 3), bool), validate(RelaxSettings, keys))
     steps = []

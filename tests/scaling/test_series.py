@@ -10,7 +10,7 @@ from stdask.scaling.points import choose_points
 from stdask.scaling.request import Kind, Request
 from stdask.system.grid import Grid
 
-GRID = Grid(8 * np.eye(3), (16,) * 3, True, np.zeros(3))
+GRID = Grid(8 * np.eye(3), (16,) * 3, (True,) * 3, np.zeros(3))
 
 
 @pytest.fixture

@@ -208,7 +208,7 @@ def test_a_protein_as_mmcif_with_two_models(tmp_path):
     text = "".join(f"MODEL     {number:4}\n{model}ENDMDL\n" for number in (1, 2))
     document = gemmi.read_pdb_string(text).make_mmcif_document()
     found = load_text(tmp_path, "a.cif", document.as_string())
-    assert (found.formula, found.periodic) == ("C11H10CaN7NaO6PSSeZn", False)
+    assert (found.formula, all(found.pbc)) == ("C11H10CaN7NaO6PSSeZn", False)
     assert "frame 1 (counting from 0) of 2" in found.note
 
 

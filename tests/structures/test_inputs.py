@@ -22,7 +22,7 @@ def structure_of(folder):
 
 def assert_as_reference(structure, folder):
     found, expected = as_atoms(structure), ase.io.read(INPUTS / folder / "reference.xyz")
-    assert (structure.formula, structure.periodic) == (expected.get_chemical_formula(), True)
+    assert (structure.formula, all(structure.pbc)) == (expected.get_chemical_formula(), True)
     assert found.get_volume() == pytest.approx(expected.get_volume())
     distances = (np.sort(neighbor_list("d", atoms, 6.3)) for atoms in (found, expected))
     assert next(distances) == pytest.approx(next(distances), abs=1e-5)

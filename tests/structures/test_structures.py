@@ -44,7 +44,7 @@ def pdb_cell(edge, group="P 1"):
 
 def distances(structure):
     cell = structure.cell * Bohr
-    atoms = Atoms(structure.numbers, structure.positions * Bohr, cell=cell, pbc=structure.periodic)
+    atoms = Atoms(structure.numbers, structure.positions * Bohr, cell=cell, pbc=structure.pbc)
     return atoms.get_all_distances(mic=True)
 
 
@@ -54,7 +54,7 @@ def distances(structure):
 )
 def test_real_files(shared, name, formula):
     found = load(shared / "structures" / name)
-    assert (found.formula, found.periodic) == (formula, True)
+    assert (found.formula, all(found.pbc)) == (formula, True)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -65,7 +65,7 @@ def test_one_crystal_in_every_format(tmp_path, name, encoding):
     path = tmp_path / f"é @1 {name.upper()}"
     path.write_text((tmp_path / name).read_text(), encoding=encoding, newline="\r\n")
     found = load(path)
-    assert found.periodic
+    assert all(found.pbc)
     assert found.numbers.tolist() == [14, 14, 6, 6]
     assert distances(found) == pytest.approx(atoms.get_all_distances(mic=True), abs=2e-3)
 
@@ -170,8 +170,8 @@ def test_oversized_files(tmp_path, monkeypatch):
 
 def test_pdb_cells(tmp_path):
     atom = pdb_atom(" O  ", 0)
-    assert not load_text(tmp_path, "a.pdb", pdb_cell(1) + atom).periodic
-    assert load_text(tmp_path, "a.pdb", pdb_cell(9) + f"MODEL\n{atom}ENDMDL\n" * 2).periodic
+    assert not all(load_text(tmp_path, "a.pdb", pdb_cell(1) + atom).pbc)
+    assert all(load_text(tmp_path, "a.pdb", pdb_cell(9) + f"MODEL\n{atom}ENDMDL\n" * 2).pbc)
     with pytest.warns(StdaskWarning, match="P 21 3 is not applied"):
         load_text(tmp_path, "a.pdb", pdb_cell(9, "P 21 3") + atom)
 
@@ -210,7 +210,7 @@ def test_repeat_and_wrap_keep_a_left_handed_cell():
 
 def test_a_slab_is_a_supercell():
     found = load(fcc111("Al", (1, 1, 3), vacuum=6))
-    assert found.periodic
+    assert all(found.pbc)
     assert "periodic along c too" in found.note
 
 
@@ -238,7 +238,7 @@ def test_a_roomy_rotated_box_is_kept_and_made_exactly_orthogonal():
     atoms.rotate(31, (1, 2, 3), rotate_cell=True)
     atoms.cell = atoms.cell.array.round(6)
     found = load(atoms)
-    assert (found.periodic, found.note, found.origin.any()) == (False, "", False)
+    assert (all(found.pbc), found.note, found.origin.any()) == (False, "", False)
     assert found.cell * Bohr == pytest.approx(atoms.cell.array, abs=1e-5)
     assert np.abs(np.triu(found.cell @ found.cell.T, 1)).max() < 1e-12
 

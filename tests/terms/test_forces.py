@@ -35,8 +35,10 @@ from stdask.terms.xc.semilocal import Semilocal
 
 SHAPE = (16, 15, 18)
 LAYOUT = Layout.regular(SHAPE, (9, 15, 10))
-OBLIQUE = Grid(np.array([[6, 0.4, -0.3], [1.5, 5.5, 0.2], [-1, 2, 6.5]]), SHAPE, True, np.zeros(3))
-OPEN = Grid(np.diag([6.0, 5.8, 6.6]), SHAPE, False, np.full(3, -0.5))
+OBLIQUE = Grid(
+    np.array([[6, 0.4, -0.3], [1.5, 5.5, 0.2], [-1, 2, 6.5]]), SHAPE, (True,) * 3, np.zeros(3)
+)
+OPEN = Grid(np.diag([6.0, 5.8, 6.6]), SHAPE, (False,) * 3, np.full(3, -0.5))
 POSITIONS = np.array([[0.3, 1.2, 0.9], [2.9, 2.4, 3.1], [3.6, 4.1, 4.4]])
 
 

@@ -18,7 +18,7 @@ from stdask.terms.xc.rounded import Rounded
 from stdask.terms.xc.semilocal import Semilocal
 
 OBLIQUE = np.array([[6.0, 0.4, -0.3], [1.5, 6.5, 0.2], [-1.0, 2.0, 7.0]])
-GRID = Grid(OBLIQUE, (9, 10, 14), True, np.zeros(3))
+GRID = Grid(OBLIQUE, (9, 10, 14), (True,) * 3, np.zeros(3))
 IN_LIBXC = {
     "exchange": "lda_x",
     "lda": "lda_x+lda_c_pz",
@@ -95,7 +95,7 @@ def test_the_potential_is_the_derivative_of_the_energy(name, mean, spins):
 
 @pytest.mark.parametrize("periodic", [True, False])
 def test_pbe_gives_a_gaussian_its_radial_integral(periodic):
-    grid = Grid(1.6 * OBLIQUE, (30, 32, 36), periodic, np.zeros(3))
+    grid = Grid(1.6 * OBLIQUE, (30, 32, 36), (periodic,) * 3, np.zeros(3))
     r = np.linalg.norm(grid_points(grid.cell, grid.shape) - grid.cell.sum(axis=0) / 2.03, axis=-1)
     pbe = functional_named("pbe")
     energy, potential = evaluate(Semilocal(grid, pbe), np.exp(-(r**2))[None], (11, 32, 20))

@@ -20,7 +20,7 @@ AXES = [
 
 @pytest.mark.parametrize("chunk", [(11, 14, 9), (4, 14, 9), (6, 5, 4)])
 def test_an_open_box_is_solved_alike_in_slabs_and_in_pencils(chunk, monkeypatch):
-    grid = Grid(np.diag([5.0, 6, 4]), (11, 14, 9), False, np.zeros(3))
+    grid = Grid(np.diag([5.0, 6, 4]), (11, 14, 9), (False,) * 3, np.zeros(3))
     layout, charge = Layout.regular(grid.shape, chunk), np.random.default_rng(0).random(grid.shape)
 
     def potential(kind):
@@ -28,7 +28,7 @@ def test_an_open_box_is_solved_alike_in_slabs_and_in_pencils(chunk, monkeypatch)
         assert type(term.spectrum) is kind
         return Threads(2).run(term((Field.from_array(charge, layout),))[1][0].gathered())[0]
 
-    in_slabs = potential(spectral.SlabSpectrum)
+    in_slabs = potential(spectral.OctantSpectrum)
     monkeypatch.setattr(spectral, "_MOST_SLABS", 0)
     assert in_slabs == pytest.approx(potential(spectral.Spectrum), rel=1e-12)
 

@@ -92,7 +92,7 @@ def test_a_file_s_header_does_not_bring_in_a_part_of_a_functional(name, tmp_path
 @pytest.mark.parametrize("spins", [1, 2])
 @pytest.mark.parametrize("name", ["gga_x_g96", "gga_x_ncap", "gga_xc_th3", "gga_x_b88+gga_c_lyp"])
 def test_an_atom_s_tail_has_the_energy_that_pyscf_gives_without_a_floor(name, spins):
-    grid = Grid(20 * np.eye(3), (48,) * 3, False, np.zeros(3))
+    grid = Grid(20 * np.eye(3), (48,) * 3, (False,) * 3, np.zeros(3))
     vectors = grid_points(grid.cell, grid.shape).reshape(-1, 3).T - 10
     softened = np.sqrt((vectors**2).sum(axis=0) + 1.5**2)
     # The minority spin dies away faster.

@@ -24,7 +24,7 @@ AT_THE_EDGES = (slice(0, 25), slice(50, 64), slice(4, 15))
 
 def planned(method, periodic):
     """Random wells on a slope, so that the two ends of a window differ."""
-    grid, points = Grid(CELL, SHAPE, periodic, np.zeros(3)), grid_points(CELL, SHAPE)
+    grid, points = Grid(CELL, SHAPE, (periodic,) * 3, np.zeros(3)), grid_points(CELL, SHAPE)
     potential = 0.3 * np.sin(2 * np.pi * points[..., 0] / CELL[0, 0])
     for well in np.random.default_rng(0).uniform(size=(30, 3)) @ CELL:
         potential -= 0.5 * np.exp(-((points - well) ** 2).sum(axis=-1) / 2)

@@ -24,7 +24,7 @@ METHODS = FACTORIZATIONS | {f"z = {z:.2}": five_factors(z).factorization("") for
 
 def planned(method, periodic, halo):
     """Two deep wells in vacuum, as a loop near its end would treat them."""
-    grid, points = Grid(CELL, SHAPE, periodic, np.zeros(3)), grid_points(CELL, SHAPE)
+    grid, points = Grid(CELL, SHAPE, (periodic,) * 3, np.zeros(3)), grid_points(CELL, SHAPE)
     wells = ([5.1, 2.5, 2.3], [7.4, 2.8, 2.1])
     potential = sum(-3 * np.exp(-((points - well) ** 2).sum(axis=-1) / 0.6) for well in wells)
     integral = TimeIntegral(METHODS[method], FermiGas(3, 0.04), halo, 1e-4)

@@ -153,8 +153,11 @@ def _given_mesh(settings: MethodSettings, grid: Grid) -> Shape | None:
         return None
     if len(mesh) != grid.dimension:
         raise InputError(f"method.kpoints: needs {grid.dimension} entries, not {len(mesh)}")
-    if not grid.periodic and max(mesh) > 1:
+    if not any(grid.pbc) and max(mesh) > 1:
         raise InputError("method.kpoints: an open box has no k-points")
+    for name, count, periodic in zip("abc", mesh, grid.pbc, strict=False):
+        if count > 1 and not periodic:
+            raise InputError(f"method.kpoints: {name} is open, and so can have only 1, not {count}")
     if math.prod(mesh) > MOST_KPOINTS:
         raise InputError(f"method.kpoints: {list(mesh)} is over the limit of {MOST_KPOINTS:,}")
     return mesh

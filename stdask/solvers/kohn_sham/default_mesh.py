@@ -1,6 +1,7 @@
 """The default k-points: a mesh that stands for a supercell as thick as its kind of matter needs."""
 
 import math
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,6 +10,7 @@ from stdask.arrays import Array, Shape
 from stdask.orbitals.kpoints import SLIGHT_STRAIN, keeps_supercell
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.matter import MOLECULAR_BOND, Gap, Matter
+from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid
 from stdask.system.lattice import cell_heights, gaps_between_layers, lattice_rotations, reduction
 
@@ -23,7 +25,7 @@ _MODEL_REACH, _METAL_BOND, _METAL_WAVE_NUMBER = 13.8, 5.4, 0.9
 # A density matrix falls more slowly in fewer dimensions.
 _REACH_BY_DIMENSION = {1: 8.0, 2: 2.0, 3: 1.0}
 # In bohr: layers this far apart hardly feel each other's phase, if adsorbates leave half as much.
-_VACUUM = 10.0
+_VACUUM, _AMPLE = 10.0, 20.0
 # A mesh may have so many times the points, if it then has the symmetry of the lattice.
 _WORTH_OF_SYMMETRY = 2.0
 
@@ -31,8 +33,12 @@ _WORTH_OF_SYMMETRY = 2.0
 def default_mesh(fermions: Fermions, smearing: float, as_metal: bool = False) -> Shape:
     """`as_metal` overrules what the atoms suggest."""
     grid, ions = fermions.grid, fermions.ions
-    if not grid.periodic:
+    if not any(grid.pbc):
         return (1,) * grid.dimension
+    if not all(grid.pbc):  # as for a supercell with ample vacuum
+        longer = grid.cell * np.where(grid.pbc, 1, 1 + _AMPLE / cell_heights(grid.cell))[:, None]
+        supercell = replace(fermions, grid=replace(grid, cell=longer, pbc=PERIODIC))
+        return tuple(np.where(grid.pbc, default_mesh(supercell, smearing, as_metal), 1).tolist())
     if not ions:
         return _of_model(grid, _METAL_WAVE_NUMBER / fermions.wave_number, smearing)
     # The cell whose lattice planes lie farthest apart is the same however skewed the given one is.

@@ -33,7 +33,7 @@ def particle_count(fermions: Fermions) -> float:
     return (
         gas_density(grid.dimension, fermions.wave_number)
         * grid.volume
-        / (1 if grid.periodic else 10)
+        / (1 if all(grid.pbc) else 10)
     )
 
 

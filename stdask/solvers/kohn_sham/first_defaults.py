@@ -16,7 +16,7 @@ def first_mesh(fermions: Fermions, smearing: float, as_metal: bool = False) -> S
     from scipy.spatial import KDTree
 
     grid, ions = fermions.grid, fermions.ions
-    if not (ions and grid.periodic):
+    if not (ions and all(grid.pbc)):
         return default_mesh(fermions, smearing)
     if as_metal or fermions.spin or ions.among(NONMETALS).mean() < 0.3:
         bonds = metal_reach(19.5 if 13 <= len(ions) <= 160 else 13.8, smearing)

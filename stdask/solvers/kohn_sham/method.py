@@ -159,7 +159,7 @@ class KohnSham(Method):
 
     def _checked(self, mesh: Shape) -> Shape:
         for axis, count in enumerate(mesh):
-            if count > 1 and (self.counts[axis] > 1 or not self.first.grid.periodic):
+            if count > 1 and (self.counts[axis] > 1 or not self.first.grid.pbc[axis]):
                 raise InputError(f"kpoints: {'abc'[axis]} is cut or open, and so can have only 1")
         if math.prod(mesh) > MOST_KPOINTS:
             raise InputError(f"kpoints: {list(mesh)} is over the limit of {MOST_KPOINTS:,}")
@@ -184,7 +184,7 @@ def _skew(grid: Grid) -> str:
 def space_group(fermions: Fermions, allows: Callable[[Array], Array]) -> Symmetry | None:
     """Of a small crystal. Atoms that start from different moments are not alike."""
     ions, grid = fermions.ions, fermions.grid
-    if not (ions and grid.periodic and len(ions) <= _MOST_SYMMETRIC_ATOMS):
+    if not (ions and any(grid.pbc) and len(ions) <= _MOST_SYMMETRIC_ATOMS):
         return None
     labels = ions.kinds
     if fermions.moments is not None:
@@ -192,4 +192,4 @@ def space_group(fermions: Fermions, allows: Callable[[Array], Array]) -> Symmetr
         steps = levels[1:][np.diff(levels) > _SAME_MOMENT]
         labels = labels + len(ions.species) * np.digitize(fermions.moments, steps)
     fractions = (ions.positions - grid.origin) @ np.linalg.inv(grid.cell)
-    return Symmetry.of(grid.cell, fractions, labels, allows)
+    return Symmetry.of(grid.cell, fractions, labels, allows, grid.pbc)

@@ -40,10 +40,10 @@ def pass_cost(
         [min(chunk + 2 * depth, length) for chunk in chunks]
         for chunks, depth, length in zip(windows.chunks, depths, grid.shape, strict=True)
     ]
-    padding = 0 if grid.periodic else _OPEN_PADDING
+    axes = zip(windows.largest_chunk, depths, grid.shape, grid.pbc, strict=True)
     window = [
-        min(chunk + 2 * depth, length + round(padding * depth))
-        for chunk, depth, length in zip(windows.largest_chunk, depths, grid.shape, strict=True)
+        min(chunk + 2 * depth, length + (0 if periodic else round(_OPEN_PADDING * depth)))
+        for chunk, depth, length, periodic in axes
     ]
     iterations = _BULK_ITERATIONS if _is_bulk(fermions) else _SURFACE_ITERATIONS
     convolutions = _convolutions(integral, fermions)
@@ -79,7 +79,7 @@ def _is_bulk(fermions: Fermions) -> bool:
     grid, filling = fermions.grid, fermions.filling
     full = grid.volume * fermions.wave_number**3 / (3 * math.pi**2)
     particles = filling.particles if isinstance(filling, GivenParticles) else full
-    return grid.periodic and particles > _LEAST_BULK_FILLING * full
+    return all(grid.pbc) and particles > _LEAST_BULK_FILLING * full
 
 
 def _excess_depth(fermions: Fermions) -> float:
@@ -106,10 +106,10 @@ def _convolutions(integral: TimeIntegral, fermions: Fermions) -> float:
 def _kept_share(integral: TimeIntegral, fermions: Fermions, window: list[int]) -> float:
     """What is left of a convolution's work on a grid that is finer than the density."""
     grid = fermions.grid
-    if not grid.periodic and _is_sampled(integral, grid):
+    if not any(grid.pbc) and _is_sampled(integral, grid):
         return min(max(window) / _MATRIX_POINTS, 1)
     unlimited = integral.factorization.local or _excess_depth(fermions)
-    if unlimited or not (grid.periodic and grid.orthogonal):
+    if unlimited or not (any(grid.pbc) and grid.orthogonal):
         return 1.0
     kept = (min(step * _BANDWIDTH * fermions.wave_number / math.pi, 1) for step in grid.spacing)
     return math.prod(kept) ** 0.6  # the first steps still see the fine grid

@@ -24,14 +24,17 @@ def grand_potential_density(
     """2⟨r|(H − μ) η(μ − H)|r⟩. Only the region, which may wrap, and its halo are read."""
     window, spans = [], []
     for axis, (part, depth) in enumerate(zip(region, integral.depths(grid), strict=True)):
-        line = replace(grid, shape=grid.shape[axis : axis + 1])
+        line = replace(grid, shape=(grid.shape[axis],), pbc=(grid.pbc[axis],))
         [needed], [span] = surround((part,), line, [depth])
         window.append(needed)
         spans.append(Span(0, span.length, span.length, True) if span.wraps else span)
     shape = tuple(span.length for span in spans)
     values = potential.windows(Windows.single(tuple(window)))
     local = Grid(
-        grid.steps * np.array(shape)[:, None], shape, all(s.wraps for s in spans), grid.origin
+        grid.steps * np.array(shape)[:, None],
+        shape,
+        (all(s.wraps for s in spans),) * len(shape),
+        grid.origin,
     )
     [histogram] = runner.run(measure_histogram(values, local, integral), keep=[values])
     plan = integral.plan(grid, histogram, mu, Tolerances(integral.accuracy))

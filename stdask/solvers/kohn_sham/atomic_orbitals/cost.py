@@ -64,7 +64,7 @@ def pass_cost(
 def passes(fermions: Fermions) -> int:
     """To the default tolerance. A molecule with hundreds of atoms has charged groups, as a rule."""
     assert fermions.ions
-    is_large = not fermions.grid.periodic and len(fermions.ions) > _LARGE_MOLECULE
+    is_large = not any(fermions.grid.pbc) and len(fermions.ions) > _LARGE_MOLECULE
     return _PASSES_OF_LARGE_MOLECULES if is_large else _PASSES
 
 
@@ -79,10 +79,10 @@ def grid_work(fermions: Fermions, bases: Sequence[Basis]) -> tuple[float, float]
     # The volume over which the functions spread, with their tails into the vacuum.
     body = math.cbrt(_OWN_VOLUME * counts @ radii**3 / _ball(1))
     volume = min(grid.volume, _ball(body + radii.max() / 2))
-    at_point = reached / volume if grid.periodic else min(reached / volume, functions)
+    at_point = reached / volume if any(grid.pbc) else min(reached / volume, functions)
     on_grid = reached / grid.point_volume * (_POINT_PAIR * at_point + _POINT_FUNCTION)
     neighbours = functions / volume * _ball(2 * np.average(radii, weights=counts))
-    elements = functions * (neighbours if grid.periodic else min(neighbours, functions))
+    elements = functions * (neighbours if any(grid.pbc) else min(neighbours, functions))
     return on_grid, elements
 
 

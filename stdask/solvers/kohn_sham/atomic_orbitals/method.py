@@ -131,7 +131,7 @@ class AtomicOrbitalMethod(KohnSham):
             self.first
         ):
             return []
-        remedy = "take a finer grid" + ("" if self.first.grid.periodic else ", or more vacuum")
+        remedy = "take a finer grid" + ("" if all(self.first.grid.pbc) else ", or more vacuum")
         return [f"the grid misses {missed:.1g} of the orbitals' electrons; {remedy}"]
 
 

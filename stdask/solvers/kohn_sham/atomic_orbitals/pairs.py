@@ -42,8 +42,8 @@ class Centres:
     @classmethod
     def around(cls, home: Sites, grid: Grid, species_count: int, reach: float) -> "Centres":
         """For pairs up to `reach` apart."""
-        heights = grid.plane_spacing * grid.shape
-        turns = tuple((math.ceil(reach / height) + 1) * grid.periodic for height in heights)
+        axes = zip(grid.plane_spacing * grid.shape, grid.pbc, strict=True)
+        turns = tuple((math.ceil(reach / height) + 1) * periodic for height, periodic in axes)
         return cls(grid, home, species_count, turns)
 
     def __len__(self) -> int:

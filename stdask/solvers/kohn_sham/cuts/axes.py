@@ -63,7 +63,7 @@ def cut_axis(
             for count, seam in product(counts, seams)
             if max(shortest, length(count, 1)) <= seam <= min(longest, length(count, _WIDEST))
         ]
-        width = _UNMATCHED if grid.periodic else _UNMATCHED_IN_VACUUM
+        width = _UNMATCHED if grid.pbc[axis] else _UNMATCHED_IN_VACUUM
         choices = choices or [(count, max(shortest, length(count, width))) for count in counts]
     count, box = min(choices, key=lambda choice: choice[0] * choice[1] ** power)
     return Cut(count, box, math.ceil(_SOFTNESS * depth), math.ceil(_OUTER_HALO * depth))

@@ -159,7 +159,7 @@ def narrowest_halo(cuts: Sequence[Cut], grid: Grid) -> float:
 
 
 def _clipped(region: Region, grid: Grid) -> Region:
-    if grid.periodic:
-        return region
-    axes = zip(region, grid.shape, strict=True)
-    return tuple(slice(max(part.start, 0), min(part.stop, points)) for part, points in axes)
+    return tuple(
+        part if periodic else slice(max(part.start, 0), min(part.stop, points))
+        for part, points, periodic in zip(region, grid.shape, grid.pbc, strict=True)
+    )

@@ -11,6 +11,7 @@ _MATCH, _VACUUM = 1.0, 4.5
 # Beside a surface, all but this share of the atoms may miss even at a lattice vector.
 _SHARE_AT_SURFACES = 0.4
 _SAMPLED_ATOMS = 500
+_NO_PERIOD = 1e6
 
 
 def matching_lengths(fermions: Fermions, axis: int, shortest: int, longest: int) -> list[int]:
@@ -22,14 +23,14 @@ def matching_lengths(fermions: Fermions, axis: int, shortest: int, longest: int)
     grid = fermions.grid
     # A fourth coordinate keeps the species apart. Obliqueness hardly matters this close.
     points = np.column_stack([ions.sites(grid).coordinates * grid.spacing, 100.0 * ions.kinds])
-    periods = np.append(grid.spacing * grid.shape, 1e6)
-    tree = KDTree(points % periods % periods, boxsize=periods) if grid.periodic else KDTree(points)
+    periods = np.append(np.where(grid.pbc, grid.spacing * grid.shape, _NO_PERIOD), _NO_PERIOD)
+    tree = KDTree(points % periods % periods, boxsize=periods)
     sample = points[np.random.default_rng(0).permutation(len(points))[:_SAMPLED_ATOMS]]
 
     def mismatch(shift: int) -> float:
         distances = tree.query(sample + shift * grid.spacing[axis] * np.eye(4)[axis])[0]
         near = np.sort(np.minimum(distances[distances < _VACUUM], 2 * _MATCH))
-        share = 1.0 if grid.periodic and len(near) == len(sample) else _SHARE_AT_SURFACES
+        share = 1.0 if grid.pbc[axis] and len(near) == len(sample) else _SHARE_AT_SURFACES
         best = near[: math.ceil(share * len(near))]
         return math.sqrt(np.mean(best**2)) / share if len(best) else math.inf
 

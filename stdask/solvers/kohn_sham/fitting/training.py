@@ -23,6 +23,7 @@ from stdask.solvers.kohn_sham.fitting.systems import System
 from stdask.solvers.kohn_sham.plane_waves.box import Box
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_spacing
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
+from stdask.system.boundary import PERIODIC
 from stdask.system.filling import GivenMu, GivenParticles
 from stdask.system.grid import Grid, fast_lengths
 from stdask.system.tables import cubic_lookup
@@ -146,7 +147,7 @@ def _plane_waves(system: System, species: Mapping[str, Species]) -> PlaneWaveMet
     ions = Ions(system.positions, kinds, tuple(species[symbol] for symbol in present))
     cutoff = max(map(default_cutoff, ions.species))
     shape = fast_lengths(np.linalg.norm(system.cell, axis=1) / grid_spacing(cutoff))
-    grid = Grid(system.cell, shape, True, np.zeros(3))
+    grid = Grid(system.cell, shape, PERIODIC, np.zeros(3))
     fermions = Fermions(
         grid, GivenParticles(float(ions.valences.sum()) - system.charge), _WAVE_NUMBER, ions
     )

@@ -186,7 +186,8 @@ def _within(sites: Sites, grid: Grid, axis: int, interval: Interval) -> Sites:
     if not interval.is_cut:
         return sites
     period, window, along = grid.shape[axis], interval.window, sites.coordinates[:, axis]
-    turns = range((window.start - 1) // period, window.stop // period + 1) if grid.periodic else [0]
+    reached = range((window.start - 1) // period, window.stop // period + 1)
+    turns = reached if grid.pbc[axis] else [0]
     chosen = [np.flatnonzero(interval.presence(along + turn * period) > 0) for turn in turns]
     index = np.concatenate(chosen)
     coordinates = sites.coordinates[index]

@@ -22,6 +22,7 @@ from stdask.solvers.kohn_sham.plane_waves.projectors import (
 )
 from stdask.solvers.kohn_sham.plane_waves.transform import Transform, multiply, resampled
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
+from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 
@@ -46,7 +47,7 @@ def derivatives(
     chosen = weights > _EMPTY * weights.max(initial=0)
     rows = orbitals[chosen] * np.sqrt(weights[chosen, None]).astype(orbitals.real.dtype)
     waves, atoms = box.waves(kpoint), box.core_atoms
-    virial = _kinetic_virial(box, waves, rows) if box.grid.periodic else np.zeros((3, 3))
+    virial = _kinetic_virial(box, waves, rows) if any(box.grid.pbc) else np.zeros((3, 3))
     forces = np.zeros((len(atoms or ()), 3))
     for kind in set(atoms.kinds) if atoms else ():
         assert atoms
@@ -59,7 +60,7 @@ def derivatives(
 def face_correction(box: Box, density: Array, species: Sequence[Species]) -> tuple[Array, Array]:
     assert box.atoms
     shape, atoms = box.fragment.shape, box.atoms
-    grid = Grid(box.cell, shape, True, np.zeros(3))
+    grid = Grid(box.cell, shape, PERIODIC, np.zeros(3))
     sites = Sites(atoms.positions @ np.linalg.inv(grid.steps), atoms.kinds, np.arange(len(atoms)))
     fields = resampled(density, shape), box.core_weights(shape)
     chosen, forces = face_forces(box.fragment, grid, *fields, sites, atoms.core_shares, species)

@@ -74,9 +74,8 @@ class PlaneWaveMethod(KohnSham):
         return PlaneWaveSolver(fermions, diagonaliser, self.counts, symmetry)
 
     def intervals(self, grid: Grid) -> list[list[Interval]]:
-        return [
-            cut.intervals(n, grid.periodic) for cut, n in zip(self.cuts, grid.shape, strict=True)
-        ]
+        axes = zip(self.cuts, grid.shape, grid.pbc, strict=True)
+        return [cut.intervals(points, periodic) for cut, points, periodic in axes]
 
     def boxes(self, fermions: Fermions, numbers: Iterable[int] | None = None) -> list[Box]:
         """All in C order, or some by their number in it."""

@@ -20,6 +20,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Tables, tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
+from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 
@@ -49,9 +50,10 @@ class Shared:
     ) -> "Shared":
         assert fermions.ions
         grid, species, intervals, halo = fermions.grid, fermions.ions.species, [], 0.0
-        for cut, points, step in zip(cuts, grid.shape, grid.plane_spacing, strict=True):
+        axes = zip(cuts, grid.shape, grid.pbc, grid.plane_spacing, strict=True)
+        for cut, points, periodic, step in axes:
             starts = accumulate(split_evenly(points, cut.count), initial=0)
-            intervals.append(dict(zip(starts, cut.intervals(points, grid.periodic), strict=False)))
+            intervals.append(dict(zip(starts, cut.intervals(points, periodic), strict=False)))
             halo = max(halo, step * ((cut.length - points // cut.count) / 2 + cut.softness + 1))
         tables, seam = tables_of(bases, species), Seam.of(species)
         return cls(grid, intervals, kpoints, bases, tables, species, seam, halo + seam.radius)
@@ -85,7 +87,7 @@ class Box:
     def of(cls, nearby: Sites, region: Region, shared: Shared, shapes: Shapes) -> "Box | None":
         """None in vacuum."""
         fragment, tables = shared.fragment(region), shared.tables
-        grid = Grid(fragment.cell(shared.grid), fragment.shape, True, np.zeros(3))
+        grid = Grid(fragment.cell(shared.grid), fragment.shape, PERIODIC, np.zeros(3))
         chosen = shared.seam.atoms_in(fragment, nearby, shared.grid)
         if not len(chosen.atoms):
             return None

@@ -43,11 +43,11 @@ class Seam:
 
         depths = np.full(len(nearby.kinds), np.inf)
         axes = zip(fragment.intervals, nearby.coordinates.T, grid.plane_spacing, strict=True)
-        for one, along, step in axes:
+        for periodic, (one, along, step) in zip(grid.pbc, axes, strict=True):
             if one.is_cut:
                 inside = np.minimum(along - one.start, one.start + one.length - along)
                 depths = np.minimum(depths, inside * step)
-            elif grid.periodic:
+            elif periodic:
                 depths[(along < 0) | (along >= one.length)] = -np.inf
         # Rounding must not decide between the equal atoms of a perfect crystal.
         order = np.lexsort((*nearby.coordinates.round(6).T, -depths.round(6)))

@@ -177,9 +177,7 @@ def distances_from(region: Region, sites: Sites, grid: Grid) -> Array:
 
 
 def _lie_in(region: Region, sites: Sites, grid: Grid) -> Array:
-    places = sites.coordinates
-    if not grid.periodic:
-        places = places.clip(0, np.subtract(grid.shape, 1))
+    places = grid.onto_box(sites.coordinates)
     starts, stops = np.transpose([(part.start, part.stop) for part in region])
     return ((starts <= places) & (places < stops)).all(axis=1)
 

@@ -25,6 +25,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
 from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
 from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
 from stdask.solvers.kohn_sham.filling import particle_count
+from stdask.system.boundary import OPEN
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 from stdask.words import by
@@ -83,10 +84,8 @@ class ClusterMethod(FragmentMethod):
         of_cell = Shared.of(ions, grid, self.bases, self.halo)
         depths = np.ceil((of_cell.cluster_reach + of_cell.radius) / grid.plane_spacing).astype(int)
         starts, stops = np.transpose([(part.start, part.stop) for part in core])
-        first, end = starts - depths, stops + depths
-        if not grid.periodic:
-            first, end = np.maximum(first, 0), np.minimum(end, grid.shape)
-        window = Grid(grid.steps * (end - first)[:, None], tuple(end - first), False, np.zeros(3))
+        first, end = grid.onto_box(starts - depths), grid.onto_box(stops + depths - 1) + 1
+        window = Grid(grid.steps * (end - first)[:, None], tuple(end - first), OPEN, np.zeros(3))
         sites = self.sites_near(core, of_cell.site_reach)
         home = Sites(sites.coordinates - first, sites.kinds, np.arange(len(sites.kinds)))
         return Lazy(

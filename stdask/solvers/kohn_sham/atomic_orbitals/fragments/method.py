@@ -85,8 +85,9 @@ class FragmentMethod(AtomicOrbitalMethod):
         places = tuple(np.searchsorted(edges, along, "right") - 1 for edges, along in axes)
         numbers = np.ravel_multi_index(places, self.counts, mode="clip")
         sums = np.bincount(numbers, np.take(by_species, ions.kinds), len(self.cores))
-        sums, mode = sums.reshape(self.counts), "wrap" if grid.periodic else "constant"
+        sums = sums.reshape(self.counts)
         for axis, depth in enumerate(depths):
             offsets = np.abs(np.arange(-np.ceil(depth), np.ceil(depth) + 1))
+            mode = "wrap" if grid.pbc[axis] else "constant"
             sums = convolve1d(sums, np.clip(depth + 1 - offsets, 0, 1), axis, mode=mode)
         return sums

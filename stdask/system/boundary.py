@@ -1,0 +1,32 @@
+"""Along which axes a system repeats. An open axis is at right angles to all others."""
+
+import numpy as np
+
+from stdask.arrays import Array
+
+Pbc = tuple[bool, ...]
+"""For each axis, whether it is periodic."""
+
+PERIODIC: Pbc = (True, True, True)
+OPEN: Pbc = (False, False, False)
+PARTLY_OPEN = {"wire": 1, "slab": 2}
+"""The periodic axes of these boundaries."""
+
+
+def boundary_name(pbc: Pbc) -> str:
+    """The value of `system.boundary`."""
+    if all(pbc):
+        return "periodic"
+    return {count: name for name, count in PARTLY_OPEN.items()}.get(sum(pbc), "open")
+
+
+def periodic_projector(cell: Array, pbc: Pbc) -> Array:
+    """The matrix that leaves of a Cartesian vector its part along the periodic axes."""
+    if all(pbc):
+        return np.eye(len(cell))
+    vectors = cell * np.array(pbc)[:, None]
+    return (np.linalg.pinv(vectors) @ vectors).round(15)
+
+
+def open_projector(cell: Array, pbc: Pbc) -> Array:
+    return np.eye(len(cell)) - periodic_projector(cell, pbc)
