@@ -54,12 +54,12 @@ def followed(setup: MovingSetup, before: Atoms, after: Atoms) -> MovingSetup | N
         return None
     check_atoms(after)
     cell = after.cell.array / Bohr
-    if any(structure.pbc):
+    if all(structure.pbc):
         check_cell(after.cell.array)
         fractions = after.get_scaled_positions(wrap=False)
         crossings = np.rint(fractions - structure.positions @ np.linalg.inv(structure.cell))
         return setup.moved(after.positions / Bohr - crossings @ cell, cell)
-    wrapping = after.pbc & cell.any(axis=1)
+    wrapping = (after.pbc | structure.pbc) & cell.any(axis=1)
     if not wrapping.any():
         return setup.moved(after.positions / Bohr, cell)
     steps = after.positions / Bohr - structure.positions

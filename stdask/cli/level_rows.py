@@ -20,6 +20,10 @@ def electron_rows(facts: Mapping[str, Any]) -> Rows:
         parts = ", ".join(f"{round(one * Bohr / Debye, 3) + 0.0:.3f}" for one in dipole)
         about = ", about the origin" if facts["settings"]["system"]["charge"] else ""
         rows += [("dipole", f"{math.hypot(*dipole) * Bohr / Debye:.3f} debye: ({parts}){about}")]
+    if sides := facts.get("work_functions"):
+        first, last = (_energy(one, True) for one in sides)
+        name = "abc"[facts["pbc"].index(False)]
+        rows += [("work function", f"{first} towards -{name}, and {last} towards +{name}")]
     if "fragments" not in facts:
         return rows
     if max(facts["fragments"]) > 1:

@@ -135,11 +135,11 @@ def _spectrum(
 ) -> "Figure":
     from stdask.storage.result import open_any
     from stdask.view.spectra import draw_bands, draw_dos
-    from stdask.view.stored_spectrum import spectrum_of
+    from stdask.view.stored_spectrum import stored_spectrum
 
     store, ends = open_any(path), options.window(window) if window else None
     if kind is Kind.BANDS and "distance" not in store:
         raise InputError(f"{path}: holds no band structure; `stdask bands` makes one from a result")
-    spectrum = spectrum_of(path, store, in_hartree, partial(print, flush=True))
+    spectrum = stored_spectrum(path, store, in_hartree, partial(print, flush=True))
     spectrum = spectrum if width is None else spectrum.broadened(width)
     return draw_dos(spectrum, ends) if kind is Kind.DOS else draw_bands(store, spectrum, ends)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from stdask.cli.level_rows import Rows, electron_rows
@@ -70,12 +69,12 @@ def setup_rows(setup: "Setup") -> Rows:
 
 
 def grid_rows(grid: "Grid") -> Rows:
-    from stdask.system.boundary import PARTLY_OPEN
+    from stdask.system.boundary import PARTLY_OPEN, axis_names
 
     lengths = by(f"{n * h:.2f}" for n, h in zip(grid.shape, grid.spacing, strict=True))
     boundary = grid.boundary
     if boundary in PARTLY_OPEN:
-        boundary = f"a {boundary}, periodic along {' and '.join(compress('abc', grid.pbc))}"
+        boundary = f"a {boundary}, periodic along {axis_names(grid.pbc)}"
     return [
         ("cell", f"{lengths} bohr, {'' if grid.orthogonal else 'oblique, '}{boundary}"),
         ("grid", f"{by(grid.shape)} points, at most {grid.spacing.max():.3g} bohr apart"),

@@ -35,6 +35,7 @@ from stdask.input.values import (
     Count,
     CountPerAxis,
     Energy,
+    FieldStrength,
     FilePath,
     Flag,
     Integer,
@@ -62,12 +63,14 @@ _METHOD_OF_KEY = {
 }
 # Discrete levels need smearing to settle, and a metal's k-points to converge.
 SMEARING_OF_ORBITALS = 0.01
+_PARTLY_OPEN = ("slab", "wire")
 _STRUCTURE_KEYS = (
     "format",
     "elements",
     "frame",
     "repeat",
     "vacuum",
+    "electric_field",
     "pseudopotentials",
     "gaussian_nuclei",
 )
@@ -135,8 +138,9 @@ class SystemSettings(Table):
     elements: Annotated[dict[str, str], PlainValidator(elements_by_label)] | None = None
     frame: Integer | None = None
     repeat: Annotated[tuple[Count, ...], entries(3, 3)] | None = None
-    boundary: Annotated[str, choice("periodic", "open")] | None = None
+    boundary: Annotated[str, choice("periodic", "open", "slab", "wire")] | None = None
     vacuum: Annotated[Length, POSITIVE] | None = None
+    electric_field: Annotated[tuple[FieldStrength, ...], entries(3, 3)] | None = None
     charge: Number = 0.0
     pseudopotentials: Pseudopotentials = Field(default_factory=dict)
     gaussian_nuclei: Annotated[dict[str, NucleusWidth], BY_ELEMENT] = Field(default_factory=dict)
@@ -167,12 +171,19 @@ class SystemSettings(Table):
             raise InputError(f"{model[0]} is for a model, which takes the place of structure")
         if model and (atomic := given(_STRUCTURE_KEYS)):
             raise InputError(f"{atomic[0]} is for a structure only")
+        if model and self.boundary in _PARTLY_OPEN:
+            raise InputError(f'boundary = "{self.boundary}" is for a structure only')
         return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.vacuum is not None and self.boundary == "periodic":
-            raise InputError('vacuum is for boundary = "open" only')
+            raise InputError('vacuum is for boundary = "open", "slab" or "wire" only')
+        if self.charge and self.boundary in _PARTLY_OPEN:
+            raise InputError(
+                f"a charged {self.boundary} has an infinite energy, for its potential grows without "
+                'end; add counter-ions, or take boundary = "periodic" with its background'
+            )
         for key in ("magnetic_moments", "magnetization"):
             if getattr(self, key) is not None and not self.spin:
                 raise InputError(f"{key} needs spin = true")
@@ -242,6 +253,7 @@ class InteractionSettings(Table):
     softening: Annotated[Length, NOT_NEGATIVE] | None = None
     direct: Flag | None = None
     xc: Annotated[str, PlainValidator(functional_name)] | None = None
+    dispersion: Annotated[str, choice("d3", "none")] = "none"
 
     @property
     def is_coulomb(self) -> bool:

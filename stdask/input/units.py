@@ -27,6 +27,7 @@ NUMBER = Dimension("a plain number", "no unit")
 LENGTH = Dimension("a length", "bohr, angstrom, nm or pm")
 ENERGY = Dimension("an energy", "hartree, mHa, Ry, eV, meV or K")
 FORCE = Dimension("a force", "eV/angstrom, hartree/bohr or Ry/bohr")
+ELECTRIC_FIELD = Dimension("an electric field", "V/angstrom, V/nm or V/m")
 STRESS = Dimension("a stress", "GPa, kbar or eV/angstrom^3")
 
 
@@ -78,6 +79,8 @@ def _units() -> dict[str, tuple[Dimension, float]]:
         [(name, size) for name, (dimension, size) in units.items() if dimension == wanted]
         for wanted in (ENERGY, LENGTH)
     )
+    for below, length in [*lengths, ("cm", 1e8 / Bohr), ("m", 1e10 / Bohr)]:
+        units[f"v/{below}"] = ELECTRIC_FIELD, 1 / Hartree / length
     for (above, energy), (below, length) in product(energies, [*lengths, ("au", 1.0)]):
         units[f"{above}/{below}"] = FORCE, energy / length
         for cubed in ("^3", "**3"):

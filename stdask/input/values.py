@@ -25,7 +25,7 @@ from pydantic import (
 
 from stdask.errors import InputError
 from stdask.input.limits import nucleus_width
-from stdask.input.units import ENERGY, LENGTH, NUMBER, Dimension, parse_quantity
+from stdask.input.units import ELECTRIC_FIELD, ENERGY, LENGTH, NUMBER, Dimension, parse_quantity
 
 
 def show(value: object) -> str:
@@ -186,6 +186,7 @@ Number = Annotated[float, quantity(NUMBER)]
 Length = Annotated[float, quantity(LENGTH)]
 NucleusWidth = Annotated[Length, POSITIVE, AfterValidator(nucleus_width)]
 Energy = Annotated[float, quantity(ENERGY)]
+FieldStrength = Annotated[float, quantity(ELECTRIC_FIELD)]
 Integer = Annotated[int, BeforeValidator(_integer)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
 Count = Annotated[Integer, POSITIVE]

@@ -1,5 +1,7 @@
 """A resolved set-up, turned into fields on the workers."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from stdask.arrays import Array, Region
@@ -20,6 +22,8 @@ from stdask.terms import Term
 from stdask.terms.atom_sums import free_atoms
 from stdask.terms.background import background_density
 from stdask.terms.constant import Constant
+from stdask.terms.dispersion import Dispersion
+from stdask.terms.electric_field import ElectricField
 from stdask.terms.ewald import Ewald
 from stdask.terms.external import External
 from stdask.terms.gaussian_ions import GaussianIons
@@ -47,7 +51,8 @@ def assemble(
     hartree = Hartree.on(grid, layout, interaction.pair) if interaction.pair else None
     direct = [hartree] if hartree and interaction.direct else []
     attraction, repulsion = _fixed_charges(setup, layout, hartree)
-    terms = (attraction, *direct, *_exchange_correlation(setup, layout), repulsion)
+    xc = _exchange_correlation(setup, layout)
+    terms = (attraction, *direct, *xc, repulsion, *_optional_terms(setup, layout))
     kept = [field for term in terms for field in term.constants]
     precondition: Preconditioner = _unscreened
     if direct:
@@ -75,6 +80,14 @@ def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tup
         energy, [repulsion] = hartree((background_density(model.jellia, grid, layout),))
         potential = potential.map(np.subtract, repulsion)
     return External(potential, grid.point_volume), Constant(energy)
+
+
+def _optional_terms(setup: Setup, layout: Layout) -> Iterator[Term]:
+    ions, field = setup.ions, setup.fermions.electric_field
+    if ions and field is not None:
+        yield ElectricField.on(field, ions, setup.grid, layout)
+    if ions and setup.interaction.dispersion:
+        yield Dispersion.of(setup.interaction.xc, ions, setup.grid)
 
 
 def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:

@@ -1,4 +1,6 @@
-"""The dipole of an open system: Σ Z_a R_a − ∫ r n, about the Cartesian origin."""
+"""The dipole Σ Z_a R_a − ∫ r n, and the work functions that follow from it."""
+
+import math
 
 import numpy as np
 
@@ -6,18 +8,47 @@ from stdask.arrays import Array, Region
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field, Own
 from stdask.pseudopotentials.ions import Ions
+from stdask.system.boundary import open_projector
 from stdask.system.grid import Grid
 
 
 def dipole(density: Field, ions: Ions, grid: Grid, runner: Runner) -> Array:
-    [of_electrons] = runner.run(density.map(_first_moment, Own.REGION, grid).total())
-    return ions.valences @ ions.positions - of_electrons
+    """Along the open axes, about the Cartesian origin."""
+    planes = electrons_by_plane(density, grid, runner)
+    in_steps = np.array([one @ np.arange(len(one)) for one in planes])
+    of_electrons = planes[0].sum() * grid.origin + in_steps @ grid.steps
+    return (ions.valences @ ions.positions - of_electrons) @ open_projector(grid.cell, grid.pbc)
 
 
-def _first_moment(block: Array, region: Region, grid: Grid) -> Array:
-    profiles = (block.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
-    in_steps = [
-        profile @ np.arange(part.start, part.stop)
-        for profile, part in zip(profiles, region, strict=True)
-    ]
-    return grid.point_volume * (block.sum() * grid.origin + in_steps @ grid.steps)
+def supercell_dipole(planes: list[Array], ions: Ions, grid: Grid, axes: tuple[int, ...]) -> Array:
+    """Of a neutral cell across the vacuum of these axes, which is cut where it is emptiest."""
+    in_steps, coordinates = np.zeros(3), ions.sites(grid).coordinates
+    for axis in axes:
+        electrons, points = planes[axis], grid.shape[axis]
+        cut = np.abs(electrons).argmin() + 0.5
+        in_steps[axis] = ions.valences @ ((coordinates[:, axis] - cut) % points)
+        in_steps[axis] -= electrons @ ((np.arange(points) - cut) % points)
+    pbc = tuple(axis not in axes for axis in range(3))
+    return in_steps @ grid.steps @ open_projector(grid.cell, pbc)
+
+
+def work_functions(moment: Array, mu: float, grid: Grid) -> list[float]:
+    """Of a slab of this dipole: at the start of its open axis, and at the end.
+
+    The potential tends to ±2πP/A there, so no value has to be read from the vacuum.
+    """
+    level = 2 * math.pi * float(moment @ grid.cell[grid.pbc.index(False)]) / grid.volume
+    return [level - mu, -level - mu]
+
+
+def electrons_by_plane(density: Field, grid: Grid, runner: Runner) -> list[Array]:
+    """For each axis, those in each plane of points across it."""
+    [joined] = runner.run(density.map(_by_plane, Own.REGION, grid).total())
+    return np.split(grid.point_volume * joined, np.cumsum(grid.shape[:2]))
+
+
+def _by_plane(block: Array, region: Region, grid: Grid) -> Array:
+    sums = [np.zeros(points) for points in grid.shape]
+    for own, part, others in zip(sums, region, ((1, 2), (0, 2), (0, 1)), strict=True):
+        own[part] = block.sum(axis=others, dtype=float)
+    return np.concatenate(sums)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from stdask.job.calculation import Calculation
-from stdask.job.dipole import dipole
+from stdask.job.dipole import dipole, work_functions
 from stdask.job.fixed_potential import FixedPotential
 from stdask.scf.state import Iteration
 from stdask.solvers.levels import LevelSolver
@@ -22,6 +22,8 @@ def charges_and_moments(calculation: Calculation, last: Iteration) -> Contents:
     if not all(setup.grid.pbc):
         found = dipole(last.density[0], setup.ions, setup.grid, calculation.executor)
         attributes["dipole"] = found.tolist()
+        if setup.grid.boundary == "slab" and setup.fermions.electric_field is None:
+            attributes["work_functions"] = work_functions(found, last.record.mu, setup.grid)
     return Contents(variables, attributes)
 
 

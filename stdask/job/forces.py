@@ -58,6 +58,8 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     # The grid and the fragments break the symmetry under translation a little.
     if not setup.method.forces_are_slopes:
         forces -= forces.mean(axis=0)
+        if (field := setup.fermions.electric_field) is not None:
+            forces += setup.settings.system.charge * field / len(forces)
     if not has_stress:
         return forces, None
     along = periodic_projector(setup.grid.cell, setup.grid.pbc)

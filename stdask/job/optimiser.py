@@ -25,6 +25,7 @@ from stdask.setup.moving import strain
 from stdask.setup.setup import Setup
 from stdask.storage.steps import Geometry, Step
 from stdask.structures.constraints import constraints_of
+from stdask.system.boundary import periodic_projector
 from stdask.system.structure import Structure
 
 _MEMORY, _SWINGS = 30, 4
@@ -91,8 +92,8 @@ class Optimiser:
         """That of a stress or a strain within the plane of a slab, or along a wire."""
         if not self.held_axes:
             return tensor
-        vectors = np.delete(self.start.cell, self.held_axes, axis=0)
-        projector = np.linalg.pinv(vectors) @ vectors
+        is_free = tuple(axis not in self.held_axes for axis in range(3))
+        projector = periodic_projector(self.start.cell, is_free)
         return projector @ tensor @ projector
 
     def max_force(self, geometry: Geometry, forces: Array) -> float:
@@ -167,7 +168,7 @@ class Optimiser:
             self._place(atoms, step)
             optimiser.step()
         if self.held_axes:  # The steps that it remembers may be of a release that held none.
-            last = steps[-1].cell * Bohr
+            last = self._cell(steps[-1])
             change = np.linalg.solve(last, atoms.cell.array) - np.eye(3)
             atoms.set_cell(
                 last + last @ self.free_part(change), scale_atoms=True, apply_constraint=False
@@ -186,13 +187,17 @@ class Optimiser:
         length = _STRAIN_LENGTH * np.sqrt(len(atoms))
         return FrechetCellFilter(atoms, exp_cell_factor=length, orig_cell=self.start.cell * Bohr)
 
+    def _cell(self, geometry: Geometry) -> Array:
+        """In Å. A new box along open axes is no strain."""
+        return self.start.with_lattice(geometry.cell) * Bohr
+
     def _atoms(self, geometry: Geometry) -> Atoms:
-        atoms = Atoms(self.start.numbers, geometry.positions * Bohr, cell=geometry.cell * Bohr)
+        atoms = Atoms(self.start.numbers, geometry.positions * Bohr, cell=self._cell(geometry))
         atoms.constraints = self._constraints(geometry)
         return atoms
 
     def _place(self, atoms: Atoms, step: Step) -> None:
-        atoms.positions, atoms.cell = step.positions * Bohr, step.cell * Bohr
+        atoms.positions, atoms.cell = step.positions * Bohr, self._cell(step)
         atoms.constraints = self._constraints(step)
         atoms.calc = SinglePointCalculator(
             atoms,
@@ -204,7 +209,7 @@ class Optimiser:
     def _constraints(self, geometry: Geometry) -> list[Any]:
         axes = np.eye(3) if self.start.fixed_axes is None else self.start.fixed_axes
         if self.settings.cell:
-            axes = axes @ np.linalg.solve(self.start.cell, geometry.cell)
+            axes = axes @ np.linalg.solve(self.start.cell * Bohr, self._cell(geometry))
         return constraints_of(self.fixed, axes)
 
 

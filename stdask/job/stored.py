@@ -19,6 +19,7 @@ from stdask.pseudopotentials.atom_model import valence_wave_number
 from stdask.pseudopotentials.ions import Ions
 from stdask.setup.interaction import Interaction, resolve_interaction
 from stdask.setup.ions import load_species
+from stdask.setup.open_axes import electric_field
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import Fermions, family_of
 from stdask.storage.result import DENSITIES, POTENTIALS, grid_of, open_store
@@ -31,7 +32,7 @@ from stdask.system.structure import Structure
 # The others only say how the atoms or a model's potential came about, and the result has those.
 _SYSTEM_KEYS = (
     *("structure", "pseudopotentials", "gaussian_nuclei", "cell"),
-    *("charge", "spin", "magnetization"),
+    *("electric_field", "charge", "spin", "magnetization"),
 )
 
 
@@ -106,6 +107,7 @@ def _setup(store: Any) -> Setup:
             moments = _shares(store, "spin_density", ions)
         wave_number = min(map(valence_wave_number, species))
         fermions = Fermions(grid, filling, wave_number, ions, system.spin, moments)
+        fermions = replace(fermions, electric_field=electric_field(system, structure))
     else:
         values = np.maximum(np.asarray(store["density"][...]), 0)
         typical = float((values**2).sum() / values.sum())

@@ -30,6 +30,7 @@ class Interaction:
     xc: str
     formula: str = ""
     """The pair potential, in full."""
+    dispersion: bool = False
 
     @property
     def is_off(self) -> bool:
@@ -39,7 +40,8 @@ class Interaction:
         if self.pair is None:
             return "none"
         direct = "" if self.direct else ", no direct term"
-        return f"{self.name} {self.formula}{direct}, xc {self.xc}"
+        dispersion = ", D3 dispersion with Becke-Johnson damping" * self.dispersion
+        return f"{self.name} {self.formula}{direct}, xc {self.xc}{dispersion}"
 
 
 def resolve_interaction(
@@ -49,8 +51,9 @@ def resolve_interaction(
     chosen = settings.pair or ("coulomb" if charged else "none")
     name = chosen if isinstance(chosen, str) else "function"
     _check_keys(settings, name)
+    dispersion = settings.dispersion != "none"
     if name == "none":
-        return Interaction(name, None, False, "none")
+        return Interaction(name, None, False, "none", dispersion=dispersion)
     try:
         pair, formula = _pair(settings, name, dimension, periodic)
     except InputError as error:
@@ -64,7 +67,7 @@ def resolve_interaction(
     xc = settings.xc or ("lda" if electrons else "exchange")
     if xc not in BUILT_IN:
         _check_libxc(xc.split("+"))
-    return Interaction(name, pair, settings.direct is not False, xc, formula)
+    return Interaction(name, pair, settings.direct is not False, xc, formula, dispersion)
 
 
 def check_open_box(grid: Grid, interaction: Interaction) -> None:

@@ -12,8 +12,9 @@ from stdask.arrays import Array
 from stdask.errors import StdaskWarning
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
-from stdask.structures.boxes import LEAST_CLEARANCE, open_box
+from stdask.structures.boxes import Vacuum, clearances, open_box, tilt
 from stdask.structures.checks import atom_name, check_atoms, check_cell, check_overlaps
+from stdask.structures.molecules import lattice_along
 from stdask.system.structure import Structure
 
 # The strains up to which a grid serves, and a mesh of k-points. Another mesh would put a step into
@@ -22,6 +23,7 @@ GRID_STRAIN, MESH_STRAIN = 0.02, 0.12
 # Shares of the clearance that an open box should have: below the first an atom is reported, and
 # below the second it needs another box.
 _NEAR_EDGE, _AT_EDGE = 0.85, 0.4
+_TILT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +46,30 @@ class MovingSetup:
         return self.current.structure
 
     def moved(self, positions: Array, cell: Array) -> "MovingSetup":
-        """In bohr. An open system ignores `cell`."""
-        numbers, periodic = self.structure.numbers, any(self.structure.pbc)
+        """In bohr. The vectors of open axes are ignored."""
+        numbers, pbc, lattice = self.structure.numbers, self.structure.pbc, None
         check_atoms(Atoms(numbers, positions * Bohr, cell=cell * Bohr))
-        if periodic:
-            check_cell(cell * Bohr)
-        check_overlaps(numbers, positions * Bohr, cell * Bohr if periodic else None)
-        current = self.current.moved(positions, cell if periodic else None)
+        cell = self.structure.with_lattice(cell)
+        if any(pbc):
+            check_cell(cell[list(pbc)] * Bohr)
+            lattice = lattice_along(cell * Bohr, np.array(pbc), positions * Bohr)
+        check_overlaps(numbers, positions * Bohr, lattice)
+        current = self.current.moved(positions, cell if any(pbc) else None)
         # An earlier result is a start for the first positions only.
         scf = current.settings.scf.model_copy(update={"start": None})
         current = replace(current, settings=current.settings.model_copy(update={"scf": scf}))
         moved = replace(self, current=current)
-        if not periodic:
-            return moved._in_new_box() if moved._clearances().min() < _AT_EDGE else moved
+        if not all(pbc) and tilt(cell, pbc) > _TILT:
+            return moved._in_new_box("the periodic axes had turned")
+        if not all(pbc) and moved._clearances().min() < _AT_EDGE:
+            name = atom_name(numbers, int(moved._clearances().argmin()))
+            warnings.warn(
+                f"{name} has reached the edge of the open box; a new box is made, which puts a "
+                "small step into the energy",
+                StdaskWarning,
+                stacklevel=2,
+            )
+            return moved._in_new_box("an atom had reached its edge")
         if strain(self.first.grid.cell, cell) > MESH_STRAIN:
             return moved.renewed()
         if strain(self.anchor.grid.cell, cell) > GRID_STRAIN:
@@ -79,27 +92,19 @@ class MovingSetup:
         method = self.first.settings.method.model_copy(update=method_keys)
         return resolve(self.current.settings.model_copy(update={"method": method}), structure)
 
-    def _in_new_box(self) -> "MovingSetup":
-        structure, vacuum = self.structure, self.first.settings.system.vacuum
-        name = atom_name(structure.numbers, int(self._clearances().argmin()))
-        warnings.warn(
-            f"{name} has reached the edge of the open box; a new box is made, which puts a small "
-            "step into the energy",
-            StdaskWarning,
-            stacklevel=2,
-        )
-        cell, origin, _ = open_box(structure.positions, np.zeros((3, 3)), vacuum)
-        note = "the box was made anew after an atom had reached its edge"
+    def _in_new_box(self, cause: str) -> "MovingSetup":
+        structure, pbc = self.structure, self.structure.pbc
+        vacuum = self.first.settings.system.vacuum or Vacuum.of(pbc).default
+        cell, origin, _ = open_box(structure.positions, structure.cell, vacuum, pbc)
+        note = f"the box was made anew after {cause}"
         boxed = replace(structure, cell=cell, origin=origin, note=note)
         return MovingSetup.of(self._resolved(boxed, {}))
 
     def _clearances(self) -> Array:
-        """Each atom's distance from the open box's faces, over what it should be."""
-        wanted = min(LEAST_CLEARANCE, self.first.settings.system.vacuum or LEAST_CLEARANCE)
+        """Each atom's distance from the open faces, over what it should be."""
         box = self.structure
-        lengths = np.linalg.norm(box.cell, axis=1)
-        depths = (box.positions - box.origin) @ box.cell.T / lengths
-        return np.minimum(depths, lengths - depths).min(axis=1) / wanted
+        wanted = min(Vacuum.of(box.pbc).least, self.first.settings.system.vacuum or math.inf)
+        return clearances(box.positions - box.origin, box.cell, box.pbc) / wanted
 
 
 def _same_mesh(setup: Setup) -> dict[str, object]:

@@ -3,6 +3,7 @@
 import hashlib
 
 import numpy as np
+from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array
 from stdask.pseudopotentials import spms
@@ -29,6 +30,9 @@ def summary(setup: Setup) -> list[tuple[str, str]]:
         rows += [("spin", spin_summary(setup.settings.system, setup.moments, setup.ions, start))]
     elif structure and structure.magnetic_moments is not None and structure.magnetic_moments.any():
         rows += [("spin", "none; the structure's magnetic moments need spin = true")]
+    if (field := setup.fermions.electric_field) is not None:
+        parts = [f"{one:.6g}" for one in (field * Hartree / Bohr).round(12) + 0.0]
+        rows += [("field", f"({', '.join(parts)}) V/angstrom")]
     rows += [("interaction", str(setup.interaction))]
     return rows + setup.method.summary(setup.settings.method)
 
@@ -39,10 +43,12 @@ def physics(setup: Setup) -> dict[str, str]:
     Stored runs are compared by these texts, so a new key must be absent at its default.
     """
     grid, method, interaction = setup.grid, setup.settings.method, setup.interaction
+    field = setup.fermions.electric_field
     values = {
         **_structure(setup),
         **_model(setup),
         "system.boundary": grid.boundary,
+        "system.electric_field": None if field is None else numbers(field),
         "system.charge": setup.settings.system.charge,
         "system.spin": "true" if setup.fermions.spin else None,
         "system.magnetic_moments": _moments(setup),
@@ -55,6 +61,7 @@ def physics(setup: Setup) -> dict[str, str]:
         "interaction.pair": f"{interaction.name} {interaction.formula}".strip(),
         "interaction.direct": str(interaction.direct).lower(),
         "interaction.xc": interaction.xc,
+        "interaction.dispersion": "d3" if interaction.dispersion else None,
     }
     return {key: _text(value) for key, value in values.items() if value is not None}
 

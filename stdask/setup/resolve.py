@@ -12,6 +12,7 @@ from stdask.setup.grid import choose_shape, model_shape
 from stdask.setup.interaction import check_open_box, resolve_interaction
 from stdask.setup.ions import check_functional, choose_ions, default_xc
 from stdask.setup.model import load_model, model_filling
+from stdask.setup.open_axes import check_interaction, electric_field
 from stdask.setup.plausibility import unit_doubts, unused_keys
 from stdask.setup.setup import Setup
 from stdask.setup.shells import shell_doubts
@@ -23,6 +24,7 @@ from stdask.system.fermi_gas import FermiGas
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 from stdask.system.structure import Structure
+from stdask.terms.d3 import check_d3
 
 
 def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
@@ -49,10 +51,13 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     system = settings.system
     ions = choose_ions(structure, system, family.has_orbitals)
     wanted = settings.interaction
+    check_interaction(wanted, structure)
     if family.has_orbitals and wanted.xc is None and wanted.is_coulomb:
         wanted = wanted.model_copy(update={"xc": default_xc(ions.species)})
     interaction = resolve_interaction(wanted, 3, any(structure.pbc), charged=True)
     check_functional(ions.species, interaction.xc)
+    if interaction.dispersion:
+        check_d3(interaction.xc)
     valence = float(ions.valences.sum())
     if system.charge >= valence:
         raise InputError(f"system.charge: {system.charge:g} leaves none of {valence:g} electrons")
@@ -67,6 +72,7 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
         ions,
         system.spin,
         moments,
+        electric_field=electric_field(system, structure),
     )
     method = family.method(settings.method, fermions)
     checksums = _checksums(settings.source, system.structure)
@@ -77,6 +83,8 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
 
 
 def _resolve_model(settings: Settings, family: Family) -> Setup:
+    if settings.interaction.dispersion != "none":
+        raise InputError("interaction.dispersion: acts between atoms, and a model has none")
     model = load_model(settings.system)
     filling, charged = model_filling(settings.system, model), bool(model.jellia)
     filling = with_magnetization(filling, settings.system)

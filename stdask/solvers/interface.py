@@ -43,6 +43,8 @@ class Fermions:
     """With spin, the magnetic moment with which each atom starts."""
     symmetry: Symmetry | None = None
     """That which the method imposes, once it has `sampled` them."""
+    electric_field: Array | None = None
+    """A uniform one, which the symmetry must keep."""
 
 
 class SolverState(Protocol):

@@ -1,43 +1,86 @@
-"""The box of an isolated system. Lengths are in bohr."""
+"""The box of a system along its open axes. Lengths are in bohr."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.system.boundary import OPEN, Pbc, boundary_name
 
-DEFAULT_VACUUM = 8.0
-LEAST_CLEARANCE = 4.0
+# Of a unit vector: the least part across the others that gives a direction.
+_ACROSS = 0.5
+_RIGHT_ANGLE = 1e-6
 
 
-def open_box(positions: Array, cell: Array, vacuum: float | None) -> tuple[Array, Array, str]:
-    """The cell and the origin of an orthogonal box around the atoms, and a note on the choice."""
-    reason = ""
+class Vacuum(NamedTuple):
+    """Beyond the outermost atoms: in a box that is made, and the least in one that is kept."""
+
+    default: float
+    least: float
+
+    @classmethod
+    def of(cls, pbc: Pbc) -> "Vacuum":
+        """At 8 bohr, the tail of a metal's density still moves its work function by 0.03 eV."""
+        return cls(12.0, 9.0) if boundary_name(pbc) == "slab" else cls(8.0, 4.0)
+
+
+def open_box(
+    positions: Array, cell: Array, vacuum: float | None, pbc: Pbc = OPEN
+) -> tuple[Array, Array, str]:
+    """The cell and the origin of a box around the atoms, and a note on the choice.
+
+    The periodic vectors stay. The open ones are at right angles to all others.
+    """
+    reason, is_open = "", np.logical_not(pbc)
     if vacuum is None:
-        fault = _why_unfit(cell, positions)
-        if not fault:
-            return _exactly_orthogonal(cell), np.zeros(3), ""
-        vacuum, reason = DEFAULT_VACUUM, f", because {fault}"
-    origin = positions.min(axis=0) - vacuum
-    box = np.diag(positions.max(axis=0) + vacuum - origin)
-    return box, origin, f"made a box {vacuum:g} bohr beyond the outermost atoms{reason}"
-
-
-def _why_unfit(cell: Array, positions: Array) -> str:
-    lengths = np.linalg.norm(cell, axis=1)
-    if not lengths.all():
-        return "the structure has no full cell" if lengths.any() else "the structure has no cell"
-    directions = cell / lengths[:, None]
-    if np.abs(directions @ directions.T - np.eye(3)).max() > 1e-6:
-        return "the structure's cell is not orthogonal"
+        fault = _why_unfit(cell, positions, pbc)
+        if not fault:  # Files round the vectors, and the Poisson solver needs true right angles.
+            return _across_others(cell, pbc), np.zeros(3), ""
+        vacuum, reason = Vacuum.of(pbc).default, f", because {fault}"
+    box = _across_others(cell, pbc) if any(pbc) else np.eye(3)
+    directions = _unit(box[is_open])
     depths = positions @ directions.T
-    clearance = min(depths.min(), (lengths - depths.max(axis=0)).min())
-    if clearance < LEAST_CLEARANCE - 1e-6:
-        return f"not every atom is {LEAST_CLEARANCE:g} bohr inside the structure's cell"
+    starts = depths.min(axis=0) - vacuum
+    box[is_open] = directions * (depths.max(axis=0) + vacuum - starts)[:, None]
+    note = f"made a box {vacuum:g} bohr beyond the outermost atoms{reason}"
+    return box + 0.0, starts @ directions, note
+
+
+def clearances(positions: Array, cell: Array, pbc: Pbc) -> Array:
+    """Each atom's distance from the nearest open face, for positions from the box's origin."""
+    vectors = cell[np.logical_not(pbc)]
+    depths = positions @ _unit(vectors).T
+    return np.minimum(depths, np.linalg.norm(vectors, axis=1) - depths).min(axis=1)
+
+
+def tilt(cell: Array, pbc: Pbc) -> float:
+    """The largest cosine between an open axis and another."""
+    directions = _unit(cell)
+    return float(np.abs(directions @ directions.T - np.eye(3))[np.logical_not(pbc)].max())
+
+
+def _why_unfit(cell: Array, positions: Array, pbc: Pbc) -> str:
+    if not cell.any(axis=1).all():
+        return "the structure has no full cell" if cell.any() else "the structure has no cell"
+    if tilt(cell, pbc) > _RIGHT_ANGLE:
+        return "the structure's cell is not orthogonal"
+    if clearances(positions, cell, pbc).min() < (least := Vacuum.of(pbc).least) - 1e-6:
+        return f"not every atom is {least:g} bohr inside the structure's cell"
     return ""
 
 
-def _exactly_orthogonal(cell: Array) -> Array:
-    """Files round the vectors of a rotated box; the Poisson solver needs true right angles."""
-    a, b, c = cell
-    b = b - a * (a @ b) / (a @ a)
-    c = c - a * (a @ c) / (a @ a) - b * (b @ c) / (b @ b)
-    return np.array([a, b, c])
+def _across_others(cell: Array, pbc: Pbc) -> Array:
+    """By Gram and Schmidt. A Cartesian axis stands in for a vector that gives no direction."""
+    box, done = cell.copy(), list(np.flatnonzero(pbc))
+    for axis in np.flatnonzero(np.logical_not(pbc)):
+        others = np.linalg.qr(box[done].T)[0]
+        for vector in (cell[axis], *np.roll(np.eye(3), -axis, axis=0)):
+            box[axis] = vector - others @ (vector @ others)
+            if np.linalg.norm(box[axis]) > _ACROSS * np.linalg.norm(vector):
+                break
+        done.append(axis)
+    return box
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

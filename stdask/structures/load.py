@@ -19,7 +19,8 @@ from stdask.structures.electrons import net_charge, open_shell
 from stdask.structures.files import read_frame
 from stdask.structures.molecules import joined_molecules, lattice_along
 from stdask.structures.per_atom import with_atom_values
-from stdask.system.boundary import OPEN, PERIODIC
+from stdask.structures.surfaces import in_one_piece, periodic_axes
+from stdask.system.boundary import OPEN, PARTLY_OPEN, PERIODIC, Pbc
 from stdask.system.lattice import cell_heights
 from stdask.system.structure import Structure
 
@@ -37,7 +38,10 @@ def load_structure(system: SystemSettings) -> Structure:
         check_atoms(atoms)
         repeat = system.repeat or (1, 1, 1)
         check_atom_count(len(atoms) * math.prod(repeat), f"system.repeat = {list(repeat)}")
-        if _is_periodic(atoms, system):
+        if system.boundary in PARTLY_OPEN:
+            pbc = periodic_axes(atoms, system.boundary)
+            structure = _slab_or_wire(atoms, pbc, repeat, system.vacuum, frame_note)
+        elif _is_periodic(atoms, system):
             _check_vacuum(atoms, system, label)
             structure = _crystal(atoms, repeat, frame_note)
             if system.boundary is None:
@@ -73,12 +77,12 @@ def _is_periodic(atoms: Atoms, system: SystemSettings) -> bool:
         raise InputError(
             f"a periodic system needs three cell vectors, and this has no {', '.join(missing)}; "
             "give it a full cell (in ASE: atoms.center(vacuum=..., axis=...)), "
-            'or set system.boundary = "open" for an isolated system'
+            'or set system.boundary to "slab", "wire" or "open"'
         )
     if system.vacuum is not None:
         raise InputError(
             "system.vacuum is for open boundaries only, and this structure is periodic; "
-            'remove it, or set system.boundary = "open"'
+            'remove it, or set system.boundary = "open", "slab" or "wire"'
         )
     return True
 
@@ -127,9 +131,7 @@ def _cluster(
     atoms: Atoms, repeat: tuple[int, ...], vacuum: float | None, frame_note: str
 ) -> Structure:
     cell = atoms.cell.array
-    repeated = np.array(repeat) > 1
-    if not cell[repeated].any(axis=1).all():
-        raise InputError(f"system.repeat = {list(repeat)} needs a cell vector that is missing")
+    repeated = _repeated_axes(cell, repeat)
     check_overlaps(atoms.numbers, atoms.positions, None)
     unit, join_note = joined_molecules(atoms)
     numbers = np.tile(atoms.numbers, math.prod(repeat))
@@ -144,6 +146,26 @@ def _cluster(
     box, origin, box_note = open_box(positions, cell * np.array(repeat)[:, None] / Bohr, vacuum)
     note = _joined(frame_note, join_note, box_note)
     return Structure(numbers, positions, box, origin, OPEN, note=note)
+
+
+def _slab_or_wire(
+    atoms: Atoms, pbc: Pbc, repeat: tuple[int, ...], vacuum: float | None, frame_note: str
+) -> Structure:
+    cell, unit = atoms.cell.array, in_one_piece(atoms, pbc)
+    has_copies = _repeated_axes(cell, repeat) | pbc
+    check_cell(cell[has_copies])
+    check_overlaps(atoms.numbers, unit, lattice_along(cell, has_copies, unit))
+    positions = _repeated(unit / Bohr, cell / Bohr, repeat)
+    box, origin, note = open_box(positions, cell * np.array(repeat)[:, None] / Bohr, vacuum, pbc)
+    numbers = np.tile(atoms.numbers, math.prod(repeat))
+    return Structure(numbers, positions, box, origin, pbc, note=_joined(frame_note, note))
+
+
+def _repeated_axes(cell: Array, repeat: tuple[int, ...]) -> Array:
+    repeated = np.array(repeat) > 1
+    if not cell[repeated].any(axis=1).all():
+        raise InputError(f"system.repeat = {list(repeat)} needs a cell vector that is missing")
+    return repeated
 
 
 def _repeated(positions: Array, cell: Array, repeat: tuple[int, ...]) -> Array:

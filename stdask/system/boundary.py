@@ -1,5 +1,8 @@
 """Along which axes a system repeats. An open axis is at right angles to all others."""
 
+from collections.abc import Iterable
+from itertools import compress
+
 import numpy as np
 
 from stdask.arrays import Array
@@ -20,12 +23,17 @@ def boundary_name(pbc: Pbc) -> str:
     return {count: name for name, count in PARTLY_OPEN.items()}.get(sum(pbc), "open")
 
 
+def axis_names(chosen: Iterable[bool]) -> str:
+    """Such as "a and b"."""
+    return " and ".join(compress("abc", chosen))
+
+
 def periodic_projector(cell: Array, pbc: Pbc) -> Array:
     """The matrix that leaves of a Cartesian vector its part along the periodic axes."""
     if all(pbc):
         return np.eye(len(cell))
-    vectors = cell * np.array(pbc)[:, None]
-    return (np.linalg.pinv(vectors) @ vectors).round(15)
+    vectors = cell[list(pbc)]
+    return np.linalg.pinv(vectors) @ vectors
 
 
 def open_projector(cell: Array, pbc: Pbc) -> Array:

@@ -64,6 +64,10 @@ class Structure:
         """Those that are open, or are marked so."""
         return tuple(axis for axis in range(3) if not self.pbc[axis] or axis in self.marked_open)
 
+    def with_lattice(self, cell: Array) -> Array:
+        """Its own cell, with the periodic vectors of another."""
+        return np.where(np.array(self.pbc)[:, None], cell, self.cell)
+
     @cached_property
     def vacuum_axes(self) -> tuple[int, ...]:
         """Those along which the atoms do not touch their images."""

@@ -33,6 +33,11 @@ class Sites:
     def __getitem__(self, chosen: Array | slice) -> "Sites":
         return Sites(self.coordinates[chosen], self.kinds[chosen], self.atoms[chosen])
 
+    def home_points(self, grid: Grid) -> Array:
+        """A grid point beside each site, which says what chunk owns it."""
+        # Atoms often sit on a chunk's face. Rounding must not give them to both sides, or neither.
+        return grid.onto_box(np.floor(self.coordinates + 0.31830988))
+
 
 @dataclass(frozen=True, eq=False)
 class Profiles:

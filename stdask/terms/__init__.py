@@ -23,8 +23,8 @@ class Derivatives:
     forces: Sequence[Lazy] = ()
     """−∂E/∂R at fixed density, in pieces: each a pair of atoms' indices and their forces."""
     stress: Sequence[Lazy] = ()
-    """Of a periodic cell, in pieces of 3 × 3: (1/Ω) ∂E/∂ε, where the strain ε carries the atoms
-    and the charge along."""
+    """In pieces of 3 × 3: (1/Ω) ∂E/∂ε, where the strain ε carries the atoms and the charge along.
+    Only its part along the periodic axes has a meaning."""
 
 
 class Term(ABC):

@@ -46,8 +46,7 @@ class Ewald(Constant):
         overlaps = _by_chunk(_overlap_derivatives, smooth)
         background = Lazy.holding(-smooth.mean_potential * smooth.ions.valences.sum())
         stress = [
-            of_charges,
-            smooth.poisson.kernel_stress(waves, waves, 0.5),
+            smooth.unpadded(total([of_charges, smooth.poisson.kernel_stress(waves, waves, 0.5)])),
             isotropic_stress(integral([potential], [charge], grid.point_volume / 2), 1, grid),
             isotropic_stress(background, -1, grid),
             overlaps[1].total(),
@@ -72,8 +71,7 @@ class _Pairs:
     def of(cls, region: Region, sites: Sites, grid: Grid, valences: Array) -> "_Pairs":
         from scipy.spatial import KDTree
 
-        # Atoms often sit on a chunk's face. Rounding must not give them to both sides, or neither.
-        points = grid.onto_box(np.floor(sites.coordinates + 0.31830988))
+        points = sites.home_points(grid)
         starts, stops = zip(*((part.start, part.stop) for part in region), strict=True)
         own = np.all((points >= starts) & (points < stops), axis=1)
         positions, charges = sites.coordinates @ grid.steps, valences[sites.kinds]

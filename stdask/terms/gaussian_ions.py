@@ -33,20 +33,21 @@ class GaussianIons:
     grid: Grid
     layout: Layout
     poisson: Hartree
-    """On a grid with `margin` more points on each side, which holds the charges whole."""
-    margin: int
+    """On a grid with `margins` more points on each side, which holds the charges whole."""
+    margins: Shape
 
     @classmethod
     def on(cls, ions: Ions, poisson: Hartree) -> "GaussianIons":
         grid, layout = poisson.spectrum.grid, poisson.spectrum.field_layout
         reach = CHARGE_REACH * grid.resolved_width
         margin = 0 if all(grid.pbc) else _missing_margin(ions, grid, reach)
+        margins = tuple(0 if periodic else margin for periodic in grid.pbc)
         if margin:
-            shape = tuple(length + 2 * margin for length in grid.shape)
-            origin = grid.origin - margin * grid.steps.sum(axis=0)
+            shape = tuple(n + 2 * more for n, more in zip(grid.shape, margins, strict=True))
+            origin = grid.origin - np.array(margins) @ grid.steps
             padded = Grid(grid.steps * np.array(shape)[:, None], shape, grid.pbc, origin)
             poisson = Hartree.on(padded, Layout.regular(shape, layout.largest_chunk), poisson.pair)
-        return cls(ions, grid, layout, poisson, margin)
+        return cls(ions, grid, layout, poisson, margins)
 
     @property
     def charge(self) -> AtomSum:
@@ -59,22 +60,28 @@ class GaussianIons:
     def solve(self) -> tuple[Lazy, Field]:
         """Their energy, that of each with itself included, and their positive potential."""
         energy, [potential] = self.poisson((self.charge.field(),))
-        if not (margin := self.margin):
+        if not any(margins := self.margins):
             return energy, potential
-        inner = Windows.of(self.layout, lambda _, p: slice(p.start + margin, p.stop + margin))
+        inner = Windows.of(
+            self.layout, lambda axis, p: slice(p.start + margins[axis], p.stop + margins[axis])
+        )
         return energy, potential.windows(inner, self.layout)
 
     def padded(self, field: Field) -> Field:
         """A field of the grid on that of `poisson`, with zeros in the margin."""
-        if not self.margin:
+        if not any(self.margins):
             return field
         chunks = [list(lengths) for lengths in self.layout.chunks]
-        for lengths in chunks:
-            lengths[0] += self.margin
-            lengths[-1] += self.margin
+        for lengths, margin in zip(chunks, self.margins, strict=True):
+            lengths[0] += margin
+            lengths[-1] += margin
         layout = Layout(tuple(map(tuple, chunks)))
-        grown = Field(layout, _padded_at_faces, field, Own.REGION, layout.shape, self.margin)
+        grown = Field(layout, _padded_at_faces, field, Own.REGION, layout.shape, self.margins)
         return grown.regroup(self.poisson.spectrum.field_layout)
+
+    def unpadded(self, stress: Lazy) -> Lazy:
+        """One of the grid of `poisson`, over the cell's own volume."""
+        return Lazy(np.multiply, stress, self.poisson.spectrum.grid.volume / self.grid.volume)
 
     @property
     def mean_potential(self) -> float:
@@ -84,15 +91,16 @@ class GaussianIons:
 
 
 def _missing_margin(ions: Ions, grid: Grid, reach: float) -> int:
-    """How many points an open box lacks on each side to hold the Gaussian charges."""
+    """How many points the open axes lack on each side to hold the Gaussian charges."""
     coordinates = ions.sites(grid).coordinates
     room = np.minimum(coordinates.min(axis=0) + 1, grid.shape - coordinates.max(axis=0))
-    return max(0, math.ceil((reach / grid.plane_spacing - room).max()))
+    lacking = reach / grid.plane_spacing - room
+    return math.ceil(lacking.max(where=np.logical_not(grid.pbc), initial=0))
 
 
-def _padded_at_faces(block: Array, region: Region, shape: Shape, margin: int) -> Array:
-    axes = zip(region, shape, strict=True)
-    return np.pad(block, margin * np.array([(p.start == 0, p.stop == n) for p, n in axes]))
+def _padded_at_faces(block: Array, region: Region, shape: Shape, margins: Shape) -> Array:
+    axes = zip(region, shape, margins, strict=True)
+    return np.pad(block, [(more * (p.start == 0), more * (p.stop == n)) for p, n, more in axes])
 
 
 def _gaussian_charge(valence: float, width: float, distance: Array) -> Array:

@@ -1,5 +1,6 @@
 """The direct term of a pair interaction, eq. (45): for Coulomb's, a Poisson solve."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -12,8 +13,9 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum, spectrum_of
 from stdask.system.grid import Grid
-from stdask.system.pairs import Pair
+from stdask.system.pairs import Coulomb, Pair
 from stdask.terms import Derivatives, Term, isotropic_stress
+from stdask.terms.partly_open import long_range_slope, long_range_transform
 
 # The relative step in q² over which the slope of v(q) is taken.
 _SLOPE_STEP = 1e-4
@@ -39,6 +41,10 @@ class Hartree(Term):
         if not any(grid.pbc):
             # The smooth part is sampled in real space, where it can be kept free of images.
             smooth = spectrum.transform_even(partial(pair.long_range, width=grid.resolved_width))
+            multiplier = multiplier.map(np.add, smooth)
+        elif not all(grid.pbc):
+            assert pair == Coulomb()
+            smooth = Field.generate(spectrum.layout, long_range_transform, spectrum)
             multiplier = multiplier.map(np.add, smooth)
         return cls(pair, spectrum, multiplier)
 
@@ -72,8 +78,8 @@ class Hartree(Term):
         return [self.multiplier]
 
 
-def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
-    q_squared = spectrum.wave_numbers_squared(region)
+def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair, stretch: float = 1.0) -> Array:
+    q_squared = stretch * spectrum.wave_numbers_squared(region)
     if all(spectrum.grid.pbc):
         return pair.transform(q_squared)
     return pair.short_range_transform(q_squared, spectrum.grid.resolved_width)
@@ -85,9 +91,17 @@ def _kernel_stress(
     frequencies = spectrum.frequencies(region)
     vectors = np.reshape(np.broadcast_arrays(*spectrum.grid.wave_vectors(frequencies)), (3, -1))
     q_squared = np.einsum("ip,ip->p", vectors, vectors)
-    above, below = (pair.transform(q_squared * (1 + sign * _SLOPE_STEP)) for sign in (1, -1))
-    slope = (above - below) / np.maximum(2 * _SLOPE_STEP * q_squared, 1e-300)
+    above, below = (_analytic_part(region, spectrum, pair, 1 + s * _SLOPE_STEP) for s in (1, -1))
+    slope = (above - below).ravel() / np.maximum(2 * _SLOPE_STEP * q_squared, 1e-300)
+    if not all(spectrum.grid.pbc):
+        slope += long_range_slope(region, spectrum).ravel()
     # A wave stands for its mirror image too, unless the transform holds that itself.
     mirrored = 1 + (np.abs(frequencies[-1] - 0.25) < 0.25 - 1e-12)
     weights = ((first.conj() * second).real * mirrored).ravel() * slope
-    return -2 * factor / spectrum.grid.size**2 * (vectors * weights) @ vectors.T
+    return (
+        -2
+        * factor
+        / (spectrum.grid.size * math.prod(spectrum.box))
+        * (vectors * weights)
+        @ vectors.T
+    )

@@ -11,6 +11,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.field import Components, Field
+from stdask.parallel.lazy import total
 from stdask.pseudopotentials.species import Species
 from stdask.system.pairs import Coulomb
 from stdask.system.tables import cubic_lookup
@@ -47,7 +48,8 @@ class LocalPotential(External):
         near_forces, near_stress = self.remainder.derivatives(density[0])
         kernel = poisson.kernel_stress(waves, poisson.spectrum.transform(charge.field()), -1.0)
         of_mean = density[0].map(_sum_times, smooth.mean_potential * self.point_volume).total()
-        stress = [far_stress, near_stress, kernel, isotropic_stress(of_mean, -1, smooth.grid)]
+        far_stress = smooth.unpadded(total([far_stress, kernel]))
+        stress = [far_stress, near_stress, isotropic_stress(of_mean, -1, smooth.grid)]
         return Derivatives((self.potential,), far_forces + near_forces, stress)
 
 

@@ -126,7 +126,7 @@ def _steps(store: Any, kind: str) -> list[Atoms]:
 def _atoms(store: Any, kind: str, positions: Array, cell: Array) -> Atoms:
     facts = store.attrs
     origin, pbc = np.array(facts["origin"]), facts.get("pbc", facts["boundary"] == "periodic")
-    if origin.any() and kind in _WITHOUT_CELL:
+    if origin.any() and kind in _WITHOUT_CELL and not np.any(pbc):
         origin, cell = np.zeros(3), np.zeros((3, 3))
     numbers = store["atomic_numbers"][...]
     atoms = Atoms(numbers, (positions - origin) * Bohr, cell=cell * Bohr, pbc=pbc)

@@ -16,7 +16,7 @@ from stdask.view.pictures import ANGSTROM, ATOMIC, spelt_formula
 from stdask.view.spectra import Spectrum
 
 
-def spectrum_of(
+def stored_spectrum(
     path: Path, store: Any, in_hartree: bool, remark: Callable[[str], None]
 ) -> Spectrum:
     """Of a result, or of a store made from it. A model's is always in its own units."""

@@ -191,5 +191,12 @@ def space_group(fermions: Fermions, allows: Callable[[Array], Array]) -> Symmetr
         levels = np.sort(fermions.moments)
         steps = levels[1:][np.diff(levels) > _SAME_MOMENT]
         labels = labels + len(ions.species) * np.digitize(fermions.moments, steps)
-    fractions = (ions.positions - grid.origin) @ np.linalg.inv(grid.cell)
-    return Symmetry.of(grid.cell, fractions, labels, allows, grid.pbc)
+    inverse = np.linalg.inv(grid.cell)
+    fractions = (ions.positions - grid.origin) @ inverse
+    field = np.zeros(3) if fermions.electric_field is None else fermions.electric_field @ inverse
+
+    def keeps_all(rotations: Array) -> Array:
+        misses = np.abs(rotations @ field - field).max(axis=1)
+        return allows(rotations) & (misses <= 1e-6 * np.abs(field).max())
+
+    return Symmetry.of(grid.cell, fractions, labels, keeps_all, grid.pbc)

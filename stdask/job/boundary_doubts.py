@@ -1,0 +1,95 @@
+"""What the faces of its box may have done to a finished calculation."""
+
+import math
+
+import numpy as np
+from ase.units import Bohr, Debye, Hartree
+
+from stdask.arrays import Array, Region
+from stdask.job.dipole import electrons_by_plane, supercell_dipole
+from stdask.parallel.executor import Runner
+from stdask.parallel.field import Own
+from stdask.scf.state import Iteration
+from stdask.setup.setup import Setup
+from stdask.system.boundary import axis_names
+from stdask.system.grid import Grid
+
+_EDGE_SHARE = 3e-3
+# Of the mean: a plane with fewer electrons may lie in vacuum.
+_EMPTY_PLANE = 0.03
+# A supercell's dipole is sizeable from this step of a slab's potential, or this energy per atom.
+_SIZEABLE_STEP, _SIZEABLE_ENERGY = 0.1 / Hartree, 0.01 / Hartree
+_BY_VACUUM_AXES = {1: "slab", 2: "wire", 3: "open"}
+
+
+def boundary_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
+    if all(setup.grid.pbc):
+        return _dipole_doubts(setup, last, runner)
+    return _field_doubts(setup, last, runner) or _edge_doubts(setup, last, runner)
+
+
+def _edge_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
+    grid = setup.grid
+    [at_edge] = runner.run(last.density[0].map(_edge_sum, Own.REGION, grid).total())
+    # What would lie beyond the box if the density kept its edge value for another bohr or so.
+    outside = at_edge * grid.point_volume / grid.spacing.min() / setup.fermions.wave_number
+    if outside <= _EDGE_SHARE * last.record.particles:
+        return []
+    remedy = "enlarge system.cell" if setup.model else "give it more vacuum"
+    return [f"the density reaches the edge of the open box; {remedy}"]
+
+
+def _field_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
+    if setup.fermions.electric_field is None:
+        return []
+    [lowest] = runner.run(last.potential[0].map(_edge_least, Own.REGION, setup.grid).fold(min))
+    if lowest > last.record.mu:
+        return []
+    return [
+        "the field pulls electrons into the vacuum: at the edge of the box the potential is "
+        f"{(last.record.mu - lowest) * Hartree:.2g} eV below mu; lower system.electric_field, "
+        "whose bare numbers are in units of 51.4 V/angstrom, or system.vacuum"
+    ]
+
+
+def _dipole_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
+    grid, ions, structure = setup.grid, setup.ions, setup.structure
+    is_neutral = setup.interaction.direct and not setup.settings.system.charge
+    if not (ions and structure and is_neutral and last.record.converged):
+        return []
+    planes = electrons_by_plane(last.density[0], grid, runner)
+    # The atoms' own test sorts them, which is slow for millions.
+    if all(one.min() > _EMPTY_PLANE * one.mean() for one in planes):
+        return []
+    if not (axes := structure.vacuum_axes):
+        return []
+    size = float(np.linalg.norm(supercell_dipole(planes, ions, grid, axes)))
+    # What the dipole gains from its images, for about equal lengths along these axes.
+    energy = 2 * math.pi * size**2 / (len(axes) * grid.volume)
+    step = 4 * math.pi * size * grid.plane_spacing[axes[0]] * grid.shape[axes[0]] / grid.volume
+    if energy < _SIZEABLE_ENERGY * len(ions) and (len(axes) > 1 or step < _SIZEABLE_STEP):
+        return []
+    names = axis_names(axis in axes for axis in range(3))
+    return [
+        f"a dipole of {size * Bohr / Debye:.2g} debye feels its images across the vacuum along "
+        f"{names}, which lowers the energy by about {energy * Hartree:.2g} eV and shifts the "
+        f'levels; set system.boundary = "{_BY_VACUUM_AXES[len(axes)]}"'
+    ]
+
+
+def _faces(block: Array, region: Region, grid: Grid) -> list[Array]:
+    """Those of a chunk that are open faces of the box."""
+    return [
+        block.take(face, axis)
+        for axis, (part, length) in enumerate(zip(region, grid.shape, strict=True))
+        for face, is_outer in ((0, part.start == 0), (-1, part.stop == length))
+        if is_outer and not grid.pbc[axis]
+    ]
+
+
+def _edge_sum(block: Array, region: Region, grid: Grid) -> float:
+    return sum(float(face.sum()) for face in _faces(block, region, grid))
+
+
+def _edge_least(block: Array, region: Region, grid: Grid) -> float:
+    return min((float(face.min()) for face in _faces(block, region, grid)), default=math.inf)

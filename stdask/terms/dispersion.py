@@ -1,0 +1,92 @@
+"""The dispersion energy of the atoms, at linear cost.
+
+A large cell is cut into tiles. Along one axis, E = Σ E(two neighbouring tiles) − Σ E(one tile)
+counts once whatever fits into two tiles. The product over the cut axes does so in space.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from stdask.arrays import Array, Region
+from stdask.parallel import cancel
+from stdask.parallel.field import Components, Field, Node, Own
+from stdask.parallel.layout import Layout, split_evenly
+from stdask.pseudopotentials.ions import Ions
+from stdask.system.grid import Grid
+from stdask.system.superposition import Sites
+from stdask.terms import Derivatives
+from stdask.terms.constant import Constant
+from stdask.terms.d3 import two_body
+from stdask.terms.nearby import nearby_sites
+
+MOST_WHOLE = 4000
+"""So many atoms take the library 0.6 GB."""
+# In bohr: the thickest tile. An axis that would have fewer than three stays whole.
+_TILE = 32.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dispersion(Constant):
+    """D3, which depends on the atoms alone."""
+
+    by_tile: Field
+    """Each one's energy, forces and stress."""
+
+    @classmethod
+    def of(cls, xc: str, ions: Ions, grid: Grid) -> "Dispersion":
+        tiles = _tiles(grid) if len(ions) > MOST_WHOLE else Layout.whole(grid.shape)
+        numbers = np.array([atomic_numbers[one.symbol] for one in ions.species])
+        reach = _TILE + 2 * grid.spacing.max() if len(tiles) > 1 else 2 * grid.spacing.max()
+        sites = nearby_sites(ions, grid, tiles, reach)
+        by_tile = Field(tiles, _of_tile, Own.REGION, sites, grid, tiles, numbers, xc)
+        return cls(by_tile[0].total(), "dispersion", by_tile=by_tile)
+
+    def derivatives(self, density: Components) -> Derivatives:
+        return Derivatives((), self.by_tile[1].blocks, [self.by_tile[2].total()])
+
+    @property
+    def constants(self) -> Sequence[Node]:
+        return [self.energy, self.by_tile]
+
+
+def _tiles(grid: Grid) -> Layout:
+    counts = [math.ceil(height / _TILE) for height in grid.plane_spacing * grid.shape]
+    return Layout(tuple(map(split_evenly, grid.shape, [n if n > 2 else 1 for n in counts])))
+
+
+def _of_tile(
+    region: Region, sites: Sites, grid: Grid, tiles: Layout, numbers: Array, xc: str
+) -> tuple[float, tuple[Array, Array], Array]:
+    """The terms of the sum that begin at this tile."""
+    points, positions = sites.home_points(grid), sites.coordinates @ grid.steps
+    pbc = tuple(periodic and n == 1 for periodic, n in zip(grid.pbc, tiles.counts, strict=True))
+    energy, forces, virial = 0.0, np.zeros(positions.shape), np.zeros((3, 3))
+    is_used = np.zeros(len(positions), bool)
+    for choice in product(*map(_windows, region, tiles.edges, grid.pbc)):
+        signs, starts, stops = np.transpose(choice)
+        inside, sign = ((starts <= points) & (points < stops)).all(axis=1), int(signs.prod())
+        if inside.any():
+            cancel.check()
+            found = two_body(xc, numbers[sites.kinds[inside]], positions[inside], grid.cell, pbc)
+            energy, virial = energy + sign * found.energy, virial + sign * found.virial
+            forces[inside] += sign * found.forces
+            is_used |= inside
+    return energy, (sites.atoms[is_used], forces[is_used]), virial / grid.volume
+
+
+def _windows(part: slice, edges: Sequence[int], periodic: bool) -> Iterator[tuple[int, int, int]]:
+    """Along one axis: the sign, the first point and the end of each of a tile's terms."""
+    is_first, is_last = part.start == 0, part.stop == edges[-1]
+    if is_first and is_last:
+        yield 1, part.start, part.stop
+        return
+    if periodic or not is_last:
+        following = [*edges, edges[-1] + edges[1]][list(edges).index(part.stop) + 1]
+        yield 1, part.start, following
+    if periodic or not (is_first or is_last):
+        yield -1, part.start, part.stop
