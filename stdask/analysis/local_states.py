@@ -40,15 +40,12 @@ def edge_windows(fixed: FixedPotential, names: Sequence[LevelName]) -> dict[str,
 
     They go by the count of states, for the cuts may push μ to either side of a gap.
     """
-    dos, particles = (
-        fixed.levels(thrifty=all(one.is_filled for one in names)).dos,
-        fixed.setup.particles,
-    )
+    dos = fixed.levels(thrifty=all(one.is_filled for one in names)).dos
+    particles = fixed.setup.particles
     assert particles
-    counts = np.cumsum(dos.total.sum(axis=0)) * (dos.levels[1] - dos.levels[0])
     slack, depth = max(_EDGE_STATES, _EDGE_SHARE * particles), _DEPTH * fixed.window.reach
-    below, above = np.interp([particles - slack, particles + slack], counts, dos.levels).tolist()
-    if counts[-1] < particles + slack and not all(name.is_filled for name in names):
+    below, above = dos.level_at(particles - slack), dos.level_at(particles + slack)
+    if dos.counts[-1] < particles + slack and not all(name.is_filled for name in names):
         raise InputError("lumo: there is no empty level within 5 eV of mu; give --window")
     middle = (below + above) / 2
     both = {True: (below - depth, middle), False: (middle, above + depth)}

@@ -216,7 +216,7 @@ class Calculator(LevelMethods, ase.Calculator):
                 residuals = [record.residual for record in solved[1].state.records]
                 remedy = advice({"settings": run.setup.resolved_settings(run.layout)}, residuals)
                 raise ase.SCFError(remedy.replace("continue with --resume, or ", ""))
-            run.warn_of_doubts(solved[1])
+            run.warn_of_doubts(*solved)
             warm = warm.after(run.setup, solved[1], run.executor)
         record = solved[1].record
         # With Gaussian and Fermi–Dirac smearing, E(0) = F + TS/2 to second order.

@@ -6,15 +6,20 @@ import numpy as np
 from ase.units import Bohr, Debye, Hartree
 
 from stdask.arrays import Array, Region
+from stdask.job.calculation import Calculation
 from stdask.job.dipole import electrons_by_plane, supercell_dipole
+from stdask.job.fixed_potential import FixedPotential
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Own
 from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
+from stdask.solvers.levels import LevelSolver
 from stdask.system.boundary import axis_names
 from stdask.system.grid import Grid
 
 _EDGE_SHARE = 3e-3
+# Of the electrons: more than fragments put into a gap.
+_TOP_SHARE = 3e-3
 # Of the mean: a plane with fewer electrons may lie in vacuum.
 _EMPTY_PLANE = 0.03
 # A supercell's dipole is sizeable from this step of a slab's potential, or this energy per atom.
@@ -22,10 +27,11 @@ _SIZEABLE_STEP, _SIZEABLE_ENERGY = 0.1 / Hartree, 0.01 / Hartree
 _BY_VACUUM_AXES = {1: "slab", 2: "wire", 3: "open"}
 
 
-def boundary_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
+def boundary_doubts(calculation: Calculation, last: Iteration) -> list[str]:
+    setup, runner = calculation.setup, calculation.executor
     if all(setup.grid.pbc):
         return _dipole_doubts(setup, last, runner)
-    return _field_doubts(setup, last, runner) or _edge_doubts(setup, last, runner)
+    return _field_doubts(calculation, last) or _edge_doubts(setup, last, runner)
 
 
 def _edge_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
@@ -39,16 +45,21 @@ def _edge_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
     return [f"the density reaches the edge of the open box; {remedy}"]
 
 
-def _field_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
+def _field_doubts(calculation: Calculation, last: Iteration) -> list[str]:
+    setup, runner, highest = calculation.setup, calculation.executor, last.record.mu
     if setup.fermions.electric_field is None:
         return []
     [lowest] = runner.run(last.potential[0].map(_edge_least, Own.REGION, setup.grid).fold(min))
-    if lowest > last.record.mu:
+    if lowest < highest and isinstance(calculation.problem.solver, LevelSolver):
+        # In a gap, μ may lie far above any electron.
+        dos = FixedPotential.of_run(calculation, last).levels(thrifty=True).dos
+        highest = dos.level_at((1 - _TOP_SHARE) * last.record.particles)
+    if lowest >= highest:
         return []
     return [
         "the field pulls electrons into the vacuum: at the edge of the box the potential is "
-        f"{(last.record.mu - lowest) * Hartree:.2g} eV below mu; lower system.electric_field, "
-        "whose bare numbers are in units of 51.4 V/angstrom, or system.vacuum"
+        f"{(highest - lowest) * Hartree:.2g} eV below their highest level; take less vacuum, or a "
+        "lower system.electric_field, whose bare numbers are in units of 51.4 V/angstrom"
     ]
 
 

@@ -1,7 +1,7 @@
 """What a finished calculation should be doubted for."""
 
-
 from stdask.job.boundary_doubts import boundary_doubts
+from stdask.job.calculation import Calculation
 from stdask.job.closed_shells import closed_shell_electrons
 from stdask.job.hirshfeld import shares_of_atoms
 from stdask.parallel.executor import Executor
@@ -12,8 +12,8 @@ from stdask.setup.shells import open_level_doubts
 _NEGATIVE_SHARE = 0.01
 
 
-def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
-    record, found = last.record, []
+def doubts(calculation: Calculation, last: Iteration) -> list[str]:
+    setup, record, found = calculation.setup, last.record, []
     if record.negative_charge > _NEGATIVE_SHARE * record.particles:
         found.append(
             f"the density is negative in places, by {record.negative_charge / record.particles:.1%}"
@@ -23,8 +23,8 @@ def doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
         found += setup.method.doubts(record.diagnostics)
         found += open_level_doubts(setup, record.diagnostics)
         if setup.method.may_miscount(record.diagnostics):
-            found += _charge_doubts(setup, last, executor)
-    return found + boundary_doubts(setup, last, executor)
+            found += _charge_doubts(setup, last, calculation.executor)
+    return found + boundary_doubts(calculation, last)
 
 
 def _charge_doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:

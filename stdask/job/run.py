@@ -168,7 +168,7 @@ class Run:
             if setup.method.has_forces and setup.ions and setup.interaction.pair == Coulomb():
                 forces, stress = forces_and_stress(calculation, last)
                 self._seconds["forces"] = time.perf_counter() - start
-            return describe(setup, last, self.warn_of_doubts(last), forces, stress)
+            return describe(setup, last, self.warn_of_doubts(calculation, last), forces, stress)
 
     def with_electrons(
         self, result: Contents, calculation: Calculation, last: Iteration
@@ -187,9 +187,9 @@ class Run:
         self._seconds["analysis"] = time.perf_counter() - start
         return result
 
-    def warn_of_doubts(self, last: Iteration) -> list[str]:
+    def warn_of_doubts(self, calculation: Calculation, last: Iteration) -> list[str]:
         """Those of the input have been given already, but a result lists them too."""
-        return [*self.setup.doubts, *self.warn(doubts(self.setup, last, self.executor))]
+        return [*self.setup.doubts, *self.warn(doubts(calculation, last))]
 
     def warn(self, notes: list[str]) -> list[str]:
         for note in notes:

@@ -26,6 +26,15 @@ class DensityOfStates:
     projected: Array | None
     """Spins × species × l × levels, if there are atoms. It adds up to the total."""
 
+    @property
+    def counts(self) -> Array:
+        """The states below each level."""
+        return np.cumsum(self.total.sum(axis=0)) * (self.levels[1] - self.levels[0])
+
+    def level_at(self, count: float) -> float:
+        """The energy below which so many states lie."""
+        return float(np.interp(count, self.counts, self.levels))
+
 
 @dataclass(frozen=True)
 class LevelWindow:

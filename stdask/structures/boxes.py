@@ -36,6 +36,10 @@ def open_box(
         fault = _why_unfit(cell, positions, pbc)
         if not fault:  # Files round the vectors, and the Poisson solver needs true right angles.
             return _across_others(cell, pbc), np.zeros(3), ""
+        if any(pbc):  # The same cell has the same plane waves as a supercell.
+            origin = _centring(positions, box := _across_others(cell, pbc), pbc)
+            if not _why_unfit(cell, positions - origin, pbc):
+                return box, origin, "moved the cell, to put the atoms in its middle"
         vacuum, reason = Vacuum.of(pbc).default, f", because {fault}"
     box = _across_others(cell, pbc) if any(pbc) else np.eye(3)
     directions = _unit(box[is_open])
@@ -57,6 +61,12 @@ def tilt(cell: Array, pbc: Pbc) -> float:
     """The largest cosine between an open axis and another."""
     directions = _unit(cell)
     return float(np.abs(directions @ directions.T - np.eye(3))[np.logical_not(pbc)].max())
+
+
+def _centring(positions: Array, cell: Array, pbc: Pbc) -> Array:
+    vectors = cell[np.logical_not(pbc)]
+    fractions = positions @ np.linalg.pinv(vectors)
+    return (fractions.min(axis=0) + fractions.max(axis=0) - 1) / 2 @ vectors
 
 
 def _why_unfit(cell: Array, positions: Array, pbc: Pbc) -> str:

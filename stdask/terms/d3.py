@@ -27,7 +27,6 @@ _NAMES = {
     "gga_x_optx+gga_c_lyp": "olyp",
     "gga_x_optx+gga_c_pbe": "opbe",
     "gga_x_rpw86+gga_c_pbe": "rpw86pbe",
-    "gga_xc_b97_d": "b97d",
     "gga_xc_hcth_120": "hcth120",
     "gga_xc_xlyp": "xlyp",
 }
@@ -55,6 +54,10 @@ def check_d3(xc: str) -> None:
 def two_body(xc: str, numbers: Array, positions: Array, cell: Array, pbc: Pbc) -> D3:
     """Its time and memory grow as the square of the atoms."""
     library = _library()
+    if any(pbc):  # It then wraps the atoms along the open axes too.
+        fractions = positions @ np.linalg.inv(cell)
+        positions = positions - np.where(pbc, 0, fractions.min(axis=0) - 1) @ cell
+        cell = cell * np.where(pbc, 1, np.ptp(fractions, axis=0) + 2)[:, None]
     with _making_a_model:
         damping = library.RationalDampingParam(method=_NAMES[xc], atm=False)
         lattice = (cell, np.array(pbc)) if any(pbc) else ()

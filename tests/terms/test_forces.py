@@ -22,8 +22,11 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import RadialFunction
 from stdask.setup.resolve import resolve
 from stdask.solvers.interface import Solver
+from stdask.system.boundary import open_projector, periodic_projector
 from stdask.system.grid import Grid
 from stdask.system.pairs import Contact, Coulomb
+from stdask.terms.dispersion import Dispersion
+from stdask.terms.electric_field import ElectricField
 from stdask.terms.ewald import Ewald
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
@@ -39,6 +42,10 @@ OBLIQUE = Grid(
     np.array([[6, 0.4, -0.3], [1.5, 5.5, 0.2], [-1, 2, 6.5]]), SHAPE, (True,) * 3, np.zeros(3)
 )
 OPEN = Grid(np.diag([6.0, 5.8, 6.6]), SHAPE, (False,) * 3, np.full(3, -0.5))
+SLAB = Grid(
+    OBLIQUE.cell * [[1, 1, 0], [1, 1, 0], [0, 0, 1]], SHAPE, (True, True, False), np.zeros(3)
+)
+WIRE = replace(OPEN, pbc=(False, True, False))
 POSITIONS = np.array([[0.3, 1.2, 0.9], [2.9, 2.4, 3.1], [3.6, 4.1, 4.4]])
 
 
@@ -63,6 +70,11 @@ def term_named(name, species, grid, positions):
             return LocalPotential.of(smooth, potential)
         case "hartree":
             return hartree
+        case "field":
+            field = np.full(3, 0.05) @ open_projector(grid.cell, grid.pbc)
+            return ElectricField.on(field, ions, grid, LAYOUT)
+        case "d3":
+            return Dispersion.of("pbe", ions, grid)
         case "contact":
             return CoreCorrected.of(Exchange.on(grid, Contact(3, 0.7), 1e-6), ions, grid, LAYOUT)
         case "floored pbe":
@@ -97,19 +109,37 @@ def slope(f, step):
     return (8 * (f(step) - f(-step)) - f(2 * step) + f(-2 * step)) / (12 * step)
 
 
-@pytest.mark.parametrize("grid", [OBLIQUE, OPEN], ids=["oblique", "open"])
-@pytest.mark.parametrize(("name", "spins"), [("ewald", 1), ("local", 2), ("lda", 1), ("pbe", 2)])
-def test_forces_are_the_slope_of_the_energy(name, spins, grid, species):
+def force_and_slope(name, spins, grid, species, step):
+    """Along a random direction."""
     pieces = term_named(name, species, grid, POSITIONS).derivatives(density_on(grid, spins)).forces
     forces = np.zeros((3, 3))
     for atoms, on_them in Threads(1).run(*pieces):
         np.add.at(forces, atoms, on_them)
     direction = np.random.default_rng(0).normal(size=(3, 3))
     expected = -slope(
-        lambda x: energy_of(name, species, grid, POSITIONS + x * direction, spins), 0.03
+        lambda x: energy_of(name, species, grid, POSITIONS + x * direction, spins), step
     )
-    assert abs(expected) > 1e-3
-    assert np.vdot(forces, direction) == pytest.approx(expected, abs=1e-5)
+    return np.vdot(forces, direction), expected
+
+
+@pytest.mark.parametrize("grid", [OBLIQUE, OPEN], ids=["oblique", "open"])
+@pytest.mark.parametrize(("name", "spins"), [("ewald", 1), ("local", 2), ("lda", 1), ("pbe", 2)])
+def test_forces_are_the_slope_of_the_energy(name, spins, grid, species):
+    force, expected = force_and_slope(name, spins, grid, species, 0.03)
+    assert abs(expected) > 1e-3 and force == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("grid", [SLAB, WIRE], ids=["slab", "wire"])
+@pytest.mark.parametrize("name", ["ewald", "local", "field"])
+def test_so_are_those_that_reach_across_open_axes(name, grid, species):
+    force, expected = force_and_slope(name, 1, grid, species, 0.05)
+    assert abs(expected) > 1e-3 and force == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("grid", [OBLIQUE, OPEN, SLAB, WIRE], ids=lambda grid: grid.boundary)
+def test_so_are_those_of_dispersion(grid, species):
+    force, expected = force_and_slope("d3", 1, grid, species, 0.003)
+    assert abs(expected) > 1e-4 and force == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -124,17 +154,20 @@ def test_forces_are_the_slope_of_the_energy(name, spins, grid, species):
         ("floored pbe", 1),
         ("floored pbe", 2),
         ("contact", 2),
+        ("d3", 1),
     ],
 )
-def test_the_stress_is_the_slope_of_the_energy(name, spins, species):
-    term = term_named(name, species, OBLIQUE, POSITIONS)
-    [stress] = Threads(1).run(total(term.derivatives(density_on(OBLIQUE, spins)).stress))
-    strain = np.random.default_rng(0).normal(size=(3, 3))
+@pytest.mark.parametrize("first", [OBLIQUE, SLAB, WIRE], ids=lambda grid: grid.boundary)
+def test_the_stress_is_the_slope_of_the_energy(name, spins, first, species):
+    term = term_named(name, species, first, POSITIONS)
+    [stress] = Threads(1).run(total(term.derivatives(density_on(first, spins)).stress))
+    along = periodic_projector(first.cell, first.pbc)
+    strain = along @ np.random.default_rng(0).normal(size=(3, 3)) @ along
 
     def strained(x):
         matrix = np.eye(3) + x * strain
-        grid = replace(OBLIQUE, cell=OBLIQUE.cell @ matrix)
-        return energy_of(name, species, grid, POSITIONS @ matrix, spins) / OBLIQUE.volume
+        grid = replace(first, cell=first.cell @ matrix, origin=first.origin @ matrix)
+        return energy_of(name, species, grid, POSITIONS @ matrix, spins) / first.volume
 
     assert np.vdot(stress, strain) == pytest.approx(slope(strained, 0.01), abs=2e-7)
 

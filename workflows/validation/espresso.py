@@ -81,7 +81,22 @@ def levels(tables, files, kpoints, count):
     return np.array(rows, float).reshape(len(kpoints), -1, count).swapaxes(0, 1)
 
 
-def _pw_x(folder):
+def work_function(tables, files):
+    """Of a slab without a dipole, whose vacuum lies at the cell's last face."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "in").write_text(_input(tables, files, folder, 1e-10, False, {}))
+        _pw_x(folder)
+        (folder / "in").write_text("&inputpp\noutdir = '.', filplot = 'v', plot_num = 11\n/\n")
+        _pw_x(folder, "pp.x")
+        lines = (folder / "v").read_text().splitlines()
+        output = ElementTree.parse(folder / "pwscf.save/data-file-schema.xml").find("output")
+    shape = list(map(int, lines[1].split()[2::-1]))
+    in_rydberg = np.array(" ".join(lines).split()[-np.prod(shape) :], float).reshape(shape)
+    return in_rydberg[0].mean() / 2 - float(output.findtext("band_structure/fermi_energy"))
+
+
+def _pw_x(folder, program="pw.x"):
     """What it prints for the file `in`."""
     settings = {
         "OMP_NUM_THREADS": "1",
@@ -90,7 +105,11 @@ def _pw_x(folder):
         "OMPI_MCA_ess_singleton_isolated": "1",
     }
     reply = subprocess.run(
-        ["pw.x", "-in", "in"], cwd=folder, capture_output=True, text=True, env=os.environ | settings
+        [program, "-in", "in"],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        env=os.environ | settings,
     )
     if reply.returncode:
         raise RuntimeError(reply.stdout[-3000:] + reply.stderr[-1000:])

@@ -59,6 +59,12 @@ def peer_files(tables):
     )
 
 
+def polar_slab(cutoff=24):
+    """Leaning molecules of NaH."""
+    atoms = Atoms("NaH", [[0, 0, 3.55], [0.5, 0.2, 5.45]], cell=[4, 4, 15], pbc=[1, 1, 0])
+    return kohn_sham(atoms, "spms", cutoff, (2, 2, 1), "pbe", boundary="slab")
+
+
 def sheared_disorder(cubic, edge, amplitude=0.1, vacancies=0):
     """A small disordered cell, and the cube of `edge` cubic cells that is a supercell of it.
 

@@ -1,0 +1,81 @@
+"""D3 in a run beside the library's own calculator, and tiles beside the whole cell."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
+from dftd3.ase import DFTD3
+from systems import kohn_sham, rattled
+
+import stdask
+from stdask.input.functionals import functional_name
+from stdask.input.input_file import load_settings
+from stdask.parallel.executor import Threads
+from stdask.parallel.lazy import total
+from stdask.setup.resolve import resolve
+from stdask.terms import d3, dispersion
+from stdask.terms.xc.libxc import Libxc
+
+
+def test_a_run_gains_what_the_library_s_calculator_gives():
+    atoms = rattled(bulk("Si"), 0.1)
+    plain = kohn_sham(atoms, "spms", 5, 1, "pbe")
+    with_d3 = stdask.run(plain | {"interaction": {"dispersion": "d3"}})
+    without = stdask.run(plain)
+    atoms.calc = DFTD3(damping="d3bj", params_tweaks={"method": "pbe", "atm": False})
+    assert Hartree * with_d3.energy_parts["dispersion"] == pytest.approx(
+        atoms.get_potential_energy()
+    )
+    assert with_d3.energy - without.energy == pytest.approx(with_d3.energy_parts["dispersion"])
+    forces = (with_d3.forces - without.forces).values * Hartree / Bohr
+    assert forces == pytest.approx(atoms.get_forces(), abs=1e-5)
+    stress = full_3x3_to_voigt_6_stress(np.subtract(with_d3.stress, without.stress))
+    assert stress * Hartree / Bohr**3 == pytest.approx(atoms.get_stress(), abs=1e-6)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "slab", "wire", "open"])
+@pytest.mark.parametrize("repeat", [(7, 1, 1), (1, 1, 7), (6, 5, 6)], ids=str)
+def test_tiles_add_up_to_the_whole(repeat, boundary, monkeypatch):
+    cell = np.array([[7.5, 0, 0], [1, 7, 0], [0, 0, 7.5]])
+    unit = Atoms("NaAlAl", [[0, 0, 0], [2.4, 1, 1], [3, 3, 2.6]], cell=cell, pbc=True)
+    system = {"structure": rattled(unit.repeat(repeat), 0.2), "boundary": boundary}
+    setup = resolve(load_settings({"system": system}))
+
+    def derivatives():
+        term = dispersion.Dispersion.of("pbe", setup.ions, setup.grid)
+        found, forces = term.derivatives(()), np.zeros((setup.atom_count, 3))
+        energy, stress, *pieces = Threads(2).run(term.energy, total(found.stress), *found.forces)
+        for atoms, on_them in pieces:
+            np.add.at(forces, atoms, on_them)
+        return len(pieces), energy, forces, stress
+
+    one, energy, forces, stress = derivatives()
+    monkeypatch.setattr(dispersion, "MOST_WHOLE", 0)
+    many, *tiled = derivatives()
+    assert one == 1 and many >= 3 and tiled[0] == pytest.approx(energy, rel=5e-3)
+    assert tiled[1] == pytest.approx(forces, abs=0.01 * np.abs(forces).max())
+    assert tiled[2] == pytest.approx(stress, abs=0.02 * np.abs(stress).max())
+
+
+@pytest.mark.parametrize("xc", d3._NAMES)
+def test_each_functional_is_spelt_as_the_input_and_the_libraries_have_it(xc):
+    assert functional_name(xc) == xc and (xc == "pbe" or Libxc.named(xc.split("+")))
+    assert (
+        d3.two_body(xc, np.array([18, 18]), 5 * np.eye(3)[:2], np.eye(3), (False,) * 3).energy < 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("system", "interaction", "cause"),
+    [
+        ({"structure": bulk("Al")}, {}, 'no parameters for xc = "lda"; it has them for pbe'),
+        ({"structure": bulk("Al")}, {"pair": "none"}, 'no parameters for xc = "none"'),
+        ({"structure": bulk("Al")}, {"dispersion": "d4"}, "d3"),
+        ({"cell": [9], "particles": 2}, {}, "a model has none"),
+    ],
+)
+def test_what_has_no_parameters_is_refused(system, interaction, cause):
+    with pytest.raises(stdask.InputError, match=cause):
+        stdask.run({"system": system, "interaction": {"dispersion": "d3", **interaction}})
