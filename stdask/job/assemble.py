@@ -84,8 +84,8 @@ def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tup
 
 def _optional_terms(setup: Setup, layout: Layout) -> Iterator[Term]:
     ions, field = setup.ions, setup.fermions.electric_field
-    if ions and field is not None:
-        yield ElectricField.on(field, ions, setup.grid, layout)
+    if ions and setup.particles and field is not None:
+        yield ElectricField.on(field, ions, setup.particles, setup.grid, layout)
     if ions and setup.interaction.dispersion:
         yield Dispersion.of(setup.interaction.xc, ions, setup.grid)
 

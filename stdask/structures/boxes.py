@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.system.boundary import OPEN, Pbc, boundary_name
+from stdask.system.boundary import OPEN, Pbc
 
 # Of a unit vector: the least part across the others that gives a direction.
 _ACROSS = 0.5
@@ -21,7 +21,7 @@ class Vacuum(NamedTuple):
     @classmethod
     def of(cls, pbc: Pbc) -> "Vacuum":
         """At 8 bohr, the tail of a metal's density still moves its work function by 0.03 eV."""
-        return cls(12.0, 9.0) if boundary_name(pbc) == "slab" else cls(8.0, 4.0)
+        return cls(12.0, 9.0) if any(pbc) else cls(8.0, 4.0)
 
 
 def open_box(

@@ -16,28 +16,35 @@ from stdask.terms.external import External
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ElectricField(External):
-    """Its potential is zero at the Cartesian origin. No strain of a periodic axis changes E."""
+    """No strain of a periodic axis changes E."""
 
     field: Array
-    ions: Ions
+    valences: Array
+    offset: float
+    """The energy that the potential leaves out."""
 
     @classmethod
-    def on(cls, field: Array, ions: Ions, grid: Grid, layout: Layout) -> "ElectricField":
-        potential = Field.generate(layout, _potential, grid, field)
-        return cls(potential, grid.point_volume, "electric_field", field=field, ions=ions)
+    def on(
+        cls, field: Array, ions: Ions, electrons: float, grid: Grid, layout: Layout
+    ) -> "ElectricField":
+        """The potential is zero in the box's middle, for orbitals feel none beyond its faces."""
+        middle = float(field @ (grid.origin + grid.cell.sum(axis=0) / 2))
+        potential = Field.generate(layout, _potential, grid, field, middle)
+        offset = electrons * middle - float(ions.valences @ ions.positions @ field)
+        name, volume = "electric_field", grid.point_volume
+        return cls(potential, volume, name, field=field, valences=ions.valences, offset=offset)
 
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
         of_electrons, potential = super().__call__(density)
-        of_ions = -float(self.ions.valences @ self.ions.positions @ self.field)
-        return total([of_electrons, Lazy.holding(of_ions)]), potential
+        return total([of_electrons, Lazy.holding(self.offset)]), potential
 
     def derivatives(self, density: Components) -> Derivatives:
-        forces = np.arange(len(self.ions)), np.outer(self.ions.valences, self.field)
+        forces = np.arange(len(self.valences)), np.outer(self.valences, self.field)
         return Derivatives((self.potential,), [Lazy.holding(forces)])
 
 
-def _potential(region: Region, grid: Grid, field: Array) -> Array:
-    block = np.zeros([part.stop - part.start for part in region])
+def _potential(region: Region, grid: Grid, field: Array, middle: float) -> Array:
+    block = np.full([part.stop - part.start for part in region], -middle)
     for strength, coordinate in zip(field, grid.positions(region), strict=True):
         block += strength * coordinate
     return block

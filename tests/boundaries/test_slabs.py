@@ -154,13 +154,13 @@ def test_symmetry_never_reaches_across_the_vacuum():
 @pytest.mark.parametrize("basis", ["plane-waves", "dzp"])
 def test_boxes_along_a_wire_are_the_whole_one(basis):
     atoms = rattled(Atoms("Ar", cell=[0, 0, 3.3], pbc=[0, 0, 1]).repeat((1, 1, 8)), 0.1)
-    system = {"boundary": "wire", "vacuum": 6, "electric_field": [0.004, 0, 0]}
+    system = {"boundary": "wire", "vacuum": 8, "electric_field": [0.004, 0, 0]}
     cut, whole = (
         stdask.run(tables(atoms, system, basis=basis, cutoff=14, kpoints=[1, 1, 1], fragment=one))
         for one in (["inf", "inf", 12], "inf")
     )
     assert cut.fragments == [1, 1, 4] and cut.dipole == pytest.approx(whole.dipole, abs=0.01)
-    assert np.less(errors(cut, whole), (10, 0.05)).all()
+    assert np.less(errors(cut, whole), (3, 0.03)).all()
 
 
 def test_clusters_in_a_sheet_of_water_are_the_whole_one():
@@ -219,7 +219,8 @@ def test_all_of_it_runs_under_mpi_and_resumes(tmp_path):
     text = (
         '[system]\nstructure = "in.xyz"\nboundary = "slab"\nvacuum = 10\n'
         'electric_field = [0, 0, "0.1 V/angstrom"]\n'
-        '[method]\nname = "kohn-sham"\ncutoff = 4\nkpoints = [2, 2, 1]\n[grid]\nchunks = [8, 16, 20]\n'
+        '[method]\nname = "kohn-sham"\ncutoff = 4\nkpoints = [2, 2, 1]\n'
+        "[grid]\nchunks = [8, 16, 20]\n"
         '[interaction]\nxc = "pbe"\ndispersion = "d3"\n'
     )
     (source := tmp_path / "in.toml").write_text(text + "[scf]\nmax_iterations = 3\n")

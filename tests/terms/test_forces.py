@@ -72,7 +72,7 @@ def term_named(name, species, grid, positions):
             return hartree
         case "field":
             field = np.full(3, 0.05) @ open_projector(grid.cell, grid.pbc)
-            return ElectricField.on(field, ions, grid, LAYOUT)
+            return ElectricField.on(field, ions, 8, grid, LAYOUT)
         case "d3":
             return Dispersion.of("pbe", ions, grid)
         case "contact":

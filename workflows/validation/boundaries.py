@@ -54,18 +54,12 @@ def slab():
 
 def vacuum():
     chain = Atoms("NaH", [[0, 0, 0], [1.8, 0.4, 0.5]], cell=[0, 0, 4], pbc=[0, 0, 1])
-    cases = {
-        "The slab, 12 to 24 bohr": (polar_slab(), 12),
-        "A wire of NaH, 8 to 16 bohr": (
-            kohn_sham(chain, "spms", 24, (1, 1, 2), "pbe", boundary="wire"),
-            8,
-        ),
-    }
-    for name, (tables, least) in cases.items():
-        first, second = (stdask.run(with_system(tables, vacuum=x * least)) for x in (1, 2))
+    wire = kohn_sham(chain, "spms", 24, (1, 1, 2), "pbe", boundary="wire")
+    for name, tables in {"The slab": polar_slab(), "A wire of NaH": wire}.items():
+        first, second = (stdask.run(with_system(tables, vacuum=one)) for one in (12, 24))
         row = [name, signed(MEV * (second.energy - first.energy) / first.sizes["atom"], 2)]
         row += [f"{EV_PER_ANGSTROM * np.abs(second.forces - first.forces).max():.4f}"]
-        write_row("more vacuum", ["Vacuum", "meV/atom", "Forces / (eV/Å)"], row)
+        write_row("more vacuum", ["From 12 to 24 bohr", "meV/atom", "Forces / (eV/Å)"], row)
 
 
 def work_functions():
