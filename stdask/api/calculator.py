@@ -237,6 +237,9 @@ class Calculator(LevelMethods, ase.Calculator):
             forces, stress = forces_and_stress(*solved)
             self.results["forces"] = forces * (Hartree / Bohr)
             if stress is not None:
+                assert self.atoms is not None
+                if not all(run.setup.grid.pbc) and (volume := self.atoms.cell.volume):
+                    stress *= run.setup.grid.volume * Bohr**3 / volume  # ASE's may not be the box
                 self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
         memory.warm, memory.solved = warm, solved
 

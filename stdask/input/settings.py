@@ -181,8 +181,8 @@ class SystemSettings(Table):
             raise InputError('vacuum is for boundary = "open", "slab" or "wire" only')
         if self.charge and self.boundary in _PARTLY_OPEN:
             raise InputError(
-                f"a charged {self.boundary} has an infinite energy, for its potential grows without "
-                'end; add counter-ions, or take boundary = "periodic" with its background'
+                f"a charged {self.boundary} has an infinite energy; add counter-ions, or take "
+                'boundary = "periodic", which has a uniform background'
             )
         for key in ("magnetic_moments", "magnetization"):
             if getattr(self, key) is not None and not self.spin:

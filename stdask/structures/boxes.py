@@ -20,7 +20,7 @@ class Vacuum(NamedTuple):
 
     @classmethod
     def of(cls, pbc: Pbc) -> "Vacuum":
-        """At 8 bohr, the tail of a metal's density still moves its work function by 0.03 eV."""
+        """A slab or a wire has more: a polar one errs by meV per atom at a molecule's 8 bohr."""
         return cls(12.0, 9.0) if any(pbc) else cls(8.0, 4.0)
 
 

@@ -45,9 +45,8 @@ def load_structure(system: SystemSettings) -> Structure:
             _check_vacuum(atoms, system, label)
             structure = _crystal(atoms, repeat, frame_note)
             if system.boundary is None:
-                structure = replace(
-                    structure, marked_open=tuple(np.flatnonzero(~atoms.pbc).tolist())
-                )
+                marked = tuple(np.flatnonzero(~atoms.pbc).tolist())
+                structure = replace(structure, marked_open=marked)
         else:
             structure = _cluster(atoms, repeat, system.vacuum, frame_note)
         charge = net_charge(atoms) * math.prod(repeat)

@@ -199,6 +199,7 @@ def test_a_slab_relaxes_in_its_plane_and_serves_every_command(tmp_path):
 
 def test_the_calculator_follows_a_strained_a_wrapped_and_a_turned_slab():
     atoms = bilayer()
+    atoms.cell[2, 2] = 5  # too short to be kept, but ASE's stress refers to it
     atoms.calc = stdask.Calculator(
         system={"boundary": "slab"},
         method={"name": "kohn-sham", "basis": "dzp", "cutoff": 10, "kpoints": [2, 2, 1]},
@@ -208,7 +209,7 @@ def test_the_calculator_follows_a_strained_a_wrapped_and_a_turned_slab():
     atoms.positions[1] -= atoms.cell[0]
     atoms.set_cell(atoms.cell * [1.002, 1, 1], scale_atoms=True)
     change = atoms.get_potential_energy(force_consistent=True) - first
-    volume = 3.1 * 3.2 * (2.3 + 24 * Bohr)
+    volume = atoms.get_volume()
     assert change == pytest.approx(1e-3 * volume * (stress + atoms.get_stress())[0], rel=0.02)
     atoms.rotate(90, "x", rotate_cell=True)
     assert atoms.get_dipole_moment() == pytest.approx([0, -dipole[2], 0], abs=5e-3)
