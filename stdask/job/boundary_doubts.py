@@ -28,10 +28,10 @@ _BY_VACUUM_AXES = {1: "slab", 2: "wire", 3: "open"}
 
 
 def boundary_doubts(calculation: Calculation, last: Iteration) -> list[str]:
-    setup, runner = calculation.setup, calculation.executor
+    setup = calculation.setup
     if all(setup.grid.pbc):
-        return _dipole_doubts(setup, last, runner)
-    return _field_doubts(calculation, last) or _edge_doubts(setup, last, runner)
+        return _dipole_doubts(calculation, last)
+    return _field_doubts(calculation, last) or _edge_doubts(setup, last, calculation.executor)
 
 
 def _edge_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
@@ -63,7 +63,8 @@ def _field_doubts(calculation: Calculation, last: Iteration) -> list[str]:
     ]
 
 
-def _dipole_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
+def _dipole_doubts(calculation: Calculation, last: Iteration) -> list[str]:
+    setup, runner = calculation.setup, calculation.executor
     grid, ions, structure = setup.grid, setup.ions, setup.structure
     is_neutral = setup.interaction.direct and not setup.settings.system.charge
     if not (ions and structure and is_neutral and last.record.converged):
@@ -78,7 +79,9 @@ def _dipole_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
     # What the dipole gains from its images, for about equal lengths along these axes.
     energy = 2 * math.pi * size**2 / (len(axes) * grid.volume)
     step = 4 * math.pi * size * grid.plane_spacing[axes[0]] * grid.shape[axes[0]] / grid.volume
-    if energy < _SIZEABLE_ENERGY * len(ions) and (len(axes) > 1 or step < _SIZEABLE_STEP):
+    has_levels = isinstance(calculation.problem.solver, LevelSolver)
+    shifts_levels = has_levels and len(axes) == 1 and step >= _SIZEABLE_STEP
+    if energy < _SIZEABLE_ENERGY * len(ions) and not shifts_levels:
         return []
     names = axis_names(axis in axes for axis in range(3))
     return [

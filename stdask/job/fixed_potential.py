@@ -45,14 +45,16 @@ class FixedPotential:
     """The solver's, after a pass in this potential."""
     known: ElectronicStructure | None = None
     advance: Advance | None = None
+    residual: float = 0.0
 
     @classmethod
     def of_run(cls, calculation: Calculation, last: Iteration) -> "FixedPotential":
         setup, solver = calculation.setup, calculation.problem.solver
         require_orbitals(setup, isinstance(solver, LevelSolver))
         assert isinstance(solver, LevelSolver)
+        runner, record, state = calculation.executor, last.record, last.state.solver
         return cls(
-            setup, solver, calculation.executor, last.potential, last.record.mu, last.state.solver
+            setup, solver, runner, last.potential, record.mu, state, residual=record.residual
         )
 
     @classmethod
@@ -73,7 +75,7 @@ class FixedPotential:
     def window(self) -> LevelWindow:
         method, scale = self.setup.settings.method, energy_scale(self.setup.fermions)
         line = Smearing(max(method.smearing, _LEAST_WIDTH * scale), method.occupation)
-        return LevelWindow(self.mu, _REACH * scale, line)
+        return LevelWindow(self.mu, _REACH * scale, line, self.residual)
 
     @property
     def band_solver(self) -> BandSolver:

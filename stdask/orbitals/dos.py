@@ -43,6 +43,8 @@ class LevelWindow:
     mu: float
     reach: float
     line: Smearing
+    residual: float = 0.0
+    """Of the loop that gave the potential. Its levels need be no better than that."""
 
     def ceiling(self, mus: Iterable[float] = ()) -> float:
         """Of the levels whose lines reach into it. Each spin may have a μ of its own."""

@@ -85,7 +85,8 @@ def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(tmp_path):
     assert energy < 0.5 and forces < 0.015
     assert np.abs(np.subtract(cut.stress, whole.stress)).max() * Hartree / Bohr**3 < 0.1 * GPa
 
-    assert dos_distance(cut, whole) < 0.05 and "band_gap" not in cut.attrs
+    # So small a cluster has only a few levels in a band that is 3 eV wide.
+    assert dos_distance(cut, whole, 0.6 / Hartree) < 0.02 and "band_gap" not in cut.attrs
     assert "cut into 2 x 2 x 1" in in_process("bands", tmp_path / "in.zarr", status=2).stderr
     assert "no single" in in_process("orbitals", tmp_path / "in.zarr", "homo-1", status=2).stderr
     in_process("orbitals", tmp_path / "in.zarr", "homo")

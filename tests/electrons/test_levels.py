@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from level_cases import CRYSTALS, dos_distance, largest_error
 from scipy.special import mathieu_a, mathieu_b
-from systems import STORED, kohn_sham
+from systems import STORED, aluminium, kohn_sham, rattled
 
 import stdask
 from stdask.errors import RunError
@@ -190,6 +190,14 @@ def test_twists_take_the_ripples_out_of_a_metal_s_boxes(basis, tmp_path):
     assert dos_distance(refined, whole, variable="pdos") < 0.05 < dos_distance(cut, whole)
     assert "Ripples" in in_process("plot", path, "--kind", "dos").stdout
     assert "a is cut" in in_process("dos", path, "--kpoints", "2,2,2", status=2).stderr
+
+
+def test_a_loop_that_stops_early_has_all_its_electrons_in_levels_of_its_potential():
+    tables = kohn_sham(rattled(aluminium((2, 2, 1))), "builtin", 5, 1)
+    result = stdask.run(tables | {"scf": {"energy_tolerance": "1 meV"}})
+    exact = stdask.bands(result, [[0, 0, 0]], bands=result.sizes["band"]).eigenvalues.values
+    assert result.residual > 1e-4 and float(result.occupations.sum()) == pytest.approx(48, abs=1e-5)
+    assert result.eigenvalues.values == pytest.approx(exact, abs=5e-3 / Hartree)
 
 
 def test_a_method_without_orbitals_has_no_levels(tmp_path):

@@ -19,6 +19,9 @@ from stdask.solvers.kohn_sham.plane_waves.state import Channel, Orbitals, Orbita
 # Of `Bands.errors`, over the energy scale. A band whose neighbour at Δ is not among the orbitals
 # errs by this over Δ, and never by more than its root. A fragment's levels only make a histogram.
 _ERROR, _ERROR_IN_FRAGMENT = 2e-8, 1e-6
+# A loop that ends above the default tolerance leaves errors that grow as its residual squared.
+# Its levels may too, up to this error, and then only those of this occupation are refined.
+_USUAL_RESIDUAL, _MOST_ERROR, _MOST_OCCUPATION = 1e-5, 1e-4, 1e-2
 # Further bands shield the wanted ones, and pick up any state that the start has missed.
 _SPARE_BANDS, _SPARE_SHARE = 4, 0.1
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
@@ -31,10 +34,14 @@ class EmptyBands:
 
     error: float
     scale: float
+    occupation: float
+    """A level with more must be known."""
 
     @classmethod
-    def of(cls, is_cut: bool, scale: float) -> "EmptyBands":
-        return cls(scale * (_ERROR_IN_FRAGMENT if is_cut else _ERROR), scale)
+    def of(cls, is_cut: bool, scale: float, residual: float = 0.0) -> "EmptyBands":
+        slack = max(residual / _USUAL_RESIDUAL, 1) ** 2
+        error = min(slack * (_ERROR_IN_FRAGMENT if is_cut else _ERROR), _MOST_ERROR)
+        return cls(scale * error, scale, min(slack * LEAST_OCCUPATION, _MOST_OCCUPATION))
 
     def known(self, bands: Bands) -> int:
         """How many of the lowest are converged. The highest never is, unless the basis ends."""
@@ -103,7 +110,7 @@ class EmptyBands:
         self, diagonaliser: Diagonaliser, channels: list[Orbitals], ceiling: float, thrifty: bool
     ) -> int:
         present = max(len(one.excess) for one in channels)
-        least = min(with_first_empty(diagonaliser, channels), present - 1)
+        least = min(filled_bands(diagonaliser, channels, self.occupation) + 1, present - 1)
         if all(one.bands.complete or self._floors(one.bands)[-1] >= ceiling for one in channels):
             return max(self.below(channels, ceiling), least)
         return least if thrifty else max(_extrapolated(one.bands, ceiling) for one in channels)
@@ -131,10 +138,11 @@ class EmptyBands:
         return orbitals, bands
 
 
-def with_first_empty(diagonaliser: Diagonaliser, channels: Sequence[Orbitals]) -> int:
-    """The bands that hold particles, and one more."""
-    filled = (np.sum(diagonaliser.occupations(one) > LEAST_OCCUPATION) for one in channels)
-    return int(max(filled)) + 1
+def filled_bands(
+    diagonaliser: Diagonaliser, channels: Sequence[Orbitals], least: float = LEAST_OCCUPATION
+) -> int:
+    """Those with more than this occupation in some channel."""
+    return int(max(np.sum(diagonaliser.occupations(one) > least) for one in channels))
 
 
 def _extrapolated(bands: Bands, ceiling: float) -> int:

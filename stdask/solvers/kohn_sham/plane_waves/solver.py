@@ -21,7 +21,7 @@ from stdask.solvers.kohn_sham.plane_waves.analysis import SphereSets, in_spheres
 from stdask.solvers.kohn_sham.plane_waves.bands import band_energy, core_patch
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
-from stdask.solvers.kohn_sham.plane_waves.empty_bands import EmptyBands, with_first_empty
+from stdask.solvers.kohn_sham.plane_waves.empty_bands import EmptyBands, filled_bands
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives, face_correction
 from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState, Weighting
 from stdask.solvers.levels import BandSolver, ElectronicStructure, LevelWeight, energy_scale
@@ -111,7 +111,8 @@ class PlaneWaveSolver(BandSolver):
     def electronic_structure(
         self, potential: Components, state: OrbitalState, window: LevelWindow, thrifty: bool
     ) -> ElectronicStructure:
-        diagonaliser, empty, ceiling = self.diagonaliser, self._empty, window.ceiling(state.mus)
+        diagonaliser, ceiling = self.diagonaliser, window.ceiling(state.mus)
+        empty = self._empty(window.residual if thrifty else 0.0)
         once = [1.0] * len(diagonaliser.boxes)
         state = empty.reaching(diagonaliser, self._folded(potential), state, ceiling, thrifty)
         state = state.filled(self.fermions.filling, diagonaliser.smearing, once)
@@ -123,11 +124,13 @@ class PlaneWaveSolver(BandSolver):
         )
         if max(self.counts) > 1:
             return ElectronicStructure(dos, None)
-        wanted = max(empty.below(channels, ceiling), with_first_empty(diagonaliser, channels))
+        filled = filled_bands(diagonaliser, channels)
+        wanted = max(empty.below(channels, ceiling), filled + 1)
+        count = max(min(wanted, *(empty.known(one.bands) for one in channels)), filled)
         mesh = MeshLevels.of(
             {(key.spin, key.kpoint): one.bands.energies for key, one in state.channels.items()},
             {key.kpoint: key.multiplicity * len(potential) / 2 for key in state.channels},
-            min(wanted, *(empty.known(one.bands) for one in channels)),
+            min(count, *(len(one.bands.energies) for one in channels)),
             state.mus,
             diagonaliser.smearing,
         )
@@ -141,7 +144,7 @@ class PlaneWaveSolver(BandSolver):
         ceiling: float,
     ) -> list[Field]:
         folded, layout, spins = self._folded(potential), potential[0].layout, range(len(potential))
-        state = self._empty.reaching(self.diagonaliser, folded, state, ceiling, False).at([0, 0])
+        state = self._empty().reaching(self.diagonaliser, folded, state, ceiling, False).at([0, 0])
         return [self._field(state, layout, spins, weight, None) for weight in weights]
 
     @property
@@ -153,8 +156,9 @@ class PlaneWaveSolver(BandSolver):
         self, potential: Components, kpoints: Sequence[KPoint], count: int
     ) -> list[Lazy]:
         [box], threads = self.diagonaliser.boxes, self.diagonaliser.threads
+        lowest = self._empty().lowest
         return [
-            Lazy(self._empty.lowest, box, folded, k, count, threads(len(kpoints) * len(potential)))
+            Lazy(lowest, box, folded, k, count, threads(len(kpoints) * len(potential)))
             for [folded] in self._folded(potential)
             for k in kpoints
         ]
@@ -163,9 +167,8 @@ class PlaneWaveSolver(BandSolver):
         values = Lazy(orbital_values, *self.diagonaliser.boxes, orbitals, kpoint, band)
         return Field.of_blocks(Layout.whole(layout.shape), [values.beside(orbitals)])
 
-    @property
-    def _empty(self) -> EmptyBands:
-        return EmptyBands.of(max(self.counts) > 1, energy_scale(self.fermions))
+    def _empty(self, residual: float = 0.0) -> EmptyBands:
+        return EmptyBands.of(max(self.counts) > 1, energy_scale(self.fermions), residual)
 
     def _in_spheres(self, state: OrbitalState, axis: LevelAxis) -> Sequence[Array]:
         """The bins by spin, if there are atoms."""
