@@ -2,7 +2,7 @@
 
     python cuts.py [CASE ...]
 
-Cu864 takes over two hours, and so do all others together.
+Cu864 takes four hours, and all others together three.
 THREADS=1 lets two run side by side.
 """
 

@@ -3,7 +3,7 @@
     python electrons.py [PART ...]
 
 The parts are levels, gaps, dipoles, fragments, cost, protein and pictures. The first stores pw.x's
-answers for the tests. Each takes up to twenty minutes.
+answers for the tests. Each takes up to twenty minutes, but the fragments forty.
 """
 
 import subprocess
@@ -137,7 +137,7 @@ def protein():
 
 
 def _write_cost(name, result, run):
-    own, iteration = result.seconds["analysis"], float(result.history_seconds.median())
+    own, iteration = result.seconds["analysis"], np.median(result.history_seconds.values)
     row = [name, f"{run.seconds:.0f}", f"{own / (run.seconds - own):.1%}", f"{own / iteration:.2f}"]
     write_row("analysis cost", ["System", "Seconds", "Added to the run", "Over an iteration"], row)
 

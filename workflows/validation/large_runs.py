@@ -3,7 +3,7 @@
     python large_runs.py [CASE ...]
 
 The case "mpi" sets two MPI workers beside two threads, and "projection" only plans a million atoms
-of solvated protein. Cu864 takes over two hours.
+of solvated protein. Cu864 takes about four hours.
 """
 
 import sys
