@@ -24,7 +24,7 @@ PEER = {
     "64 waters, `tzdp`": (water(64), "tzdp", "TZV2P-GTH", 400),
     "256 waters, `dzp`": (liquid_water(), "dzp", "DZVP-MOLOPT-SR-GTH", 400),
 }
-FASTEST = "diagonalisation"
+FASTEST = dict.fromkeys(PEER, "diagonalisation") | {"256 waters, `dzp`": "OT, FULL_SINGLE_INVERSE"}
 
 
 def at_gamma(atoms, basis, **scf):
@@ -38,7 +38,7 @@ def beside_cp2k(name):
     with timed_run(at_gamma(atoms, size, tolerance=5e-4)) as (_, result, cost):
         history = result.history_seconds.values, result.history_energy.values
         passes, seconds = to_one_mev(cost.seconds, *history, atoms)
-    solvers = SOLVERS if os.environ.get("SOLVERS") == "all" else [FASTEST]
+    solvers = SOLVERS if os.environ.get("SOLVERS") == "all" else [FASTEST[name]]
     steps, theirs = min((timed_cp2k(atoms, *peer, one) for one in solvers), key=lambda run: run[1])
     row = [
         name,
