@@ -55,14 +55,14 @@ class BandPath:
         return cls(",".join(map("".join, parts)), np.array(kpoints), np.array(distances), labels)
 
 
-def periodic_axes(setup: Setup) -> list[bool]:
+def band_axes(setup: Setup) -> list[bool]:
     """Of all three. No band runs across vacuum."""
     grid, across = setup.grid, setup.structure.vacuum_axes if setup.structure else ()
     return [axis < grid.dimension and grid.pbc[axis] and axis not in across for axis in range(3)]
 
 
 def _special_points(setup: Setup) -> tuple[str, dict[str, Array]]:
-    dimension, cell, periodic = setup.grid.dimension, np.zeros((3, 3)), periodic_axes(setup)
+    dimension, cell, periodic = setup.grid.dimension, np.zeros((3, 3)), band_axes(setup)
     if not any(periodic):
         raise InputError(
             "an isolated system has no bands; its levels are the result's eigenvalues, and "

@@ -11,7 +11,7 @@ from ase.dft.kpoints import BandPath, monkhorst_pack
 from ase.spectrum.band_structure import BandStructure
 from ase.units import Hartree
 
-from stdask.analysis.band_path import periodic_axes
+from stdask.analysis.band_path import band_axes
 from stdask.analysis.bands import band_energies
 from stdask.analysis.kpoints import checked_kpoints
 from stdask.arrays import Array
@@ -70,7 +70,7 @@ class LevelMethods(ABC):
         fixed, path = self._last()[1], self._bandpath if path is None else path
         if path is None:
             assert self.atoms is not None
-            if not any(periodic := periodic_axes(fixed.setup)):
+            if not any(periodic := band_axes(fixed.setup)):
                 raise PropertyNotImplementedError("an isolated system has no bands")
             path = self.atoms.cell.bandpath(npoints=_PATH_POINTS, pbc=periodic)
         energies = band_energies(fixed, checked_kpoints(path, fixed.setup.grid), None)

@@ -14,7 +14,7 @@ from stdask.parallel.field import Own
 from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
 from stdask.solvers.levels import LevelSolver
-from stdask.system.boundary import axis_names
+from stdask.system.boundary import axis_names, boundary_name
 from stdask.system.grid import Grid
 
 _EDGE_SHARE = 3e-3
@@ -24,7 +24,6 @@ _TOP_SHARE = 3e-3
 _EMPTY_PLANE = 0.03
 # A supercell's dipole is sizeable from this step of a slab's potential, or this energy per atom.
 _SIZEABLE_STEP, _SIZEABLE_ENERGY = 0.1 / Hartree, 0.01 / Hartree
-_BY_VACUUM_AXES = {1: "slab", 2: "wire", 3: "open"}
 
 
 def boundary_doubts(calculation: Calculation, last: Iteration) -> list[str]:
@@ -75,7 +74,8 @@ def _dipole_doubts(calculation: Calculation, last: Iteration) -> list[str]:
         return []
     if not (axes := structure.vacuum_axes):
         return []
-    size = float(np.linalg.norm(supercell_dipole(planes, ions, grid, axes)))
+    pbc = tuple(axis not in axes for axis in range(3))
+    size = float(np.linalg.norm(supercell_dipole(planes, ions, grid, pbc)))
     # What the dipole gains from its images, for about equal lengths along these axes.
     energy = 2 * math.pi * size**2 / (len(axes) * grid.volume)
     step = 4 * math.pi * size * grid.plane_spacing[axes[0]] * grid.shape[axes[0]] / grid.volume
@@ -83,11 +83,11 @@ def _dipole_doubts(calculation: Calculation, last: Iteration) -> list[str]:
     shifts_levels = has_levels and len(axes) == 1 and step >= _SIZEABLE_STEP
     if energy < _SIZEABLE_ENERGY * len(ions) and not shifts_levels:
         return []
-    names = axis_names(axis in axes for axis in range(3))
+    names = axis_names(not periodic for periodic in pbc)
     return [
         f"a dipole of {size * Bohr / Debye:.2g} debye feels its images across the vacuum along "
         f"{names}, which lowers the energy by about {energy * Hartree:.2g} eV and shifts the "
-        f'levels; set system.boundary = "{_BY_VACUUM_AXES[len(axes)]}"'
+        f'levels; set system.boundary = "{boundary_name(pbc)}"'
     ]
 
 

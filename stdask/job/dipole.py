@@ -8,7 +8,7 @@ from stdask.arrays import Array, Region
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field, Own
 from stdask.pseudopotentials.ions import Ions
-from stdask.system.boundary import open_projector
+from stdask.system.boundary import Pbc, open_projector
 from stdask.system.grid import Grid
 
 
@@ -20,15 +20,14 @@ def dipole(density: Field, ions: Ions, grid: Grid, runner: Runner) -> Array:
     return (ions.valences @ ions.positions - of_electrons) @ open_projector(grid.cell, grid.pbc)
 
 
-def supercell_dipole(planes: list[Array], ions: Ions, grid: Grid, axes: tuple[int, ...]) -> Array:
-    """Of a neutral cell across the vacuum of these axes, which is cut where it is emptiest."""
+def supercell_dipole(planes: list[Array], ions: Ions, grid: Grid, pbc: Pbc) -> Array:
+    """Of a neutral cell along the axes that `pbc` opens, each cut where it is emptiest."""
     in_steps, coordinates = np.zeros(3), ions.sites(grid).coordinates
-    for axis in axes:
+    for axis in np.flatnonzero(np.logical_not(pbc)):
         electrons, points = planes[axis], grid.shape[axis]
         cut = np.abs(electrons).argmin() + 0.5
         in_steps[axis] = ions.valences @ ((coordinates[:, axis] - cut) % points)
         in_steps[axis] -= electrons @ ((np.arange(points) - cut) % points)
-    pbc = tuple(axis not in axes for axis in range(3))
     return in_steps @ grid.steps @ open_projector(grid.cell, pbc)
 
 
