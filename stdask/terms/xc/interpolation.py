@@ -17,6 +17,8 @@ REACH = 14
 _FADE_FROM = 0.8
 # The error of a wave counts less by e to this power at the grid's limit, where densities are weak.
 _DECAY = 15.0
+# In single precision, what is 1e-7 of this gets lost beside it.
+_TAIL = 2.0**-30
 
 
 class Interpolation(NamedTuple):
@@ -58,14 +60,23 @@ def interpolated(
 
 def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolation]) -> Array:
     """The derivative by the block, from those by the two results of `interpolated`."""
-    values = values.astype(axes[0].values.dtype, copy=False)
-    slopes = [] if vectors is None else list(vectors.astype(values.dtype, copy=False))
+    values = _in_precision(values, axes[0].values.dtype)
+    slopes = [] if vectors is None else [_in_precision(one, values.dtype) for one in vectors]
     for axis in reversed(axes):
         values = _backward(values, axis.values)
         if slopes:
             values += _backward(slopes.pop(), axis.slopes)
         slopes = [_backward(one, axis.values) for one in slopes]
     return values
+
+
+def _in_precision(block: Array, dtype: np.dtype) -> Array:
+    """Tails are rounded to zero. As subnormal numbers they slow Intel's processors tenfold."""
+    if block.dtype == dtype:
+        return block
+    result = np.add(block, _TAIL, out=np.empty(block.shape, dtype), casting="same_kind")
+    result -= _TAIL
+    return result
 
 
 @cache
