@@ -27,7 +27,7 @@ from stdask.input.pseudopotentials import Pseudopotentials
 from stdask.input.relax import RelaxSettings
 from stdask.input.structure_keys import elements_by_label, format_name
 from stdask.input.tables import Table
-from stdask.input.units import LENGTH
+from stdask.input.units import LENGTH, NUMBER
 from stdask.input.values import (
     BY_ELEMENT,
     NOT_NEGATIVE,
@@ -63,6 +63,8 @@ _METHOD_OF_KEY = {
 }
 # Discrete levels need smearing to settle, and a metal's k-points to converge.
 SMEARING_OF_ORBITALS = 0.01
+# It acts as a conductor would, to a thousandth.
+_MOST_PERMITTIVITY = 1000
 _PARTLY_OPEN = ("slab", "wire")
 _STRUCTURE_KEYS = (
     "format",
@@ -128,6 +130,19 @@ def _pair(value: object) -> str | Callable[[Any], Any]:
     if callable(value):
         return value
     return chosen_name(value, ("coulomb", "screened", "contact", "none"))
+
+
+def _solvent(value: object) -> str | float | None:
+    if isinstance(value, str) and value.strip()[:1].isalpha():
+        try:
+            return {"water": "water", "none": None}[chosen_name(value, ("water", "none"))]
+        except InputError as error:
+            raise InputError(f"{error} (a permittivity is allowed too)") from None
+    if not 1 <= (permittivity := real(value, NUMBER)) <= _MOST_PERMITTIVITY:
+        raise InputError(
+            f"a permittivity must be between 1 and {_MOST_PERMITTIVITY}, not {show(value)}"
+        )
+    return permittivity
 
 
 class SystemSettings(Table):
@@ -254,6 +269,16 @@ class InteractionSettings(Table):
     direct: Flag | None = None
     xc: Annotated[str, PlainValidator(functional_name)] | None = None
     dispersion: Annotated[str, choice("d3", "none")] = "none"
+    solvent: Annotated[str | float | None, PlainValidator(_solvent)] | None = None
+    solvent_radii: Annotated[dict[str, Annotated[Length, POSITIVE]], BY_ELEMENT] = Field(
+        default_factory=dict
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.solvent_radii and not self.solvent:
+            raise InputError("solvent_radii needs a solvent")
+        return self
 
     @property
     def is_coulomb(self) -> bool:

@@ -29,6 +29,7 @@ from stdask.terms.external import External
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
 from stdask.terms.local_potential import LocalPotential
+from stdask.terms.solvent.solvation import Solvation
 from stdask.terms.xc.core_correction import CoreCorrected
 from stdask.terms.xc.exchange import Exchange
 from stdask.terms.xc.functional import functional_named
@@ -42,6 +43,8 @@ _FLOOR_SHARE = 3e-4
 _SPILL = 0.7
 # The gradient methods' densities change sign in ions, and ripple in vacuum, by about these shares.
 _ROUNDED_SHARE, _RIPPLE_SHARE = 0.15, 0.02
+# In hartree per atom, over the square of the tolerance: what the solvent's own loop may leave.
+_SOLVENT_ERROR = 0.1
 
 
 def assemble(
@@ -52,7 +55,8 @@ def assemble(
     direct = [hartree] if hartree and interaction.direct else []
     attraction, repulsion = _fixed_charges(setup, layout, hartree)
     xc = _exchange_correlation(setup, layout)
-    terms = (attraction, *direct, *xc, repulsion, *_optional_terms(setup, layout))
+    optional = _optional_terms(setup, layout, hartree, executor)
+    terms = (attraction, *direct, *xc, repulsion, *optional)
     kept = [field for term in terms for field in term.constants]
     precondition: Preconditioner = _unscreened
     if direct:
@@ -82,12 +86,25 @@ def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tup
     return External(potential, grid.point_volume), Constant(energy)
 
 
-def _optional_terms(setup: Setup, layout: Layout) -> Iterator[Term]:
+def _optional_terms(
+    setup: Setup, layout: Layout, hartree: Hartree | None, runner: Runner
+) -> Iterator[Term]:
     ions, field = setup.ions, setup.fermions.electric_field
     if ions and setup.particles and field is not None:
         yield ElectricField.on(field, ions, setup.particles, setup.grid, layout)
     if ions and setup.interaction.dispersion:
         yield Dispersion.of(setup.interaction.xc, ions, setup.grid)
+    if ions and hartree and (solvent := setup.interaction.solvent):
+        scf = setup.settings.scf
+        error = _SOLVENT_ERROR * len(ions) * min(scf.tolerance**2, scf.energy_tolerance or 1)
+        yield Solvation.of(solvent, ions, hartree, error, _precision(setup), runner)
+
+
+def _precision(setup: Setup) -> np.dtype:
+    """That of the terms which have a choice."""
+    scf = setup.settings.scf
+    is_tight = scf.energy_tolerance or scf.tolerance < SINGLE_PRECISION_TOLERANCE
+    return np.dtype(np.float64 if is_tight else np.float32)
 
 
 def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
@@ -96,10 +113,7 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
         return []
     if (shape := setup.method.xc_shape(grid)) != grid.shape and setup.ions and pair == Coulomb():
         fine = Semilocal(grid.with_shape(shape), functional_named(xc))
-        scf = setup.settings.scf
-        is_tight = scf.energy_tolerance or scf.tolerance < SINGLE_PRECISION_TOLERANCE
-        dtype = np.dtype(np.float64 if is_tight else np.float32)
-        return [Refined.of(fine, setup.ions, grid, layout, dtype)]
+        return [Refined.of(fine, setup.ions, grid, layout, _precision(setup))]
     return [_xc_on(setup, grid, layout, pair)]
 
 

@@ -29,7 +29,7 @@ _SIZEABLE_STEP, _SIZEABLE_ENERGY = 0.1 / Hartree, 0.01 / Hartree
 def boundary_doubts(calculation: Calculation, last: Iteration) -> list[str]:
     setup = calculation.setup
     if all(setup.grid.pbc):
-        return _dipole_doubts(calculation, last)
+        return [] if setup.interaction.solvent else _dipole_doubts(calculation, last)
     return _field_doubts(calculation, last) or _edge_doubts(setup, last, calculation.executor)
 
 

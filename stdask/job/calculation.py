@@ -21,6 +21,7 @@ from stdask.scf.state import Iteration, State
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import family_of
 from stdask.system.symmetry import Symmetry, denoised
+from stdask.terms.solvent.solvation import Solvation
 
 _PRECURSOR_TOLERANCE, _MOST_PRECURSOR_ITERATIONS = 2e-3, 15
 _SHARE_NOISE = 0.01
@@ -44,6 +45,10 @@ class Calculation:
         fermions = setup.method.sampled(setup.fermions)
         problem = assemble(replace(setup, fermions=fermions), layout, executor, advance)
         return cls(setup, layout, executor, problem, fermions.symmetry, advance)
+
+    @property
+    def solvation(self) -> Solvation | None:
+        return next((term for term in self.problem.terms if isinstance(term, Solvation)), None)
 
     def first_state(self, earlier: Path | None = None) -> State:
         """From an earlier result; or else from a guess, which a cheap method may improve."""

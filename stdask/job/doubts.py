@@ -10,6 +10,8 @@ from stdask.setup.setup import Setup
 from stdask.setup.shells import open_level_doubts
 
 _NEGATIVE_SHARE = 0.01
+# In bohr⁻³. Around molecules and ions it is at most 0.0012, and within platinum 0.018.
+_DENSEST_IN_SOLVENT = 3e-3
 
 
 def doubts(calculation: Calculation, last: Iteration) -> list[str]:
@@ -24,7 +26,19 @@ def doubts(calculation: Calculation, last: Iteration) -> list[str]:
         found += open_level_doubts(setup, record.diagnostics)
         if setup.method.may_miscount(record.diagnostics):
             found += _charge_doubts(setup, last, calculation.executor)
-    return found + boundary_doubts(calculation, last)
+    return found + _solvent_doubts(calculation, last) + boundary_doubts(calculation, last)
+
+
+def _solvent_doubts(calculation: Calculation, last: Iteration) -> list[str]:
+    if not (solvation := calculation.solvation):
+        return []
+    [densest] = calculation.executor.run(solvation.densest_within(last.density[0]))
+    if densest <= _DENSEST_IN_SOLVENT:
+        return []
+    return [
+        f"the solvent reaches in among the atoms, to a density of {densest:.2g} per bohr^3, so its "
+        "energy is not to be trusted; give the metals larger interaction.solvent_radii"
+    ]
 
 
 def _charge_doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:

@@ -13,6 +13,7 @@ from stdask.input.functionals import BUILT_IN
 from stdask.input.settings import InteractionSettings
 from stdask.system.grid import Grid
 from stdask.system.pairs import Contact, Coulomb, Pair
+from stdask.terms.solvent.model import Solvent
 from stdask.terms.xc.libxc import Libxc
 from stdask.terms.xc.libxc_doubts import doubts_about
 
@@ -31,6 +32,7 @@ class Interaction:
     formula: str = ""
     """The pair potential, in full."""
     dispersion: bool = False
+    solvent: Solvent | None = None
 
     @property
     def is_off(self) -> bool:
@@ -67,7 +69,8 @@ def resolve_interaction(
     xc = settings.xc or ("lda" if electrons else "exchange")
     if xc not in BUILT_IN:
         _check_libxc(xc.split("+"))
-    return Interaction(name, pair, settings.direct is not False, xc, formula, dispersion)
+    solvent = Solvent.of(settings.solvent, settings.solvent_radii) if settings.solvent else None
+    return Interaction(name, pair, settings.direct is not False, xc, formula, dispersion, solvent)
 
 
 def check_open_box(grid: Grid, interaction: Interaction) -> None:

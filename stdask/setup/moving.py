@@ -104,7 +104,10 @@ class MovingSetup:
         """Each atom's distance from the open faces, over what it should be."""
         box = self.structure
         wanted = min(Vacuum.of(box.pbc).least, self.first.settings.system.vacuum or math.inf)
-        return clearances(box.positions - box.origin, box.cell, box.pbc) / wanted
+        ions, room = self.current.ions, clearances(box.positions - box.origin, box.cell, box.pbc)
+        if ions and (solvent := self.current.interaction.solvent):
+            return room / np.maximum(wanted, solvent.room(ions))
+        return room / wanted
 
 
 def _same_mesh(setup: Setup) -> dict[str, object]:

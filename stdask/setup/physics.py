@@ -34,6 +34,8 @@ def summary(setup: Setup) -> list[tuple[str, str]]:
         parts = [f"{one:.6g}" for one in (field * Hartree / Bohr).round(12) + 0.0]
         rows += [("field", f"({', '.join(parts)}) V/angstrom")]
     rows += [("interaction", str(setup.interaction))]
+    if solvent := setup.interaction.solvent:
+        rows += [("solvent", f"{solvent}, around soft spheres")]
     return rows + setup.method.summary(setup.settings.method)
 
 
@@ -62,6 +64,7 @@ def physics(setup: Setup) -> dict[str, str]:
         "interaction.direct": str(interaction.direct).lower(),
         "interaction.xc": interaction.xc,
         "interaction.dispersion": "d3" if interaction.dispersion else None,
+        "interaction.solvent": interaction.solvent,
     }
     return {key: _text(value) for key, value in values.items() if value is not None}
 

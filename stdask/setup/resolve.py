@@ -16,6 +16,7 @@ from stdask.setup.open_axes import check_interaction, electric_field
 from stdask.setup.plausibility import unit_doubts, unused_keys
 from stdask.setup.setup import Setup
 from stdask.setup.shells import shell_doubts
+from stdask.setup.solvent import check_solvent, solvent_doubts
 from stdask.setup.spin import atomic_moments, model_moment, with_magnetization
 from stdask.setup.thomas_fermi import guess_gas, guess_jellium, sample_potential
 from stdask.solvers.interface import Family, Fermions, family_of
@@ -42,6 +43,7 @@ def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
         doubts += unit_doubts(settings, family.has_orbitals)
         doubts += family.input_doubts(settings.method, setup.ions.species)
         doubts += shell_doubts(setup, family.has_orbitals)
+        doubts += solvent_doubts(setup)
     for doubt in doubts:
         warnings.warn(doubt, StdaskWarning, stacklevel=2)
     return replace(setup, doubts=tuple(doubts))
@@ -58,6 +60,8 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     check_functional(ions.species, interaction.xc)
     if interaction.dispersion:
         check_d3(interaction.xc)
+    if wanted.solvent:
+        check_solvent(settings, structure, ions)
     valence = float(ions.valences.sum())
     if system.charge >= valence:
         raise InputError(f"system.charge: {system.charge:g} leaves none of {valence:g} electrons")
@@ -85,6 +89,8 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
 def _resolve_model(settings: Settings, family: Family) -> Setup:
     if settings.interaction.dispersion != "none":
         raise InputError("interaction.dispersion: acts between atoms, and a model has none")
+    if settings.interaction.solvent:
+        raise InputError("interaction.solvent: surrounds atoms, and a model has none")
     model = load_model(settings.system)
     filling, charged = model_filling(settings.system, model), bool(model.jellia)
     filling = with_magnetization(filling, settings.system)

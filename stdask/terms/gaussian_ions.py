@@ -53,9 +53,7 @@ class GaussianIons:
     def charge(self) -> AtomSum:
         """On the grid of `poisson`."""
         spectrum, width = self.poisson.spectrum, self.grid.resolved_width
-        functions = [partial(_gaussian_charge, one.valence, width) for one in self.ions.species]
-        radii = [CHARGE_REACH * width] * len(functions)
-        return AtomSum(self.ions, spectrum.grid, spectrum.field_layout, functions, radii)
+        return gaussian_charges(self.ions, spectrum.grid, spectrum.field_layout, width)
 
     def solve(self) -> tuple[Lazy, Field]:
         """Their energy, that of each with itself included, and their positive potential."""
@@ -88,6 +86,11 @@ class GaussianIons:
         """2πw² ΣZ/Ω. A periodic solve drops the mean of Gaussian charges, not of point charges."""
         grid, charge = self.grid, float(self.ions.valences.sum())
         return 2 * math.pi * grid.resolved_width**2 * charge / grid.volume if all(grid.pbc) else 0.0
+
+
+def gaussian_charges(ions: Ions, grid: Grid, layout: Layout, width: float) -> AtomSum:
+    functions = [partial(_gaussian_charge, one.valence, width) for one in ions.species]
+    return AtomSum(ions, grid, layout, functions, [CHARGE_REACH * width] * len(functions))
 
 
 def _missing_margin(ions: Ions, grid: Grid, reach: float) -> int:

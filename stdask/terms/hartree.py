@@ -1,6 +1,5 @@
 """The direct term of a pair interaction, eq. (45): for Coulomb's, a Poisson solve."""
 
-import math
 from dataclasses import dataclass, field
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -8,17 +7,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, Field, Own, integral
+from stdask.parallel.field import Components, Field, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum, spectrum_of
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb, Pair
 from stdask.terms import Derivatives, Term, isotropic_stress
+from stdask.terms.kernel_stress import kernel_stress, slope_of
 from stdask.terms.partly_open import long_range_slope, long_range_transform
-
-# The relative step in q² over which the slope of v(q) is taken.
-_SLOPE_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,42 +63,25 @@ class Hartree(Term):
         return self._solved[charge]
 
     def kernel_stress(self, first: Field, second: Field, factor: float) -> Lazy:
-        """What the strain of v adds to the stress of factor · ∬ a v b, from their transforms.
-
-        It is −2 factor Σ_q a*(q) b(q) q ⊗ q dv/dq², for Fourier coefficients a(q) and b(q).
-        """
-        parts = first.map(_kernel_stress, second, Own.REGION, self.spectrum, self.pair, factor)
-        return parts.total()
+        """What the strain of v adds to the stress of factor · ∬ a v b, from their transforms."""
+        return kernel_stress(first, second, self.spectrum, partial(_slope, pair=self.pair), factor)
 
     @property
     def constants(self) -> list[Field]:
         return [self.multiplier]
 
 
-def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair, stretch: float = 1.0) -> Array:
-    q_squared = stretch * spectrum.wave_numbers_squared(region)
-    if all(spectrum.grid.pbc):
+def _analytic(q_squared: Array, grid: Grid, pair: Pair) -> Array:
+    if all(grid.pbc):
         return pair.transform(q_squared)
-    return pair.short_range_transform(q_squared, spectrum.grid.resolved_width)
+    return pair.short_range_transform(q_squared, grid.resolved_width)
 
 
-def _kernel_stress(
-    first: Array, second: Array, region: Region, spectrum: Spectrum, pair: Pair, factor: float
-) -> Array:
-    frequencies = spectrum.frequencies(region)
-    vectors = np.reshape(np.broadcast_arrays(*spectrum.grid.wave_vectors(frequencies)), (3, -1))
-    q_squared = np.einsum("ip,ip->p", vectors, vectors)
-    above, below = (_analytic_part(region, spectrum, pair, 1 + s * _SLOPE_STEP) for s in (1, -1))
-    slope = (above - below).ravel() / np.maximum(2 * _SLOPE_STEP * q_squared, 1e-300)
-    if not all(spectrum.grid.pbc):
-        slope += long_range_slope(region, spectrum).ravel()
-    # A wave stands for its mirror image too, unless the transform holds that itself.
-    mirrored = 1 + (np.abs(frequencies[-1] - 0.25) < 0.25 - 1e-12)
-    weights = ((first.conj() * second).real * mirrored).ravel() * slope
-    return (
-        -2
-        * factor
-        / (spectrum.grid.size * math.prod(spectrum.box))
-        * (vectors * weights)
-        @ vectors.T
-    )
+def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
+    return _analytic(spectrum.wave_numbers_squared(region), spectrum.grid, pair)
+
+
+def _slope(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
+    kernel = partial(_analytic, grid=spectrum.grid, pair=pair)
+    slope = slope_of(kernel, spectrum.wave_numbers_squared(region))
+    return slope if all(spectrum.grid.pbc) else slope + long_range_slope(region, spectrum)

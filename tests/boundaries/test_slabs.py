@@ -215,7 +215,7 @@ def test_the_calculator_follows_a_strained_a_wrapped_and_a_turned_slab():
     assert atoms.get_dipole_moment() == pytest.approx([0, -dipole[2], 0], abs=5e-3)
 
 
-def test_all_of_it_runs_under_mpi_and_resumes(tmp_path):
+def test_a_field_and_dispersion_run_under_mpi_and_resume(tmp_path):
     bulk("Al", cubic=True).write(tmp_path / "in.xyz")
     text = (
         '[system]\nstructure = "in.xyz"\nboundary = "slab"\nvacuum = 10\n'

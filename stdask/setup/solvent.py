@@ -1,0 +1,66 @@
+"""What a solvent needs of the rest of the input."""
+
+import math
+
+import numpy as np
+
+from stdask.errors import InputError
+from stdask.input.settings import Settings
+from stdask.pseudopotentials.ions import Ions
+from stdask.setup.setup import Setup
+from stdask.structures.boxes import clearances
+from stdask.structures.checks import atom_name
+from stdask.system.structure import Structure
+from stdask.terms.solvent.model import SOFTNESS, Solvent
+
+# A sphere of fewer grid steps misses its Born energy by over 1%.
+_LEAST_STEPS = 5.3
+# In widths of its edge: a smaller sphere has solvent at its centre.
+_LEAST_RADIUS = 3.2
+
+
+def check_solvent(settings: Settings, structure: Structure, ions: Ions) -> None:
+    system, interaction = settings.system, settings.interaction
+    assert interaction.solvent
+    if not interaction.is_coulomb or interaction.direct is False:
+        raise InputError(
+            "interaction.solvent: needs the plain Coulomb interaction, with its direct term"
+        )
+    if any(system.electric_field or ()):
+        raise InputError(
+            "interaction.solvent: cannot go with system.electric_field, which the solvent would "
+            "screen far beyond the box"
+        )
+    if system.charge and all(structure.pbc):
+        raise InputError(
+            "interaction.solvent: a charged periodic cell has a background, which the solvent "
+            'would polarise; set system.boundary = "open", or add counter-ions'
+        )
+    for symbol, radius in interaction.solvent_radii.items():
+        if radius < (least := _LEAST_RADIUS * SOFTNESS):
+            raise InputError(
+                f"interaction.solvent_radii.{symbol}: must be at least {least:g} bohr, not "
+                f'{radius:.3g}; a unit is written as in "2 angstrom"'
+            )
+    needed = Solvent.of(interaction.solvent, interaction.solvent_radii).room(ions)
+    if all(structure.pbc):
+        return
+    room = clearances(structure.positions - structure.origin, structure.cell, structure.pbc)
+    if (needed > room).any():
+        name = atom_name(structure.numbers, int(np.argmax(needed - room)))
+        raise InputError(
+            f"interaction.solvent: the cavity of {name} reaches the edge of the open box; set "
+            f"system.vacuum to {math.ceil(needed.max())} or more"
+        )
+
+
+def solvent_doubts(setup: Setup) -> list[str]:
+    if not (setup.ions and (solvent := setup.interaction.solvent)):
+        return []
+    widest = solvent.radii(setup.ions).min() / _LEAST_STEPS
+    if setup.grid.spacing.max() <= widest:
+        return []
+    return [
+        "the grid is too coarse for the solvent's cavity, whose energy may err by several "
+        f"percent; set grid.spacing to {math.floor(100 * widest) / 100} or less"
+    ]

@@ -1,0 +1,52 @@
+"""What a strain does to a convolution through the wave vectors of its kernel v(q²)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.parallel.field import Field, Own
+from stdask.parallel.lazy import Lazy
+from stdask.parallel.spectral import Spectrum
+
+Slope = Callable[[Region, Spectrum], Array | float]
+"""dv/dq² on a region of the spectrum."""
+
+# The relative step in q² over which a slope is taken.
+_STEP = 1e-4
+
+
+def kernel_stress(
+    first: Field, second: Field, spectrum: Spectrum, slope: Slope, factor: float
+) -> Lazy:
+    """What the strain of v adds to the stress of factor · ∬ a v b, from their transforms.
+
+    It is −2 factor Σ_q a*(q) b(q) q ⊗ q dv/dq², for Fourier coefficients a(q) and b(q).
+    """
+    return first.map(_stress, second, Own.REGION, spectrum, slope, factor).total()
+
+
+def slope_of(kernel: Callable[[Array], Array], q_squared: Array) -> Array:
+    """By central differences, and 0 at q = 0."""
+    rise = kernel(q_squared * (1 + _STEP)) - kernel(q_squared * (1 - _STEP))
+    return rise / np.maximum(2 * _STEP * q_squared, 1e-300)
+
+
+def _stress(
+    first: Array, second: Array, region: Region, spectrum: Spectrum, slope: Slope, factor: float
+) -> Array:
+    frequencies = spectrum.frequencies(region)
+    # A wave stands for its mirror image too, unless the transform holds that itself.
+    mirrored = 1 + (np.abs(frequencies[-1] - 0.25) < 0.25 - 1e-12)
+    weights = (first.conj() * second).real * mirrored * slope(region, spectrum)
+    # The sums over the frequencies' products need no array of vectors.
+    moments = np.empty((3, 3))
+    for third, (i, j) in enumerate(((1, 2), (0, 2), (0, 1))):
+        plane = weights.sum(axis=third)
+        moments[i, j] = moments[j, i] = frequencies[i] @ plane @ frequencies[j]
+        moments[i, i] = frequencies[i] ** 2 @ plane.sum(axis=1)
+        moments[j, j] = frequencies[j] ** 2 @ plane.sum(axis=0)
+    reciprocal = 2 * np.pi * np.linalg.inv(spectrum.grid.steps)
+    scale = -2 * factor / (spectrum.grid.size * math.prod(spectrum.box))
+    return scale * reciprocal @ moments @ reciprocal.T

@@ -1,0 +1,84 @@
+"""The solvent's share of each point, h = Π_a ½ [1 + erf((|r − R_a| − r_a)/Δ)], and its surface."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.field import Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.pseudopotentials.ions import Ions
+from stdask.system.grid import Grid
+from stdask.terms import isotropic_stress
+from stdask.terms.atom_sums import AtomSum
+from stdask.terms.solvent.model import SOFTNESS
+from stdask.terms.xc.gradient import gradient, minus_divergence
+from stdask.terms.xc.semilocal import gradient_stress
+
+# In widths: where an edge has fallen to 1e-8.
+_EDGE_REACH = 4.0
+# Per bohr: |∇h| is rounded below this, where it has a kink and the stencil has ripples.
+_LEAST_SLOPE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Cavity:
+    """The product over the atoms is a sum of logarithms."""
+
+    logarithm: AtomSum
+
+    @classmethod
+    def of(cls, ions: Ions, radii: Array, grid: Grid, layout: Layout) -> "Cavity":
+        """`radii` are by species."""
+        functions = [partial(_logarithm, radius) for radius in radii]
+        reaches = [radius + _EDGE_REACH * SOFTNESS for radius in radii]
+        return cls(AtomSum(ions, grid, layout, functions, reaches))
+
+    def share(self) -> Field:
+        return self.logarithm.field().map(np.exp)
+
+    def derivatives(self, share: Field, by_share: Field) -> tuple[list[Lazy], Lazy]:
+        """The forces and the stress of an energy with this δE/δh."""
+        return self.logarithm.derivatives(share.map(np.multiply, by_share))
+
+
+def surface_energy(share: Field, tension: float, grid: Grid) -> Lazy:
+    """E = tension ∫ |∇h|."""
+    return gradient(share).map(_energy, tension, grid).total()
+
+
+def surface_derivatives(
+    share: Field, tension: float, grid: Grid, others: Field
+) -> tuple[Field, list[Lazy]]:
+    """Its δE/δh plus that of `others`, and its stress at fixed values of h."""
+    slopes = gradient(share)
+    fluxes, energy = slopes.map(_flux, tension, grid), slopes.map(_energy, tension, grid).total()
+    stress = [isotropic_stress(energy, 1, grid), slopes.map(gradient_stress, fluxes, grid).total()]
+    return minus_divergence(fluxes, others), stress
+
+
+def _logarithm(radius: float, distance: Array) -> Array:
+    from scipy.special import log_ndtr
+
+    return log_ndtr(math.sqrt(2) * (distance - radius) / SOFTNESS)
+
+
+def _raised(slopes: Array, grid: Grid) -> tuple[Array, Array]:
+    """The contravariant form of a gradient by the points' indices, and its square."""
+    raised = np.tensordot(np.linalg.inv(grid.steps @ grid.steps.T), slopes, 1)
+    return raised, np.einsum("i...,i...", raised, slopes)
+
+
+def _energy(slopes: Array, tension: float, grid: Grid) -> float:
+    square = _raised(slopes, grid)[1]
+    return tension * grid.point_volume * float((square / np.sqrt(square + _LEAST_SLOPE**2)).sum())
+
+
+def _flux(slopes: Array, tension: float, grid: Grid) -> Array:
+    raised, square = _raised(slopes, grid)
+    rounded = square + _LEAST_SLOPE**2
+    raised *= tension * (rounded + _LEAST_SLOPE**2) / (rounded * np.sqrt(rounded))
+    return raised

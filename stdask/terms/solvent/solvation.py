@@ -1,0 +1,146 @@
+"""E = ½ ∫ ρ (φ − v ∗ ρ) + tension · area, for the charge ρ of ions and electrons.
+
+φ is its potential in the permittivity ε = 1 + (ε₀ − 1) h, where h is the solvent's share.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.executor import Runner
+from stdask.parallel.field import Components, Field, Node, integral
+from stdask.parallel.lazy import Lazy, total
+from stdask.pseudopotentials.ions import Ions
+from stdask.terms import Derivatives, Term, isotropic_stress
+from stdask.terms.atom_sums import AtomSum
+from stdask.terms.gaussian_ions import gaussian_charges
+from stdask.terms.hartree import Hartree
+from stdask.terms.solvent.cavity import Cavity, surface_derivatives, surface_energy
+from stdask.terms.solvent.dielectric import Dielectric, Response
+from stdask.terms.solvent.model import Solvent
+
+# The ions must end before the solvent begins, and only their far field matters. So they are
+# Gaussians of this width in bohr, or on a coarse grid of so many steps.
+_ION_WIDTH, _ION_STEPS = 0.4, 1.2
+
+
+class _Solved(NamedTuple):
+    charge: Field
+    bare: Field
+    """v ∗ ρ."""
+    response: Response
+    reaction: Field
+    """φ − v ∗ ρ."""
+    energy: Lazy
+    """Without that of the surface."""
+
+
+@dataclass(eq=False)
+class Solvation(Term):
+    """Unlike other terms it computes when it is called, and starts from its last answer."""
+
+    solvent: Solvent
+    cavity: Cavity
+    dielectric: Dielectric
+    poisson: Hartree
+    ions: AtomSum
+    ion_charge: Field
+    surface: Lazy
+    error: float
+    """That of the energy, at which a solve may end."""
+    runner: Runner
+    name: str = "solvent"
+    _last: Response | None = None
+
+    @classmethod
+    def of(
+        cls,
+        solvent: Solvent,
+        ions: Ions,
+        poisson: Hartree,
+        error: float,
+        dtype: np.dtype,
+        runner: Runner,
+    ) -> "Solvation":
+        grid, layout = poisson.spectrum.grid, poisson.spectrum.field_layout
+        cavity = Cavity.of(ions, solvent.radii(ions), grid, layout)
+        share = cavity.share()
+        dielectric = Dielectric.of(share.map(_root, solvent.permittivity), poisson, dtype)
+        width = max(_ION_WIDTH, _ION_STEPS * float(grid.spacing.max()))
+        charges = gaussian_charges(ions, grid, layout, width)
+        on_grid = charges.field().map(np.asarray, dtype)
+        surface = surface_energy(share, solvent.tension, grid)
+        return cls(solvent, cavity, dielectric, poisson, charges, on_grid, surface, error, runner)
+
+    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+        solved = self._solve(density[0])
+        return total([solved.energy, self.surface]), (solved.reaction.map(np.negative),)
+
+    def derivatives(self, density: Components) -> Derivatives:
+        spectrum, solvent, share = self.poisson.spectrum, self.solvent, self.cavity.share()
+        grid, (charge, bare, response, reaction, energy) = spectrum.grid, self._solve(density[0])
+        by_root, of_curvature = self.dielectric.by_root(
+            charge, bare.map(np.add, response.potential)
+        )
+        by_share = by_root.map(_by_share, self.dielectric.root, solvent.permittivity)
+        by_share, of_surface = surface_derivatives(share, solvent.tension, grid, by_share)
+        on_spheres, of_spheres = self.cavity.derivatives(share, by_share)
+        on_ions, of_ions = self.ions.derivatives(reaction)
+
+        own, whole = map(spectrum.transform, (charge, charge.map(np.add, response.charge)))
+        of_kernel = self.poisson.kernel_stress
+        stress = [of_kernel(whole, whole, 0.5), of_kernel(own, own, -0.5), of_curvature]
+        # E falls as all of ρ thins, but the ions do not.
+        rigid = integral([reaction], [self.ion_charge], grid.point_volume)
+        stress += [isotropic_stress(energy, -1, grid), isotropic_stress(rigid, 1, grid)]
+        stress += [of_ions, of_spheres, *of_surface]
+        return Derivatives((reaction.map(np.negative),), on_spheres + on_ions, stress)
+
+    def apparent_density(self, density: Field) -> Field:
+        """The electrons that would give, with the ions and in vacuum, the same field far away."""
+        solved, root = self._solve(density), math.sqrt(self.solvent.permittivity)
+        return density.map(_apparent, solved.charge, solved.response.charge, root)
+
+    def densest_within(self, density: Field) -> Lazy:
+        """The largest density that the solvent overlaps: that of n h."""
+        return self.cavity.share().map(np.multiply, density).map(np.max).fold(max)
+
+    @property
+    def constants(self) -> Sequence[Node]:
+        medium = self.dielectric
+        return [medium.kernel, medium.root, medium.curvature, self.ion_charge, self.surface]
+
+    def _solve(self, density: Field) -> _Solved:
+        medium, charge = self.dielectric, self.ion_charge.map(_less, density)
+        bare = medium.bare_potential(charge)
+        self._last, residual = medium.response(charge, bare, self._last, self.error, self.runner)
+        scaled = bare.map(np.add, self._last.potential)
+        reaction = bare.map(_reaction, self._last.potential, medium.root)
+        # With the residual's part, the error is of the second order.
+        half_volume = self.poisson.spectrum.grid.point_volume / 2
+        energy = integral([charge, residual], [reaction, scaled], half_volume)
+        return _Solved(charge, bare, self._last, reaction, energy)
+
+
+def _root(share: Array, permittivity: float) -> Array:
+    return np.sqrt(1 + (permittivity - 1) * share)
+
+
+def _by_share(by_root: Array, root: Array, permittivity: float) -> Array:
+    return by_root * ((permittivity - 1) / 2) / root
+
+
+def _less(ions: Array, electrons: Array) -> Array:
+    return np.subtract(ions, electrons, out=np.empty_like(ions), casting="same_kind")
+
+
+def _reaction(bare: Array, induced: Array, root: Array) -> Array:
+    return (induced + (1 - root) * bare) / root
+
+
+def _apparent(density: Array, charge: Array, induced: Array, root: float) -> Array:
+    return density + charge - (charge + induced) / root
