@@ -47,9 +47,9 @@ def test_the_forces_on_an_ion_in_water_are_the_slope_of_its_energy():
 
 
 def test_a_slab_s_work_functions_refer_to_the_potential_in_the_solvent():
-    atoms = Atoms("AlNa", [[0, 0, 0], [1.2, 1.5, 2.3]], cell=[3.1, 3.2, 0], pbc=[1, 1, 0])
-    source = kohn_sham(atoms, "builtin", 4, (2, 2, 1), boundary="slab", vacuum=16)
-    result = stdask.run(in_water(source, solvent_radii={"Na": 5}))
+    atoms = Atoms("AlP", [[0, 0, 0], [1.2, 1.5, 1.6]], cell=[3.1, 3.2, 0], pbc=[1, 1, 0])
+    source = kohn_sham(atoms, "spms", 5, (2, 2, 1), "pbe", boundary="slab", vacuum=16)
+    result = stdask.run(in_water(source) | {"scf": {"tolerance": 1e-4}})
     plateaus = result.potential.mean(["x", "y"]).values[[5, -6]]
     assert result.work_functions == pytest.approx(plateaus - result.mu, abs=2e-3)
     unscreened = 4 * np.pi * result.dipole[2] / (3.1 * 3.2 / Bohr**2)
@@ -94,7 +94,7 @@ def test_spheres_that_let_the_solvent_into_a_metal_and_a_coarse_grid_are_reporte
     with pytest.warns(stdask.StdaskWarning) as caught:
         stdask.run(in_water(source, solvent_radii={"Al": 3.2}))
     said = " ".join(str(one.message) for one in caught)
-    assert "grid.spacing to 0.6 or less" in said and "in among the atoms" in said
+    assert "grid.spacing to 0.6 or less" in said and "larger interaction.solvent_radii" in said
 
 
 @pytest.mark.parametrize(

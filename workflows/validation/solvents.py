@@ -21,13 +21,13 @@ from stdask.words import in_bytes
 KCAL = Hartree / (kcal / mol)
 # In kcal/mol, from FreeSolv: Mobley and Guthrie, J. Comput. Aided Mol. Des. 28, 711 (2014).
 MEASURED = {
-    "C2H6": 1.83,
+    "C3H6_Cs": 1.32,
     "C6H6": -0.90,
     "CH3CH2SH": -1.14,
     "HCOOCH3": -2.78,
-    "CH3COCH3": -3.80,
     "CH3CN": -3.88,
-    "H3CNH2": -4.55,
+    "C5H5N": -4.69,
+    "C4H4NH": -4.78,
     "CH3OH": -5.10,
     "CH3COOH": -6.69,
     "CH3CONH2": -9.71,
