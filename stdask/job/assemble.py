@@ -55,7 +55,7 @@ def assemble(
     direct = [hartree] if hartree and interaction.direct else []
     attraction, repulsion = _fixed_charges(setup, layout, hartree)
     xc = _exchange_correlation(setup, layout)
-    optional = _optional_terms(setup, layout, hartree, executor)
+    optional = _optional_terms(setup, layout, executor)
     terms = (attraction, *direct, *xc, repulsion, *optional)
     kept = [field for term in terms for field in term.constants]
     precondition: Preconditioner = _unscreened
@@ -86,18 +86,16 @@ def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tup
     return External(potential, grid.point_volume), Constant(energy)
 
 
-def _optional_terms(
-    setup: Setup, layout: Layout, hartree: Hartree | None, runner: Runner
-) -> Iterator[Term]:
+def _optional_terms(setup: Setup, layout: Layout, runner: Runner) -> Iterator[Term]:
     ions, field = setup.ions, setup.fermions.electric_field
     if ions and setup.particles and field is not None:
         yield ElectricField.on(field, ions, setup.particles, setup.grid, layout)
     if ions and setup.interaction.dispersion:
         yield Dispersion.of(setup.interaction.xc, ions, setup.grid)
-    if ions and hartree and (solvent := setup.interaction.solvent):
+    if ions and (solvent := setup.interaction.solvent):
         scf = setup.settings.scf
         error = _SOLVENT_ERROR * len(ions) * min(scf.tolerance**2, scf.energy_tolerance or 1)
-        yield Solvation.of(solvent, ions, hartree, error, _precision(setup), runner)
+        yield Solvation.of(solvent, ions, setup.grid, layout, error, _precision(setup), runner)
 
 
 def _precision(setup: Setup) -> np.dtype:

@@ -24,8 +24,8 @@ def charges_and_moments(calculation: Calculation, last: Iteration) -> Contents:
         attributes["dipole"] = found.tolist()
         if setup.grid.boundary == "slab" and setup.fermions.electric_field is None:
             if solvation := calculation.solvation:
-                apparent = solvation.apparent_density(last.density[0])
-                found = dipole(apparent, setup.ions, setup.grid, calculation.executor)
+                apparent, grid = solvation.apparent_density(last.density[0])
+                found = dipole(apparent, setup.ions, grid, calculation.executor)
             attributes["work_functions"] = work_functions(found, last.record.mu, setup.grid)
     return Contents(variables, attributes)
 

@@ -31,6 +31,11 @@ def low_pass(distance: Array) -> Array:
     return np.sinc(distance) * np.exp(-((distance / 1.6) ** 2) / 2)
 
 
+def lower_pass(distance: Array) -> Array:
+    """Leaves only 1% of the shortest waves, which a Poisson solve would spread far."""
+    return np.sinc(0.6 * distance) * np.exp(-((distance / 1.8) ** 2) / 2)
+
+
 def blur(distance: Array) -> Array:
     return np.exp(-((distance / 0.7) ** 2) / 2)
 
@@ -58,10 +63,10 @@ def coarsened(field: Field, coarse: Layout, weights: Filter) -> Field:
     return patches.added_into(coarse, _within_reach(field.layout, coarse.shape))
 
 
-def refined(field: Field, fine: Layout) -> Field:
-    """The inverse of `coarsened` with `low_pass`."""
+def refined(field: Field, fine: Layout, weights: Filter = low_pass) -> Field:
+    """The transpose of `coarsened`. With `low_pass` it is the inverse too."""
     patches = field.windows(_within_reach(fine, field.layout.shape))
-    return Field(fine, _from_patch, patches, Own.REGION, fine.shape, field.layout.shape)
+    return Field(fine, _from_patch, patches, Own.REGION, fine.shape, field.layout.shape, weights)
 
 
 def _within_reach(fine: Layout, coarse: Shape) -> Windows:
@@ -83,9 +88,9 @@ def _to_patch(block: Array, region: Region, fine: Shape, coarse: Shape, weights:
     return block
 
 
-def _from_patch(patch: Array, region: Region, fine: Shape, coarse: Shape) -> Array:
+def _from_patch(patch: Array, region: Region, fine: Shape, coarse: Shape, weights: Filter) -> Array:
     for part, n, m in reversed(list(zip(region, fine, coarse, strict=True))):
-        matrix = _matrix(part.start, part.stop, n, m, low_pass, patch.dtype)
+        matrix = _matrix(part.start, part.stop, n, m, weights, patch.dtype)
         patch = (matrix @ patch.reshape(-1, patch.shape[-1]).T).reshape(-1, *patch.shape[:-1])
     return patch
 

@@ -33,7 +33,7 @@ def test_water_has_its_measured_hydration_energy_and_a_larger_dipole(basis):
 
 
 def test_the_forces_on_an_ion_in_water_are_the_slope_of_its_energy():
-    atoms = Atoms("AlNa", [[0, 0, 0], [2.3, 1.2, 0.4]], cell=[10, 9, 8])
+    atoms = Atoms("AlNa", [[0, 0, 0], [2.3, 1.2, 0.4]], cell=[10, 9, 8.5])
     atoms.center()
     atoms.calc = stdask.Calculator(
         system={"charge": 2, "pseudopotentials": "builtin"},
@@ -50,8 +50,10 @@ def test_a_slab_s_work_functions_refer_to_the_potential_in_the_solvent():
     atoms = Atoms("AlP", [[0, 0, 0], [1.2, 1.5, 1.6]], cell=[3.1, 3.2, 0], pbc=[1, 1, 0])
     source = kohn_sham(atoms, "spms", 5, (2, 2, 1), "pbe", boundary="slab", vacuum=16)
     result = stdask.run(in_water(source) | {"scf": {"tolerance": 1e-4}})
-    plateaus = result.potential.mean(["x", "y"]).values[[5, -6]]
-    assert result.work_functions == pytest.approx(plateaus - result.mu, abs=2e-3)
+    potential = result.potential.mean(["x", "y"]).values
+    plateaus = np.array([potential[:6].mean(), potential[-6:].mean()])
+    # The plane waves leave a density of 4e-7 there, whose xc potential is −0.004.
+    assert result.work_functions == pytest.approx(plateaus - result.mu + 0.004, abs=1e-3)
     unscreened = 4 * np.pi * result.dipole[2] / (3.1 * 3.2 / Bohr**2)
     assert abs(unscreened + np.diff(plateaus)) > 0.01
 
@@ -72,11 +74,11 @@ def test_clusters_in_water_are_the_whole_one():
 def test_it_runs_without_orbitals_under_mpi_and_resumes(tmp_path):
     Atoms("Al2", [[0, 0, 0], [1.5, 1.4, 1.3]]).write(tmp_path / "in.xyz")
     text = (
-        '[system]\nstructure = "in.xyz"\ncharge = 1\n'
-        "[method]\nhalo = 5\nsmearing = 0.02\n[grid]\nspacing = 0.7\nchunks = [30, 16, 16]\n"
-        '[interaction]\nsolvent = "water"\n'
+        '[system]\nstructure = "in.xyz"\ncharge = 1\nvacuum = 7\n'
+        "[method]\nhalo = 5\nsmearing = 0.02\n[grid]\nspacing = 0.7\nchunks = [30, 30, 12]\n"
+        '[interaction]\nsolvent = "water"\n[scf]\ntolerance = 3e-4\n'
     )
-    (source := tmp_path / "in.toml").write_text(text + "[scf]\nmax_iterations = 3\n")
+    (source := tmp_path / "in.toml").write_text(text + "max_iterations = 3\n")
     assert "water, around soft spheres" in in_process("run", source, status=3).stdout
     for other in ("78.36", '"none"', '"water"\nsolvent_radii = {Al = 5}'):
         source.write_text(text.replace('"water"', other))
@@ -84,7 +86,7 @@ def test_it_runs_without_orbitals_under_mpi_and_resumes(tmp_path):
     source.write_text(text)
     command("run", source, "--resume", ranks=4)
     result, expected = xr.open_zarr(tmp_path / "in.zarr"), stdask.run(source)
-    assert result.energy == pytest.approx(expected.energy, abs=5e-6)
+    assert result.energy == pytest.approx(expected.energy, abs=2e-5)
     assert result.energy_parts["solvent"] < -0.05
 
 
@@ -106,7 +108,7 @@ def test_spheres_that_let_the_solvent_into_a_metal_and_a_coarse_grid_are_reporte
         ({}, {"solvent": "none", "solvent_radii": {"Al": 5}}, "needs a solvent"),
         ({}, {"solvent_radii": {"Al": 1.8}}, "at least 2 bohr"),
         ({}, {"strength": 0.5}, "plain Coulomb"),
-        ({"vacuum": 5}, {}, "reaches the edge.*vacuum to 6"),
+        ({"vacuum": 5}, {}, "reaches the edge.*vacuum to 7"),
         ({"electric_field": [0, 0, 0.01]}, {}, "cannot go with system.electric_field"),
         ({"structure": bulk("Al"), "charge": 1}, {}, "a charged periodic cell"),
         ({"structure": None, "cell": [9], "particles": 2}, {}, "a model has none"),

@@ -16,36 +16,35 @@ from stdask.pseudopotentials.builtin import gaussian_nucleus
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.boundary import periodic_projector
 from stdask.system.grid import Grid
-from stdask.system.pairs import Coulomb
-from stdask.terms.hartree import Hartree
 from stdask.terms.solvent.model import SOFTNESS, WATER, Solvent
 from stdask.terms.solvent.solvation import Solvation
 
 SPECIES = gaussian_nucleus("H", 0.3), gaussian_nucleus("He", 0.3)
-POSITIONS = np.array([[4.2, 4.9, 4.6], [6.1, 5.3, 5.2]])
-SHAPE = (20, 21, 24)
-OPEN = Grid(np.diag([10.0, 10.2, 10.5]), SHAPE, (False,) * 3, np.zeros(3))
+POSITIONS = np.array([[5.3, 5.4, 5.4], [7.1, 5.8, 6.0]])
+SHAPE = (30, 27, 27)
+OPEN = Grid(np.diag([11.9, 10.7, 10.7]), SHAPE, (False,) * 3, np.zeros(3))
 GRIDS = [
     OPEN,
-    replace(OPEN, pbc=(False, True, False), cell=np.diag([10.0, 7.0, 10.5])),
-    replace(OPEN, pbc=(True, True, False), cell=np.array([[7, 0.5, 0], [2, 7, 0], [0, 0, 10.5]])),
-    replace(OPEN, pbc=(True,) * 3, cell=np.array([[6, 0.5, 1], [1, 6.5, 0], [-1, 0, 7.4]])),
+    replace(OPEN, pbc=(False, True, False), cell=np.diag([11.9, 7.0, 10.7])),
+    replace(
+        OPEN, pbc=(True, True, False), cell=np.array([[8.4, 0.5, 0], [2, 7.3, 0], [0, 0, 11.4]])
+    ),
+    replace(OPEN, pbc=(True,) * 3, cell=np.array([[7, 0.5, 1], [1, 6.5, 0], [-1, 0, 6.6]])),
 ]
 # The surface's part is made as large as the electrostatic one.
 SOAP = replace(WATER, tension=2e-4)
 
 
-def solvation(solvent, grid, positions, dtype=float, chunks=None):
+def solvation(solvent, grid, positions, dtype=float, chunks=1):
     ions, runner = Ions(positions, np.arange(len(positions)), SPECIES), Threads(1)
-    layout = Layout.regular(grid.shape, chunks or grid.shape)
-    poisson = Hartree.on(grid, layout, Coulomb())
-    term = Solvation.of(solvent, ions, poisson, 1e-13, np.dtype(dtype), runner)
+    layout = Layout.regular(grid.shape, (grid.shape[0] // chunks, *grid.shape[1:]))
+    term = Solvation.of(solvent, ions, grid, layout, 1e-13, np.dtype(dtype), runner)
     runner.run(keep=term.constants)
     return term
 
 
 def on(term, values):
-    return (Field.from_array(values, term.poisson.spectrum.field_layout),)
+    return (Field.from_array(values, term.ions.layout.scaled_to(values.shape)),)
 
 
 def energy_of(term, values):
@@ -58,7 +57,7 @@ def share(distance, radius):
 
 def electrons(grid):
     """The same charge on each point, whatever the cell. It reaches into the solvent."""
-    distances = np.linalg.norm(grid_points(OPEN.cell, SHAPE) - [5.6, 5, 4.5], axis=-1)
+    distances = np.linalg.norm(grid_points(OPEN.cell, SHAPE) - [6.6, 5.5, 5], axis=-1)
     cloud = np.exp(-(distances**2) / 3) * (1 + disorder(SHAPE))
     return 3 * cloud / cloud.sum() / grid.point_volume
 
@@ -67,7 +66,7 @@ def slope(f, step):
     return (8 * (f(step) - f(-step)) - f(2 * step) + f(-2 * step)) / (12 * step)
 
 
-@pytest.mark.parametrize(("permittivity", "radius"), [(78.36, 3.2), (2.0, 4.5), (1000, 4.0)])
+@pytest.mark.parametrize(("permittivity", "radius"), [(78.36, 3.9), (2.0, 3.2), (1000, 4.0)])
 def test_a_gaussian_ion_in_a_sphere_has_borns_energy(permittivity, radius):
     """That of a soft edge is ½ ∫ (1/ε − 1) q²/r² dr, which a sharp one makes ½ (1/ε − 1) q²/R."""
     grid = Grid(14 * np.eye(3), (40,) * 3, (False,) * 3, np.full(3, -7.1))
@@ -83,7 +82,7 @@ def test_a_gaussian_ion_in_a_sphere_has_borns_energy(permittivity, radius):
 
 def test_a_dipole_in_a_weak_dielectric_has_the_energy_of_its_field():
     """To first order in ε − 1 it is −(ε − 1)/8π ∫ h |∇φ|², and ⟨|∇φ|²⟩ = 2p²/r⁶ on a sphere."""
-    grid = Grid(14 * np.eye(3), (40,) * 3, (False,) * 3, np.full(3, -7.0))
+    grid = Grid(14 * np.eye(3), (48,) * 3, (False,) * 3, np.full(3, -7.0))
     points = grid_points(grid.cell, grid.shape) - 7
     cloud = np.exp(-2 * (points**2).sum(axis=-1)) * (2 / np.pi) ** 1.5 * (1 + 0.8 * points[..., 0])
     term = solvation(Solvent.of(1.001, {"H": 4.0}), grid, np.zeros((1, 3)))
@@ -92,14 +91,14 @@ def test_a_dipole_in_a_weak_dielectric_has_the_energy_of_its_field():
 
 
 def test_the_cavity_of_one_atom_has_the_area_of_its_sphere():
-    term = solvation(Solvent(1.0, 1.0, own_radii={"H": 2.8}), OPEN, np.full((1, 3), 5.0))
+    term = solvation(Solvent(1.0, 1.0, own_radii={"H": 2.8}), OPEN, np.full((1, 3), 5.3))
     area = 4 * np.pi * (2.8**2 + SOFTNESS**2 / 2)
     assert energy_of(term, electrons(OPEN)) == pytest.approx(area, rel=3e-3)
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=lambda grid: grid.boundary)
 def test_potential_forces_and_stress_are_the_slopes_of_the_energy(grid):
-    term, density = solvation(SOAP, grid, POSITIONS, chunks=(11, 21, 13)), electrons(grid)
+    term, density = solvation(SOAP, grid, POSITIONS, chunks=2), electrons(grid)
     found, forces = term.derivatives(on(term, density)), np.zeros((2, 3))
     potential, *pieces = Threads(2).run(found.potential[0].gathered(), *found.forces)
     for atoms, on_them in pieces:
@@ -118,7 +117,7 @@ def test_potential_forces_and_stress_are_the_slopes_of_the_energy(grid):
         return energy_of(solvation(SOAP, grid, POSITIONS + x * direction), density)
 
     direction = rng.normal(size=(2, 3))
-    expected = -slope(moved, 0.02)
+    expected = -slope(moved, 0.04)
     assert abs(expected) > 1e-3 and np.vdot(forces, direction) == pytest.approx(expected, abs=1e-5)
 
     def strained(x):

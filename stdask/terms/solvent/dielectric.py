@@ -17,13 +17,16 @@ from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field, Own, integral
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
+from stdask.system.boundary import PARTLY_OPEN
 from stdask.terms.hartree import Hartree
 from stdask.terms.kernel_stress import kernel_stress
 
 _MOST_STEPS = 200
-# From an earlier answer, the steps end once they gain this share of what the first did. So the
+# From an earlier answer, the steps end once two of them gain this share of what all did. So the
 # error follows the change of the charge, as a self-consistent loop converges.
-_LAST_GAIN = 3e-3
+_LAST_GAINS = 3e-3
+# The preconditioner's κ, per bohr: the best for a molecule and for a protein.
+_SHORT_WAVES = 2.5
 
 
 class Response(NamedTuple):
@@ -37,24 +40,38 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dielectric:
-    """A permittivity that is constant at the open faces of the box."""
+    """A permittivity that has its bulk value at the open faces of the box."""
 
     spectrum: Spectrum
     kernel: Field
     """v(q)."""
+    periodic: Spectrum
+    """For fields that vanish at the faces."""
+    laplacian: Field
+    """Its multiplier over 4π."""
+    short_range: Field
     root: Field
     """s."""
+    bulk_root: float
     curvature: Field
     """Q."""
 
     @classmethod
-    def of(cls, root: Field, poisson: Hartree, dtype: np.dtype) -> "Dielectric":
+    def of(cls, root: Field, bulk_root: float, poisson: Hartree, dtype: np.dtype) -> "Dielectric":
         """Q has the Laplacian of v, so that a constant φ costs no energy on any grid."""
-        kernel, grid = poisson.multiplier, poisson.spectrum.grid
-        if any(grid.pbc) and not all(grid.pbc):
+        kernel, spectrum = poisson.multiplier, poisson.spectrum
+        if spectrum.grid.boundary in PARTLY_OPEN:
             kernel = kernel.map(_positive_mean, Own.REGION)
-        curvature = _laplacian(root, poisson.spectrum).map(_curvature, root, dtype)
-        return cls(poisson.spectrum, kernel, root.map(np.asarray, dtype), curvature)
+        periodic = Spectrum(replace(spectrum.grid, pbc=(True,) * 3), spectrum.field_layout)
+        squares = Field.generate(periodic.layout, periodic.wave_numbers_squared)
+        laplacian, short_range = squares.map(np.divide, -4 * math.pi), squares.map(_yukawa)
+        curvature = periodic.convolve(root, laplacian).map(np.divide, root)
+        root, curvature = (one.map(np.asarray, dtype) for one in (root, curvature))
+        return cls(spectrum, kernel, periodic, laplacian, short_range, root, bulk_root, curvature)
+
+    @property
+    def constants(self) -> list[Field]:
+        return [self.kernel, self.laplacian, self.short_range, self.root, self.curvature]
 
     def bare_potential(self, charge: Field) -> Field:
         return self.spectrum.convolve(charge, self.kernel)
@@ -67,10 +84,11 @@ class Dielectric:
         found, search, last = start or Response(zero, zero), Response(zero, zero), math.inf
         residual = charge.map(_residual, bare, *found, self.root, self.curvature)
         runner.run(keep=[charge, bare, residual])
-        for step in range(_MOST_STEPS):
-            estimate = self.bare_potential(residual)
-            size = integral([residual], [estimate], volume)
-            pairs = zip((residual, estimate), search, strict=True)
+        gains: list[float] = []
+        while len(gains) < _MOST_STEPS:
+            estimate = self._estimate(residual)
+            size = integral([residual], [estimate.potential], volume)
+            pairs = zip(estimate, search, strict=True)
             search = Response(*(new.map(_plus, size, last, old) for new, old in pairs))
             image = search.charge.map(_image, search.potential, self.curvature)
             stiffness = integral([search.potential], [image], volume)
@@ -83,10 +101,8 @@ class Dielectric:
             found = Response(*(one.map(_plus, last, stiff, other) for one, other in pairs))
             residual = residual.map(_plus, -last, stiff, image)
             runner.run(keep=[*found, residual])
-            gain = last**2 / stiff / 2
-            if start and not step:
-                error = max(error, _LAST_GAIN * gain)
-            if gain <= error:
+            gains.append(last**2 / stiff / 2)
+            if sum(gains[-2:]) <= max(error, _LAST_GAINS * sum(gains) if start else 0):
                 return found, residual
         raise RunError(
             "the solvent's Poisson equation does not converge, for the grid is too coarse for the "
@@ -95,21 +111,38 @@ class Dielectric:
 
     def by_root(self, charge: Field, scaled: Field) -> tuple[Field, Lazy]:
         """δE/δs of E = ½ ∫ ρφ, and the stress of the Laplacian in Q. `scaled` is ψ."""
-        square, periodic = scaled.map(_square_over, self.root), _periodic(self.spectrum)
-        laplacian = _laplacian(square, self.spectrum)
+        square, periodic = scaled.map(_square_over, self.root), self.periodic
+        laplacian = periodic.convolve(square, self.laplacian)
         waves = periodic.transform(square), periodic.transform(self.root)
         stress = kernel_stress(*waves, periodic, _unit_slope, 1 / (8 * math.pi))
         return laplacian.map(_by_root, charge, scaled, square, self.root, self.curvature), stress
 
+    def _estimate(self, residual: Field) -> Response:
+        """The preconditioner ψ = (u v u + t v_κ t) r, where u² = ε/ε₀ and t² = 1 − u².
 
-def _periodic(spectrum: Spectrum) -> Spectrum:
-    return Spectrum(replace(spectrum.grid, pbc=(True,) * 3), spectrum.field_layout)
+        Long waves see the bulk solvent, and short ones the local permittivity. With v alone, as
+        Fisicaro et al. have it, the number of steps grows with the cavity's size.
+        """
+        outer = self.root.map(np.divide, self.bulk_root)
+        inner, source = outer.map(_complement), outer.map(np.multiply, residual)
+        far = self.bare_potential(source)
+        near = self.periodic.convolve(inner.map(np.multiply, residual), self.short_range)
+        confined = outer.map(_confined, far, inner, near)
+        charge = source.map(np.subtract, self.periodic.convolve(confined, self.laplacian))
+        return Response(charge, far.map(np.add, confined))
 
 
-def _laplacian(field: Field, spectrum: Spectrum) -> Field:
-    periodic = _periodic(spectrum)
-    squares = Field.generate(periodic.layout, periodic.wave_numbers_squared)
-    return periodic.convolve(field, squares.map(np.negative))
+def _yukawa(q_squared: Array) -> Array:
+    return 4 * math.pi / (q_squared + _SHORT_WAVES**2)
+
+
+def _complement(outer: Array) -> Array:
+    return np.sqrt(np.maximum(1 - outer**2, 0))
+
+
+def _confined(outer: Array, far: Array, inner: Array, near: Array) -> Array:
+    """The part of an estimate that vanishes in the bulk solvent."""
+    return (outer - 1) * far + inner * near
 
 
 def _unit_slope(region: Region, spectrum: Spectrum) -> float:
@@ -122,10 +155,6 @@ def _positive_mean(kernel: Array, region: Region) -> Array:
     if not any(part.start for part in region):
         kernel[0, 0, 0] = abs(kernel[0, 0, 0])
     return kernel
-
-
-def _curvature(laplacian: Array, root: Array, dtype: np.dtype) -> Array:
-    return (laplacian / (4 * math.pi * root)).astype(dtype)
 
 
 def _residual(
@@ -153,4 +182,4 @@ def _square_over(scaled: Array, root: Array) -> Array:
 def _by_root(
     laplacian: Array, charge: Array, scaled: Array, square: Array, root: Array, curvature: Array
 ) -> Array:
-    return square * curvature / 2 - laplacian / (8 * math.pi) - charge * scaled / root**2
+    return (square * curvature - laplacian) / 2 - charge * scaled / root**2

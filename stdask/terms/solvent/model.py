@@ -59,7 +59,7 @@ class Solvent:
 
     def room(self, ions: Ions) -> Array:
         """How far each atom must be from an open face, beyond which all is solvent."""
-        return (self.radii(ions) + SOFTNESS)[ions.kinds]
+        return (self.radii(ions) + 3 * SOFTNESS)[ions.kinds]
 
 
 WATER = Solvent(78.36, 11.5 * _DYN_PER_CM, "water")

@@ -11,10 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.parallel.coarse import coarsened, lower_pass, refined
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Components, Field, Node, integral
+from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.pseudopotentials.ions import Ions
+from stdask.system.grid import Grid, fast_lengths
+from stdask.system.pairs import Coulomb
 from stdask.terms import Derivatives, Term, isotropic_stress
 from stdask.terms.atom_sums import AtomSum
 from stdask.terms.gaussian_ions import gaussian_charges
@@ -23,9 +27,11 @@ from stdask.terms.solvent.cavity import Cavity, surface_derivatives, surface_ene
 from stdask.terms.solvent.dielectric import Dielectric, Response
 from stdask.terms.solvent.model import Solvent
 
-# The ions must end before the solvent begins, and only their far field matters. So they are
-# Gaussians of this width in bohr, or on a coarse grid of so many steps.
-_ION_WIDTH, _ION_STEPS = 0.4, 1.2
+# In bohr. This spacing costs methanol 0.02 kcal/mol and 0.004 eV/Å, and saves most of the time.
+_SPACING = 0.4
+# Only the ions' far field matters. So they are Gaussians of this width in bohr, which end before
+# the solvent begins; or on a coarse grid, of so many steps.
+_ION_WIDTH, _ION_STEPS = 0.6, 1.2
 
 
 class _Solved(NamedTuple):
@@ -61,15 +67,19 @@ class Solvation(Term):
         cls,
         solvent: Solvent,
         ions: Ions,
-        poisson: Hartree,
+        grid: Grid,
+        layout: Layout,
         error: float,
         dtype: np.dtype,
         runner: Runner,
     ) -> "Solvation":
-        grid, layout = poisson.spectrum.grid, poisson.spectrum.field_layout
+        grid = solvent_grid(grid)
+        layout = layout if grid.shape == layout.shape else layout.scaled_to(grid.shape)
+        poisson = Hartree.on(grid, layout, Coulomb())
         cavity = Cavity.of(ions, solvent.radii(ions), grid, layout)
         share = cavity.share()
-        dielectric = Dielectric.of(share.map(_root, solvent.permittivity), poisson, dtype)
+        root = share.map(_root, solvent.permittivity)
+        dielectric = Dielectric.of(root, math.sqrt(solvent.permittivity), poisson, dtype)
         width = max(_ION_WIDTH, _ION_STEPS * float(grid.spacing.max()))
         charges = gaussian_charges(ions, grid, layout, width)
         on_grid = charges.field().map(np.asarray, dtype)
@@ -78,7 +88,7 @@ class Solvation(Term):
 
     def __call__(self, density: Components) -> tuple[Lazy, Components]:
         solved = self._solve(density[0])
-        return total([solved.energy, self.surface]), (solved.reaction.map(np.negative),)
+        return total([solved.energy, self.surface]), _potential(solved.reaction, density[0])
 
     def derivatives(self, density: Components) -> Derivatives:
         spectrum, solvent, share = self.poisson.spectrum, self.solvent, self.cavity.share()
@@ -98,24 +108,28 @@ class Solvation(Term):
         rigid = integral([reaction], [self.ion_charge], grid.point_volume)
         stress += [isotropic_stress(energy, -1, grid), isotropic_stress(rigid, 1, grid)]
         stress += [of_ions, of_spheres, *of_surface]
-        return Derivatives((reaction.map(np.negative),), on_spheres + on_ions, stress)
+        return Derivatives(_potential(reaction, density[0]), on_spheres + on_ions, stress)
 
-    def apparent_density(self, density: Field) -> Field:
+    def apparent_density(self, density: Field) -> tuple[Field, Grid]:
         """The electrons that would give, with the ions and in vacuum, the same field far away."""
-        solved, root = self._solve(density), math.sqrt(self.solvent.permittivity)
-        return density.map(_apparent, solved.charge, solved.response.charge, root)
+        solved, root = self._solve(density), self.dielectric.bulk_root
+        apparent = self.ion_charge.map(_apparent, solved.charge, solved.response.charge, root)
+        return apparent, self.ions.grid
 
     def densest_within(self, density: Field) -> Lazy:
         """The largest density that the solvent overlaps: that of n h."""
-        return self.cavity.share().map(np.multiply, density).map(np.max).fold(max)
+        return self.cavity.share().map(np.multiply, self._coarse(density)).map(np.max).fold(max)
 
     @property
     def constants(self) -> Sequence[Node]:
-        medium = self.dielectric
-        return [medium.kernel, medium.root, medium.curvature, self.ion_charge, self.surface]
+        return [*self.dielectric.constants, self.ion_charge, self.surface]
+
+    def _coarse(self, density: Field) -> Field:
+        layout = self.ions.layout
+        return density if density.layout == layout else coarsened(density, layout, lower_pass)
 
     def _solve(self, density: Field) -> _Solved:
-        medium, charge = self.dielectric, self.ion_charge.map(_less, density)
+        medium, charge = self.dielectric, self.ion_charge.map(_less, self._coarse(density))
         bare = medium.bare_potential(charge)
         self._last, residual = medium.response(charge, bare, self._last, self.error, self.runner)
         scaled = bare.map(np.add, self._last.potential)
@@ -124,6 +138,22 @@ class Solvation(Term):
         half_volume = self.poisson.spectrum.grid.point_volume / 2
         energy = integral([charge, residual], [reaction, scaled], half_volume)
         return _Solved(charge, bare, self._last, reaction, energy)
+
+
+def solvent_grid(grid: Grid) -> Grid:
+    """A coarser one, if that saves half of the points."""
+    shape = tuple(map(min, grid.shape, fast_lengths(grid.spacing * grid.shape / _SPACING)))
+    return grid.with_shape(shape) if 2 * math.prod(shape) <= grid.size else grid
+
+
+def _potential(reaction: Field, density: Field) -> Components:
+    """Refining is the transpose of coarsening, so it is the energy's exact derivative."""
+    potential = reaction.map(np.negative)
+    return (
+        potential
+        if reaction.layout == density.layout
+        else refined(potential, density.layout, lower_pass),
+    )
 
 
 def _root(share: Array, permittivity: float) -> Array:
@@ -142,5 +172,5 @@ def _reaction(bare: Array, induced: Array, root: Array) -> Array:
     return (induced + (1 - root) * bare) / root
 
 
-def _apparent(density: Array, charge: Array, induced: Array, root: float) -> Array:
-    return density + charge - (charge + induced) / root
+def _apparent(ions: Array, charge: Array, induced: Array, root: float) -> Array:
+    return ions - (charge + induced) / root
