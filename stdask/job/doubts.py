@@ -36,9 +36,9 @@ def _solvent_doubts(calculation: Calculation, last: Iteration) -> list[str]:
     if densest <= _DENSEST_IN_SOLVENT:
         return []
     return [
-        f"the solvent holds up to {densest:.2g} electrons per bohr^3, so its energy is wrong. If it "
-        "reaches in between metal atoms, give those larger interaction.solvent_radii; if it draws "
-        "out weakly bound electrons, take a basis of atomic orbitals"
+        f"the solvent holds up to {densest:.2g} electrons per bohr^3, so its energy is wrong. If "
+        "it reaches in between metal atoms, give those larger interaction.solvent_radii; if it "
+        "draws out weakly bound electrons, take a basis of atomic orbitals"
     ]
 
 

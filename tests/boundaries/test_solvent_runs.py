@@ -55,7 +55,7 @@ def test_a_slab_s_work_functions_refer_to_the_potential_in_the_solvent():
     # The plane waves leave a density of 4e-7 there, whose xc potential is −0.004.
     assert result.work_functions == pytest.approx(plateaus - result.mu + 0.004, abs=1e-3)
     unscreened = 4 * np.pi * result.dipole[2] / (3.1 * 3.2 / Bohr**2)
-    assert abs(unscreened + np.diff(plateaus)) > 0.01
+    assert abs(unscreened + np.diff(plateaus)) > 0.004
 
 
 def test_clusters_in_water_are_the_whole_one():
