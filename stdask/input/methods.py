@@ -2,6 +2,7 @@
 
 SOLVERS = {
     "stdask.solvers.trotter": ("tf", "st3p", "st5", "st5-inf", "st7", "st7-finite"),
+    "stdask.solvers.kinetic": ("wang-teter", "lkt"),
     "stdask.solvers.kohn_sham": ("kohn-sham",),
 }
 METHOD_NAMES = tuple(name for names in SOLVERS.values() for name in names)

@@ -9,11 +9,13 @@ from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
+from stdask.scf.minimisation import Minimisation
 from stdask.scf.preconditioner import Screening, screening_model
 from stdask.scf.problem import Preconditioner, Problem
+from stdask.scf.root_preconditioner import RootPreconditioner
 from stdask.setup.model import Model
 from stdask.setup.setup import Setup
-from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE
+from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, MinimisedMethod, MixedMethod
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb, Pair
@@ -45,11 +47,13 @@ _SPILL = 0.7
 _ROUNDED_SHARE, _RIPPLE_SHARE = 0.15, 0.02
 # In hartree per atom, over the square of the tolerance: what the solvent's own loop may leave.
 _SOLVENT_ERROR = 0.1
+# In hartree per atom: the least change that a minimisation sees in single precision.
+_SINGLE_PRECISION_ENERGY = 5e-7
 
 
 def assemble(
     setup: Setup, layout: Layout, executor: Runner, advance: Advance | None = None
-) -> Problem:
+) -> Problem | Minimisation:
     grid, interaction, method = setup.grid, setup.interaction, setup.method
     hartree = Hartree.on(grid, layout, interaction.pair) if interaction.pair else None
     direct = [hartree] if hartree and interaction.direct else []
@@ -58,6 +62,11 @@ def assemble(
     optional = _optional_terms(setup, layout, executor)
     terms = (attraction, *direct, *xc, repulsion, *optional)
     kept = [field for term in terms for field in term.constants]
+    if isinstance(method, MinimisedMethod):
+        problem = _minimisation(setup, method, layout, terms, hartree if direct else None, executor)
+        executor.run(keep=[*kept, *problem.solver.constants, *problem.precondition.constants])
+        return problem
+    assert isinstance(method, MixedMethod)
     precondition: Preconditioner = _unscreened
     if direct:
         wave_number, fixed = setup.fermions.wave_number, bool(setup.particles)
@@ -67,6 +76,22 @@ def assemble(
     executor.run(keep=kept)
     solver = method.solver(setup.fermions, executor, advance)
     return Problem(grid, terms, solver, precondition, method.mixing)
+
+
+def _minimisation(
+    setup: Setup, method: MinimisedMethod, layout: Layout, terms: tuple[Term, ...], hartree: Hartree | None, runner: Runner
+) -> Minimisation:
+    grid, particles, scf = setup.grid, setup.particles, setup.settings.scf
+    assert particles
+    is_tight = scf.tolerance < SINGLE_PRECISION_TOLERANCE
+    if scf.energy_tolerance:
+        is_tight = scf.energy_tolerance < _SINGLE_PRECISION_ENERGY
+    dtype = np.dtype(np.float64 if is_tight else np.float32)
+    functional = method.functional(setup.fermions, layout, dtype)
+    mean = (particles / grid.volume / gas_density(3)) ** (1 / 3)
+    wave_number = mean if mean > 0.8 * setup.fermions.wave_number else setup.fermions.wave_number
+    precondition = RootPreconditioner.of(grid, layout, functional.stiffness, wave_number, hartree, runner)
+    return Minimisation(grid, terms, functional, precondition, particles, method.mixing.depth, dtype)
 
 
 def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tuple[Term, Term]:

@@ -16,10 +16,11 @@ from stdask.parallel.executor import Advance, Executor
 from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import iterate
+from stdask.scf.minimisation import Minimisation, minimise
 from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, State
 from stdask.setup.setup import Setup
-from stdask.solvers.interface import family_of
+from stdask.solvers.interface import MixedMethod, family_of
 from stdask.system.symmetry import Symmetry, denoised
 from stdask.terms.solvent.solvation import Solvation
 
@@ -34,7 +35,7 @@ class Calculation:
     setup: Setup
     layout: Layout
     executor: Executor
-    problem: Problem
+    problem: Problem | Minimisation
     symmetry: Symmetry | None = None
     advance: Advance | None = None
 
@@ -54,19 +55,28 @@ class Calculation:
         """From an earlier result; or else from a guess, which a cheap method may improve."""
         setup = self.setup
         state = first_state(setup, earlier, self.layout, self.executor)
+        if isinstance(self.problem, Minimisation) and not earlier:
+            density = self.problem.precondition.smoothed(state.density[0])
+            self.executor.run(keep=[density])
+            return State((density,))
         if earlier or setup.interaction.is_off or not (settings := setup.method.precursor()):
             return state
         cheap = family_of(settings.name).method(settings, setup.fermions)
+        assert isinstance(self.problem, Problem) and isinstance(cheap, MixedMethod)
         problem = replace(self.problem, solver=cheap.solver(setup.fermions, self.executor))
         steps = iterate(problem, state, Convergence(_PRECURSOR_TOLERANCE), self.executor)
         [last] = deque(islice(steps, _MOST_PRECURSOR_ITERATIONS), maxlen=1)
         return State(last.state.density) if last.record.converged else state
 
     def iterations(self, state: State) -> Iterator[Iteration]:
+        if isinstance(self.problem, Minimisation):
+            return minimise(self.problem, state, convergence_of(self.setup), self.executor)
         return iterate(self.problem, state, convergence_of(self.setup), self.executor)
 
     def in_double_precision(self, last: Iteration) -> Iteration:
         """With an energy that is fit for finite differences."""
+        if isinstance(self.problem, Minimisation):
+            return last
         change = self.problem.solver.rounding_correction(last.potential, last.state.solver)
         parts = last.record.energy_parts
         record = replace(last.record, energy_parts={**parts, "kinetic": parts["kinetic"] + change})

@@ -147,7 +147,7 @@ class Relaxation:
             self.moving.structure.cell,
             pending.renewed,
             energy=last.record.energy,
-            entropy_term=last.record.diagnostics["entropy_term"],
+            entropy_term=last.record.diagnostics.get("entropy_term", 0.0),
             forces=forces,
             stress=stress,
             max_force=self.optimiser.max_force(pending, forces),

@@ -15,7 +15,7 @@ from stdask.job import electrons
 from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
 from stdask.job.doubts import doubts
-from stdask.job.forces import forces_and_stress
+from stdask.job.forces import forces_and_stress, why_no_forces
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.plan import check_fits
 from stdask.job.small_system import converge
@@ -29,7 +29,6 @@ from stdask.solvers.interface import Workshop
 from stdask.storage.output import Output
 from stdask.storage.progress import remove_progress, set_state, write_progress
 from stdask.storage.result import Contents, in_memory, seal, write_arrays
-from stdask.system.pairs import Coulomb
 
 if TYPE_CHECKING:
     import xarray
@@ -165,7 +164,7 @@ class Run:
         setup, start = calculation.setup, time.perf_counter()
         forces, stress = None, None
         with self._saving_on_stop(last):
-            if setup.method.has_forces and setup.ions and setup.interaction.pair == Coulomb():
+            if not why_no_forces(setup.settings):
                 forces, stress = forces_and_stress(calculation, last)
                 self._seconds["forces"] = time.perf_counter() - start
             return describe(setup, last, self.warn_of_doubts(calculation, last), forces, stress)

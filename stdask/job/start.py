@@ -16,6 +16,7 @@ from stdask.parallel.spectral import resample
 from stdask.scf.state import State
 from stdask.setup.physics import physics
 from stdask.setup.setup import Setup
+from stdask.solvers.interface import MixedMethod
 from stdask.storage.result import DENSITIES, OFFSETS, RESTART, SOLVER_STATE, grid_of, open_store
 from stdask.storage.stores import load_field
 
@@ -105,7 +106,7 @@ def _state_after(path: Path, setup: Setup, layout: Layout) -> State:
             one if shape == layout.shape else resample(one, layout.shape).regroup(layout)
         )
 
-    if changed - {"grid.shape"}:
+    if changed - {"grid.shape"} or not isinstance(setup.method, MixedMethod):
         return State(tuple(density))
     solver = setup.method.load_state(store[RESTART].attrs[SOLVER_STATE], same_grid=not changed)
     expected = max(facts["residual"], _RESIDUAL_ON_ANOTHER_GRID if changed else 0.0)

@@ -5,6 +5,7 @@ from the grid's points to between them, for the built-in ions and those of the B
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,16 @@ class Spacings(NamedTuple):
     """A shift of the atoms changes the energy by about 5e-4 hartree per atom at most."""
     coarsest: float
     """Beyond this, by ten times that."""
+
+
+def hardest_spacings(species: Sequence[Species]) -> tuple[Spacings, str] | None:
+    """Those that serve all of these, and what needs them."""
+    if not species:
+        return None
+    needs = {one.symbol: spacings_for(one) for one in species}
+    hardest = min(needs, key=needs.__getitem__)
+    coarsest = min(one.coarsest for one in needs.values())
+    return Spacings(needs[hardest].good, coarsest), f"the potential of {hardest}"
 
 
 def spacings_for(species: Species) -> Spacings:

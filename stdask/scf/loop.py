@@ -14,9 +14,12 @@ from stdask.arrays import Array
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Components, Field, integral
 from stdask.parallel.lazy import total
-from stdask.scf.mixing import PulayMixer
+from stdask.scf.history import History
+from stdask.scf.mixing import has_stalled, overlaps_with, pulay_step
 from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, Record, State
+from stdask.system.grid import Grid
+from stdask.terms import Term
 
 _OF_SPIN = ("magnetization", "absolute_magnetization")
 
@@ -35,8 +38,10 @@ def iterate(
 def _iteration(
     problem: Problem, state: State, convergence: Convergence, runner: Runner
 ) -> Iteration:
-    volume, clock = problem.grid.point_volume, _Stopwatch()
-    potential, energies, potential_energy = _effective_potential(problem, state.density, runner)
+    volume, clock = problem.grid.point_volume, Stopwatch()
+    potential, energies, potential_energy = effective_potential(
+        problem.terms, state.density, problem.grid, runner
+    )
     clock.lap("poisson")
 
     tolerance = convergence.distance(state.records[-1].particles) if state.records else None
@@ -51,7 +56,7 @@ def _iteration(
     residual = tuple(output.map(difference, given) for output, given in pairs)
     sizes, *overlaps = runner.run(
         residual[0].map(_sizes, [*residual[1:]], [*solution.density]).total(),
-        *([] if problem.mixing.permittivity else [state.mixer.overlaps_with(residual)]),
+        *([] if problem.mixing.permittivity else [overlaps_with(state.history, residual)]),
         keep=residual,
     )
     change, negative, *moment = (float(size) * volume for size in sizes)
@@ -68,14 +73,14 @@ def _iteration(
         diagnostics={**solution.diagnostics, **dict(zip(_OF_SPIN, moment, strict=False))},
     )
     mixed = partial(_mixed, problem, state, residual, solution.ldos, runner, *overlaps)
-    mixer, density, one_more_step = state.mixer, state.density, None
+    history, density, one_more_step = state.history, state.density, None
     if solution.settled and convergence.met(state.records, record):
         record, one_more_step = replace(record, converged=True), lambda: mixed()[1]
     else:
-        mixer, density = mixed()
-        runner.run(keep=[*density, *mixer.steps[-1]])
+        history, density = mixed()
+        runner.run(keep=[*density, *history.steps[-1]])
     clock.lap("mixing")
-    state = State(density, mixer, solution.state, (*state.records, record), record.residual)
+    state = State(density, history, solution.state, (*state.records, record), record.residual)
     return Iteration(potential, solution.density, state, one_more_step)
 
 
@@ -86,36 +91,36 @@ def _mixed(
     ldos: Field,
     runner: Runner,
     overlaps: Array | None = None,
-) -> tuple[PulayMixer, Components]:
-    """The next mixer, and the next input density. Without overlaps, it preconditions first."""
-    mixer, precondition = state.mixer, partial(problem.precondition, ldos)
+) -> tuple[History, Components]:
+    """The next history, and the next input density. Without overlaps, it preconditions first."""
+    history, precondition = state.history, partial(problem.precondition, ldos)
     if overlaps is None:
         # Where levels cross μ, a residual is mostly electrons that went too far.
         residual, precondition = precondition(residual), partial(tuple)
-        [overlaps] = runner.run(mixer.overlaps_with(residual), keep=residual)
-    if problem.mixing.restarts and mixer.stalled_at(overlaps):
-        mixer, overlaps = PulayMixer(), overlaps[-1:]
-    mixer = mixer.extended(residual, overlaps, precondition, problem.mixing)
-    pairs = zip(state.density, mixer.steps[-1], strict=True)
-    return mixer, tuple(one.map(np.add, step) for one, step in pairs)
+        [overlaps] = runner.run(overlaps_with(history, residual), keep=residual)
+    if problem.mixing.restarts and has_stalled(history, overlaps):
+        history, overlaps = History(), overlaps[-1:]
+    history = pulay_step(history, residual, overlaps, precondition, problem.mixing)
+    pairs = zip(state.density, history.steps[-1], strict=True)
+    return history, tuple(one.map(np.add, step) for one, step in pairs)
 
 
-def _effective_potential(
-    problem: Problem, density: Components, runner: Runner
+def effective_potential(
+    terms: Sequence[Term], density: Components, grid: Grid, runner: Runner
 ) -> tuple[Components, dict[str, float], float]:
     """The potential V, which is kept; the terms' energies by name; and ∫ V n."""
-    energies, potentials = zip(*(term(density) for term in problem.terms), strict=True)
+    energies, potentials = zip(*(term(density) for term in terms), strict=True)
     potential = tuple(
         _summed([parts[index] for parts in potentials if index < len(parts)], component)
         for index, component in enumerate(density)
     )
-    names = list(dict.fromkeys(term.name for term in problem.terms))
+    names = list(dict.fromkeys(term.name for term in terms))
     by_name = [
-        total([e for e, term in zip(energies, problem.terms, strict=True) if term.name == name])
+        total([e for e, term in zip(energies, terms, strict=True) if term.name == name])
         for name in names
     ]
     potential_energy, *values = runner.run(
-        integral(density, potential, problem.grid.point_volume), *by_name, keep=potential
+        integral(density, potential, grid.point_volume), *by_name, keep=potential
     )
     return potential, dict(zip(names, map(float, values), strict=True)), float(potential_energy)
 
@@ -124,16 +129,16 @@ def _summed(fields: Sequence[Field], like: Field) -> Field:
     return fields[0].map(_sum, [*fields[1:]]) if fields else like.map(np.zeros_like)
 
 
-class _Stopwatch:
+class Stopwatch:
     """The seconds of each phase."""
 
-    def __init__(self) -> None:
-        self.laps: dict[str, float] = {}
+    def __init__(self, *phases: str) -> None:
+        self.laps = dict.fromkeys(phases, 0.0)
         self._last = time.perf_counter()
 
     def lap(self, phase: str) -> None:
         now = time.perf_counter()
-        self.laps[phase], self._last = now - self._last, now
+        self.laps[phase], self._last = self.laps.get(phase, 0.0) + now - self._last, now
 
 
 def _sum(block: Array, others: list[Array]) -> Array:

@@ -99,13 +99,16 @@ class Screening:
         (residual, *spin), layout, model = components, self.spectrum.field_layout, self.model
         charge = coarsened(residual, layout, low_pass)
         states = coarsened(ldos, layout, model.blur).map(_above, model.least_states)
-        fixed = self.fixed_particles
-        problem = (charge, states, self.interaction, self.spectrum, fixed, model.error)
-        if len(layout) == 1:
-            induced = Field(layout, _in_one_task, *problem, Own.THREADS)
-        else:
-            induced = self.runner.loop(screening_charge, *problem, keep=[residual, charge, states])
+        induced = self.induced(charge, states, [residual])
         return residual.map(np.add, refined(induced, residual.layout)), *spin
+
+    def induced(self, charge: Field, states: Field, shared: list[Field]) -> Field:
+        """On the coarse grid. If that takes runs of its own, the `shared` fields are kept first."""
+        fixed, layout = self.fixed_particles, self.spectrum.field_layout
+        problem = (charge, states, self.interaction, self.spectrum, fixed, self.model.error)
+        if len(layout) == 1:
+            return Field(layout, _in_one_task, *problem, Own.THREADS)
+        return self.runner.loop(screening_charge, *problem, keep=[*shared, charge, states])
 
 
 def _interaction(

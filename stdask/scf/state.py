@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from stdask.parallel.field import Components
-from stdask.scf.mixing import PulayMixer
+from stdask.scf.history import History
 from stdask.solvers.interface import SolverState
 
 ROUGH_RESIDUAL = 0.3
@@ -36,7 +36,7 @@ class State:
 
     density: Components
     """Its input density."""
-    mixer: PulayMixer = field(default_factory=PulayMixer)
+    history: History = field(default_factory=History)
     solver: SolverState | None = None
     records: tuple[Record, ...] = ()
     expected_residual: float = ROUGH_RESIDUAL

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Protocol
 
+import numpy as np
+
 from stdask.arrays import Array, Shape
 from stdask.errors import InputError
 from stdask.input.methods import SOLVERS
@@ -21,6 +23,7 @@ from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
+from stdask.solvers.kinetic_functional import KineticFunctional
 from stdask.system.filling import Filling
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
@@ -157,9 +160,8 @@ class Method(ABC):
 
     column: tuple[str, str]
     """The heading and the name of the diagnostic that is printed for each iteration."""
-    has_forces = False
     forces_are_slopes = False
-    """Whether they follow even the grid's ripple of the energy, so that their sum is no error."""
+    """Whether its forces follow even the grid's ripple of the energy, so that their sum is no error."""
 
     @property
     def force_error(self) -> float:
@@ -174,14 +176,6 @@ class Method(ABC):
     def density_changes_sign(self) -> bool:
         """Whether it does so inside the ions, where the xc term must then be rounded."""
         return False
-
-    @abstractmethod
-    def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
-        """`advance` hears of each fraction of a pass that is done."""
-
-    @abstractmethod
-    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> SolverState:
-        """The inverse of `SolverState.as_json`."""
 
     @abstractmethod
     def depths(self, grid: Grid) -> list[int]:
@@ -249,11 +243,33 @@ class Method(ABC):
         return []
 
 
+class MixedMethod(Method):
+    """One that the self-consistent loop drives."""
+
+    @abstractmethod
+    def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
+        """`advance` hears of each fraction of a pass that is done."""
+
+    @abstractmethod
+    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> SolverState:
+        """The inverse of `SolverState.as_json`."""
+
+
+class MinimisedMethod(Method):
+    """One whose energy is minimised directly."""
+
+    @abstractmethod
+    def functional(self, fermions: Fermions, layout: Layout, dtype: np.dtype) -> KineticFunctional:
+        """For fields of this layout and precision."""
+
+
 class Family(ABC):
     """The methods of one solver, before the system is known."""
 
     has_orbitals: bool
     """Whether it can apply nonlocal projectors."""
+    has_forces: bool
+    """Whether its energy is variational, so that it has forces and stress."""
 
     @abstractmethod
     def spacings(

@@ -15,9 +15,9 @@ import zarr
 from stdask.errors import InputError
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
-from stdask.scf.mixing import PulayMixer
+from stdask.scf.history import History
 from stdask.scf.state import Record, State
-from stdask.solvers.interface import Method
+from stdask.solvers.interface import Method, MixedMethod
 from stdask.storage.files import flush, flush_store, new_draft, writing
 from stdask.storage.result import SOLVER_STATE
 from stdask.storage.stores import AXES, Variable, load_field, store_variables
@@ -61,10 +61,11 @@ class Checkpoints:
         ]
         executor.run(keep=[one for components in fields for one in components])
         overlaps = np.reshape(facts["overlaps"], (depth, depth)).astype(float)
+        own = facts[SOLVER_STATE]
         return State(
             fields[0],
-            PulayMixer(tuple(fields[1::2]), tuple(fields[2::2]), overlaps),
-            facts[SOLVER_STATE] and method.load_state(facts[SOLVER_STATE], same_grid=True),
+            History(tuple(fields[1::2]), tuple(fields[2::2]), overlaps),
+            method.load_state(own, True) if own and isinstance(method, MixedMethod) else None,
             tuple(map(_loaded_record, facts["records"])),
             facts["expected_residual"],
         )
@@ -76,22 +77,22 @@ class Checkpoints:
         executor: Executor,
         more: Mapping[str, Variable] | None = None,
     ) -> None:
-        mixer, earlier, draft = state.mixer, self._all(), new_draft(self.folder)
-        pairs = zip(mixer.residuals, mixer.steps, strict=True)
+        history, earlier, draft = state.history, self._all(), new_draft(self.folder)
+        pairs = zip(history.residuals, history.steps, strict=True)
         fields = [state.density, *(field for pair in pairs for field in pair)]
         axes = AXES[: len(state.density[0].layout.shape)]
         variables = {
             prefix + name: Variable(
                 axes, one, dtype=np.float64 if name == "density" else np.float32
             )
-            for name, components in zip(_field_names(len(mixer.steps)), fields, strict=True)
+            for name, components in zip(_field_names(len(history.steps)), fields, strict=True)
             for prefix, one in zip(_COMPONENT_PREFIXES, components, strict=False)
         }
         attributes = {
             "checkpoint_version": FORMAT_VERSION,
             "physics": physics,
             "components": len(state.density),
-            "overlaps": mixer.overlaps.tolist(),
+            "overlaps": history.overlaps.tolist(),
             SOLVER_STATE: state.solver and state.solver.as_json(),
             "records": [_stored_record(record) for record in state.records],
             "expected_residual": state.expected_residual,

@@ -10,8 +10,8 @@ from stdask.parallel.field import Field, Own
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
 
-Slope = Callable[[Region, Spectrum], Array | float]
-"""dv/dq² on a region of the spectrum."""
+Slope = Callable[[Region, Spectrum], Array] | float
+"""dv/dq² on a region of the spectrum, or a constant."""
 
 # The relative step in q² over which a slope is taken.
 _STEP = 1e-4
@@ -39,7 +39,8 @@ def _stress(
     frequencies = spectrum.frequencies(region)
     # A wave stands for its mirror image too, unless the transform holds that itself.
     mirrored = 1 + (np.abs(frequencies[-1] - 0.25) < 0.25 - 1e-12)
-    weights = (first.conj() * second).real * mirrored * slope(region, spectrum)
+    weights = (first.conj() * second).real * mirrored
+    weights *= slope(region, spectrum) if callable(slope) else slope
     # The sums over the frequencies' products need no array of vectors.
     moments = np.empty((3, 3))
     for third, (i, j) in enumerate(((1, 2), (0, 2), (0, 1))):

@@ -2,7 +2,7 @@
 
     python solvents.py [PART ...]
 
-The parts are plane-waves, dzp, tzdpf, time and lysozyme. The last takes an hour.
+The parts are plane-waves, dzp, time and lysozyme. The last takes an hour.
 """
 
 import sys
@@ -68,7 +68,7 @@ def time_beside_vacuum(name, system, threads):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["plane-waves", "dzp", "tzdpf", "time", "lysozyme"]:
+    for part in sys.argv[1:] or ["plane-waves", "dzp", "time", "lysozyme"]:
         if part == "time":
             for name, system in TIMED.items():
                 time_beside_vacuum(name, system(), 1)

@@ -43,7 +43,7 @@ _LEAST_CUTOFF, _MOST_CUTOFF = 4.5, 100.0
 class KohnShamFamily(Family):
     """Orbitals, in either basis."""
 
-    has_orbitals = True
+    has_orbitals = has_forces = True
 
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]

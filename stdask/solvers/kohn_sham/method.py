@@ -16,7 +16,7 @@ from stdask.orbitals.kpoints import KPoint, Offsets, Twists, keeps_points, weigh
 from stdask.orbitals.occupations import Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.pseudopotentials.species import Species
-from stdask.solvers.interface import Fermions, Method
+from stdask.solvers.interface import Fermions, Method, MixedMethod
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.system.grid import Grid
 from stdask.system.lattice import reduction
@@ -36,7 +36,7 @@ _FEW_AT_MU = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KohnSham(Method):
+class KohnSham(MixedMethod):
     """Its choices are made for the `first` position of the atoms, and stay as they move."""
 
     first: Fermions
@@ -50,7 +50,6 @@ class KohnSham(Method):
     twists: Twists | None = None
     """In place of the one twist of all boxes."""
     column = ("bands", "bands")
-    has_forces = True
 
     @property
     def counts(self) -> Shape:

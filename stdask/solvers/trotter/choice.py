@@ -5,7 +5,7 @@ from typing import Any
 
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
-from stdask.pseudopotentials.resolution import Spacings, spacings_for
+from stdask.pseudopotentials.resolution import Spacings, hardest_spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Family, Fermions
 from stdask.solvers.trotter.coefficients import chosen_factors
@@ -23,17 +23,12 @@ _LONGEST_KERNEL_SECONDS = 1.5
 class TrotterFamily(Family):
     """The orbital-free methods of the paper."""
 
-    has_orbitals = False
+    has_orbitals = has_forces = False
 
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]
     ) -> tuple[Spacings, str] | None:
-        if not species:
-            return None
-        needs = {one.symbol: spacings_for(one) for one in species}
-        hardest = min(needs, key=needs.__getitem__)
-        coarsest = min(one.coarsest for one in needs.values())
-        return Spacings(needs[hardest].good, coarsest), f"the potential of {hardest}"
+        return hardest_spacings(species)
 
     def method(self, settings: MethodSettings, fermions: Fermions) -> TrotterMethod:
         dimension = fermions.grid.dimension

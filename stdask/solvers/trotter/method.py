@@ -9,7 +9,7 @@ import numpy as np
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.layout import Layout
-from stdask.solvers.interface import Fermions, Method, Mixing, PassCost
+from stdask.solvers.interface import Fermions, MixedMethod, Mixing, PassCost
 from stdask.solvers.trotter.coefficients import chosen_factors, error_coefficient
 from stdask.solvers.trotter.cost import pass_cost
 from stdask.solvers.trotter.quadrature import TimeIntegral
@@ -20,7 +20,7 @@ from stdask.system.potentials import numbers
 
 
 @dataclass(frozen=True)
-class TrotterMethod(Method):
+class TrotterMethod(MixedMethod):
     """A Suzuki–Trotter factorization, with the halo and the accuracy of its time integral."""
 
     integral: TimeIntegral

@@ -114,7 +114,7 @@ class Dielectric:
         square, periodic = scaled.map(_square_over, self.root), self.periodic
         laplacian = periodic.convolve(square, self.laplacian)
         waves = periodic.transform(square), periodic.transform(self.root)
-        stress = kernel_stress(*waves, periodic, _unit_slope, 1 / (8 * math.pi))
+        stress = kernel_stress(*waves, periodic, 1.0, 1 / (8 * math.pi))
         return laplacian.map(_by_root, charge, scaled, square, self.root, self.curvature), stress
 
     def _estimate(self, residual: Field) -> Response:
@@ -143,10 +143,6 @@ def _complement(outer: Array) -> Array:
 def _confined(outer: Array, far: Array, inner: Array, near: Array) -> Array:
     """The part of an estimate that vanishes in the bulk solvent."""
     return (outer - 1) * far + inner * near
-
-
-def _unit_slope(region: Region, spectrum: Spectrum) -> float:
-    return 1.0
 
 
 def _positive_mean(kernel: Array, region: Region) -> Array:

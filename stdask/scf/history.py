@@ -1,0 +1,49 @@
+"""The last few steps of a loop, from which it extrapolates."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.field import Components, dot
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Residuals, oldest first, and the step that was taken after each.
+
+    Both shrink as the loop converges, so single precision holds them well enough.
+    """
+
+    residuals: tuple[Components, ...] = ()
+    steps: tuple[Components, ...] = ()
+    overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """Among the residuals for Pulay's method; of each step with each residual for L-BFGS."""
+
+    def extended(
+        self, residual: Components, step: Components, overlaps: Array, depth: int
+    ) -> "History":
+        """With one more of each, and at most so many. `overlaps` has their row and column."""
+        kept = slice(-depth, None)
+        residuals, steps = (*self.residuals, residual), (*self.steps, step)
+        return History(residuals[kept], steps[kept], overlaps[kept, kept])
+
+
+def combined(
+    first: Components, weight: float, weights: Array, others: tuple[Components, ...]
+) -> Components:
+    """weight · first + Σ weights · others."""
+    columns = zip(first, *others, strict=True)
+    return tuple(one.map(_combination, weight, weights, rest) for one, *rest in columns)
+
+
+def dots(block: Array, others: list[Array]) -> Array:
+    return np.array([dot(block, other) for other in others])
+
+
+def _combination(block: Array, weight: float, weights: Array, others: list[Array]) -> Array:
+    result = block * np.float32(weight)
+    for factor, other in zip(weights.astype(np.float32), others, strict=True):
+        for target, source in zip(np.atleast_2d(result), np.atleast_2d(other), strict=True):
+            target += factor * source  # plane by plane, so that the product stays in the cache
+    return result

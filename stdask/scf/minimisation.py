@@ -1,0 +1,193 @@
+"""The least energy over φ = √n at a fixed particle number, for an explicit kinetic functional.
+
+Each iteration takes one whole step of L-BFGS, and goes back along it only if the energy has risen.
+It yields the same states as the self-consistent loop. Where φ is negative, as rounding makes it in
+vacuum, so is the state's density.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.errors import RunError
+from stdask.parallel.executor import Runner
+from stdask.parallel.field import Components, Field, dot, integral
+from stdask.parallel.lazy import Lazy
+from stdask.scf.history import History, dots
+from stdask.scf.lbfgs import is_convex, lbfgs_step, slopes_along
+from stdask.scf.loop import Stopwatch, effective_potential
+from stdask.scf.problem import Convergence
+from stdask.scf.root_preconditioner import RootPreconditioner
+from stdask.scf.state import Iteration, Record, State
+from stdask.solvers.kinetic_functional import KineticFunctional
+from stdask.system.grid import Grid
+from stdask.terms import Term
+
+# Of the kinetic energy: a smaller rise may be rounding.
+_NOISE = 1e-6
+_MOST_TRIES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Minimisation:
+    """The minimum of T[φ] + Σ terms, with the means to reach it."""
+
+    grid: Grid
+    terms: tuple[Term, ...]
+    solver: KineticFunctional
+    precondition: RootPreconditioner
+    particles: float
+    depth: int
+    """How many steps it remembers."""
+    dtype: np.dtype
+
+
+class _Point(NamedTuple):
+    """A normalised φ, and what the energy is there."""
+
+    root: Field
+    potential: Components
+    energy_parts: dict[str, float]
+    mu: float
+    gradient: Field
+    """½ δE/δφ − μφ."""
+    slopes: Array
+    """Its overlaps with the earlier steps."""
+
+
+def minimise(
+    problem: Minimisation, state: State, convergence: Convergence, runner: Runner
+) -> Iterator[Iteration]:
+    """Every iteration from `state` on, up to the first that has converged."""
+    while not (state.records and state.records[-1].converged):
+        iteration = _iteration(problem, state, convergence, runner)
+        state = iteration.state
+        yield iteration
+        del iteration
+
+
+def _iteration(
+    problem: Minimisation, state: State, convergence: Convergence, runner: Runner
+) -> Iteration:
+    clock = Stopwatch("poisson", "density", "halo", "mixing")
+    point, history, tries = _lower_point(problem, state, runner, clock)
+    root, gradient, slopes = point.root, point.gradient, point.slopes
+    if not is_convex(history, slopes):
+        history, slopes = History(), slopes[:0]
+    step = lbfgs_step(history, gradient, slopes, lambda g: problem.precondition(root, g), runner)
+    step = step.map(_tangent, root, step.map(dot, root).total(), _sum_of_squares(problem))
+    following = root.map(_signed_square, step)
+    [(slope, change)] = runner.run(step.map(_sizes, root, gradient).total(), keep=[step, following])
+    overlaps = np.pad(history.overlaps, (0, 1))
+    overlaps[:, -1] = [*slopes, slope]
+    clock.lap("mixing")
+
+    record = Record(
+        energy_parts=point.energy_parts,
+        mu=point.mu,
+        particles=problem.particles,
+        residual=float(change) / _sum_of_squares(problem),
+        negative_charge=0.0,
+        seconds=clock.laps,
+        converged=False,
+        diagnostics={"evaluations": tries},
+    )
+    record = replace(record, converged=convergence.met(state.records, record))
+    history = history.extended((gradient,), (step,), overlaps, problem.depth)
+    history = History() if record.converged else history
+    state = State((following,), history, None, (*state.records, record), record.residual)
+    return Iteration(point.potential, (root.map(_square),), state)
+
+
+def _lower_point(
+    problem: Minimisation, state: State, runner: Runner, clock: Stopwatch
+) -> tuple[_Point, History, int]:
+    """The state's own, or one further back along the last step; and the evaluations it took."""
+    history, root = state.history, state.density[0].map(_signed_root, problem.dtype)
+    for tries in range(1, _MOST_TRIES + 1):
+        point = _point_at(problem, root, history, runner, clock)
+        if not (history.steps and state.records):
+            return point, history, tries
+        rise = sum(point.energy_parts.values()) - state.records[-1].energy
+        if rise <= _NOISE * point.energy_parts["kinetic"]:
+            return point, history, tries
+        # The least of the parabola through both energies and the first slope.
+        slope = 2 * problem.grid.point_volume * history.overlaps[-1, -1]
+        share = float(np.clip(slope / (2 * (slope - rise)), 0.1, 0.5))
+        [step] = history.steps[-1]
+        root = point.root.map(_back, step, step.map(dots, [point.root, step]).total(), share)
+        steps = (*history.steps[:-1], (step.map(np.multiply, share),))
+        scales = np.append(np.ones(len(steps) - 1), share)
+        history = History(history.residuals, steps, history.overlaps * scales[:, None])
+        runner.run(keep=[root, *steps[-1]])
+    raise RunError("the energy does not fall along its gradient; try a smaller grid.spacing")
+
+
+def _point_at(
+    problem: Minimisation, root: Field, history: History, runner: Runner, clock: Stopwatch
+) -> _Point:
+    volume, squares = problem.grid.point_volume, _sum_of_squares(problem)
+    root = root.map(_normalised, root.map(dot, root).total(), squares)
+    runner.run(keep=[root])
+    # Beside vacuum, the electrons' and the ions' potentials cancel beyond single precision.
+    potential, energies, of_potential = effective_potential(
+        problem.terms, (root.map(_square),), problem.grid, runner
+    )
+    clock.lap("poisson")
+    kinetic, applied = problem.solver(root)
+    mu = Lazy(_mean, integral([root], [applied], volume), of_potential, problem.particles)
+    gradient = applied.map(_gradient, root, potential[0], mu)
+    kinetic, mu, slopes = runner.run(kinetic, mu, slopes_along(history, gradient), keep=[gradient])
+    clock.lap("density")
+    return _Point(root, potential, {"kinetic": float(kinetic), **energies}, mu, gradient, slopes)
+
+
+def _sum_of_squares(problem: Minimisation) -> float:
+    return problem.particles / problem.grid.point_volume
+
+
+def _mean(of_kinetic: float, of_potential: float, particles: float) -> float:
+    return (of_kinetic + of_potential) / particles
+
+
+def _signed_root(density: Array, dtype: np.dtype) -> Array:
+    density = density.astype(dtype, copy=False)
+    return np.copysign(np.sqrt(np.abs(density)), density)
+
+
+def _signed_square(root: Array, step: Array) -> Array:
+    moved = root + step
+    return moved * np.abs(moved)
+
+
+def _square(root: Array) -> Array:
+    return np.square(root, dtype=float)
+
+
+def _normalised(root: Array, present: float, wanted: float) -> Array:
+    """A factor so near to one would itself be rounded in single precision."""
+    return root + ((wanted / present) ** 0.5 - 1) * root
+
+
+def _gradient(applied: Array, root: Array, potential: Array, mu: float) -> Array:
+    result = np.subtract(potential, mu, out=np.empty_like(root), casting="same_kind")
+    result *= root
+    result += applied
+    return result.astype(np.float32, copy=False)
+
+
+def _tangent(step: Array, root: Array, along: float, squares: float) -> Array:
+    return (step - along / squares * root).astype(np.float32, copy=False)
+
+
+def _sizes(step: Array, root: Array, gradient: Array) -> Array:
+    """Sums of the slope along a step, and of the change |δn| that it makes."""
+    return np.array([dot(step, gradient), 2 * dot(np.abs(step), np.abs(root))])
+
+
+def _back(root: Array, step: Array, overlaps: Array, share: float) -> Array:
+    """The step was at right angles to the earlier φ, so all of φ along it is the step's."""
+    return root - float((1 - share) * overlaps[0] / overlaps[1]) * step

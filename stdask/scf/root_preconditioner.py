@@ -1,0 +1,118 @@
+"""An estimate of the inverse Hessian of the energy by φ = √n.
+
+Half the Hessian is K + 2 φ v φ, where K is the kinetic stiffness and v the pair interaction. In a
+crystal, short waves of φ carry long waves of charge too, whose stiffness grows with the cell. So
+Π = 1 − φ Bᵀ(Bn)⁻¹B φ takes the charge out of a step, place by place, where B blurs onto a coarse
+grid. The estimate is Π K⁻¹ Πᵀ, plus the screened response of the blurred density.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.parallel.coarse import blur, coarsened, refined
+from stdask.parallel.executor import Runner
+from stdask.parallel.field import Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.spectral import Spectrum
+from stdask.scf.preconditioner import Screening, ScreeningModel, coarse_spectrum
+from stdask.system.balls import gas_density
+from stdask.system.grid import Grid
+from stdask.terms.hartree import Hartree
+
+Stiffness = Callable[[Array, float], Array]
+
+# Over the Fermi wave number: the coarse grid's highest, for a blur of about the screening length.
+_CUTOFF = 2.6
+# Of the gas's density: where there is less, a step keeps its charge.
+_THINNEST = 1e-4
+# Over k_F²: what exchange and correlation take from the stiffness of a simple metal.
+_SOFTENING = 0.2
+_COARSE_ERROR = 0.03
+
+
+def root_screening(wave_number: float) -> ScreeningModel:
+    return ScreeningModel(_CUTOFF * wave_number, False, 0.0, blur, 1.0, _COARSE_ERROR)
+
+
+@dataclass(frozen=True, eq=False)
+class RootPreconditioner:
+    """It works in single precision, like the gradients."""
+
+    spectrum: Spectrum
+    compliance: Field
+    """1/K."""
+    at_rest: float
+    """1/K at q = 0."""
+    coarse: Layout
+    screening: Screening | None
+    least_density: float
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        layout: Layout,
+        kinetic: Stiffness,
+        wave_number: float,
+        hartree: Hartree | None,
+        runner: Runner,
+    ) -> "RootPreconditioner":
+        """For a gas of this Fermi wave number."""
+        spectrum, model = Spectrum(replace(grid, pbc=(True,) * 3), layout), root_screening(wave_number)
+        softening = _SOFTENING * wave_number**2 if hartree else 0.0
+        arguments = spectrum, kinetic, wave_number, softening
+        compliance = Field.generate(spectrum.layout, _compliance, *arguments)
+        at_rest = 1 / float(kinetic(np.zeros(1), wave_number)[0] - softening)
+        coarse = coarse_spectrum(grid, layout, model.cutoff, runner.least_loop_points).field_layout
+        screening = hartree and Screening.of(hartree, model, True, runner)
+        least = _THINNEST * gas_density(3, wave_number)
+        return cls(spectrum, compliance, at_rest, coarse, screening, least)
+
+    @property
+    def constants(self) -> list[Field]:
+        return [self.compliance, *([self.screening.interaction] if self.screening else [])]
+
+    def smoothed(self, density: Field) -> Field:
+        """A far better start than free atoms, which peak where the ions repel."""
+        return refined(coarsened(density, self.coarse, blur), density.layout, blur)
+
+    def __call__(self, root: Field, gradient: Field) -> Field:
+        root = root.map(np.asarray, np.float32)
+
+        def blurred(field: Field) -> Field:
+            return coarsened(field.map(np.multiply, root), self.coarse, blur)
+
+        def less(field: Field, charge: Field) -> Field:
+            share = refined(charge.map(np.divide, floored), root.layout, blur)
+            return field.map(_less_product, root, share)
+
+        density, pull = blurred(root), blurred(gradient)
+        floored = density.map(np.add, self.least_density)
+        sums = (one.map(np.sum, None, float).total() for one in (pull, density))
+        response = pull.map(_neutral, density, *sums, self.at_rest)
+        if self.screening:
+            states = density.map(np.multiply, 2 * self.at_rest)
+            induced = self.screening.induced(response, states, [gradient, density, pull])
+            response = response.map(np.add, induced)
+        step = self.spectrum.convolve(less(gradient, pull), self.compliance)
+        return less(step, blurred(step).map(np.subtract, response))
+
+
+def _neutral(pull: Array, density: Array, pulls: float, densities: float, factor: float) -> Array:
+    """A uniform potential moves no charge."""
+    return factor * (pull - float(pulls / densities) * density)
+
+
+def _less_product(block: Array, first: Array, second: Array) -> Array:
+    product = first * second
+    return np.subtract(block, product, out=product)
+
+
+def _compliance(
+    region: Region, spectrum: Spectrum, kinetic: Stiffness, wave_number: float, softening: float
+) -> Array:
+    stiffness = kinetic(spectrum.wave_numbers_squared(region), wave_number) - softening
+    return (1 / stiffness).astype(np.float32)

@@ -1,0 +1,45 @@
+"""The [method] table, resolved into a kinetic functional."""
+
+from collections.abc import Sequence
+
+from stdask.errors import InputError
+from stdask.input.settings import MethodSettings
+from stdask.pseudopotentials.resolution import Spacings, hardest_spacings
+from stdask.pseudopotentials.species import Species
+from stdask.solvers.interface import Family, Fermions
+from stdask.solvers.kinetic.lkt import Lkt
+from stdask.solvers.kinetic.method import KineticMethod
+from stdask.solvers.kinetic.wang_teter import WangTeter
+from stdask.solvers.kinetic.weizsaecker import WeizsaeckerAndPauli
+from stdask.system.filling import GivenParticles
+
+_FUNCTIONALS: dict[str, type[WeizsaeckerAndPauli]] = {"wang-teter": WangTeter, "lkt": Lkt}
+
+
+class KineticFamily(Family):
+    """Orbital-free methods whose energy is an explicit functional of the density."""
+
+    has_orbitals = False
+    has_forces = True
+
+    def spacings(
+        self, settings: MethodSettings, species: Sequence[Species]
+    ) -> tuple[Spacings, str] | None:
+        return hardest_spacings(species)
+
+    def method(self, settings: MethodSettings, fermions: Fermions) -> KineticMethod:
+        name = f'the method "{settings.name}"'
+        if fermions.grid.dimension != 3:
+            raise InputError(f"method.name: {name} is for three dimensions only")
+        if fermions.spin:
+            raise InputError(f'system.spin: {name} has none; take "st5" or "kohn-sham"')
+        if not isinstance(fermions.filling, GivenParticles):
+            raise InputError(f"system.mu: {name} needs system.particles instead")
+        if settings.smearing:
+            raise InputError(f"method.smearing: {name} is for the ground state, and needs none")
+        if settings.halo != "auto":
+            raise InputError(f"method.halo: {name} has none")
+        return KineticMethod(_FUNCTIONALS[settings.name], float(fermions.grid.spacing.max()))
+
+
+FAMILY = KineticFamily()

@@ -1,0 +1,68 @@
+"""The kinetic functionals behind the `Method` interface."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from stdask.input.settings import MethodSettings
+from stdask.orbitals.band_limit import Filter, band_limited
+from stdask.parallel.layout import Layout
+from stdask.solvers.interface import Fermions, MinimisedMethod, Mixing, PassCost
+from stdask.solvers.kinetic.weizsaecker import WeizsaeckerAndPauli
+from stdask.system.filling import GivenParticles
+from stdask.system.grid import Grid
+
+# Typical ones, to the default tolerance.
+_BULK_ITERATIONS, _SURFACE_ITERATIONS = 10, 30
+
+_band_limited = lru_cache(maxsize=16)(band_limited)
+
+
+@dataclass(frozen=True)
+class KineticMethod(MinimisedMethod):
+    """A functional, and the spacing for which the ions' potentials are filtered."""
+
+    kind: type[WeizsaeckerAndPauli]
+    spacing: float
+    """That of the first grid. It stays under strain, for a smooth energy."""
+    column = ("tries", "evaluations")
+    forces_are_slopes = True
+
+    @property
+    def mixing(self) -> Mixing:
+        return Mixing(depth=5)
+
+    def functional(self, fermions: Fermions, layout: Layout, dtype: np.dtype) -> WeizsaeckerAndPauli:
+        assert isinstance(fermions.filling, GivenParticles)
+        return self.kind(fermions.grid, layout, fermions.filling.particles, dtype)
+
+    def sampled(self, fermions: Fermions) -> Fermions:
+        """Waves that the grid would alias give forces an egg-box."""
+        if not (ions := fermions.ions):
+            return fermions
+        species = tuple(_band_limited(one, Filter(self.spacing)) for one in ions.species)
+        return replace(fermions, ions=replace(ions, species=species))
+
+    def depths(self, grid: Grid) -> list[int]:
+        return [0] * grid.dimension
+
+    def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
+        return PassCost(
+            tasks=len(layout),
+            team=1,
+            window_points=0,
+            halo_overhead=0.0,
+            iterations=_BULK_ITERATIONS,
+        )
+
+    def resolved(self) -> dict[str, Any]:
+        return {"halo": 0.0}
+
+    def physics(self, settings: MethodSettings) -> dict[str, object]:
+        return {}
+
+    def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
+        return []

@@ -1,0 +1,60 @@
+"""Von Weizsäcker's T = −½ ∫ φ∇²φ, and what the functionals that add a Pauli energy to it share."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from stdask.arrays import Array, Region
+from stdask.parallel.field import Field, integral
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy, total
+from stdask.parallel.spectral import Spectrum
+from stdask.solvers.kinetic_functional import KineticFunctional
+from stdask.system.grid import Grid
+from stdask.terms.kernel_stress import kernel_stress
+
+THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)
+"""C in the uniform gas's energy per volume, C n^(5/3)."""
+
+
+class WeizsaeckerAndPauli(KineticFunctional):
+    """Like plane waves, φ wraps round an open box, at whose faces it has died away."""
+
+    def __init__(self, grid: Grid, layout: Layout, particles: float, dtype: np.dtype) -> None:
+        self.grid, self.particles, self.dtype = grid, particles, dtype
+        self.spectrum = Spectrum(replace(grid, pbc=(True,) * 3), layout)
+        self.half_squares = Field.generate(self.spectrum.layout, _half_squares, self.spectrum, dtype)
+
+    @abstractmethod
+    def pauli(self, root: Field) -> tuple[Lazy, Field]:
+        """T_P, and ½ δT_P/δφ."""
+
+    @abstractmethod
+    def pauli_stress(self, root: Field) -> list[Lazy]: ...
+
+    @abstractmethod
+    def pauli_density(self, root: Field) -> Field: ...
+
+    def __call__(self, root: Field) -> tuple[Lazy, Field]:
+        applied, (energy, slope) = self.spectrum.convolve(root, self.half_squares), self.pauli(root)
+        own = integral([root], [applied], self.grid.point_volume)
+        return total([own, energy]), applied.map(np.add, slope)
+
+    def stress(self, root: Field) -> list[Lazy]:
+        waves = self.spectrum.transform(root)
+        return [kernel_stress(waves, waves, self.spectrum, 0.5, 1.0), *self.pauli_stress(root)]
+
+    def energy_density(self, root: Field) -> Field:
+        own = self.spectrum.convolve(root, self.half_squares).map(np.multiply, root)
+        return own.map(np.add, self.pauli_density(root))
+
+    @property
+    def constants(self) -> Sequence[Field]:
+        return [self.half_squares]
+
+
+def _half_squares(region: Region, spectrum: Spectrum, dtype: np.dtype) -> Array:
+    return (spectrum.wave_numbers_squared(region) / 2).astype(dtype)
