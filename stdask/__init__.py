@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from stdask.api.calculator import Calculator
     from stdask.api.check import check
     from stdask.api.density import density
+    from stdask.api.one_body import density_matrix, momentum_density
     from stdask.api.run import run
     from stdask.solvers.trotter.k_function import k_function
     from stdask.solvers.trotter.leapfrog import leapfrog
@@ -27,8 +28,10 @@ __all__ = [
     "bands",
     "check",
     "density",
+    "density_matrix",
     "k_function",
     "leapfrog",
+    "momentum_density",
     "run",
 ]
 
@@ -37,8 +40,10 @@ _MODULES = {
     "bands": "stdask.api.bands",
     "check": "stdask.api.check",
     "density": "stdask.api.density",
+    "density_matrix": "stdask.api.one_body",
     "k_function": "stdask.solvers.trotter.k_function",
     "leapfrog": "stdask.solvers.trotter.leapfrog",
+    "momentum_density": "stdask.api.one_body",
     "run": "stdask.api.run",
 }
 

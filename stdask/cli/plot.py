@@ -25,6 +25,7 @@ class Kind(StrEnum):
     LINE = "line"
     PLANAR = "planar"
     RADIAL = "radial"
+    MOMENTUM = "momentum"
     DOS = "dos"
     BANDS = "bands"
     CONVERGENCE = "convergence"
@@ -77,7 +78,7 @@ def plot(
         bool, typer.Option("--hartree", help="For dos and bands: use hartree in place of eV.")
     ] = False,
 ) -> None:
-    """Draw a field or an orbital, the density of states, bands, or the convergence."""
+    """Draw a field or an orbital, the momentum density, levels, bands, or the convergence."""
     from stdask.storage.files import new_file
     from stdask.storage.result import content_of, open_any
     from stdask.view.pictures import ANGSTROM, ATOMIC
@@ -94,6 +95,11 @@ def plot(
         _refuse(kind or Kind.SLICE, window=window, broaden=broaden)
         if kind in (Kind.CONVERGENCE, Kind.ITERATIONS):
             figure = _history(result, kind, units)
+        elif kind is Kind.MOMENTUM:
+            from stdask.view.momentum import draw_momentum
+
+            _refuse(kind, variable=variable, minus=minus, at=at, to=to)
+            figure = draw_momentum(result, axis, units)
         else:
             from stdask.view.request import Request
             from stdask.view.stored import Stored

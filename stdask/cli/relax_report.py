@@ -31,7 +31,8 @@ class RelaxReport(Printing, RelaxObserver):
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
         before, mesh = self._sampling, setup.resolved_method()["kpoints"]
-        self._sampling = f"a grid of {by(setup.grid.shape)}, k-points {by(mesh)}"
+        self._sampling = f"a grid of {by(setup.grid.shape)}"
+        self._sampling += f", k-points {by(mesh)}" if mesh else ""
         if not before:
             rows = [*setup_rows(setup), ("relax", self._aim()), *team_rows(layout, executor)]
             print_rows([*rows, *time_rows(setup, executor, " for the first step")])

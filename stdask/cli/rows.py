@@ -110,5 +110,14 @@ def outcome_rows(facts: Mapping[str, Any]) -> Rows:
         *((name, f"{value:{width}.8f} Ha") for name, value in energies.items()),
         ("particles", particles),
         *([("spin", spin)] if "magnetization" in facts else []),
+        *_exchange_rows(facts),
         *electron_rows(facts),
+    ]
+
+
+def _exchange_rows(facts: Mapping[str, Any]) -> Rows:
+    if not (both := facts.get("exchange_energies")):
+        return []
+    return [
+        ("exchange", f"{both['dirac']:.5g} Ha by Dirac's formula, and {both['local']:.5g} locally")
     ]

@@ -16,6 +16,7 @@ from stdask.orbitals.band_limit import Filter, band_limited
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, total
+from stdask.solvers.interface import MinimisedMethod
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.box import Box
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
@@ -94,7 +95,20 @@ class Survey:
         return sums.sum(axis=1) + self.counts @ self.state.mus
 
     def stored_band_energies(self) -> Array:
-        """The same, by the factorization of a result without orbitals."""
+        """The same, by the method of a result without orbitals."""
+        if isinstance(method := self.subject.setup.method, MinimisedMethod):
+            return self._energies_by_functional(method)
+        return self._energies_by_factorization()
+
+    def _energies_by_functional(self, method: MinimisedMethod) -> Array:
+        [density], [potential] = self.subject.density, self.subject.potential
+        functional = method.functional(self.subject.fermions, density.layout, np.dtype(float))
+        kinetic = functional.energy_density(density.map(np.sqrt))
+        energy = kinetic.map(np.add, density.map(np.multiply, potential))
+        tasks = (Lazy(_weighted, box, _in_box(energy, box)) for box in self.boxes)
+        return np.array(self.diagonaliser.runner.run(*tasks))
+
+    def _energies_by_factorization(self) -> Array:
         subject, grid, mu = self.subject, self.subject.fermions.grid, self.subject.facts["mu"]
         integral = time_integral(subject.method_settings, grid.dimension, None)
         usual = automatic_halo(
@@ -176,7 +190,9 @@ def _potentials(subject: StoredResult, boxes: Sequence[Box], cutoff: float) -> l
     species = tuple(
         band_limited(one, Filter(grid.spacing.max() / refinement)) for one in ions.species
     )
-    anew = partial(with_ions_anew, grid=grid, ions=ions, species=species, refinement=refinement)
+    stored = subject.setup.method.sampled(subject.fermions).ions
+    assert stored
+    anew = partial(with_ions_anew, grid=grid, ions=stored, species=species, refinement=refinement)
     return [[Lazy(anew, _folded(box, one), box.fragment) for box in boxes] for one in spins]
 
 

@@ -6,3 +6,4 @@ SOLVERS = {
     "stdask.solvers.kohn_sham": ("kohn-sham",),
 }
 METHOD_NAMES = tuple(name for names in SOLVERS.values() for name in names)
+KINETIC_FUNCTIONALS = SOLVERS["stdask.solvers.kinetic"]

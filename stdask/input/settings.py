@@ -129,7 +129,7 @@ def _fragment(value: object) -> Literal["auto"] | tuple[float, ...]:
 def _pair(value: object) -> str | Callable[[Any], Any]:
     if callable(value):
         return value
-    return chosen_name(value, ("coulomb", "screened", "contact", "none"))
+    return chosen_name(value, ("coulomb", "screened", "contact", "dipolar", "none"))
 
 
 def _solvent(value: object) -> str | float | None:

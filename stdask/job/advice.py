@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from stdask.input.methods import KINETIC_FUNCTIONALS
+
 _RECENT = 8
 
 
@@ -20,6 +22,8 @@ def advice(facts: Mapping[str, Any], residuals: Sequence[float]) -> str:
         )
     elif not earlier or min(recent) < min(earlier) / 2:
         remedy = "continue with --resume, or raise scf.max_iterations"
+    elif method in KINETIC_FUNCTIONALS:
+        remedy = "it has stalled: try a finer grid or a larger scf.tolerance, and in vacuum lkt"
     elif gradients and (method == "tf" or (spin and method in ("st7", "st7-finite"))):
         remedy = f"{method} does not settle with a gradient functional here; use an LDA, or st5"
     else:

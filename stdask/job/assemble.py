@@ -79,7 +79,12 @@ def assemble(
 
 
 def _minimisation(
-    setup: Setup, method: MinimisedMethod, layout: Layout, terms: tuple[Term, ...], hartree: Hartree | None, runner: Runner
+    setup: Setup,
+    method: MinimisedMethod,
+    layout: Layout,
+    terms: tuple[Term, ...],
+    hartree: Hartree | None,
+    runner: Runner,
 ) -> Minimisation:
     grid, particles, scf = setup.grid, setup.particles, setup.settings.scf
     assert particles
@@ -88,10 +93,15 @@ def _minimisation(
         is_tight = scf.energy_tolerance < _SINGLE_PRECISION_ENERGY
     dtype = np.dtype(np.float64 if is_tight else np.float32)
     functional = method.functional(setup.fermions, layout, dtype)
-    mean = (particles / grid.volume / gas_density(3)) ** (1 / 3)
-    wave_number = mean if mean > 0.8 * setup.fermions.wave_number else setup.fermions.wave_number
-    precondition = RootPreconditioner.of(grid, layout, functional.stiffness, wave_number, hartree, runner)
-    return Minimisation(grid, terms, functional, precondition, particles, method.mixing.depth, dtype)
+    wave_number = max(
+        setup.fermions.wave_number, (particles / grid.volume / gas_density(3)) ** (1 / 3)
+    )
+    precondition = RootPreconditioner.of(
+        grid, layout, functional.stiffness, wave_number, hartree, runner
+    )
+    return Minimisation(
+        grid, terms, functional, precondition, particles, method.mixing.depth, dtype
+    )
 
 
 def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tuple[Term, Term]:

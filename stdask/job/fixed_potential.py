@@ -16,6 +16,7 @@ from stdask.parallel.executor import Advance, Executor, Runner
 from stdask.parallel.field import Components, Field
 from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
+from stdask.solvers.interface import MixedMethod
 from stdask.solvers.levels import (
     BandSolver,
     ElectronicStructure,
@@ -64,6 +65,7 @@ class FixedPotential:
         require_orbitals(result.setup, result.has_orbitals)
         check_fits(result.setup, executor.resources)
         method, layout = result.setup.method, result.setup.layout(executor.resources)
+        assert isinstance(method, MixedMethod)
         setup = replace(result.setup, fermions=method.sampled(result.fermions))
         potential = tuple(one.regroup(layout) for one in result.potential)
         executor.run(keep=potential)

@@ -68,7 +68,9 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     return forces, stress
 
 
-def _of_residual(calculation: Calculation, last: Iteration, terms: list[Derivatives]) -> Derivatives:
+def _of_residual(
+    calculation: Calculation, last: Iteration, terms: list[Derivatives]
+) -> Derivatives:
     """What the loop has left adds −∫ (V[n_out] − V[n_in]) ∂n/∂R.
 
     The free atoms stand in for n: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).

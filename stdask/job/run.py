@@ -15,6 +15,7 @@ from stdask.job import electrons
 from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
 from stdask.job.doubts import doubts
+from stdask.job.exchange import exchange_energies
 from stdask.job.forces import forces_and_stress, why_no_forces
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.plan import check_fits
@@ -176,6 +177,7 @@ class Run:
         start = time.perf_counter()
         with self._saving_on_stop(last):
             result |= electrons.charges_and_moments(calculation, last)
+            result |= exchange_energies(calculation, last)
             try:
                 result |= electrons.levels(calculation, last)
             except WorkerLost:

@@ -21,6 +21,7 @@ from ase.build import bulk
 
 from stdask.errors import InputError, RunError
 from stdask.input.input_file import load_settings
+from stdask.input.methods import KINETIC_FUNCTIONALS
 from stdask.job.run import Observer, solve
 from stdask.parallel.executor import Threads
 from stdask.scaling.measurement import Measurement
@@ -79,9 +80,11 @@ class Trial:
 
     def warm_up(self) -> None:
         """Have Numba fill its cache with a tiny run, so that no point is timed compiling."""
+        method = load_settings(self.input_file).method
+        smearing = 0.0 if method.name in KINETIC_FUNCTIONALS else 0.05
         tables = {
             "system": {"structure": bulk("Al")},
-            "method": {"name": load_settings(self.input_file).method.name, "smearing": 0.05},
+            "method": {"name": method.name, "smearing": smearing},
             "scf": {"max_iterations": 2},
         }
         # Whatever is wrong here, the run proper reports it.

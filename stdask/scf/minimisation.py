@@ -29,6 +29,8 @@ from stdask.terms import Term
 # Of the kinetic energy: a smaller rise may be rounding.
 _NOISE = 1e-6
 _MOST_TRIES = 8
+# Of the mean density: a point with less counts as vacuum.
+_VACUUM = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,9 @@ def _iteration(
     step = lbfgs_step(history, gradient, slopes, lambda g: problem.precondition(root, g), runner)
     step = step.map(_tangent, root, step.map(dot, root).total(), _sum_of_squares(problem))
     following = root.map(_signed_square, step)
-    [(slope, change)] = runner.run(step.map(_sizes, root, gradient).total(), keep=[step, following])
+    thin = (_VACUUM * problem.particles / problem.grid.volume) ** 0.5
+    sizes = step.map(_sizes, root, gradient, thin).total()
+    [(slope, change, empty)] = runner.run(sizes, keep=[step, following])
     overlaps = np.pad(history.overlaps, (0, 1))
     overlaps[:, -1] = [*slopes, slope]
     clock.lap("mixing")
@@ -93,7 +97,7 @@ def _iteration(
         negative_charge=0.0,
         seconds=clock.laps,
         converged=False,
-        diagnostics={"evaluations": tries},
+        diagnostics={"evaluations": tries, "vacuum_share": float(empty) / problem.grid.size},
     )
     record = replace(record, converged=convergence.met(state.records, record))
     history = history.extended((gradient,), (step,), overlaps, problem.depth)
@@ -183,9 +187,12 @@ def _tangent(step: Array, root: Array, along: float, squares: float) -> Array:
     return (step - along / squares * root).astype(np.float32, copy=False)
 
 
-def _sizes(step: Array, root: Array, gradient: Array) -> Array:
-    """Sums of the slope along a step, and of the change |δn| that it makes."""
-    return np.array([dot(step, gradient), 2 * dot(np.abs(step), np.abs(root))])
+def _sizes(step: Array, root: Array, gradient: Array, thin: float) -> Array:
+    """Sums of the slope along a step, of the change |δn| that it makes, and of empty points."""
+    size = np.abs(root)
+    return np.array(
+        [dot(step, gradient), 2 * dot(np.abs(step), size), np.count_nonzero(size < thin)]
+    )
 
 
 def _back(root: Array, step: Array, overlaps: Array, share: float) -> Array:

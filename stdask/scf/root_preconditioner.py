@@ -61,7 +61,10 @@ class RootPreconditioner:
         runner: Runner,
     ) -> "RootPreconditioner":
         """For a gas of this Fermi wave number."""
-        spectrum, model = Spectrum(replace(grid, pbc=(True,) * 3), layout), root_screening(wave_number)
+        spectrum, model = (
+            Spectrum(replace(grid, pbc=(True,) * 3), layout),
+            root_screening(wave_number),
+        )
         softening = _SOFTENING * wave_number**2 if hartree else 0.0
         arguments = spectrum, kinetic, wave_number, softening
         compliance = Field.generate(spectrum.layout, _compliance, *arguments)

@@ -12,7 +12,7 @@ from stdask.errors import InputError, StdaskWarning
 from stdask.input.functionals import BUILT_IN
 from stdask.input.settings import InteractionSettings
 from stdask.system.grid import Grid
-from stdask.system.pairs import Contact, Coulomb, Pair
+from stdask.system.pairs import Contact, Coulomb, Dipolar, Pair
 from stdask.terms.solvent.model import Solvent
 from stdask.terms.xc.libxc import Libxc
 from stdask.terms.xc.libxc_doubts import doubts_about
@@ -66,7 +66,7 @@ def resolve_interaction(
             f'interaction.xc: "{settings.xc}" holds for the pair potential 1/r in 3D only; '
             'use "exchange" or "none"'
         )
-    xc = settings.xc or ("lda" if electrons else "exchange")
+    xc = settings.xc or ("lda" if electrons else "none" if name == "dipolar" else "exchange")
     if xc not in BUILT_IN:
         _check_libxc(xc.split("+"))
     solvent = Solvent.of(settings.solvent, settings.solvent_radii) if settings.solvent else None
@@ -79,6 +79,8 @@ def check_open_box(grid: Grid, interaction: Interaction) -> None:
         return
     if not grid.orthogonal:
         raise InputError("system.cell: an open box with an interaction must be orthogonal")
+    if isinstance(interaction.pair, Dipolar) and np.count_nonzero(grid.cell[:, 2].round(9)) > 1:
+        raise InputError("system.cell: an open box of dipoles needs one of its vectors along z")
     shortest = float((grid.spacing * grid.shape).min())
     if shortest < _SHORT_RANGE * grid.resolved_width:
         spacing = grid.spacing.max() * shortest / (_SHORT_RANGE * grid.resolved_width)
@@ -98,16 +100,16 @@ def _check_keys(settings: InteractionSettings, name: str) -> None:
     if name == "none" and (settings.direct or settings.xc not in (None, "none")):
         raise InputError('interaction: there is no pair potential; set one, as in pair = "coulomb"')
     users = {
-        "strength": ("coulomb", "screened", "contact", "function"),
+        "strength": ("coulomb", "screened", "contact", "dipolar", "function"),
         "softening": ("coulomb", "screened"),
         "screening_length": ("screened",),
     }
     for key, names in users.items():
         if getattr(settings, key) is not None and name not in names:
             raise InputError(f'interaction.{key}: has no meaning for pair = "{name}"')
-    for key, user in (("screening_length", "screened"), ("strength", "contact")):
-        if name == user and getattr(settings, key) is None:
-            raise InputError(f'interaction.{key}: is required for pair = "{name}"')
+    key = {"screened": "screening_length", "contact": "strength"}.get(name, "")
+    if key and getattr(settings, key) is None:
+        raise InputError(f'interaction.{key}: is required for pair = "{name}"')
 
 
 def _pair(
@@ -117,6 +119,10 @@ def _pair(
     softening, length = settings.softening or 0.0, settings.screening_length or np.inf
     if name == "contact":
         return Contact(dimension, strength), f"{strength:.10g} delta(r)"
+    if name == "dipolar":
+        if dimension != 3:
+            raise InputError('"dipolar" is for three dimensions only')
+        return Dipolar(strength), f"{strength:.10g} (1 - 3 cos^2 theta)/r^3"
     if name != "function" and dimension == 1 and not softening:
         raise InputError(
             f"in 1D the integrals of eq. (48) diverge at r = 0 for the bare {name} interaction; "

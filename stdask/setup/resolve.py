@@ -54,6 +54,8 @@ def _resolve_structure(settings: Settings, family: Family, structure: Structure)
     ions = choose_ions(structure, system, family.has_orbitals)
     wanted = settings.interaction
     check_interaction(wanted, structure)
+    if wanted.pair == "dipolar":
+        raise InputError('interaction.pair: "dipolar" is for a model only')
     if family.has_orbitals and wanted.xc is None and wanted.is_coulomb:
         wanted = wanted.model_copy(update={"xc": default_xc(ions.species)})
     interaction = resolve_interaction(wanted, 3, any(structure.pbc), charged=True)
@@ -98,8 +100,10 @@ def _resolve_model(settings: Settings, family: Family) -> Setup:
     interaction = resolve_interaction(
         settings.interaction, model.dimension, model.periodic, charged
     )
-    if charged and interaction.pair is None:
-        raise InputError('interaction.pair: jellium acts through it, so it cannot be "none"')
+    if charged and interaction.name in ("none", "dipolar"):
+        raise InputError(
+            f'interaction.pair: jellium acts through it, so it cannot be "{interaction.name}"'
+        )
     histogram, checksums = sample_potential(model)
     if charged:
         guess = guess_jellium(model, histogram, gas)

@@ -161,7 +161,7 @@ class Method(ABC):
     column: tuple[str, str]
     """The heading and the name of the diagnostic that is printed for each iteration."""
     forces_are_slopes = False
-    """Whether its forces follow even the grid's ripple of the energy, so that their sum is no error."""
+    """Whether its forces follow even the grid's ripple, so that their sum is no error."""
 
     @property
     def force_error(self) -> float:

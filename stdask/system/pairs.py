@@ -63,6 +63,33 @@ class Coulomb:
 
 
 @dataclass(frozen=True)
+class Dipolar:
+    """V(r) = strength (1 − 3 cos²θ)/r³ about the z axis, which is −∂²/∂z² (1/r) − (4π/3) δ(r).
+
+    The methods of a `Pair` give its mean over the directions, which vanishes. So does its exchange
+    in a Fermi sphere.
+    """
+
+    strength: float
+
+    def of_coulomb(self, coulomb: Array, q_z: Array) -> Array:
+        """Its multiplier, from that of 1/r."""
+        return self.strength * (q_z**2 * coulomb - 4 * math.pi / 3)
+
+    def transform(self, q_squared: Array) -> Array:
+        return np.zeros_like(q_squared)
+
+    def long_range(self, distance: Array, width: float) -> Array:
+        return np.zeros_like(distance)
+
+    def short_range_transform(self, q_squared: Array, width: float) -> Array:
+        return np.zeros_like(q_squared)
+
+    def exchange(self, wave_number: Array) -> tuple[Array, Array]:
+        return np.zeros_like(wave_number), np.zeros_like(wave_number)
+
+
+@dataclass(frozen=True)
 class Contact:
     """V(r) = strength · δ(r). Exchange takes away the half that would act between equal spins."""
 

@@ -7,12 +7,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, Field, integral
+from stdask.parallel.field import Components, Field, Own, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum, spectrum_of
 from stdask.system.grid import Grid
-from stdask.system.pairs import Coulomb, Pair
+from stdask.system.pairs import Coulomb, Dipolar, Pair
 from stdask.terms import Derivatives, Term, isotropic_stress
 from stdask.terms.kernel_stress import kernel_stress, slope_of
 from stdask.terms.partly_open import long_range_slope, long_range_transform
@@ -33,6 +33,10 @@ class Hartree(Term):
 
     @classmethod
     def on(cls, grid: Grid, layout: Layout, pair: Pair) -> "Hartree":
+        if isinstance(pair, Dipolar):
+            plain = cls.on(grid, layout, Coulomb())
+            multiplier = plain.multiplier.map(_dipolar, Own.REGION, plain.spectrum, pair)
+            return cls(pair, plain.spectrum, multiplier)
         spectrum = spectrum_of(grid, layout)
         multiplier = Field.generate(spectrum.layout, _analytic_part, spectrum, pair)
         if not any(grid.pbc):
@@ -79,6 +83,14 @@ def _analytic(q_squared: Array, grid: Grid, pair: Pair) -> Array:
 
 def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
     return _analytic(spectrum.wave_numbers_squared(region), spectrum.grid, pair)
+
+
+def _dipolar(coulomb: Array, region: Region, spectrum: Spectrum, pair: Dipolar) -> Array:
+    """A crystal's sum depends on its shape. It is taken for a sphere, whose mean feels nothing."""
+    result = pair.of_coulomb(coulomb, spectrum.grid.wave_vectors(spectrum.frequencies(region))[2])
+    if all(spectrum.grid.pbc) and not any(part.start for part in region):
+        result[0, 0, 0] = 0
+    return result
 
 
 def _slope(region: Region, spectrum: Spectrum, pair: Pair) -> Array:

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from stdask.view.profiles import Curve, Plane
 from stdask.view.stored import Stored
 
-_POWERS = {1: "⁻¹", 2: "⁻²", 3: "⁻³", 0.5: "$^{-1/2}$", 1.5: "$^{-3/2}$"}
+POWERS = {1: "⁻¹", 2: "⁻²", 3: "⁻³", 0.5: "$^{-1/2}$", 1.5: "$^{-3/2}$"}
 _MOST_TICKS = 2000
 SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -169,5 +169,5 @@ def _quantity(stored: Stored, units: Units) -> tuple[str, float]:
         name = "states"
     name += " difference" if stored.subtrahend else ""
     if power := stored.volume_power * stored.grid.dimension:
-        return f"{name} / {units.length}{_POWERS[power]}", units.per_bohr**-power
+        return f"{name} / {units.length}{POWERS[power]}", units.per_bohr**-power
     return f"{name} / {units.energy}", units.per_hartree

@@ -25,7 +25,10 @@ class KineticFamily(Family):
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]
     ) -> tuple[Spacings, str] | None:
-        return hardest_spacings(species)
+        if not (found := hardest_spacings(species)):
+            return None
+        (good, coarsest), factor = found[0], _FUNCTIONALS[settings.name].coarseness
+        return Spacings(factor * good, factor * coarsest), found[1]
 
     def method(self, settings: MethodSettings, fermions: Fermions) -> KineticMethod:
         name = f'the method "{settings.name}"'
@@ -37,8 +40,9 @@ class KineticFamily(Family):
             raise InputError(f"system.mu: {name} needs system.particles instead")
         if settings.smearing:
             raise InputError(f"method.smearing: {name} is for the ground state, and needs none")
-        if settings.halo != "auto":
-            raise InputError(f"method.halo: {name} has none")
+        for key in ("halo", "accuracy"):
+            if getattr(settings, key) != MethodSettings.model_fields[key].default:
+                raise InputError(f"method.{key}: has no meaning for {name}; leave it out")
         return KineticMethod(_FUNCTIONALS[settings.name], float(fermions.grid.spacing.max()))
 
 

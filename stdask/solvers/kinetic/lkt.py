@@ -27,6 +27,8 @@ _LEAST_X, _MOST_X = 1e-6, 40.0
 class Lkt(WeizsaeckerAndPauli):
     """It is semilocal, and becomes von Weizsäcker's in the tails."""
 
+    coarseness, seconds_per_point = 1.15, 1.3e-7
+
     def pauli(self, root: Field) -> tuple[Lazy, Field]:
         parts = root.map(_pointwise, gradient(root), self.grid)
         slope = minus_divergence(parts[2], parts[1]).map(np.asarray, self.dtype)
@@ -68,7 +70,9 @@ def _pointwise(root: Array, gradients: Array, grid: Grid) -> tuple[Array, Array,
 def _fill(roots: Array, powers: Array, lower: Array, fluxes: Array) -> None:
     """Overwrite φ with e, |φ|^(2/3) with ½ ∂e/∂φ, and the raised gradient with ½ ∂e/∂∇φ."""
     for i in range(len(roots)):
-        square = lower[0, i] * fluxes[0, i] + lower[1, i] * fluxes[1, i] + lower[2, i] * fluxes[2, i]
+        square = (
+            lower[0, i] * fluxes[0, i] + lower[1, i] * fluxes[1, i] + lower[2, i] * fluxes[2, i]
+        )
         signed = roots[i] * powers[i]
         x = min(max(_B * math.sqrt(abs(square)) / (abs(signed) + 1e-100), _LEAST_X), _MOST_X)
         decay = math.exp(-x)

@@ -1,5 +1,6 @@
 """The kinetic functionals behind the `Method` interface."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -16,7 +17,9 @@ from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 
 # Typical ones, to the default tolerance.
-_BULK_ITERATIONS, _SURFACE_ITERATIONS = 10, 30
+_BULK_ITERATIONS, _SURFACE_ITERATIONS = 9, 13
+# Of the cell. A vacancy or a small void is less.
+_MOST_VACUUM = 0.1
 
 _band_limited = lru_cache(maxsize=16)(band_limited)
 
@@ -35,7 +38,9 @@ class KineticMethod(MinimisedMethod):
     def mixing(self) -> Mixing:
         return Mixing(depth=5)
 
-    def functional(self, fermions: Fermions, layout: Layout, dtype: np.dtype) -> WeizsaeckerAndPauli:
+    def functional(
+        self, fermions: Fermions, layout: Layout, dtype: np.dtype
+    ) -> WeizsaeckerAndPauli:
         assert isinstance(fermions.filling, GivenParticles)
         return self.kind(fermions.grid, layout, fermions.filling.particles, dtype)
 
@@ -55,7 +60,8 @@ class KineticMethod(MinimisedMethod):
             team=1,
             window_points=0,
             halo_overhead=0.0,
-            iterations=_BULK_ITERATIONS,
+            iterations=_BULK_ITERATIONS if all(fermions.grid.pbc) else _SURFACE_ITERATIONS,
+            task_seconds=self.kind.seconds_per_point * math.prod(layout.largest_chunk),
         )
 
     def resolved(self) -> dict[str, Any]:
@@ -65,4 +71,9 @@ class KineticMethod(MinimisedMethod):
         return {}
 
     def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
-        return []
+        if not self.kind.is_for_bulk or (share := diagnostics["vacuum_share"]) <= _MOST_VACUUM:
+            return []
+        return [
+            f"{share:.0%} of the cell is vacuum, for which this functional was not made: its "
+            'kernel is that of the mean density, so its energy depends on the box; take "lkt"'
+        ]

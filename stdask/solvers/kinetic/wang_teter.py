@@ -28,6 +28,8 @@ _SERIES_FROM = 400.0
 class WangTeter(WeizsaeckerAndPauli):
     """For bulk metals whose density is nowhere far from its mean."""
 
+    coarseness, seconds_per_point, is_for_bulk = 1.4, 6e-8, True
+
     def pauli(self, root: Field) -> tuple[Lazy, Field]:
         powers = root.map(two_thirds)
         source = root.map(_source, powers)
@@ -82,7 +84,9 @@ def _kernel_block(region: Region, spectrum: Spectrum, wave_number: float, dtype:
 
 
 def _kernel_slope(region: Region, spectrum: Spectrum, wave_number: float) -> Array:
-    return slope_of(partial(_kernel, wave_number=wave_number), spectrum.wave_numbers_squared(region))
+    return slope_of(
+        partial(_kernel, wave_number=wave_number), spectrum.wave_numbers_squared(region)
+    )
 
 
 def _source(root: Array, powers: Array) -> Array:

@@ -23,10 +23,18 @@ THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)
 class WeizsaeckerAndPauli(KineticFunctional):
     """Like plane waves, φ wraps round an open box, at whose faces it has died away."""
 
+    coarseness: float
+    """Its default spacing, over that which the paper's methods need for the same ions."""
+    seconds_per_point: float
+    """What an iteration takes beyond the terms; see workflows/benchmarks/cost_model.py."""
+    is_for_bulk = False
+
     def __init__(self, grid: Grid, layout: Layout, particles: float, dtype: np.dtype) -> None:
         self.grid, self.particles, self.dtype = grid, particles, dtype
         self.spectrum = Spectrum(replace(grid, pbc=(True,) * 3), layout)
-        self.half_squares = Field.generate(self.spectrum.layout, _half_squares, self.spectrum, dtype)
+        self.half_squares = Field.generate(
+            self.spectrum.layout, _half_squares, self.spectrum, dtype
+        )
 
     @abstractmethod
     def pauli(self, root: Field) -> tuple[Lazy, Field]:

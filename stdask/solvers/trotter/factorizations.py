@@ -32,6 +32,8 @@ class Factorization:
     local: float = 0.0
     hub: float = 0.0
     legs: tuple[Leg, ...] = ()
+    chain: tuple[float, ...] = ()
+    """The operator itself, as the shares of V and of T in turn. A limit has none."""
 
     @property
     def is_local(self) -> bool:
@@ -106,7 +108,8 @@ class SevenFactors:
         """
         y0, y1, y2 = self.y
         legs = (Leg(self.x1, y0 * y1), Leg(self.x2, y0 * y2))
-        return Factorization(name, local=self.x3 + self.x4, hub=y1 * y2, legs=legs)
+        chain = (self.x3, y1, self.x1, y0, self.x2, y2, self.x4)
+        return Factorization(name, self.x3 + self.x4, y1 * y2, legs, chain)
 
 
 def five_factors(z: float) -> SevenFactors:
@@ -122,8 +125,8 @@ LEAST_ERROR_SEVEN_FACTORS = SevenFactors(_INNER, _INNER, 1 / 2 - _INNER, 1 / 2 -
 FACTORIZATIONS = {
     factorization.name: factorization
     for factorization in (
-        Factorization("tf", local=1),  # eq. (8)
-        Factorization("st3p", hub=1 / 4, legs=(Leg(1),)),  # eq. (36)
+        Factorization("tf", local=1, chain=(0.5, 1, 0.5)),  # eq. (8)
+        Factorization("st3p", hub=1 / 4, legs=(Leg(1),), chain=(0, 0.5, 1, 0.5, 0)),  # eq. (36)
         five_factors(0).factorization("st5"),  # eq. (38)
         LEAST_ERROR_SEVEN_FACTORS.factorization("st7-finite"),  # eq. (41)
         Factorization("st5-inf", hub=1 / 4, legs=(Leg(1, gradient=1 / 12),)),  # eq. (44)

@@ -25,8 +25,8 @@ _HARMLESS_SHARE = 0.01
 # With fewer nodes, the companion weights are too crude to say anything of the full ones.
 _NODES_TO_MEASURE = 10
 _ERROR_RATIO_BOUNDS = (0.12, 10.0)
-# A spin with less than this share of the particles has none, but for rounding.
-_EMPTY_SHARE = 1e-9
+EMPTY_SHARE = 1e-9
+"""A spin with less than this share of the particles has none, but for rounding."""
 
 
 def estimate_mu(filling: Filling, histogram: PotentialHistogram, gas: FermiGas) -> float:
@@ -129,7 +129,7 @@ class TrotterSolver(Solver):
         assert isinstance(filling, GivenParticles) and filling.magnetization is not None
         for spin, sign in enumerate((1, -1)):
             particles = filling.particles + sign * filling.magnetization
-            if particles > _EMPTY_SHARE * filling.particles:
+            if particles > EMPTY_SHARE * filling.particles:
                 solver = replace(self, filling=GivenParticles(particles))
                 filled[spin], states[spin] = solver.fill(
                     (spins[spin],), histograms[spin], tolerances, replace(states[spin], down=None)

@@ -1,0 +1,109 @@
+"""The momentum density and the density matrix of a whole cell, as sums over its orbitals."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+import ducc0
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.job.fixed_potential import FixedPotential, require_whole
+from stdask.job.stored import StoredResult
+from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.mesh_levels import LEAST_OCCUPATION
+from stdask.parallel.executor import Executor
+from stdask.parallel.layout import Layout
+from stdask.solvers.kohn_sham.filling import chemical_potentials
+from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.trotter.density_matrix import point_weights
+from stdask.system.grid import Grid
+
+_MOST_KPOINTS = 20_000
+# Of a reciprocal vector: momenta this near share an eigenproblem.
+_DIGITS = 9
+
+
+def momentum_density(result: StoredResult, momenta: Array, executor: Executor) -> Array:
+    """Σ f |∫ ψ exp(−ip·r)|²/(2π)^D over the cell, with the orbitals of the k-point that holds p."""
+    grid, total = result.setup.grid, np.zeros(len(momenta))
+    turns = momenta @ grid.cell.T / (2 * math.pi)
+    # n(−p) = n(p), which halves the k-points.
+    folded = [
+        np.where(grid.pbc, (sign * turns + 0.5).round(_DIGITS) % 1 - 0.5, 0) for sign in (1, -1)
+    ]
+    signs = np.array(
+        [1 if tuple(one) >= tuple(other) else -1 for one, other in zip(*folded, strict=True)]
+    )
+    turns, folded_turns = (
+        signs[:, None] * turns,
+        np.where(signs[:, None] > 0, *folded).round(_DIGITS),
+    )
+    kpoints, owners = np.unique(folded_turns + 0.0, axis=0, return_inverse=True)
+    if len(kpoints) > _MOST_KPOINTS:
+        raise InputError(
+            f"momenta: they need orbitals at {len(kpoints):,} k-points, which is over the limit of "
+            f"{_MOST_KPOINTS:,}; ask for fewer, or for some that differ by reciprocal vectors"
+        )
+    is_held = (np.abs(turns / grid.shape) < 0.5).all(axis=1)  # The grid has no faster waves.
+    for number, occupation, values in _orbitals(
+        result, list(map(tuple, kpoints.tolist())), executor
+    ):
+        if (own := is_held & (owners == number)).any():
+            angles = 2 * math.pi * turns[own] / grid.shape
+            waves = ducc0.nufft.u2nu(
+                grid=np.asarray(values, complex), coord=angles, forward=True, epsilon=1e-9
+            )
+            total[own] += occupation * np.abs(waves) ** 2
+    return total * grid.point_volume**2 / (2 * math.pi) ** grid.dimension
+
+
+def density_matrix(result: StoredResult, place: Array, executor: Executor) -> Array:
+    """Σ f ψ(r) ψ*(r′) over the run's k-points, for an r′ that is given in steps."""
+    grid, method = result.setup.grid, result.setup.method
+    assert isinstance(method, KohnSham)
+    kpoints, weights = zip(*method.kpoints(None).items(), strict=True)
+    total, interpolation = np.zeros(grid.shape), point_weights(grid.shape, place)
+    for number, occupation, values in _orbitals(result, list(kpoints), executor):
+        at_point = np.sum(interpolation * values * _phases(grid, kpoints[number], place))
+        total += weights[number] * occupation * (values * np.conj(at_point)).real
+    return total
+
+
+def _phases(grid: Grid, kpoint: KPoint, place: Array) -> Array:
+    """exp(ik·(r′ − r)), which makes ψ periodic."""
+    axes = zip(kpoint, place, grid.shape, strict=True)
+    return np.exp(2j * np.pi * sum(np.ix_(*(k * (x - np.arange(n)) / n for k, x, n in axes))))
+
+
+def _orbitals(
+    result: StoredResult, kpoints: list[KPoint], executor: Executor
+) -> Iterator[tuple[int, float, Array]]:
+    """For each occupied one: the number of its k-point, its particles, and its values."""
+    require_whole(result.setup)
+    fixed, method = FixedPotential.of_result(result, executor), result.setup.method
+    solver, mesh = fixed.band_solver, fixed.levels(thrifty=True).mesh
+    assert mesh and isinstance(method, KohnSham)
+    spins, layout = len(mesh.eigenvalues), Layout.whole(result.setup.grid.shape)
+    levels = [
+        (spin, energies, np.full(len(energies), 2 / spins * weight))
+        for spin, by_kpoint in enumerate(mesh.eigenvalues)
+        for energies, weight in zip(by_kpoint, mesh.weights, strict=True)
+    ]
+    mus = [fixed.mu] * spins
+    if result.setup.settings.system.magnetization is not None:
+        mus = list(chemical_potentials(result.fermions.filling, method.smearing, levels))
+    count = int((mesh.occupations > LEAST_OCCUPATION).sum(axis=2).max()) + 1
+    for (number, kpoint), spin in product(enumerate(kpoints), range(spins)):
+        while True:  # Between the run's k-points, more bands may be occupied.
+            count = min(count, solver.most_bands)
+            task = solver.eigenproblems(fixed.potential, [kpoint], count)[spin]
+            [energies] = executor.run(task[1], keep=[vectors := task[0]])
+            occupations = 2 / spins * method.smearing.occupation(energies[:count] - mus[spin])
+            if occupations[-1] <= LEAST_OCCUPATION or count == solver.most_bands:
+                break
+            count += 1 + count // 4
+        for band in np.flatnonzero(occupations > LEAST_OCCUPATION).tolist():
+            [values] = executor.run(solver.orbital(vectors, kpoint, band, layout).gathered())
+            yield number, float(occupations[band]), values

@@ -1,0 +1,89 @@
+"""The one-particle density matrix n₁(r; r′) = 2⟨r|η(μ − H)|r′⟩, from the density's time nodes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from stdask.arrays import Array, Shape
+from stdask.parallel.executor import Runner
+from stdask.parallel.field import Field
+from stdask.solvers.trotter.nodes import TimeNodes, fit_nodes
+from stdask.solvers.trotter.propagator import propagated
+from stdask.solvers.trotter.quadrature import TimeIntegral
+from stdask.solvers.trotter.survey import measure_histogram
+from stdask.system.grid import Grid, fast_lengths
+
+# Off the diagonal, the nodes' error is several times the density's.
+_TIGHTER = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class DensityMatrix:
+    """That of two particles in each state. It is known within a window around r′."""
+
+    window: Grid
+    """A periodic box with the grid's steps, in whose middle r′ lies."""
+    chain: Sequence[float]
+    nodes: TimeNodes
+    mu: float
+
+    @classmethod
+    def of(
+        cls,
+        potential: Field,
+        mu: float,
+        grid: Grid,
+        integral: TimeIntegral,
+        reach: float,
+        runner: Runner,
+    ) -> "DensityMatrix":
+        [histogram] = runner.run(measure_histogram(potential, grid))
+        energies = integral.energies(histogram, mu)
+        nodes = fit_nodes(integral.gas, energies, _TIGHTER * integral.accuracy)
+        shape = window_shape(grid, reach)
+        cell, pbc = grid.steps * np.array(shape)[:, None], (True,) * grid.dimension
+        return cls(Grid(cell, shape, pbc, grid.origin), integral.factorization.chain, nodes, mu)
+
+    def transposed(self) -> "DensityMatrix":
+        return replace(self, chain=self.chain[::-1])
+
+    def indices(self, middle: Array) -> list[Array]:
+        """Along each axis, those of the window around a point of the grid. They may lie outside."""
+        pairs = zip(middle, self.window.shape, strict=True)
+        return [index - length // 2 + np.arange(length) for index, length in pairs]
+
+    def __call__(self, potentials: Array, offset: Array) -> Array:
+        """In a stack of windows, for an r′ that is `offset` steps from their middle points."""
+        window, nodes = self.window, self.nodes
+        frequencies = list(map(np.fft.fftfreq, window.shape))
+        point = point_weights(window.shape, np.array(window.shape) // 2 + offset)
+        states = np.broadcast_to(point / window.point_volume, potentials.shape)
+        kinetic = window.wave_numbers_squared(frequencies) / 2
+        # The weights are those of the diagonal, which is (2πτ)^(D/2) times the operator's.
+        weights = nodes.density_weights * (2 * math.pi * nodes.times) ** (window.dimension / 2)
+        fermi_energy, result = self.mu - nodes.top - potentials, np.zeros(potentials.shape)
+        columns = propagated(states, fermi_energy, kinetic, self.chain, nodes.times)
+        for weight, column in zip(weights, columns, strict=True):
+            column *= weight
+            result += column.real
+        return result
+
+
+def window_shape(grid: Grid, reach: float) -> Shape:
+    return fast_lengths(2 * reach / grid.plane_spacing + 1)
+
+
+def point_weights(shape: Shape, place: Array) -> Array:
+    """Those of Fourier interpolation at a place, which is given in steps."""
+    waves = (np.exp(-2j * np.pi * x * np.fft.fftfreq(n)) for n, x in zip(shape, place, strict=True))
+    return reduce(np.multiply.outer, (np.fft.ifft(one).real for one in waves))
+
+
+def continued(values: Array, indices: Sequence[Array], grid: Grid) -> Array:
+    """At any indices along each axis. Beyond an open face, a potential keeps its edge values."""
+    for axis, (along, periodic) in enumerate(zip(indices, grid.pbc, strict=True)):
+        values = values.take(along, axis, mode="wrap" if periodic else "clip")
+    return values

@@ -1,0 +1,54 @@
+"""A factorized evolution operator itself, applied to states in a periodic box."""
+
+from collections.abc import Iterator, Sequence
+
+import ducc0
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.parallel import cancel
+from stdask.solvers.trotter.factorizations import Factorization
+
+
+def require_chain(factorization: Factorization, wanted: str) -> None:
+    if not factorization.chain:
+        raise InputError(
+            f'the method "{factorization.name}" has no {wanted}: it is a limit of factorizations, '
+            'of which only the density is known; take "st5" or "st7-finite"'
+        )
+
+
+def propagated(
+    states: Array, fermi_energy: Array, kinetic: Array, chain: Sequence[float], times: Array
+) -> Iterator[Array]:
+    """exp(τμ) U(τ) on the states, at each of some evenly spaced times.
+
+    The first axis counts the states. `fermi_energy` is μ − V, and `kinetic` is q²/2 on the Fourier
+    mesh; each broadcasts against the states.
+    """
+    axes = tuple(range(1, states.ndim))
+    factors = [(place % 2 == 1, share) for place, share in enumerate(chain) if share][::-1]
+    series = {
+        (in_waves, share): exponentials(share * (-kinetic if in_waves else fermi_energy), times)
+        for in_waves, share in factors
+    }
+    for _ in times:
+        cancel.check()
+        values, result = {key: next(one) for key, one in series.items()}, states.astype(complex)
+        for in_waves, share in factors:
+            if in_waves:
+                ducc0.fft.c2c(result, axes=axes, out=result)
+            result *= values[in_waves, share]
+            if in_waves:
+                ducc0.fft.c2c(result, axes=axes, forward=False, inorm=2, out=result)
+        yield result
+
+
+def exponentials(energy: Array, times: Array) -> Iterator[Array]:
+    """exp(τ energy). Each overwrites the last, and none is small enough to become subnormal."""
+    value = np.exp(np.maximum(times[0].real * energy, -100) + 1j * times[0].imag * energy)
+    step = np.exp((times[1] - times[0]) * energy)
+    while True:
+        yield value
+        value *= step

@@ -1,0 +1,76 @@
+"""The momentum density of a result: for a trap, as a picture after a time of flight shows it."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from stdask.analysis.one_body import momentum_density
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.input.values import chosen_name
+from stdask.job.stored import StoredResult
+from stdask.parallel.executor import Threads
+from stdask.system.balls import gas_density
+from stdask.view.pictures import POWERS, Units
+
+# Over the highest Fermi wave number: how far the picture reaches.
+_REACH = 1.5
+# From its middle to its edge: in a curve, in a plane, in a plane whose every point is dear, and
+# along the line of sight.
+_IN_CURVE, _IN_PLANE, _IN_DEAR_PLANE, _IN_DEPTH = 150, 24, 12, 9
+
+
+def draw_momentum(path: Path, axis: str | None, units: Units) -> Figure:
+    """In 3D an open box is summed along the axis, and any other is cut across it."""
+    result, executor = StoredResult.of(path), Threads()
+    grid, name = result.setup.grid, result.method_settings.name
+    if axis and grid.dimension < 3:
+        raise InputError("--axis has no meaning for --kind momentum below three dimensions")
+    try:
+        sight = "xyz".index(chosen_name(axis or "z", tuple("xyz")))
+    except InputError as error:
+        raise InputError(f"--axis: {error}") from None
+    [densest] = executor.run(result.density[0].map(np.max).fold(max))
+    fastest = (len(result.density) * densest / gas_density(grid.dimension)) ** (1 / grid.dimension)
+    reach = _REACH * math.hypot(fastest, math.sqrt(4 * result.method_settings.smearing))
+
+    is_dear = name == "st7-finite" or (result.has_orbitals and any(grid.pbc))
+    is_summed = grid.dimension == 3 and not (is_dear or any(grid.pbc))
+    half = _IN_CURVE if grid.dimension == 1 else _IN_DEAR_PLANE if is_dear else _IN_PLANE
+    along = np.linspace(-reach, reach, 2 * half + 1)
+    depths = np.linspace(-reach, reach, 2 * _IN_DEPTH + 1) if is_summed else np.zeros(1)
+    axes = [
+        depths if (index, grid.dimension) == (sight, 3) else along
+        for index in range(grid.dimension)
+    ]
+    momenta = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    # n(−p) = n(p), and the mesh read backwards is its mirror image.
+    rows = momenta.reshape(-1, grid.dimension)
+    values = momentum_density(result, rows[: len(rows) // 2 + 1], executor)
+    values = np.concatenate([values, values[-2::-1]]).reshape(momenta.shape[:-1])
+
+    names, title = list("xyz"[: grid.dimension]), f"{path.name} ({name})"
+    if grid.dimension == 3:
+        values, across = values.sum(axis=sight), f"$p_{names.pop(sight)}$"
+        values *= depths[1] - depths[0] if is_summed else 1
+        title += f"\nsummed over {across}" if is_summed else f"\n{across} = 0"
+    return _figure(along, values, names, grid.dimension - is_summed, title, units)
+
+
+def _figure(
+    along: Array, values: Array, names: list[str], power: int, title: str, units: Units
+) -> Figure:
+    figure = Figure(figsize=(6.4, 4) if len(names) == 1 else (5.8, 4.6))
+    axes, along, values = figure.subplots(), along / units.per_bohr, values * units.per_bohr**power
+    label = f"momentum density / {units.length}{'  ²³'[power]}".strip()
+    labels = [f"$p_{name}$ / {units.length}{POWERS[1]}" for name in names]
+    if len(names) == 1:
+        axes.plot(along, values)
+        axes.set(title=title, xlabel=labels[0], ylabel=label)
+        return figure
+    mesh = axes.pcolormesh(along, along, values.T, shading="gouraud", cmap="magma", rasterized=True)
+    figure.colorbar(mesh, label=label)
+    axes.set(title=title, aspect="equal", xlabel=labels[0], ylabel=labels[1])
+    return figure

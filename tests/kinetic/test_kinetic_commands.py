@@ -1,0 +1,57 @@
+"""The commands that serve the other methods serve a minimisation too."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from ase.build import bulk
+from cases import aluminium, distance
+from command import in_process
+from command import stdask as command
+from systems import kohn_sham
+from tables import MEV
+
+import stdask
+
+
+def write_input(folder, atoms, more="", name="wang-teter"):
+    atoms.write(folder / "in.xyz")
+    text = f'[system]\nstructure = "in.xyz"\n[method]\nname = "{name}"\n{more}'
+    (folder / "in.toml").write_text(text)
+    return folder / "in.toml"
+
+
+def test_a_run_resumes_under_mpi_with_its_history(tmp_path):
+    grid = "[grid]\nchunks = [8, 16, 16]\n"
+    source = write_input(tmp_path, aluminium(), grid + "[scf]\nmax_iterations = 4\n")
+    in_process("run", source, status=3)
+    command("run", write_input(tmp_path, aluminium(), grid), "--resume", ranks=4)
+    result, expected = xr.open_zarr(tmp_path / "in.zarr"), stdask.run(source)
+    assert result.iterations == expected.iterations and distance(result, expected) < 1e-6
+    assert result.forces.values == pytest.approx(expected.forces.values, abs=1e-6)
+    again = stdask.run(write_input(tmp_path, aluminium(), '[scf]\nstart = "in.zarr"\n'))
+    assert again.iterations <= 2
+
+
+def test_a_crystal_relaxes_to_its_lattice_and_is_planned_and_drawn(tmp_path):
+    source = write_input(
+        tmp_path, aluminium(rattle=0.08), "[relax]\ncell = true\nmax_force = 1e-4\n"
+    )
+    assert json.loads(in_process("plan", source, "--json").stdout)["seconds"] < 10
+    in_process("relax", source)
+    result = xr.open_zarr(tmp_path / "in.zarr")
+    steps = (result.positions - result.positions[0]).values @ np.linalg.inv(result.cell)
+    assert result.converged and 2 * steps == pytest.approx(np.rint(2 * steps), abs=5e-3)
+    assert np.abs(result.stress).max() < 1e-5 and result.step_energy[-1] < result.step_energy[0]
+    for name in ("info", "plot"):
+        assert in_process(name, "in.zarr", cwd=tmp_path).stderr == ""
+    assert "no orbitals" in in_process("bands", "in.zarr", cwd=tmp_path, status=2).stderr
+
+
+def test_check_finds_the_energy_of_kohn_sham():
+    atoms = bulk("Al")
+    result = stdask.run({"system": {"structure": atoms}, "method": {"name": "lkt"}})
+    exact, found = stdask.run(kohn_sham(atoms, "builtin", 12, 11)), stdask.check(result)
+    assert abs(found.energy - exact.energy) < 2 * found.energy_error
+    assert MEV * found.energy_error < 15 < MEV * abs(result.energy - exact.energy)

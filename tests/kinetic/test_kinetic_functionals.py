@@ -1,0 +1,202 @@
+"""Wang–Teter and LKT beside DFTpy, closed forms, and finite differences of their own energies."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, fcc111
+from ase.units import Hartree
+from cases import aluminium, charge, disorder, distance
+from pseudopotential_files import Ion
+from systems import rattled
+from tables import EV_PER_ANGSTROM, MEV
+
+import stdask
+from stdask.parallel.executor import Threads
+from stdask.parallel.field import Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import total
+from stdask.solvers.kinetic.lkt import Lkt
+from stdask.solvers.kinetic.wang_teter import WangTeter
+from stdask.system.grid import Grid
+
+METHODS = {"wang-teter": "WT", "lkt": "LKT"}
+SHAPE = (16, 15, 18)
+LAYOUT = Layout.regular(SHAPE, (9, 15, 10))
+OBLIQUE = Grid(
+    np.array([[7, 0.4, -0.3], [1.5, 6.5, 0.2], [-1, 2, 7.5]]), SHAPE, (True,) * 3, np.zeros(3)
+)
+
+
+def run(atoms, name, system=None, **tables):
+    return stdask.run(
+        {"system": {"structure": atoms, **(system or {})}, "method": {"name": name}} | tables
+    )
+
+
+def kinetic(kind, grid, root):
+    functional = kind(grid, LAYOUT, 9.0, np.dtype(float))
+    return Threads(1).run(functional(Field.from_array(root, LAYOUT))[0])[0]
+
+
+@pytest.mark.parametrize("kind", [WangTeter, Lkt])
+def test_gradient_stress_and_energy_density_belong_to_the_energy(kind):
+    root, change = 0.16 + disorder(SHAPE, 1, 0.05), disorder(SHAPE, 2, 1e-5)
+    functional, field = kind(OBLIQUE, LAYOUT, 9.0, np.dtype(float)), Field.from_array(root, LAYOUT)
+    energy, half_gradient = functional(field)
+    energy, half_gradient, stress, by_point = Threads(2).run(
+        energy,
+        half_gradient.gathered(),
+        total(functional.stress(field)),
+        functional.energy_density(field).gathered(),
+    )
+    assert by_point.sum() * OBLIQUE.point_volume == pytest.approx(energy)
+    rise = kinetic(kind, OBLIQUE, root + change) - kinetic(kind, OBLIQUE, root - change)
+    assert 4 * np.vdot(half_gradient, change) * OBLIQUE.point_volume == pytest.approx(
+        rise, rel=1e-6
+    )
+
+    def strained(x):
+        grid = replace(OBLIQUE, cell=OBLIQUE.cell @ (np.eye(3) + x * strain))
+        return kinetic(kind, grid, root * (OBLIQUE.volume / grid.volume) ** 0.5)
+
+    strain = np.random.default_rng(0).normal(size=(3, 3))
+    expected = (strained(1e-5) - strained(-1e-5)) / 2e-5
+    assert np.vdot(stress, strain) * OBLIQUE.volume == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("waves", [1, 3, 5])
+def test_wang_teter_gives_a_uniform_gas_lindhard_s_response(waves):
+    length, k = 12.0, 0.9
+    lattice = {"depth": 2e-3, "period": length / waves, "direction": [1, 0, 0]}
+    system = {"cell": [length, 1, 1], "particles": length * k**3 / (3 * np.pi**2)}
+    result = stdask.run(
+        {
+            "system": system | {"lattice": lattice},
+            "grid": {"shape": [48, 4, 4]},
+            "method": {"name": "wang-teter"},
+            "scf": {"tolerance": 1e-8},
+        }
+    )
+    eta = np.pi * waves / length / k
+    lindhard = 0.5 + (1 - eta**2) / (4 * eta) * np.log(abs((1 + eta) / (1 - eta)))
+    n, v = (np.fft.fft(one.values[:, 0, 0])[waves] for one in (result.density, result.potential))
+    assert -(n / v).real == pytest.approx(k / np.pi**2 * lindhard, rel=1e-3)
+
+
+def by_dftpy(atoms, file, name, shape):
+    from dftpy.field import DirectField
+    from dftpy.functional import Functional, LocalPseudo, TotalFunctional
+    from dftpy.grid import DirectGrid
+    from dftpy.ions import Ions
+    from dftpy.optimization import Optimization
+
+    ions = Ions.from_ase(atoms)
+    grid = DirectGrid(ions.cell, shape)
+    functional = TotalFunctional(
+        PSEUDO=LocalPseudo(grid=grid, ions=ions, PP_list={atoms[0].symbol: str(file)}, PME=False),
+        KE=Functional(type="KEDF", name=METHODS[name]),
+        XC=Functional(type="XC", name="LDA"),
+        HARTREE=Functional(type="HARTREE"),
+    )
+    uniform = DirectField(grid, data=np.full(shape, ions.get_ncharges() / grid.volume))
+    density = Optimization("TN", {"econv": 1e-9}, functional).optimize_rho(guess_rho=uniform)
+    return functional.Energy(density), functional.get_forces(density, ions), np.asarray(density)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:dftpy")
+@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("case", ["model ion", "Al", "Mg", "vacancy"])
+def test_energy_forces_and_density_are_those_of_dftpy(case, name, tmp_path, request):
+    atoms = bulk("Mg") if case == "Mg" else bulk("Al", a=4.05, cubic=True)
+    atoms = atoms.repeat((2, 1, 1))[1:] if case == "vacancy" else atoms
+    atoms.rattle(0.1, seed=1)
+    if case == "model ion":
+        (file := tmp_path / "al.recpot").write_text(Ion(width=0.9, barrier=2.0).recpot(step=0.002))
+    else:
+        folder = request.getfixturevalue("shared") / "pseudopotentials"
+        file = folder / f"{atoms[0].symbol.lower()}.lda.recpot"
+    result = run(atoms, name, {"pseudopotentials": {atoms[0].symbol: file}})
+    energy, forces, density = by_dftpy(atoms, file, name, result.density.shape)
+    assert MEV * abs(result.energy - energy) / len(atoms) < 1
+    assert EV_PER_ANGSTROM * np.abs(result.forces.values - forces).max() < 0.005
+    assert distance(result, density) < 2e-3 and charge(result) == pytest.approx(result.particles)
+
+
+@pytest.mark.parametrize(
+    ("name", "atoms", "tables"),
+    [
+        ("wang-teter", aluminium(rattle=0.1), {}),
+        ("lkt", aluminium(rattle=0.1), {"interaction": {"xc": "pbe"}}),
+        ("lkt", rattled(fcc111("Al", (1, 1, 2), 4.3, vacuum=5)), {"system": {"boundary": "slab"}}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*was made for the functional")
+def test_forces_and_stress_are_the_slope_of_the_energy(name, atoms, tables):
+    atoms.calc = stdask.Calculator(method={"name": name}, scf={"tolerance": 1e-7}, **tables)
+    rng, energies = np.random.default_rng(0), []
+    step = rng.normal(0, 2e-3, (len(atoms), 3))
+    strain = rng.normal(0, 1e-3, (3, 3)) * np.outer(atoms.pbc, atoms.pbc)
+    forces, virial = atoms.get_forces(), atoms.get_stress(voigt=False) * atoms.get_volume()
+    for moved, strained, expected in (
+        (1, 0, -np.vdot(forces, step)),
+        (0, 1, np.vdot(virial, strain)),
+    ):
+        for sign in (1, -1):
+            other = atoms.copy()
+            other.positions += sign * moved * step
+            other.set_cell(other.cell @ (np.eye(3) + sign * strained * strain), scale_atoms=True)
+            energies += [atoms.calc.get_potential_energy(other)]
+        assert abs(expected) > 1e-4
+        assert (energies[-2] - energies[-1]) / 2 == pytest.approx(expected, rel=2e-3, abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "short", "long", "system"),
+    [
+        ("wang-teter", aluminium((1, 1, 2)), aluminium((1, 1, 40)), {}),
+        (
+            "lkt",
+            fcc111("Al", (1, 1, 5), 4.05),
+            fcc111("Al", (1, 1, 36), 4.05),
+            {"boundary": "slab"},
+        ),
+    ],
+)
+def test_the_energy_only_falls_and_a_long_cell_takes_no_longer(name, short, long, system):
+    first, second = (run(atoms, name, system) for atoms in (short, long))
+    assert second.iterations <= first.iterations + 2 <= 16
+    assert np.diff(second.history_energy).max() < 1e-6 * len(long)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_chunks_and_precision_do_not_matter(name):
+    whole = run(aluminium(), name, scf={"tolerance": 1e-8})
+    cut = run(aluminium(), name, grid={"chunks": [9, 20, 8]})
+    assert distance(cut, whole) < 2e-5 and cut.energy == pytest.approx(whole.energy, abs=2e-6)
+    assert cut.forces.values == pytest.approx(whole.forces.values, abs=1e-5)
+
+
+def test_only_lkt_is_safe_in_vacuum():
+    atoms = Atoms("Al2", [[0, 0, 0], [0, 0, 2.7]])
+    near, far = (run(atoms, "lkt", {"vacuum": one}, grid={"spacing": 0.6}) for one in (9, 12))
+    assert Hartree * abs(near.energy - far.energy) < 5e-3
+    with pytest.warns(stdask.StdaskWarning, match='of the cell is vacuum.*take "lkt"'):
+        run(fcc111("Al", (1, 1, 4), 4.05), "wang-teter", {"boundary": "slab"})
+
+
+@pytest.mark.parametrize(
+    ("system", "method", "cause"),
+    [
+        ({"structure": bulk("Al"), "spin": True}, {}, "system.spin"),
+        ({"structure": bulk("Al")}, {"smearing": 0.01}, "for the ground state"),
+        ({"structure": bulk("Al")}, {"halo": 10}, "method.halo: has no meaning"),
+        ({"structure": bulk("Al"), "pseudopotentials": "spms"}, {}, "nonlocal"),
+        ({"cell": [9, 9], "particles": 2}, {}, "three dimensions"),
+        ({"cell": [9, 9, 9], "mu": 0.2}, {}, "needs system.particles"),
+    ],
+)
+def test_what_they_cannot_do_is_refused(system, method, cause):
+    with pytest.raises(stdask.InputError, match=cause):
+        stdask.run({"system": system, "method": {"name": "lkt", **method}})
