@@ -112,7 +112,8 @@ def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tup
             hartree = Hartree.on(grid, layout, Coulomb())
         smooth = GaussianIons.on(setup.ions, hartree)
         energy, potential = smooth.solve()
-        return LocalPotential.of(smooth, potential), Ewald.of(smooth, energy)
+        attraction = LocalPotential.of(smooth, potential, isinstance(setup.method, MinimisedMethod))
+        return attraction, Ewald.of(smooth, energy)
     assert model
     potential, energy = _model_potential(model, grid, layout), Lazy.holding(0.0)
     if model.jellia and hartree:

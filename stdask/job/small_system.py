@@ -10,7 +10,7 @@ from stdask.job.start import normalised
 from stdask.parallel.executor import Runner
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import iterate
-from stdask.scf.problem import Convergence
+from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import State
 from stdask.setup.interaction import resolve_interaction
 from stdask.setup.setup import Setup
@@ -26,6 +26,8 @@ def converge(fermions: Fermions, method: Method, xc: str, runner: Runner) -> tup
     setup = Setup(Settings.model_construct(), fermions, method, interaction, {})
     layout = Layout.whole(fermions.grid.shape)
     start = State(normalised(rough_density(setup, layout), setup, runner))
-    steps = iterate(assemble(setup, layout, runner), start, Convergence(_TOLERANCE), runner)
+    problem = assemble(setup, layout, runner)
+    assert isinstance(problem, Problem)
+    steps = iterate(problem, start, Convergence(_TOLERANCE), runner)
     [last] = deque(islice(steps, _MOST_ITERATIONS), maxlen=1)
     return runner.run(last.potential[0].gathered())[0], last.record.mu

@@ -70,7 +70,7 @@ class RootPreconditioner:
         compliance = Field.generate(spectrum.layout, _compliance, *arguments)
         at_rest = 1 / float(kinetic(np.zeros(1), wave_number)[0] - softening)
         coarse = coarse_spectrum(grid, layout, model.cutoff, runner.least_loop_points).field_layout
-        screening = hartree and Screening.of(hartree, model, True, runner)
+        screening = Screening.of(hartree, model, True, runner) if hartree else None
         least = _THINNEST * gas_density(3, wave_number)
         return cls(spectrum, compliance, at_rest, coarse, screening, least)
 

@@ -12,7 +12,7 @@ from stdask.arrays import Array
 from stdask.errors import StdaskWarning
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
-from stdask.structures.boxes import Vacuum, clearances, open_box, tilt
+from stdask.structures.boxes import Vacuum, open_box, room_in, tilt
 from stdask.structures.checks import atom_name, check_atoms, check_cell, check_overlaps
 from stdask.structures.molecules import lattice_along
 from stdask.system.structure import Structure
@@ -104,7 +104,7 @@ class MovingSetup:
         """Each atom's distance from the open faces, over what it should be."""
         box = self.structure
         wanted = min(Vacuum.of(box.pbc).least, self.first.settings.system.vacuum or math.inf)
-        ions, room = self.current.ions, clearances(box.positions - box.origin, box.cell, box.pbc)
+        ions, room = self.current.ions, room_in(box)
         if ions and (solvent := self.current.interaction.solvent):
             return room / np.maximum(wanted, solvent.room(ions))
         return room / wanted

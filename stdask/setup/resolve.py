@@ -20,6 +20,7 @@ from stdask.setup.solvent import check_solvent, solvent_doubts
 from stdask.setup.spin import atomic_moments, model_moment, with_magnetization
 from stdask.setup.thomas_fermi import guess_gas, guess_jellium, sample_potential
 from stdask.solvers.interface import Family, Fermions, family_of
+from stdask.structures.boxes import room_in
 from stdask.structures.load import load_structure
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.filling import GivenParticles
@@ -34,8 +35,11 @@ def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
     try:
         if settings.system.structure is None:
             setup = _resolve_model(settings, family)
+        elif moved:
+            setup = _resolve_structure(settings, family, moved)
         else:
-            setup = _resolve_structure(settings, family, moved or load_structure(settings.system))
+            settings, structure = _with_room(settings, family.least_vacuum)
+            setup = _resolve_structure(settings, family, structure)
     except InputError as error:
         raise settings.fault(str(error)) from None
     doubts = unused_keys(settings, family.has_orbitals)
@@ -47,6 +51,15 @@ def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
     for doubt in doubts:
         warnings.warn(doubt, StdaskWarning, stacklevel=2)
     return replace(setup, doubts=tuple(doubts))
+
+
+def _with_room(settings: Settings, least: float) -> tuple[Settings, Structure]:
+    """The structure, and the settings with this much vacuum if its box would have less."""
+    system, structure = settings.system, load_structure(settings.system)
+    if system.vacuum or not least or all(structure.pbc) or room_in(structure).min() > least - 1e-6:
+        return settings, structure
+    system = system.model_copy(update={"vacuum": least})
+    return settings.model_copy(update={"system": system}), load_structure(system)
 
 
 def _resolve_structure(settings: Settings, family: Family, structure: Structure) -> Setup:

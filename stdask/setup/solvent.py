@@ -8,7 +8,7 @@ from stdask.errors import InputError
 from stdask.input.settings import Settings
 from stdask.pseudopotentials.ions import Ions
 from stdask.setup.setup import Setup
-from stdask.structures.boxes import clearances
+from stdask.structures.boxes import room_in
 from stdask.structures.checks import atom_name
 from stdask.system.structure import Structure
 from stdask.terms.solvent.model import SOFTNESS, Solvent
@@ -45,7 +45,7 @@ def check_solvent(settings: Settings, structure: Structure, ions: Ions) -> None:
     needed = Solvent.of(interaction.solvent, interaction.solvent_radii).room(ions)
     if all(structure.pbc):
         return
-    room = clearances(structure.positions - structure.origin, structure.cell, structure.pbc)
+    room = room_in(structure)
     if (needed > room).any():
         name = atom_name(structure.numbers, int(np.argmax(needed - room)))
         raise InputError(

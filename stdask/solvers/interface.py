@@ -270,6 +270,8 @@ class Family(ABC):
     """Whether it can apply nonlocal projectors."""
     has_forces: bool
     """Whether its energy is variational, so that it has forces and stress."""
+    least_vacuum = 0.0
+    """What its tails need along an open axis, if that is more than any box has."""
 
     @abstractmethod
     def spacings(

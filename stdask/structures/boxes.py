@@ -6,6 +6,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.system.boundary import OPEN, Pbc
+from stdask.system.structure import Structure
 
 # Of a unit vector: the least part across the others that gives a direction.
 _ACROSS = 0.5
@@ -55,6 +56,11 @@ def clearances(positions: Array, cell: Array, pbc: Pbc) -> Array:
     vectors = cell[np.logical_not(pbc)]
     depths = positions @ _unit(vectors).T
     return np.minimum(depths, np.linalg.norm(vectors, axis=1) - depths).min(axis=1)
+
+
+def room_in(structure: Structure) -> Array:
+    """Its atoms' `clearances`."""
+    return clearances(structure.positions - structure.origin, structure.cell, structure.pbc)
 
 
 def tilt(cell: Array, pbc: Pbc) -> float:

@@ -39,6 +39,8 @@ class AtomSum:
     radii: Sequence[float]
     finer_tables: int = _FINER_TABLES
     """For ions with projectors."""
+    finer_local_tables: int = 1
+    """For those without."""
 
     def field(self, weights: Array | None = None) -> Field:
         """`weights` has a factor for each atom."""
@@ -58,7 +60,7 @@ class AtomSum:
     def profiles(self) -> Lazy:
         functions = tuple(function or np.zeros_like for function in self.functions)
         hard = any(one.projectors for one in self.ions.species)
-        length = TABLE_LENGTH * (self.finer_tables if hard else 1)
+        length = TABLE_LENGTH * (self.finer_tables if hard else self.finer_local_tables)
         return Lazy(Profiles.tabulate, functions, tuple(self.radii), length)
 
     def sites(self, margin: float = 0.0) -> Field:

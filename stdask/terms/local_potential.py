@@ -22,6 +22,8 @@ from stdask.terms.gaussian_ions import CHARGE_REACH, GaussianIons
 
 # With half as many entries, magnesium's chords put 0.07 GPa into finite differences of the energy.
 _FINER_TABLES = 32
+# Without this, they put 1e-5 eV into that of four aluminium atoms.
+_FINER_LOCAL_TABLES = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,11 +34,14 @@ class LocalPotential(External):
     remainder: AtomSum
 
     @classmethod
-    def of(cls, smooth: GaussianIons, smooth_potential: Field) -> "LocalPotential":
+    def of(
+        cls, smooth: GaussianIons, smooth_potential: Field, for_forces: bool = False
+    ) -> "LocalPotential":
         ions, grid, width = smooth.ions, smooth.grid, smooth.grid.resolved_width
         functions = [partial(short_range_part, species, width) for species in ions.species]
         radii = [max(species.radii[-1], CHARGE_REACH * width) for species in ions.species]
-        remainder = AtomSum(ions, grid, smooth.layout, functions, radii, _FINER_TABLES)
+        finer = _FINER_TABLES, _FINER_LOCAL_TABLES if for_forces else 1
+        remainder = AtomSum(ions, grid, smooth.layout, functions, radii, *finer)
         potential = remainder.field().map(_combine, smooth_potential, smooth.mean_potential)
         return cls(potential, grid.point_volume, smooth=smooth, remainder=remainder)
 

@@ -52,6 +52,6 @@ def test_a_crystal_relaxes_to_its_lattice_and_is_planned_and_drawn(tmp_path):
 def test_check_finds_the_energy_of_kohn_sham():
     atoms = bulk("Al")
     result = stdask.run({"system": {"structure": atoms}, "method": {"name": "lkt"}})
-    exact, found = stdask.run(kohn_sham(atoms, "builtin", 12, 11)), stdask.check(result)
+    exact, found = stdask.run(kohn_sham(atoms, "builtin", 12, 9)), stdask.check(result)
     assert abs(found.energy - exact.energy) < 2 * found.energy_error
     assert MEV * found.energy_error < 15 < MEV * abs(result.energy - exact.energy)

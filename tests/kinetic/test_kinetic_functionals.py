@@ -136,7 +136,7 @@ def test_energy_forces_and_density_are_those_of_dftpy(case, name, tmp_path, requ
 def test_forces_and_stress_are_the_slope_of_the_energy(name, atoms, tables):
     atoms.calc = stdask.Calculator(method={"name": name}, scf={"tolerance": 1e-7}, **tables)
     rng, energies = np.random.default_rng(0), []
-    step = rng.normal(0, 2e-3, (len(atoms), 3))
+    step = rng.normal(0, 4e-3, (len(atoms), 3))
     strain = rng.normal(0, 1e-3, (3, 3)) * np.outer(atoms.pbc, atoms.pbc)
     forces, virial = atoms.get_forces(), atoms.get_stress(voigt=False) * atoms.get_volume()
     for moved, strained, expected in (
@@ -180,7 +180,7 @@ def test_chunks_and_precision_do_not_matter(name):
 
 def test_only_lkt_is_safe_in_vacuum():
     atoms = Atoms("Al2", [[0, 0, 0], [0, 0, 2.7]])
-    near, far = (run(atoms, "lkt", {"vacuum": one}, grid={"spacing": 0.6}) for one in (9, 12))
+    near, far = (run(atoms, "lkt", one, grid={"spacing": 0.6}) for one in ({}, {"vacuum": 15}))
     assert Hartree * abs(near.energy - far.energy) < 5e-3
     with pytest.warns(stdask.StdaskWarning, match='of the cell is vacuum.*take "lkt"'):
         run(fcc111("Al", (1, 1, 4), 4.05), "wang-teter", {"boundary": "slab"})

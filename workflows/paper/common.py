@@ -15,6 +15,7 @@ STYLES = {
     "tf": {"color": "tab:red", "linestyle": ":"},
     "st3p": {"color": "tab:orange", "linestyle": "-."},
     "st5": {"color": "tab:green", "linestyle": "--"},
+    "st7-finite": {"color": "tab:purple", "linewidth": 1},
     "st7": {"color": "tab:blue", "linewidth": 1},
 }
 

@@ -1,9 +1,9 @@
-"""The paper's methods, and DFTpy's Wang–Teter, against pw.x. It takes five minutes."""
+"""The methods without orbitals against pw.x. It takes five minutes.
 
-import subprocess
+python orbital_free.py [METHOD ...]
+"""
+
 import sys
-import tempfile
-from pathlib import Path
 
 import ase.io
 import espresso
@@ -12,6 +12,7 @@ from systems import ROOT, files, kohn_sham
 from tables import MEV, signed, write_row
 
 import stdask
+from stdask.input.methods import KINETIC_FUNCTIONALS
 
 HEADER = [
     "",
@@ -38,20 +39,6 @@ def entries(energy, density, peer):
     return [f"{np.abs(density - exact).sum() / exact.sum():.1%}", signed(error, 2)]
 
 
-def wang_teter():
-    with tempfile.TemporaryDirectory() as scratch:
-        script, output = ROOT / "workflows/benchmarks/dftpy_wang_teter.py", Path(scratch, "n.npy")
-        arguments = [
-            script,
-            STRUCTURES["Al"],
-            system("Al")["pseudopotentials"]["Al"],
-            POINTS,
-            output,
-        ]
-        printed = subprocess.check_output([sys.executable, *map(str, arguments)], text=True)
-        return float(printed.split()[-1]), np.load(output)
-
-
 if __name__ == "__main__":
     peers = {
         one: espresso.run(
@@ -59,16 +46,12 @@ if __name__ == "__main__":
         )
         for one in STRUCTURES
     }
-    for name in METHODS:
-        row, method = [f"`{name}`"], {"name": name, "smearing": SMEARING, "halo": "inf"}
+    for name in sys.argv[1:] or (*METHODS, *KINETIC_FUNCTIONALS):
+        row, method = [f"`{name}`"], {"name": name}
+        method |= {"smearing": SMEARING, "halo": "inf"} if name in METHODS else {}
         for symbol, peer in peers.items():
             result = stdask.run(
                 {"system": system(symbol), "grid": {"shape": [POINTS] * 3}, "method": method}
             )
             row += entries(result.energy, result.density.values, peer)
         write_row("orbital-free", HEADER, row)
-    write_row(
-        "orbital-free",
-        HEADER,
-        ["Wang–Teter, by DFTpy", *entries(*wang_teter(), peers["Al"]), "", ""],
-    )

@@ -21,6 +21,7 @@ class KineticFamily(Family):
 
     has_orbitals = False
     has_forces = True
+    least_vacuum = 12.0
 
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]
