@@ -40,7 +40,8 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     assert setup.ions
     parts = [term.derivatives(last.density) for term in problem.terms]
     if isinstance(problem, Minimisation):
-        parts = [Derivatives(stress=problem.solver.stress(last.density[0].map(np.sqrt))), *parts]
+        root = last.density[0].map(np.asarray, problem.dtype).map(np.sqrt)
+        parts = [Derivatives(stress=problem.solver.stress(root)), *parts]
     else:
         own_forces, own_stress = problem.solver.forces(last.state.solver)
         own = Derivatives((), own_forces, [own_stress])

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import erfc, expit
 
 from stdask.arrays import Array
@@ -53,6 +52,8 @@ class Smearing:
 
         A gap is found even if the weights below it miss N by the share `slack`.
         """
+        from scipy.optimize import brentq  # A run without orbitals spares its import.
+
         low, high = energies.min() - 50 * self.width, energies.max() + 50 * self.width
 
         def root(count: float) -> float:

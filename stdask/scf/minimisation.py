@@ -7,6 +7,7 @@ vacuum, so is the state's density.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,8 @@ def _iteration(
     root, gradient, slopes = point.root, point.gradient, point.slopes
     if not is_convex(history, slopes):
         history, slopes = History(), slopes[:0]
-    step = lbfgs_step(history, gradient, slopes, lambda g: problem.precondition(root, g), runner)
+    precondition = partial(problem.precondition, root, point.potential[0], point.mu)
+    step = lbfgs_step(history, gradient, slopes, precondition, runner)
     step = step.map(_tangent, root, step.map(dot, root).total(), _sum_of_squares(problem))
     following = root.map(_signed_square, step)
     thin = (_VACUUM * problem.particles / problem.grid.volume) ** 0.5

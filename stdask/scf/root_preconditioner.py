@@ -28,9 +28,9 @@ Stiffness = Callable[[Array, float], Array]
 _CUTOFF = 2.6
 # Of the gas's density: where there is less, a step keeps its charge.
 _THINNEST = 1e-4
-# Over k_F²: what exchange and correlation take from the stiffness of a simple metal.
-_SOFTENING = 0.2
-_COARSE_ERROR = 0.03
+# Over k_F²: where V − μ is this high, as within an ion, φ is twice as stiff.
+_STIFFENING = 3.5
+_COARSE_ERROR = 0.1
 
 
 def root_screening(wave_number: float) -> ScreeningModel:
@@ -48,7 +48,7 @@ class RootPreconditioner:
     """1/K at q = 0."""
     coarse: Layout
     screening: Screening | None
-    least_density: float
+    wave_number: float
 
     @classmethod
     def of(
@@ -65,14 +65,11 @@ class RootPreconditioner:
             Spectrum(replace(grid, pbc=(True,) * 3), layout),
             root_screening(wave_number),
         )
-        softening = _SOFTENING * wave_number**2 if hartree else 0.0
-        arguments = spectrum, kinetic, wave_number, softening
-        compliance = Field.generate(spectrum.layout, _compliance, *arguments)
-        at_rest = 1 / float(kinetic(np.zeros(1), wave_number)[0] - softening)
+        compliance = Field.generate(spectrum.layout, _compliance, spectrum, kinetic, wave_number)
+        at_rest = 1 / float(kinetic(np.zeros(1), wave_number)[0])
         coarse = coarse_spectrum(grid, layout, model.cutoff, runner.least_loop_points).field_layout
         screening = Screening.of(hartree, model, True, runner) if hartree else None
-        least = _THINNEST * gas_density(3, wave_number)
-        return cls(spectrum, compliance, at_rest, coarse, screening, least)
+        return cls(spectrum, compliance, at_rest, coarse, screening, wave_number)
 
     @property
     def constants(self) -> list[Field]:
@@ -82,7 +79,7 @@ class RootPreconditioner:
         """A far better start than free atoms, which peak where the ions repel."""
         return refined(coarsened(density, self.coarse, blur), density.layout, blur)
 
-    def __call__(self, root: Field, gradient: Field) -> Field:
+    def __call__(self, root: Field, potential: Field, mu: float, gradient: Field) -> Field:
         root = root.map(np.asarray, np.float32)
 
         def blurred(field: Field) -> Field:
@@ -93,14 +90,16 @@ class RootPreconditioner:
             return field.map(_less_product, root, share)
 
         density, pull = blurred(root), blurred(gradient)
-        floored = density.map(np.add, self.least_density)
+        floored = density.map(np.add, _THINNEST * gas_density(3, self.wave_number))
         sums = (one.map(np.sum, None, float).total() for one in (pull, density))
         response = pull.map(_neutral, density, *sums, self.at_rest)
         if self.screening:
             states = density.map(np.multiply, 2 * self.at_rest)
             induced = self.screening.induced(response, states, [gradient, density, pull])
             response = response.map(np.add, induced)
-        step = self.spectrum.convolve(less(gradient, pull), self.compliance)
+        scale = potential.map(_scale, mu, _STIFFENING * self.wave_number**2)
+        step = self.spectrum.convolve(less(gradient, pull).map(np.multiply, scale), self.compliance)
+        step = step.map(np.multiply, scale)
         return less(step, blurred(step).map(np.subtract, response))
 
 
@@ -109,13 +108,22 @@ def _neutral(pull: Array, density: Array, pulls: float, densities: float, factor
     return factor * (pull - float(pulls / densities) * density)
 
 
+def _scale(potential: Array, mu: float, doubling: float) -> Array:
+    """1/√(1 + (V − μ)/doubling) where V is above μ, and 1 elsewhere."""
+    result = np.subtract(
+        potential, mu - doubling, out=np.empty(potential.shape, np.float32), casting="same_kind"
+    )
+    np.divide(doubling, np.maximum(result, doubling, out=result), out=result)
+    return np.sqrt(result, out=result)
+
+
 def _less_product(block: Array, first: Array, second: Array) -> Array:
     product = first * second
     return np.subtract(block, product, out=product)
 
 
 def _compliance(
-    region: Region, spectrum: Spectrum, kinetic: Stiffness, wave_number: float, softening: float
+    region: Region, spectrum: Spectrum, kinetic: Stiffness, wave_number: float
 ) -> Array:
-    stiffness = kinetic(spectrum.wave_numbers_squared(region), wave_number) - softening
+    stiffness = kinetic(spectrum.wave_numbers_squared(region), wave_number)
     return (1 / stiffness).astype(np.float32)

@@ -40,7 +40,7 @@ class Ewald(Constant):
 
     def derivatives(self, density: Components) -> Derivatives:
         """The sum does not depend on w, which can so stay fixed under strain."""
-        smooth, grid, charge = self.smooth, self.smooth.grid, self.smooth.charge.field()
+        smooth, grid, charge = self.smooth, self.smooth.grid, self.smooth.charge_field
         potential, waves = smooth.poisson.potential_and_waves(charge)
         forces, of_charges = smooth.charge.derivatives(potential)
         overlaps = _by_chunk(_overlap_derivatives, smooth)

@@ -6,7 +6,7 @@ is left, which is short-ranged, in real space.
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -54,6 +54,11 @@ class GaussianIons:
         """On the grid of `poisson`."""
         spectrum, width = self.poisson.spectrum, self.grid.resolved_width
         return gaussian_charges(self.ions, spectrum.grid, spectrum.field_layout, width)
+
+    @cached_property
+    def charge_field(self) -> Field:
+        """One for all terms' derivatives, which so share its transforms."""
+        return self.charge.field()
 
     def solve(self) -> tuple[Lazy, Field]:
         """Their energy, that of each with itself included, and their positive potential."""

@@ -51,7 +51,9 @@ class LocalPotential(External):
         potential, waves = poisson.potential_and_waves(smooth.padded(density[0]))
         far_forces, far_stress = charge.derivatives(potential, -1.0)
         near_forces, near_stress = self.remainder.derivatives(density[0])
-        kernel = poisson.kernel_stress(waves, poisson.spectrum.transform(charge.field()), -1.0)
+        kernel = poisson.kernel_stress(
+            waves, poisson.potential_and_waves(smooth.charge_field)[1], -1.0
+        )
         of_mean = density[0].map(_sum_times, smooth.mean_potential * self.point_volume).total()
         far_stress = smooth.unpadded(total([far_stress, kernel]))
         stress = [far_stress, near_stress, isotropic_stress(of_mean, -1, smooth.grid)]

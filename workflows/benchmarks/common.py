@@ -21,6 +21,7 @@ from ase.cluster import Icosahedron
 import stdask
 
 STDASK = (sys.executable, "-m", "stdask")
+WANG_TETER = '[method]\nname = "wang-teter"'
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 
@@ -77,8 +78,8 @@ def measure(command: Sequence[object], cores: int | None = None, status: int = 0
     return Cost(time.perf_counter() - start, memory, printed)
 
 
-def warm_up(folder: Path) -> None:
+def warm_up(folder: Path, tables: str = "") -> None:
     """Have Numba fill its cache, and the system its own."""
     # As pip does when it installs. Python would not, under PYTHONDONTWRITEBYTECODE.
     compileall.compile_dir(Path(stdask.__file__).parent, quiet=1)
-    measure([*STDASK, "run", write_input(folder, rattled_aluminium(2)), "--overwrite"])
+    measure([*STDASK, "run", write_input(folder, rattled_aluminium(2), more=tables), "--overwrite"])

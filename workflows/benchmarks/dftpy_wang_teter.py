@@ -1,6 +1,6 @@
-"""DFTpy's side of the benchmark: Wang–Teter, truncated Newton, pyFFTW.
+"""DFTpy's side of the benchmark: Wang–Teter with forces, by pyFFTW and particle-mesh Ewald.
 
-python dftpy_wang_teter.py STRUCTURE POTENTIAL.recpot POINTS [DENSITY.npy]
+python dftpy_wang_teter.py STRUCTURE POTENTIAL.recpot POINTS OPTIMISER RESULT.npz
 """
 
 import os
@@ -16,8 +16,11 @@ from dftpy.grid import DirectGrid
 from dftpy.ions import Ions
 from dftpy.optimization import Optimization
 
+# DFTpy's own default, in hartree per atom.
+TOLERANCE = 1e-6
 
-def main(structure: str, potential: str, points: str, density_file: str | None = None) -> None:
+
+def main(structure: str, potential: str, points: str, optimiser: str, output: str) -> None:
     ions, shape = Ions.from_ase(ase.io.read(structure)), [int(points)] * 3
     grid = DirectGrid(ions.cell, shape, full=False)
     functional = TotalFunctional(
@@ -27,12 +30,10 @@ def main(structure: str, potential: str, points: str, density_file: str | None =
         HARTREE=Functional(type="HARTREE"),
     )
     uniform = DirectField(grid, data=np.full(shape, 3 * len(ions) / grid.volume))
-    # DFTpy's own default: 1e-6 hartree per atom.
-    optimizer = Optimization("TN", {"econv": 1e-6 * len(ions)}, functional)
-    density = optimizer.optimize_rho(guess_rho=uniform)
-    print("energy", functional.Energy(density))
-    if density_file:
-        np.save(density_file, np.asarray(density))
+    minimiser = Optimization(optimiser, {"econv": TOLERANCE * len(ions)}, functional)
+    density = minimiser.optimize_rho(guess_rho=uniform)
+    forces = functional.get_forces(density, ions)
+    np.savez(output, energy=minimiser.functional.energy, forces=forces)
 
 
 if __name__ == "__main__":

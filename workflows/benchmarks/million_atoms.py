@@ -15,10 +15,12 @@ CELLS = 9
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeat", type=int, default=7, help="of 9³ cubic cells (default: 7)")
-    repeat = parser.parse_args().repeat
+    parser.add_argument("--method", default="st5", help="such as wang-teter (default: st5)")
+    arguments = parser.parse_args()
+    repeat, method = arguments.repeat, f'[method]\nname = "{arguments.method}"'
     with tempfile.TemporaryDirectory() as name:
-        warm_up(folder := Path(name))
-        atoms, more = rattled_aluminium(CELLS), f"repeat = {[repeat] * 3}"
+        warm_up(folder := Path(name), method)
+        atoms, more = rattled_aluminium(CELLS), f"repeat = {[repeat] * 3}\n{method}"
         cost = measure([*STDASK, "run", write_input(folder, atoms, 12 * CELLS * repeat, more)], 2)
     print(f"{cost.printed}\n{cost.seconds / 60:.1f} minutes, {cost.memory / 1e9:.1f} GB")
 

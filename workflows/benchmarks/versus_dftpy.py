@@ -1,6 +1,6 @@
 """2,048 rattled aluminium atoms on 128³ points, by stdask and by DFTpy: one core, whole process.
 
-Both read the same pseudopotential. They solve different approximations: st5, and Wang–Teter.
+Both minimise Wang–Teter with the same pseudopotential, to 1e-6 hartree per atom, and give forces.
 """
 
 import argparse
@@ -9,8 +9,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from ase.units import Bohr, Hartree
-from common import STDASK, measure, rattled_aluminium, warm_up, write_input
+from common import STDASK, WANG_TETER, measure, rattled_aluminium, warm_up, write_input
 
 from stdask.pseudopotentials.builtin import builtin_species
 
@@ -30,23 +31,35 @@ def main() -> None:
     parser.add_argument("--potential", type=Path, help="a .recpot file (default: the built-in Al)")
     parser.add_argument("--cells", type=int, default=8, help="along each edge (default: 8)")
     parser.add_argument("--rounds", type=int, default=3, help="of which the best counts")
+    parser.add_argument("--optimisers", nargs="+", default=["TN", "CG-HS", "LBFGS"], help="DFTpy's")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, points = Path(name), 16 * arguments.cells
         potential = (arguments.potential or built_in_as_recpot(folder / "al.recpot")).absolute()
         choice = f"pseudopotentials = {{ Al = '{potential}' }}"
-        warm_up(folder)
-        path = write_input(folder, rattled_aluminium(arguments.cells), points, choice)
+        warm_up(folder, WANG_TETER)
+        atoms = rattled_aluminium(arguments.cells)
+        tables = f"{choice}\n{WANG_TETER}\n[scf]\nenergy_tolerance = 1e-6"
+        path = write_input(folder, atoms, points, tables)
         script = Path(__file__).with_name("dftpy_wang_teter.py")
-        commands = {
-            "stdask": [*STDASK, "run", path, "--overwrite"],
-            "DFTpy": [sys.executable, script, path.with_suffix(".xyz"), potential, points],
-        }
+        peer = [sys.executable, script, path.with_suffix(".xyz"), potential, points]
+        commands = {"stdask": [*STDASK, "run", path, "--overwrite"]}
+        commands |= {one: [*peer, one, folder / one] for one in arguments.optimisers}
         rounds = [[measure(one, 1) for one in commands.values()] for _ in range(arguments.rounds)]
-    best = [min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True)]
-    for program, cost in zip(commands, best, strict=True):
-        print(f"{program:<8}{cost.seconds:7.1f} s{cost.memory / 1e6:7.0f} MB")
-    print(f"stdask is {best[1].seconds / best[0].seconds:.1f} times as fast")
+        own, *others = (
+            min(costs, key=lambda one: one.seconds) for costs in zip(*rounds, strict=True)
+        )
+        print(f"{'stdask':<14}{own.seconds:7.1f} s{own.memory / 1e6:7.0f} MB")
+        result = xr.open_zarr(path.with_suffix(".zarr"))
+        for optimiser, cost in zip(arguments.optimisers, others, strict=True):
+            found = np.load(folder / f"{optimiser}.npz")
+            energy = 1e3 * Hartree * (found["energy"] - result.energy) / len(atoms)
+            force = Hartree / Bohr * np.abs(found["forces"] - result.forces.values).max()
+            print(
+                f"DFTpy, {optimiser:<7}{cost.seconds:7.1f} s{cost.memory / 1e6:7.0f} MB; "
+                f"{cost.seconds / own.seconds:.1f} and {cost.memory / own.memory:.1f} times "
+                f"stdask's; off by {energy:+.3f} meV/atom and {force:.4f} eV/angstrom"
+            )
 
 
 if __name__ == "__main__":

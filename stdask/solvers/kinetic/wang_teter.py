@@ -13,6 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from stdask.arrays import Array, Region
+from stdask.compiled import compiled
 from stdask.parallel.field import Field, integral
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
@@ -68,11 +69,20 @@ class WangTeter(WeizsaeckerAndPauli):
 
 def _pauli_response(q_squared: Array, wave_number: float) -> Array:
     """1/F − 3η², for F = ½ + (1 − η²)/4η · ln|(1 + η)/(1 − η)|."""
-    square = np.maximum(q_squared / (2 * wave_number) ** 2, 1e-20)
-    eta = np.sqrt(square)
-    logarithm = np.arctanh(np.minimum(np.minimum(eta, 1 / eta), 1 - 1e-15))
-    closed = 2 / (1 + (1 - square) / eta * logarithm) - 3 * square
-    return np.where(square < _SERIES_FROM, closed, -3 / 5 - 24 / 175 / square - 8 / 125 / square**2)
+    squares = np.divide(q_squared, (2 * wave_number) ** 2, order="C")
+    _to_response(squares.ravel())
+    return squares
+
+
+@compiled(error_model="numpy")
+def _to_response(squares: Array) -> None:
+    for index, square in enumerate(squares):
+        if square < _SERIES_FROM:
+            eta = max(math.sqrt(square), 1e-7)
+            logarithm = math.log((1 + eta) / max(abs(1 - eta), 1e-15))
+            squares[index] = 1 / (0.5 + (1 - square) / (4 * eta) * logarithm) - 3 * square
+        else:
+            squares[index] = -3 / 5 - 24 / 175 / square - 8 / 125 / square**2
 
 
 def _kernel(q_squared: Array, wave_number: float) -> Array:
