@@ -22,6 +22,8 @@ BYTES = {
     "coarse_point": 230.0,
     "solver_byte": 1.0,
     "chunk": 6e5,
+    "solvent_point": 110.0,
+    "held_pair": 38.0,
 }
 SECONDS = {
     "start": 1.3,
@@ -31,6 +33,8 @@ SECONDS = {
     "refined_point": 1.5e-7,
     "coarse_point": 1.3e-6,
     "solver_second": 1.0,
+    "solvent_point": 1.2e-6,
+    "dispersion_pair": 1e-7,
     "own_chunk": 0.0092,
     "scheduled_iteration": 0.081,
     "scheduled_chunk": 0.11,
@@ -73,6 +77,9 @@ class Workload:
     """The steps that the mixer remembers in the end."""
     cores: Cores
     distributed: bool
+    solvent_points: int = 0
+    dispersion: tuple[int, float, float] = (1, 0.0, 0.0)
+    """Its tasks; and in each all pairs with their images, and those that it holds at once."""
 
     @property
     def refined_points(self) -> int:
@@ -98,6 +105,8 @@ def memory_features(work: Workload) -> dict[str, float]:
         "window_point": work.running_tasks * work.solver.window_points,
         "coarse_point": work.coarse_points,
         "solver_byte": work.solver.kept_bytes + work.running_tasks * work.solver.task_bytes,
+        "solvent_point": work.solvent_points,
+        "held_pair": min(work.dispersion[0], work.cores.count) * work.dispersion[2],
         # An iteration's graph has some hundred tasks for each chunk.
         "chunk": work.chunks - 1,
     }
@@ -118,6 +127,8 @@ def time_features(work: Workload) -> dict[str, float]:
         "refined_point": iterations * work.refined_points * share,
         "coarse_point": iterations * work.coarse_points * _share(work.coarse_chunks, cores),
         "solver_second": iterations * rounds * solver.task_seconds,
+        "solvent_point": iterations * work.solvent_points * share,
+        "dispersion_pair": math.ceil(work.dispersion[0] / cores.count) * work.dispersion[1],
         "own_chunk": iterations * (work.chunks / cores.workers - 1) * (not scheduled),
         "scheduled_iteration": iterations * work.distributed,
         "scheduled_chunk": iterations * work.chunks * scheduled,

@@ -1,6 +1,7 @@
 """Dirac's exchange energy of a model in one or two dimensions, beside the local one."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from stdask.system.pairs import Contact
 # Of points × nodes × the points of a window: about half a minute.
 _MOST_WORK = 4e8
 _FEWEST_NODES = 10
+# Of the time nodes. It changes the energy by 1e-4.
+_ACCURACY = 1e-2
 
 
 def exchange_energies(calculation: Calculation, last: Iteration) -> Contents:
@@ -46,8 +49,9 @@ def _dirac(calculation: Calculation, last: Iteration, method: TrotterMethod) -> 
     if work * _FEWEST_NODES > _MOST_WORK:
         return None
     filled = filled_spins(last.potential, last.record.mu, setup.fermions, method.integral, runner)
+    rough = replace(method.integral, accuracy=_ACCURACY)
     for potential, mu in filled:
-        matrix = DensityMatrix.of(potential, mu, grid, method.integral, reach, runner)
+        matrix = DensityMatrix.of(potential, mu, grid, rough, reach, runner)
         if work * len(matrix.nodes) > _MOST_WORK:
             return None
         [values] = runner.run(potential.gathered())

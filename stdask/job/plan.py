@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stdask.errors import InputError
 from stdask.job import cost
@@ -14,6 +14,8 @@ from stdask.scf.preconditioner import coarse_spectrum, screening_model
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import PassCost
+from stdask.terms.dispersion import dispersion_cost
+from stdask.terms.solvent.solvation import solvent_grid
 from stdask.words import by, in_bytes
 
 # The preconditioner typically needs so many in an iteration.
@@ -85,6 +87,10 @@ def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
         cores=cores,
         distributed=distributed,
     )
+    if setup.interaction.solvent:
+        work = replace(work, solvent_points=solvent_grid(grid).size)
+    if setup.interaction.dispersion:
+        work = replace(work, dispersion=dispersion_cost(grid, setup.atom_count))
     return Plan(layout, work, each.halo_overhead, cores.memory)
 
 

@@ -4,7 +4,6 @@ A large cell is cut into tiles. Along one axis, E = Σ E(two neighbouring tiles)
 counts once whatever fits into two tiles. The product over the cut axes does so in space.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -26,8 +25,10 @@ from stdask.terms.nearby import nearby_sites
 
 MOST_WHOLE = 4000
 """So many atoms take the library 0.6 GB."""
-# In bohr: the thickest tile. An axis that would have fewer than three stays whole.
-_TILE = 32.0
+# In bohr: the edge of a cube as large as the sphere of the library's sum.
+_RANGE_CUBE = 97.0
+# In bohr: the tiles of a long axis, and the longest that stays whole. A cut one has three at least.
+_TILE, _LONGEST_WHOLE = 25.0, 64.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,9 +40,10 @@ class Dispersion(Constant):
 
     @classmethod
     def of(cls, xc: str, ions: Ions, grid: Grid) -> "Dispersion":
-        tiles = _tiles(grid) if len(ions) > MOST_WHOLE else Layout.whole(grid.shape)
+        tiles = tiles_of(grid, len(ions))
         numbers = np.array([atomic_numbers[one.symbol] for one in ions.species])
-        reach = _TILE + 2 * grid.spacing.max() if len(tiles) > 1 else 2 * grid.spacing.max()
+        thickness = grid.plane_spacing * tiles.largest_chunk * np.greater(tiles.counts, 1)
+        reach = thickness.max() + 2 * grid.spacing.max()
         sites = nearby_sites(ions, grid, tiles, reach)
         by_tile = Field(tiles, _of_tile, Own.REGION, sites, grid, tiles, numbers, xc)
         return cls(by_tile[0].total(), "dispersion", by_tile=by_tile)
@@ -54,9 +56,20 @@ class Dispersion(Constant):
         return [self.energy, self.by_tile]
 
 
-def _tiles(grid: Grid) -> Layout:
-    counts = [math.ceil(height / _TILE) for height in grid.plane_spacing * grid.shape]
-    return Layout(tuple(map(split_evenly, grid.shape, [n if n > 2 else 1 for n in counts])))
+def tiles_of(grid: Grid, atoms: int) -> Layout:
+    heights = grid.plane_spacing * grid.shape * (atoms > MOST_WHOLE)
+    counts = [max(3, int(one / _TILE)) if one > _LONGEST_WHOLE else 1 for one in heights]
+    return Layout(tuple(map(split_evenly, grid.shape, counts)))
+
+
+def dispersion_cost(grid: Grid, atoms: int) -> tuple[int, float, float]:
+    """The tasks; and in each all pairs with their images, and the pairs that it holds at once."""
+    tiles = tiles_of(grid, atoms)
+    own, cut = atoms / len(tiles), np.greater(tiles.counts, 1)
+    heights = grid.plane_spacing * grid.shape
+    images = np.prod(np.maximum(_RANGE_CUBE / heights, 1), where=np.logical_and(grid.pbc, ~cut))
+    # Along each cut axis there is a window of two tiles and one of one.
+    return len(tiles), own**2 * 5 ** cut.sum() * images, own**2 * 4 ** cut.sum()
 
 
 def _of_tile(

@@ -95,6 +95,22 @@ def test_seven_factors_are_those_of_dense_matrices():
     assert found == pytest.approx(operator[130:270, 209] / 0.1, abs=4e-3)
 
 
+@pytest.mark.parametrize("name", ["st5", "st7-finite"])
+def test_an_oscillator_s_momenta_have_a_closed_form(name):
+    """Each factor is a shear of phase space, and ⟨p|U|p⟩ follows from their product."""
+    momenta, times = np.array([0, 0.7, 1.5, 2.6]), 0.5 + 0.02j * (np.arange(1000) + 0.5)
+    product = np.eye(2)
+    for place, share in enumerate(FACTORIZATIONS[name].chain):
+        product = product @ (
+            np.eye(2) + np.multiply.outer(share * times, np.eye(2, k=place % 2 * 2 - 1))
+        )
+    width, trace = product[:, 1, 0], np.trace(product, axis1=1, axis2=2)
+    diagonal = np.exp(-np.outer(momenta**2, (trace - 2) / (2 * width))) / (2 * np.pi * width)
+    expected = (diagonal @ (0.04 / np.pi * np.exp(4 * times + 0.04 * times**2) / times)).real
+    found = stdask.momentum_density(trap(name, 2), np.outer(momenta, [0.6, 0.8]))
+    assert found == pytest.approx(expected, abs=2e-3)
+
+
 @pytest.mark.parametrize("name", [*FACTORIZED, "kohn-sham"])
 def test_the_uniform_gas_fills_its_fermi_sphere(name):
     cell = [[3.0, 0, 0], [1, 3, 0], [0, 1, 2.5]]

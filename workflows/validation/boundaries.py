@@ -121,7 +121,7 @@ def tiles():
     """The crystals repeat a small cell, for which the library's sum is complete."""
     cases = {
         "Si": (rattled(silicon(2), 0.03), (5,)),
-        "Water": (liquid_water(), (2, 3)),
+        "Water": (liquid_water(), (2, 3, 5)),
     }
     for name, (small, repeats) in cases.items():
         arguments = (small.numbers, small.positions / Bohr, small.cell.array / Bohr, (True,) * 3)

@@ -10,7 +10,7 @@ import sys
 import numpy as np
 from ase.build import fcc111, molecule
 from ase.units import Hartree, kcal, mol
-from cuts import domain, tables_of
+from cuts import tables_of
 from large_runs import lysozyme
 from tables import signed, write_row
 from timing import timed_run
@@ -36,7 +36,6 @@ TIMED = {
     "One water": lambda: {"structure": molecule("H2O")},
     "Benzene": lambda: {"structure": molecule("C6H6")},
     "Al(111), 4 layers": lambda: {"structure": fcc111("Al", (1, 1, 4), 4.05), "boundary": "slab"},
-    "8 residues of lysozyme": lambda: {"structure": (one := domain(17, 24)).atoms, **one.system},
 }
 
 
@@ -56,14 +55,14 @@ def hydration(basis):
 
 def time_beside_vacuum(name, system, threads):
     row, seconds = [], []
-    for solvent in ("none", "water"):
+    for solvent in ("water", "none"):
         tables = tables_of(system, {}) | {"interaction": {"solvent": solvent}}
         with timed_run(tables, threads) as (_, result, cost):
             seconds += [cost.seconds]
             row += [f"{result.iterations}, {cost.seconds:,.0f} s, {in_bytes(result.peak_memory)}"]
-            print(name, solvent, row[-1], flush=True)
-    header = ["System", "Atoms", "Threads", "In vacuum", "In water", "Ratio"]
-    row = [name, f"{result.sizes['atom']:,}", threads, *row, f"{seconds[1] / seconds[0]:.2f}"]
+            print(name, solvent, row[-1], f"{result.energy:.4f} Ha", flush=True)
+    header = ["System", "Atoms", "Threads", "In water", "In vacuum", "Ratio"]
+    row = [name, f"{result.sizes['atom']:,}", threads, *row, f"{seconds[0] / seconds[1]:.2f}"]
     write_row("solvent time", header, row)
 
 

@@ -14,7 +14,7 @@ from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
 from stdask.terms.hartree import Hartree
 
-REACH = {1: 100.0, 2: 24.0}
+REACH = {1: 100.0, 2: 20.0}
 """Over the Fermi wave number. Beyond it lies about 1e-3 of the energy."""
 # The sum over r′ needs steps of π over so many times the highest Fermi wave number.
 _BAND = 1.6
