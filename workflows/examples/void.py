@@ -11,7 +11,7 @@ from pathlib import Path
 from ase.build import bulk
 
 # In ångström: the lattice constant at which `lkt` has no stress, and the void's radius.
-LATTICE, RADIUS = 4.0, 6.5
+LATTICE, RADIUS = 4.096, 6.6
 INPUT = """\
 [system]
 structure = "void.xyz"
