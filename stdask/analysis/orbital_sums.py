@@ -30,26 +30,17 @@ def momentum_density(result: StoredResult, momenta: Array, executor: Executor) -
     grid, total = result.setup.grid, np.zeros(len(momenta))
     turns = momenta @ grid.cell.T / (2 * math.pi)
     # n(−p) = n(p), which halves the k-points.
-    folded = [
-        np.where(grid.pbc, (sign * turns + 0.5).round(_DIGITS) % 1 - 0.5, 0) for sign in (1, -1)
-    ]
-    signs = np.array(
-        [1 if tuple(one) >= tuple(other) else -1 for one, other in zip(*folded, strict=True)]
-    )
-    turns, folded_turns = (
-        signs[:, None] * turns,
-        np.where(signs[:, None] > 0, *folded).round(_DIGITS),
-    )
-    kpoints, owners = np.unique(folded_turns + 0.0, axis=0, return_inverse=True)
+    pairs = zip(_folded(turns, grid).tolist(), _folded(-turns, grid).tolist(), strict=True)
+    turns[[own < mirrored for own, mirrored in pairs]] *= -1
+    distinct, owners = np.unique(_folded(turns, grid), axis=0, return_inverse=True)
+    kpoints = list(map(tuple, distinct.tolist()))
     if len(kpoints) > _MOST_KPOINTS:
         raise InputError(
             f"momenta: they need orbitals at {len(kpoints):,} k-points, which is over the limit of "
             f"{_MOST_KPOINTS:,}; ask for fewer, or for some that differ by reciprocal vectors"
         )
     is_held = (np.abs(turns / grid.shape) < 0.5).all(axis=1)  # The grid has no faster waves.
-    for number, occupation, values in _orbitals(
-        result, list(map(tuple, kpoints.tolist())), executor
-    ):
+    for number, occupation, values in _orbitals(result, kpoints, executor):
         if (own := is_held & (owners == number)).any():
             angles = 2 * math.pi * turns[own] / grid.shape
             waves = ducc0.nufft.u2nu(
@@ -69,6 +60,11 @@ def density_matrix(result: StoredResult, place: Array, executor: Executor) -> Ar
         at_point = np.sum(interpolation * values * _phases(grid, kpoints[number], place))
         total += weights[number] * occupation * (values * np.conj(at_point)).real
     return total
+
+
+def _folded(turns: Array, grid: Grid) -> Array:
+    """The k-points of momenta that are given in reciprocal vectors."""
+    return np.where(grid.pbc, ((turns + 0.5).round(_DIGITS) % 1 - 0.5).round(_DIGITS), 0) + 0.0
 
 
 def _phases(grid: Grid, kpoint: KPoint, place: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -187,6 +187,11 @@ def spectrum_of(grid: Grid, layout: Layout) -> Spectrum:
     """The cheapest for a pair interaction."""
     in_slabs = grid.dimension == 3 and not any(grid.pbc) and len(layout) <= _MOST_SLABS
     return (OctantSpectrum if in_slabs else Spectrum)(grid, layout)
+
+
+def periodic_spectrum(grid: Grid, layout: Layout) -> Spectrum:
+    """That of the box itself, for fields that have died away at its open faces."""
+    return Spectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
 
 
 def _by_plane(

@@ -7,7 +7,7 @@ grid. The estimate is Π K⁻¹ Πᵀ, plus the screened response of the blurred
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from stdask.parallel.coarse import blur, coarsened, refined
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import Spectrum, periodic_spectrum
 from stdask.scf.preconditioner import Screening, ScreeningModel, coarse_spectrum
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
@@ -31,10 +31,6 @@ _THINNEST = 1e-4
 # Over k_F²: where V − μ is this high, as within an ion, φ is twice as stiff.
 _STIFFENING = 3.5
 _COARSE_ERROR = 0.1
-
-
-def root_screening(wave_number: float) -> ScreeningModel:
-    return ScreeningModel(_CUTOFF * wave_number, False, 0.0, blur, 1.0, _COARSE_ERROR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +57,8 @@ class RootPreconditioner:
         runner: Runner,
     ) -> "RootPreconditioner":
         """For a gas of this Fermi wave number."""
-        spectrum, model = (
-            Spectrum(replace(grid, pbc=(True,) * 3), layout),
-            root_screening(wave_number),
-        )
+        spectrum = periodic_spectrum(grid, layout)
+        model = ScreeningModel(_CUTOFF * wave_number, False, 0.0, blur, 1.0, _COARSE_ERROR)
         compliance = Field.generate(spectrum.layout, _compliance, spectrum, kinetic, wave_number)
         at_rest = 1 / float(kinetic(np.zeros(1), wave_number)[0])
         coarse = coarse_spectrum(grid, layout, model.cutoff, runner.least_loop_points).field_layout

@@ -178,6 +178,12 @@ def test_chunks_and_precision_do_not_matter(name):
     assert cut.forces.values == pytest.approx(whole.forces.values, abs=1e-5)
 
 
+def test_an_ion_in_a_solvent_has_about_born_s_energy():
+    system = {"charge": 1, "vacuum": 9}
+    result = run(Atoms("Al"), "lkt", system, grid={"spacing": 0.6}, interaction={"solvent": 80})
+    assert result.energy_parts["solvent"] == pytest.approx(-1 / 2 / 4.1, rel=0.1)
+
+
 def test_only_lkt_is_safe_in_vacuum():
     atoms = Atoms("Al2", [[0, 0, 0], [0, 0, 2.7]])
     near, far = (run(atoms, "lkt", one, grid={"spacing": 0.6}) for one in ({}, {"vacuum": 15}))

@@ -155,14 +155,21 @@ def test_a_polarised_lattice_gas_has_all_its_particles_and_its_diagonal(name):
     assert float(diagonal) == pytest.approx(float(result.density[3]), rel=2e-3)
 
 
-def test_a_molecule_has_its_electrons_and_its_kinetic_energy():
-    system = {"structure": molecule("H2"), "gaussian_nuclei": {"H": 0.5}}
-    result = stdask.run({"system": system, "method": {"name": "kohn-sham", "cutoff": 8}})
+@pytest.mark.parametrize("basis", ["plane-waves", "dzp"])
+def test_a_molecule_has_its_electrons_and_its_kinetic_energy(basis):
+    system, method = (
+        {"structure": molecule("H2")},
+        {"name": "kohn-sham", "basis": basis, "cutoff": 12},
+    )
+    if basis == "plane-waves":
+        system["gaussian_nuclei"] = {"H": 0.5}
+    result = stdask.run({"system": system, "method": method})
     momenta = 0.22 * (np.indices((41,) * 3).reshape(3, -1).T - 20)
     particles = stdask.momentum_density(result, momenta) * 0.22**3
     assert particles.sum() == pytest.approx(2, rel=1e-3)
-    kinetic = particles @ np.vecdot(momenta, momenta) / 2
-    assert kinetic == pytest.approx(result.energy_parts["kinetic"], rel=5e-3)
+    if basis == "plane-waves":  # A nonlocal potential adds to the part of that name.
+        kinetic = particles @ np.vecdot(momenta, momenta) / 2
+        assert kinetic == pytest.approx(result.energy_parts["kinetic"], rel=5e-3)
 
 
 def test_dirac_s_exchange_in_a_trap_is_near_that_of_its_orbitals():

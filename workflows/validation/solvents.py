@@ -35,8 +35,14 @@ MEASURED = {
 TIMED = {
     "One water": lambda: {"structure": molecule("H2O")},
     "Benzene": lambda: {"structure": molecule("C6H6")},
-    "Al(111), 4 layers": lambda: {"structure": fcc111("Al", (1, 1, 4), 4.05), "boundary": "slab"},
+    "Al(111), 4 layers": lambda: {"structure": aluminium_slab(), "boundary": "slab"},
 }
+
+
+def aluminium_slab():
+    atoms = fcc111("Al", (1, 1, 4), 4.05)
+    atoms.info.clear()  # which no file can hold
+    return atoms
 
 
 def hydration(basis):

@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from stdask.arrays import Array, Region
 from stdask.parallel.field import Field, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import Spectrum, periodic_spectrum
 from stdask.solvers.kinetic_functional import KineticFunctional
 from stdask.system.grid import Grid
 from stdask.terms.kernel_stress import kernel_stress
@@ -31,7 +30,7 @@ class WeizsaeckerAndPauli(KineticFunctional):
 
     def __init__(self, grid: Grid, layout: Layout, particles: float, dtype: np.dtype) -> None:
         self.grid, self.particles, self.dtype = grid, particles, dtype
-        self.spectrum = Spectrum(replace(grid, pbc=(True,) * 3), layout)
+        self.spectrum = periodic_spectrum(grid, layout)
         self.half_squares = Field.generate(
             self.spectrum.layout, _half_squares, self.spectrum, dtype
         )

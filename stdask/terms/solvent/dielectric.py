@@ -6,7 +6,7 @@ within the box, and the boundaries are those of the Coulomb kernel v.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from stdask.errors import RunError
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field, Own, integral
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import Spectrum, periodic_spectrum
 from stdask.system.boundary import PARTLY_OPEN
 from stdask.terms.hartree import Hartree
 from stdask.terms.kernel_stress import kernel_stress
@@ -62,7 +62,7 @@ class Dielectric:
         kernel, spectrum = poisson.multiplier, poisson.spectrum
         if spectrum.grid.boundary in PARTLY_OPEN:
             kernel = kernel.map(_positive_mean, Own.REGION)
-        periodic = Spectrum(replace(spectrum.grid, pbc=(True,) * 3), spectrum.field_layout)
+        periodic = periodic_spectrum(spectrum.grid, spectrum.field_layout)
         squares = Field.generate(periodic.layout, periodic.wave_numbers_squared)
         laplacian, short_range = squares.map(np.divide, -4 * math.pi), squares.map(_yukawa)
         curvature = periodic.convolve(root, laplacian).map(np.divide, root)

@@ -126,7 +126,8 @@ class Solvation(Term):
 
     def _coarse(self, density: Field) -> Field:
         layout = self.ions.layout
-        return density if density.layout == layout else coarsened(density, layout, lower_pass)
+        is_alike = density.layout.shape == layout.shape
+        return density if is_alike else coarsened(density, layout, lower_pass)
 
     def _solve(self, density: Field) -> _Solved:
         medium, charge = self.dielectric, self.ion_charge.map(_less, self._coarse(density))
@@ -148,12 +149,9 @@ def solvent_grid(grid: Grid) -> Grid:
 
 def _potential(reaction: Field, density: Field) -> Components:
     """Refining is the transpose of coarsening, so it is the energy's exact derivative."""
-    potential = reaction.map(np.negative)
-    return (
-        potential
-        if reaction.layout == density.layout
-        else refined(potential, density.layout, lower_pass),
-    )
+    potential, layout = reaction.map(np.negative), density.layout
+    is_alike = reaction.layout.shape == layout.shape
+    return (potential if is_alike else refined(potential, layout, lower_pass),)
 
 
 def _root(share: Array, permittivity: float) -> Array:
