@@ -25,7 +25,7 @@ from stdask.parallel.field import Components, integral
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.setup.resolve import resolve
-from stdask.solvers.interface import Family, Method, PassCost, Solution, Solver
+from stdask.solvers.interface import Family, MixedMethod, PassCost, Solution, Solver
 from stdask.system.grid import Grid
 
 PAGE = ROOT / "docs" / "architecture.md"
@@ -78,10 +78,10 @@ def test_the_term_gives_a_kohn_sham_run_its_energy_and_stress(monkeypatch):
     assert atoms.get_stress() / GPa == pytest.approx(numerical / GPa, abs=0.1)
 
 
-class Even(Family, Method, Solver):
+class Even(Family, MixedMethod, Solver):
     """The least that a solver can be: all particles spread evenly, with no kinetic energy."""
 
-    has_orbitals, column = False, ("one", "one")
+    has_orbitals, has_forces, column = False, False, ("one", "one")
 
     def spacings(self, settings, species):
         return Spacings(0.5, 1.0), "nothing"

@@ -15,9 +15,8 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.mesh_levels import LEAST_OCCUPATION
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
-from stdask.solvers.kohn_sham.filling import chemical_potentials
-from stdask.solvers.kohn_sham.method import KohnSham
-from stdask.solvers.trotter.density_matrix import point_weights
+from stdask.parallel.spectral import point_weights
+from stdask.solvers.levels import LevelMethod
 from stdask.system.grid import Grid
 
 _MOST_KPOINTS = 20_000
@@ -53,7 +52,7 @@ def momentum_density(result: StoredResult, momenta: Array, executor: Executor) -
 def density_matrix(result: StoredResult, place: Array, executor: Executor) -> Array:
     """Σ f ψ(r) ψ*(r′) over the run's k-points, for an r′ that is given in steps."""
     grid, method = result.setup.grid, result.setup.method
-    assert isinstance(method, KohnSham)
+    assert isinstance(method, LevelMethod)
     kpoints, weights = zip(*method.kpoints(None).items(), strict=True)
     total, interpolation = np.zeros(grid.shape), point_weights(grid.shape, place)
     for number, occupation, values in _orbitals(result, list(kpoints), executor):
@@ -80,16 +79,13 @@ def _orbitals(
     require_whole(result.setup)
     fixed, method = FixedPotential.of_result(result, executor), result.setup.method
     solver, mesh = fixed.band_solver, fixed.levels(thrifty=True).mesh
-    assert mesh and isinstance(method, KohnSham)
+    assert mesh and isinstance(method, LevelMethod)
     spins, layout = len(mesh.eigenvalues), Layout.whole(result.setup.grid.shape)
-    levels = [
-        (spin, energies, np.full(len(energies), 2 / spins * weight))
-        for spin, by_kpoint in enumerate(mesh.eigenvalues)
-        for energies, weight in zip(by_kpoint, mesh.weights, strict=True)
-    ]
     mus = [fixed.mu] * spins
     if result.setup.settings.system.magnetization is not None:
-        mus = list(chemical_potentials(result.fermions.filling, method.smearing, levels))
+        weights = np.repeat(mesh.weights, mesh.eigenvalues.shape[2])
+        pairs = zip(mesh.eigenvalues, mesh.filled.tolist(), strict=True)
+        mus = [method.smearing.chemical_potential(one.ravel(), weights, n) for one, n in pairs]
     count = int((mesh.occupations > LEAST_OCCUPATION).sum(axis=2).max()) + 1
     for (number, kpoint), spin in product(enumerate(kpoints), range(spins)):
         while True:  # Between the run's k-points, more bands may be occupied.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import ducc0
@@ -46,6 +46,12 @@ def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Arra
     out = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
     identity = np.eye(1, array.shape[axis], dtype=array.dtype)[0]
     return ducc0.fft.convolve_axis(array, out, axis, identity, threads)
+
+
+def point_weights(shape: Shape, place: Array) -> Array:
+    """Those of Fourier interpolation at a place, which is given in steps."""
+    waves = (np.exp(-2j * np.pi * x * np.fft.fftfreq(n)) for n, x in zip(shape, place, strict=True))
+    return reduce(np.multiply.outer, (np.fft.ifft(one).real for one in waves))
 
 
 def resample(field: Field, shape: Shape) -> Field:

@@ -24,6 +24,7 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kinetic_functional import KineticFunctional
+from stdask.solvers.one_body import OneBodyMatrix
 from stdask.system.filling import Filling
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
@@ -221,6 +222,12 @@ class Method(ABC):
     def for_dos(self, mesh: Shape | None) -> Sequence["Method"]:
         """At other k-points, so that their mean density of states is finer than its own."""
         return [self]
+
+    def one_body(
+        self, fermions: Fermions, potential: Components, mu: float, runner: Runner
+    ) -> OneBodyMatrix | str:
+        """Its density matrix without orbitals, or why it has none."""
+        return "it knows only the density"
 
     def precursor(self) -> MethodSettings | None:
         """A far cheaper method whose converged density is a good start."""

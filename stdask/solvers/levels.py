@@ -8,10 +8,12 @@ from stdask.arrays import Array
 from stdask.orbitals.dos import DensityOfStates, LevelWindow
 from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.mesh_levels import MeshLevels
+from stdask.orbitals.occupations import Smearing
 from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.interface import Fermions, Solver
+from stdask.solvers.interface import Fermions, MixedMethod, Solver
+from stdask.system.symmetry import Symmetry
 
 LevelWeight = Callable[[Array], Array]
 """A function of ε that is nowhere negative."""
@@ -23,6 +25,16 @@ class ElectronicStructure(NamedTuple):
     dos: DensityOfStates
     mesh: MeshLevels | None
     """Only a whole cell has them: a fragment's own depend on its cuts."""
+
+
+class LevelMethod(MixedMethod):
+    """One whose solver is a `LevelSolver`."""
+
+    smearing: Smearing
+
+    @abstractmethod
+    def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
+        """With their weights."""
 
 
 class LevelSolver(Solver):

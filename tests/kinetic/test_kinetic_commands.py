@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
-from ase.build import bulk
 from cases import aluminium, distance
 from command import in_process
 from command import stdask as command
@@ -50,8 +49,8 @@ def test_a_crystal_relaxes_to_its_lattice_and_is_planned_and_drawn(tmp_path):
 
 
 def test_check_finds_the_energy_of_kohn_sham():
-    atoms = bulk("Al")
+    atoms = aluminium()
     result = stdask.run({"system": {"structure": atoms}, "method": {"name": "lkt"}})
-    exact, found = stdask.run(kohn_sham(atoms, "builtin", 12, 9)), stdask.check(result)
+    exact, found = stdask.run(kohn_sham(atoms, "builtin", 12, 6)), stdask.check(result)
     assert abs(found.energy - exact.energy) < 2 * found.energy_error
-    assert MEV * found.energy_error < 15 < MEV * abs(result.energy - exact.energy)
+    assert MEV * found.energy_error / 4 < 15 < MEV * abs(result.energy - exact.energy) / 4

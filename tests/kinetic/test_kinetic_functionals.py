@@ -178,10 +178,17 @@ def test_chunks_and_precision_do_not_matter(name):
     assert cut.forces.values == pytest.approx(whole.forces.values, abs=1e-5)
 
 
-def test_an_ion_in_a_solvent_has_about_born_s_energy():
-    system = {"charge": 1, "vacuum": 9}
-    result = run(Atoms("Al"), "lkt", system, grid={"spacing": 0.6}, interaction={"solvent": 80})
-    assert result.energy_parts["solvent"] == pytest.approx(-1 / 2 / 4.1, rel=0.1)
+def test_the_energy_in_a_solvent_is_stationary():
+    """So a weak one changes it by its own part alone."""
+    system, grid = {"charge": 1, "vacuum": 9}, {"spacing": 0.6}
+    dry, wet = (
+        run(Atoms("Al"), "lkt", system, grid=grid, interaction={"solvent": one})
+        for one in (1, 1.05)
+    )
+    assert (
+        dry.energy_parts["solvent"] == pytest.approx(0, abs=1e-7) and wet.energy < dry.energy - 1e-3
+    )
+    assert wet.energy - dry.energy == pytest.approx(wet.energy_parts["solvent"], rel=3e-3)
 
 
 def test_only_lkt_is_safe_in_vacuum():

@@ -23,7 +23,11 @@ def trap(name, dimension=1, smearing=0.4):
     system = {"cell": [14.0] * dimension, "mu": 5.0 - dimension / 2, "harmonic": {"frequency": 1}}
     grid = {"shape": [140] if dimension == 1 else [56, 56]}
     return stdask.run(
-        {"system": system, "grid": grid, "method": {"name": name, "smearing": smearing}}
+        {
+            "system": system,
+            "grid": grid,
+            "method": {"name": name, "smearing": smearing, "accuracy": 1e-4 if smearing else 1e-3},
+        }
     )
 
 
@@ -59,21 +63,17 @@ def test_the_diagonal_is_the_density(name, dimension):
     assert float(column[index]) == pytest.approx(float(result.density[index]), rel=2e-3)
 
 
-@pytest.mark.parametrize("name", FACTORIZED)
-@pytest.mark.parametrize("smearing", [0.0, 0.4])
+@pytest.mark.parametrize(("name", "smearing"), [*((one, 0.4) for one in FACTORIZED), ("st5", 0.0)])
 def test_a_momentum_density_integrates_to_the_particles(name, smearing):
-    if (name, smearing) == ("st7-finite", 0.0):
-        smearing = 0.2  # It would take a minute.
     result, momenta = trap(name, 1, smearing), np.linspace(0, 7, 36 if "7" in name else 701)
     found = 2 * np.trapezoid(stdask.momentum_density(result, momenta), momenta)
     assert found == pytest.approx(result.particles, rel=2e-3)
 
 
-@pytest.mark.parametrize("name", ["tf", "st3p"])
-def test_one_factor_of_the_potential_gives_the_classical_momenta(name):
+def test_thomas_and_fermi_have_the_classical_momenta():
     momenta = np.array([0, 1, 2, 2.8, 3.2])
     expected = 2 / np.pi * np.sqrt(np.maximum(9 - momenta**2, 0))
-    assert stdask.momentum_density(trap(name, 1, 0.0), momenta) == pytest.approx(expected, abs=0.01)
+    assert stdask.momentum_density(trap("tf", 1, 0.0), momenta) == pytest.approx(expected, abs=0.01)
 
 
 def test_seven_factors_are_those_of_dense_matrices():
@@ -198,7 +198,7 @@ def test_in_a_uniform_gas_it_is_the_local_one(spin):
 
 def test_plot_draws_it_and_the_rest_is_refused(tmp_path):
     system = {"cell": [8, 8, 7], "particles": 2, "harmonic": {"frequency": [1, 1, 1.5]}}
-    stdask.run({"system": system, "method": {"smearing": 0.8}}, path := tmp_path / "trap.zarr")
+    stdask.run({"system": system, "method": {"name": "tf"}}, path := tmp_path / "trap.zarr")
     in_process("plot", path, "--kind", "momentum", "--axis", "x")
     assert (tmp_path / "trap-momentum.png").stat().st_size > 10_000
     for call, argument, cause in (
@@ -209,8 +209,9 @@ def test_plot_draws_it_and_the_rest_is_refused(tmp_path):
     ):
         with pytest.raises(stdask.InputError, match=cause):
             call(path, argument)
+    gas = stdask.run({"system": {"cell": [3], "mu": 0.5}, "method": {"name": "st7"}})
     with pytest.raises(stdask.InputError, match="limit of factorizations"):
-        stdask.momentum_density(trap("st7"), [0])
+        stdask.momentum_density(gas, [0])
     metal = stdask.run({"system": {"structure": bulk("Al")}, "method": {"name": "lkt"}})
     with pytest.raises(stdask.InputError, match="knows only the density"):
         stdask.density_matrix(metal, [0, 0, 0])

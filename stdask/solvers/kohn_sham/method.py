@@ -16,8 +16,9 @@ from stdask.orbitals.kpoints import KPoint, Offsets, Twists, keeps_points, weigh
 from stdask.orbitals.occupations import Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.pseudopotentials.species import Species
-from stdask.solvers.interface import Fermions, Method, MixedMethod
+from stdask.solvers.interface import Fermions, Method
 from stdask.solvers.kohn_sham.filling import particle_count
+from stdask.solvers.levels import LevelMethod
 from stdask.system.grid import Grid
 from stdask.system.lattice import reduction
 from stdask.system.symmetry import Symmetry
@@ -36,7 +37,7 @@ _FEW_AT_MU = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KohnSham(MixedMethod):
+class KohnSham(LevelMethod):
     """Its choices are made for the `first` position of the atoms, and stay as they move."""
 
     first: Fermions
@@ -139,7 +140,6 @@ class KohnSham(MixedMethod):
         return diagnostics["fermi_dos"] * self.smearing.width < _FEW_AT_MU
 
     def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
-        """With their weights."""
         cut, rotations = [n > 1 for n in self.counts], symmetry.rotations if symmetry else None
         return weighted_points(self.mesh, cut, self.offsets, rotations)
 

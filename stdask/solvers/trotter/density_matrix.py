@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from stdask.arrays import Array, Shape
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field
+from stdask.parallel.spectral import point_weights
 from stdask.solvers.trotter.nodes import TimeNodes, fit_nodes
 from stdask.solvers.trotter.propagator import propagated
 from stdask.solvers.trotter.quadrature import TimeIntegral
@@ -74,12 +74,6 @@ class DensityMatrix:
 
 def window_shape(grid: Grid, reach: float) -> Shape:
     return fast_lengths(2 * reach / grid.plane_spacing + 1)
-
-
-def point_weights(shape: Shape, place: Array) -> Array:
-    """Those of Fourier interpolation at a place, which is given in steps."""
-    waves = (np.exp(-2j * np.pi * x * np.fft.fftfreq(n)) for n, x in zip(shape, place, strict=True))
-    return reduce(np.multiply.outer, (np.fft.ifft(one).real for one in waves))
 
 
 def continued(values: Array, indices: Sequence[Array], grid: Grid) -> Array:

@@ -9,7 +9,8 @@ from stdask.arrays import Array
 from stdask.parallel.executor import WithinTask
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.solvers.trotter.density_matrix import DensityMatrix, continued, point_weights
+from stdask.parallel.spectral import point_weights
+from stdask.solvers.trotter.density_matrix import DensityMatrix, continued
 from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
 from stdask.terms.hartree import Hartree

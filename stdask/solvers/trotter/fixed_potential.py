@@ -7,22 +7,20 @@ from stdask.arrays import Array
 from stdask.errors import StdaskWarning
 from stdask.parallel.chunking import choose_chunk
 from stdask.parallel.executor import Runner
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.halo import merge_wrapping_axes
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.resources import Cores
-from stdask.solvers.interface import Fermions
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.density import Occupied, density_pass
 from stdask.solvers.trotter.quadrature import SAFE_ERROR_RATIO, TimeIntegral, Tolerances
-from stdask.solvers.trotter.solver import EMPTY_SHARE, TrotterSolver, estimate_mu
+from stdask.solvers.trotter.solver import TrotterSolver, estimate_mu
 from stdask.solvers.trotter.state import QuadratureState
 from stdask.solvers.trotter.survey import measure_histogram
-from stdask.system.filling import Filling, GivenMu, GivenParticles
+from stdask.system.filling import Filling
 from stdask.system.grid import Grid
 from stdask.system.histogram import PotentialHistogram
-from stdask.terms.spin import sum_and_difference
 
 # A lazy graph is built before its automatic halo can be known, so it provides for this many points.
 _PROVIDED_DEPTH = {1: 1 << 22, 2: 2048, 3: 128}
@@ -63,21 +61,6 @@ def filled_density(
     occupied, state = solver.fill((potential,), histogram, Tolerances(integral.accuracy), start)
     _warn_if_inaccurate(state.error, integral)
     return occupied
-
-
-def filled_spins(
-    potential: Components, mu: float, fermions: Fermions, integral: TimeIntegral, runner: Runner
-) -> list[tuple[Field, float]]:
-    """The potential and μ of each spin that has particles, after a loop that ended at `mu`."""
-    spins, filling, grid = sum_and_difference(potential), fermions.filling, fermions.grid
-    if isinstance(filling, GivenMu) or filling.magnetization is None:
-        return [(one, mu) for one in spins]
-    counts = (filling.particles + sign * filling.magnetization for sign in (1, -1))
-    return [
-        (one, filled_density(one, grid, integral, GivenParticles(count), runner).mu)
-        for one, count in zip(spins, counts, strict=True)
-        if count > EMPTY_SHARE * filling.particles
-    ]
 
 
 def _block_plan(

@@ -8,10 +8,12 @@ import numpy as np
 
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, MixedMethod, Mixing, PassCost
 from stdask.solvers.trotter.coefficients import chosen_factors, error_coefficient
 from stdask.solvers.trotter.cost import pass_cost
+from stdask.solvers.trotter.one_body import FactorizedMatrix
 from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.solvers.trotter.solver import TrotterSolver
 from stdask.solvers.trotter.state import QuadratureState
@@ -43,6 +45,13 @@ class TrotterMethod(MixedMethod):
     def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> QuadratureState:
         state = QuadratureState.from_json(stored)
         return state if same_grid else replace(state, nodes=None, error=0.0, down=None)
+
+    def one_body(
+        self, fermions: Fermions, potential: Components, mu: float, runner: Runner
+    ) -> FactorizedMatrix | str:
+        if not self.integral.factorization.chain:
+            return "it is a limit of factorizations, of which only the density is known"
+        return FactorizedMatrix(self.integral, fermions, potential, mu, runner)
 
     def depths(self, grid: Grid) -> list[int]:
         return self.integral.depths(grid)

@@ -21,7 +21,7 @@ from stdask.system.grid import Grid, fast_lengths
 
 # By dimension: how much wider an open box gets. Images fade more slowly in fewer dimensions.
 _WIDENING = {1: 16.0, 2: 3.0, 3: 1.5}
-_FINE_POINTS, _MOST_REFINEMENT, _BINS = 1 << 21, 16, 4096
+_FINE_POINTS, _MOST_REFINEMENT, _BINS = 1 << 21, 16, 2048
 _BATCH_POINTS = 1 << 20
 # Of a table over the waves and the nodes; and of momenta × nodes × points, which is half an hour.
 _MOST_ENTRIES, _MOST_WORK = 4e8, 2e10
@@ -56,9 +56,11 @@ def _thomas_fermi(fermi_energy: Array, grid: Grid, gas: FermiGas, momenta: Array
         return np.zeros(len(momenta))
     parts = np.array_split(np.sort(filled), min(filled.size, _BINS))
     levels, counts = np.array([one.mean() for one in parts]), np.array(list(map(len, parts)))
-    kinetic, places = np.unique(np.vecdot(momenta, momenta) / 2, return_inverse=True)
+    kinetic = np.vecdot(momenta, momenta) / 2
+    if len(energies := np.unique(kinetic)) > _BINS:
+        energies = np.linspace(0, fine.max() + gas.tail(1e-12), _BINS)
     step = FermiGas(0, gas.smearing, gas.occupation).density
-    shares = np.array([counts @ step(levels - one) for one in kinetic])[places]
+    shares = np.interp(kinetic, energies, [counts @ step(levels - one) for one in energies])
     particles = grid.point_volume * gas.density(fermi_energy).sum()
     return shares * particles / (counts @ gas.density(levels)) / (2 * math.pi) ** grid.dimension
 

@@ -6,17 +6,7 @@ import ducc0
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.errors import InputError
 from stdask.parallel import cancel
-from stdask.solvers.trotter.factorizations import Factorization
-
-
-def require_chain(factorization: Factorization, wanted: str) -> None:
-    if not factorization.chain:
-        raise InputError(
-            f'the method "{factorization.name}" has no {wanted}: it is a limit of factorizations, '
-            'of which only the density is known; take "st5" or "st7-finite"'
-        )
 
 
 def propagated(

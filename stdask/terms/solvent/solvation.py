@@ -35,6 +35,8 @@ _ION_WIDTH, _ION_STEPS = 0.6, 1.2
 
 
 class _Solved(NamedTuple):
+    """The electrostatics of one density."""
+
     charge: Field
     bare: Field
     """v ∗ ρ."""
