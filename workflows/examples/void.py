@@ -1,4 +1,4 @@
-"""Relax a void in 10,897 atoms of aluminium without orbitals, and ask how wrong the result is.
+"""Relax a void among 11,000 atoms of aluminium without orbitals, and ask how wrong the result is.
 
 python void.py [--cells 14] [--output results/void]
 """

@@ -17,7 +17,7 @@ from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 
 # Typical ones, to the default tolerance.
-_BULK_ITERATIONS, _SURFACE_ITERATIONS = 9, 13
+_BULK_ITERATIONS, _SURFACE_ITERATIONS = 8, 12
 # Of the cell. A vacancy or a small void is less.
 _MOST_VACUUM = 0.1
 

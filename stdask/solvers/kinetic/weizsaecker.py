@@ -25,7 +25,7 @@ class WeizsaeckerAndPauli(KineticFunctional):
     coarseness: float
     """Its default spacing, over that which the paper's methods need for the same ions."""
     seconds_per_point: float
-    """What an iteration takes beyond the terms; see workflows/benchmarks/cost_model.py."""
+    """What an iteration takes beyond the terms."""
     is_for_bulk = False
 
     def __init__(self, grid: Grid, layout: Layout, particles: float, dtype: np.dtype) -> None:
