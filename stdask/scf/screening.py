@@ -11,6 +11,8 @@ from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
 
 _MAX_STEPS = 200
+# Of the typical density of states: a place with more counts as metal.
+_METAL = 0.6
 
 
 def screening_charge(
@@ -45,18 +47,20 @@ def screening_charge(
     def respond(field: Field) -> Field:
         return conserving(root.map(np.multiply, spectrum.convolve(field, interaction)))
 
-    # Within the metal, the inverse is nearly that of a uniform gas.
+    # Within the metal, the inverse is nearly that of a uniform gas for the charge S y. Were it
+    # taken for y itself, the ripples of S would carry long waves, and steps grow with the cell.
     typical = states_squared / all_states
-    metal = root.map(_metal_share, typical)
+    metal, vacuum = (states.map(weight, typical) for weight in (_metal_weight, _vacuum_weight))
     kerker = interaction.map(_kerker, Own.REGION, typical, strongest * all(spectrum.grid.pbc))
 
     def approximate_inverse(field: Field) -> Field:
         screened = spectrum.convolve(metal.map(np.multiply, field), kerker)
-        return conserving(field.map(_blend, metal, screened))
+        return conserving(field.map(_blend, vacuum, metal, screened))
 
     # Conjugate gradients, stopped by what the remainder would leave of the density's residual.
     search, previous, remainder = y, math.inf, respond(charge)
-    [error] = runner.run(remainder.map(_left, root).total(), keep=[remainder, metal, kerker])
+    kept = [remainder, metal, vacuum, kerker]
+    [error] = runner.run(remainder.map(_left, root).total(), keep=kept)
     for _ in range(_MAX_STEPS):
         if error <= relative_error**2 * charge_squared:
             break
@@ -85,8 +89,14 @@ def _minus(block: Array, numerator: float, denominator: float, other: Array) -> 
     return _plus(block, -numerator, denominator, other)
 
 
-def _metal_share(root: Array, typical: float) -> Array:
-    return np.minimum(root / math.sqrt(typical), 1)
+def _metal_weight(states: Array, typical: float) -> Array:
+    """The typical S over the local one, falling to zero beyond the metal."""
+    share = states / typical
+    return np.sqrt(share) / np.maximum(share, _METAL)
+
+
+def _vacuum_weight(states: Array, typical: float) -> Array:
+    return np.maximum(1 - states / (_METAL * typical), 0)
 
 
 def _kerker(interaction: Array, region: Region, typical: float, for_mean: float) -> Array:
@@ -97,8 +107,8 @@ def _kerker(interaction: Array, region: Region, typical: float, for_mean: float)
     return factors
 
 
-def _blend(block: Array, metal: Array, screened: Array) -> Array:
-    return block + metal * (screened - metal * block)
+def _blend(block: Array, vacuum: Array, metal: Array, screened: Array) -> Array:
+    return vacuum * block + metal * screened
 
 
 def _left(remainder: Array, root: Array) -> float:
