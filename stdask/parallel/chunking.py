@@ -13,6 +13,8 @@ from stdask.parallel.resources import Cores
 from stdask.system.grid import Grid
 
 _WINDOW_POINTS_PER_THREAD = 20_000_000
+# Without halos, larger ones would only take more memory.
+_PLAIN_POINTS_PER_THREAD = 10_000_000
 # A task needs about 60 bytes per point, and must leave room for the fields that are kept.
 _MEMORY_PER_WINDOW_POINT = 200
 # What scheduling one chunk's tasks costs, in grid points' worth of work.
@@ -41,7 +43,8 @@ def choose_layout(grid: Grid, depths: Sequence[int], cores: Cores) -> Layout:
 def choose_chunk(grid: Grid, depths: Sequence[int], on: Cores, team: int = 1) -> Shape:
     """The chunk that ends a pass soonest, among those whose tasks fit into the memory."""
     cores = on.count
-    largest_window = window_points = _WINDOW_POINTS_PER_THREAD * team
+    per_thread = _WINDOW_POINTS_PER_THREAD if any(depths) else _PLAIN_POINTS_PER_THREAD
+    largest_window = window_points = per_thread * team
     if on.memory:
         window_points = min(window_points, on.memory // (cores * _MEMORY_PER_WINDOW_POINT) + 1)
     most = math.ceil(4 * (cores + grid.size / window_points))

@@ -7,7 +7,8 @@ transposed. Both grids count as periodic.
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,18 @@ Filter = Callable[[Array], Array]
 _REACH = 8
 # Thinner slabs would be uneven, and each would need the patches of too many chunks.
 _LEAST_PLANES = 8
-# Up to this many points, a dense product is the faster one.
-_DENSE_LENGTH = 512
+# Dense products of so many rows are several times as fast as a sparse one, or one of all rows.
+_BAND_ROWS = 64
+# Smaller ones are lost in rounding, and their products would be slow subnormal numbers.
+_LEAST_SHARE = 1e-17
+
+
+class _Band(NamedTuple):
+    """Some rows of a sparse matrix, and the columns in which they are not zero."""
+
+    rows: slice
+    columns: slice | Array
+    values: Array
 
 
 def low_pass(distance: Array) -> Array:
@@ -81,30 +92,56 @@ def _within_reach(fine: Layout, coarse: Shape) -> Windows:
 
 
 def _to_patch(block: Array, region: Region, fine: Shape, coarse: Shape, weights: Filter) -> Array:
-    for part, n, m in zip(region, fine, coarse, strict=True):
-        matrix = _matrix(part.start, part.stop, n, m, weights, block.dtype) * (m / n)
-        # Each product takes the first axis, and puts its result last.
-        block = (block.reshape(len(block), -1).T @ matrix).reshape(*block.shape[1:], -1)
-    return block
+    axes = zip(region, fine, coarse, strict=True)
+    return _along_axes(block, [_bands(p.start, p.stop, n, m, weights, True) for p, n, m in axes])
 
 
 def _from_patch(patch: Array, region: Region, fine: Shape, coarse: Shape, weights: Filter) -> Array:
-    for part, n, m in reversed(list(zip(region, fine, coarse, strict=True))):
-        matrix = _matrix(part.start, part.stop, n, m, weights, patch.dtype)
-        patch = (matrix @ patch.reshape(-1, patch.shape[-1]).T).reshape(-1, *patch.shape[:-1])
-    return patch
+    axes = zip(region, fine, coarse, strict=True)
+    return _along_axes(patch, [_bands(p.start, p.stop, n, m, weights, False) for p, n, m in axes])
+
+
+def _along_axes(block: Array, matrices: list[list[_Band]]) -> Array:
+    """Apply a matrix along each axis, in the order that keeps the arrays smallest."""
+    lengths = [bands[-1].rows.stop for bands in matrices]
+    for axis in np.argsort(np.divide(lengths, block.shape), kind="stable"):
+        shape = (*block.shape[:axis], lengths[axis], *block.shape[axis + 1 :])
+        lines = block.reshape(math.prod(shape[:axis]), block.shape[axis], -1)
+        result = np.empty((len(lines), lengths[axis], lines.shape[2]), block.dtype)
+        for rows, columns, values in matrices[axis]:
+            values = values.astype(block.dtype, copy=False)
+            if lines.shape[2] == 1:
+                np.matmul(lines[:, columns, 0], values.T, out=result[:, rows, 0])
+            else:
+                np.matmul(values, lines[:, columns], out=result[:, rows])
+        block = result.reshape(shape)
+    return block
 
 
 @lru_cache(maxsize=64)
-def _matrix(start: int, stop: int, fine: int, coarse: int, weights: Filter, dtype: Any) -> Any:
-    """For each of these fine points, its shares in the coarse ones nearby, which sum to one."""
+def _bands(
+    start: int, stop: int, fine: int, coarse: int, weights: Filter, to_coarse: bool
+) -> list[_Band]:
+    """The matrix between these fine points and their patch. Each one's shares sum to one."""
     from scipy.sparse import csr_array
 
     below, remainder = np.divmod(np.arange(start, stop) * coarse, fine)
     offsets = np.arange(2 * _REACH)
     shares = weights(offsets - _REACH + 1 - remainder[:, None] / fine)
     shares /= shares.sum(axis=1, keepdims=True)
+    shares[np.abs(shares) < _LEAST_SHARE] = 0
     columns = (below[:, None] - below[0] + offsets) % coarse
     rows = np.repeat(np.arange(len(below)), len(offsets))
-    matrix = csr_array((shares.ravel(), (rows, columns.ravel())), dtype=dtype)
-    return matrix.toarray() if len(below) <= _DENSE_LENGTH else matrix
+    matrix = csr_array((shares.ravel(), (rows, columns.ravel())))
+    matrix.eliminate_zeros()
+    matrix = (matrix.T * (coarse / fine)).tocsr() if to_coarse else matrix
+    edges = [*range(0, matrix.shape[0], _BAND_ROWS), matrix.shape[0]]
+    return [_band(matrix, slice(*ends)) for ends in pairwise(edges)]
+
+
+def _band(matrix: Any, rows: slice) -> _Band:
+    used = np.unique(matrix[rows].indices)
+    values = matrix[rows][:, used].toarray()
+    if len(used) and used[-1] - used[0] < len(used):  # a slice takes no copy
+        return _Band(rows, slice(used[0], used[-1] + 1), values)
+    return _Band(rows, used, values)
