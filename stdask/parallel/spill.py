@@ -6,6 +6,7 @@ import tempfile
 import threading
 import weakref
 from collections import OrderedDict, defaultdict
+from dataclasses import dataclass
 from itertools import count
 from typing import IO, Any
 
@@ -17,6 +18,8 @@ from stdask.errors import RunError
 from stdask.parallel.resources import return_freed_arrays
 
 _SMALLEST_BYTES = 4096
+# The heap that grew before the first spill is used again, so its gaps must be given back often.
+_RETURNS_PER_ROOM = 50
 
 
 def part_of(value: Any, part: Any) -> Any:
@@ -33,6 +36,14 @@ class Block:
         self.place: Array | tuple[int, tuple[int, ...], np.dtype[Any]] = array
 
 
+@dataclass(frozen=True, eq=False, slots=True)
+class Cut:
+    """A part of a block. A view instead would hold all of it in memory, and count only the part."""
+
+    block: Block
+    part: Any
+
+
 class Spill:
     """Holds blocks for as long as anything refers to them.
 
@@ -44,7 +55,7 @@ class Spill:
         self._in_memory: OrderedDict[int, tuple[weakref.ref[Block], int]] = OrderedDict()
         self._numbers = count()
         self._file: IO[bytes] | None = None
-        self._end = 0
+        self._end, self._until_return = 0, 0
         # Every iteration makes blocks of the same sizes, so a gap is soon filled exactly.
         self._gaps: defaultdict[int, list[int]] = defaultdict(list)
         # Reentrant, for a block may die, and be forgotten, at any moment.
@@ -53,11 +64,13 @@ class Spill:
     def compute(self, task: Task, keys: list[Any], *inputs: Any) -> Any:
         """Run a task on inputs that may be blocks, and hold its result."""
         if task.func is operator.getitem and len(inputs) == 1 and isinstance(inputs[0], Block):
-            return self.hold(self.read(inputs[0], task.args[1]))
+            return Cut(inputs[0], task.args[1])
         return self.hold(task(dict(zip(keys, map(self.read, inputs), strict=True))))
 
     def read(self, value: Any, part: Any = None) -> Any:
         """The array that a block stands for, or a part of it. Other values pass unchanged."""
+        if isinstance(value, Cut):
+            return part_of(self.read(value.block, value.part), part)
         if not isinstance(value, Block):
             return part_of(value, part)
         place = value.place
@@ -100,9 +113,12 @@ class Spill:
             gaps.append(self._end)
             self._end += array.nbytes
         offset, data, done = gaps.pop(), array.reshape(-1).view(np.uint8).data, 0
+        if self._until_return <= 0:
+            return_freed_arrays()
+            self._until_return = self._room // _RETURNS_PER_ROOM
+        self._until_return -= array.nbytes
         try:
             if self._file is None:
-                return_freed_arrays()
                 self._file = tempfile.TemporaryFile()  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
             while done < len(data):

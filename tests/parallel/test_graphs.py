@@ -1,13 +1,16 @@
 """Chunked operations beside NumPy's, and the size of their graphs."""
 
 import gc
+import operator
 import threading
 import time
+import weakref
 
 import numpy as np
 import pytest
 from ase.build import fcc100
 from cases import aluminium, distance
+from dask.task_spec import Task, TaskRef
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -22,6 +25,7 @@ from stdask.parallel.graph import Graph
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import new_key
 from stdask.parallel.spectral import Spectrum, resample
+from stdask.parallel.spill import Spill
 from stdask.setup.resolve import resolve
 from stdask.solvers.trotter.density import density_pass
 from stdask.system.grid import Grid
@@ -200,3 +204,13 @@ def test_the_memory_limit_of_a_parent_cgroup_counts(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert list(resources.cgroup_memory_limits(tmp_path)) == [5000]
+
+
+def test_a_part_of_a_block_does_not_hold_it_in_memory():
+    spill, whole = Spill(room=50_000), np.arange(5000.0)
+    block, array = spill.hold(whole), weakref.ref(whole)
+    part = spill.compute(Task("part", operator.getitem, TaskRef("a"), slice(8, 900)), ["a"], block)
+    del whole, block
+    _newer = spill.hold(np.zeros(5000))
+    assert array() is None
+    assert np.array_equal(spill.read(part, slice(2, None)), np.arange(10.0, 900))
