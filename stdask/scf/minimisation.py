@@ -32,6 +32,9 @@ _NOISE = 1e-6
 _MOST_TRIES = 8
 # Of the mean density: a point with less counts as vacuum.
 _VACUUM = 0.03
+# A crystal's largest |δn|/n is up to 20 times its mean. A defect's is any multiple, if the crystal
+# is large enough, so the mean alone would stop the loop while the defect's forces are still wrong.
+_PEAK_OVER_MEAN = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +89,8 @@ def _iteration(
     following = root.map(_signed_square, step)
     thin = (_VACUUM * problem.particles / problem.grid.volume) ** 0.5
     sizes = step.map(_sizes, root, gradient, thin).total()
-    [(slope, change, empty)] = runner.run(sizes, keep=[step, following])
+    peaks = step.map(_peaks, root).fold(np.maximum)
+    (slope, change, empty), (peak, densest) = runner.run(sizes, peaks, keep=[step, following])
     overlaps = np.pad(history.overlaps, (0, 1))
     overlaps[:, -1] = [*slopes, slope]
     clock.lap("mixing")
@@ -95,7 +99,7 @@ def _iteration(
         energy_parts=point.energy_parts,
         mu=point.mu,
         particles=problem.particles,
-        residual=float(change) / _sum_of_squares(problem),
+        residual=float(max(change / _sum_of_squares(problem), peak / densest / _PEAK_OVER_MEAN)),
         negative_charge=0.0,
         seconds=clock.laps,
         converged=False,
@@ -195,6 +199,12 @@ def _sizes(step: Array, root: Array, gradient: Array, thin: float) -> Array:
     return np.array(
         [dot(step, gradient), 2 * dot(np.abs(step), size), np.count_nonzero(size < thin)]
     )
+
+
+def _peaks(step: Array, root: Array) -> Array:
+    """The largest |δn| that a step makes, and the largest n."""
+    change = step * root
+    return np.array([2 * max(change.max(), -change.min()), root.max() ** 2], float)
 
 
 def _back(root: Array, step: Array, overlaps: Array, share: float) -> Array:

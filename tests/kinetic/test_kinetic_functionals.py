@@ -178,6 +178,16 @@ def test_chunks_and_precision_do_not_matter(name):
     assert cut.forces.values == pytest.approx(whole.forces.values, abs=1e-5)
 
 
+def test_one_moved_atom_among_many_gets_its_own_force():
+    """The density changes by less than the tolerance, on average over the crystal."""
+    atoms, tables = bulk("Al", a=4.05, cubic=True).repeat(5), {"method": {"name": "wang-teter"}}
+    atoms.calc = stdask.Calculator(scf={"tolerance": 1e-4}, **tables)
+    atoms.get_forces()
+    atoms.positions[0, 0] += 0.02
+    exact = stdask.Calculator(scf={"tolerance": 1e-6}, **tables).get_forces(atoms)
+    assert np.abs(atoms.get_forces() - exact).max() < 0.01 < -exact[0, 0]
+
+
 def test_the_energy_in_a_solvent_is_stationary():
     """So a weak one changes it by its own part alone."""
     system, grid = {"charge": 1, "vacuum": 9}, {"spacing": 0.6}

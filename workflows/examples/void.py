@@ -18,9 +18,6 @@ structure = "void.xyz"
 
 [method]
 name = "lkt"
-
-[scf]
-tolerance = 1e-4
 """
 
 

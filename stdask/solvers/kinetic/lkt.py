@@ -27,7 +27,7 @@ _LEAST_X, _MOST_X = 1e-6, 40.0
 class Lkt(WeizsaeckerAndPauli):
     """It is semilocal, and becomes von Weizsäcker's in the tails."""
 
-    coarseness, seconds_per_point = 1.15, 2e-7
+    coarseness, seconds_per_point, bytes_per_point = 1.15, 2e-7, 68
 
     def pauli(self, root: Field) -> tuple[Lazy, Field]:
         parts = root.map(_pointwise, gradient(root), self.grid)

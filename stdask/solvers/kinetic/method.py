@@ -62,6 +62,7 @@ class KineticMethod(MinimisedMethod):
             halo_overhead=0.0,
             iterations=_BULK_ITERATIONS if all(fermions.grid.pbc) else _SURFACE_ITERATIONS,
             task_seconds=self.kind.seconds_per_point * math.prod(layout.largest_chunk),
+            kept_bytes=self.kind.bytes_per_point * fermions.grid.size,
         )
 
     def resolved(self) -> dict[str, Any]:

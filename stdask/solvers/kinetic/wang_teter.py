@@ -29,7 +29,8 @@ _SERIES_FROM = 400.0
 class WangTeter(WeizsaeckerAndPauli):
     """For bulk metals whose density is nowhere far from its mean."""
 
-    coarseness, seconds_per_point, is_for_bulk = 1.4, 1.3e-7, True
+    coarseness, seconds_per_point, bytes_per_point = 1.4, 1.3e-7, 35
+    is_for_bulk = True
 
     def pauli(self, root: Field) -> tuple[Lazy, Field]:
         powers = root.map(two_thirds)

@@ -25,7 +25,8 @@ class WeizsaeckerAndPauli(KineticFunctional):
     coarseness: float
     """Its default spacing, over that which the paper's methods need for the same ions."""
     seconds_per_point: float
-    """What an iteration takes beyond the terms."""
+    bytes_per_point: float
+    """What an iteration takes, beyond the terms and the history."""
     is_for_bulk = False
 
     def __init__(self, grid: Grid, layout: Layout, particles: float, dtype: np.dtype) -> None:
