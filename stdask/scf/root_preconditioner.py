@@ -80,7 +80,7 @@ class RootPreconditioner:
             return coarsened(field.map(np.multiply, root), self.coarse, blur)
 
         def less(field: Field, charge: Field) -> Field:
-            share = refined(charge.map(np.divide, floored), root.layout, blur)
+            share = refined(charge.map(_single_ratio, floored), root.layout, blur)
             return field.map(_less_product, root, share)
 
         density, pull = blurred(root), blurred(gradient)
@@ -100,6 +100,11 @@ class RootPreconditioner:
 def _neutral(pull: Array, density: Array, pulls: float, densities: float, factor: float) -> Array:
     """A uniform potential moves no charge."""
     return factor * (pull - float(pulls / densities) * density)
+
+
+def _single_ratio(charge: Array, density: Array) -> Array:
+    """The coarse grid's double precision must not spread to the fine one."""
+    return (charge / density).astype(np.float32, copy=False)
 
 
 def _scale(potential: Array, mu: float, doubling: float) -> Array:

@@ -36,7 +36,8 @@ class KineticMethod(MinimisedMethod):
 
     @property
     def mixing(self) -> Mixing:
-        return Mixing(depth=5)
+        """More steps would save no iteration, and each holds two fields."""
+        return Mixing(depth=2)
 
     def functional(
         self, fermions: Fermions, layout: Layout, dtype: np.dtype
