@@ -136,7 +136,7 @@ def _frame(grid: Grid) -> Array:
     return np.linalg.cholesky((grid.steps @ grid.steps.T)[::-1, ::-1])[::-1, ::-1].copy()
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, error_model="numpy")
 def _add_profiles(
     block: Array,
     coordinates: Array,
@@ -169,7 +169,7 @@ def _add_profiles(
                     position, rise = position + rise, rise + 2 * curvature
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, error_model="numpy")
 def _moments(
     block: Array, coordinates: Array, kinds: Array, frame: Array, radii: Array, tables: Array
 ) -> tuple[Array, Array, Array]:
@@ -179,6 +179,7 @@ def _moments(
         a, b, c = coordinates[site]
         table, limit = tables[kinds[site]], radii[kinds[site]] ** 2
         scale = (len(table) - 2) / limit
+        curvature = scale * frame[2, 2] ** 2
         for i in range(*_chord(a, limit, frame[0, 0], block.shape[0])):
             x_squared = ((i - a) * frame[0, 0]) ** 2
             b_row = b - (i - a) * frame[0, 1] / frame[1, 1]
@@ -186,14 +187,17 @@ def _moments(
                 off_axis = x_squared + ((j - b_row) * frame[1, 1]) ** 2
                 c_row = c - ((i - a) * frame[0, 2] + (j - b) * frame[1, 2]) / frame[2, 2]
                 row, plain, linear, square = block[i, j], 0.0, 0.0, 0.0
-                for k in range(*_chord(c_row, limit - off_axis, frame[2, 2], len(row))):
-                    position = (off_axis + ((k - c_row) * frame[2, 2]) ** 2) * scale
-                    entry = np.uint64(position)
-                    low, high = table[entry], table[entry + np.uint64(1)]
+                start, stop = _chord(c_row, limit - off_axis, frame[2, 2], len(row))
+                position = off_axis * scale + curvature * (start - c_row) ** 2
+                rise, along = curvature * (2 * (start - c_row) + 1), start - c
+                for k in range(start, stop):
+                    entry = int(position)
+                    low, high = table[np.uint64(entry)], table[np.uint64(entry + 1)]
                     value = row[np.uint64(k)] * (low + (position - entry) * (high - low))
                     plain += value
-                    linear += value * (k - c)
-                    square += value * (k - c) ** 2
+                    linear += value * along
+                    square += value * along * along
+                    position, rise, along = position + rise, rise + 2 * curvature, along + 1
                 sums = ((i - a) * plain, (j - b) * plain, linear)
                 for axis in range(3):
                     first[site, axis] += sums[axis]
@@ -205,7 +209,7 @@ def _moments(
     return zeroth, first, second
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, error_model="numpy")
 def _chord(centre: float, radius_squared: float, step: float, length: int) -> tuple[int, int]:
     """The range of the indices below `length` that lie within a radius of `centre`."""
     half = math.sqrt(max(radius_squared, 0.0)) / step
