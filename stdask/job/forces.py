@@ -39,16 +39,19 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     setup, problem = calculation.setup, calculation.problem
     assert setup.ions
     parts = [term.derivatives(last.density) for term in problem.terms]
+    has_stress = any(setup.grid.pbc)
     if isinstance(problem, Minimisation):
         root = last.density[0].map(np.asarray, problem.dtype).map(np.sqrt)
-        parts = [Derivatives(stress=problem.solver.stress(root)), *parts]
+        kinetic = total(problem.solver.stress(root))
+        if has_stress:  # by itself, or its transforms would be held beside those of the terms
+            calculation.executor.run(keep=[kinetic])
+        parts = [Derivatives(stress=[kinetic]), *parts]
     else:
         own_forces, own_stress = problem.solver.forces(last.state.solver)
         own = Derivatives((), own_forces, [own_stress])
         parts = [own, _of_residual(calculation, last, parts), *parts]
     pieces = [piece for one in parts for piece in one.forces]
     stresses = [piece for one in parts for piece in one.stress]
-    has_stress = any(setup.grid.pbc)
     values = calculation.executor.run(*pieces, *([total(stresses)] if has_stress else []))
     forces = np.zeros((len(setup.ions), 3))
     for numbers, on_them in values[: len(pieces)]:

@@ -128,6 +128,7 @@ class Threads(Executor):
 
     def compute(self, calls: Sequence[Lazy], workers: int = 1) -> Sequence[Any]:
         """Their results, as the spill holds them. This process may be one of several `workers`."""
+        self.spill.trim()
         graph, abandoned = Graph(calls, workers, self.threads, self.spill.read), threading.Event()
         check, keys = cancel.until(abandoned.is_set), [output.key for output in graph.outputs]
         tasks = {key: self._wrapped(task, check) for key, task in graph.tasks.items()}

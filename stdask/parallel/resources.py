@@ -122,9 +122,14 @@ def return_freed_arrays() -> None:
     By itself it keeps those of up to 32 MiB, apart for each thread; see mallopt(3).
     """
     with suppress(AttributeError, OSError):
-        library = ctypes.CDLL(None)
-        library.mallopt(_M_MMAP_THRESHOLD, _MEBIBYTE)
-        library.malloc_trim(0)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _MEBIBYTE)
+    trim_heap()
+
+
+def trim_heap() -> None:
+    """Have glibc give back the gaps that freed arrays have left so far."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def share_heaps(threads: int) -> None:

@@ -15,11 +15,12 @@ from dask.task_spec import Task
 
 from stdask.arrays import Array
 from stdask.errors import RunError
-from stdask.parallel.resources import return_freed_arrays
+from stdask.parallel.resources import return_freed_arrays, trim_heap
 
 _SMALLEST_BYTES = 4096
 # The heap that grew before the first spill is used again, so its gaps must be given back often.
 _RETURNS_PER_ROOM = 50
+_WORTH_TRIMMING = 1 << 28
 
 
 def part_of(value: Any, part: Any) -> Any:
@@ -51,7 +52,7 @@ class Spill:
     """
 
     def __init__(self, room: int) -> None:
-        self._room, self._held = room, 0
+        self._room, self._held, self._most = room, 0, 0
         self._in_memory: OrderedDict[int, tuple[weakref.ref[Block], int]] = OrderedDict()
         self._numbers = count()
         self._file: IO[bytes] | None = None
@@ -95,12 +96,19 @@ class Spill:
             reference = weakref.ref(block, lambda _: self._forget(number))
             self._in_memory[number] = reference, value.nbytes
             self._held += value.nbytes
+            self._most = max(self._most, self._held)
             while self._held > self._room:
                 _, (reference, size) = self._in_memory.popitem(last=False)
                 self._held -= size
                 if oldest := reference():
                     self._write(oldest)
         return block
+
+    def trim(self) -> None:
+        """Give memory back if most blocks are gone, for larger ones would not fit their gaps."""
+        if self._most - self._held > max(self._held, _WORTH_TRIMMING):
+            trim_heap()
+            self._most = self._held
 
     def _forget(self, number: int) -> None:
         with self._lock:

@@ -15,6 +15,7 @@ Slope = Callable[[Region, Spectrum], Array] | float
 
 # The relative step in q² over which a slope is taken.
 _STEP = 1e-4
+_SLAB_POINTS = 1 << 17
 
 
 def kernel_stress(
@@ -36,6 +37,22 @@ def slope_of(kernel: Callable[[Array], Array], q_squared: Array) -> Array:
 def _stress(
     first: Array, second: Array, region: Region, spectrum: Spectrum, slope: Slope, factor: float
 ) -> Array:
+    """A few planes at a time, for a slope takes many arrays."""
+    moments, start = np.zeros((3, 3)), region[0].start
+    planes = max(1, _SLAB_POINTS // first[0].size)
+    for low in range(0, len(first), planes):
+        high = min(low + planes, len(first))
+        slab = (slice(start + low, start + high), *region[1:])
+        moments += _moments(first[low:high], second[low:high], slab, spectrum, slope)
+    reciprocal = 2 * np.pi * np.linalg.inv(spectrum.grid.steps)
+    scale = -2 * factor / (spectrum.grid.size * math.prod(spectrum.box))
+    return scale * reciprocal @ moments @ reciprocal.T
+
+
+def _moments(
+    first: Array, second: Array, region: Region, spectrum: Spectrum, slope: Slope
+) -> Array:
+    """Σ a* b f ⊗ f dv/dq², over the frequencies f."""
     frequencies = spectrum.frequencies(region)
     # A wave stands for its mirror image too, unless the transform holds that itself.
     mirrored = 1 + (np.abs(frequencies[-1] - 0.25) < 0.25 - 1e-12)
@@ -48,6 +65,4 @@ def _stress(
         moments[i, j] = moments[j, i] = frequencies[i] @ plane @ frequencies[j]
         moments[i, i] = frequencies[i] ** 2 @ plane.sum(axis=1)
         moments[j, j] = frequencies[j] ** 2 @ plane.sum(axis=0)
-    reciprocal = 2 * np.pi * np.linalg.inv(spectrum.grid.steps)
-    scale = -2 * factor / (spectrum.grid.size * math.prod(spectrum.box))
-    return scale * reciprocal @ moments @ reciprocal.T
+    return moments

@@ -13,10 +13,13 @@ from systems import rattled
 from tables import EV_PER_ANGSTROM, MEV
 
 import stdask
+from stdask.input.input_file import load_settings
+from stdask.job.calculation import Calculation
 from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import total
+from stdask.setup.resolve import resolve
 from stdask.solvers.kinetic.lkt import Lkt
 from stdask.solvers.kinetic.wang_teter import WangTeter
 from stdask.system.grid import Grid
@@ -176,6 +179,17 @@ def test_chunks_and_precision_do_not_matter(name):
     cut = run(aluminium(), name, grid={"chunks": [9, 20, 8]})
     assert distance(cut, whole) < 2e-5 and cut.energy == pytest.approx(whole.energy, abs=2e-6)
     assert cut.forces.values == pytest.approx(whole.forces.values, abs=1e-5)
+
+
+def test_the_preconditioner_stays_in_single_precision():
+    setup = resolve(
+        load_settings({"system": {"structure": aluminium()}, "method": {"name": "lkt"}})
+    )
+    threads = Threads(1)
+    problem = Calculation.of(setup, layout := Layout.whole(setup.grid.shape), threads).problem
+    root = Field.from_array((0.2 + disorder(layout.shape, 1, 0.02)).astype(np.float32), layout)
+    step = problem.precondition(root, root.map(np.asarray, float), 0.2, root.map(np.square))
+    assert threads.run(step.gathered())[0].dtype == np.float32
 
 
 def test_one_moved_atom_among_many_gets_its_own_force():

@@ -214,3 +214,15 @@ def test_a_part_of_a_block_does_not_hold_it_in_memory():
     _newer = spill.hold(np.zeros(5000))
     assert array() is None
     assert np.array_equal(spill.read(part, slice(2, None)), np.arange(10.0, 900))
+
+
+def test_the_heap_is_trimmed_once_when_most_blocks_are_gone(monkeypatch):
+    trims = []
+    monkeypatch.setattr("stdask.parallel.spill.trim_heap", lambda: trims.append(len(blocks)))
+    monkeypatch.setattr("stdask.parallel.spill._WORTH_TRIMMING", 0)
+    spill = Spill(room=1 << 20)
+    blocks = [spill.hold(np.zeros(1000)) for _ in range(10)]
+    while len(blocks) > 2:
+        blocks.pop()
+        spill.trim()
+    assert trims == [4]

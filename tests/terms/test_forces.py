@@ -238,3 +238,14 @@ def test_the_forces_cancel_before_their_mean_is_removed():
     # The local potentials, the cores and the projectors each pull on the pair as a whole.
     assert sum(np.abs(one).max() > 1e-3 for one in net) == 3
     assert np.abs(sum(net)).max() < 5e-5
+
+
+@pytest.mark.parametrize("grid", [OBLIQUE, SLAB, WIRE], ids=lambda grid: grid.boundary)
+def test_a_kernel_s_stress_is_the_same_a_few_planes_at_a_time(grid, species, monkeypatch):
+    def stress():
+        term = term_named("hartree", species, grid, POSITIONS)
+        return Threads(1).run(total(term.derivatives(density_on(grid, 1)).stress))[0]
+
+    at_once = stress()
+    monkeypatch.setattr("stdask.terms.kernel_stress._SLAB_POINTS", 500)
+    assert stress() == pytest.approx(at_once, abs=1e-14)
