@@ -30,7 +30,9 @@ _CUTOFF = 2.6
 _THINNEST = 1e-4
 # Over k_F²: where V − μ is this high, as within an ion, φ is twice as stiff.
 _STIFFENING = 3.5
-_COARSE_ERROR = 0.1
+# What the coarse solve may leave, in a cell up to so many 1/k_F long. The longest wave of that
+# charge has a potential which grows as the length squared.
+_COARSE_ERROR, _SHORT_CELL = 0.1, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,9 @@ class RootPreconditioner:
     ) -> "RootPreconditioner":
         """For a gas of this Fermi wave number."""
         spectrum = periodic_spectrum(grid, layout)
-        model = ScreeningModel(_CUTOFF * wave_number, False, 0.0, blur, 1.0, _COARSE_ERROR)
+        length = float(np.linalg.norm(grid.cell, axis=1).max()) * wave_number
+        error = _COARSE_ERROR / max(1, length / _SHORT_CELL) ** 2
+        model = ScreeningModel(_CUTOFF * wave_number, False, 0.0, blur, 1.0, error)
         compliance = Field.generate(spectrum.layout, _compliance, spectrum, kinetic, wave_number)
         at_rest = 1 / float(kinetic(np.zeros(1), wave_number)[0])
         coarse = coarse_spectrum(grid, layout, model.cutoff, runner.least_loop_points).field_layout

@@ -158,7 +158,7 @@ def test_forces_and_stress_are_the_slope_of_the_energy(name, atoms, tables):
 @pytest.mark.parametrize(
     ("name", "short", "long", "system"),
     [
-        ("wang-teter", aluminium((1, 1, 2)), aluminium((1, 1, 40)), {}),
+        ("wang-teter", aluminium((1, 1, 2)), aluminium((1, 1, 128)), {}),
         (
             "lkt",
             fcc111("Al", (1, 1, 5), 4.05),
