@@ -1,6 +1,6 @@
 """1,000,188 rattled aluminium atoms on 756³ points, on two cores.
 
-With 24 GiB it spills up to 40 GB to $TMPDIR, where its result goes too.
+With 24 GiB it needs 35 GB in $TMPDIR, for spilled fields and the result.
 """
 
 import argparse
