@@ -36,7 +36,7 @@ class KineticMethod(MinimisedMethod):
 
     @property
     def mixing(self) -> Mixing:
-        """More steps would save no iteration, and each holds two fields."""
+        """More steps would hardly save an iteration, and each holds two fields."""
         return Mixing(depth=2)
 
     def functional(
