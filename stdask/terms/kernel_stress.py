@@ -9,6 +9,7 @@ from stdask.arrays import Array, Region
 from stdask.parallel.field import Field, Own
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
+from stdask.parallel.threads import in_blocks
 
 Slope = Callable[[Region, Spectrum], Array] | float
 """dv/dq² on a region of the spectrum, or a constant."""
@@ -38,12 +39,13 @@ def _stress(
     first: Array, second: Array, region: Region, spectrum: Spectrum, slope: Slope, factor: float
 ) -> Array:
     """A few planes at a time, for a slope takes many arrays."""
-    moments, start = np.zeros((3, 3)), region[0].start
-    planes = max(1, _SLAB_POINTS // first[0].size)
-    for low in range(0, len(first), planes):
-        high = min(low + planes, len(first))
-        slab = (slice(start + low, start + high), *region[1:])
-        moments += _moments(first[low:high], second[low:high], slab, spectrum, slope)
+
+    def of_planes(some: slice) -> Array:
+        planes = slice(region[0].start + some.start, region[0].start + some.stop)
+        return _moments(first[some], second[some], (planes, *region[1:]), spectrum, slope)
+
+    at_once = max(1, _SLAB_POINTS // first[0].size)
+    moments = np.sum(in_blocks(of_planes, len(first), at_once, threads=1), axis=0)
     reciprocal = 2 * np.pi * np.linalg.inv(spectrum.grid.steps)
     scale = -2 * factor / (spectrum.grid.size * math.prod(spectrum.box))
     return scale * reciprocal @ moments @ reciprocal.T
