@@ -25,7 +25,8 @@ from stdask.parallel.field import Components, integral
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.setup.resolve import resolve
-from stdask.solvers.interface import Family, MixedMethod, PassCost, Solution, Solver
+from stdask.solvers.family import Family
+from stdask.solvers.interface import MixedMethod, PassCost, Solution, Solver
 from stdask.system.grid import Grid
 
 PAGE = ROOT / "docs" / "architecture.md"

@@ -11,7 +11,7 @@ from ase.units import Bohr
 from stdask.errors import InputError
 from stdask.input.input_file import load_settings
 from stdask.input.settings import Settings
-from stdask.job.warm_start import FARTHEST_STEP
+from stdask.job.stepping.warm_start import FARTHEST_STEP
 from stdask.setup.moving import MovingSetup
 from stdask.structures.checks import check_atoms, check_cell
 from stdask.structures.electrons import net_charge, stated_spin

@@ -17,14 +17,14 @@ from stdask.api.ase_levels import LevelMethods, as_missing_property
 from stdask.api.executor import executor_for
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.job.advice import advice
 from stdask.job.calculation import Calculation
-from stdask.job.dipole import density_for_dipole, dipole
+from stdask.job.diagnosis.advice import advice
 from stdask.job.fixed_potential import FixedPotential
-from stdask.job.forces import forces_and_stress, why_no_forces
+from stdask.job.observables.dipole import density_for_dipole, dipole
+from stdask.job.observables.forces import forces_and_stress, why_no_forces
 from stdask.job.run import Observer, Run
 from stdask.job.start import with_start
-from stdask.job.warm_start import WarmStart
+from stdask.job.stepping.warm_start import WarmStart
 from stdask.orbitals.occupations import zero_smearing_energy
 from stdask.parallel.executor import Executor
 from stdask.scf.state import Iteration

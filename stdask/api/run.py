@@ -11,7 +11,7 @@ from stdask.api.executor import executor_for
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.input.values import expand_home
-from stdask.job.advice import advice
+from stdask.job.diagnosis.advice import advice
 from stdask.job.journal import Mode, resolve_for
 from stdask.job.run import Observer, solve, solve_into
 from stdask.setup.resolve import resolve

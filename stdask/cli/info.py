@@ -22,7 +22,7 @@ def info(result: options.Result, as_json: options.AsJson = False) -> None:
 
 def _result_rows(facts: dict[str, Any], path: Path) -> Rows:
     from stdask.cli.relax_rows import relax_state, step_rows
-    from stdask.job.advice import advice
+    from stdask.job.diagnosis.advice import advice
     from stdask.storage.result import grid_of, open_store
 
     store, iterations = open_store(path), counted(facts["iterations"], "iteration")

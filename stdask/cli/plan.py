@@ -33,7 +33,7 @@ def plan(
     import shlex
 
     from stdask.cli.plan_report import print_json, print_text
-    from stdask.job.plan import plan as plan_run
+    from stdask.job.planning.plan import plan as plan_run
     from stdask.parallel.resources import Cores, allowed_cores, allowed_memory
     from stdask.setup.resolve import resolve
     from stdask.slurm.sizing import size_job

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from stdask.cli.rows import hint_rows, in_chunks, print_rows, setup_rows, time_row
-from stdask.job.plan import Plan, disk_size, output_size
+from stdask.job.planning.plan import Plan, disk_size, output_size
 from stdask.setup.setup import Setup
 from stdask.slurm.sizing import Request
 from stdask.words import counted, in_bytes

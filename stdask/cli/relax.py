@@ -26,9 +26,9 @@ def relax(
 
         from stdask.cli.relax_report import RelaxReport
         from stdask.job.journal import Mode, resolve_for
-        from stdask.job.optimiser import Optimiser
-        from stdask.job.relax import relax_into
-        from stdask.job.relax_journal import check_relax_output
+        from stdask.job.stepping.optimiser import Optimiser
+        from stdask.job.stepping.relax import relax_into
+        from stdask.job.stepping.relax_journal import check_relax_output
         from stdask.storage.output import Output
 
         target = Output((output or input_file.with_suffix(".zarr")).absolute())

@@ -6,7 +6,7 @@ from typing import Any
 from ase.units import Bohr, GPa, Hartree
 
 from stdask.cli.rows import Rows
-from stdask.job.advice import advice
+from stdask.job.diagnosis.advice import advice
 from stdask.words import counted
 
 

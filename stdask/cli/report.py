@@ -7,7 +7,7 @@ from typing import Self
 
 from stdask.cli.progress import PassProgress
 from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows, time_rows
-from stdask.job.advice import advice
+from stdask.job.diagnosis.advice import advice
 from stdask.job.run import Observer
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout

@@ -8,7 +8,7 @@ from stdask.cli.level_rows import Rows, electron_rows
 from stdask.words import by, counted, duration, in_bytes
 
 if TYPE_CHECKING:
-    from stdask.job.plan import Plan
+    from stdask.job.planning.plan import Plan
     from stdask.parallel.executor import Executor
     from stdask.parallel.layout import Layout
     from stdask.setup.setup import Setup
@@ -27,7 +27,7 @@ def team_rows(layout: "Layout", executor: "Executor") -> Rows:
 
 
 def time_rows(setup: "Setup", executor: "Executor", part: str = "") -> Rows:
-    from stdask.job.plan import plan
+    from stdask.job.planning.plan import plan
 
     planned = plan(setup, executor.resources, not executor.in_process)
     rows = [time_row(planned, part)] if planned.seconds > _LONG_SECONDS else []
@@ -35,7 +35,7 @@ def time_rows(setup: "Setup", executor: "Executor", part: str = "") -> Rows:
 
 
 def hint_rows(setup: "Setup", planned: "Plan") -> Rows:
-    from stdask.job.plan import cheaper_plan
+    from stdask.job.planning.plan import cheaper_plan
 
     if not (found := cheaper_plan(setup, planned)):
         return []

@@ -53,10 +53,10 @@ def submit(
 
     from stdask.cli.rows import print_rows
     from stdask.job.journal import Mode, check_output, resolve_for
-    from stdask.job.optimiser import Optimiser
-    from stdask.job.plan import check_fits
-    from stdask.job.relax_journal import check_relax_output
+    from stdask.job.planning.plan import check_fits
     from stdask.job.start import check_start
+    from stdask.job.stepping.optimiser import Optimiser
+    from stdask.job.stepping.relax_journal import check_relax_output
     from stdask.slurm import sbatch
     from stdask.slurm.launch import check_launchable
     from stdask.slurm.script import Job, batch_script

@@ -10,7 +10,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.job.assemble import assemble
-from stdask.job.hirshfeld import shares_of_atoms
+from stdask.job.observables.hirshfeld import shares_of_atoms
 from stdask.job.start import first_state
 from stdask.parallel.executor import Advance, Executor
 from stdask.parallel.field import Components, Field
@@ -20,7 +20,8 @@ from stdask.scf.minimisation import Minimisation, minimise
 from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, State
 from stdask.setup.setup import Setup
-from stdask.solvers.interface import MixedMethod, family_of
+from stdask.solvers.family import family_of
+from stdask.solvers.interface import MixedMethod
 from stdask.system.symmetry import Symmetry, denoised
 from stdask.terms.solvent.solvation import Solvation
 

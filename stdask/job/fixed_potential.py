@@ -11,7 +11,7 @@ from ase.units import Hartree
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.job.calculation import Calculation
-from stdask.job.plan import check_fits
+from stdask.job.planning.plan import check_fits
 from stdask.job.stored import StoredResult
 from stdask.orbitals.band_edges import Zone, levels_near_edges
 from stdask.orbitals.dos import LevelWindow

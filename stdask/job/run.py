@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from numpy.linalg import LinAlgError
 
 from stdask.errors import RunError, StdaskWarning
-from stdask.job import electrons
 from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
-from stdask.job.doubts import doubts
-from stdask.job.exchange import exchange_energies
-from stdask.job.forces import forces_and_stress, why_no_forces
+from stdask.job.diagnosis.doubts import doubts
+from stdask.job.diagnosis.revision import Revision, revise
 from stdask.job.journal import Journal, Mode, check_output, is_finished
-from stdask.job.plan import check_fits
-from stdask.job.revision import Revision, revise
+from stdask.job.observables import electrons
+from stdask.job.observables.exchange import exchange_energies
+from stdask.job.observables.forces import forces_and_stress, why_no_forces
+from stdask.job.planning.plan import check_fits
 from stdask.job.small_system import converge
 from stdask.job.start import check_start, state_after_revision, with_start
 from stdask.parallel.executor import Executor, WorkerLost

@@ -8,7 +8,7 @@ import numpy as np
 
 from stdask.errors import InputError
 from stdask.job.assemble import rough_density, spin_quadrupoles
-from stdask.job.hirshfeld import shares_of_atoms
+from stdask.job.observables.hirshfeld import shares_of_atoms
 from stdask.job.stored import stored_field
 from stdask.parallel.executor import Executor, Runner
 from stdask.parallel.field import Components, scaled_to

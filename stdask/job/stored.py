@@ -11,7 +11,7 @@ from ase.data import chemical_symbols
 from stdask.arrays import Array
 from stdask.input.settings import InteractionSettings, MethodSettings, Settings, SystemSettings
 from stdask.input.tables import validate
-from stdask.job.hirshfeld import shares_of_atoms
+from stdask.job.observables.hirshfeld import shares_of_atoms
 from stdask.parallel.executor import Threads
 from stdask.parallel.field import Components, Field
 from stdask.parallel.layout import Layout
@@ -21,7 +21,8 @@ from stdask.setup.interaction import Interaction, resolve_interaction
 from stdask.setup.ions import load_species
 from stdask.setup.open_axes import electric_field
 from stdask.setup.setup import Setup
-from stdask.solvers.interface import Fermions, family_of
+from stdask.solvers.family import family_of
+from stdask.solvers.interface import Fermions
 from stdask.storage.result import DENSITIES, POTENTIALS, grid_of, open_store
 from stdask.storage.stores import load_field
 from stdask.system.balls import gas_density

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from stdask.errors import InputError
-from stdask.job.plan import check_fits
+from stdask.job.planning.plan import check_fits
 from stdask.scaling.launchers import job_of
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.request import Point

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from typing import Protocol
 
 from stdask.errors import InputError
-from stdask.job.plan import check_fits
+from stdask.job.planning.plan import check_fits
 from stdask.parallel.ranks import SERVICE_RANKS
 from stdask.parallel.resources import Cores, allowed_cores, allowed_memory
 from stdask.scaling.measurement import Measurement

@@ -12,7 +12,7 @@ from stdask.arrays import Array
 from stdask.errors import StdaskWarning
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
-from stdask.solvers.interface import family_of
+from stdask.solvers.family import family_of
 from stdask.structures.boxes import Vacuum, open_box, room_in, tilt
 from stdask.structures.checks import atom_name, check_atoms, check_cell, check_overlaps
 from stdask.structures.molecules import lattice_along

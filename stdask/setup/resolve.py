@@ -21,7 +21,8 @@ from stdask.setup.shells import check_unstated_charge, net_charge, spin_keys
 from stdask.setup.solvent import resolve_solvent, solvent_doubts, vacuum_for_cavity
 from stdask.setup.spin import atomic_moments, model_moment, with_magnetization
 from stdask.setup.thomas_fermi import guess_gas, guess_jellium, sample_potential
-from stdask.solvers.interface import Family, Fermions, family_of
+from stdask.solvers.family import Family, family_of
+from stdask.solvers.interface import Fermions
 from stdask.structures.boxes import Vacuum, room_in
 from stdask.structures.load import load_structure
 from stdask.structures.room import needed_vacuum

@@ -14,7 +14,7 @@ from stdask.setup.physics import physics, structure_text
 from stdask.setup.resolve import resolve, revised
 from stdask.setup.setup import Setup
 from stdask.setup.spin import moments_by_element
-from stdask.solvers.interface import family_of
+from stdask.solvers.family import family_of
 from stdask.structures.load import load_structure
 from stdask.system.structure import Structure
 

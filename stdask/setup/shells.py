@@ -95,7 +95,7 @@ def _stated_unpaired(settings: Settings, structure: Structure, electrons: float)
 
 
 def _is_open(settings: Settings, structure: Structure, ions: Ions, electrons: float) -> bool:
-    """As far as the atoms tell. `job.revision` finds the open shells that only orbitals show."""
+    """As far as the atoms tell. A revision finds the open shells that only orbitals show."""
     if ions.among(MAGNETIC).any():
         return True
     if electrons % 2 == 1:

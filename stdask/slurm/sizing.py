@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
-from stdask.job.plan import Plan, plan
+from stdask.job.planning.plan import Plan, plan
 from stdask.parallel.resources import Cores
 from stdask.setup.setup import Setup
 from stdask.slurm.profile import Profile

@@ -19,7 +19,7 @@ import stdask
 from stdask.error_bar.cut_error import cut_error
 from stdask.errors import InputError
 from stdask.input.input_file import load_settings
-from stdask.job.plan import check_fits
+from stdask.job.planning.plan import check_fits
 from stdask.job.stored import StoredResult
 from stdask.orbitals.kpoints import is_real
 from stdask.parallel.executor import Threads

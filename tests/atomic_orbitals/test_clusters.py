@@ -19,7 +19,7 @@ import stdask
 from stdask.error_bar.cut_error import cut_error
 from stdask.errors import StdaskWarning
 from stdask.input.input_file import load_settings
-from stdask.job.closed_shells import closed_shell_electrons
+from stdask.job.diagnosis.closed_shells import closed_shell_electrons
 from stdask.job.stored import StoredResult
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Threads

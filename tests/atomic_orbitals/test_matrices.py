@@ -12,13 +12,13 @@ from stdask.input.input_file import load_settings
 from stdask.orbitals.harmonics import solid_harmonics
 from stdask.parallel.layout import Layout
 from stdask.setup.resolve import resolve
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals, tables_of
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
-from stdask.solvers.kohn_sham.atomic_orbitals.symmetric import GroupMean
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals, tables_of
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.symmetric import GroupMean
 from stdask.solvers.linear_algebra import cholesky, lowest_eigenpairs
 from stdask.system.superposition import sites_by_chunk
 

@@ -23,7 +23,7 @@ from stdask.job.run import Observer, solve
 from stdask.parallel.executor import Threads
 from stdask.setup.resolve import resolve
 from stdask.solvers.kohn_sham import method
-from stdask.solvers.kohn_sham.atomic_orbitals import exact, solver
+from stdask.solvers.kohn_sham.atomic_orbitals.whole import exact, solver
 from stdask.structures.load import load_structure
 
 SILICON = rattled(bulk("Si"), 0.08)

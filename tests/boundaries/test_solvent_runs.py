@@ -15,7 +15,7 @@ from cut_and_whole import errors, tables
 from systems import kohn_sham, rattled
 
 import stdask
-from stdask.job import doubts
+from stdask.job.diagnosis import doubts
 from stdask.job.stored import StoredResult
 
 INPUTS = Path(__file__).parents[1] / "structures/inputs"

@@ -7,7 +7,7 @@ from ase.build import bulk
 
 from stdask.errors import InputError
 from stdask.input.input_file import load_settings
-from stdask.job.plan import plan
+from stdask.job.planning.plan import plan
 from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
 

@@ -11,7 +11,7 @@ from systems import aluminium, rattled, silicon, water
 
 from stdask.cli import rows
 from stdask.input.input_file import load_settings
-from stdask.job.plan import plan
+from stdask.job.planning.plan import plan
 from stdask.parallel.resources import Cores
 from stdask.setup.physics import summary
 from stdask.setup.resolve import resolve

@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 
 from stdask.errors import InputError
 from stdask.input.input_file import load_settings
-from stdask.job.optimiser import Optimiser
+from stdask.job.stepping.optimiser import Optimiser
 from stdask.setup.resolve import resolve
 from stdask.storage.steps import Step
 

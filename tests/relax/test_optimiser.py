@@ -10,7 +10,7 @@ from ase.units import Bohr, GPa, Hartree
 
 from stdask.input.relax import RelaxSettings
 from stdask.input.tables import validate
-from stdask.job.optimiser import Optimiser
+from stdask.job.stepping.optimiser import Optimiser
 from stdask.storage.steps import Step
 from stdask.system.structure import Structure
 

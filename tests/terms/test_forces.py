@@ -11,7 +11,7 @@ from systems import kohn_sham
 
 from stdask.input.input_file import load_settings
 from stdask.job.calculation import Calculation
-from stdask.job.forces import forces_and_stress
+from stdask.job.observables.forces import forces_and_stress
 from stdask.job.start import first_state
 from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field, integral

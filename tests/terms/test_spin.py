@@ -8,8 +8,8 @@ from cases import PAPER_METHODS, distance
 import stdask
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
-from stdask.job.advice import advice
 from stdask.job.assemble import rough_density
+from stdask.job.diagnosis.advice import advice
 from stdask.parallel.executor import Threads
 from stdask.parallel.resources import Cores
 from stdask.setup.physics import summary

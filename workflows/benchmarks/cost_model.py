@@ -26,8 +26,8 @@ from common import (
 from scipy.optimize import nnls
 
 from stdask.input.input_file import load_settings
-from stdask.job import cost
-from stdask.job.plan import plan
+from stdask.job.planning import cost
+from stdask.job.planning.plan import plan
 from stdask.parallel.resources import Cores, allowed_memory
 from stdask.setup.resolve import resolve
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from ase.build import bulk
 
 from stdask.input.input_file import load_settings
-from stdask.job import cost
-from stdask.job.plan import plan
+from stdask.job.planning import cost
+from stdask.job.planning.plan import plan
 from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
 from stdask.slurm.profile import load_profile

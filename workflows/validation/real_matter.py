@@ -13,7 +13,7 @@ from tables import write_row
 from timing import timed_run
 
 from stdask.input.input_file import load_settings
-from stdask.job.plan import plan
+from stdask.job.planning.plan import plan
 from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
 from stdask.words import duration, in_bytes

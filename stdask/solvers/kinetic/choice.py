@@ -6,7 +6,8 @@ from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.pseudopotentials.resolution import Spacings, hardest_spacings
 from stdask.pseudopotentials.species import Species
-from stdask.solvers.interface import Family, Fermions
+from stdask.solvers.family import Family
+from stdask.solvers.interface import Fermions
 from stdask.solvers.kinetic.lkt import Lkt
 from stdask.solvers.kinetic.method import KineticMethod
 from stdask.solvers.kinetic.wang_teter import WangTeter

@@ -19,7 +19,8 @@ from stdask.orbitals.occupations import BROAD_WIDTH, NARROW_WIDTH, Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
-from stdask.solvers.interface import Family, Fermions, Method
+from stdask.solvers.family import Family
+from stdask.solvers.interface import Fermions, Method
 from stdask.solvers.kohn_sham import resumed
 from stdask.solvers.kohn_sham.atomic_orbitals import method as atomic_orbitals
 from stdask.solvers.kohn_sham.atomic_orbitals.choice import cheapest

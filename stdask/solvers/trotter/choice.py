@@ -7,7 +7,8 @@ from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.pseudopotentials.resolution import Spacings, hardest_spacings
 from stdask.pseudopotentials.species import Species
-from stdask.solvers.interface import Family, Fermions
+from stdask.solvers.family import Family
+from stdask.solvers.interface import Fermions
 from stdask.solvers.trotter.coefficients import chosen_factors
 from stdask.solvers.trotter.cost import kernel_cost
 from stdask.solvers.trotter.factorizations import FACTORIZATIONS

@@ -17,8 +17,8 @@ from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import (
     ClusterMethod,
     core_counts,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import MOST_FUNCTIONS
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import MOST_FUNCTIONS
 from stdask.solvers.kohn_sham.cuts.axes import WORTHWHILE, cut_axis
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.cuts.surfaces import ROUGH_CUTS, Surfaces

@@ -8,8 +8,8 @@ import numpy as np
 from stdask.bases.basis import Basis, function_count
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.solvers.interface import Fermions, PassCost
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import KEPT_BYTES, fixed_bytes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import KEPT_BYTES, fixed_bytes
 from stdask.solvers.kohn_sham.filling import band_count, particle_count
 
 _PASSES, _PASSES_OF_LARGE_MOLECULES, _LARGE_MOLECULE = 10, 15, 200

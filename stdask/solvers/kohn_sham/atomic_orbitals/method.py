@@ -20,8 +20,8 @@ from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, Method, Mixing, PassCost, Solver, Workshop
 from stdask.solvers.kohn_sham.atomic_orbitals.cost import pass_cost
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import tables_of
-from stdask.solvers.kohn_sham.atomic_orbitals.solver import AtomicOrbitalSolver, Pass
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import tables_of
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import AtomicOrbitalSolver, Pass
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.solvers.kohn_sham.fitting.fit import found_or_fitted
 from stdask.solvers.kohn_sham.matter import is_organic

@@ -12,13 +12,13 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.parallel.layout import Layout, split_evenly
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Fermions
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.seam import Seam
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Tables, tables_of
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Tables, tables_of
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid

@@ -6,16 +6,16 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.layout import Layout
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.tasks import band_sum, filled_bands
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs
 from stdask.solvers.kohn_sham.cuts.faces import face_forces
 
 

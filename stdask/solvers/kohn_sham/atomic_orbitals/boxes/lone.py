@@ -7,9 +7,9 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes import forces, tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import IN_VACUUM, FixedMu, LoneCore
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.system.superposition import Sites
 
 # An atom with less of the core's weight has its force mostly from other boxes.

@@ -23,7 +23,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.boxes.lone import lone_box
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.solver import BoxSolver
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
-from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import shapes_for
 from stdask.solvers.kohn_sham.cuts.axes import widened_cuts
 from stdask.solvers.kohn_sham.cuts.geometry import (
     Cut,

@@ -7,12 +7,7 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
 from stdask.orbitals.kpoints import KPoint
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.analysis import Projection, SphereTables
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import LEAST_OCCUPATION
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
@@ -20,8 +15,13 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     LevelRequest,
     Levels,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import Projection, SphereTables
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import LEAST_OCCUPATION
 
 Bands = tuple[KPoint, Array, Array]
 """Some at one k-point: their energies, and their vectors times √weight."""

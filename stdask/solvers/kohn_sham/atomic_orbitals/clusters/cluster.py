@@ -8,13 +8,13 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.bases.basis import Basis
 from stdask.pseudopotentials.ions import Ions
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense, fill
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals, Tables, tables_of
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals, Tables, tables_of
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Pairs
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 

@@ -9,17 +9,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, apart
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import dense, fill, merged
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs
 from stdask.system.superposition import Profiles, forces_and_virial
 
 FACE_REACH = 2.5

@@ -14,7 +14,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     LevelRequest,
     Levels,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Piece, add_separable
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Piece, add_separable
 from stdask.system.superposition import Sites
 
 # The projectors of the sites in a cube of so many bohr are applied together.

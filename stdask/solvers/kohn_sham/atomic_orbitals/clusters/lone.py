@@ -6,15 +6,15 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.parallel.layout import Layout
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces, tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, own_integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import IN_VACUUM, FixedMu, LoneCore
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.system.superposition import Profiles, forces_and_virial
 
 

@@ -21,8 +21,8 @@ from stdask.solvers.kohn_sham.atomic_orbitals.clusters.lone import lone_cluster
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.solver import ClusterSolver
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
-from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import shapes_for
 from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.system.boundary import OPEN

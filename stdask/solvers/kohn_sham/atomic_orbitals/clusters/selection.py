@@ -7,8 +7,8 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.compiled import compiled
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Extent
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent
 from stdask.system.superposition import Sites
 
 

@@ -7,17 +7,17 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
 from stdask.parallel.tiles import Mosaic
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.analysis import SphereTables
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import LEAST_OCCUPATION
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import SphereTables
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import LEAST_OCCUPATION
 from stdask.system.grid import Grid
 from stdask.system.superposition import Profiles, Sites, superpose
 

@@ -9,8 +9,8 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.field import Field
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import Weighting
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import Weighting
 from stdask.solvers.kohn_sham.filling import chemical_potentials
 from stdask.system.filling import Filling
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel import cancel
-from stdask.solvers.kohn_sham.atomic_orbitals.levels import overlap_factor
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import overlap_factor
 from stdask.solvers.linear_algebra import eigenpairs, lowest_eigenpairs, single_precision
 
 BUFFER = 0.2

@@ -19,8 +19,6 @@ from stdask.parallel.field import Components, Field, integral, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, fold, total
 from stdask.solvers.interface import Fermions, Solution
-from stdask.solvers.kohn_sham.atomic_orbitals.analysis import sphere_tables
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import ALL_OCCUPIED
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import (
     FilledLevels,
     LevelHistogram,
@@ -32,8 +30,10 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
     LevelRequest,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.solver import shapes_for
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import sphere_tables
 from stdask.solvers.kohn_sham.atomic_orbitals.states import StatesAtMu
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import ALL_OCCUPIED
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import shapes_for
 from stdask.solvers.kohn_sham.filling import fermi_levels, particle_count, spin_counts
 from stdask.solvers.levels import ElectronicStructure, LevelSolver, LevelWeight
 from stdask.terms.spin import sum_and_difference

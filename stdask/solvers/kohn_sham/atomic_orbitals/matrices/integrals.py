@@ -12,9 +12,9 @@ from stdask.arrays import Array
 from stdask.bases.basis import Basis
 from stdask.orbitals.kpoints import KPoint
 from stdask.pseudopotentials.species import Species
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix, add_separable
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Extent, Pairs
-from stdask.solvers.kohn_sham.atomic_orbitals.two_centre import (
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, add_separable
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.two_centre import (
     Functions,
     Table,
     extent_of,

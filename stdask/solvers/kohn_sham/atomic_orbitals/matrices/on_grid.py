@@ -8,10 +8,10 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.parallel import cancel
 from stdask.parallel.threads import in_blocks
-from stdask.solvers.kohn_sham.atomic_orbitals import products
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import Chunk
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import products
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.linear_algebra import blas_routine
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 from stdask.errors import InputError
-from stdask.job import cost
+from stdask.job.planning import cost
 from stdask.parallel.executor import LEAST_LOOP_POINTS
 from stdask.parallel.layout import Layout
 from stdask.parallel.resources import Cores

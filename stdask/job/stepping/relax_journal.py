@@ -9,7 +9,7 @@ from ase.io.jsonio import encode
 
 from stdask.errors import StdaskWarning
 from stdask.job.journal import Journal, Mode, check_output, is_finished, stored_facts
-from stdask.job.optimiser import Optimiser
+from stdask.job.stepping.optimiser import Optimiser
 from stdask.scf.state import Record, State
 from stdask.setup.physics import digest, physics
 from stdask.setup.resolve import revised

@@ -19,21 +19,26 @@ from stdask.parallel.field import Components, Field, Own, integral, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, Fermions, Solution
-from stdask.solvers.kohn_sham.atomic_orbitals import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.analysis import (
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import (
     Projection,
     orbital_values,
     sphere_tables,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Chunk
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.exact import ExactSolver, Spectrum
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import RIDGE, Integrals, Tables, derivatives
-from stdask.solvers.kohn_sham.atomic_orbitals.levels import eigenpairs_at
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import (
+    RIDGE,
+    Integrals,
+    Tables,
+    derivatives,
+)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.symmetric import GroupMean
 from stdask.solvers.kohn_sham.atomic_orbitals.states import LEAST_STATES, StatesAtMu
-from stdask.solvers.kohn_sham.atomic_orbitals.symmetric import GroupMean
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import ExactSolver, Spectrum
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import eigenpairs_at
 from stdask.solvers.kohn_sham.filling import (
     SPIN_EXCESS,
     band_count,

@@ -9,7 +9,7 @@ from stdask.parallel.field import integral
 from stdask.parallel.lazy import total
 from stdask.scf.minimisation import Minimisation
 from stdask.scf.state import Iteration
-from stdask.solvers.interface import family_of
+from stdask.solvers.family import family_of
 from stdask.system.boundary import periodic_projector
 from stdask.system.symmetry import denoised
 from stdask.terms import Derivatives, isotropic_stress

@@ -12,8 +12,8 @@ from stdask.errors import RunError
 from stdask.orbitals.kpoints import KPoint
 from stdask.parallel import cancel
 from stdask.parallel.threads import blas_on
-from stdask.solvers.kohn_sham.atomic_orbitals.integrals import Integrals, Weights
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals, Weights
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.linear_algebra import cholesky, lowest_eigenpairs
 
 EMPTY = 1e-12

@@ -15,9 +15,9 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.spheres import Spheres
 from stdask.parallel import cancel
 from stdask.pseudopotentials.species import RadialFunction, Species
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Extent, Pairs
-from stdask.solvers.kohn_sham.atomic_orbitals.two_centre import (
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.two_centre import (
     Functions,
     Table,
     extent_of,

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.solvers.kohn_sham.atomic_orbitals.blocks import EDGE, Blocks, Chunk
-from stdask.solvers.kohn_sham.atomic_orbitals.evaluation import (
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Blocks, Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import (
     Scratch,
     Shapes,
     gradient_scratch,

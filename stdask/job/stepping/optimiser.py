@@ -22,8 +22,8 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.relax import RelaxSettings
 from stdask.input.settings import Settings
-from stdask.job.constraints import Constraints
-from stdask.job.forces import why_no_forces
+from stdask.job.observables.forces import why_no_forces
+from stdask.job.stepping.constraints import Constraints
 from stdask.setup.moving import strain
 from stdask.setup.setup import Setup
 from stdask.storage.steps import Geometry, Step

@@ -3,8 +3,8 @@
 from typing import Any
 
 from stdask.job.calculation import Calculation
-from stdask.job.dipole import density_for_dipole, dipole, work_functions
 from stdask.job.fixed_potential import FixedPotential
+from stdask.job.observables.dipole import density_for_dipole, dipole, work_functions
 from stdask.scf.state import Iteration
 from stdask.solvers.levels import LevelSolver
 from stdask.storage.levels import describe_levels

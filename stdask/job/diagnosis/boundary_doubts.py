@@ -8,8 +8,8 @@ from ase.units import Bohr, Debye, Hartree
 
 from stdask.arrays import Array, Region
 from stdask.job.calculation import Calculation
-from stdask.job.dipole import electrons_by_plane, supercell_dipole
 from stdask.job.fixed_potential import FixedPotential
+from stdask.job.observables.dipole import electrons_by_plane, supercell_dipole
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Own
 from stdask.scf.state import Iteration

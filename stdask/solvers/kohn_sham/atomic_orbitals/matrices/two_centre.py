@@ -23,8 +23,8 @@ from stdask.bases.basis import Basis
 from stdask.orbitals.harmonics import bessel_kernel, solid_harmonics
 from stdask.parallel.threads import in_blocks
 from stdask.pseudopotentials.species import Projector, Species
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Extent, Pairs, Run
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Extent, Pairs, Run
 from stdask.system.tables import cubic_lookup
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.compiled import compiled
 from stdask.orbitals.kpoints import KPoint, is_real
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs, Run
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs, Run
 from stdask.solvers.linear_algebra import single_precision
 
 

@@ -11,7 +11,7 @@ from stdask.arrays import Array, Region
 from stdask.bases.basis import Basis
 from stdask.compiled import compiled
 from stdask.parallel.layout import split_evenly
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Centres, Extent, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
 from stdask.system.superposition import Sites
 
 EDGE = 7

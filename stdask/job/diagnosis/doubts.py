@@ -1,10 +1,10 @@
 """What a finished calculation should be doubted for."""
 
 from stdask.errors import RunError
-from stdask.job.boundary_doubts import boundary_doubts
 from stdask.job.calculation import Calculation
-from stdask.job.closed_shells import closed_shell_electrons
-from stdask.job.hirshfeld import shares_of_atoms
+from stdask.job.diagnosis.boundary_doubts import boundary_doubts
+from stdask.job.diagnosis.closed_shells import closed_shell_electrons
+from stdask.job.observables.hirshfeld import shares_of_atoms
 from stdask.orbitals.occupations import NARROW_WIDTH
 from stdask.parallel.executor import Executor
 from stdask.scf.state import Iteration

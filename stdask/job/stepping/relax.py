@@ -9,16 +9,16 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from stdask.job.journal import Mode
-from stdask.job.optimiser import Optimiser
-from stdask.job.relax_journal import (
+from stdask.job.run import Observer, Run, publish
+from stdask.job.start import first_state, with_start
+from stdask.job.stepping.optimiser import Optimiser
+from stdask.job.stepping.relax_journal import (
     StepJournal,
     check_relax_output,
     steps_so_far,
     with_steps,
 )
-from stdask.job.run import Observer, Run, publish
-from stdask.job.start import first_state, with_start
-from stdask.job.warm_start import WarmStart
+from stdask.job.stepping.warm_start import WarmStart
 from stdask.parallel.executor import Executor
 from stdask.scf.state import Iteration, State
 from stdask.setup.moving import MovingSetup

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from ase.units import Hartree
 
 from stdask.errors import InputError
-from stdask.job.boundary_doubts import image_dipole
 from stdask.job.calculation import Calculation
+from stdask.job.diagnosis.boundary_doubts import image_dipole
 from stdask.job.fixed_potential import FixedPotential
 from stdask.orbitals.fermi_edge import LEAST_GAP, FermiEdge
 from stdask.orbitals.occupations import BROAD_WIDTH, NARROW_WIDTH

@@ -12,7 +12,7 @@ from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Runner
 from stdask.parallel.lazy import Lazy, total
-from stdask.solvers.kohn_sham.atomic_orbitals.levels import Batch
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import Batch
 from stdask.solvers.kohn_sham.filling import chemical_potentials
 from stdask.system.filling import Filling
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.orbitals.harmonics import rotation_matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.pairs import Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs
 from stdask.system.symmetry import Symmetry
 
 

@@ -1,0 +1,1 @@
+"""Judging a run by its iterations: defaults to revise, warnings, and advice."""

@@ -1,0 +1,1 @@
+"""Calculations in which the atoms move from one step to the next."""
