@@ -21,13 +21,13 @@ from stdask.input.input_file import load_settings
 from stdask.job import assemble
 from stdask.job.run import Observer, solve
 from stdask.parallel.executor import Threads
-from stdask.parallel.field import Components, integral
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.setup.resolve import resolve
 from stdask.solvers.family import Family
 from stdask.solvers.interface import MixedMethod, PassCost, Solution, Solver
 from stdask.system.grid import Grid
+from stdask.terms.parts import Density
 
 PAGE = ROOT / "docs" / "architecture.md"
 PROSE = re.sub(r"(?s)```.*?```", "", PAGE.read_text("utf-8"))
@@ -61,7 +61,7 @@ def test_every_dotted_name_exists():
 
 def test_the_term_gives_a_kohn_sham_run_its_energy_and_stress(monkeypatch):
     names = vars(terms) | {"dataclass": dataclasses.dataclass, "np": np}
-    names |= {"Components": Components, "Grid": Grid, "Lazy": Lazy, "integral": integral}
+    names |= {"Grid": Grid, "Lazy": Lazy}
     exec(recipe("class Contact"), names)
     usual = assemble._exchange_correlation
     monkeypatch.setattr(
@@ -97,9 +97,9 @@ class Even(Family, MixedMethod, Solver):
 
     def solve(self, potential, state, tolerance, residual):
         grid, count = self.fermions.grid, self.fermions.filling.particles
-        density = (potential[0].map(np.full_like, count / grid.volume),)
-        [energy] = self.runner.run(integral(density, potential, grid.point_volume), keep=density)
-        return Solution(density, density[0], 0.0, count, energy, None, True, {"one": 1})
+        density = Density.of(potential.total.map(np.full_like, count / grid.volume))
+        [energy] = self.runner.run(density.energy_in(potential, grid.point_volume))
+        return Solution(density, density.total, 0.0, count, energy, None, True, {"one": 1})
 
     def load_state(self, stored, same_grid):
         return None

@@ -45,7 +45,7 @@ def orbitals(
         if name.offset >= len(side := downwards if name.is_filled else upwards):
             kind = "filled" if name.is_filled else "empty"
             raise InputError(f"{name}: there are only {len(side)} {kind} levels")
-        level, layout = side[name.offset], fixed.potential[0].layout
+        level, layout = side[name.offset], fixed.potential.layout
         values = fixed.band_solver.orbital(vectors[level.spin], kpoint, level.band, layout)
         # One at a time, for each is a complex field until then.
         parts = _parts(values, is_real(kpoint))

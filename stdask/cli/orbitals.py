@@ -93,7 +93,7 @@ def _single(
     from stdask.analysis.kpoints import checked_kpoints
     from stdask.analysis.orbitals import orbitals as solved
 
-    grid, spins = stored.setup.grid, list(range(len(stored.potential)))
+    grid, spins = stored.setup.grid, list(range(stored.potential.spins))
     given = options.numbers("--kpoint", kpoint, grid.dimension) if kpoint else [0] * grid.dimension
     [point] = checked_kpoints(given, grid).tolist()
     if spin and not stored.fermions.spin:

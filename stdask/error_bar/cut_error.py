@@ -13,7 +13,6 @@ from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Runner
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
-from stdask.terms.spin import sum_and_difference
 
 # A wider fragment that needs more would also take many minutes.
 _LARGEST_TASK_BYTES = 5e9
@@ -46,7 +45,7 @@ def cut_error(subject: StoredResult, count: int, seed: int, runner: Runner) -> C
 
     valences = [one.valence for one in fermions.ions.species]
     sample = Sample.draw(own.sums_around(valences, np.full(3, _TAILS)).ravel(), count, seed)
-    potentials = sum_and_difference(subject.potential)
+    potentials = subject.potential.by_spin()
     filling = FixedMu(subject.facts["mu"], own.smearing, 2 / len(potentials))
     before, after = (
         runner.run(*(method.lone_core(n, potentials, filling) for n in sample.numbers.tolist()))

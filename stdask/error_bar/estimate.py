@@ -151,7 +151,7 @@ def _sizes(subject: StoredResult, method: PlaneWaveMethod, runner: Runner) -> Ar
     if ions:
         return valence_by_core(ions, grid, method.intervals(grid))
     sums = (
-        Lazy(np.vdot, one.core_weights(grid), subject.density[0].window(one.patch(grid)))
+        Lazy(np.vdot, one.core_weights(grid), subject.density.total.window(one.patch(grid)))
         for one in map(Fragment, product(*method.intervals(grid)))
     )
     return np.maximum([runner.run(*sums)], 0)

@@ -30,7 +30,6 @@ from stdask.solvers.trotter.local_energy import grand_potential_density
 from stdask.solvers.trotter.quadrature import automatic_halo
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
-from stdask.terms.spin import sum_and_difference
 
 # The orbitals' error: for a result that is electronvolts off, and for any other.
 _ROUGH_TARGET, _FINE_TARGET = 4e-3, 3e-4
@@ -66,7 +65,7 @@ class Survey:
         if ions and not subject.has_orbitals and boxes[0].fragment.is_cut:
             weights = runner.run(*(Lazy(atom_weights, box.fragment, ions, grid) for box in boxes))
             boxes = [replace(box, weights=one) for box, one in zip(boxes, weights, strict=True)]
-        spins = sum_and_difference(subject.density, 0.5)
+        spins = subject.density.by_spin()
         stacks = (Lazy(np.stack, [_in_box(one, box) for one in spins]) for box in boxes)
         stored = runner.run(*stacks)
         pairs = zip(boxes, stored, strict=True)
@@ -101,7 +100,7 @@ class Survey:
         return self._energies_by_factorization()
 
     def _energies_by_functional(self, method: MinimisedMethod) -> Array:
-        [density], [potential] = self.subject.density, self.subject.potential
+        density, potential = self.subject.density.total, self.subject.potential.total
         functional = method.functional(self.subject.fermions, density.layout, np.dtype(float))
         kinetic = functional.energy_density(density.map(np.sqrt))
         energy = kinetic.map(np.add, density.map(np.multiply, potential))
@@ -116,7 +115,7 @@ class Survey:
         )
         if self.boxes[0].fragment.is_cut:  # An endless halo would read the whole grid.
             integral = replace(integral, halo=min(integral.halo or 0.0, 2 * usual))
-        spins, tasks = sum_and_difference(subject.potential), []
+        spins, tasks = subject.potential.by_spin(), []
         for box in self.boxes:
             region = box.fragment.inside(grid)
             parts = [
@@ -183,7 +182,7 @@ class Survey:
 def _potentials(subject: StoredResult, boxes: Sequence[Box], cutoff: float) -> list[list[Lazy]]:
     """By spin and box. A grid without orbitals may be too coarse for the ions that they need."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
-    spins = sum_and_difference(subject.potential)
+    spins = subject.potential.by_spin()
     if not ions or subject.has_orbitals:
         return [[_folded(box, one) for box in boxes] for one in spins]
     refinement = math.ceil(math.sqrt(cutoff / grid_cutoff(grid)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.scf.minimisation import Minimisation
@@ -22,7 +22,7 @@ from stdask.solvers.levels import LevelMethod
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb, Pair
-from stdask.system.potentials import Potential
+from stdask.system.potentials import ModelPotential
 from stdask.terms import Term
 from stdask.terms.atom_sums import free_atoms
 from stdask.terms.background import background_density
@@ -34,6 +34,7 @@ from stdask.terms.external import External
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
 from stdask.terms.local_potential import LocalPotential
+from stdask.terms.parts import Density
 from stdask.terms.solvent.solvation import Solvation
 from stdask.terms.xc.core_correction import CoreCorrected
 from stdask.terms.xc.exchange import Exchange
@@ -80,7 +81,9 @@ def assemble(
         precondition = screening = Screening.of(direct[0], model, fixed, executor)
         kept.append(screening.interaction)
     executor.run(keep=kept)
-    solver = method.solver(setup.fermions, executor, advance)
+    projections = {name: shells for term in terms for name, shells in term.projections.items()}
+    fermions = replace(setup.fermions, projections=projections)
+    solver = method.solver(fermions, executor, advance)
     typical = gas_density(grid.dimension, setup.fermions.wave_number)
     bound = LocalBound(typical, method.peak_slack) if method.peak_slack else None
     is_whole = isinstance(method, LevelMethod) and not method.is_cut
@@ -126,8 +129,8 @@ def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tup
     assert model
     potential, energy = _model_potential(model, grid, layout), Lazy.holding(0.0)
     if model.jellia and hartree:
-        energy, [repulsion] = hartree((background_density(model.jellia, grid, layout),))
-        potential = potential.map(np.subtract, repulsion)
+        energy, repulsion = hartree(Density.of(background_density(model.jellia, grid, layout)))
+        potential = potential.map(np.subtract, repulsion.total)
     return External(potential, grid.point_volume), Constant(energy)
 
 
@@ -173,11 +176,11 @@ def _xc_on(setup: Setup, grid: Grid, layout: Layout, pair: Pair) -> Term:
         term = Exchange.on(grid, pair, floor)
     if setup.method.density_changes_sign:
         # A share of the first guess, which vanishes in vacuum, where the term must stay exact.
-        term = Rounded(term, rough_density(setup, layout)[0].map(_rounding_width))
+        term = Rounded(term, rough_density(setup, layout).total.map(_rounding_width))
     return CoreCorrected.of(term, setup.ions, grid, layout) if setup.ions else term
 
 
-def rough_density(setup: Setup, layout: Layout) -> Components:
+def rough_density(setup: Setup, layout: Layout) -> Density:
     """The first guess: free atoms, blurred jellium, or the Thomas–Fermi density of a model.
 
     With spin, each atom, or else the whole gas, is evenly polarised to its starting moment.
@@ -185,8 +188,8 @@ def rough_density(setup: Setup, layout: Layout) -> Components:
     moments = setup.moments
     if setup.ions:
         atoms = free_atoms(setup.ions, setup.grid, layout)
-        spin = [] if moments is None else [atoms.field(moments / setup.ions.valences)]
-        return atoms.field(), *spin
+        spin = None if moments is None else atoms.field(moments / setup.ions.valences)
+        return Density.of(atoms.field(), spin)
     assert setup.model and setup.guess
     if jellia := setup.model.jellia:
         blur = _SPILL / setup.fermions.wave_number
@@ -194,8 +197,8 @@ def rough_density(setup: Setup, layout: Layout) -> Components:
     else:
         density = _model_potential(setup.model, setup.grid, layout).map(setup.guess.density)
     if moments is None:
-        return (density,)
-    return density, density.map(np.multiply, moments[0] / setup.guess.particles)
+        return Density.of(density)
+    return Density.of(density, density.map(np.multiply, moments[0] / setup.guess.particles))
 
 
 def spin_quadrupoles(setup: Setup, layout: Layout) -> Field:
@@ -219,7 +222,7 @@ def _model_potential(model: Model, grid: Grid, layout: Layout) -> Field:
     return potential.map(np.add, model.stored.field(layout)) if model.stored else potential
 
 
-def _closed_forms(region: Region, grid: Grid, potentials: tuple[Potential, ...]) -> Array:
+def _closed_forms(region: Region, grid: Grid, potentials: tuple[ModelPotential, ...]) -> Array:
     block, positions = np.zeros([part.stop - part.start for part in region]), grid.positions(region)
     for potential in potentials:
         block += potential(positions)
@@ -230,5 +233,5 @@ def _rounding_width(density: Array) -> Array:
     return _ROUNDED_SHARE * np.maximum(density, 0)
 
 
-def _unscreened(_ldos: Field, residual: Components) -> Components:
+def _unscreened(_ldos: Field, residual: Density) -> Density:
     return residual

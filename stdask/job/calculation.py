@@ -13,7 +13,7 @@ from stdask.job.assemble import assemble
 from stdask.job.observables.hirshfeld import shares_of_atoms
 from stdask.job.start import first_state
 from stdask.parallel.executor import Advance, Executor
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.scf.loop import iterate
 from stdask.scf.minimisation import Minimisation, minimise
@@ -23,6 +23,7 @@ from stdask.setup.setup import Setup
 from stdask.solvers.family import family_of
 from stdask.solvers.interface import MixedMethod
 from stdask.system.symmetry import Symmetry, denoised
+from stdask.terms.parts import Density
 from stdask.terms.solvent.solvation import Solvation
 
 _PRECURSOR_TOLERANCE, _MOST_PRECURSOR_ITERATIONS = 2e-3, 15
@@ -57,14 +58,16 @@ class Calculation:
         setup = self.setup
         state = first_state(setup, earlier, self.layout, self.executor)
         if isinstance(self.problem, Minimisation) and not earlier:
-            density = self.problem.precondition.smoothed(state.density[0])
+            density = self.problem.precondition.smoothed(state.density.total)
             self.executor.run(keep=[density])
-            return State((density,))
+            return State(Density.of(density))
         if earlier or setup.interaction.is_off or not (settings := setup.method.precursor()):
             return state
         cheap = family_of(settings.name).method(settings, setup.fermions)
         assert isinstance(self.problem, Problem) and isinstance(cheap, MixedMethod)
-        problem = replace(self.problem, solver=cheap.solver(setup.fermions, self.executor))
+        plain = tuple(term for term in self.problem.terms if not term.guess(state.density).parts)
+        solver = cheap.solver(setup.fermions, self.executor)
+        problem = replace(self.problem, terms=plain, solver=solver)
         steps = iterate(problem, state, Convergence(_PRECURSOR_TOLERANCE), self.executor)
         [last] = deque(islice(steps, _MOST_PRECURSOR_ITERATIONS), maxlen=1)
         return State(last.state.density) if last.record.converged else state
@@ -83,14 +86,14 @@ class Calculation:
         record = replace(last.record, energy_parts={**parts, "kinetic": parts["kinetic"] + change})
         return replace(last, state=replace(last.state, records=(*last.state.records[:-1], record)))
 
-    def charges(self, density: Components) -> Array:
+    def charges(self, density: Density) -> Array:
         """Each atom's valence, less its share of the density."""
         assert self.setup.ions
-        return self.setup.ions.valences - self._shares(density[0])
+        return self.setup.ions.valences - self._shares(density.total)
 
-    def local_moments(self, density: Components) -> Array:
+    def local_moments(self, density: Density) -> Array:
         """Each atom's share of the spin density."""
-        return self._shares(density[1]) if density[1:] else np.zeros(self.setup.atom_count)
+        return self._shares(density.spin) if density.spin else np.zeros(self.setup.atom_count)
 
     def _shares(self, field: Field) -> Array:
         assert self.setup.ions

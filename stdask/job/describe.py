@@ -13,7 +13,8 @@ from stdask.scf.loop import difference
 from stdask.scf.state import Iteration, Record
 from stdask.setup.physics import physics, summary
 from stdask.setup.setup import Setup
-from stdask.storage.result import OFFSETS, REVISIONS, SOLVER_STATE, Contents
+from stdask.storage.parts import part_attributes, part_variables
+from stdask.storage.result import INPUT_OFFSET, REVISIONS, SOLVER_STATE, Contents
 from stdask.storage.stores import AXES, Variable
 from stdask.system.grid import Grid
 
@@ -30,11 +31,9 @@ def describe(
     stress: Array | None = None,
 ) -> Contents:
     grid, record, records = setup.grid, last.record, last.state.records
-    axes = AXES[: grid.dimension]
     variables = {
-        "density": Variable(axes, last.density[0], f"bohr^-{grid.dimension}"),
-        "potential": Variable(axes, last.potential[0], "hartree"),
-        **_spin(last, axes),
+        **part_variables(last.density, "density", f"bohr^-{grid.dimension}"),
+        **part_variables(last.potential, "potential", "hartree"),
         **coordinates(grid),
         **atom_variables(setup),
         **_history(records),
@@ -50,12 +49,13 @@ def describe(
         **_ALWAYS_PRESENT,
         **record.diagnostics,
         "negative_charge": record.negative_charge,
+        **part_attributes(last.density),
         "cell": grid.cell.tolist(),
         "origin": grid.origin.tolist(),
         "boundary": grid.boundary,
         "method": setup.settings.method.name,
         **setup.method.attributes(setup.settings.method),
-        "settings": setup.resolved_settings(last.potential[0].layout),
+        "settings": setup.resolved_settings(last.potential.layout),
         "summary": [list(row) for row in summary(setup)],
         "physics": physics(setup),
         REVISIONS: setup.revisions,
@@ -83,21 +83,9 @@ def describe(
 
 def describe_restart(last: Iteration) -> Contents:
     """What separates the loop's next input from the stored output, and the solver's state."""
-    axes, solver = AXES[: len(last.density[0].layout.shape)], last.state.solver
-    variables = {
-        name: Variable(axes, following.map(difference, output), dtype=np.float32)
-        for name, following, output in zip(OFFSETS, last.state.density, last.density, strict=False)
-    }
+    offset, solver = last.state.density.map(difference, last.density), last.state.solver
+    variables = part_variables(offset, INPUT_OFFSET, dtype=np.float32)
     return Contents(variables, {SOLVER_STATE: solver and solver.as_json()})
-
-
-def _spin(last: Iteration, axes: tuple[str, ...]) -> dict[str, Variable]:
-    if len(last.density) == 1:
-        return {}
-    return {
-        "spin_density": Variable(axes, last.density[1], f"bohr^-{len(axes)}"),
-        "spin_potential": Variable(axes, last.potential[1], "hartree"),
-    }
 
 
 def coordinates(grid: Grid) -> dict[str, Variable]:

@@ -18,7 +18,7 @@ from stdask.orbitals.dos import LevelWindow
 from stdask.orbitals.mesh_levels import BandGap
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Executor, Runner
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy
 from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
@@ -32,6 +32,7 @@ from stdask.solvers.levels import (
     energy_scale,
 )
 from stdask.storage.levels import read_levels
+from stdask.terms.parts import Potential
 from stdask.words import by
 
 # Over the energy scale: how far above μ levels are reported, and the narrowest of their lines.
@@ -47,7 +48,7 @@ class FixedPotential:
     setup: Setup
     solver: LevelSolver
     runner: Runner
-    potential: Components
+    potential: Potential
     mu: float
     state: Any = None
     """The solver's, after a pass in this potential."""
@@ -74,8 +75,8 @@ class FixedPotential:
         method, layout = result.setup.method, result.setup.layout(executor.resources)
         assert isinstance(method, MixedMethod)
         setup = replace(result.setup, fermions=method.sampled(result.fermions))
-        potential = tuple(one.regroup(layout) for one in result.potential)
-        executor.run(keep=potential)
+        potential = result.potential.on_grid(lambda part: part.regroup(layout))
+        executor.run(keep=potential.fields)
         solver, known = method.solver(setup.fermions, executor, advance), read_levels(result.store)
         assert isinstance(solver, LevelSolver)
         return cls(setup, solver, executor, potential, result.facts["mu"], None, known, advance)
@@ -133,7 +134,7 @@ class FixedPotential:
         report, share = self.advance if self.runner.in_process else None, 1 / len(tasks)
         calls = (Lazy(_energies, task, report, share).beside(task) for task in tasks)
         found = self.runner.run(*calls, advance=self.advance)
-        return np.reshape(found, (len(self.potential), len(kpoints), -1))
+        return np.reshape(found, (self.potential.spins, len(kpoints), -1))
 
     def weighted_densities(self, weights: Sequence[LevelWeight], ceiling: float) -> list[Field]:
         """Σ weight(ε) |ψ|², for weights that vanish above `ceiling`."""

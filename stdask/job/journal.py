@@ -124,7 +124,9 @@ class Journal:
         self.write_progress(state.records)
         interval = self.setup.settings.scf.checkpoint_interval
         if interval is None:
-            size = 8 * self.setup.grid.size * len(state.density) * (1 + len(state.history.steps))
+            size = (
+                8 * self.setup.grid.size * len(state.density.parts) * (1 + len(state.history.steps))
+            )
             duration = self._last_duration or size / _BYTES_PER_CORE_SECOND / self.executor.cores
             interval = max(_LEAST_INTERVAL, duration / _SHARE)
         if time.monotonic() - self._saved_at >= interval:

@@ -30,4 +30,4 @@ def converge(fermions: Fermions, method: Method, xc: str, runner: Runner) -> tup
     assert isinstance(problem, Problem)
     steps = iterate(problem, start, Convergence(_TOLERANCE), runner)
     [last] = deque(islice(steps, _MOST_ITERATIONS), maxlen=1)
-    return runner.run(last.potential[0].gathered())[0], last.record.mu
+    return runner.run(last.potential.total.gathered())[0], last.record.mu

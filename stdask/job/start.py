@@ -3,15 +3,15 @@
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from stdask.errors import InputError
 from stdask.job.assemble import rough_density, spin_quadrupoles
 from stdask.job.observables.hirshfeld import shares_of_atoms
-from stdask.job.stored import stored_field
 from stdask.parallel.executor import Executor, Runner
-from stdask.parallel.field import Components, scaled_to
+from stdask.parallel.field import scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import resample
 from stdask.scf.state import Iteration, State
@@ -19,16 +19,16 @@ from stdask.setup.physics import physics
 from stdask.setup.resumed import with_revisions
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import MixedMethod
+from stdask.storage.parts import load_parts, part_names, stored_field
 from stdask.storage.result import (
-    DENSITIES,
-    OFFSETS,
+    INPUT_OFFSET,
     RESTART,
     REVISIONS,
     SOLVER_STATE,
     grid_of,
     open_store,
 )
-from stdask.storage.stores import load_field
+from stdask.terms.parts import SPIN, Density
 
 # A cell may be strained by this much, as along an equation of state.
 _STRAIN = 0.1
@@ -78,23 +78,25 @@ def state_after_revision(old: Setup, last: Iteration, new: Setup, executor: Exec
     layout = new.layout(executor.resources)
     if (new.grid.pbc, new.grid.shape) != (old.grid.pbc, old.grid.shape):
         return first_state(new, None, layout, executor)
-    known = [field.regroup(layout) for field in last.state.density]
-    return State(normalised((*known, *_guess(new, layout)[len(known) :]), new, executor))
+    known = last.state.density.on_grid(lambda part: part.regroup(layout))
+    return State(normalised(_guess(new, layout) | known, new, executor))
 
 
-def normalised(density: Components, setup: Setup, executor: Runner) -> Components:
+def normalised(density: Density, setup: Setup, executor: Runner) -> Density:
     """With the particle number and the magnetization that are given, and kept on the workers."""
     if setup.particles:
-        density = scaled_to(density, setup.particles / setup.grid.point_volume)
-    executor.run(keep=density)
+        density |= Density.of(
+            *scaled_to(density.named(), setup.particles / setup.grid.point_volume)
+        )
+    executor.run(keep=density.fields)
     return density
 
 
-def _guess(setup: Setup, layout: Layout) -> Components:
+def _guess(setup: Setup, layout: Layout) -> Density:
     density = rough_density(setup, layout)
-    if not setup.method.breaks_symmetry:
+    if not (density.spin and setup.method.breaks_symmetry):
         return density
-    return density[0], density[1].map(np.add, spin_quadrupoles(setup, layout))
+    return Density.of(density.total, density.spin.map(np.add, spin_quadrupoles(setup, layout)))
 
 
 def _with_revisions_of(path: Path, setup: Setup) -> Setup:
@@ -118,29 +120,31 @@ def _check_box(path: Path, setup: Setup) -> None:
 
 def _state_after(path: Path, setup: Setup, layout: Layout) -> State:
     store = open_store(path)
-    shape, facts = store["density"].shape, store.attrs
+    facts = store.attrs
     old, new = facts["physics"], physics(setup)
     changed = {key for key in old | new if old.get(key) != new.get(key)}
     # Other moments ask for another magnetic state, which the stored spin density would overrule.
     is_overruled = setup.moments_are_given and "system.magnetic_moments" in changed
     if setup.inherits_spin:
         changed.discard("system.magnetic_moments")
-    names = DENSITIES[: 1 if is_overruled and path == setup.settings.scf.start else 2]
-    stored = layout if shape == layout.shape else layout.scaled_to(shape)
-    density = list(_guess(setup, layout))
-    for index, (name, offset) in enumerate(zip(names[: len(density)], OFFSETS, strict=False)):
-        if name not in store:
-            continue
-        # The stored density is the loop's output; the better input lies a little beside it.
-        one = load_field(store, name, stored).map(
-            np.add, load_field(store[RESTART], offset, stored)
-        )
-        density[index] = (
-            one if shape == layout.shape else resample(one, layout.shape).regroup(layout)
-        )
+    density = _stored_input(store, layout)
+    if setup.moments is None or (is_overruled and path == setup.settings.scf.start):
+        density = Density({key: part for key, part in density.parts.items() if SPIN not in key})
+    density = _guess(setup, layout) | density
 
     if changed - {"grid.shape"} or not isinstance(setup.method, MixedMethod):
-        return State(tuple(density))
+        return State(density)
     solver = setup.method.load_state(store[RESTART].attrs[SOLVER_STATE], same_grid=not changed)
     expected = max(facts["residual"], _RESIDUAL_ON_ANOTHER_GRID if changed else 0.0)
-    return State(tuple(density), solver=solver, expected_residual=expected)
+    return State(density, solver=solver, expected_residual=expected)
+
+
+def _stored_input(store: Any, layout: Layout) -> Density:
+    """The stored density is the loop's output; the better input lies a little beside it."""
+    shape, names = store["density"].shape, part_names(store)
+    stored = layout if shape == layout.shape else layout.scaled_to(shape)
+    offsets = Density(load_parts(store[RESTART], names, INPUT_OFFSET, stored))
+    density = Density(load_parts(store, names, "density", stored)).map(np.add, offsets)
+    if shape == layout.shape:
+        return density
+    return density.on_grid(lambda part: resample(part, layout.shape).regroup(layout))

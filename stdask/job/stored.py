@@ -13,8 +13,6 @@ from stdask.input.settings import InteractionSettings, MethodSettings, Settings,
 from stdask.input.tables import validate
 from stdask.job.observables.hirshfeld import shares_of_atoms
 from stdask.parallel.executor import Threads
-from stdask.parallel.field import Components, Field
-from stdask.parallel.layout import Layout
 from stdask.pseudopotentials.atom_model import valence_wave_number
 from stdask.pseudopotentials.ions import Ions
 from stdask.setup.interaction import Interaction, resolve_interaction
@@ -23,12 +21,13 @@ from stdask.setup.open_axes import electric_field
 from stdask.setup.setup import Setup
 from stdask.solvers.family import family_of
 from stdask.solvers.interface import Fermions
-from stdask.storage.result import DENSITIES, POTENTIALS, grid_of, open_store
-from stdask.storage.stores import load_field
+from stdask.storage.parts import load_parts, part_names, stored_field
+from stdask.storage.result import grid_of, open_store
 from stdask.system.balls import gas_density
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 from stdask.system.structure import Structure
+from stdask.terms.parts import Density, Potential
 
 # The others only say how the atoms or a model's potential came about, and the result has those.
 _SYSTEM_KEYS = (
@@ -46,17 +45,16 @@ class StoredResult:
     """A Zarr group, or an xarray Dataset in memory."""
     setup: Setup
     """With the particles and the moments that the run ended with. A model is not rebuilt."""
-    potential: Components
-    density: Components
+    potential: Potential
+    density: Density
 
     @classmethod
     def of(cls, result: Any) -> "StoredResult":
         """From a path or a `store`. A pseudopotential must still be where the run found it."""
         store = open_store(result) if isinstance(result, Path) else result
-        potential, density = (
-            tuple(stored_field(store, name) for name in names if name in store)
-            for names in (POTENTIALS, DENSITIES)
-        )
+        names = part_names(store)
+        potential = Potential(load_parts(store, names, "potential"))
+        density = Density(load_parts(store, names, "density"))
         return cls(store, _setup(store), potential, density)
 
     @property
@@ -83,14 +81,6 @@ class StoredResult:
         """Of a stored field, by Hirshfeld, for a result from before they were stored."""
         assert self.setup.ions
         return _shares(self.store, name, self.setup.ions)
-
-
-def stored_field(store: Any, name: str) -> Field:
-    """Of a Zarr group, or of an xarray Dataset in memory."""
-    array = store[name]
-    if hasattr(array, "values"):
-        return Field.from_array(array.values, Layout.whole(array.shape))
-    return load_field(store, name, Layout.regular(array.shape, array.chunks))
 
 
 def _setup(store: Any) -> Setup:

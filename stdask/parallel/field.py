@@ -126,8 +126,6 @@ class Field:
         return argument.regroup(self.layout) if isinstance(argument, Field) else argument
 
 
-Components = tuple[Field, ...]
-"""A field of several components, all in one layout."""
 Node = Field | Lazy
 
 
@@ -201,7 +199,7 @@ def _integral(block: Array, others: list[Array], second: list[Array], volume: fl
     return volume * sum(map(dot, [block, *others], second))
 
 
-def scaled_to(fields: Components, wanted: float) -> Components:
+def scaled_to(fields: Sequence[Field], wanted: float) -> tuple[Field, ...]:
     """All times the factor that gives the first this sum."""
     present = fields[0].map(np.sum).total()
     return tuple(one.map(_scaled, wanted, present) for one in fields)

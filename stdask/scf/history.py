@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, dot
+from stdask.parallel.field import dot
+from stdask.terms.parts import Density
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,26 +16,21 @@ class History:
     Both shrink as the loop converges, so single precision holds them well enough.
     """
 
-    residuals: tuple[Components, ...] = ()
-    steps: tuple[Components, ...] = ()
+    residuals: tuple[Density, ...] = ()
+    steps: tuple[Density, ...] = ()
     overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
     """Among the residuals for Pulay's method; of each step with each residual for L-BFGS."""
 
-    def extended(
-        self, residual: Components, step: Components, overlaps: Array, depth: int
-    ) -> "History":
+    def extended(self, residual: Density, step: Density, overlaps: Array, depth: int) -> "History":
         """With one more of each, and at most so many. `overlaps` has their row and column."""
         kept = slice(-depth, None)
         residuals, steps = (*self.residuals, residual), (*self.steps, step)
         return History(residuals[kept], steps[kept], overlaps[kept, kept])
 
 
-def combined(
-    first: Components, weight: float, weights: Array, others: tuple[Components, ...]
-) -> Components:
+def combined(first: Density, weight: float, weights: Array, others: tuple[Density, ...]) -> Density:
     """weight · first + Σ weights · others."""
-    columns = zip(first, *others, strict=True)
-    return tuple(one.map(_combination, weight, weights, rest) for one, *rest in columns)
+    return first.map(_combination, weight, weights, [*others])
 
 
 def dots(block: Array, others: list[Array]) -> Array:

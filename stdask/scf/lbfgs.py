@@ -13,11 +13,12 @@ from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy
 from stdask.scf.history import History, combined, dots
+from stdask.terms.parts import Density
 
 
 def slopes_along(history: History, gradient: Field) -> Lazy:
     """s_i · g, for each earlier step."""
-    return gradient.map(dots, [step for (step,) in history.steps]).total()
+    return gradient.map(dots, [step.total for step in history.steps]).total()
 
 
 def is_convex(history: History, slopes: Array) -> bool:
@@ -37,8 +38,9 @@ def lbfgs_step(
     curvatures = np.triu(np.diff(np.column_stack([history.overlaps, slopes]), axis=1))
     alphas = np.linalg.solve(curvatures, slopes)
     *weights, weight = np.diff([0, *alphas, 1])
-    [reduced] = combined((gradient,), weight, np.array(weights), history.residuals)
-    estimate, gradients = precondition(reduced), [one for (one,) in history.residuals]
+    reduced = combined(Density.of(gradient), weight, np.array(weights), history.residuals)
+    estimate = precondition(reduced.total)
+    gradients = [earlier.total for earlier in history.residuals]
     [along] = runner.run(estimate.map(dots, [*gradients, gradient]).total(), keep=[estimate])
     shares = np.linalg.solve(curvatures.T, np.diag(curvatures) * alphas - np.diff(along))
-    return combined((estimate,), -1.0, -shares, history.steps)[0]
+    return combined(Density.of(estimate), -1.0, -shares, history.steps).total

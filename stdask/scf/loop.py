@@ -4,15 +4,16 @@ It yields its state after each iteration; stopping, logging and checkpoints are 
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 
 import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.executor import Runner
-from stdask.parallel.field import Components, Field, integral
+from stdask.parallel.field import Field
 from stdask.parallel.lazy import total
 from stdask.scf.history import History
 from stdask.scf.mixing import has_stalled, overlaps_with, pulay_step
@@ -21,6 +22,7 @@ from stdask.scf.state import Iteration, Record, State
 from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE
 from stdask.system.grid import Grid
 from stdask.terms import Term
+from stdask.terms.parts import Density, Potential
 
 _OF_SPIN = ("magnetization", "absolute_magnetization")
 # A start from an earlier solution has a smaller residual.
@@ -34,11 +36,22 @@ def iterate(
 ) -> Iterator[Iteration]:
     """Every iteration from `state` on, up to the first that has converged."""
     convergence = replace(convergence, tolerance=state.tolerance_share * convergence.tolerance)
+    state = replace(state, density=_with_guesses(state.density, problem.terms, runner))
     while not (state.records and state.records[-1].converged):
         iteration = _iteration(problem, state, convergence, runner)
         state = iteration.state
         yield iteration
         del iteration
+
+
+def _with_guesses(density: Density, terms: Sequence[Term], runner: Runner) -> Density:
+    """With just the parts that the terms read. They guess those that the density lacks."""
+    wanted = reduce(or_, (term.guess(density) for term in terms), Density.of(*density.named()))
+    if wanted.parts.keys() == density.parts.keys():
+        return density
+    density = Density({name: density.parts.get(name, part) for name, part in wanted.parts.items()})
+    runner.run(keep=density.fields)
+    return density
 
 
 def _iteration(
@@ -56,12 +69,12 @@ def _iteration(
     clock.laps["halo"] = solution.halo_seconds
     clock.laps["density"] -= solution.halo_seconds
 
-    pairs = zip(solution.density, state.density, strict=True)
-    residual = tuple(output.map(difference, given) for output, given in pairs)
+    residual = solution.density.map(difference, state.density)
+    measured = ([*residual.named()], [*solution.density.named()], problem.bound)
     sizes, *overlaps = runner.run(
-        residual[0].map(_sizes, [*residual[1:]], [*solution.density], problem.bound).fold(_joined),
+        Field(residual.layout, _sizes, *measured).fold(_joined),
         *([] if problem.mixing.permittivity else [overlaps_with(state.history, residual)]),
-        keep=residual,
+        keep=residual.fields,
     )
     peak, (change, negative, *moment) = float(sizes[0]), (sizes[1:] * volume).tolist()
     record = Record(
@@ -70,7 +83,9 @@ def _iteration(
         energy_parts={"kinetic": solution.energy - potential_energy, **energies},
         mu=solution.mu,
         particles=solution.particles,
-        residual=max(change / solution.particles, peak),
+        residual=max(
+            change / solution.particles, peak, *_further_changes(residual, solution.density, runner)
+        ),
         negative_charge=negative,
         seconds=clock.laps,
         converged=False,
@@ -82,10 +97,22 @@ def _iteration(
         record, one_more_step = replace(record, converged=True), lambda: mixed()[1]
     else:
         history, density = mixed()
-        runner.run(keep=[*density, *history.steps[-1]])
+        runner.run(keep=[*density.fields, *history.steps[-1].fields])
     clock.lap("mixing")
     state = State(density, history, solution.state, (*state.records, record), record.residual)
     return Iteration(potential, solution.density, state, one_more_step)
+
+
+def _further_changes(residual: Density, density: Density, runner: Runner) -> Iterator[float]:
+    """Σ |residual| / Σ |value| for each part beyond n and m."""
+    for name in density.further_names:
+        change, size = runner.run(
+            *(
+                total([part.map(np.abs).map(np.sum).total() for part in parts.named(name)])
+                for parts in (residual, density)
+            )
+        )
+        yield float(change / size) if size else 0.0
 
 
 def _solver_tolerance(problem: Problem, records: Sequence[Record], rule: Convergence) -> float:
@@ -105,23 +132,27 @@ def _solver_tolerance(problem: Problem, records: Sequence[Record], rule: Converg
 def _mixed(
     problem: Problem,
     state: State,
-    residual: Components,
+    residual: Density,
     ldos: Field,
     runner: Runner,
     overlaps: Array | None = None,
-) -> tuple[History, Components]:
+) -> tuple[History, Density]:
     """The next history, and the next input density. Without overlaps, it preconditions first."""
-    history, precondition = state.history, partial(problem.precondition, ldos)
+    history = state.history
+    precondition: Callable[[Density], Density] = partial(problem.precondition, ldos)
     if overlaps is None:
         # Where levels cross μ, a residual is mostly electrons that went too far.
-        residual, precondition = precondition(residual), partial(tuple)
-        [overlaps] = runner.run(overlaps_with(history, residual), keep=residual)
+        residual, precondition = precondition(residual), _unchanged
+        [overlaps] = runner.run(overlaps_with(history, residual), keep=residual.fields)
     is_plain = len(state.records) < problem.mixing.plain_steps and _is_from_guess(state)
     if is_plain or (problem.mixing.restarts and has_stalled(history, overlaps)):
         history, overlaps = History(), overlaps[-1:]
     history = pulay_step(history, residual, overlaps, precondition, problem.mixing)
-    pairs = zip(state.density, history.steps[-1], strict=True)
-    return history, tuple(one.map(np.add, step) for one, step in pairs)
+    return history, state.density.map(np.add, history.steps[-1])
+
+
+def _unchanged(residual: Density) -> Density:
+    return residual
 
 
 def _is_from_guess(state: State) -> bool:
@@ -129,27 +160,26 @@ def _is_from_guess(state: State) -> bool:
 
 
 def effective_potential(
-    terms: Sequence[Term], density: Components, grid: Grid, runner: Runner
-) -> tuple[Components, dict[str, float], float]:
+    terms: Sequence[Term], density: Density, grid: Grid, runner: Runner
+) -> tuple[Potential, dict[str, float], float]:
     """The potential V, which is kept; the terms' energies by name; and ∫ V n."""
     energies, potentials = zip(*(term(density) for term in terms), strict=True)
-    potential = tuple(
-        _summed([parts[index] for parts in potentials if index < len(parts)], component)
-        for index, component in enumerate(density)
-    )
+    potential = Potential({name: _summed(potentials, name, density) for name in density.parts})
     names = list(dict.fromkeys(term.name for term in terms))
     by_name = [
         total([e for e, term in zip(energies, terms, strict=True) if term.name == name])
         for name in names
     ]
     potential_energy, *values = runner.run(
-        integral(density, potential, grid.point_volume), *by_name, keep=potential
+        density.energy_in(potential, grid.point_volume), *by_name, keep=potential.fields
     )
     return potential, dict(zip(names, map(float, values), strict=True)), float(potential_energy)
 
 
-def _summed(fields: Sequence[Field], like: Field) -> Field:
-    return fields[0].map(_sum, [*fields[1:]]) if fields else like.map(np.zeros_like)
+def _summed(potentials: Sequence[Potential], name: str, density: Density) -> Field:
+    """The sum of the potentials' parts of this name, or zeros in the shape of the density's."""
+    parts = [potential.parts[name] for potential in potentials if name in potential.parts]
+    return parts[0].map(_sum, parts[1:]) if parts else density.parts[name].map(np.zeros_like)
 
 
 class Stopwatch:
@@ -176,12 +206,10 @@ def difference(first: Array, second: Array) -> Array:
     return np.subtract(first, second, out=np.empty(first.shape, np.float32), casting="same_kind")
 
 
-def _sizes(
-    residual: Array, spin_residual: list[Array], density: list[Array], bound: LocalBound | None
-) -> Array:
+def _sizes(residual: list[Array], density: list[Array], bound: LocalBound | None) -> Array:
     """The bound's peak; then sums of Σ_σ |r_σ|, of the negative density, and of m and of |m|."""
-    change = np.abs(residual)
-    for other in spin_residual:
+    change = np.abs(residual[0])
+    for other in residual[1:]:
         np.maximum(change, np.abs(other), out=change)
     parts = (change, -density[0][density[0] < 0], *density[1:], *map(np.abs, density[1:]))
     peak = bound.peak(change, density[0]) if bound else 0.0

@@ -15,7 +15,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.errors import RunError
 from stdask.parallel.executor import Runner
-from stdask.parallel.field import Components, Field, dot, integral
+from stdask.parallel.field import Field, dot, integral
 from stdask.parallel.lazy import Lazy
 from stdask.scf.history import History, dots
 from stdask.scf.lbfgs import is_convex, lbfgs_step, slopes_along
@@ -26,6 +26,7 @@ from stdask.scf.state import Iteration, Record, State
 from stdask.solvers.kinetic_functional import KineticFunctional
 from stdask.system.grid import Grid
 from stdask.terms import Term
+from stdask.terms.parts import Density, Potential
 
 # Of the kinetic energy: a smaller rise may be rounding.
 _NOISE = 1e-6
@@ -55,7 +56,7 @@ class _Point(NamedTuple):
     """A normalised φ, and what the energy is there."""
 
     root: Field
-    potential: Components
+    potential: Potential
     energy_parts: dict[str, float]
     mu: float
     gradient: Field
@@ -83,7 +84,7 @@ def _iteration(
     root, gradient, slopes = point.root, point.gradient, point.slopes
     if not is_convex(history, slopes):
         history, slopes = History(), slopes[:0]
-    precondition = partial(problem.precondition, root, point.potential[0], point.mu)
+    precondition = partial(problem.precondition, root, point.potential.total, point.mu)
     step = lbfgs_step(history, gradient, slopes, precondition, runner)
     step = step.map(_tangent, root, step.map(dot, root).total(), _sum_of_squares(problem))
     following = root.map(_signed_square, step)
@@ -106,17 +107,17 @@ def _iteration(
         diagnostics={"evaluations": tries, "vacuum_share": float(empty) / problem.grid.size},
     )
     record = replace(record, converged=convergence.met(state.records, record))
-    history = history.extended((gradient,), (step,), overlaps, problem.depth)
+    history = history.extended(Density.of(gradient), Density.of(step), overlaps, problem.depth)
     history = History() if record.converged else history
-    state = State((following,), history, None, (*state.records, record), record.residual)
-    return Iteration(point.potential, (root.map(_square),), state)
+    state = State(Density.of(following), history, None, (*state.records, record), record.residual)
+    return Iteration(point.potential, Density.of(root.map(_square)), state)
 
 
 def _lower_point(
     problem: Minimisation, state: State, runner: Runner, clock: Stopwatch
 ) -> tuple[_Point, History, int]:
     """The state's own, or one further back along the last step; and the evaluations it took."""
-    history, root = state.history, state.density[0].map(_signed_root, problem.dtype)
+    history, root = state.history, state.density.total.map(_signed_root, problem.dtype)
     for tries in range(1, _MOST_TRIES + 1):
         point = _point_at(problem, root, history, runner, clock)
         if not (history.steps and state.records):
@@ -127,12 +128,12 @@ def _lower_point(
         # The least of the parabola through both energies and the first slope.
         slope = 2 * problem.grid.point_volume * history.overlaps[-1, -1]
         share = float(np.clip(slope / (2 * (slope - rise)), 0.1, 0.5))
-        [step] = history.steps[-1]
+        step = history.steps[-1].total
         root = point.root.map(_back, step, step.map(dots, [point.root, step]).total(), share)
-        steps = (*history.steps[:-1], (step.map(np.multiply, share),))
+        steps = (*history.steps[:-1], history.steps[-1].map(np.multiply, share))
         scales = np.append(np.ones(len(steps) - 1), share)
         history = History(history.residuals, steps, history.overlaps * scales[:, None])
-        runner.run(keep=[root, *steps[-1]])
+        runner.run(keep=[root, steps[-1].total])
     raise RunError("the energy does not fall along its gradient; try a smaller grid.spacing")
 
 
@@ -144,12 +145,12 @@ def _point_at(
     runner.run(keep=[root])
     # Beside vacuum, the electrons' and the ions' potentials cancel beyond single precision.
     potential, energies, of_potential = effective_potential(
-        problem.terms, (root.map(_square),), problem.grid, runner
+        problem.terms, Density.of(root.map(_square)), problem.grid, runner
     )
     clock.lap("poisson")
     kinetic, applied = problem.solver(root)
     mu = Lazy(_mean, integral([root], [applied], volume), of_potential, problem.particles)
-    gradient = applied.map(_gradient, root, potential[0], mu)
+    gradient = applied.map(_gradient, root, potential.total, mu)
     kinetic, mu, slopes = runner.run(kinetic, mu, slopes_along(history, gradient), keep=[gradient])
     clock.lap("density")
     return _Point(root, potential, {"kinetic": float(kinetic), **energies}, mu, gradient, slopes)

@@ -9,20 +9,24 @@ from collections.abc import Callable
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components
 from stdask.parallel.lazy import Lazy, total
 from stdask.scf.history import History, combined, dots
 from stdask.solvers.interface import Mixing
+from stdask.terms.parts import Density
 
 _STALLED_RATIO = 0.7
 # Until the residual has fallen by this, a full step may move electrons between charged groups.
 _CAUTIOUS_RATIO = 0.1
 
 
-def overlaps_with(history: History, residual: Components) -> Lazy:
-    """The overlaps of a new residual with the earlier ones and with itself."""
-    columns = zip(*history.residuals, residual, strict=True)
-    return total([column[-1].map(dots, [*column]).total() for column in columns])
+def overlaps_with(history: History, residual: Density) -> Lazy:
+    """The overlaps of a new residual with the earlier ones and with itself.
+
+    As in GPAW, only n and m count. The further parts follow from the same orbitals, so the same
+    weights serve them.
+    """
+    overlaps = residual.map(dots, [*history.residuals, residual])
+    return total([part.total() for part in overlaps.named()])
 
 
 def has_stalled(history: History, overlaps: Array) -> bool:
@@ -32,9 +36,9 @@ def has_stalled(history: History, overlaps: Array) -> bool:
 
 def pulay_step(
     history: History,
-    residual: Components,
+    residual: Density,
     overlaps: Array,
-    precondition: Callable[[Components], Components],
+    precondition: Callable[[Density], Density],
     mixing: Mixing,
 ) -> History:
     """The history with one more residual, and its step."""

@@ -24,13 +24,14 @@ from stdask.parallel.coarse import (
     slight_blur,
 )
 from stdask.parallel.executor import Runner, WithinTask
-from stdask.parallel.field import Components, Field, Own
+from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import Spectrum, spectrum_of
 from stdask.scf.screening import screening_charge
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
 from stdask.terms.hartree import Hartree
+from stdask.terms.parts import Density
 
 # The time nodes leave this share of the metal's states in vacuum, where they would screen.
 _STATES_NOISE = 0.03
@@ -76,7 +77,7 @@ def coarse_spectrum(grid: Grid, layout: Layout, cutoff: float, least_points: int
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """The LDOS preconditioner. The spin density passes unscreened."""
+    """The LDOS preconditioner. All parts but n pass unscreened."""
 
     spectrum: Spectrum
     interaction: Field
@@ -95,12 +96,12 @@ class Screening:
         interaction = coarse.multiplier.map(_interaction, Own.REGION, spectrum, model)
         return cls(spectrum, interaction, model, fixed_particles, runner)
 
-    def __call__(self, ldos: Field, components: Components) -> Components:
-        (residual, *spin), layout, model = components, self.spectrum.field_layout, self.model
+    def __call__(self, ldos: Field, residuals: Density) -> Density:
+        residual, layout, model = residuals.total, self.spectrum.field_layout, self.model
         charge = coarsened(residual, layout, low_pass)
         states = coarsened(ldos, layout, model.blur).map(_above, model.least_states)
         induced = self.induced(charge, states, [residual])
-        return residual.map(np.add, refined(induced, residual.layout)), *spin
+        return residuals | Density.of(residual.map(np.add, refined(induced, residual.layout)))
 
     def induced(self, charge: Field, states: Field, shared: list[Field]) -> Field:
         """On the coarse grid. If that takes runs of its own, the `shared` fields are kept first."""

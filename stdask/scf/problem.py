@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.scf.state import Record
 from stdask.solvers.interface import Mixing, Solver
 from stdask.system.grid import Grid
 from stdask.terms import Term
+from stdask.terms.parts import Density
 
-Preconditioner = Callable[[Field, Components], Components]
+Preconditioner = Callable[[Field, Density], Density]
 """From the local density of states and a residual to the step that would cancel the residual."""
 
 # The Harris–Foulkes energy errs by less than this many hartree per particle, times the residual².

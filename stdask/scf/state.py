@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from stdask.parallel.field import Components
 from stdask.scf.history import History
 from stdask.solvers.interface import SolverState
+from stdask.terms.parts import Density, Potential
 
 ROUGH_RESIDUAL = 0.3
 """That of a first guess."""
@@ -34,7 +34,7 @@ class Record:
 class State:
     """All that the next iteration needs."""
 
-    density: Components
+    density: Density
     """Its input density."""
     history: History = field(default_factory=History)
     solver: SolverState | None = None
@@ -49,11 +49,11 @@ class State:
 class Iteration:
     """One round of the loop: a potential, its density, and the state after them."""
 
-    potential: Components
-    density: Components
+    potential: Potential
+    density: Density
     """The output density, which belongs to `potential`."""
     state: State
-    one_more_step: Callable[[], Components] | None = None
+    one_more_step: Callable[[], Density] | None = None
     """Once converged: the input density that would have come next, which errs less."""
 
     @property

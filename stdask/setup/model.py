@@ -17,7 +17,7 @@ from stdask.system.lattice import cell_heights
 from stdask.system.potentials import (
     ConstantForce,
     Harmonic,
-    Potential,
+    ModelPotential,
     StandingWave,
     Vector,
     numbers,
@@ -34,7 +34,7 @@ class Model:
     cell: Array
     origin: Array
     periodic: bool
-    potentials: tuple[Potential, ...]
+    potentials: tuple[ModelPotential, ...]
     jellia: tuple[Jellium, ...]
     stored: StoredPotential | None
 
@@ -112,7 +112,7 @@ def _cell(system: SystemSettings, stored: StoredPotential | None) -> Array:
     return cell
 
 
-def _potentials(system: SystemSettings, dimension: int) -> Iterator[Potential]:
+def _potentials(system: SystemSettings, dimension: int) -> Iterator[ModelPotential]:
     for trap in system.harmonic:
         frequency = _per_axis(trap.frequency, dimension, "harmonic.frequency")
         yield Harmonic(frequency, _point(trap.center, dimension, "harmonic.center"))
@@ -147,7 +147,7 @@ def _jellia(system: SystemSettings, dimension: int) -> Iterator[Jellium]:
         )
 
 
-def _check_fit(part: Potential | Jellium, model: Model) -> None:
+def _check_fit(part: ModelPotential | Jellium, model: Model) -> None:
     height = cell_heights(model.cell)
     if isinstance(part, ConstantForce) and model.periodic and any(part.force):
         raise InputError('system.force: a constant force needs boundary = "open"')

@@ -15,7 +15,7 @@ from stdask.arrays import Array, Shape
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.ions import Ions
@@ -24,6 +24,7 @@ from stdask.solvers.one_body import OneBodyMatrix
 from stdask.system.filling import Filling
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
+from stdask.terms.parts import Density, Potential, Projection
 
 SINGLE_PRECISION_TOLERANCE = 1e-6
 """The least error of the density for which single precision serves on the grid."""
@@ -49,6 +50,8 @@ class Fermions:
     """With orbitals: whether the atoms have vacuum on all sides."""
     is_metal: bool | None = None
     """With orbitals: whether the defaults are to suit a metal. None leaves that to the atoms."""
+    projections: Mapping[str, Projection] = field(default_factory=dict)
+    """With orbitals: the atoms' functions for each matrix part of the density, by its name."""
 
 
 class SolverState(Protocol):
@@ -62,7 +65,8 @@ class SolverState(Protocol):
 class Solution:
     """Independent particles in a potential V: eq. (2a) and its energy."""
 
-    density: Components
+    density: Density
+    """It has the same parts as the potential."""
     ldos: Field
     """∂n/∂μ, the local density of states."""
     mu: float
@@ -82,7 +86,7 @@ class Solver(ABC):
 
     @abstractmethod
     def solve(
-        self, potential: Components, state: Any, tolerance: float, residual: float
+        self, potential: Potential, state: Any, tolerance: float, residual: float
     ) -> Solution:
         """`state` is that of the last pass, or None.
 
@@ -90,7 +94,7 @@ class Solver(ABC):
         that is large, a rough answer serves.
         """
 
-    def rounding_correction(self, potential: Components, state: Any) -> float:
+    def rounding_correction(self, potential: Potential, state: Any) -> float:
         """What the energy of a pass in this potential would gain in double precision."""
         return 0.0
 
@@ -240,7 +244,7 @@ class Method(ABC):
         return [self]
 
     def one_body(
-        self, fermions: Fermions, potential: Components, mu: float, runner: Runner
+        self, fermions: Fermions, potential: Potential, mu: float, runner: Runner
     ) -> OneBodyMatrix | str:
         """Its density matrix without orbitals, or why it has none."""
         return "it knows only the density"

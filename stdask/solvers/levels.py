@@ -10,11 +10,12 @@ from stdask.orbitals.fermi_edge import FermiEdge
 from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.mesh_levels import MeshLevels
 from stdask.orbitals.occupations import Smearing
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.interface import Fermions, MixedMethod, Solver
 from stdask.system.symmetry import Symmetry
+from stdask.terms.parts import Potential
 
 LevelWeight = Callable[[Array], Array]
 """A function of ε that is nowhere negative."""
@@ -53,13 +54,13 @@ class LevelSolver(Solver):
 
     @abstractmethod
     def electronic_structure(
-        self, potential: Components, state: Any, window: LevelWindow, thrifty: bool
+        self, potential: Potential, state: Any, window: LevelWindow, thrifty: bool
     ) -> ElectronicStructure:
         """If `thrifty`, it ends below the window's top where that would take long to reach."""
 
     @abstractmethod
     def weighted_densities(
-        self, potential: Components, state: Any, weights: Sequence[LevelWeight], ceiling: float
+        self, potential: Potential, state: Any, weights: Sequence[LevelWeight], ceiling: float
     ) -> list[Field]:
         """Σ weight(ε) |ψ|² over both spins, for weights that vanish above `ceiling`."""
 
@@ -74,7 +75,7 @@ class BandSolver(LevelSolver):
 
     @abstractmethod
     def eigenproblems(
-        self, potential: Components, kpoints: Sequence[KPoint], count: int
+        self, potential: Potential, kpoints: Sequence[KPoint], count: int
     ) -> list[Lazy]:
         """For each spin, and then each k-point: `count` orbitals, and at least as many energies."""
 

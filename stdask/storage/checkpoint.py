@@ -20,12 +20,13 @@ from stdask.scf.state import Record, State
 from stdask.solvers.interface import Method, MixedMethod
 from stdask.storage.damage import check_intact
 from stdask.storage.files import flush, flush_store, new_draft, writing
+from stdask.storage.parts import load_parts, part_attributes, part_names, part_variables
 from stdask.storage.result import REVISIONS, SOLVER_STATE
-from stdask.storage.stores import AXES, Variable, load_field, store_variables
+from stdask.storage.stores import Variable, store_variables
+from stdask.terms.parts import Density
 
 FORMAT_VERSION = 1
 _PREFIX = "checkpoint-"
-_COMPONENT_PREFIXES = ("", "spin_")
 # A stored record has these keys, in the order of Record's fields, and then its diagnostics.
 _RECORD_KEYS = (
     "energy_parts",
@@ -52,12 +53,9 @@ class Checkpoints:
         """The latest state, in any layout."""
         group = self.open()
         facts, depth = group.attrs, len(group.attrs["overlaps"])
-        prefixes = _COMPONENT_PREFIXES[: facts.get("components", 1)]
-        fields = [
-            tuple(load_field(group, prefix + name, layout) for prefix in prefixes)
-            for name in _field_names(depth)
-        ]
-        executor.run(keep=[one for components in fields for one in components])
+        names = part_names(group)
+        fields = [Density(load_parts(group, names, role, layout)) for role in _roles(depth)]
+        executor.run(keep=[part for density in fields for part in density.fields])
         overlaps = np.reshape(facts["overlaps"], (depth, depth)).astype(float)
         own = facts[SOLVER_STATE]
         return State(
@@ -79,19 +77,16 @@ class Checkpoints:
         history, earlier, draft = state.history, self._all(), new_draft(self.folder)
         pairs = zip(history.residuals, history.steps, strict=True)
         fields = [state.density, *(field for pair in pairs for field in pair)]
-        axes = AXES[: len(state.density[0].layout.shape)]
-        variables = {
-            prefix + name: Variable(
-                axes, one, dtype=np.float64 if name == "density" else np.float32
-            )
-            for name, components in zip(_field_names(len(history.steps)), fields, strict=True)
-            for prefix, one in zip(_COMPONENT_PREFIXES, components, strict=False)
-        }
+        variables: dict[str, Variable] = {}
+        for role, density in zip(_roles(len(history.steps)), fields, strict=True):
+            dtype = np.float64 if role == "density" else np.float32
+            variables |= part_variables(density, role, dtype=dtype)
         attributes = {
             "checkpoint_version": FORMAT_VERSION,
             "physics": physics,
             REVISIONS: revisions,
-            "components": len(state.density),
+            "components": state.density.spins,
+            **part_attributes(state.density),
             "overlaps": history.overlaps.tolist(),
             SOLVER_STATE: state.solver and state.solver.as_json(),
             "records": [_stored_record(record) for record in state.records],
@@ -136,7 +131,7 @@ def _number(path: Path) -> int:
     return int(path.name.removeprefix(_PREFIX))
 
 
-def _field_names(depth: int) -> list[str]:
+def _roles(depth: int) -> list[str]:
     return ["density", *(f"{kind}_{age}" for age in range(depth) for kind in ("residual", "step"))]
 
 

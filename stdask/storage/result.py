@@ -25,10 +25,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 RESTART = "restart"
 """The subgroup with what a later run needs to take up exactly where this one ended."""
-DENSITIES = ("density", "spin_density")
-POTENTIALS = ("potential", "spin_potential")
-OFFSETS = ("input_offset", "spin_input_offset")
-"""In that subgroup: for each of the `DENSITIES`, what the loop's next input would add to it."""
+INPUT_OFFSET = "input_offset"
+"""In that subgroup: what the loop's next input would add to the stored density."""
 INPUT_PHYSICS = "input_physics"
 """The attribute of a relaxation that says what it began with; `physics` is of its last step."""
 REVISIONS = "revisions"

@@ -12,7 +12,7 @@ from stdask.arrays import Array
 Vector = tuple[float, ...]
 
 
-class Potential(Protocol):
+class ModelPotential(Protocol):
     """An external potential V(r), in hartree."""
 
     def __call__(self, positions: Sequence[Array]) -> Array: ...

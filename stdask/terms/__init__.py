@@ -4,22 +4,23 @@ E[n] = T_s[n] + Σ terms, and the effective potential of eq. (2b) is V = Σ δ(t
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, Node, integral
+from stdask.parallel.field import Node
 from stdask.parallel.lazy import Lazy
 from stdask.system.grid import Grid
+from stdask.terms.parts import Density, Potential, Projection
 
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
     """Those of one term's energy. They share their work, and only what is asked for is computed."""
 
-    potential: Components = ()
+    potential: Potential = field(default_factory=Potential)
     forces: Sequence[Lazy] = ()
     """−∂E/∂R at fixed density, in pieces: each a pair of atoms' indices and their forces."""
     stress: Sequence[Lazy] = ()
@@ -30,19 +31,28 @@ class Derivatives:
 class Term(ABC):
     """One part of the energy, with its potential, forces and stress.
 
-    A density is (n,), or with spin (n, m), where m = n↑ − n↓. A potential is its derivative:
-    (V,) or (V, B), so that the two spins feel V ± B. A term leaves out trailing zeros.
+    A term that reads a part of the density beyond n and m gives a `guess` for it. The solver then
+    computes that part from its orbitals, and applies the matching part of the potential to them.
     """
 
     name: str
     """Its key in a result's `energy_parts`. Terms of one name are added up."""
 
     @abstractmethod
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
         """The energy and the potential."""
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         raise NotImplementedError(f"the term {self.name} has no forces and no stress")
+
+    def guess(self, density: Density) -> Density:
+        """The first values of the parts that this term adds to a density."""
+        return Density()
+
+    @property
+    def projections(self) -> Mapping[str, Projection]:
+        """The atoms' functions on which its matrix parts are defined, by the parts' names."""
+        return {}
 
     @property
     def constants(self) -> Sequence[Node]:
@@ -55,11 +65,9 @@ def isotropic_stress(energy: Lazy, power: float, grid: Grid) -> Lazy:
     return Lazy(_times_identity, energy, power / grid.volume)
 
 
-def dilation_stress(
-    energy: Lazy, potential: Components, density: Components, grid: Grid
-) -> list[Lazy]:
+def dilation_stress(energy: Lazy, potential: Potential, density: Density, grid: Grid) -> list[Lazy]:
     """(E − ∫ V n)/Ω: the stress of E = ∫ e(n), as the volume grows and the density thins."""
-    product = integral(potential, density, grid.point_volume)
+    product = density.energy_in(potential, grid.point_volume)
     return [isotropic_stress(energy, 1, grid), isotropic_stress(product, -1, grid)]
 
 

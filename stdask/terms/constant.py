@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stdask.parallel.field import Components, Node
+from stdask.parallel.field import Node
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
+from stdask.terms.parts import Density, Potential
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +16,8 @@ class Constant(Term):
     energy: Lazy
     name: str = "ion_ion"
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        return self.energy, ()
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
+        return self.energy, Potential()
 
     @property
     def constants(self) -> Sequence[Node]:

@@ -13,7 +13,7 @@ from ase.data import atomic_numbers
 
 from stdask.arrays import Array, Region
 from stdask.parallel import cancel
-from stdask.parallel.field import Components, Field, Node, Own
+from stdask.parallel.field import Field, Node, Own
 from stdask.parallel.layout import Layout, split_evenly
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
@@ -22,6 +22,7 @@ from stdask.terms import Derivatives
 from stdask.terms.constant import Constant
 from stdask.terms.d3 import two_body
 from stdask.terms.nearby import nearby_sites
+from stdask.terms.parts import Density
 
 MOST_WHOLE = 4000
 """So many atoms take the library 0.6 GB."""
@@ -48,8 +49,8 @@ class Dispersion(Constant):
         by_tile = Field(tiles, _of_tile, Own.REGION, sites, grid, tiles, numbers, xc)
         return cls(by_tile[0].total(), "dispersion", by_tile=by_tile)
 
-    def derivatives(self, density: Components) -> Derivatives:
-        return Derivatives((), self.by_tile[1].blocks, [self.by_tile[2].total()])
+    def derivatives(self, density: Density) -> Derivatives:
+        return Derivatives(forces=self.by_tile[1].blocks, stress=[self.by_tile[2].total()])
 
     @property
     def constants(self) -> Sequence[Node]:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
 from stdask.terms import Derivatives
 from stdask.terms.external import External
+from stdask.terms.parts import Density, Potential
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,13 +35,13 @@ class ElectricField(External):
         name, volume = "electric_field", grid.point_volume
         return cls(potential, volume, name, field=field, valences=ions.valences, offset=offset)
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
         of_electrons, potential = super().__call__(density)
         return total([of_electrons, Lazy.holding(self.offset)]), potential
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         forces = np.arange(len(self.valences)), np.outer(self.valences, self.field)
-        return Derivatives((self.potential,), [Lazy.holding(forces)])
+        return Derivatives(Potential.of(self.potential), [Lazy.holding(forces)])
 
 
 def _potential(region: Region, grid: Grid, field: Array, middle: float) -> Array:

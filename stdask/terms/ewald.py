@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, Field, Own, integral
+from stdask.parallel.field import Field, Own, integral
 from stdask.parallel.lazy import Lazy, total
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
@@ -19,6 +19,7 @@ from stdask.terms import Derivatives, isotropic_stress
 from stdask.terms.constant import Constant
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.nearby import nearby_sites
+from stdask.terms.parts import Density
 
 # In widths: where the overlap of two Gaussian charges has fallen to 1e-8.
 _OVERLAP_REACH = 8.2
@@ -38,7 +39,7 @@ class Ewald(Constant):
         overlap = _by_chunk(_overlap_energy, smooth).total()
         return cls(total([smooth_energy, overlap, Lazy.holding(constant)]), smooth=smooth)
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         """The sum does not depend on w, which can so stay fixed under strain."""
         smooth, grid, charge = self.smooth, self.smooth.grid, self.smooth.charge_field
         potential, waves = smooth.poisson.potential_and_waves(charge)
@@ -51,7 +52,7 @@ class Ewald(Constant):
             isotropic_stress(background, -1, grid),
             overlaps[1].total(),
         ]
-        return Derivatives((), [*forces, *overlaps[0].blocks], stress)
+        return Derivatives(forces=[*forces, *overlaps[0].blocks], stress=stress)
 
 
 @dataclass(frozen=True, eq=False)

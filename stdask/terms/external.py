@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from stdask.parallel.field import Components, Field, integral
+from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
+from stdask.terms.parts import Density, Potential
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +16,9 @@ class External(Term):
     point_volume: float
     name: str = "external"
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        return integral(density[:1], [self.potential], self.point_volume), (self.potential,)
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
+        potential = Potential.of(self.potential)
+        return density.energy_in(potential, self.point_volume), potential
 
     @property
     def constants(self) -> list[Field]:

@@ -20,6 +20,7 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
 from stdask.terms.atom_sums import AtomSum
 from stdask.terms.hartree import Hartree
+from stdask.terms.parts import Density
 
 CHARGE_REACH = 6.2
 """In widths: where a Gaussian charge has fallen to 1e-8."""
@@ -62,13 +63,13 @@ class GaussianIons:
 
     def solve(self) -> tuple[Lazy, Field]:
         """Their energy, that of each with itself included, and their positive potential."""
-        energy, [potential] = self.poisson((self.charge.field(),))
+        energy, potential = self.poisson(Density.of(self.charge.field()))
         if not any(margins := self.margins):
-            return energy, potential
+            return energy, potential.total
         inner = Windows.of(
             self.layout, lambda axis, p: slice(p.start + margins[axis], p.stop + margins[axis])
         )
-        return energy, potential.windows(inner, self.layout)
+        return energy, potential.total.windows(inner, self.layout)
 
     def padded(self, field: Field) -> Field:
         """A field of the grid on that of `poisson`, with zeros in the margin."""

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, Field, Own, integral
+from stdask.parallel.field import Field, Own, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum, spectrum_of
@@ -16,6 +16,7 @@ from stdask.system.pairs import Coulomb, Dipolar, Pair
 from stdask.terms import Derivatives, Term, isotropic_stress
 from stdask.terms.kernel_stress import kernel_stress, slope_of
 from stdask.terms.partly_open import long_range_slope, long_range_transform
+from stdask.terms.parts import Density, Potential
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +50,15 @@ class Hartree(Term):
             multiplier = multiplier.map(np.add, smooth)
         return cls(pair, spectrum, multiplier)
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        potential = (self.spectrum.convolve(density[0], self.multiplier),)
-        return integral(potential, density[:1], self.spectrum.grid.point_volume / 2), potential
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
+        potential = Potential.of(self.spectrum.convolve(density.total, self.multiplier))
+        return density.energy_in(potential, self.spectrum.grid.point_volume / 2), potential
 
-    def derivatives(self, density: Components) -> Derivatives:
-        grid, (potential, waves) = self.spectrum.grid, self.potential_and_waves(density[0])
-        energy = integral([potential], density[:1], grid.point_volume / 2)
+    def derivatives(self, density: Density) -> Derivatives:
+        grid, (potential, waves) = self.spectrum.grid, self.potential_and_waves(density.total)
+        energy = integral([potential], [density.total], grid.point_volume / 2)
         stress = [isotropic_stress(energy, -1, grid), self.kernel_stress(waves, waves, 0.5)]
-        return Derivatives((potential,), stress=stress)
+        return Derivatives(Potential.of(potential), stress=stress)
 
     def potential_and_waves(self, charge: Field) -> tuple[Field, Field]:
         """v ∗ charge and the charge's transform. Terms that ask for the same charge share them."""

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.lazy import total
 from stdask.pseudopotentials.species import Species
 from stdask.system.pairs import Coulomb
@@ -19,6 +19,7 @@ from stdask.terms import Derivatives, isotropic_stress
 from stdask.terms.atom_sums import AtomSum
 from stdask.terms.external import External
 from stdask.terms.gaussian_ions import CHARGE_REACH, GaussianIons
+from stdask.terms.parts import Density, Potential
 
 # With half as many entries, magnesium's chords put 0.07 GPa into finite differences of the energy.
 _FINER_TABLES = 32
@@ -45,19 +46,19 @@ class LocalPotential(External):
         potential = remainder.field().map(_combine, smooth_potential, smooth.mean_potential)
         return cls(potential, grid.point_volume, smooth=smooth, remainder=remainder)
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         """The sum does not depend on the Gaussians' width, which can so stay fixed under strain."""
         smooth, poisson, charge = self.smooth, self.smooth.poisson, self.smooth.charge
-        potential, waves = poisson.potential_and_waves(smooth.padded(density[0]))
+        potential, waves = poisson.potential_and_waves(smooth.padded(density.total))
         far_forces, far_stress = charge.derivatives(potential, -1.0)
-        near_forces, near_stress = self.remainder.derivatives(density[0])
+        near_forces, near_stress = self.remainder.derivatives(density.total)
         kernel = poisson.kernel_stress(
             waves, poisson.potential_and_waves(smooth.charge_field)[1], -1.0
         )
-        of_mean = density[0].map(_sum_times, smooth.mean_potential * self.point_volume).total()
+        of_mean = density.total.map(_sum_times, smooth.mean_potential * self.point_volume).total()
         far_stress = smooth.unpadded(total([far_stress, kernel]))
         stress = [far_stress, near_stress, isotropic_stress(of_mean, -1, smooth.grid)]
-        return Derivatives((self.potential,), far_forces + near_forces, stress)
+        return Derivatives(Potential.of(self.potential), far_forces + near_forces, stress)
 
 
 def short_range_part(species: Species, width: float, distance: Array) -> Array:

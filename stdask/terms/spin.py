@@ -1,12 +1,15 @@
-"""Between the components (n, m) or (V, B) and the fields of the two spins."""
+"""Between the pairs (n, m) or (V, B) and the fields of the two spins."""
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components
+from stdask.parallel.field import Field
+
+BySpin = tuple[Field, ...]
+"""A field for spin up and one for spin down; without spin, a single one for both."""
 
 
-def sum_and_difference(fields: Components, factor: float = 1.0) -> Components:
+def sum_and_difference(fields: tuple[Field, ...], factor: float = 1.0) -> tuple[Field, ...]:
     """factor · (a + b, a − b). A single field, which has no spin, stays as it is.
 
     With the factor ½ it turns (n, m) into (n↑, n↓), and (V↑, V↓) into (V, B); with 1, back.

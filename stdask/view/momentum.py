@@ -32,8 +32,8 @@ def draw_momentum(path: Path, axis: str | None, units: Units) -> Figure:
         sight = "xyz".index(chosen_name(axis or "z", tuple("xyz")))
     except InputError as error:
         raise InputError(f"--axis: {error}") from None
-    [densest] = executor.run(result.density[0].map(np.max).fold(max))
-    fastest = (len(result.density) * densest / gas_density(grid.dimension)) ** (1 / grid.dimension)
+    [densest] = executor.run(result.density.total.map(np.max).fold(max))
+    fastest = (result.density.spins * densest / gas_density(grid.dimension)) ** (1 / grid.dimension)
     reach = _REACH * math.hypot(fastest, math.sqrt(4 * result.method_settings.smearing))
 
     is_dear = name == "st7-finite" or (result.has_orbitals and any(grid.pbc))

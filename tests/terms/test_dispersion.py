@@ -21,6 +21,7 @@ from stdask.parallel.executor import Threads
 from stdask.parallel.lazy import total
 from stdask.setup.resolve import resolve
 from stdask.terms import d3, dispersion
+from stdask.terms.parts import Density
 from stdask.terms.xc.libxc import Libxc
 
 INPUTS = Path(__file__).parents[1] / "structures/inputs"
@@ -30,7 +31,7 @@ def derivatives_of(system):
     """The number of tiles, and the energy, forces and virial in atomic units."""
     setup = resolve(load_settings({"system": system}))
     term = dispersion.Dispersion.of("pbe", setup.ions, setup.grid)
-    found, forces = term.derivatives(()), np.zeros((setup.atom_count, 3))
+    found, forces = term.derivatives(Density()), np.zeros((setup.atom_count, 3))
     energy, stress, *pieces = Threads(2).run(term.energy, total(found.stress), *found.forces)
     for atoms, on_them in pieces:
         np.add.at(forces, atoms, on_them)

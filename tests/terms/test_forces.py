@@ -14,7 +14,7 @@ from stdask.job.calculation import Calculation
 from stdask.job.observables.forces import forces_and_stress
 from stdask.job.start import first_state
 from stdask.parallel.executor import Threads
-from stdask.parallel.field import Field, integral
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.pseudopotentials.builtin import builtin_species, gaussian_nucleus
@@ -31,6 +31,7 @@ from stdask.terms.ewald import Ewald
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
 from stdask.terms.local_potential import LocalPotential
+from stdask.terms.parts import Density
 from stdask.terms.xc.core_correction import CoreCorrected
 from stdask.terms.xc.exchange import Exchange
 from stdask.terms.xc.functional import functional_named
@@ -85,7 +86,7 @@ def term_named(name, species, grid, positions):
 def density_on(grid, spins):
     """The same charge on each point, whatever the cell."""
     parts = (8 + disorder(SHAPE, seed=1, amplitude=1.5), 1 + disorder(SHAPE, seed=2, amplitude=1))
-    return tuple(Field.from_array(one / grid.volume, LAYOUT) for one in parts[:spins])
+    return Density.of(*(Field.from_array(part / grid.volume, LAYOUT) for part in parts[:spins]))
 
 
 def energy_of(name, species, grid, positions, spins):
@@ -98,8 +99,8 @@ def test_the_functional_sees_the_cores_of_the_ions_that_have_one(species):
         grid_points(OPEN.cell, SHAPE)[..., None, :] + OPEN.origin - POSITIONS[[0, 2]], axis=-1
     )
     cores = Field.from_array(species[0].core_density(distances).sum(axis=-1), LAYOUT)
-    n, m = density_on(OPEN, 2)
-    expected, _ = Semilocal(OPEN, functional_named("pbe"))((n.map(np.add, cores), m))
+    n, m = density_on(OPEN, 2).named()
+    expected, _ = Semilocal(OPEN, functional_named("pbe"))(Density.of(n.map(np.add, cores), m))
     energy = energy_of("pbe", species, OPEN, POSITIONS, 2)
     assert energy == pytest.approx(Threads(1).run(expected)[0], abs=1e-7)
 
@@ -180,7 +181,7 @@ class ThomasFermi(Solver):
 
     def solve(self, potential, *rest):
         solution, grid = self.solver.solve(potential, *rest), self.solver.grid
-        [product] = Threads(1).run(integral(potential, solution.density, grid.point_volume))
+        [product] = Threads(1).run(solution.density.energy_in(potential, grid.point_volume))
         self.pressure = 2 / 3 * (solution.energy - product) / grid.volume
         return solution
 

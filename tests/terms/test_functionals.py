@@ -11,6 +11,7 @@ from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.system.grid import Grid
 from stdask.system.pairs import Contact
+from stdask.terms.parts import Density
 from stdask.terms.xc.cube_root import cube_roots
 from stdask.terms.xc.exchange import Exchange
 from stdask.terms.xc.functional import functional_named
@@ -32,8 +33,8 @@ IN_LIBXC = {
 
 def evaluate(term, density, chunk=(9, 6, 5)):
     layout = Layout.regular(density.shape[1:], chunk)
-    energy, potential = term(tuple(Field.from_array(one, layout) for one in density))
-    energy, *potential = Threads(1).run(energy, *(one.gathered() for one in potential))
+    energy, potential = term(Density.of(*(Field.from_array(part, layout) for part in density)))
+    energy, *potential = Threads(1).run(energy, *(part.gathered() for part in potential.fields))
     return energy, np.array(potential)
 
 

@@ -10,6 +10,7 @@ from stdask.parallel.layout import Layout
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb
 from stdask.terms.hartree import Hartree
+from stdask.terms.parts import Density
 from stdask.terms.xc.interpolation import Interpolation, interpolated, transposed
 
 FINE, COARSE = (40, 27, 16), (30, 20, 12)
@@ -26,7 +27,8 @@ def test_an_open_box_is_solved_alike_in_slabs_and_in_pencils(chunk, monkeypatch)
     def potential(kind):
         term = Hartree.on(grid, layout, Coulomb())
         assert type(term.spectrum) is kind
-        return Threads(2).run(term((Field.from_array(charge, layout),))[1][0].gathered())[0]
+        _, potential = term(Density.of(Field.from_array(charge, layout)))
+        return Threads(2).run(potential.total.gathered())[0]
 
     in_slabs = potential(spectral.OctantSpectrum)
     monkeypatch.setattr(spectral, "_MOST_SLABS", 0)

@@ -16,6 +16,7 @@ from stdask.pseudopotentials.builtin import gaussian_nucleus
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.boundary import periodic_projector
 from stdask.system.grid import Grid
+from stdask.terms.parts import Density
 from stdask.terms.solvent.model import SOFTNESS, WATER, Solvent
 from stdask.terms.solvent.solvation import Solvation
 
@@ -44,7 +45,7 @@ def solvation(solvent, grid, positions, dtype=float, chunks=1):
 
 
 def on(term, values):
-    return (Field.from_array(values, term.ions.layout.scaled_to(values.shape)),)
+    return Density.of(Field.from_array(values, term.ions.layout.scaled_to(values.shape)))
 
 
 def energy_of(term, values):
@@ -100,7 +101,7 @@ def test_the_cavity_of_one_atom_has_the_area_of_its_sphere():
 def test_potential_forces_and_stress_are_the_slopes_of_the_energy(grid):
     term, density = solvation(SOAP, grid, POSITIONS, chunks=2), electrons(grid)
     found, forces = term.derivatives(on(term, density)), np.zeros((2, 3))
-    potential, *pieces = Threads(2).run(found.potential[0].gathered(), *found.forces)
+    potential, *pieces = Threads(2).run(found.potential.total.gathered(), *found.forces)
     for atoms, on_them in pieces:
         np.add.at(forces, atoms, on_them)
     rng = np.random.default_rng(0)

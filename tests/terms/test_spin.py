@@ -115,7 +115,7 @@ def test_the_first_guess_has_the_given_moments(given, moments, row):
     setup = set_up(spin=True, magnetic_moments=given)
     assert setup.moments.tolist() == moments
     assert row in dict(summary(setup))["spin"]
-    [m] = Threads(1).run(rough_density(setup, setup.layout(Cores(2)))[1].gathered())
+    [m] = Threads(1).run(rough_density(setup, setup.layout(Cores(2))).spin.gathered())
     assert m.sum() * setup.grid.point_volume == pytest.approx(sum(moments), abs=0.01)
 
 

@@ -17,6 +17,7 @@ from stdask.system.radial_pair import RadialPair
 from stdask.terms.ewald import Ewald
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
+from stdask.terms.parts import Density
 from stdask.terms.xc.exchange import Exchange
 
 
@@ -31,8 +32,8 @@ def box(dimension, periodic, points=24, length=12.0):
 
 
 def evaluate(term, density, layout):
-    energy, potential = term((Field.from_array(density, layout),))
-    return Threads(1).run(energy, potential[0].gathered())
+    energy, potential = term(Density.of(Field.from_array(density, layout)))
+    return Threads(1).run(energy, potential.total.gathered())
 
 
 def yukawa(dimension):

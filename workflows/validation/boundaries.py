@@ -26,6 +26,7 @@ from stdask.parallel.executor import Threads
 from stdask.setup.resolve import resolve
 from stdask.terms.d3 import two_body
 from stdask.terms.dispersion import Dispersion
+from stdask.terms.parts import Density
 
 EV = MEV / 1000
 
@@ -130,7 +131,7 @@ def tiles():
             tables = tables_of({"structure": small.repeat(repeat)}, {})
             setup, start = resolve(load_settings(tables)), time.process_time()
             term = Dispersion.of("pbe", setup.ions, setup.grid)
-            energy, *pieces = Threads(2).run(term.energy, *term.derivatives(()).forces)
+            energy, *pieces = Threads(2).run(term.energy, *term.derivatives(Density()).forces)
             seconds, count = time.process_time() - start, setup.atom_count
             forces = -np.tile(exact.forces, (repeat**3, 1))
             for atoms, on_them in pieces:

@@ -19,6 +19,7 @@ from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.system.grid import Grid
+from stdask.terms.parts import Density
 from stdask.terms.xc.libxc import Libxc
 from stdask.terms.xc.libxc_doubts import doubts_about
 from stdask.terms.xc.libxc_library import all_names
@@ -39,7 +40,9 @@ def changes():
         terms = (
             Semilocal(grid, functional, floor) for floor in (DENSITY_FLOOR, DENSITY_FLOOR / 10)
         )
-        return MEV * np.ptp([Threads(1).run(term(density[:spins])[0]) for term in terms])
+        return MEV * np.ptp(
+            [Threads(1).run(term(Density.of(*density[:spins]))[0]) for term in terms]
+        )
 
     for name in all_names():
         if name.startswith("gga"):

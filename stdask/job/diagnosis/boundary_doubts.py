@@ -46,7 +46,7 @@ def boundary_doubts(calculation: Calculation, last: Iteration) -> list[str]:
 
 def _edge_doubts(setup: Setup, last: Iteration, runner: Runner) -> list[str]:
     grid = setup.grid
-    [at_edge] = runner.run(last.density[0].map(_edge_sum, Own.REGION, grid).total())
+    [at_edge] = runner.run(last.density.total.map(_edge_sum, Own.REGION, grid).total())
     # What would lie beyond the box if the density kept its edge value for another bohr or so.
     outside = at_edge * grid.point_volume / grid.spacing.min() / setup.fermions.wave_number
     if outside <= _EDGE_SHARE * last.record.particles:
@@ -59,7 +59,7 @@ def _field_doubts(calculation: Calculation, last: Iteration) -> list[str]:
     setup, runner, highest = calculation.setup, calculation.executor, last.record.mu
     if setup.fermions.electric_field is None:
         return []
-    [lowest] = runner.run(last.potential[0].map(_edge_least, Own.REGION, setup.grid).fold(min))
+    [lowest] = runner.run(last.potential.total.map(_edge_least, Own.REGION, setup.grid).fold(min))
     if lowest < highest and isinstance(calculation.problem.solver, LevelSolver):
         # In a gap, μ may lie far above any electron.
         dos = FixedPotential.of_run(calculation, last).levels(thrifty=True).dos
@@ -81,7 +81,7 @@ def image_dipole(calculation: Calculation, last: Iteration) -> ImageDipole | Non
     if not (ions and structure and is_neutral and all(grid.pbc)) or setup.interaction.solvent:
         return None
     # The loop's output is not screened, and in a metal has a dipole long after its input has none.
-    planes = electrons_by_plane(last.state.density[0], grid, runner)
+    planes = electrons_by_plane(last.state.density.total, grid, runner)
     # The atoms' own test sorts them, which is slow for millions.
     if all(one.min() > _EMPTY_PLANE * one.mean() for one in planes):
         return None

@@ -37,7 +37,7 @@ def doubts(calculation: Calculation, last: Iteration) -> list[str]:
 def _solvent_doubts(calculation: Calculation, last: Iteration) -> list[str]:
     if not (solvation := calculation.solvation):
         return []
-    [densest] = calculation.executor.run(solvation.densest_within(last.density[0]))
+    [densest] = calculation.executor.run(solvation.densest_within(last.density.total))
     if densest <= _DENSEST_IN_SOLVENT:
         return []
     fault = f"the solvent holds up to {densest:.2g} electrons per bohr^3, so its energy is wrong"
@@ -54,7 +54,7 @@ def _solvent_doubts(calculation: Calculation, last: Iteration) -> list[str]:
 def _charge_doubts(setup: Setup, last: Iteration, executor: Executor) -> list[str]:
     ions, grid = setup.ions, setup.grid
     assert ions
-    populations = shares_of_atoms(last.density[0], ions, grid, executor)
+    populations = shares_of_atoms(last.density.total, ions, grid, executor)
     if (electrons := closed_shell_electrons(populations, ions, grid)) is None:
         return [
             "the fragments cannot tell so many electrons from two more or fewer, and have filled "

@@ -22,10 +22,10 @@ def density_for_dipole(last: Iteration, grid: Grid, symmetry: Symmetry | None) -
     swaps the two sides, the output has that symmetry, and the input only tends to it.
     """
     if grid.boundary != "slab":
-        return last.density[0]
+        return last.density.total
     axis = grid.pbc.index(False)
     has_equal_sides = symmetry and (symmetry.rotations[:, axis, axis] < 0).any()
-    return last.density[0] if has_equal_sides else last.state.density[0]
+    return last.density.total if has_equal_sides else last.state.density.total
 
 
 def dipole(density: Field, ions: Ions, grid: Grid, runner: Runner) -> Array:

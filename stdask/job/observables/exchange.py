@@ -14,6 +14,6 @@ def exchange_energies(calculation: Calculation, last: Iteration) -> Contents:
     if not (applies and pair) or isinstance(matrix, str):
         return Contents({}, {})
     local = record.energy_parts["xc"]
-    dirac = local if isinstance(pair, Contact) else matrix.exchange_energy(pair, last.density[0])
+    dirac = local if isinstance(pair, Contact) else matrix.exchange_energy(pair, last.density.total)
     found = {} if dirac is None else {"exchange_energies": {"dirac": dirac, "local": local}}
     return Contents({}, found)

@@ -41,14 +41,14 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     parts = [term.derivatives(last.density) for term in problem.terms]
     has_stress = any(setup.grid.pbc)
     if isinstance(problem, Minimisation):
-        root = last.density[0].map(np.asarray, problem.dtype).map(np.sqrt)
+        root = last.density.total.map(np.asarray, problem.dtype).map(np.sqrt)
         kinetic = total(problem.solver.stress(root))
         if has_stress:  # by itself, or its transforms would be held beside those of the terms
             calculation.executor.run(keep=[kinetic])
         parts = [Derivatives(stress=[kinetic]), *parts]
     else:
         own_forces, own_stress = problem.solver.forces(last.state.solver)
-        own = Derivatives((), own_forces, [own_stress])
+        own = Derivatives(forces=own_forces, stress=[own_stress])
         parts = [own, _of_residual(calculation, last, parts), *parts]
     pieces = [piece for one in parts for piece in one.forces]
     stresses = [piece for one in parts for piece in one.stress]
@@ -81,12 +81,13 @@ def _of_residual(
     """
     ions, grid = calculation.setup.ions, calculation.setup.grid
     assert ions
-    change = last.potential[0].map(_change, [one.potential[0] for one in terms if one.potential])
+    after = [term.potential.total for term in terms if term.potential.spins]
+    change = last.potential.total.map(_change, after)
     atoms = free_atoms(ions, grid, calculation.layout)
     forces, of_strain = atoms.derivatives(change)
     # The terms have thinned the density as the volume grows, but free atoms are rigid.
     product = integral([change], [atoms.field()], grid.point_volume)
-    return Derivatives((), forces, [of_strain, isotropic_stress(product, 1, grid)])
+    return Derivatives(forces=forces, stress=[of_strain, isotropic_stress(product, 1, grid)])
 
 
 def _change(before: Array, parts: list[Array]) -> Array:

@@ -12,7 +12,6 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.job.start import normalised
 from stdask.parallel.executor import Executor
-from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import resample
 from stdask.pseudopotentials.atom_model import guess_density, guess_radius
@@ -25,6 +24,7 @@ from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, SolverState
 from stdask.solvers.levels import LevelMethod
 from stdask.system.grid import Grid
 from stdask.terms.atom_sums import free_atoms
+from stdask.terms.parts import Density
 
 FARTHEST_STEP = 2.0
 """In bohr. After a longer one, the old bonds and moments would mislead the loop."""
@@ -50,7 +50,7 @@ class Bonding:
     grid: Grid
     fractions: Array
     """The atoms' fractional coordinates."""
-    charge: Components
+    charge: Density
     unpolarised_since: "Bonding | None" = None
     """If the first guess has moments and the solution none: where that guess was last tried."""
 
@@ -65,31 +65,31 @@ class WarmStart:
     def after(self, setup: Setup, last: Iteration, executor: Executor) -> "WarmStart":
         """With one more solution. Extrapolation magnifies its error, so it gets one more step."""
         density = last.one_more_step() if last.one_more_step else last.state.density
-        pairs = zip(density, _free_atoms(setup, density[0].layout), strict=True)
-        charge = tuple(n.map(_bonding, atoms, setup.grid.volume) for n, atoms in pairs)
-        executor.run(keep=charge)
+        bonding = density | _free_atoms(setup, density.layout).map(_taken_from, density)
+        charge = bonding.on_grid(lambda part: part.map(_in_single, setup.grid.volume))
+        executor.run(keep=charge.fields)
         alike = self.earlier if self._is_near(setup) and self._has_shape(setup) else ()
         latest = Bonding(setup.grid, _fractions(setup), charge)
         if _has_lost_its_moments(setup, last):
             is_tried = not self._is_near(setup) or self._may_regain_moments(setup)
             since = None if is_tried else self.earlier[-1].unpolarised_since
-            latest = replace(latest, unpolarised_since=since or replace(latest, charge=()))
+            latest = replace(latest, unpolarised_since=since or replace(latest, charge=Density()))
         return WarmStart((*alike, latest)[-_DEPTH:], last.state.solver)
 
     def state(self, setup: Setup, layout: Layout, executor: Executor) -> State | None:
         """None if the atoms are too far from their last positions, or need the guess's moments."""
         if not self._is_near(setup) or self._may_regain_moments(setup):
             return None
-        weights, density = self._weights(setup) / setup.grid.volume, []
-        columns = zip(*(one.charge for one in self.earlier), strict=True)
-        for atoms, (first, *others) in zip(_free_atoms(setup, layout), columns, strict=True):
-            bonding = first.map(_combination, others, weights)
-            if not self._has_shape(setup):
-                bonding = resample(bonding, layout.shape)
-            density.append(atoms.map(np.add, bonding))
+        first, *others = (solution.charge for solution in self.earlier)
+        bonding = first.map(_combination, others, self._weights(setup))
+        bonding = bonding.on_grid(lambda part: part.map(np.divide, setup.grid.volume))
+        if not self._has_shape(setup):
+            bonding = bonding.on_grid(lambda part: resample(part, layout.shape))
+        bonding = bonding.on_grid(lambda part: part.regroup(layout))
+        density = bonding | _free_atoms(setup, layout).map(np.add, bonding)
         share = self._tolerance_share(setup)
         return State(
-            normalised(tuple(density), setup, executor),
+            normalised(density, setup, executor),
             solver=self.solver if self._has_shape(setup) else None,
             expected_residual=share * _EXPECTED_RESIDUAL,
             tolerance_share=share,
@@ -151,12 +151,12 @@ def _has_lost_its_moments(setup: Setup, last: Iteration) -> bool:
     )
 
 
-def _free_atoms(setup: Setup, layout: Layout) -> Components:
+def _free_atoms(setup: Setup, layout: Layout) -> Density:
     assert setup.ions
     functions = [partial(_faded_atom, species) for species in setup.ions.species]
     atoms = replace(free_atoms(setup.ions, setup.grid, layout), functions=functions)
-    spin = [] if setup.moments is None else [atoms.field(setup.moments / setup.ions.valences)]
-    return atoms.field(), *spin
+    spin = None if setup.moments is None else atoms.field(setup.moments / setup.ions.valences)
+    return Density.of(atoms.field(), spin)
 
 
 def _faded_atom(species: Species, distance: Array) -> Array:
@@ -169,8 +169,12 @@ def _fractions(setup: Setup) -> Array:
     return (setup.ions.positions - setup.grid.origin) @ np.linalg.inv(setup.grid.cell)
 
 
-def _bonding(density: Array, free_atoms: Array, volume: float) -> Array:
-    return ((density - free_atoms) * volume).astype(np.float32)
+def _taken_from(free_atoms: Array, density: Array) -> Array:
+    return density - free_atoms
+
+
+def _in_single(values: Array, factor: float) -> Array:
+    return (values * factor).astype(np.float32)
 
 
 def _combination(first: Array, others: list[Array], weights: Array) -> Array:

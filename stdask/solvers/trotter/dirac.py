@@ -14,6 +14,7 @@ from stdask.solvers.trotter.density_matrix import DensityMatrix, continued
 from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
 from stdask.terms.hartree import Hartree
+from stdask.terms.parts import Density
 
 REACH = {1: 100.0, 2: 20.0}
 """Over the Fermi wave number. Beyond it lies about 1e-3 of the energy."""
@@ -54,5 +55,6 @@ def _pair_weights(window: Grid, pair: Pair) -> Array:
     """v(r − r′) dr, as the Hartree term has it: finite where v is not."""
     layout, middle = Layout.whole(window.shape), np.array(window.shape) // 2
     hartree = Hartree.on(replace(window, pbc=(False,) * window.dimension), layout, pair)
-    _, [potential] = hartree((Field.from_array(point_weights(window.shape, middle), layout),))
-    return WithinTask(1).run(potential.gathered())[0]
+    point = Field.from_array(point_weights(window.shape, middle), layout)
+    _, potential = hartree(Density.of(point))
+    return WithinTask(1).run(potential.total.gathered())[0]

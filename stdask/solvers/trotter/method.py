@@ -8,7 +8,6 @@ import numpy as np
 
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, MixedMethod, Mixing, PassCost
 from stdask.solvers.trotter.coefficients import chosen_factors, error_coefficient
@@ -19,6 +18,7 @@ from stdask.solvers.trotter.solver import TrotterSolver
 from stdask.solvers.trotter.state import QuadratureState
 from stdask.system.grid import Grid
 from stdask.system.potentials import numbers
+from stdask.terms.parts import Potential
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class TrotterMethod(MixedMethod):
         return state if same_grid else replace(state, nodes=None, error=0.0, down=None)
 
     def one_body(
-        self, fermions: Fermions, potential: Components, mu: float, runner: Runner
+        self, fermions: Fermions, potential: Potential, mu: float, runner: Runner
     ) -> FactorizedMatrix | str:
         if not self.integral.factorization.chain:
             return "it is a limit of factorizations, of which only the density is known"

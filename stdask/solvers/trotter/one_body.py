@@ -8,7 +8,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.executor import Runner
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.solvers.interface import Fermions
 from stdask.solvers.one_body import OneBodyMatrix
 from stdask.solvers.trotter import dirac, momentum
@@ -19,7 +19,7 @@ from stdask.solvers.trotter.solver import EMPTY_SHARE
 from stdask.system.balls import gas_density
 from stdask.system.filling import GivenMu, GivenParticles
 from stdask.system.pairs import Pair
-from stdask.terms.spin import sum_and_difference
+from stdask.terms.parts import Potential
 
 # For the exchange energy, of points × nodes × the points of a window: about half a minute.
 _MOST_WORK, _FEWEST_NODES = 4e8, 10
@@ -33,7 +33,7 @@ class FactorizedMatrix(OneBodyMatrix):
 
     integral: TimeIntegral
     fermions: Fermions
-    potential: Components
+    potential: Potential
     mu: float
     runner: Runner
 
@@ -48,7 +48,7 @@ class FactorizedMatrix(OneBodyMatrix):
             )
             inside = [(one >= 0) & (one < n) for one, n in zip(indices, grid.shape, strict=True)]
             total[np.ix_(*map(np.compress, inside, indices))] += column[np.ix_(*inside)]
-        return total / len(self.potential)
+        return total / self.potential.spins
 
     def momentum_density(self, momenta: Array) -> Array:
         grid, total = self.fermions.grid, np.zeros(len(momenta))
@@ -56,10 +56,10 @@ class FactorizedMatrix(OneBodyMatrix):
             total += momentum.momentum_density(
                 self._whole(potential), mu, grid, self.integral, momenta
             )
-        return total / len(self.potential)
+        return total / self.potential.spins
 
     def exchange_energy(self, pair: Pair, density: Field) -> float | None:
-        grid, typical, spins = self.fermions.grid, self.fermions.wave_number, len(self.potential)
+        grid, typical, spins = self.fermions.grid, self.fermions.wave_number, self.potential.spins
         if grid.dimension not in dirac.REACH or not grid.orthogonal:
             return None
         values, reach = self._whole(density), dirac.REACH[grid.dimension] / typical
@@ -79,7 +79,7 @@ class FactorizedMatrix(OneBodyMatrix):
     @cached_property
     def _spins(self) -> list[tuple[Field, float]]:
         """The potential and μ of each that has particles."""
-        spins, filling = sum_and_difference(self.potential), self.fermions.filling
+        spins, filling = self.potential.by_spin(), self.fermions.filling
         if isinstance(filling, GivenMu) or filling.magnetization is None:
             return [(one, self.mu) for one in spins]
         counts = (filling.particles + sign * filling.magnetization for sign in (1, -1))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 from stdask.errors import RunError
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components
 from stdask.solvers.interface import Solution, Solver
 from stdask.solvers.trotter.density import Occupied, occupy
 from stdask.solvers.trotter.polarised import Polarised, emptied, joint_histogram
@@ -17,7 +16,8 @@ from stdask.system.fermi_gas import FermiGas
 from stdask.system.filling import Filling, GivenMu, GivenParticles
 from stdask.system.grid import Grid
 from stdask.system.histogram import PotentialHistogram
-from stdask.terms.spin import sum_and_difference
+from stdask.terms.parts import Density, Potential
+from stdask.terms.spin import BySpin
 
 _MAX_PASSES = 40
 # Errors this far below the loop's residual do not slow it.
@@ -47,12 +47,12 @@ class TrotterSolver(Solver):
 
     def solve(
         self,
-        potential: Components,
+        potential: Potential,
         state: QuadratureState | None,
         tolerance: float,
         residual: float,
     ) -> Solution:
-        spins, state = sum_and_difference(potential), state or QuadratureState()
+        spins, state = potential.by_spin(), state or QuadratureState()
         surveys = (measure_histogram(one, self.grid, self.integral) for one in spins)
         histograms = self.executor.run(*surveys, keep=spins if len(spins) == 2 else ())
         tolerances = _tolerances(self.integral.accuracy, tolerance, residual)
@@ -63,11 +63,9 @@ class TrotterSolver(Solver):
             up, down, state = self._fill_apart(spins, histograms, tolerances, state)
             occupied, own_mus = Polarised.of(up, down), {"mu_up": up.mu, "mu_down": down.mu}
         states = [state, state.down or state]
+        spin_density = occupied.spin_density if isinstance(occupied, Polarised) else None
         return Solution(
-            (
-                occupied.density,
-                *([occupied.spin_density] if isinstance(occupied, Polarised) else []),
-            ),
+            Density.of(occupied.density, spin_density),
             occupied.ldos,
             occupied.mu,
             occupied.particles,
@@ -84,7 +82,7 @@ class TrotterSolver(Solver):
 
     def fill(
         self,
-        potential: Components,
+        potential: BySpin,
         histogram: PotentialHistogram,
         tolerances: Tolerances,
         quadrature: QuadratureState,
@@ -122,7 +120,7 @@ class TrotterSolver(Solver):
 
     def _fill_apart(
         self,
-        spins: Components,
+        spins: BySpin,
         histograms: Sequence[PotentialHistogram],
         tolerances: Tolerances,
         last: QuadratureState,
@@ -143,7 +141,7 @@ class TrotterSolver(Solver):
     def _pass(
         self,
         mu: float,
-        potential: Components,
+        potential: BySpin,
         histogram: PotentialHistogram,
         tolerances: Tolerances,
         last: QuadratureState,

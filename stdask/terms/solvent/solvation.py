@@ -13,7 +13,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.parallel.coarse import coarsened, lower_pass, refined
 from stdask.parallel.executor import Runner
-from stdask.parallel.field import Components, Field, Node, integral
+from stdask.parallel.field import Field, Node, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.pseudopotentials.ions import Ions
@@ -23,6 +23,7 @@ from stdask.terms import Derivatives, Term, isotropic_stress
 from stdask.terms.atom_sums import AtomSum
 from stdask.terms.gaussian_ions import gaussian_charges
 from stdask.terms.hartree import Hartree
+from stdask.terms.parts import Density, Potential
 from stdask.terms.solvent.cavity import Cavity, surface_derivatives, surface_energy
 from stdask.terms.solvent.dielectric import Dielectric, Response
 from stdask.terms.solvent.model import Solvent
@@ -88,13 +89,13 @@ class Solvation(Term):
         surface = surface_energy(share, solvent.tension, grid)
         return cls(solvent, cavity, dielectric, poisson, charges, on_grid, surface, error, runner)
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        solved = self._solve(density[0])
-        return total([solved.energy, self.surface]), _potential(solved.reaction, density[0])
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
+        solved = self._solve(density.total)
+        return total([solved.energy, self.surface]), _potential(solved.reaction, density.total)
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         spectrum, solvent, share = self.poisson.spectrum, self.solvent, self.cavity.share()
-        grid, (charge, bare, response, reaction, energy) = spectrum.grid, self._solve(density[0])
+        grid, (charge, bare, response, reaction, energy) = spectrum.grid, self._solve(density.total)
         by_root, of_curvature = self.dielectric.by_root(
             charge, bare.map(np.add, response.potential)
         )
@@ -110,7 +111,7 @@ class Solvation(Term):
         rigid = integral([reaction], [self.ion_charge], grid.point_volume)
         stress += [isotropic_stress(energy, -1, grid), isotropic_stress(rigid, 1, grid)]
         stress += [of_ions, of_spheres, *of_surface]
-        return Derivatives(_potential(reaction, density[0]), on_spheres + on_ions, stress)
+        return Derivatives(_potential(reaction, density.total), on_spheres + on_ions, stress)
 
     def apparent_density(self, density: Field) -> tuple[Field, Grid]:
         """The electrons that would give, with the ions and in vacuum, the same field far away."""
@@ -149,11 +150,11 @@ def solvent_grid(grid: Grid) -> Grid:
     return grid.with_shape(shape) if 2 * math.prod(shape) <= grid.size else grid
 
 
-def _potential(reaction: Field, density: Field) -> Components:
+def _potential(reaction: Field, density: Field) -> Potential:
     """Refining is the transpose of coarsening, so it is the energy's exact derivative."""
     potential, layout = reaction.map(np.negative), density.layout
     is_alike = reaction.layout.shape == layout.shape
-    return (potential if is_alike else refined(potential, layout, lower_pass),)
+    return Potential.of(potential if is_alike else refined(potential, layout, lower_pass))
 
 
 def _root(share: Array, permittivity: float) -> Array:

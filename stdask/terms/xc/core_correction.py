@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, Field, Node, integral
+from stdask.parallel.field import Field, Node, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.ions import Ions
@@ -14,6 +14,7 @@ from stdask.system.grid import Grid
 from stdask.system.superposition import Profiles, Sites, forces_and_virial, superpose
 from stdask.terms import Derivatives, Term, isotropic_stress
 from stdask.terms.atom_sums import AtomSum
+from stdask.terms.parts import Density, Potential
 from stdask.terms.xc.gradient import REACH, stencil_matrix
 
 
@@ -38,14 +39,14 @@ class CoreCorrected(Term):
         cores = partial_cores(ions, grid, layout)
         return cls(term, cores, cores.field()) if cores else term
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
         return self.term(self._with_cores(density))
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         inner, grid = self.term.derivatives(self._with_cores(density)), self.cores.grid
-        forces, of_cores = self.cores.derivatives(inner.potential[0])
+        forces, of_cores = self.cores.derivatives(inner.potential.total)
         # The inner stress has thinned the cores with the rest of the density, but they are rigid.
-        product = integral(inner.potential[:1], [self.core_density], grid.point_volume)
+        product = integral([inner.potential.total], [self.core_density], grid.point_volume)
         stress = [*inner.stress, of_cores, isotropic_stress(product, 1, grid)]
         return Derivatives(inner.potential, forces, stress)
 
@@ -53,8 +54,8 @@ class CoreCorrected(Term):
     def constants(self) -> list[Node]:
         return [self.core_density, *self.term.constants]
 
-    def _with_cores(self, density: Components) -> Components:
-        return density[0].map(np.add, self.core_density), *density[1:]
+    def _with_cores(self, density: Density) -> Density:
+        return density | Density.of(density.total.map(np.add, self.core_density))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, dot
+from stdask.parallel.field import dot
 from stdask.parallel.lazy import Lazy, total
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
 from stdask.system.pairs import Pair
 from stdask.system.tables import cubic_lookup
 from stdask.terms import Derivatives, Term, dilation_stress
+from stdask.terms.parts import Density, Potential
 from stdask.terms.spin import sum_and_difference
 
 # The tables, in ln n, start this far below the floor and end this far above what a grid resolves.
@@ -42,12 +43,13 @@ class Exchange(Term):
         wave_numbers = (densities / gas_density(dimension)) ** (1 / dimension)
         return cls(grid, floor, *pair.exchange(wave_numbers))
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        spins = [one.map(_exchange, self, 1 / len(density)) for one in sum_and_difference(density)]
-        potential = sum_and_difference(tuple(one[1] for one in spins), 0.5)
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
+        doubled = sum_and_difference(density.named())
+        spins = [spin.map(_exchange, self, 1 / density.spins) for spin in doubled]
+        potential = Potential.of_spins(tuple(spin[1] for spin in spins))
         return total([one[0].total() for one in spins]), potential
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         energy, potential = self(density)
         return Derivatives(potential, stress=dilation_stress(energy, potential, density, self.grid))
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components, Field, Node, Own
+from stdask.parallel.field import Field, Node, Own
 from stdask.parallel.layout import Layout, split_evenly
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.threads import in_blocks
@@ -22,7 +22,7 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
 from stdask.system.superposition import Profiles, Sites
 from stdask.terms import Derivatives, Term, dilation_stress
-from stdask.terms.spin import sum_and_difference
+from stdask.terms.parts import Density, Potential
 from stdask.terms.xc import gradient
 from stdask.terms.xc.core_correction import BlockCores, partial_cores
 from stdask.terms.xc.interpolation import REACH, Interpolation, interpolated, transposed
@@ -68,11 +68,11 @@ class Refined(Term):
         margin = gradient.REACH * term.grid.spacing.max()
         return cls(term, grid, (cores.sites(margin), cores.profiles()) if cores else None, dtype)
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
         sums, potential = self._sums(density, with_derivatives=False)
         return sums[0].total(), potential
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         sums, potential = self._sums(density, with_derivatives=True)
         stress = dilation_stress(sums[0].total(), potential, density, self.grid)
         return Derivatives(potential, sums[1].blocks, [*stress, sums[2].total()])
@@ -81,16 +81,16 @@ class Refined(Term):
     def constants(self) -> list[Node]:
         return [*(self.cores or ())]
 
-    def _sums(self, density: Components, with_derivatives: bool) -> tuple[Field, Components]:
-        layout = density[0].layout
+    def _sums(self, density: Density, with_derivatives: bool) -> tuple[Field, Potential]:
+        layout = density.layout
         windows = Windows.of(layout, lambda _, part: slice(part.start - REACH, part.stop + REACH))
-        spins = [one.map(np.asarray, self.dtype) for one in sum_and_difference(density, 0.5)]
+        spins = [one.map(np.asarray, self.dtype) for one in density.by_spin()]
         spins = [one.windows(windows) for one in spins]
         cores = [*(self.cores or ())]
         arguments = (spins, Own.REGION, cores, self.term, self.grid, with_derivatives, Own.THREADS)
         sums = Field(layout, _of_chunk, *arguments)
         potentials = (sums[3 + spin].added_into(layout, windows) for spin in range(len(spins)))
-        return sums, sum_and_difference(tuple(potentials), 0.5)
+        return sums, Potential.of_spins(tuple(potentials))
 
 
 def _finer(edges: list[int], coarse: int, fine: int) -> list[int]:

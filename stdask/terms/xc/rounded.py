@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, Field, Node
+from stdask.parallel.field import Field, Node
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
+from stdask.terms.parts import Density, Potential
 from stdask.terms.spin import sum_and_difference
 
 
@@ -24,16 +25,15 @@ class Rounded(Term):
     width: Field
     name: str = "xc"
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
-        spins = sum_and_difference(density)
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
+        spins = sum_and_difference(density.named())
         slopes = [one.map(_slope, self.width) for one in spins]
         seen = tuple(
             n.map(_seen, slope, self.width) for n, slope in zip(spins, slopes, strict=True)
         )
-        energy, potential = self.term(sum_and_difference(seen, 0.5))
-        by_spin = zip(sum_and_difference(potential), slopes, strict=True)
-        potential = tuple(one.map(np.multiply, slope) for one, slope in by_spin)
-        return energy, sum_and_difference(potential, 0.5)
+        energy, potential = self.term(Density.of(*sum_and_difference(seen, 0.5)))
+        by_spin = zip(potential.by_spin(), slopes, strict=True)
+        return energy, Potential.of_spins(tuple(v.map(np.multiply, slope) for v, slope in by_spin))
 
     @property
     def constants(self) -> list[Node]:

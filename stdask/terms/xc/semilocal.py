@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Components, Field
+from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy
 from stdask.system.grid import Grid
 from stdask.terms import Derivatives, Term, dilation_stress
-from stdask.terms.spin import sum_and_difference
+from stdask.terms.parts import Density, Potential
 from stdask.terms.xc import floors
 from stdask.terms.xc.functional import Functional
 from stdask.terms.xc.gradient import gradient, minus_divergence
@@ -28,30 +28,30 @@ class Semilocal(Term):
     floor: float = DENSITY_FLOOR
     name: str = "xc"
 
-    def __call__(self, density: Components) -> tuple[Lazy, Components]:
+    def __call__(self, density: Density) -> tuple[Lazy, Potential]:
         parts, _ = self._parts(density)
-        return parts[0].total(), self._potential(parts, len(density))
+        return parts[0].total(), self._potential(parts, density.spins)
 
-    def derivatives(self, density: Components) -> Derivatives:
+    def derivatives(self, density: Density) -> Derivatives:
         parts, gradients = self._parts(density)
-        potential = self._potential(parts, len(density))
+        potential = self._potential(parts, density.spins)
         stress = dilation_stress(parts[0].total(), potential, density, self.grid)
-        for index, one in enumerate(gradients, 1 + len(density)):
+        for index, one in enumerate(gradients, 1 + density.spins):
             stress.append(one.map(gradient_stress, parts[index], self.grid).total())
         return Derivatives(potential, stress=stress)
 
-    def _parts(self, density: Components) -> tuple[Field, list[Field]]:
+    def _parts(self, density: Density) -> tuple[Field, list[Field]]:
         """The results of `pointwise`, and each spin's gradient."""
-        spins = sum_and_difference(density, 0.5)
+        spins = density.by_spin()
         gradients = list(map(gradient, spins)) if self.functional.needs_gradient else []
         return spins[0].map(pointwise, [*spins[1:]], gradients, self), gradients
 
-    def _potential(self, parts: Field, spins: int) -> Components:
+    def _potential(self, parts: Field, spins: int) -> Potential:
         potentials = [parts[1 + spin] for spin in range(spins)]
         if self.functional.needs_gradient:
             fluxes = (parts[1 + spins + spin] for spin in range(spins))
             potentials = list(map(minus_divergence, fluxes, potentials))
-        return sum_and_difference(tuple(potentials), 0.5)
+        return Potential.of_spins(tuple(potentials))
 
 
 def pointwise(

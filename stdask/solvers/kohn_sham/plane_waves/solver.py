@@ -12,7 +12,7 @@ from stdask.orbitals.fermi_edge import FermiEdge
 from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.mesh_levels import MeshLevels
 from stdask.orbitals.spheres import Spheres
-from stdask.parallel.field import Components, Field, scaled_to
+from stdask.parallel.field import Field, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.parallel.tiles import Windows
@@ -29,7 +29,7 @@ from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState, Weighting
 from stdask.solvers.levels import BandSolver, ElectronicStructure, LevelWeight, energy_scale
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
-from stdask.terms.spin import sum_and_difference
+from stdask.terms.parts import Density, Potential
 
 # The orbitals' error: a share of the loop's last residual, up to a bound, or of its tolerance.
 _RESIDUAL_SHARE, _ROUGHEST, _TOLERANCE_SHARE = 0.025, 7.5e-3, 0.15
@@ -47,22 +47,22 @@ class PlaneWaveSolver(BandSolver):
     """That which stands in for k-points."""
 
     def solve(
-        self, potential: Components, state: OrbitalState | None, tolerance: float, residual: float
+        self, potential: Potential, state: OrbitalState | None, tolerance: float, residual: float
     ) -> Solution:
         diagonaliser, smearing = self.diagonaliser, self.diagonaliser.smearing
         target = max(min(_RESIDUAL_SHARE * residual, _ROUGHEST), _TOLERANCE_SHARE * tolerance)
         state = diagonaliser.solve(self._folded(potential), state, target, self.fermions.filling)
 
         counts = state.sums(smearing.occupation).sum(axis=0)
-        particles, layout, spins = float(counts.sum()), potential[0].layout, range(len(potential))
+        particles, layout, spins = float(counts.sum()), potential.layout, range(potential.spins)
         by_spin = (self._field(state, layout, [spin], smearing.occupation, None) for spin in spins)
         # Single precision, and the rough mesh of the cores' weights, miss the charge a little.
         wanted = counts / self.fermions.grid.point_volume
         scaled = (scaled_to((one,), count)[0] for one, count in zip(by_spin, wanted, strict=True))
-        density = sum_and_difference(tuple(scaled))
+        density = Density.of_spins(tuple(scaled))
         edge = wide_edge(smearing, self.fermions)
         ldos = self._field(state, layout, spins, edge.delta, ROUGH_MESH)
-        diagonaliser.runner.run(keep=[*density, ldos])
+        diagonaliser.runner.run(keep=[*density.fields, ldos])
 
         error = max(map(diagonaliser.error, state.channels.values()))
         mu, own_mus = fermi_levels(self.fermions.filling, smearing, self._levels(state), state.mus)
@@ -83,7 +83,7 @@ class PlaneWaveSolver(BandSolver):
             },
         )
 
-    def rounding_correction(self, potential: Components, state: OrbitalState) -> float:
+    def rounding_correction(self, potential: Potential, state: OrbitalState) -> float:
         if max(self.counts) > 1:  # The cores' weights are no more exact than the levels.
             return 0.0
         folded = self._folded(potential)
@@ -117,7 +117,7 @@ class PlaneWaveSolver(BandSolver):
         return FermiEdge.of(self._levels(state), particle_count(self.fermions), mesh)
 
     def electronic_structure(
-        self, potential: Components, state: OrbitalState, window: LevelWindow, thrifty: bool
+        self, potential: Potential, state: OrbitalState, window: LevelWindow, thrifty: bool
     ) -> ElectronicStructure:
         diagonaliser, ceiling = self.diagonaliser, window.ceiling(state.mus)
         empty = self._empty(window.residual if thrifty else 0.0)
@@ -128,7 +128,7 @@ class PlaneWaveSolver(BandSolver):
         lowest = min(one.bands.energies[0] for one in channels)
         axis = window.axis(lowest, min(ceiling, *(empty.top(one.bands) for one in channels)))
         dos = axis.density_of_states(
-            self._levels(state), len(potential), self._in_spheres(state, axis)
+            self._levels(state), potential.spins, self._in_spheres(state, axis)
         )
         if max(self.counts) > 1:
             return ElectronicStructure(dos, None)
@@ -139,12 +139,12 @@ class PlaneWaveSolver(BandSolver):
 
     def weighted_densities(
         self,
-        potential: Components,
+        potential: Potential,
         state: OrbitalState,
         weights: Sequence[LevelWeight],
         ceiling: float,
     ) -> list[Field]:
-        folded, layout, spins = self._folded(potential), potential[0].layout, range(len(potential))
+        folded, layout, spins = self._folded(potential), potential.layout, range(potential.spins)
         state = self._empty().reaching(self.diagonaliser, folded, state, ceiling, False).at([0, 0])
         return [self._field(state, layout, spins, weight, None) for weight in weights]
 
@@ -154,12 +154,12 @@ class PlaneWaveSolver(BandSolver):
         return len(self.diagonaliser.boxes[0].waves((0.0,) * len(self.counts))) // 2
 
     def eigenproblems(
-        self, potential: Components, kpoints: Sequence[KPoint], count: int
+        self, potential: Potential, kpoints: Sequence[KPoint], count: int
     ) -> list[Lazy]:
         [box], threads = self.diagonaliser.boxes, self.diagonaliser.threads
         lowest = self._empty().lowest
         return [
-            Lazy(lowest, box, folded, k, count, threads(len(kpoints) * len(potential)))
+            Lazy(lowest, box, folded, k, count, threads(len(kpoints) * potential.spins))
             for [folded] in self._folded(potential)
             for k in kpoints
         ]
@@ -212,9 +212,9 @@ class PlaneWaveSolver(BandSolver):
         places = self._windows(Fragment.patch)
         return Field.of_blocks(places.layout, patches).added_into(layout, places)
 
-    def _folded(self, potential: Components) -> list[list[Lazy]]:
+    def _folded(self, potential: Potential) -> list[list[Lazy]]:
         """By spin and box."""
-        return list(map(self._in_boxes, sum_and_difference(potential)))
+        return list(map(self._in_boxes, potential.by_spin()))
 
     def _in_boxes(self, field: Field) -> list[Lazy]:
         windows = field.windows(self._windows(Fragment.readable))

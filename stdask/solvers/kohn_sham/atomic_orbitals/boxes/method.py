@@ -13,7 +13,6 @@ from stdask.input.settings import MethodSettings
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.orbitals.occupations import ROUNDING
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.interface import Fermions, PassCost, Solver
@@ -34,6 +33,7 @@ from stdask.solvers.kohn_sham.cuts.geometry import (
 )
 from stdask.solvers.kohn_sham.matter import Gap
 from stdask.system.symmetry import Symmetry
+from stdask.terms.spin import BySpin
 
 LEAST_HALOS = {Gap.NONE: 6.5, Gap.NARROW: 6.5, Gap.WIDE: 6.2}
 """In bohr."""
@@ -87,7 +87,7 @@ class BoxMethod(FragmentMethod):
     def widened(self) -> "BoxMethod":
         return replace(self, cuts=widened_cuts(self.first, self.cuts, LEAST_HALOS[self.gap]))
 
-    def lone_core(self, number: int, potentials: Components, filling: FixedMu) -> Lazy:
+    def lone_core(self, number: int, potentials: BySpin, filling: FixedMu) -> Lazy:
         shared = Shared.of(self.sampled(self.first), self.cuts, self.distinct_kpoints, self.bases)
         core, shapes = self.cores.region(number), shapes_for(self.bases, 1.0)
         windows = [one.window(shared.fragment(core).readable(shared.grid)) for one in potentials]

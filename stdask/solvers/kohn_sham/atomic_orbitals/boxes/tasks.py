@@ -16,7 +16,10 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     Levels,
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import Projection, SphereTables
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import (
+    SphereProjection,
+    SphereTables,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals
@@ -128,7 +131,7 @@ def in_spheres(
         return 0.0
     cases = zip(shared.kpoints.items(), found, strict=True)
     levels = ((k, weight, one.energies, one.vectors) for (k, weight), (one, _) in cases)
-    return Projection.of(box.centres, tables, box.shares).binned(levels, axis)
+    return SphereProjection.of(box.centres, tables, box.shares).binned(levels, axis)
 
 
 def filled_bands(

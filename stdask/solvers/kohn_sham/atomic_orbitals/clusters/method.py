@@ -10,7 +10,6 @@ from stdask.arrays import Array, Shape
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.interface import Fermions, Method, PassCost, Solver
@@ -28,6 +27,7 @@ from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.system.boundary import OPEN
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
+from stdask.terms.spin import BySpin
 from stdask.words import by
 
 # In bohr.
@@ -78,7 +78,7 @@ class ClusterMethod(FragmentMethod):
     def widened(self) -> "ClusterMethod":
         return replace(self, width=max(self.halo, HALO) + _WIDENING)
 
-    def lone_core(self, number: int, potentials: Components, filling: FixedMu) -> Lazy:
+    def lone_core(self, number: int, potentials: BySpin, filling: FixedMu) -> Lazy:
         grid, ions, core = self.first.grid, self.sampled(self.first).ions, self.cores.region(number)
         assert ions
         of_cell = Shared.of(ions, grid, self.bases, self.halo)

@@ -9,12 +9,12 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Components
 from stdask.parallel.layout import Layout, split_evenly
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
 from stdask.system.superposition import Sites, sites_by_chunk
+from stdask.terms.spin import BySpin
 from stdask.words import by
 
 
@@ -39,7 +39,7 @@ class FragmentMethod(AtomicOrbitalMethod):
         """With the same cores, and halos that err far less."""
 
     @abstractmethod
-    def lone_core(self, number: int, potentials: Components, filling: FixedMu) -> Lazy:
+    def lone_core(self, number: int, potentials: BySpin, filling: FixedMu) -> Lazy:
         """The `LoneCore` of this number, in potentials by spin."""
 
     @property

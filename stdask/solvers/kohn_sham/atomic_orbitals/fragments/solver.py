@@ -15,7 +15,7 @@ from stdask.orbitals.dos import LevelAxis, LevelWindow
 from stdask.orbitals.fermi_edge import FermiEdge
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components, Field, integral, scaled_to
+from stdask.parallel.field import Field, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, fold, total
 from stdask.solvers.interface import Fermions, Solution
@@ -36,7 +36,8 @@ from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import ALL_OCCUPIED
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import shapes_for
 from stdask.solvers.kohn_sham.filling import fermi_levels, particle_count, spin_counts
 from stdask.solvers.levels import ElectronicStructure, LevelSolver, LevelWeight
-from stdask.terms.spin import sum_and_difference
+from stdask.terms.parts import Density, Potential
+from stdask.terms.spin import BySpin
 
 # What perturbation theory may leave in the density: a share of the last residual, down to a floor.
 _RESIDUAL_SHARE, _LEAST_ERROR = 0.05, 3e-5
@@ -52,7 +53,7 @@ class Pass:
     """What the next pass and the forces need of the last."""
 
     fragments: Field
-    potentials: Components
+    potentials: BySpin
     taken: Sequence[Field]
     """The potentials as the fragments have taken them. These two are by spin."""
     filled: FilledLevels
@@ -115,10 +116,10 @@ class FragmentSolver(LevelSolver):
         """The bins of one spin's shares in the core's atoms, by species and l; or zero."""
 
     def solve(
-        self, potential: Components, state: Any, tolerance: float, residual: float
+        self, potential: Potential, state: Any, tolerance: float, residual: float
     ) -> Solution:
-        fermions, smearing, layout = self.fermions, self.smearing, potential[0].layout
-        shapes, by_spin = shapes_for(self.bases, tolerance), sum_and_difference(potential)
+        fermions, smearing, layout = self.fermions, self.smearing, potential.layout
+        shapes, by_spin = shapes_for(self.bases, tolerance), potential.by_spin()
         # They are made in the precision of the first pass.
         fragments = self._fragments = self._fragments or self.make_fragments(shapes)
         taken = [self.take_potential(fragments, one, shapes) for one in by_spin]
@@ -134,12 +135,12 @@ class FragmentSolver(LevelSolver):
 
         raw = [self.density(fragments, one, shapes, layout) for one in occupied]
         pairs = zip(raw, counts / fermions.grid.point_volume, strict=True)
-        density = sum_and_difference(tuple(scaled_to((one,), count)[0] for one, count in pairs))
+        density = Density.of_spins(tuple(scaled_to((one,), count)[0] for one, count in pairs))
         ldos = self.ldos(fragments, filled.by_spin(self.states.delta(residual)), shapes, layout)
         ridge, local_energy = self.runner.run(
             total([self.ridge_energies(fragments, one).total() for one in occupied]),
-            integral(density, potential, fermions.grid.point_volume),
-            keep=[*density, ldos],
+            density.energy_in(potential, fermions.grid.point_volume),
+            keep=[*density.fields, ldos],
         )
         energy = float(filled.sums(smearing.grand_potential).sum() + counts @ filled.mus)
         entropy_term = float(filled.sums(smearing.entropy_term).sum())
@@ -176,10 +177,10 @@ class FragmentSolver(LevelSolver):
         return FermiEdge.of(state.filled.channels, particle_count(self.fermions), None)
 
     def electronic_structure(
-        self, potential: Components, state: Pass, window: LevelWindow, thrifty: bool
+        self, potential: Potential, state: Pass, window: LevelWindow, thrifty: bool
     ) -> ElectronicStructure:
         assert self.fermions.ions
-        ceiling, spins = window.ceiling(state.filled.mus), len(potential)
+        ceiling, spins = window.ceiling(state.filled.mus), potential.spins
         filled = state.filled if thrifty else self._reaching(state, ceiling)
         lowest = min(one.energies.min() for one in filled.histograms)
         axis = window.axis(lowest, min(ceiling, filled.top))
@@ -193,9 +194,9 @@ class FragmentSolver(LevelSolver):
         return ElectronicStructure(axis.density_of_states(levels, spins, in_spheres), None)
 
     def weighted_densities(
-        self, potential: Components, state: Pass, weights: Sequence[LevelWeight], ceiling: float
+        self, potential: Potential, state: Pass, weights: Sequence[LevelWeight], ceiling: float
     ) -> list[Field]:
-        filled, layout = self._reaching(state, ceiling), potential[0].layout
+        filled, layout = self._reaching(state, ceiling), potential.layout
         densities = []
         for weight in weights:
             spins = replace(filled, mus=0 * filled.mus).by_spin(weight)

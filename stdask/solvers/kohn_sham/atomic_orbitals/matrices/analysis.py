@@ -68,7 +68,7 @@ def sphere_tables(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Sph
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
+class SphereProjection:
     """Onto the spheres of a periodic cell's atoms, each with a weight."""
 
     tables: SphereTables
@@ -76,7 +76,7 @@ class Projection:
     weights: Array
 
     @classmethod
-    def of(cls, centres: Centres, tables: SphereTables, weights: Array) -> "Projection":
+    def of(cls, centres: Centres, tables: SphereTables, weights: Array) -> "SphereProjection":
         images = centres.with_images(tables.orbitals.radii.max() + tables.projectors.radii.max())
         images = images[weights[images.atoms] > 0]
         return cls(tables, tables.overlaps(centres, centres.home, images), weights)

@@ -15,13 +15,13 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.mesh_levels import MeshLevels
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Components, Field, Own, integral, scaled_to
+from stdask.parallel.field import Field, Own, integral, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, Fermions, Solution
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import (
-    Projection,
+    SphereProjection,
     orbital_values,
     sphere_tables,
 )
@@ -48,7 +48,8 @@ from stdask.solvers.kohn_sham.filling import (
 from stdask.solvers.levels import BandSolver, ElectronicStructure, LevelWeight
 from stdask.system.symmetry import Symmetry
 from stdask.terms.nearby import nearby_sites
-from stdask.terms.spin import sum_and_difference
+from stdask.terms.parts import Density, Potential
+from stdask.terms.spin import BySpin
 
 # The least error of the density for which single precision serves for the levels.
 _SINGLE_FOR_LEVELS = 3e-4
@@ -64,7 +65,7 @@ class Pass:
 
     bands: int = 0
     spectrum: Spectrum | None = None
-    potentials: Components = ()
+    potentials: BySpin = ()
     potential_matrices: Sequence[Lazy] = ()
     density_matrices: Sequence[Lazy] = ()
     """These three are by spin."""
@@ -107,10 +108,10 @@ class AtomicOrbitalSolver(BandSolver):
         self._chunks: dict[Layout, Field] = {}
 
     def solve(
-        self, potential: Components, state: Any, tolerance: float, residual: float
+        self, potential: Potential, state: Any, tolerance: float, residual: float
     ) -> Solution:
         fermions, smearing, runner = self._fermions, self._smearing, self._runner
-        chunks, by_spin = self._chunks_of(potential[0].layout), sum_and_difference(potential)
+        chunks, by_spin = self._chunks_of(potential.layout), potential.by_spin()
         shapes = shapes_for(self._bases, tolerance)
         matrices = self._matrices(by_spin, shapes)
         self._advance(1 / _STAGES)
@@ -121,7 +122,7 @@ class AtomicOrbitalSolver(BandSolver):
         spectrum = self._exact.spectrum(matrices, fermions.filling, smearing, bands, is_rough)
         self._advance(1 / _STAGES)
 
-        counts, spins = spectrum.sums(smearing.occupation), range(len(potential))
+        counts, spins = spectrum.sums(smearing.occupation), range(potential.spins)
         filled = [
             Lazy(_averaged, self._mean, spectrum.matrix(smearing.occupation, [spin]))
             for spin in spins
@@ -131,12 +132,12 @@ class AtomicOrbitalSolver(BandSolver):
         )
         volume = fermions.grid.point_volume
         pairs = zip(raw, counts / volume, strict=True)
-        density = sum_and_difference(tuple(scaled_to((one,), count)[0] for one, count in pairs))
+        density = Density.of_spins(tuple(scaled_to((one,), count)[0] for one, count in pairs))
         ldos = self._states_at_mu(spectrum, chunks.layout, residual)
         on_points, ridge = runner.run(
             total([one.map(np.sum).total() for one in raw]),
             Lazy(_ridge_energy, self._integrals, filled),
-            keep=[*density, ldos, *filled],
+            keep=[*density.fields, ldos, *filled],
         )
         self._advance(1 / _STAGES)
         mu, own_mus = fermi_levels(fermions.filling, smearing, spectrum.levels(), spectrum.mus)
@@ -158,10 +159,10 @@ class AtomicOrbitalSolver(BandSolver):
             },
         )
 
-    def rounding_correction(self, potential: Components, state: Pass) -> float:
+    def rounding_correction(self, potential: Potential, state: Pass) -> float:
         if len(self._ions) > _MOST_ATOMS_IN_DOUBLE:
             return 0.0
-        chunks, shapes = self._chunks_of(potential[0].layout), shapes_for(self._bases, 0.0)
+        chunks, shapes = self._chunks_of(potential.layout), shapes_for(self._bases, 0.0)
         densities = [
             chunks.map(on_grid.density, Own.REGION, one, shapes, Own.THREADS)
             for one in state.density_matrices
@@ -196,7 +197,7 @@ class AtomicOrbitalSolver(BandSolver):
         return FermiEdge.of(spectrum.levels(), particle_count(self._fermions), mesh)
 
     def electronic_structure(
-        self, potential: Components, state: Pass, window: LevelWindow, thrifty: bool
+        self, potential: Potential, state: Pass, window: LevelWindow, thrifty: bool
     ) -> ElectronicStructure:
         assert state.spectrum
         ceiling = window.ceiling(state.spectrum.mus)
@@ -204,19 +205,19 @@ class AtomicOrbitalSolver(BandSolver):
         channels = spectrum.channels
         axis = window.axis(min(one.energies.min() for one in channels), ceiling)
         dos = axis.density_of_states(
-            spectrum.levels(), len(potential), self._in_spheres(spectrum, axis)
+            spectrum.levels(), potential.spins, self._in_spheres(spectrum, axis)
         )
         first_empty = spectrum.below(spectrum.mus.max() + self._smearing.tail) + 1
         count = max(spectrum.below(ceiling), first_empty)
         return ElectronicStructure(dos, self._mesh_levels(spectrum, count))
 
     def weighted_densities(
-        self, potential: Components, state: Pass, weights: Sequence[LevelWeight], ceiling: float
+        self, potential: Potential, state: Pass, weights: Sequence[LevelWeight], ceiling: float
     ) -> list[Field]:
         assert state.spectrum
         spectrum = self._exact.reaching(state.spectrum, state.potential_matrices, ceiling)
-        spectrum, spins = replace(spectrum, mus=0 * spectrum.mus), range(len(potential))
-        chunks = self._chunks_of(potential[0].layout)
+        spectrum, spins = replace(spectrum, mus=0 * spectrum.mus), range(potential.spins)
+        chunks = self._chunks_of(potential.layout)
         matrices = (Lazy(_averaged, self._mean, spectrum.matrix(one, spins)) for one in weights)
         return [
             chunks.map(on_grid.density, Own.REGION, one, state.shapes, Own.THREADS)
@@ -228,9 +229,9 @@ class AtomicOrbitalSolver(BandSolver):
         return self._exact.functions
 
     def eigenproblems(
-        self, potential: Components, kpoints: Sequence[KPoint], count: int
+        self, potential: Potential, kpoints: Sequence[KPoint], count: int
     ) -> list[Lazy]:
-        matrices = self._matrices(sum_and_difference(potential), shapes_for(self._bases, 1.0))
+        matrices = self._matrices(potential.by_spin(), shapes_for(self._bases, 1.0))
         threads = self._runner.threads if len(kpoints) * len(matrices) == 1 else 1
         return [
             Lazy(eigenpairs_at, kpoint, self._integrals, matrix, count, threads)
@@ -251,7 +252,7 @@ class AtomicOrbitalSolver(BandSolver):
         }
         return MeshLevels.of(energies, self._exact.weights, count, spectrum.mus, self._smearing)
 
-    def _matrices(self, potentials: Components, shapes: Lazy) -> list[Lazy]:
+    def _matrices(self, potentials: BySpin, shapes: Lazy) -> list[Lazy]:
         """Of each spin's potential. They are kept."""
         chunks = self._chunks_of(potentials[0].layout)
         halves = (chunks.map(on_grid.half_potential, v, shapes, Own.THREADS) for v in potentials)
@@ -262,11 +263,11 @@ class AtomicOrbitalSolver(BandSolver):
     def _in_spheres(self, spectrum: Spectrum, axis: LevelAxis) -> Sequence[Array]:
         """The bins by spin."""
         tables = Lazy.holding(sphere_tables(self._bases, self._ions.species))
-        projection = Lazy(Projection.of, self._centres, tables, np.ones(len(self._ions)))
+        projection = Lazy(SphereProjection.of, self._centres, tables, np.ones(len(self._ions)))
         by_spin: list[list[Lazy]] = [[] for _ in spectrum.mus]
         for one in spectrum.channels:
             levels = Lazy(_zipped, one.batch.kpoints, one.multiplicities, one.energies, one.vectors)
-            task = Lazy(Projection.binned, projection, levels.beside(one.vectors), axis)
+            task = Lazy(SphereProjection.binned, projection, levels.beside(one.vectors), axis)
             by_spin[one.spin].append(task.beside(one.vectors))
         return self._runner.run(*map(total, by_spin))
 
