@@ -1,4 +1,4 @@
-"""What stdask raises and warns with."""
+"""The errors and the warning that stdask raises."""
 
 
 class InputError(ValueError):

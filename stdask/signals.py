@@ -10,7 +10,7 @@ from types import FrameType
 STOP_SIGNALS = tuple(
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
 )
-# Launchers pass a signal on to a process that has had it already. That is no second Ctrl-C.
+# Launchers repeat a signal that a process has had already. An echo this soon is no second Ctrl-C.
 _ECHO_SECONDS = 1.0
 
 
@@ -19,7 +19,7 @@ class Stopped(KeyboardInterrupt):
 
 
 class Stop:
-    """Whether a signal has come. The first raises `Stopped` in the main thread."""
+    """The handler of the stop signals. The first one raises `Stopped` in the main thread."""
 
     def __init__(self) -> None:
         self.signal_name: str | None = None
@@ -32,13 +32,13 @@ class Stop:
             raise Stopped(f"Stopped by {self.signal_name}.")
 
     def dismiss(self) -> None:
-        """The work is done, so there is nothing left for a signal to stop."""
+        """Mark the work as done, so that a signal has nothing left to stop and is forgotten."""
         self.signal_name = None
         self._deferrals += 1
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """Leave a signal to the next `check`. Only a second Ctrl-C interrupts."""
+        """Within this block a signal waits for the next `check`. A second Ctrl-C still raises."""
         self._deferrals += 1
         try:
             yield
@@ -69,6 +69,6 @@ def stop_signals() -> Iterator[Stop]:
             yield stop
         finally:
             for number, handler in previous.items():
-                # A rank that has come to ignore it must not die of it while it exits.
+                # An MPI rank that has chosen to ignore the signal must keep doing so as it exits.
                 if signal.getsignal(number) is stop:
                     signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -20,7 +20,7 @@ class Cancelled(Exception):
 
 
 def check() -> None:
-    """Raise if the calling task was cancelled, in microseconds. Outside a task, do nothing.
+    """Raise if the calling task was cancelled. This takes microseconds, and is safe outside a task.
 
     The task must let the exception pass. The driver never sees it.
     """
@@ -45,7 +45,7 @@ def until(abandoned: Callable[[], bool]) -> Callable[[], None]:
 
 
 def call_with(check: Callable[[], None], function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` as a task that has this check."""
+    """Call `function`, and let `check` decide within it whether the task was cancelled."""
     check()
     token = _check.set(check)
     try:
@@ -55,7 +55,7 @@ def call_with(check: Callable[[], None], function: Callable[..., T], *arguments:
 
 
 def _worker_task() -> Any:
-    """What a Dask worker knows of the calling task, or None."""
+    """The Dask worker's record of the calling task, or None outside a worker's task."""
     try:
         worker = sys.modules["distributed"].get_worker()
         return worker.state.tasks[worker.get_current_task()]

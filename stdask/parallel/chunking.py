@@ -12,22 +12,25 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.resources import Cores
 from stdask.system.grid import Grid
 
-_WINDOW_POINTS_PER_THREAD = 20_000_000
-# Without halos, larger ones would only take more memory.
-_PLAIN_POINTS_PER_THREAD = 10_000_000
-# A task needs about 60 bytes per point, and must leave room for the fields that are kept.
+# The most grid points that a thread's task may hold, as a chunk with its halo or a chunk alone.
+# A larger chunk dilutes its halo, but without a halo it would only take more memory.
+_WINDOW_POINTS_PER_THREAD, _PLAIN_POINTS_PER_THREAD = 20_000_000, 10_000_000
+# In bytes. A task needs about 60 for each point, and must leave room for the fields that are kept.
 _MEMORY_PER_WINDOW_POINT = 200
-# What scheduling one chunk's tasks costs, in grid points' worth of work.
+# Scheduling one chunk's tasks takes as long as the work on this many grid points.
 _TASK_POINTS = 100_000
-# One thread schedules all chunks, or under MPI a worker's. Beyond this many, the others wait.
+# One thread schedules all chunks, or under MPI one per worker. Beyond this many, cores wait for it.
 _PROMPT_CHUNKS = 4
-# Stencils and the atoms' spheres reach about so many points beyond a chunk.
+# Stencils and the atoms' spheres reach about this many points beyond a chunk.
 _MARGIN = 8
-_THINNEST_PENCIL = 32
+_THINNEST_PENCIL = 32  # points across a chunk of whole lines, below which its margins dominate
 
 
 def choose_layout(grid: Grid, depths: Sequence[int], cores: Cores) -> Layout:
-    """A chunk for each thread, and for a pass with halos a block for each team of threads."""
+    """Cut the grid into chunks for single threads, and into larger blocks for teams of threads.
+
+    `depths` are the halo's, in points along each axis. Without a halo there is no need for blocks.
+    """
     if cores.team == 1 or not any(depths):
         return Layout.regular(grid.shape, choose_chunk(grid, depths, cores))
     blocks = Layout.regular(grid.shape, choose_chunk(grid, depths, cores.teams, cores.team))
@@ -41,7 +44,7 @@ def choose_layout(grid: Grid, depths: Sequence[int], cores: Cores) -> Layout:
 
 
 def choose_chunk(grid: Grid, depths: Sequence[int], on: Cores, team: int = 1) -> Shape:
-    """The chunk that ends a pass soonest, among those whose tasks fit into the memory."""
+    """The chunk shape that ends a pass soonest, among those whose tasks fit into the memory."""
     cores = on.count
     per_thread = _WINDOW_POINTS_PER_THREAD if any(depths) else _PLAIN_POINTS_PER_THREAD
     largest_window = window_points = per_thread * team
@@ -68,17 +71,15 @@ def choose_chunk(grid: Grid, depths: Sequence[int], on: Cores, team: int = 1) ->
     allowed = window <= np.maximum(room, 2 * window.min())
     best = np.unravel_index(np.where(allowed, seconds, np.inf).argmin(), seconds.shape)
     chosen = (count.ravel()[index] for count, index in zip(counts, best, strict=True))
-    return tuple(
-        math.ceil(length / count) for length, count in zip(grid.shape, chosen, strict=True)
-    )
+    return tuple(math.ceil(n / count) for n, count in zip(grid.shape, chosen, strict=True))
 
 
 def density_tasks(
     layout: Layout, grid: Grid, depths: Sequence[int], cores: int, threads: int
 ) -> tuple[Layout, int]:
-    """The blocks of a density pass, and the threads of each, for processes of so many `threads`.
+    """The blocks of a density pass, and how many threads share each. A process has `threads`.
 
-    Chunks that a user chose are joined only where each core has one at most.
+    Chunks that a user chose are joined only if there are no more of them than cores.
     """
     on, team = Cores(cores, threads), 1
     if layout.blocks:
@@ -90,6 +91,6 @@ def density_tasks(
 
 
 def _worthwhile_counts(length: int, most: int) -> Array:
-    """The numbers of chunks that equal chunks can give, none thinner than eight points."""
+    """The numbers of equal chunks, up to `most`, into which an axis cuts at 8 points or more."""
     lengths = -(-length // np.arange(1, max(1, min(length // 8, most)) + 1))
     return np.unique(-(-length // lengths))

@@ -20,14 +20,14 @@ from stdask.parallel.resources import peak_memory, raise_file_limit
 from stdask.parallel.threads import provide_threads
 from stdask.words import counted
 
-_POLL_SECONDS = 1.0
+_POLL_SECONDS = 1.0  # between looks for failed tasks, lost workers and progress
 _FAILED = ("error", "cancelled")
 PATIENCE_SECONDS = 120.0
-"""How long a cluster may be without workers."""
+"""How long a cluster may be without workers before the run fails."""
 
 
 class Cluster(Executor):
-    """Runs tasks through a Dask client, each chunk's always on the same worker."""
+    """Runs tasks through a Dask client. The tasks of one chunk always go to the same worker."""
 
     in_process = False
     least_loop_points = LEAST_LOOP_POINTS["cluster"]
@@ -50,7 +50,9 @@ class Cluster(Executor):
         graph = Graph([*fetch, *calls_of(nodes)], len(addresses), self.threads)
         # Left to itself, Dask moves four times the bytes.
         places = {key: [addresses[int(home * len(addresses))]] for key, home in graph.homes.items()}
-        keys = list(dict.fromkeys(one.key for one in graph.outputs if one.key in graph.tasks))
+        keys = list(
+            dict.fromkeys(output.key for output in graph.outputs if output.key in graph.tasks)
+        )
         try:
             new = dict(zip(keys, self._submit(graph.tasks, keys, places), strict=True))
             futures = [new.get(output.key, output) for output in graph.outputs]
@@ -64,16 +66,18 @@ class Cluster(Executor):
 
     def usage(self) -> Usage:
         workers = self.client.run(_worker_usage, on_error="ignore").values()
-        peaks = dict([_peak(), self.client.run_on_scheduler(_peak), *(w[0] for w in workers)])
-        seconds = sum(worker[2] for worker in workers) / max(len(workers), 1)
-        return Usage(sum(peaks.values()), sum(worker[1] for worker in workers), seconds)
+        peaks = dict([_peak(), self.client.run_on_scheduler(_peak)])
+        peaks |= {process: usage.peak_memory for process, usage in workers}
+        moved = sum(usage.bytes_moved for _, usage in workers)
+        seconds = sum(usage.transfer_seconds for _, usage in workers) / max(len(workers), 1)
+        return Usage(sum(peaks.values()), moved, seconds)
 
     def _enlist(self) -> list[dict[str, Any]]:
         """Prepare the workers that are there now, and return what is known of them."""
         self._await_workers()
         self.client.run(_prepare_worker, on_error="return")
         workers = self.client.scheduler_info(n_workers=-1)["workers"]
-        # In this order, neighbouring chunks share a node.
+        # Sorted by address, the workers of neighbouring chunks share a node.
         self._addresses = sorted(workers) or self._addresses
         return list(workers.values())
 
@@ -87,7 +91,7 @@ class Cluster(Executor):
     def _finish(
         self, futures: list[Any], fetched: int, advance: Advance | None, new: list[Any]
     ) -> Sequence[Any]:
-        """Wait for all, and return the values of the first so many. An error cancels the `new`."""
+        """Wait for all futures, and return the first `fetched` values. An error cancels `new`."""
         try:
             self._wait(futures, advance)
             failed = [future for future in futures if future.status in _FAILED]
@@ -99,7 +103,7 @@ class Cluster(Executor):
             raise
 
     def _wait(self, futures: list[Any], advance: Advance | None) -> None:
-        """Until all are done or one has failed. Dask itself would wait for workers for ever.
+        """Wait until all futures are done or one has failed. Unlike Dask, give up without workers.
 
         Dask's own timeouts are of no use here. Each leaves its traceback in a reference cycle,
         which holds the callers' fields on the workers until the garbage collector runs.
@@ -114,10 +118,10 @@ class Cluster(Executor):
                 woken.clear()
                 if time.monotonic() < next_look:
                     continue
-                if any(one.status in _FAILED for one in futures):
+                if any(watched.status in _FAILED for watched in futures):
                     return
                 self._await_workers()
-                done = sum(one.done() for one in futures)
+                done = sum(watched.done() for watched in futures)
                 if advance:
                     advance((done - reported) / len(futures))
                 reported, next_look = done, time.monotonic() + _POLL_SECONDS
@@ -169,11 +173,11 @@ def _prepare_worker(dask_worker: Worker) -> None:
     provide_threads(dask_worker.state.nthreads)
 
 
-def _peak() -> tuple[Any, int]:
-    """This process's id and peak memory. The driver and the scheduler may be one process."""
+def _peak() -> tuple[str, int]:
+    """This process's id and peak memory. The id tells when driver and scheduler are one process."""
     return DRIVER, peak_memory()
 
 
-def _worker_usage(dask_worker: Worker) -> tuple[tuple[Any, int], int, float]:
+def _worker_usage(dask_worker: Worker) -> tuple[str, Usage]:
     seconds = dask_worker.digests_total.get("transfer-duration", 0.0)
-    return _peak(), dask_worker.transfer_outgoing_bytes_total, seconds
+    return DRIVER, Usage(peak_memory(), dask_worker.transfer_outgoing_bytes_total, seconds)

@@ -18,14 +18,14 @@ from stdask.parallel.layout import Layout, split_evenly
 from stdask.parallel.tiles import Windows
 
 Filter = Callable[[Array], Array]
-"""Weights at distances in coarse steps."""
+"""A smoothing kernel: the weights at distances that are given in steps of the coarse grid."""
 
-_REACH = 8
-# Thinner slabs would be uneven, and each would need the patches of too many chunks.
+_REACH = 8  # coarse steps, at which the widest filter's envelope has fallen to 5e-5
+# Slabs of fewer planes would be uneven, and each would need the patches of too many chunks.
 _LEAST_PLANES = 8
-# Dense products of so many rows are several times as fast as a sparse one, or one of all rows.
+# Dense products with bands of this many rows are several times as fast as one sparse product.
 _BAND_ROWS = 64
-# Smaller ones are lost in rounding, and their products would be slow subnormal numbers.
+# Smaller weights are lost in rounding, and their products would be slow subnormal numbers.
 _LEAST_SHARE = 1e-17
 
 
@@ -38,12 +38,12 @@ class _Band(NamedTuple):
 
 
 def low_pass(distance: Array) -> Array:
-    """Keeps long waves to 1e-6, and fades out around the shortest that the coarse grid holds."""
+    """A filter that keeps long waves to 1e-6, and fades out at the coarse grid's shortest."""
     return np.sinc(distance) * np.exp(-((distance / 1.6) ** 2) / 2)
 
 
 def lower_pass(distance: Array) -> Array:
-    """Leaves only 1% of the shortest waves, which a Poisson solve would spread far."""
+    """A filter that leaves 1% of the shortest waves, which a Poisson solve would spread far."""
     return np.sinc(0.6 * distance) * np.exp(-((distance / 1.8) ** 2) / 2)
 
 
@@ -56,9 +56,9 @@ def slight_blur(distance: Array) -> Array:
 
 
 def coarse_layout(fine: Layout, shape: Shape, least_points: int) -> Layout:
-    """No more chunks than `fine` has, and none much smaller than `least_points`.
+    """The coarse grid's chunks: no more than `fine` has, and none much below `least_points`.
 
-    They hold whole lines along the last axis, and whole planes if they can, to save transposes.
+    Each holds whole lines along the last axis, and whole planes if it can, to save transposes.
     """
     count = max(1, min(len(fine), math.prod(shape) // least_points))
     counts = [1] * len(shape)
@@ -70,14 +70,15 @@ def coarse_layout(fine: Layout, shape: Shape, least_points: int) -> Layout:
 
 
 def coarsened(field: Field, coarse: Layout, weights: Filter) -> Field:
-    patches = field.map(_to_patch, Own.REGION, field.layout.shape, coarse.shape, weights)
+    patches = field.map(_filtered, Own.REGION, field.layout.shape, coarse.shape, weights, True)
     return patches.added_into(coarse, _within_reach(field.layout, coarse.shape))
 
 
 def refined(field: Field, fine: Layout, weights: Filter = low_pass) -> Field:
     """The transpose of `coarsened`. With `low_pass` it is the inverse too."""
-    patches = field.windows(_within_reach(fine, field.layout.shape))
-    return Field(fine, _from_patch, patches, Own.REGION, fine.shape, field.layout.shape, weights)
+    coarse = field.layout.shape
+    patches = field.windows(_within_reach(fine, coarse))
+    return Field(fine, _filtered, patches, Own.REGION, fine.shape, coarse, weights, False)
 
 
 def _within_reach(fine: Layout, coarse: Shape) -> Windows:
@@ -91,18 +92,12 @@ def _within_reach(fine: Layout, coarse: Shape) -> Windows:
     return Windows.of(fine, points)
 
 
-def _to_patch(block: Array, region: Region, fine: Shape, coarse: Shape, weights: Filter) -> Array:
+def _filtered(
+    block: Array, region: Region, fine: Shape, coarse: Shape, weights: Filter, to_coarse: bool
+) -> Array:
+    """Filter a fine block onto its patch, or back. The axis that shrinks most goes first."""
     axes = zip(region, fine, coarse, strict=True)
-    return _along_axes(block, [_bands(p.start, p.stop, n, m, weights, True) for p, n, m in axes])
-
-
-def _from_patch(patch: Array, region: Region, fine: Shape, coarse: Shape, weights: Filter) -> Array:
-    axes = zip(region, fine, coarse, strict=True)
-    return _along_axes(patch, [_bands(p.start, p.stop, n, m, weights, False) for p, n, m in axes])
-
-
-def _along_axes(block: Array, matrices: list[list[_Band]]) -> Array:
-    """Apply a matrix along each axis, in the order that keeps the arrays smallest."""
+    matrices = [_bands(part.start, part.stop, n, m, weights, to_coarse) for part, n, m in axes]
     lengths = [bands[-1].rows.stop for bands in matrices]
     for axis in np.argsort(np.divide(lengths, block.shape), kind="stable"):
         shape = (*block.shape[:axis], lengths[axis], *block.shape[axis + 1 :])
@@ -122,7 +117,7 @@ def _along_axes(block: Array, matrices: list[list[_Band]]) -> Array:
 def _bands(
     start: int, stop: int, fine: int, coarse: int, weights: Filter, to_coarse: bool
 ) -> list[_Band]:
-    """The matrix between these fine points and their patch. Each one's shares sum to one."""
+    """The matrix between some fine points and their patch. A fine point's weights sum to one."""
     from scipy.sparse import csr_array
 
     below, remainder = np.divmod(np.arange(start, stop) * coarse, fine)

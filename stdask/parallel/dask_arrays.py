@@ -30,17 +30,17 @@ def from_dask(array: dask.array.Array) -> Field:
 def to_dask(field: Field, source: Any) -> dask.array.Array:
     """The double-precision array of a field that was derived from `from_dask(source)`."""
     name = f"density-{uuid.uuid4().hex}"
-    own, indices = Graph(field.blocks), product(*map(range, field.layout.counts))
-    for index, block in zip(indices, own.outputs, strict=True):
-        own.tasks[name, *index] = Alias((name, *index), block.key)
-    graph = HighLevelGraph.from_collections(name, own.tasks, dependencies=[source])
+    calls, indices = Graph(field.blocks), product(*map(range, field.layout.counts))
+    for index, block in zip(indices, calls.outputs, strict=True):
+        calls.tasks[name, *index] = Alias((name, *index), block.key)
+    graph = HighLevelGraph.from_collections(name, calls.tasks, dependencies=[source])
     meta = np.empty((0,) * source.ndim)
     return dask.array.Array(graph, name, field.layout.chunks, meta=meta)
 
 
 @dataclass(eq=False)
 class Recomputing(Runner):
-    """Runs what derives from a Dask array on the user's own scheduler, and keeps nothing."""
+    """Runs calls that derive from a Dask array on the user's own scheduler, and keeps nothing."""
 
     source: Any
     cores = threads = 1

@@ -30,9 +30,10 @@ from stdask.parallel.threads import provide_threads, serial_blas
 from stdask.words import counted
 
 Advance = Callable[[float], None]
+"""Reports progress: it is called with the share of a run that was done since its last call."""
 
 LEAST_LOOP_POINTS = {"mpi": 1 << 16, "threads": 1 << 18, "cluster": 1 << 22}
-"""A `Runner.loop` on smaller chunks would spend its time on starting its runs."""
+"""On chunks of fewer grid points, a `Runner.loop` would spend its time on starting its runs."""
 
 
 class WorkerLost(RunError):
@@ -46,9 +47,9 @@ class Usage:
     peak_memory: int
     """The peaks of all processes, added up, in bytes."""
     bytes_moved: int = 0
-    """From worker to worker."""
+    """The bytes that went from worker to worker."""
     transfer_seconds: float = 0.0
-    """How long a worker was receiving them, on average. It may compute meanwhile."""
+    """How long a worker was receiving bytes, on average. It may compute meanwhile."""
 
 
 class Runner(ABC):
@@ -57,7 +58,7 @@ class Runner(ABC):
     cores: int
     """How many tasks can run at once."""
     threads: int
-    """How many of them share one process."""
+    """How many cores share one process."""
     in_process: bool
     """Whether tasks can call back into the driver."""
     least_loop_points = LEAST_LOOP_POINTS["threads"]
@@ -66,7 +67,7 @@ class Runner(ABC):
     def run(
         self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
-        """The values of `fetch`. What is in `keep` stays on the workers while it is in use.
+        """Compute and return `fetch`. Results in `keep` stay on the workers while they are in use.
 
         An executor whose tasks cannot report their own progress does so through `advance`.
         At an error or a stop signal the remaining tasks are cancelled; see `cancel.check`.
@@ -75,10 +76,10 @@ class Runner(ABC):
     def loop(
         self, function: Callable[..., Field], first: Field, *others: Any, keep: Iterable[Node] = ()
     ) -> Field:
-        """`function(runner, first, *others)`, which makes many short runs, after one for `keep`.
+        """Compute `keep`, then call `function(runner, first, *others)`, which makes many runs.
 
-        Its result has the layout of `first`, and is kept. MPI workers call the function themselves,
-        all at once, so it must decide by the values that it fetches alone.
+        The result has the layout of `first`, and is kept. Under MPI each worker calls the function
+        itself, so its branches may depend only on the values that it fetches, which all share.
         """
         if nodes := list(keep):
             self.run(keep=nodes)
@@ -102,7 +103,7 @@ class Executor(Runner):
 
     @abstractmethod
     def usage(self) -> Usage:
-        """What the work has taken so far."""
+        """The memory and the traffic that the job has taken so far."""
 
 
 class Threads(Executor):
@@ -127,7 +128,7 @@ class Threads(Executor):
         return [self.spill.read(result) for result in results[: len(fetch)]]
 
     def compute(self, calls: Sequence[Lazy], workers: int = 1) -> Sequence[Any]:
-        """Their results, as the spill holds them. This process may be one of several `workers`."""
+        """The calls' results, as the spill holds them. This process may be one of `workers`."""
         self.spill.trim()
         graph, abandoned = Graph(calls, workers, self.threads, self.spill.read), threading.Event()
         check, keys = cancel.until(abandoned.is_set), [output.key for output in graph.outputs]
@@ -151,7 +152,7 @@ class Threads(Executor):
 
 
 class WithinTask(Runner):
-    """Runs calls one after the other, for a task that holds whole fields and has some threads."""
+    """Runs calls one after the other, inside a task that holds whole fields."""
 
     in_process = True
 
@@ -162,7 +163,8 @@ class WithinTask(Runner):
         self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
         cancel.check()
-        graph = Graph([*fetch, *calls_of(nodes := to_keep(keep))], 1, self.threads, part_of)
+        nodes = to_keep(keep)
+        graph = Graph([*fetch, *calls_of(nodes)], 1, self.threads, part_of)
         results = dask.core.get(graph.tasks, [output.key for output in graph.outputs])
         keep_results(nodes, iter(results[len(fetch) :]))
         return results[: len(fetch)]

@@ -19,24 +19,25 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, new_key
 from stdask.parallel.tiles import Mosaic, Tiling, Windows, tiling
 
-# From here on a compiled sum, which is three times as fast, is worth loading.
-_MANY_POINTS, _LINE = 1 << 19, 4096
+# For blocks of this many points, a compiled dot product, three times as fast, is worth loading.
+_MANY_POINTS = 1 << 19
+_LINE = 4096  # points in each partial sum of that product, so that rounding errors stay small
 
 
 class Own(Enum):
-    """Arguments that each block replaces by its own."""
+    """Placeholders among a field's arguments: each block gets its own region, or its threads."""
 
     REGION = "region"
     THREADS = "threads"
-    """Its team's; or else those that would be idle, where chunks are fewer than cores."""
+    """The size of the field's team, or else the block's share of the cores that would be idle."""
 
 
 class Field:
     """One scalar on a chunked grid. Its methods build deferred calls, and compute nothing.
 
-    Each block is `function(*arguments)`. There a field of as many chunks stands for its own block,
-    a `Lazy` for its value and `Tiles` for a `Mosaic`, also within lists. With `team`, so many
-    threads share each block, and a worker runs fewer at once.
+    Each block is `function(*arguments)`. Among the arguments, and in lists there, a field of as
+    many chunks becomes its matching block, a `Lazy` its value, and `Tiles` a `Mosaic`. If `team` is
+    given, that many threads share each block, and a worker runs fewer blocks at once.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class Field:
         return self.kept is not None
 
     def keep(self, blocks: Mapping[int, Any]) -> None:
-        """Stand for these results, by their chunks' numbers, and let go of all that led to them."""
+        """Replace the call by its computed blocks, keyed by chunk number, and drop its inputs."""
         self.function, self.arguments, self.listed, self.kept = None, (), (), blocks
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> "Field":
@@ -79,27 +80,27 @@ class Field:
         return Field(self.layout, function, self, *map(self._aligned, arguments))
 
     def __getitem__(self, item: int) -> "Field":
-        """One part of blocks that are tuples."""
+        """The field of one item of each block, where the blocks are tuples."""
         return self.map(operator.getitem, item)
 
     @property
     def blocks(self) -> list[Lazy]:
-        """A call for each chunk. Unlike all else here, this costs the driver some time for each."""
-        return [Block(self, number) for number in range(len(self.layout))]
+        """A call for each chunk. Unlike the other methods, this takes time for every chunk."""
+        return [FieldBlock(self, number) for number in range(len(self.layout))]
 
     def fold(self, combine: Callable[[Any, Any], Any]) -> Lazy:
         """Combine the blocks in a fixed order, so that rounding never depends on timing."""
         return Reduction(combine, self)
 
     def total(self) -> Lazy:
-        """The sum over the chunks, of blocks that have been reduced to one shape."""
+        """The sum of all blocks, which must be numbers or arrays of one shape."""
         return self.fold(operator.add)
 
     def window(self, region: Region) -> Lazy:
         """The points of any region, wrapping round the grid where it reaches beyond."""
         windows = Windows.single(region)
         tiles = list(tiling(self.layout, windows).into(0))
-        parts = [Block(self, tile.source, tile.part) for tile in tiles]
+        parts = [FieldBlock(self, tile.source, tile.part) for tile in tiles]
         if len(parts) == 1:
             return parts[0]
         return Lazy(_joined, windows.layout.shape, tuple(tile.place for tile in tiles), parts)
@@ -113,7 +114,7 @@ class Field:
         return self if layout == self.layout else self.windows(Windows.of(layout), layout)
 
     def added_into(self, layout: Layout, places: Windows) -> "Field":
-        """The sum of blocks that are patches at these places of another grid."""
+        """Add the blocks, as patches at `places`, onto a grid of another layout."""
         return Field(layout, Mosaic.summed, Tiles(self, layout, places, to_windows=False))
 
     def gathered(self) -> Lazy:
@@ -137,9 +138,10 @@ class Tiles:
     layout: Layout
     windows: Windows
     to_windows: bool = True
+    """Whether tiles go from the chunks of `layout` to the `windows`, or the other way."""
     key: Any = field(default_factory=lambda: new_key(Tiles))
     received: dict[tuple[int, ...], Any] = field(default_factory=dict)
-    """Under MPI, those that came from other workers, and the seconds that it took."""
+    """Under MPI, the tiles that came from other workers. Fetching took `seconds` for each block."""
     seconds: float = 0.0
 
     @property
@@ -147,8 +149,8 @@ class Tiles:
         return tiling(self.layout, self.windows, self.to_windows)
 
 
-class Block(Lazy):
-    """The block of one chunk of a field, or a part of it. It is cut where it lies."""
+class FieldBlock(Lazy):
+    """One chunk's block of a field, or a part that is cut out on the worker that holds it."""
 
     __slots__ = ()
 
@@ -172,7 +174,7 @@ def _joined(shape: tuple[int, ...], places: Sequence[Region], tiles: list[Array]
 
 
 def dot(first: Array, second: Array) -> float:
-    """Σ first · second. Lines add up in double precision, whatever the blocks' own."""
+    """Σ first · second, with the lines' sums added in double precision whatever the arrays' own."""
     if first.size >= _MANY_POINTS and first.flags.c_contiguous and second.flags.c_contiguous:
         return _long_dot(np.asarray(first).ravel(), np.asarray(second).ravel())
     rows = np.vecdot(*(np.reshape(block, (-1, block.shape[-1])) for block in (first, second)))
@@ -183,9 +185,9 @@ def dot(first: Array, second: Array) -> float:
 def _long_dot(first: Array, second: Array) -> float:
     total = 0.0
     for start in range(0, len(first), _LINE):
-        one, other, line = first[start : start + _LINE], second[start : start + _LINE], 0.0
-        for index in range(len(one)):
-            line += np.float64(one[index]) * np.float64(other[index])
+        left, right, line = first[start : start + _LINE], second[start : start + _LINE], 0.0
+        for index in range(len(left)):
+            line += np.float64(left[index]) * np.float64(right[index])
         total += line
     return total
 
@@ -200,9 +202,9 @@ def _integral(block: Array, others: list[Array], second: list[Array], volume: fl
 
 
 def scaled_to(fields: Sequence[Field], wanted: float) -> tuple[Field, ...]:
-    """All times the factor that gives the first this sum."""
+    """The fields, all scaled by the one factor that makes the first sum to `wanted`."""
     present = fields[0].map(np.sum).total()
-    return tuple(one.map(_scaled, wanted, present) for one in fields)
+    return tuple(part.map(_scaled, wanted, present) for part in fields)
 
 
 def _scaled(block: Array, wanted: float, present: float) -> Array:

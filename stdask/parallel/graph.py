@@ -7,7 +7,7 @@ from typing import Any
 
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from stdask.parallel.field import Block, Field, Node, Own, Reduction, Tiles
+from stdask.parallel.field import Field, FieldBlock, Node, Own, Reduction, Tiles
 from stdask.parallel.lazy import Lazy, fold
 from stdask.parallel.tiles import Mosaic, Tile
 
@@ -16,9 +16,9 @@ Reference = TaskRef | Task
 
 
 class Graph:
-    """The tasks that some outputs need, on so many workers of so many threads each.
+    """The tasks that compute `outputs`, on `workers` processes of `threads` threads each.
 
-    Where kept values lie in the process that runs it, `read(value, part)` gets them without a task.
+    If the kept values lie in this process, `read(value, part)` gets each without a task of its own.
     """
 
     def __init__(
@@ -34,21 +34,21 @@ class Graph:
         self._references: dict[Any, Reference] = {}
         self._pending: list[partial[None]] = []
         self.outputs: list[TaskRef] = list(map(self._output, outputs))
-        """One that is kept elsewhere, as a future, has no task."""
+        """A reference to each output. An output that is a future already has no task here."""
         while self._pending:
             self._pending.pop()()
 
     def _output(self, node: Lazy) -> TaskRef:
-        if isinstance(found := self._call(node), TaskRef):
-            return found
-        return self._add(Task(node.key, found.func, *found.args), node.home)
+        if isinstance(reference := self._call(node), TaskRef):
+            return reference
+        return self._add(Task(node.key, reference.func, *reference.args), node.home)
 
     def _call(self, node: Lazy) -> Reference:
         if node.key in self._references:
             return self._references[node.key]
         if node.is_kept:
             reference = self._data(node.key, node.kept, node.home)
-        elif isinstance(node, Block):
+        elif isinstance(node, FieldBlock):
             reference = self._part(node.key, *node.arguments)
         elif isinstance(node, Reduction):
             combine, field = node.arguments
@@ -96,13 +96,14 @@ class Graph:
 
     def _add_block(self, key: Any, field: Field, number: int) -> None:
         assert field.function
-        call = [field.function, *(self._argument(one, field, number) for one in field.arguments)]
+        arguments = (self._argument(argument, field, number) for argument in field.arguments)
+        call = [field.function, *arguments]
         if self._waits_its_turn(field, number):
             call = [_after, self._block(field, number - 1), *call]
         self._add(Task(key, *call), field.layout.home(number))
 
     def _waits_its_turn(self, field: Field, number: int) -> bool:
-        """Whether the block before has the same team of threads, which can do one at a time."""
+        """Whether the previous block has the same team of threads, which does one at a time."""
         if field.team <= 1 or number == 0:
             return False
         teams = self._workers * max(1, self._threads // field.team)
@@ -110,7 +111,7 @@ class Graph:
 
     def _argument(self, argument: Any, field: Field | None = None, number: int = 0) -> Any:
         if isinstance(argument, list):
-            return List(*(self._argument(one, field, number) for one in argument))
+            return List(*(self._argument(item, field, number) for item in argument))
         if isinstance(argument, Lazy):
             return self._call(argument)
         if field is None:
@@ -145,17 +146,17 @@ def _after(_earlier: Any, function: Any, *arguments: Any) -> Any:
 
 
 def to_keep(nodes: Iterable[Node]) -> list[Node]:
-    """Those that are not kept yet, each once."""
+    """The nodes that are not kept yet, each once."""
     return [node for node in dict.fromkeys(nodes) if not node.is_kept]
 
 
 def calls_of(nodes: Iterable[Node]) -> list[Lazy]:
-    """The calls themselves, and the blocks of the fields."""
+    """The calls that compute these nodes: a `Lazy` itself, and each block of a field."""
     return [call for node in nodes for call in (node.blocks if isinstance(node, Field) else [node])]
 
 
 def keep_results(nodes: Sequence[Node], results: Iterator[Any]) -> None:
-    """Have the nodes stand for the results of their `calls_of`."""
+    """Store in each node its results, which come in the order of `calls_of(nodes)`."""
     for node in nodes:
         if isinstance(node, Field):
             node.keep({number: next(results) for number in range(len(node.layout))})

@@ -13,7 +13,7 @@ from stdask.system.grid import Grid
 
 @dataclass(frozen=True)
 class Span:
-    """The points `start` to `stop` of an axis along which an array holds 0 to `length`.
+    """The points from `start` to `stop`, along one axis of an array that has `length` points.
 
     Beyond its ends the array repeats if it `wraps`, and otherwise keeps its edge values.
     """
@@ -35,7 +35,7 @@ class Span:
         return Span(self.start - shift, self.stop - shift, outer.stop - shift, self.wraps)
 
     def reach(self, radius: float) -> int:
-        """The largest useful offset, for a kernel of `radius` points."""
+        """How many points a kernel of `radius` reaches, cut off where it has left the array."""
         return int(min(radius, max(self.stop, self.length - self.start)))
 
 
@@ -47,7 +47,7 @@ def surround(region: Region, grid: Grid, depths: Sequence[int]) -> tuple[Region,
 
 
 def halo_windows(layout: Layout, grid: Grid, depths: Sequence[int]) -> Windows:
-    """Those of `surround`, for all chunks."""
+    """The window of each chunk with its halo, as `surround` gives it."""
     axes = list(zip(grid.shape, depths, grid.pbc, strict=True))
     return Windows.of(layout, lambda axis, part: _surround(part, *axes[axis])[0])
 
@@ -71,7 +71,7 @@ def merge_wrapping_axes(layout: Layout, grid: Grid, depths: Sequence[int]) -> La
 
 
 def neighbours(field: Field, layout: Layout, grid: Grid, radius: float) -> Tiles:
-    """For each chunk, the whole blocks of those within `radius` of it, each once.
+    """An argument that gives each chunk the whole blocks of all chunks within `radius`, each once.
 
     The blocks may be anything; `layout` says where on the grid their chunks lie.
     """

@@ -19,11 +19,11 @@ from stdask.parallel.resources import allowed_cores, allowed_memory, raise_file_
 from stdask.signals import STOP_SIGNALS
 
 NO_DASHBOARD = "127.0.0.1:0"
-"""Dask starts an HTTP server whether or not it is wanted, and by default on all interfaces."""
-_CONNECT_SECONDS = 15
+"""A loopback address, as Dask starts an HTTP server unasked, and by default on all interfaces."""
+_CONNECT_SECONDS = 15  # the wait for a scheduler, after which its address counts as wrong
 
 _CONFIGURATION = {
-    # Workers spill. One that paused would hang the run, and one that was ended would fail it.
+    # A full worker spills to disk. Pausing it would hang the run, and ending it would fail the run.
     "distributed.worker.memory.target": 0.45,
     "distributed.worker.memory.spill": 0.7,
     "distributed.worker.memory.pause": False,
@@ -100,7 +100,7 @@ def local_cluster(
 
 @contextmanager
 def joined_cluster(scheduler: str) -> Iterator[Cluster]:
-    """`scheduler` is an address, or the path of a scheduler file."""
+    """Connect to a running scheduler, given by its address or by the path of a scheduler file."""
     address = _address_in(Path(scheduler)) if ":" not in scheduler else scheduler
     silence_dask()
     try:

@@ -16,7 +16,7 @@ class Layout:
 
     chunks: tuple[tuple[int, ...], ...]
     blocks: "Layout | None" = field(default=None, compare=False)
-    """The larger ones on which a worker's threads work together, so as to need fewer halos."""
+    """A coarser layout, whose blocks a worker's threads share so that fewer halos are needed."""
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Layout, (self.chunks, self.blocks)  # without the cached regions
@@ -63,7 +63,7 @@ class Layout:
         return tuple(slice(edges[at], edges[at + 1]) for edges, at in axes)
 
     def home(self, number: int) -> float:
-        """Where among the workers a chunk lives, from 0 to 1. It is the same for every field."""
+        """A chunk's place in the row of workers, from 0 to 1. It is the same for every field."""
         return (number + 0.500001) / len(self)  # so that rounding agrees with `owner`
 
     def owner(self, number: int, workers: int) -> int:
@@ -80,7 +80,7 @@ class Layout:
         return Layout((*self.chunks[:axis], lengths, *self.chunks[axis + 1 :]))
 
     def scaled_to(self, shape: Shape) -> "Layout":
-        """As many chunks, where there is room for them, on a grid of another shape."""
+        """A layout for another shape, with as many chunks along each axis as far as they fit."""
         return Layout(tuple(map(split_evenly, shape, self.counts)))
 
     def segments(self, axis: int, window: slice) -> Iterator[tuple[int, slice]]:
@@ -94,7 +94,7 @@ class Layout:
             position += length
 
     def pencils(self, axis: int, count: int) -> "Layout":
-        """A layout of up to `count` chunks if it can, each of whole lines along `axis`."""
+        """A layout of whole lines along `axis`, cut across them into up to `count` chunks."""
         merged = self.with_axis(axis, (self.shape[axis],))
         others = [other for other in range(len(self.chunks)) if other != axis]
         if merged == self or not others:

@@ -11,20 +11,20 @@ from functools import reduce
 from itertools import count
 from typing import Any
 
-_FAN_IN = 16
+_FAN_IN = 16  # results that one task of a `fold` combines: a shallow tree, with few inputs held
 _serial = count()
-# Several drivers may share one scheduler.
+# This process's id is part of every key, since several drivers may share one scheduler.
 DRIVER = uuid.uuid4().hex[:12]
 
 
 def new_key(function: object) -> Any:
-    """A name for a call's result, which no other has."""
+    """A unique Dask key for the result of a call."""
     name = getattr(function, "__name__", "data").strip("_")
     return f"{name}-{DRIVER}", next(_serial)
 
 
 class Lazy:
-    """A call whose arguments may be other calls or lists of them, or else its kept result."""
+    """A deferred call, or once computed its result. Arguments may be other calls, also in lists."""
 
     __slots__ = ("__weakref__", "arguments", "function", "home", "kept", "key")
 
@@ -32,7 +32,7 @@ class Lazy:
         self.function, self.arguments, self.key = function, arguments, new_key(function)
         self.kept: Any = None
         self.home: float | None = None
-        """Where among the workers it should run, from 0 to 1."""
+        """The call's place in the row of workers, from 0 to 1. None lets it run anywhere."""
 
     @staticmethod
     def holding(value: Any) -> "Lazy":
@@ -45,7 +45,7 @@ class Lazy:
         return self.function is None
 
     def keep(self, result: Any) -> None:
-        """Stand for `result` from now on, and let go of all that led to it.
+        """Replace the call by its result, and drop its inputs.
 
         A `TaskRef`, such as a future, stands for a result that lies elsewhere.
         """
@@ -55,7 +55,7 @@ class Lazy:
         return Lazy(operator.getitem, self, item).beside(self)
 
     def beside(self, other: "Lazy") -> "Lazy":
-        """Have this run where `other` does."""
+        """Make this call run on the worker of `other`, and return this call."""
         self.home = other.home
         return self
 

@@ -38,8 +38,8 @@ from stdask.parallel.serialized import MPI_LOCK, Serialized
 from stdask.parallel.station import Station
 from stdask.parallel.tls import tls_configuration
 
-_DRIVER = 1
-_POLL_SECONDS = 0.05
+_DRIVER = 1  # the driver's rank
+_POLL_SECONDS = 0.05  # between the calls that keep MPI delivering while Dask starts
 # The scheduler has one connection to each worker for its tasks, and one for its heartbeat.
 _FILES_PER_RANK = 2
 
@@ -54,12 +54,12 @@ class MpiOptions:
     dashboard: str | None = None
     tls: bool = True
     preload: tuple[str, ...] = ()
-    """Modules that all workers import at once, and not each when its first task needs them."""
+    """Modules that the workers import as they start, rather than during their first tasks."""
 
 
 @dataclass(frozen=True)
 class _Rank:
-    """What a rank tells the others: where it runs, and why it cannot, if so."""
+    """What a rank tells the others: where it runs, and any fault that keeps it from starting."""
 
     host: str
     cpus: frozenset[int]
@@ -68,9 +68,9 @@ class _Rank:
 
 @contextmanager
 def mpi_cluster(options: MpiOptions) -> Iterator[Callable[[], MpiCluster]]:
-    """The driver gets a call that waits for the workers. The other ranks serve it, and exit.
+    """Start the cluster. The driver gets a function that waits for the workers and returns it.
 
-    So the driver can read its input while the workers load their libraries.
+    The driver can thus read its input while they load. All other ranks serve it, and then exit.
     """
     files = raise_file_limit()
     world = Serialized(_world())
@@ -153,7 +153,7 @@ def _choose_plain_transport() -> None:
 
 
 def _choose_thread_level() -> None:
-    """mpi4py would ask for THREAD_MULTIPLE, and Open MPI then drops a UCX that lacks it.
+    """Ask for THREAD_SERIALIZED: at mpi4py's THREAD_MULTIPLE, Open MPI drops a UCX that lacks it.
 
     A level that a script has set is kept, and mpi4py lets MPI4PY_RC_THREAD_LEVEL override both.
     """
@@ -237,9 +237,9 @@ def _start(world: Any, ranks: list[_Rank], options: MpiOptions) -> Client | None
     dask.config.set(configuration(options.dashboard))
     if options.tls:
         dask.config.set(world.bcast(tls_configuration() if world.rank == 0 else None))
-    own, workers = ranks[world.rank], ranks[SERVICE_RANKS:]
-    neighbours = [rank for rank in workers if rank.host == own.host]
-    sharing = max(1, sum(bool(rank.cpus & own.cpus) for rank in neighbours))
+    this_rank, workers = ranks[world.rank], ranks[SERVICE_RANKS:]
+    neighbours = [rank for rank in workers if rank.host == this_rank.host]
+    sharing = max(1, sum(bool(rank.cpus & this_rank.cpus) for rank in neighbours))
     # The scheduler and the driver hold no fields, and need a fraction of a worker's memory.
     share = int(allowed_memory() / (len(neighbours) + 0.25))
     memory = options.memory // len(workers) if options.memory else share

@@ -19,14 +19,14 @@ from stdask.parallel.serialized import MPI_LOCK
 T = TypeVar("T")
 Message = dict[Any, Any]
 
-_FAN_OUT = 16
-_MOST_IN_FLIGHT = 16
-# A worker that waits sleeps for this share of the time that it has waited, up to a limit.
+_FAN_OUT = 16  # ranks that meet at a node of the tree, so that 4,096 workers need three levels
+_MOST_IN_FLIGHT = 16  # messages of one worker under way, which bounds the memory that they hold
+# An idle worker sleeps for this share of the time that it has waited, but at most these seconds.
 _SLEEP_SHARE, _LONGEST_SLEEP = 0.05, 0.01
 
 
 class Peers:
-    """The workers' own communicator. All of them must make the same calls in the same order."""
+    """The workers' communicator. All workers must make the same calls in the same order."""
 
     def __init__(self, communicator: Any) -> None:
         from mpi4py.util import pkl5  # it sends arrays without a copy, and of any size
@@ -44,7 +44,7 @@ class Peers:
         self._sent, self._received = np.zeros(self.size, int), 0
 
     def begin(self, phase: int) -> None:
-        """Start to count calls afresh, and drop what an abandoned phase has left."""
+        """Start a phase: number the exchanges afresh, and drop what an abandoned phase has left."""
         self._phase, self._step = phase, 0
         self._left_behind, self._sending = _pending(self._left_behind + self._sending), []
         for address in [address for address in self._mailbox if address[0] < phase]:
@@ -56,9 +56,9 @@ class Peers:
         expected: int,
         hold: Callable[[Any], Any] = lambda value: value,
     ) -> Message:
-        """Send messages to ranks, and collect so many entries from those that others send.
+        """Send each (rank, message), and return the `expected` entries that other ranks send here.
 
-        Messages are asked for only as the network takes them. `hold` gets each value as it comes.
+        `outgoing` is read only as fast as the network takes it. `hold` wraps each value on arrival.
         """
         self._step += 1
         address, check, messages = (self._phase, self._step), cancel.checker(), iter(outgoing)
@@ -68,8 +68,9 @@ class Peers:
             check()
             start = time.perf_counter()
             if more and len(self._sending) < _MOST_IN_FLIGHT:
-                if more := bool(message := next(messages, ())):
+                if message := next(messages, None):
                     self._send(address, *message)
+                more = message is not None
                 active = start
             in_transit = self._progress()
             result |= {key: hold(value) for key, value in self._mailbox.pop(address, {}).items()}
@@ -83,11 +84,11 @@ class Peers:
         return result
 
     def reduce(self, value: T, combine: Callable[[T, T], T]) -> T:
-        """On rank 0, the values of all ranks, combined in their order."""
+        """Combine the values of all ranks, in their order. Only rank 0 gets the whole result."""
         for stride in self._strides():
             parent, children = self._relatives(self.rank, stride)
-            found = self.exchange([(one, {self.rank: value}) for one in parent], len(children))
-            value = reduce(combine, [found[child] for child in children], value)
+            received = self.exchange([(up, {self.rank: value}) for up in parent], len(children))
+            value = reduce(combine, [received[child] for child in children], value)
         return value
 
     def broadcast(self, value: T, root: int = 0) -> T:
@@ -106,11 +107,11 @@ class Peers:
             self._mailbox.clear()
 
     def _strides(self) -> list[int]:
-        """The distances between ranks on the levels of a tree."""
+        """For each level of the tree that joins the ranks, the distance between its siblings."""
         return [_FAN_OUT**level for level in range(8) if _FAN_OUT**level < self.size]
 
     def _relatives(self, rank: int, stride: int) -> tuple[list[int], range]:
-        """On one level of the tree, a rank's parent, if it has one, and its children."""
+        """A rank's parent, in a list that may be empty, and its children, on one level."""
         span = stride * _FAN_OUT
         if rank % span == 0:
             return [], range(rank + stride, min(rank + span, self.size), stride)

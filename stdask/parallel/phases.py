@@ -31,7 +31,7 @@ _ON_THE_WORKERS = object()
 
 
 class MpiCluster(Cluster):
-    """The driver's side. Its tasks follow the workers, however many chunks there are."""
+    """The driver's side of a phase: one task for each worker, however many chunks there are."""
 
     least_loop_points = LEAST_LOOP_POINTS["mpi"]
     mpi = True
@@ -73,7 +73,7 @@ class MpiCluster(Cluster):
         for rank in range(len(addresses)):
             data = pickle.dumps({call.key: call.kept for call in pickler.data[rank]})
             key = new_key(station.work)
-            # The first worker hands the calls on, which spares the scheduler their copies.
+            # Only the first worker gets the calls, and broadcasts them: that spares the scheduler.
             tasks[key] = Task(key, station.work, serial, b"" if rank else calls, data, self.threads)
         places = {key: [address] for key, address in zip(tasks, addresses, strict=True)}
         futures = self._submit(tasks, list(tasks), places, may_move=False)
@@ -107,7 +107,7 @@ def _release(key: Any, stored: set[Any], released: list[Any]) -> None:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Leaves out what the workers have, and sets aside the data that only one of them needs."""
+    """Pickles stored results as mere keys, and puts new data in `data`, by the worker it is for."""
 
     def __init__(self, stored: set[Any], workers: int) -> None:
         self._buffer, self._stored, self._workers = io.BytesIO(), stored, workers

@@ -12,11 +12,11 @@ MPI_MODULES = ("mpi4py", "dask_mpi", "cryptography")
 
 
 def launched_rank() -> int:
-    return _first_set("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+    return number_in("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def launched_size() -> int:
-    return _first_set("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS") or 1
+    return number_in("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS") or 1
 
 
 def slurm_plugin(vendor: str) -> str:
@@ -25,12 +25,13 @@ def slurm_plugin(vendor: str) -> str:
 
 
 def refuse(fault: str, rank: int) -> NoReturn:
-    """Raise on rank 0. The others exit with 0, or the launcher would kill it before it prints."""
+    """Raise on rank 0. Other ranks exit with 0, or the launcher would kill rank 0 unheard."""
     if rank:
         sys.exit(0)
     raise InputError(fault)
 
 
-def _first_set(*names: str) -> int:
+def number_in(*names: str) -> int:
+    """The first whole number that one of these environment variables holds, or else 0."""
     values = (os.environ.get(name, "") for name in names)
     return next((int(value) for value in values if value.isdecimal()), 0)

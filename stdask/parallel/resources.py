@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-import os
 import resource
 import sys
 from collections.abc import Iterator
@@ -12,27 +11,29 @@ from pathlib import Path
 
 import psutil
 
+from stdask.parallel.ranks import number_in
+
 _MEBIBYTE = 1 << 20
-# The rest of a process's memory is for the tasks that are running, and for fragmentation.
+# The share of a process's memory for kept blocks. Running tasks and fragmentation take the rest.
 _SHARE_FOR_BLOCKS = 0.55
-_LIBRARIES = 150 * _MEBIBYTE
-# Where the hard limit is "unlimited", Linux and macOS still refuse more than these.
+_LIBRARIES = 150 * _MEBIBYTE  # set aside for Python and its loaded libraries
+# The most open files that Linux and macOS grant, even where the hard limit is "unlimited".
 _MOST_FILES = (1 << 20, 10240)
-_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8
-_THREADS_PER_HEAP = 4
-# More threads than this would wait for each other, and for the memory, on one block.
+_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8  # parameters of mallopt(3), from glibc's malloc.h
+_THREADS_PER_HEAP = 4  # fewer heaps hoard less freed memory, but threads queue for their locks
+# The most threads that share a block. More would wait for each other, and for the memory.
 _MOST_THREADS = 16
 
 
 @dataclass(frozen=True)
 class Cores:
-    """The workers that a layout is to suit."""
+    """The cores and the memory of a job's workers, for which a layout is chosen."""
 
     count: int
     threads: int = 1
-    """How many of them share a process."""
+    """How many cores share a process."""
     memory: int | None = None
-    """Of all together."""
+    """The bytes that all workers together may use, if there is a limit."""
     mpi: bool = False
     """Whether each worker schedules its own chunks."""
     nodes: int = 1
@@ -48,7 +49,7 @@ class Cores:
 
     @property
     def teams(self) -> "Cores":
-        """The same workers, with each team as one core."""
+        """The same workers, with each team of threads counted as one core."""
         each = self.threads // self.team
         return replace(self, count=self.workers * each, threads=each)
 
@@ -57,27 +58,28 @@ def shared_cores() -> int:
     """The cores that this process may run on, which others of its job may share."""
     from dask.system import cpu_count  # the least of the affinity mask and the cgroup's quota
 
-    return min(cpu_count(), _slurm("CPUS_ON_NODE") or sys.maxsize)
+    return min(cpu_count(), number_in("SLURM_CPUS_ON_NODE") or sys.maxsize)
 
 
 def allowed_cores() -> int:
-    return min(shared_cores(), _slurm("CPUS_PER_TASK") or sys.maxsize)
+    return min(shared_cores(), number_in("SLURM_CPUS_PER_TASK") or sys.maxsize)
 
 
 def allowed_memory() -> int:
     """The bytes that the machine, the cgroup, `ulimit` and Slurm grant the job on this node."""
+    node_cores = number_in("SLURM_CPUS_ON_NODE") or allowed_cores()
     limits = [
         psutil.virtual_memory().total,
         *cgroup_memory_limits(),
         resource.getrlimit(resource.RLIMIT_AS)[0],
-        _slurm("MEM_PER_NODE") * _MEBIBYTE,
-        _slurm("MEM_PER_CPU") * _MEBIBYTE * (_slurm("CPUS_ON_NODE") or allowed_cores()),
+        number_in("SLURM_MEM_PER_NODE") * _MEBIBYTE,
+        number_in("SLURM_MEM_PER_CPU") * _MEBIBYTE * node_cores,
     ]
     return min(limit for limit in limits if limit > 0)
 
 
 def cgroup_memory_limits(root: Path = Path("/")) -> Iterator[int]:
-    """The limits of this process's cgroup and of those above it, where Slurm sets the job's."""
+    """The memory limits of this process's cgroup and its parents, one of which is a Slurm job's."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -95,7 +97,7 @@ def cgroup_memory_limits(root: Path = Path("/")) -> Iterator[int]:
 def raise_file_limit() -> int:
     """Allow as many open files as the system grants, and return that number.
 
-    Each connection to a worker is one, and the usual soft limit is 1024.
+    Each connection to a worker counts as a file, and the usual soft limit is 1024.
     """
     soft, hard = (
         sys.maxsize if limit == resource.RLIM_INFINITY else limit
@@ -112,14 +114,14 @@ def raise_file_limit() -> int:
 
 
 def room_for_blocks(memory: int) -> int:
-    """How many bytes of blocks a process with so much memory holds before it spills to disk."""
+    """How many bytes of blocks a process of `memory` bytes holds before it spills to disk."""
     return max(int(_SHARE_FOR_BLOCKS * memory) - _LIBRARIES, memory // 20)
 
 
 def return_freed_arrays() -> None:
     """Have glibc give back each freed array, at some cost in time.
 
-    By itself it keeps those of up to 32 MiB, apart for each thread; see mallopt(3).
+    By default glibc keeps freed arrays of up to 32 MiB, separately for each thread; see mallopt(3).
     """
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _MEBIBYTE)
@@ -133,7 +135,7 @@ def trim_heap() -> None:
 
 
 def share_heaps(threads: int) -> None:
-    """Let several threads reuse each other's freed arrays. It must come before they start."""
+    """Let several threads reuse each other's freed arrays. Call this before they start."""
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, -(-threads // _THREADS_PER_HEAP))
 
@@ -145,8 +147,3 @@ def peak_memory() -> int:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-
-
-def _slurm(name: str) -> int:
-    value = os.environ.get(f"SLURM_{name}", "")
-    return int(value) if value.isdecimal() else 0

@@ -15,8 +15,8 @@ from stdask.parallel.layout import Layout, split_evenly
 from stdask.parallel.threads import in_blocks, threads_for
 from stdask.system.grid import Grid
 
-_CACHE_POINTS = 1 << 16
-# With more chunks, slabs would trade too many pieces, and pencils serve better.
+_CACHE_POINTS = 1 << 16  # points transformed at once: 1 MiB of complex numbers, to fit the cache
+# The most chunks that are transposed into slabs. More would trade too many pieces, and use pencils.
 _MOST_SLABS = 64
 
 
@@ -33,7 +33,10 @@ def pencil_count(layout: Layout) -> int:
 def along_axis(
     field: Field, axis: int, length: int, count: int, function: Callable[..., Array], *extra: Any
 ) -> Field:
-    """Apply `function(block, axis, length, *extra, threads)`, which makes lines of `length`."""
+    """Regroup into about `count` chunks of whole lines along `axis`, and transform each line.
+
+    Each block becomes `function(block, axis, length, *extra, threads)`, with lines of `length`.
+    """
     pencils = field.regroup(field.layout.pencils(axis, count))
     layout = pencils.layout.with_axis(axis, (length,))
     return Field(layout, function, pencils, axis, length, *extra, Own.THREADS)
@@ -49,9 +52,9 @@ def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Arra
 
 
 def point_weights(shape: Shape, place: Array) -> Array:
-    """Those of Fourier interpolation at a place, which is given in steps."""
+    """The weight of each grid point in the Fourier interpolation at `place`, given in steps."""
     waves = (np.exp(-2j * np.pi * x * np.fft.fftfreq(n)) for n, x in zip(shape, place, strict=True))
-    return reduce(np.multiply.outer, (np.fft.ifft(one).real for one in waves))
+    return reduce(np.multiply.outer, (np.fft.ifft(wave).real for wave in waves))
 
 
 def resample(field: Field, shape: Shape) -> Field:
@@ -91,12 +94,12 @@ class Spectrum:
 
     @property
     def held_points(self) -> int:
-        """A convolution takes as much memory as that of a periodic grid of so many."""
+        """The size of the periodic grid whose convolution would take as much memory as this one."""
         return math.prod(self.box)
 
     @property
     def transposed_bytes(self) -> int:
-        """What a convolution regroups, there and back."""
+        """The bytes that a convolution's transposes move, there and back."""
         layout, total, size = self.field_layout, 0, 8
         for axis, pencils in zip(reversed(range(len(self.shape))), self._pencils, strict=True):
             total += 2 * size * math.prod(layout.shape) * (pencils != layout)
@@ -105,7 +108,7 @@ class Spectrum:
 
     @cached_property
     def _pencils(self) -> list[Layout]:
-        """Those in which the axes are transformed, from the last to the first."""
+        """The layouts in which the axes are transformed, from the last axis to the first."""
         layout, count, result = self.field_layout, pencil_count(self.field_layout), []
         for axis in reversed(range(len(self.shape))):
             result.append(layout.pencils(axis, count))
@@ -113,7 +116,7 @@ class Spectrum:
         return result
 
     def frequencies(self, region: Region) -> list[Array]:
-        """Along each axis, in cycles per point. The last axis has no negative ones."""
+        """A region's frequencies on each axis, in cycles per point. The last has none below 0."""
         axes = [*map(np.fft.fftfreq, self.box[:-1]), np.fft.rfftfreq(self.box[-1])]
         return [axis[part] for axis, part in zip(axes, region, strict=True)]
 
@@ -121,7 +124,7 @@ class Spectrum:
         return self.grid.wave_numbers_squared(self.frequencies(region))
 
     def transform(self, field: Field) -> Field:
-        """Σ_r f(r) exp(−iq·r), in `layout`."""
+        """The Fourier transform Σ_r f(r) exp(−iq·r), in the chunks of `layout`."""
         count, field = pencil_count(self.field_layout), field.regroup(self.field_layout)
         for axis in reversed(range(self.grid.dimension)):
             field = along_axis(field, axis, self.shape[axis], count, _forward, self.box[axis])
@@ -152,7 +155,7 @@ class Spectrum:
 
 
 class OctantSpectrum(Spectrum):
-    """That of an open box in 3D, for even kernels. It holds one octant of a multiplier.
+    """The Fourier space of an open box in 3D. Kernels are even, so one octant of each is held.
 
     The first two axes are doubled for one plane at a time, so no array is much larger than a field.
     """
@@ -190,13 +193,13 @@ class OctantSpectrum(Spectrum):
 
 
 def spectrum_of(grid: Grid, layout: Layout) -> Spectrum:
-    """The cheapest for a pair interaction."""
+    """The Fourier space in which a pair interaction on this grid is cheapest to convolve."""
     in_slabs = grid.dimension == 3 and not any(grid.pbc) and len(layout) <= _MOST_SLABS
     return (OctantSpectrum if in_slabs else Spectrum)(grid, layout)
 
 
 def periodic_spectrum(grid: Grid, layout: Layout) -> Spectrum:
-    """That of the box itself, for fields that have died away at its open faces."""
+    """The Fourier space of the undoubled box, for fields that have died away at its open faces."""
     return Spectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
 
 
@@ -215,28 +218,26 @@ def _by_plane(
 
 
 def _filter_planes(block: Array, octant: Array, threads: int) -> Array:
-    """Convolve each plane of the first two axes in a doubled one."""
+    """Convolve each plane of the first two axes, padded with zeros to the doubled box."""
     result, (rows, columns, count) = np.empty(block.shape, block.dtype), block.shape
     high, wide = (length - 1 for length in octant.shape[:2])
 
     def filter_some(some: slice) -> None:
-        planes, factors = (np.moveaxis(one[..., some], 2, 0) for one in (block, octant))
+        planes, factors = (np.moveaxis(array[..., some], 2, 0) for array in (block, octant))
         doubled, factors = np.zeros((len(planes), 2 * high, 2 * wide), block.dtype), factors.copy()
         filled = doubled[:, :rows]
         filled[..., :columns] = planes
         for part, axis in ((filled, 2), (doubled, 1)):
             ducc0.fft.c2c(part, axes=(axis,), out=part)
-        for half, own in (
-            (doubled[:, : high + 1], factors),
-            (doubled[:, :high:-1], factors[:, 1:-1]),
-        ):
-            half[..., : wide + 1] *= own
-            half[..., wide + 1 :] *= own[..., -2:0:-1]
+        upper, lower = doubled[:, : high + 1], doubled[:, :high:-1]
+        for half, quadrant in ((upper, factors), (lower, factors[:, 1:-1])):
+            half[..., : wide + 1] *= quadrant
+            half[..., wide + 1 :] *= quadrant[..., -2:0:-1]
         for part, axis in ((doubled, 1), (filled, 2)):
             ducc0.fft.c2c(part, axes=(axis,), forward=False, inorm=2, out=part)
         result[..., some] = np.moveaxis(filled[..., :columns], 0, 2)
 
-    # Four neighbouring planes share the lines of the cache.
+    # Take at least four planes at once, since their complex numbers share a cache line.
     at_once = max(4, _CACHE_POINTS // (4 * high * wide))
     in_blocks(filter_some, count, at_once, threads_for(block.size, threads))
     return result
@@ -258,7 +259,7 @@ def _backward(block: Array, axis: int, length: int, box: int, threads: int = 1) 
 
 
 def _filter_first_axis(block: Array, multiplier: Array, threads: int) -> Array:
-    """Forward, multiply and back, a few lines at a time so that they stay in the cache."""
+    """Convolve along the first axis, a few lines at a time so that they stay in the cache."""
     result = np.empty(block.shape, block.dtype)
     lines, factors, out = (a.reshape(len(a), -1) for a in (block, multiplier, result))
 

@@ -17,18 +17,18 @@ from stdask.arrays import Array
 from stdask.errors import RunError
 from stdask.parallel.resources import return_freed_arrays, trim_heap
 
-_SMALLEST_BYTES = 4096
-# The heap that grew before the first spill is used again, so its gaps must be given back often.
+_SMALLEST_BYTES = 4096  # an array of less than a page is not worth a write
+# Spilled blocks leave gaps in the heap, so it is trimmed this often for each `room` bytes written.
 _RETURNS_PER_ROOM = 50
-_WORTH_TRIMMING = 1 << 28
+_WORTH_TRIMMING = 1 << 28  # freed bytes, below which a trim would gain little
 
 
 def part_of(value: Any, part: Any) -> Any:
-    """All of it, if `part` is None."""
+    """`value[part]`, or the whole value if `part` is None."""
     return value if part is None else value[part]
 
 
-class Block:
+class HeldBlock:
     """An array in memory, or the place where it lies in the spill file."""
 
     __slots__ = ("__weakref__", "place")
@@ -38,41 +38,41 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Cut:
-    """A part of a block. A view instead would hold all of it in memory, and count only the part."""
+class HeldPart:
+    """A part of a held block. A NumPy view would keep the whole array from leaving the memory."""
 
-    block: Block
+    block: HeldBlock
     part: Any
 
 
 class Spill:
-    """Holds blocks for as long as anything refers to them.
+    """Holds arrays for as long as anything refers to them, at most `room` bytes in memory.
 
-    They share one file that has no name, so that even a killed run leaves nothing behind.
+    The rest share one file that has no name, so that even a killed run leaves nothing behind.
     """
 
     def __init__(self, room: int) -> None:
         self._room, self._held, self._most = room, 0, 0
-        self._in_memory: OrderedDict[int, tuple[weakref.ref[Block], int]] = OrderedDict()
+        self._in_memory: OrderedDict[int, tuple[weakref.ref[HeldBlock], int]] = OrderedDict()
         self._numbers = count()
         self._file: IO[bytes] | None = None
         self._end, self._until_return = 0, 0
-        # Every iteration makes blocks of the same sizes, so a gap is soon filled exactly.
+        # The file's free offsets, by size. Each iteration has the same sizes, and soon fills them.
         self._gaps: defaultdict[int, list[int]] = defaultdict(list)
         # Reentrant, for a block may die, and be forgotten, at any moment.
         self._lock = threading.RLock()
 
     def compute(self, task: Task, keys: list[Any], *inputs: Any) -> Any:
         """Run a task on inputs that may be blocks, and hold its result."""
-        if task.func is operator.getitem and len(inputs) == 1 and isinstance(inputs[0], Block):
-            return Cut(inputs[0], task.args[1])
+        if task.func is operator.getitem and len(inputs) == 1 and isinstance(inputs[0], HeldBlock):
+            return HeldPart(inputs[0], task.args[1])
         return self.hold(task(dict(zip(keys, map(self.read, inputs), strict=True))))
 
     def read(self, value: Any, part: Any = None) -> Any:
         """The array that a block stands for, or a part of it. Other values pass unchanged."""
-        if isinstance(value, Cut):
+        if isinstance(value, HeldPart):
             return part_of(self.read(value.block, value.part), part)
-        if not isinstance(value, Block):
+        if not isinstance(value, HeldBlock):
             return part_of(value, part)
         place = value.place
         if isinstance(place, np.ndarray):
@@ -91,7 +91,7 @@ class Spill:
         """The block that stands for an array. Other values pass unchanged."""
         if type(value) is not np.ndarray or value.nbytes < _SMALLEST_BYTES:
             return value
-        block, number = Block(value), next(self._numbers)
+        block, number = HeldBlock(value), next(self._numbers)
         with self._lock:
             reference = weakref.ref(block, lambda _: self._forget(number))
             self._in_memory[number] = reference, value.nbytes
@@ -105,7 +105,7 @@ class Spill:
         return block
 
     def trim(self) -> None:
-        """Give memory back if most blocks are gone, for larger ones would not fit their gaps."""
+        """Give memory back once most blocks are gone, as larger blocks would not fit their gaps."""
         if self._most - self._held > max(self._held, _WORTH_TRIMMING):
             trim_heap()
             self._most = self._held
@@ -114,7 +114,7 @@ class Spill:
         with self._lock:
             self._held -= self._in_memory.pop(number, (None, 0))[1]
 
-    def _write(self, block: Block) -> None:
+    def _write(self, block: HeldBlock) -> None:
         array = np.ascontiguousarray(block.place)
         gaps = self._gaps[array.nbytes]
         if not gaps:

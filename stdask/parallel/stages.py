@@ -1,7 +1,7 @@
 """Deferred calls, ordered into stages within which no worker needs anything from another.
 
-Every worker derives the same stages from the same calls. The time for that follows the fields and
-the single calls, but not the chunks.
+Every worker derives the same stages from the same calls. The time for that grows with the number
+of fields and single calls, but not with the number of chunks.
 """
 
 from collections import defaultdict
@@ -15,7 +15,7 @@ from stdask.parallel.lazy import Lazy
 
 
 class Transfer(NamedTuple):
-    """A call's value, on its way to one worker. `label` names it alike on all of them."""
+    """A call's value, on its way to the worker `target`. `label` is the same on all workers."""
 
     label: int
     call: Lazy
@@ -23,14 +23,14 @@ class Transfer(NamedTuple):
 
 
 @dataclass
-class Stage:
-    """What travels first, then what each worker computes of its own, then what is summed."""
+class MpiStage:
+    """One step of a phase: values and tiles travel, each worker computes, and sums are taken."""
 
     broadcasts: list[Lazy] = field(default_factory=list)
     transfers: list[Transfer] = field(default_factory=list)
     tiles: list[Tiles] = field(default_factory=list)
     results: list[Node] = field(default_factory=list)
-    """Those that outlive the stage. The rest are made and dropped, block by block."""
+    """The nodes that outlive the stage. The rest are made and dropped, block by block."""
     reductions: list[Reduction] = field(default_factory=list)
 
 
@@ -39,17 +39,17 @@ def worker_of(call: Lazy, workers: int) -> int:
     return int(call.home * workers)
 
 
-def stages_of(outputs: Sequence[Node], workers: int) -> list[Stage]:
-    """Last stage first. Each node comes as late as it can, so that it is held the least long.
+def stages_of(outputs: Sequence[Node], workers: int) -> list[MpiStage]:
+    """The stages that compute `outputs`, the last one first. Every call is given a home.
 
-    Every call is given a home.
+    Each node comes as late as it can, so that it is held for the shortest time.
     """
     inputs = {node: list(_inputs(node)) for node in _in_order(outputs)}
     _find_homes(inputs, workers)
     labels = {node: label for label, node in enumerate(inputs)}
-    # Depths count back from the end.
+    # A node's depth is the number of stages that come after its own.
     depths, last_uses = defaultdict[Node, int](int), dict.fromkeys(outputs, -1)
-    stages = defaultdict[int, Stage](Stage)
+    stages = defaultdict[int, MpiStage](MpiStage)
     first_needs: dict[tuple[Lazy, int | None], int] = {}
     for node in reversed(inputs):
         if node.is_kept:
@@ -95,7 +95,7 @@ def _deferred(arguments: Iterable[Any]) -> Iterator[Node | Tiles]:
 
 
 def _in_order(outputs: Sequence[Node]) -> Iterator[Node]:
-    """All that the outputs need, each after its own inputs."""
+    """All nodes that the outputs need, each after its own inputs."""
     seen: set[Node] = set()
     pending = [(node, False) for node in reversed(outputs)]
     while pending:
@@ -105,28 +105,27 @@ def _in_order(outputs: Sequence[Node]) -> Iterator[Node]:
         elif node not in seen:
             seen.add(node)
             pending.append((node, True))
-            pending += [(_source(one), False) for one in _inputs(node)]
+            pending += [(_source(argument), False) for argument in _inputs(node)]
 
 
 def _find_homes(inputs: dict[Node, list[Node | Tiles]], workers: int) -> None:
-    """A call without one runs where it is used, or else where its input is, or else anywhere."""
+    """Give each call a home: where it is used, or else where its input is, or else by turns."""
     calls = [node for node in inputs if isinstance(node, Lazy)]
     for call in reversed(calls):
-        for one in inputs[call]:
-            if isinstance(one, Lazy) and one.home is None:
-                one.beside(call)
+        for argument in inputs[call]:
+            if isinstance(argument, Lazy) and argument.home is None:
+                argument.beside(call)
     turns = count()
     for call in calls:
         if call.home is None:
-            computed = (one for one in inputs[call] if isinstance(one, Lazy))
-            first = next(computed, None)
+            first = next((source for source in inputs[call] if isinstance(source, Lazy)), None)
             call.home = first.home if first else (next(turns) % workers + 0.5) / workers
 
 
 def _needs(
     node: Node, inputs: list[Node | Tiles], workers: int
 ) -> Iterator[tuple[Node | Tiles, int | None]]:
-    """Each input, with the worker that needs it. None stands for all."""
+    """Each input of a node, with the worker that needs it, or None if all workers do."""
     for number, argument in enumerate(inputs):
         if isinstance(node, Lazy):
             yield argument, worker_of(node, workers)

@@ -18,16 +18,16 @@ from stdask.parallel.stages import worker_of
 
 @dataclass(frozen=True)
 class Phase:
-    """What all workers do: a run, and then perhaps a loop of their own."""
+    """What all workers are to do: compute `fetch` and `keep`, and then perhaps run a loop."""
 
     fetch: Sequence[Lazy]
     keep: Sequence[Node]
     loop: tuple[Callable[..., Field], Sequence[Any], Any] | None = None
-    """Its function, its arguments, and the key of its result."""
+    """The function of a `Runner.loop`, its arguments, and the key for its result."""
 
 
 class Station:
-    """A worker's peers, and what it keeps for the driver. A process has one."""
+    """A worker's link to its peers, and the results that it keeps. A process has one station."""
 
     current: "Station"
 
@@ -40,7 +40,7 @@ class Station:
         Station.current = self
 
     def work(self, serial: int, calls: bytes, data: bytes, threads: int) -> list[Any]:
-        """The driver waits for each phase, so one that is still running was abandoned."""
+        """Run a phase. An earlier one that is still running was abandoned, and is cancelled."""
         with self._arrival:
             self._latest = max(self._latest, serial)
         with self._turn:
@@ -68,7 +68,7 @@ class Station:
         return values
 
 
-# The driver has these called on the workers.
+# The driver has the following functions called on the workers.
 
 
 def work(serial: int, calls: bytes, data: bytes, threads: int) -> list[Any]:
@@ -92,7 +92,7 @@ def stored_field(key: Any, layout: Layout) -> Field:
 
 
 def stored_call(key: Any, home: float) -> Lazy:
-    """Only the worker that is its home has its value."""
+    """Rebuild a kept call from its key. Only the worker that is its home gets the value."""
     call, station = Lazy(None), Station.current
     call.key, call.home = key, home
     if worker_of(call, station.peers.size) == station.peers.rank:

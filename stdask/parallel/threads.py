@@ -1,4 +1,4 @@
-"""The work of one task, shared among threads as its FFTs are."""
+"""Sharing the work of one task among threads: its FFTs, its BLAS calls and its array passes."""
 
 import sys
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from stdask.parallel import cancel
 
 T = TypeVar("T")
 
-# Fewer points are done sooner than a thread is started.
+# The least work for a thread, in grid points and in rows. Less is done sooner than a thread starts.
 _POINTS_PER_THREAD = 1 << 17
 _ROWS_PER_THREAD = 4
 
@@ -33,18 +33,18 @@ def serial_blas() -> AbstractContextManager[object]:
 
 
 def blas_on(threads: int) -> AbstractContextManager[object]:
-    """It holds for the whole process, so more than one suits only a task that runs alone."""
+    """Give BLAS `threads` in the whole process. More than one suits only a task that runs alone."""
     return _thread_pools(len(sys.modules)).limit(limits=threads)
 
 
 @lru_cache(maxsize=1)
 def _thread_pools(modules: int) -> ThreadpoolController:
-    """The search takes milliseconds, and only a further module can bring a new pool."""
+    """Find the libraries' pools. That takes milliseconds, so it is redone only after an import."""
     return ThreadpoolController()
 
 
 def threads_for(points: int, threads: int) -> int:
-    """As many of them as a pass over so many points keeps busy."""
+    """How many of `threads` a pass over `points` grid points can keep busy."""
     return max(1, min(threads, points // _POINTS_PER_THREAD))
 
 
@@ -61,7 +61,7 @@ def in_slabs(threads: int, function: Callable[..., T], *arrays: Array, **options
 
 
 def in_blocks(function: Callable[[slice], T], length: int, most: int, threads: int) -> list[T]:
-    """Call `function` on equal slices of a range, of at most `most`, shared among threads."""
+    """Call `function` on equal slices of `range(length)`, at most `most` long, on `threads`."""
     if not length:
         return []
     threads = max(1, min(threads, length // _ROWS_PER_THREAD))

@@ -1,7 +1,7 @@
-"""Windows of a chunked grid, and the tiles of which they are put together.
+"""Windows of a chunked grid, and the tiles, or parts of blocks, from which they are put together.
 
-Halos, transposes and sums of patches are all of this kind. Windows are products of intervals, so a
-worker finds its own tiles from a short table for each axis, and never looks at the others'.
+Halos, transposes and sums of patches all use them. Windows are products of intervals, so a worker
+finds its own tiles from a short table for each axis, and never looks at other workers' tiles.
 """
 
 import math
@@ -20,13 +20,13 @@ from stdask.parallel.threads import in_blocks, threads_for
 
 @dataclass(frozen=True)
 class Windows:
-    """Regions that may overlap, and may wrap round the grid: the starts and stops on each axis."""
+    """Regions that may overlap or wrap round the grid: all products of one interval per axis."""
 
     intervals: tuple[tuple[tuple[int, int], ...], ...]
 
     @classmethod
     def of(cls, layout: Layout, change: Callable[[int, slice], slice] | None = None) -> "Windows":
-        """One for each chunk: its own region, or else `change(axis, part)` on every axis."""
+        """A window for each chunk: its region, changed by `change(axis, part)` if given."""
 
         def interval(axis: int, part: slice) -> tuple[int, int]:
             part = change(axis, part) if change else part
@@ -41,7 +41,7 @@ class Windows:
 
     @classmethod
     def of_regions(cls, regions: Sequence[Region], counts: Sequence[int]) -> "Windows":
-        """From all of them in C order, so many along each axis."""
+        """The windows that `regions` lists in C order, with `counts` of them along each axis."""
         intervals = []
         for axis, length in enumerate(counts):
             parts = (region[axis] for region in regions[:: math.prod(counts[axis + 1 :])][:length])
@@ -50,17 +50,17 @@ class Windows:
 
     @property
     def layout(self) -> Layout:
-        """That of the windows laid side by side."""
+        """The layout whose chunks are the windows, laid side by side."""
         return Layout(tuple(tuple(stop - start for start, stop in on) for on in self.intervals))
 
 
 class Tile(NamedTuple):
-    """A part of one block, and its place in another."""
+    """A `part` of the block numbered `source`, and its `place` in the block numbered `target`."""
 
     key: tuple[int, ...]
     source: int
     part: Region | None
-    """None for the whole block."""
+    """None if the tile is the whole source block."""
     target: int
     place: Region
 
@@ -70,7 +70,7 @@ class Tile(NamedTuple):
 
 
 class _Crossing(NamedTuple):
-    """A tile, along one axis."""
+    """The extent of a tile along one axis."""
 
     serial: int
     source: int
@@ -86,8 +86,8 @@ class Tiling:
     sources: Layout
     targets: Layout
     by_source: list[list[list[_Crossing]]]
-    """For each axis, and each block along it."""
     by_target: list[list[list[_Crossing]]]
+    """Both tables list the crossings by axis, and then by the block's position along that axis."""
 
     def into(self, target: int) -> Iterator[Tile]:
         return self._tiles(self.by_target, position_of(target, self.targets.counts))
@@ -99,7 +99,7 @@ class Tiling:
         for crossings in product(*(axis[at] for axis, at in zip(table, position, strict=True))):
             key, source, part, target, place = zip(*crossings, strict=True)
             axes = zip(part, source, self.sources.chunks, strict=True)
-            whole = all(one.stop - one.start == lengths[at] for one, at, lengths in axes)
+            whole = all(cut.stop - cut.start == lengths[at] for cut, at, lengths in axes)
             yield Tile(
                 key,
                 number_of(source, self.sources.counts),
@@ -111,7 +111,7 @@ class Tiling:
 
 @lru_cache(maxsize=64)
 def tiling(layout: Layout, windows: Windows, to_windows: bool = True) -> Tiling:
-    """From the chunks of a layout to windows of it, or back."""
+    """The tiles that lead from a layout's chunks to `windows`, or back if not `to_windows`."""
     of_chunks, of_windows, serial = [], [], count()
     for axis, intervals in enumerate(windows.intervals):
         by_chunk: list[list[_Crossing]] = [[] for _ in layout.chunks[axis]]
@@ -119,7 +119,8 @@ def tiling(layout: Layout, windows: Windows, to_windows: bool = True) -> Tiling:
         for window, interval in enumerate(intervals):
             done = 0
             for chunk, in_chunk in layout.segments(axis, slice(*interval)):
-                in_window = slice(done, done := done + in_chunk.stop - in_chunk.start)
+                in_window = slice(done, done + in_chunk.stop - in_chunk.start)
+                done = in_window.stop
                 if to_windows:
                     crossing = _Crossing(next(serial), chunk, in_chunk, window, in_window)
                 else:
@@ -141,7 +142,7 @@ class Mosaic:
     places: Sequence[Region]
     tiles: Sequence[Array]
     seconds: float = 0.0
-    """Its share of the time that it took to fetch them, if that is known."""
+    """This block's share of the time spent on fetching tiles, if that is known."""
 
     def joined(self, threads: int = 1) -> Array:
         if len(self.tiles) == 1:

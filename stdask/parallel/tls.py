@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 # The key ends with its job, so it needs no dates, and the nodes' clocks may differ by any amount.
-# The last is the one that RFC 5280, section 4.1.2.5, reserves for "no expiration".
+# The end date is the one that RFC 5280, section 4.1.2.5, reserves for "no expiration".
 _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
 _VALID_UNTIL = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
 
@@ -19,7 +19,7 @@ def tls_configuration() -> dict[str, Any]:
 
 
 def _self_signed() -> tuple[str, str]:
-    """A private key and its certificate, as PEM. Dask's own would be valid only from now on."""
+    """A private key and its certificate, as PEM. Dask's own fail where a node's clock is behind."""
     from cryptography import x509
     from cryptography.hazmat.primitives.asymmetric import ec
     from cryptography.hazmat.primitives.hashes import SHA256

@@ -21,7 +21,7 @@ from stdask.slurm.profile import Profile
 from stdask.slurm.sbatch import submit
 from stdask.slurm.values import shell_words
 
-_LONGEST_PAUSE = 30.0
+_LONGEST_PAUSE = 30.0  # seconds between two looks at the queue, to spare Slurm's controller
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class SlurmLauncher:
 
     site: Profile
     announce: Callable[[Point, str], None]
-    """Called with each point and the id of its job."""
+    """A callback that gets each point and the id of its job."""
     name = "slurm"
 
     def check(self, point: Point, setup: Setup, trial: Trial) -> None:
@@ -65,7 +65,7 @@ class SlurmLauncher:
         job = job_of(point, self.site)
         timer = [sys.executable, "-P", "-m", "stdask.scaling.trial", str(trial.folder)]
         run = trial.command(launcher(job), run_flags(job))
-        # A run in several pieces has no wall time.
+        # A requeued run would be timed in pieces, and so have no wall time to compare.
         top = header(job, trial.job_stem, ["--no-requeue"])
         return f"{top}\n{shell_words(*timer)} \\\n    {shell_words(*run)}\n"
 

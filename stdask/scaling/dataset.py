@@ -19,8 +19,6 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Size:
-    """The size of the system at one point of a series."""
-
     atoms: int
     grid_points: int
     spacing: float
@@ -33,12 +31,12 @@ class Size:
 def as_dataset(
     sizes: Mapping[Point, Size], measured: Mapping[Point, Measurement], attributes: dict[str, Any]
 ) -> xr.Dataset:
-    """A row for each point of `sizes`, whether it is measured yet or not."""
+    """The dataset of a series, with a row for each point of `sizes`, measured yet or not."""
     data = xr.Dataset(
         coords={"phase": list(PHASES)},
         attrs={"format": FORMAT, "format_version": FORMAT_VERSION, **attributes},
     )
-    versions = dict.fromkeys(one.version for one in measured.values() if one.version)
+    versions = dict.fromkeys(run.version for run in measured.values() if run.version)
     data.attrs["stdask_version"] = ", ".join(versions) or stdask.__version__
     data["repeat"] = ("point", "axis"), [point.repeat for point in sizes]
     for name in ("workers", "threads", "cores"):
@@ -57,7 +55,7 @@ def as_dataset(
 
 
 def measurements(data: xr.Dataset) -> dict[Point, Measurement]:
-    """The inverse of `as_dataset`."""
+    """Each point's measurement, read back from a dataset that `as_dataset` made."""
     result = {}
     for index in range(data.sizes["point"]):
         row = {name: value.values.tolist() for name, value in data.isel(point=index).items()}
@@ -65,19 +63,18 @@ def measurements(data: xr.Dataset) -> dict[Point, Measurement]:
         row["phase_time"] = tuple(row["phase_time"])
         # stdask 0.1.0 stored one version for the whole series.
         row.setdefault("version", data.attrs["stdask_version"])
-        result[point] = Measurement(
-            **{field.name: row[field.name] for field in fields(Measurement)}
-        )
+        values = {field.name: row[field.name] for field in fields(Measurement)}
+        result[point] = Measurement(**values)
     return result
 
 
 def abscissa(data: xr.Dataset) -> xr.DataArray:
-    """What the series varies."""
+    """The quantity that the series varies: the atoms, or else the cores."""
     return data["atoms" if data.attrs["kind"] == Kind.SIZE else "cores"]
 
 
 def usable(data: xr.Dataset) -> xr.DataArray:
-    """Which points converged. The time of any other compares with nothing."""
+    """A mask of the points that converged, since only their times can be compared."""
     return data["status"] == "converged"
 
 

@@ -11,12 +11,12 @@ from stdask.arrays import Array
 
 @dataclass(frozen=True)
 class PowerLaw:
-    """y = prefactor · x^exponent. What the points do not determine is NaN."""
+    """y = prefactor · x^exponent. A value that the points do not determine is NaN."""
 
     prefactor: float = math.nan
     exponent: float = math.nan
     error: float = math.nan
-    """The exponent's standard error, from the scatter about the line. It takes three points."""
+    """The exponent's standard error, from the scatter of three or more points about the line."""
 
     def __call__(self, x: Array) -> Array:
         return self.prefactor * np.asarray(x, float) ** self.exponent

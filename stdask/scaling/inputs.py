@@ -36,7 +36,7 @@ def repeated(base: Setup, repeat: Repeat) -> Setup:
 
 
 def as_toml(setup: Setup) -> str:
-    """An input file that can lie anywhere, for its paths are absolute."""
+    """A set-up's input as TOML. Its paths are absolute, so the file can lie anywhere."""
     lines = []
     for name, table in _tables(setup).items():
         lines += [f"[{name}]", *_assignments(table), ""]

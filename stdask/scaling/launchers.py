@@ -28,7 +28,7 @@ class Launcher(Protocol):
         """Refuse a point that could not run."""
 
     def measure(self, trials: Mapping[Point, Trial]) -> Iterator[tuple[Point, Measurement]]:
-        """Each point's measurement, as it arrives."""
+        """Run the trials, and yield each point with its measurement as that arrives."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class LocalLauncher:
 
 
 def job_of(point: Point, site: Profile) -> Profile:
-    """The tasks of a point, on as few of the site's nodes as hold them."""
+    """The site's profile with a point's tasks and threads, on as few nodes as hold them."""
     tasks = point.workers + SERVICE_RANKS if point.workers else 1
     nodes = -(-tasks // site.tasks_per_node)
     return site.model_copy(update={"tasks": tasks, "nodes": nodes, "threads": point.threads})

@@ -16,6 +16,7 @@ from stdask.storage.result import open_store
 
 _LOOP_PHASES = ("density", "halo", "poisson", "mixing")
 PHASES = ("setup", *_LOOP_PHASES, "io", "other")
+_NO_TIMES = (math.nan,) * len(PHASES)
 
 
 def _number(units: str | None = None) -> Any:
@@ -27,12 +28,10 @@ class Measurement:
     """The time, memory and outcome of one run. Each field is a variable of the stored dataset."""
 
     status: str = "pending"
-    """Or converged, unconverged or failed."""
+    """One of pending, converged, unconverged and failed."""
     message: str = ""
     wall_time: float = _number("s")
-    phase_time: tuple[float, ...] = field(
-        default=(math.nan,) * len(PHASES), metadata={"units": "s"}
-    )
+    phase_time: tuple[float, ...] = field(default=_NO_TIMES, metadata={"units": "s"})
     iterations: float = _number()
     residual: float = _number()
     energy: float = _number("hartree")
@@ -49,7 +48,7 @@ class Measurement:
 
     @property
     def final(self) -> bool:
-        """Whether another run would tell nothing new."""
+        """Whether the run came to its end, so that repeating it would tell nothing new."""
         return self.status in ("converged", "unconverged")
 
     @classmethod

@@ -23,7 +23,7 @@ _PHASES = {
 
 
 def draw(series: xr.Dataset) -> Figure:
-    """The series must have a converged point. No other kind is drawn, but they are counted."""
+    """Draw the converged points, of which there must be one. The title counts the others."""
     data = series.isel(point=usable(series).values)
     figure = Figure(figsize=(12, 4.2), layout="constrained")
     main, phases, memory = figure.subplots(1, 3)
@@ -78,7 +78,7 @@ def _speedup(axes: Axes, data: xr.Dataset) -> None:
 
 
 def _phases(axes: Axes, data: xr.Dataset) -> None:
-    """Core time per grid point, which ideal scaling of any kind keeps constant."""
+    """Stack each phase's core time per grid point, which ideal scaling keeps constant."""
     cost = 1e6 * data["phase_time"] * data["cores"] / data["grid_points"]
     places, top = np.arange(data.sizes["point"]), np.zeros(data.sizes["point"])
     for phase, (label, colour) in _PHASES.items():
@@ -106,9 +106,8 @@ def _memory(axes: Axes, data: xr.Dataset) -> None:
 
 
 def _label_efficiency(axes: Axes, data: xr.Dataset, heights: np.ndarray) -> None:
-    for cores, y, share in zip(
-        data["cores"].values, heights, data["efficiency"].values, strict=True
-    ):
+    points = zip(data["cores"].values, heights, data["efficiency"].values, strict=True)
+    for cores, y, share in points:
         _label(axes, cores, y, f"{share:.0%}")
 
 

@@ -11,9 +11,9 @@ from stdask.errors import InputError
 from stdask.scaling.request import ONCE, Kind, Point, Repeat, Request, spell_repeat
 from stdask.system.grid import Grid
 
-# A smaller run spends most of its time in starting Python.
+# A default size series starts at this many grid points: less is mostly the start-up of Python.
 _LEAST_DEFAULT_GRID_POINTS = 2**17
-_DEFAULT_SIZES = 4
+_DEFAULT_SIZES = 4  # points of that series, each twice as large as the one before
 
 
 def kind_of(request: Request) -> Kind:
@@ -25,17 +25,19 @@ def kind_of(request: Request) -> Kind:
         )
     if request.kind is Kind.STRONG and sizes_vary:
         raise InputError("--kind strong keeps the system fixed: give --repeat one entry")
-    return request.kind or (
-        Kind.SIZE if not cores_vary else Kind.WEAK if sizes_vary else Kind.STRONG
-    )
+    if request.kind:
+        return request.kind
+    if cores_vary:
+        return Kind.WEAK if sizes_vary else Kind.STRONG
+    return Kind.SIZE
 
 
 def choose_points(request: Request, grid: Grid, available_cores: int) -> list[Point]:
-    """The points, by rising cores and size. `grid` is that of the input as it stands."""
+    """The points of a series, by rising cores and size. `grid` is the unrepeated input's."""
     kind = kind_of(request)
     allocations = _allocations(request, kind, available_cores)
     if kind is Kind.SIZE:
-        points = [replace(allocations[0], repeat=one) for one in request.repeats or _sizes(grid)]
+        points = [replace(allocations[0], repeat=size) for size in request.repeats or _sizes(grid)]
     elif kind is Kind.STRONG:
         points = [replace(point, repeat=(request.repeats or [ONCE])[0]) for point in allocations]
     else:
@@ -49,7 +51,7 @@ def choose_points(request: Request, grid: Grid, available_cores: int) -> list[Po
 
 
 def _allocations(request: Request, kind: Kind, available: int) -> list[Point]:
-    """The workers and threads of each point, not yet with its size."""
+    """A point for each choice of workers and threads, all still with the unrepeated system."""
     workers, threads = request.workers, request.threads
 
     def up_to(most: int) -> tuple[int, ...]:
@@ -87,12 +89,12 @@ def _sizes(grid: Grid) -> list[Repeat]:
 
 def _weak(allocations: list[Point], repeats: tuple[Repeat, ...], grid: Grid) -> list[Point]:
     if len(repeats) <= 1:
-        # Rounded here, and refused below, if a core count is no multiple of the least.
+        # A core count that is no multiple of the least is rounded here, and refused below.
         first, least = (repeats or [ONCE])[0], min(point.cores for point in allocations)
         repeats = tuple(_grown(first, point.cores // least, grid) for point in allocations)
     if len(repeats) != len(allocations):
         raise InputError(f"--repeat has {len(repeats)} entries for {len(allocations)} core counts")
-    points = [replace(point, repeat=one) for point, one in zip(allocations, repeats, strict=True)]
+    points = [replace(point, repeat=size) for point, size in zip(allocations, repeats, strict=True)]
     if len({Fraction(point.copies, point.cores) for point in points}) > 1:
         shares = ", ".join(f"{point.copies} on {point.cores}" for point in points)
         raise InputError(
@@ -103,7 +105,7 @@ def _weak(allocations: list[Point], repeats: tuple[Repeat, ...], grid: Grid) -> 
 
 
 def _grown(repeat: Repeat, factor: int, grid: Grid) -> Repeat:
-    """`factor` times as many copies, in a cell about as compact as can be."""
+    """A repeat with `factor` times as many copies, in a cell about as compact as can be."""
     counts, lengths = list(repeat), np.resize(grid.spacing * grid.shape, 3).round(6)
     for prime in reversed(_prime_factors(factor)):
         counts[int(np.argmin(lengths * counts))] *= prime

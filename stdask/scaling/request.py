@@ -1,4 +1,4 @@
-"""What a series is asked to be, and its command-line spelling. Quick to import."""
+"""The series that a user asks for, and its spelling on the command line. Quick to import."""
 
 import math
 import re
@@ -23,7 +23,7 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Request:
-    """The lists given to `stdask scale`. An empty one leaves the choice to `choose_points`."""
+    """The options of `stdask scale`. An empty list leaves the choice to `choose_points`."""
 
     kind: Kind | None = None
     repeats: tuple[Repeat, ...] = ()
@@ -41,7 +41,7 @@ class Point:
     workers: int
     """Worker processes; 0 if the run does its work in its own process."""
     threads: int
-    """In each process that works."""
+    """The threads of each process that works."""
 
     @property
     def copies(self) -> int:

@@ -45,13 +45,12 @@ class Series:
         """Resolve every point, so that a fault of the last is found before the first is run."""
         base, sizes, inputs = resolve(settings), {}, {}
         if not overwrite and (stored := store.load()) is not None:
-            # The k-points of its smallest system would be wrong for the others.
-            begun = {
-                key: text for key, text in stored.attrs["input"].items() if "kpoints" not in key
-            }
+            # The stored k-points are those of the unrepeated system, and wrong for other sizes.
+            entries = stored.attrs["input"].items()
+            begun = {key: text for key, text in entries if "kpoints" not in key}
             base = as_begun(base, begun, None)
         for point in choose_points(request, base.grid, allowed_cores()):
-            with warnings.catch_warnings(action="ignore"):  # They are those of the base again.
+            with warnings.catch_warnings(action="ignore"):  # the base has given them already
                 setup = repeated(base, point.repeat)
             launcher.check(point, setup, store.trial(point))
             sizes[point], inputs[point] = Size.of(setup), as_toml(setup)
@@ -73,7 +72,7 @@ class Series:
         if stored is None and self.store.picture.exists() and not overwrite:
             raise InputError(f"{self.store.picture} exists; {_REMEDY}")
         measured = {} if stored is None or overwrite else self._continued(stored)
-        # Only a Slurm job of this very series can have gone on without us.
+        # Slurm jobs that an earlier command submitted for this series may still be running.
         awaited = [] if stored is None or overwrite else self._awaited(stored)
         kept = awaited + [self.store.trial(p) for p, m in measured.items() if m.message]
         for trial in self.store.trials():
@@ -101,7 +100,7 @@ class Series:
         if changed := sorted(key for key in old | new if old.get(key) != new.get(key)):
             changes = "; ".join(f"{key} was {old.get(key)}, is {new.get(key)}" for key in changed)
             raise InputError(f"{self.store.path} holds another series ({changes}); {_REMEDY}")
-        measured = {point: one for point, one in measurements(stored).items() if one.final}
+        measured = {point: run for point, run in measurements(stored).items() if run.final}
         if dropped := [point.name for point in measured if point not in self.sizes]:
             raise InputError(
                 f"{self.store.path} holds points that this series lacks ({', '.join(dropped)}); "
@@ -110,7 +109,7 @@ class Series:
         return measured
 
     def _awaited(self, stored: xr.Dataset) -> list[Trial]:
-        pending = [point for point, one in measurements(stored).items() if one.status == "pending"]
+        pending = [point for point, run in measurements(stored).items() if run.status == "pending"]
         trials = [self.store.trial(point) for point in pending if point in self.sizes]
         return [trial for trial in trials if trial.job_id]
 
@@ -124,12 +123,11 @@ class Series:
 def _identity(setup: Setup) -> dict[str, str]:
     """All of the input that decides the answer, or the time that it takes."""
     tables = setup.settings.as_json()
-    # A key that is not set is left out, so that a new one does not orphan stored series.
+    # Unset keys are left out, so that a release with a new key still matches stored series.
     scf = {f"scf.{key}": str(value) for key, value in tables["scf"].items() if value is not None}
     return {**physics(setup), **scf, "grid.chunks": str(tables["grid"]["chunks"])}
 
 
 def _comparable(attributes: dict[str, Any]) -> dict[str, str]:
-    keys = ("kind", "launcher")
     given = {key: value for key, value in attributes["input"].items() if value != "None"}
-    return {**{key: attributes[key] for key in keys}, **given}
+    return {"kind": attributes["kind"], "launcher": attributes["launcher"], **given}

@@ -41,7 +41,7 @@ def requested_options(script: str) -> list[str]:
 
 
 def _log_pattern(stem: Path) -> str:
-    """The log's name in sbatch's own quoting, in which $ is plain and % starts a placeholder."""
+    """The log's name in sbatch's quoting, in which $ is plain text and % starts a placeholder."""
     text = one_line(str(stem))
     if "\\" in text:
         raise InputError(f"{stem}: Slurm cannot write a log to a path with a backslash")

@@ -37,7 +37,7 @@ def launcher(profile: Profile) -> list[str]:
 
 
 def run_flags(profile: Profile) -> list[str]:
-    """What `stdask run` needs to be told of the job."""
+    """The flags that tell `stdask run` the job's threads, and whether and how to use MPI."""
     flags = ["--threads", str(profile.threads)]
     if not profile.uses_mpi:
         return flags
@@ -45,8 +45,8 @@ def run_flags(profile: Profile) -> list[str]:
 
 
 def check_launchable(profile: Profile) -> None:
-    """Find out now, and not after a day in the queue, that a job cannot start."""
-    # The site's own lines may provide what is missing here.
+    """Refuse a job that could not start, before it has spent a day in the queue."""
+    # The profile's set-up lines may load modules that provide what is missing here.
     if not profile.uses_mpi or profile.setup:
         return
     if missing := [name for name in MPI_MODULES if find_spec(name) is None]:

@@ -14,15 +14,15 @@ from stdask.input.tables import Table, validate
 from stdask.input.values import NOT_NEGATIVE, Count, Integer, expand_home
 from stdask.parallel.ranks import SERVICE_RANKS
 from stdask.parallel.resources import Cores
-from stdask.slurm.values import Duration, Line, Name, Size, clock, parse_duration
+from stdask.slurm.values import Duration, Line, MemorySize, Name, clock, parse_duration
 
-_TASKS_PER_NODE = 4
-_MARGIN = 300
-_LONGEST_MARGIN = 65535  # Slurm's own limit.
+_TASKS_PER_NODE = 4  # few tasks of many threads each, since threads share their halos
+_MARGIN = 300  # seconds before the time limit, by default, in which a run saves its state
+_LONGEST_MARGIN = 65535  # seconds: the most that `sbatch --signal` takes
 
 
 def _lines(value: object) -> object:
-    """A list of lines, or one string of several."""
+    """Split a string into its lines that are not blank. A list passes unchanged."""
     if isinstance(value, str):
         return [line for line in value.splitlines() if line.strip()]
     return value
@@ -39,10 +39,10 @@ class Profile(Table):
     time: Duration = 3600
     nodes: Count = 1
     tasks: Count | None = None
-    """On all nodes together. It takes precedence over `tasks_per_node`."""
+    """The tasks on all nodes together. This takes precedence over `tasks_per_node`."""
     tasks_per_node: Count = _TASKS_PER_NODE
     threads: Count = 1
-    memory_per_node: Size | None = None
+    memory_per_node: MemorySize | None = None
     directives: Lines = ()
     setup: Lines = ()
     launcher: Line = "mpiexec"
@@ -68,7 +68,7 @@ class Profile(Table):
 
     @property
     def worker_memory(self) -> int | None:
-        """The bytes of all workers together, if a node's memory is known."""
+        """The memory of all workers together, in bytes, if a node's memory is known."""
         if self.memory_per_node is None:
             return None
         return self.memory_per_node // self.tasks_on_fullest_node * self.workers
@@ -122,7 +122,7 @@ class Profile(Table):
 
 
 def load_profile(path: Path | None = None, **overrides: object) -> Profile:
-    """The profile at `path`, or else at $STDASK_PROFILE, under the overrides that are not None."""
+    """Read the profile at `path` or $STDASK_PROFILE, and apply the overrides that are not None."""
     name = path or os.environ.get("STDASK_PROFILE")
     source = expand_home(name).absolute() if name else None
     values = {key.lower(): value for key, value in read_toml(source).items()} if source else {}
@@ -131,7 +131,7 @@ def load_profile(path: Path | None = None, **overrides: object) -> Profile:
         raise InputError("give --tasks or --tasks-per-node, not both")
     if "tasks_per_node" in given:
         values.pop("tasks", None)
-    with suppress(InputError):  # unset, or no time that a job can be warned before
+    with suppress(InputError):  # the variable is unset, or is no finite time
         values.setdefault("time", clock(parse_duration(os.environ.get("SBATCH_TIMELIMIT"))))
     try:
         return validate(Profile, values | given)

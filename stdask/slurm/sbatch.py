@@ -43,7 +43,7 @@ def submit(script: str, stem: Path) -> Submitted:
 
 
 def _sbatch(script: Path, options: list[str]) -> str:
-    # SBATCH_ACCOUNT and its kin override a script's directives, but not the command line.
+    # Variables such as SBATCH_ACCOUNT override a script's directives, but not the command line.
     reply = subprocess.run(
         ["sbatch", "--parsable", *options, str(script)],
         stdin=subprocess.DEVNULL,

@@ -51,7 +51,7 @@ _OVERWRITE_THEN_RESUME = "if ((restarts == 0)); then mode=--overwrite; else mode
 
 @dataclass(frozen=True)
 class Job:
-    """A `stdask run` or `relax`. Unless it overwrites, it resumes what it finds at `output`."""
+    """A `stdask run` or `relax` to submit. It resumes from `output` unless told to overwrite."""
 
     input_file: Path
     output: Path
@@ -60,7 +60,7 @@ class Job:
 
     @property
     def stem(self) -> Path:
-        """The log and the script are kept beside the result, as STEM-JOBID.log and .sbatch."""
+        """The result's path without its suffix. The log is STEM-JOBID.log, the script .sbatch."""
         return self.output.absolute().with_suffix("")
 
 

@@ -10,15 +10,15 @@ from stdask.setup.setup import Setup
 from stdask.slurm.profile import Profile
 from stdask.slurm.values import clock
 
-# A common node, for a user who describes none.
-_NODE_CORES = 64
-_NODE_MEMORY = 240 * 1024**3
-_MOST_NODES = 4096
-# The estimates may be off by this much, and an iteration count by more.
-_MEMORY_RESERVE = 1.3
-_TIME_RESERVE = 2
-_TIME_STEP = 600
-_LONGEST_REQUEST = 86400
+# The cores and the bytes of a common node, for a user who describes none.
+_NODE_CORES, _NODE_MEMORY = 64, 240 * 1024**3
+_MOST_NODES = 4096  # where the search for a count that fits ends
+# Factors on the plan's estimates. Time has the larger, as the number of iterations is a guess.
+_MEMORY_RESERVE, _TIME_RESERVE = 1.3, 2
+_TIME_STEP = 600  # seconds, to a multiple of which the time is rounded up
+_LONGEST_REQUEST = 86400  # seconds, unless the profile gives a time
+# A further thread is asked for if each then still has this many grid points, or this many seconds
+# of work on orbitals in a pass.
 _LEAST_POINTS_PER_THREAD = 250_000
 _LEAST_PASS_SECONDS = 2.0
 
@@ -41,7 +41,7 @@ class Request:
 
     @property
     def has_enough_nodes(self) -> bool:
-        """Whether the run fits, or else has no more chunks or fragments to hand out."""
+        """Whether the run fits, or more nodes would get no chunk or fragment to work on."""
         work = self.plan.work
         return self.has_room or work.cores.workers >= max(work.chunks, work.solver.tasks)
 
@@ -66,7 +66,7 @@ class Request:
 
 
 def size_job(setup: Setup, profile: Profile) -> Request:
-    """What the profile asks for, with all that it leaves open chosen to suit the run."""
+    """The resources for a run: what the profile sets, with the rest chosen to suit the run."""
     given = profile.model_fields_set
     site = profile.model_copy(update={"memory_per_node": profile.memory_per_node or _NODE_MEMORY})
     if not given & {"tasks", "tasks_per_node", "threads"}:

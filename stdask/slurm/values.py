@@ -18,7 +18,7 @@ _TIME_FORMS = (
     r"(?P<days>\d+)-(?P<hours>\d+)(?::(?P<minutes>\d+)(?::(?P<seconds>\d+))?)?",
 )
 _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
-_LONGEST = 365 * 86400
+_LONGEST = 365 * 86400  # seconds
 
 
 def one_line(text: str) -> str:
@@ -43,7 +43,7 @@ def clock(seconds: float) -> str:
 
 
 def parse_duration(value: object) -> int:
-    """Seconds, from any form that `sbatch --time` takes."""
+    """A duration in seconds, from any form that `sbatch --time` takes."""
     for form in _TIME_FORMS:
         if match := re.fullmatch(form, str(value).strip()[:40], re.ASCII):
             seconds = sum(int(n) * _SECONDS[unit] for unit, n in match.groupdict("0").items())
@@ -56,7 +56,7 @@ def parse_duration(value: object) -> int:
 
 
 def parse_size(value: object) -> int:
-    """Bytes, from a size such as "240G". Units are powers of 1024, as in Slurm.
+    """A size in bytes, from text such as "240G". Units are powers of 1024, as in Slurm.
 
     The unit is required, since Slurm and Dask read a bare number differently.
     """
@@ -80,9 +80,7 @@ def _name(value: object) -> str:
     return name
 
 
-Duration = Annotated[int, BeforeValidator(parse_duration)]
-"""In seconds."""
-Size = Annotated[int, BeforeValidator(parse_size)]
-"""In bytes."""
+Duration = Annotated[int, BeforeValidator(parse_duration)]  # in seconds
+MemorySize = Annotated[int, BeforeValidator(parse_size)]  # in bytes
 Line = Annotated[str, BeforeValidator(_line)]
 Name = Annotated[str, BeforeValidator(_name)]

@@ -1,4 +1,4 @@
-"""Volumes and form factors of balls in one, two and three dimensions; also of Fermi seas."""
+"""Volumes and form factors of balls, such as Fermi seas, in one, two and three dimensions."""
 
 import math
 

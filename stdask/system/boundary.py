@@ -13,23 +13,23 @@ Pbc = tuple[bool, ...]
 PERIODIC: Pbc = (True, True, True)
 OPEN: Pbc = (False, False, False)
 PARTLY_OPEN = {"wire": 1, "slab": 2}
-"""The periodic axes of these boundaries."""
+"""How many axes are periodic in each partly open boundary."""
 
 
 def boundary_name(pbc: Pbc) -> str:
-    """The value of `system.boundary`."""
+    """The name that the input's `system.boundary` has for these periodic axes."""
     if all(pbc):
         return "periodic"
     return {count: name for name, count in PARTLY_OPEN.items()}.get(sum(pbc), "open")
 
 
 def axis_names(chosen: Iterable[bool]) -> str:
-    """Such as "a and b"."""
+    """The names of the chosen axes, for a message: "a and b"."""
     return " and ".join(compress("abc", chosen))
 
 
 def periodic_projector(cell: Array, pbc: Pbc) -> Array:
-    """The matrix that leaves of a Cartesian vector its part along the periodic axes."""
+    """The matrix that projects a Cartesian vector onto the span of the periodic axes."""
     if all(pbc):
         return np.eye(len(cell))
     vectors = cell[list(pbc)]

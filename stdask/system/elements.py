@@ -11,9 +11,9 @@ NONMETALS = frozenset(
     "H He B C N O F Ne Si P S Cl Ar Ge As Se Br Kr Sb Te I Xe At Rn".split()  # noqa: SIM905
 )
 OF_WIDE_GAPS = frozenset(("H", "O", "F", "Cl", "He", "Ne", "Ar"))
-"""Their compounds are mostly insulators."""
+"""The elements whose compounds are mostly insulators."""
 MAGNETIC = _between("Cr", "Ni") | _between("Ce", "Yb") | _between("Pa", "Es")
-"""They keep a moment in most of their compounds."""
+"""The elements that keep a magnetic moment in most of their compounds."""
 OPEN_D_SHELLS = _between("Sc", "Cu") | _between("Y", "Ag") | _between("Hf", "Au")
 OPEN_2P_SHELLS = _between("B", "F")
-"""The orbitals of these two groups are compact, so that exchange readily polarises them."""
+"""Open d and 2p shells are compact, so that exchange readily polarises them."""

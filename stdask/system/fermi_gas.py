@@ -13,6 +13,7 @@ from stdask.system.tables import cubic_lookup
 _TAIL_WIDTHS = {"gaussian": 9.0, "fermi-dirac": 80.0}
 # Beyond this many widths above zero, smearing changes nothing in ten digits.
 _SHARP_WIDTHS = 1e5
+# Tables have this step in asinh(x/scale), x in widths: even near the edge, logarithmic beyond.
 _TABLE_SCALE, _TABLE_STEP = 4.0, 1 / 400
 
 
@@ -28,7 +29,7 @@ class FermiGas:
     occupation: str = "gaussian"
 
     def density(self, energy: Array) -> Array:
-        """The Thomas–Fermi density n = 2 ∫ d^Dp/(2π)^D η(ε − p²/2), eq. (8)."""
+        """The Thomas–Fermi density n = 2 ∫ d^Dp/(2π)^D η(ε − p²/2): eq. (8) of Chau et al."""
         return self._integral(self.dimension / 2, energy)
 
     def states(self, energy: Array) -> Array:
@@ -36,7 +37,7 @@ class FermiGas:
         return self._integral(self.dimension / 2 - 1, energy)
 
     def pressure(self, energy: Array) -> Array:
-        """P = ∫ n dμ, which is −E1 per volume since N = −∂E1/∂μ, eq. (2c)."""
+        """P = ∫ n dμ, which is −E1 per volume since N = −∂E1/∂μ: eq. (2c) of Chau et al."""
         return self._integral(self.dimension / 2 + 1, energy)
 
     def tail(self, fraction: float) -> float:
@@ -64,7 +65,7 @@ def _stretch(x: Array) -> Array:
 
 @lru_cache
 def _log_table(occupation: str, order: float) -> Array:
-    """ln ∫ e^order δ(x − e) de over e > 0, for the smeared δ of unit width, on stretched x."""
+    """A table of ln ∫ e^order δ(x − e) de over e > 0, for a δ of unit width, in `_stretch(x)`."""
     tail = _TAIL_WIDTHS[occupation]
     first, last = _stretch(np.array([-tail, _SHARP_WIDTHS]))
     x = _TABLE_SCALE * np.sinh(np.arange(first, last + _TABLE_STEP, _TABLE_STEP))[:, None]

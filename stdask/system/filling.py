@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class GivenMu:
-    """The grand-canonical ensemble."""
+    """Filling up to a given chemical potential: the grand-canonical ensemble."""
 
     mu: float
 
 
 @dataclass(frozen=True)
 class GivenParticles:
-    """The canonical ensemble."""
+    """Filling with a given number of particles: the canonical ensemble."""
 
     particles: float
     magnetization: float | None = None

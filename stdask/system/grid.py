@@ -13,7 +13,7 @@ from stdask.system.boundary import Pbc, boundary_name
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Point i of an axis lies at i/n of that axis's cell vector from the origin, in bohr."""
+    """A regular grid in a cell, in bohr. Point i of n lies i/n of a cell vector from `origin`."""
 
     cell: Array
     shape: Shape
@@ -62,11 +62,11 @@ class Grid:
 
     @property
     def resolved_width(self) -> float:
-        """The narrowest Gaussian whose spectrum has fallen to 1e-7 at the grid's limit."""
+        """The σ of the narrowest Gaussian whose spectrum is down to 1e-7 at the grid's limit."""
         return 1.8 * float(self.spacing.max())
 
     def onto_box(self, coordinates: Array) -> Array:
-        """Rows of them, in steps. Those beyond an open face are put on it."""
+        """Move points that lie beyond an open face onto it. Each row is a point, in grid steps."""
         return np.where(self.pbc, coordinates, coordinates.clip(0, np.subtract(self.shape, 1)))
 
     def planes_within(self, distance: float, extra: int = 0) -> list[int]:

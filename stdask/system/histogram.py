@@ -9,7 +9,7 @@ from stdask.compiled import compiled
 from stdask.system.fermi_gas import FermiGas
 
 # Bins widen with the height above the minimum, so that a hard wall does not blur the wells.
-# The leading bits of a float are such a bin number.
+# A height's exponent and leading bits, as a float, are such a bin number: 512 bins to an octave.
 _MANTISSA_BITS, _OCTAVES = 9, 32
 _BINS = (_OCTAVES << _MANTISSA_BITS) + 1
 _SHIFT = 52 - _MANTISSA_BITS
@@ -25,13 +25,13 @@ class PotentialHistogram:
     lowest: float
     highest: float
     largest_airy_width: float = 0.0
-    """For a factorization with a gradient term, the largest width b ∝ |∇V|^⅔."""
+    """The largest Airy width b ∝ |∇V|^⅔ on the grid, if the factorization has a gradient term."""
     highest_source_energy: float = 0.0
-    """For the same, the highest energy at μ = 0 that its Airy average reaches."""
+    """The highest energy that such a factorization's Airy average reaches, at μ = 0."""
 
     @classmethod
     def from_bins(cls, bins: Array, bounds: Array, point_volume: float) -> "PotentialHistogram":
-        """From the sum of all blocks' `bin_potential`."""
+        """The histogram from `bin_potential`, summed over all blocks. `bounds` are V's extremes."""
         counts, heights = bins[bins[:, 0] > 0].T
         lowest, highest = map(float, bounds)
         return cls(lowest + heights / counts, counts * point_volume, lowest, highest)

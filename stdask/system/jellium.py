@@ -28,9 +28,8 @@ class JelliumSphere:
         return ball_form_factor(grid.dimension, q * self.radius)
 
     def __str__(self) -> str:
-        return (
-            f"jellium sphere of rs {self.rs:.10g}, radius {self.radius:.10g}{around(self.center)}"
-        )
+        size = f"radius {self.radius:.10g}"
+        return f"jellium sphere of rs {self.rs:.10g}, {size}{around(self.center)}"
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A Bravais lattice, whichever of its cells is given. Rows are vectors, in bohr."""
+"""The geometry of a Bravais lattice, from any of its cells. A cell's rows are vectors, in bohr."""
 
 from functools import cache
 from itertools import product
@@ -9,7 +9,7 @@ from stdask.arrays import Array
 
 
 def reduction(cell: Array) -> Array:
-    """The integer matrix that makes the shortest basis of this one: `reduction(cell) @ cell`."""
+    """The integer matrix M for which `M @ cell` is the shortest basis of the same lattice."""
     from ase.geometry import minkowski_reduce
 
     return np.array(minkowski_reduce(cell)[1])
@@ -33,7 +33,7 @@ def lattice_rotations(cell: Array, strain: float) -> Array:
 
 
 def gaps_between_layers(positions: Array, cell: Array, radii: Array | float = 0.0) -> Array:
-    """Across each pair of the cell's faces, the thickest slice that no atom's sphere touches."""
+    """For each axis, the thickest slice between the cell's faces that no atom's sphere touches."""
     normals, heights = np.linalg.inv(cell), cell_heights(cell)
     levels, radii = positions @ normals % 1 * heights, np.broadcast_to(radii, len(positions))
     gaps = []

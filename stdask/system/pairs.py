@@ -1,4 +1,4 @@
-"""Pair interactions V(r). Their direct and local exchange potentials are, by eq. (48),
+"""Pair interactions V(r). By eq. (48) of Chau et al., their direct and local exchange potential is
 
     v(r) = ∫ V(r′) n(r + r′) d^Dr′ − ∫ V(r′) z J_(D/2)(z) J_(D/2−1)(z) dr′/r′,
 
@@ -19,7 +19,7 @@ class Pair(Protocol):
     """A pair potential, in the forms that the Hartree and the exchange term need."""
 
     def transform(self, q_squared: Array) -> Array:
-        """The Fourier transform. Where it diverges at q = 0, a background takes that part away."""
+        """The Fourier transform. If it diverges at q = 0 it is 0 there, as under a background."""
 
     def long_range(self, distance: Array, width: float) -> Array:
         """The interaction, smoothed within a few `width` of zero so that a grid resolves it."""
@@ -66,14 +66,14 @@ class Coulomb:
 class Dipolar:
     """V(r) = strength (1 − 3 cos²θ)/r³ about the z axis, which is −∂²/∂z² (1/r) − (4π/3) δ(r).
 
-    The methods of a `Pair` give its mean over the directions, which vanishes. So does its exchange
-    in a Fermi sphere.
+    The methods of a `Pair` give the mean over all directions, which is zero, as is the exchange in
+    a Fermi sphere. The interaction itself comes from `of_coulomb`.
     """
 
     strength: float
 
     def of_coulomb(self, coulomb: Array, q_z: Array) -> Array:
-        """Its multiplier, from that of 1/r."""
+        """The dipolar interaction's Fourier transform, from `coulomb`, the transform of 1/r."""
         return self.strength * (q_z**2 * coulomb - 4 * math.pi / 3)
 
     def transform(self, q_squared: Array) -> Array:

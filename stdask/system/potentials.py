@@ -19,7 +19,7 @@ class ModelPotential(Protocol):
 
     @property
     def wave_number(self) -> float:
-        """The wave number of its lowest states, which the grid must resolve at any filling."""
+        """The wave number of the potential's lowest states, which a grid must always resolve."""
 
 
 @dataclass(frozen=True)

@@ -17,15 +17,15 @@ from stdask.errors import InputError
 from stdask.system.balls import ball_form_factor, ball_volume
 from stdask.system.tables import cubic_lookup
 
-_STEP = 1e-3
-_NEAREST = 1e-10
+# The table has this step in ln r, and runs from this distance in bohr out to 8e13.
+_STEP, _NEAREST = 1e-3, 1e-10
 _DISTANCES = _NEAREST * np.exp(_STEP * np.arange(55_000))
-# Integrals are computed at every so many steps of ln q, and interpolated.
-_STRIDE = 8
+_STRIDE = 8  # steps of ln q between the computed integrals, which are interpolated
+# The kernel fades out around this qr, where a period of 2π still has a dozen distances.
 _FADE_CENTER, _FADE_WIDTH = 500.0, 50.0
-# A power of r this near to that of a logarithmic divergence counts as one.
+# An integral counts as divergent if its power of r is this near to a logarithmic divergence.
 _MARGINAL_POWER = 0.01
-# In the widths that a grid resolves: how gradually and where the long range takes over.
+# How gradually and at what distance the long range takes over, in units of `Grid.resolved_width`.
 _SPLIT_WIDTH, _SPLIT_CENTER = 1.0, 3.6
 
 
@@ -125,7 +125,7 @@ def _bessel_product(first: float, second: float, z: Array) -> Array:
     near = z < 2 * _FADE_CENTER
     x, share = z[near], _unfaded(z[near])
     product = jv(first, x) * jv(second, x)
-    x = np.maximum(x, 1.0)  # Y diverges at zero, where its share is none
+    x = np.maximum(x, 1.0)  # Y diverges at zero, where the mean has no weight
     mean = (product + yv(first, x) * yv(second, x)) / 2
     result[near] = share * product + (1 - share) * mean
     return result

@@ -16,9 +16,9 @@ from stdask.system.boundary import Pbc
 from stdask.system.lattice import gaps_between_layers
 
 VACUUM = 3.6 / Bohr
-"""The least between covalent spheres: twice what the layers of graphite leave."""
+"""The least gap between covalent spheres that is a vacuum, in bohr: twice that within graphite."""
 LEAST_MOMENT = 0.05
-"""In Bohr magnetons: less is what a loop leaves of no moment."""
+"""The least moment that counts, in Bohr magnetons. A loop may leave less where there is none."""
 NAME_KEYS = {
     "atom_names": "atomtypes",
     "residue_names": "residuenames",
@@ -27,13 +27,13 @@ NAME_KEYS = {
     "chains": "chains",
     "hetero": "hetero",
 }
-"""What a PDB file calls each atom: the variables of a result, and their arrays in ASE's atoms."""
+"""The labels that a PDB file gives each atom: their names in a result, and in ASE's arrays."""
 SPIN_KEYS = {
     **dict.fromkeys(("multiplicity", "spin_multiplicity", "mult"), (1,)),
     "spin": (0, 1),
     **dict.fromkeys(("magnetization", "tot_magnetization", "uhf", "unpaired"), (0,)),
 }
-"""What each key may add to N↑ − N↓. Some programs mean 2S by "spin", and some 2S + 1."""
+"""By how much each key of a file may exceed N↑ − N↓. Programs mean 2S or 2S + 1 by "spin"."""
 
 
 class StatedSpin(NamedTuple):
@@ -52,21 +52,21 @@ class Structure:
 
     numbers: Array
     positions: Array
-    """Cartesian and absolute: not measured from `origin`."""
+    """The atoms' Cartesian positions, which are absolute and not measured from `origin`."""
     cell: Array
     origin: Array
     pbc: Pbc
-    """Of the calculation: a supercell is periodic across its vacuum too."""
+    """The axes that the calculation treats as periodic, as a supercell does across its vacuum."""
     note: str = ""
-    """What was decided on the user's behalf, such as the frame or the box."""
+    """A remark on what was decided for the user, such as the frame or the box."""
     magnetic_moments: Array | None = None
     """Each atom's collinear moment in Bohr magnetons, if the structure gives any."""
     fixed: Array | None = None
     """Atoms × 3: the coordinates that a relaxation must keep, if the structure fixes any."""
     fixed_axes: Array | None = None
-    """The rows are the cell vectors that `fixed` refers to, as in a POSCAR. None: x, y and z."""
+    """The cell vectors along which `fixed` holds, as in a POSCAR, or None for x, y and z."""
     constrained: Atoms | None = None
-    """The atoms as they were given, before any repeat, with all constraints that `fixed` is not."""
+    """The unrepeated atoms, with the ASE constraints that `fixed` cannot state, if it has any."""
     moments_are_shares: bool = False
     """Whether the moments are given as shares of each atom's valence, as to pw.x."""
     moment_fault: str = ""
@@ -74,24 +74,24 @@ class Structure:
     charge: float = 0.0
     """The net charge that the structure states."""
     stated_spin: StatedSpin | None = None
-    """That of the structure before it was repeated."""
+    """The spin that the file states, which holds for the structure before any repeat."""
     marked_open: tuple[int, ...] = ()
     """The axes of a supercell that the structure marks as not periodic."""
     names: Mapping[str, Array] = field(default_factory=dict)
-    """By some of the `NAME_KEYS`, if the atoms belong to residues."""
+    """Each atom's labels, under some of the `NAME_KEYS`, if the atoms belong to residues."""
 
     @property
     def open_axes(self) -> tuple[int, ...]:
-        """Those that are open, or are marked so."""
+        """The axes that are open, or that the structure marks as not periodic."""
         return tuple(axis for axis in range(3) if not self.pbc[axis] or axis in self.marked_open)
 
     def with_lattice(self, cell: Array) -> Array:
-        """Its own cell, with the periodic vectors of another."""
+        """This structure's cell, with its periodic vectors replaced by those of `cell`."""
         return np.where(np.array(self.pbc)[:, None], cell, self.cell)
 
     @cached_property
     def vacuum_axes(self) -> tuple[int, ...]:
-        """Those along which the atoms do not touch their images."""
+        """The open axes, and those along which a vacuum separates the atoms from their images."""
         gaps = gaps_between_layers(self.positions, self.cell, covalent_radii[self.numbers] / Bohr)
         return tuple(sorted({*self.open_axes, *np.flatnonzero(gaps > VACUUM).tolist()}))
 

@@ -12,8 +12,8 @@ from stdask.arrays import Array, Region
 from stdask.compiled import compiled
 from stdask.system.grid import Grid
 
-TABLE_LENGTH = 8192
-_TILE_POINTS = 16
+TABLE_LENGTH = 8192  # entries of a radial table: 64 KiB, which stays in the cache
+_TILE_POINTS = 16  # sites are visited in columns this many points wide, to reuse cached points
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +27,15 @@ class Sites:
 
     @classmethod
     def joined(cls, parts: Sequence[Any]) -> "Sites":
-        columns = zip(*((one.coordinates, one.kinds, one.atoms) for one in parts), strict=True)
+        columns = zip(*((part.coordinates, part.kinds, part.atoms) for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
     def __getitem__(self, chosen: Array | slice) -> "Sites":
         return Sites(self.coordinates[chosen], self.kinds[chosen], self.atoms[chosen])
 
     def home_points(self, grid: Grid) -> Array:
-        """A grid point beside each site, which says what chunk owns it."""
-        # Atoms often sit on a chunk's face. Rounding must not give them to both sides, or neither.
+        """A grid point beside each site. The chunk that holds this point owns the site."""
+        # Atoms often sit on a chunk's face. An offset of 1/π keeps rounding from choosing the side.
         return grid.onto_box(np.floor(self.coordinates + 0.31830988))
 
 
@@ -55,18 +55,17 @@ class Profiles:
     ) -> "Profiles":
         fractions = np.sqrt(np.arange(length + 2) / length)
         tables = np.array([f(fractions * r) for f, r in zip(functions, radii, strict=True)])
-        # Chords lie on one side of a curve: this removes that bias from integrals.
+        # Linear interpolation errs to one side of a curve. This removes that bias from integrals.
         tables[:, 1:-1] -= np.diff(tables, 2) / 12
         return cls(np.array(radii, dtype=float), tables)
 
     def slopes(self) -> "Profiles":
-        """f′(r)/r, which is twice the derivative by r²."""
+        """The profiles of f′(r)/r, which is twice the derivative of f by r²."""
         by_entry = np.gradient(self.tables, axis=1)
-        # A function may end in a small step, which is no slope.
+        # A function may end in a small step, which must not count as a slope.
         by_entry[:, -4:] = by_entry[:, -5:-4]
-        return Profiles(
-            self.radii, by_entry * (2 * (self.tables.shape[1] - 2) / self.radii[:, None] ** 2)
-        )
+        entries_per_area = (self.tables.shape[1] - 2) / self.radii[:, None] ** 2
+        return Profiles(self.radii, by_entry * (2 * entries_per_area))
 
 
 def sites_by_chunk(
@@ -128,14 +127,14 @@ def overlaps(block: Array, region: Region, sites: Sites, grid: Grid, profiles: P
 
 
 def _in_turn(sites: Sites, region: Region) -> tuple[Array, Array]:
-    """An order in which sites find their points still in the cache, and their places in a block."""
+    """An order of the sites that reuses cached points, and their coordinates within the block."""
     coordinates = sites.coordinates - [part.start for part in region]
     order = np.lexsort((coordinates[:, 2], *(coordinates[:, 1::-1].T // _TILE_POINTS)))
     return order, coordinates[order]
 
 
 def _frame(grid: Grid) -> Array:
-    """In this triangular frame the last index moves a point along one Cartesian axis only."""
+    """The grid's steps, rotated into a triangular matrix: the last moves along one axis only."""
     return np.linalg.cholesky((grid.steps @ grid.steps.T)[::-1, ::-1])[::-1, ::-1].copy()
 
 
@@ -162,7 +161,7 @@ def _add_profiles(
                 c_row = c - ((i - a) * frame[0, 2] + (j - b) * frame[1, 2]) / frame[2, 2]
                 row = block[i, j]
                 start, stop = _chord(c_row, limit - off_axis, frame[2, 2], len(row))
-                # The place in the table is a parabola along the row, which two sums follow.
+                # Along a row the place in the table is a parabola, built up by its differences.
                 position = off_axis * scale + curvature * (start - c_row) ** 2
                 rise = curvature * (2 * (start - c_row) + 1)
                 for k in range(start, stop):

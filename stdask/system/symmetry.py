@@ -10,24 +10,25 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.system.boundary import PERIODIC, Pbc
 
-# In bohr: well above the rounding of a file, and far below a displacement that a force can show.
+# How far an atom may lie off its symmetric place, in bohr: well above the rounding of a file, and
+# far below a displacement that a force can show.
 _TOLERANCE = 5e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Operations:
+class AtomMaps:
     """Maps x → W x + w on fractional coordinates, each of which takes atoms onto atoms."""
 
     rotations: Array
     translations: Array
     images: Array
-    """Operations × atoms: the atom onto which each is taken."""
+    """Operations × atoms: the index of the atom onto which an operation takes an atom."""
 
     @classmethod
     def fitted(
         cls, rotations: Array, translations: Array, fractions: Array
-    ) -> tuple["Operations", Array]:
-        """With the translations that fit best, and the nearest positions that they fit exactly."""
+    ) -> tuple["AtomMaps", Array]:
+        """The operations with their best translations, and the nearest positions that obey them."""
         from scipy.spatial import KDTree
 
         moved = fractions @ rotations.mT + translations[:, None]
@@ -43,15 +44,15 @@ class Operations:
 class Symmetry:
     """A space group, with the nearest crystal that has it exactly.
 
-    Symmetry is found within a tolerance, and fewer k-points would then err in the first order of
-    what the crystal lacks of it. The energy of the exact crystal differs only in the second.
+    Symmetry is found within a tolerance. With k-points reduced by it, the given crystal's energy
+    would err to first order in its asymmetry. That of the exact crystal errs only to second order.
     """
 
     cell: Array
     fractions: Array
-    point_group: Operations
+    point_group: AtomMaps
     """One operation for each rotation."""
-    centring: Operations
+    centring: AtomMaps
     """The pure translations within the cell."""
 
     @classmethod
@@ -63,28 +64,29 @@ class Symmetry:
         allows: Callable[[Array], Array],
         pbc: Pbc = PERIODIC,
     ) -> "Symmetry | None":
-        """With only the rotations that `allows` picks, or None if the identity is all there is.
+        """Find a crystal's group, with only the rotations that `allows` picks; None if trivial.
 
-        Atoms of different labels are never alike.
+        No operation maps atoms of different `labels` onto each other.
         """
         import spglib
 
-        # With so much more vacuum, no operation takes an atom to an image across it.
+        # Open axes are tripled, so that no operation takes an atom to an image across the vacuum.
         stretch = np.where(pbc, 1, 3)
         supercell = (cell * stretch[:, None], fractions / stretch, labels)
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            found = spglib.get_symmetry(supercell, _TOLERANCE)  # type: ignore[arg-type]
-        if not found:
+            group_data = spglib.get_symmetry(supercell, _TOLERANCE)  # type: ignore[arg-type]
+        if not group_data:
             return None
-        kept = ~(found["rotations"] * np.not_equal.outer(pbc, pbc)).any(axis=(1, 2))
-        rotations, translations = found["rotations"][kept], found["translations"][kept] * stretch
+        rotations, translations = group_data["rotations"], group_data["translations"] * stretch
+        kept = ~(rotations * np.not_equal.outer(pbc, pbc)).any(axis=(1, 2))
+        rotations, translations = rotations[kept], translations[kept]
         pure = (rotations == np.eye(3)).all(axis=(1, 2))
         firsts = np.unique(rotations, axis=0, return_index=True)[1]
         firsts = firsts[allows(rotations[firsts])]
         if len(firsts) == pure.sum() == 1:
             return None
-        centring, fractions = Operations.fitted(rotations[pure], translations[pure], fractions)
-        group, fractions = Operations.fitted(rotations[firsts], translations[firsts], fractions)
+        centring, fractions = AtomMaps.fitted(rotations[pure], translations[pure], fractions)
+        group, fractions = AtomMaps.fitted(rotations[firsts], translations[firsts], fractions)
         return cls(_exact_cell(cell, group.rotations), fractions, group, centring)
 
     @property
@@ -92,7 +94,7 @@ class Symmetry:
         return self.point_group.rotations
 
     def field(self, values: Array) -> Array:
-        """The mean of f(W x + w), on the largest sphere of waves that the grid holds."""
+        """A field's mean f(W x + w) over the point group, in the grid's largest sphere of waves."""
         shape = np.array(values.shape)
         spectrum = ducc0.fft.c2c(values.astype(complex))
         axes = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in values.shape]
@@ -106,7 +108,7 @@ class Symmetry:
         return ducc0.fft.c2c(mean, forward=False, inorm=2).real / len(self.rotations)
 
     def scalars(self, values: Array) -> Array:
-        """Of one number for each atom."""
+        """The mean over the group of values that have one number for each atom."""
         return values[self.centring.images].mean(axis=0)[self.point_group.images].mean(axis=0)
 
     def forces(self, forces: Array) -> Array:
@@ -123,9 +125,9 @@ class Symmetry:
 
 
 def denoised(values: Array, mean: Callable[[Array], Array], noise: float) -> Array:
-    """Their mean over a group, unless they differ from it by more than the grid can explain.
+    """The values' `mean` over a group, unless they differ from it by `noise` or more.
 
-    Electrons may break a symmetry that the atoms have.
+    A larger difference is not the grid's: electrons may break a symmetry that the atoms have.
     """
     symmetric = mean(values)
     return symmetric if np.abs(symmetric - values).max() < noise else values
