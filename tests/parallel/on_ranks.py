@@ -34,9 +34,8 @@ def random_calls(seed):
     """Calls of every kind, on a grid of random dimension, shape and chunks."""
     random = np.random.default_rng(seed)
     shape = tuple(map(int, random.integers(4, 15, random.integers(1, 4))))
-    first, second = (
-        Layout.regular(shape, random.integers(3, 12, len(shape)).tolist()) for _ in "12"
-    )
+    chunks = [random.integers(3, 12, len(shape)).tolist() for _ in range(2)]
+    first, second = (Layout.regular(shape, chunk) for chunk in chunks)
     field = Field.from_array(random.uniform(size=shape), first)
     grid = Grid(np.eye(len(shape)), shape, (bool(seed % 2),) * len(shape), np.zeros(len(shape)))
     spectrum, depth = Spectrum(grid, first), int(random.integers(0, 40 // len(shape) ** 2))
@@ -51,17 +50,17 @@ def random_calls(seed):
         scaled_to((field.regroup(second).map(np.add, field),), 7.0)[0],
         Field.of_blocks(second, [field.window(region) for region in second.regions]),
     ]
-    calls = [one.gathered() for one in fields]
+    calls = [result.gathered() for result in fields]
     return [*calls, total([Lazy(np.sum, call) for call in calls]), field.map(np.max).fold(max)]
 
 
 def random_fields(cluster):
-    pairs = (
-        pair
-        for seed in range(12)
-        for pair in zip(*(on.run(*random_calls(seed)) for on in (cluster, Threads(1))), strict=True)
-    )
-    return max(float(np.abs(mine - other).max() / np.abs(other).max()) for mine, other in pairs)
+    errors = []
+    for seed in range(12):
+        results = (executor.run(*random_calls(seed)) for executor in (cluster, Threads(1)))
+        for shared, alone in zip(*results, strict=True):
+            errors.append(float(np.abs(shared - alone).max() / np.abs(alone).max()))
+    return max(errors)
 
 
 def _fail_in_the_first(block, region):
@@ -79,7 +78,7 @@ def _wait_unless_first(block, region):
 
 
 def after_errors(cluster):
-    """One worker fails while the others wait for its tiles, or are busy. Their messages stay."""
+    """One worker fails while the others wait or work. Their stale messages must do no harm."""
     array = np.arange(9e4).reshape(300, 300)
     field = Field.from_array(array, Layout.regular(array.shape, (100, 300)))
     cluster.run(keep=[field])
@@ -107,7 +106,7 @@ def kept_counts(cluster):
         counts.append(count())
     del field
     gc.enable()
-    return [one - counts[0] for one in [*counts[1:], count()]]
+    return [later - counts[0] for later in [*counts[1:], count()]]
 
 
 def _solved(tables, executor, observer=None):
@@ -115,12 +114,12 @@ def _solved(tables, executor, observer=None):
 
 
 def _beside_threads(cluster, tables):
-    mine, other = (_solved(tables, executor) for executor in (cluster, Threads(1)))
-    found = {"distance": distance(mine, other), "energy": abs(mine.energy - other.energy)}
-    if "forces" in mine:
-        found["forces"] = float(abs(mine.forces - other.forces).max())
-        found["stress"] = float(np.abs(np.subtract(mine.stress, other.stress)).max())
-    return found
+    shared, alone = (_solved(tables, executor) for executor in (cluster, Threads(1)))
+    differences = {"distance": distance(shared, alone), "energy": abs(shared.energy - alone.energy)}
+    if "forces" in shared:
+        differences["forces"] = float(abs(shared.forces - alone.forces).max())
+        differences["stress"] = float(np.abs(np.subtract(shared.stress, alone.stress)).max())
+    return differences
 
 
 def crystal_with_spin_and_gradients(cluster):
@@ -190,13 +189,13 @@ CHECKS = (
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    found = {}
+    findings = {}
     with mpi_cluster(MpiOptions(threads=2)) as started:
         cluster = started()
         cluster.least_loop_points = 1  # even these small preconditioners are shared
         for check in CHECKS:
             try:
-                found[check.__name__] = check(cluster)
+                findings[check.__name__] = check(cluster)
             except Exception:
                 traceback.print_exc()
-    Path(sys.argv[1]).write_text(json.dumps(found))
+    Path(sys.argv[1]).write_text(json.dumps(findings))

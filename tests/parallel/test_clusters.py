@@ -46,8 +46,8 @@ def usual_file_limit():
 
 
 def listening(processes):
-    sockets = (one for process in processes for one in process.net_connections("tcp"))
-    return [one.laddr for one in sockets if one.status == psutil.CONN_LISTEN]
+    sockets = (connection for process in processes for connection in process.net_connections("tcp"))
+    return [connection.laddr for connection in sockets if connection.status == psutil.CONN_LISTEN]
 
 
 def rank(run, number):
@@ -74,12 +74,9 @@ def test_a_running_scheduler_by_address_and_by_file(client, slab):
 
 def test_an_open_system_and_a_model_on_workers(client):
     trap = {"cell": [12.0, 12.0], "harmonic": {"frequency": 1}, "particles": 12}
-    tables = {
-        "system": trap,
-        "interaction": {"pair": lambda r: 1 / r},
-        "grid": {"chunks": [20, 30]},
-    }
-    tables |= {"method": {"smearing": 0.3}, "scf": {"tolerance": 1e-2}}
+    tables = {"system": trap, "interaction": {"pair": lambda r: 1 / r}}
+    tables |= {"grid": {"chunks": [20, 30]}, "method": {"smearing": 0.3}}
+    tables |= {"scf": {"tolerance": 1e-2}}
     assert distance(package.run(tables, client=client), package.run(tables)) < 1e-5
 
 

@@ -50,10 +50,8 @@ def test_a_window_wraps_round(pairs, start, length):
 @given(axes)
 def test_a_chunked_convolution_is_numpy_s(pairs):
     array, field = random_field(pairs)
-    spectrum = Spectrum(
-        Grid(np.eye(array.ndim), array.shape, (True,) * array.ndim, np.zeros(array.ndim)),
-        field.layout,
-    )
+    grid = Grid(np.eye(array.ndim), array.shape, (True,) * array.ndim, np.zeros(array.ndim))
+    spectrum = Spectrum(grid, field.layout)
     multiplier = np.cos(spectrum.wave_numbers_squared((slice(None),) * array.ndim))
     convolved = spectrum.convolve(field, Field.from_array(multiplier, spectrum.layout))
     expected = np.fft.irfftn(np.fft.rfftn(array) * multiplier, array.shape, range(array.ndim))
@@ -152,7 +150,7 @@ def test_an_iteration_is_described_in_as_many_calls_on_any_number_of_chunks():
 
 @pytest.fixture
 def _no_collections():
-    """They take most of the time in building a large graph."""
+    """Garbage collections would take most of the time in building a large graph."""
     gc.disable()
     yield
     gc.enable()

@@ -76,8 +76,8 @@ class Network:
 
     def family(self, process):
         """Open MPI's daemons leave their parents, and the first process adopts them."""
-        own = process.children(recursive=True) if process.poll() is None else []
-        return own + self.first_process.children(recursive=True)
+        children = process.children(recursive=True) if process.poll() is None else []
+        return children + self.first_process.children(recursive=True)
 
 
 @pytest.fixture
@@ -95,7 +95,7 @@ def mpich(network, nodes):
 
 
 def open_mpi(network, nodes=()):
-    """The system's own, which mpi4py loads only when told to."""
+    """The launcher of the system's Open MPI, and the variables that make mpi4py load it."""
     require(["ompi_info"], "openmpi-bin")
     folder = Path(shutil.which("ompi_info", path=PATH)).parent
     mpiexec = shutil.which("mpiexec.openmpi", path=folder) or folder / "mpiexec"
@@ -112,13 +112,13 @@ def open_mpi(network, nodes=()):
 
 
 def ranks_in(family):
-    found = {}
+    ranks = {}
     for process in family:
         with suppress(psutil.NoSuchProcess):
             variables = process.environ()
             if number := variables.get("PMI_RANK") or variables.get("OMPI_COMM_WORLD_RANK"):
-                found[int(number)] = process
-    return [found[number] for number in sorted(found)]
+                ranks[int(number)] = process
+    return [ranks[number] for number in sorted(ranks)]
 
 
 def scheduler_s_peers(scheduler):

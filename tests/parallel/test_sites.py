@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from cryptography import x509
 
+from stdask.parallel.mpi import _file_fault
 from stdask.parallel.resources import raise_file_limit
 from stdask.parallel.tls import tls_configuration
 
@@ -43,7 +44,5 @@ def test_the_file_limit_rises_as_far_as_the_system_grants(monkeypatch, soft, har
 
 
 def test_too_few_files_for_the_ranks_are_refused_with_the_remedy():
-    from stdask.parallel.mpi import _file_fault
-
     assert "fewer tasks with more threads" in _file_fault(1024, ranks=600)
     assert _file_fault(4096, ranks=600) is None

@@ -38,9 +38,8 @@ def watch(cls, *names):
 
 
 def report():
-    (FOLDER / f"{os.getpid()}.json").write_text(
-        json.dumps({"level": level, "calls": calls, "overlaps": sorted(overlaps)})
-    )
+    findings = {"level": level, "calls": calls, "overlaps": sorted(overlaps)}
+    (FOLDER / f"{os.getpid()}.json").write_text(json.dumps(findings))
 
 
 def watched_world(load=mpi._world):
@@ -53,9 +52,8 @@ def watched_world(load=mpi._world):
     class World(MPI.Intracomm):
         pass
 
-    level = {MPI.THREAD_SERIALIZED: "serialized", MPI.THREAD_MULTIPLE: "multiple"}[
-        MPI.Query_thread()
-    ]
+    names = {MPI.THREAD_SERIALIZED: "serialized", MPI.THREAD_MULTIPLE: "multiple"}
+    level = names[MPI.Query_thread()]
     watch(World, "allgather", "bcast", "Barrier", "Split", "Iprobe", "Get_rank")
     watch(pkl5.Intracomm, "isend", "improbe", "allreduce")
     watch(pkl5.Message, "irecv")

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,13 +13,23 @@ from stdask.scaling.request import Kind, Request
 from stdask.system.grid import Grid
 
 GRID = Grid(8 * np.eye(3), (16,) * 3, (True,) * 3, np.zeros(3))
+FLAGS = ("--repeat", "1,2x1x1,2x2x3", "--threads", 1)
 
 
-@pytest.fixture
-def crystal(tmp_path):
-    aluminium().write(tmp_path / "al.xyz")
-    (tmp_path / "al.toml").write_text('[system]\nstructure = "al.xyz"\n')
-    return tmp_path / "al.toml"
+@pytest.fixture(scope="module")
+def series(tmp_path_factory):
+    """A size series that is killed after its first point, and then continued."""
+    source = tmp_path_factory.mktemp("series") / "al.toml"
+    aluminium().write(source.with_suffix(".xyz"))
+    source.write_text('[system]\nstructure = "al.xyz"\n')
+    store = source.with_name("al-size.zarr")
+    with started("scale", source, *FLAGS) as command:
+        next(line for line in command.stdout if "1x1x1" in line)
+        command.kill()
+    killed = xr.open_zarr(store).load()
+    printed = in_process("scale", source, *FLAGS).stdout
+    data = xr.open_zarr(store).load()
+    return SimpleNamespace(source=source, killed=killed, printed=printed, data=data)
 
 
 def test_the_fit_of_a_power_law():
@@ -36,27 +48,27 @@ def test_a_weak_series_keeps_the_copies_per_core():
         choose_points(Request(Kind.WEAK, ((1, 1, 1), (2, 2, 2)), (1, 2)), GRID, 8)
 
 
-def test_an_interrupted_series_continues(crystal):
-    arguments = ("scale", crystal, "--repeat", "1,2x1x1,2x2x3", "--threads", 1)
-    store = crystal.with_name("al-size.zarr")
-    with started(*arguments) as series:
-        next(line for line in series.stdout if "1x1x1" in line)
-        series.kill()
-    first = xr.open_zarr(store).load()
-    assert first.status.values.tolist() == ["converged", "pending", "pending"]
+def test_an_interrupted_series_continues(series):
+    assert series.killed.status.values.tolist() == ["converged", "pending", "pending"]
+    assert series.data.wall_time[0] == series.killed.wall_time[0]
 
-    printed = in_process(*arguments).stdout
-    data = xr.open_zarr(store).load()
-    assert data.wall_time[0] == first.wall_time[0]
-    assert data.atoms.values.tolist() == [4, 8, 48]
-    assert np.ptp((data.energy / data.atoms).values) < 1e-4
+
+def test_the_points_repeat_one_crystal(series):
+    assert series.data.atoms.values.tolist() == [4, 8, 48]
+    assert np.ptp((series.data.energy / series.data.atoms).values) < 1e-4
+
+
+def test_time_and_memory_are_stored_printed_and_drawn(series):
+    data = series.data
     assert data.phase_time.sum("phase").values == pytest.approx(data.wall_time.values)
     assert (data.phase_time >= 0).all() and (data.peak_memory > 0).all()
-    assert f"{float(data.exponent):.3f} ± {float(data.exponent_error):.3f}" in printed
-    assert store.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+    assert f"{float(data.exponent):.3f} ± {float(data.exponent_error):.3f}" in series.printed
+    assert series.source.with_name("al-size.png").read_bytes().startswith(b"\x89PNG")
 
-    crystal.write_text(crystal.read_text() + "[method]\nsmearing = 0.01\n")
-    assert "method.smearing was 0" in in_process(*arguments, status=2).stderr
+
+def test_a_changed_input_does_not_continue_a_series(series):
+    series.source.write_text(series.source.read_text() + "[method]\nsmearing = 0.01\n")
+    assert "method.smearing was 0" in in_process("scale", series.source, *FLAGS, status=2).stderr
 
 
 def test_a_strong_series_under_mpi(slab):

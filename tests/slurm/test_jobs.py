@@ -47,30 +47,32 @@ def warn_of_the_time_limit(slurm, job, log, hold):
     hold.release()
 
 
+def assert_requeued_once_on_both_nodes(slurm, job, log, *remarks):
+    ended = slurm.finish(job)
+    assert (ended["JobState"], ended["Restarts"], ended["NodeList"]) == ("COMPLETED", "1", "n[1-2]")
+    for remark in ("Resuming after", *remarks):
+        assert remark in text_of(log)
+
+
 def test_a_job_spans_both_nodes_is_signalled_requeues_and_resumes(slurm, tmp_path, hold):
     folder = tmp_path / 'it\'s a "job" of 5% $HOME #1'
     folder.mkdir()
     slab = write_thin_slab(folder, SAVED_ONLY_AT_A_SIGNAL)
     job, log = submit(slab, "--nodes", 2, "--tasks", 3, "--time", 10)
     warn_of_the_time_limit(slurm, job, log, hold)
-    ended = slurm.finish(job)
-    assert (ended["JobState"], ended["Restarts"], ended["NodeList"]) == ("COMPLETED", "1", "n[1-2]")
-    for remark in ("Requeueing job", "Resuming after", "Converged in"):
-        assert remark in text_of(log)
+    assert_requeued_once_on_both_nodes(slurm, job, log, "Requeueing job", "Converged in")
     assert error_of(slab) < 1e-6
 
 
-def test_a_relaxation_in_boxes_of_atomic_orbitals_does_so_too(slurm, tmp_path, hold):
+def test_a_relaxation_in_boxes_of_atomic_orbitals_requeues_and_resumes(slurm, tmp_path, hold):
     atoms = bulk("Si", orthorhombic=True).repeat((2, 1, 1))
-    ideal, atoms.positions[0, 0] = atoms.get_all_distances(mic=True), atoms.positions[0, 0] + 0.1
+    ideal = atoms.get_all_distances(mic=True)
+    atoms.positions[0, 0] += 0.1
     atoms.write(tmp_path / "atoms.xyz")
     (source := tmp_path / "in.toml").write_text(RELAXATION)
     job, log = submit(source, "--nodes", 2, "--tasks", 4, "--time", 10)
     warn_of_the_time_limit(slurm, job, log, hold)
-    ended = slurm.finish(job)
-    assert (ended["JobState"], ended["Restarts"], ended["NodeList"]) == ("COMPLETED", "1", "n[1-2]")
-    for remark in ("in boxes of", "Resuming after", "Relaxed in"):
-        assert remark in text_of(log)
+    assert_requeued_once_on_both_nodes(slurm, job, log, "in boxes of", "Relaxed in")
     atoms.positions = xr.open_zarr(tmp_path / "in.zarr").positions.values * Bohr
     assert atoms.get_all_distances(mic=True) == pytest.approx(ideal, abs=0.04)
 
@@ -91,10 +93,8 @@ def test_flags_beat_the_environment_which_fills_what_they_leave_open(slurm, slab
         monkeypatch.setenv(f"SBATCH_{name}", value)
     profile = slab.with_name("site.toml")
     profile.write_text('directives = ["--hold", "--comment \'a b\'"]\npartition = "p"\n')
-    for flags, account, time in (
-        (["--account", "mine", "--time", 9], "mine", "00:09:00"),
-        ([], "site", "00:07:00"),
-    ):
+    given = ["--account", "mine", "--time", 9]
+    for flags, account, time in ((given, "mine", "00:09:00"), ([], "site", "00:07:00")):
         job, log = submit(slab, "--profile", profile, *flags)
         queued = slurm.job(job)
         assert (queued["Partition"], queued["StdOut"]) == ("p", str(log))
@@ -111,10 +111,8 @@ def test_separate_one_rank_worlds_are_refused(slurm, slab):
 def test_the_stand_alone_scripts(slurm, slab):
     slab.write_text(SAVED_ONLY_AT_A_SIGNAL)
     jobs = {}
-    for name, flags in (
-        ("one-node", ["-c2"]),
-        ("many-nodes", ["-N2", "-n3", "--ntasks-per-node=2", "-c1"]),
-    ):
+    many_nodes = ["-N2", "-n3", "--ntasks-per-node=2", "-c1"]
+    for name, flags in (("one-node", ["-c2"]), ("many-nodes", many_nodes)):
         output = slab.with_name(f"{name}.zarr")
         script = ROOT / f"cluster/{name}.sbatch"
         reply = slurm.call("sbatch", "--parsable", *flags, script, slab, output, cwd=slab.parent)

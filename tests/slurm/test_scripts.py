@@ -24,20 +24,15 @@ PROFILES = sorted((ROOT / "cluster").glob("*.toml"))
 
 def test_flags_override_the_profile(slab):
     profile = slab.with_name("site.toml")
-    profile.write_text(
-        'partition = "a"\naccount = 42\nsetup = ["module load x"]\ninterface = "ib0"'
-    )
+    text = 'partition = "a"\naccount = 42\nsetup = ["module load x"]\ninterface = "ib0"'
+    profile.write_text(text)
     flags = ["--profile", profile, "--partition", "b", "--nodes", 3, "--time", "1-2", "--dry-run"]
     script = in_process("submit", slab, *flags).stdout
     for line in ("--partition=b", "--account=42", "--nodes=3", "--time=1-02:00:00"):
         assert f"#SBATCH {line}\n" in script
     assert "\nmodule load x\n" in script
     assert "--mpi --interface ib0" in script
-    assert sorted(path.name for path in slab.parent.iterdir()) == [
-        "site.toml",
-        "slab.toml",
-        "slab.xyz",
-    ]
+    assert {path.name for path in slab.parent.iterdir()} == {"site.toml", "slab.toml", "slab.xyz"}
 
 
 @pytest.mark.parametrize("path", PROFILES, ids=lambda path: path.name)
