@@ -17,10 +17,12 @@ from unittest.mock import patch
 from command import in_process
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, ROOT / "docs/architecture.md", *sorted(ROOT.glob("docs/*/*.md"))]
 
 
 def blocks(page):
+    """The language and the text of each fenced block."""
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 

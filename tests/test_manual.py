@@ -6,7 +6,16 @@ import subprocess
 import numpy as np
 import pytest
 import xarray as xr
-from manual import PAGES, ROOT, blocks, draw_figure, needs_a_shell, run_in_process, script_of
+from manual import (
+    PAGES,
+    README,
+    ROOT,
+    blocks,
+    draw_figure,
+    needs_a_shell,
+    run_in_process,
+    script_of,
+)
 
 import stdask
 from stdask.input import model_settings, settings
@@ -21,30 +30,57 @@ RUNNABLE = [
 ]
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+def links_of(page):
+    """The file and the heading, if any, of each link or picture within the project."""
+    pattern = r'(?:\]\(|src=")(?!http)([^)"#]*)#?([^)"]*)'
+    return [
+        ((page.parent / path).resolve() if path else page, anchor)
+        for path, anchor in re.findall(pattern, page.read_text("utf-8"))
+    ]
+
+
 @pytest.mark.filterwarnings("error::UserWarning", "error::FutureWarning")
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", RUNNABLE, ids=name_of)
 def test_a_page_runs_without_complaint(page, tmp_path, capfd):
-    if page.name == "README.md" or needs_a_shell(page):
+    if page == README or needs_a_shell(page):
         subprocess.run(script_of(page, tmp_path), check=True)
     else:
         run_in_process(page, tmp_path)
     assert capfd.readouterr().err == ""
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("workflows/*/*.md")], ids=name_of)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = page.parent / path if path else page
+    for target, anchor in links_of(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+def test_the_readme_leads_to_every_page():
+    assert set(PAGES) - {target for target, _ in links_of(README)} == {README}
+
+
+def test_every_picture_is_shown():
+    shown = {target for page in PAGES for target, _ in links_of(page)}
+    assert set(ROOT.glob("docs/images/*")) - shown == set()
+
+
+def test_a_table_that_a_script_writes_stands_once():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    names = re.findall(r"<!-- table (.*?) -->", text)
+    assert sorted(names) == sorted(set(names))
+
+
 def test_every_key_is_in_the_manual():
     text = "".join(page.read_text("utf-8") for page in PAGES)
-    found = [*vars(settings).values(), *vars(model_settings).values(), Profile]
-    tables = [one for one in found if isinstance(one, type) and issubclass(one, Table)]
+    members = [*vars(settings).values(), *vars(model_settings).values(), Profile]
+    tables = [kind for kind in members if isinstance(kind, type) and issubclass(kind, Table)]
     keys = {key for table in tables for key in table.input_keys()}
     assert {key for key in keys if not re.search(rf"`\[?{key}\b", text)} == set()
 
