@@ -1,4 +1,4 @@
-"""Radial functions without the short waves that a mesh would alias, so that it has no egg-box."""
+"""Radial functions without the short waves that a grid would alias into an egg-box error."""
 
 import math
 from dataclasses import replace
@@ -12,23 +12,23 @@ from stdask.orbitals.harmonics import bessel_kernel
 from stdask.pseudopotentials import radial
 from stdask.pseudopotentials.species import Projector, RadialFunction, Species
 
-# Over the filter's width in q: how far it spreads a function, down to 1e-5.
+# A filter of width Δq spreads a function by this over Δq, down to 1e-5 of its size.
 _SPREAD = 6.8
-_RADIAL_STEP = 0.01
-# Between coarser points, the slope of a semicore potential would ripple by 1e-3 eV/Å.
+_RADIAL_STEP = 0.01  # the projectors' step, in bohr
+# The potential's step, in bohr. A coarser one makes a semicore slope ripple by 1e-3 eV/Å.
 _POTENTIAL_STEP = 0.004
-_MOST_GROWTH = 14
+_MOST_GROWTH = 14  # how many ranges `confined` tries
 
 
 class Filter(NamedTuple):
-    """A smooth step down in q, whose centre and width are over the grid's highest wave number."""
+    """A smooth low-pass filter in q. `edge` and `width` are in units of π/spacing."""
 
     spacing: float
     edge: float = 1.1
     width: float = 0.15
 
     def samples(self) -> tuple[Array, Array]:
-        """Wave numbers up to its end, and the share of each that is kept."""
+        """Wave numbers up to where the filter ends, and the share of each that it keeps."""
         q = np.linspace(0, (self.edge + 4 * self.width) * math.pi / self.spacing, 700)
         return q, erfc((q * self.spacing / math.pi - self.edge) / self.width) / 2
 
@@ -38,7 +38,7 @@ class Filter(NamedTuple):
 
 
 def band_limited(species: Species, local: Filter, of_core: Filter | None = None) -> Species:
-    """The local potential and the core, with what their grids cannot hold faded out."""
+    """The species, with `local` applied to its potential, and `of_core` or `local` to its core."""
     q, kept = local.samples()
     # Without the potential of a Gaussian charge, v is short-ranged and has no pole.
     width, pole = 1.8 * local.spacing, 4 * np.pi * species.valence / np.maximum(q, 1e-4) ** 2
@@ -57,7 +57,7 @@ def band_limited(species: Species, local: Filter, of_core: Filter | None = None)
 
 
 def _in_real_space(q: Array, transform: Array, radii: Array) -> Array:
-    """It ends smoothly at the last radius, and keeps its integral."""
+    """The radial function of a transform, brought smoothly to zero with its integral kept."""
     values = bessel_kernel(0, radii, q) @ transform / (2 * np.pi) ** 3
     values *= radial.smooth_step(radii - radii[-1] + 1)
     bump, [shells] = (1 - (radii / radii[-1]) ** 2) ** 3, bessel_kernel(0, np.zeros(1), radii)
@@ -67,7 +67,7 @@ def _in_real_space(q: Array, transform: Array, radii: Array) -> Array:
 def confined(
     projectors: tuple[Projector, ...], kept: float, aliased: float, tolerance: float
 ) -> list[RadialFunction]:
-    """Each β(r)/r^l of the shortest range that has β(q) up to `kept`, and none beyond `aliased`.
+    """Each projector's β(r)/r^l, made short, with β(q) exact to `kept` and zero beyond `aliased`.
 
     The waves between act on no orbital, and are free to cancel the tail: King-Smith, Payne and Lin,
     Phys. Rev. B 44, 13063 (1991). `tolerance` bounds the relative error of the whole operator.
@@ -77,26 +77,25 @@ def confined(
     # Left quite free, the waves between would grow until rounding shows.
     free = ~passed & (q < aliased)
     measure = (q + q[1]) * np.where(free, tolerance, 1)
-    wanted = [
-        measure
-        * passed
-        * (bessel_kernel(one.angular_momentum, q, one.beta.radii) @ one.beta.values)
-        for one in projectors
-    ]
-    strengths = np.abs([one.strength for one in projectors]) * np.linalg.norm(wanted, axis=1)
-    size = strengths @ np.linalg.norm(wanted, axis=1)
-    radius = 0.8 * max(one.beta.radius for one in projectors)
+    wanted = []
+    for projector in projectors:
+        kernel = bessel_kernel(projector.angular_momentum, q, projector.beta.radii)
+        wanted.append(measure * passed * (kernel @ projector.beta.values))
+    norms = np.linalg.norm(wanted, axis=1)
+    strengths = np.abs([projector.strength for projector in projectors]) * norms
+    size = strengths @ norms
+    radius = 0.8 * max(projector.beta.radius for projector in projectors)
     for _ in range(_MOST_GROWTH):
         radii = np.linspace(0, radius, math.ceil(radius / _RADIAL_STEP))
         orders, x = np.arange(math.ceil(aliased * radius / math.pi) + 3), radii[:, None] / radius
         basis = np.cos(np.pi * orders * x) * (1 - x**2) ** 2
         matrices = {
             degree: measure[:, None] * (bessel_kernel(degree, q, radii) * radii**degree) @ basis
-            for degree in {one.angular_momentum for one in projectors}
+            for degree in {projector.angular_momentum for projector in projectors}
         }
         functions, misfits = [], []
-        for one, target in zip(projectors, wanted, strict=True):
-            matrix = matrices[one.angular_momentum]
+        for projector, target in zip(projectors, wanted, strict=True):
+            matrix = matrices[projector.angular_momentum]
             coefficients = np.linalg.lstsq(matrix, target, rcond=1e-7)[0]
             functions.append(RadialFunction(radii, basis @ coefficients))
             misfits.append(np.linalg.norm(matrix @ coefficients - target))

@@ -12,19 +12,19 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.orbitals.occupations import Smearing
 
-# A single level at μ then errs by 3e-4 in that integral.
+# Energies per line width. With so many, a single level at μ errs by 3e-4 in the particle number.
 _POINTS_PER_WIDTH = 16
 
 
 @dataclass(frozen=True, eq=False)
 class DensityOfStates:
-    """In states per hartree. Without spin, its one row counts both."""
+    """g(ε) in states per hartree, at the energies `levels`. Without spin, one row counts both."""
 
     levels: Array
     total: Array
-    """Spins × levels."""
+    """g(ε), as spins × levels."""
     projected: Array | None
-    """Spins × species × l × levels, if there are atoms. It adds up to the total."""
+    """g(ε) as spins × species × l × levels, which adds up to `total`; None without atoms."""
 
     @property
     def line_width(self) -> float:
@@ -32,7 +32,7 @@ class DensityOfStates:
 
     @property
     def counts(self) -> Array:
-        """The states below each level."""
+        """The number of states below each energy of `levels`."""
         return np.cumsum(self.total.sum(axis=0)) * (self.levels[1] - self.levels[0])
 
     def level_at(self, count: float) -> float:
@@ -42,20 +42,20 @@ class DensityOfStates:
 
 @dataclass(frozen=True)
 class LevelWindow:
-    """The levels that are wanted: all up to `reach` above μ."""
+    """The range of energies that a density of states should cover: all up to `reach` above μ."""
 
     mu: float
     reach: float
     line: Smearing
     residual: float = 0.0
-    """Of the loop that gave the potential. Its levels need be no better than that."""
+    """The residual of the loop that gave the potential. Levels need be no more exact than that."""
 
     def ceiling(self, mus: Iterable[float] = ()) -> float:
-        """Of the levels whose lines reach into it. Each spin may have a μ of its own."""
+        """The highest level whose line reaches into the window. `mus` are the spins' own μ."""
         return max([self.mu, *mus]) + self.reach + self.line.tail / 2
 
     def axis(self, lowest: float, top: float) -> "LevelAxis":
-        """For levels from `lowest` on, of which none is missing up to `top`."""
+        """The energy axis for levels that begin at `lowest`, and are complete up to `top`."""
         step, tail = self.line.width / _POINTS_PER_WIDTH, self.line.tail
         first = math.floor((min(lowest - self.mu, 0) - tail) / step)
         last = math.ceil(max(top - self.mu, tail / 2) / step)
@@ -69,11 +69,11 @@ class LevelAxis:
     mu: float
     step: float
     points: range
-    """In steps from μ."""
+    """The energies, in steps from μ."""
     line: Smearing
 
     def binned(self, energies: Array, weights: Array) -> Array:
-        """Each level's weights, on their last axis, shared between the two nearest points."""
+        """A histogram on this axis: each level's weight is split between its two nearest points."""
         places = (energies - self.mu) / self.step - self.points.start
         inside = (places >= 0) & (places < len(self.points) - 1)
         below, share = np.divmod(places[inside], 1)
@@ -85,9 +85,9 @@ class LevelAxis:
     def density_of_states(
         self, levels: Iterable[tuple[int, Array, Array]], spins: int, in_spheres: Sequence[Array]
     ) -> DensityOfStates:
-        """`levels` have their spin, ε and w. `in_spheres` are bins by spin, species and l.
+        """g(ε) from `levels`, each a spin with its energies and weights.
 
-        The spheres do not fill space, so at each energy they only say how the total is shared.
+        `in_spheres` are bins by spin, species and l. They only say how the total is shared.
         """
         bins = np.zeros((spins, len(self.points)))
         for spin, energies, weights in levels:
@@ -101,7 +101,7 @@ class LevelAxis:
         return DensityOfStates(energies, total, projected)
 
     def _broadened(self, bins: Array) -> Array:
-        """Without the last points, which the lines of higher levels would reach."""
+        """The bins convolved with the line shape, less the top, which unknown levels reach."""
         from scipy.ndimage import convolve1d
 
         reach = round(self.line.tail / self.step)

@@ -32,16 +32,16 @@ def solid_harmonics(degree: int, vectors: Array) -> Array:
         ]
         squares = [105, 105 / 4, 21 / 8, 21 / 8, 35 / 8, 35 / 8, 7 / 4]
     pairs = zip(squares, polynomials, strict=True)
-    return np.array([math.sqrt(square / (4 * math.pi)) * one for square, one in pairs])
+    return np.array([math.sqrt(square / (4 * math.pi)) * values for square, values in pairs])
 
 
 def bessel_kernel(degree: int, q: Array, radii: Array) -> Array:
-    """The matrix of 4π ∫ r² j_l(qr) f(r) dr, for an f that ends smoothly on even radii."""
+    """The matrix that takes f(r) to 4π ∫ r² j_l(qr) f(r) dr, on evenly spaced radii from 0."""
     return 4 * np.pi * radii[1] * radii**2 * spherical_jn(degree, np.outer(q, radii))
 
 
 def bessel_zeros(degree: int, count: int) -> Array:
-    """Of j_l, by Newton's method from McMahon's expansion."""
+    """The first zeros of the Bessel function j_l, by Newton's method from McMahon's expansion."""
     zeros = np.pi * (np.arange(1, count + 1) + degree / 2)
     zeros -= degree * (degree + 1) / (2 * zeros)
     for _ in range(3):
@@ -56,7 +56,7 @@ def rotation_matrix(degree: int, rotation: Array) -> Array:
 
 
 def gradient_matrices(degree: int) -> Array:
-    """The G of ∂_a (r^l Y_lm) = Σ G_amn r^(l−1) Y_(l−1)n, whose zeros are exact."""
+    """The G of ∂_a (r^l Y_lm) = Σ_n G_amn r^(l−1) Y_(l−1)n. Entries that vanish are exactly 0."""
     # A step along the imaginary axis gives a polynomial's slope with no rounding.
     slopes = [
         solid_harmonics(degree, _SAMPLE + 1e-20j * axis[:, None]).imag * 1e20 for axis in np.eye(3)

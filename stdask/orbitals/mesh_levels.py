@@ -11,29 +11,29 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.occupations import Smearing
 
 LEAST_OCCUPATION = 1e-6
-"""A level with more is always reported."""
-# Of the range of the levels: two that lie closer are one, split by the grid or by rounding.
+"""Every level with a larger occupation than this is reported."""
+# A gap below this share of the levels' range counts as none: the grid or rounding has split them.
 _DEGENERATE = 1e-4
-# By which the particles may miss a whole number, as at a given μ.
+# The filled bands may miss a whole number by this, as they do at a given μ, and still have a gap.
 _COUNT_ERROR = 1e-3
 
 
 class BandGap(NamedTuple):
-    """In a metal all three are zero."""
+    """The gap, the direct gap and the highest filled level. In a metal all three are zero."""
 
     size: float = 0.0
     direct: float = 0.0
-    """The least at any one k-point."""
+    """The smallest gap at any single k-point."""
     valence_edge: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class MeshLevels:
-    """At the k-points that symmetry leaves distinct. Σ weight × occupation is N."""
+    """The levels at the k-points that symmetry leaves distinct. Σ weight × occupation is N."""
 
     eigenvalues: Array
     occupations: Array
-    """These two are spins × k-points × bands. Without spin, a level holds two particles."""
+    """Like `eigenvalues`, spins × k-points × bands. Without spin, a level holds two particles."""
     kpoints: Array
     weights: Array
 
@@ -46,7 +46,7 @@ class MeshLevels:
         mus: Array,
         smearing: Smearing,
     ) -> "MeshLevels":
-        """The first `count` of the energies, which go by spin and k-point."""
+        """The lowest `count` bands of `energies`, filled up to each spin's μ in `mus`."""
         spins = len(mus)
         levels = np.array([[energies[spin, k][:count] for k in weights] for spin in range(spins)])
         occupations = 2 / spins * smearing.occupation(levels - mus[:, None, None])
@@ -54,24 +54,24 @@ class MeshLevels:
 
     @property
     def filled(self) -> Array:
-        """By spin, how many bands the particles would fill. It need not be a whole number."""
+        """The number of bands that each spin's particles would fill, which need not be whole."""
         return self.occupations.sum(axis=2) @ self.weights * len(self.occupations) / 2
 
     @property
     def filled_bands(self) -> Array:
-        """By spin, the nearest whole number of bands."""
+        """`filled`, rounded to a whole number of bands for each spin."""
         return np.rint(self.filled).astype(int)
 
     def edges(self, levels: Array) -> tuple[Array, Array]:
-        """By k-point of any eigenvalues: the highest filled level, and the lowest empty one."""
+        """The highest filled and the lowest empty level at each k-point of `levels`."""
         by_spin = list(zip(levels, self.filled_bands, strict=True))
         valence = np.max([bands[:, count - 1] for bands, count in by_spin if count], axis=0)
         return valence, np.min([bands[:, count] for bands, count in by_spin], axis=0)
 
     def gap(self, *elsewhere: Array) -> BandGap | None:
-        """With any eigenvalues at further k-points. None if no empty band is known.
+        """The gap over the mesh and any eigenvalues `elsewhere`. None if no empty band is known.
 
-        Bands are counted, for with smearing μ may lie outside a small gap.
+        It is found by counting bands, since with smearing μ may lie outside a small gap.
         """
         filled = self.filled_bands
         if abs(filled.sum() - self.filled.sum()) > _COUNT_ERROR or not filled.any():

@@ -23,15 +23,15 @@ DEGREES = HIGHEST_DEGREE + 1
 # A sphere ends where its free atom has this density, per bohr³, or at this share of the covalent
 # radius if that is farther. The first suits anions, and the second metals.
 _SURFACE_DENSITY, _COVALENT_SHARE = 0.05, 0.9
-# Of the radius: the width of its soft surface.
+# The width of a sphere's soft surface, as a share of its radius.
 _SOFTNESS = 0.4
-# In hartree: a deeper shell does not stand for the valence of its l.
+# A shell below this energy, in hartree, is semicore: its l gets another projector for the valence.
 _SEMICORE = -0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Spheres:
-    """The projectors of each species, by l."""
+    """For each species, the projectors that measure an orbital's weight in its sphere, by l."""
 
     projectors: tuple[tuple[Projector, ...], ...]
 
@@ -40,9 +40,12 @@ class Spheres:
         return cls(tuple(map(_projectors, species)))
 
     def shares(self, overlaps: Array, kinds: Array, weights: Array) -> Array:
-        """Species × l × levels, from ⟨ψ|p⟩ by level and projector, for atoms of these weights."""
-        degrees = [np.array([p.angular_momentum for p in own]) for own in self.projectors]
-        by_kind = [DEGREES * kind + np.repeat(own, 2 * own + 1) for kind, own in enumerate(degrees)]
+        """Each level's weight in the spheres, as species × l × levels.
+
+        `overlaps` are ⟨ψ|p⟩ by level and projector. `kinds` and `weights` go by atom.
+        """
+        degrees = [np.array([p.angular_momentum for p in of_kind]) for of_kind in self.projectors]
+        by_kind = [DEGREES * kind + np.repeat(ls, 2 * ls + 1) for kind, ls in enumerate(degrees)]
         rows = [by_kind[kind] for kind in kinds]
         sums = np.zeros((DEGREES * len(degrees), overlaps.shape[1]))
         sums[np.concatenate(rows), np.arange(sums.shape[1])] = np.repeat(weights, [*map(len, rows)])
@@ -57,13 +60,13 @@ def _projectors(species: Species) -> tuple[Projector, ...]:
     radius = max(dense, _COVALENT_SHARE * covalent_radii[number] / Bohr)
     radii = radii[radii < (1 + _SOFTNESS / 2) * radius + radii[1]]
     weight = smooth_step((radii / radius - 1) / _SOFTNESS + 0.5)
-    has_f = any(one.degree == 3 and one.energy < 0 for one in shells(species))
-    found = []
+    has_f = any(shell.degree == 3 and shell.energy < 0 for shell in shells(species))
+    projectors = []
     for degree in range(1 + (number > 2) + (number > 10) + has_f):
-        own = [one for one in shells(species) if one.degree == degree]
-        own = own[: 1 + sum(one.energy < _SEMICORE for one in own)]
-        functions = np.array([one.orbital.values[: len(radii)] for one in own])
+        chosen = [shell for shell in shells(species) if shell.degree == degree]
+        chosen = chosen[: 1 + sum(shell.energy < _SEMICORE for shell in chosen)]
+        functions = np.array([shell.orbital.values[: len(radii)] for shell in chosen])
         overlap = (functions * weight * radii**2 * radii[1]) @ functions.T
         for function in np.linalg.solve(np.linalg.cholesky(overlap), functions):
-            found.append(Projector(degree, 1.0, RadialFunction(radii, weight * function)))
-    return tuple(found)
+            projectors.append(Projector(degree, 1.0, RadialFunction(radii, weight * function)))
+    return tuple(projectors)

@@ -19,27 +19,30 @@ class History:
     residuals: tuple[Density, ...] = ()
     steps: tuple[Density, ...] = ()
     overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    """Among the residuals for Pulay's method; of each step with each residual for L-BFGS."""
+    """Dot products: among the residuals for Pulay's method, and steps × residuals for L-BFGS."""
 
     def extended(self, residual: Density, step: Density, overlaps: Array, depth: int) -> "History":
-        """With one more of each, and at most so many. `overlaps` has their row and column."""
+        """The history with one more residual and step, cut to the last `depth` of them.
+
+        `overlaps` is the whole matrix, with the new row and column.
+        """
         kept = slice(-depth, None)
         residuals, steps = (*self.residuals, residual), (*self.steps, step)
         return History(residuals[kept], steps[kept], overlaps[kept, kept])
 
 
-def combined(first: Density, weight: float, weights: Array, others: tuple[Density, ...]) -> Density:
-    """weight · first + Σ weights · others."""
-    return first.map(_combination, weight, weights, [*others])
+def combined(first: Density, weight: float, weights: Array, rest: tuple[Density, ...]) -> Density:
+    """weight · first + Σ_i weights[i] · rest[i]."""
+    return first.map(_combination, weight, weights, [*rest])
 
 
-def dots(block: Array, others: list[Array]) -> Array:
-    return np.array([dot(block, other) for other in others])
+def dots(block: Array, blocks: list[Array]) -> Array:
+    return np.array([dot(block, earlier) for earlier in blocks])
 
 
-def _combination(block: Array, weight: float, weights: Array, others: list[Array]) -> Array:
+def _combination(block: Array, weight: float, weights: Array, blocks: list[Array]) -> Array:
     result = block * np.float32(weight)
-    for factor, other in zip(weights.astype(np.float32), others, strict=True):
-        for target, source in zip(np.atleast_2d(result), np.atleast_2d(other), strict=True):
+    for factor, term in zip(weights.astype(np.float32), blocks, strict=True):
+        for target, source in zip(np.atleast_2d(result), np.atleast_2d(term), strict=True):
             target += factor * source  # plane by plane, so that the product stays in the cache
     return result

@@ -17,12 +17,12 @@ from stdask.terms.parts import Density
 
 
 def slopes_along(history: History, gradient: Field) -> Lazy:
-    """s_i · g, for each earlier step."""
+    """The dot product s_i · g of the gradient with each earlier step."""
     return gradient.map(dots, [step.total for step in history.steps]).total()
 
 
 def is_convex(history: History, slopes: Array) -> bool:
-    """Whether the slope has risen along the last step, as BFGS needs it."""
+    """Whether the energy's slope has risen along the last step, which BFGS requires."""
     return not history.steps or slopes[-1] > history.overlaps[-1, -1]
 
 
@@ -33,7 +33,7 @@ def lbfgs_step(
     precondition: Callable[[Field], Field],
     runner: Runner,
 ) -> Field:
-    """−H g, where the inverse Hessian H starts from the preconditioner."""
+    """The step −H g, where the estimate H of the inverse Hessian starts from the preconditioner."""
     # s_i · y_j, for the changes y_j = g_(j+1) − g_j. Only the upper triangle is known, and needed.
     curvatures = np.triu(np.diff(np.column_stack([history.overlaps, slopes]), axis=1))
     alphas = np.linalg.solve(curvatures, slopes)

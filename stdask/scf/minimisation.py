@@ -28,19 +28,19 @@ from stdask.system.grid import Grid
 from stdask.terms import Term
 from stdask.terms.parts import Density, Potential
 
-# Of the kinetic energy: a smaller rise may be rounding.
+# The energy may rise by this share of the kinetic energy, which rounding alone can cause.
 _NOISE = 1e-6
 _MOST_TRIES = 8
-# Of the mean density: a point with less counts as vacuum.
+# A point with less than this share of the mean density counts as vacuum.
 _VACUUM = 0.03
-# A crystal's largest |δn|/n is up to 20 times its mean. A defect's is any multiple, if the crystal
-# is large enough, so the mean alone would stop the loop while the defect's forces are still wrong.
+# The residual is at least the largest |δn|/n over this. In a crystal that is up to 20 times the
+# mean. At a defect in a large cell it is far more, and the mean would hide its wrong forces.
 _PEAK_OVER_MEAN = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Minimisation:
-    """The minimum of T[φ] + Σ terms, with the means to reach it."""
+    """The problem of minimising T[φ] + Σ terms, with its preconditioner."""
 
     grid: Grid
     terms: tuple[Term, ...]
@@ -48,12 +48,12 @@ class Minimisation:
     precondition: RootPreconditioner
     particles: float
     depth: int
-    """How many steps it remembers."""
+    """How many earlier steps L-BFGS remembers."""
     dtype: np.dtype
 
 
 class _Point(NamedTuple):
-    """A normalised φ, and what the energy is there."""
+    """A normalised φ, with the energy and its gradient there."""
 
     root: Field
     potential: Potential
@@ -62,7 +62,7 @@ class _Point(NamedTuple):
     gradient: Field
     """½ δE/δφ − μφ."""
     slopes: Array
-    """Its overlaps with the earlier steps."""
+    """The gradient's dot product with each earlier step."""
 
 
 def minimise(
@@ -116,7 +116,10 @@ def _iteration(
 def _lower_point(
     problem: Minimisation, state: State, runner: Runner, clock: Stopwatch
 ) -> tuple[_Point, History, int]:
-    """The state's own, or one further back along the last step; and the evaluations it took."""
+    """The state's φ, moved back along the last step until the energy has not risen.
+
+    It comes with the history, whose last step is shortened to match, and the number of tries.
+    """
     history, root = state.history, state.density.total.map(_signed_root, problem.dtype)
     for tries in range(1, _MOST_TRIES + 1):
         point = _point_at(problem, root, history, runner, clock)
@@ -179,7 +182,7 @@ def _square(root: Array) -> Array:
 
 
 def _normalised(root: Array, present: float, wanted: float) -> Array:
-    """A factor so near to one would itself be rounded in single precision."""
+    """φ rescaled to the wanted Σ φ². It adds a change, since a factor near 1 would be rounded."""
     return root + ((wanted / present) ** 0.5 - 1) * root
 
 
@@ -195,11 +198,10 @@ def _tangent(step: Array, root: Array, along: float, squares: float) -> Array:
 
 
 def _sizes(step: Array, root: Array, gradient: Array, thin: float) -> Array:
-    """Sums of the slope along a step, of the change |δn| that it makes, and of empty points."""
+    """A block's sums of step · gradient, of the step's |δn|, and of points with |φ| < `thin`."""
     size = np.abs(root)
-    return np.array(
-        [dot(step, gradient), 2 * dot(np.abs(step), size), np.count_nonzero(size < thin)]
-    )
+    change, empty = 2 * dot(np.abs(step), size), np.count_nonzero(size < thin)
+    return np.array([dot(step, gradient), change, empty])
 
 
 def _peaks(step: Array, root: Array) -> Array:
@@ -209,5 +211,5 @@ def _peaks(step: Array, root: Array) -> Array:
 
 
 def _back(root: Array, step: Array, overlaps: Array, share: float) -> Array:
-    """The step was at right angles to the earlier φ, so all of φ along it is the step's."""
+    """φ with only `share` of the last step, which was orthogonal to the earlier φ."""
     return root - float((1 - share) * overlaps[0] / overlaps[1]) * step

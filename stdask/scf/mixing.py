@@ -14,23 +14,24 @@ from stdask.scf.history import History, combined, dots
 from stdask.solvers.interface import Mixing
 from stdask.terms.parts import Density
 
-_STALLED_RATIO = 0.7
-# Until the residual has fallen by this, a full step may move electrons between charged groups.
+_STALLED_RATIO = 0.7  # a residual above this share of the last one has stalled
+# Steps are short until the residual falls to this share of the oldest one in the history. Before
+# that, a full step may move electrons between charged groups.
 _CAUTIOUS_RATIO = 0.1
 
 
 def overlaps_with(history: History, residual: Density) -> Lazy:
     """The overlaps of a new residual with the earlier ones and with itself.
 
-    As in GPAW, only n and m count. The further parts follow from the same orbitals, so the same
-    weights serve them.
+    As in GPAW, only n and m count. A density's further parts follow from the same orbitals, so
+    the same weights serve them.
     """
     overlaps = residual.map(dots, [*history.residuals, residual])
     return total([part.total() for part in overlaps.named()])
 
 
 def has_stalled(history: History, overlaps: Array) -> bool:
-    """Whether a new residual, of these overlaps, is hardly less than the last."""
+    """Whether the new residual, whose `overlaps_with` are given, is hardly less than the last."""
     return bool(history.residuals) and overlaps[-1] > _STALLED_RATIO**2 * history.overlaps[-1, -1]
 
 
@@ -41,7 +42,7 @@ def pulay_step(
     precondition: Callable[[Density], Density],
     mixing: Mixing,
 ) -> History:
-    """The history with one more residual, and its step."""
+    """The history extended by `residual` and by the step to the next input density."""
     matrix = np.pad(history.overlaps, (0, 1))
     matrix[-1, :] = matrix[:, -1] = overlaps
     weights = _least_residual_weights(matrix)

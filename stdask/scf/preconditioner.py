@@ -33,20 +33,20 @@ from stdask.system.grid import Grid
 from stdask.terms.hartree import Hartree
 from stdask.terms.parts import Density
 
-# The time nodes leave this share of the metal's states in vacuum, where they would screen.
+# The time nodes' error leaves up to this share of a metal's LDOS in vacuum, which must not screen.
 _STATES_NOISE = 0.03
 
 
 class ScreeningModel(NamedTuple):
-    """The preconditioner is (1 − χ v/ε)⁻¹, with these choices."""
+    """The parameters of the preconditioner (1 − χ v/ε)⁻¹."""
 
     cutoff: float
     """The highest wave number that is screened."""
     rolls_off: bool
-    """Whether v falls to zero there, as exchange cancels it in a gas."""
+    """Whether v falls to zero at the cutoff, as it does in a gas where exchange cancels it."""
     least_states: float
     blur: Filter
-    """Of the LDOS, on its way to the coarse grid."""
+    """The filter that takes the local density of states to the coarse grid."""
     permittivity: float
     error: float
     """The share of the residual that the solution may leave."""
@@ -55,9 +55,9 @@ class ScreeningModel(NamedTuple):
 def screening_model(
     dimension: int, wave_number: float, permittivity: float | None
 ) -> ScreeningModel:
-    """For a gas of this Fermi wave number, or for single levels among bound electrons.
+    """The model for a gas of this Fermi wave number; with a `permittivity`, for single levels.
 
-    A level at μ multiplies an error of its potential some thirty times, so it needs more care.
+    A level at μ among bound electrons magnifies errors some thirty times, so its model is finer.
     """
     if permittivity:
         return ScreeningModel(2.8 * wave_number, False, 0.0, slight_blur, permittivity, 1e-3)
@@ -66,7 +66,7 @@ def screening_model(
 
 
 def coarse_spectrum(grid: Grid, layout: Layout, cutoff: float, least_points: int) -> Spectrum:
-    """Of the coarse grid, whose chunks have about `least_points` at least."""
+    """The FFT of a coarse grid with waves up to `cutoff`, in chunks of `least_points` or more."""
     shape = tuple(
         min(points, ducc0.fft.good_size(math.ceil(points * step * cutoff / math.pi) + 1, True))
         for points, step in zip(grid.shape, grid.spacing, strict=True)
@@ -77,7 +77,7 @@ def coarse_spectrum(grid: Grid, layout: Layout, cutoff: float, least_points: int
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """The LDOS preconditioner. All parts but n pass unscreened."""
+    """The LDOS preconditioner. It screens the residual of n, and leaves other parts unchanged."""
 
     spectrum: Spectrum
     interaction: Field
@@ -104,7 +104,10 @@ class Screening:
         return residuals | Density.of(residual.map(np.add, refined(induced, residual.layout)))
 
     def induced(self, charge: Field, states: Field, shared: list[Field]) -> Field:
-        """On the coarse grid. If that takes runs of its own, the `shared` fields are kept first."""
+        """The charge that screens `charge`, on the coarse grid.
+
+        If the solve takes several runs, the `shared` fields are kept first, to be computed once.
+        """
         fixed, layout = self.fixed_particles, self.spectrum.field_layout
         problem = (charge, states, self.interaction, self.spectrum, fixed, self.model.error)
         if len(layout) == 1:

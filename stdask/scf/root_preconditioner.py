@@ -24,24 +24,24 @@ from stdask.terms.hartree import Hartree
 
 Stiffness = Callable[[Array, float], Array]
 
-# Over the Fermi wave number: the coarse grid's highest, for a blur of about the screening length.
+# The coarse grid's highest wave number, in k_F. It blurs over about the screening length.
 _CUTOFF = 2.6
-# Of the gas's density: where there is less, a step keeps its charge.
+# Where the density is below this share of the gas's, the charge is not taken out of a step.
 _THINNEST = 1e-4
-# Over k_F²: where V − μ is this high, as within an ion, φ is twice as stiff.
+# Where V − μ is this many k_F², as within an ion, φ counts as twice as stiff.
 _STIFFENING = 3.5
-# What the coarse solve may leave, in a cell up to so many 1/k_F long. The longest wave of that
-# charge has a potential which grows as the length squared.
+# The coarse solve may leave this relative error in a cell up to so many 1/k_F long. A longer cell
+# allows less, since the potential of its longest wave grows as the length squared.
 _COARSE_ERROR, _SHORT_CELL = 0.1, 200
 
 
 @dataclass(frozen=True, eq=False)
 class RootPreconditioner:
-    """It works in single precision, like the gradients."""
+    """The map from the energy's gradient by φ to a step of φ, in single precision."""
 
     spectrum: Spectrum
     compliance: Field
-    """1/K."""
+    """1/K(q), the inverse of the kinetic stiffness."""
     at_rest: float
     """1/K at q = 0."""
     coarse: Layout
@@ -58,7 +58,7 @@ class RootPreconditioner:
         hartree: Hartree | None,
         runner: Runner,
     ) -> "RootPreconditioner":
-        """For a gas of this Fermi wave number."""
+        """The preconditioner for a system like a gas of this Fermi wave number."""
         spectrum = periodic_spectrum(grid, layout)
         length = float(np.linalg.norm(grid.cell, axis=1).max()) * wave_number
         error = _COARSE_ERROR / max(1, length / _SHORT_CELL) ** 2
@@ -74,7 +74,7 @@ class RootPreconditioner:
         return [self.compliance, *([self.screening.interaction] if self.screening else [])]
 
     def smoothed(self, density: Field) -> Field:
-        """A far better start than free atoms, which peak where the ions repel."""
+        """The density, blurred. It is a better start than free atoms, which peak inside ions."""
         return refined(coarsened(density, self.coarse, blur), density.layout, blur)
 
     def __call__(self, root: Field, potential: Field, mu: float, gradient: Field) -> Field:
@@ -89,7 +89,7 @@ class RootPreconditioner:
 
         density, pull = blurred(root), blurred(gradient)
         floored = density.map(np.add, _THINNEST * gas_density(3, self.wave_number))
-        sums = (one.map(np.sum, None, float).total() for one in (pull, density))
+        sums = (field.map(np.sum, None, float).total() for field in (pull, density))
         response = pull.map(_neutral, density, *sums, self.at_rest)
         if self.screening:
             states = density.map(np.multiply, 2 * self.at_rest)
@@ -102,12 +102,12 @@ class RootPreconditioner:
 
 
 def _neutral(pull: Array, density: Array, pulls: float, densities: float, factor: float) -> Array:
-    """A uniform potential moves no charge."""
+    """factor · (pull − c density), with the c that makes its sum zero and so conserves N."""
     return factor * (pull - float(pulls / densities) * density)
 
 
 def _single_ratio(charge: Array, density: Array) -> Array:
-    """The coarse grid's double precision must not spread to the fine one."""
+    """charge/density in single precision, so that no double precision reaches the fine grid."""
     return (charge / density).astype(np.float32, copy=False)
 
 

@@ -1,4 +1,4 @@
-"""The charge with which a gas of given local density of states screens another."""
+"""The screening charge of a gas with a given local density of states (LDOS)."""
 
 import math
 
@@ -11,7 +11,7 @@ from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import Spectrum
 
 _MAX_STEPS = 200
-# Of the typical density of states: a place with more counts as metal.
+# A place with more than this share of the typical LDOS counts as metal.
 _METAL = 0.6
 
 
@@ -24,9 +24,9 @@ def screening_charge(
     fixed_particles: bool,
     relative_error: float,
 ) -> Field:
-    """χ v x, for x = r + χ v x.
+    """The induced charge χ v x, where x = r + χ v x for r = `charge` and v = `interaction`.
 
-    With χ = −S S it is −S y, where (1 + S v S) y = S v r: a positive system.
+    With S = √`states` and χ = −S S it is −S y, where (1 + S v S) y = S v r: a positive system.
     """
     root, y = states.map(np.sqrt), states.map(np.zeros_like)
     all_states, states_squared, charge_squared, strongest = runner.run(
@@ -81,16 +81,16 @@ def _dot(first: Field, second: Field) -> Lazy:
     return first.map(dot, second).total()
 
 
-def _plus(block: Array, numerator: float, denominator: float, other: Array) -> Array:
-    return block + numerator / denominator * other
+def _plus(block: Array, numerator: float, denominator: float, addend: Array) -> Array:
+    return block + numerator / denominator * addend
 
 
-def _minus(block: Array, numerator: float, denominator: float, other: Array) -> Array:
-    return _plus(block, -numerator, denominator, other)
+def _minus(block: Array, numerator: float, denominator: float, addend: Array) -> Array:
+    return _plus(block, -numerator, denominator, addend)
 
 
 def _metal_weight(states: Array, typical: float) -> Array:
-    """The typical S over the local one, falling to zero beyond the metal."""
+    """√(typical/states) in the metal, and falling to zero in vacuum."""
     share = states / typical
     return np.sqrt(share) / np.maximum(share, _METAL)
 
@@ -100,7 +100,7 @@ def _vacuum_weight(states: Array, typical: float) -> Array:
 
 
 def _kerker(interaction: Array, region: Region, typical: float, for_mean: float) -> Array:
-    """A periodic cell has no interaction at q = 0, and takes `for_mean` there."""
+    """Kerker's factor 1/(1 + typical v). Where v(0) = 0, as in a crystal, `for_mean` is used."""
     factors = 1 / (1 + typical * interaction)
     if not any(part.start for part in region) and not interaction.flat[0]:
         factors.flat[0] = 1 / (1 + typical * for_mean)

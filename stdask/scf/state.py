@@ -8,7 +8,7 @@ from stdask.solvers.interface import SolverState
 from stdask.terms.parts import Density, Potential
 
 ROUGH_RESIDUAL = 0.3
-"""That of a first guess."""
+"""The residual that is expected of a first guess of the density."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Record:
     seconds: dict[str, float]
     converged: bool
     diagnostics: Mapping[str, float]
-    """The solver's own figures; with spin, also the magnetization."""
+    """The solver's own figures by name; with spin, also the magnetization."""
 
     @property
     def energy(self) -> float:
@@ -35,14 +35,14 @@ class State:
     """All that the next iteration needs."""
 
     density: Density
-    """Its input density."""
+    """The next iteration's input density."""
     history: History = field(default_factory=History)
     solver: SolverState | None = None
     records: tuple[Record, ...] = ()
     expected_residual: float = ROUGH_RESIDUAL
-    """It sets how exact the next iteration needs to be."""
+    """The likely residual of the next iteration, which sets how exactly the solver must work."""
     tolerance_share: float = 1.0
-    """Less than one after so small a step of the atoms that the tolerance would hide it."""
+    """A factor on the tolerance: below 1 after the atoms moved too little for it to notice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Iteration:
     """The output density, which belongs to `potential`."""
     state: State
     one_more_step: Callable[[], Density] | None = None
-    """Once converged: the input density that would have come next, which errs less."""
+    """Set once converged: gives the next input density, which is more exact than the last."""
 
     @property
     def record(self) -> Record:

@@ -9,26 +9,26 @@ from stdask.parallel.lazy import Lazy
 
 
 class KineticFunctional(ABC):
-    """T_s[φ]. It takes the place of a `Solver`, and the energy is then minimised directly."""
+    """A kinetic energy T[φ]. It replaces a `Solver`, and the total energy is minimised directly."""
 
     @abstractmethod
     def __call__(self, root: Field) -> tuple[Lazy, Field]:
-        """T, and ½ δT/δφ, in the precision of φ."""
+        """The energy T, and ½ δT/δφ in the precision of φ = `root`."""
 
     @abstractmethod
     def stress(self, root: Field) -> list[Lazy]:
-        """In the form of a `Term`."""
+        """The stress of T, as 3 × 3 pieces to be added, like `Derivatives.stress`."""
 
     @abstractmethod
     def energy_density(self, root: Field) -> Field:
-        """Whose integral is T. As with orbitals, it has −½ φ∇²φ and not ½ |∇φ|²."""
+        """The kinetic energy per volume. As with orbitals, it has −½ φ∇²φ and not ½ |∇φ|²."""
 
     @staticmethod
     @abstractmethod
     def stiffness(q_squared: Array, wave_number: float) -> Array:
-        """About ½ δ²T/δφ² at fixed μ, in a uniform gas of this Fermi wave number."""
+        """An estimate of ½ δ²T/δφ² at each q², in a uniform gas of this Fermi wave number."""
 
     @property
     @abstractmethod
     def constants(self) -> Sequence[Field]:
-        """What every call needs, and so is worth keeping on the workers."""
+        """The fields that every call needs, which are worth keeping on the workers."""

@@ -22,13 +22,13 @@ _LARGEST_INTEGER = 2**31 - 1
 
 
 def eigh(matrix: Array, overlap: Array) -> tuple[Array, Array]:
-    """The ε of H c = ε S c, lowest first, and the c as columns with c†S c = 1.
+    """Solve H c = ε S c: the ε, lowest first, and the c as columns with c†S c = 1.
 
-    It divides and conquers. LinAlgError if S is not positive definite, or if it does not converge.
+    Raises LinAlgError if S is not positive definite, or if LAPACK does not converge.
     """
     vectors, factor = _copies(matrix, overlap)
     n, dtype, real = len(vectors), vectors.dtype, vectors.real.dtype
-    # LAPACK's own answer to a query is a float, which single precision may round down.
+    # Sizes are computed here: LAPACK reports them as floats, which single precision may round down.
     blocks, values = _BLOCK * (n + _BLOCK + 1), np.empty(n, real)
     if dtype == real:
         name, work = "sygvd", _workspace(1 + 6 * n + 2 * n**2 + blocks, real)
@@ -48,9 +48,9 @@ def eigh(matrix: Array, overlap: Array) -> tuple[Array, Array]:
 def lowest_eigenpairs(
     matrix: Array, factor: Array, count: int, in_single: bool = False
 ) -> tuple[Array, Array]:
-    """All ε of H c = ε L L† c, and the first `count` of the c as columns.
+    """Solve H c = ε L L† c, for L = `factor`: all ε, and the lowest `count` of the c as columns.
 
-    Single precision begins only once S is divided out, so it bears a nearly singular one.
+    `in_single` goes to single precision only after L is divided out, so L L† may be near singular.
     """
     [reduced], factor = _copies(matrix), np.asfortranarray(factor, matrix.dtype)
     n, is_real = len(reduced), np.isrealobj(reduced)
@@ -79,14 +79,14 @@ def cholesky(overlap: Array) -> Array:
 
 
 def inverse_cholesky(overlap: Array) -> Array:
-    """L⁻¹, which is lower triangular."""
+    """L⁻¹, for the lower triangular L of S = L L†."""
     factor = cholesky(overlap)
     _call("trtri", factor.dtype, b"L", b"N", len(factor), factor, max(len(factor), 1))
     return np.tril(factor)
 
 
 def orthonormal_columns(matrix: Array) -> Array:
-    """Q of a tall matrix Q R, even if its columns are dependent.
+    """The Q of a tall matrix's QR factorization, even if its columns are dependent.
 
     NumPy's `qr` holds the GIL for up to 500 columns, however long they are.
     """
@@ -118,7 +118,7 @@ def _lowest_in_place(matrix: Array, count: int) -> tuple[Array, Array]:
 
 
 def _copies(*matrices: Array) -> list[Array]:
-    """For LAPACK to overwrite: of one type, and in Fortran's order."""
+    """Copies that LAPACK may overwrite, of one common type and in Fortran's order."""
     shapes = [matrix.shape for matrix in matrices]
     if set(shapes) != {(len(matrices[0]),) * 2}:
         raise ValueError(f"expected square matrices of one size, not {shapes}")
@@ -126,7 +126,7 @@ def _copies(*matrices: Array) -> list[Array]:
     return [np.array(matrix, dtype, order="F") for matrix in matrices]
 
 
-def _workspace(size: int, dtype: np.dtype) -> list[Any]:
+def _workspace(size: int, dtype: np.dtype) -> list[Array | int]:
     if size > _LARGEST_INTEGER:
         raise ValueError("the matrix is too large for LAPACK's 32-bit integers")
     return [np.empty(size, dtype), size]
@@ -150,7 +150,7 @@ def _call(name: str, dtype: np.dtype, *arguments: bytes | int | Array) -> int:
 
 @cache
 def blas_routine(name: str, dtype: np.dtype, arguments: int) -> Any:
-    """For a compiled loop, which passes so many addresses.
+    """A BLAS routine that a compiled loop can call, with `arguments` addresses.
 
     An integer in 64 bits reads the same in 32 on a little-endian machine, so either BLAS serves.
     """
@@ -160,7 +160,7 @@ def blas_routine(name: str, dtype: np.dtype, arguments: int) -> Any:
 
 @cache
 def _routine(name: str) -> tuple[Any, Any]:
-    """A routine, and the type of its integers."""
+    """The LAPACK routine of this name, and the ctypes type of its integers."""
     signature, address = _exported(cython_lapack, name)
     integer = ctypes.c_int if signature.endswith(b", int *)") else ctypes.c_int64
     return ctypes.CFUNCTYPE(None)(address), integer

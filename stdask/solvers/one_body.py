@@ -12,12 +12,12 @@ class OneBodyMatrix(ABC):
 
     @abstractmethod
     def column(self, place: Array) -> Array:
-        """n₁(r; r′) on the grid, for an r′ that is given in steps."""
+        """n₁(r; r′) for all r of the grid. `place` is r′, in grid steps along each axis."""
 
     @abstractmethod
     def momentum_density(self, momenta: Array) -> Array:
-        """Its diagonal at these rows of Cartesian momenta."""
+        """The momentum density n(p), at each row p of Cartesian `momenta`."""
 
     @abstractmethod
     def exchange_energy(self, pair: Pair, density: Field) -> float | None:
-        """Dirac's. None if it is not known for this grid, or would take long."""
+        """Dirac's exchange energy of n₁, or None if this grid is unsupported or too costly."""

@@ -18,14 +18,14 @@ from stdask.terms.parts import Density, Potential, Projection
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """Those of one term's energy. They share their work, and only what is asked for is computed."""
+    """One term's potential, forces and stress. They are lazy, and share their work."""
 
     potential: Potential = field(default_factory=Potential)
     forces: Sequence[Lazy] = ()
-    """−∂E/∂R at fixed density, in pieces: each a pair of atoms' indices and their forces."""
+    """−∂E/∂R at fixed density, as pieces to be added: each is (atoms' indices, their forces)."""
     stress: Sequence[Lazy] = ()
-    """In pieces of 3 × 3: (1/Ω) ∂E/∂ε, where the strain ε carries the atoms and the charge along.
-    Only its part along the periodic axes has a meaning."""
+    """(1/Ω) ∂E/∂ε, as 3 × 3 pieces to be added. The strain ε carries atoms and charge along.
+    Only the components along periodic axes have a meaning."""
 
 
 class Term(ABC):
@@ -36,32 +36,32 @@ class Term(ABC):
     """
 
     name: str
-    """Its key in a result's `energy_parts`. Terms of one name are added up."""
+    """The term's key in a result's `energy_parts`. Terms of one name are added up."""
 
     @abstractmethod
     def __call__(self, density: Density) -> tuple[Lazy, Potential]:
-        """The energy and the potential."""
+        """The term's energy for this density, and its potential δE/δn."""
 
     def derivatives(self, density: Density) -> Derivatives:
         raise NotImplementedError(f"the term {self.name} has no forces and no stress")
 
     def guess(self, density: Density) -> Density:
-        """The first values of the parts that this term adds to a density."""
+        """Starting values for the parts that this term adds to a density; by default, none."""
         return Density()
 
     @property
     def projections(self) -> Mapping[str, Projection]:
-        """The atoms' functions on which its matrix parts are defined, by the parts' names."""
+        """For each matrix part that the term adds, the atomic functions that define it."""
         return {}
 
     @property
     def constants(self) -> Sequence[Node]:
-        """What every call needs, and so is worth keeping on the workers."""
+        """The fields and values that every call needs, which are worth keeping on the workers."""
         return []
 
 
 def isotropic_stress(energy: Lazy, power: float, grid: Grid) -> Lazy:
-    """That of an energy which grows as this power of the volume."""
+    """The stress of an energy that is proportional to this power of the volume."""
     return Lazy(_times_identity, energy, power / grid.volume)
 
 

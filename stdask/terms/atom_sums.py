@@ -23,7 +23,7 @@ from stdask.system.superposition import (
 )
 from stdask.terms.nearby import nearby_sites
 
-# Semicore shells are dense enough to feel the chords of a table near the nucleus.
+# Semicore shells are so dense near the nucleus that linear interpolation needs this finer a table.
 _FINER_TABLES = 16
 
 
@@ -35,43 +35,43 @@ class AtomSum:
     grid: Grid
     layout: Layout
     functions: Sequence[Callable[[Array], Array] | None]
-    """None leaves a species out."""
+    """The f_a of each species, as functions of the distance. None leaves a species out."""
     radii: Sequence[float]
     finer_tables: int = _FINER_TABLES
-    """For ions with projectors."""
+    """The tables are this many times TABLE_LENGTH, if any species has projectors."""
     finer_local_tables: int = 1
-    """For those without."""
+    """The same factor, if no species has projectors."""
 
     def field(self, weights: Array | None = None) -> Field:
-        """`weights` has a factor for each atom."""
+        """The sum on the grid. `weights`, if given, has a factor for each atom's function."""
         sites, profiles = self.sites(), self.profiles()
         return Field.generate(self.layout, _superpose, sites, self.grid, profiles, weights)
 
     def derivatives(self, potential: Field, factor: float = 1.0) -> tuple[list[Lazy], Lazy]:
-        """The forces and the stress that the change of f causes in factor · ∫ potential f."""
+        """The forces and the stress of factor · ∫ potential f, with the potential held fixed."""
         sites, profiles = self.sites(), self.profiles()
         both = potential.map(_derivatives, Own.REGION, sites, self.grid, profiles, factor)
         return both[0].blocks, both[1].total()
 
     def overlaps(self, field: Field) -> list[Lazy]:
-        """∫ field f_a, in pieces: each a pair of atoms' indices and their values."""
+        """∫ field f_a for each atom, as pieces to be added: each is (atoms' indices, values)."""
         return field.map(_overlaps, Own.REGION, self.sites(), self.grid, self.profiles()).blocks
 
     def profiles(self) -> Lazy:
         functions = tuple(function or np.zeros_like for function in self.functions)
-        hard = any(one.projectors for one in self.ions.species)
+        hard = any(species.projectors for species in self.ions.species)
         length = TABLE_LENGTH * (self.finer_tables if hard else self.finer_local_tables)
         return Lazy(Profiles.tabulate, functions, tuple(self.radii), length)
 
     def sites(self, margin: float = 0.0) -> Field:
-        """For each chunk, those that come within a margin of it."""
+        """For each chunk, the `Sites` whose functions reach to within `margin` bohr of it."""
         sites = nearby_sites(self.ions, self.grid, self.layout, max(self.radii) + margin)
         present = np.array([function is not None for function in self.functions])
         return sites if present.all() else sites.map(_of_kinds, present)
 
 
 def free_atoms(ions: Ions, grid: Grid, layout: Layout) -> AtomSum:
-    """The density of neutral atoms that do not feel each other."""
+    """The sum of the densities of free, neutral atoms."""
     functions = [partial(guess_density, species) for species in ions.species]
     return AtomSum(ions, grid, layout, functions, list(map(guess_radius, ions.species)))
 

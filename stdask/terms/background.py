@@ -19,7 +19,7 @@ from stdask.system.jellium import Jellium
 def background_density(
     jellia: Sequence[Jellium], grid: Grid, layout: Layout, blur: float = 0.0
 ) -> Field:
-    """`blur` is the width of a Gaussian that softens the edges."""
+    """The jellia's positive charge density, with edges softened by a Gaussian `blur` bohr wide."""
     spectrum = Spectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
     components = Field.generate(spectrum.layout, _components, spectrum.grid, tuple(jellia), blur)
     return spectrum.convolve(Field.generate(layout, _point_at_origin, grid), components)
@@ -37,9 +37,9 @@ def _components(region: Region, grid: Grid, jellia: tuple[Jellium, ...], blur: f
     frequencies = [axis[part] for axis, part in zip(axes, region, strict=True)]
     vectors = grid.wave_vectors(frequencies)
     result = np.zeros([len(axis) for axis in frequencies], complex)
-    for one in jellia:
-        phase = sum(q * x for q, x in zip(vectors, one.center - grid.origin, strict=True))
-        result += one.charge(grid.cell) * one.form_factor(grid, frequencies) * np.exp(-1j * phase)
+    for body in jellia:
+        phase = sum(q * x for q, x in zip(vectors, body.center - grid.origin, strict=True))
+        result += body.charge(grid.cell) * body.form_factor(grid, frequencies) * np.exp(-1j * phase)
     for axis in np.ix_(*frequencies):
         result *= np.abs(axis) < 0.5 - 1e-12  # a wave at the grid's limit cannot be shifted
     return result * np.exp(-grid.wave_numbers_squared(frequencies) * blur**2 / 2)

@@ -11,7 +11,7 @@ from stdask.terms.parts import Density, Potential
 
 @dataclass(frozen=True, eq=False)
 class Constant(Term):
-    """The energy of the fixed charges. It is computed once, and has no potential."""
+    """A fixed energy, as of the ions among themselves. It is computed once, with no potential."""
 
     energy: Lazy
     name: str = "ion_ion"

@@ -30,12 +30,12 @@ _NAMES = {
     "gga_xc_hcth_120": "hcth120",
     "gga_xc_xlyp": "xlyp",
 }
-# The library fills its tables of references when it makes its first model.
+# The library fills global tables when it makes its first model, so only one thread may make one.
 _making_a_model = threading.Lock()
 
 
 class D3(NamedTuple):
-    """The energy, −∂E/∂R by atom, and ∂E/∂ε."""
+    """The dispersion energy, the forces −∂E/∂R by atom, and the virial ∂E/∂ε."""
 
     energy: float
     forces: Array
@@ -52,12 +52,12 @@ def check_d3(xc: str) -> None:
 
 
 def two_body(xc: str, numbers: Array, positions: Array, cell: Array, pbc: Pbc) -> D3:
-    """Its time and memory grow as the square of the atoms."""
+    """D3 without its three-body term. Time and memory grow as the square of the atoms."""
     library, vectors = _library(), cell[list(pbc)]
     # The library loses images unless a wire lies along x, or a slab in the plane of x and y.
     turn = np.linalg.qr(vectors.T, mode="complete").Q
     positions, is_periodic = positions @ turn, np.arange(3) < len(vectors)
-    # It wraps the atoms along the open axes too, so those must hold all of them.
+    # The library wraps the atoms along the open axes too, so these must hold all of them.
     positions -= np.where(is_periodic, 0, positions.min(axis=0) - 1)
     cell = np.diag(positions.max(axis=0) + 1)
     cell[is_periodic] = vectors @ turn
@@ -65,8 +65,9 @@ def two_body(xc: str, numbers: Array, positions: Array, cell: Array, pbc: Pbc) -
         damping = library.RationalDampingParam(method=_NAMES[xc], atm=False)
         lattice = (cell, is_periodic) if any(pbc) else ()
         model = library.DispersionModel(numbers, positions, *lattice)
-    found = model.get_dispersion(damping, grad=True)
-    return D3(float(found["energy"]), -found["gradient"] @ turn.T, turn @ found["virial"] @ turn.T)
+    result = model.get_dispersion(damping, grad=True)
+    forces, virial = -result["gradient"] @ turn.T, turn @ result["virial"] @ turn.T
+    return D3(float(result["energy"]), forces, virial)
 
 
 def _library() -> Any:

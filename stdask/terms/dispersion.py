@@ -25,24 +25,24 @@ from stdask.terms.nearby import nearby_sites
 from stdask.terms.parts import Density
 
 MOST_WHOLE = 4000
-"""So many atoms take the library 0.6 GB."""
-# In bohr: the edge of a cube as large as the sphere of the library's sum.
+"""A cell of up to so many atoms is not cut into tiles. They take the library 0.6 GB."""
+# The edge, in bohr, of a cube with the volume of the sphere in which the library sums pairs.
 _RANGE_CUBE = 97.0
-# In bohr: the tiles of a long axis, and the longest that stays whole. A cut one has three at least.
+# An axis longer than the second length, in bohr, is cut into three or more tiles near the first.
 _TILE, _LONGEST_WHOLE = 25.0, 64.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dispersion(Constant):
-    """D3, which depends on the atoms alone."""
+    """The D3 dispersion energy, which depends on the atoms and not on the density."""
 
     by_tile: Field
-    """Each one's energy, forces and stress."""
+    """Each tile's share of the energy, the forces and the stress."""
 
     @classmethod
     def of(cls, xc: str, ions: Ions, grid: Grid) -> "Dispersion":
         tiles = tiles_of(grid, len(ions))
-        numbers = np.array([atomic_numbers[one.symbol] for one in ions.species])
+        numbers = np.array([atomic_numbers[species.symbol] for species in ions.species])
         thickness = grid.plane_spacing * tiles.largest_chunk * np.greater(tiles.counts, 1)
         reach = thickness.max() + 2 * grid.spacing.max()
         sites = nearby_sites(ions, grid, tiles, reach)
@@ -59,24 +59,24 @@ class Dispersion(Constant):
 
 def tiles_of(grid: Grid, atoms: int) -> Layout:
     heights = grid.plane_spacing * grid.shape * (atoms > MOST_WHOLE)
-    counts = [max(3, int(one / _TILE)) if one > _LONGEST_WHOLE else 1 for one in heights]
+    counts = [max(3, int(height / _TILE)) if height > _LONGEST_WHOLE else 1 for height in heights]
     return Layout(tuple(map(split_evenly, grid.shape, counts)))
 
 
 def dispersion_cost(grid: Grid, atoms: int) -> tuple[int, float, float]:
-    """The tasks; and in each all pairs with their images, and the pairs that it holds at once."""
+    """The number of tasks, the pairs that each sums with images, and the most that it holds."""
     tiles = tiles_of(grid, atoms)
-    own, cut = atoms / len(tiles), np.greater(tiles.counts, 1)
+    per_tile, cut = atoms / len(tiles), np.greater(tiles.counts, 1)
     heights = grid.plane_spacing * grid.shape
     images = np.prod(np.maximum(_RANGE_CUBE / heights, 1), where=np.logical_and(grid.pbc, ~cut))
     # Along each cut axis there is a window of two tiles and one of one.
-    return len(tiles), own**2 * 5 ** cut.sum() * images, own**2 * 4 ** cut.sum()
+    return len(tiles), per_tile**2 * 5 ** cut.sum() * images, per_tile**2 * 4 ** cut.sum()
 
 
 def _of_tile(
     region: Region, sites: Sites, grid: Grid, tiles: Layout, numbers: Array, xc: str
 ) -> tuple[float, tuple[Array, Array], Array]:
-    """The terms of the sum that begin at this tile."""
+    """The energy, forces and stress of those windows of tiles that begin at this tile."""
     points, positions = sites.home_points(grid), sites.coordinates @ grid.steps
     pbc = tuple(periodic and n == 1 for periodic, n in zip(grid.pbc, tiles.counts, strict=True))
     energy, forces, virial = 0.0, np.zeros(positions.shape), np.zeros((3, 3))
@@ -86,15 +86,15 @@ def _of_tile(
         inside, sign = ((starts <= points) & (points < stops)).all(axis=1), int(signs.prod())
         if inside.any():
             cancel.check()
-            found = two_body(xc, numbers[sites.kinds[inside]], positions[inside], grid.cell, pbc)
-            energy, virial = energy + sign * found.energy, virial + sign * found.virial
-            forces[inside] += sign * found.forces
+            window = two_body(xc, numbers[sites.kinds[inside]], positions[inside], grid.cell, pbc)
+            energy, virial = energy + sign * window.energy, virial + sign * window.virial
+            forces[inside] += sign * window.forces
             is_used |= inside
     return energy, (sites.atoms[is_used], forces[is_used]), virial / grid.volume
 
 
 def _windows(part: slice, edges: Sequence[int], periodic: bool) -> Iterator[tuple[int, int, int]]:
-    """Along one axis: the sign, the first point and the end of each of a tile's terms."""
+    """Along one axis, the sign, first point and end of each window that begins at a tile."""
     is_first, is_last = part.start == 0, part.stop == edges[-1]
     if is_first and is_last:
         yield 1, part.start, part.stop

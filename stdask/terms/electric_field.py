@@ -17,18 +17,18 @@ from stdask.terms.parts import Density, Potential
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ElectricField(External):
-    """No strain of a periodic axis changes E."""
+    """The energy of electrons and ions in a uniform field. It has no stress on periodic axes."""
 
     field: Array
     valences: Array
     offset: float
-    """The energy that the potential leaves out."""
+    """The rest of the energy: that of the ions, and that from the potential's choice of zero."""
 
     @classmethod
     def on(
         cls, field: Array, ions: Ions, electrons: float, grid: Grid, layout: Layout
     ) -> "ElectricField":
-        """The potential is zero in the box's middle, for orbitals feel none beyond its faces."""
+        """The term for a field vector. Its potential is put to zero in the middle of the box."""
         middle = float(field @ (grid.origin + grid.cell.sum(axis=0) / 2))
         potential = Field.generate(layout, _potential, grid, field, middle)
         offset = electrons * middle - float(ions.valences @ ions.positions @ field)

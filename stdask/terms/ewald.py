@@ -21,7 +21,7 @@ from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.nearby import nearby_sites
 from stdask.terms.parts import Density
 
-# In widths: where the overlap of two Gaussian charges has fallen to 1e-8.
+# The distance, in the Gaussians' widths, at which the overlap of two has fallen to 1e-8.
 _OVERLAP_REACH = 8.2
 
 
@@ -40,7 +40,7 @@ class Ewald(Constant):
         return cls(total([smooth_energy, overlap, Lazy.holding(constant)]), smooth=smooth)
 
     def derivatives(self, density: Density) -> Derivatives:
-        """The sum does not depend on w, which can so stay fixed under strain."""
+        """The forces and the stress. E does not depend on the width w, so strain leaves w fixed."""
         smooth, grid, charge = self.smooth, self.smooth.grid, self.smooth.charge_field
         potential, waves = smooth.poisson.potential_and_waves(charge)
         forces, of_charges = smooth.charge.derivatives(potential)
@@ -56,36 +56,36 @@ class Ewald(Constant):
 
 
 @dataclass(frozen=True, eq=False)
-class _Pairs:
-    """Each ion that a chunk owns, with each of its neighbours."""
+class _IonPairs:
+    """Each ion that a chunk owns, paired with each of its neighbours."""
 
     atoms: Array
-    """The owned ones."""
+    """The indices of the ions that the chunk owns."""
     first: Array
-    """Indices into `atoms`."""
+    """For each pair, the place of its owned ion in `atoms`."""
     vectors: Array
-    """From the neighbour to the owned ion."""
+    """For each pair, the vector from the neighbour to the owned ion."""
     distances: Array
     charge_products: Array
 
     @classmethod
-    def of(cls, region: Region, sites: Sites, grid: Grid, valences: Array) -> "_Pairs":
+    def of(cls, region: Region, sites: Sites, grid: Grid, valences: Array) -> "_IonPairs":
         from scipy.spatial import KDTree
 
         points = sites.home_points(grid)
         starts, stops = zip(*((part.start, part.stop) for part in region), strict=True)
-        own = np.all((points >= starts) & (points < stops), axis=1)
+        owned = np.all((points >= starts) & (points < stops), axis=1)
         positions, charges = sites.coordinates @ grid.steps, valences[sites.kinds]
-        pairs = KDTree(positions[own]).sparse_distance_matrix(
+        pairs = KDTree(positions[owned]).sparse_distance_matrix(
             KDTree(positions), _OVERLAP_REACH * grid.resolved_width, output_type="ndarray"
         )
         pairs = pairs[pairs["v"] > 0]
         i, j = pairs["i"], pairs["j"]
-        vectors = positions[own][i] - positions[j]
-        return cls(sites.atoms[own], i, vectors, pairs["v"], charges[own][i] * charges[j])
+        vectors = positions[owned][i] - positions[j]
+        return cls(sites.atoms[owned], i, vectors, pairs["v"], charges[owned][i] * charges[j])
 
 
-def _by_chunk(function: Callable[[_Pairs, Grid], Any], smooth: GaussianIons) -> Field:
+def _by_chunk(function: Callable[[_IonPairs, Grid], Any], smooth: GaussianIons) -> Field:
     ions, grid, layout = smooth.ions, smooth.grid, smooth.layout
     valences = np.array([species.valence for species in ions.species])
     sites = nearby_sites(ions, grid, layout, _OVERLAP_REACH * grid.resolved_width)
@@ -93,16 +93,16 @@ def _by_chunk(function: Callable[[_Pairs, Grid], Any], smooth: GaussianIons) -> 
 
 
 def _on_pairs(
-    function: Callable[[_Pairs, Grid], Any],
+    function: Callable[[_IonPairs, Grid], Any],
     region: Region,
     sites: Sites,
     grid: Grid,
     valences: Array,
 ) -> Any:
-    return function(_Pairs.of(region, sites, grid, valences), grid)
+    return function(_IonPairs.of(region, sites, grid, valences), grid)
 
 
-def _overlap_energy(pairs: _Pairs, grid: Grid) -> float:
+def _overlap_energy(pairs: _IonPairs, grid: Grid) -> float:
     """What the point charges in a chunk add to the energy of the Gaussian ones."""
     from scipy.special import erfc
 
@@ -110,8 +110,8 @@ def _overlap_energy(pairs: _Pairs, grid: Grid) -> float:
     return float(pairs.charge_products @ (erfc(r / (2 * grid.resolved_width)) / r)) / 2
 
 
-def _overlap_derivatives(pairs: _Pairs, grid: Grid) -> tuple[tuple[Array, Array], Array]:
-    """The forces and the stress of that energy."""
+def _overlap_derivatives(pairs: _IonPairs, grid: Grid) -> tuple[tuple[Array, Array], Array]:
+    """The forces and the stress of `_overlap_energy`."""
     from scipy.special import erfc
 
     r, x = pairs.distances, pairs.distances / (2 * grid.resolved_width)

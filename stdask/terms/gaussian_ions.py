@@ -23,7 +23,7 @@ from stdask.terms.hartree import Hartree
 from stdask.terms.parts import Density
 
 CHARGE_REACH = 6.2
-"""In widths: where a Gaussian charge has fallen to 1e-8."""
+"""The distance, in widths, at which a Gaussian charge has fallen to 1e-8."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class GaussianIons:
     grid: Grid
     layout: Layout
     poisson: Hartree
-    """On a grid with `margins` more points on each side, which holds the charges whole."""
+    """The Poisson solver, on a grid with `margins` more points per side to hold the charges."""
     margins: Shape
 
     @classmethod
@@ -52,17 +52,17 @@ class GaussianIons:
 
     @property
     def charge(self) -> AtomSum:
-        """On the grid of `poisson`."""
+        """The sum of the Gaussian charges, on the padded grid of `poisson`."""
         spectrum, width = self.poisson.spectrum, self.grid.resolved_width
         return gaussian_charges(self.ions, spectrum.grid, spectrum.field_layout, width)
 
     @cached_property
     def charge_field(self) -> Field:
-        """One for all terms' derivatives, which so share its transforms."""
+        """`charge` as one field for all terms' derivatives, so that they share its transforms."""
         return self.charge.field()
 
     def solve(self) -> tuple[Lazy, Field]:
-        """Their energy, that of each with itself included, and their positive potential."""
+        """The charges' energy, with their self-energy, and their positive potential on `grid`."""
         energy, potential = self.poisson(Density.of(self.charge.field()))
         if not any(margins := self.margins):
             return energy, potential.total
@@ -72,7 +72,7 @@ class GaussianIons:
         return energy, potential.total.windows(inner, self.layout)
 
     def padded(self, field: Field) -> Field:
-        """A field of the grid on that of `poisson`, with zeros in the margin."""
+        """A field of `grid`, moved to the padded grid of `poisson`, with zeros in the margin."""
         if not any(self.margins):
             return field
         chunks = [list(lengths) for lengths in self.layout.chunks]
@@ -84,18 +84,18 @@ class GaussianIons:
         return grown.regroup(self.poisson.spectrum.field_layout)
 
     def unpadded(self, stress: Lazy) -> Lazy:
-        """One of the grid of `poisson`, over the cell's own volume."""
+        """A stress found on the padded grid, rescaled to the volume of the real cell."""
         return Lazy(np.multiply, stress, self.poisson.spectrum.grid.volume / self.grid.volume)
 
     @property
     def mean_potential(self) -> float:
-        """2πw² ΣZ/Ω. A periodic solve drops the mean of Gaussian charges, not of point charges."""
+        """2πw² ΣZ/Ω, or 0 if an axis is open: the mean of v(point charges) − v(Gaussians)."""
         grid, charge = self.grid, float(self.ions.valences.sum())
         return 2 * math.pi * grid.resolved_width**2 * charge / grid.volume if all(grid.pbc) else 0.0
 
 
 def gaussian_charges(ions: Ions, grid: Grid, layout: Layout, width: float) -> AtomSum:
-    functions = [partial(_gaussian_charge, one.valence, width) for one in ions.species]
+    functions = [partial(_gaussian_charge, species.valence, width) for species in ions.species]
     return AtomSum(ions, grid, layout, functions, [CHARGE_REACH * width] * len(functions))
 
 

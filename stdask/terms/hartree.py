@@ -61,14 +61,14 @@ class Hartree(Term):
         return Derivatives(Potential.of(potential), stress=stress)
 
     def potential_and_waves(self, charge: Field) -> tuple[Field, Field]:
-        """v ∗ charge and the charge's transform. Terms that ask for the same charge share them."""
+        """The potential v ∗ charge and the charge's Fourier transform, shared among all callers."""
         if charge not in self._solved:
             potential = self.spectrum.convolve(charge, self.multiplier)
             self._solved[charge] = potential, self.spectrum.transform(charge)
         return self._solved[charge]
 
     def kernel_stress(self, first: Field, second: Field, factor: float) -> Lazy:
-        """What the strain of v adds to the stress of factor · ∬ a v b, from their transforms."""
+        """What the strain of v adds to the stress of factor · ∬ a v b, given a(q) and b(q)."""
         return kernel_stress(first, second, self.spectrum, partial(_slope, pair=self.pair), factor)
 
     @property
@@ -87,7 +87,7 @@ def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
 
 
 def _dipolar(coulomb: Array, region: Region, spectrum: Spectrum, pair: Dipolar) -> Array:
-    """A crystal's sum depends on its shape. It is taken for a sphere, whose mean feels nothing."""
+    """The dipolar v(q). A crystal's sum depends on its shape: a sphere's has v(0) = 0."""
     result = pair.of_coulomb(coulomb, spectrum.grid.wave_vectors(spectrum.frequencies(region))[2])
     if all(spectrum.grid.pbc) and not any(part.start for part in region):
         result[0, 0, 0] = 0

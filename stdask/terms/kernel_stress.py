@@ -22,7 +22,7 @@ _SLAB_POINTS = 1 << 17
 def kernel_stress(
     first: Field, second: Field, spectrum: Spectrum, slope: Slope, factor: float
 ) -> Lazy:
-    """What the strain of v adds to the stress of factor · ∬ a v b, from their transforms.
+    """What the strain of v adds to the stress of factor · ∬ a v b, given a(q) and b(q).
 
     It is −2 factor Σ_q a*(q) b(q) q ⊗ q dv/dq², for Fourier coefficients a(q) and b(q).
     """
@@ -30,7 +30,7 @@ def kernel_stress(
 
 
 def slope_of(kernel: Callable[[Array], Array], q_squared: Array) -> Array:
-    """By central differences, and 0 at q = 0."""
+    """dv/dq² of a kernel v(q²), by central differences. At q = 0 it is 0."""
     rise = kernel(q_squared * (1 + _STEP)) - kernel(q_squared * (1 - _STEP))
     return rise / np.maximum(2 * _STEP * q_squared, 1e-300)
 
@@ -38,11 +38,11 @@ def slope_of(kernel: Callable[[Array], Array], q_squared: Array) -> Array:
 def _stress(
     first: Array, second: Array, region: Region, spectrum: Spectrum, slope: Slope, factor: float
 ) -> Array:
-    """A few planes at a time, for a slope takes many arrays."""
+    """One block's share of the stress, a few planes at a time to save memory."""
 
-    def of_planes(some: slice) -> Array:
-        planes = slice(region[0].start + some.start, region[0].start + some.stop)
-        return _moments(first[some], second[some], (planes, *region[1:]), spectrum, slope)
+    def of_planes(rows: slice) -> Array:
+        planes = slice(region[0].start + rows.start, region[0].start + rows.stop)
+        return _moments(first[rows], second[rows], (planes, *region[1:]), spectrum, slope)
 
     at_once = max(1, _SLAB_POINTS // first[0].size)
     moments = np.sum(in_blocks(of_planes, len(first), at_once, threads=1), axis=0)

@@ -21,10 +21,10 @@ from stdask.terms.external import External
 from stdask.terms.gaussian_ions import CHARGE_REACH, GaussianIons
 from stdask.terms.parts import Density, Potential
 
-# With half as many entries, magnesium's chords put 0.07 GPa into finite differences of the energy.
+# The radial tables are this much finer than usual. At half of it, their linear interpolation put
+# 0.07 GPa into finite differences of magnesium's energy.
 _FINER_TABLES = 32
-# Without this, they put 1e-5 eV into that of four aluminium atoms.
-_FINER_LOCAL_TABLES = 4
+_FINER_LOCAL_TABLES = 4  # without projectors; at 1, four aluminium atoms' energy errs by 1e-5 eV
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,14 +47,13 @@ class LocalPotential(External):
         return cls(potential, grid.point_volume, smooth=smooth, remainder=remainder)
 
     def derivatives(self, density: Density) -> Derivatives:
-        """The sum does not depend on the Gaussians' width, which can so stay fixed under strain."""
+        """The forces and the stress. E does not depend on the Gaussians' width, so it is fixed."""
         smooth, poisson, charge = self.smooth, self.smooth.poisson, self.smooth.charge
         potential, waves = poisson.potential_and_waves(smooth.padded(density.total))
         far_forces, far_stress = charge.derivatives(potential, -1.0)
         near_forces, near_stress = self.remainder.derivatives(density.total)
-        kernel = poisson.kernel_stress(
-            waves, poisson.potential_and_waves(smooth.charge_field)[1], -1.0
-        )
+        _, ion_waves = poisson.potential_and_waves(smooth.charge_field)
+        kernel = poisson.kernel_stress(waves, ion_waves, -1.0)
         of_mean = density.total.map(_sum_times, smooth.mean_potential * self.point_volume).total()
         far_stress = smooth.unpadded(total([far_stress, kernel]))
         stress = [far_stress, near_stress, isotropic_stress(of_mean, -1, smooth.grid)]
@@ -62,7 +61,7 @@ class LocalPotential(External):
 
 
 def short_range_part(species: Species, width: float, distance: Array) -> Array:
-    """v(r) + Z erf(r/√2w)/r."""
+    """v(r) + Z erf(r/√2w)/r: the local potential without that of a Gaussian charge."""
     inside = cubic_lookup(species.potential, distance / species.radii[1])
     outside = -species.valence / np.maximum(distance, species.radii[-1])
     potential = np.where(distance <= species.radii[-1], inside, outside)

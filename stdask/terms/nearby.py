@@ -14,7 +14,7 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites, sites_by_chunk
 
-# All terms use the same, so the ions are sorted and sent once.
+# A cache that all terms share, so that the ions are sorted into chunks and sent only once.
 _sorted: WeakKeyDictionary[Ions, dict[tuple[Grid, Layout], Field]] = WeakKeyDictionary()
 
 
@@ -28,7 +28,7 @@ def nearby_sites(ions: Ions, grid: Grid, layout: Layout, radius: float | Array) 
 
 
 def _own_sites(sites: Sites, layout: Layout) -> Field:
-    """Those of each chunk, on a grid that has one point for each. An edge's are those beyond it."""
+    """The sites in each chunk, one block per chunk. Sites outside the grid join the nearest."""
     numbers = np.zeros(len(sites.kinds), np.min_scalar_type(len(layout)))
     for axis, edges in enumerate(layout.edges):
         if len(edges) > 2:

@@ -35,7 +35,7 @@ def long_range_transform(region: Region, spectrum: Spectrum) -> Array:
 
 
 def long_range_slope(region: Region, spectrum: Spectrum) -> Array:
-    """Its derivative by q², as q changes along the periodic axes. Where q has no such part, 0."""
+    """dv/dq² of `long_range_transform`, along the periodic axes; 0 where q has no such part."""
     t, weights = _quadrature(spectrum.grid)
     slopes = _sum_of_gaussians(region, spectrum, t, -weights / (4 * t**2))
     return slopes * (_periodic_q_squared(region, spectrum) > 0)
@@ -56,7 +56,7 @@ def _quadrature(grid: Grid) -> tuple[Array, Array]:
 
 
 def _periodic_q_squared(region: Region, spectrum: Spectrum) -> Array:
-    """It has one entry along each open axis."""
+    """q² of the periodic components of q alone, with length one along each open axis."""
     axes = zip(spectrum.frequencies(region), spectrum.grid.pbc, strict=True)
     return spectrum.grid.wave_numbers_squared([f if wraps else np.zeros(1) for f, wraps in axes])
 

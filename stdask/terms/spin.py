@@ -1,4 +1,4 @@
-"""Between the pairs (n, m) or (V, B) and the fields of the two spins."""
+"""Conversion between the pairs (n, m) or (V, B) and the fields of the two spins."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ BySpin = tuple[Field, ...]
 
 
 def sum_and_difference(fields: tuple[Field, ...], factor: float = 1.0) -> tuple[Field, ...]:
-    """factor · (a + b, a − b). A single field, which has no spin, stays as it is.
+    """factor · (a + b, a − b) for two fields a and b. A single field is returned unchanged.
 
     With the factor ½ it turns (n, m) into (n↑, n↓), and (V↑, V↓) into (V, B); with 1, back.
     """

@@ -20,12 +20,12 @@ from stdask.terms.xc.gradient import gradient, minus_divergence
 from stdask.terms.xc.semilocal import gradient_stress
 
 _B = 1.3 / (3 * math.pi**2) ** (1 / 3)
-# Below the first, tanh(x)/x is 1. Beyond the second, 1/cosh(x) is less than 1e-17.
+# The x of the formula is clipped to these: below, tanh(x)/x is 1; above, 1/cosh(x) is under 1e-17.
 _LEAST_X, _MOST_X = 1e-6, 40.0
 
 
 class Lkt(WeizsaeckerAndPauli):
-    """It is semilocal, and becomes von Weizsäcker's in the tails."""
+    """The LKT functional. It is semilocal, and becomes von Weizsäcker's in a density's tails."""
 
     coarseness, seconds_per_point, bytes_per_point = 1.15, 2e-7, 68
 
@@ -35,7 +35,7 @@ class Lkt(WeizsaeckerAndPauli):
         return parts[0].map(_integral, self.grid).total(), slope
 
     def pauli_stress(self, root: Field) -> list[Lazy]:
-        """As the volume grows, φ and its gradient thin with its square root."""
+        """The stress of T_P. As the volume Ω grows, φ and its gradient fall as 1/√Ω."""
         (energy, slope), gradients = self.pauli(root), gradient(root)
         fluxes = root.map(_pointwise, gradients, self.grid)[2].map(np.multiply, 2)
         thinning = integral([root], [slope], self.grid.point_volume)
@@ -50,7 +50,7 @@ class Lkt(WeizsaeckerAndPauli):
 
     @staticmethod
     def stiffness(q_squared: Array, wave_number: float) -> Array:
-        """The Pauli term takes half from the gradient's share in a gas, and nothing in a tail."""
+        """About ½ δ²T/δφ². Its q² term is q²/4 in a gas and q²/2 in a tail; this lies between."""
         return 0.35 * q_squared + 2 / 3 * wave_number**2
 
 

@@ -5,12 +5,12 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.terms.xc.cube_root import cube_roots
 
-# Of the density: it keeps the root's argument, and products with it, within single precision.
+# Added to the density, so that its cube root and products with that fit in single precision.
 _LEAST = 1e-30
 
 
 def two_thirds(root: Array) -> Array:
-    """|φ|^(2/3)."""
+    """|φ|^(2/3), for φ = √n."""
     density = np.square(root)
     density += _LEAST
     return cube_roots(density)

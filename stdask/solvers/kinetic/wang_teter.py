@@ -27,7 +27,7 @@ _SERIES_FROM = 400.0
 
 
 class WangTeter(WeizsaeckerAndPauli):
-    """For bulk metals whose density is nowhere far from its mean."""
+    """The Wang–Teter functional, for bulk metals whose density stays near its mean."""
 
     coarseness, seconds_per_point, bytes_per_point = 1.4, 1.3e-7, 35
     is_for_bulk = True
@@ -40,7 +40,7 @@ class WangTeter(WeizsaeckerAndPauli):
         return energy, convolved.map(_slope, powers, root)
 
     def pauli_stress(self, root: Field) -> list[Lazy]:
-        """k_F follows the volume, so that a dilation leaves each η as it is."""
+        """The stress of T_P. As k_F follows the volume, a uniform dilation changes no η."""
         waves = self.spectrum.transform(root.map(_source, root.map(two_thirds)))
         slope = partial(_kernel_slope, wave_number=self.wave_number)
         of_kernel = Lazy(_traceless, kernel_stress(waves, waves, self.spectrum, slope, 1.0))
@@ -95,9 +95,8 @@ def _kernel_block(region: Region, spectrum: Spectrum, wave_number: float, dtype:
 
 
 def _kernel_slope(region: Region, spectrum: Spectrum, wave_number: float) -> Array:
-    return slope_of(
-        partial(_kernel, wave_number=wave_number), spectrum.wave_numbers_squared(region)
-    )
+    kernel = partial(_kernel, wave_number=wave_number)
+    return slope_of(kernel, spectrum.wave_numbers_squared(region))
 
 
 def _source(root: Array, powers: Array) -> Array:

@@ -20,13 +20,13 @@ THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)
 
 
 class WeizsaeckerAndPauli(KineticFunctional):
-    """Like plane waves, φ wraps round an open box, at whose faces it has died away."""
+    """T = T_W + T_P. φ is taken as periodic even in an open box, at whose faces it vanishes."""
 
     coarseness: float
-    """Its default spacing, over that which the paper's methods need for the same ions."""
+    """The default grid spacing, as a multiple of the Suzuki–Trotter one for the same ions."""
     seconds_per_point: float
     bytes_per_point: float
-    """What an iteration takes, beyond the terms and the history."""
+    """An iteration's time and memory per grid point, without the terms and the history."""
     is_for_bulk = False
 
     def __init__(self, grid: Grid, layout: Layout, particles: float, dtype: np.dtype) -> None:
@@ -38,7 +38,7 @@ class WeizsaeckerAndPauli(KineticFunctional):
 
     @abstractmethod
     def pauli(self, root: Field) -> tuple[Lazy, Field]:
-        """T_P, and ½ δT_P/δφ."""
+        """The Pauli energy T_P, and ½ δT_P/δφ."""
 
     @abstractmethod
     def pauli_stress(self, root: Field) -> list[Lazy]: ...
@@ -48,16 +48,16 @@ class WeizsaeckerAndPauli(KineticFunctional):
 
     def __call__(self, root: Field) -> tuple[Lazy, Field]:
         applied, (energy, slope) = self.spectrum.convolve(root, self.half_squares), self.pauli(root)
-        own = integral([root], [applied], self.grid.point_volume)
-        return total([own, energy]), applied.map(np.add, slope)
+        weizsaecker = integral([root], [applied], self.grid.point_volume)
+        return total([weizsaecker, energy]), applied.map(np.add, slope)
 
     def stress(self, root: Field) -> list[Lazy]:
         waves = self.spectrum.transform(root)
         return [kernel_stress(waves, waves, self.spectrum, 0.5, 1.0), *self.pauli_stress(root)]
 
     def energy_density(self, root: Field) -> Field:
-        own = self.spectrum.convolve(root, self.half_squares).map(np.multiply, root)
-        return own.map(np.add, self.pauli_density(root))
+        weizsaecker = self.spectrum.convolve(root, self.half_squares).map(np.multiply, root)
+        return weizsaecker.map(np.add, self.pauli_density(root))
 
     @property
     def constants(self) -> Sequence[Field]:

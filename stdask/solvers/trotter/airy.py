@@ -18,10 +18,9 @@ from stdask.compiled import compiled
 from stdask.parallel.threads import in_slabs
 from stdask.system.grid import Grid
 
-STENCIL_REACH = 6
-_TABLE_LENGTH = 1024
-# Ai has fallen to 1e-9 here.
-_DECAYED = 10.0
+STENCIL_REACH = 6  # grid points to each side, in the finite difference for ∇V
+_TABLE_LENGTH = 1024  # widths b at which the average is tabulated
+_DECAYED = 10.0  # the integral ends at this x, where Ai(x) is below 1e-9
 
 
 @dataclass(frozen=True)
@@ -44,9 +43,9 @@ class AiryAverage:
     def applied_to(
         self, sources: Iterator[Array], widths: Array, widest: float, times: Array, threads: int
     ) -> Iterator[Array]:
-        """Each time's source times ∫ Ai(x) exp(−τbx) dx, for widths b up to `widest`.
+        """Yield the source of each time τ, multiplied by ∫ Ai(x) exp(−τbx) dx for b = `widths`.
 
-        All times interpolate between the same widths, so that the errors cancel as the terms do.
+        All times share one table of b up to `widest`, so that its errors cancel in their sum.
         """
         tabulated = widest * (np.arange(_TABLE_LENGTH + 2) / _TABLE_LENGTH) ** 2
         table = self._transform(np.outer(times, tabulated)).astype(np.result_type(widths, 1j))
@@ -59,12 +58,12 @@ class AiryAverage:
 
     @property
     def _softness(self) -> float:
-        """The width of a cut that spans enough oscillations to leave Ai's moments as they are."""
+        """The cut's width in x. It spans enough oscillations to leave Ai's moments unchanged."""
         return 6.4 / math.sqrt(self.cutoff)
 
     @cached_property
     def _band(self) -> float:
-        """The frequency beyond which the transform vanishes."""
+        """The frequency beyond which the Fourier transform of the cut Ai(x) vanishes."""
         return math.sqrt(self.extent) + 9 / self._softness
 
     def _transform(self, rate: Array) -> Array:
@@ -95,14 +94,13 @@ def airy_widths(potential: Array, grid: Grid, wraps: list[bool], coefficient: fl
 
 
 def _derivative(values: Array, axis: int, wraps: bool) -> Array:
-    """The central difference of highest order within STENCIL_REACH, per grid step."""
+    """The derivative per grid step, by the central difference of order 2 × STENCIL_REACH."""
     reach, length = STENCIL_REACH, values.shape[axis]
-    pads = [(reach, reach) if other == axis else (0, 0) for other in range(values.ndim)]
-    padded = (
-        np.pad(values, pads, "wrap")
-        if wraps
-        else np.pad(values, pads, "reflect", reflect_type="odd")
-    )
+    pads = [(reach, reach) if index == axis else (0, 0) for index in range(values.ndim)]
+    if wraps:
+        padded = np.pad(values, pads, "wrap")
+    else:
+        padded = np.pad(values, pads, "reflect", reflect_type="odd")
 
     def shifted(offset: int) -> Array:
         return padded[(slice(None),) * axis + (slice(reach + offset, reach + offset + length),)]

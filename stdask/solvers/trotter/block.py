@@ -14,9 +14,9 @@ from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.convolution import select
 from stdask.solvers.trotter.diagonals import diagonals
 from stdask.solvers.trotter.inner_grid import InnerGrid
+from stdask.solvers.trotter.node_groups import node_groups
 from stdask.solvers.trotter.nodes import TimeNodes
 from stdask.solvers.trotter.sampling import along_axes
-from stdask.solvers.trotter.stages import stages
 
 
 class BlockDensity(NamedTuple):
@@ -69,19 +69,20 @@ def _time_integral(
     weights = np.column_stack([*columns, weights - nodes.companion_weights])
     density, ldos, pressure, difference = totals = [np.zeros(inner.shape, real) for _ in weights.T]
     solid = (None,) * (3 - len(spans))
-    for stage in stages(plan, nodes.times, spans):
+    for group in node_groups(plan, nodes.times, spans):
         sums = totals
-        if stage.diagonal:
-            sums = [np.zeros([len(one.restrict) for one in stage.diagonal], real) for _ in totals]
-        terms = diagonals(potential, spans, inner.shape, plan, nodes, stage, threads)
-        for index, diagonal in zip(stage.indices, terms, strict=True):
+        if group.diagonal:
+            shape = [len(sampling.restrict) for sampling in group.diagonal]
+            sums = [np.zeros(shape, real) for _ in totals]
+        terms = diagonals(potential, spans, inner.shape, plan, nodes, group, threads)
+        for index, diagonal in zip(group.indices, terms, strict=True):
             arrays = (array[solid] for array in (*sums, diagonal))
             in_slabs(threads, _accumulate, *arrays, weights=weights[index].astype(diagonal.dtype))
             if advance:
                 advance(1 / len(nodes))
-        if stage.diagonal:
-            axes = zip(stage.diagonal, inner.shape, strict=True)
-            matrices = [interpolated(one.prolong, 0, length) for one, length in axes]
+        if group.diagonal:
+            axes = zip(group.diagonal, inner.shape, strict=True)
+            matrices = [interpolated(sampling.prolong, 0, length) for sampling, length in axes]
             for total, part in zip(totals, sums, strict=True):
                 total += along_axes(matrices, part, threads)
     return (

@@ -23,11 +23,11 @@ class BlockPlan:
     nodes: TimeNodes | None = None
     """None for the Thomas–Fermi density, which needs no time integral."""
     double_nodes: int = MAX_NODES
-    """How many of the first nodes need double precision."""
+    """How many time nodes, counted from the first, need double precision."""
     bandwidth: float = math.inf
     """The wave number beyond which the convolutions may drop their results."""
     taper_width: float = math.inf
-    """By this over its radius, the taper widens a kernel's spectrum. Infinity samples no node."""
+    """A taper at radius R widens a kernel's spectrum by this over R. Infinity means FFTs only."""
     airy: AiryAverage | None = None
     largest_airy_width: float = 0.0
     """The largest b of `airy_widths` anywhere on the grid."""
@@ -39,13 +39,13 @@ class BlockPlan:
 
     @property
     def radii(self) -> tuple[float, float]:
-        """Of the legs' and the hub's kernels, which share the halo by their Gaussians' widths."""
+        """The radii of the legs' and the hub's kernels: the halo, split by their widths."""
         star, halo = self.factorization, self.halo
         leg, hub = math.sqrt(max(leg.kinetic for leg in star.legs)), math.sqrt(star.hub)
         return (halo * leg / (leg + hub) if leg else 0.0, halo * hub / (leg + hub) if hub else 0.0)
 
     def leg_spans(self, spans: tuple[Span, ...]) -> tuple[Span, ...]:
-        """Where the legs are needed, for a density at the points of `spans`."""
+        """The points at which the legs are needed, for a density at the points of `spans`."""
         grid, (leg_radius, hub_radius) = self.grid, self.radii
         if not leg_radius:
             return tuple(Span(0, span.length, span.length, span.wraps) for span in spans)

@@ -26,9 +26,9 @@ def chosen_factors(settings: MethodSettings) -> SevenFactors | None:
 
 
 def error_coefficient(settings: MethodSettings) -> float | None:
-    """Δ5 of eq. (17) or Δ7 of eq. (30): what the method lacks of the exact 1/12 of −τ²∇²V.
+    """Δ5 of eq. (17) or Δ7 of eq. (30): by how much the method's τ²∇²V term misses the exact 1/12.
 
-    None where the method is not exact at constant force, and so has further errors.
+    None for a method that is not exact at constant force, and so has larger errors than that.
     """
     factors = chosen_factors(settings)
     return factors.error_coefficient if factors else _ERROR_COEFFICIENT_OF_LIMITS.get(settings.name)

@@ -14,8 +14,8 @@ from stdask.solvers.trotter.sampling import Sampling, along_axes
 from stdask.system.grid import Grid
 
 
-class Scratch:
-    """Two work arrays that all time nodes share, which spares the page faults of new ones."""
+class WorkArrays:
+    """Two buffers that all time nodes reuse, which spares the page faults of new arrays."""
 
     def __init__(self, dtype: type) -> None:
         self.dtype = dtype
@@ -31,7 +31,7 @@ class Scratch:
         return self._arrays[slot]
 
     def lengthened(self, part: Array, axis: int, length: int) -> Array | None:
-        """A part of a work array with what follows it along an axis, if there is that much."""
+        """A view of a work array, extended to `length` along an axis; None if it has no room."""
         for array in self._arrays:
             if np.may_share_memory(part, array) and part.strides == array.strides:
                 offset = (part.ctypes.data - array.ctypes.data) // array.itemsize
@@ -44,15 +44,15 @@ class Scratch:
         return any(np.may_share_memory(array, buffer) for buffer in self._buffers)
 
     def writable(self, array: Array) -> Array:
-        """Where a pointwise result may go: over `array` itself, if that is scratch."""
+        """An array for a pointwise function of `array`: itself, if it is a work array."""
         return array if self.holds(array) else self.other_than(array, array.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Convolution:
-    """G_c, with its kernel ending at `radius` bohr, evaluated at the points of `spans`.
+    """G_c by FFT, with its kernel ending at `radius` bohr, evaluated at the points of `spans`.
 
-    It is called with the complex variance cτ. The result lies in `scratch`, until its next use.
+    It is called with the complex variance cτ. The next use of `scratch` overwrites the result.
     """
 
     grid: Grid
@@ -60,7 +60,7 @@ class Convolution:
     spans: tuple[Span, ...]
     periods: Shape
     """The number of points to which each axis that wraps is resampled."""
-    scratch: Scratch
+    scratch: WorkArrays
     threads: int
 
     def __call__(self, array: Array, spread: complex) -> Array:
@@ -123,7 +123,7 @@ class Convolution:
         return multiplier
 
     def _continued(self, array: Array, axis: int, span: Span) -> Array:
-        """The span's points, followed by as many more as make a fast FFT length."""
+        """The span's values, continued with those at the edge, up to a fast FFT length."""
         length = ducc0.fft.good_size(span.stop - span.start)
         low, high = max(span.start, 0), min(span.stop, span.length)
         if low == span.start:
@@ -140,11 +140,11 @@ class Convolution:
             in_slabs(self.threads, np.copyto, part, source)
         return out
 
-    def _roomy(self, other: Array, shape: Shape) -> Array:
-        """A work array with room for each axis's padding, so that later steps need no copy."""
+    def _roomy(self, source: Array, shape: Shape) -> Array:
+        """A work array apart from `source`, with room to pad each axis later without a copy."""
         axes = zip(shape, self.spans, strict=True)
-        roomy = tuple(n if one.wraps else ducc0.fft.good_size(n) for n, one in axes)
-        return self.scratch.other_than(other, roomy)[tuple(map(slice, shape))]
+        roomy = tuple(n if span.wraps else ducc0.fft.good_size(n) for n, span in axes)
+        return self.scratch.other_than(source, roomy)[tuple(map(slice, shape))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +155,7 @@ class SampledConvolution:
     radius: float
     spans: tuple[Span, ...]
     given: tuple[Sampling, ...]
-    """Empty if the argument is on the grid."""
+    """The sampling of the argument along each axis; empty if the argument is on the grid."""
     wanted: tuple[Sampling, ...]
     threads: int
 

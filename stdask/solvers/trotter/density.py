@@ -35,9 +35,9 @@ class Occupied:
     slope: float
     """∂N/∂μ."""
     energy: float
-    """E1 + μN, the band energy: the sum over occupied states, less TS with smearing."""
+    """The band energy E1 + μN: the sum of the occupied levels, less TS if there is smearing."""
     deviation: float
-    """∫|n − n′|, where n′ comes from the companion weights."""
+    """∫|n − n′|, where n′ is the density from the cruder companion weights."""
     halo_seconds: float
     """The time that a core spent on putting chunks and halos together."""
 
@@ -47,7 +47,7 @@ class Occupied:
         shift = missing / self.slope
         return replace(
             self,
-            density=self.density.map(_add_multiple, shift, self.ldos),
+            density=self.density.map(add_multiple, shift, self.ldos),
             mu=self.mu + shift,
             particles=particles,
             energy=self.energy + (self.mu + shift / 2) * missing,
@@ -63,9 +63,9 @@ def density_pass(
     threads: int = 1,
     advance: Advance | None = None,
 ) -> Field:
-    """For each chunk of `layout`, the parts of its `BlockDensity`, and the seconds of its halo.
+    """A field whose block in each chunk is a `BlockDensity`'s parts, then `halo_seconds`.
 
-    `depths` are the halo's thickness in points. It is exchanged once, for all time nodes.
+    `depths` are the halo's thickness in points. The halo is exchanged once, for all time nodes.
     """
     windows, whole = halo_windows(layout, grid, depths), Layout.whole(grid.shape)
     if len(layout) > 1 and tuple(map(min, windows.layout.chunks)) == grid.shape:
@@ -79,7 +79,7 @@ def density_pass(
 def occupy(
     potential: Field, plan: BlockPlan, executor: Runner, advance: Advance | None = None
 ) -> Occupied:
-    """The density at `plan.mu`, computed now and kept in the executor's memory."""
+    """Fill the potential up to `plan.mu`. The density is computed, and kept on the workers."""
     depths = plan.depths
     layout, threads = density_tasks(
         potential.layout, plan.grid, depths, executor.cores, executor.threads
@@ -96,24 +96,16 @@ def occupy(
         raise RunError("the density is not finite; check the potential and the grid")
     particles, slope, free_energy, deviation = map(float, totals)
     energy = free_energy + plan.mu * particles
-    return Occupied(
-        density,
-        ldos,
-        plan.mu,
-        particles,
-        slope,
-        energy,
-        deviation,
-        halo_seconds / min(chunks, executor.cores // threads),
-    )
+    halo_seconds /= min(chunks, executor.cores // threads)
+    return Occupied(density, ldos, plan.mu, particles, slope, energy, deviation, halo_seconds)
 
 
 def _share(advance: Advance, share: float, fraction: float) -> None:
     advance(share * fraction)
 
 
-def _add_multiple(block: Array, factor: float, other: Array) -> Array:
-    result = np.multiply(other, factor, dtype=float)
+def add_multiple(block: Array, factor: float, addend: Array) -> Array:
+    result = np.multiply(addend, factor, dtype=float)
     result += block
     return result
 

@@ -16,13 +16,13 @@ from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.solvers.trotter.survey import measure_histogram
 from stdask.system.grid import Grid, fast_lengths
 
-# Off the diagonal, the nodes' error is several times the density's.
+# The nodes are fitted to this share of the density's error, for n₁ errs more off its diagonal.
 _TIGHTER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class DensityMatrix:
-    """That of two particles in each state. It is known within a window around r′."""
+    """n₁(r; r′) with two particles in each state, for the r within a window around r′."""
 
     window: Grid
     """A periodic box with the grid's steps, in whose middle r′ lies."""
@@ -51,12 +51,12 @@ class DensityMatrix:
         return replace(self, chain=self.chain[::-1])
 
     def indices(self, middle: Array) -> list[Array]:
-        """Along each axis, those of the window around a point of the grid. They may lie outside."""
+        """For each axis, the grid indices of the window around `middle`, not wrapped or clipped."""
         pairs = zip(middle, self.window.shape, strict=True)
         return [index - length // 2 + np.arange(length) for index, length in pairs]
 
     def __call__(self, potentials: Array, offset: Array) -> Array:
-        """In a stack of windows, for an r′ that is `offset` steps from their middle points."""
+        """n₁(r; r′) in each of a stack of windows of V. r′ is `offset` steps from the middle."""
         window, nodes = self.window, self.nodes
         frequencies = list(map(np.fft.fftfreq, window.shape))
         point = point_weights(window.shape, np.array(window.shape) // 2 + offset)
@@ -77,7 +77,7 @@ def window_shape(grid: Grid, reach: float) -> Shape:
 
 
 def continued(values: Array, indices: Sequence[Array], grid: Grid) -> Array:
-    """At any indices along each axis. Beyond an open face, a potential keeps its edge values."""
+    """The values at these indices of each axis: wrapped if it is periodic, else clipped."""
     for axis, (along, periodic) in enumerate(zip(indices, grid.pbc, strict=True)):
         values = values.take(along, axis, mode="wrap" if periodic else "clip")
     return values

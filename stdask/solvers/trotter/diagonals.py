@@ -11,10 +11,10 @@ from stdask.parallel.halo import Span
 from stdask.parallel.threads import in_slabs
 from stdask.solvers.trotter.airy import airy_widths
 from stdask.solvers.trotter.block_plan import BlockPlan
-from stdask.solvers.trotter.convolution import Convolution, SampledConvolution, Scratch, select
+from stdask.solvers.trotter.convolution import Convolution, SampledConvolution, WorkArrays, select
 from stdask.solvers.trotter.factorizations import Leg
+from stdask.solvers.trotter.node_groups import NodeGroup
 from stdask.solvers.trotter.nodes import TimeNodes
-from stdask.solvers.trotter.stages import Stage
 
 Convolve = Callable[[Array, complex], Array]
 
@@ -25,25 +25,25 @@ def diagonals(
     shape: Shape,
     plan: BlockPlan,
     nodes: TimeNodes,
-    stage: Stage,
+    group: NodeGroup,
     threads: int,
 ) -> Iterator[Array]:
-    """exp(τ(μ − top)) (2πτ)^(D/2) ⟨r|U|r⟩ at each time node τ of a stage, for the r of `spans`.
+    """exp(τ(μ − top)) (2πτ)^(D/2) ⟨r|U|r⟩ at each time node τ of a group, for the r of `spans`.
 
-    Each array is overwritten by the next. It holds the stage's samples, or else has `shape` points,
-    which may be fewer than the spans' along an axis that they cover whole.
+    Each array is overwritten by the next. It holds the group's samples, if it has any. Otherwise it
+    has `shape` points, which may be fewer than a span's along an axis that the span covers whole.
     """
-    star, times = plan.factorization, nodes.times[stage.indices]
+    star, times = plan.factorization, nodes.times[group.indices]
     step = 2 * nodes.times[0].imag  # the first time lies half a step from the real axis
-    energy = np.empty(potential.shape, np.float32 if stage.single_precision else np.float64)
+    energy = np.empty(potential.shape, np.float32 if group.single_precision else np.float64)
     in_slabs(threads, partial(np.subtract, plan.mu - nodes.top), potential, energy)
     legs = list(dict.fromkeys(star.legs))
     sources = [_source(leg, energy, potential, spans, plan, times, step, threads) for leg in legs]
     local = star.local and _exponentials(star.local, select(energy, spans), times[0], step, threads)
-    scratches = [Scratch(np.result_type(energy, 1j).type) for _ in legs]
+    scratches = [WorkArrays(np.result_type(energy, 1j).type) for _ in legs]
     del energy, potential
 
-    inner, hub = _convolutions(spans, shape, plan, stage, scratches, threads)
+    inner, hub = _convolutions(spans, shape, plan, group, scratches, threads)
 
     def multiplied(array: Array, factor: Array) -> Array:
         result = scratches[0].writable(array)
@@ -66,21 +66,21 @@ def _convolutions(
     spans: tuple[Span, ...],
     shape: Shape,
     plan: BlockPlan,
-    stage: Stage,
-    scratches: list[Scratch],
+    group: NodeGroup,
+    scratches: list[WorkArrays],
     threads: int,
 ) -> tuple[Sequence[Convolve], Convolve]:
-    """That of each leg, and that of the hub."""
+    """The convolution of each leg, and that of the hub."""
     grid, (leg_radius, hub_radius), leg_spans = plan.grid, plan.radii, plan.leg_spans(spans)
     hub_spans = tuple(map(Span.within, spans, leg_spans))
-    if stage.diagonal:
-        leg = SampledConvolution(grid, leg_radius, leg_spans, (), stage.legs, threads)
-        hub = SampledConvolution(grid, hub_radius, hub_spans, stage.legs, stage.diagonal, threads)
+    if group.diagonal:
+        leg = SampledConvolution(grid, leg_radius, leg_spans, (), group.legs, threads)
+        hub = SampledConvolution(grid, hub_radius, hub_spans, group.legs, group.diagonal, threads)
         return [leg] * len(scratches), hub
     periods = tuple(
         n + span.length - (span.stop - span.start) for n, span in zip(shape, spans, strict=True)
     )
-    legs = [Convolution(grid, leg_radius, leg_spans, periods, one, threads) for one in scratches]
+    legs = [Convolution(grid, leg_radius, leg_spans, periods, work, threads) for work in scratches]
     return legs, Convolution(grid, hub_radius, hub_spans, periods, scratches[0], threads)
 
 

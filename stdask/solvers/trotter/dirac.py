@@ -17,16 +17,16 @@ from stdask.terms.hartree import Hartree
 from stdask.terms.parts import Density
 
 REACH = {1: 100.0, 2: 20.0}
-"""Over the Fermi wave number. Beyond it lies about 1e-3 of the energy."""
-# The sum over r′ needs steps of π over so many times the highest Fermi wave number.
+"""The largest k_F |r − r′| in the integral, by dimension. About 1e-3 of the energy lies beyond."""
+# The points r′ are at most π/(_BAND k) apart, for the highest Fermi wave number k.
 _BAND = 1.6
-# Of the largest density: points with less add under 1e-4 of the energy.
+# Points below this share of the largest density are skipped: they add under 1e-4 of the energy.
 _THINNEST = 1e-3
 _BATCH_POINTS = 1 << 16
 
 
 def sample_points(density: Array, grid: Grid, wave_number: float) -> tuple[Array, float]:
-    """The indices of the r′ that matter, and the volume of each, for this highest wave number."""
+    """The grid indices of the r′ to sum over, and the volume that each stands for."""
     strides = []
     for length, step, periodic in zip(grid.shape, grid.spacing, grid.pbc, strict=True):
         longest = max(1, int(math.pi / (_BAND * wave_number * step)))
@@ -39,12 +39,12 @@ def sample_points(density: Array, grid: Grid, wave_number: float) -> tuple[Array
 def dirac_exchange(
     matrix: DensityMatrix, potential: Array, grid: Grid, pair: Pair, points: Array
 ) -> float:
-    """Its energy per volume of r′, summed over these points."""
+    """The exchange energy per volume at each r′ of `points`, summed over them."""
     weights, offset, energy = _pair_weights(matrix.window, pair), np.zeros(grid.dimension), 0.0
     is_symmetric = np.allclose(matrix.chain, matrix.chain[::-1])
     batches = math.ceil(len(points) * weights.size / _BATCH_POINTS)
-    for some in np.array_split(points, min(batches, len(points))):
-        windows = np.array([continued(potential, matrix.indices(one), grid) for one in some])
+    for batch in np.array_split(points, min(batches, len(points))):
+        windows = np.array([continued(potential, matrix.indices(point), grid) for point in batch])
         columns = matrix(windows, offset)
         rows = columns if is_symmetric else matrix.transposed()(windows, offset)
         energy -= float((weights * rows * columns).sum()) / 4
@@ -52,7 +52,7 @@ def dirac_exchange(
 
 
 def _pair_weights(window: Grid, pair: Pair) -> Array:
-    """v(r − r′) dr, as the Hartree term has it: finite where v is not."""
+    """v(r − r′) dr around the window's middle, from the Hartree term, so finite at r = r′."""
     layout, middle = Layout.whole(window.shape), np.array(window.shape) // 2
     hartree = Hartree.on(replace(window, pbc=(False,) * window.dimension), layout, pair)
     point = Field.from_array(point_weights(window.shape, middle), layout)

@@ -33,7 +33,7 @@ class Factorization:
     hub: float = 0.0
     legs: tuple[Leg, ...] = ()
     chain: tuple[float, ...] = ()
-    """The operator itself, as the shares of V and of T in turn. A limit has none."""
+    """The operator's coefficients of V, T, V, … in turn. Empty if only its diagonal is known."""
 
     @property
     def is_local(self) -> bool:
@@ -45,7 +45,7 @@ class Factorization:
 
     @property
     def bandwidth(self) -> float:
-        """The highest wave number in the convolutions' results, over the highest Fermi one."""
+        """The highest wave number that the convolutions give, as a multiple of the highest k_F."""
         if self.local or len(set(self.legs)) > 1:
             return math.inf
         leg, hub = self.legs[0].kinetic, self.hub
@@ -89,8 +89,8 @@ class SevenFactors:
         """y0 = (3 z1 z2 + 1) / 3(z0 − z1)(z0 − z2), and cyclically: eqs. (28) and (29)."""
         z0, z1, z2 = self.x1 - self.x2 + self.x3 - self.x4, 2 * self.x3 - 1, 1 - 2 * self.x4
 
-        def coefficient(own: float, first: float, second: float) -> float:
-            y = (3 * first * second + 1) / (3 * (own - first) * (own - second))
+        def coefficient(z: float, first: float, second: float) -> float:
+            y = (3 * first * second + 1) / (3 * (z - first) * (z - second))
             return 0.0 if abs(y) < _ROUNDING else y
 
         return coefficient(z0, z1, z2), coefficient(z1, z2, z0), coefficient(z2, z0, z1)

@@ -22,7 +22,7 @@ from stdask.system.filling import Filling
 from stdask.system.grid import Grid
 from stdask.system.histogram import PotentialHistogram
 
-# A lazy graph is built before its automatic halo can be known, so it provides for this many points.
+# The planes of halo that a lazy graph reads, by dimension: it is built before its halo is known.
 _PROVIDED_DEPTH = {1: 1 << 22, 2: 2048, 3: 128}
 
 
@@ -37,7 +37,7 @@ def array_field(potential: Array, grid: Grid, integral: TimeIntegral, cores: int
 
 
 def lazy_density(potential: Field, grid: Grid, integral: TimeIntegral, mu: float) -> Field:
-    """The density at a given `mu`, with every decision that needs data left to the graph."""
+    """The density at a given `mu`, uncomputed: even its time nodes are chosen when it runs."""
     layout = potential.layout
     plan = Lazy(_block_plan, integral, grid, measure_histogram(potential, grid, integral), mu)
     if integral.halo is None:
@@ -51,7 +51,7 @@ def lazy_density(potential: Field, grid: Grid, integral: TimeIntegral, mu: float
 def filled_density(
     potential: Field, grid: Grid, integral: TimeIntegral, filling: Filling, executor: Runner
 ) -> Occupied:
-    """The density at a given `mu` or particle number, computed now."""
+    """The density at a given `mu` or particle number, computed at once."""
     [histogram] = executor.run(measure_histogram(potential, grid, integral))
     if integral.halo is None:
         halo = integral.halo_for(histogram, estimate_mu(filling, histogram, integral.gas))

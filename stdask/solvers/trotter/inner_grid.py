@@ -17,23 +17,23 @@ from stdask.parallel.halo import Span
 from stdask.parallel.spectral import interpolated
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.convolution import select
-from stdask.solvers.trotter.stages import work
+from stdask.solvers.trotter.node_groups import work
 
-# To drop fewer points than this saves less than the interpolation costs.
+# An axis is coarsened only below this share of its points; else interpolating costs more.
 _MOST_KEPT = 0.95
 
 
 class _Axis(NamedTuple):
-    """One direction of an inner grid."""
+    """One axis of an inner grid."""
 
     read: Span
-    """Of the given potential, with any padding."""
+    """The points of the given potential that are read, with any padding."""
     computed: Span
-    """Of what is read."""
+    """The points among `read` at which the density is computed."""
     points: int
-    """That stand for those of `computed`."""
+    """How many coarse points stand for those of `computed`."""
     block: slice
-    """Of `computed`."""
+    """Where the block itself lies within `computed`."""
 
     @property
     def fine_points(self) -> int:
@@ -42,13 +42,13 @@ class _Axis(NamedTuple):
 
 @dataclass(frozen=True)
 class InnerGrid:
-    """Few points that cover a block, and along some axes its halo too."""
+    """A coarse grid that covers a block, and along some axes its halo too."""
 
     axes: tuple[_Axis, ...]
 
     @classmethod
     def fastest(cls, spans: tuple[Span, ...], plan: BlockPlan, times: Array) -> "InnerGrid":
-        """Either the halo is shed as the convolutions go, or it is kept and waves are dropped."""
+        """The cheaper of two grids: one that sheds the halo, or one that keeps it as a period."""
         shedding, periodic = (cls.of(spans, plan, close) for close in (False, True))
         if shedding == periodic:
             return shedding
@@ -79,7 +79,7 @@ class InnerGrid:
         return np.ascontiguousarray(values)
 
     def sum_on_block(self, values: Array) -> float:
-        """That of `on_block`, without the interpolation."""
+        """The sum of what `on_block` would give, found without interpolating the values."""
         for axis in reversed(self.axes):
             inside = np.zeros(axis.fine_points)
             inside[axis.block] = axis.fine_points / axis.points

@@ -17,10 +17,10 @@ from stdask.arrays import Array, Shape
 from stdask.parallel.halo import Span
 from stdask.system.grid import Grid
 
-# Reach counts for more than smoothness, so the taper sets in late and falls steeply.
+# The taper is ½ erfc(steepness (r/R − middle)). It falls late: range matters more than smoothness.
 _TAPER_MIDDLE, _TAPER_STEEPNESS = 0.8, 7
 _erfc = np.vectorize(math.erfc)
-# In a small cell, making an oblique kernel takes far longer than using it.
+# A cache of 200 MB: in a small cell, making an oblique kernel takes far longer than using it.
 _oblique_kernels: LRU[object, Array] = LRU(200e6, {}, weight=lambda _, kernel: kernel.nbytes)
 
 
@@ -92,9 +92,8 @@ def gaussian_multiplier(spread: complex, grid: Grid, shape: Shape) -> Array:
     for i, j in product(range(len(shape)), repeat=2):
         axes = (max(i - 1, 0), max(i, 1)) if i == j else (min(i, j), max(i, j))
         terms[axes] = terms.get(axes, 0) + reciprocal[i] @ reciprocal[j] / 2 * mesh[i] * mesh[j]
-    result = np.exp(reduce(np.add, (-spread.real * term for term in terms.values()))).astype(
-        complex
-    )
+    exponents = (-spread.real * term for term in terms.values())
+    result = np.exp(reduce(np.add, exponents)).astype(complex)
     for term in terms.values():
         result *= np.exp(-1j * spread.imag * term)
     return result
@@ -135,5 +134,5 @@ def wrap(kernel: Array, axis: int, length: int) -> Array:
 
 
 def _normalized(kernel: Array, window: Array) -> Array:
-    """Add so much of the window that the kernel sums to 1, which keeps the uniform gas exact."""
+    """The kernel plus the multiple of the window that makes its sum 1, as a uniform gas needs."""
     return kernel + (1 - kernel.sum()) * window / window.sum()

@@ -155,7 +155,7 @@ def _masses(mass: ArrayLike, shape: tuple[int, ...]) -> Array:
     masses = real_array(mass, "leapfrog: mass")
     if (masses <= 0).any():
         raise InputError(f"leapfrog: mass must be positive, but holds {masses.min():g}")
-    fits = all(own in (1, length) for own, length in zip(masses.shape, shape, strict=False))
+    fits = all(size in (1, length) for size, length in zip(masses.shape, shape, strict=False))
     if masses.ndim > len(shape) or not fits:
         raise InputError(
             f"leapfrog: mass has shape {masses.shape}, "
@@ -165,6 +165,6 @@ def _masses(mass: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def _check_shape(name: str, result: Array, shape: tuple[int, ...]) -> None:
-    found = real_array(result, f"leapfrog: the result of {name}").shape
-    if found != shape:
-        raise InputError(f"leapfrog: {name} returns shape {found} for positions of shape {shape}")
+    given = real_array(result, f"leapfrog: the result of {name}").shape
+    if given != shape:
+        raise InputError(f"leapfrog: {name} returns shape {given} for positions of shape {shape}")

@@ -19,18 +19,19 @@ from stdask.solvers.trotter.step_rule import StepRule
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid, fast_lengths
 
-# By dimension: how much wider an open box gets. Images fade more slowly in fewer dimensions.
+# The factor by which an open box is widened, by dimension. Images fade slowly in few dimensions.
 _WIDENING = {1: 16.0, 2: 3.0, 3: 1.5}
+# Thomas–Fermi's n(p) refines the grid up to so many points and times, and bins its energies.
 _FINE_POINTS, _MOST_REFINEMENT, _BINS = 1 << 21, 16, 2048
 _BATCH_POINTS = 1 << 20
-# Of a table over the waves and the nodes; and of momenta × nodes × points, which is half an hour.
+# Limits on waves × nodes, for memory; and on momenta × nodes × points, for half an hour of time.
 _MOST_ENTRIES, _MOST_WORK = 4e8, 2e10
 
 
 def momentum_density(
     potential: Array, mu: float, grid: Grid, integral: TimeIntegral, momenta: Array
 ) -> Array:
-    """For two particles in each state."""
+    """n(p) at each row p of `momenta`, with two particles in each state."""
     chain, fermi_energy = integral.factorization.chain, mu - potential
     if len(chain) <= 5:
         return _thomas_fermi(fermi_energy, grid, integral.gas, momenta)
@@ -44,7 +45,7 @@ def momentum_density(
 
 
 def _thomas_fermi(fermi_energy: Array, grid: Grid, gas: FermiGas, momenta: Array) -> Array:
-    """The volume in which p²/2 < μ − V. With one factor of V, every factorization gives that."""
+    """n(p) from the volume in which p²/2 < μ − V, as any factorization with one V gives it."""
     from scipy.ndimage import zoom
 
     # On the grid's own points that volume would be a staircase.
@@ -55,12 +56,12 @@ def _thomas_fermi(fermi_energy: Array, grid: Grid, gas: FermiGas, momenta: Array
     if not filled.size:
         return np.zeros(len(momenta))
     parts = np.array_split(np.sort(filled), min(filled.size, _BINS))
-    levels, counts = np.array([one.mean() for one in parts]), np.array(list(map(len, parts)))
+    levels, counts = np.array([part.mean() for part in parts]), np.array(list(map(len, parts)))
     kinetic = np.vecdot(momenta, momenta) / 2
     if len(energies := np.unique(kinetic)) > _BINS:
         energies = np.linspace(0, fine.max() + gas.tail(1e-12), _BINS)
     step = FermiGas(0, gas.smearing, gas.occupation).density
-    shares = np.interp(kinetic, energies, [counts @ step(levels - one) for one in energies])
+    shares = np.interp(kinetic, energies, [counts @ step(levels - energy) for energy in energies])
     particles = grid.point_volume * gas.density(fermi_energy).sum()
     return shares * particles / (counts @ gas.density(levels)) / (2 * math.pi) ** grid.dimension
 
@@ -95,7 +96,7 @@ def _of_five_factors(
     sources = {x: exponentials(x * fermi_energy, rule.times) for x in (x1, x2)}
     products = np.empty((len(rule.times), len(near)), np.complex64)
     for row, weight in zip(products, rule.weights, strict=True):
-        waves = {x: ducc0.fft.c2c(next(one), inorm=2).ravel() for x, one in sources.items()}
+        waves = {x: ducc0.fft.c2c(next(source), inorm=2).ravel() for x, source in sources.items()}
         row[:] = weight * waves[x1][mirrors] * waves[x2][near]
 
     energies, step = np.linspace(0, rule.highest, max(4 * len(rule.times), 512), retstep=True)
@@ -128,7 +129,7 @@ def _add_lookups(
 def _of_seven_factors(
     fermi_energy: Array, box: Grid, chain: Sequence[float], rule: StepRule, momenta: Array
 ) -> Array:
-    """No sum factors, so each plane wave is propagated by itself."""
+    """The occupation of each momentum. No sum factors here, so each plane wave is propagated."""
     most = int(_MOST_WORK / (len(rule.times) * box.size))
     if len(momenta) > most:
         raise InputError(
@@ -146,6 +147,6 @@ def _of_seven_factors(
 
 
 def _wave_vectors(box: Grid) -> Array:
-    """A row for each point of the Fourier mesh."""
+    """The Cartesian wave vectors of a box's Fourier mesh, one in each row."""
     components = np.broadcast_arrays(*box.wave_vectors(list(map(np.fft.fftfreq, box.shape))))
     return np.stack(components, axis=-1).reshape(-1, box.dimension)

@@ -14,13 +14,14 @@ from stdask.arrays import Array
 from stdask.system.fermi_gas import FermiGas
 
 MIN_NODES, MAX_NODES = 5, 1024
-_SAMPLES_PER_NODE = 4
-_PERIODS_SAMPLED = 1.8
-# Kinetic energy carries every point's weight to all lower energies, so these count in the fit.
+# The fit has so many energies for each node in a period of the sum, over so many periods.
+_SAMPLES_PER_NODE, _PERIODS_SAMPLED = 4, 1.8
+# Kinetic energy carries a point's weight to all lower energies, which count so much in the fit.
 _KINETIC_WEIGHT = 10.0
-_HEADROOM = 0.03
-_COMPANION_SHARE = 0.7
-# Vacuum lies this share of the top energy above μ, and counts if it fills this share of the cell.
+_HEADROOM = 0.03  # the fit exceeds the top energy by this share, so the next pass can reuse it
+_COMPANION_SHARE = 0.7  # the companion weights use this share of the nodes
+# Vacuum is where V − μ exceeds a share of the top energy. If it fills a share of the cell, the fit
+# gets rows of this weight that cancel its net error there.
 _VACUUM_DEPTH, _VACUUM_SHARE, _VACUUM_WEIGHT = 0.05, 0.003, 100.0
 
 
@@ -45,16 +46,16 @@ class TimeNodes:
     density_weights: Array
     pressure_weights: Array
     companion_weights: Array
-    """A rule of lower order on the same nodes. The difference measures the true error."""
+    """Cruder weights, on fewer of the nodes. Their density's difference measures the error."""
     top: float
 
     def __len__(self) -> int:
         return len(self.times)
 
     def model_error(self, gas: FermiGas, energies: FermiEnergies) -> float:
-        """∫|n − n′|/N between the fit and the Thomas–Fermi density.
+        """The distance ∫|n − n′|/N between the fit and the Thomas–Fermi density.
 
-        That is the error for a slowly varying potential. In any other, errors partly cancel.
+        That is the true error in a slowly varying potential; in others, errors partly cancel.
         """
         return _model_error(self.times, self.density_weights, self.top, gas, energies)
 
@@ -68,7 +69,7 @@ class TimeNodes:
         return float(np.average(power, weights=energies.volumes) ** (legs / 2))
 
     def amplification(self, gas: FermiGas, energies: FermiEnergies) -> Array:
-        """The ∫|δn|/N from random errors of size one in the diagonals, from each node on."""
+        """For each node, the ∫|δn|/N if its diagonal and all later ones had unit random errors."""
         norms = np.sqrt(np.cumsum(np.abs(self.density_weights[::-1]) ** 2))[::-1]
         return norms * (energies.volumes.sum() / _particles(gas, energies))
 
@@ -76,7 +77,7 @@ class TimeNodes:
 def fit_nodes(
     gas: FermiGas, energies: FermiEnergies, accuracy: float, allowance: float = 1
 ) -> TimeNodes:
-    """About the fewest nodes whose model error is below `allowance` × `accuracy`, or MAX_NODES."""
+    """Fit about the fewest nodes, up to MAX_NODES, with model error ≤ `allowance` × `accuracy`."""
     top = energies.top + _HEADROOM * (abs(energies.top) + gas.smearing)
     # The sum is periodic in ε but for its damping, which must hide the images of its top.
     contrast = gas.density(np.array([top]))[0] * energies.volumes.sum() / _particles(gas, energies)
@@ -102,9 +103,9 @@ def fit_nodes(
 
 
 def _fit(times: Array, top: float, gas: FermiGas, energies: FermiEnergies) -> Array:
-    """The weights for the density and for the pressure.
+    """The least-squares weights for the density and for the pressure, in two rows.
 
-    The latter is fitted too: integrating the density's sum would leave a constant per volume.
+    The pressure has its own fit, since integrating the density's would leave a constant per volume.
     """
     samples, volumes, kinetic = _samples(times, top, energies)
     root = np.sqrt(volumes + _KINETIC_WEIGHT * kinetic + 0.01 * kinetic[-1])[:, None]
@@ -122,7 +123,7 @@ def _fit(times: Array, top: float, gas: FermiGas, energies: FermiEnergies) -> Ar
 
 
 def _vacuum_rows(times: Array, top: float, gas: FermiGas, energies: FermiEnergies) -> Array:
-    """Rows that leave no net error in vacuum, even if its level moves a little.
+    """The rows of the fit that cancel its net error in vacuum, even if V there moves a little.
 
     Such an error is a charge that nothing screens, whose potential grows with the system.
     """
@@ -136,7 +137,7 @@ def _vacuum_rows(times: Array, top: float, gas: FermiGas, energies: FermiEnergie
 
 
 def _rows(times: Array, top: float, gas: FermiGas, energy: Array) -> Array:
-    """The real and imaginary part of each exponential, then the density and the pressure."""
+    """A row per energy: each exponential's real and imaginary part, the density, the pressure."""
     basis = _basis(times, top, energy).view(float)
     return np.column_stack([basis, gas.density(energy), gas.pressure(energy)])
 
@@ -151,7 +152,7 @@ def _basis(times: Array, top: float, energy: Array) -> Array:
 
 
 def _samples(times: Array, top: float, energies: FermiEnergies) -> tuple[Array, Array, Array]:
-    """FermiEnergies from `top` down, the volume at each, and the volume above each per period."""
+    """Energies from `top` down, the volume at each, and the volume above each per period."""
     per_period = _SAMPLES_PER_NODE * max(len(times), 16)
     step = 2 * np.pi / (times[1] - times[0]).imag / per_period
     samples = top - step * np.arange(int(_PERIODS_SAMPLED * per_period))

@@ -21,15 +21,15 @@ from stdask.system.filling import GivenMu, GivenParticles
 from stdask.system.pairs import Pair
 from stdask.terms.parts import Potential
 
-# For the exchange energy, of points × nodes × the points of a window: about half a minute.
+# The exchange energy is skipped beyond this many points × nodes × points of a window, which take
+# about half a minute. Before the nodes are fitted, their count is taken as the second number.
 _MOST_WORK, _FEWEST_NODES = 4e8, 10
-# Of its time nodes. That changes it by 1e-4.
-_ROUGH_ACCURACY = 1e-2
+_ROUGH_ACCURACY = 1e-2  # the time nodes' accuracy for the exchange energy, which errs by 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class FactorizedMatrix(OneBodyMatrix):
-    """Each spin has half of the spinless matrix of its potential."""
+    """A factorization's n₁(r; r′). With spin, each adds half the spinless n₁ of its potential."""
 
     integral: TimeIntegral
     fermions: Fermions
@@ -43,19 +43,17 @@ class FactorizedMatrix(OneBodyMatrix):
         for potential, mu in self._spins:
             matrix = DensityMatrix.of(potential, mu, grid, self.integral, reach, self.runner)
             indices = matrix.indices(middle)
-            [column] = matrix(
-                continued(self._whole(potential), indices, grid)[None], place - middle
-            )
-            inside = [(one >= 0) & (one < n) for one, n in zip(indices, grid.shape, strict=True)]
+            window = continued(self._whole(potential), indices, grid)
+            [column] = matrix(window[None], place - middle)
+            inside = [(i >= 0) & (i < n) for i, n in zip(indices, grid.shape, strict=True)]
             total[np.ix_(*map(np.compress, inside, indices))] += column[np.ix_(*inside)]
         return total / self.potential.spins
 
     def momentum_density(self, momenta: Array) -> Array:
         grid, total = self.fermions.grid, np.zeros(len(momenta))
         for potential, mu in self._spins:
-            total += momentum.momentum_density(
-                self._whole(potential), mu, grid, self.integral, momenta
-            )
+            values = self._whole(potential)
+            total += momentum.momentum_density(values, mu, grid, self.integral, momenta)
         return total / self.potential.spins
 
     def exchange_energy(self, pair: Pair, density: Field) -> float | None:
@@ -78,15 +76,15 @@ class FactorizedMatrix(OneBodyMatrix):
 
     @cached_property
     def _spins(self) -> list[tuple[Field, float]]:
-        """The potential and μ of each that has particles."""
+        """The potential and the chemical potential of each spin that has particles."""
         spins, filling = self.potential.by_spin(), self.fermions.filling
         if isinstance(filling, GivenMu) or filling.magnetization is None:
-            return [(one, self.mu) for one in spins]
+            return [(potential, self.mu) for potential in spins]
         counts = (filling.particles + sign * filling.magnetization for sign in (1, -1))
         grid, integral, runner = self.fermions.grid, self.integral, self.runner
         return [
-            (one, filled_density(one, grid, integral, GivenParticles(count), runner).mu)
-            for one, count in zip(spins, counts, strict=True)
+            (potential, filled_density(potential, grid, integral, GivenParticles(count), runner).mu)
+            for potential, count in zip(spins, counts, strict=True)
             if count > EMPTY_SHARE * filling.particles
         ]
 
@@ -94,7 +92,7 @@ class FactorizedMatrix(OneBodyMatrix):
         return self.runner.run(field.gathered())[0]
 
     def _reach(self, place: Array) -> float:
-        """A model's halo at least, for the window's images would show in a shorter one."""
+        """The radius of the window for n₁: at least a model's halo, or its images would show."""
         grid, halo = self.fermions.grid, self.integral.halo or 0.0
         usual = automatic_halo(grid.dimension, self.fermions.wave_number, among_ions=False)
         if math.isinf(halo):

@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stdask.arrays import Array
 from stdask.parallel.field import Field
-from stdask.solvers.trotter.density import Occupied
+from stdask.solvers.trotter.density import Occupied, add_multiple
 from stdask.system.histogram import PotentialHistogram
 from stdask.terms.spin import sum_and_difference
 
 
 @dataclass(frozen=True, eq=False)
 class Polarised(Occupied):
-    """Both spins together."""
+    """The density and energy of both spins together, with their difference m = n↑ − n↓."""
 
     spin_density: Field
     spin_ldos: Field
@@ -22,7 +21,7 @@ class Polarised(Occupied):
 
     @classmethod
     def of(cls, up: Occupied, down: Occupied) -> "Polarised":
-        """From the spinless fillings of V + B and of V − B."""
+        """Combine the spinless gases that fill V + B and V − B. Each counts half."""
         density, spin_density = sum_and_difference((up.density, down.density), 0.5)
         ldos, spin_ldos = sum_and_difference((up.ldos, down.ldos), 0.5)
         return cls(
@@ -41,27 +40,23 @@ class Polarised(Occupied):
     def shifted_to(self, particles: float) -> "Polarised":
         shifted = super().shifted_to(particles)
         assert isinstance(shifted, Polarised)
-        spin_density = self.spin_density.map(_shifted, shifted.mu - self.mu, self.spin_ldos)
+        spin_density = self.spin_density.map(add_multiple, shifted.mu - self.mu, self.spin_ldos)
         return replace(shifted, spin_density=spin_density)
 
 
 def emptied(occupied: Occupied) -> Occupied:
-    """The other spin of a fully polarised gas."""
+    """No particles, on the same grid and at the same μ: the empty spin of a polarised gas."""
     zero = occupied.density.map(np.zeros_like)
     return Occupied(zero, zero, occupied.mu, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 def joint_histogram(spins: Sequence[PotentialHistogram]) -> PotentialHistogram:
-    """That of a spinless gas which fills up as these do together, with one chemical potential."""
+    """One histogram for all spins, whose spinless gas holds as many particles at any μ."""
     return PotentialHistogram(
-        np.concatenate([one.values for one in spins]),
-        np.concatenate([one.volumes for one in spins]) / len(spins),
-        min(one.lowest for one in spins),
-        max(one.highest for one in spins),
-        max(one.largest_airy_width for one in spins),
-        max(one.highest_source_energy for one in spins),
+        np.concatenate([spin.values for spin in spins]),
+        np.concatenate([spin.volumes for spin in spins]) / len(spins),
+        min(spin.lowest for spin in spins),
+        max(spin.highest for spin in spins),
+        max(spin.largest_airy_width for spin in spins),
+        max(spin.highest_source_energy for spin in spins),
     )
-
-
-def _shifted(density: Array, shift: float, ldos: Array) -> Array:
-    return density + np.multiply(ldos, shift, dtype=float)

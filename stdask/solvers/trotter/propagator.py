@@ -12,7 +12,7 @@ from stdask.parallel import cancel
 def propagated(
     states: Array, fermi_energy: Array, kinetic: Array, chain: Sequence[float], times: Array
 ) -> Iterator[Array]:
-    """exp(τμ) U(τ) on the states, at each of some evenly spaced times.
+    """Yield exp(τμ) U(τ) applied to the states, for each τ of the evenly spaced `times`.
 
     The first axis counts the states. `fermi_energy` is μ − V, and `kinetic` is q²/2 on the Fourier
     mesh; each broadcasts against the states.
@@ -25,7 +25,8 @@ def propagated(
     }
     for _ in times:
         cancel.check()
-        values, result = {key: next(one) for key, one in series.items()}, states.astype(complex)
+        values = {key: next(terms) for key, terms in series.items()}
+        result = states.astype(complex)
         for in_waves, share in factors:
             if in_waves:
                 ducc0.fft.c2c(result, axes=axes, out=result)
@@ -36,7 +37,7 @@ def propagated(
 
 
 def exponentials(energy: Array, times: Array) -> Iterator[Array]:
-    """exp(τ energy). Each overwrites the last, and none is small enough to become subnormal."""
+    """Yield exp(τ energy) at evenly spaced τ, in one array, floored to avoid subnormal numbers."""
     value = np.exp(np.maximum(times[0].real * energy, -100) + 1j * times[0].imag * energy)
     step = np.exp((times[1] - times[0]) * energy)
     while True:

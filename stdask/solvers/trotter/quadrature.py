@@ -18,19 +18,20 @@ from stdask.system.histogram import PotentialHistogram
 # tail is longer in fewer dimensions. Ions scatter more than smooth potentials, and need less.
 _HALO_PHASE = {1: 400.0, 2: 60.0, 3: 24.0}
 _HALO_PHASE_OF_IONS = 15.0
-SAFE_ERROR_RATIO = 2.0
-# The taper widens the density's spectrum by about this much over the halo.
+SAFE_ERROR_RATIO = 2.0  # a cautious guess of the nodes' true error over their model error
+# The taper adds about this over the halo to the highest wave number of the density.
 _TAPER_BANDWIDTH = 13.0
-# And that of one node's kernel by this much over its radius, for a distance of a few millionths.
+# The taper adds this over its radius to one kernel's band, for a distance of a few millionths.
 _TAPER_WIDTH = 32.0
 # Dropped waves leave ripples. In vacuum the xc term magnifies them, so a wider band is kept.
 _TAPER_BANDWIDTH_WITH_VACUUM = 21.0
-# In a solid, the ions' cores keep particles out of less than this share of the volume.
+# A cell has vacuum if V > μ in this share of it. In a solid, the ions' cores take less.
 _LEAST_VACUUM = 0.06
+# An accuracy tighter than the first drops no wave. One looser than the second drops more of them.
 _BAND_LIMITED_ACCURACY, _ROUGH_ACCURACY = 3e-5, 1e-3
-# Rounding errors that cancel over all nodes do not over some, and are up to this much larger.
+# Rounding errors cancel over all nodes. Over the late ones alone, they are up to this much larger.
 _PARTIAL_ROUNDING = 20.0
-# The size of the sources, once the Airy average has raised the top energy far above theirs.
+# A gradient method's `source_size`: its Airy average puts the top energy far above the sources'.
 _AIRY_TAIL = 2.5e-4
 
 
@@ -39,9 +40,9 @@ class Tolerances:
     """The errors ∫|n − n′|/N that are allowed in one density pass."""
 
     accuracy: float
-    """From the finite number of time nodes."""
+    """The error allowed for the finite number of time nodes."""
     noise: float = 0.0
-    """From single precision and dropped wave numbers. Zero rules out both."""
+    """The error allowed for single precision and dropped wave numbers. Zero rules out both."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class TimeIntegral:
     factorization: Factorization
     gas: FermiGas
     halo: float | None
-    """In bohr. None leaves it to be found from the potential."""
+    """The kernels' range in bohr. None means that it is chosen from the potential."""
     accuracy: float
 
     @property
@@ -59,18 +60,15 @@ class TimeIntegral:
         return AiryAverage.for_accuracy(self.accuracy, self.gas.dimension)
 
     def depths(self, grid: Grid) -> list[int]:
-        """As `BlockPlan.depths`, for a known halo."""
+        """The planes of points that a chunk reads beyond itself along each axis, for `halo`."""
         stencil = STENCIL_REACH if self.factorization.gradient_leg else 0
         return grid.planes_within(self.halo or 0.0, stencil)
 
     def energies(self, histogram: PotentialHistogram, mu: float) -> FermiEnergies:
         star = self.factorization
         if leg := star.gradient_leg:
-            top = (
-                star.local * (mu - histogram.lowest)
-                + leg.potential * mu
-                + histogram.highest_source_energy
-            )
+            top = star.local * (mu - histogram.lowest) + leg.potential * mu
+            top += histogram.highest_source_energy
         else:
             top = star.highest_energy(mu - histogram.highest, mu - histogram.lowest)
         return FermiEnergies(mu - histogram.values, histogram.volumes, top)
@@ -91,14 +89,10 @@ class TimeIntegral:
         gas, energies = self.gas, self.energies(histogram, mu)
         if self.factorization.is_local or energies.top + gas.tail(1e-30) <= 0:
             return BlockPlan(grid, self.factorization, gas, mu)
-        if (
-            nodes is None
-            or nodes.top < energies.top
-            or (
-                len(nodes) < MAX_NODES
-                and error_ratio * nodes.model_error(gas, energies) > tolerances.accuracy
-            )
-        ):
+        if nodes is not None and len(nodes) < MAX_NODES and nodes.top >= energies.top:
+            error = error_ratio * nodes.model_error(gas, energies)
+            nodes = None if error > tolerances.accuracy else nodes
+        if nodes is None or nodes.top < energies.top:
             nodes = fit_nodes(gas, energies, tolerances.accuracy, allowance=0.85 / error_ratio)
         halo = self.halo or self.halo_for(histogram, mu)
         return BlockPlan(
@@ -120,7 +114,7 @@ class TimeIntegral:
         return 0 if rounding[0] < noise else int(np.sum(_PARTIAL_ROUNDING * rounding >= noise))
 
     def _rounding(self, nodes: TimeNodes, energies: FermiEnergies) -> Array:
-        """The distance by which single precision, from each node on, would change the density."""
+        """For each node, the ∫|δn|/N that single precision from that node on would cause."""
         if self.factorization.gradient_leg:
             size = _AIRY_TAIL
         else:
@@ -129,7 +123,7 @@ class TimeIntegral:
 
     @staticmethod
     def may_sample(grid: Grid, halo: float, accuracy: float) -> bool:
-        """Whether matrices may replace FFTs. Below 3D, making one takes as long as using it."""
+        """Whether matrices may replace FFTs. In 1D and 2D, making one costs as much as its use."""
         return grid.dimension == 3 and math.isfinite(halo) and _may_drop_waves(grid, accuracy)
 
     def _taper_width(self, grid: Grid, halo: float, tolerances: Tolerances) -> float:

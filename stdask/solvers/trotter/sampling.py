@@ -12,19 +12,19 @@ from stdask.parallel.halo import Span
 from stdask.parallel.spectral import interpolated
 from stdask.parallel.threads import in_blocks
 
-# The ends of a stretch need extra samples: with 4, a density is off by 3e-4, and with 8 by 2e-6.
+# Extra samples for an axis with ends. With 4 a density errs by 3e-4, and with 8 by 2e-6.
 _EXTRA_SAMPLES = 11
 _ROWS_PER_PRODUCT = 1 << 14
-# Fewer multiplications are done sooner than a thread is started.
+# A thread gets at least this many multiplications; fewer take less time than starting it.
 _WORK_PER_THREAD = 5_000_000
 
 
 class Band(NamedTuple):
-    """The functions on so many points that hold no wave number beyond a limit."""
+    """The functions on an axis of `points` points that have no wave number beyond `limit`."""
 
     points: int
     limit: float
-    """In radians per point."""
+    """The highest wave number, in radians per point."""
     periodic: bool
 
     @classmethod
@@ -40,7 +40,7 @@ class Band(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """Two real matrices, between values on the grid and the samples of their smooth part."""
+    """Two real matrices: `restrict` takes grid values to samples, and `prolong` back."""
 
     restrict: Array
     prolong: Array
@@ -48,9 +48,9 @@ class Sampling(NamedTuple):
 
 @lru_cache(maxsize=128)
 def sampling(band: Band) -> Sampling:
-    """Fourier interpolation round a period, and else its analogue for a stretch with ends.
+    """The matrices that sample a band. Along a periodic axis they are Fourier interpolation.
 
-    That takes Slepian's sequences, the best basis for band-limited functions on an interval, and
+    An axis with ends takes Slepian's sequences, the best band-limited basis on an interval, and
     combines them into eigenvectors of the position, each of which peaks at one sample.
     """
     points, count = band.points, band.samples

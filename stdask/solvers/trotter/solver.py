@@ -20,13 +20,13 @@ from stdask.terms.parts import Density, Potential
 from stdask.terms.spin import BySpin
 
 _MAX_PASSES = 40
-# Errors this far below the loop's residual do not slow it.
+# Errors below this share of the self-consistent loop's residual do not slow the loop.
 _HARMLESS_SHARE = 0.01
-# With fewer nodes, the companion weights are too crude to say anything of the full ones.
+# With fewer nodes, the companion weights are too crude to measure the full weights' error.
 _NODES_TO_MEASURE = 10
-_ERROR_RATIO_BOUNDS = (0.12, 10.0)
+_ERROR_RATIO_BOUNDS = (0.12, 10.0)  # a measured `error_ratio` is clipped to these
 EMPTY_SHARE = 1e-9
-"""A spin with less than this share of the particles has none, but for rounding."""
+"""A spin with less than this share of the particles counts as empty."""
 
 
 def estimate_mu(filling: Filling, histogram: PotentialHistogram, gas: FermiGas) -> float:
@@ -53,15 +53,15 @@ class TrotterSolver(Solver):
         residual: float,
     ) -> Solution:
         spins, state = potential.by_spin(), state or QuadratureState()
-        surveys = (measure_histogram(one, self.grid, self.integral) for one in spins)
+        surveys = (measure_histogram(spin, self.grid, self.integral) for spin in spins)
         histograms = self.executor.run(*surveys, keep=spins if len(spins) == 2 else ())
         tolerances = _tolerances(self.integral.accuracy, tolerance, residual)
-        own_mus: dict[str, float] = {}
+        spin_mus: dict[str, float] = {}
         if isinstance(self.filling, GivenMu) or self.filling.magnetization is None:
             occupied, state = self.fill(spins, joint_histogram(histograms), tolerances, state)
         else:
             up, down, state = self._fill_apart(spins, histograms, tolerances, state)
-            occupied, own_mus = Polarised.of(up, down), {"mu_up": up.mu, "mu_down": down.mu}
+            occupied, spin_mus = Polarised.of(up, down), {"mu_up": up.mu, "mu_down": down.mu}
         states = [state, state.down or state]
         spin_density = occupied.spin_density if isinstance(occupied, Polarised) else None
         return Solution(
@@ -71,11 +71,11 @@ class TrotterSolver(Solver):
             occupied.particles,
             occupied.energy,
             state,
-            all(one.settled(self.integral.accuracy) for one in states),
+            all(spin.settled(self.integral.accuracy) for spin in states),
             {
-                "time_nodes": max(len(one.nodes or ()) for one in states),
-                "quadrature_error": max(one.error for one in states),
-                **own_mus,
+                "time_nodes": max(len(spin.nodes or ()) for spin in states),
+                "quadrature_error": max(spin.error for spin in states),
+                **spin_mus,
             },
             occupied.halo_seconds,
         )
@@ -87,7 +87,7 @@ class TrotterSolver(Solver):
         tolerances: Tolerances,
         quadrature: QuadratureState,
     ) -> tuple[Occupied, QuadratureState]:
-        """One potential, or those of both spins, up to one chemical potential."""
+        """Fill one potential, or those of both spins, up to a single chemical potential."""
         if isinstance(self.filling, GivenMu):
             return self._pass(self.filling.mu, potential, histogram, tolerances, quadrature)
 
@@ -100,9 +100,8 @@ class TrotterSolver(Solver):
             missing = particles - occupied.particles
             shift_error = (missing / particles) ** 2
             # Without smearing N(μ) can be flat or fall; the Thomas–Fermi slope is always sound.
-            least_slope = (
-                float(histogram.volumes @ gas.states(max(mu, estimate) - histogram.values)) / 4
-            )
+            states = gas.states(max(mu, estimate) - histogram.values)
+            least_slope = float(histogram.volumes @ states) / 4
             if occupied.slope < least_slope:
                 occupied = replace(occupied, slope=least_slope)
                 shift_error = abs(missing) / particles
@@ -125,7 +124,7 @@ class TrotterSolver(Solver):
         tolerances: Tolerances,
         last: QuadratureState,
     ) -> tuple[Occupied, Occupied, QuadratureState]:
-        """Each spin to its own chemical potential: as a spinless gas of 2N_σ = N ± M particles."""
+        """Fill each spin to its own chemical potential, as a spinless gas of N ± M particles."""
         filling, filled, states = self.filling, {}, [last, last.down or last]
         assert isinstance(filling, GivenParticles) and filling.magnetization is not None
         for spin, sign in enumerate((1, -1)):
@@ -149,7 +148,7 @@ class TrotterSolver(Solver):
         plan = self.integral.plan(
             self.grid, histogram, mu, tolerances, last.nodes, last.error_ratio
         )
-        spins = [occupy(one, plan, self.executor, self.advance) for one in potential]
+        spins = [occupy(spin, plan, self.executor, self.advance) for spin in potential]
         occupied = Polarised.of(*spins) if len(spins) == 2 else spins[0]
         nodes, gas, ratio = plan.nodes, plan.gas, last.error_ratio
         if nodes is None:
@@ -164,6 +163,6 @@ class TrotterSolver(Solver):
 
 
 def _tolerances(accuracy: float, tolerance: float, residual: float) -> Tolerances:
-    """Early iterations make do with fewer time nodes and less precision."""
+    """The errors allowed in a pass. They are looser while the loop's residual is large."""
     slack = _HARMLESS_SHARE * min(residual, 0.3) if residual > 10 * tolerance else 0.0
     return Tolerances(max(accuracy, slack), max(min(accuracy, tolerance) / 4, slack / 4))

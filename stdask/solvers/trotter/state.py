@@ -8,7 +8,7 @@ import numpy as np
 
 from stdask.solvers.trotter.nodes import MAX_NODES, TimeNodes
 
-# Checkpoints and results of format 1 hold these keys, in this order of TimeNodes' arguments.
+# The stored names of the arrays of `TimeNodes`, in the order of its arguments.
 _ARRAY_KEYS = ("times", "density_weights", "pressure_weights", "companion_weights")
 
 
@@ -20,18 +20,18 @@ class QuadratureState:
     error: float = 0.0
     """The estimated distance to the density of the exact time integral."""
     error_ratio: float = 0.5
-    """That error over the nodes' model error. It starts at what is usual among ions."""
+    """`error` over the nodes' model error. The default is typical of a potential of ions."""
     mu_offset: float = 0.0
-    """By how much `mu` exceeded its Thomas–Fermi estimate."""
+    """The last chemical potential minus its Thomas–Fermi estimate."""
     down: "QuadratureState | None" = None
-    """At a fixed magnetization each spin is filled on its own, and this is the second's state."""
+    """The state of spin down, if a fixed magnetization has each spin filled on its own."""
 
     def settled(self, accuracy: float) -> bool:
-        """Whether more nodes are not needed, or not to be had."""
+        """Whether the nodes reach the accuracy, or are already as many as allowed."""
         return self.error <= accuracy or len(self.nodes or ()) >= MAX_NODES
 
     def as_json(self) -> dict[str, Any]:
-        """Complex arrays become lists in which real and imaginary parts alternate."""
+        """The stored form. A complex array is a list of alternating real and imaginary parts."""
         stored = None
         if nodes := self.nodes:
             arrays = (

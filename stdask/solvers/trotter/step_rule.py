@@ -11,14 +11,14 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.system.fermi_gas import FermiGas
 
-# The sum repeats in the energy, damped by e to this power.
+# The sum repeats in the energy, and each image is weaker by exp(−_DAMPING).
 _DAMPING = 16.0
-# By dimension. They blur a sharp edge over at most 2% of the highest Fermi energy.
+# The most nodes, by dimension. They blur a sharp edge over at most 2% of the highest Fermi energy.
 _MOST_NODES = {1: 1024, 2: 384, 3: 192}
 
 
 class StepRule(NamedTuple):
-    """η(ε) = Re Σ_j w_j exp(τ_j ε), up to some top energy."""
+    """The occupation as η(ε) = Re Σ_j w_j exp(τ_j ε), valid for ε up to some top energy."""
 
     times: Array
     weights: Array

@@ -24,13 +24,10 @@ def measure_histogram(potential: Field, grid: Grid, integral: TimeIntegral | Non
     histogram = Lazy(PotentialHistogram.from_bins, bins, bounds, grid.point_volume)
     if integral is None or (leg := integral.factorization.gradient_leg) is None:
         return histogram
-    blocks = potential.windows(halo_windows(potential.layout, grid, _depths(grid)))
+    depths = [STENCIL_REACH] * grid.dimension
+    blocks = potential.windows(halo_windows(potential.layout, grid, depths))
     maxima = Field.generate(potential.layout, _airy_bounds, blocks, grid, leg, integral.airy.extent)
     return Lazy(_with_airy_bounds, histogram, maxima.fold(np.maximum))
-
-
-def _depths(grid: Grid) -> list[int]:
-    return [STENCIL_REACH] * grid.dimension
 
 
 def _bounds(block: Array) -> Array:
@@ -46,7 +43,7 @@ def _enclose(first: Array, second: Array) -> Array:
 
 def _airy_bounds(region: Region, block: Array, grid: Grid, leg: Leg, extent: float) -> Array:
     """The largest Airy width b, and the largest extent · b − leg.potential · V, in a block."""
-    _, spans = surround(region, grid, _depths(grid))
+    _, spans = surround(region, grid, [STENCIL_REACH] * grid.dimension)
     widths = select(airy_widths(block, grid, [span.wraps for span in spans], leg.gradient), spans)
     return np.array([widths.max(), (extent * widths - leg.potential * select(block, spans)).max()])
 

@@ -18,21 +18,22 @@ from stdask.terms.solvent.model import SOFTNESS
 from stdask.terms.xc.gradient import gradient, minus_divergence
 from stdask.terms.xc.semilocal import gradient_stress
 
-# In widths: where an edge has fallen to 1e-8.
+# The distance, in widths Δ, beyond a sphere at which its edge has fallen to 1e-8.
 _EDGE_REACH = 4.0
-# Per bohr: |∇h| is rounded below this, where it has a kink and the stencil has ripples.
+# Per bohr: |∇h| is rounded off below this, since it has a kink at zero and the stencil ripples.
 _LEAST_SLOPE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Cavity:
-    """The product over the atoms is a sum of logarithms."""
+    """The solvent's share h of each point, kept as ln h, which is a sum over the atoms."""
 
     logarithm: AtomSum
 
     @classmethod
     def of(cls, ions: Ions, radii: Array, grid: Grid, layout: Layout) -> "Cavity":
-        """`radii` are by atom. Atoms of one element whose spheres differ count as two species."""
+        """The cavity of spheres with these radii, one for each atom, in bohr."""
+        # Atoms of one element whose spheres differ count as two species.
         spheres, kinds = np.unique(
             np.column_stack([ions.kinds, radii]), axis=0, return_inverse=True
         )
@@ -55,13 +56,13 @@ def surface_energy(share: Field, tension: float, grid: Grid) -> Lazy:
 
 
 def surface_derivatives(
-    share: Field, tension: float, grid: Grid, others: Field
+    share: Field, tension: float, grid: Grid, by_share: Field
 ) -> tuple[Field, list[Lazy]]:
-    """Its δE/δh plus that of `others`, and its stress at fixed values of h."""
+    """`by_share` plus the surface energy's δE/δh, and that energy's stress at fixed h."""
     slopes = gradient(share)
     fluxes, energy = slopes.map(_flux, tension, grid), slopes.map(_energy, tension, grid).total()
     stress = [isotropic_stress(energy, 1, grid), slopes.map(gradient_stress, fluxes, grid).total()]
-    return minus_divergence(fluxes, others), stress
+    return minus_divergence(fluxes, by_share), stress
 
 
 def _logarithm(radius: float, distance: Array) -> Array:

@@ -22,20 +22,18 @@ from stdask.terms.hartree import Hartree
 from stdask.terms.kernel_stress import kernel_stress
 
 _MOST_STEPS = 200
-# From an earlier answer, the steps end once two of them gain this share of what all did. So the
-# error follows the change of the charge, as a self-consistent loop converges.
+# A solve that starts from an earlier answer ends once two steps gain only this share of the energy
+# that all steps gained. So its error shrinks with the change of the charge, as the loop converges.
 _LAST_GAINS = 3e-3
-# The preconditioner's κ, per bohr: the best for a molecule and for a protein.
+# The preconditioner's κ, per bohr. This value was the best for a molecule and for a protein.
 _SHORT_WAVES = 2.5
 
 
 class Response(NamedTuple):
-    """That of the dielectric to a charge ρ."""
+    """The dielectric's response to a charge ρ: the charge τ, and its potential v ∗ τ."""
 
     charge: Field
-    """τ."""
     potential: Field
-    """v ∗ τ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +42,21 @@ class Dielectric:
 
     spectrum: Spectrum
     kernel: Field
-    """v(q)."""
+    """The Coulomb kernel v(q)."""
     periodic: Spectrum
-    """For fields that vanish at the faces."""
+    """The transform without padding, for fields that vanish at the faces."""
     laplacian: Field
-    """Its multiplier over 4π."""
+    """−q²/4π, the multiplier of ∇²/4π."""
     short_range: Field
     root: Field
-    """s."""
+    """s = √ε."""
     bulk_root: float
     curvature: Field
-    """Q."""
+    """Q = ∇²s/4πs."""
 
     @classmethod
     def of(cls, root: Field, bulk_root: float, poisson: Hartree, dtype: np.dtype) -> "Dielectric":
-        """Q has the Laplacian of v, so that a constant φ costs no energy on any grid."""
+        """The dielectric of s = `root`. Q takes v's Laplacian, so a constant φ costs no energy."""
         kernel, spectrum = poisson.multiplier, poisson.spectrum
         if spectrum.grid.boundary in PARTLY_OPEN:
             kernel = kernel.map(_positive_mean, Own.REGION)
@@ -66,7 +64,7 @@ class Dielectric:
         squares = Field.generate(periodic.layout, periodic.wave_numbers_squared)
         laplacian, short_range = squares.map(np.divide, -4 * math.pi), squares.map(_yukawa)
         curvature = periodic.convolve(root, laplacian).map(np.divide, root)
-        root, curvature = (one.map(np.asarray, dtype) for one in (root, curvature))
+        root, curvature = root.map(np.asarray, dtype), curvature.map(np.asarray, dtype)
         return cls(spectrum, kernel, periodic, laplacian, short_range, root, bulk_root, curvature)
 
     @property
@@ -79,10 +77,10 @@ class Dielectric:
     def response(
         self, charge: Field, bare: Field, start: Response | None, error: float, runner: Runner
     ) -> tuple[Response, Field]:
-        """To within this `error` of the energy, and the residual. `bare` is v ∗ charge."""
+        """The response, to this `error` in the energy, and its residual. `bare` is v ∗ charge."""
         zero, volume = charge.map(np.zeros_like), self.spectrum.grid.point_volume
-        found, search, last = start or Response(zero, zero), Response(zero, zero), math.inf
-        residual = charge.map(_residual, bare, *found, self.root, self.curvature)
+        answer, search, last = start or Response(zero, zero), Response(zero, zero), math.inf
+        residual = charge.map(_residual, bare, *answer, self.root, self.curvature)
         runner.run(keep=[charge, bare, residual])
         gains: list[float] = []
         while len(gains) < _MOST_STEPS:
@@ -94,23 +92,23 @@ class Dielectric:
             stiffness = integral([search.potential], [image], volume)
             last, stiff = runner.run(size, stiffness, keep=[*search, image])
             if last <= 0:  # Nothing is left but rounding.
-                return found, residual
+                return answer, residual
             if stiff <= 0:
                 break
-            pairs = zip(found, search, strict=True)
-            found = Response(*(one.map(_plus, last, stiff, other) for one, other in pairs))
+            pairs = zip(answer, search, strict=True)
+            answer = Response(*(old.map(_plus, last, stiff, step) for old, step in pairs))
             residual = residual.map(_plus, -last, stiff, image)
-            runner.run(keep=[*found, residual])
+            runner.run(keep=[*answer, residual])
             gains.append(last**2 / stiff / 2)
             if sum(gains[-2:]) <= max(error, _LAST_GAINS * sum(gains) if start else 0):
-                return found, residual
+                return answer, residual
         raise RunError(
             "the solvent's Poisson equation does not converge, for the grid is too coarse for the "
             "edge of its cavity; take a smaller grid.spacing"
         )
 
     def by_root(self, charge: Field, scaled: Field) -> tuple[Field, Lazy]:
-        """δE/δs of E = ½ ∫ ρφ, and the stress of the Laplacian in Q. `scaled` is ψ."""
+        """δE/δs of E = ½ ∫ ρφ, and the stress of the Laplacian in Q. `scaled` is ψ = sφ."""
         square, periodic = scaled.map(_square_over, self.root), self.periodic
         laplacian = periodic.convolve(square, self.laplacian)
         waves = periodic.transform(square), periodic.transform(self.root)
@@ -159,8 +157,8 @@ def _residual(
     return charge / root - charge - induced - curvature * (bare + potential)
 
 
-def _plus(block: Array, numerator: float, denominator: float, other: Array) -> Array:
-    result = other * (numerator / denominator)
+def _plus(block: Array, numerator: float, denominator: float, addend: Array) -> Array:
+    result = addend * (numerator / denominator)
     result += block
     return result
 

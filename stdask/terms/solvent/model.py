@@ -17,22 +17,22 @@ from stdask.terms.solvent.radii import chosen_radii, neutral_radii
 SOFTNESS = 0.625
 """The width Δ of a sphere's edge, in bohr."""
 EDGE = 3 * SOFTNESS
-"""So far beyond a sphere, all is solvent."""
+"""At this distance beyond a sphere, in bohr, all is solvent."""
 _DYN_PER_CM = 1e-3 * J / m**2 * Bohr**2 / Hartree
 
 
 @dataclass(frozen=True, eq=False)
 class Solvent:
-    """What surrounds the atoms."""
+    """A continuum solvent: its permittivity, its surface tension and the atoms' radii in it."""
 
     permittivity: float
     tension: float = 0.0
     """The energy per area of the cavity, fitted to hold dispersion and repulsion too."""
     name: str = ""
     own_radii: Mapping[str, float] = field(default_factory=dict)
-    """By element, those that the input gives."""
+    """The radii that the input gives, by element, in bohr."""
     atom_radii: Array | None = None
-    """One for each atom. Without them, each has the radius that is given, or else a neutral one."""
+    """A radius for each atom. If None, each has its element's given or neutral radius."""
 
     @classmethod
     def of(cls, choice: str | float, radii: Mapping[str, float]) -> "Solvent":
@@ -43,16 +43,16 @@ class Solvent:
         return ", ".join([self.name or f"permittivity {self.permittivity:.10g}", *radii])
 
     def around(self, structure: Structure, ions: Ions, charge: float) -> "Solvent":
-        """With radii for the metals and ions of this structure, which stay as its atoms move."""
+        """This solvent with radii that suit the structure's metals and ions, fixed from here on."""
         given, chosen = self._element_radii(ions), chosen_radii(Chemistry.of(structure, charge))
         return replace(self, atom_radii=np.where(ions.among(self.own_radii), given, chosen))
 
     def radii(self, ions: Ions) -> Array:
-        """Those of the spheres, by atom."""
+        """The radius of each atom's sphere, in bohr."""
         return self._element_radii(ions) if self.atom_radii is None else self.atom_radii
 
     def special_radii(self, ions: Ions) -> Array | None:
-        """The `radii`, unless the elements alone give the same, as in a neutral molecule."""
+        """The `radii`, or None if the elements alone give the same, as in a neutral molecule."""
         radii = self.radii(ions)
         return None if np.array_equal(radii, self._element_radii(ions)) else radii
 
@@ -61,7 +61,7 @@ class Solvent:
         return self.radii(ions) + EDGE
 
     def described_radii(self, ions: Ions) -> str:
-        """Those of each element, for the set-up."""
+        """A line of the printed set-up that lists each element's radii."""
         radii, texts = Bohr * self.radii(ions), []
         for kind, species in enumerate(ions.species):
             sizes, counts = np.unique(radii[ions.kinds == kind].round(2), return_counts=True)

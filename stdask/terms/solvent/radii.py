@@ -1,4 +1,4 @@
-"""The radius of each atom's sphere. Lengths are in ångström, but for those that are returned."""
+"""The radius of each atom's sphere. Public functions give bohr; all else is in ångström."""
 
 import numpy as np
 from ase.data import atomic_numbers, chemical_symbols, covalent_radii
@@ -8,7 +8,7 @@ from ase.units import Bohr
 from stdask.arrays import Array
 from stdask.structures.chemistry import Chemistry
 
-# From hydrogen to uranium: the UFF of Rappé et al., JACS 114, 10024 (1992).
+# Van der Waals diameters from H to U, of the UFF: Rappé et al., JACS 114, 10024 (1992).
 _DIAMETERS = """
     2.886 2.362
     2.451 2.745 4.083 3.851 3.660 3.500 3.364 3.243
@@ -47,9 +47,9 @@ _IONIC_RADII = """
 _CATION_MARGIN, _MARGIN_PER_CHARGE = 1.10, 0.09
 # Ions whose outer shell is a full d shell, or nearly, bind water as if they were this much smaller.
 _D_SHELL, _D_SHELL_IONS = 0.1, "Cu1 Cu2 Zn2 Ga3 Ag1 Ag2 Cd2 In3 Sn4 Au1 Au3 Hg2 Tl3 Pb4"
-# What a sphere shrinks by for a unit of negative charge, fitted likewise. Larger anions need none.
+# A sphere shrinks by this per unit of negative charge, by the same fit. Larger anions do not.
 _SHRINKING = {"O": 0.35, "F": 0.22}
-# What the sphere of a hydrogen gains on a positive nitrogen or oxygen, fitted likewise.
+# A hydrogen's sphere grows by this on a positive nitrogen or oxygen, by the same fit.
 _GROWTH_OF_HYDROGEN = {"N": 0.15, "O": -0.3}
 # A metal atom's sphere has at least this multiple of its covalent radius, from Cordero et al. as
 # ASE has them. For platinum that is its van der Waals radius, and it closes the gaps of any metal.
@@ -60,7 +60,7 @@ _BEYOND_THE_GAPS = 0.48
 
 
 def neutral_radii(numbers: Array | int) -> Array:
-    """Those of the soft-sphere model, in bohr. It has none beyond uranium, which gives NaN."""
+    """The soft-sphere model's radii for these atomic numbers, in bohr; NaN beyond uranium."""
     diameters = np.full(len(chemical_symbols), np.nan)
     diameters[1 : atomic_numbers["U"] + 1] = _DIAMETERS.split()
     diameters[atomic_numbers["N"]] = _NITROGEN_DIAMETER
@@ -68,7 +68,7 @@ def neutral_radii(numbers: Array | int) -> Array:
 
 
 def chosen_radii(chemistry: Chemistry) -> Array:
-    """In bohr. They differ from `neutral_radii` for metals, ions and the atoms within a crystal."""
+    """Each atom's radius in bohr: `neutral_radii`, adapted for metals, ions and buried atoms."""
     numbers, radii = chemistry.numbers, neutral_radii(chemistry.numbers)
     for symbol, shrinking in _SHRINKING.items():
         radii -= chemistry.among(symbol) * chemistry.anion_charges * shrinking / Bohr
@@ -90,19 +90,19 @@ def chosen_radii(chemistry: Chemistry) -> Array:
 
 
 def _metal_radius(number: int) -> float:
-    """It is no less than the van der Waals radius of Alvarez, Dalton Trans. 42, 8617 (2013)."""
+    """A metal atom's radius: no less than that of Alvarez, Dalton Trans. 42, 8617 (2013)."""
     scaled, of_model = _METAL_FACTOR * covalent_radii[number], Bohr * neutral_radii(number)
     return float(np.nanmax([scaled, of_model, *vdw_radii[number : number + 1]]))
 
 
 def _ionic_radii(number: int) -> dict[int, float]:
-    """By charge, with the usual one first."""
+    """An element's ionic radii by charge, with its usual ion first."""
     symbol, rows = chemical_symbols[number], np.reshape(_IONIC_RADII.split(), (-1, 3))
     return {int(charge): float(radius) for name, charge, radius in rows if name == symbol}
 
 
 def _cation_radius(number: int, charge: int) -> float:
-    """An ion that still has its atom's outer shell, as Mg⁺ has, is as large as that atom."""
+    """A cation's radius. One that keeps its outer shell, like Mg⁺, is as large as its atom."""
     symbol, radii = chemical_symbols[number], _ionic_radii(number)
     if not radii or charge < min(radii):
         return _metal_radius(number)

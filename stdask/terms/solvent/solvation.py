@@ -28,7 +28,7 @@ from stdask.terms.solvent.cavity import Cavity, surface_derivatives, surface_ene
 from stdask.terms.solvent.dielectric import Dielectric, Response
 from stdask.terms.solvent.model import Solvent
 
-# In bohr. This spacing costs methanol 0.02 kcal/mol and 0.004 eV/Å, and saves most of the time.
+# The solvent's grid spacing, in bohr. Methanol errs by 0.02 kcal/mol and 0.004 eV/Å with it.
 _SPACING = 0.4
 # Only the ions' far field matters. So they are Gaussians of this width in bohr, which end before
 # the solvent begins; or on a coarse grid, of so many steps.
@@ -40,17 +40,17 @@ class _Solved(NamedTuple):
 
     charge: Field
     bare: Field
-    """v ∗ ρ."""
+    """v ∗ ρ, the potential in vacuum."""
     response: Response
     reaction: Field
-    """φ − v ∗ ρ."""
+    """φ − v ∗ ρ, the potential that the solvent adds."""
     energy: Lazy
-    """Without that of the surface."""
+    """The electrostatic energy, without the surface term."""
 
 
 @dataclass(eq=False)
 class Solvation(Term):
-    """Unlike other terms it computes when it is called, and starts from its last answer."""
+    """The solvation energy. Unlike other terms, a call computes at once, from its last answer."""
 
     solvent: Solvent
     cavity: Cavity
@@ -60,7 +60,7 @@ class Solvation(Term):
     ion_charge: Field
     surface: Lazy
     error: float
-    """That of the energy, at which a solve may end."""
+    """A Poisson solve ends when its energy errs by less than this."""
     runner: Runner
     name: str = "solvent"
     _last: Response | None = None
@@ -104,9 +104,9 @@ class Solvation(Term):
         on_spheres, of_spheres = self.cavity.derivatives(share, by_share)
         on_ions, of_ions = self.ions.derivatives(reaction)
 
-        own, whole = map(spectrum.transform, (charge, charge.map(np.add, response.charge)))
+        solute, whole = map(spectrum.transform, (charge, charge.map(np.add, response.charge)))
         of_kernel = self.poisson.kernel_stress
-        stress = [of_kernel(whole, whole, 0.5), of_kernel(own, own, -0.5), of_curvature]
+        stress = [of_kernel(whole, whole, 0.5), of_kernel(solute, solute, -0.5), of_curvature]
         # E falls as all of ρ thins, but the ions do not.
         rigid = integral([reaction], [self.ion_charge], grid.point_volume)
         stress += [isotropic_stress(energy, -1, grid), isotropic_stress(rigid, 1, grid)]
@@ -114,13 +114,13 @@ class Solvation(Term):
         return Derivatives(_potential(reaction, density.total), on_spheres + on_ions, stress)
 
     def apparent_density(self, density: Field) -> tuple[Field, Grid]:
-        """The electrons that would give, with the ions and in vacuum, the same field far away."""
+        """The electron density that gives, with the ions in vacuum, the solute's far field."""
         solved, root = self._solve(density), self.dielectric.bulk_root
         apparent = self.ion_charge.map(_apparent, solved.charge, solved.response.charge, root)
         return apparent, self.ions.grid
 
     def densest_within(self, density: Field) -> Lazy:
-        """The largest density that the solvent overlaps: that of n h."""
+        """The largest electron density in the solvent: the maximum of n h."""
         return self.cavity.share().map(np.multiply, self._coarse(density)).map(np.max).fold(max)
 
     @property
@@ -138,20 +138,20 @@ class Solvation(Term):
         self._last, residual = medium.response(charge, bare, self._last, self.error, self.runner)
         scaled = bare.map(np.add, self._last.potential)
         reaction = bare.map(_reaction, self._last.potential, medium.root)
-        # With the residual's part, the error is of the second order.
+        # The term in the residual makes the energy's error of second order in it.
         half_volume = self.poisson.spectrum.grid.point_volume / 2
         energy = integral([charge, residual], [reaction, scaled], half_volume)
         return _Solved(charge, bare, self._last, reaction, energy)
 
 
 def solvent_grid(grid: Grid) -> Grid:
-    """A coarser one, if that saves half of the points."""
+    """A coarser grid for the solvent, if that saves half of the points; else `grid` itself."""
     shape = tuple(map(min, grid.shape, fast_lengths(grid.spacing * grid.shape / _SPACING)))
     return grid.with_shape(shape) if 2 * math.prod(shape) <= grid.size else grid
 
 
 def _potential(reaction: Field, density: Field) -> Potential:
-    """Refining is the transpose of coarsening, so it is the energy's exact derivative."""
+    """δE/δn on the density's grid. It is exact, for refining is the transpose of coarsening."""
     potential, layout = reaction.map(np.negative), density.layout
     is_alike = reaction.layout.shape == layout.shape
     return Potential.of(potential if is_alike else refined(potential, layout, lower_pass))

@@ -20,7 +20,7 @@ from stdask.terms.xc.gradient import REACH, stencil_matrix
 
 def partial_cores(ions: Ions, grid: Grid, layout: Layout) -> AtomSum | None:
     functions = [species.core_density for species in ions.species]
-    radii = [one.radius if one else 1.0 for one in functions]
+    radii = [core.radius if core else 1.0 for core in functions]
     return AtomSum(ions, grid, layout, functions, radii) if any(functions) else None
 
 
@@ -35,7 +35,7 @@ class CoreCorrected(Term):
 
     @classmethod
     def of(cls, term: Term, ions: Ions, grid: Grid, layout: Layout) -> Term:
-        """`term` itself, if no ion has a core."""
+        """`term` with the core correction, or `term` itself if no ion has a partial core."""
         cores = partial_cores(ions, grid, layout)
         return cls(term, cores, cores.field()) if cores else term
 
@@ -60,7 +60,7 @@ class CoreCorrected(Term):
 
 @dataclass(frozen=True, eq=False)
 class BlockCores:
-    """The partial cores on a block, with the halo that their gradient needs. Spins share them."""
+    """The partial cores on a block, and on the halo that their gradient needs."""
 
     padded: Region
     sites: Sites

@@ -5,13 +5,13 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.terms.xc.uniform_gas import fused_loop
 
-# The bits of a float32 are nearly its logarithm, so these less a third of them give x^(−1/3) to 4%.
+# A float32's bits are nearly its logarithm, so this less a third of them is x^(−1/3), to 4%.
 _INVERSE_ROOT_BITS = 0x54A21D2A
 _NEWTON_STEPS = 4
 
 
 def cube_roots(values: Array) -> Array:
-    """Over `values`, if they are contiguous. They must lie between 1e-37 and 1e37."""
+    """The cube roots of values from 1e-37 to 1e37. A contiguous array is overwritten."""
     flat = values.reshape(-1)
     _cube_roots(flat)
     return flat.reshape(values.shape)

@@ -16,22 +16,22 @@ from stdask.terms import Derivatives, Term, dilation_stress
 from stdask.terms.parts import Density, Potential
 from stdask.terms.spin import sum_and_difference
 
-# The tables, in ln n, start this far below the floor and end this far above what a grid resolves.
-_STEP = 0.01
+_STEP = 0.01  # the tables' step in ln n
+# The tables run from this share of the floor to this multiple of the densest gas on the grid.
 _BELOW_FLOOR, _ABOVE_RESOLVED = 1e-8, 1e6
 
 
 @dataclass(frozen=True, eq=False)
 class Exchange(Term):
-    """Only equal spins exchange, so E[n↑, n↓] = (E[2n↑] + E[2n↓])/2.
+    """The local exchange energy, from tables. With spin, E[n↑, n↓] = (E[2n↑] + E[2n↓])/2.
 
-    As in `Semilocal`, it sees n³/(n² + floor²) for n > 0, and zero below.
+    Like `Semilocal`, it sees the density n³/(n² + floor²) for n > 0, and zero below.
     """
 
     grid: Grid
     floor: float
     energies: Array
-    """Per particle."""
+    """The exchange energy per particle, tabulated in ln n like `potentials`."""
     potentials: Array
     name: str = "xc"
 
@@ -47,7 +47,7 @@ class Exchange(Term):
         doubled = sum_and_difference(density.named())
         spins = [spin.map(_exchange, self, 1 / density.spins) for spin in doubled]
         potential = Potential.of_spins(tuple(spin[1] for spin in spins))
-        return total([one[0].total() for one in spins]), potential
+        return total([spin[0].total() for spin in spins]), potential
 
     def derivatives(self, density: Density) -> Derivatives:
         energy, potential = self(density)

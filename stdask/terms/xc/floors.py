@@ -16,7 +16,7 @@ _LEAST = 1e-24
 
 @pointwise
 def _slopes(density: float, floor: float) -> tuple[float, float]:
-    """ñ′ and ñ″."""
+    """The first and second derivative of ñ by n."""
     n = max(density, 0.0)
     inverse = 1 / (n**2 + floor**2)
     kept = n**2 * inverse
@@ -39,11 +39,11 @@ def floored(density: Array, floor: float, seen: Array) -> None:
 
 @fused_loop
 def floored_sigma(
-    one: Array, lower: Array, other: Array, upper: Array, floor: float, sigma: Array
+    first: Array, lower: Array, second: Array, upper: Array, floor: float, sigma: Array
 ) -> None:
-    """σ = ∇ñ·∇ñ, of two densities or of the same one twice."""
+    """Write ∇ñ₁·∇ñ₂ into `sigma`, for two densities or for the same one twice."""
     for index in range(len(sigma)):
-        scale = _slopes(one[index], floor)[0] * _slopes(other[index], floor)[0]
+        scale = _slopes(first[index], floor)[0] * _slopes(second[index], floor)[0]
         sigma[index] = scale * _dot(lower, upper, index)
 
 
@@ -60,7 +60,7 @@ def spinless_flux(density: Array, floor: float, by_sigma: Array, upper: Array) -
 def spin_fluxes(
     up: Array, down: Array, floor: float, by_sigma: Array, of_up: Array, of_down: Array
 ) -> None:
-    """Likewise for both spins: ∂e/∂∇ñ↑ = 2 ∂e/∂σ↑↑ ∇ñ↑ + ∂e/∂σ↑↓ ∇ñ↓."""
+    """Overwrite each spin's ∇n with its flux: ∂e/∂∇ñ↑ = 2 ∂e/∂σ↑↑ ∇ñ↑ + ∂e/∂σ↑↓ ∇ñ↓."""
     for index in range(len(up)):
         up_slope, down_slope = _slopes(up[index], floor)[0], _slopes(down[index], floor)[0]
         for axis in range(3):

@@ -15,7 +15,7 @@ class Functional(Protocol):
     def needs_gradient(self) -> bool: ...
 
     def __call__(self, densities: Array, sigma: Array) -> tuple[float, Array, Array]:
-        """Σ e, ∂e/∂n and ∂e/∂σ. It may overwrite its arguments, and return them.
+        """Σ e over the points, ∂e/∂n and ∂e/∂σ. The arguments may be overwritten with the results.
 
         `densities` are positive, in the row n or the rows n↑, n↓. `sigma` has the row |∇n|², or the
         rows ∇n↑·∇n↑, ∇n↑·∇n↓, ∇n↓·∇n↓; it has none unless the functional `needs_gradient`.

@@ -15,15 +15,15 @@ from stdask.compiled import compiled
 from stdask.parallel.field import Field
 from stdask.parallel.tiles import Windows
 
-REACH = 12
-# The spectrum of a density falls by about e to this power between zero and the grid's limit.
+REACH = 12  # the stencil's range to each side, in grid points
+# The stencil is fitted for a spectrum that falls by exp(−_DECAY) from q = 0 to the grid's limit.
 _DECAY = 12.0
-# So many points stay in the fastest cache while the stencil passes over them.
+# The stencil takes batches of so many points, which stay in the fastest cache.
 _BATCH = 512
 
 
 def gradient(field: Field) -> Field:
-    """Blocks with a leading index i, for the derivative by the point's index along axis i."""
+    """The derivatives per grid step along the three axes, on a new first axis of each block."""
     return _by_chunk(_gradient, [field] * 3)
 
 
@@ -34,9 +34,9 @@ def minus_divergence(vectors: Field, plus: Field) -> Field:
 
 @cache
 def stencil() -> Array:
-    """The c_k of f′(0) = Σ_k c_k (f(k) − f(−k)).
+    """The c_k of f′(0) = Σ_k c_k (f(k) − f(−k)), for k from 1 to REACH.
 
-    They minimise the squared error of its wave number, 2 Σ c_k sin(kq)/q − 1, over that spectrum.
+    They minimise the error 2 Σ c_k sin(kq)/q − 1 of a wave's slope, weighted as `_DECAY` says.
     """
     q = np.linspace(0, np.pi, 400)[1:]
     weight, sines = np.exp(-_DECAY * (q / np.pi) ** 2), np.sin(np.outer(q, range(1, REACH + 1)))
@@ -45,14 +45,14 @@ def stencil() -> Array:
 
 @cache
 def stencil_matrix(length: int) -> Array:
-    """From so many points and their halos to the points' derivatives."""
+    """The matrix that takes `length` points, with REACH more on each side, to their slopes."""
     weights = np.concatenate([-stencil()[::-1], [0], stencil()])
     return np.array([np.pad(weights, (row, length - 1 - row)) for row in range(length)])
 
 
-def _by_chunk(function: Callable[..., Array], fields: list[Field], *others: Field) -> Field:
-    """`function` gets each field's block between its halos along one axis, then the others'."""
-    return Field(fields[0].layout, function, list(map(_slabs, fields, range(3))), *others)
+def _by_chunk(function: Callable[..., Array], fields: list[Field], *further: Field) -> Field:
+    """Map `function` over field i's blocks with their halos along axis i, and `further` blocks."""
+    return Field(fields[0].layout, function, list(map(_slabs, fields, range(3))), *further)
 
 
 def _slabs(field: Field, axis: int) -> list[Field]:
@@ -78,7 +78,7 @@ def _minus_divergence(slabs: list[list[Array]], plus: Array) -> Array:
 
 
 def _add_derivative(result: Array, slabs: list[Array], axis: int, weights: Array) -> None:
-    """In a flattened array, a step along any axis is a fixed stride."""
+    """Add the stencil's derivative along an axis to `result`. `slabs` are halo, block and halo."""
     rows, stride = math.prod(result.shape[:axis]), math.prod(result.shape[axis + 1 :])
     padded = np.concatenate(slabs, axis, dtype=float)
     _add_stencil(result.reshape(rows, -1), padded.reshape(rows, -1), stride, weights)

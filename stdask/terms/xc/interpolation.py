@@ -1,4 +1,4 @@
-"""From a block of one grid to the values and slopes on a finer one, and the transpose of that.
+"""Interpolation of a block's values and slopes onto a finer grid, and its transpose.
 
 The filter is short, so a block needs only a halo, and an empty one no work.
 """
@@ -12,28 +12,28 @@ import numpy as np
 from stdask.arrays import Array
 
 REACH = 14
-"""In points of the coarse grid."""
-# Of its highest wave number: from here on, waves fade out. A sharp end would need a long filter.
+"""The filter's range to each side, in points of the coarse grid."""
+# Waves fade out above this share of the highest wave number. A sharp end would need a long filter.
 _FADE_FROM = 0.8
-# The error of a wave counts less by e to this power at the grid's limit, where densities are weak.
+# In the fit, a wave's error weighs exp(−_DECAY) at the grid's limit, where densities are weak.
 _DECAY = 15.0
-# In single precision, what is 1e-7 of this gets lost beside it.
+# Adding and subtracting this in single precision rounds values below 1e-7 of it to zero.
 _TAIL = 2.0**-30
 
 
 class Interpolation(NamedTuple):
-    """Along one axis."""
+    """The matrices that interpolate along one axis, from coarse points to fine ones."""
 
     sources: slice
-    """The coarse points, which may lie beyond the grid."""
+    """The coarse points that are read, which may lie beyond the grid."""
     values: Array
     slopes: Array
-    """Fine points × coarse points. A slope is by the fine point's index."""
+    """Like `values`, fine points × coarse points. It gives the slope per fine step."""
 
     @staticmethod
     @lru_cache(maxsize=256)
     def onto(start: int, stop: int, fine: int, coarse: int, dtype: np.dtype) -> "Interpolation":
-        """These points of an axis of so many."""
+        """The matrices for the fine points `start` to `stop`, of `fine` along the whole axis."""
         below, remainder = np.divmod(np.arange(start, stop) * coarse, fine)
         q, fit = _least_squares()
         fade = np.cos(np.pi / 2 * np.clip((q / np.pi - _FADE_FROM) / (1 - _FADE_FROM), 0, 1)) ** 2
@@ -48,10 +48,10 @@ class Interpolation(NamedTuple):
 def interpolated(
     block: Array, axes: Sequence[Interpolation], with_gradient: bool
 ) -> tuple[Array, Array | None]:
-    """The values, and their gradient with a leading index for the axis."""
+    """A block's values on the fine points, and its gradient there with the component first."""
     slopes: list[Array] = []
     for axis in axes:
-        slopes = [_forward(one, axis.values) for one in slopes]
+        slopes = [_forward(slope, axis.values) for slope in slopes]
         if with_gradient:
             slopes.append(_forward(block, axis.slopes))
         block = _forward(block, axis.values)
@@ -59,19 +59,19 @@ def interpolated(
 
 
 def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolation]) -> Array:
-    """The derivative by the block, from those by the two results of `interpolated`."""
+    """The transpose of `interpolated`: from derivatives by its two results to that by the block."""
     values = _in_precision(values, axes[0].values.dtype)
-    slopes = [] if vectors is None else [_in_precision(one, values.dtype) for one in vectors]
+    slopes = [] if vectors is None else [_in_precision(slope, values.dtype) for slope in vectors]
     for axis in reversed(axes):
         values = _backward(values, axis.values)
         if slopes:
             values += _backward(slopes.pop(), axis.slopes)
-        slopes = [_backward(one, axis.values) for one in slopes]
+        slopes = [_backward(slope, axis.values) for slope in slopes]
     return values
 
 
 def _in_precision(block: Array, dtype: np.dtype) -> Array:
-    """Tails are rounded to zero. As subnormal numbers they slow Intel's processors tenfold."""
+    """The block in `dtype`, with tails rounded to zero: subnormal numbers are ten times slower."""
     if block.dtype == dtype:
         return block
     result = np.add(block, _TAIL, out=np.empty(block.shape, dtype), casting="same_kind")
@@ -81,17 +81,16 @@ def _in_precision(block: Array, dtype: np.dtype) -> Array:
 
 @cache
 def _least_squares() -> tuple[Array, Array]:
-    """Wave numbers, and the map from a response at them, real part first, to the best filter."""
+    """Wave numbers q, and the matrix from a wanted response (real, imaginary) to its filter."""
     q = np.linspace(0, np.pi, 200)
     weights = np.tile(np.exp(-_DECAY * (q / np.pi) ** 2), 2)
     angles = np.outer(q, np.arange(1 - REACH, REACH + 1))
-    return q, np.linalg.pinv(
-        np.vstack([np.cos(angles), np.sin(angles)]) * weights[:, None]
-    ) * weights
+    responses = np.vstack([np.cos(angles), np.sin(angles)])
+    return q, np.linalg.pinv(responses * weights[:, None]) * weights
 
 
 def _forward(block: Array, matrix: Array) -> Array:
-    """It takes the first axis, and puts its result last."""
+    """Apply a matrix along a block's first axis, and move that axis last."""
     return (block.reshape(len(block), -1).T @ matrix.T).reshape(*block.shape[1:], -1)
 
 

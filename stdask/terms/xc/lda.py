@@ -25,7 +25,7 @@ _BATCH = 256
 
 
 class Correlation(IntEnum):
-    """Which fit of the uniform gas's correlation energy."""
+    """The choice of a fit for the uniform gas's correlation energy."""
 
     NONE = 0
     PERDEW_ZUNGER = 1
@@ -34,7 +34,7 @@ class Correlation(IntEnum):
 
 @dataclass(frozen=True)
 class Lda:
-    """Dirac's exchange, and a correlation."""
+    """Dirac's exchange, plus the chosen correlation."""
 
     correlation: Correlation
     needs_gradient = False

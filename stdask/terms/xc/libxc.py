@@ -20,12 +20,12 @@ class Libxc:
 
     @classmethod
     def named(cls, names: Sequence[str]) -> "Libxc":
-        """Refuses what is more than a function of the density and its gradient."""
+        """The sum of the named functionals. InputError if one is not a complete LDA or GGA."""
         entries = [Entry.named(name) for name in names]
         for entry in entries:
             check_complete(entry)
-        local = tuple(one.number for one in entries if one.family != GGA)
-        return cls(local, tuple(one.number for one in entries if one.family == GGA))
+        local = tuple(entry.number for entry in entries if entry.family != GGA)
+        return cls(local, tuple(entry.number for entry in entries if entry.family == GGA))
 
     @property
     def needs_gradient(self) -> bool:

@@ -20,25 +20,25 @@ _TAIL_DENSITIES, _TAIL_DECAY, _LARGEST_TAIL_ENERGY = (1e-8, 1e-10), 2.0, 0.15
 
 
 def doubts_about(names: Sequence[str]) -> list[str]:
-    """The warnings for a sum of functionals, none of which is refused."""
+    """The warnings that the sum of these libxc functionals deserves."""
     entries = [Entry.named(name) for name in names]
-    found = [f"{one.name} {_REMARKS[one.name]}" for one in entries if one.name in _REMARKS]
-    found += [
+    doubts = [f"{entry.name} {_REMARKS[entry.name]}" for entry in entries if entry.name in _REMARKS]
+    doubts += [
         f"{name} is ill-behaved where the density vanishes; in a system with vacuum, the result "
         "depends on the box and the grid, and the loop may not converge"
         for name in names
         if _is_large_in_vacuum(Libxc.named([name]))
     ]
-    whole, kinds = "+".join(names), [one.kind for one in entries]
+    whole, kinds = "+".join(names), [entry.kind for entry in entries]
     if set(kinds) == {CORRELATION}:
-        found.append(f"{whole} has no exchange")
-    for part, other in (("exchange", CORRELATION), ("correlation", EXCHANGE)):
-        if len(kinds) - kinds.count(other) > 1:
-            found.append(
+        doubts.append(f"{whole} has no exchange")
+    for part, opposite in (("exchange", CORRELATION), ("correlation", EXCHANGE)):
+        if len(kinds) - kinds.count(opposite) > 1:
+            doubts.append(
                 f"{whole} counts {part} more than once; each of libxc's GGAs includes its local "
                 "part, and a name with _xc_ has both exchange and correlation"
             )
-    return found
+    return doubts
 
 
 def _is_large_in_vacuum(functional: Libxc) -> bool:

@@ -26,7 +26,7 @@ class Entry:
     """One functional in libxc's catalogue."""
 
     name: str
-    """Its own name, even if it was found by an alias."""
+    """The functional's main name, even if it was found by an alias."""
     number: int
     family: int
     kind: int
@@ -81,7 +81,7 @@ def initialised(number: int, spins: int) -> Iterator[ctypes.c_void_p]:
 
 @cache
 def library() -> ctypes.CDLL:
-    """Found without importing PySCF, which takes a second and starts threads of its own."""
+    """libxc, loaded without importing PySCF, which takes a second and starts threads."""
     package = find_spec("pyscf")
     paths = Path(package.origin).parent.rglob("libxc.*") if package and package.origin else ()
     for path in sorted(paths):

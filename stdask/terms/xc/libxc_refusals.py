@@ -1,11 +1,11 @@
-"""Which of libxc's entries are not a whole exchange or correlation energy of electrons in 3D."""
+"""The refusal of libxc's entries that are not a complete functional for electrons in 3D."""
 
 import re
 
 from stdask.errors import InputError
 from stdask.terms.xc.libxc_library import HAS_ENERGY, KINETIC, THREE_DIMENSIONS, VV10, Entry
 
-# What their papers say, and libxc's descriptions do not.
+# Functionals that are incomplete by their papers, though libxc's descriptions do not say so.
 _FOR_VAN_DER_WAALS = {"gga_x_b86_r", "gga_x_lv_rpw86"}
 _FOR_DISPERSION = {"gga_xc_b97_3c", "gga_x_s12g"}
 _FOR_HYBRIDS = {"gga_c_bmk", "gga_c_hyb_tau_hcth", "gga_c_n12_sx", "gga_c_sogga11_x"}

@@ -87,10 +87,11 @@ def _spinless(roots: Array, sigmas: Array) -> float:
 
 @fused_loop
 def _with_spin(roots: Array, total_roots: Array, sigmas: Array) -> float:
-    """Likewise for both spins. Exchange is (e_x[2n↑] + e_x[2n↓])/2."""
+    """Overwrite each n_σ^(1/3) with ∂e/∂n_σ and each σ with ∂e/∂σ, and return Σ e."""
     total = 0.0
     for index in range(len(total_roots)):
         root, up, down = total_roots[index], CBRT2 * roots[0, index], CBRT2 * roots[1, index]
+        # Exchange is (e_x[2n↑] + e_x[2n↓])/2.
         up_energy, up_potential, up_by_sigma = _exchange(up, 4 * sigmas[0, index])
         down_energy, down_potential, down_by_sigma = _exchange(down, 4 * sigmas[2, index])
 

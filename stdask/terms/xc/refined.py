@@ -28,18 +28,18 @@ from stdask.terms.xc.core_correction import BlockCores, partial_cores
 from stdask.terms.xc.interpolation import REACH, Interpolation, interpolated, transposed
 from stdask.terms.xc.semilocal import Semilocal, gradient_stress, pointwise
 
-# In fine points. A longer block multiplies more zeros, and a shorter one has more halo.
+# A block's edge, in fine points. A longer one multiplies more zeros; a shorter has more halo.
 _EDGE = 40
-# Of the density's floor: below this, the potential is under 1e-7 hartree.
+# A block below this share of the density's floor is skipped: its potential is under 1e-7 hartree.
 _VACUUM = 1e-2
 
 
 class _Sums(NamedTuple):
-    """What a block adds. The last three are only for the derivatives."""
+    """One block's share of the term. Atoms, forces and stress are set only for `derivatives`."""
 
     energy: float
     potentials: list[Array]
-    """By spin, on the block's coarse points."""
+    """The potential of each spin, on the block's coarse points."""
     atoms: Array = np.zeros(0, int)
     forces: Array = np.zeros((0, 3))
     stress: Array = np.zeros((3, 3))
@@ -50,12 +50,12 @@ class Refined(Term):
     """E = ∫ e(I n + n_core) and V = Iᵀ δE/δ(I n), for an interpolation I that no strain changes."""
 
     term: Semilocal
-    """On the finer grid."""
+    """The xc term on the finer grid."""
     grid: Grid
     cores: tuple[Field, Lazy] | None
     """Each chunk's `Sites` with a partial core, and their `Profiles`."""
     dtype: np.dtype
-    """Of the interpolation."""
+    """The precision of the interpolation."""
     name: str = "xc"
 
     @classmethod
@@ -84,8 +84,8 @@ class Refined(Term):
     def _sums(self, density: Density, with_derivatives: bool) -> tuple[Field, Potential]:
         layout = density.layout
         windows = Windows.of(layout, lambda _, part: slice(part.start - REACH, part.stop + REACH))
-        spins = [one.map(np.asarray, self.dtype) for one in density.by_spin()]
-        spins = [one.windows(windows) for one in spins]
+        spins = [spin.map(np.asarray, self.dtype) for spin in density.by_spin()]
+        spins = [spin.windows(windows) for spin in spins]
         cores = [*(self.cores or ())]
         arguments = (spins, Own.REGION, cores, self.term, self.grid, with_derivatives, Own.THREADS)
         sums = Field(layout, _of_chunk, *arguments)
@@ -119,29 +119,29 @@ def _of_chunk(
             for axis, part in zip(axes, region, strict=True)
         )
         near = BlockCores.near(block, *cores, term.grid) if cores else None
-        own = [one[place] for one in spins]
+        windows = [spin[place] for spin in spins]
         inner = (slice(REACH - 1, 1 - REACH),) * 3
-        if not near and max(one[inner].max() for one in own) < _VACUUM * term.floor:
+        if not near and max(window[inner].max() for window in windows) < _VACUUM * term.floor:
             return place, None
-        return place, _of_block(own, axes, near, term, with_derivatives)
+        return place, _of_block(windows, axes, near, term, with_derivatives)
 
-    def of_some(blocks: list[Region], some: slice) -> list[tuple[Region, _Sums | None]]:
-        return list(map(of_block, blocks[some]))
+    def of_batch(blocks: list[Region], batch: slice) -> list[tuple[Region, _Sums | None]]:
+        return list(map(of_block, blocks[batch]))
 
-    potentials, found = [np.zeros_like(one) for one in spins], [_Sums(0.0, [])]
+    potentials, shares = [np.zeros_like(spin) for spin in spins], [_Sums(0.0, [])]
     for layer in _layers(region, grid, term.grid):
-        parts = in_blocks(partial(of_some, layer), len(layer), 1, threads)
+        parts = in_blocks(partial(of_batch, layer), len(layer), 1, threads)
         for place, sums in chain.from_iterable(parts):
             if sums:
                 for potential, values in zip(potentials, sums.potentials, strict=True):
                     potential[place] += values * (grid.size / term.grid.size)
-                found.append(sums._replace(potentials=[]))
-    energies, _, atoms, forces, stresses = zip(*found, strict=True)
+                shares.append(sums._replace(potentials=[]))
+    energies, _, atoms, forces, stresses = zip(*shares, strict=True)
     return sum(energies), (np.concatenate(atoms), np.vstack(forces)), sum(stresses), *potentials
 
 
 def _layers(region: Region, grid: Grid, fine: Grid) -> Iterator[list[Region]]:
-    """The blocks of the fine points in a chunk, by their place along the first axis."""
+    """A chunk's fine points, cut into blocks. Each layer has one place along the first axis."""
     axes = []
     for part, *counts in zip(region, grid.shape, fine.shape, strict=True):
         start, stop = _finer([part.start, part.stop], *counts)
@@ -158,8 +158,8 @@ def _of_block(
     with_derivatives: bool,
 ) -> _Sums:
     count, is_gga = len(spins), term.functional.needs_gradient
-    values, slopes = zip(*(interpolated(one, axes, is_gga) for one in spins), strict=True)
-    gradients = [one for one in slopes if one is not None]
+    values, slopes = zip(*(interpolated(spin, axes, is_gga) for spin in spins), strict=True)
+    gradients = [slope for slope in slopes if slope is not None]
     if cores:
         cores.add_to(values, gradients)
     energy, *parts = pointwise(values[0], [*values[1:]], gradients, term)

@@ -27,7 +27,7 @@ class Rounded(Term):
 
     def __call__(self, density: Density) -> tuple[Lazy, Potential]:
         spins = sum_and_difference(density.named())
-        slopes = [one.map(_slope, self.width) for one in spins]
+        slopes = [spin.map(_slope, self.width) for spin in spins]
         seen = tuple(
             n.map(_seen, slope, self.width) for n, slope in zip(spins, slopes, strict=True)
         )

@@ -15,13 +15,14 @@ from stdask.terms.xc import floors
 from stdask.terms.xc.functional import Functional
 from stdask.terms.xc.gradient import gradient, minus_divergence
 
-# Among ions, in bohr⁻³; see floors.py.
+# The floor of floors.py for systems of ions, in bohr⁻³. workflows/validation/density_floor.py
+# measures how energies depend on it.
 DENSITY_FLOOR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Semilocal(Term):
-    """V = ∂e/∂n − ∇·(∂e/∂∇n), which is the exact derivative of the sum over the grid."""
+    """An LDA or GGA term. Its V = ∂e/∂n − ∇·(∂e/∂∇n) is the exact derivative of the grid's sum."""
 
     grid: Grid
     functional: Functional
@@ -36,8 +37,8 @@ class Semilocal(Term):
         parts, gradients = self._parts(density)
         potential = self._potential(parts, density.spins)
         stress = dilation_stress(parts[0].total(), potential, density, self.grid)
-        for index, one in enumerate(gradients, 1 + density.spins):
-            stress.append(one.map(gradient_stress, parts[index], self.grid).total())
+        for index, slopes in enumerate(gradients, 1 + density.spins):
+            stress.append(slopes.map(gradient_stress, parts[index], self.grid).total())
         return Derivatives(potential, stress=stress)
 
     def _parts(self, density: Density) -> tuple[Field, list[Field]]:
@@ -55,19 +56,19 @@ class Semilocal(Term):
 
 
 def pointwise(
-    first: Array, others: list[Array], gradients: list[Array], term: Semilocal
+    first: Array, rest: list[Array], gradients: list[Array], term: Semilocal
 ) -> tuple[Any, ...]:
-    """The energy, then ∂e/∂n for each spin, then ∂e/∂∇n for each spin."""
-    spins = [np.ascontiguousarray(one, dtype=float).ravel() for one in (first, *others)]
+    """One block's energy, then ∂e/∂n for each spin, then a GGA's ∂e/∂∇n for each spin."""
+    spins = [np.ascontiguousarray(density, dtype=float).ravel() for density in (first, *rest)]
     floor, steps = term.floor / len(spins), term.grid.steps
     seen = np.empty((len(spins), first.size))
-    for one, row in zip(spins, seen, strict=True):
-        floors.floored(one, floor, row)
+    for density, row in zip(spins, seen, strict=True):
+        floors.floored(density, floor, row)
 
     # The gradients are by the points' indices; the metric raises them to contravariant vectors.
     metric = np.linalg.inv(steps @ steps.T)
-    lower = [one.reshape(3, -1) for one in gradients]
-    fluxes = [metric @ one for one in lower]
+    lower = [slopes.reshape(3, -1) for slopes in gradients]
+    fluxes = [metric @ slopes for slopes in lower]
     pairs = [(i, j) for i in range(len(lower)) for j in range(i, len(lower))]
     sigma = np.empty((len(pairs), first.size))
     for (i, j), row in zip(pairs, sigma, strict=True):
@@ -78,19 +79,19 @@ def pointwise(
         floors.spinless_flux(spins[0], floor, by_sigma[0], fluxes[0])
     elif fluxes:
         floors.spin_fluxes(spins[0], spins[1], floor, by_sigma, fluxes[0], fluxes[1])
-    for spin, one in enumerate(spins):
+    for spin, density in enumerate(spins):
         if fluxes:
-            floors.gga_through_floor(one, lower[spin], floor, by_density[spin], fluxes[spin])
+            floors.gga_through_floor(density, lower[spin], floor, by_density[spin], fluxes[spin])
         else:
-            floors.through_floor(one, floor, by_density[spin])
+            floors.through_floor(density, floor, by_density[spin])
     return (
         energy * term.grid.point_volume,
-        *(one.reshape(first.shape) for one in by_density),
-        *(one.reshape(3, *first.shape) for one in fluxes),
+        *(row.reshape(first.shape) for row in by_density),
+        *(flux.reshape(3, *first.shape) for flux in fluxes),
     )
 
 
 def gradient_stress(gradients: Array, fluxes: Array, grid: Grid) -> Array:
-    """−(1/Ω) ∫ ∂e/∂∇n ⊗ ∇n."""
+    """One block's share of the stress −(1/Ω) ∫ ∂e/∂∇n ⊗ ∇n, where `fluxes` is ∂e/∂∇n."""
     by_index = fluxes.reshape(3, -1) @ gradients.reshape(3, -1).T
     return -grid.steps.T @ by_index @ np.linalg.inv(grid.steps).T / grid.size

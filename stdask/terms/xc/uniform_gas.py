@@ -13,16 +13,16 @@ pointwise = numba.njit(inline="always", fastmath=True, error_model="numpy")
 fused_loop = compiled(fastmath=True, error_model="numpy")
 
 RS = (3 / (4 * math.pi)) ** (1 / 3)
-"""r_s n^(1/3)."""
+"""The constant r_s n^(1/3)."""
 EXCHANGE = -3 / 4 * (3 / math.pi) ** (1 / 3)
 """Dirac's ε_x / n^(1/3)."""
 CBRT2 = 2 ** (1 / 3)
 
 Fit = tuple[float, ...]
-# γ, β₁, β₂, A, B, C, D
+# Perdew and Zunger's γ, β₁, β₂, A, B, C and D; see `perdew_zunger`.
 PZ_UNPOLARISED = (-0.1423, 1.0529, 0.3334, 0.0311, -0.048, 0.0020, -0.0116)
 PZ_POLARISED = (-0.0843, 1.3981, 0.2611, 0.01555, -0.0269, 0.0007, -0.0048)
-# α₁, β₁, β₂, β₃, β₄
+# Perdew and Wang's α₁ and β₁ to β₄; see `perdew_wang`.
 PW_UNPOLARISED = (0.21370, 7.5957, 3.5876, 1.6382, 0.49294)
 PW_POLARISED = (0.20548, 14.1189, 6.1977, 3.3662, 0.62517)
 PW_STIFFNESS = (0.11125, 10.357, 3.6231, 0.88026, 0.49671)
@@ -40,7 +40,7 @@ def dilute_perdew_zunger(rs: float, fit: Fit) -> tuple[float, float]:
 
 @pointwise
 def perdew_zunger(rs: float, fit: Fit) -> tuple[float, float]:
-    """Phys. Rev. B 23, 5048 (1981).
+    """The correlation energy of Perdew and Zunger, Phys. Rev. B 23, 5048 (1981), and its slope.
 
     ε_c = γ/(1 + β₁√r_s + β₂r_s) for r_s ≥ 1, and A ln r_s + B + C r_s ln r_s + D r_s below.
     """
@@ -52,7 +52,10 @@ def perdew_zunger(rs: float, fit: Fit) -> tuple[float, float]:
 
 @pointwise
 def perdew_wang(rs: float, amplitude: float, fit: Fit) -> tuple[float, float]:
-    """Phys. Rev. B 45, 13244 (1992): ε_c = −2A (1 + α₁r_s) ln(1 + 1/(2A Σ_k β_k r_s^(k/2)))."""
+    """The correlation energy of Perdew and Wang, Phys. Rev. B 45, 13244 (1992), and its slope.
+
+    ε_c = −2A (1 + α₁r_s) ln(1 + 1/(2A Σ_k β_k r_s^(k/2))).
+    """
     alpha, beta1, beta2, beta3, beta4 = fit
     x = math.sqrt(rs)
     series = 2 * amplitude * x * (beta1 + x * (beta2 + x * (beta3 + x * beta4)))

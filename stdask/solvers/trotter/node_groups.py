@@ -1,4 +1,4 @@
-"""Runs of time nodes that share a precision and a way to convolve.
+"""Groups of consecutive time nodes that share a precision and a way to convolve.
 
 In the time t, G_c carries a wave q over the distance ctq. So a kernel that ends at the radius R
 passes no wave number much beyond R/ct, and late nodes, of which a deep well needs hundreds, give
@@ -14,34 +14,33 @@ from stdask.parallel.halo import Span
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.sampling import Band, Sampling, sampling
 
-# Beginning a stage costs a few nodes' time. So it must have so many, at this share of the work.
+# A new group costs a few nodes' time. So it needs so many nodes, each at this share of the work.
 _FEWEST_NODES, _SAVING = 5, 0.75
-# In multiplications of a matrix product: the FFT convolution of a point, and making one matrix.
+# The work of convolving one point by FFT, and of making one matrix, in multiplications.
 _FFT_WORK, _MATRIX_WORK = 35, 5e5
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """Consecutive time nodes. Without samplings, they are convolved by FFT."""
+class NodeGroup:
+    """Consecutive time nodes, convolved by matrices onto samples, or by FFT if there are none."""
 
     indices: range
     single_precision: bool
     legs: tuple[Sampling, ...] = ()
     diagonal: tuple[Sampling, ...] = ()
+    """The samplings of the legs and of the diagonal, by axis."""
 
 
-def stages(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> Iterator[Stage]:
-    """All nodes in their order, each stage cheaper than the last."""
+def node_groups(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> Iterator[NodeGroup]:
+    """Cut the time nodes into groups, in order. Each group's nodes are cheaper than the last's."""
     choices = [_fastest(plan, time.imag, spans) for time in times]
-    costs = [
-        one * (2 if index < plan.double_nodes else 1) for index, (one, *_) in enumerate(choices)
-    ]
+    costs = [cost * (2 if i < plan.double_nodes else 1) for i, (cost, _, _) in enumerate(choices)]
     start = 0
     while start < len(times):
         later = range(start + _FEWEST_NODES, len(times) - _FEWEST_NODES + 1)
         stop = next((index for index in later if costs[index] < _SAVING * costs[start]), len(times))
         _, legs, diagonal = choices[start]
-        yield Stage(
+        yield NodeGroup(
             range(start, stop),
             start >= plan.double_nodes,
             tuple(map(sampling, legs)),
@@ -51,7 +50,7 @@ def stages(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> Iterator[S
 
 
 def work(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> float:
-    """That of all nodes, in multiplications."""
+    """The multiplications that all time nodes take on these spans."""
     return sum(_fastest(plan, time.imag, spans)[0] for time in times)
 
 
