@@ -20,7 +20,7 @@ from stdask.solvers.trotter.k_function import k_function
 
 Field = Callable[[Array], Array]
 Integrand = Callable[[Array, Array], Array]
-"""Takes local Fermi energies, and the indices of the mesh points to which they belong."""
+"""A function of local Fermi energies, and of the indices of the mesh points that have them."""
 
 _SMEARING_WIDTHS = 4.5
 """The Gaussian's weight beyond this many widths is 2e-10."""
@@ -63,13 +63,13 @@ class LiteralDensity:
             raise InputError(f"smearing = {self.smearing} must not be negative")
 
     def st3p(self, point: ArrayLike) -> float:
-        """Eq. (36)."""
+        """The density of `st3p` at a point, by eq. (36)."""
         return self._single_integral(_position(point), x=1, local=0, y=1 / 2)
 
     def ring(
         self, point: ArrayLike, x: tuple[float, float, float], y: tuple[float, float, float]
     ) -> float:
-        """Eq. (38) with eq. (41), for x = (x1, x2, x3 + x4) and y = (y0, y1, y2)."""
+        """The density by eqs. (38) and (41), for x = (x1, x2, x3 + x4) and y = (y0, y1, y2)."""
         r, (x1, x2, local), (y0, y1, y2) = _position(point), x, y
         if not (math.isclose(sum(x), 1) and math.isclose(sum(y), 1)):
             raise InputError(f"x = {x} and y = {y} must each sum to 1")
@@ -97,11 +97,11 @@ class LiteralDensity:
         return 2 * total / (y0 * y1 * y2) ** (len(r) / 2)
 
     def st7(self, point: ArrayLike) -> float:
-        """Eq. (B.13), which is eq. (42) with eq. (43)."""
+        """The density of `st7` at a point, by eq. (B.13): eq. (42) with eq. (43)."""
         return self._gradient_integral(_position(point), x=2 / 3, steepness=1 / 3)
 
     def st5_inf(self, point: ArrayLike) -> float:
-        """Eq. (B.13) with the wave number of eq. (44)."""
+        """The density of `st5-inf` at a point, by eq. (B.13) with the wave number of eq. (44)."""
         return self._gradient_integral(_position(point), x=1, steepness=2)
 
     def _single_integral(self, r: Array, x: float, local: float, y: float) -> float:

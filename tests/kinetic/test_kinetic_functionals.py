@@ -43,28 +43,40 @@ def kinetic(kind, grid, root):
     return Threads(1).run(functional(Field.from_array(root, LAYOUT))[0])[0]
 
 
-@pytest.mark.parametrize("kind", [WangTeter, Lkt])
-def test_gradient_stress_and_energy_density_belong_to_the_energy(kind):
-    root, change = 0.16 + disorder(SHAPE, 1, 0.05), disorder(SHAPE, 2, 1e-5)
-    functional, field = kind(OBLIQUE, LAYOUT, 9.0, np.dtype(float)), Field.from_array(root, LAYOUT)
-    energy, half_gradient = functional(field)
-    energy, half_gradient, stress, by_point = Threads(2).run(
-        energy,
-        half_gradient.gathered(),
-        total(functional.stress(field)),
-        functional.energy_density(field).gathered(),
+ROOT = 0.16 + disorder(SHAPE, 1, 0.05)
+both_functionals = pytest.mark.parametrize("kind", [WangTeter, Lkt])
+
+
+def on_root(kind):
+    return kind(OBLIQUE, LAYOUT, 9.0, np.dtype(float)), Field.from_array(ROOT, LAYOUT)
+
+
+@both_functionals
+def test_the_energy_density_adds_up_to_the_energy(kind):
+    functional, field = on_root(kind)
+    energy, by_point = Threads(2).run(
+        functional(field)[0], functional.energy_density(field).gathered()
     )
     assert by_point.sum() * OBLIQUE.point_volume == pytest.approx(energy)
-    rise = kinetic(kind, OBLIQUE, root + change) - kinetic(kind, OBLIQUE, root - change)
-    assert 4 * np.vdot(half_gradient, change) * OBLIQUE.point_volume == pytest.approx(
-        rise, rel=1e-6
-    )
 
+
+@both_functionals
+def test_the_gradient_is_the_slope_of_the_energy(kind):
+    (functional, field), change = on_root(kind), disorder(SHAPE, 2, 1e-5)
+    [half_gradient] = Threads(2).run(functional(field)[1].gathered())
+    rise = kinetic(kind, OBLIQUE, ROOT + change) - kinetic(kind, OBLIQUE, ROOT - change)
+    predicted = 4 * np.vdot(half_gradient, change) * OBLIQUE.point_volume
+    assert predicted == pytest.approx(rise, rel=1e-6)
+
+
+@both_functionals
+def test_the_stress_is_the_slope_of_the_energy(kind):
     def strained(x):
         grid = replace(OBLIQUE, cell=OBLIQUE.cell @ (np.eye(3) + x * strain))
-        return kinetic(kind, grid, root * (OBLIQUE.volume / grid.volume) ** 0.5)
+        return kinetic(kind, grid, ROOT * (OBLIQUE.volume / grid.volume) ** 0.5)
 
-    strain = np.random.default_rng(0).normal(size=(3, 3))
+    (functional, field), strain = on_root(kind), np.random.default_rng(0).normal(size=(3, 3))
+    [stress] = Threads(2).run(total(functional.stress(field)))
     expected = (strained(1e-5) - strained(-1e-5)) / 2e-5
     assert np.vdot(stress, strain) * OBLIQUE.volume == pytest.approx(expected, rel=1e-5)
 
@@ -74,17 +86,12 @@ def test_wang_teter_gives_a_uniform_gas_lindhard_s_response(waves):
     length, k = 12.0, 0.9
     lattice = {"depth": 2e-3, "period": length / waves, "direction": [1, 0, 0]}
     system = {"cell": [length, 1, 1], "particles": length * k**3 / (3 * np.pi**2)}
-    result = stdask.run(
-        {
-            "system": system | {"lattice": lattice},
-            "grid": {"shape": [48, 4, 4]},
-            "method": {"name": "wang-teter"},
-            "scf": {"tolerance": 1e-8},
-        }
-    )
+    system["lattice"] = lattice
+    tables = {"grid": {"shape": [48, 4, 4]}, "scf": {"tolerance": 1e-8}}
+    result = stdask.run({"system": system, "method": {"name": "wang-teter"}, **tables})
     eta = np.pi * waves / length / k
     lindhard = 0.5 + (1 - eta**2) / (4 * eta) * np.log(abs((1 + eta) / (1 - eta)))
-    n, v = (np.fft.fft(one.values[:, 0, 0])[waves] for one in (result.density, result.potential))
+    n, v = (np.fft.fft(part.values[:, 0, 0])[waves] for part in (result.density, result.potential))
     assert -(n / v).real == pytest.approx(k / np.pi**2 * lindhard, rel=1e-3)
 
 
@@ -147,10 +154,10 @@ def test_forces_and_stress_are_the_slope_of_the_energy(name, atoms, tables):
         (0, 1, np.vdot(virial, strain)),
     ):
         for sign in (1, -1):
-            other = atoms.copy()
-            other.positions += sign * moved * step
-            other.set_cell(other.cell @ (np.eye(3) + sign * strained * strain), scale_atoms=True)
-            energies += [atoms.calc.get_potential_energy(other)]
+            image = atoms.copy()
+            image.positions += sign * moved * step
+            image.set_cell(image.cell @ (np.eye(3) + sign * strained * strain), scale_atoms=True)
+            energies += [atoms.calc.get_potential_energy(image)]
         assert abs(expected) > 1e-4
         assert (energies[-2] - energies[-1]) / 2 == pytest.approx(expected, rel=2e-3, abs=2e-6)
 
@@ -159,12 +166,7 @@ def test_forces_and_stress_are_the_slope_of_the_energy(name, atoms, tables):
     ("name", "short", "long", "system"),
     [
         ("wang-teter", aluminium((1, 1, 2)), aluminium((1, 1, 128)), {}),
-        (
-            "lkt",
-            fcc111("Al", (1, 1, 5), 4.05),
-            fcc111("Al", (1, 1, 36), 4.05),
-            {"boundary": "slab"},
-        ),
+        ("lkt", *(fcc111("Al", (1, 1, n), 4.05) for n in (5, 36)), {"boundary": "slab"}),
     ],
 )
 def test_the_energy_only_falls_and_a_long_cell_takes_no_longer(name, short, long, system):
@@ -182,9 +184,8 @@ def test_chunks_and_precision_do_not_matter(name):
 
 
 def test_the_preconditioner_stays_in_single_precision():
-    setup = resolve(
-        load_settings({"system": {"structure": aluminium()}, "method": {"name": "lkt"}})
-    )
+    tables = {"system": {"structure": aluminium()}, "method": {"name": "lkt"}}
+    setup = resolve(load_settings(tables))
     threads = Threads(1)
     problem = Calculation.of(setup, layout := Layout.whole(setup.grid.shape), threads).problem
     root = Field.from_array((0.2 + disorder(layout.shape, 1, 0.02)).astype(np.float32), layout)
@@ -203,21 +204,18 @@ def test_one_moved_atom_among_many_gets_its_own_force():
 
 
 def test_the_energy_in_a_solvent_is_stationary():
-    """So a weak one changes it by its own part alone."""
+    """A weak solvent then changes the total energy by the solvent's own part alone."""
     system, grid = {"charge": 1, "vacuum": 9}, {"spacing": 0.6}
-    dry, wet = (
-        run(Atoms("Al"), "lkt", system, grid=grid, interaction={"solvent": one})
-        for one in (1, 1.05)
-    )
-    assert (
-        dry.energy_parts["solvent"] == pytest.approx(0, abs=1e-7) and wet.energy < dry.energy - 1e-3
-    )
+    dry = run(Atoms("Al"), "lkt", system, grid=grid, interaction={"solvent": 1})
+    wet = run(Atoms("Al"), "lkt", system, grid=grid, interaction={"solvent": 1.05})
+    assert dry.energy_parts["solvent"] == pytest.approx(0, abs=1e-7)
+    assert wet.energy < dry.energy - 1e-3
     assert wet.energy - dry.energy == pytest.approx(wet.energy_parts["solvent"], rel=3e-3)
 
 
 def test_only_lkt_is_safe_in_vacuum():
     atoms = Atoms("Al2", [[0, 0, 0], [0, 0, 2.7]])
-    near, far = (run(atoms, "lkt", one, grid={"spacing": 0.6}) for one in ({}, {"vacuum": 15}))
+    near, far = (run(atoms, "lkt", box, grid={"spacing": 0.6}) for box in ({}, {"vacuum": 15}))
     assert Hartree * abs(near.energy - far.energy) < 5e-3
     with pytest.warns(stdask.StdaskWarning, match='of the cell is vacuum.*take "lkt"'):
         run(fcc111("Al", (1, 1, 4), 4.05), "wang-teter", {"boundary": "slab"})
@@ -234,6 +232,6 @@ def test_only_lkt_is_safe_in_vacuum():
         ({"cell": [9, 9, 9], "mu": 0.2}, {}, "needs system.particles"),
     ],
 )
-def test_what_they_cannot_do_is_refused(system, method, cause):
+def test_what_a_kinetic_functional_cannot_do_is_refused(system, method, cause):
     with pytest.raises(stdask.InputError, match=cause):
         stdask.run({"system": system, "method": {"name": "lkt", **method}})

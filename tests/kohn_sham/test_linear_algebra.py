@@ -28,9 +28,9 @@ def pencil(n, dtype):
     return matrix + matrix.conj().T, rows @ rows.conj().T / max(4 * n, 1)
 
 
-def assert_close(found, expected):
-    tolerance = 200 * np.finfo(found.dtype).eps * np.abs(expected).max(initial=1)
-    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
+def assert_close(actual, expected):
+    tolerance = 200 * np.finfo(actual.dtype).eps * np.abs(expected).max(initial=1)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("dtype", TYPES)
@@ -38,7 +38,7 @@ def assert_close(found, expected):
 @pytest.mark.parametrize("order", "CF")
 def test_the_factors_solve_their_equations_from_lower_triangles(n, dtype, order):
     matrix, overlap = pencil(n, dtype)
-    lower = [np.array(np.where(np.tri(n), one, np.nan), order=order) for one in (matrix, overlap)]
+    lower = [np.array(np.where(np.tri(n), full, np.nan), order=order) for full in (matrix, overlap)]
     (values, vectors), inverse = eigh(*lower), inverse_cholesky(lower[1])
     assert (values.dtype, vectors.dtype, inverse.dtype) == (np.finfo(dtype).dtype, dtype, dtype)
     assert_close(values, scipy.linalg.eigvalsh(matrix, overlap))
@@ -110,7 +110,7 @@ def longest_hold(call):
     ids=["eigh", "cholesky", "qr"],
 )
 def test_other_threads_go_on_during_a_call(function, arguments):
-    """A call that holds the GIL has 0.45 to 1, and one that does not has about 0.02."""
+    """A call that holds the GIL stalls others for 0.45 to 1 of its time; else for about 0.02."""
     given = arguments()
     assert any(longest_hold(lambda: function(*given)) < 0.25 for _ in range(5))
 

@@ -43,7 +43,7 @@ def test_iterations(name):
     ids=["hydrogen", "benzene"],
 )
 def test_deep_wells_beside_vacuum(system, tables):
-    """They take hundreds of time nodes, so the box and the halo are small."""
+    """Deep wells take hundreds of time nodes, so the box and the halo are kept small."""
     assert stdask.run({"system": system | {"vacuum": 4.5}, **tables}).iterations <= 30
 
 
@@ -82,4 +82,4 @@ def test_every_method_converges_without_smearing(method):
 def test_warnings(tables, message):
     with pytest.warns(stdask.StdaskWarning) as caught:
         stdask.run(tables)
-    assert any(re.search(message, str(one.message)) for one in caught)
+    assert any(re.search(message, str(warning.message)) for warning in caught)

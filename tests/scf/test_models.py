@@ -59,11 +59,9 @@ def test_a_contact_interaction_in_a_flat_trap_is_an_inverted_parabola():
 def test_a_user_s_function_acts_as_the_built_in_pair():
     system = {"cell": [16.0], "harmonic": {"frequency": 1}, "particles": 6}
     built_in = {"pair": "screened", "screening_length": 3, "softening": 0.5}
-    own = {"pair": lambda r: np.exp(-r / 3) / np.hypot(r, 0.5)}
-    first, second = (
-        stdask.run({"system": system, "method": {"smearing": 0.1}, "interaction": one})
-        for one in (built_in, own)
-    )
+    function = {"pair": lambda r: np.exp(-r / 3) / np.hypot(r, 0.5)}
+    tables = {"system": system, "method": {"smearing": 0.1}}
+    first, second = (stdask.run(tables | {"interaction": pair}) for pair in (built_in, function))
     assert distance(first, second) < 1e-8
     assert first.energy_parts["hartree"] > -first.energy_parts["xc"] > 0
 

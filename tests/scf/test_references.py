@@ -1,9 +1,11 @@
 """Self-consistent results beside those of a plane-wave prototype and of DFTpy."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase.units import Hartree
 from cases import aluminium, charge, distance
 from pseudopotential_files import Ion
@@ -12,8 +14,14 @@ from scipy.special import erfc
 import stdask
 
 
-def exact_method(name, smearing):
-    return {"name": name, "smearing": smearing, "halo": "inf"}
+def recpot_files(shared, symbols):
+    return {symbol: shared / f"pseudopotentials/{symbol.lower()}.lda.recpot" for symbol in symbols}
+
+
+def exact_run(system, name, case):
+    """An untruncated run, on the grid and with the smearing of a reference case."""
+    method = {"name": name, "smearing": case["smearing"], "halo": "inf"}
+    return stdask.run({"system": system, "grid": {"shape": case["shape"]}, "method": method})
 
 
 def hartree_energy(result):
@@ -33,21 +41,25 @@ def thomas_fermi_free_energy(result, case):
     return abs(np.linalg.det(result.cell)) * np.mean(per_state @ k**2) * step / np.pi**2
 
 
-@pytest.mark.parametrize("method", ["tf", "st3p", "st5"])
-def test_built_in_aluminium(reference, method):
+@pytest.fixture(scope="module", params=["tf", "st3p", "st5"])
+def built_in(reference, request):
+    """A method, the reference values for built-in aluminium, and the method's result."""
     case = json.loads((reference / "al4-builtin.json").read_text())
-    result = stdask.run(
-        {
-            "system": {"structure": reference / case["structure"]},
-            "grid": {"shape": case["shape"]},
-            "method": exact_method(method, case["smearing"]),
-        }
-    )
+    system = {"structure": reference / case["structure"]}
+    return request.param, case, exact_run(system, request.param, case)
+
+
+def test_built_in_aluminium_meets_the_reference(built_in):
+    method, case, result = built_in
     assert result.energy == pytest.approx(case["energy"][method], abs=4 * 5e-4)
     assert result.mu == pytest.approx(case["mu"][method], abs=1e-3)
-    found = [result.density[0, 0, 0], result.density.max()]
+    extremes = [result.density[0, 0, 0], result.density.max()]
     expected = [case["density_at_origin"][method], case["density_max"][method]]
-    assert np.array(found) == pytest.approx(expected, abs=3e-3 * expected[1])
+    assert np.array(extremes) == pytest.approx(expected, abs=3e-3 * expected[1])
+
+
+def test_the_charge_and_the_energy_s_parts_are_those_of_the_stored_fields(built_in):
+    method, case, result = built_in
     assert charge(result) == pytest.approx(12, rel=1e-5)
     parts = result.energy_parts
     assert parts["hartree"] == pytest.approx(hartree_energy(result), abs=4 * 1e-5)
@@ -57,25 +69,13 @@ def test_built_in_aluminium(reference, method):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [
-        ("al4", "tf"),
-        ("al4", "st3p"),
-        ("al4", "st5"),
-        ("al4", "st7"),
-        ("si2", "st3p"),
-        ("si2", "st5"),
-    ],
+    [*product(["al4"], ["tf", "st3p", "st5", "st7"]), *product(["si2"], ["st3p", "st5"])],
 )
 def test_crystals(reference, shared, name, method):
     [case] = [c for c in json.loads((reference / "crystals.json").read_text()) if c["name"] == name]
-    files = {one: shared / f"pseudopotentials/{one.lower()}.lda.recpot" for one in case["elements"]}
-    result = stdask.run(
-        {
-            "system": {"structure": reference / f"{name}.xyz", "pseudopotentials": files},
-            "grid": {"shape": case["shape"]},
-            "method": exact_method(method, case["smearing"]),
-        }
-    )
+    files = recpot_files(shared, case["elements"])
+    system = {"structure": reference / f"{name}.xyz", "pseudopotentials": files}
+    result = exact_run(system, method, case)
     factor = 10 if method == "st7" else 1
     assert result.energy == pytest.approx(case["energy"][method], abs=factor * 5e-4 * case["atoms"])
     assert result.mu == pytest.approx(case["mu"][method], abs=factor * 1e-3)
@@ -131,7 +131,7 @@ def test_the_thomas_fermi_energy_is_that_of_dftpy(tmp_path):
 )
 def test_one_potential_in_several_formats_gives_one_energy(shared, files):
     potentials = ({"Al": shared / "pseudopotentials" / name} for name in files)
-    systems = ({"structure": aluminium(), "pseudopotentials": one} for one in potentials)
+    systems = ({"structure": aluminium(), "pseudopotentials": given} for given in potentials)
     assert np.ptp([stdask.run({"system": system}).energy for system in systems]) < 4 * 2e-4
 
 
@@ -144,9 +144,7 @@ def test_one_crystal_in_several_formats_gives_one_energy(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*was made for the functional")
-def test_every_shared_potential_and_structure_runs(shared):
-    from ase.build import bulk
-
+def test_every_shared_potential_runs(shared):
     folder = shared / "pseudopotentials"
     files = [file for file in folder.iterdir() if file.is_file() and "LICENSE" not in file.name]
     for file in files:
@@ -154,8 +152,12 @@ def test_every_shared_potential_and_structure_runs(shared):
         crystal = bulk(symbol, "fcc", a=4.2, cubic=True)
         system = {"structure": crystal, "pseudopotentials": {symbol: file}}
         assert stdask.run({"system": system}).converged, file
-    potentials = {one: folder / f"{one.lower()}.lda.recpot" for one in ("Ga", "As")}
-    for name in ("GaAs.cif", "GaAs.xyz", "fcc.vasp"):
-        system = {"structure": shared / "structures" / name, "pseudopotentials": potentials}
-        assert stdask.run({"system": system}).converged, name
     assert len(files) >= 13
+
+
+@pytest.mark.filterwarnings("ignore:.*was made for the functional")
+@pytest.mark.parametrize("name", ["GaAs.cif", "GaAs.xyz", "fcc.vasp"])
+def test_every_shared_structure_runs(shared, name):
+    potentials = recpot_files(shared, ["Ga", "As"])
+    system = {"structure": shared / "structures" / name, "pseudopotentials": potentials}
+    assert stdask.run({"system": system}).converged

@@ -20,7 +20,7 @@ class CountedRuns(WithinTask):
 
 
 def coulomb(points):
-    """For planes one bohr apart."""
+    """The Coulomb multiplier 4π/q² on a periodic line of points one bohr apart."""
     squares = (2 * np.pi * np.fft.rfftfreq(points)) ** 2
     return np.append(0, 4 * np.pi / squares[1:])
 
@@ -49,6 +49,6 @@ def test_the_induced_charge_solves_its_equation(vacuum):
     assert np.abs(screened(charge, states, 1e-6)[0] - exact).max() < 1e-5
 
 
-def test_its_steps_hardly_grow_with_the_length_of_a_metal():
+def test_the_steps_hardly_grow_with_the_length_of_a_metal():
     short, long = (screened(*rippled_metal(points), 1e-2)[1] for points in (32, 2048))
     assert long <= short + 2

@@ -11,6 +11,7 @@ from stdask.parallel.layout import Layout
 from stdask.system.grid import Grid
 from stdask.system.pairs import Dipolar
 from stdask.terms.hartree import Hartree
+from stdask.terms.parts import Density
 
 
 def anisotropy(ratio):
@@ -28,21 +29,17 @@ def test_a_gaussian_cloud_has_its_closed_form(across, along, order):
     norm = (2 * np.pi) ** 1.5 * across**2 * along
     cloud = np.exp(-(x**2 + y**2) / (2 * across**2) - z**2 / (2 * along**2)) / norm
     layout = Layout.regular(grid.shape, (16, 32, 20))
-    energy, _ = Hartree.on(grid, layout, Dipolar(0.8))((Field.from_array(cloud, layout),))
+    energy, _ = Hartree.on(grid, layout, Dipolar(0.8))(Density.of(Field.from_array(cloud, layout)))
     expected = -0.8 * 2 * np.pi / 3 * anisotropy(across / along) / (2**1.5 * norm)
     assert Threads(2).run(energy)[0] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_trapped_gas_stretches_along_the_dipoles(sign):
-    result = stdask.run(
-        {
-            "system": {"cell": [11, 11, 11], "particles": 12, "harmonic": {"frequency": 1}},
-            "grid": {"spacing": 0.4},
-            "interaction": {"pair": "dipolar", "strength": 0.5 * sign},
-            "method": {"smearing": 0.5},
-        }
-    )
+    system = {"cell": [11, 11, 11], "particles": 12, "harmonic": {"frequency": 1}}
+    interaction = {"pair": "dipolar", "strength": 0.5 * sign}
+    tables = {"grid": {"spacing": 0.4}, "method": {"smearing": 0.5}}
+    result = stdask.run({"system": system, "interaction": interaction, **tables})
     x, y, z = (float((result.density * result[axis] ** 2).sum()) for axis in "xyz")
     assert x == pytest.approx(y, rel=1e-4) and sign * (z / x - 1) > 0.05
     assert result.energy_parts["hartree"] < 0

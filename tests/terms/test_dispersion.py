@@ -31,8 +31,8 @@ def derivatives_of(system):
     """The number of tiles, and the energy, forces and virial in atomic units."""
     setup = resolve(load_settings({"system": system}))
     term = dispersion.Dispersion.of("pbe", setup.ions, setup.grid)
-    found, forces = term.derivatives(Density()), np.zeros((setup.atom_count, 3))
-    energy, stress, *pieces = Threads(2).run(term.energy, total(found.stress), *found.forces)
+    parts, forces = term.derivatives(Density()), np.zeros((setup.atom_count, 3))
+    energy, stress, *pieces = Threads(2).run(term.energy, total(parts.stress), *parts.forces)
     for atoms, on_them in pieces:
         np.add.at(forces, atoms, on_them)
     return len(pieces), energy, forces, stress * setup.grid.volume
@@ -54,10 +54,9 @@ def test_a_run_gains_what_the_library_s_calculator_gives():
     with_d3 = stdask.run(plain | {"interaction": {"dispersion": "d3"}})
     without = stdask.run(plain)
     atoms.calc = DFTD3(damping="d3bj", params_tweaks={"method": "pbe", "atm": False})
-    assert Hartree * with_d3.energy_parts["dispersion"] == pytest.approx(
-        atoms.get_potential_energy()
-    )
-    assert with_d3.energy - without.energy == pytest.approx(with_d3.energy_parts["dispersion"])
+    energy = with_d3.energy_parts["dispersion"]
+    assert Hartree * energy == pytest.approx(atoms.get_potential_energy())
+    assert with_d3.energy - without.energy == pytest.approx(energy)
     forces = (with_d3.forces - without.forces).values * Hartree / Bohr
     assert forces == pytest.approx(atoms.get_forces(), abs=1e-5)
     stress = full_3x3_to_voigt_6_stress(np.subtract(with_d3.stress, without.stress))
@@ -71,10 +70,10 @@ def test_tiles_add_up_to_the_whole(repeat, boundary, monkeypatch):
     unit = Atoms("NaAlAl", [[0, 0, 0], [2.4, 1, 1], [3, 3, 2.6]], cell=cell, pbc=True)
     unit.pbc = {"slab": [1, 1, 0], "wire": [0, 0, 1]}.get(boundary, True)
     system = {"structure": rattled(unit.repeat(repeat), 0.2), "boundary": boundary}
-    one, energy, forces, stress = derivatives_of(system)
+    uncut, energy, forces, stress = derivatives_of(system)
     monkeypatch.setattr(dispersion, "MOST_WHOLE", 0)
     many, *tiled = derivatives_of(system)
-    assert one == 1 and many >= 3 and tiled[0] == pytest.approx(energy, rel=5e-3)
+    assert uncut == 1 and many >= 3 and tiled[0] == pytest.approx(energy, rel=5e-3)
     assert tiled[1] == pytest.approx(forces, abs=0.01 * np.abs(forces).max())
     assert tiled[2] == pytest.approx(stress, abs=0.02 * np.abs(stress).max())
 
@@ -91,11 +90,11 @@ def test_any_axes_may_be_periodic_and_point_anywhere(pbc):
     atoms = Atoms("AuPt", [[0, 0, 0], [1.5, 0.8, -2.3]], cell=cell, pbc=pbc)
     energy, forces, virial = in_a_supercell(atoms)
     for turn in Rotation.random(4, 0).as_matrix():
-        turned = (one @ turn / Bohr for one in (atoms.positions + 7, atoms.cell.array))
-        found = d3.two_body("pbe", atoms.numbers, *turned, pbc)
-        assert found.energy == pytest.approx(energy, abs=1e-6)
-        assert found.forces == pytest.approx(forces @ turn, abs=1e-7)
-        assert found.virial == pytest.approx(turn.T @ virial @ turn, abs=5e-6)
+        turned = (rows @ turn / Bohr for rows in (atoms.positions + 7, atoms.cell.array))
+        result = d3.two_body("pbe", atoms.numbers, *turned, pbc)
+        assert result.energy == pytest.approx(energy, abs=1e-6)
+        assert result.forces == pytest.approx(forces @ turn, abs=1e-7)
+        assert result.virial == pytest.approx(turn.T @ virial @ turn, abs=5e-6)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "slab"])
@@ -106,18 +105,17 @@ def test_tiles_turn_with_their_cell(boundary, monkeypatch):
     tiles, energy, forces, virial = derivatives_of({"structure": atoms, "boundary": boundary})
     turn = np.array([[0, 0.6, 0.8], [0, -0.8, 0.6], [1, 0, 0]])
     atoms.set_cell(atoms.cell @ turn, scale_atoms=True)
-    found = derivatives_of({"structure": atoms, "boundary": boundary})
-    assert found[0] == tiles == 3 and found[1] == pytest.approx(energy, abs=1e-8)
-    assert found[2] == pytest.approx(forces @ turn, abs=1e-8)
-    assert found[3] == pytest.approx(turn.T @ virial @ turn, abs=1e-7)
+    turned = derivatives_of({"structure": atoms, "boundary": boundary})
+    assert turned[0] == tiles == 3 and turned[1] == pytest.approx(energy, abs=1e-8)
+    assert turned[2] == pytest.approx(forces @ turn, abs=1e-8)
+    assert turned[3] == pytest.approx(turn.T @ virial @ turn, abs=1e-7)
 
 
 @pytest.mark.parametrize("xc", d3._NAMES)
 def test_each_functional_is_spelt_as_the_input_and_the_libraries_have_it(xc):
     assert functional_name(xc) == xc and (xc == "pbe" or Libxc.named(xc.split("+")))
-    assert (
-        d3.two_body(xc, np.array([18, 18]), 5 * np.eye(3)[:2], np.eye(3), (False,) * 3).energy < 0
-    )
+    argon = np.array([18, 18]), 5 * np.eye(3)[:2]
+    assert d3.two_body(xc, *argon, np.eye(3), (False,) * 3).energy < 0
 
 
 @pytest.mark.parametrize(

@@ -58,10 +58,8 @@ def species():
 
 
 def term_named(name, species, grid, positions):
-    ions, hartree = (
-        Ions(positions, np.array([0, 1, 0]), species),
-        Hartree.on(grid, LAYOUT, Coulomb()),
-    )
+    ions = Ions(positions, np.array([0, 1, 0]), species)
+    hartree = Hartree.on(grid, LAYOUT, Coulomb())
     smooth = GaussianIons.on(ions, hartree)
     energy, potential = smooth.solve()
     match name:
@@ -106,12 +104,12 @@ def test_the_functional_sees_the_cores_of_the_ions_that_have_one(species):
 
 
 def slope(f, step):
-    """Of fourth order, so that the step can span many entries of the ions' tables."""
+    """A central difference of fourth order, whose step can span many entries of a table."""
     return (8 * (f(step) - f(-step)) - f(2 * step) + f(-2 * step)) / (12 * step)
 
 
 def force_and_slope(name, spins, grid, species, step):
-    """Along a random direction."""
+    """The force along a random direction, and minus the energy's slope along it."""
     pieces = term_named(name, species, grid, POSITIONS).derivatives(density_on(grid, spins)).forces
     forces = np.zeros((3, 3))
     for atoms, on_them in Threads(1).run(*pieces):
@@ -132,13 +130,13 @@ def test_forces_are_the_slope_of_the_energy(name, spins, grid, species):
 
 @pytest.mark.parametrize("grid", [SLAB, WIRE], ids=["slab", "wire"])
 @pytest.mark.parametrize("name", ["ewald", "local", "field"])
-def test_so_are_those_that_reach_across_open_axes(name, grid, species):
+def test_forces_across_open_axes_are_the_slope_of_the_energy(name, grid, species):
     force, expected = force_and_slope(name, 1, grid, species, 0.05)
     assert abs(expected) > 1e-3 and force == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("grid", [OBLIQUE, OPEN, SLAB, WIRE], ids=lambda grid: grid.boundary)
-def test_so_are_those_of_dispersion(grid, species):
+def test_dispersion_s_forces_are_the_slope_of_its_energy(grid, species):
     force, expected = force_and_slope("d3", 1, grid, species, 0.003)
     assert abs(expected) > 1e-4 and force == pytest.approx(expected, abs=1e-6)
 
@@ -225,19 +223,16 @@ def test_the_forces_cancel_before_their_mean_is_removed():
     setup = resolve(load_settings(tables | {"scf": {"tolerance": 1e-7}}))
     calculation = Calculation.of(setup, Layout.whole(setup.grid.shape), Threads(1))
     states = calculation.iterations(first_state(setup, None, calculation.layout, Threads(1)))
-    last = next(one for one in islice(states, 40) if one.record.converged)
+    last = next(state for state in islice(states, 40) if state.record.converged)
 
     pieces = {
         term.name: term.derivatives(last.density).forces for term in calculation.problem.terms
     }
     pieces["projectors"], _ = calculation.problem.solver.forces(last.state.solver)
-    net = [
-        sum(on_them.sum(axis=0) for _, on_them in calculation.executor.run(*some))
-        for some in pieces.values()
-        if some
-    ]
+    nonempty = filter(None, pieces.values())
+    net = [sum(on.sum(axis=0) for _, on in calculation.executor.run(*part)) for part in nonempty]
     # The local potentials, the cores and the projectors each pull on the pair as a whole.
-    assert sum(np.abs(one).max() > 1e-3 for one in net) == 3
+    assert sum(np.abs(force).max() > 1e-3 for force in net) == 3
     assert np.abs(sum(net)).max() < 5e-5
 
 

@@ -69,27 +69,40 @@ def test_functionals_are_those_of_libxc(name, spins):
         assert ours == pytest.approx(theirs.T.reshape(ours.shape), rel=1e-7)
 
 
-@pytest.mark.parametrize("spins", [1, 2])
-@pytest.mark.parametrize("mean", [0.0, 0.03, 1.0])
-@pytest.mark.parametrize("name", ["lda", "lda-pw", "pbe", "rounded pbe", "contact", "gga_xc_xlyp"])
-def test_the_potential_is_the_derivative_of_the_energy(name, mean, spins):
+every_term = pytest.mark.parametrize(
+    "name", ["lda", "lda-pw", "pbe", "rounded pbe", "contact", "gga_xc_xlyp"]
+)
+
+
+def term_named(name):
     if name.startswith("gga"):
         pytest.importorskip("pyscf")
     if name == "contact":
-        term = Exchange.on(GRID, Contact(3, 0.7), 1e-3)
-    else:
-        term = Semilocal(GRID, functional_named(name.removeprefix("rounded ")), floor=1e-3)
+        return Exchange.on(GRID, Contact(3, 0.7), 1e-3)
+    term = Semilocal(GRID, functional_named(name.removeprefix("rounded ")), floor=1e-3)
     if name.startswith("rounded"):
-        term = Rounded(term, Field.from_array(np.full(GRID.shape, 0.01), Layout.whole(GRID.shape)))
-    density = rough(mean, spins)
+        return Rounded(term, Field.from_array(np.full(GRID.shape, 0.01), Layout.whole(GRID.shape)))
+    return term
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("mean", [0.0, 0.03, 1.0])
+@every_term
+def test_the_potential_is_the_derivative_of_the_energy(name, mean, spins):
+    term, density = term_named(name), rough(mean, spins)
     change = 1e-7 * np.random.default_rng(1).normal(size=density.shape)
     higher, lower = (evaluate(term, density + sign * change)[0] for sign in (1, -1))
-    energy, potential = evaluate(term, density)
+    _, potential = evaluate(term, density)
     expected = (potential * change).sum() * GRID.point_volume
     assert (higher - lower) / 2 == pytest.approx(expected, rel=1e-5)
 
-    without_moment = evaluate(term, density[:1].repeat(2, 0) * [[[[1]]], [[[0]]]])
-    energy, potential = evaluate(term, density[:1], chunk=GRID.shape)
+
+@pytest.mark.parametrize("mean", [0.0, 0.03, 1.0])
+@every_term
+def test_spin_without_a_moment_changes_nothing(name, mean):
+    term, density = term_named(name), rough(mean, 1)
+    without_moment = evaluate(term, np.concatenate([density, 0 * density]))
+    energy, potential = evaluate(term, density, chunk=GRID.shape)
     assert without_moment[0] == pytest.approx(energy, rel=1e-12)
     assert np.abs(without_moment[1] - [potential[0], 0 * potential[0]]).max() < 1e-11
 
@@ -112,7 +125,7 @@ def test_pbe_gives_a_gaussian_its_radial_integral(periodic):
 
 def test_a_contact_interaction_acts_between_unlike_spins_only():
     n, m = density = rough(1.0, 2)
-    direct, between = (0.7 * one.sum() * GRID.point_volume for one in (n**2 / 2, (n**2 - m**2) / 4))
+    direct, between = (0.7 * e.sum() * GRID.point_volume for e in (n**2 / 2, (n**2 - m**2) / 4))
     exchange, _ = evaluate(Exchange.on(GRID, Contact(3, 0.7), 1e-6), density)
     assert direct + exchange == pytest.approx(between, rel=1e-8)
 

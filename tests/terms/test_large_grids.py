@@ -44,7 +44,7 @@ def test_a_wave_is_interpolated_with_its_gradient(waves, error):
             2 * np.pi * k * i / n for k, i, n in zip(waves, np.ix_(*indices), shape, strict=True)
         )
 
-    block = np.cos(phases([np.arange(one.sources.start, one.sources.stop) for one in AXES], COARSE))
+    block = np.cos(phases([np.r_[axis.sources] for axis in AXES], COARSE))
     values, gradient = interpolated(block, AXES, True)
     exact = phases([np.arange(3, 14)] * 3, FINE)
     assert values == pytest.approx(np.cos(exact), abs=error)
@@ -54,8 +54,8 @@ def test_a_wave_is_interpolated_with_its_gradient(waves, error):
 
 def test_the_way_back_is_the_transpose():
     generator = np.random.default_rng(0)
-    block = generator.normal(size=[one.values.shape[1] for one in AXES])
+    block = generator.normal(size=[axis.values.shape[1] for axis in AXES])
     results = interpolated(block, AXES, True)
-    weights = [generator.normal(size=one.shape) for one in results]
+    weights = [generator.normal(size=result.shape) for result in results]
     back = transposed(*weights, AXES)
     assert np.vdot(back, block) == pytest.approx(sum(map(np.vdot, weights, results)), rel=1e-12)

@@ -16,6 +16,7 @@ from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.setup.resolve import resolve
 from stdask.system.grid import Grid
+from stdask.terms.parts import Density
 from stdask.terms.xc import libxc_library
 from stdask.terms.xc.functional import functional_named
 from stdask.terms.xc.semilocal import Semilocal
@@ -103,7 +104,7 @@ def test_an_atom_s_tail_has_the_energy_that_pyscf_gives_without_a_floor(name, sp
     per_particle, *_ = libxc.eval_xc(name, exact.squeeze(), spin=spins - 1)
 
     layout, parts = Layout.whole(grid.shape), (n.sum(axis=0), n[0] - n[-1])[:spins]
-    density = tuple(Field.from_array(one.reshape(grid.shape), layout) for one in parts)
+    density = Density.of(*(Field.from_array(part.reshape(grid.shape), layout) for part in parts))
     [energy] = Threads(1).run(Semilocal(grid, functional_named(name))(density)[0])
     assert energy == pytest.approx((n @ per_particle).sum() * grid.point_volume, abs=1e-4)
 

@@ -34,6 +34,7 @@ GRIDS = [
 ]
 # The surface's part is made as large as the electrostatic one.
 SOAP = replace(WATER, tension=2e-4)
+DIRECTION, STRAIN = np.split(np.random.default_rng(0).normal(size=(5, 3)), [2])
 
 
 def solvation(solvent, grid, positions, dtype=float, chunks=1):
@@ -69,7 +70,7 @@ def slope(f, step):
 
 @pytest.mark.parametrize(("permittivity", "radius"), [(78.36, 3.9), (2.0, 3.2), (1000, 4.0)])
 def test_a_gaussian_ion_in_a_sphere_has_borns_energy(permittivity, radius):
-    """That of a soft edge is ½ ∫ (1/ε − 1) q²/r² dr, which a sharp one makes ½ (1/ε − 1) q²/R."""
+    """A soft edge gives ½ ∫ (1/ε − 1) q²/r² dr, which for a sharp one is ½ (1/ε − 1) q²/R."""
     grid = Grid(14 * np.eye(3), (40,) * 3, (False,) * 3, np.full(3, -7.1))
     solvent = Solvent.of(permittivity, {"H": radius})
     term = solvation(solvent, grid, np.zeros((1, 3)), np.float32)
@@ -97,39 +98,49 @@ def test_the_cavity_of_one_atom_has_the_area_of_its_sphere():
     assert energy_of(term, electrons(OPEN)) == pytest.approx(area, rel=3e-3)
 
 
-@pytest.mark.parametrize("grid", GRIDS, ids=lambda grid: grid.boundary)
-def test_potential_forces_and_stress_are_the_slopes_of_the_energy(grid):
-    term, density = solvation(SOAP, grid, POSITIONS, chunks=2), electrons(grid)
-    found, forces = term.derivatives(on(term, density)), np.zeros((2, 3))
-    potential, *pieces = Threads(2).run(found.potential.total.gathered(), *found.forces)
+@pytest.fixture(scope="module", params=GRIDS, ids=lambda grid: grid.boundary)
+def solved(request):
+    """A grid, and the solvent's potential, forces and uncomputed stress on it."""
+    grid = request.param
+    term, forces = solvation(SOAP, grid, POSITIONS, chunks=2), np.zeros((2, 3))
+    parts = term.derivatives(on(term, electrons(grid)))
+    potential, *pieces = Threads(2).run(parts.potential.total.gathered(), *parts.forces)
     for atoms, on_them in pieces:
         np.add.at(forces, atoms, on_them)
-    rng = np.random.default_rng(0)
+    return grid, potential, forces, parts.stress
 
+
+def test_the_potential_is_the_slope_of_the_energy(solved):
+    grid, potential, _, _ = solved
+    density = electrons(grid)
     change = density * disorder(SHAPE, seed=3)
     change -= density * change.sum() / density.sum()
-    above, below = (
-        energy_of(solvation(SOAP, grid, POSITIONS), density + one) for one in (change, -change)
-    )
+    above = energy_of(solvation(SOAP, grid, POSITIONS), density + change)
+    below = energy_of(solvation(SOAP, grid, POSITIONS), density - change)
     expected = np.vdot(potential, change) * grid.point_volume
     assert abs(expected) > 1e-4 and (above - below) / 2 == pytest.approx(expected, rel=1e-4)
 
+
+def test_the_forces_are_the_slope_of_the_energy(solved):
     def moved(x):
-        return energy_of(solvation(SOAP, grid, POSITIONS + x * direction), density)
+        return energy_of(solvation(SOAP, grid, POSITIONS + x * DIRECTION), electrons(grid))
 
-    direction = rng.normal(size=(2, 3))
+    grid, _, forces, _ = solved
     expected = -slope(moved, 0.04)
-    assert abs(expected) > 1e-3 and np.vdot(forces, direction) == pytest.approx(expected, abs=1e-5)
+    assert abs(expected) > 1e-3 and np.vdot(forces, DIRECTION) == pytest.approx(expected, abs=1e-5)
 
+
+def test_the_stress_along_periodic_axes_is_the_slope_of_the_energy(solved):
     def strained(x):
         matrix = np.eye(3) + x * strain
-        other = replace(grid, cell=grid.cell @ matrix)
-        return energy_of(solvation(SOAP, other, POSITIONS @ matrix), electrons(other))
+        deformed = replace(grid, cell=grid.cell @ matrix)
+        return energy_of(solvation(SOAP, deformed, POSITIONS @ matrix), electrons(deformed))
 
+    grid, _, _, pieces = solved
     if any(grid.pbc):
         along = periodic_projector(grid.cell, grid.pbc)
-        strain = along @ rng.normal(size=(3, 3)) @ along
-        [stress] = Threads(1).run(total(found.stress))
+        strain = along @ STRAIN @ along
+        [stress] = Threads(1).run(total(pieces))
         virial, expected = np.vdot(stress, strain) * grid.volume, slope(strained, 0.005)
         assert abs(expected) > 1e-3 and virial == pytest.approx(expected, abs=1e-4)
 
@@ -138,7 +149,6 @@ def test_a_solve_that_starts_from_the_last_one_ends_at_the_same_answer():
     term, density = solvation(WATER, OPEN, POSITIONS, np.float32), electrons(OPEN)
     energy_of(term, np.roll(density, 1, axis=0))
     energies = [energy_of(term, density) for _ in range(4)]
-    assert energies[-1] == pytest.approx(
-        energy_of(solvation(WATER, OPEN, POSITIONS), density), abs=1e-6
-    )
+    fresh = energy_of(solvation(WATER, OPEN, POSITIONS), density)
+    assert energies[-1] == pytest.approx(fresh, abs=1e-6)
     assert energies[0] == pytest.approx(energies[-1], rel=0.01)

@@ -29,7 +29,7 @@ def setup_of(atoms, charge=0, boundary=None, **interaction):
 
 
 def radii_of(atoms, *arguments, **keys):
-    """In ångström."""
+    """The radius of each atom's sphere, in ångström."""
     setup = setup_of(atoms, *arguments, **keys)
     return Bohr * setup.interaction.solvent.radii(setup.ions)
 
@@ -49,8 +49,8 @@ def test_borns_energy_in_a_cation_s_sphere_is_the_measured_one(symbol):
     def integrand(r):
         return (1 / (1 + 77.36 * (1 + erf((r - radius) / SOFTNESS)) / 2) - 1) / r**2 / 2
 
-    found = quad(integrand, 0.5, 10)[0] + quad(integrand, 10, np.inf)[0]
-    assert KCAL * charge**2 * found == pytest.approx(measured, rel=0.07)
+    energy = quad(integrand, 0.5, 10)[0] + quad(integrand, 10, np.inf)[0]
+    assert KCAL * charge**2 * energy == pytest.approx(measured, rel=0.07)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_ions_have_the_same_radii_together_as_alone_and_in_any_order_or_directio
     assert radii_of(atoms[order], charge) == pytest.approx(alone[order])
 
 
-def test_a_metal_keeps_its_radius_under_adsorbates_and_a_salt_has_ions():
+def test_a_metal_keeps_its_radius_under_adsorbates():
     slab = fcc111("Pt", (2, 2, 3), a=3.97)
     clean = radii_of(slab, boundary="slab")
     add_adsorbate(slab, "O", 1.2, "fcc")
@@ -98,6 +98,9 @@ def test_a_metal_keeps_its_radius_under_adsorbates_and_a_salt_has_ions():
     *platinum, oxygen, potassium = radii_of(rattled(slab, 0.05), boundary="slab")
     assert platinum == pytest.approx(clean) and oxygen == pytest.approx(1.18 * 3.5 / 2)
     assert potassium == radii_of(Atoms("K"), 1)[0] < radii_of(Atoms("K"))[0]
+
+
+def test_a_salt_s_metal_has_the_radius_of_its_ion():
     assert radii_of(rock_salt_slab("MgO", 4.2), boundary="slab")[0] == radii_of(Atoms("Mg"), 2)[0]
 
 

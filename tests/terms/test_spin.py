@@ -68,17 +68,13 @@ def test_a_free_magnetization_is_that_of_the_least_energy():
     free = stdask.run(tables | {"system": system | {"magnetic_moments": 2.5}})
     assert 1 < free.magnetization < 2.9
     assert moment(free) == pytest.approx(free.magnetization, abs=1e-6)
-    less, same, more = (
-        stdask.run(
-            tables | {"system": system | {"magnetization": free.magnetization + step}}
-        ).energy
-        for step in (-0.05, 0, 0.05)
-    )
+    systems = (system | {"magnetization": free.magnetization + step} for step in (-0.05, 0, 0.05))
+    less, same, more = (stdask.run(tables | {"system": fixed}).energy for fixed in systems)
     assert same == pytest.approx(free.energy, abs=1e-6)
     assert less > same < more
 
 
-def test_a_run_with_spin_resumes_and_serves_as_a_start(tmp_path):
+def test_a_run_with_spin_resumes_only_at_its_magnetization(tmp_path):
     system, path = RING | {"spin": True, "magnetization": 2}, tmp_path / "spin.zarr"
     straight = run(system)
     with pytest.warns(StdaskWarning, match="not converged"):
@@ -89,6 +85,10 @@ def test_a_run_with_spin_resumes_and_serves_as_a_start(tmp_path):
     with pytest.raises(InputError, match=r"system\.magnetization"):
         run(system | {"magnetization": 1}, output=path, resume=True)
 
+
+def test_a_run_with_spin_serves_as_a_start(tmp_path):
+    system, path = RING | {"spin": True, "magnetization": 2}, tmp_path / "spin.zarr"
+    run(system, output=path)
     assert run(system, start=path).iterations == 1
     assert run(system | {"magnetization": 3}, start=path).magnetization == pytest.approx(3)
     # The default tolerance allows single precision, which rounds this energy by about 1e-6.

@@ -22,12 +22,8 @@ from stdask.terms.xc.exchange import Exchange
 
 
 def box(dimension, periodic, points=24, length=12.0):
-    grid = Grid(
-        length * np.eye(dimension),
-        (points,) * dimension,
-        (periodic,) * dimension,
-        np.zeros(dimension),
-    )
+    shape, pbc = (points,) * dimension, (periodic,) * dimension
+    grid = Grid(length * np.eye(dimension), shape, pbc, np.zeros(dimension))
     return grid, Layout.regular(grid.shape, (points // 2 - 1,) * dimension)
 
 

@@ -9,7 +9,7 @@ from blocks import final_plan, with_halo
 from cases import distance, grid_points
 
 from stdask.parallel.halo import Span, surround
-from stdask.solvers.trotter import stages
+from stdask.solvers.trotter import node_groups
 from stdask.solvers.trotter.block import block_density
 from stdask.solvers.trotter.factorizations import FACTORIZATIONS
 from stdask.solvers.trotter.inner_grid import InnerGrid
@@ -44,7 +44,7 @@ def test_the_seam_does_not_reach_the_block(method, periodic, region, fft_work, m
     inner = InnerGrid.of(spans, plan, close=True)
     assert all(n < span.length for n, span in zip(inner.shape, inner.spans, strict=True))
     monkeypatch.setattr(InnerGrid, "fastest", lambda *_: inner)
-    monkeypatch.setattr(stages, "_FFT_WORK", fft_work)
+    monkeypatch.setattr(node_groups, "_FFT_WORK", fft_work)
     fast = block_density(block, spans, plan)
     assert distance(fast, exact) < 1e-5
     assert distance(fast.ldos, exact.ldos) < 1e-4

@@ -93,6 +93,9 @@ def test_broadcasting():
     table = k_function(2, a, b)
     assert table.shape == (41, 29)
     assert table[37, 20] == close(k_function(2, a[37, 0], b[20]))
+
+
+def test_scalars_and_empty_arrays_keep_their_kind():
     assert isinstance(k_function(1, 2, 3), float)
     assert k_function(1, [], 3).shape == (0,)
     assert k_function(np.int64(1), np.float32(2), [3]) == close([k_function(1, 2, 3)])

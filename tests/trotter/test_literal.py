@@ -39,15 +39,15 @@ def trap(r):
     ],
 )
 def test_lattices(reference, name, method, spacing, tolerance):
-    case = next(
-        c for c in json.loads((reference / "lattices.json").read_text()) if c["name"] == name
-    )
+    [case] = [c for c in json.loads((reference / "lattices.json").read_text()) if c["name"] == name]
     potential, gradient = lattice(case)
     literal = LiteralDensity(potential, case["mu"], 40, spacing, case["smearing"], gradient)
     lengths, expected = [axis["length"] for axis in case["axes"]], case["density"][method]
     for index in (0, 3):  # in a well, and under a barrier
-        found = METHODS[method](literal, np.divide(case["points"][index], case["shape"]) * lengths)
-        assert found == pytest.approx(expected[index], abs=tolerance * max(expected))
+        density = METHODS[method](
+            literal, np.divide(case["points"][index], case["shape"]) * lengths
+        )
+        assert density == pytest.approx(expected[index], abs=tolerance * max(expected))
 
 
 @pytest.mark.parametrize(
@@ -77,8 +77,8 @@ def test_a_lopsided_ring_in_a_trap(dimension, spacing):
         )
 
     expected = 2 / np.pi * quad(lambda t: transform(1 + 1j * t).real, 0, 300, limit=500)[0]
-    found = LiteralDensity(trap, mu, 7, spacing).ring(r, (x1, x2, local), (y0, y1, y2))
-    assert found == pytest.approx(expected, rel=1e-3)
+    density = LiteralDensity(trap, mu, 7, spacing).ring(r, (x1, x2, local), (y0, y1, y2))
+    assert density == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -103,14 +103,9 @@ def test_a_missing_kinetic_factor_is_the_limit_of_a_small_one(missing):
 def test_nothing_of_the_fast_path_is_imported():
     for name in ("literal", "stdask.solvers.trotter.k_function", "stdask.input.arguments"):
         source = inspect.getsource(sys.modules[name])
-        own = set(re.findall(r"(?:from|import) stdask\S*?(\w+)\s", source))
-        assert "errors" in own and own <= {
-            "arrays",
-            "compiled",
-            "errors",
-            "arguments",
-            "k_function",
-        }
+        imported = set(re.findall(r"(?:from|import) stdask\S*?(\w+)\s", source))
+        allowed = {"arrays", "compiled", "errors", "arguments", "k_function"}
+        assert "errors" in imported and imported <= allowed
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from blocks import final_plan, with_halo
 from cases import distance, grid_points
 
 from stdask.parallel.halo import Span, surround
-from stdask.solvers.trotter import sampling, stages
+from stdask.solvers.trotter import node_groups, sampling
 from stdask.solvers.trotter.block import block_density
 from stdask.solvers.trotter.factorizations import FACTORIZATIONS, five_factors
 from stdask.solvers.trotter.kernels import kernel_matrix, line_kernel
@@ -43,13 +43,13 @@ def planned(method, periodic, halo):
     ],
 )
 def test_matrices_give_the_density_of_ffts(method, periodic, halo, region, monkeypatch):
-    monkeypatch.setattr(stages, "_FFT_WORK", 1e3)
+    monkeypatch.setattr(node_groups, "_FFT_WORK", 1e3)
     potential, plan = planned(method, periodic, halo)
     block, spans = with_halo(potential, region, plan)
-    assert all(stage.diagonal for stage in stages.stages(plan, plan.nodes.times, spans))
+    assert all(group.diagonal for group in node_groups.node_groups(plan, plan.nodes.times, spans))
 
     plain = replace(plan, taper_width=math.inf, bandwidth=math.inf, double_nodes=len(plan.nodes))
-    fast, exact = (block_density(block, spans, one) for one in (plan, plain))
+    fast, exact = block_density(block, spans, plan), block_density(block, spans, plain)
     assert distance(fast, exact) < 1e-5
     assert distance(fast.ldos, exact.ldos) < 1e-4
     assert fast.totals[:3] == pytest.approx(exact.totals[:3], rel=2e-5)
@@ -58,10 +58,11 @@ def test_matrices_give_the_density_of_ffts(method, periodic, halo, region, monke
 
 def test_late_nodes_take_fewer_samples():
     _, plan = planned("st5", False, 12)
-    found = list(stages.stages(plan, plan.nodes.times, surround(WHOLE, plan.grid, plan.depths)[1]))
-    assert [index for stage in found for index in stage.indices] == list(range(len(plan.nodes)))
-    samples, points = found[-1].legs[0].restrict.shape
-    assert found[-1].single_precision and samples < 0.7 * points
+    _, spans = surround(WHOLE, plan.grid, plan.depths)
+    groups = list(node_groups.node_groups(plan, plan.nodes.times, spans))
+    assert [index for group in groups for index in group.indices] == list(range(len(plan.nodes)))
+    samples, points = groups[-1].legs[0].restrict.shape
+    assert groups[-1].single_precision and samples < 0.7 * points
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -86,9 +87,7 @@ def test_a_matrix_convolves(span, radius):
 
 def test_threads_share_a_product():
     rng = np.random.default_rng(0)
-    array, matrices = (
-        rng.normal(size=(70, 64, 60)),
-        [rng.normal(size=(50, n)) for n in (70, 64, 60)],
-    )
+    array = rng.normal(size=(70, 64, 60))
+    matrices = [rng.normal(size=(50, n)) for n in array.shape]
     expected = np.einsum("ai,bj,ck,ijk->abc", *matrices, array, optimize=True)
     np.testing.assert_allclose(sampling.along_axes(matrices, array, 2), expected, atol=1e-9)

@@ -31,8 +31,8 @@ def test_lattices(reference, name, method):
         accuracy=1e-6,
     )
     expected, tolerance = case["density"][method], TOLERANCES.get(method, 2e-5)
-    found = density.values[tuple(np.transpose(case["points"]))]
-    assert found == pytest.approx(expected, abs=tolerance * max(expected))
+    values = density.values[tuple(np.transpose(case["points"]))]
+    assert values == pytest.approx(expected, abs=tolerance * max(expected))
     assert density.particles == pytest.approx(case["particles"][method], rel=tolerance)
 
 
@@ -50,9 +50,9 @@ def test_oscillator(reference, method):
         smearing=case["smearing"],
         halo=math.inf,
     )
-    found = density.values[points // 2 :: 2, points // 2, points // 2][: len(case["r"])]
+    values = density.values[points // 2 :: 2, points // 2, points // 2][: len(case["r"])]
     first, tolerance = (1, 0.02) if method == "st7" else (0, 1e-3)
-    assert found[first:] == pytest.approx(case[method][first:], abs=tolerance)
+    assert values[first:] == pytest.approx(case[method][first:], abs=tolerance)
 
 
 INNER = math.sqrt(2) / 4
@@ -133,9 +133,8 @@ def test_accuracy_governs_the_error_even_in_much_vacuum(accuracy):
     well = -1.2 * np.exp(-squared / 18)
     options = {"mu": -0.3, "smearing": 0.03, "boundary": "open", "halo": 15}
     exact = stdask.density(well, [30.0] * 3, accuracy=1e-8, **options)
-    assert (
-        distance(stdask.density(well, [30.0] * 3, accuracy=accuracy, **options), exact) < accuracy
-    )
+    density = stdask.density(well, [30.0] * 3, accuracy=accuracy, **options)
+    assert distance(density, exact) < accuracy
 
 
 @pytest.mark.parametrize("method", ["st3p", "st5", "st7"])

@@ -103,8 +103,8 @@ def test_the_airy_density_at_constant_force(name):
         literal = LiteralDensity(literal.potential, 0, 28, 0.06)
     x = np.array([-2.0, 0.0, 1.0])
     ai, slope, _, _ = airy(x)
-    found = [literal_density(name, literal, point) for point in x]
-    error = np.abs(found - 2 * (slope**2 - x * ai**2)).max()
+    densities = [literal_density(name, literal, point) for point in x]
+    error = np.abs(densities - 2 * (slope**2 - x * ai**2)).max()
     assert error < 1e-4 if name in EXACT_AT_CONSTANT_FORCE else error > 1e-2
 
 
