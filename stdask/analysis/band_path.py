@@ -20,21 +20,21 @@ _SPELLINGS = str.maketrans({"Γ": "G", "|": ",", **dict.fromkeys("-–_ ")})
 
 
 @dataclass(frozen=True, eq=False)
-class BandPath:
-    """Its k-points are in units of the reciprocal vectors."""
+class ZonePath:
+    """The k-points of a band structure, in units of the reciprocal vectors."""
 
     name: str
     kpoints: Array
     distances: Array
-    """Along the path, per bohr. A jump adds none."""
+    """How far along the path each k-point lies, in 1/bohr. A jump adds no distance."""
     labels: list[tuple[int, str]]
-    """The special points among the k-points, by their index."""
+    """The index and the name of each k-point that is a special point."""
     lattice: str
-    """The name of the Bravais lattice that those points belong to."""
+    """The name of the Bravais lattice that the special points belong to."""
 
     @classmethod
-    def of(cls, setup: Setup, name: str | None, points: int | None = None) -> "BandPath":
-        """None takes the lattice's standard path, or enough points for a smooth picture."""
+    def of(cls, setup: Setup, name: str | None, points: int | None = None) -> "ZonePath":
+        """A path such as "GXW,KG" of about `points` k-points. None takes the default of either."""
         lattice, periodic = lattice_of(setup), band_axes(setup)[: setup.grid.dimension]
         places = lattice.special_points
         parts = _parts(lattice.standard_path if name is None else name, lattice)
@@ -62,13 +62,13 @@ class BandPath:
 
 
 def band_axes(setup: Setup) -> list[bool]:
-    """Of all three. No band runs across vacuum."""
+    """Whether bands run along each of three axes: it must be periodic, and cross no vacuum."""
     grid, across = setup.grid, setup.structure.vacuum_axes if setup.structure else ()
     return [axis < grid.dimension and grid.pbc[axis] and axis not in across for axis in range(3)]
 
 
 def lattice_of(setup: Setup) -> Lattice:
-    """That of the axes along which bands run."""
+    """The Bravais lattice of the axes along which bands run. An isolated system is refused."""
     if not any(periodic := band_axes(setup)):
         raise InputError(
             "an isolated system has no bands; its levels are the result's eigenvalues, and "
@@ -78,7 +78,7 @@ def lattice_of(setup: Setup) -> Lattice:
 
 
 def _parts(name: object, lattice: Lattice) -> list[list[str]]:
-    """The labels between one jump and the next."""
+    """The special points of a path, in a list for each stretch between its jumps."""
     text = name.translate(_SPELLINGS).upper() if isinstance(name, str) else ""
     if sum(map(str.isalpha, text)) > _MOST_SPECIAL_POINTS:
         raise InputError(f"path: may have at most {_MOST_SPECIAL_POINTS} special points")

@@ -2,7 +2,7 @@
 
 import math
 
-from stdask.analysis.band_path import BandPath
+from stdask.analysis.band_path import ZonePath
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.job.fixed_potential import FixedPotential
@@ -10,13 +10,14 @@ from stdask.storage.levels import band_variables, dos_variables, gap_attributes
 from stdask.storage.result import Contents
 from stdask.storage.stores import Variable
 
-# So many k-points first show how many bands all of them need.
+# This many k-points are solved first, to estimate how many bands the others need.
 _PROBES = 2
-_GROWTH = 1.3
+GROWTH = 1.3
+"""The factor by which the number of bands grows when a solve has given too few."""
 
 
-def band_structure(fixed: FixedPotential, path: BandPath, count: int | None) -> Contents:
-    """Along a path, with the density of states of the mesh, and the gap."""
+def band_structure(fixed: FixedPotential, path: ZonePath, count: int | None) -> Contents:
+    """The bands along a path, with the gap and the density of states of the run's k-points."""
     _check_count(fixed, count)
     dos = fixed.levels().dos
     eigenvalues = band_energies(fixed, path.kpoints, count)
@@ -28,22 +29,22 @@ def band_structure(fixed: FixedPotential, path: BandPath, count: int | None) -> 
 
 
 def band_energies(fixed: FixedPotential, kpoints: Array, count: int | None) -> Array:
-    """Spins × k-points × bands. Without a `count`, all that come into the window of levels."""
+    """Energies, as spins × k-points × bands: `count` bands, or all that reach the level window."""
     _check_count(fixed, count)
     if count:
         return fixed.energies(kpoints, count)[..., :count]
     assert fixed.setup.particles
-    # With the first empty band, however high it lies.
+    # The first empty band is included, however high it lies.
     moment = abs(fixed.setup.settings.system.magnetization or 0)
     least = math.ceil((fixed.setup.particles + moment) / 2 - 1e-3) + 1
     ceiling, mesh = fixed.mu + fixed.window.reach, fixed.known and fixed.known.mesh
     if mesh and mesh.eigenvalues.max() > ceiling:
-        count = _below(mesh.eigenvalues, ceiling) + 1
+        count = _bands_below(mesh.eigenvalues, ceiling) + 1
     elif len(kpoints) > 2 * _PROBES:
         probes = kpoints[:: len(kpoints) // _PROBES][:_PROBES]
-        count = _below(_up_to(fixed, probes, ceiling, least + 4), ceiling) + 1
-    found = _up_to(fixed, kpoints, ceiling, max(count or 0, least) + 1)
-    return found[..., : max(_below(found, ceiling), least)]
+        count = _bands_below(_solve_up_to(fixed, probes, ceiling, least + 4), ceiling) + 1
+    energies = _solve_up_to(fixed, kpoints, ceiling, max(count or 0, least) + 1)
+    return energies[..., : max(_bands_below(energies, ceiling), least)]
 
 
 def _check_count(fixed: FixedPotential, count: int | None) -> None:
@@ -51,14 +52,14 @@ def _check_count(fixed: FixedPotential, count: int | None) -> None:
         raise InputError(f"bands: the basis holds only {most}, not {count}")
 
 
-def _below(eigenvalues: Array, ceiling: float) -> int:
+def _bands_below(eigenvalues: Array, ceiling: float) -> int:
     return int((eigenvalues < ceiling).sum(axis=2).max())
 
 
-def _up_to(fixed: FixedPotential, kpoints: Array, ceiling: float, count: int) -> Array:
+def _solve_up_to(fixed: FixedPotential, kpoints: Array, ceiling: float, count: int) -> Array:
     most = fixed.band_solver.most_bands
     while True:
-        found = fixed.energies(kpoints, min(count, most))
-        if count >= most or found[..., -1].min() >= ceiling:
-            return found
-        count = math.ceil(_GROWTH * count)
+        energies = fixed.energies(kpoints, min(count, most))
+        if count >= most or energies[..., -1].min() >= ceiling:
+            return energies
+        count = math.ceil(GROWTH * count)

@@ -16,9 +16,9 @@ from ase.geometry import minkowski_reduce
 from stdask.arrays import Array
 from stdask.errors import InputError
 
-# A vector may be off by so many ångström, which covers two decimals, or by this share of it.
+# A cell vector may be off by this many Å, which covers two decimals, or by this share of it.
 _TOLERANCE, _RELATIVE_TOLERANCE = 0.015, 2e-3
-# spglib's tolerances, in units of the above, from the one that admits the most symmetry.
+# The tolerances that spglib is tried with, as multiples of the above, from the loosest.
 _SEARCH = (6, 4, 3, 2, 1.5, 1, 0.5, 0.2)
 
 
@@ -29,7 +29,7 @@ class Lattice:
     name: str
     standard_path: str
     special_points: dict[str, Array]
-    """In units of the reciprocal vectors of the cell that was given."""
+    """Each named point, in units of the reciprocal vectors of the cell that was given."""
 
     @classmethod
     def of(cls, cell: Array, periodic: Sequence[bool]) -> "Lattice":
@@ -48,7 +48,7 @@ class Lattice:
         to_given = np.eye(len(cell))[list(periodic)]
         if lattice.name == "OBL":  # ASE misplaces its points unless the vectors are the standard.
             path, to_given = lattice.bandpath(npoints=0), _from_acute(ideal).T @ to_given
-        # Rounding errors would hide that orbitals can be real.
+        # Without rounding, a point at which orbitals can be real might not be recognised as such.
         points = {
             name: (point[:count] @ to_given).round(12) + 0.0
             for name, point in path.special_points.items()
@@ -65,9 +65,9 @@ def is_same_cell(first: Array, second: Array) -> bool:
 
 
 def _most_symmetric(vectors: Array) -> Array:
-    """Nearly the same lengths and angles, made exact for the most rotations that nearly keep them.
+    """The most symmetric cell whose lengths and angles match `vectors` within the tolerance.
 
-    The vectors that are returned have only as many components as there are vectors.
+    The returned matrix is square: two vectors of a plane have two components each.
     """
     import spglib
 
@@ -76,11 +76,11 @@ def _most_symmetric(vectors: Array) -> Array:
     lattice = np.diag(np.linalg.norm(vectors) * np.array([1, 2, 3.0]))
     lattice[:count, :count] = np.linalg.cholesky(metric)
     one_atom: Any = (lattice, [[0, 0, 0]], [1])
-    for share in _SEARCH:
+    for multiple in _SEARCH:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            found = spglib.get_symmetry(one_atom, share * _tolerances(vectors).max())
-        if found is not None:
-            rotations = found["rotations"][:, :count, :count]
+            symmetry = spglib.get_symmetry(one_atom, multiple * _tolerances(vectors).max())
+        if symmetry is not None:
+            rotations = symmetry["rotations"][:, :count, :count]
             ideal = np.linalg.cholesky((rotations.mT @ metric @ rotations).mean(axis=0))
             if is_same_cell(ideal, vectors):
                 return ideal
@@ -88,7 +88,7 @@ def _most_symmetric(vectors: Array) -> Array:
 
 
 def _from_acute(plane: Array) -> Array:
-    """The matrix that makes two vectors from the shortest two at an acute angle, shorter first."""
+    """The integer matrix that gives `plane` from its two shortest vectors at an acute angle."""
     shortest = minkowski_reduce(np.pad(plane, (0, 1)), [True, True, False])[0][:2, :2]
     first, second = sorted(shortest, key=np.linalg.norm)
     return np.rint(plane @ np.linalg.inv([first, second * np.sign(first @ second)]))

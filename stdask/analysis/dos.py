@@ -1,4 +1,4 @@
-"""A finer density of states than a run gives: from more k-points, and up to the window's top."""
+"""A finer density of states than a run gives: from more k-points, and up to 5 eV above μ."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,28 +16,27 @@ from stdask.solvers.interface import Method
 def mean_dos(
     result: StoredResult, methods: Sequence[Method], executor: Executor, advance: Advance | None
 ) -> DensityOfStates:
-    """Over a pass of each of the methods of `Method.for_dos`, one after the other."""
-    found = []
+    """The density of states in the stored potential, averaged over the `Method.for_dos` methods."""
+    passes = []
     for method in methods:
-        fixed = FixedPotential.of_result(
-            replace(result, setup=replace(result.setup, method=method)), executor, advance
-        )
+        setup = replace(result.setup, method=method)
+        fixed = FixedPotential.of_result(replace(result, setup=setup), executor, advance)
         if method is not result.setup.method:
             fixed.known = None
-        found.append(fixed.levels().dos)
-        del fixed  # with its orbitals
-    end = min(one.levels[-1] for one in found)
-    levels = min((one.levels for one in found), key=lambda levels: levels[0])
+        passes.append(fixed.levels().dos)
+        del fixed  # Free its orbitals before the next pass.
+    end = min(dos.levels[-1] for dos in passes)
+    levels = min((dos.levels for dos in passes), key=lambda levels: levels[0])
     levels = levels[levels <= end]
 
     def mean(values: list[Array]) -> Array:
-        """All axes have the same steps from μ, but each begins below its own lowest level."""
+        """Average an array of each pass. Their energy axes share a step, but not a start."""
         sums = np.zeros((*values[0].shape[:-1], len(levels)))
-        for one, own in zip(found, values, strict=True):
-            first = np.abs(levels - one.levels[0]).argmin()
-            sums[..., first:] += own[..., : len(levels) - first]
+        for dos, curves in zip(passes, values, strict=True):
+            first = np.abs(levels - dos.levels[0]).argmin()
+            sums[..., first:] += curves[..., : len(levels) - first]
         return sums / len(values)
 
-    projected = [one.projected for one in found if one.projected is not None]
-    total = mean([one.total for one in found])
+    projected = [dos.projected for dos in passes if dos.projected is not None]
+    total = mean([dos.total for dos in passes])
     return DensityOfStates(levels, total, mean(projected) if projected else None)

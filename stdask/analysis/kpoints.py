@@ -1,4 +1,4 @@
-"""K-points that a user gives."""
+"""Checks of the k-points that a user gives."""
 
 import numpy as np
 from ase.dft.kpoints import BandPath
@@ -11,12 +11,12 @@ from stdask.errors import InputError
 from stdask.input.values import show
 from stdask.system.grid import Grid
 
-# Cartesian coordinates, or the counts of a mesh, would lie farther out.
+# In reciprocal vectors. A larger entry is likely a Cartesian coordinate, or the count of a mesh.
 _FARTHEST = 10
 
 
 def checked_kpoints(given: object, grid: Grid) -> Array:
-    """With one in each row."""
+    """A user's k-point, k-points or ASE BandPath, as an array with a k-point in each row."""
     if isinstance(given, BandPath):
         _check_cell(given.cell.array, grid)
     try:
@@ -35,12 +35,12 @@ def checked_kpoints(given: object, grid: Grid) -> Array:
     return kpoints
 
 
-def _check_cell(of_path: Array, grid: Grid) -> None:
-    """A path's k-points are in units of its own reciprocal vectors, and mean nothing in others."""
-    axes = [axis for axis in range(grid.dimension) if grid.pbc[axis] and of_path[axis].any()]
-    if axes and not is_same_cell(of_path[axes], grid.cell[axes] * Bohr):
+def _check_cell(path_cell: Array, grid: Grid) -> None:
+    """Refuse an ASE path of another cell, whose k-points refer to other reciprocal vectors."""
+    axes = [axis for axis in range(grid.dimension) if grid.pbc[axis] and path_cell[axis].any()]
+    if axes and not is_same_cell(path_cell[axes], grid.cell[axes] * Bohr):
         raise InputError(
             "this BandPath belongs to another cell, with the lengths and angles "
-            f"{cell_to_cellpar(of_path).round(3).tolist()}; make it from the cell that was "
+            f"{cell_to_cellpar(path_cell).round(3).tolist()}; make it from the cell that was "
             "computed, with atoms.cell.bandpath(), or leave it out for the standard path"
         )

@@ -11,7 +11,7 @@ _HIGHEST_EMPTY = 500
 
 
 class LevelName(NamedTuple):
-    """A level, by its place from the highest filled one or from the lowest empty one."""
+    """A level's name: `offset` places below the HOMO if it is filled, else above the LUMO."""
 
     is_filled: bool
     offset: int

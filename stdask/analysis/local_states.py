@@ -13,34 +13,35 @@ from stdask.orbitals.occupations import Smearing
 from stdask.storage.result import Contents
 from stdask.storage.stores import AXES, Variable
 
-Window = tuple[float, float]
+EnergyRange = tuple[float, float]
 
-# Of the reach of the reported levels, or 0.5 eV: how far a window goes beyond a band's edge.
+# How deep a window goes into a band, as a share of `LevelWindow.reach`: 0.5 eV among atoms.
 _DEPTH = 0.1
-# A band begins where it has so many states, or this share of the particles: more than cuts add.
+# A band's edge is taken this many states into it, or this share of the particles if that is more,
+# so that the few states that cuts add in a gap do not count.
 _EDGE_STATES, _EDGE_SHARE = 1.0, 1e-3
 
 
-def local_states(fixed: FixedPotential, windows: Mapping[str, Window]) -> Contents:
+def local_states(fixed: FixedPotential, windows: Mapping[str, EnergyRange]) -> Contents:
     line, grid = fixed.window.line, fixed.setup.grid
     weights = [partial(_within, line, window) for window in windows.values()]
     ceiling = max(high for _, high in windows.values()) + line.tail
     fields = fixed.weighted_densities(weights, ceiling)
-    sums = fixed.runner.run(*(one.map(np.sum).total() for one in fields), keep=fields)
+    sums = fixed.runner.run(*(field.map(np.sum).total() for field in fields), keep=fields)
     axes, units = AXES[: grid.dimension], f"bohr^-{grid.dimension}"
-    variables, found = {}, {}
+    variables, descriptions = {}, {}
     for (name, window), field, total in zip(windows.items(), fields, sums, strict=True):
         variables[name] = Variable(axes, field, units, np.float32)
-        found[name] = {"window": list(window), "states": float(total) * grid.point_volume}
-    return Contents(variables, {"fields": found})
+        descriptions[name] = {"window": list(window), "states": float(total) * grid.point_volume}
+    return Contents(variables, {"fields": descriptions})
 
 
-def edge_windows(fixed: FixedPotential, names: Sequence[LevelName]) -> dict[str, Window]:
-    """What stands in for the HOMO and the LUMO of fragments: the top and the bottom of a band.
+def edge_windows(fixed: FixedPotential, names: Sequence[LevelName]) -> dict[str, EnergyRange]:
+    """The energy ranges that stand in for the HOMO and the LUMO of a cell cut into fragments.
 
-    They go by the count of states, for the cuts may push μ to either side of a gap.
+    The band edges are found by counting states, since cuts may push μ to either side of a gap.
     """
-    dos = fixed.levels(thrifty=all(one.is_filled for one in names)).dos
+    dos = fixed.levels(thrifty=all(name.is_filled for name in names)).dos
     particles = fixed.setup.particles
     assert particles
     slack, depth = max(_EDGE_STATES, _EDGE_SHARE * particles), _DEPTH * fixed.window.reach
@@ -48,11 +49,11 @@ def edge_windows(fixed: FixedPotential, names: Sequence[LevelName]) -> dict[str,
     if dos.counts[-1] < particles + slack and not all(name.is_filled for name in names):
         raise InputError("lumo: there is no empty level within 5 eV of mu; give --window")
     middle = (below + above) / 2
-    both = {True: (below - depth, middle), False: (middle, above + depth)}
-    return {str(name): both[name.is_filled] for name in names}
+    filled, empty = (below - depth, middle), (middle, above + depth)
+    return {str(name): filled if name.is_filled else empty for name in names}
 
 
-def _within(line: Smearing, window: Window, energies: Array) -> Array:
-    """With the soft edges of the density of states, so that the two integrals agree."""
+def _within(line: Smearing, window: EnergyRange, energies: Array) -> Array:
+    """Each level's weight in the window, with edges as soft as the density of states' lines."""
     low, high = window
     return np.maximum(line.occupation(energies - high) - line.occupation(energies - low), 0)

@@ -17,7 +17,7 @@ def momentum_density(result: StoredResult, momenta: Array, executor: Executor) -
 
 
 def density_matrix(result: StoredResult, point: Array, executor: Executor) -> Array:
-    """n₁(r; point). In a periodic cell it is the infinite crystal's, and so does not repeat."""
+    """n₁(r; point) on the grid. A periodic cell has the infinite crystal's, not a periodic one."""
     grid = result.setup.grid
     place = (point - grid.origin) @ np.linalg.inv(grid.steps)
     if np.abs(grid.onto_box(place) - place).max() > 1:
@@ -29,9 +29,10 @@ def density_matrix(result: StoredResult, point: Array, executor: Executor) -> Ar
 
 def _matrix(result: StoredResult, executor: Executor) -> OneBodyMatrix:
     method, mu = result.setup.method, result.facts["mu"]
-    if isinstance(found := method.one_body(result.fermions, result.potential, mu, executor), str):
+    matrix = method.one_body(result.fermions, result.potential, mu, executor)
+    if isinstance(matrix, str):
         raise InputError(
             f'the method "{result.method_settings.name}" has no density matrix and no momentum '
-            f'density, for {found}; take "st5" or "kohn-sham"'
+            f'density, for {matrix}; take "st5" or "kohn-sham"'
         )
-    return found
+    return matrix

@@ -20,7 +20,7 @@ from stdask.solvers.levels import LevelMethod
 from stdask.system.grid import Grid
 
 _MOST_KPOINTS = 20_000
-# Of a reciprocal vector: momenta this near share an eigenproblem.
+# Momenta share an eigenproblem if their k-points agree to this many decimals.
 _DIGITS = 9
 
 
@@ -30,7 +30,7 @@ def momentum_density(result: StoredResult, momenta: Array, executor: Executor) -
     turns = momenta @ grid.cell.T / (2 * math.pi)
     # n(−p) = n(p), which halves the k-points.
     pairs = zip(_folded(turns, grid).tolist(), _folded(-turns, grid).tolist(), strict=True)
-    turns[[own < mirrored for own, mirrored in pairs]] *= -1
+    turns[[kpoint < mirrored for kpoint, mirrored in pairs]] *= -1
     distinct, owners = np.unique(_folded(turns, grid), axis=0, return_inverse=True)
     kpoints = list(map(tuple, distinct.tolist()))
     if len(kpoints) > _MOST_KPOINTS:
@@ -40,17 +40,17 @@ def momentum_density(result: StoredResult, momenta: Array, executor: Executor) -
         )
     is_held = (np.abs(turns / grid.shape) < 0.5).all(axis=1)  # The grid has no faster waves.
     for number, occupation, values in _orbitals(result, kpoints, executor):
-        if (own := is_held & (owners == number)).any():
-            angles = 2 * math.pi * turns[own] / grid.shape
+        if (is_here := is_held & (owners == number)).any():
+            angles = 2 * math.pi * turns[is_here] / grid.shape
             waves = ducc0.nufft.u2nu(
                 grid=np.asarray(values, complex), coord=angles, forward=True, epsilon=1e-9
             )
-            total[own] += occupation * np.abs(waves) ** 2
+            total[is_here] += occupation * np.abs(waves) ** 2
     return total * grid.point_volume**2 / (2 * math.pi) ** grid.dimension
 
 
 def density_matrix(result: StoredResult, place: Array, executor: Executor) -> Array:
-    """Σ f ψ(r) ψ*(r′) over the run's k-points, for an r′ that is given in steps."""
+    """Σ f ψ(r) ψ*(r′) over the run's k-points, where r′ is `place`, in steps of the grid."""
     grid, method = result.setup.grid, result.setup.method
     assert isinstance(method, LevelMethod)
     kpoints, weights = zip(*method.kpoints(None).items(), strict=True)
@@ -62,7 +62,7 @@ def density_matrix(result: StoredResult, place: Array, executor: Executor) -> Ar
 
 
 def _folded(turns: Array, grid: Grid) -> Array:
-    """The k-points of momenta that are given in reciprocal vectors."""
+    """Momenta, in units of the reciprocal vectors, folded to k-points from −½ to ½."""
     return np.where(grid.pbc, ((turns + 0.5).round(_DIGITS) % 1 - 0.5).round(_DIGITS), 0) + 0.0
 
 
@@ -75,7 +75,7 @@ def _phases(grid: Grid, kpoint: KPoint, place: Array) -> Array:
 def _orbitals(
     result: StoredResult, kpoints: list[KPoint], executor: Executor
 ) -> Iterator[tuple[int, float, Array]]:
-    """For each occupied one: the number of its k-point, its particles, and its values."""
+    """Yield each occupied orbital: its k-point's index, its occupation, and its grid values."""
     require_whole(result.setup)
     fixed, method = FixedPotential.of_result(result, executor), result.setup.method
     solver, mesh = fixed.band_solver, fixed.levels(thrifty=True).mesh
@@ -85,7 +85,7 @@ def _orbitals(
     if result.setup.settings.system.magnetization is not None:
         weights = np.repeat(mesh.weights, mesh.eigenvalues.shape[2])
         pairs = zip(mesh.eigenvalues, mesh.filled.tolist(), strict=True)
-        mus = [method.smearing.chemical_potential(one.ravel(), weights, n) for one, n in pairs]
+        mus = [method.smearing.chemical_potential(row.ravel(), weights, n) for row, n in pairs]
     count = int((mesh.occupations > LEAST_OCCUPATION).sum(axis=2).max()) + 1
     for (number, kpoint), spin in product(enumerate(kpoints), range(spins)):
         while True:  # Between the run's k-points, more bands may be occupied.

@@ -1,4 +1,4 @@
-"""The result that an analysis starts from, and what its own store says of that."""
+"""The result that an analysis starts from, and the facts of it that the analysis stores too."""
 
 import warnings
 from typing import Any
@@ -16,7 +16,7 @@ _COPIED = ("mu", "particles", "converged", "method", "cell", "origin", "boundary
 
 
 def with_levels(result: Any) -> StoredResult:
-    """It refuses one without orbitals."""
+    """Open a result that must have orbitals, with a warning if it is not converged."""
     stored = StoredResult.of(result)
     require_orbitals(stored.setup, stored.has_orbitals)
     if not stored.facts["converged"]:
@@ -25,20 +25,20 @@ def with_levels(result: Any) -> StoredResult:
     return stored
 
 
-def as_bands(found: Contents, result: StoredResult) -> Contents:
-    return found | _about(result, "bands")
+def as_bands(bands: Contents, result: StoredResult) -> Contents:
+    return bands | _about(result, "bands")
 
 
 def as_dos(dos: DensityOfStates, result: StoredResult) -> Contents:
     return Contents(dos_variables(dos, result.setup.ions), {}) | _about(result, "dos")
 
 
-def as_orbitals(found: Contents, result: StoredResult) -> Contents:
-    """With the grid and the atoms, so that it is drawn and exported as a result is."""
+def as_orbitals(orbitals: Contents, result: StoredResult) -> Contents:
+    """The contents of a store of orbitals, with the grid and atoms that plot and export need."""
     setup = result.setup
     variables = coordinates(setup.grid) | atom_variables(setup)
-    own = Contents(variables, {"grid_shape": list(setup.grid.shape)})
-    return found | own | _about(result, "orbitals")
+    place = Contents(variables, {"grid_shape": list(setup.grid.shape)})
+    return orbitals | place | _about(result, "orbitals")
 
 
 def _about(result: StoredResult, content: str) -> Contents:

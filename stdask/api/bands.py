@@ -6,7 +6,7 @@ import numpy as np
 import xarray
 from numpy.typing import ArrayLike
 
-from stdask.analysis.band_path import BandPath
+from stdask.analysis.band_path import ZonePath
 from stdask.analysis.bands import band_energies, band_structure
 from stdask.analysis.kpoints import checked_kpoints
 from stdask.analysis.source import as_bands, with_levels
@@ -34,9 +34,9 @@ def bands(
 
     Args:
         result: The path of a Kohn–Sham result, or what `stdask.run` has returned.
-        kpoints: One in each row, in units of the reciprocal vectors. Without them, a path.
-        path: Special points as ASE names them, such as "GXWL". By default its standard path.
-        bands: How many. By default all that come within 5 eV above μ.
+        kpoints: One k-point in each row, in reciprocal vectors. By default, those of `path`.
+        path: Special points as ASE names them, such as "GXWL". By default ASE's standard path.
+        bands: How many bands to find. By default all that reach below μ + 5 eV.
         client: The Dask cluster to work on. Without it the work is done in this process.
     """
     if bands is not None and (
@@ -48,10 +48,10 @@ def bands(
     stored, executor = with_levels(source_of(result)), executor_for(client)
     require_whole(stored.setup)
     if kpoints is None:
-        along = BandPath.of(stored.setup, path)
-        found = band_structure(FixedPotential.of_result(stored, executor), along, bands)
+        along = ZonePath.of(stored.setup, path)
+        contents = band_structure(FixedPotential.of_result(stored, executor), along, bands)
     else:
         points = checked_kpoints(kpoints, stored.setup.grid)
         eigenvalues = band_energies(FixedPotential.of_result(stored, executor), points, bands)
-        found = Contents(band_variables(eigenvalues, points), {})
-    return in_memory(as_bands(found, stored), executor)
+        contents = Contents(band_variables(eigenvalues, points), {})
+    return in_memory(as_bands(contents, stored), executor)

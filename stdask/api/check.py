@@ -14,16 +14,13 @@ if TYPE_CHECKING:
 
 
 def check(
-    result: Result,
-    *,
-    fragments: int | None = None,
-    client: "Client | None" = None,
+    result: Result, *, fragments: int | None = None, client: "Client | None" = None
 ) -> Estimate:
-    """Say how wrong a result is, from a few fragments solved with orbitals. It stays unchanged.
+    """Estimate how far a result is from Kohn–Sham in plane waves, by solving a few fragments.
 
     Args:
         result: The path of a result, or what `stdask.run` has returned.
-        fragments: How many to sample. The sampling error falls as their root.
+        fragments: How many fragments to sample. The sampling error falls as 1/√fragments.
         client: The Dask cluster to work on. Without it the work is done in this process.
     """
     if fragments is not None and (not hasattr(fragments, "__index__") or fragments < 1):

@@ -51,7 +51,7 @@ def density(
         smearing: The width of the Fermi edge, or the temperature; 0 is the ground state.
         occupation: "gaussian" or "fermi-dirac".
         halo: The range of the nonlocal integral: a length, "auto" or inf.
-        accuracy: The aimed-for ∫|δn|/N from the time integral.
+        accuracy: The error ∫|δn|/N that the time integral may leave in the density.
         z: For st5, the member of the five-factor family, from −1/3 to 1/3.
         coefficients: For st7-finite, x1 to x4 of the paper's eq. (25).
     """
@@ -60,26 +60,19 @@ def density(
     grid = _grid(cell, values.shape, boundary)
     filling = _filling(mu, particles)
     settings = validate_method(
-        {
-            "method": method,
-            "smearing": smearing,
-            "occupation": occupation,
-            "halo": halo,
-            "accuracy": accuracy,
-            "z": z,
-            "coefficients": coefficients,
-        }
+        {"method": method, "smearing": smearing, "occupation": occupation, "halo": halo}
+        | {"accuracy": accuracy, "z": z, "coefficients": coefficients}
     )
     integral = time_integral(settings, grid.dimension, None)
 
     if isinstance(values, dask.array.Array) and isinstance(filling, GivenMu):
         data = to_dask(lazy_density(from_dask(values), grid, integral, filling.mu), values)
-        found = {"mu": filling.mu}
+        facts = {"mu": filling.mu}
     else:
-        data, found = _computed(values, grid, integral, filling)
+        data, facts = _computed(values, grid, integral, filling)
     if (delta := error_coefficient(settings)) is not None:
-        found["error_coefficient"] = delta
-    attributes = {"units": f"bohr^-{grid.dimension}", "method": settings.name, **found}
+        facts["error_coefficient"] = delta
+    attributes = {"units": f"bohr^-{grid.dimension}", "method": settings.name, **facts}
     if labelled is None:
         return xarray.DataArray(data, None, AXES[: grid.dimension], "density", attributes)
     return xarray.DataArray(data, labelled.coords, labelled.dims, "density", attributes)

@@ -21,7 +21,7 @@ def momentum_density(result: Result, momenta: ArrayLike) -> Array:
 
     Args:
         result: The path of a result, or what `stdask.run` has returned.
-        momenta: One in each row, Cartesian and per bohr. In 1D a flat list serves too.
+        momenta: One Cartesian momentum in each row, in 1/bohr. In 1D a flat list serves too.
     """
     stored, rows = _stored(result), real_array(momenta, "momenta")
     dimension = stored.setup.grid.dimension
@@ -36,13 +36,13 @@ def density_matrix(result: Result, point: ArrayLike) -> xarray.DataArray:
 
     Args:
         result: The path of a result, or what `stdask.run` has returned.
-        point: Cartesian, in bohr. It need not be one of the grid's.
+        point: The second position r′, Cartesian and in bohr. It need not be a grid point.
     """
     stored, position = _stored(result), np.atleast_1d(real_array(point, "point"))
     grid = stored.setup.grid
     if position.shape != (grid.dimension,):
         raise InputError(f"point must have the shape ({grid.dimension},), not {position.shape}")
-    axes = {name: np.asarray(one.data) for name, one in coordinates(grid).items()}
+    axes = {name: np.asarray(axis.data) for name, axis in coordinates(grid).items()}
     attributes = {"units": f"bohr^-{grid.dimension}", "point": position.tolist()}
     values = one_body.density_matrix(stored, position, Threads())
     return xarray.DataArray(values, axes, list(axes), "density_matrix", attributes)

@@ -13,7 +13,7 @@ Result = str | os.PathLike[str] | xarray.Dataset
 
 
 def source_of(result: Result) -> Path | xarray.Dataset:
-    """A Dataset that has a store is read from there, where workers can reach it."""
+    """The path of a result's store, which workers can read; or the Dataset, if it has no store."""
     if isinstance(result, str | os.PathLike):
         return expand_home(result)
     if not (isinstance(result, xarray.Dataset) and "format_version" in result.attrs):

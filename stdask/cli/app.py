@@ -66,7 +66,7 @@ def _root(
 
 
 def main() -> None:
-    # The tasks have the cores. OpenBLAS's own threads would only spin beside them.
+    # Dask's tasks already use every core, so OpenBLAS's own threads would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -16,7 +16,7 @@ from stdask.words import counted
 
 @with_team
 def bands(
-    result: options.Result,
+    result: options.ResultStore,
     path: Annotated[
         str | None,
         typer.Option(
@@ -25,9 +25,7 @@ def bands(
             "[default: ASE's standard path]",
         ),
     ] = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="[default: RESULT-bands.zarr]")
-    ] = None,
+    output: Annotated[Path | None, options.output("[default: RESULT-bands.zarr]")] = None,
     points: Annotated[
         int | None,
         typer.Option(
@@ -37,7 +35,7 @@ def bands(
     count: Annotated[
         int | None,
         typer.Option(
-            "--bands", metavar="N", min=1, help="How many. [default: up to 5 eV above mu]"
+            "--bands", metavar="N", min=1, help="Bands to find. [default: up to 5 eV above mu]"
         ),
     ] = None,
     *,
@@ -46,7 +44,7 @@ def bands(
 ) -> None:
     """Solve for the band structure of a whole cell, in its stored potential."""
     with exiting_on_signals("The result is unchanged."), team.on_demand() as executor:
-        from stdask.analysis.band_path import BandPath
+        from stdask.analysis.band_path import ZonePath
         from stdask.analysis.bands import band_structure
         from stdask.analysis.source import as_bands, with_levels
         from stdask.cli.progress import PassProgress
@@ -55,19 +53,16 @@ def bands(
 
         stored = with_levels(result)
         require_whole(stored.setup)
-        along, target = (
-            BandPath.of(stored.setup, path, points),
-            output or options.beside(result, "bands.zarr"),
-        )
+        along = ZonePath.of(stored.setup, path, points)
+        target = output or options.beside(result, "-bands.zarr")
         check_place(target, "bands", overwrite)
         route = f"{along.name}, with {counted(len(along.kpoints), 'k-point')}"
         print_rows([("lattice", along.lattice), ("path", route)])
-        with PassProgress() as progress:
-            progress.begin("solving")
+        with PassProgress("solving") as progress:
             fixed = FixedPotential.of_result(stored, executor(), progress.advance)
-            found = as_bands(band_structure(fixed, along, count), stored)
-        publish(target, found, overwrite, executor())
-    rows = gap_rows(found.attributes, "over the path and the zone", bool(stored.setup.ions))
+            contents = as_bands(band_structure(fixed, along, count), stored)
+        publish(target, contents, overwrite, executor())
+    rows = gap_rows(contents.attributes, "over the path and the zone", bool(stored.setup.ions))
     if (symmetry := fixed.setup.fermions.symmetry) and (cells := len(symmetry.centring.images)) > 1:
         rows += [("note", f"the cell holds {cells} primitive ones, so its bands are folded")]
     print_rows([*rows, ("bands", str(target))])

@@ -19,16 +19,16 @@ if TYPE_CHECKING:
 
 @with_team
 def basis(
-    pseudopotential: Annotated[Path, typer.Argument(metavar="PSEUDOPOTENTIAL", help="Its file.")],
+    pseudopotential: Annotated[
+        Path, typer.Argument(metavar="PSEUDOPOTENTIAL", help="The file to read.")
+    ],
     output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="Also write it here, for method.basis."
-        ),
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="A copy for method.basis.")
     ] = None,
     size: Annotated[str, typer.Option(metavar="NAME", help="dzp, tzdp or tzdpf.")] = "dzp",
     element: Annotated[
-        str | None, typer.Option(metavar="SYMBOL", help="If the file does not say.")
+        str | None,
+        typer.Option(metavar="SYMBOL", help="The element, if the file does not name it."),
     ] = None,
     *,
     team: Team,
@@ -37,17 +37,14 @@ def basis(
     """Fit atomic orbitals to a pseudopotential, keep them for later runs, and give their errors."""
     with exiting_on_signals("No basis was written."), team.on_demand() as executor:
         from stdask.input.basis import SIZES
-        from stdask.input.values import chosen_name
+        from stdask.input.flags import flag_choice
 
-        try:
-            size = chosen_name(size, SIZES)
-        except InputError as error:
-            raise InputError(f"--size: {error}") from None
+        size = flag_choice("--size", size, SIZES)
         if output:
             check_outside_stores(output)
             check_inputs_survive(output, [pseudopotential])
-        if output and (output.is_dir() or (output.exists() and not overwrite)):
-            raise InputError(f"{output} exists; choose another name, or use --overwrite")
+            if output.is_dir() or (output.exists() and not overwrite):
+                raise InputError(f"{output} exists; choose another name, or use --overwrite")
 
         from stdask.api.basis import basis_for
         from stdask.bases.files import as_text
@@ -58,11 +55,11 @@ def basis(
         symbol = element.capitalize() if element else element_of(pseudopotential)
         species = read_pseudopotential(pseudopotential, symbol)
         with PassProgress() as progress:
-            found = basis_for(species, size, executor(), progress.begin, progress.advance)
+            fitted = basis_for(species, size, executor(), progress.begin, progress.advance)
         if output:
             with new_file(output) as file:
-                file.write(as_text([found]).encode())
-    print_rows([*_rows(species, found), *([("file", str(output))] if output else [])])
+                file.write(as_text([fitted]).encode())
+    print_rows([*_rows(species, fitted), *([("file", str(output))] if output else [])])
 
 
 def _rows(species: "Species", basis: "Basis") -> Rows:
@@ -70,15 +67,12 @@ def _rows(species: "Species", basis: "Basis") -> Rows:
 
     from stdask.bases.library import place_of
 
-    errors = [
-        f"{1e3 * Hartree * error:.1f} meV/atom in {name}" for name, error in basis.errors.items()
-    ]
+    in_mev = 1e3 * Hartree
+    errors = [f"{in_mev * error:.1f} meV/atom in {name}" for name, error in basis.errors.items()]
+    size = f"{len(basis)} functions within {basis.radius:g} bohr"
     return [
         (species.symbol, species.source),
-        (
-            "basis",
-            f"{basis.name}: {basis.formula}, {len(basis)} functions within {basis.radius:g} bohr",
-        ),
+        ("basis", f"{basis.name}: {basis.formula}, {size}"),
         *(("" if index else "error", text) for index, text in enumerate(errors)),
         ("", "above plane waves, in systems that it was not fitted to"),
         ("kept", place_of(basis)),

@@ -15,10 +15,8 @@ from stdask.errors import InputError
 
 @with_team
 def dos(
-    result: options.Result,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="[default: RESULT-dos.zarr]")
-    ] = None,
+    result: options.ResultStore,
+    output: Annotated[Path | None, options.output("[default: RESULT-dos.zarr]")] = None,
     kpoints: Annotated[
         str | None, typer.Option(metavar="N1,N2,N3", help="A denser mesh. [default: the result's]")
     ] = None,
@@ -33,18 +31,16 @@ def dos(
         from stdask.cli.progress import PassProgress
         from stdask.storage.derived import check_place, publish
 
-        stored, target = with_levels(result), output or options.beside(result, "dos.zarr")
-        counts = (
-            options.numbers("--kpoints", kpoints, stored.setup.grid.dimension) if kpoints else []
-        )
+        stored, target = with_levels(result), output or options.beside(result, "-dos.zarr")
+        dimension = stored.setup.grid.dimension
+        counts = options.numbers("--kpoints", kpoints, dimension) if kpoints else []
         if not all(count >= 1 and count.is_integer() for count in counts):
             raise InputError(f"--kpoints: needs whole numbers of at least 1, not {kpoints!r}")
         methods = stored.setup.method.for_dos(tuple(map(int, counts)) or None)
         check_place(target, "dos", overwrite)
         print_rows([("passes", f"{len(methods)}, in the stored potential")])
-        with PassProgress() as progress:
-            progress.begin("solving")
-            found = mean_dos(stored, methods, executor(), progress.advance)
-        publish(target, as_dos(found, stored), overwrite, executor())
+        with PassProgress("solving") as progress:
+            refined = mean_dos(stored, methods, executor(), progress.advance)
+        publish(target, as_dos(refined, stored), overwrite, executor())
     print_rows([("dos", str(target))])
     print(f"To draw it: stdask plot {shlex.quote(str(target))}")

@@ -12,17 +12,17 @@ from stdask.storage.places import check_outside_stores
 from stdask.words import counted
 
 _FIELD_FORMATS = ("cube", "xsf", "chgcar")
-_CLUES = {"cub": "cube", "vasp": "chgcar", "locpot": "chgcar"} | {
-    kind: kind for kind in _FIELD_FORMATS
-}
+# A field's format, by a file's extension or by the first six letters of its name.
+_CLUES = {"cub": "cube", "vasp": "chgcar", "locpot": "chgcar"}
+_CLUES |= {kind: kind for kind in _FIELD_FORMATS}
 
 
 def export(
-    result: options.Result,
+    result: options.ResultStore,
     file: Annotated[
         Path | None, typer.Argument(metavar="[FILE]", help="[default: RESULT.cube]")
     ] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The same as FILE.")] = None,
+    output: Annotated[Path | None, options.output("The same as FILE.")] = None,
     kind: Annotated[
         str | None,
         typer.Option(
@@ -41,7 +41,7 @@ def export(
             show_default=False,
         ),
     ] = None,
-    variable: options.Variable = None,
+    variable: options.VariableName = None,
     minus: options.Minus = None,
     stride: Annotated[int, typer.Option(min=1, metavar="N", help="Take every Nth point.")] = 1,
     region: Annotated[
@@ -52,16 +52,16 @@ def export(
     """Write a field as cube, XSF or CHGCAR, or the atoms and their trajectory."""
     if file and output:
         raise InputError("give FILE or --output, not both")
-    kind, of_atoms = kind and kind.lower(), every_step is not None
-    extension = kind or ("extxyz" if of_atoms else "cube")
-    path = file or output or options.with_extension(result, extension)
-    if not (kind or of_atoms):
+    kind, wants_atoms = kind and kind.lower(), every_step is not None
+    extension = kind or ("extxyz" if wants_atoms else "cube")
+    path = file or output or options.beside(result, f".{extension}")
+    if not (kind or wants_atoms):
         kind = _CLUES.get(path.suffix[1:].lower()) or _CLUES.get(path.name[:6].lower())
     check_outside_stores(path)
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; choose another name, or use --overwrite")
 
-    if kind in _FIELD_FORMATS and not of_atoms:
+    if kind in _FIELD_FORMATS and not wants_atoms:
         _export_field(result, path, kind, variable, minus, region, stride)
     elif minus or region or stride > 1 or variable not in (None, "density"):
         raise InputError(
@@ -82,14 +82,14 @@ def _export_field(
     stride: int,
 ) -> None:
     from stdask.view.export import export as write
-    from stdask.view.stored import Stored
-    from stdask.view.window import Window
+    from stdask.view.stored import StoredField
+    from stdask.view.window import GridWindow
 
-    stored = Stored.open(result, variable, minus)
+    stored = StoredField.open(result, variable, minus)
     if stored.grid.dimension != 3:
         raise InputError(f"{result}: is {stored.grid.dimension}D, and these formats are for 3D")
     _warn_if_unconverged(result)
-    write(stored, Window.of(stored.grid, region, stride), kind, path)
+    write(stored, GridWindow.of(stored.grid, region, stride), kind, path)
     print(f"Wrote {path}")
 
 

@@ -9,7 +9,7 @@ from stdask.cli.rows import Rows, grid_rows, method_row, outcome_rows, print_row
 from stdask.words import counted, duration, in_bytes
 
 
-def info(result: options.Result, as_json: options.AsJson = False) -> None:
+def info(result: options.ResultStore, as_json: options.AsJson = False) -> None:
     """Sum up a result, or a run that is going on or has stopped."""
     from stdask.view.summary import summarize
 

@@ -1,4 +1,4 @@
-"""Labelled rows on the gap, the dipole and single levels. Atoms have eV, and models hartree."""
+"""Printed rows on the gap, the dipole and single levels: in eV for atoms, else in hartree."""
 
 import math
 from collections.abc import Mapping
@@ -7,21 +7,21 @@ from typing import Any
 from stdask.words import by
 
 Rows = list[tuple[str, str]]
-# Of the gap: one that is wider by less at a single k-point counts as direct.
+# A gap counts as direct if the least direct gap exceeds it by less than this share.
 _SAME_GAP = 1e-3
 
 
 def electron_rows(facts: Mapping[str, Any]) -> Rows:
-    """Among a result's attributes."""
+    """The rows on the dipole, the work functions and the gap, from a result's attributes."""
     from ase.units import Bohr, Debye
 
     rows = []
     if dipole := facts.get("dipole"):
-        parts = ", ".join(f"{round(one * Bohr / Debye, 3) + 0.0:.3f}" for one in dipole)
+        parts = ", ".join(f"{part * Bohr / Debye:z.3f}" for part in dipole)
         about = ", about the origin" if facts["settings"]["system"]["charge"] else ""
         rows += [("dipole", f"{math.hypot(*dipole) * Bohr / Debye:.3f} debye: ({parts}){about}")]
     if sides := facts.get("work_functions"):
-        first, last = (_energy(one, True) for one in sides)
+        first, last = (_energy(side, True) for side in sides)
         name = "abc"[facts["pbc"].index(False)]
         rows += [("work function", f"{first} towards -{name}, and {last} towards +{name}")]
     if "fragments" not in facts:
@@ -31,20 +31,20 @@ def electron_rows(facts: Mapping[str, Any]) -> Rows:
     tables, where = facts["settings"], ""
     if facts["boundary"] != "open":
         mesh = tables["method"]["kpoints"]
-        # Only a result that has revisions has also searched between its k-points.
+        # Results from before the key "revisions" existed have the gap on their k-points only.
         is_searched = max(mesh) > 1 and "revisions" in facts
         where = f"on {'and between ' * is_searched}its {by(mesh)} k-points"
     return rows + gap_rows(facts, where, bool(tables["system"]["structure"]))
 
 
 def gap_rows(facts: Mapping[str, Any], where: str, has_atoms: bool) -> Rows:
-    """`where` names the k-points, if there are any."""
+    """The row on the band gap, if one is known. `where` names the k-points, or is empty."""
     if (gap := facts.get("band_gap")) is None:
         return []
     if not gap:
         cause = f"bands touch or overlap {where}" if where else "the highest level is partly filled"
         return [("band gap", f"none: {cause}")]
-    size, direct = (_energy(one, has_atoms) for one in (gap, facts["direct_gap"]))
+    size, direct = (_energy(value, has_atoms) for value in (gap, facts["direct_gap"]))
     if not where:
         is_unbound = has_atoms and facts["valence_edge"] + gap > 0
         remark = ", which is unbound and so depends on the box or the basis" * is_unbound
@@ -55,16 +55,16 @@ def gap_rows(facts: Mapping[str, Any], where: str, has_atoms: bool) -> Rows:
 
 
 def field_rows(facts: Mapping[str, Any], has_spin: bool) -> Rows:
-    """Of a store of orbitals."""
+    """A row for each orbital or window of levels, from the attributes of a store of orbitals."""
     rows, has_atoms = [], "formula" in facts
-    for name, one in facts["fields"].items():
-        if "window" in one:
-            low, high = (_energy(end - facts["mu"], has_atoms, "+") for end in one["window"])
-            rows += [(name, f"{one['states']:.4g} states, {low} to {high} from mu")]
+    for name, level in facts["fields"].items():
+        if "window" in level:
+            low, high = (_energy(end - facts["mu"], has_atoms, "+") for end in level["window"])
+            rows += [(name, f"{level['states']:.4g} states, {low} to {high} from mu")]
             continue
-        energy, spin = one["energy"], f" of spin {('up', 'down')[one['spin']]}" * has_spin
+        energy, spin = level["energy"], f" of spin {('up', 'down')[level['spin']]}" * has_spin
         place = f"{_energy(energy, has_atoms)}, {_energy(energy - facts['mu'], has_atoms, '+')}"
-        rows += [(name, f"{place} from mu; band {one['band']}{spin}, counting from 0")]
+        rows += [(name, f"{place} from mu; band {level['band']}{spin}, counting from 0")]
     return rows
 
 

@@ -2,34 +2,36 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from stdask.errors import InputError
 
+
+def output(description: str) -> Any:
+    return typer.Option("--output", "-o", help=description)
+
+
 InputFile = Annotated[Path, typer.Argument(metavar="INPUT.toml", help="The input file.")]
-Result = Annotated[Path, typer.Argument(metavar="RESULT.zarr", help="The result of a run.")]
-OutputStore = Annotated[
-    Path | None,
-    typer.Option("--output", "-o", help="The result. [default: INPUT.zarr, beside the input]"),
-]
+ResultStore = Annotated[Path, typer.Argument(metavar="RESULT.zarr", help="The result of a run.")]
+OutputStore = Annotated[Path | None, output("The result. [default: INPUT.zarr, beside the input]")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue a stopped run, if there is one.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is at the output.")]
 Workers = Annotated[
     int | None,
     typer.Option("--workers", metavar="N", min=1, help="Worker processes on this machine."),
 ]
-Threads = Annotated[
+ThreadCount = Annotated[
     int | None, typer.Option("--threads", metavar="N", min=1, help="Cores of each process.")
 ]
 Memory = Annotated[
     str | None,
     typer.Option(
-        "--memory", metavar="SIZE", help="Of all workers together, such as 8G. More spills to disk."
+        "--memory", metavar="SIZE", help="For all workers together, as in 8G. More spills to disk."
     ),
 ]
-Variable = Annotated[
+VariableName = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
@@ -53,19 +55,10 @@ def memory_in_bytes(text: str | None) -> int | None:
 
 
 def beside(store: Path, ending: str) -> Path:
-    """A default output, such as al-bands.zarr for al.zarr."""
-    store = _named(store)
-    return store.with_name(f"{store.stem}-{ending}")
-
-
-def with_extension(store: Path, extension: str) -> Path:
-    """A default output, such as al.cube for al.zarr."""
-    store = _named(store)
-    return store.parent / f"{store.stem}.{extension}"
-
-
-def _named(store: Path) -> Path:
-    return store if store.name and store.name != ".." else store.resolve()
+    """A path beside `store`, named after it: al.zarr and "-bands.zarr" give al-bands.zarr."""
+    if store.name in ("", ".."):
+        store = store.resolve()
+    return store.parent / f"{store.stem}{ending}"
 
 
 def numbers(flag: str, text: str, count: int) -> list[float]:

@@ -1,7 +1,7 @@
 """`stdask orbitals`."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,11 +14,9 @@ from stdask.cli.rows import print_rows
 from stdask.cli.status import exiting_on_signals
 from stdask.cli.team import Team, with_team
 from stdask.errors import InputError
-from stdask.input.values import chosen_name
+from stdask.input.flags import flag_choice
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from stdask.job.fixed_potential import FixedPotential
     from stdask.job.stored import StoredResult
     from stdask.storage.result import Contents
@@ -26,20 +24,19 @@ if TYPE_CHECKING:
     Work = Callable[[FixedPotential], Contents]
 
 _SPINS = ("up", "down")
-# In units of the reach of the reported levels. Higher ones would take long, and mean little.
+# How far above μ --window may end, in units of `LevelWindow.reach` (5 eV among atoms). Higher
+# levels would take long, and mean little.
 _HIGHEST_WINDOW = 4
 
 
 @with_team
 def orbitals(
-    result: options.Result,
+    result: options.ResultStore,
     levels: Annotated[
         list[str] | None,
         typer.Argument(metavar="[LEVEL]...", help="Such as homo-1 or lumo+2. [default: homo lumo]"),
     ] = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="[default: RESULT-orbitals.zarr]")
-    ] = None,
+    output: Annotated[Path | None, options.output("[default: RESULT-orbitals.zarr]")] = None,
     window: Annotated[
         str | None,
         typer.Option(
@@ -69,7 +66,7 @@ def orbitals(
         from stdask.job.fixed_potential import FixedPotential
         from stdask.storage.derived import check_place, publish
 
-        stored, target = with_levels(result), output or options.beside(result, "orbitals.zarr")
+        stored, target = with_levels(result), output or options.beside(result, "-orbitals.zarr")
         if window:
             work = _in_window(stored, window)
         elif stored.setup.method.is_cut:
@@ -77,13 +74,12 @@ def orbitals(
         else:
             work = _single(stored, names, kpoint, spin)
         check_place(target, "orbitals", overwrite)
-        with PassProgress() as progress:
-            progress.begin("solving")
+        with PassProgress("solving") as progress:
             fixed = FixedPotential.of_result(stored, executor(), progress.advance)
-            found = as_orbitals(work(fixed), stored)
-        publish(target, found, overwrite, executor())
-    print_rows([*field_rows(found.attributes, stored.fermions.spin), ("orbitals", str(target))])
-    first = next(iter(found.variables))
+            contents = as_orbitals(work(fixed), stored)
+        publish(target, contents, overwrite, executor())
+    print_rows([*field_rows(contents.attributes, stored.fermions.spin), ("orbitals", str(target))])
+    first = next(iter(contents.variables))
     print(f"To draw one: stdask plot {shlex.quote(str(target))} --variable {first}")
 
 
@@ -98,17 +94,14 @@ def _single(
     [point] = checked_kpoints(given, grid).tolist()
     if spin and not stored.fermions.spin:
         raise InputError("--spin: the result was computed without spin = true")
-    try:
-        spins = [_SPINS.index(chosen_name(spin, _SPINS))] if spin else spins
-    except InputError as error:
-        raise InputError(f"--spin: {error}") from None
+    spins = [_SPINS.index(flag_choice("--spin", spin, _SPINS))] if spin else spins
     return lambda fixed: solved(fixed, names, tuple(point), spins)
 
 
-def _at_edges(names: Sequence[LevelName], is_more_exact: bool) -> "Work":
+def _at_edges(names: Sequence[LevelName], has_kpoint_or_spin: bool) -> "Work":
     from stdask.analysis.local_states import edge_windows, local_states
 
-    if is_more_exact or any(name.offset for name in names):
+    if has_kpoint_or_spin or any(name.offset for name in names):
         raise InputError(
             "the cell was cut into fragments, which have no single levels, k-points or spins to "
             "choose; ask for homo, lumo or a --window, or run with method.fragment = inf"
@@ -123,7 +116,7 @@ def _in_window(stored: "StoredResult", text: str) -> "Work":
     from stdask.analysis.local_states import local_states
 
     unit, mu = 1 / Hartree if stored.setup.ions else 1.0, stored.facts["mu"]
-    low, high = (unit * one for one in options.window(text))
+    low, high = (unit * end for end in options.window(text))
 
     def work(fixed: "FixedPotential") -> "Contents":
         if high > (most := _HIGHEST_WINDOW * fixed.window.reach):

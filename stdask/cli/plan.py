@@ -7,7 +7,7 @@ from stdask.cli import slurm_options as slurm
 def plan(
     input_file: options.InputFile,
     workers: options.Workers = None,
-    threads: options.Threads = None,
+    threads: options.ThreadCount = None,
     memory: options.Memory = None,
     profile_file: slurm.ProfileFile = None,
     nodes: slurm.Nodes = None,

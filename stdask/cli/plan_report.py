@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from stdask.cli.rows import hint_rows, in_chunks, print_rows, setup_rows, time_row
+from stdask.cli.rows import Rows, hint_rows, in_chunks, print_rows, setup_rows, time_row
 from stdask.job.planning.plan import Plan, disk_size, output_size
 from stdask.setup.setup import Setup
 from stdask.slurm.sizing import Request
@@ -62,16 +62,15 @@ def _fields(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _rows(plan: Plan) -> list[tuple[str, str]]:
+def _rows(plan: Plan) -> Rows:
     work = plan.work
     workers = counted(work.cores.workers, "worker") if work.distributed else "1 process"
-    chunks = in_chunks(plan.layout)
     memory = f"{in_bytes(plan.worker_memory)} per worker"
     if work.distributed:
         memory = f"up to {memory}, {in_bytes(plan.peak_memory)} for all processes"
     rows = [
         ("cores", f"{workers} of {counted(work.cores.threads, 'thread')}"),
-        ("chunks", f"{chunks}; halos add {plan.halo_overhead:.0%} to their points"),
+        ("chunks", f"{in_chunks(plan.layout)}; halos add {plan.halo_overhead:.0%} to their points"),
         ("memory", memory + _verdict(plan)),
     ]
     if plan.fits:

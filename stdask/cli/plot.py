@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from stdask.view.pictures import Units
 
 _EXTENSIONS = (".png", ".pdf", ".svg", ".jpg", ".eps")
+_SPECTRA = ("dos", "bands")
 
 
-class Kind(StrEnum):
-    """The pictures that `stdask plot` draws."""
+class Picture(StrEnum):
+    """The values of `stdask plot --kind`."""
 
     SLICE = "slice"
     LINE = "line"
@@ -37,20 +38,17 @@ def plot(
         Path, typer.Argument(metavar="RESULT.zarr", help="A result, or its bands, dos or orbitals.")
     ],
     output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", help="A .png, .pdf or .svg file. [default: RESULT-KIND.png]"
-        ),
+        Path | None, options.output("A .png, .pdf or .svg file. [default: RESULT-KIND.png]")
     ] = None,
     kind: Annotated[
-        Kind | None,
+        Picture | None,
         typer.Option(
             case_sensitive=False,
             help="Planar and radial are averages. Convergence is of a relaxation's steps, or else "
             "of the loop's iterations. [default: slice, or what bands or dos has stored]",
         ),
     ] = None,
-    variable: options.Variable = None,
+    variable: options.VariableName = None,
     minus: options.Minus = None,
     axis: Annotated[
         str | None,
@@ -89,49 +87,48 @@ def plot(
     if output:
         check_outside_stores(output)
     units, label = ANGSTROM if angstrom else ATOMIC, str(kind or "")
-    if not kind and (content := content_of(open_unchecked(result).attrs)) in (Kind.BANDS, Kind.DOS):
-        kind = Kind(content)
-    if kind in (Kind.DOS, Kind.BANDS):
+    if not kind and (content := content_of(open_unchecked(result).attrs)) in _SPECTRA:
+        kind = Picture(content)
+    if kind in _SPECTRA:
         _refuse(kind, variable=variable, minus=minus, axis=axis, at=at, to=to)
         figure = _spectrum(result, kind, window, broaden, hartree)
     else:
-        _refuse(kind or Kind.SLICE, window=window, broaden=broaden)
-        if kind in (Kind.CONVERGENCE, Kind.ITERATIONS):
+        _refuse(kind or Picture.SLICE, window=window, broaden=broaden)
+        if kind in (Picture.CONVERGENCE, Picture.ITERATIONS):
             figure = _history(result, kind, units)
-        elif kind is Kind.MOMENTUM:
+        elif kind is Picture.MOMENTUM:
             from stdask.view.momentum import draw_momentum
 
             _refuse(kind, variable=variable, minus=minus, at=at, to=to)
             figure = draw_momentum(result, axis, units)
         else:
-            from stdask.view.request import Request
-            from stdask.view.stored import Stored
+            from stdask.view.request import PlotRequest
+            from stdask.view.stored import StoredField
 
-            stored = Stored.open(result, variable, minus)
-            figure = Request(kind, axis, at, to, units).draw(stored)
+            stored = StoredField.open(result, variable, minus)
+            figure = PlotRequest(kind, axis, at, to, units).draw(stored)
             if stored.level:
                 label = f"{stored.name}-{label}".strip("-")
             label = label or (variable or stored.name).lower()
     label += f"-minus-{minus.stem}" if minus else ""
-    path = output or (
-        options.beside(result, f"{label}.png") if label else options.with_extension(result, "png")
-    )
+    path = output or options.beside(result, f"-{label}.png" if label else ".png")
     with new_file(path) as file:
         figure.savefig(file, format=extension[1:], dpi=130, bbox_inches="tight")
     print(f"Wrote {path}")
 
 
-def _refuse(kind: Kind, **flags: object) -> None:
-    for name in (name for name, value in flags.items() if value is not None):
-        raise InputError(f"--{name} has no meaning for --kind {kind}")
+def _refuse(kind: Picture, **flags: object) -> None:
+    for name, value in flags.items():
+        if value is not None:
+            raise InputError(f"--{name} has no meaning for --kind {kind}")
 
 
-def _history(result: Path, kind: Kind, units: "Units") -> "Figure":
+def _history(result: Path, kind: Picture, units: "Units") -> "Figure":
     from stdask.view.pictures import draw_convergence, draw_steps, title_of
     from stdask.view.summary import summarize
 
     facts = summarize(result)
-    if kind is Kind.CONVERGENCE and facts.get("step_history"):
+    if kind is Picture.CONVERGENCE and facts.get("step_history"):
         limits = facts.get("settings", {}).get("relax")
         return draw_steps(title_of(result), facts["step_history"], limits, units)
     if not facts["history"]:
@@ -140,15 +137,15 @@ def _history(result: Path, kind: Kind, units: "Units") -> "Figure":
 
 
 def _spectrum(
-    path: Path, kind: Kind, window: str | None, width: float | None, in_hartree: bool
+    path: Path, kind: Picture, window: str | None, width: float | None, in_hartree: bool
 ) -> "Figure":
     from stdask.storage.result import open_any
     from stdask.view.spectra import draw_bands, draw_dos
     from stdask.view.stored_spectrum import stored_spectrum
 
     store, ends = open_any(path), options.window(window) if window else None
-    if kind is Kind.BANDS and "distance" not in store:
+    if kind is Picture.BANDS and "distance" not in store:
         raise InputError(f"{path}: holds no band structure; `stdask bands` makes one from a result")
     spectrum = stored_spectrum(path, store, in_hartree, partial(print, flush=True))
     spectrum = spectrum.smoothed() if width is None else spectrum.broadened(width)
-    return draw_dos(spectrum, ends) if kind is Kind.DOS else draw_bands(store, spectrum, ends)
+    return draw_dos(spectrum, ends) if kind is Picture.DOS else draw_bands(store, spectrum, ends)

@@ -11,17 +11,17 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 _LOG_SECONDS = 60.0
-# Just over one, so that a finished pass does not count as the start of the next.
+# Progress wraps around at this value: just over 1, so that a finished pass shows 100%, not 0%.
 _WHOLE = 1.000001
 
 
 class PassProgress:
-    """Any thread may advance it. An activity may take several passes."""
+    """Shows the progress of an activity of one or more passes. Any thread may advance it."""
 
-    def __init__(self, quiet: bool = False) -> None:
+    def __init__(self, activity: str = "reading", quiet: bool = False) -> None:
         self._bar = _progress_bar() if sys.stdout.isatty() and not quiet else None
         self._quiet, self._lock = quiet, threading.Lock()
-        self.begin("reading")
+        self.begin(activity)
 
     def __enter__(self) -> Self:
         if self._bar:
@@ -45,9 +45,8 @@ class PassProgress:
                 self._bar.update(self._bar.task_ids[0], completed=self._done)
             elif now > self._logged + _LOG_SECONDS and not self._quiet:
                 self._logged, spent = now, duration(now - self._start)
-                print(
-                    f"  ({self._activity}: {self._done:.0%} of a pass, after {spent})", flush=True
-                )
+                line = f"  ({self._activity}: {self._done:.0%} of a pass, after {spent})"
+                print(line, flush=True)
 
 
 def _progress_bar() -> "Progress":

@@ -75,9 +75,8 @@ class Report(Printing):
         if not computed:
             print("Converged already; nothing to do.")
         elif facts["converged"]:
-            print(
-                f"\nConverged in {counted(facts['iterations'], 'iteration')} and {seconds:.1f} s."
-            )
+            iterations = counted(facts["iterations"], "iteration")
+            print(f"\nConverged in {iterations} and {seconds:.1f} s.")
         else:
             print(f"\nNot converged: {advice(facts, store['history_residual'][:].tolist())}.")
         print_rows([*outcome_rows(facts, store), ("result", str(path))])

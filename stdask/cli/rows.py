@@ -1,4 +1,4 @@
-"""Labelled rows on a set-up and on a result."""
+"""The printed rows, each a label and a text, that describe a set-up or a result."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from stdask.setup.setup import Setup
     from stdask.system.grid import Grid
 
-# A run that is planned to take longer says so.
+# A run prints its estimated time if that is longer than this.
 _LONG_SECONDS = 60.0
 
 
@@ -37,12 +37,11 @@ def time_rows(setup: "Setup", executor: "Executor", part: str = "") -> Rows:
 def hint_rows(setup: "Setup", planned: "Plan") -> Rows:
     from stdask.job.planning.plan import cheaper_plan
 
-    if not (found := cheaper_plan(setup, planned)):
+    if not (hint := cheaper_plan(setup, planned)):
         return []
-    line, other = found
-    cost = (
-        f"{planned.seconds / other.seconds:.0f} times less time, and {in_bytes(other.peak_memory)}"
-    )
+    line, cheaper = hint
+    speedup = planned.seconds / cheaper.seconds
+    cost = f"{speedup:.0f} times less time, and {in_bytes(cheaper.peak_memory)}"
     return [
         ("hint", f"atomic orbitals would take about {cost}; add to [method]: {line}"),
         ("", "they err by tens of meV per atom, which `stdask check` measures"),
@@ -95,7 +94,7 @@ def method_row(method: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def outcome_rows(facts: Mapping[str, Any], store: Any) -> Rows:
-    """The energies, μ, particle number, moments, dipole and gap of a result and its attributes."""
+    """The rows on a result's energies, μ, particle number, moments, dipole and gap."""
     particles = f"{facts['particles']:.10g}"
     if negative := facts["negative_charge"]:
         particles += f", with a negative charge of {negative:.2g}"
@@ -109,7 +108,7 @@ def outcome_rows(facts: Mapping[str, Any], store: Any) -> Rows:
 
 
 def _energy_rows(facts: Mapping[str, Any]) -> Rows:
-    """In hartree, and for atoms in eV too. With smearing, "energy" is the free energy."""
+    """The energies in hartree, and for atoms in eV. With smearing, "energy" is the free energy."""
     from ase.units import Hartree
 
     from stdask.orbitals.occupations import zero_smearing_energy
@@ -146,15 +145,14 @@ def _spin_rows(facts: Mapping[str, Any], store: Any) -> Rows:
 
     moments, numbers, by_element = store["local_moments"][...], store["atomic_numbers"][...], []
     for number in dict.fromkeys(numbers.tolist()):
-        own = moments[numbers == number]
-        span = dict.fromkeys(f"{moment:z.2f}" for moment in (own.min(), own.max()))
+        values = moments[numbers == number]
+        span = dict.fromkeys(f"{moment:z.2f}" for moment in (values.min(), values.max()))
         by_element.append(f"{chemical_symbols[number]} {' to '.join(span)}")
     return [("spin", spin), ("moments", ", ".join(by_element))]
 
 
 def _exchange_rows(facts: Mapping[str, Any]) -> Rows:
-    if not (both := facts.get("exchange_energies")):
+    if not (energies := facts.get("exchange_energies")):
         return []
-    return [
-        ("exchange", f"{both['dirac']:.5g} Ha by Dirac's formula, and {both['local']:.5g} locally")
-    ]
+    dirac, local = energies["dirac"], energies["local"]
+    return [("exchange", f"{dirac:.5g} Ha by Dirac's formula, and {local:.5g} locally")]

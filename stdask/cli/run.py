@@ -35,7 +35,7 @@ def run(
             setup = resolve_for(target, settings, mode)
             resume_collection()
             if not target.is_claimed():
-                # Again later, but this does not wait for workers.
+                # The run checks this again, but here a refusal need not wait for workers to start.
                 setup = check_output(target, setup, mode)
             computed = solve_into(target, mode, setup, executor(), report)
         converged = report.finished(target.path, computed)

@@ -13,10 +13,7 @@ from stdask.scaling.request import Kind, Request, parse_counts, parse_repeats
 
 def scale(
     input_file: options.InputFile,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", help="The series. [default: INPUT-KIND.zarr]"),
-    ] = None,
+    output: Annotated[Path | None, options.output("The series. [default: INPUT-KIND.zarr]")] = None,
     kind: Annotated[
         Kind | None, typer.Option(help="[default: from what the lists vary; else size]")
     ] = None,

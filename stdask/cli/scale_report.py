@@ -1,4 +1,4 @@
-"""What a person sees of a series."""
+"""The output of `stdask scale`: a line for each timed run, and a summary."""
 
 import math
 
@@ -36,7 +36,7 @@ def row(point: Point, size: Size, run: Measurement) -> None:
 
 
 def summary(data: xr.Dataset, store: Store) -> None:
-    """Draw the picture, and say what was found and where it is."""
+    """Draw the series, and print its fitted exponent and the paths of its files."""
     rows, law = [("series", str(store.path))], power_law(data, data["wall_time"])
     if not math.isnan(law.exponent):
         ideal = _IDEALS[Kind(data.attrs["kind"])]

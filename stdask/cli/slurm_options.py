@@ -12,9 +12,7 @@ ProfileFile = Annotated[
 Nodes = Annotated[int | None, typer.Option("--nodes", metavar="N", help="Nodes of the job.")]
 Tasks = Annotated[
     int | None,
-    typer.Option(
-        "--tasks", metavar="N", help="Tasks on all nodes together. A single one needs no MPI."
-    ),
+    typer.Option("--tasks", metavar="N", help="Tasks on all nodes together. One needs no MPI."),
 ]
 TasksPerNode = Annotated[
     int | None, typer.Option("--tasks-per-node", metavar="N", help="Tasks on each node.")

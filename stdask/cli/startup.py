@@ -1,4 +1,4 @@
-"""Starting and ending quickly: the garbage collector would search the libraries again and again."""
+"""A quicker start and exit, by keeping the garbage collector away from the libraries' objects."""
 
 import atexit
 import gc

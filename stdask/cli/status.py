@@ -1,4 +1,4 @@
-"""The command's exit status."""
+"""The exit status of a command, also when a signal stops it."""
 
 import sys
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from stdask.signals import Stopped, stop_signals
 
 
 class Status(IntEnum):
-    """The exit status of every command."""
+    """A command's exit status. A run that a signal has stopped counts as unconverged."""
 
     DONE = 0
     FAILED = 1
@@ -19,6 +19,7 @@ class Status(IntEnum):
 
 @contextmanager
 def exiting_on_signals(remedy: str = "Continue with --resume.") -> Iterator[None]:
+    """If a signal stops the block, print its cause and `remedy`, and exit with status 3."""
     try:
         with stop_signals():
             yield

@@ -15,7 +15,7 @@ def submit(
     nodes: slurm.Nodes = None,
     tasks: slurm.Tasks = None,
     tasks_per_node: slurm.TasksPerNode = None,
-    threads: options.Threads = None,
+    threads: options.ThreadCount = None,
     memory_per_node: slurm.MemoryPerNode = None,
     time: slurm.Time = None,
     partition: slurm.Partition = None,

@@ -1,4 +1,4 @@
-"""The flags that choose who computes, for every command that computes."""
+"""The flags that choose the workers, which every command that computes shares."""
 
 import functools
 import inspect
@@ -37,7 +37,7 @@ class Team:
     no_tls: Annotated[
         bool, typer.Option("--no-tls", help="With --mpi: let anyone on the network connect.")
     ] = False
-    threads: options.Threads = None
+    threads: options.ThreadCount = None
     memory: options.Memory = None
     dashboard: Annotated[
         str | None,
@@ -61,9 +61,9 @@ class Team:
 
     @contextmanager
     def on_demand(self) -> Iterator[Callable[[], "Executor"]]:
-        """A call that starts the workers, which can so wait until the input has been checked.
+        """Yield a call that starts the workers, so that the input can be checked before they start.
 
-        MPI starts at once. Only its driver goes on from here, so each message is printed once.
+        MPI starts at once instead. Only its driver enters the block, so messages are printed once.
         """
         memory, dashboard = options.memory_in_bytes(self.memory), self.dashboard
         if dashboard and ":" not in dashboard:
@@ -110,11 +110,11 @@ def with_team(command: Callable[..., None]) -> Callable[..., None]:
         command(team=team, **given)
 
     parameters = [
-        one.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        expanded.replace(kind=inspect.Parameter.KEYWORD_ONLY)
         for name, parameter in signature.parameters.items()
-        for one in (flags.values() if name == "team" else [parameter])
+        for expanded in (flags.values() if name == "team" else [parameter])
     ]
-    # Typer reads both.
+    # Typer reads both the signature and the annotations.
     with_flags.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {one.name: one.annotation for one in parameters}
+    with_flags.__annotations__ = {flag.name: flag.annotation for flag in parameters}
     return with_flags

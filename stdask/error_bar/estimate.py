@@ -26,39 +26,39 @@ from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 from stdask.words import in_bytes
 
 DEFAULT_FRAGMENTS, DEFAULT_FRAGMENTS_WITH_ORBITALS = 6, 3
-# Errors that no sample shows. Each names the part of workflows/validation/error_bars.py that
-# measures it, and those of boxes, passes and rounding are over `error_scale`.
-# `boxes`: that of the sampled boxes, or of a whole cell's k-points.
+# The next five describe errors that no sample shows. Each comment starts with the part of
+# workflows/validation/error_bars.py that measures it.
+# `boxes`: the error of the sampled boxes, or of a whole cell's k-points, over `error_scale`.
 _BOX_ERROR = 8e-5
-# `passes`: that of a single pass, over the distance².
+# `passes`: the error of making only one pass, over `error_scale` times the distance².
 _ONE_PASS_ERROR = 0.05
-# `passes`: where ∫n²/N is above this, as at first-row atoms, that error grows as k_F² does.
+# `passes`: where ∫n²/N exceeds this, in bohr⁻³, the error of one pass grows as k_F² does.
 _DENSE = 0.05
-# `rounding`: the rounded xc term of these methods stays in the estimate.
+# `rounding`: the error that the rounded xc term of these methods leaves, over `error_scale`.
 _WITH_ROUNDED_XC, _ROUNDING_ERROR = ("st7", "st5-inf"), 4e-3
-# `elements`: in hartree per electron, how the error without orbitals differs between elements.
+# `elements`: how the error without orbitals differs between elements, in hartree per electron.
 _UNSEEN_ERROR = 0.03
 # workflows/validation/basis_errors.py: the share by which one pass in a box misjudges a basis.
 _BASIS_SHARE = 0.15
-# Aluminium's. The xc term keeps the errors of thinner electrons, such as sodium's, as large.
+# Aluminium's Fermi wave number, in 1/bohr. The xc term keeps errors as large in thinner gases.
 _LEAST_WAVE_NUMBER = 0.9
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """What `stdask.check` finds, in Hartree atomic units. A key works as well as an attribute."""
+    """What `stdask.check` finds, in Hartree atomic units. `estimate["energy"]` works too."""
 
     energy: float
-    """Of Kohn–Sham for the whole system."""
+    """The estimated Kohn–Sham energy of the whole system."""
     energy_error: float
-    """Its standard error: that of the sample, and the method's own, in quadrature."""
+    """The standard error of `energy`: the sample's and the estimate's own, in quadrature."""
     distance: float
-    """∫|n − n′|/N between the result's density and the better one."""
+    """∫|n − n′|/N between the result's density n and the density n′ of the sampled fragments."""
     fragments: int
-    """How many were solved."""
+    """How many fragments were solved."""
     sampling_error: float = 0.0
     force_error: float | None = None
-    """Of a Kohn–Sham result's force components, root mean square."""
+    """The root mean square error of the force components, for a Kohn–Sham result."""
 
     def __getitem__(self, key: str) -> float:
         return vars(self)[key]
@@ -76,22 +76,23 @@ def estimate(
         message = "the result is not converged, and the error bar does not cover that"
         warnings.warn(message, StdaskWarning, stacklevel=3)
     if subject.has_atomic_orbitals:
-        return _of_basis(subject, count or DEFAULT_FRAGMENTS_WITH_ORBITALS, seed, executor, advance)
-    own = method if isinstance(method := subject.setup.method, PlaneWaveMethod) else None
-    if own and not own.is_cut:
+        return _basis_estimate(subject, count, seed, executor, advance)
+    method = subject.setup.method
+    plane_waves = method if isinstance(method, PlaneWaveMethod) else None
+    if plane_waves and not plane_waves.is_cut:
         return Estimate(facts["energy"], 0.0, 0.0, 0, force_error=0.0 if fermions.ions else None)
-    if not own and facts["settings"]["system"].get("magnetization") is not None:
+    if not plane_waves and facts["settings"]["system"].get("magnetization") is not None:
         raise InputError("a fixed magnetization can be checked only for the method kohn-sham")
-    better = widened(own) if own else default_method(subject)
+    better = widened(plane_waves) if plane_waves else default_method(subject)
     _check_memory(better, executor)
-    count = count or (DEFAULT_FRAGMENTS_WITH_ORBITALS if own else DEFAULT_FRAGMENTS)
+    count = count or (DEFAULT_FRAGMENTS_WITH_ORBITALS if plane_waves else DEFAULT_FRAGMENTS)
     sizes = _sizes(subject, better, executor)
     sample = Sample.draw(sizes.sum(axis=0), count, seed)
 
     survey, force_error = Survey.of(subject, better, sample, executor, advance), None
     changes = survey.density_changes()
-    if own:
-        again = Survey.of(subject, own, sample, executor, advance)
+    if plane_waves:
+        again = Survey.of(subject, plane_waves, sample, executor, advance)
         before = again.band_energies()
         if fermions.ions:
             errors = survey.forces(changes) - again.forces(again.density_changes())
@@ -99,7 +100,7 @@ def estimate(
     else:
         before = survey.stored_band_energies()
     change, sampling_error = sample.total(survey.band_energies() - before)
-    if not own:  # A sample that misses an element has a spread that knows nothing of it.
+    if not plane_waves:  # A sample's spread says nothing of an element that it has missed.
         unseen = sum(map(sample.shortfall, sizes))
         sampling_error = math.hypot(sampling_error, _UNSEEN_ERROR * unseen)
     distance = sample.total(survey.distances(changes))[0] / facts["particles"]
@@ -108,36 +109,37 @@ def estimate(
     density = sample.total(survey.squared_densities())[0] / facts["particles"]
     hardness = max(density / _DENSE, 1) ** (2 / 3) if fermions.ions else 1
     rounded = subject.method_settings.name in _WITH_ROUNDED_XC
-    own_errors = [
+    unsampled_errors = [
         _BOX_ERROR * scale,
         _ONE_PASS_ERROR * scale * hardness * distance**2,
         _ROUNDING_ERROR * scale * rounded,
     ]
-    error = math.hypot(sampling_error, *own_errors, WIDER_HALO_SHARE * change if own else 0)
+    of_halo = WIDER_HALO_SHARE * change if plane_waves else 0
+    error = math.hypot(sampling_error, *unsampled_errors, of_halo)
     return Estimate(
         facts["energy"] + change, error, distance, len(sample.numbers), sampling_error, force_error
     )
 
 
-def _of_basis(
-    subject: StoredResult, count: int, seed: int, executor: Executor, advance: Advance | None
+def _basis_estimate(
+    subject: StoredResult, count: int | None, seed: int, executor: Executor, advance: Advance | None
 ) -> Estimate:
-    method = small_boxes(subject)
+    method, count = small_boxes(subject), count or DEFAULT_FRAGMENTS_WITH_ORBITALS
     _check_memory(method, executor)
-    found = basis_error(subject, method, count, seed, executor, advance)
+    of_basis = basis_error(subject, method, count, seed, executor, advance)
     of_cuts = cut_error(subject, count, seed, executor)
     return Estimate(
-        subject.facts["energy"] + found.energy + of_cuts.energy,
-        math.hypot(found.sampling_error, _BASIS_SHARE * found.energy, of_cuts.energy_error),
-        found.distance,
-        found.fragments,
-        found.sampling_error,
-        math.hypot(found.forces, of_cuts.forces),
+        subject.facts["energy"] + of_basis.energy + of_cuts.energy,
+        math.hypot(of_basis.sampling_error, _BASIS_SHARE * of_basis.energy, of_cuts.energy_error),
+        of_basis.distance,
+        of_basis.fragments,
+        of_basis.sampling_error,
+        math.hypot(of_basis.forces, of_cuts.forces),
     )
 
 
 def error_scale(subject: StoredResult) -> float:
-    """The particles times the Fermi wave number²."""
+    """N k_F², an energy. The errors that no sample shows are proportional to it."""
     wave_number, xc = subject.fermions.wave_number, subject.facts["settings"]["interaction"]["xc"]
     # Only electrons have correlation. The units of any other model are its own.
     if subject.fermions.ions or xc not in ("none", "exchange"):
@@ -146,13 +148,13 @@ def error_scale(subject: StoredResult) -> float:
 
 
 def _sizes(subject: StoredResult, method: PlaneWaveMethod, runner: Runner) -> Array:
-    """About the particles in each core, with a row for each species."""
+    """Roughly how many particles each fragment's core holds, with a row for each species."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
     if ions:
         return valence_by_core(ions, grid, method.intervals(grid))
     sums = (
-        Lazy(np.vdot, one.core_weights(grid), subject.density.total.window(one.patch(grid)))
-        for one in map(Fragment, product(*method.intervals(grid)))
+        Lazy(np.vdot, box.core_weights(grid), subject.density.total.window(box.patch(grid)))
+        for box in map(Fragment, product(*method.intervals(grid)))
     )
     return np.maximum([runner.run(*sums)], 0)
 

@@ -1,4 +1,4 @@
-"""What a sampled box needs of its ions: weights that follow them, and their potential anew."""
+"""The ions in a box that `check` samples: their weights, potential and forces."""
 
 from collections.abc import Sequence
 from dataclasses import astuple
@@ -23,24 +23,22 @@ from stdask.system.superposition import (
 from stdask.terms.gaussian_ions import CHARGE_REACH
 from stdask.terms.local_potential import short_range_part
 
-# In bohr: the atoms' weights are exp(−r²/width²), out to this reach.
+# Each atom's weight is g = exp(−r²/width²), out to this reach. Both are in bohr.
 _WEIGHT_WIDTH, _WEIGHT_REACH = 2.0, 9.0
+# The radius, in bohr, of the cloud that makes an ion neutral.
 _SCREENED_REACH = 6.0
 
 
 def atom_weights(fragment: Fragment, ions: Ions, grid: Grid) -> Array:
-    """On the box: Σ_a p(R_a) g_a / Σ_a g_a, which gives the core whole atoms.
+    """The weight of each point of the box, Σ_a p(R_a) g_a / Σ_a g_a, for the core's weight p.
 
-    An error sits on the ions, and a sharp core would hold a varying share of each.
+    The core so holds whole atoms. Errors sit on the ions, and a sharp core would cut through them.
     """
-    region = tuple(slice(one.start, one.start + one.length) for one in fragment.intervals)
+    region = _box_region(fragment)
     sites, kinds = _near(region, ions, grid, _WEIGHT_REACH), len(ions.species)
     profiles = Profiles.tabulate([_gaussian] * kinds, [_WEIGHT_REACH] * kinds)
-    shares = np.prod(
-        list(map(Interval.core_weight, fragment.intervals, sites.coordinates.T)), axis=0
-    )
-    own, every = (superpose(region, sites, grid, profiles, weights) for weights in (shares, None))
-    return own / np.maximum(every, 1e-30)
+    in_core = superpose(region, sites, grid, profiles, _core_weights(fragment, sites))
+    return in_core / np.maximum(superpose(region, sites, grid, profiles, None), 1e-30)
 
 
 def with_ions_anew(
@@ -51,19 +49,13 @@ def with_ions_anew(
     species: Sequence[Species],
     refinement: int,
 ) -> Array:
-    """A box's potential on a finer grid. Only its smooth part is interpolated."""
+    """A box's potential on a finer grid: the smooth part interpolated, the ions' put in anew."""
     fine_grid = grid.with_shape(tuple(refinement * points for points in grid.shape))
-    fine = Fragment(
-        tuple(
-            Interval(*(refinement * value for value in astuple(one))) for one in fragment.intervals
-        )
-    )
+    scaled = ([refinement * value for value in astuple(axis)] for axis in fragment.intervals)
+    fine = Fragment(tuple(Interval(*values) for values in scaled))
 
     def short_range(part: Fragment, on: Grid, kinds: Sequence[Species]) -> Array:
-        profiles, region = (
-            _short_range(kinds, grid.resolved_width),
-            part.readable(on),
-        )
+        profiles, region = _short_range(kinds, grid.resolved_width), part.readable(on)
         sites = _near(region, ions, on, profiles.radii.max())
         return part.folded(superpose(region, sites, on, profiles), on)
 
@@ -74,26 +66,30 @@ def with_ions_anew(
 def screened_forces(
     density: Array, fragment: Fragment, ions: Ions, grid: Grid
 ) -> tuple[Array, Array]:
-    """The atoms well within the core, and the force of a change in the box's density on each.
+    """The indices of the atoms in the core, and the force on each from a change of `density`.
 
     The loop would screen that change, so each ion comes with a cloud that makes it neutral.
     """
-    region = tuple(slice(one.start, one.start + one.length) for one in fragment.intervals)
+    region = _box_region(fragment)
     profiles = neutral_profiles(ions.species, _SCREENED_REACH)
     sites = _near(region, ions, grid, profiles.radii.max())
-    shares = np.prod(
-        list(map(Interval.core_weight, fragment.intervals, sites.coordinates.T)), axis=0
-    )
-    sites = sites[shares > 0.5]
+    sites = sites[_core_weights(fragment, sites) > 0.5]
     forces, _ = forces_and_virial(density, region, sites, grid, profiles)
     return sites.atoms, forces
 
 
 def _short_range(species: Sequence[Species], width: float) -> Profiles:
-    functions = [partial(short_range_part, one, width) for one in species]
-    return Profiles.tabulate(
-        functions, [max(one.radii[-1], CHARGE_REACH * width) for one in species]
-    )
+    functions = [partial(short_range_part, kind, width) for kind in species]
+    radii = [max(kind.radii[-1], CHARGE_REACH * width) for kind in species]
+    return Profiles.tabulate(functions, radii)
+
+
+def _box_region(fragment: Fragment) -> Region:
+    return tuple(slice(axis.start, axis.start + axis.length) for axis in fragment.intervals)
+
+
+def _core_weights(fragment: Fragment, sites: Sites) -> Array:
+    return np.prod(list(map(Interval.core_weight, fragment.intervals, sites.coordinates.T)), axis=0)
 
 
 def _near(region: Region, ions: Ions, grid: Grid, reach: float) -> Sites:

@@ -1,4 +1,4 @@
-"""Drawing fragments in proportion to their electrons, and the mean of what they show."""
+"""Drawing fragments in proportion to their electrons, and estimating totals from that sample."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.solvers.kohn_sham.cuts.geometry import Interval
 from stdask.system.grid import Grid
 
-# In standard errors: a lesser shortfall shows in the spread of the sample already.
+# A shortfall of up to this many standard errors is chance, which the sample's spread covers.
 _CHANCE = 3.0
 
 
@@ -40,7 +40,7 @@ class Sample:
         return cls(numbers, chances[numbers])
 
     def total(self, values: Array) -> tuple[float, float]:
-        """The sum over all fragments by Horvitz and Thompson, and its standard error by Hájek."""
+        """Estimate a sum over all fragments (Horvitz–Thompson), and its standard error (Hájek)."""
         scaled, doubts = values / self.chances, 1 - self.chances
         if (count := np.count_nonzero(doubts)) < 2:
             return float(scaled.sum()), math.sqrt(doubts @ scaled**2)
@@ -48,20 +48,19 @@ class Sample:
         return float(scaled.sum()), math.sqrt(spread * count / (count - 1))
 
     def shortfall(self, known: Array) -> float:
-        """How much of a quantity that is known for all fragments it lacks, beyond chance."""
-        found, error = self.total(known[self.numbers])
-        return max(float(known.sum()) - found - _CHANCE * error, 0.0)
+        """How far, beyond chance, the sample underestimates a sum whose terms are all `known`."""
+        estimated, error = self.total(known[self.numbers])
+        return max(float(known.sum()) - estimated - _CHANCE * error, 0.0)
 
 
 def valence_by_core(ions: Ions, grid: Grid, axes: Sequence[Sequence[Interval]]) -> Array:
-    """Σ_a p(R_a) Z_a for each core's weight p: a row for each species, in C order."""
+    """The valence electrons Σ_a p(R_a) Z_a in each core of weight p, as species × cores."""
     coordinates, counts = ions.sites(grid).coordinates.T, tuple(map(len, axes))
     # Along an axis, an atom has weight in its own core and at most the two beside it.
     nearby = []
-    for along, intervals, period, wraps in zip(
-        coordinates, axes, grid.shape, grid.pbc, strict=True
-    ):
-        weights = np.array([axis_weight(one, along, period, wraps) for one in intervals])
+    for axis, intervals in enumerate(axes):
+        along, period, wraps = coordinates[axis], grid.shape[axis], grid.pbc[axis]
+        weights = np.array([_axis_weight(core, along, period, wraps) for core in intervals])
         cores = np.argsort(-weights, axis=0)[:3]
         nearby.append(list(zip(cores, np.take_along_axis(weights, cores, axis=0), strict=True)))
     shape = (len(ions.species), *counts)
@@ -69,13 +68,12 @@ def valence_by_core(ions: Ions, grid: Grid, axes: Sequence[Sequence[Interval]]) 
     for choice in product(*nearby):
         indices, factors = zip(*choice, strict=True)
         shares = np.prod(factors, axis=0) * ions.valences
-        sizes += np.bincount(
-            np.ravel_multi_index((ions.kinds, *indices), shape), shares, len(sizes)
-        )
+        places = np.ravel_multi_index((ions.kinds, *indices), shape)
+        sizes += np.bincount(places, shares, len(sizes))
     return sizes.reshape(shape[0], -1)
 
 
-def axis_weight(interval: Interval, along: Array, period: int, periodic: bool) -> Array:
-    """The core's weight at points of the grid, or at their images."""
+def _axis_weight(interval: Interval, along: Array, period: int, periodic: bool) -> Array:
+    """A core's weight at coordinates along one axis, summed over their periodic images."""
     turns = (-1, 0, 1) if periodic and interval.is_cut else (0,)
     return np.sum([interval.core_weight(along + turn * period) for turn in turns], axis=0)

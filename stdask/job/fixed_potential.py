@@ -35,15 +35,16 @@ from stdask.storage.levels import read_levels
 from stdask.terms.parts import Potential
 from stdask.words import by
 
-# Over the energy scale: how far above μ levels are reported, and the narrowest of their lines.
+# How far above μ levels are reported, and the least width of their lines in the density of
+# states. Both are in units of `energy_scale`, which among atoms is one hartree.
 _REACH, _LEAST_WIDTH = 5 / Hartree, 2e-3
-# Of a pass that is only to give levels, whose error is of the second order in this.
+# The tolerance of a pass that only gives levels. It is loose, for they err by its square.
 _TOLERANCE = 5e-4
 
 
 @dataclass(eq=False)
 class FixedPotential:
-    """It makes a pass only once something needs one."""
+    """Levels and orbitals in one potential. The solver makes a pass only once one is needed."""
 
     setup: Setup
     solver: LevelSolver
@@ -51,7 +52,7 @@ class FixedPotential:
     potential: Potential
     mu: float
     state: Any = None
-    """The solver's, after a pass in this potential."""
+    """The solver's state after a pass in this potential, or None before any."""
     known: ElectronicStructure | None = None
     advance: Advance | None = None
     residual: float = 0.0
@@ -94,7 +95,7 @@ class FixedPotential:
         return self.solver
 
     def levels(self, thrifty: bool = False) -> ElectronicStructure:
-        """Up to the window's top; if `thrifty`, only as far as comes cheaply."""
+        """The levels up to the top of `window`; if `thrifty`, only as far as they come cheaply."""
         window, known = self.window, self.known
         # The last point of the axis may lie a fraction of a line's width below the top.
         least = self.mu + window.reach - window.line.width / 4
@@ -104,12 +105,9 @@ class FixedPotential:
         return known
 
     def gap(self, *elsewhere: Array) -> BandGap | None:
-        """That of a whole cell, also between its k-points, and with any further eigenvalues."""
-        mesh, method, fermions = (
-            self.levels(thrifty=True).mesh,
-            self.setup.method,
-            self.setup.fermions,
-        )
+        """A whole cell's gap, sought on and between its k-points and in eigenvalues `elsewhere`."""
+        mesh = self.levels(thrifty=True).mesh
+        method, fermions = self.setup.method, self.setup.fermions
         if not (mesh and (gap := mesh.gap(*elsewhere))):
             return None
         assert isinstance(method, LevelMethod)
@@ -121,7 +119,7 @@ class FixedPotential:
         return mesh.gap(*elsewhere, levels_near_edges(mesh, zone, solve, energy_scale(fermions)))
 
     def eigenproblems(self, kpoints: Array, count: int) -> Sequence[Lazy]:
-        """The solver's, spread evenly over the workers."""
+        """A task for `count` bands at each spin and k-point, spread evenly over the workers."""
         points = list(map(tuple, kpoints.tolist()))
         tasks = self.band_solver.eigenproblems(self.potential, points, count)
         for number, task in enumerate(tasks):
@@ -129,12 +127,12 @@ class FixedPotential:
         return tasks
 
     def energies(self, kpoints: Array, count: int) -> Array:
-        """Spins × k-points × at least `count` bands. No orbital is kept in the memory."""
+        """Band energies, as spins × k-points × at least `count` bands. No orbital is kept."""
         tasks = self.eigenproblems(kpoints, count)
         report, share = self.advance if self.runner.in_process else None, 1 / len(tasks)
         calls = (Lazy(_energies, task, report, share).beside(task) for task in tasks)
-        found = self.runner.run(*calls, advance=self.advance)
-        return np.reshape(found, (self.potential.spins, len(kpoints), -1))
+        energies = self.runner.run(*calls, advance=self.advance)
+        return np.reshape(energies, (self.potential.spins, len(kpoints), -1))
 
     def weighted_densities(self, weights: Sequence[LevelWeight], ceiling: float) -> list[Field]:
         """Σ weight(ε) |ψ|², for weights that vanish above `ceiling`."""
@@ -145,10 +143,10 @@ class FixedPotential:
         return self.state
 
 
-def _energies(found: tuple[Any, Array], advance: Advance | None, share: float) -> Array:
+def _energies(solved: tuple[Any, Array], advance: Advance | None, share: float) -> Array:
     if advance:
         advance(share)
-    return found[1]
+    return solved[1]
 
 
 def require_orbitals(setup: Setup, has_orbitals: bool) -> None:

@@ -14,22 +14,25 @@ from stdask.setup.model import Model
 from stdask.system.grid import fast_lengths
 
 _FEWEST_POINTS = 4
-# A model's grid needs to hold this many times its highest wave number. By default it holds more,
-# the more so where points are cheap.
+# A model's grid must hold this many times its highest wave number: the density has twice that.
 _BAND = 2.2
+# By dimension, how much finer than that the default grid is: more so where points are cheap.
 _DEFAULT_REFINEMENT = {1: 5.5, 2: 2.7, 3: 2.0}
 _FEWEST_DEFAULT_POINTS = 16
 
 
 def choose_shape(settings: GridSettings, cell: Array, spacings: Spacings, who: str) -> Shape:
-    """The grid's shape. `who` names, for messages, what needs these spacings."""
+    """The grid's shape. Messages name `who` as the thing that needs these `spacings`."""
     for key, entries in (("shape", settings.shape), ("chunks", settings.chunks)):
         if entries and len(entries) != len(cell):
             raise InputError(
                 f"grid.{key}: a {len(cell)}D system needs {len(cell)} entries, not {len(entries)}"
             )
     lengths = np.linalg.norm(cell, axis=1)
-    shape = settings.shape or fast_shape(lengths / (settings.spacing or spacings.good))
+    if not (shape := settings.shape):
+        counts = lengths / (settings.spacing or spacings.good)
+        check_grid_size(counts.tolist())  # An absurd count must not reach `fast_lengths`.
+        shape = fast_lengths(counts)
     check_grid_size(shape)
     check_chunks(shape, settings.chunks or shape)
     if min(shape) < _FEWEST_POINTS:
@@ -52,8 +55,8 @@ def model_shape(
     fermi_wave_number: float,
     needs: tuple[Spacings, str] | None,
 ) -> Shape:
-    """The shape for a model. `needs` are the method's spacings, if it has any of its own."""
-    wave_number = max([fermi_wave_number, *(one.wave_number for one in model.potentials)])
+    """A model's grid shape. `needs` is `spacings` and `who`, if the method sets its own."""
+    wave_number = max([fermi_wave_number, *(part.wave_number for part in model.potentials)])
     needed = math.pi / (_BAND * wave_number)
     if stored := model.stored:
         if settings.spacing or settings.shape not in (None, stored.shape):
@@ -65,9 +68,3 @@ def model_shape(
     shortest = np.linalg.norm(model.cell, axis=1).min()
     default = min(needed / _DEFAULT_REFINEMENT[model.dimension], shortest / _FEWEST_DEFAULT_POINTS)
     return choose_shape(settings, model.cell, *(needs or (Spacings(default, needed), "this gas")))
-
-
-def fast_shape(counts: Array) -> Shape:
-    """`fast_lengths`, unless the grid would be absurdly large."""
-    check_grid_size(counts.tolist())
-    return fast_lengths(counts)

@@ -17,7 +17,8 @@ from stdask.terms.solvent.model import Solvent
 from stdask.terms.xc.libxc import Libxc
 from stdask.terms.xc.libxc_doubts import doubts_about
 
-# In resolved widths: the range of what an open solve leaves to Fourier space, which has images.
+# An open box's convolution leaves a short-ranged part to Fourier space, which has images. The box
+# must be longer than that part's range, which is this many `Grid.resolved_width`.
 _SHORT_RANGE = 6.5
 
 
@@ -30,7 +31,7 @@ class Interaction:
     direct: bool
     xc: str
     formula: str = ""
-    """The pair potential, in full."""
+    """The pair potential as text, with all its parameters."""
     dispersion: bool = False
     solvent: Solvent | None = None
 
@@ -49,7 +50,7 @@ class Interaction:
 def resolve_interaction(
     settings: InteractionSettings, dimension: int, periodic: bool, charged: bool
 ) -> Interaction:
-    """`charged` says whether there are ions or jellium, which make Coulomb's the default."""
+    """Resolve the table. `charged` means there are ions or jellium, so Coulomb is the default."""
     chosen = settings.pair or ("coulomb" if charged else "none")
     name = chosen if isinstance(chosen, str) else "function"
     _check_keys(settings, name)
@@ -74,7 +75,7 @@ def resolve_interaction(
 
 
 def check_open_box(grid: Grid, interaction: Interaction) -> None:
-    """Whether a convolution with a pair potential can be kept free of images."""
+    """Refuse an open box in which the pair potential cannot be kept free of periodic images."""
     if isinstance(interaction.pair, Contact):
         return
     if not grid.orthogonal:

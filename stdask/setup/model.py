@@ -23,7 +23,7 @@ from stdask.system.potentials import (
     numbers,
 )
 
-# As closely as a cube file's header or a typed number gives a length.
+# The relative error of a length that is read from a cube file's header, or typed.
 _LENGTH_ROUNDING = 1e-4
 
 
@@ -48,7 +48,7 @@ class Model:
 
     @property
     def background_charge(self) -> float:
-        return sum(one.charge(self.cell) for one in self.jellia)
+        return sum(jellium.charge(self.cell) for jellium in self.jellia)
 
     @property
     def parts(self) -> list[str]:
@@ -66,9 +66,8 @@ def load_model(system: SystemSettings) -> Model:
         origin = np.array(_point(system.origin, len(cell), "origin"))
     else:
         origin = stored.origin if stored and stored.origin is not None else -cell.sum(axis=0) / 2
-    isolated = (
-        system.harmonic or system.force or system.jellium_sphere
-    ) and not system.jellium_slab
+    is_confined = system.harmonic or system.force or system.jellium_sphere
+    isolated = is_confined and not system.jellium_slab
     boundary = system.boundary or (stored and stored.boundary) or ("open" if isolated else None)
     potentials, jellia = tuple(_potentials(system, len(cell))), tuple(_jellia(system, len(cell)))
     model = Model(cell, origin, boundary != "open", potentials, jellia, stored)
@@ -95,15 +94,15 @@ def model_filling(system: SystemSettings, model: Model) -> Filling:
 
 
 def _cell(system: SystemSettings, stored: StoredPotential | None) -> Array:
-    own = stored.cell if stored else None
-    cell = np.array(system.cell) if system.cell else own
+    in_file = stored.cell if stored else None
+    cell = np.array(system.cell) if system.cell else in_file
     if cell is None:
         raise InputError("system.cell: is required for a model, as in cell = [20, 20, 20]")
     if stored and len(stored.shape) != len(cell):
         raise InputError(
             f"system.cell: is {len(cell)}D, but {stored.path} has shape {stored.shape}"
         )
-    if own is not None and np.abs(own - cell).max() > _LENGTH_ROUNDING * np.abs(cell).max():
+    if in_file is not None and np.abs(in_file - cell).max() > _LENGTH_ROUNDING * np.abs(cell).max():
         raise InputError("system.cell: differs from the cell in the potential's file; leave it out")
     if not 1e-6 < np.abs(cell).max() < 1e9:
         raise InputError("system.cell: its size must lie between 1e-6 and 1e9 bohr")
@@ -138,13 +137,11 @@ def _standing_waves(lattice: LatticeSettings, dimension: int) -> Iterator[Standi
 def _jellia(system: SystemSettings, dimension: int) -> Iterator[Jellium]:
     for sphere in system.jellium_sphere:
         radius = sphere.radius or sphere.rs * (sphere.electrons or 0) ** (1 / dimension)
-        yield JelliumSphere(
-            sphere.rs, radius, _point(sphere.center, dimension, "jellium_sphere.center")
-        )
+        center = _point(sphere.center, dimension, "jellium_sphere.center")
+        yield JelliumSphere(sphere.rs, radius, center)
     for slab in system.jellium_slab:
-        yield JelliumSlab(
-            slab.rs, slab.thickness, _point(slab.center, dimension, "jellium_slab.center")
-        )
+        center = _point(slab.center, dimension, "jellium_slab.center")
+        yield JelliumSlab(slab.rs, slab.thickness, center)
 
 
 def _check_fit(part: ModelPotential | Jellium, model: Model) -> None:

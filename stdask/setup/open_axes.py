@@ -1,4 +1,4 @@
-"""What the input may ask for along open axes, and what it may not."""
+"""Checks of the input that concern open axes: electric fields, charges and the interaction."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from stdask.setup.shells import net_charge
 from stdask.system.boundary import PARTLY_OPEN, axis_names, boundary_name, open_projector
 from stdask.system.structure import Structure
 
-# Of the field: what the rounding of a rotated cell, or of the input, leaves along periodic axes.
+# The share of an electric field that may lie along periodic axes, from rounding of it or the cell.
 _ROUNDING = 1e-4
 
 
 def electric_field(system: SystemSettings, structure: Structure) -> Array | None:
-    """None if there is no field."""
+    """The uniform electric field, which must lie along open axes, or None if there is none."""
     if not (given := np.array(system.electric_field or 0.0)).any():
         return None
     if all(structure.pbc):
@@ -57,7 +57,7 @@ def check_charge(charge: float, structure: Structure) -> None:
 
 
 def check_interaction(settings: InteractionSettings, structure: Structure) -> None:
-    """Only electrons that repel as the ions attract leave a slab or a wire neutral."""
+    """Refuse a slab or a wire without the plain Coulomb repulsion, which alone keeps it neutral."""
     boundary = boundary_name(structure.pbc)
     if boundary in PARTLY_OPEN and (not settings.is_coulomb or settings.direct is False):
         raise InputError(

@@ -1,6 +1,6 @@
-"""Values of the input that are far outside any use, most often for a mistaken unit.
+"""Warnings about input values that are far outside any use, most often from a mistaken unit.
 
-Only a structure has a scale. A model's units are its own.
+Only structures are checked so, since a model's units are its own.
 """
 
 from ase.units import Bohr, GPa, Hartree, kB
@@ -8,26 +8,26 @@ from ase.units import Bohr, GPa, Hartree, kB
 from stdask.input.settings import MethodSettings, Settings
 from stdask.input.tables import Table
 
-# By dimension: its atomic unit, and those that may have been meant, each with its size.
+# For each quantity: its atomic unit, and that unit's size in each unit that may have been meant.
 _ENERGY = "hartree", {"eV": Hartree, "K": Hartree / kB}
 _SMALL_ENERGY = "hartree", {"eV": Hartree, "meV": 1000 * Hartree}
 _FORCE = "hartree/bohr", {"eV/angstrom": Hartree / Bohr}
 _STRESS = "hartree/bohr^3", {"GPa": Hartree / Bohr**3 / GPa}
-# The largest bare numbers that pass: 1.6 eV, 14 eV, 0.08 eV per atom, 0.25 eV/Å and 9 GPa.
+# The largest values without a unit that pass: 1.6 eV, 14 eV, 0.08 eV/atom, 0.25 eV/Å and 9 GPa.
 _SMEARING_OF_ORBITALS, _SMEARING, _ENERGY_TOLERANCE = 0.06, 0.5, 3e-3
 _MAX_FORCE, _MAX_STRESS = 4.9e-3, 3e-4
 # A value with a unit is more likely meant, and may be so many times larger.
 _WITH_UNIT = 10
-# A density this far from its input is as good as the first guess.
+# The largest scf.tolerance that passes. A density with this residual is no better than a guess.
 _TOLERANCE = 0.05
-# In bohr: shorter than any bond, and finer than any ion needs.
+# The least halo and spacing that pass, in bohr: shorter than a bond, and finer than any ion needs.
 _HALO, _SPACING = 2.0, 0.03
 
 
 def unit_doubts(settings: Settings, has_orbitals: bool) -> list[str]:
     method, scf, relax = settings.method, settings.scf, settings.relax
     most_smearing = _SMEARING_OF_ORBITALS if has_orbitals else _SMEARING
-    found = [
+    doubts = [
         *_too_large("method.smearing", method, most_smearing, _ENERGY),
         *_too_large("scf.energy_tolerance", scf, _ENERGY_TOLERANCE, _SMALL_ENERGY),
         *_too_large("relax.max_force", relax, _MAX_FORCE, _FORCE),
@@ -36,41 +36,38 @@ def unit_doubts(settings: Settings, has_orbitals: bool) -> list[str]:
         *_too_short("grid.spacing", settings.grid, _SPACING),
     ]
     if scf.tolerance > _TOLERANCE and not scf.energy_tolerance:
-        found.append(
+        doubts.append(
             f"scf.tolerance = {scf.tolerance:g} ends the loop at once: it is the share of the "
             "electrons that may still move. For an energy, set scf.energy_tolerance"
         )
-    return found
+    return doubts
 
 
 def unused_keys(settings: Settings, has_orbitals: bool) -> list[str]:
-    found = []
+    doubts = []
     if has_orbitals and settings.method.accuracy != MethodSettings.model_fields["accuracy"].default:
-        found.append(
+        doubts.append(
             f'method.accuracy is not used by "{settings.method.name}", whose accuracy follows '
             "from method.cutoff, method.kpoints and scf.tolerance"
         )
     if settings.relax.max_stress and not settings.relax.cell:
-        found.append("relax.max_stress is not used, for the cell is fixed; set relax.cell = true")
-    return found
+        doubts.append("relax.max_stress is not used, for the cell is fixed; set relax.cell = true")
+    return doubts
 
 
 def _too_large(
     name: str, table: Table, most: float, dimension: tuple[str, dict[str, float]]
 ) -> list[str]:
-    key, (own, others) = name.partition(".")[2], dimension
+    key, (atomic, others) = name.partition(".")[2], dimension
     value, (usual, size) = getattr(table, key) or 0, next(iter(others.items()))
     if value <= most * (_WITH_UNIT if table.has_unit(key) else 1):
         return []
+    amount = f"{value * size:.4g} {usual}, which is far beyond the usual"
     if table.has_unit(key):
-        return [
-            f"{name} is {value * size:.4g} {usual}, which is far beyond the usual; check its unit"
-        ]
+        return [f"{name} is {amount}; check its unit"]
     meant = next((unit for unit, factor in others.items() if value / factor <= most), usual)
-    return [
-        f"{name} = {value:g} is in {own}, and so {value * size:.4g} {usual}, which is far beyond "
-        f'the usual; write its unit, as in "{value:g} {meant}"'
-    ]
+    advice = f'write its unit, as in "{value:g} {meant}"'
+    return [f"{name} = {value:g} is in {atomic}, and so {amount}; {advice}"]
 
 
 def _too_short(name: str, table: Table, least: float) -> list[str]:

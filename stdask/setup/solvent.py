@@ -1,4 +1,4 @@
-"""What a solvent needs of the rest of the input."""
+"""The solvent of an input: its radii, and what it needs of the box, the grid and the other keys."""
 
 import math
 
@@ -15,14 +15,14 @@ from stdask.system.structure import Structure
 from stdask.terms.solvent.model import EDGE, SOFTNESS, Solvent
 from stdask.terms.solvent.radii import chosen_radii
 
-# A sphere of fewer grid steps misses its Born energy by over 1%.
+# A sphere whose radius has fewer grid steps than this misses its Born energy by over 1%.
 _LEAST_STEPS = 5.3
-# In widths of its edge: a smaller sphere has solvent at its centre.
+# A sphere's least radius, in widths of its soft edge. A smaller one has solvent at its centre.
 _LEAST_RADIUS = 3.2
 
 
 def resolve_solvent(settings: Settings, structure: Structure, ions: Ions, charge: float) -> Solvent:
-    """With the radii for this structure and its net charge."""
+    """The solvent, with radii for this structure and net charge. Unsuitable input is refused."""
     system, interaction = settings.system, settings.interaction
     assert interaction.solvent
     if not interaction.is_coulomb or interaction.direct is False:
@@ -60,7 +60,7 @@ def resolve_solvent(settings: Settings, structure: Structure, ions: Ions, charge
 
 
 def vacuum_for_cavity(settings: Settings, structure: Structure, charge: float) -> float:
-    """What an open box needs for the largest sphere of default radius, as that of potassium."""
+    """The vacuum, in bohr, that an open box needs to hold the largest sphere of default radius."""
     if not settings.interaction.solvent:
         return 0.0
     chemistry = Chemistry.of(structure, charge)

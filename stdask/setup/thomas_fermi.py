@@ -18,13 +18,13 @@ from stdask.system.filling import Filling, GivenMu
 from stdask.system.histogram import PotentialHistogram, bin_potential
 
 _POINTS = 1 << 17
-# Steps of these lengths fill a box evenly, and never fall into step with a lattice.
+# The steps between sample points, in cell vectors. Being irrational, they fill any box evenly.
 _STRIDES = np.sqrt([2.0, 3.0, 7.0]) % 1
 
 
 @dataclass(frozen=True, eq=False)
 class ThomasFermiGuess:
-    """The Thomas–Fermi gas in the potential V + `repulsion` · n: its interaction made local."""
+    """A Thomas–Fermi gas whose interaction is made local: it feels V + `repulsion` · n."""
 
     gas: FermiGas
     external: PotentialHistogram
@@ -48,9 +48,8 @@ class ThomasFermiGuess:
     def histogram(self) -> PotentialHistogram:
         """The histogram of the effective potential."""
         values = self.mu - self.fermi_energy(self.external.values)
-        return PotentialHistogram(
-            values, self.external.volumes, float(values.min()), float(values.max())
-        )
+        lowest, highest = float(values.min()), float(values.max())
+        return PotentialHistogram(values, self.external.volumes, lowest, highest)
 
     @property
     def particles(self) -> float:
@@ -77,22 +76,19 @@ def sample_potential(model: Model) -> tuple[PotentialHistogram, dict[str, str]]:
     if not np.abs(values).max() < 1e100:
         raise InputError("system: the potential exceeds 1e100 hartree")
     bounds = np.array([values.min(), values.max()])
-    histogram = PotentialHistogram.from_bins(
-        bin_potential(values, bounds), bounds, model.volume / _POINTS
-    )
-    return histogram, checksums
+    bins = bin_potential(values, bounds)
+    return PotentialHistogram.from_bins(bins, bounds, model.volume / _POINTS), checksums
 
 
 def guess_jellium(model: Model, external: PotentialHistogram, gas: FermiGas) -> ThomasFermiGuess:
-    """A uniform gas that is as dense as the densest background."""
-    density = 1 / ball_volume(gas.dimension, min(one.rs for one in model.jellia))
+    """The guess for jellium: a uniform gas that is as dense as the densest background."""
+    density = 1 / ball_volume(gas.dimension, min(jellium.rs for jellium in model.jellia))
     wave_number = (density / gas_density(gas.dimension)) ** (1 / gas.dimension)
     volumes = np.array([model.background_charge / density])
     # Where another potential has wells, the particles may be as fast as they alone would make them.
     deepest = external.chemical_potential(gas, model.background_charge) - external.lowest
-    histogram = PotentialHistogram(
-        np.zeros(1), volumes, min(wave_number**2 / 2 - deepest, 0.0), 0.0
-    )
+    lowest = min(wave_number**2 / 2 - deepest, 0.0)
+    histogram = PotentialHistogram(np.zeros(1), volumes, lowest, 0.0)
     return ThomasFermiGuess(gas, histogram, wave_number**2 / 2)
 
 

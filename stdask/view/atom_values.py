@@ -1,4 +1,4 @@
-"""What an export says of each atom. For an earlier release's result, it is worked out anew."""
+"""Each atom's charge, moment and names for an export, worked out if the result lacks them."""
 
 import warnings
 from pathlib import Path
@@ -26,7 +26,7 @@ def moments(store: Any, path: Path) -> Array | None:
 
 
 def names(store: Any) -> dict[str, Array]:
-    """Those of the result, or else of its input's PDB file, if that is still the same."""
+    """The PDB names of atoms and residues: as stored, or else from an unchanged input file."""
     if "charges" in store:
         return {key: store[key][...] for key in NAME_KEYS if key in store}
     from stdask.input.settings import SystemSettings
@@ -39,17 +39,17 @@ def names(store: Any) -> dict[str, Array]:
         if file_checksum(Path(table["structure"])) not in store.attrs["checksums"].values():
             return {}
         given = {key: table[key] for key in _READING_KEYS if table.get(key) is not None}
-        with warnings.catch_warnings(action="ignore"):  # They were given at the time.
+        with warnings.catch_warnings(action="ignore"):  # The run has already given them.
             return dict(load_structure(validate(SystemSettings, given | {"as_listed": True})).names)
     except (InputError, OSError):
         return {}
 
 
-def _shares(store: Any, field: str, otherwise: str) -> Array | None:
+def _shares(store: Any, field: str, warning: str) -> Array | None:
     from stdask.job.stored import StoredResult
 
     try:
         return StoredResult.of(store).shares(field)
     except InputError as error:
-        warnings.warn(f"{otherwise}: {error}", StdaskWarning, stacklevel=2)
+        warnings.warn(f"{warning}: {error}", StdaskWarning, stacklevel=2)
         return None

@@ -1,6 +1,6 @@
 """Cube, XSF and CHGCAR files, written a slab at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -12,21 +12,21 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.storage.files import new_file
 from stdask.view.number_text import number_lines
-from stdask.view.stored import Stored
-from stdask.view.window import Window
+from stdask.view.stored import StoredField
+from stdask.view.window import GridWindow
 
+# About this many grid points are read at a time: 128 MiB.
 _SLAB_POINTS = 1 << 24
 
-Writer = Callable[[Stored, Window], Iterator[bytes]]
 
-
-def export(stored: Stored, window: Window, kind: str, path: Path) -> None:
+def export(stored: StoredField, window: GridWindow, kind: str, path: Path) -> None:
+    writer = {"cube": _cube, "xsf": _xsf, "chgcar": _chgcar}[kind]
     with new_file(path) as file:
-        file.writelines(WRITERS[kind](stored, window))
+        file.writelines(writer(stored, window))
 
 
-def _cube(stored: Stored, window: Window) -> Iterator[bytes]:
-    """In atomic units, with the last index running fastest."""
+def _cube(stored: StoredField, window: GridWindow) -> Iterator[bytes]:
+    """A Gaussian cube file: in atomic units, with the last index running fastest."""
     grid, inside = window.grid, window.holds(stored.positions)
     unit = {0: "hartree", 0.5: "bohr^-3/2", 1: "electrons/bohr^3"}[stored.volume_power]
     atoms = np.column_stack([stored.valences, stored.positions])[inside]
@@ -37,8 +37,8 @@ def _cube(stored: Stored, window: Window) -> Iterator[bytes]:
         yield number_lines(plane, 6)
 
 
-def _xsf(stored: Stored, window: Window) -> Iterator[bytes]:
-    """In Å and eV, with the first index running fastest. A period ends on its first points."""
+def _xsf(stored: StoredField, window: GridWindow) -> Iterator[bytes]:
+    """An XSF file: in Å and eV, first index fastest. Periodic axes repeat their first points."""
     grid, inside = window.grid, window.holds(stored.positions)
     atoms = _labelled(stored.numbers[inside], stored.positions[inside] * Bohr)
     if any(grid.pbc):
@@ -58,13 +58,13 @@ def _xsf(stored: Stored, window: Window) -> Iterator[bytes]:
     yield _text("END_DATAGRID_3D", "END_BLOCK_DATAGRID_3D")
 
 
-def _chgcar(stored: Stored, window: Window) -> Iterator[bytes]:
-    """VASP's: the density times the cell's volume, or as in its LOCPOT the potential in eV."""
+def _chgcar(stored: StoredField, window: GridWindow) -> Iterator[bytes]:
+    """VASP's CHGCAR: the density times the cell's volume, or as in LOCPOT a potential in eV."""
     grid, inside = window.grid, window.holds(stored.positions)
     if not inside.any():
         raise InputError("a CHGCAR needs atoms, and there are none here; export a cube or XSF file")
     numbers = stored.numbers[inside]
-    # Runs of one element keep the atoms' order, unless they would not fit on VASP's line.
+    # The atoms keep their order, unless VASP's line could not list that many runs of elements.
     interleaved = np.count_nonzero(np.diff(numbers)) >= 20
     order = np.argsort(numbers, kind="stable") if interleaved else np.arange(len(numbers))
     runs = np.split(numbers[order], np.flatnonzero(np.diff(numbers[order])) + 1)
@@ -83,10 +83,7 @@ def _chgcar(stored: Stored, window: Window) -> Iterator[bytes]:
     yield number_lines(left[None], 5)
 
 
-WRITERS: dict[str, Writer] = {"cube": _cube, "xsf": _xsf, "chgcar": _chgcar}
-
-
-def _planes(stored: Stored, window: Window, axis: int) -> Iterator[Array]:
+def _planes(stored: StoredField, window: GridWindow, axis: int) -> Iterator[Array]:
     length = window.grid.shape[axis]
     depth = max(1, _SLAB_POINTS * length // window.grid.size)
     for first in range(0, length, depth):

@@ -29,16 +29,16 @@ from stdask.system.structure import LEAST_MOMENT
 from stdask.view import atom_values
 from stdask.view.pdb import pdb_lines
 
-TRAJECTORY_FORMATS = ("extxyz", "xyz", "traj", "vasp-xdatcar")
-"""These get every step unless only the last is asked for."""
-# These need no cell. In others, the atoms move with an open box whose corner is not at the origin.
+# These formats get every step of a relaxation, unless only the last is asked for.
+_TRAJECTORY_FORMATS = ("extxyz", "xyz", "traj", "vasp-xdatcar")
+# These formats need no cell. In others, an open box and its atoms are shifted to the origin.
 _WITHOUT_CELL = ("extxyz", "xyz", "traj", "json", "proteindatabank")
 _WITH_RESULTS = ("extxyz", "traj", "json")
 _WITH_ALL_CONSTRAINTS = ("traj", "json")
 
 
 def structure_format(path: Path, name: str | None) -> str | None:
-    """ASE's name of the format that is given, or else that the file's name implies."""
+    """ASE's name for the format `name`, or else for that of `path`. None if ASE writes no such."""
     if name is None:
         try:
             name = filetype(os.fspath(path.with_suffix(path.suffix.lower())), read=False)
@@ -49,7 +49,7 @@ def structure_format(path: Path, name: str | None) -> str | None:
 
 
 def export_atoms(result: Path, path: Path, kind: str, every_step: bool | None) -> int:
-    """Returns the number of frames. `every_step` of None leaves that to the format."""
+    """Write the atoms, and return how many frames. If `every_step` is None, the format decides."""
     store = open_store(result)
     if "positions" not in store:
         raise InputError(f"{result}: is of a model, and has no atoms")
@@ -58,7 +58,7 @@ def export_atoms(result: Path, path: Path, kind: str, every_step: bool | None) -
     if every_step and "step_positions" not in store:
         raise InputError(f"{result}: has no steps, which only stdask relax stores")
     if every_step is None:
-        every_step = kind in TRAJECTORY_FORMATS and "step_positions" in store
+        every_step = kind in _TRAJECTORY_FORMATS and "step_positions" in store
     given = read_constraints(store)
     kept = given if kind in _WITH_ALL_CONSTRAINTS else None
     frames = _steps(store, kind, kept) if every_step else [_final(store, kind, kept)]
@@ -104,7 +104,7 @@ def _add_charges(atoms: Atoms, store: Any, path: Path) -> None:
 
 
 def _add_moments(frames: list[Atoms], store: Any, path: Path, kind: str) -> None:
-    """Those of the last step, as the start of a later run from any frame."""
+    """Give every frame the final magnetic moments, so that a run from any of them starts there."""
     if (moments := atom_values.moments(store, path)) is None:
         return
     if kind in _WITH_RESULTS:
@@ -149,15 +149,13 @@ def _atoms(store: Any, kind: str, given: GivenAtoms | None, positions: Array, ce
     system = facts["settings"]["system"]
     atoms.info = {key: system[key] for key in ("charge", "magnetization") if system.get(key)}
     if "fixed" in store:
-        atoms.constraints = _constraints(
-            store["fixed"][...], store.attrs["fixed_axes"], atoms, kind
-        )
+        atoms.constraints = _constraints(store["fixed"][...], facts["fixed_axes"], atoms, kind)
     atoms.constraints += given.atoms.constraints if given else []
     return atoms
 
 
 def _constraints(fixed: Array, axes: object, atoms: Atoms, kind: str) -> list[Any]:
-    """A partly fixed atom is written where the format's axes are those that it is fixed along."""
+    """ASE's constraints for the fixed atoms, with a warning if the format cannot hold them all."""
     wholly = fixed.all(axis=1)
     constraints: list[Any] = [FixAtoms(mask=wholly)] if wholly.any() else []
     cell, partly = atoms.cell.array, np.flatnonzero(fixed.any(axis=1) & ~wholly)
@@ -180,12 +178,10 @@ def _constraints(fixed: Array, axes: object, atoms: Atoms, kind: str) -> list[An
 
 
 def _energies(store: Any, free_energy: float, entropy_term: float) -> dict[str, Any]:
-    """In eV, by ASE's names."""
+    """The energy at zero smearing and the free energy, in eV, under ASE's names."""
     kind = store.attrs["settings"]["method"]["occupation"]
-    return {
-        "energy": zero_smearing_energy(free_energy, entropy_term, kind) * Hartree,
-        "free_energy": free_energy * Hartree,
-    }
+    energy = zero_smearing_energy(free_energy, entropy_term, kind) * Hartree
+    return {"energy": energy, "free_energy": free_energy * Hartree}
 
 
 def _attach(atoms: Atoms, energies: dict[str, Any], forces: Array | None, stress: Any) -> None:

@@ -1,4 +1,4 @@
-"""The momentum density of a result: for a trap, as a picture after a time of flight shows it."""
+"""A picture of a result's momentum density, which for a trap is its time-of-flight image."""
 
 import math
 from pathlib import Path
@@ -9,36 +9,33 @@ from matplotlib.figure import Figure
 from stdask.analysis.one_body import momentum_density
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.input.values import chosen_name
+from stdask.input.flags import flag_choice
 from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Threads
 from stdask.system.balls import gas_density
 from stdask.view.pictures import POWERS, Units, title_of
 
-# Over the highest Fermi wave number: how far the picture reaches.
+# The picture reaches this many times the highest Fermi wave number.
 _REACH = 1.5
-# From its middle to its edge: in a curve, in a plane, in a plane whose every point is dear, and
-# along the line of sight.
-_IN_CURVE, _IN_PLANE, _IN_DEAR_PLANE, _IN_DEPTH = 150, 24, 12, 9
+# The points from the picture's middle to its edge: in a curve, in a plane, in a plane whose points
+# are costly to compute, and along the line of sight.
+_IN_CURVE, _IN_PLANE, _IN_COSTLY_PLANE, _IN_DEPTH = 150, 24, 12, 9
 
 
 def draw_momentum(path: Path, axis: str | None, units: Units) -> Figure:
-    """In 3D an open box is summed along the axis, and any other is cut across it."""
+    """Draw n(p). In 3D it is summed along `axis` in most open boxes, and else cut across it."""
     result, executor = StoredResult.of(path), Threads()
     grid, name = result.setup.grid, result.method_settings.name
     if axis and grid.dimension < 3:
         raise InputError("--axis has no meaning for --kind momentum below three dimensions")
-    try:
-        sight = "xyz".index(chosen_name(axis or "z", tuple("xyz")))
-    except InputError as error:
-        raise InputError(f"--axis: {error}") from None
+    sight = "xyz".index(flag_choice("--axis", axis or "z", tuple("xyz")))
     [densest] = executor.run(result.density.total.map(np.max).fold(max))
     fastest = (result.density.spins * densest / gas_density(grid.dimension)) ** (1 / grid.dimension)
     reach = _REACH * math.hypot(fastest, math.sqrt(4 * result.method_settings.smearing))
 
-    is_dear = name == "st7-finite" or (result.has_orbitals and any(grid.pbc))
-    is_summed = grid.dimension == 3 and not (is_dear or any(grid.pbc))
-    half = _IN_CURVE if grid.dimension == 1 else _IN_DEAR_PLANE if is_dear else _IN_PLANE
+    is_costly = name == "st7-finite" or (result.has_orbitals and any(grid.pbc))
+    is_summed = grid.dimension == 3 and not (is_costly or any(grid.pbc))
+    half = _IN_CURVE if grid.dimension == 1 else _IN_COSTLY_PLANE if is_costly else _IN_PLANE
     along = np.linspace(-reach, reach, 2 * half + 1)
     depths = np.linspace(-reach, reach, 2 * _IN_DEPTH + 1) if is_summed else np.zeros(1)
     axes = [

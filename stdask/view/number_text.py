@@ -14,7 +14,7 @@ _SPACE, _NEWLINE, _PLUS, _MINUS, _POINT, _ZERO, _E = b" \n+-.0E"
 
 
 def number_lines(rows: Array, per_line: int) -> bytes:
-    """Each number as " %15.8E". A line ends after so many numbers, and at the end of each row."""
+    """Each number as " %15.8E", with `per_line` numbers on a line. Each row starts a new line."""
     rows = np.ascontiguousarray(rows, dtype=float)
     text = np.empty(rows.size * _WIDTH + len(rows) * -(-rows.shape[1] // per_line), np.uint8)
     _format(rows, per_line, text)

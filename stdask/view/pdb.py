@@ -11,14 +11,14 @@ from ase import Atoms
 from stdask.arrays import Array
 from stdask.errors import InputError
 
-# What the columns of a coordinate hold, in ångström.
+# The range, in Å, that the eight columns of a coordinate can hold.
 _LEAST, _MOST = -999.9995, 9999.9995
 
 
 def pdb_lines(
     frames: Sequence[Atoms], names: Mapping[str, Array], charges: Array | None
 ) -> Iterator[str]:
-    """`names` are those of `Structure.names`. The charges are of the last frame."""
+    """The lines of a PDB file. `names` is `Structure.names`. All frames get the same charges."""
     symbols = frames[0].get_chemical_symbols()
     starts = list(_starts(symbols, names))
     if charges is not None:
@@ -40,7 +40,7 @@ def pdb_lines(
 
 
 def _starts(symbols: Sequence[str], names: Mapping[str, Array]) -> Iterator[str]:
-    """Columns 1 to 30 of each atom."""
+    """Columns 1 to 30 of each atom's line: its serial number, name, residue and chain."""
 
     def column(key: str, default: object) -> list[object]:
         return names[key].tolist() if key in names else [default] * len(symbols)

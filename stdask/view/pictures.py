@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from stdask.view.profiles import Curve, Plane
-from stdask.view.stored import Stored
+from stdask.view.stored import StoredField
 
 POWERS = {1: "⁻¹", 2: "⁻²", 3: "⁻³", 0.5: "$^{-1/2}$", 1.5: "$^{-3/2}$"}
 _MOST_TICKS = 2000
@@ -39,11 +39,11 @@ ANGSTROM = Units("Å", Bohr, "eV", Hartree)
 
 
 def title_of(path: Path) -> str:
-    """The file's name as Matplotlib can draw it, with no formula and no bytes that are not text."""
+    """The file's name for a title, with dollar signs escaped and undecodable bytes replaced."""
     return os.fsencode(path.name).decode(errors="replace").replace("$", r"\$")
 
 
-def draw_plane(stored: Stored, plane: Plane, normal: str | None, units: Units) -> Figure:
+def draw_plane(stored: StoredField, plane: Plane, normal: str | None, units: Units) -> Figure:
     x, y = plane.x * units.per_bohr, plane.y * units.per_bohr
     figure = Figure(figsize=(6.4, np.clip(4.6 * np.ptp(y) / np.ptp(x), 1.6, 7) + 0.9))
     axes = _axes(figure, stored)
@@ -77,7 +77,7 @@ def draw_plane(stored: Stored, plane: Plane, normal: str | None, units: Units) -
     return figure
 
 
-def draw_curve(stored: Stored, curve: Curve, abscissa: str, units: Units) -> Figure:
+def draw_curve(stored: StoredField, curve: Curve, abscissa: str, units: Units) -> Figure:
     figure = Figure(figsize=(6.4, 4))
     axes = _axes(figure, stored)
     label, scale = _quantity(stored, units)
@@ -115,7 +115,7 @@ def draw_convergence(name: str, history: Sequence[Mapping[str, float]], units: U
 def draw_steps(
     name: str, steps: Sequence[Mapping[str, float]], limits: Mapping[str, Any] | None, units: Units
 ) -> Figure:
-    """A relaxation. `limits` is its [relax] table, if that is known."""
+    """Draw a relaxation's energy, force and stress by step. `limits` is its [relax] table."""
     column = {key: np.array([step[key] for step in steps]) for key in steps[0]}
     per_force, force_unit = units.per_hartree / units.per_bohr, f"{units.energy}/{units.length}"
     panels = [("max_force", per_force, f"largest force / {force_unit}")]
@@ -126,7 +126,7 @@ def draw_steps(
     first.plot((column["energy"] - column["energy"][0]) * units.per_hartree, "o-")
     first.set_ylabel(f"change of the energy / {units.energy}")
     for axes, (key, scale, label) in zip(others, panels, strict=True):
-        # What symmetry makes zero would stretch the axis over ten decades.
+        # A value that symmetry makes zero would stretch the axis over ten decades.
         floor = limits[key] / 100 if limits else 1e-10
         axes.semilogy(np.maximum(column[key], floor) * scale, "o-")
         axes.set_ylabel(label)
@@ -141,33 +141,33 @@ def draw_steps(
     return figure
 
 
-def _axes(figure: Figure, stored: Stored) -> Axes:
+def _axes(figure: Figure, stored: StoredField) -> Axes:
     figure.set_layout_engine("compressed")
     axes = figure.subplots()
-    both = filter(None, (stored, stored.subtrahend))
-    names = (f"{title_of(one.path)} ({one.store.attrs['method']})" for one in both)
+    fields = filter(None, (stored, stored.subtrahend))
+    names = (f"{title_of(field.path)} ({field.store.attrs['method']})" for field in fields)
     doubt = "" if stored.store.attrs["converged"] else ", NOT CONVERGED"
     title = _level_title(stored) if stored.level and not stored.subtrahend else " − ".join(names)
     axes.set_title(title + doubt)
     return axes
 
 
-def _level_title(stored: Stored) -> str:
+def _level_title(stored: StoredField) -> str:
     facts, level = stored.store.attrs, stored.level
     units = ANGSTROM if "formula" in facts else ATOMIC
     excess = (np.array(level.get("window") or [level["energy"]]) - facts["mu"]) * units.per_hartree
-    energies = " to ".join(f"{one:+.{2 if units is ANGSTROM else 4}f}" for one in excess)
+    energies = " to ".join(f"{end:+.{2 if units is ANGSTROM else 4}f}" for end in excess)
     name = stored.name.removesuffix("_imaginary").upper()
     system = spelt_formula(facts["formula"]) if "formula" in facts else "the model"
     return f"{name} of {system}, {energies} {units.energy} from μ".replace("-", "−")
 
 
 def spelt_formula(formula: str) -> str:
-    """With its metals first."""
+    """A chemical formula with its metals first, and its counts as subscripts."""
     return Formula(formula).format("metal").translate(SUBSCRIPTS)
 
 
-def _quantity(stored: Stored, units: Units) -> tuple[str, float]:
+def _quantity(stored: StoredField, units: Units) -> tuple[str, float]:
     name = stored.name.replace("_", " ")
     if stored.is_orbital:
         is_complex = f"{stored.name}_imaginary" in stored.store

@@ -1,4 +1,4 @@
-"""A stored variable reduced to a curve or a plane. Lengths are in bohr."""
+"""A stored field, reduced to a curve or a plane for drawing. Lengths are in bohr."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.system.grid import Grid
-from stdask.view.stored import Stored
+from stdask.view.stored import StoredField
 
 _MOST_PIXELS = 1200
 _MOST_SAMPLES = 4000
@@ -35,7 +35,7 @@ class Plane:
     height: float
 
 
-def center_of(stored: Stored) -> Array:
+def center_of(stored: StoredField) -> Array:
     """The atom nearest to the middle of a crystal, or the middle of a molecule or a model."""
     grid, positions = stored.grid, stored.positions
     middle = grid.origin + grid.cell.sum(axis=0) / 2
@@ -44,15 +44,14 @@ def center_of(stored: Stored) -> Array:
     return nearest_atom(stored, middle) if any(grid.pbc) else positions.mean(axis=0)
 
 
-def nearest_atom(stored: Stored, point: Array) -> Array:
-    positions = stored.positions
-    return (
-        positions[np.linalg.norm(positions - point, axis=1).argmin()] if len(positions) else point
-    )
+def nearest_atom(stored: StoredField, point: Array) -> Array:
+    if not len(positions := stored.positions):
+        return point
+    return positions[np.linalg.norm(positions - point, axis=1).argmin()]
 
 
-def peak(stored: Stored) -> Array:
-    """The point at which the field is largest in size."""
+def peak(stored: StoredField) -> Array:
+    """The grid point at which the field's absolute value is largest."""
     peaks = []
     for region, block in stored.blocks():
         place = np.unravel_index(np.abs(block).argmax(), block.shape)
@@ -60,10 +59,10 @@ def peak(stored: Stored) -> Array:
     return stored.grid.origin + max(peaks)[1] @ stored.grid.steps
 
 
-def plane(stored: Stored, axis: int | None, through: Array, nearness: float) -> Plane:
-    """The section that the other two cell vectors span, in its true shape. None for a 2D grid."""
+def plane(stored: StoredField, axis: int | None, through: Array, nearness: float) -> Plane:
+    """The slice through a point, spanned by the cell vectors other than `axis` (None in 2D)."""
     grid = stored.grid
-    spanning = [other for other in range(grid.dimension) if other != axis]
+    spanning = [index for index in range(grid.dimension) if index != axis]
     first, second = grid.cell[spanning]
     across = second - first * (first @ second) / (first @ first)
     frame = np.array([first / np.linalg.norm(first), across / np.linalg.norm(across)])
@@ -83,7 +82,7 @@ def plane(stored: Stored, axis: int | None, through: Array, nearness: float) -> 
     return Plane(x, y, values, atoms, float(through @ normal))
 
 
-def line(stored: Stored, start: Array, end: Array, nearness: float) -> Curve:
+def line(stored: StoredField, start: Array, end: Array, nearness: float) -> Curve:
     grid, length = stored.grid, float(np.linalg.norm(end - start))
     count = min(math.ceil(4 * length / grid.spacing.min()) + 1, _MOST_SAMPLES)
     values = stored.at(_indices(grid, np.linspace(start, end, count)))
@@ -94,8 +93,8 @@ def line(stored: Stored, start: Array, end: Array, nearness: float) -> Curve:
     return Curve(np.linspace(0, length, count), values, along[near])
 
 
-def planar_average(stored: Stored, axis: int) -> Curve:
-    """Against the height above the planes that the other cell vectors span."""
+def planar_average(stored: StoredField, axis: int) -> Curve:
+    """The field's mean over each lattice plane across `axis`, against the plane's height."""
     grid = stored.grid
     sums, others = np.zeros(grid.shape[axis]), tuple(np.delete(range(grid.dimension), axis))
     for region, block in stored.blocks():
@@ -106,8 +105,8 @@ def planar_average(stored: Stored, axis: int) -> Curve:
     return Curve(heights, sums * len(sums) / grid.size, (start + atoms) * step)
 
 
-def radial_average(stored: Stored, center: Array) -> Curve:
-    """Over shells, out to the largest sphere that the box or one period holds."""
+def radial_average(stored: StoredField, center: Array) -> Curve:
+    """The field's mean over shells around `center`, as far as the box or one period holds them."""
     grid, middle = stored.grid, _indices(stored.grid, center)
     shape, width = np.array(grid.shape), grid.spacing.max() / 2
     room = np.where(grid.pbc, shape / 2, np.minimum(middle, shape - 1 - middle))
@@ -121,10 +120,8 @@ def radial_average(stored: Stored, center: Array) -> Curve:
 
     sums = np.zeros((3, shells + 1))
     for region, block in stored.blocks():
-        axes = (
-            np.arange(part.start, part.stop) - m for part, m in zip(region, middle, strict=True)
-        )
-        radii = distances(list(np.ix_(*axes))).ravel()
+        offsets = [np.arange(s.start, s.stop) - m for s, m in zip(region, middle, strict=True)]
+        radii = distances(list(np.ix_(*offsets))).ravel()
         shell = np.minimum(radii / width, shells).astype(np.intp)
         sums += [np.bincount(shell, w, shells + 1) for w in (None, radii, block.ravel())]
     counts, radii, totals = sums[:, :-1][:, sums[0, :-1] > 0]
@@ -136,7 +133,7 @@ def _indices(grid: Grid, points: Array) -> Array:
     return (points - grid.origin) @ np.linalg.inv(grid.steps)
 
 
-def _with_images(stored: Stored, margin: float) -> tuple[Array, Array]:
+def _with_images(stored: StoredField, margin: float) -> tuple[Array, Array]:
     """The positions and numbers of the atoms, and of their images within `margin` cells."""
     grid, numbers = stored.grid, stored.numbers
     fractions = _indices(grid, stored.positions) / grid.shape

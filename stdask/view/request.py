@@ -7,19 +7,19 @@ from matplotlib.figure import Figure
 
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.input.values import chosen_name
+from stdask.input.flags import flag_choice
 from stdask.view import profiles
 from stdask.view.pictures import Units, draw_curve, draw_plane
-from stdask.view.stored import Stored
+from stdask.view.stored import StoredField
 
-# In bohr: atoms this near to a plane or a line are drawn on it.
+# Atoms within this many bohr of a plane or a line are drawn on it.
 _NEARNESS = 1.0
-_USERS = {"axis": ("slice", "line", "planar"), "at": ("slice", "line", "radial"), "to": ("line",)}
+_KINDS = {"axis": ("slice", "line", "planar"), "at": ("slice", "line", "radial"), "to": ("line",)}
 
 
 @dataclass(frozen=True)
-class Request:
-    """The picture that the flags of `stdask plot` ask for."""
+class PlotRequest:
+    """The picture of a field that the flags of `stdask plot` ask for."""
 
     kind: str | None
     axis: str | None
@@ -27,10 +27,10 @@ class Request:
     to: str | None
     units: Units
 
-    def draw(self, stored: Stored) -> Figure:
+    def draw(self, stored: StoredField) -> Figure:
         dimension = stored.grid.dimension
         kind = self.kind or ("slice" if dimension > 1 else "planar")
-        for option, kinds in _USERS.items():
+        for option, kinds in _KINDS.items():
             if getattr(self, option) and kind not in kinds:
                 raise InputError(f"--{option} has no meaning for --kind {kind}")
         at = self._point("at", stored)
@@ -44,24 +44,22 @@ class Request:
             axis = self._axis(dimension, default=usual)
             label = "xyz"[axis] if stored.grid.orthogonal else f"height along {'abc'[axis]}"
             return draw_curve(stored, profiles.planar_average(stored, axis), label, self.units)
-        if (through := at) is None:  # A plane through atoms may well be an orbital's node.
-            through = (
-                profiles.peak(stored) if stored.level else profiles.nearest_atom(stored, center)
-            )
-        return self._slice(stored, through) if kind == "slice" else self._line(stored, through)
+        if at is None:  # An orbital is cut at its peak, for a plane through atoms may be its node.
+            at = profiles.peak(stored) if stored.level else profiles.nearest_atom(stored, center)
+        return self._slice(stored, at) if kind == "slice" else self._line(stored, at)
 
-    def _slice(self, stored: Stored, through: Array) -> Figure:
+    def _slice(self, stored: StoredField, through: Array) -> Figure:
         dimension, axis = stored.grid.dimension, None
         if dimension == 1:
             raise InputError("a 1D result has no slice; leave out --kind")
         if dimension == 3:
-            is_open = stored.is_orbital and not self.axis
-            usual = _across_both_signs(stored, through) if is_open else _most_telling_axis(stored)
+            by_signs = stored.is_orbital and not self.axis
+            usual = _across_both_signs(stored, through) if by_signs else _most_telling_axis(stored)
             axis = self._axis(3, default=usual)
         plane = profiles.plane(stored, axis, through, _NEARNESS)
         return draw_plane(stored, plane, None if axis is None else "xyz"[axis], self.units)
 
-    def _line(self, stored: Stored, start: Array) -> Figure:
+    def _line(self, stored: StoredField, start: Array) -> Figure:
         grid, end = stored.grid, self._point("to", stored)
         if end is None:
             axis = self._axis(grid.dimension, default=0)
@@ -75,12 +73,11 @@ class Request:
 
     def _axis(self, dimension: int, default: int) -> int:
         names = (*"xyz"[:dimension], *"abc"[:dimension])
-        try:
-            return names.index(chosen_name(self.axis, names)) % dimension if self.axis else default
-        except InputError as error:
-            raise InputError(f"--axis: {error}") from None
+        if not self.axis:
+            return default
+        return names.index(flag_choice("--axis", self.axis, names)) % dimension
 
-    def _point(self, option: str, stored: Stored) -> Array | None:
+    def _point(self, option: str, stored: StoredField) -> Array | None:
         text, grid = getattr(self, option), stored.grid
         if text is None:
             return None
@@ -99,8 +96,8 @@ class Request:
         return f"({', '.join(f'{x:g}' for x in (point * self.units.per_bohr).round(2) + 0.0)})"
 
 
-def _most_telling_axis(stored: Stored) -> int:
-    """The slice across it holds a flat molecule, or shows a slab from the side."""
+def _most_telling_axis(stored: StoredField) -> int:
+    """The thinnest axis: a slice across it holds a flat molecule, or shows a slab from the side."""
     grid, positions = stored.grid, stored.positions
     if any(grid.pbc) or not len(positions):
         extents = grid.plane_spacing * grid.shape
@@ -109,8 +106,8 @@ def _most_telling_axis(stored: Stored) -> int:
     return 2 - int(np.argmin(extents[::-1].round(1)))
 
 
-def _across_both_signs(stored: Stored, through: Array) -> int:
-    """The slice across it shows the most of an orbital, and above all of its weaker sign."""
+def _across_both_signs(stored: StoredField, through: Array) -> int:
+    """The axis whose slice shows the most of an orbital, and above all of its weaker sign."""
 
     def shown(axis: int) -> float:
         values = profiles.plane(stored, axis, through, 0).values

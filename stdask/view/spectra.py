@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise
+from functools import partial
+from itertools import cycle, groupby, pairwise
 from typing import Any
 
 import numpy as np
-from ase.data import atomic_numbers
-from ase.data.colors import jmol_colors
 from ase.units import Hartree
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,22 +18,26 @@ from stdask.orbitals.dos import DensityOfStates
 from stdask.storage.stores import read_whole
 from stdask.view.pictures import SUBSCRIPTS, Units
 
-# In hartree from μ. Among atoms, deeper levels are semicore shells, and are not shown by default.
-_DEEPEST, _VALENCE = 27 / Hartree, 11 / Hartree
-# Of the highest peak: where a picture begins, and a curve that is worth drawing.
-_FAINT, _WEAK = 1e-3, 0.04
+# Among atoms, levels deeper than this below μ are semicore shells, and not shown by default.
+_DEEPEST = 27 / Hartree
+# Among atoms, only peaks this near to μ set the picture's height.
+_VALENCE = 11 / Hartree
+# The picture begins where the density of states first reaches this share of its highest peak.
+_FAINT = 1e-3
+# The curve of an element and l is drawn only if it somewhere exceeds this share of the total.
+_WEAK = 0.04
 _SMOOTH_WIDTH = 0.2 / Hartree
 _MOST_ELEMENTS_BY_L = 2
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
-_SHADES = (0.6, 1.0, 0.8, 0.45)
+# Matplotlib's own colours, without its grey, which is too like the total. Those of the elements
+# would not do: many are grey or brown.
+_CURVE_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C9", "C6", "C8", "C5")
 _SPIN_COLOURS, _GAP_COLOUR = ("#1f4e9c", "#c8372d"), "#f3e7b3"
-# ASE's colours are made for a dark ground, and hydrogen's is white.
-_BRIGHTEST = 0.55
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
-    """A density of states, with what its picture needs."""
+class LabelledSpectrum:
+    """A density of states, with the μ, element symbols, units and title of its picture."""
 
     dos: DensityOfStates
     mu: float
@@ -42,23 +45,20 @@ class Spectrum:
     units: Units
     title: str
 
-    def broadened(self, width: float) -> "Spectrum":
-        """By a further exp(−ε²/width²), in the picture's unit."""
+    def broadened(self, width: float) -> "LabelledSpectrum":
+        """A copy convolved with exp(−ε²/width²), where `width` is in the picture's unit."""
         from scipy.ndimage import gaussian_filter1d
 
         dos = self.dos
         step = (dos.levels[1] - dos.levels[0]) * self.units.per_hartree
         if not 0 < width < step * len(dos.levels) / 4:
             raise InputError("--broaden: must be above zero, and small against the levels' range")
-        total, projected = (
-            None if one is None else gaussian_filter1d(one, width / step / 2**0.5, mode="nearest")
-            for one in (dos.total, dos.projected)
-        )
-        assert total is not None
-        return replace(self, dos=DensityOfStates(dos.levels, total, projected))
+        blurred = partial(gaussian_filter1d, sigma=width / step / 2**0.5, mode="nearest")
+        projected = None if dos.projected is None else blurred(dos.projected)
+        return replace(self, dos=DensityOfStates(dos.levels, blurred(dos.total), projected))
 
-    def smoothed(self) -> "Spectrum":
-        """With lines no narrower than `_SMOOTH_WIDTH`, or the k-points would show as spikes."""
+    def smoothed(self) -> "LabelledSpectrum":
+        """A copy whose lines are at least 0.2 eV wide, to hide the k-points. Models stay sharp."""
         if not self.elements or self.dos.line_width >= _SMOOTH_WIDTH:
             return self
         lacking = (_SMOOTH_WIDTH**2 - self.dos.line_width**2) ** 0.5
@@ -76,23 +76,21 @@ class Spectrum:
         return low - 0.02 * (high - low), high
 
     def curves(self, shown: Array) -> Iterator[tuple[str, Array, dict[str, Any]]]:
-        """Labels, values by spin and styles: by element, and among few elements also by l."""
+        """Yield a label, values by spin and a style for each element, or among few for each l."""
         if (projected := self.dos.projected) is None:
             return
+        colours = cycle(_CURVE_COLOURS)
         for symbol, by_l in zip(self.elements, projected.swapaxes(0, 1), strict=True):
             if len(self.elements) > _MOST_ELEMENTS_BY_L:
-                yield symbol, by_l.sum(axis=1), {"color": _colour(symbol)}
+                yield symbol, by_l.sum(axis=1), {"color": next(colours)}
                 continue
             for degree, values in enumerate(by_l.swapaxes(0, 1)):
                 if (values > _WEAK * self.dos.total)[:, shown].any():
-                    style = {
-                        "color": _colour(symbol) * _SHADES[degree],
-                        "linestyle": _DASHES[degree],
-                    }
+                    style = {"color": next(colours), "linestyle": _DASHES[degree]}
                     yield f"{symbol} {LETTERS[degree]}", values, style
 
 
-def draw_dos(spectrum: Spectrum, window: tuple[float, float] | None) -> Figure:
+def draw_dos(spectrum: LabelledSpectrum, window: tuple[float, float] | None) -> Figure:
     figure = Figure(figsize=(7.2, 4), layout="constrained")
     axes = figure.subplots()
     _add_dos(axes, spectrum, window or spectrum.default_window(), upright=False)
@@ -101,8 +99,10 @@ def draw_dos(spectrum: Spectrum, window: tuple[float, float] | None) -> Figure:
     return figure
 
 
-def draw_bands(store: Any, spectrum: Spectrum, window: tuple[float, float] | None) -> Figure:
-    """With the density of states beside them."""
+def draw_bands(
+    store: Any, spectrum: LabelledSpectrum, window: tuple[float, float] | None
+) -> Figure:
+    """Draw a stored band structure, with the density of states beside it."""
     facts, units, window = store.attrs, spectrum.units, window or spectrum.default_window()
     distances = read_whole(store["distance"])
     energies = (read_whole(store["eigenvalues"]) - spectrum.mu) * units.per_hartree
@@ -136,15 +136,17 @@ def _mark_gap(axes: Axes, facts: Any, distances: Array, energies: Array, units: 
     valence = (facts["valence_edge"] - facts["mu"]) * units.per_hartree
     label = f"gap {gap:.2f} eV" if units.energy == "eV" else f"gap {gap:.4g} {units.energy}"
     axes.axhspan(valence, valence + gap, color=_GAP_COLOUR, linewidth=0, label=label)
-    for edge in (valence, valence + gap):  # unless it lies off the path
+    for edge in (valence, valence + gap):  # A dot marks each edge that lies on the path.
         on_edge = (np.abs(energies - edge) < 1e-3 * gap).any(axis=(0, 2))
         if on_edge.any():
             style: dict[str, Any] = {"color": "black", "markersize": 4.5, "clip_on": False}
             axes.plot(distances[on_edge.argmax()], edge, "o", **style)
 
 
-def _add_dos(axes: Axes, spectrum: Spectrum, window: tuple[float, float], upright: bool) -> None:
-    """Spin down is mirrored."""
+def _add_dos(
+    axes: Axes, spectrum: LabelledSpectrum, window: tuple[float, float], upright: bool
+) -> None:
+    """Draw the density of states, with spin down mirrored. If `upright`, energy runs upwards."""
     energies, units, spins = spectrum.energies, spectrum.units, len(spectrum.dos.total)
     if not (shown := (window[0] <= energies) & (energies <= window[1])).any():
         ends = f"{energies[0]:.3g} to {energies[-1]:.3g} {units.energy}"
@@ -174,15 +176,9 @@ def _add_dos(axes: Axes, spectrum: Spectrum, window: tuple[float, float], uprigh
 
 
 def _add_legend(figure: Figure) -> None:
-    """Beside the axes, where it hides no curve."""
+    """Put a legend beside the axes, where it hides no curve, if there are several labels."""
     if sum(len(axes.get_legend_handles_labels()[0]) for axes in figure.axes) > 1:
         figure.legend(loc="outside right center", frameon=False)
-
-
-def _colour(symbol: str) -> Array:
-    colour = jmol_colors[atomic_numbers[symbol]]
-    brightness = float(colour @ [0.3, 0.59, 0.11])
-    return colour * min(1, (0.72 if symbol == "H" else _BRIGHTEST) / brightness)
 
 
 def _spelt(label: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.errors import InputError
-from stdask.input.values import chosen_name
+from stdask.input.flags import flag_choice
 from stdask.parallel.layout import Layout
 from stdask.storage.result import content_of, grid_of, open_any, require_result
 from stdask.storage.stores import read_region
@@ -20,39 +20,36 @@ _VARIABLES: tuple[str, ...] = ("density", "potential", "spin_density", "spin_pot
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
-    """One field of a stored result, or its difference to another's, read piece by piece."""
+class StoredField:
+    """One field of a stored result, less that of `subtrahend` if there is one."""
 
     path: Path
     name: str
     store: Any
     grid: Grid
-    subtrahend: "Stored | None" = None
+    subtrahend: "StoredField | None" = None
 
     @classmethod
-    def open(cls, path: Path, variable: str | None, minus: Path | None = None) -> "Stored":
-        """None takes the density, or the first of some orbitals."""
+    def open(cls, path: Path, variable: str | None, minus: Path | None = None) -> "StoredField":
+        """Open a field by name: by default the density, or a store's first orbital."""
         store, names = open_any(path), _VARIABLES
         if content_of(store.attrs) == "orbitals":
-            own = (one + part for one in store.attrs["fields"] for part in ("", "_imaginary"))
-            names = tuple(one for one in own if one in store)
+            parts = (key + end for key in store.attrs["fields"] for end in ("", "_imaginary"))
+            names = tuple(part for part in parts if part in store)
         else:
             require_result(store.attrs, str(path))
-        spellings = {one.replace("_", "-"): one for one in names}
-        try:
-            name = spellings[chosen_name(variable or names[0], tuple(spellings))]
-        except InputError as error:
-            raise InputError(f"--variable: {error}") from None
+        spellings = {name.replace("_", "-"): name for name in names}
+        name = spellings[flag_choice("--variable", variable or names[0], tuple(spellings))]
         if name not in store:
             raise InputError(f"{path}: has no {name}, as it was computed without spin = true")
-        grid, other = grid_of(store), cls.open(minus, name) if minus else None
-        if other and (difference := _difference(grid, other.grid)):
+        grid, subtrahend = grid_of(store), cls.open(minus, name) if minus else None
+        if subtrahend and (difference := _difference(grid, subtrahend.grid)):
             raise InputError(f"{path} and {minus} cannot be subtracted: their {difference} differ")
-        return cls(path, name, store, grid, other)
+        return cls(path, name, store, grid, subtrahend)
 
     @property
     def level(self) -> dict[str, Any]:
-        """What a store of orbitals says of this one, or of its window. A result says nothing."""
+        """The stored facts of this orbital or window of levels. Empty for a field of a result."""
         return self.store.attrs.get("fields", {}).get(self.name.removesuffix("_imaginary"), {})
 
     @property
@@ -61,7 +58,7 @@ class Stored:
 
     @property
     def volume_power(self) -> float:
-        """Its unit is one over a volume to this power. A potential's is an energy."""
+        """The p in the field's unit, volume⁻ᵖ: 1 for a density, ½ an orbital, 0 a potential."""
         return 0 if self.name.endswith("potential") else 0.5 if self.is_orbital else 1
 
     @property
@@ -88,7 +85,7 @@ class Stored:
         return ((region, self.read(region)) for region in self.layout.regions)
 
     def at(self, points: Array) -> Array:
-        """Linear interpolation at rows of fractional indices, which may lie in any image."""
+        """The field at points given as rows of fractional grid indices, interpolated linearly."""
         shape, below = np.array(self.grid.shape), np.floor(points).astype(np.intp)
         corners = np.array(list(product((0, 1), repeat=len(shape))))[:, None]
         weights = np.abs(1 - corners - (points - below)).prod(axis=2)

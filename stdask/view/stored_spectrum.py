@@ -13,25 +13,25 @@ from stdask.orbitals.dos import DensityOfStates
 from stdask.storage.levels import read_dos
 from stdask.storage.result import content_of
 from stdask.view.pictures import ANGSTROM, ATOMIC, spelt_formula, title_of
-from stdask.view.spectra import Spectrum
+from stdask.view.spectra import LabelledSpectrum
 
 
 def stored_spectrum(
     path: Path, store: Any, in_hartree: bool, remark: Callable[[str], None]
-) -> Spectrum:
-    """Of a result, or of a store made from it. A model's is always in its own units."""
+) -> LabelledSpectrum:
+    """The spectrum of a result, or of its bands or dos. A model's is never converted to eV."""
     facts, elements, title = store.attrs, [], title_of(path)
     if content_of(facts) == "orbitals":
         raise InputError(f"{path}: holds orbitals; the density of states is in their result")
     if formula := _formula(store):
         elements = sorted(Formula(formula).count(), key=chemical_symbols.index)
         title = spelt_formula(formula)
-    dos = read_dos(store) or _anew(store, remark)
+    dos = read_dos(store) or _computed_dos(store, remark)
     if "cuts" in facts and max(facts["fragments"]) > 1:
         remark("Ripples finer than about 1 eV come from the boxes; `stdask dos` averages them out.")
     units = ATOMIC if in_hartree or not elements else ANGSTROM
     doubt = "" if facts["converged"] else ", NOT CONVERGED"
-    return Spectrum(dos, facts["mu"], elements, units, title + doubt)
+    return LabelledSpectrum(dos, facts["mu"], elements, units, title + doubt)
 
 
 def _formula(store: Any) -> str:
@@ -42,7 +42,7 @@ def _formula(store: Any) -> str:
     return Formula.from_dict(dict(zip(symbols, counts.tolist(), strict=True))).format("hill")
 
 
-def _anew(store: Any, remark: Callable[[str], None]) -> DensityOfStates:
+def _computed_dos(store: Any, remark: Callable[[str], None]) -> DensityOfStates:
     from stdask.job.fixed_potential import FixedPotential
     from stdask.job.stored import StoredResult
     from stdask.parallel.executor import Threads

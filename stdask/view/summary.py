@@ -1,4 +1,4 @@
-"""What is known of an output: its result, or else how far its run has come."""
+"""What is known of an output path: its result, or else how far its run has come."""
 
 from pathlib import Path
 from typing import Any

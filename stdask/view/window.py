@@ -1,4 +1,4 @@
-"""The part of a grid that is exported: a region of it, at every so many points."""
+"""The part of a grid that is exported."""
 
 import re
 from dataclasses import dataclass
@@ -13,16 +13,16 @@ from stdask.words import by
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
-    """The points that an export holds: a region of the grid, at a stride."""
+class GridWindow:
+    """The points that an export holds: every nth point of a region of the stored grid."""
 
     grid: Grid
-    """That of the exported points."""
+    """The grid that the exported points form."""
     indices: tuple[range, ...]
     is_whole: bool
 
     @classmethod
-    def of(cls, grid: Grid, region: str | None, stride: int) -> "Window":
+    def of(cls, grid: Grid, region: str | None, stride: int) -> "GridWindow":
         parts = _parse_region(region, grid.shape) if region else [slice(0, n) for n in grid.shape]
         indices = tuple(range(part.start, part.stop, stride) for part in parts)
         is_whole = all(part == slice(0, n) for part, n in zip(parts, grid.shape, strict=True))
@@ -42,8 +42,8 @@ class Window:
         return cls(Grid(cell, shape, pbc, origin), indices, is_whole)
 
     def region(self, axis: int, first: int, stop: int) -> Region:
-        """In the stored grid: the window's planes from `first` to `stop` along an axis."""
-        chosen = (r[first:stop] if other == axis else r for other, r in enumerate(self.indices))
+        """The slices of the stored grid that hold the window's planes `first` to `stop`."""
+        chosen = (r[first:stop] if index == axis else r for index, r in enumerate(self.indices))
         return tuple(slice(r.start, r.stop, r.step) for r in chosen)
 
     def holds(self, positions: Array) -> Array:

@@ -14,8 +14,8 @@ from loading import load
 
 from stdask.view import export as writers
 from stdask.view.number_text import number_lines
-from stdask.view.stored import Stored
-from stdask.view.window import Window
+from stdask.view.stored import StoredField
+from stdask.view.window import GridWindow
 
 
 def read_back(path, periodic):
@@ -33,12 +33,8 @@ def read_back(path, periodic):
         assert np.array_equal(data[-1, -1, -1], data[0, 0, 0])
         assert atoms.cell.array == pytest.approx(np.array(spans))
         data = data[:-1, :-1, :-1]
-    return (
-        data * Bohr**3,
-        steps * np.array(data.shape)[:, None] / Bohr,
-        atoms,
-        np.array(origin) / Bohr,
-    )
+    cell = steps * np.array(data.shape)[:, None] / Bohr
+    return data * Bohr**3, cell, atoms, np.array(origin) / Bohr
 
 
 @pytest.mark.parametrize("kind", ["cube", "xsf", "chgcar"])
@@ -46,8 +42,8 @@ def read_back(path, periodic):
 def test_charge_cell_and_atoms(results, tmp_path, monkeypatch, name, kind):
     monkeypatch.setattr(writers, "_SLAB_POINTS", 3000)
     result, path = xr.open_zarr(results / f"{name}.zarr"), tmp_path / f"n.{kind}"
-    stored = Stored.open(results / f"{name}.zarr", "density")
-    writers.export(stored, Window.of(stored.grid, None, 1), kind, path)
+    stored = StoredField.open(results / f"{name}.zarr", "density")
+    writers.export(stored, GridWindow.of(stored.grid, None, 1), kind, path)
     density, cell, atoms, origin = read_back(path, name == "crystal")
     assert density == pytest.approx(result.density.values, rel=1e-7)
     assert density.mean() * np.linalg.det(cell) == pytest.approx(result.particles, rel=1e-7)

@@ -8,9 +8,13 @@ import pytest
 import zarr
 from cases import grid_points
 from command import in_process as stdask
+from matplotlib.colors import rgb_to_hsv, to_rgb
 
+from stdask.orbitals.dos import DensityOfStates
 from stdask.view import profiles
-from stdask.view.stored import Stored
+from stdask.view.pictures import ANGSTROM
+from stdask.view.spectra import LabelledSpectrum
+from stdask.view.stored import StoredField
 
 
 @pytest.fixture
@@ -21,7 +25,7 @@ def holding(results, tmp_path):
         path = shutil.copytree(results / "crystal.zarr", tmp_path / "known.zarr")
         group = zarr.open_group(path)
         group["density"][...] = function(grid_points(group.attrs["cell"], group["density"].shape))
-        return Stored.open(path, "density")
+        return StoredField.open(path, "density")
 
     return store
 
@@ -36,13 +40,12 @@ def test_a_slice_has_its_true_shape(holding):
 
 
 def test_a_line_crosses_into_the_next_cell(holding, results):
-    cell = Stored.open(results / "crystal.zarr", "density").grid.cell
+    cell = StoredField.open(results / "crystal.zarr", "density").grid.cell
     q = 2 * np.pi * np.linalg.inv(cell)[:, 0]
     start, end = np.array([1.0, 2, 3]), np.array([20.0, -4, 9])
     curve = profiles.line(holding(lambda r: np.cos(r @ q)), start, end, 1.0)
-    assert curve.values == pytest.approx(
-        np.cos(np.linspace(start, end, len(curve.values)) @ q), abs=0.01
-    )
+    points = np.linspace(start, end, len(curve.values))
+    assert curve.values == pytest.approx(np.cos(points @ q), abs=0.01)
     assert curve.distances[-1] == pytest.approx(np.linalg.norm(end - start))
 
 
@@ -67,7 +70,7 @@ def test_every_kind_is_drawn_with_its_units(results, tmp_path, name, kind):
 
 
 def test_a_difference(results):
-    stored = Stored.open(results / "crystal.zarr", "density", results / "other.zarr")
+    stored = StoredField.open(results / "crystal.zarr", "density", results / "other.zarr")
     average = profiles.planar_average(stored, 0).values
     assert abs(average.mean()) < 1e-6 * abs(average).max()
     printed = stdask("plot", "crystal.zarr", "--minus", "other.zarr", cwd=results).stdout
@@ -93,3 +96,11 @@ def test_any_name_of_a_file_can_be_a_title(results, tmp_path, kind):
     path = shutil.copytree(results / "trap.zarr", tmp_path / os.fsdecode(b"$\\a_^$ caf\xe9.zarr"))
     stdask("plot", path, "--kind", kind, "-o", tmp_path / "a.svg")
     assert "a_^" in (tmp_path / "a.svg").read_text()
+
+
+@pytest.mark.parametrize("elements", [["C", "Si"], ["H", "C", "N", "O", "Al", "Ti"]])
+def test_each_curve_of_a_density_of_states_has_a_bright_colour_of_its_own(elements):
+    dos = DensityOfStates(np.zeros(1), np.ones((1, 1)), np.ones((1, len(elements), 4, 1)))
+    curves = LabelledSpectrum(dos, 0, elements, ANGSTROM, "").curves(np.ones(1, bool))
+    colours = rgb_to_hsv([to_rgb(style["color"]) for *_, style in curves])
+    assert len(set(colours[:, 0])) == len(colours) and colours[:, 1:].min() > 0.4

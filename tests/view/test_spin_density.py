@@ -11,11 +11,8 @@ import stdask
 
 
 def test_the_spin_density_is_shown_in_the_units_of_a_density(tmp_path):
-    system = {
-        "structure": Atoms("Na", cell=[3.5] * 3, pbc=True),
-        "spin": True,
-        "magnetization": 0.5,
-    }
+    atoms = Atoms("Na", cell=[3.5] * 3, pbc=True)
+    system = {"structure": atoms, "spin": True, "magnetization": 0.5}
     tables = {"system": system, "method": {"name": "tf"}, "interaction": {"xc": "none"}}
     path = tmp_path / "na.zarr"
     result = stdask.run(tables, path)

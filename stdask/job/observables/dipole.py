@@ -15,11 +15,11 @@ from stdask.system.symmetry import Symmetry
 
 
 def density_for_dipole(last: Iteration, grid: Grid, symmetry: Symmetry | None) -> Field:
-    """For a slab it is the loop's input, which made the potential and μ.
+    """The density to take a dipole of: the loop's last output, but for a slab its last input.
 
-    The output is not screened. In a thick metal, a residual of 1e-4 can be electrons that have
-    crossed the whole slab, and would move its work functions by several eV. But where a symmetry
-    swaps the two sides, the output has that symmetry, and the input only tends to it.
+    The input made the potential and μ, while the output is not screened: in a thick metal, a
+    residual of 1e-4 can be electrons that have crossed the slab, and move its work functions by eV.
+    A slab whose sides a symmetry swaps takes the output, which alone has that symmetry exactly.
     """
     if grid.boundary != "slab":
         return last.density.total
@@ -29,15 +29,15 @@ def density_for_dipole(last: Iteration, grid: Grid, symmetry: Symmetry | None) -
 
 
 def dipole(density: Field, ions: Ions, grid: Grid, runner: Runner) -> Array:
-    """Along the open axes, about the Cartesian origin."""
+    """The dipole of the ions and electrons along the open axes, about the Cartesian origin."""
     planes = electrons_by_plane(density, grid, runner)
-    in_steps = np.array([one @ np.arange(len(one)) for one in planes])
+    in_steps = np.array([counts @ np.arange(len(counts)) for counts in planes])
     of_electrons = planes[0].sum() * grid.origin + in_steps @ grid.steps
     return (ions.valences @ ions.positions - of_electrons) @ open_projector(grid.cell, grid.pbc)
 
 
 def supercell_dipole(planes: list[Array], ions: Ions, grid: Grid, pbc: Pbc) -> Array:
-    """Of a neutral cell along the axes that `pbc` opens, each cut where it is emptiest."""
+    """A neutral supercell's dipole along the axes that `pbc` opens, each cut where emptiest."""
     in_steps, coordinates = np.zeros(3), ions.sites(grid).coordinates
     for axis in np.flatnonzero(np.logical_not(pbc)):
         electrons, points = planes[axis], grid.shape[axis]
@@ -48,7 +48,7 @@ def supercell_dipole(planes: list[Array], ions: Ions, grid: Grid, pbc: Pbc) -> A
 
 
 def work_functions(moment: Array, mu: float, grid: Grid) -> list[float]:
-    """Of a slab of this dipole: at the start of its open axis, and at the end.
+    """The work functions of a slab whose dipole is `moment`, at the start and end of its open axis.
 
     The potential tends to ±2πP/A there, so no value has to be read from the vacuum.
     """
@@ -57,13 +57,13 @@ def work_functions(moment: Array, mu: float, grid: Grid) -> list[float]:
 
 
 def electrons_by_plane(density: Field, grid: Grid, runner: Runner) -> list[Array]:
-    """For each axis, those in each plane of points across it."""
+    """The number of electrons in each plane of grid points, as an array for each axis."""
     [joined] = runner.run(density.map(_by_plane, Own.REGION, grid).total())
     return np.split(grid.point_volume * joined, np.cumsum(grid.shape[:2]))
 
 
 def _by_plane(block: Array, region: Region, grid: Grid) -> Array:
     sums = [np.zeros(points) for points in grid.shape]
-    for own, part, others in zip(sums, region, ((1, 2), (0, 2), (0, 1)), strict=True):
-        own[part] = block.sum(axis=others, dtype=float)
+    for by_plane, part, others in zip(sums, region, ((1, 2), (0, 2), (0, 1)), strict=True):
+        by_plane[part] = block.sum(axis=others, dtype=float)
     return np.concatenate(sums)

@@ -21,13 +21,13 @@ def charges_and_moments(calculation: Calculation, last: Iteration) -> Contents:
         variables["local_moments"] = Variable(("atom",), calculation.local_moments(last.density))
     if not all(setup.grid.pbc):
         density = density_for_dipole(last, setup.grid, calculation.symmetry)
-        found = dipole(density, setup.ions, setup.grid, calculation.executor)
-        attributes["dipole"] = found.tolist()
+        moment = dipole(density, setup.ions, setup.grid, calculation.executor)
+        attributes["dipole"] = moment.tolist()
         if setup.grid.boundary == "slab" and setup.fermions.electric_field is None:
             if solvation := calculation.solvation:
                 apparent, grid = solvation.apparent_density(density)
-                found = dipole(apparent, setup.ions, grid, calculation.executor)
-            attributes["work_functions"] = work_functions(found, last.record.mu, setup.grid)
+                moment = dipole(apparent, setup.ions, grid, calculation.executor)
+            attributes["work_functions"] = work_functions(moment, last.record.mu, setup.grid)
     return Contents(variables, attributes)
 
 

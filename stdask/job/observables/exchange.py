@@ -7,7 +7,7 @@ from stdask.system.pairs import Contact
 
 
 def exchange_energies(calculation: Calculation, last: Iteration) -> Contents:
-    """Nothing, where it has no meaning or would take long."""
+    """Dirac's and the local exchange energy, or nothing if they do not apply or would take long."""
     setup, record, pair = calculation.setup, last.record, calculation.setup.interaction.pair
     applies = setup.grid.dimension < 3 and setup.interaction.xc == "exchange" and record.converged
     matrix = setup.method.one_body(setup.fermions, last.potential, record.mu, calculation.executor)
@@ -15,5 +15,6 @@ def exchange_energies(calculation: Calculation, last: Iteration) -> Contents:
         return Contents({}, {})
     local = record.energy_parts["xc"]
     dirac = local if isinstance(pair, Contact) else matrix.exchange_energy(pair, last.density.total)
-    found = {} if dirac is None else {"exchange_energies": {"dirac": dirac, "local": local}}
-    return Contents({}, found)
+    if dirac is None:
+        return Contents({}, {})
+    return Contents({}, {"exchange_energies": {"dirac": dirac, "local": local}})

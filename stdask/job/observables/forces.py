@@ -15,12 +15,12 @@ from stdask.system.symmetry import denoised
 from stdask.terms import Derivatives, isotropic_stress
 from stdask.terms.atom_sums import free_atoms
 
-# The most that a grid or a loose loop leaves: 0.03 eV/Å, and 0.3 GPa.
+# The most asymmetry that a grid or a loose loop leaves, in atomic units: 0.03 eV/Å and 0.3 GPa.
 _FORCE_NOISE, _STRESS_NOISE = 6e-4, 1e-5
 
 
 def why_no_forces(settings: Settings) -> str | None:
-    """The cause and the remedy, if this input has no forces."""
+    """Why this input has no forces and what to change, or None if it has them."""
     if settings.system.structure is None:
         return "a model has no atoms to move; give system.structure"
     if not family_of(settings.method.name).has_forces:
@@ -35,7 +35,7 @@ def why_no_forces(settings: Settings) -> str | None:
 
 
 def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array, Array | None]:
-    """−∂E/∂R, atoms × 3, and (1/Ω) ∂E/∂ε along the periodic axes, if there are any."""
+    """The forces −∂E/∂R, as atoms × 3, and the stress (1/Ω) ∂E/∂ε if any axis is periodic."""
     setup, problem = calculation.setup, calculation.problem
     assert setup.ions
     parts = [term.derivatives(last.density) for term in problem.terms]
@@ -43,15 +43,15 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     if isinstance(problem, Minimisation):
         root = last.density.total.map(np.asarray, problem.dtype).map(np.sqrt)
         kinetic = total(problem.solver.stress(root))
-        if has_stress:  # by itself, or its transforms would be held beside those of the terms
+        if has_stress:  # Run alone, or its transforms would be in memory beside the terms'.
             calculation.executor.run(keep=[kinetic])
         parts = [Derivatives(stress=[kinetic]), *parts]
     else:
-        own_forces, own_stress = problem.solver.forces(last.state.solver)
-        own = Derivatives(forces=own_forces, stress=[own_stress])
-        parts = [own, _of_residual(calculation, last, parts), *parts]
-    pieces = [piece for one in parts for piece in one.forces]
-    stresses = [piece for one in parts for piece in one.stress]
+        band_forces, band_stress = problem.solver.forces(last.state.solver)
+        of_bands = Derivatives(forces=band_forces, stress=[band_stress])
+        parts = [of_bands, _of_residual(calculation, last, parts), *parts]
+    pieces = [piece for part in parts for piece in part.forces]
+    stresses = [piece for part in parts for piece in part.stress]
     values = calculation.executor.run(*pieces, *([total(stresses)] if has_stress else []))
     forces = np.zeros((len(setup.ions), 3))
     for numbers, on_them in values[: len(pieces)]:
@@ -66,7 +66,7 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
     along = periodic_projector(setup.grid.cell, setup.grid.pbc)
     stress = along @ (values[-1] + values[-1].T) @ along / 2
     if symmetry := calculation.symmetry:
-        # Of the totals, for a relaxation would magnify the least trace of the grid.
+        # The totals are made symmetric, for a relaxation would magnify the least trace of the grid.
         forces = denoised(forces, symmetry.forces, _FORCE_NOISE)
         stress = denoised(stress, symmetry.stress, _STRESS_NOISE)
     return forces, stress
@@ -75,7 +75,7 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
 def _of_residual(
     calculation: Calculation, last: Iteration, terms: list[Derivatives]
 ) -> Derivatives:
-    """What the loop has left adds −∫ (V[n_out] − V[n_in]) ∂n/∂R.
+    """The correction −∫ (V[n_out] − V[n_in]) ∂n/∂R for a loop that is not fully converged.
 
     The free atoms stand in for n: Chan, Bohnen and Ho, Phys. Rev. B 47, 4771 (1993).
     """

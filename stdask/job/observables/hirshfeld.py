@@ -13,20 +13,21 @@ from stdask.pseudopotentials.species import Species
 from stdask.system.grid import Grid
 from stdask.terms.atom_sums import AtomSum
 
-# A file's atom may end early, or in ripples. So each goes on as this density, per bohr³, times
-# exp(−r/bohr), out to this reach in bohr.
+# A pseudopotential's free atom may end early, or in ripples. So its density is kept above
+# `_TAIL` × exp(−r/bohr) per bohr³, out to `_REACH` bohr.
 _TAIL, _REACH = 1e-6, 11.0
 
 
 def shares_of_atoms(field: Field, ions: Ions, grid: Grid, runner: Runner) -> Array:
     """∫ field n_a / Σ_b n_b for each atom a, where n_a is the free atom's valence density.
 
-    They add up to ∫ field: the little that lies beyond all atoms is shared by valence.
+    The shares add up to ∫ field: the little that lies beyond all atoms is shared by valence.
     """
     functions = [partial(_free_atom, species) for species in ions.species]
     # The tails take most of the time, and are needed only where there is vacuum.
     without_tails = [min(guess_radius(species), _REACH) for species in ions.species]
-    for radii in [without_tails] * all(grid.pbc) + [[_REACH] * len(functions)]:
+    with_tails = [_REACH] * len(functions)
+    for radii in (without_tails, with_tails) if all(grid.pbc) else (with_tails,):
         atoms = AtomSum(ions, grid, field.layout, functions, radii)
         weights = atoms.field()
         (integral, bare_points), *pieces = runner.run(
