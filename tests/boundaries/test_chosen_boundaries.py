@@ -28,8 +28,8 @@ def test_a_slab_is_opened_along_its_vacuum():
     along_c = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell[[1, 2, 0]], pbc=[1, 1, 0])
     method = {"name": "kohn-sham", "basis": "dzp", "cutoff": 6}
     found, expected = (
-        stdask.run({"system": {"structure": one, "boundary": "slab"}, "method": method})
-        for one in (atoms, along_c)
+        stdask.run({"system": {"structure": slab, "boundary": "slab"}, "method": method})
+        for slab in (atoms, along_c)
     )
     assert found.energy == pytest.approx(expected.energy, abs=1e-5)
     assert found.work_functions == pytest.approx(expected.work_functions, abs=0.005 / Hartree)

@@ -18,14 +18,16 @@ from stdask.system.pairs import Coulomb
 from stdask.terms.ewald import Ewald
 from stdask.terms.gaussian_ions import GaussianIons
 from stdask.terms.hartree import Hartree
+from stdask.terms.parts import Density
 
 SLAB, WIRE = (True, True, False), (False, False, True)
 
 
 def potential_of(density, grid, chunk=(11, 9, 13)):
     layout = Layout.regular(grid.shape, chunk)
-    _, [potential] = Hartree.on(grid, layout, Coulomb())((Field.from_array(density, layout),))
-    return Threads(1).run(potential.gathered())[0]
+    hartree = Hartree.on(grid, layout, Coulomb())
+    _, potential = hartree(Density.of(Field.from_array(density, layout)))
+    return Threads(1).run(potential.total.gathered())[0]
 
 
 @pytest.mark.parametrize("order", [*permutations(range(3))][::2], ids=str)
@@ -39,9 +41,8 @@ def test_a_charged_sheet_with_a_wave_has_its_closed_form(order):
     density = np.exp(-(z**2)) / np.sqrt(np.pi) * (1 + ripple)
     exact = -2 * np.pi * (z * erf(z) + np.exp(-(z**2)) / np.sqrt(np.pi))
     sides = sum(np.exp(q**2 / 4 + s * q * z) * (1 - erf(q / 2 + s * z)) for s in (1, -1))
-    assert potential_of(density, grid) == pytest.approx(
-        exact + np.pi / q * sides * ripple, abs=1e-6
-    )
+    exact += np.pi / q * sides * ripple
+    assert potential_of(density, grid) == pytest.approx(exact, abs=1e-6)
 
 
 @pytest.mark.parametrize("order", [*permutations(range(3))][::2], ids=str)
@@ -70,7 +71,7 @@ def test_a_chain_of_dipoles_has_the_potential_of_its_images():
 def ewald_energy(positions, valences, cell, shape, pbc):
     """Negative valences stand for anions."""
     grid, layout = Grid(cell, shape, pbc, np.zeros(3)), Layout.regular(shape, (10, 10, 10))
-    species = tuple(replace(gaussian_nucleus("H", 0.5), valence=one) for one in valences)
+    species = tuple(replace(gaussian_nucleus("H", 0.5), valence=charge) for charge in valences)
     ions = Ions(np.array(positions, float), np.arange(len(valences)), species)
     smooth = GaussianIons.on(ions, Hartree.on(grid, layout, Coulomb()))
     return Threads(1).run(Ewald.of(smooth, smooth.solve()[0]).energy)[0]

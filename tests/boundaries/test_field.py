@@ -11,6 +11,8 @@ import stdask
 from stdask.input.input_file import load_settings
 from stdask.setup.resolve import resolve
 
+MODEL = {"structure": None, "boundary": None, "cell": [9], "particles": 2}
+
 
 def in_field(source, field):
     return stdask.run(source | {"system": source["system"] | {"electric_field": list(field)}})
@@ -35,9 +37,8 @@ def test_a_metal_slab_screens_the_field_and_keeps_only_its_symmetry():
     result = in_field(source, [0, 0, "2 V/nm"])
     field, area = 0.2 * Bohr / Hartree, np.prod(atoms.cell.lengths()[:2] / Bohr)
     # A conductor's dipole is F A d/4π, where d lies between its image planes.
-    beyond = (
-        4 * np.pi * result.dipole[2] / (field * area) - np.ptp(atoms.positions[:, 2]) / Bohr
-    ) / 2
+    between_images = 4 * np.pi * result.dipole[2] / (field * area)
+    beyond = (between_images - np.ptp(atoms.positions[:, 2]) / Bohr) / 2
     assert 2.5 < beyond < 4
     potential = result.potential.mean(["x", "y"]).values
     assert potential[-3] - potential[2] > 0.5 * field * 2 * (12 - beyond)
@@ -52,8 +53,8 @@ def test_a_field_that_empties_the_metal_into_the_vacuum_warns():
 @pytest.mark.parametrize("given", ["0.1 V/angstrom", "1 V/nm", "1e9 V/m", "1e7 V / cm", 1.94469e-3])
 def test_units(given):
     system = {"structure": Atoms("Na"), "electric_field": [0, given, 0]}
-    found = resolve(load_settings({"system": system})).fermions.electric_field
-    assert found == pytest.approx([0, 1.94469e-3, 0], rel=1e-5)
+    field = resolve(load_settings({"system": system})).fermions.electric_field
+    assert field == pytest.approx([0, 1.94469e-3, 0], rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -63,17 +64,11 @@ def test_units(given):
         ({"electric_field": [0.01, 0, 0.01]}, "at right angles to the periodic axes, here a and b"),
         ({"electric_field": [0, 0, "1 eV"]}, "must be an electric field"),
         ({"electric_field": 0.01}, "electric_field"),
-        (
-            {"structure": None, "boundary": None, "cell": [9], "particles": 2},
-            "for a structure only",
-        ),
+        (MODEL, "for a structure only"),
     ],
 )
 def test_a_field_that_cannot_be_is_refused(system, cause):
-    usual = {
-        "structure": bulk("Al", cubic=True),
-        "boundary": "slab",
-        "electric_field": [0, 0, 0.01],
-    }
+    usual = {"structure": bulk("Al", cubic=True), "boundary": "slab"}
+    usual["electric_field"] = [0, 0, 0.01]
     with pytest.raises(stdask.InputError, match=cause):
         stdask.run({"system": usual | system})

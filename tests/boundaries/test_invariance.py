@@ -1,5 +1,7 @@
 """Turning, reordering and shifting the atoms, and renaming the axes, changes no physics."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -13,12 +15,8 @@ PBC = {"periodic": [1, 1, 1], "slab": [1, 1, 0], "wire": [0, 0, 1], "open": [0, 
 # Along an axis that is open in each of the boundaries that have one.
 FIELDS = {"slab": [0, 0, 2e-3], "wire": [1e-3, -1e-3, 0], "open": [1e-3, 0, 1e-3]}
 TERMS = ("plain", "spin", "dispersion", "solvent", "field")
-CASES = [
-    (boundary, term)
-    for boundary in PBC
-    for term in TERMS
-    if (boundary, term) != ("periodic", "field")
-]
+CASES = [case for case in product(PBC, TERMS) if case != ("periodic", "field")]
+INTERACTIONS = {"dispersion": {"dispersion": "d3"}, "solvent": {"solvent": "water"}}
 
 
 def random_atoms(boundary, generator):
@@ -33,9 +31,7 @@ def solved(atoms, boundary, term, basis, field):
     system |= {"magnetization": 2} if term == "spin" else {}
     system |= {"electric_field": list(field)} if term == "field" else {}
     system |= {} if boundary == "periodic" else {"vacuum": 9.5}
-    interaction = {"dispersion": {"dispersion": "d3"}, "solvent": {"solvent": "water"}}.get(
-        term, {}
-    )
+    interaction = INTERACTIONS.get(term, {})
     method = {"name": "kohn-sham", "basis": basis, "cutoff": 7, "smearing": 0.02}
     method["kpoints"] = [2 if periodic else 1 for periodic in atoms.pbc]
     scf = {"tolerance": 1e-4}

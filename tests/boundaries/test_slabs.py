@@ -82,12 +82,8 @@ def test_vacuum_chunks_and_the_order_of_the_axes_do_not_matter(atoms, boundary, 
         return stdask.run({"system": system, "grid": grid, "method": keys, "scf": scf})
 
     order = [2, 0, 1]
-    turned = Atoms(
-        atoms.symbols,
-        atoms.positions[:, order],
-        cell=atoms.cell.lengths()[order],
-        pbc=atoms.pbc[order],
-    )
+    turned = Atoms(atoms.symbols, atoms.positions[:, order], pbc=atoms.pbc[order])
+    turned.cell = atoms.cell.lengths()[order]
     first, second = run(atoms, 28.8), run(turned, 38.4, chunks=[40, 9, 40])
     assert MEV * abs(first.energy - second.energy) / 2 < 0.2
     assert np.linalg.norm(first.dipole) > 0.01
@@ -101,20 +97,22 @@ def test_a_wrapped_slab_in_a_leaning_cell_is_put_together():
     atoms.cell[2] += [0.7, 0.3, 0]
     atoms.translate([0, 0, 8])
     atoms.wrap()
-    found = structure_of(atoms, boundary="slab")
-    assert found.cell[2, :2] == pytest.approx([0, 0], abs=1e-12)
-    steps = found.positions - expected.positions
-    fractions = (steps - steps[0]) @ np.linalg.inv(found.cell)
+    structure = structure_of(atoms, boundary="slab")
+    assert structure.cell[2, :2] == pytest.approx([0, 0], abs=1e-12)
+    steps = structure.positions - expected.positions
+    fractions = (steps - steps[0]) @ np.linalg.inv(structure.cell)
     assert fractions == pytest.approx(np.rint(fractions) * [1, 1, 0], abs=1e-9)
-    assert (found.positions - found.origin)[:, 2].min() == pytest.approx(12)
+    assert (structure.positions - structure.origin)[:, 2].min() == pytest.approx(12)
 
 
 def test_a_cell_with_enough_vacuum_on_one_side_keeps_its_length():
     atoms = fcc111("Al", (1, 1, 3), a=4.05)
     atoms.cell[2, 2] = 16
-    found = structure_of(atoms, boundary="slab")
-    assert found.cell * Bohr == pytest.approx(atoms.cell.array)
-    assert found.origin + found.cell[2] / 2 == pytest.approx([0, 0, found.positions[1, 2]])
+    structure = structure_of(atoms, boundary="slab")
+    assert structure.cell * Bohr == pytest.approx(atoms.cell.array)
+    assert structure.origin + structure.cell[2] / 2 == pytest.approx(
+        [0, 0, structure.positions[1, 2]]
+    )
 
 
 @pytest.mark.parametrize(
@@ -163,8 +161,8 @@ def test_boxes_along_a_wire_are_the_whole_one(basis):
     atoms = rattled(Atoms("Ar", cell=[0, 0, 3.3], pbc=[0, 0, 1]).repeat((1, 1, 8)), 0.1)
     system = {"boundary": "wire", "vacuum": 8, "electric_field": [0.004, 0, 0]}
     cut, whole = (
-        stdask.run(tables(atoms, system, basis=basis, cutoff=14, kpoints=[1, 1, 1], fragment=one))
-        for one in (["inf", "inf", 12], "inf")
+        stdask.run(tables(atoms, system, basis=basis, cutoff=14, kpoints=[1, 1, 1], fragment=size))
+        for size in (["inf", "inf", 12], "inf")
     )
     assert cut.fragments == [1, 1, 4] and cut.dipole == pytest.approx(whole.dipole, abs=0.01)
     assert np.less(errors(cut, whole), (3, 0.03)).all()
@@ -182,26 +180,36 @@ def test_clusters_in_a_sheet_of_water_are_the_whole_one():
     assert np.less(errors(cut, whole), (2, 0.15)).all()
 
 
-def test_a_slab_relaxes_in_its_plane_and_serves_every_command(tmp_path):
-    rattled(fcc100("Al", (1, 1, 2), a=4.3), 0.03).write(tmp_path / "in.traj")
-    (tmp_path / "in.toml").write_text(
+@pytest.fixture(scope="module")
+def relaxed(tmp_path_factory):
+    """The folder of a slab whose cell has been relaxed into in.zarr."""
+    folder = tmp_path_factory.mktemp("relaxed")
+    rattled(fcc100("Al", (1, 1, 2), a=4.3), 0.03).write(folder / "in.traj")
+    (folder / "in.toml").write_text(
         '[system]\nstructure = "in.traj"\nboundary = "slab"\npseudopotentials = "builtin"\n'
         '[method]\nname = "kohn-sham"\ncutoff = 4\nkpoints = [3, 3, 1]\nsmearing = 0.04\n'
         "[scf]\ntolerance = 1e-4\n[relax]\ncell = true\nmax_force = 2e-3\n"
     )
-    in_process("relax", "in.toml", cwd=tmp_path)
-    result = xr.open_zarr(tmp_path / "in.zarr")
+    in_process("relax", "in.toml", cwd=folder)
+    return folder
+
+
+def test_a_slab_s_cell_relaxes_only_in_its_plane(relaxed):
+    result = xr.open_zarr(relaxed / "in.zarr")
     cells = result.step_cell.values
     assert cells[-1, 0, 0] < 0.98 * cells[0, 0, 0] and np.abs(result.stress).max() < 2e-5
     assert np.ptp(cells[:, 2], axis=0) == pytest.approx(0) and not cells[:, :2, 2].any()
+
+
+def test_every_command_takes_a_relaxed_slab(relaxed):
     for name, *more in (["plot"], ["check"], ["orbitals"], ["bands", "--points", "6"]):
-        assert in_process(name, "in.zarr", *more, cwd=tmp_path).stderr == ""
-    in_process("plot", "in-orbitals.zarr", cwd=tmp_path)
+        assert in_process(name, "in.zarr", *more, cwd=relaxed).stderr == ""
+    in_process("plot", "in-orbitals.zarr", cwd=relaxed)
     for name in ("out.xsf", "out.cube", "out.extxyz"):
-        in_process("export", "in.zarr", name, cwd=tmp_path)
-    atoms = ase.io.read(tmp_path / "out.extxyz")
+        in_process("export", "in.zarr", name, cwd=relaxed)
+    atoms, result = ase.io.read(relaxed / "out.extxyz"), xr.open_zarr(relaxed / "in.zarr")
     assert atoms.pbc.tolist() == [True, True, False]
-    assert atoms.cell.array == pytest.approx(cells[-1] * Bohr)
+    assert atoms.cell.array == pytest.approx(result.step_cell.values[-1] * Bohr)
 
 
 def test_the_calculator_follows_a_strained_a_wrapped_and_a_turned_slab():

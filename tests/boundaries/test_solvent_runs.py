@@ -106,12 +106,8 @@ def test_a_slab_s_work_functions_refer_to_the_potential_in_the_solvent():
 def test_clusters_in_water_are_the_whole_one():
     atoms = rattled(molecule("H2O", cell=[3.1, 0, 0]).repeat((6, 1, 1)), 0.03)
     atoms.cell = [0, 0, 0]
-    cut, whole = (
-        stdask.run(
-            in_water(tables(atoms, {"vacuum": 6}, fragment=one)) | {"scf": {"tolerance": 3e-4}}
-        )
-        for one in (10, "inf")
-    )
+    sources = (in_water(tables(atoms, {"vacuum": 6}, fragment=size)) for size in (10, "inf"))
+    cut, whole = (stdask.run(source | {"scf": {"tolerance": 3e-4}}) for source in sources)
     assert max(cut.fragments) > 1 and np.less(errors(cut, whole), (2, 0.15)).all()
     assert cut.energy_parts["solvent"] == pytest.approx(whole.energy_parts["solvent"], rel=0.01)
 
@@ -125,8 +121,8 @@ def test_it_runs_without_orbitals_under_mpi_and_resumes(tmp_path):
     )
     (source := tmp_path / "in.toml").write_text(text + "max_iterations = 3\n")
     assert "water, around soft spheres" in in_process("run", source, status=3).stdout
-    for other in ("78.36", '"none"', '"water"\nsolvent_radii = {Al = 5}'):
-        source.write_text(text.replace('"water"', other))
+    for solvent in ("78.36", '"none"', '"water"\nsolvent_radii = {Al = 5}'):
+        source.write_text(text.replace('"water"', solvent))
         assert "interaction.solvent" in in_process("run", source, "--resume", status=2).stderr
     source.write_text(text)
     command("run", source, "--resume", ranks=4)
@@ -140,7 +136,7 @@ def test_spheres_that_let_the_solvent_into_a_metal_and_a_coarse_grid_are_reporte
     source = {"system": system, "grid": {"spacing": 0.65}, "scf": {"tolerance": 0.01}}
     with pytest.warns(stdask.StdaskWarning) as caught:
         stdask.run(in_water(source, solvent_radii={"Al": 3.2}))
-    said = " ".join(str(one.message) for one in caught)
+    said = " ".join(str(warning.message) for warning in caught)
     assert "grid.spacing to 0.6 or less" in said and "larger interaction.solvent_radii" in said
 
 

@@ -25,6 +25,7 @@ from stdask.orbitals.occupations import Smearing
 from stdask.solvers.kohn_sham.plane_waves.solver import PlaneWaveSolver
 
 SILICON = {"name": "kohn-sham", "cutoff": 7, "kpoints": [3, 3, 3], "smearing": 0.01}
+ALONG_PATH = ("--path", "l-Γ-X|KG", "--points", 12)
 
 
 def below_mu(result, variable="dos"):
@@ -38,16 +39,24 @@ def silicon(tmp_path_factory):
     return path
 
 
-@pytest.mark.parametrize("name", CRYSTALS)
-def test_levels_are_those_of_pw_x_on_the_mesh_and_along_a_path(name, request):
-    if name != "Si":
+@pytest.fixture(scope="module", params=CRYSTALS)
+def crystal(request):
+    if request.param != "Si":
         request.getfixturevalue("shared")
-    result, peer = stdask.run(CRYSTALS[name]), np.load(STORED / f"{name}-levels.npz")
+    return request.param, stdask.run(CRYSTALS[request.param])
+
+
+def test_levels_are_those_of_pw_x_on_the_mesh_and_along_a_path(crystal):
+    name, result = crystal
+    peer = np.load(STORED / f"{name}-levels.npz")
     assert result.kpoints.values == pytest.approx(peer["mesh"])
     assert largest_error(result, peer["on_mesh"]) < 5
     assert largest_error(stdask.bands(result, peer["path"][::7]), peer["on_path"][:, ::7]) < 5
-
     assert (result.band_gap == 0) == (name in ("Cu", "Fe"))
+
+
+def test_occupations_and_densities_of_states_count_the_electrons(crystal):
+    name, result = crystal
     by_spin = (result.occupations * result.kpoint_weights).sum(["kpoint", "band"]).values
     assert by_spin.sum() == pytest.approx(result.particles, abs=1e-6)
     assert float(below_mu(result)) == pytest.approx(result.particles, abs=1e-3)
@@ -107,32 +116,41 @@ def test_atomic_orbitals_have_nearly_the_levels_of_plane_waves(tables):
     result = stdask.run(tables | {"method": tables["method"] | {"basis": "tzdpf"}})
     assert result.band_gap == pytest.approx(exact.band_gap, abs=0.05 / Hartree)
     assert dos_distance(result, exact, variable="pdos") < 0.05
-    for one in (exact, result):
-        again = stdask.bands(one, one.kpoints[:3], bands=one.sizes["band"])
-        assert again.eigenvalues.values == pytest.approx(one.eigenvalues.values[:, :3], abs=3e-5)
+    for run in (exact, result):
+        again = stdask.bands(run, run.kpoints[:3], bands=run.sizes["band"])
+        assert again.eigenvalues.values == pytest.approx(run.eigenvalues.values[:, :3], abs=3e-5)
 
 
-def test_silicon_s_gap_is_indirect_and_its_valence_begins_with_s(silicon):
+def test_silicon_s_gap_is_indirect(silicon):
     result = xr.open_zarr(silicon)
     assert not set(result.variables) & set(result.attrs)
     printed = in_process("info", silicon).stdout
     assert f"{result.band_gap * Hartree:.3f} eV, indirect on and between its 3 x 3 x 3" in printed
+
+
+def test_silicon_s_valence_band_goes_from_s_to_p(silicon):
+    result = xr.open_zarr(silicon)
     by_l = result.pdos.sel(element="Si").isel(spin=0)
-    bottom, top = (
-        by_l.sel(level=one, method="nearest").values
-        for one in (float(result.eigenvalues.min()), result.valence_edge)
-    )
+    ends = [float(result.eigenvalues.min()), result.valence_edge]
+    bottom, top = (by_l.sel(level=end, method="nearest").values for end in ends)
     assert bottom[0] > 0.999 * bottom.sum()  # Γ1 has no p or d
     assert top.argmax() == 1 and top[0] < 0.001 * top.sum()  # and Γ25' no s
 
 
-def test_the_command_follows_a_path_on_any_workers_and_draws_it(silicon, tmp_path):
-    first, second = tmp_path / "first.zarr", tmp_path / "second.zarr"
-    arguments = ("bands", silicon, "--path", "l-Γ-X|KG", "--points", 12, "-o")
-    assert "indirect over the path" in in_process(*arguments, first).stdout
-    command(*arguments, second, ranks=4)
-    bands, on_ranks = xr.open_zarr(first), xr.open_zarr(second)
+@pytest.fixture(scope="module")
+def silicon_bands(silicon):
+    assert "indirect over the path" in in_process("bands", silicon, *ALONG_PATH).stdout
+    return silicon.with_name("si-bands.zarr")
+
+
+def test_bands_are_the_same_on_mpi_ranks(silicon, silicon_bands, tmp_path):
+    command("bands", silicon, *ALONG_PATH, "-o", tmp_path / "ranks.zarr", ranks=4)
+    bands, on_ranks = xr.open_zarr(silicon_bands), xr.open_zarr(tmp_path / "ranks.zarr")
     assert on_ranks.eigenvalues.values == pytest.approx(bands.eigenvalues.values, abs=2e-5)
+
+
+def test_the_command_follows_its_path(silicon, silicon_bands):
+    bands = xr.open_zarr(silicon_bands)
     special = bulk("Si").cell.bandpath().special_points
     assert [name for _, name in bands.labels] == [*"LGXKG"]
     for index, name in bands.labels:
@@ -141,12 +159,18 @@ def test_the_command_follows_a_path_on_any_workers_and_draws_it(silicon, tmp_pat
     assert to_x == pytest.approx([2 * np.pi / 10.2612, 0], abs=1e-4)
     assert bands.band_gap == pytest.approx(xr.open_zarr(silicon).band_gap, abs=1e-4)
 
-    for store, flags in ((first, []), (silicon, ["--kind", "dos", "--broaden", 0.3])):
+
+def test_bands_and_the_dos_are_drawn_with_their_shares_by_l(silicon, silicon_bands, tmp_path):
+    for store, flags in ((silicon_bands, []), (silicon, ["--kind", "dos", "--broaden", 0.3])):
         in_process("plot", store, *flags, "--window", "-13,4", "-o", tmp_path / "picture.svg")
         assert "Si p" in (tmp_path / "picture.svg").read_text()
-    assert "--overwrite" in in_process(*arguments, first, status=2).stderr
+
+
+def test_a_store_of_bands_and_a_result_never_stand_in_for_each_other(silicon, silicon_bands):
+    arguments = ("bands", silicon, *ALONG_PATH, "-o")
+    assert "--overwrite" in in_process(*arguments, silicon_bands, status=2).stderr
     assert "holds no bands" in in_process(*arguments, silicon, "--overwrite", status=2).stderr
-    assert "give the result" in in_process("info", first, status=2).stderr
+    assert "give the result" in in_process("info", silicon_bands, status=2).stderr
 
 
 @pytest.mark.parametrize(
@@ -217,24 +241,38 @@ def test_a_result_outlives_a_failure_of_its_levels(monkeypatch):
     assert result.converged and "forces" in result and "no luck" in result.warnings[0]
 
 
-def test_the_calculator_serves_ase_s_tools(silicon):
-    atoms, result = bulk("Si"), xr.open_zarr(silicon)
+@pytest.fixture(scope="module")
+def solved_atoms():
+    atoms = bulk("Si")
     atoms.calc = stdask.Calculator(method=SILICON)
     with pytest.raises(PropertyNotPresent):
         atoms.calc.get_eigenvalues()
+    atoms.get_potential_energy()
+    return atoms
+
+
+def test_the_calculator_serves_ase_s_band_structure_and_gap(solved_atoms, silicon):
+    atoms, result = solved_atoms, xr.open_zarr(silicon)
     structure = calculate_band_structure(atoms, path := atoms.cell.bandpath("GX", npoints=3))
     expected = stdask.bands(result, path.kpts).eigenvalues.values * Hartree
     assert structure.energies == pytest.approx(expected, abs=2e-3)
     on_mesh = float(result.eigenvalues[..., 4].min() - result.eigenvalues[..., 3].max())
     assert bandgap(atoms.calc)[0] == pytest.approx(on_mesh * Hartree, abs=2e-3)
+
+
+def test_the_calculator_serves_ase_s_densities_of_states(solved_atoms, silicon):
+    atoms, result = solved_atoms, xr.open_zarr(silicon)
     dos = DOS(atoms.calc, width=0.01 * Hartree, window=(-13, 4))
-    own = result.dos[0].interp(level=result.mu + dos.get_energies() / Hartree) / Hartree
-    assert dos.get_dos() == pytest.approx(own.fillna(0).values, abs=0.01)
+    stored = result.dos[0].interp(level=result.mu + dos.get_energies() / Hartree) / Hartree
+    assert dos.get_dos() == pytest.approx(stored.fillna(0).values, abs=0.01)
     tetrahedra = DOS(atoms.calc, width=0, window=(-14, 0), npts=2000)
     assert np.trapezoid(tetrahedra.get_dos(), tetrahedra.energies) == pytest.approx(8, abs=0.3)
     mapped = np.bincount(atoms.calc.get_bz_to_ibz_map()) / 27
     assert mapped == pytest.approx(atoms.calc.get_k_point_weights())
 
+
+def test_a_calculator_without_orbitals_has_no_gap():
+    atoms = bulk("Si")
     atoms.calc = stdask.Calculator(system={"gaussian_nuclei": {"Si": 1.5}}, method={"name": "tf"})
     atoms.get_potential_energy()
     with pytest.raises(PropertyNotImplementedError, match="no orbitals"):
