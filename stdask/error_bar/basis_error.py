@@ -87,7 +87,7 @@ def basis_error(
     restricted = replace(method, span=subject.setup.method.bases)
 
     own = Survey.of(subject, restricted, sample, runner, advance)
-    exact = Survey.of(subject, method, sample, runner, advance, own.state)
+    exact = Survey.of(subject, method, sample, runner, advance, own.spectrum)
     before, after = own.density_changes(), exact.density_changes()
     errors: Array = exact.forces(after) - own.forces(before)
     changes = [one - other for one, other in zip(after, before, strict=True)]

@@ -11,8 +11,7 @@ from stdask.error_bar.sampling import Sample
 from stdask.errors import StdaskWarning
 from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Runner
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FixedMu, FragmentMethod
 
 # A wider fragment that needs more would also take many minutes.
 _LARGEST_TASK_BYTES = 5e9

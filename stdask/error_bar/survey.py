@@ -23,8 +23,9 @@ from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonal
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.restricted import pulay_forces
-from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState
+from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
 from stdask.solvers.kohn_sham.plane_waves.transform import resampled
+from stdask.solvers.kohn_sham.spectrum import FilledLevels
 from stdask.solvers.trotter.choice import time_integral
 from stdask.solvers.trotter.local_energy import grand_potential_density
 from stdask.solvers.trotter.quadrature import automatic_halo
@@ -47,8 +48,8 @@ class Survey:
     """The result's density in each."""
     counts: Array
     """The result's particles in each core, by spin."""
-    state: OrbitalState
-    """Filled so that the cores together hold as many."""
+    spectrum: FilledLevels[Orbitals]
+    """The boxes' levels, filled so that the cores together hold as many particles."""
 
     @classmethod
     def of(
@@ -58,7 +59,7 @@ class Survey:
         sample: Sample,
         runner: Runner,
         advance: Advance | None,
-        start: OrbitalState | None = None,
+        start: FilledLevels[Orbitals] | None = None,
     ) -> "Survey":
         fermions = subject.fermions
         grid, ions, boxes = fermions.grid, fermions.ions, method.boxes(fermions, sample.numbers)
@@ -77,12 +78,13 @@ class Survey:
         filling = GivenParticles(by_spin.sum(), by_spin[0] - by_spin[1] if is_fixed else None)
         target = _ROUGH_TARGET if ions and not subject.has_orbitals else _FINE_TARGET
         diagonaliser = method.diagonaliser(fermions, boxes, None, runner, advance)
+        diagonaliser = replace(diagonaliser, repeats=scales.tolist())
         potentials = _potentials(subject, boxes, method.cutoff)
-        state = diagonaliser.solve(potentials, start, target, filling, scales.tolist())
-        if max(map(diagonaliser.error, state.channels.values())) > SLACK * target:
+        spectrum = diagonaliser.solve(potentials, start, target, filling)
+        if max(map(diagonaliser.error, spectrum.sets)) > SLACK * target:
             raise RunError("the orbitals of a sampled fragment did not converge")
         totals = [one.sum(axis=0) for one in stored]
-        return cls(subject, diagonaliser, potentials, totals, counts, state)
+        return cls(subject, diagonaliser, potentials, totals, counts, spectrum)
 
     @property
     def boxes(self) -> Sequence[Box]:
@@ -90,8 +92,9 @@ class Survey:
 
     def band_energies(self) -> Array:
         """E1 + μN of each core, with the result's own N, so that it is stationary in μ."""
-        sums = self.state.sums(self.diagonaliser.smearing.grand_potential)
-        return sums.sum(axis=1) + self.counts @ self.state.mus
+        function, boxes = self.spectrum.smearing.grand_potential, by_box(self.spectrum)
+        sums = [sum(orbitals.sum(function) for orbitals in sets) for sets in boxes]
+        return np.divide(sums, self.diagonaliser.repeats) + self.counts @ self.spectrum.mus
 
     def stored_band_energies(self) -> Array:
         """The same, by the method of a result without orbitals."""
@@ -130,10 +133,7 @@ class Survey:
     def density_changes(self) -> list[Array]:
         """In each box, its own density less the result's."""
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
-        densities = (
-            self.state.density(channels, occupation, None, threads)
-            for channels in self.state.by_box
-        )
+        densities = (box_density(sets, occupation, None, threads) for sets in by_box(self.spectrum))
         pairs = zip(self.diagonaliser.runner.run(*densities), self.stored, strict=True)
         return [resampled(density, stored.shape) - stored for density, stored in pairs]
 
@@ -153,8 +153,8 @@ class Survey:
         assert ions
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
         sums = (
-            total([self.state.task(derivatives, one, occupation, threads)[0] for one in channels])
-            for channels in self.state.by_box
+            total([orbitals.task(derivatives, occupation, threads)[0] for orbitals in sets])
+            for sets in by_box(self.spectrum)
         )
         found = self.diagonaliser.runner.run(*sums)
         for number, (box, change) in enumerate(zip(self.boxes, changes, strict=True)):
@@ -173,8 +173,8 @@ class Survey:
     def _pulay_forces(self, box: int) -> Array:
         occupation = self.diagonaliser.smearing.occupation
         tasks = [
-            self.state.task(pulay_forces, one, occupation, self.potentials[one.spin][box])
-            for one in self.state.by_box[box]
+            orbitals.task(pulay_forces, occupation, self.potentials[orbitals.spin][box])
+            for orbitals in by_box(self.spectrum)[box]
         ]
         return self.diagonaliser.runner.run(total(tasks))[0]
 

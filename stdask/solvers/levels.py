@@ -26,37 +26,37 @@ class ElectronicStructure(NamedTuple):
 
     dos: DensityOfStates
     mesh: MeshLevels | None
-    """Only a whole cell has them: a fragment's own depend on its cuts."""
+    """The levels by k-point of a whole cell. Those of a fragment would depend on its cuts."""
 
 
 class LevelMethod(MixedMethod):
-    """One whose solver is a `LevelSolver`."""
+    """A method whose solver is a `LevelSolver`."""
 
     smearing: Smearing
     mesh: Shape
 
     @abstractmethod
     def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
-        """With their weights."""
+        """The k-points that the symmetry leaves distinct, with their weights."""
 
     @property
     @abstractmethod
     def serves_a_semimetal(self) -> bool:
-        """Whether its kind of matter gets so many k-points that bands may touch."""
+        """Whether this kind of matter gets enough k-points for bands that touch."""
 
 
 class LevelSolver(Solver):
-    """Each `state` is that of a pass in the same `potential`."""
+    """A solver with levels. Each `state` is that of a pass in the same `potential`."""
 
     @abstractmethod
     def fermi_edge(self, state: Any) -> FermiEdge:
-        """From the levels that the pass has found anyway."""
+        """The levels around μ, from those that the pass has found anyway."""
 
     @abstractmethod
     def electronic_structure(
         self, potential: Potential, state: Any, window: LevelWindow, thrifty: bool
     ) -> ElectronicStructure:
-        """If `thrifty`, it ends below the window's top where that would take long to reach."""
+        """The levels in the window. If `thrifty`, they end early where its top is slow to reach."""
 
     @abstractmethod
     def weighted_densities(
@@ -66,12 +66,12 @@ class LevelSolver(Solver):
 
 
 class BandSolver(LevelSolver):
-    """It can solve at any k-point, as long as its cell is whole."""
+    """A solver that can solve at any k-point, as long as its cell is whole."""
 
     @property
     @abstractmethod
     def most_bands(self) -> int:
-        """As many as its basis holds."""
+        """The number of bands that the basis can give."""
 
     @abstractmethod
     def eigenproblems(
@@ -81,7 +81,7 @@ class BandSolver(LevelSolver):
 
     @abstractmethod
     def orbital(self, orbitals: Lazy, kpoint: KPoint, band: int, layout: Layout) -> Field:
-        """One of an eigenproblem's, on the grid. It is complex, with ∫|ψ|² = 1 over the cell."""
+        """One orbital of an eigenproblem, as a complex field with ∫|ψ|² = 1 over the cell."""
 
 
 def energy_scale(fermions: Fermions) -> float:

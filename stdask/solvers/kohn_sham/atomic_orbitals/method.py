@@ -21,11 +21,12 @@ from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, Method, Mixing, PassCost, Solver, Workshop
 from stdask.solvers.kohn_sham.atomic_orbitals.cost import pass_cost
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import tables_of
-from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import AtomicOrbitalSolver, Pass
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import AtomicOrbitalSolver
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.solvers.kohn_sham.fitting.fit import found_or_fitted
 from stdask.solvers.kohn_sham.matter import is_organic
 from stdask.solvers.kohn_sham.method import KohnSham
+from stdask.solvers.kohn_sham.solver import UnstoredState
 from stdask.system.grid import Grid, fast_lengths
 from stdask.words import counted
 
@@ -140,11 +141,11 @@ class AtomicOrbitalMethod(KohnSham):
         symmetry, tables = self.useful_symmetry(fermions), tables_of(self.bases, self.species)
         kpoints = self.kpoints(symmetry)
         return AtomicOrbitalSolver(
-            fermions, self.bases, tables, self.smearing, kpoints, symmetry, runner, advance
+            fermions, self.smearing, runner, advance, self.bases, tables, kpoints, symmetry
         )
 
-    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> Pass:
-        return Pass()
+    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> UnstoredState:
+        return UnstoredState()
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
         fermions, kpoints = self.with_own_species(fermions), list(self.distinct_kpoints)

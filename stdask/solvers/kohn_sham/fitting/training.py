@@ -52,7 +52,7 @@ class Span(NamedTuple):
     """These two are what the columns miss of the atom's own matrices, such as beyond the cutoff."""
 
 
-class Channel(NamedTuple):
+class KPointMatrices(NamedTuple):
     """The matrices at one k-point. Their rows go by group, atom, m and radial function."""
 
     weight: float
@@ -68,7 +68,7 @@ class Training:
     mu: float
     grand_potential: float
     """Σ F(ε − μ) in plane waves."""
-    channels: list[Channel]
+    channels: list[KPointMatrices]
     ranks: dict[Group, int]
     spans: dict[str, dict[Group, Span]]
     """By the size of basis."""
@@ -116,7 +116,7 @@ def training_for(
     potential, mu = converge(fermions, method, xc, runner)
     [box] = method.boxes(fermions)
     diagonaliser = method.diagonaliser(fermions, [box], None, runner)
-    state = diagonaliser.solve([[Lazy.holding(potential)]], None, _ORBITAL_ERROR, GivenMu(mu))
+    levels = diagonaliser.solve([[Lazy.holding(potential)]], None, _ORBITAL_ERROR, GivenMu(mu))
 
     highest, carriers = math.sqrt(2 * method.cutoff), {}
     spans: dict[str, dict[Group, Span]] = {name: {} for name in bases}
@@ -133,11 +133,13 @@ def training_for(
                     spans[name][symbol, degree] = span
     assert fermions.ions
     channels = [
-        Channel(weight, *_projected(box, potential, box.waves(k), system, fermions.ions, carriers))
+        KPointMatrices(
+            weight, *_projected(box, potential, box.waves(k), system, fermions.ions, carriers)
+        )
         for k, weight in method.kpoints(None).items()
     ]
     ranks = {group: table.shape[1] for group, table in carriers.items()}
-    exact = float(state.sums(SMEARING.grand_potential).sum())
+    exact = float(levels.sums(SMEARING.grand_potential).sum())
     return Training(system, mu, exact, channels, ranks, spans)
 
 

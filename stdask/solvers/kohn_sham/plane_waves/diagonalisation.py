@@ -1,4 +1,4 @@
-"""Solving every channel of a pass, with as many bands and sweeps as its filling calls for."""
+"""Solving every eigenproblem of a pass, with as many bands and sweeps as its filling needs."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,21 +15,26 @@ from stdask.solvers.kohn_sham.filling import band_count
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, Request, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import Box
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import mean_error
-from stdask.solvers.kohn_sham.plane_waves.state import Channel, Orbitals, OrbitalState
+from stdask.solvers.kohn_sham.plane_waves.state import Eigenproblem, Orbitals
+from stdask.solvers.kohn_sham.spectrum import FilledLevels
 from stdask.system.filling import Filling
 
-Channels = dict[Channel, Orbitals]
+Solved = dict[Eigenproblem, Orbitals]
 SLACK = 3.0
 """An error up to this many times its target passes."""
 # The least errors for which single precision serves.
 _SINGLE, _SINGLE_AT_SHARP_EDGE = 1e-6, 1e-4
-_MOST_RETRIES, _MOST_ROUNDS = 2, 40
+# How often a pass solves again for orbitals that miss their target.
+_MOST_RETRIES = 2
+# The factor by which bands are added: usually, and if the highest is more than half full.
 _GROWTH, _FAST_GROWTH = 1.12, 1.5
 # The top of the spectrum is this share of the bands. It must hold next to no charge.
 _TOP_SHARE = 0.02
 # A band counts for the error as if its smearing were this much wider, lest it be about to fill.
 _CAUTION = 1.5
+# A sweep advances the progress bar by 1 − exp(−rate) of what is left.
 _PROGRESS_RATE = 1.5
+# How much the error of a band counts before μ is known, if the band is likely to be empty.
 _FIRST_EMPTY_WEIGHT = 0.02
 
 
@@ -39,97 +44,113 @@ class Diagonaliser:
 
     boxes: Sequence[Box]
     electrons: Sequence[float]
-    channels: Sequence[Channel]
+    problems: Sequence[Eigenproblem]
+    """In the order of their boxes."""
     smearing: Smearing
     watched: Smearing
-    """At least as broad: the bands that it would fill are converged, lest one be missed."""
+    """A smearing at least as broad. The bands that it fills are converged, lest one be missed."""
     sharp_edge: bool
     runner: Runner
     advance: Advance | None = None
+    repeats: Sequence[float] = ()
+    """How many times each box counts in N, if the boxes are only a sample."""
 
     def solve(
         self,
         potentials: Sequence[Sequence[Lazy]],
-        earlier: OrbitalState | None,
+        earlier: FilledLevels[Orbitals] | None,
         target: float,
         filling: Filling,
-        scales: Sequence[float] | None = None,
-    ) -> OrbitalState:
-        """`potentials` are by spin and box. In N, each box counts `scales` times."""
+    ) -> FilledLevels[Orbitals]:
+        """The levels in potentials by spin and box, to the error `target`."""
         # As atoms move, the k-points' weights may change with their symmetry.
-        known = {key[:3]: one for key, one in earlier.channels.items()} if earlier else {}
-        found = {key: known[key[:3]] for key in self.channels if key[:3] in known}
-        wanted = {
-            key: len(found[key].excess) if key in found else band_count(self.electrons[key.box])
-            for key in self.channels
-        }
+        known = {orbitals.problem[:3]: orbitals for orbitals in earlier.sets} if earlier else {}
+        start = {problem: known[problem[:3]] for problem in self.problems if problem[:3] in known}
+        counts = {problem: band_count(self.electrons[problem.box]) for problem in self.problems}
+        counts |= {problem: orbitals.orbital_count for problem, orbitals in start.items()}
         retries = 0
-        for _ in range(_MOST_ROUNDS):
-            found |= self._round(wanted, potentials, found, target)
-            state = OrbitalState({key: found[key] for key in self.channels})
-            state = state.filled(filling, self.smearing, scales or [1.0] * len(self.boxes))
-            found = dict(state.channels)
+
+        def improved(spectrum: FilledLevels[Orbitals]) -> list[Orbitals] | None:
+            """Add bands wherever they lack, or else solve again wherever the error is large."""
+            nonlocal retries
+            found = {orbitals.problem: orbitals for orbitals in spectrum.sets}
             wanted = {
-                key: count for key, one in found.items() if (count := self._more_bands(one, target))
+                problem: count
+                for problem, orbitals in found.items()
+                if (count := self._more_bands(orbitals, target))
             }
             if not wanted and retries < _MOST_RETRIES:
                 retries += 1
                 wanted = {
-                    key: len(one.excess)
-                    for key, one in found.items()
-                    if self.error(one) > SLACK * target
+                    problem: orbitals.orbital_count
+                    for problem, orbitals in found.items()
+                    if self.error(orbitals) > SLACK * target
                 }
             if not wanted:
-                return state
-        raise RunError("the highest bands stay occupied however many are added; lower the smearing")
+                return None
+            return list((found | self._round(wanted, potentials, found, target)).values())
+
+        first = list(self._round(counts, potentials, start, target).values())
+        return FilledLevels.with_enough_bands(first, improved, filling, self.smearing)
 
     def occupations(self, orbitals: Orbitals) -> Array:
         return self.smearing.occupation(orbitals.excess)
 
     def error(self, orbitals: Orbitals) -> float:
-        """A channel that holds less than one particle counts for that much less."""
+        """The orbitals' mean error, reduced if they hold less than one particle."""
         filled = self.occupations(orbitals)
         return mean_error(orbitals.bands.errors, filled) * math.sqrt(min(filled.sum(), 1))
 
     def threads(self, tasks: int | None = None) -> int:
-        """Of each task, so that a few large ones use all cores."""
-        return max(1, min(self.runner.threads, self.runner.cores // (tasks or len(self.channels))))
+        """The threads of each task, so that a few large tasks use all cores."""
+        return max(1, min(self.runner.threads, self.runner.cores // (tasks or len(self.problems))))
 
-    def run(self, tasks: Mapping[Channel, Lazy]) -> Channels:
-        """Calls that give a channel's orbitals and `Bands`, each on that channel's own worker."""
-        for index, one in enumerate(self.channels):
-            if one in tasks:
-                tasks[one].home = (index + 0.5) / len(self.channels)
+    def run(self, tasks: Mapping[Eigenproblem, Lazy]) -> Solved:
+        """Run calls that give orbitals and `Bands`, each on its eigenproblem's own worker."""
+        for index, problem in enumerate(self.problems):
+            if problem in tasks:
+                tasks[problem].home = (index + 0.5) / len(self.problems)
         rows, spectra = ([task[part] for task in tasks.values()] for part in (0, 1))
         found = self.runner.run(*spectra, keep=rows, advance=self.advance)
-        return {
-            one: Orbitals(block, bands, self.boxes[one.box])
-            for one, block, bands in zip(tasks, rows, found, strict=True)
-        }
+        return dict(zip(tasks, map(self._orbitals, tasks, rows, found), strict=True))
+
+    def _orbitals(self, problem: Eigenproblem, rows: Lazy, bands: Bands) -> Orbitals:
+        repeats = self.repeats[problem.box] if self.repeats else 1.0
+        return Orbitals(
+            spin=problem.spin,
+            energies=bands.energies,
+            weights=repeats * problem.multiplicity * bands.core_weights,
+            orbital_count=len(bands.energies),
+            kpoints=[problem.kpoint],
+            problem=problem,
+            box=self.boxes[problem.box],
+            rows=rows,
+            bands=bands,
+        )
 
     def _round(
         self,
-        wanted: dict[Channel, int],
+        wanted: Mapping[Eigenproblem, int],
         potentials: Sequence[Sequence[Lazy]],
-        found: Channels,
+        found: Solved,
         target: float,
-    ) -> Channels:
+    ) -> Solved:
+        """Solve for the `wanted` numbers of bands, starting from the orbitals `found` so far."""
         tasks, threads = {}, self.threads(len(wanted))
         is_sensitive = self.sharp_edge and self._has_levels_at_mu(found)
         single = target >= (_SINGLE_AT_SHARP_EDGE if is_sensitive else _SINGLE)
         report = self.advance if self.runner.in_process else None
-        for one, count in wanted.items():
-            before = found.get(one)
-            weights = self._weights(before, count, self.electrons[one.box])
-            request = Request(
-                one.kpoint, weights, target, single, threads, before.box.cell if before else None
-            )
-            arguments = (self.boxes[one.box], potentials[one.spin][one.box], before and before.rows)
-            tasks[one] = Lazy(_solve_bands, *arguments, request, report, 1 / len(wanted))
+        for problem, count in wanted.items():
+            before, (box, spin, kpoint, _) = found.get(problem), problem
+            weights = self._weights(before, count, self.electrons[box])
+            cell = before.box.cell if before else None
+            request = Request(kpoint, weights, target, single, threads, cell)
+            arguments = (self.boxes[box], potentials[spin][box], before and before.rows)
+            tasks[problem] = Lazy(_solve_bands, *arguments, request, report, 1 / len(wanted))
         return self.run(tasks)
 
-    def _has_levels_at_mu(self, found: Channels) -> bool:
-        """Only partly filled levels feel the rounding of their energies. Unknown ones may be."""
+    def _has_levels_at_mu(self, found: Solved) -> bool:
+        """Whether any level may be partly filled, and so feel the rounding of its energy."""
         excesses = (np.abs(orbitals.excess).min() for orbitals in found.values())
         return min(excesses, default=0.0) < self.smearing.tail
 
@@ -141,7 +162,7 @@ class Diagonaliser:
         return np.pad(weights, (0, count - len(weights)), "edge")
 
     def _more_bands(self, orbitals: Orbitals, target: float) -> int:
-        """How many are needed in all, or zero if there are enough."""
+        """How many bands are needed in all, or zero if there are enough."""
         filled = self.occupations(orbitals)
         top = filled[-math.ceil(_TOP_SHARE * len(filled)) :]
         if top.sum() <= target / 10 * max(filled.sum(), 1):

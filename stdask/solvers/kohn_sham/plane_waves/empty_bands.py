@@ -14,13 +14,14 @@ from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, Request, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import Box
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
-from stdask.solvers.kohn_sham.plane_waves.state import Channel, Orbitals, OrbitalState
+from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, by_box
+from stdask.solvers.kohn_sham.spectrum import FilledLevels
 
-# Of `Bands.errors`, over the energy scale. A band whose neighbour at Δ is not among the orbitals
-# errs by this over Δ, and never by more than its root. A fragment's levels only make a histogram.
+# The `Bands.errors` of a known level, over the energy scale. Its energy errs by this over the gap
+# to the first band that is left out, or by its root at most. A fragment's only enter a histogram.
 _ERROR, _ERROR_IN_FRAGMENT = 2e-8, 1e-6
 # A loop that ends above the default tolerance leaves errors that grow as its residual squared.
-# Its levels may too, up to this error, and then only those of this occupation are refined.
+# The levels' error, and the occupation above which they are refined, grow alike up to these bounds.
 _USUAL_RESIDUAL, _MOST_ERROR, _MOST_OCCUPATION = 1e-5, 1e-4, 1e-2
 # Further bands shield the wanted ones, and pick up any state that the start has missed.
 _SPARE_BANDS, _SPARE_SHARE = 4, 0.1
@@ -44,55 +45,56 @@ class EmptyBands:
         return cls(scale * error, scale, min(slack * LEAST_OCCUPATION, _MOST_OCCUPATION))
 
     def known(self, bands: Bands) -> int:
-        """How many of the lowest are converged. The highest never is, unless the basis ends."""
+        """How many of the lowest bands are converged. The last counts only if the basis ends."""
         are_good = bands.errors[: None if bands.complete else -1] <= self.error
         return int(np.append(are_good, False).argmin())
 
     def top(self, bands: Bands) -> float:
-        """Up to here, no level is missing."""
+        """The energy below which no level is missing."""
         if (count := self.known(bands)) == len(bands.energies):
             return math.inf
         return float(bands.energies[:count].max(initial=self._floors(bands)[count]))
 
-    def below(self, channels: Sequence[Orbitals], ceiling: float) -> int:
+    def below(self, sets: Sequence[Orbitals], ceiling: float) -> int:
         """How many bands may have a level below `ceiling`."""
-        found = (np.flatnonzero(self._floors(one.bands) < ceiling) for one in channels)
+        found = (np.flatnonzero(self._floors(orbitals.bands) < ceiling) for orbitals in sets)
         return max(int(some.max(initial=-1)) + 1 for some in found)
 
     def reaching(
         self,
         diagonaliser: Diagonaliser,
         potentials: Sequence[Sequence[Lazy]],
-        state: OrbitalState,
+        spectrum: FilledLevels[Orbitals],
         ceiling: float,
         thrifty: bool,
-    ) -> OrbitalState:
-        """With every level below `ceiling` known.
+    ) -> FilledLevels[Orbitals]:
+        """The spectrum at the same μ, with every level below `ceiling` known.
 
         If `thrifty`, and the bands do not reach so far, only those up to the first empty one.
         """
-        found = dict(state.channels)
-        for _ in range(1 if thrifty else _MOST_ROUNDS):
-            wanted: dict[Channel, int] = {}
-            for keys in state.by_box:
-                count = self._needed(diagonaliser, [found[key] for key in keys], ceiling, thrifty)
-                wanted |= {key: count for key in keys if self._lacks(found[key].bands, count)}
+        for _round in range(1 if thrifty else _MOST_ROUNDS):
+            wanted: list[tuple[Orbitals, int]] = []
+            for sets in by_box(spectrum):
+                count = self._needed(diagonaliser, sets, ceiling, thrifty)
+                wanted += [(short, count) for short in sets if self._lacks(short.bands, count)]
             if not wanted:
                 break
             threads, tasks = diagonaliser.threads(len(wanted)), {}
-            for key, count in wanted.items():
-                arguments = (found[key].box, potentials[key.spin][key.box], key.kpoint, count)
-                tasks[key] = Lazy(self._converged, *arguments, threads, found[key].rows)
-            for key, one in diagonaliser.run(tasks).items():
-                found[key] = replace(one, mu=found[key].mu)
-        return OrbitalState(found)
+            for short, count in wanted:
+                box, spin, kpoint, _ = short.problem
+                arguments = (short.box, potentials[spin][box], kpoint, count, threads, short.rows)
+                tasks[short.problem] = Lazy(self._converged, *arguments)
+            solved = diagonaliser.run(tasks)
+            sets = [solved.get(orbitals.problem, orbitals) for orbitals in spectrum.sets]
+            spectrum = replace(spectrum, sets=sets).at(spectrum.mus.tolist())
+        return spectrum
 
     def lowest(
         self, box: Box, potential: Array, kpoint: KPoint, count: int, threads: int
     ) -> tuple[Array, Array]:
         """Orbitals and energies, from a fresh start.
 
-        That of a neighbouring k-point would lack any band of another symmetry that comes down.
+        A start from a neighbouring k-point would lack any band of another symmetry that comes down.
         """
         orbitals, bands = self._converged(box, potential, kpoint, count, threads, None)
         if self.known(bands) < count:
@@ -107,13 +109,15 @@ class EmptyBands:
         return self.known(bands) < min(count, len(bands.energies) if bands.complete else count)
 
     def _needed(
-        self, diagonaliser: Diagonaliser, channels: list[Orbitals], ceiling: float, thrifty: bool
+        self, diagonaliser: Diagonaliser, sets: list[Orbitals], ceiling: float, thrifty: bool
     ) -> int:
-        present = max(len(one.excess) for one in channels)
-        least = min(filled_bands(diagonaliser, channels, self.occupation) + 1, present - 1)
-        if all(one.bands.complete or self._floors(one.bands)[-1] >= ceiling for one in channels):
-            return max(self.below(channels, ceiling), least)
-        return least if thrifty else max(_extrapolated(one.bands, ceiling) for one in channels)
+        """How many bands must be known in all the sets of one box."""
+        present = max(orbitals.orbital_count for orbitals in sets)
+        least = min(filled_bands(diagonaliser, sets, self.occupation) + 1, present - 1)
+        all_bands = [orbitals.bands for orbitals in sets]
+        if all(bands.complete or self._floors(bands)[-1] >= ceiling for bands in all_bands):
+            return max(self.below(sets, ceiling), least)
+        return least if thrifty else max(_extrapolated(bands, ceiling) for bands in all_bands)
 
     def _converged(
         self,
@@ -139,14 +143,14 @@ class EmptyBands:
 
 
 def filled_bands(
-    diagonaliser: Diagonaliser, channels: Sequence[Orbitals], least: float = LEAST_OCCUPATION
+    diagonaliser: Diagonaliser, sets: Sequence[Orbitals], least: float = LEAST_OCCUPATION
 ) -> int:
-    """Those with more than this occupation in some channel."""
-    return int(max(np.sum(diagonaliser.occupations(one) > least) for one in channels))
+    """How many bands have more than this occupation in some set."""
+    return int(max(np.sum(diagonaliser.occupations(orbitals) > least) for orbitals in sets))
 
 
 def _extrapolated(bands: Bands, ceiling: float) -> int:
-    """How many would reach the ceiling, if the levels went on as in the upper third."""
+    """How many bands would reach the ceiling, if the levels went on as in the upper third."""
     count, upper = len(bands.energies), bands.energies[2 * len(bands.energies) // 3 :]
     more = len(upper) * (ceiling - upper[-1]) / max(np.ptp(upper), 1e-9)
     return math.ceil(count * np.clip(1 + more / count, _LEAST_GROWTH, _MOST_GROWTH))

@@ -33,7 +33,8 @@ from stdask.solvers.kohn_sham.plane_waves.cost import TaskSize
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.partition import least_halo, task_sizes
 from stdask.solvers.kohn_sham.plane_waves.solver import PlaneWaveSolver
-from stdask.solvers.kohn_sham.plane_waves.state import Channel, OrbitalState
+from stdask.solvers.kohn_sham.plane_waves.state import Eigenproblem
+from stdask.solvers.kohn_sham.solver import UnstoredState
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
 from stdask.words import by
@@ -79,7 +80,9 @@ class PlaneWaveMethod(KohnSham):
     ) -> PlaneWaveSolver:
         symmetry = self.useful_symmetry(fermions)
         diagonaliser = self.diagonaliser(fermions, self.boxes(fermions), symmetry, runner, advance)
-        return PlaneWaveSolver(fermions, diagonaliser, self.counts, symmetry)
+        return PlaneWaveSolver(
+            fermions, self.smearing, runner, advance, diagonaliser, self.counts, symmetry
+        )
 
     def intervals(self, grid: Grid) -> list[list[Interval]]:
         axes = zip(self.cuts, grid.shape, grid.pbc, strict=True)
@@ -105,11 +108,11 @@ class PlaneWaveMethod(KohnSham):
         advance: Advance | None = None,
     ) -> Diagonaliser:
         spins = 2 if fermions.spin else 1
-        kpoints, cut, channels = self.kpoints(symmetry), [n > 1 for n in self.counts], []
+        kpoints, cut, problems = self.kpoints(symmetry), [n > 1 for n in self.counts], []
         for box in range(len(boxes)):
-            own = self.twists.applied(kpoints, cut, box) if self.twists else kpoints
-            for (k, weight), spin in product(own.items(), range(spins)):
-                channels.append(Channel(box, spin, k, weight * 2 / spins))
+            twisted = self.twists.applied(kpoints, cut, box) if self.twists else kpoints
+            for (k, weight), spin in product(twisted.items(), range(spins)):
+                problems.append(Eigenproblem(box, spin, k, weight * 2 / spins))
         per_point = particle_count(fermions) / fermions.grid.size
         electrons = [
             (box.valence if fermions.ions else per_point * math.prod(box.fragment.shape))
@@ -121,7 +124,7 @@ class PlaneWaveMethod(KohnSham):
         if fermions.ions and watched.width < BROAD_WIDTH:
             watched = Smearing(BROAD_WIDTH)
         return Diagonaliser(
-            boxes, electrons, channels, self.smearing, watched, sharp, runner, advance
+            boxes, electrons, problems, self.smearing, watched, sharp, runner, advance
         )
 
     def task_size(self, fermions: Fermions, real: bool) -> TaskSize:
@@ -140,8 +143,8 @@ class PlaneWaveMethod(KohnSham):
             return None
         return MethodSettings(name="st5", smearing=max(self.smearing.width, 0.01), accuracy=2e-3)
 
-    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> OrbitalState:
-        return OrbitalState({})
+    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> UnstoredState:
+        return UnstoredState()
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
         kpoints, fragments = self.distinct_kpoints, math.prod(self.counts)

@@ -1,220 +1,178 @@
-"""From a potential to the Kohn–Sham density: n = Σ f(ε_i − μ) |ψ_i|² in each core."""
+"""The back end in plane waves: eigenpairs in every box, and the density of each box's core."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stdask.arrays import Array, Region, Shape
-from stdask.orbitals.dos import LevelAxis, LevelWindow
-from stdask.orbitals.fermi_edge import FermiEdge
+from stdask.orbitals.dos import LevelAxis
 from stdask.orbitals.kpoints import KPoint
-from stdask.orbitals.mesh_levels import MeshLevels
 from stdask.orbitals.spheres import Spheres
-from stdask.parallel.field import Field, scaled_to
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.parallel.tiles import Windows
-from stdask.solvers.interface import Fermions, Solution
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
-from stdask.solvers.kohn_sham.filling import fermi_levels, particle_count, wide_edge
+from stdask.solvers.kohn_sham.filling import wide_edge
 from stdask.solvers.kohn_sham.plane_waves.analysis import SphereSets, in_spheres, orbital_values
 from stdask.solvers.kohn_sham.plane_waves.bands import band_energy, core_patch
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.empty_bands import EmptyBands, filled_bands
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives, face_correction
-from stdask.solvers.kohn_sham.plane_waves.state import OrbitalState, Weighting
-from stdask.solvers.levels import BandSolver, ElectronicStructure, LevelWeight, energy_scale
+from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
+from stdask.solvers.kohn_sham.solver import (
+    KnownLevels,
+    KohnShamSolver,
+    Pass,
+    PassReport,
+    only_local,
+    spin_potentials,
+)
+from stdask.solvers.kohn_sham.spectrum import Weighting
+from stdask.solvers.levels import BandSolver, energy_scale
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
-from stdask.terms.parts import Density, Potential
+from stdask.terms.parts import Potential
 
 # The orbitals' error: a share of the loop's last residual, up to a bound, or of its tolerance.
 _RESIDUAL_SHARE, _ROUGHEST, _TOLERANCE_SHARE = 0.025, 7.5e-3, 0.15
 
 
-@dataclass(frozen=True, eq=False)
-class PlaneWaveSolver(BandSolver):
-    """Eigenpairs in every box, one chemical potential for all, and the cores' densities."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlaneWavePass(Pass[Orbitals]):
+    """A pass whose orbitals are the start of the next."""
 
-    fermions: Fermions
+
+@dataclass(eq=False)
+class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
+    """A whole cell is a single box."""
+
     diagonaliser: Diagonaliser
-    counts: Shape
-    """Of its boxes, along each axis."""
+    box_counts: Shape
+    """The number of boxes along each axis."""
     symmetry: Symmetry | None = None
-    """That which stands in for k-points."""
+    """The symmetry that stands in for k-points."""
 
-    def solve(
-        self, potential: Potential, state: OrbitalState | None, tolerance: float, residual: float
-    ) -> Solution:
-        diagonaliser, smearing = self.diagonaliser, self.diagonaliser.smearing
+    def levels(
+        self, potentials: Sequence[Potential], earlier: object, tolerance: float, residual: float
+    ) -> PlaneWavePass:
         target = max(min(_RESIDUAL_SHARE * residual, _ROUGHEST), _TOLERANCE_SHARE * tolerance)
-        state = diagonaliser.solve(self._folded(potential), state, target, self.fermions.filling)
+        start = earlier.spectrum if isinstance(earlier, PlaneWavePass) else None
+        folded = self._folded(potentials)
+        spectrum = self.diagonaliser.solve(folded, start, target, self.fermions.filling)
+        return PlaneWavePass(potentials=potentials, spectrum=spectrum)
 
-        counts = state.sums(smearing.occupation).sum(axis=0)
-        particles, layout, spins = float(counts.sum()), potential.layout, range(potential.spins)
-        by_spin = (self._field(state, layout, [spin], smearing.occupation, None) for spin in spins)
-        # Single precision, and the rough mesh of the cores' weights, miss the charge a little.
-        wanted = counts / self.fermions.grid.point_volume
-        scaled = (scaled_to((one,), count)[0] for one, count in zip(by_spin, wanted, strict=True))
-        density = Density.of_spins(tuple(scaled))
-        edge = wide_edge(smearing, self.fermions)
-        ldos = self._field(state, layout, spins, edge.delta, ROUGH_MESH)
-        diagonaliser.runner.run(keep=[*density.fields, ldos])
+    def band_sum(
+        self,
+        state: PlaneWavePass,
+        spins: Sequence[int],
+        weighting: Weighting,
+        oversampling: float | None = None,
+    ) -> Field:
+        """Each box is weighted by its core. `oversampling` chooses a mesh other than its own."""
+        patches, threads = [], self.diagonaliser.threads()
+        for box, sets in zip(self.diagonaliser.boxes, by_box(state.spectrum), strict=True):
+            chosen = (orbitals for orbitals in sets if orbitals.spin in spins)
+            in_box = box_density(chosen, weighting, oversampling, threads)
+            patches.append(self._mean(Lazy(core_patch, box, in_box).beside(in_box)))
+        places = self._windows(Fragment.patch)
+        return Field.of_blocks(places.layout, patches).added_into(state.layout, places)
 
-        error = max(map(diagonaliser.error, state.channels.values()))
-        mu, own_mus = fermi_levels(self.fermions.filling, smearing, self._levels(state), state.mus)
-        return Solution(
-            density,
-            ldos,
-            mu=mu,
-            particles=particles,
-            energy=float(state.sums(smearing.grand_potential).sum() + counts @ state.mus),
-            state=state,
-            settled=error <= SLACK * tolerance,
-            diagnostics={
-                "bands": max(len(one.excess) for one in state.channels.values()),
-                "orbital_error": error,
-                "entropy_term": float(state.sums(smearing.entropy_term).sum()),
-                "fermi_dos": float(state.sums(smearing.delta).sum()),
-                **own_mus,
-            },
-        )
+    def states_at_mu(self, state: PlaneWavePass, residual: float) -> Field:
+        edge = wide_edge(self.smearing, self.fermions)
+        return self.band_sum(state, state.spectrum.spins, edge.delta, ROUGH_MESH)
 
-    def rounding_correction(self, potential: Potential, state: OrbitalState) -> float:
-        if max(self.counts) > 1:  # The cores' weights are no more exact than the levels.
+    def report(
+        self, state: PlaneWavePass, densities: Sequence[Field], tolerance: float
+    ) -> PassReport:
+        error = max(map(self.diagonaliser.error, state.spectrum.sets))
+        return PassReport({"orbital_error": error}, settled=error <= SLACK * tolerance)
+
+    def rounding_correction(self, potential: Potential, state: PlaneWavePass) -> float:
+        if self._is_cut:  # The cores' weights are no more exact than the levels.
             return 0.0
-        folded = self._folded(potential)
-        occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
-        exact = [
-            state.task(band_energy, one, occupation, folded[one.spin][one.box], threads)
-            for one in state.channels
-        ]
-        rounded = sum(
-            key.multiplicity * occupation(one.excess) @ one.bands.energies
-            for key, one in state.channels.items()
-        )
-        return float(self.diagonaliser.runner.run(total(exact))[0] - rounded)
+        folded, occupation = self._folded(state.potentials), self.smearing.occupation
+        exact, rounded, threads = [], 0.0, self.diagonaliser.threads()
+        for orbitals in state.spectrum.sets:
+            exact.append(orbitals.task(band_energy, occupation, *folded[orbitals.spin], threads))
+            rounded += orbitals.weights * occupation(orbitals.excess) @ orbitals.energies
+        return float(self.runner.run(total(exact))[0] - rounded)
 
-    def forces(self, state: OrbitalState) -> tuple[Sequence[Lazy], Lazy]:
+    def derivatives(self, state: PlaneWavePass) -> tuple[Sequence[Lazy], Lazy]:
         pieces, virials = [], []
-        occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
-        for box, channels in zip(self.diagonaliser.boxes, state.by_box, strict=True):
-            parts = [state.task(derivatives, one, occupation, threads) for one in channels]
+        occupation, threads = self.smearing.occupation, self.diagonaliser.threads()
+        for box, sets in zip(self.diagonaliser.boxes, by_box(state.spectrum), strict=True):
+            parts = [orbitals.task(derivatives, occupation, threads) for orbitals in sets]
             virials += [part[1] for part in parts]
             if atoms := box.core_atoms:
                 forces = total([part[0] for part in parts])
                 pieces.append(Lazy(_symmetric_forces, atoms.numbers, forces, self.symmetry))
             if box.atoms and box.fragment.is_cut and self.fermions.ions:
-                density = state.density(channels, occupation, None, threads)
+                density = box_density(sets, occupation, None, threads)
                 pieces.append(Lazy(face_correction, box, density, self.fermions.ions.species))
-        return pieces, Lazy(_stress, total(virials), self.fermions.grid.volume, self.symmetry)
+        virial = total(virials)
+        return pieces, Lazy(self.symmetry.stress, virial) if self.symmetry else virial
 
-    def fermi_edge(self, state: OrbitalState) -> FermiEdge:
-        mesh = None if max(self.counts) > 1 else self._mesh_levels(state, math.inf)
-        return FermiEdge.of(self._levels(state), particle_count(self.fermions), mesh)
+    def levels_up_to(
+        self, state: PlaneWavePass, ceiling: float, thrifty: bool, residual: float
+    ) -> KnownLevels:
+        empty, folded = self._empty(residual), self._folded(state.potentials)
+        spectrum = empty.reaching(self.diagonaliser, folded, state.spectrum, ceiling, thrifty)
+        spectrum = spectrum.filled(self.fermions.filling)
+        top = min(empty.top(orbitals.bands) for orbitals in spectrum.sets)
+        known = min(empty.known(orbitals.bands) for orbitals in spectrum.sets)
+        filled = filled_bands(self.diagonaliser, spectrum.sets)
+        wanted = max(empty.below(spectrum.sets, ceiling), filled + 1)
+        return KnownLevels(spectrum, top, max(min(wanted, known), filled))
 
-    def electronic_structure(
-        self, potential: Potential, state: OrbitalState, window: LevelWindow, thrifty: bool
-    ) -> ElectronicStructure:
-        diagonaliser, ceiling = self.diagonaliser, window.ceiling(state.mus)
-        empty = self._empty(window.residual if thrifty else 0.0)
-        once = [1.0] * len(diagonaliser.boxes)
-        state = empty.reaching(diagonaliser, self._folded(potential), state, ceiling, thrifty)
-        state = state.filled(self.fermions.filling, diagonaliser.smearing, once)
-        channels = list(state.channels.values())
-        lowest = min(one.bands.energies[0] for one in channels)
-        axis = window.axis(lowest, min(ceiling, *(empty.top(one.bands) for one in channels)))
-        dos = axis.density_of_states(
-            self._levels(state), potential.spins, self._in_spheres(state, axis)
-        )
-        if max(self.counts) > 1:
-            return ElectronicStructure(dos, None)
-        filled = filled_bands(diagonaliser, channels)
-        wanted = max(empty.below(channels, ceiling), filled + 1)
-        count = max(min(wanted, *(empty.known(one.bands) for one in channels)), filled)
-        return ElectronicStructure(dos, self._mesh_levels(state, count))
+    def in_spheres(self, state: PlaneWavePass, axis: LevelAxis) -> Sequence[Lazy]:
+        assert self.fermions.ions
+        cutoff, threads = self.diagonaliser.boxes[0].basis.cutoff, self.diagonaliser.threads()
+        spheres = Lazy.holding(SphereSets.of(Spheres.of(self.fermions.ions.species), cutoff))
+        return [
+            orbitals.task(in_spheres, np.ones_like, orbitals.energies, spheres, axis, threads)
+            for orbitals in state.spectrum.sets
+        ]
 
-    def weighted_densities(
-        self,
-        potential: Potential,
-        state: OrbitalState,
-        weights: Sequence[LevelWeight],
-        ceiling: float,
-    ) -> list[Field]:
-        folded, layout, spins = self._folded(potential), potential.layout, range(potential.spins)
-        state = self._empty().reaching(self.diagonaliser, folded, state, ceiling, False).at([0, 0])
-        return [self._field(state, layout, spins, weight, None) for weight in weights]
+    @property
+    def mesh(self) -> Mapping[KPoint, float] | None:
+        if self._is_cut:
+            return None
+        spins, problems = 1 + self.fermions.spin, self.diagonaliser.problems
+        return {problem.kpoint: problem.multiplicity * spins / 2 for problem in problems}
 
     @property
     def most_bands(self) -> int:
         """Other k-points may have fewer waves than Γ, and the highest bands mean nothing."""
-        return len(self.diagonaliser.boxes[0].waves((0.0,) * len(self.counts))) // 2
+        return len(self.diagonaliser.boxes[0].waves((0.0,) * len(self.box_counts))) // 2
 
     def eigenproblems(
         self, potential: Potential, kpoints: Sequence[KPoint], count: int
     ) -> list[Lazy]:
-        [box], threads = self.diagonaliser.boxes, self.diagonaliser.threads
-        lowest = self._empty().lowest
+        [box], lowest = self.diagonaliser.boxes, self._empty().lowest
+        threads = self.diagonaliser.threads(len(kpoints) * potential.spins)
         return [
-            Lazy(lowest, box, folded, k, count, threads(len(kpoints) * potential.spins))
-            for [folded] in self._folded(potential)
-            for k in kpoints
+            Lazy(lowest, box, folded, kpoint, count, threads)
+            for [folded] in self._folded(spin_potentials(potential))
+            for kpoint in kpoints
         ]
 
     def orbital(self, orbitals: Lazy, kpoint: KPoint, band: int, layout: Layout) -> Field:
         values = Lazy(orbital_values, *self.diagonaliser.boxes, orbitals, kpoint, band)
         return Field.of_blocks(Layout.whole(layout.shape), [values.beside(orbitals)])
 
-    def _levels(self, state: OrbitalState) -> list[tuple[int, Array, Array]]:
-        return state.levels([1.0] * len(self.diagonaliser.boxes))
-
-    def _mesh_levels(self, state: OrbitalState, most: float) -> MeshLevels:
-        """With as many bands as every channel has, up to `most`."""
-        energies = {
-            (key.spin, key.kpoint): own.bands.energies for key, own in state.channels.items()
-        }
-        weights = {key.kpoint: key.multiplicity * len(state.mus) / 2 for key in state.channels}
-        count = int(min(most, *map(len, energies.values())))
-        return MeshLevels.of(energies, weights, count, state.mus, self.diagonaliser.smearing)
+    @property
+    def _is_cut(self) -> bool:
+        return max(self.box_counts) > 1
 
     def _empty(self, residual: float = 0.0) -> EmptyBands:
-        return EmptyBands.of(max(self.counts) > 1, energy_scale(self.fermions), residual)
+        return EmptyBands.of(self._is_cut, energy_scale(self.fermions), residual)
 
-    def _in_spheres(self, state: OrbitalState, axis: LevelAxis) -> Sequence[Array]:
-        """The bins by spin, if there are atoms."""
-        if not (ions := self.fermions.ions):
-            return []
-        cutoff, threads = self.diagonaliser.boxes[0].basis.cutoff, self.diagonaliser.threads()
-        common = (Lazy.holding(SphereSets.of(Spheres.of(ions.species), cutoff)), axis, threads)
-        by_spin: list[list[Lazy]] = [[] for _ in state.mus]
-        for key, one in state.channels.items():
-            task = state.task(in_spheres, key, np.ones_like, one.bands.energies, *common)
-            by_spin[key.spin].append(task)
-        return self.diagonaliser.runner.run(*map(total, by_spin))
-
-    def _field(
-        self,
-        state: OrbitalState,
-        layout: Layout,
-        spins: Sequence[int],
-        weighting: Weighting,
-        oversampling: float | None,
-    ) -> Field:
-        """Σ weighting(ε − μ) |ψ|² over some spins, with each box weighted by its core."""
-        patches, boxes, threads = [], self.diagonaliser.boxes, self.diagonaliser.threads()
-        for box, channels in zip(boxes, state.by_box, strict=True):
-            chosen = (one for one in channels if one.spin in spins)
-            in_box = state.density(chosen, weighting, oversampling, threads)
-            patches.append(self._mean(Lazy(core_patch, box, in_box).beside(in_box)))
-        places = self._windows(Fragment.patch)
-        return Field.of_blocks(places.layout, patches).added_into(layout, places)
-
-    def _folded(self, potential: Potential) -> list[list[Lazy]]:
-        """By spin and box."""
-        return list(map(self._in_boxes, potential.by_spin()))
+    def _folded(self, potentials: Sequence[Potential]) -> list[list[Lazy]]:
+        """Each spin's potential in each box."""
+        return [self._in_boxes(only_local(potential)) for potential in potentials]
 
     def _in_boxes(self, field: Field) -> list[Lazy]:
         windows = field.windows(self._windows(Fragment.readable))
@@ -227,7 +185,7 @@ class PlaneWaveSolver(BandSolver):
 
     def _windows(self, region: Callable[[Fragment, Grid], Region]) -> Windows:
         regions = [region(box.fragment, box.grid) for box in self.diagonaliser.boxes]
-        return Windows.of_regions(regions, self.counts)
+        return Windows.of_regions(regions, self.box_counts)
 
 
 def _symmetric_forces(
@@ -238,7 +196,3 @@ def _symmetric_forces(
     on_all = np.zeros_like(symmetry.fractions)
     on_all[atoms] = forces
     return np.arange(len(on_all)), symmetry.forces(on_all)
-
-
-def _stress(virial: Array, volume: float, symmetry: Symmetry | None) -> Array:
-    return (symmetry.stress(virial) if symmetry else virial) / volume

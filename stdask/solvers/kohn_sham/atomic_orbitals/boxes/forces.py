@@ -8,13 +8,11 @@ from stdask.arrays import Array
 from stdask.parallel.layout import Layout
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.tasks import band_sum, filled_bands
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals, Weights
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs
 from stdask.solvers.kohn_sham.cuts.faces import face_forces
 
@@ -46,20 +44,10 @@ def of_bands(
     sites = centres.home[shares > 0], centres.with_images(2 * tables.orbitals.radii.max())
     pairs = Pairs.among(centres, sites, tables.orbitals, tables.orbitals)
     own = Integrals.on(pairs, Pairs.of_cell(centres, tables.orbitals, tables.projectors), tables)
-    reached, by_row = (
-        own.projection.pairs,
-        np.repeat(shares, tables.orbitals.sizes[centres.home.kinds]),
-    )
-
-    # The rows of P and of −W, times their atoms' shares; and 2 P B D.
-    density, energy, by_projection = map(Matrix.zeros, (pairs, pairs, reached))
-    for kpoint, energies, vectors in filled_bands(found, occupation, shared):
-        vectors = vectors.astype(np.result_type(vectors, float))
-        rows, adjoint = vectors * by_row[:, None], vectors.conj().T
-        density.add_from(rows @ adjoint, kpoint)
-        energy.add_from(rows * -energies @ adjoint, kpoint)
-        overlaps = adjoint @ own.projection.at(kpoint) * own.strengths
-        by_projection.add_from(2 * vectors @ overlaps, kpoint)
+    reached = own.projection.pairs
+    row_shares = np.repeat(shares, tables.orbitals.sizes[centres.home.kinds])
+    bands = filled_bands(found, occupation, shared)
+    density, energy, by_projection = Weights.of(own, bands, row_shares)
 
     gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
     nonlocal_energy = shares @ by_projection.by_atom(own.projection) / 2

@@ -1,13 +1,13 @@
 """Kohn–Sham in atomic orbitals, in boxes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from stdask.arrays import Array, Shape
+from stdask.arrays import Array, Region, Shape
 from stdask.bases.basis import function_count
 from stdask.input.settings import MethodSettings
 from stdask.orbitals.kpoints import KPoint, is_real
@@ -17,12 +17,18 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.interface import Fermions, PassCost, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Shared
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.lone import lone_box
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes import forces, tasks
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.solver import BoxSolver
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
-from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import shapes_for
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import (
+    IN_VACUUM,
+    FixedMu,
+    FragmentMethod,
+    LoneCore,
+)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.on_grid import shapes_for
 from stdask.solvers.kohn_sham.cuts.axes import widened_cuts
 from stdask.solvers.kohn_sham.cuts.geometry import (
     Cut,
@@ -32,6 +38,7 @@ from stdask.solvers.kohn_sham.cuts.geometry import (
     narrowest_halo,
 )
 from stdask.solvers.kohn_sham.matter import Gap
+from stdask.system.superposition import Sites
 from stdask.system.symmetry import Symmetry
 from stdask.terms.spin import BySpin
 
@@ -49,6 +56,8 @@ _COMPLEX = 3.5
 _ONE_PASS, _KEPT, _WORKING = 5, 8, 45
 # Bytes for each point of a box, in its potentials and its mending.
 _POINT = 20
+# An atom with less of the core's weight has its force mostly from other boxes.
+_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,8 +90,8 @@ class BoxMethod(FragmentMethod):
         return {tuple(0.5 * (axis in cut[:-1]) for axis in range(3)): 1.0}
 
     def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
-        shared = (fermions, self.bases, self.smearing, self.cores, ROUNDING)
-        return BoxSolver(*shared, runner, advance, self.cuts, self.distinct_kpoints, self.twists)
+        shared = (fermions, self.smearing, runner, advance, self.bases, self.cores, ROUNDING)
+        return BoxSolver(*shared, self.cuts, self.distinct_kpoints, self.twists)
 
     def widened(self) -> "BoxMethod":
         return replace(self, cuts=widened_cuts(self.first, self.cuts, LEAST_HALOS[self.gap]))
@@ -92,7 +101,7 @@ class BoxMethod(FragmentMethod):
         core, shapes = self.cores.region(number), shapes_for(self.bases, 1.0)
         windows = [one.window(shared.fragment(core).readable(shared.grid)) for one in potentials]
         nearby = self.sites_near(core, shared.site_reach)
-        return Lazy(lone_box, windows, core, nearby, shared, filling, shapes)
+        return Lazy(_lone_box, windows, core, nearby, shared, filling, shapes)
 
     def cost(self, fermions: Fermions, layout: Layout, cores: int, threads: int) -> PassCost:
         assert fermions.ions
@@ -154,3 +163,31 @@ class BoxMethod(FragmentMethod):
     def count_doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
         """Boxes hold the number of electrons exactly."""
         return []
+
+
+def _lone_box(
+    windows: Sequence[Array],
+    core: Region,
+    nearby: Sites,
+    shared: Shared,
+    filling: FixedMu,
+    shapes: Shapes,
+) -> LoneCore:
+    """One box by itself, in a window of each spin's potential."""
+    # An atom's images are told apart, for each has a force of its own.
+    nearby = Sites(nearby.coordinates, nearby.kinds, np.arange(len(nearby.kinds)))
+    box, energy, found = Box.of(nearby, core, shared, shapes), 0.0, AtomForces.none()
+    if not box:
+        return IN_VACUUM
+    for window in windows:
+        potential = box.potential(window, shared.grid)
+        levels = tasks.solved(box, filling.request, potential, None, shared, shapes)
+        energy += filling.grand_potential(levels)
+        if not box.shares.any():
+            continue
+        spin = levels, filling.occupation, shared, shapes
+        found = found.plus(forces.of_bands(box, potential, *spin))
+        found = found.plus(forces.of_faces(box, *spin, np.zeros(potential.shape)))
+    inner = np.flatnonzero(box.shares > _LEAST_SHARE)
+    inner = inner[np.lexsort(nearby.coordinates[box.atoms[inner]].T)]
+    return LoneCore(energy, found.on(box.atoms[inner]) / box.shares[inner, None])

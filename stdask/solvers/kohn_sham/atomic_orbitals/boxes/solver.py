@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,20 +9,28 @@ from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
 from stdask.orbitals.kpoints import KPoint, Twists
 from stdask.parallel.field import Field, Own
-from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.tiles import Windows
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes import tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.forces import core_forces
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver, Pass, Spin
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.histogram import SpinLevels
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import LevelRequest
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import (
+    FragmentPass,
+    FragmentSolver,
+    fragment_levels,
+)
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment
+from stdask.solvers.kohn_sham.solver import only_local
+from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.terms.nearby import nearby_sites
+from stdask.terms.parts import Potential
 
 
 @dataclass(eq=False)
 class BoxSolver(FragmentSolver):
-    """It takes a potential on the points of each box."""
+    """The back end in boxes. Each box keeps the potential on its own points."""
 
     cuts: Sequence[Cut]
     kpoints: Mapping[KPoint, float]
@@ -36,7 +43,7 @@ class BoxSolver(FragmentSolver):
         shared = Shared.of(self.fermions, self.cuts, self.kpoints, self.bases)
         fragments = list(map(shared.fragment, self.cores.regions))
         self._windows, self._patches = (
-            Windows.of_regions([region_of(one, grid) for one in fragments], self.cores.counts)
+            Windows.of_regions([region_of(box, grid) for box in fragments], self.cores.counts)
             for region_of in (Fragment.readable, Fragment.patch)
         )
         self._shared = self.on_every_core(shared)
@@ -49,31 +56,38 @@ class BoxSolver(FragmentSolver):
         self.runner.run(keep=[boxes, self._shared])
         return boxes
 
-    def take_potential(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:
-        windows = potential.windows(self._windows, self.cores)
-        return fragments.map(tasks.potential, windows, self._shared)
+    def take_potential(self, potential: Potential, shapes: Lazy) -> Field:
+        windows = only_local(potential).windows(self._windows, self.cores)
+        return self.fragments.map(tasks.potential, windows, self._shared)
 
-    def level_task(self, taken: Field, shapes: Lazy) -> list[Any]:
-        return [tasks.solved, taken, self._shared, shapes]
+    def core_levels(
+        self, request: LevelRequest, taken: Field, last: Field | None, shapes: Lazy
+    ) -> Field:
+        arguments = (request, taken, last, self._shared, shapes)
+        return self.fragments.map(fragment_levels, tasks.solved, *arguments)
 
-    def density(self, fragments: Field, spin: Spin, shapes: Lazy, layout: Layout) -> Field:
-        arguments = (fragments, Own.REGION, *spin, self._shared, shapes)
+    def spin_sum(self, state: FragmentPass, levels: SpinLevels, weighting: Weighting) -> Field:
+        spin = (levels.by_core, levels.occupation(weighting))
+        arguments = (self.fragments, Own.REGION, *spin, self._shared, state.shapes)
         patches = Field(self._patches.layout, tasks.density, *arguments)
-        return patches.added_into(layout, self._patches)
+        return patches.added_into(state.layout, self._patches)
 
-    def ldos(self, fragments: Field, spins: list[Spin], shapes: Lazy, layout: Layout) -> Field:
-        first, *others = (self.density(fragments, one, shapes, layout) for one in spins)
-        return first.map(_single_sum, others)
+    def states_at_mu(self, state: FragmentPass, residual: float) -> Field:
+        delta = self.states.delta(residual)
+        up, *down = (self.spin_sum(state, levels, delta) for levels in state.spectrum.sets)
+        return up.map(_single_sum, down)
 
-    def ridge_energies(self, fragments: Field, spin: Spin) -> Field:
-        return fragments.map(tasks.ridge_energy, *spin, self._shared)
+    def ridge_energies(self, state: FragmentPass, levels: SpinLevels) -> Field:
+        occupation = levels.occupation(self.smearing.occupation)
+        return self.fragments.map(tasks.ridge_energy, levels.by_core, occupation, self._shared)
 
-    def core_forces(self, state: Pass, index: int, spin: Spin) -> list[Field]:
-        arguments = (state.taken[index], *spin, self._shared, state.shapes)
-        return [state.fragments.map(core_forces, *arguments)]
+    def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
+        spin = (levels.by_core, levels.occupation(self.smearing.occupation))
+        arguments = (state.taken[levels.spin], *spin, self._shared, state.shapes)
+        return [self.fragments.map(core_forces, *arguments)]
 
-    def in_spheres(self, fragments: Field, levels: Field, tables: Field, axis: LevelAxis) -> Field:
-        return fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
+    def core_bins(self, levels: Field, tables: Field, axis: LevelAxis) -> Field:
+        return self.fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
 
 
 def _twisted(shared: Shared, core: Region, twists: Twists) -> Shared:

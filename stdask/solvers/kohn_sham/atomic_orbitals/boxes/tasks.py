@@ -6,14 +6,13 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
-from stdask.orbitals.kpoints import KPoint
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
     Eigenbasis,
     LevelRequest,
     Levels,
+    Occupation,
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import (
@@ -22,12 +21,13 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import (
+    RIDGE,
+    FilledBands,
+    Integrals,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import LEAST_OCCUPATION
-
-Bands = tuple[KPoint, Array, Array]
-"""Some at one k-point: their energies, and their vectors times √weight."""
 
 
 def potential(box: Box | None, window: Array, shared: Shared) -> Array | None:
@@ -36,9 +36,9 @@ def potential(box: Box | None, window: Array, shared: Shared) -> Array | None:
 
 def solved(
     box: Box,
+    request: LevelRequest,
     potential: Array,
     last: Sequence[CoreLevels] | None,
-    request: LevelRequest,
     shared: Shared,
     shapes: Shapes,
 ) -> list[CoreLevels]:
@@ -101,7 +101,7 @@ def density(
     return band_sum(box.patch, patch, bands, shapes) * box.fragment.core_weights(shared.grid)
 
 
-def band_sum(chunk: Chunk, region: Region, bands: Iterable[Bands], shapes: Shapes) -> Array:
+def band_sum(chunk: Chunk, region: Region, bands: Iterable[FilledBands], shapes: Shapes) -> Array:
     """Σ |ψ|² on some of a box's points."""
     matrix = Matrix.zeros(chunk.pairs)
     for kpoint, _, vectors in bands:
@@ -136,10 +136,10 @@ def in_spheres(
 
 def filled_bands(
     found: Sequence[CoreLevels], occupation: Occupation, shared: Shared
-) -> Iterator[Bands]:
-    """For each k-point that has any."""
+) -> Iterator[FilledBands]:
+    """The bands that hold particles, for each k-point that has any."""
     for (kpoint, weight), (levels, _) in zip(shared.kpoints.items(), found, strict=bool(found)):
         weights = occupation(levels.energies)
         if (chosen := weights > LEAST_OCCUPATION).any():
             roots = np.sqrt(weight * weights[chosen]).astype(levels.vectors.real.dtype)
-            yield kpoint, levels.energies[chosen], levels.vectors[:, chosen] * roots
+            yield FilledBands(kpoint, levels.energies[chosen], levels.vectors[:, chosen] * roots)

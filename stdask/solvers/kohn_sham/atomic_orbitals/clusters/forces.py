@@ -12,9 +12,8 @@ from stdask.arrays import Array, Region
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, apart
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import dense, fill, merged
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals

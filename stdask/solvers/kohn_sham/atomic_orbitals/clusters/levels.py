@@ -31,9 +31,9 @@ class FixedRows(NamedTuple):
 
 def solved(
     cluster: Cluster,
+    request: LevelRequest,
     potential: Sequence[Piece],
     last: Sequence[CoreLevels] | None,
-    request: LevelRequest,
     shared: Shared,
     fixed: Sequence[FixedRows],
 ) -> list[CoreLevels]:

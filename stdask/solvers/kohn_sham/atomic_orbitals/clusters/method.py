@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stdask.arrays import Array, Shape
+from stdask.arrays import Array, Region, Shape
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.parallel.executor import Advance, Runner
@@ -14,19 +14,34 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.interface import Fermions, Method, PassCost, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Shared, shell_halos
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces, tasks
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import (
+    Cluster,
+    Shared,
+    own_integrals,
+    shell_halos,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.forces import FACE_REACH
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.lone import lone_cluster
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.solver import ClusterSolver
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import (
+    IN_VACUUM,
+    FixedMu,
+    FragmentMethod,
+    LoneCore,
+)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.on_grid import shapes_for
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
-from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import shapes_for
 from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.system.boundary import OPEN
 from stdask.system.grid import Grid
-from stdask.system.superposition import Sites
+from stdask.system.superposition import Profiles, Sites, forces_and_virial
 from stdask.terms.spin import BySpin
 from stdask.words import by
 
@@ -67,8 +82,8 @@ class ClusterMethod(FragmentMethod):
         return _ERRORS if self.halo >= HALO else _NARROW_ERRORS
 
     def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
-        shared = (fermions, self.bases, self.smearing, self.cores, self._count_error)
-        return ClusterSolver(*shared, runner, advance, self.halo)
+        shared = (fermions, self.smearing, runner, advance, self.bases, self.cores)
+        return ClusterSolver(*shared, self._count_error, self.halo)
 
     def for_dos(self, mesh: Shape | None) -> Sequence[Method]:
         if mesh and max(mesh) > 1:
@@ -89,7 +104,7 @@ class ClusterMethod(FragmentMethod):
         sites = self.sites_near(core, of_cell.site_reach)
         home = Sites(sites.coordinates - first, sites.kinds, np.arange(len(sites.kinds)))
         return Lazy(
-            lone_cluster,
+            _lone_cluster,
             [one.window(tuple(map(slice, first.tolist(), end.tolist()))) for one in potentials],
             tuple(map(slice, (starts - first).tolist(), (stops - first).tolist())),
             replace(of_cell, centres=Centres(window, home, len(self.bases), (0, 0, 0))),
@@ -156,3 +171,45 @@ def core_counts(grid: Grid, edges: Sequence[float] | None) -> Shape:
     """None leaves the cores' edges to be chosen."""
     counts = np.maximum(np.rint(grid.spacing * grid.shape / (edges or _CORE)), 1)
     return tuple(counts.astype(int).tolist())
+
+
+def _lone_cluster(
+    potentials: Sequence[Array],
+    core: Region,
+    shared: Shared,
+    profiles: Profiles,
+    filling: FixedMu,
+    shapes: Shapes,
+) -> LoneCore:
+    """One cluster by itself: an open system on the grid of `shared`, in potentials by spin."""
+    sites, grid = shared.centres.home, shared.centres.grid
+    [window] = Layout.whole(grid.shape).regions
+    cluster, own = Cluster.of(sites, core, shared, shapes), own_integrals(sites, core, shared)
+    if not cluster:
+        return IN_VACUUM
+    rows = tasks.fixed_rows(shared.integrals(cluster.sites, sites))
+    assert rows
+    chunk = Chunk.of(cluster.sites, window, shared.centres, shared.bases)
+
+    energy, found = 0.0, AtomForces.none()
+    for potential in potentials:
+        matrix = on_grid.potential_matrix(chunk, potential, shapes).piece()
+        levels = solved(cluster, filling.request, [matrix], None, shared, [rows])
+        energy += filling.grand_potential(levels)
+        if not own:
+            continue
+        spin = levels, filling.occupation
+        own_rows = Matrix.joined(own.pairs, [matrix]).piece()
+        of_tables, density = forces.of_tables(cluster, own, shared, [rows], own_rows, *spin)
+        assert density
+        pulay, _ = on_grid.pulay_terms(
+            chunk, potential, Matrix(own.pairs, density.values), shapes, 1
+        )
+        values = tasks.density(cluster, core, *spin, shapes)
+        of_terms = sites.atoms, forces_and_virial(values, core, sites, grid, profiles)[0]
+        found = found.plus(of_tables).plus(
+            forces.of_faces(cluster, core, *spin, shared, profiles, shapes)
+        )
+        for atoms, on_them in (pulay, of_terms):
+            found = found.plus(AtomForces(atoms, on_them, np.zeros((3, 3))))
+    return LoneCore(energy, found.on(cluster.sites.atoms[: cluster.own_count]))

@@ -1,24 +1,31 @@
 """The matrices are spread over the cores by atom, and only neighbours' blocks travel."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from stdask.orbitals.dos import LevelAxis
 from stdask.parallel.field import Field, Own
 from stdask.parallel.halo import neighbours
-from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces, tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, own_integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentSolver, Pass, Spin
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.histogram import SpinLevels
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import LevelRequest
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import (
+    FragmentPass,
+    FragmentSolver,
+    fragment_levels,
+)
 from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
+from stdask.solvers.kohn_sham.solver import only_local
+from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.terms.nearby import nearby_sites
+from stdask.terms.parts import Potential
 
 
 @dataclass(eq=False)
 class ClusterSolver(FragmentSolver):
-    """It takes a potential as the rows of its matrix, for each core's atoms."""
+    """The back end in clusters. Each core keeps its atoms' rows of the potential's matrix."""
 
     halo: float
     rough_residual = 0.05
@@ -39,27 +46,37 @@ class ClusterSolver(FragmentSolver):
         self.runner.run(keep=[clusters, self._own, self._fixed, self._sites, self._shared])
         return clusters
 
-    def take_potential(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:
-        pieces = fragments.map(tasks.potential_piece, potential, shapes)
+    def take_potential(self, potential: Potential, shapes: Lazy) -> Field:
+        pieces = self.fragments.map(tasks.potential_piece, only_local(potential), shapes)
         return self._own.map(tasks.potential_rows, self._around(pieces, self._radius))
 
-    def level_task(self, taken: Field, shapes: Lazy) -> list[Any]:
-        return [solved, self._around(taken, self._reach), self._shared, self._fixed]
+    def core_levels(
+        self, request: LevelRequest, taken: Field, last: Field | None, shapes: Lazy
+    ) -> Field:
+        rows = self._around(taken, self._reach)
+        arguments = (request, rows, last, self._shared, self._fixed)
+        return self.fragments.map(fragment_levels, solved, *arguments)
 
-    def density(self, fragments: Field, spin: Spin, shapes: Lazy, layout: Layout) -> Field:
-        return fragments.map(tasks.density, Own.REGION, *spin, shapes).regroup(layout)
+    def spin_sum(self, state: FragmentPass, levels: SpinLevels, weighting: Weighting) -> Field:
+        arguments = (levels.by_core, levels.occupation(weighting), state.shapes)
+        return self.fragments.map(tasks.density, Own.REGION, *arguments).regroup(state.layout)
 
-    def ldos(self, fragments: Field, spins: list[Spin], shapes: Lazy, layout: Layout) -> Field:
+    def states_at_mu(self, state: FragmentPass, residual: float) -> Field:
         atoms, grid = self.states.atoms(self.cores), self.fermions.grid
-        shares = fragments.map(tasks.shares_at_mu, self._own, [[*one] for one in spins])
+        delta = self.states.delta(residual)
+        spins = [[levels.by_core, levels.occupation(delta)] for levels in state.spectrum.sets]
+        shares = self.fragments.map(tasks.shares_at_mu, self._own, spins)
         around = self._around(shares, max(atoms.radii))
         return self._sites.map(tasks.states, Own.REGION, around, grid, atoms.profiles())
 
-    def ridge_energies(self, fragments: Field, spin: Spin) -> Field:
-        return fragments.map(tasks.ridge_energy, self._shared, *spin)
+    def ridge_energies(self, state: FragmentPass, levels: SpinLevels) -> Field:
+        occupation = levels.occupation(self.smearing.occupation)
+        return self.fragments.map(tasks.ridge_energy, self._shared, levels.by_core, occupation)
 
-    def core_forces(self, state: Pass, index: int, spin: Spin) -> list[Field]:
-        clusters, rows, potential = state.fragments, state.taken[index], state.potentials[index]
+    def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
+        clusters, rows = self.fragments, state.taken[levels.spin]
+        potential = only_local(state.potentials[levels.spin])
+        spin = (levels.by_core, levels.occupation(self.smearing.occupation))
         both = clusters.map(forces.of_tables, self._own, self._shared, self._fixed, rows, *spin)
         around = self._around(both[1], self._radius)
         assert self.fermions.ions
@@ -70,8 +87,8 @@ class ClusterSolver(FragmentSolver):
             clusters.map(forces.of_faces, Own.REGION, *spin, self._shared, profiles, state.shapes),
         ]
 
-    def in_spheres(self, fragments: Field, levels: Field, tables: Field, axis: LevelAxis) -> Field:
-        return fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
+    def core_bins(self, levels: Field, tables: Field, axis: LevelAxis) -> Field:
+        return self.fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
 
     def _around(self, field: Field, reach: float) -> Field:
         """For each core, a list of what the cores within `reach` have."""

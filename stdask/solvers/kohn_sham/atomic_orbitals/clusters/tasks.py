@@ -10,8 +10,7 @@ from stdask.parallel.tiles import Mosaic
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import Occupation
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import SphereTables
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes

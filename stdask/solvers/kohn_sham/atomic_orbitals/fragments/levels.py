@@ -1,5 +1,6 @@
 """The levels of one fragment. It is diagonalised once, and later passes build on that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.parallel import cancel
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import overlap_factor
+from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.solvers.linear_algebra import eigenpairs, lowest_eigenpairs, single_precision
 
 BUFFER = 0.2
@@ -23,7 +25,9 @@ class LevelRequest(NamedTuple):
     """The levels up to this energy need vectors. None leaves it to each fragment's electrons, and
     says that the potential has changed too much for perturbation theory."""
     error: float
-    """Of the density, as perturbation theory may leave it."""
+    """The error that perturbation theory may leave in the density."""
+    done: Callable[[], None] | None = None
+    """Called after each fragment, for the progress bar."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +99,18 @@ class CoreLevels(NamedTuple):
     levels: Levels
     weights: Array
     """∫ |ψ|² over the core, times the k-point's weight."""
+
+
+@dataclass(frozen=True)
+class Occupation:
+    """The function from one spin's energies to their weights: multiplicity × weighting(ε − μ)."""
+
+    weighting: Weighting
+    mu: float
+    multiplicity: float
+
+    def __call__(self, energies: Array) -> Array:
+        return self.multiplicity * self.weighting(energies - self.mu)
 
 
 def perturbed(

@@ -3,19 +3,57 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array, Region
+from stdask.orbitals.occupations import Smearing
 from stdask.parallel.layout import Layout, split_evenly
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.lone import FixedMu
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
+    CoreLevels,
+    LevelRequest,
+    Occupation,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
 from stdask.system.superposition import Sites, sites_by_chunk
 from stdask.terms.spin import BySpin
 from stdask.words import by
+
+
+class LoneCore(NamedTuple):
+    """What a check finds for one fragment by itself, up to parts that no halo changes."""
+
+    energy: float
+    """The core's share of the grand potential."""
+    forces: Array
+    """The forces on the core's atoms, in a fixed order. Neutral atoms stand in for the terms."""
+
+
+IN_VACUUM = LoneCore(0.0, np.zeros((0, 3)))
+
+
+class FixedMu(NamedTuple):
+    """The filling of a fragment that is solved by itself, at the μ of the whole cell."""
+
+    mu: float
+    smearing: Smearing
+    multiplicity: float
+    """Two without spin."""
+
+    @property
+    def request(self) -> LevelRequest:
+        return LevelRequest(self.mu + self.smearing.tail, 0.0)
+
+    @property
+    def occupation(self) -> Occupation:
+        return Occupation(self.smearing.occupation, self.mu, self.multiplicity)
+
+    def grand_potential(self, found: Sequence[CoreLevels]) -> float:
+        function = Occupation(self.smearing.grand_potential, self.mu, self.multiplicity)
+        return float(sum(weights @ function(levels.energies) for levels, weights in found))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

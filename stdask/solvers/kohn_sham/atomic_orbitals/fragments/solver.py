@@ -1,267 +1,252 @@
-"""From a potential to its density, core by core."""
+"""What the back ends in clusters and in boxes share: the levels and the density, core by core."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
+from stdask.arrays import Array
 from stdask.bases.basis import Basis
 from stdask.errors import RunError
-from stdask.orbitals.dos import LevelAxis, LevelWindow
-from stdask.orbitals.fermi_edge import FermiEdge
-from stdask.orbitals.occupations import Smearing
-from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Field, scaled_to
+from stdask.orbitals.dos import LevelAxis
+from stdask.parallel.field import Field, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, fold, total
-from stdask.solvers.interface import Fermions, Solution
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.filling import (
-    FilledLevels,
-    LevelHistogram,
-    Occupation,
-)
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import KINETIC_POWER, AtomForces
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.histogram import LevelHistogram, SpinLevels
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     BUFFER,
     CoreLevels,
     LevelRequest,
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import sphere_tables
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.on_grid import shapes_for
 from stdask.solvers.kohn_sham.atomic_orbitals.states import StatesAtMu
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import ALL_OCCUPIED
-from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import shapes_for
-from stdask.solvers.kohn_sham.filling import fermi_levels, particle_count, spin_counts
-from stdask.solvers.levels import ElectronicStructure, LevelSolver, LevelWeight
-from stdask.terms.parts import Density, Potential
-from stdask.terms.spin import BySpin
+from stdask.solvers.kohn_sham.solver import (
+    KnownLevels,
+    KohnShamSolver,
+    Pass,
+    PassReport,
+    only_local,
+)
+from stdask.solvers.kohn_sham.spectrum import FilledLevels, Weighting
+from stdask.system.filling import GivenParticles
+from stdask.terms.parts import Potential
 
 # What perturbation theory may leave in the density: a share of the last residual, down to a floor.
 _RESIDUAL_SHARE, _LEAST_ERROR = 0.05, 3e-5
-# Of a pass, for its progress bar: the matrix, the levels and the density.
+# The shares of a pass's progress bar.
 _MATRIX, _LEVELS, _DENSITY = 0.15, 0.7, 0.15
 
-Spin = tuple[Field, Occupation]
-"""One spin's levels, with the function that weights them."""
 
-
-@dataclass(frozen=True, eq=False)
-class Pass:
-    """What the next pass and the forces need of the last."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FragmentPass(Pass[SpinLevels]):
+    """A pass with one set of levels for each spin."""
 
     fragments: Field
-    potentials: BySpin
+    """A later pass can build on these levels only if it has the same fragments."""
     taken: Sequence[Field]
-    """The potentials as the fragments have taken them. These two are by spin."""
-    filled: FilledLevels
-    kinetic_energy: float
-    """With that of the projectors."""
+    """Each spin's potential, as the fragments have taken it."""
     shapes: Lazy
 
-    def as_json(self) -> dict[str, Any]:
-        return {}
+
+def fragment_levels(
+    fragment: object, solve: Callable[..., list[CoreLevels]], request: LevelRequest, *more: object
+) -> list[CoreLevels]:
+    """`solve(fragment, request, *more)`, or no levels for a core in vacuum."""
+    levels = solve(fragment, request, *more) if fragment else []
+    if request.done:
+        request.done()
+    return levels
 
 
 @dataclass(eq=False)
-class FragmentSolver(LevelSolver):
-    """For one position of the atoms. Its fields have a block for each core, or None in vacuum."""
+class FragmentSolver(KohnShamSolver[FragmentPass]):
+    """The fields of a fragment solver have a block for each core, which is None in vacuum."""
 
-    fermions: Fermions
     bases: tuple[Basis, ...]
-    smearing: Smearing
     cores: Layout
     count_error: float
     """The share of the electrons that the cuts may add or lose below a gap."""
-    runner: Runner
-    advance: Advance | None
     rough_residual: ClassVar[float] = math.inf
-    """After a larger one, perturbation theory is not worth a try."""
+    """After a pass with a larger residual, perturbation theory is not worth a try."""
+    density_progress = _DENSITY
 
     def __post_init__(self) -> None:
         self.states = StatesAtMu.of(self.fermions, self.smearing)
         self._fragments: Field | None = None
 
-    @abstractmethod
-    def make_fragments(self, shapes: Lazy) -> Field:
-        """They are kept on the workers."""
+    @property
+    def fragments(self) -> Field:
+        """The fragments, which the first pass makes in its own precision."""
+        assert self._fragments
+        return self._fragments
 
     @abstractmethod
-    def take_potential(self, fragments: Field, potential: Field, shapes: Lazy) -> Field:
+    def make_fragments(self, shapes: Lazy) -> Field:
+        """The fragments, kept on the workers."""
+
+    @abstractmethod
+    def take_potential(self, potential: Potential, shapes: Lazy) -> Field:
         """What the fragments keep of one spin's potential."""
 
     @abstractmethod
-    def level_task(self, taken: Field, shapes: Lazy) -> list[Any]:
-        """A function, its potential, and all arguments that follow the last levels and request."""
+    def core_levels(
+        self, request: LevelRequest, taken: Field, last: Field | None, shapes: Lazy
+    ) -> Field:
+        """The `fragment_levels` of one spin, building on its `last` levels if there are any."""
 
     @abstractmethod
-    def density(self, fragments: Field, spin: Spin, shapes: Lazy, layout: Layout) -> Field:
-        """Σ weight |ψ|²."""
+    def spin_sum(self, state: FragmentPass, levels: SpinLevels, weighting: Weighting) -> Field:
+        """Σ w weighting(ε − μ) |ψ|² of one spin, on the chunks of the potential."""
 
     @abstractmethod
-    def ldos(self, fragments: Field, spins: list[Spin], shapes: Lazy, layout: Layout) -> Field:
-        """The same for the states at μ, of both spins, or a rough model of that in any layout."""
+    def ridge_energies(self, state: FragmentPass, levels: SpinLevels) -> Field:
+        """What the penalty on nearly dependent functions costs one spin in each core."""
 
     @abstractmethod
-    def ridge_energies(self, fragments: Field, spin: Spin) -> Field: ...
+    def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
+        """Fields of `AtomForces`, which add up to those of one spin."""
 
     @abstractmethod
-    def core_forces(self, state: Pass, index: int, spin: Spin) -> list[Field]:
-        """Of `AtomForces`."""
+    def core_bins(self, levels: Field, tables: Field, axis: LevelAxis) -> Field:
+        """The bins of one spin's shares in each core's atoms, by species and l; or zero."""
 
-    @abstractmethod
-    def in_spheres(self, fragments: Field, levels: Field, tables: Field, axis: LevelAxis) -> Field:
-        """The bins of one spin's shares in the core's atoms, by species and l; or zero."""
-
-    def solve(
-        self, potential: Potential, state: Any, tolerance: float, residual: float
-    ) -> Solution:
-        fermions, smearing, layout = self.fermions, self.smearing, potential.layout
-        shapes, by_spin = shapes_for(self.bases, tolerance), potential.by_spin()
-        # They are made in the precision of the first pass.
-        fragments = self._fragments = self._fragments or self.make_fragments(shapes)
-        taken = [self.take_potential(fragments, one, shapes) for one in by_spin]
+    def levels(
+        self, potentials: Sequence[Potential], earlier: object, tolerance: float, residual: float
+    ) -> FragmentPass:
+        shapes = shapes_for(self.bases, tolerance)
+        self._fragments = self._fragments or self.make_fragments(shapes)
+        taken = [self.take_potential(potential, shapes) for potential in potentials]
         self.runner.run(keep=taken)
-        self._done(_MATRIX)
+        self.progress(_MATRIX)
 
-        is_own = isinstance(state, Pass) and state.fragments is fragments
-        filled = self._filled(taken, shapes, state.filled if is_own else None, residual)
-        found, occupied = filled.sums(smearing.occupation), filled.by_spin(smearing.occupation)
-        counts = spin_counts(fermions.filling, found)
+        last = None
+        if isinstance(earlier, FragmentPass) and earlier.fragments is self.fragments:
+            last = earlier.spectrum
+        spectrum = self._spectrum(taken, shapes, last, residual)
+        found, counts = spectrum.sums(self.smearing.occupation), self.counts(spectrum)
         if (found < counts - max(2 * self.count_error, 1e-6) * counts.sum()).any():
             raise RunError(ALL_OCCUPIED)
-
-        raw = [self.density(fragments, one, shapes, layout) for one in occupied]
-        pairs = zip(raw, counts / fermions.grid.point_volume, strict=True)
-        density = Density.of_spins(tuple(scaled_to((one,), count)[0] for one, count in pairs))
-        ldos = self.ldos(fragments, filled.by_spin(self.states.delta(residual)), shapes, layout)
-        ridge, local_energy = self.runner.run(
-            total([self.ridge_energies(fragments, one).total() for one in occupied]),
-            density.energy_in(potential, fermions.grid.point_volume),
-            keep=[*density.fields, ldos],
-        )
-        energy = float(filled.sums(smearing.grand_potential).sum() + counts @ filled.mus)
-        entropy_term = float(filled.sums(smearing.entropy_term).sum())
-        kinetic_energy = energy - entropy_term - local_energy
-        self._done(_DENSITY)
-        mu, own_mus = fermi_levels(fermions.filling, smearing, filled.channels, filled.mus)
-        return Solution(
-            density,
-            ldos,
-            mu=mu,
-            particles=float(counts.sum()),
-            energy=energy,
-            state=Pass(fragments, by_spin, taken, filled, kinetic_energy, shapes),
-            settled=True,
-            diagnostics={
-                "bands": max(one.most_levels for one in filled.histograms),
-                "diagonalised": sum(one.diagonalised for one in filled.histograms),
-                "entropy_term": entropy_term,
-                "fermi_dos": float(filled.sums(smearing.delta).sum()),
-                "missed_charge": float(counts.sum() - found.sum()),
-                "ridge_energy": ridge,
-                **own_mus,
-            },
+        return FragmentPass(
+            potentials=potentials,
+            spectrum=spectrum,
+            fragments=self.fragments,
+            taken=taken,
+            shapes=shapes,
         )
 
-    def forces(self, state: Pass) -> tuple[Sequence[Lazy], Lazy]:
-        spins, plus = enumerate(state.filled.by_spin(self.smearing.occupation)), AtomForces.plus
-        parts = [part for index, spin in spins for part in self.core_forces(state, index, spin)]
-        summed = fold(plus, [one.fold(plus) for one in parts])
-        virial = Lazy(np.add, summed[2], KINETIC_POWER * state.kinetic_energy * np.eye(3))
-        return [summed[:2]], Lazy(np.divide, virial, self.fermions.grid.volume)
+    def counts(self, spectrum: FilledLevels[SpinLevels]) -> Array:
+        """The particles that were asked for, which the cores hold only nearly."""
+        filling, found = self.fermions.filling, spectrum.sums(self.smearing.occupation)
+        assert isinstance(filling, GivenParticles)
+        if (moment := filling.magnetization) is None:
+            return found * (filling.particles / found.sum())
+        return np.array([filling.particles + moment, filling.particles - moment]) / 2
 
-    def fermi_edge(self, state: Pass) -> FermiEdge:
-        return FermiEdge.of(state.filled.channels, particle_count(self.fermions), None)
+    def band_sum(self, state: FragmentPass, spins: Sequence[int], weighting: Weighting) -> Field:
+        sets = state.spectrum.of_spins(spins)
+        first, *second = (self.spin_sum(state, levels, weighting) for levels in sets)
+        return first.map(np.add, *second) if second else first
 
-    def electronic_structure(
-        self, potential: Potential, state: Pass, window: LevelWindow, thrifty: bool
-    ) -> ElectronicStructure:
+    def report(
+        self, state: FragmentPass, densities: Sequence[Field], tolerance: float
+    ) -> PassReport:
+        spectrum = state.spectrum
+        missed = self.counts(spectrum).sum() - spectrum.sums(self.smearing.occupation).sum()
+        ridge = total([self.ridge_energies(state, levels).total() for levels in spectrum.sets])
+        diagonalised = sum(levels.histogram.diagonalised for levels in spectrum.sets)
+        return PassReport(
+            {"diagonalised": diagonalised, "missed_charge": float(missed), "ridge_energy": ridge}
+        )
+
+    def derivatives(self, state: FragmentPass) -> tuple[Sequence[Lazy], Lazy]:
+        spectrum, plus = state.spectrum, AtomForces.plus
+        parts = [part for levels in spectrum.sets for part in self.core_forces(state, levels)]
+        summed = fold(plus, [part.fold(plus) for part in parts])
+        energy = spectrum.band_energy(self.counts(spectrum)) - spectrum.entropy_term
+        potentials, volume = [*map(only_local, state.potentials)], self.fermions.grid.point_volume
+        local_energy = integral(state.density.by_spin(), potentials, volume)
+        return [summed[:2]], Lazy(_with_kinetic_pressure, summed[2], energy, local_energy)
+
+    def levels_up_to(
+        self, state: FragmentPass, ceiling: float, thrifty: bool, residual: float
+    ) -> KnownLevels:
+        spectrum = state.spectrum
+        if not thrifty and _top(spectrum) < ceiling:
+            spectrum = self._spectrum(state.taken, state.shapes, spectrum, residual, ceiling)
+        return KnownLevels(spectrum, _top(spectrum))
+
+    def in_spheres(self, state: FragmentPass, axis: LevelAxis) -> Sequence[Lazy]:
         assert self.fermions.ions
-        ceiling, spins = window.ceiling(state.filled.mus), potential.spins
-        filled = state.filled if thrifty else self._reaching(state, ceiling)
-        lowest = min(one.energies.min() for one in filled.histograms)
-        axis = window.axis(lowest, min(ceiling, filled.top))
         tables = self.on_every_core(sphere_tables(self.bases, self.fermions.ions.species))
-        parts = (self.in_spheres(state.fragments, one, tables, axis) for one in filled.levels)
-        in_spheres = self.runner.run(*(one.total() for one in parts))
-        # As the density is.
-        found = filled.sums(self.smearing.occupation)
-        scale = 2 / spins * spin_counts(self.fermions.filling, found).sum() / found.sum()
-        levels = [(n, one.energies, scale * one.weights) for n, one in enumerate(filled.histograms)]
-        return ElectronicStructure(axis.density_of_states(levels, spins, in_spheres), None)
-
-    def weighted_densities(
-        self, potential: Potential, state: Pass, weights: Sequence[LevelWeight], ceiling: float
-    ) -> list[Field]:
-        filled, layout = self._reaching(state, ceiling), potential.layout
-        densities = []
-        for weight in weights:
-            spins = replace(filled, mus=0 * filled.mus).by_spin(weight)
-            up, *down = (self.density(state.fragments, one, state.shapes, layout) for one in spins)
-            densities.append(up.map(np.add, *down) if down else up)
-        return densities
+        return [
+            self.core_bins(levels.by_core, tables, axis).total() for levels in state.spectrum.sets
+        ]
 
     def on_every_core(self, value: object) -> Field:
-        """Once this is kept, each worker has one copy, which no pass sends again."""
+        """A field of one value. Once it is kept, each worker has a copy that is not sent again."""
         return Field(self.cores, _same, Lazy.holding(value))
 
-    def _reaching(self, state: Pass, ceiling: float) -> FilledLevels:
-        if state.filled.top >= ceiling:
-            return state.filled
-        return self._filled(state.taken, state.shapes, state.filled, 0.0, ceiling)
-
-    def _filled(
+    def _spectrum(
         self,
         taken: Sequence[Field],
         shapes: Lazy,
-        last: FilledLevels | None,
+        last: FilledLevels[SpinLevels] | None,
         residual: float,
         wanted: float = -math.inf,
-    ) -> FilledLevels:
-        """With the levels up to `wanted` at least. It solves again if μ needs more."""
-        assert self._fragments
-        smearing, share, is_near = self.smearing, _LEVELS, residual < self.rough_residual
+    ) -> FilledLevels[SpinLevels]:
+        """The filled levels, and the empty ones up to the energy `wanted` at least."""
+        smearing, spins = self.smearing, len(taken)
         error = max(_RESIDUAL_SHARE * residual, _LEAST_ERROR)
-        while True:
-            highest = max(last.mus.max() + smearing.tail, wanted) if last and is_near else None
-            ceiling = None if highest is None else highest + BUFFER
-            request, advance = LevelRequest(ceiling, error), partial(self._done, share)
-            done = partial(advance, 1 / len(taken) / len(self.cores))
-            common = (request, done if self.runner.in_process else None)
-            earlier = last.levels if last else [None] * len(taken)
-            levels = [
-                self._fragments.map(_levels, before, *common, *self.level_task(one, shapes))
-                for one, before in zip(taken, earlier, strict=True)
-            ]
-            totals = (one.map(LevelHistogram.of, smearing).total() for one in levels)
-            histograms = self.runner.run(*totals, keep=levels, advance=advance)
-            filling, share, is_near = self.fermions.filling, 0, True
-            last = FilledLevels.of(levels, histograms, filling, smearing, self.count_error)
-            if last.top > last.mus.max() + smearing.tail + BUFFER / 2:
-                return last
 
-    def _done(self, share: float, of_it: float = 1.0) -> None:
-        if self.advance:
-            self.advance(share * of_it)
+        def ceiling(spectrum: FilledLevels[SpinLevels]) -> float:
+            return max(spectrum.mus.max() + smearing.tail, wanted) + BUFFER
+
+        def solved(
+            start: FilledLevels[SpinLevels] | None, ceiling: float | None, share: float
+        ) -> list[SpinLevels]:
+            advance = partial(self.progress, share)
+            done = partial(advance, 1 / spins / len(self.cores)) if self.runner.in_process else None
+            request = LevelRequest(ceiling, error, done)
+            earlier = [levels.by_core for levels in start.sets] if start else [None] * spins
+            by_core = [
+                self.core_levels(request, potential, before, shapes)
+                for potential, before in zip(taken, earlier, strict=True)
+            ]
+            totals = (levels.map(LevelHistogram.of, smearing).total() for levels in by_core)
+            histograms = self.runner.run(*totals, keep=by_core, advance=advance)
+            return [SpinLevels.of(n, spins, by_core[n], histograms[n]) for n in range(spins)]
+
+        def improved(spectrum: FilledLevels[SpinLevels]) -> list[SpinLevels] | None:
+            if _top(spectrum) > spectrum.mus.max() + smearing.tail + BUFFER / 2:
+                return None
+            return solved(spectrum, ceiling(spectrum), 0.0)
+
+        first_ceiling = ceiling(last) if last and residual < self.rough_residual else None
+        return FilledLevels.with_enough_bands(
+            solved(last, first_ceiling, _LEVELS),
+            improved,
+            self.fermions.filling,
+            smearing,
+            self.count_error,
+        )
+
+
+def _top(spectrum: FilledLevels[SpinLevels]) -> float:
+    """The energy below which no fragment lacks a level."""
+    return min(levels.histogram.top for levels in spectrum.sets)
+
+
+def _with_kinetic_pressure(virial: Array, band_energy: float, local_energy: float) -> Array:
+    """Add the pressure that the cores leave out: that of the kinetic and projectors' energy."""
+    return virial + KINETIC_POWER * (band_energy - local_energy) * np.eye(3)
 
 
 def _same(value: object) -> object:
     return value
-
-
-def _levels(
-    fragment: Any,
-    last: list[CoreLevels] | None,
-    request: LevelRequest,
-    done: Callable[[], None] | None,
-    solve: Callable[..., list[CoreLevels]],
-    potential: Any,
-    *others: Any,
-) -> list[CoreLevels]:
-    found = solve(fragment, potential, last, request, *others) if fragment else []
-    if done:
-        done()
-    return found

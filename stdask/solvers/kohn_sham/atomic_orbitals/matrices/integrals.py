@@ -1,6 +1,6 @@
 """The matrices that need no grid: overlap, kinetic energy and projectors, with their forces."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -11,6 +11,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.bases.basis import Basis
 from stdask.orbitals.kpoints import KPoint
+from stdask.parallel import cancel
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, add_separable
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
@@ -59,6 +60,15 @@ def tables_of(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Tables:
     )
 
 
+class FilledBands(NamedTuple):
+    """The bands that hold particles at one k-point."""
+
+    kpoint: KPoint
+    energies: Array
+    vectors: Array
+    """Functions × bands, each band times the root of its weight."""
+
+
 class Weights(NamedTuple):
     """The derivatives of the band energy by the elements of each of the `Integrals`."""
 
@@ -68,6 +78,23 @@ class Weights(NamedTuple):
     """−W = −Σ f ε |c⟩⟨c|."""
     projection: Matrix
     """2 P B D."""
+
+    @classmethod
+    def of(
+        cls, integrals: "Integrals", bands: Iterable[FilledBands], row_shares: Array | float = 1.0
+    ) -> "Weights":
+        """The sums over some bands. Each row of P and of W is multiplied by its share."""
+        density, energy = Matrix.zeros(integrals.pairs), Matrix.zeros(integrals.pairs)
+        by_projection = Matrix.zeros(integrals.projection.pairs)
+        for kpoint, energies, vectors in bands:
+            cancel.check()
+            vectors = vectors.astype(np.result_type(vectors, float), copy=False)
+            rows, adjoint = vectors * np.reshape(row_shares, (-1, 1)), vectors.conj().T
+            density.add_from(rows @ adjoint, kpoint)
+            energy.add_from(rows * -energies @ adjoint, kpoint)
+            overlaps = adjoint @ integrals.projection.at(kpoint) * integrals.strengths
+            by_projection.add_from(2 * vectors @ overlaps, kpoint)
+        return cls(density, energy, by_projection)
 
 
 @dataclass(frozen=True, eq=False)

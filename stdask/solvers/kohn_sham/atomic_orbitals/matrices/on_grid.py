@@ -1,13 +1,17 @@
 """The tasks of one chunk: its share of the potential's matrix, its density, and their forces."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
 
 from stdask.arrays import Array, Region
+from stdask.bases.basis import Basis
 from stdask.parallel import cancel
+from stdask.parallel.lazy import Lazy
 from stdask.parallel.threads import in_blocks
+from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import products
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
@@ -18,6 +22,14 @@ T = TypeVar("T")
 _ARGUMENTS = {"syrk": 10, "trmm": 11, "gemm": 13}
 # A signal is heard after so many.
 _BLOCKS_AT_ONCE = 64
+
+_shapes = lru_cache(maxsize=4)(Shapes.of)
+
+
+def shapes_for(bases: tuple[Basis, ...], tolerance: float) -> Lazy:
+    """The bases' `Shapes`, in the precision that a density of this error needs."""
+    dtype = np.dtype(np.float32 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.float64)
+    return Lazy.holding(_shapes(bases, dtype))
 
 
 def half_potential(chunk: Chunk, potential: Array, shapes: Shapes, threads: int) -> Matrix:

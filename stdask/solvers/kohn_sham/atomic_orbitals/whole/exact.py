@@ -6,94 +6,48 @@ from itertools import product
 
 import numpy as np
 
-from stdask.arrays import Array
 from stdask.errors import RunError
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Runner
 from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import Batch
-from stdask.solvers.kohn_sham.filling import chemical_potentials
+from stdask.solvers.kohn_sham.spectrum import FilledLevels, LevelSet, Weighting
 from stdask.system.filling import Filling
 
-Weighting = Callable[[Array], Array]
-"""A function of ε − μ."""
-
 KEPT_BYTES = 3e8
-"""For each core: up to so much, the dense matrices that stay the same are not made again."""
+"""The dense matrices that no pass changes are kept if they take less than this on each core."""
 MOST_FUNCTIONS = 46_000
 """LAPACK counts the square of this in 32 bits."""
 ALL_OCCUPIED = "all atomic orbitals of a spin are occupied; take a larger method.basis"
 LEAST_OCCUPATION = 1e-10
-"""A band with less needs no vector."""
+"""A band with a smaller occupation needs no vector."""
 _SPARE_BANDS = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Channel:
-    """One spin at the k-points of a batch."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BatchLevels(LevelSet):
+    """All levels of one spin, as k-points of a batch × bands. Only the lowest have vectors."""
 
-    spin: int
     batch: Batch
-    multiplicities: Array
-    """For each k-point its weight, times two without spin."""
-    vectors: Lazy
-    energies: Array
-    """K-points × all levels, of which only the first have vectors."""
-
-    def levels(self) -> tuple[int, Array, Array]:
-        """Its spin, its ε and their w."""
-        weights = np.repeat(self.multiplicities, self.energies.shape[1])
-        return self.spin, self.energies.ravel(), weights
-
-
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """The levels of one pass, filled."""
-
     integrals: Lazy
-    channels: Sequence[Channel]
-    bands: int
-    """How many have vectors."""
-    mus: Array
-    """By spin."""
+    vectors: Lazy
 
-    def sums(self, weighting: Weighting) -> Array:
-        """Σ w weighting(ε − μ), by spin."""
-        sums = [self._weights(one, weighting).sum() for one in self.channels]
-        return np.bincount([one.spin for one in self.channels], sums)
+    def task(self, function: Callable[..., object], weighting: Weighting, *more: object) -> Lazy:
+        """A call on the vectors, where they lie, with a weight for each k-point and band."""
+        weights = (self.weights * weighting(self.excess))[:, : self.orbital_count]
+        call = Lazy(function, self.batch, self.integrals, self.vectors, weights, *more)
+        return call.beside(self.vectors)
 
-    def levels(self) -> list[tuple[int, Array, Array]]:
-        """Each channel's spin, its ε and their w."""
-        return [channel.levels() for channel in self.channels]
 
-    def below(self, ceiling: float) -> int:
-        """How many bands have a level below it."""
-        return max(int((one.energies < ceiling).sum(axis=1).max()) for one in self.channels)
+def band_matrix(sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
+    """Σ w weighting(ε − μ) |c⟩⟨c|."""
+    return total([levels.task(Batch.band_sum, weighting) for levels in sets])
 
-    def matrix(self, weighting: Weighting, spins: Sequence[int]) -> Lazy:
-        """Σ w weighting(ε − μ) |c⟩⟨c|."""
-        chosen = (one for one in self.channels if one.spin in spins)
-        return total([self._task(Batch.band_sum, one, weighting) for one in chosen])
 
-    def derivatives(self, occupation: Weighting) -> list[Lazy]:
-        """Each channel's `Weights`."""
-        return [
-            self._task(Batch.derivatives, one, occupation, one.energies[:, : self.bands])
-            for one in self.channels
-        ]
-
-    def _weights(self, channel: Channel, weighting: Weighting) -> Array:
-        return channel.multiplicities[:, None] * weighting(
-            channel.energies - self.mus[channel.spin]
-        )
-
-    def _task(
-        self, function: Callable[..., object], channel: Channel, weighting: Weighting, *more: object
-    ) -> Lazy:
-        weights = self._weights(channel, weighting)[:, : self.bands]
-        arguments = (channel.batch, self.integrals, channel.vectors, weights, *more)
-        return Lazy(function, *arguments).beside(channel.vectors)
+def bands_below(spectrum: FilledLevels[BatchLevels], ceiling: float) -> int:
+    """How many bands have a level below `ceiling`."""
+    return max(int((levels.energies < ceiling).sum(axis=1).max()) for levels in spectrum.sets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +59,7 @@ class ExactSolver:
     batches: Sequence[Batch]
     weights: Mapping[KPoint, float]
     fixed: Sequence[Lazy | None]
-    """For each batch, unless that would take too much memory."""
+    """The `Fixed` matrices of each batch, unless they would take too much memory."""
     runner: Runner
 
     @classmethod
@@ -134,55 +88,57 @@ class ExactSolver:
         smearing: Smearing,
         bands: int,
         single_precision: bool,
-    ) -> Spectrum:
-        """`potentials` are the matrices by spin, and `bands` is a guess."""
-        spins, bands = len(potentials), min(bands, self.functions)
-        channels = self._channels(potentials, bands, single_precision)
-        levels = [one.levels() for one in channels]
-        mus = np.array(chemical_potentials(filling, smearing, levels)[:spins])
-        occupations = [smearing.occupation(one.energies - mus[one.spin]) for one in channels]
-        if any(one[:, -1].min() > 0.5 for one in occupations):
-            raise RunError(ALL_OCCUPIED)
-        needed = max(int((one > LEAST_OCCUPATION).sum(axis=1).max()) for one in occupations)
-        if needed > bands:
-            return self.spectrum(
-                potentials, filling, smearing, needed + _SPARE_BANDS, single_precision
-            )
-        return Spectrum(self.integrals, channels, bands, mus)
+    ) -> FilledLevels[BatchLevels]:
+        """The levels in the potentials' matrices, by spin. `bands` is a guess at those needed."""
 
-    def reaching(self, spectrum: Spectrum, potentials: Sequence[Lazy], ceiling: float) -> Spectrum:
-        """With vectors for every level below `ceiling`, for which single precision serves."""
-        if (bands := spectrum.below(ceiling)) <= spectrum.bands:
+        def improved(spectrum: FilledLevels[BatchLevels]) -> list[BatchLevels] | None:
+            occupations = [smearing.occupation(levels.excess) for levels in spectrum.sets]
+            if any(f[:, -1].min() > 0.5 for f in occupations):
+                raise RunError(ALL_OCCUPIED)
+            needed = max(int((f > LEAST_OCCUPATION).sum(axis=1).max()) for f in occupations)
+            if needed <= spectrum.orbital_count:
+                return None
+            return self._solved(potentials, needed + _SPARE_BANDS, single_precision)
+
+        first = self._solved(potentials, bands, single_precision)
+        return FilledLevels.with_enough_bands(first, improved, filling, smearing)
+
+    def reaching(
+        self, spectrum: FilledLevels[BatchLevels], potentials: Sequence[Lazy], ceiling: float
+    ) -> FilledLevels[BatchLevels]:
+        """The same levels with vectors up to `ceiling`, for which single precision serves."""
+        if (bands := bands_below(spectrum, ceiling)) <= spectrum.orbital_count:
             return spectrum
-        pairs = zip(spectrum.channels, self._channels(potentials, bands, True), strict=True)
-        channels = [replace(one, vectors=wider.vectors) for one, wider in pairs]
-        return replace(spectrum, channels=channels, bands=bands)
+        pairs = zip(spectrum.sets, self._solved(potentials, bands, True), strict=True)
+        sets = [replace(old, vectors=new.vectors, orbital_count=bands) for old, new in pairs]
+        return replace(spectrum, sets=sets)
 
-    def _channels(
+    def _solved(
         self, potentials: Sequence[Lazy], bands: int, single_precision: bool
-    ) -> list[Channel]:
-        spins = len(potentials)
-        cases, tasks = list(product(range(len(self.batches)), range(spins))), []
-        for number, (index, spin) in enumerate(cases):
-            arguments = (
-                self.integrals,
-                self.fixed[index],
-                potentials[spin],
-                bands,
-                single_precision,
-            )
-            tasks.append(Lazy(self.batches[index].eigenpairs, *arguments))
+    ) -> list[BatchLevels]:
+        spins, bands = len(potentials), min(bands, self.functions)
+        cases, tasks = list(product(zip(self.batches, self.fixed, strict=True), range(spins))), []
+        for number, ((batch, fixed), spin) in enumerate(cases):
+            arguments = (self.integrals, fixed, potentials[spin], bands, single_precision)
+            tasks.append(Lazy(batch.eigenpairs, *arguments))
             tasks[-1].home = (number + 0.5) / len(cases)
         vectors = [task[0] for task in tasks]
         kept = [*vectors, *potentials, *filter(None, self.fixed)]
-        energies = self.runner.run(*(task[1] for task in tasks), keep=kept)
-        channels = []
-        for (index, spin), columns, levels in zip(cases, vectors, energies, strict=True):
-            weights = np.array([self.weights[k] for k in self.batches[index].kpoints])
-            channels.append(
-                Channel(spin, self.batches[index], 2 / spins * weights, columns, levels)
+        spectra = self.runner.run(*(task[1] for task in tasks), keep=kept)
+        by_band = np.full(spectra[0].shape[1], 2 / spins)
+        return [
+            BatchLevels(
+                spin=spin,
+                energies=energies,
+                weights=np.outer([self.weights[k] for k in batch.kpoints], by_band),
+                orbital_count=bands,
+                kpoints=batch.kpoints,
+                batch=batch,
+                integrals=self.integrals,
+                vectors=columns,
             )
-        return channels
+            for ((batch, _), spin), columns, energies in zip(cases, vectors, spectra, strict=True)
+        ]
 
 
 def fixed_bytes(functions: int, kpoints: Sequence[KPoint]) -> int:

@@ -12,7 +12,11 @@ from stdask.errors import RunError
 from stdask.orbitals.kpoints import KPoint
 from stdask.parallel import cancel
 from stdask.parallel.threads import blas_on
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals, Weights
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import (
+    FilledBands,
+    Integrals,
+    Weights,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.linear_algebra import cholesky, lowest_eigenpairs
 
@@ -26,7 +30,7 @@ class Fixed(NamedTuple):
     hamiltonian: Array
     """T + B D B†."""
     factor: Array
-    """Cholesky's, of S."""
+    """The Cholesky factor of S."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Batch:
 
     kpoints: Sequence[KPoint]
     threads: int = 1
-    """Of BLAS, where no other task runs."""
+    """The threads of BLAS, which are several only where no other task runs."""
 
     def fixed(self, integrals: Integrals) -> list[Fixed]:
         with self._cores():
@@ -77,14 +81,14 @@ class Batch:
     def derivatives(
         self, integrals: Integrals, vectors: Sequence[Array], weights: Array, energies: Array
     ) -> Weights:
-        by_projection = Matrix.zeros(integrals.projection.pairs)
+        """The force weights of these k-points, for weights and energies by k-point and band."""
+        chosen = weights > EMPTY * weights.max()
+        bands = (
+            FilledBands(kpoint, energies[k, some], vectors[k][:, some] * np.sqrt(weights[k, some]))
+            for k, (kpoint, some) in enumerate(zip(self.kpoints, chosen, strict=True))
+        )
         with self._cores():
-            for kpoint, columns, row in zip(self.kpoints, vectors, weights, strict=True):
-                cancel.check()
-                overlaps = columns.conj().T @ integrals.projection.at(kpoint) * integrals.strengths
-                by_projection.add_from((2 * columns * row) @ overlaps, kpoint)
-        p, w = (self.band_sum(integrals, vectors, one) for one in (weights, -weights * energies))
-        return Weights(p, w, by_projection)
+            return Weights.of(integrals, bands)
 
     def _fixed(self, integrals: Integrals) -> Iterator[Fixed]:
         for kpoint in self.kpoints:

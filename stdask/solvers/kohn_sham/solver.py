@@ -1,0 +1,228 @@
+"""One Kohn–Sham pass in any basis: V → levels → μ → n = Σ f(ε − μ) |ψ|².
+
+A back end is a subclass of `KohnShamSolver` that gives the levels, the density and the derivatives.
+There are four: plane waves, and atomic orbitals in a whole cell, in clusters and in boxes.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.orbitals.dos import LevelAxis, LevelWindow
+from stdask.orbitals.fermi_edge import FermiEdge
+from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.occupations import Smearing
+from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.field import Field, scaled_to
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy, total
+from stdask.solvers.interface import Fermions, Solution
+from stdask.solvers.kohn_sham.filling import particle_count
+from stdask.solvers.kohn_sham.spectrum import FilledLevels, S, Weighting
+from stdask.solvers.levels import ElectronicStructure, LevelSolver, LevelWeight
+from stdask.terms.parts import DENSITY, Density, Potential
+
+
+class UnstoredState:
+    """A state of which a checkpoint holds nothing, because solving again costs less."""
+
+    def as_json(self) -> dict[str, Any]:
+        return {}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pass(UnstoredState, Generic[S]):
+    """What the next pass, the forces and the analysis need of a pass. A back end adds to it."""
+
+    potentials: Sequence[Potential]
+    """All that each spin feels."""
+    spectrum: FilledLevels[S]
+    density: Density = field(default_factory=Density)
+    """The output of the pass, which `solve` fills in at its end."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.potentials[0].layout
+
+
+P = TypeVar("P", bound=Pass[Any])
+
+
+class PassReport(NamedTuple):
+    """What a back end adds to the run of the executor that ends a pass, and to its solution."""
+
+    diagnostics: Mapping[str, float | Lazy]
+    keep: Sequence[Lazy] = ()
+    settled: bool = True
+
+
+class KnownLevels(NamedTuple):
+    """A spectrum that has been extended into the empty levels."""
+
+    spectrum: FilledLevels[Any]
+    top: float
+    """No level is missing below this energy."""
+    bands: int = 0
+    """How many bands a whole cell should report."""
+
+
+@dataclass(eq=False)
+class KohnShamSolver(LevelSolver, Generic[P]):
+    """The solver for one position of the atoms. Its abstract methods are the back end."""
+
+    fermions: Fermions
+    smearing: Smearing
+    runner: Runner
+    advance: Advance | None
+    density_progress: ClassVar[float] = 0.0
+    """The share of the progress bar that is left once the levels are found."""
+
+    @abstractmethod
+    def levels(
+        self, potentials: Sequence[Potential], earlier: object, tolerance: float, residual: float
+    ) -> P:
+        """The filled levels in each spin's potential. `earlier` may be any solver's last state."""
+
+    @abstractmethod
+    def band_sum(self, state: P, spins: Sequence[int], weighting: Weighting) -> Field:
+        """Σ w weighting(ε − μ) |ψ|² over some spins, on the chunks of the potential."""
+
+    def density(self, state: P, spin: int) -> Field:
+        """One spin's n. Its integral may miss the particles a little, for `solve` scales it."""
+        return self.band_sum(state, [spin], self.smearing.occupation)
+
+    def further_density(self, state: P, spin: int, name: str) -> Field:
+        """One spin's part of the density, for each part that the potential has beside V."""
+        raise NotImplementedError(f'this basis cannot give the part "{name}" of a density')
+
+    @abstractmethod
+    def states_at_mu(self, state: P, residual: float) -> Field:
+        """∂n/∂μ of both spins for the preconditioner. A rough model in any layout serves."""
+
+    @abstractmethod
+    def report(self, state: P, densities: Sequence[Field], tolerance: float) -> PassReport:
+        """The back end's own diagnostics, given each spin's `density` before it is scaled."""
+
+    @abstractmethod
+    def derivatives(self, state: P) -> tuple[Sequence[Lazy], Lazy]:
+        """The orbitals' share of the forces, in the form of a `Term`'s, and of ∂E/∂ε."""
+
+    @abstractmethod
+    def levels_up_to(self, state: P, ceiling: float, thrifty: bool, residual: float) -> KnownLevels:
+        """The levels and orbitals below `ceiling`, as exact as a loop's `residual` warrants.
+
+        If `thrifty`, they may end lower where the ceiling would take long to reach.
+        """
+
+    @abstractmethod
+    def in_spheres(self, state: P, axis: LevelAxis) -> Sequence[Lazy]:
+        """For each set of levels, the bins of its shares in the atoms, by species and l."""
+
+    @property
+    def mesh(self) -> Mapping[KPoint, float] | None:
+        """The weighted k-points of a whole cell. Fragments have no levels at the cell's."""
+        return None
+
+    def counts(self, spectrum: FilledLevels[Any]) -> Array:
+        """The particles that each spin's density is to hold."""
+        return spectrum.sums(self.smearing.occupation)
+
+    def solve(
+        self, potential: Potential, state: Any, tolerance: float, residual: float
+    ) -> Solution:
+        state = self.levels(spin_potentials(potential), state, tolerance, residual)
+        spectrum, counts = state.spectrum, self.counts(state.spectrum)
+
+        unscaled = [self.density(state, spin) for spin in spectrum.spins]
+        pairs = zip(unscaled, counts / self.fermions.grid.point_volume, strict=True)
+        density = Density.of_spins(tuple(scaled_to([n], wanted)[0] for n, wanted in pairs))
+        for name in potential.further_names:
+            by_spin = tuple(self.further_density(state, spin, name) for spin in spectrum.spins)
+            density |= Density.of_spins(by_spin, name)
+        ldos = self.states_at_mu(state, residual)
+
+        report = self.report(state, unscaled, tolerance)
+        calls = {key: call for key, call in report.diagnostics.items() if isinstance(call, Lazy)}
+        values = self.runner.run(*calls.values(), keep=[*density.fields, ldos, *report.keep])
+        self.progress(self.density_progress)
+
+        mu, spin_mus = spectrum.fermi_levels(self.fermions.filling)
+        diagnostics: dict[str, Any] = {
+            "bands": spectrum.orbital_count,
+            "entropy_term": spectrum.entropy_term,
+            "fermi_dos": float(spectrum.sums(self.smearing.delta).sum()),
+            **report.diagnostics,
+            **spin_mus,
+        }
+        return Solution(
+            density,
+            ldos,
+            mu=mu,
+            particles=float(counts.sum()),
+            energy=spectrum.band_energy(counts),
+            state=replace(state, density=density),
+            settled=report.settled,
+            diagnostics=diagnostics | dict(zip(calls, values, strict=True)),
+        )
+
+    def forces(self, state: P) -> tuple[Sequence[Lazy], Lazy]:
+        forces, virial = self.derivatives(state)
+        return forces, Lazy(np.divide, virial, self.fermions.grid.volume)
+
+    def fermi_edge(self, state: P) -> FermiEdge:
+        spectrum, mesh = state.spectrum, self.mesh
+        on_mesh = spectrum.on_mesh(mesh, spectrum.orbital_count) if mesh else None
+        return FermiEdge.of(spectrum.flat(), particle_count(self.fermions), on_mesh)
+
+    def electronic_structure(
+        self, potential: Potential, state: P, window: LevelWindow, thrifty: bool
+    ) -> ElectronicStructure:
+        ceiling, residual = window.ceiling(state.spectrum.mus), window.residual if thrifty else 0.0
+        spectrum, top, bands = self.levels_up_to(state, ceiling, thrifty, residual)
+        lowest = min(levels.energies.min() for levels in spectrum.sets)
+        axis = window.axis(lowest, min(ceiling, top))
+        in_spheres: Sequence[Array] = []
+        if self.fermions.ions:
+            by_spin: list[list[Lazy]] = [[] for _ in spectrum.spins]
+            bins = self.in_spheres(replace(state, spectrum=spectrum), axis)
+            for levels, call in zip(spectrum.sets, bins, strict=True):
+                by_spin[levels.spin].append(call)
+            in_spheres = self.runner.run(*map(total, by_spin))
+        # The states are scaled to the number of particles, as the density is.
+        found = spectrum.sums(self.smearing.occupation).sum()
+        scale = self.counts(spectrum).sum() / found if found else 1.0
+        dos = axis.density_of_states(spectrum.flat(scale), potential.spins, in_spheres)
+        return ElectronicStructure(dos, spectrum.on_mesh(self.mesh, bands) if self.mesh else None)
+
+    def weighted_densities(
+        self, potential: Potential, state: P, weights: Sequence[LevelWeight], ceiling: float
+    ) -> list[Field]:
+        spectrum = self.levels_up_to(state, ceiling, thrifty=False, residual=0.0).spectrum
+        # At μ = 0, a function of ε − μ is one of ε.
+        state = replace(state, spectrum=spectrum.at([0.0, 0.0]))
+        return [self.band_sum(state, spectrum.spins, weight) for weight in weights]
+
+    def progress(self, share: float, fraction: float = 1.0) -> None:
+        """Report a `fraction` of a stage that takes this `share` of a pass."""
+        if self.advance and share:
+            self.advance(share * fraction)
+
+
+def spin_potentials(potential: Potential) -> list[Potential]:
+    """All that each spin feels. A part without a spin companion acts on both alike."""
+    by_name = {name: potential.by_spin(name) for name in (DENSITY, *potential.further_names)}
+    return [
+        Potential({name: fields[min(spin, len(fields) - 1)] for name, fields in by_name.items()})
+        for spin in range(potential.spins)
+    ]
+
+
+def only_local(potential: Potential) -> Field:
+    """V, for a back end that can apply no other part of a potential."""
+    if names := potential.further_names:
+        raise NotImplementedError(f'this basis cannot apply the part "{names[0]}" of a potential')
+    return potential.total
