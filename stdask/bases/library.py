@@ -2,23 +2,23 @@
 
 import json
 import os
-import uuid
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from stdask.atomic_files import replacing
 from stdask.bases.basis import Basis, fingerprint
 from stdask.bases.files import as_text, check_orthonormal, from_document, read_bases
 from stdask.errors import InputError
 from stdask.pseudopotentials.species import Species
 
 SHIPPED = Path(__file__).parent
-"""Has a file for each size, which workflows/bases/fit_table.py makes."""
-# Raise it when the fit improves, so that old bases are not found.
+"""The folder with a file for each size of basis, which workflows/bases/fit_table.py makes."""
+# The version of the fit, in a cached file's name. Raise it when the fit improves.
 _RECIPE = 2
 # By size, the shells that came with stdask 0.1, for each element whose shells have changed since.
 _FIRST_SHIPPED = SHIPPED.parent / "storage" / "released_bases.json"
-# For a process whose cache cannot be written.
+# The bases that this process has fitted, in case its cache cannot be written.
 _fitted_here: dict[Path, Basis] = {}
 
 
@@ -31,12 +31,12 @@ def cache_folder() -> Path:
 
 @cache
 def shipped(name: str) -> dict[str, Basis]:
-    """By element."""
+    """The bases of one size that come with stdask, by element."""
     return read_bases(SHIPPED / f"{name}.json")
 
 
 def find(species: Species, name: str) -> Basis | None:
-    """A damaged file in the cache counts as missing, and so is made anew."""
+    """The fitted basis of this size, if there is one. A damaged file counts as missing."""
     path, wanted = _path(species.symbol, name, fingerprint(species)), fingerprint(species)
     for basis in (shipped(name).get(species.symbol), _fitted_here.get(path)):
         if basis and basis.pseudopotential == wanted:
@@ -59,22 +59,19 @@ def first_fitted(basis: Basis) -> Basis:
 
 
 def keep(basis: Basis) -> Path:
-    """Into the cache, or OSError. Jobs that race each rename a whole file, so none needs a lock."""
+    """Write a basis into the cache, or raise OSError. Jobs that race need no lock."""
     path = _path(basis.symbol, basis.name, basis.pseudopotential)
     _fitted_here[path] = basis
     if not path.is_absolute():
         raise OSError("there is no home folder")
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_text(as_text([basis]), "utf-8")
-        return draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(as_text([basis]).encode())
+    return path
 
 
 def place_of(basis: Basis) -> str:
-    """Where a run finds it, in words."""
+    """Where a run finds this basis, in words."""
     if shipped(basis.name).get(basis.symbol) is basis:
         return "with stdask, for its default table"
     path = _path(basis.symbol, basis.name, basis.pseudopotential)

@@ -27,6 +27,7 @@ from stdask.parallel.executor import Threads
 from stdask.scaling.measurement import Measurement
 from stdask.setup.resolve import resolve
 from stdask.slurm.launch import STDASK
+from stdask.storage.files import replace_text
 
 _PR_SET_PDEATHSIG = 1
 
@@ -51,7 +52,7 @@ class Trial:
 
     @property
     def job_id(self) -> str | None:
-        """The id of the Slurm job that was submitted for it, if any."""
+        """The id of the Slurm job that was submitted for this trial, if any."""
         scripts = (script.stem.removeprefix("scale-") for script in self.folder.glob("*.sbatch"))
         return next((name for name in scripts if name.isdecimal()), None)
 
@@ -64,7 +65,7 @@ class Trial:
         return self.folder / "measurement.json"
 
     def prepare(self, input_text: str) -> None:
-        """Empty the folder, as a resumed run would be timed short. A submitted job's stays."""
+        """Empty the folder, unless a job was submitted for it. A resumed run would seem fast."""
         if self.job_id:
             return
         self.discard()
@@ -107,9 +108,7 @@ class Trial:
 
     def leave(self, measurement: Measurement) -> None:
         """Leave a measurement, whole or not at all, for `collect` in another process."""
-        draft = self._record.with_suffix(".new")
-        draft.write_text(json.dumps(asdict(measurement)))
-        draft.replace(self._record)
+        replace_text(self._record, json.dumps(asdict(measurement)), durable=False)
 
     def collect(self) -> Measurement | None:
         if not self._record.exists():
@@ -119,13 +118,10 @@ class Trial:
 
 
 def failure(cause: str, log: Path) -> Measurement:
-    lines = [line.strip() for line in _text(log).splitlines() if line.strip()]
+    text = log.read_text(errors="replace") if log.exists() else ""
+    lines = map(str.strip, text.splitlines())
     errors = [line for line in lines if line.startswith(("error:", "Stopped by"))]
     return Measurement("failed", "; ".join([cause, *errors[:1], f"see {log}"]))
-
-
-def _text(log: Path) -> str:
-    return log.read_text(errors="replace") if log.exists() else ""
 
 
 def _timed(command: Sequence[str], log: Path) -> tuple[int, float]:
@@ -146,7 +142,7 @@ def _timed(command: Sequence[str], log: Path) -> tuple[int, float]:
 
 
 def _dying_with_parent() -> Callable[[], object] | None:
-    """A run that outlived a killed series would slow the one that continues it."""
+    """A call that makes a run end with its series. Left over, it would slow the next series."""
     if sys.platform != "linux":
         return None
     return partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, int(signal.SIGKILL))

@@ -5,51 +5,37 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from stdask.atomic_files import flush, replacing
 from stdask.errors import InputError, RunError
 from stdask.storage.places import check_outside_stores
 
 CHUNKS = "c"
-"""In Zarr version 3, the folder of an array that holds them."""
+"""The folder in which an array of Zarr version 3 keeps its chunks."""
 
 
 def replace_text(path: Path, text: str, *, durable: bool = True) -> None:
-    """Write a file atomically: readers see the old text or the new, never a part."""
-    draft = path.with_name(path.name + ".new")
-    try:
-        with draft.open("w", encoding="utf-8") as file:
-            file.write(text)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    if durable:
-        flush(path.parent)
+    """Write a file that has no other writer. Readers see the old text or the new, never a part."""
+    with replacing(path, durable=durable, sole_writer=True) as file:
+        file.write(text.encode())
 
 
 @contextmanager
 def new_file(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes its name only when it is whole."""
+    """A file that the user has asked for. It takes its name only when it is whole."""
     if path.is_dir():
         raise InputError(f"{path}: is a folder")
     check_outside_stores(path)
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        file = draft.open("wb")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
-    try:
-        with writing(str(path)), file:
-            yield file
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with writing(str(path)), ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file = stack.enter_context(replacing(path))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+        yield file
 
 
 def new_draft(folder: Path) -> Path:
@@ -66,19 +52,8 @@ def remove_drafts(folder: Path) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def flush(path: Path) -> None:
-    """Wait until a file, or the list of a folder's files, is on the disk."""
-    # Some file systems cannot do this for a folder.
-    with suppress(*([OSError] if path.is_dir() else [])):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
 def flush_store(folder: Path) -> None:
-    """All of a Zarr store but its chunks, which are many, and flushed by those who write them."""
+    """Flush a Zarr store, except for its many chunks, which the tasks that write them flush."""
     for parent, folders, files in os.walk(folder):
         folders[:] = [name for name in folders if name != CHUNKS]
         for name in (*files, "."):
@@ -92,6 +67,6 @@ def writing(what: str) -> Iterator[None]:
         yield
     except OSError as error:
         if error.errno is None or isinstance(error, ConnectionError | TimeoutError):
-            raise  # the network's, not the disk's
+            raise  # The network has failed, not the disk.
         reason = "the disk is full" if error.errno == errno.ENOSPC else os.strerror(error.errno)
         raise RunError(f"cannot write {what}: {reason.lower()}") from error
