@@ -1,34 +1,10 @@
-"""The decorator of every compiled loop, and its cache on disk.
+"""The decorator of every compiled loop."""
 
-Numba's own cache fails at import if no folder is writable, numbers its files by an index that it
-does not lock, and notices changes only in the function's own file. Here a file is named by a hash
-of all that went into it. So there is no index, and ranks that race write equivalent files.
-"""
-
-import hashlib
-import os
-import pickle
-import sys
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from enum import Enum, EnumType
-from pathlib import Path
-from types import CodeType, EllipsisType, ModuleType
 from typing import Any
 
-import llvmlite
 import numba
-import numpy as np
-from numba.core import caching, compiler, config, serialize
-from numba.extending import is_jitted
-from numba.misc.appdirs import user_cache_dir
-
-# What Numba makes of the functions and types of these libraries is fixed by the versions.
-_LIBRARIES = ("builtins", "cmath", "math", "numba", "numpy", "operator", "_operator")
-_VERSIONS = (sys.version_info[:3], llvmlite.__version__, numba.__version__, np.__version__)
-_CONFIG: Any = config  # its settings are made at run time
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -36,136 +12,12 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         loop: Any = numba.njit(nogil=True, **options)(function)
-        if loop is not function:  # which it is under NUMBA_DISABLE_JIT
-            loop._cache = _Cache(loop)
+        # The cache builds on private parts of Numba. A release that has moved them gets no cache.
+        with suppress(Exception):
+            from stdask.loop_cache import LoopCache
+
+            if loop is not function:  # Under NUMBA_DISABLE_JIT nothing is compiled.
+                loop._cache = LoopCache(loop)
         return loop
 
     return decorate
-
-
-class _Cache(caching.NullCache):
-    """One file for each signature of a loop. Whatever goes wrong, the loop is merely compiled."""
-
-    def __init__(self, loop: Any) -> None:
-        self._loop = loop
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        with suppress(Exception):
-            name = self._file_name(signature, context.codegen())
-            for folder, is_installed in self._folders():
-                if content := _read(folder / name, is_installed):
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(content))
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:  # which are addresses in this process
-            return
-        with suppress(Exception):
-            *_, (folder, _) = self._folders()
-            name = self._file_name(signature, result.codegen)
-            _write(folder / name, serialize.dumps(result._reduce()))
-
-    def _file_name(self, signature: Any, codegen: Any) -> str:
-        settings = (_CONFIG.BOUNDSCHECK, _CONFIG.DEBUGINFO_DEFAULT, str(_CONFIG.OPT))
-        inputs = (_VERSIONS, settings, codegen.magic_tuple(), signature, self._loop)
-        digest = hashlib.sha256(repr(_described(inputs)).encode()).hexdigest()
-        return f"{self._loop.__module__}.{self._loop.__name__}-{digest[:32]}.nbc"
-
-    def _folders(self) -> Iterator[tuple[Path, bool]]:
-        """Numba's places, up to the first writable one, and whether each is the installation's."""
-        own = f"stdask-{os.geteuid()}"
-        installed = Path(self._loop.py_func.__code__.co_filename).parent / "__pycache__"
-        chosen = [Path(_CONFIG.CACHE_DIR, own).absolute()] if _CONFIG.CACHE_DIR else []
-        at_home = Path(user_cache_dir("numba"), own)  # without a home, it starts with "~"
-        for folder in filter(Path.is_absolute, [*chosen, installed, at_home]):
-            with suppress(OSError):
-                folder.mkdir(0o777 if folder == installed else 0o700, parents=True)
-            yield folder, folder == installed
-            if os.access(folder, os.W_OK | os.X_OK) and folder.is_dir():
-                return
-
-
-def _read(path: Path, is_installed: bool) -> bytes | None:
-    """The content of a file that is whole, and that no other user can have planted.
-
-    Whoever can write to the installation's `__pycache__` can replace Python's bytecode anyway.
-    """
-    with suppress(OSError), path.open("rb") as file:
-        status = os.fstat(file.fileno())
-        if is_installed or (status.st_uid == os.geteuid() and not status.st_mode & 0o022):
-            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
-            if checksum == _checksum(path, content):
-                return content
-    return None
-
-
-def _write(path: Path, content: bytes) -> None:
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644), "wb") as file:
-            file.write(_checksum(path, content) + content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _checksum(path: Path, content: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + content).digest()
-
-
-def _described(value: Any, names: tuple[str, ...] = (), within: tuple[Any, ...] = ()) -> Any:
-    """All that Numba freezes of a value, in plain data. TypeError if that is not known.
-
-    It describes what is loaded, not the files, which an update may replace under a running job.
-    `names` are those that the code at hand uses, and `within` what is being described already.
-    """
-
-    def each(values: Any, names: tuple[str, ...] = names) -> list[Any]:
-        return [_described(one, names, (*within, value)) for one in values]
-
-    if any(value is outer for outer in within):
-        return value.__name__
-    if is_jitted(value):
-        function, used = value.py_func, _names_in(value.py_func.__code__)
-        frozen = {name: function.__globals__[name] for name in used if name in function.__globals__}
-        cells = [cell.cell_contents for cell in function.__closure__ or ()]
-        own = (function.__module__, function.__code__, function.__defaults__, cells, frozen)
-        return each((*own, value.targetoptions, value.locals), used)
-    match value:
-        case Enum():
-            return each((type(value), value.name))
-        case EnumType():
-            members: Any = value.__members__
-            return each((value.__name__, {name: one.value for name, one in members.items()}))
-        case np.ndarray() | np.generic():
-            return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
-        case None | EllipsisType() | int() | float() | complex() | str() | bytes() | slice():
-            return value
-        case tuple() | list():
-            return getattr(value, "_fields", ()), each(value)
-        case type() if hasattr(value, "_fields"):  # a named tuple
-            return each((value.__name__, value._fields, value.__new__.__defaults__))
-        case set() | frozenset():
-            return sorted(map(repr, each(value)))
-        case dict():
-            return each(sorted(value.items()))
-        case CodeType():
-            code = (value.co_qualname, value.co_code, value.co_exceptiontable, value.co_consts)
-            return each((*code, value.co_names, value.co_varnames, value.co_argcount))
-        case numba.types.Type():
-            return each((str(value), getattr(value, "instance_class", None)))
-        case ModuleType() if value.__name__.partition(".")[0] in _LIBRARIES:
-            return value.__name__
-        case ModuleType():
-            return each([{name: vars(value)[name] for name in names if name in vars(value)}])
-    library = getattr(value, "__module__", None) or type(value).__module__
-    if library.partition(".")[0] in _LIBRARIES and callable(value):
-        return library, value.__name__
-    raise TypeError(f"cannot tell when {value!r} changes")
-
-
-def _names_in(code: CodeType) -> tuple[str, ...]:
-    """The globals and attributes that it uses, also in its inner functions."""
-    inner = (_names_in(one) for one in code.co_consts if isinstance(one, CodeType))
-    return sum(inner, code.co_names)

@@ -112,17 +112,17 @@ def test_no_other_file_asks_numba_for_a_cache():
 
 def test_every_loop_is_inlined_or_can_be_cached():
     """A loop with a global of an unknown kind would silently be compiled in every run."""
-    from stdask.compiled import _Cache, _described
+    from stdask.loop_cache import LoopCache, _described
 
     modules = [
         importlib.import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
         for path in PACKAGE.rglob("*.py")
         if any(word in path.read_text("utf-8") for word in ("numba", "compiled", "fused_loop"))
     ]
-    loops = {one for module in modules for one in vars(module).values() if is_jitted(one)}
+    loops = {value for module in modules for value in vars(module).values() if is_jitted(value)}
     assert len(loops) > 30
     for loop in loops:
-        assert isinstance(loop._cache, _Cache) or loop.targetoptions["inline"] == "always"
+        assert isinstance(loop._cache, LoopCache) or loop.targetoptions["inline"] == "always"
         assert " at 0x" not in repr(_described(loop))
 
 
@@ -130,7 +130,7 @@ def test_the_command_needs_nothing_writable_but_its_output(tmp_path, slab):
     """Even root can make no folder where there is a file."""
     copy, file = tmp_path / "site" / "stdask", tmp_path / "file"
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    for path in [file, *(one.with_name("__pycache__") for one in copy.rglob("__init__.py"))]:
+    for path in [file, *(init.with_name("__pycache__") for init in copy.rglob("__init__.py"))]:
         path.touch()
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(file / "below"))
     options = {"env": places | {"PYTHONPATH": str(copy.parent)}, "cwd": tmp_path}
@@ -216,6 +216,27 @@ def test_a_damaged_file_is_replaced(toy, damage):
     for path in entries(toy.code):
         path.write_bytes(damage(path.read_bytes()))
     assert [toy.is_cached(), toy.is_cached()] == [False, True]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "numba.misc.appdirs.user_cache_dir",
+        "numba.core.caching.NullCache",
+        "numba.core.compiler.CompileResult._reduce",
+        "numba.core.compiler.CompileResult._rebuild",
+    ],
+)
+def test_a_numba_that_has_moved_a_private_name_gives_no_cache(toy, monkeypatch, name):
+    monkeypatch.delitem(sys.modules, "stdask.loop_cache", raising=False)
+    monkeypatch.delattr(name)
+    assert [toy.is_cached(), toy.is_cached()] == [False, False]
+
+
+def test_a_numba_that_calls_the_cache_with_other_arguments_finds_nothing(toy):
+    cache = toy.load().double._cache
+    assert cache.load_overload("signature", "context", flags="new") is None
+    assert cache.save_overload("signature") is None
 
 
 def test_a_full_disk_is_left_as_it_was(toy):
