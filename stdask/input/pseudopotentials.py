@@ -9,17 +9,24 @@ from pydantic import ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
 from stdask.errors import InputError
 from stdask.input.values import absolute_path, nearest, or_by_element, show
 
-BEFORE_ERRATUM = "before-erratum"
+BEFORE_ERRATUM = {"alpha": 3.517, "core_radius": 0.492}
+"""The evanescent core of the sodium in stdask 0.1.0. A run that began with it stores it as Na."""
+RETIRED_NAME = "before-erratum"
+"""What results of stdask 0.1 have in the place of those numbers. An input may not have it."""
 _TABLES = ("spms", "builtin")
 
+Source = str | Path | dict[str, float]
 
-def _file_or_old_sodium(value: object, info: ValidationInfo) -> str | Path:
-    return BEFORE_ERRATUM if value == BEFORE_ERRATUM else absolute_path(value, info)
+
+def _file_or_stored_sodium(value: object, info: ValidationInfo) -> Source:
+    if isinstance(value, str | dict) and value in (BEFORE_ERRATUM, RETIRED_NAME):
+        return value
+    return absolute_path(value, info)
 
 
 def _table_or_folder(
     value: object, by_element: ValidatorFunctionWrapHandler, info: ValidationInfo
-) -> str | Path | dict[str, str | Path]:
+) -> str | Path | dict[str, Source]:
     if not isinstance(value, str | os.PathLike):
         return by_element(value)
     if isinstance(value, str) and value.strip().lower() in _TABLES:
@@ -38,7 +45,7 @@ def _table_or_folder(
 
 
 Pseudopotentials = Annotated[
-    str | Path | dict[str, str | Path],
-    or_by_element(_file_or_old_sodium),
+    str | Path | dict[str, Source],
+    or_by_element(_file_or_stored_sodium),
     WrapValidator(_table_or_folder),
 ]

@@ -23,7 +23,7 @@ from stdask.input.model_settings import (
     PotentialSettings,
 )
 from stdask.input.moments import Moments
-from stdask.input.pseudopotentials import Pseudopotentials
+from stdask.input.pseudopotentials import RETIRED_NAME, Pseudopotentials
 from stdask.input.relax import RelaxSettings
 from stdask.input.structure_keys import elements_by_label, format_name
 from stdask.input.tables import Table
@@ -306,6 +306,16 @@ class Settings(Table):
     relax: RelaxSettings = Field(default_factory=RelaxSettings)
     source: Path | None = Field(default=None, exclude=True)
     """The input file, if there is one. Not an input key."""
+
+    @model_validator(mode="after")
+    def _without_retired_sodium(self) -> Self:
+        given = self.system.pseudopotentials
+        if isinstance(given, dict) and RETIRED_NAME in given.values():
+            raise InputError(
+                f'system.pseudopotentials.Na: "{RETIRED_NAME}" is not an input any more; remove '
+                "it. A run that began with that sodium keeps it, and new runs get the corrected one"
+            )
+        return self
 
     def with_keys(self, keys: Mapping[str, object]) -> Self:
         """With other values for keys such as "system.spin". They are not checked again."""

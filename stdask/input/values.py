@@ -181,12 +181,12 @@ NOT_NEGATIVE = AfterValidator(partial(_signed, zero_allowed=True))
 BY_ELEMENT = BeforeValidator(_by_element)
 
 
-def or_by_element(of_element: Callable[..., str | Path]) -> GetPydanticSchema:
+def or_by_element(of_element: Callable[..., object]) -> GetPydanticSchema:
     """For a key that a `WrapValidator` hands on only if it is a table of names or files.
 
     An error then names the element, and not a member of a union.
     """
-    table = Annotated[dict[str, Annotated[str | Path, PlainValidator(of_element)]], BY_ELEMENT]
+    table = Annotated[dict[str, Annotated[object, PlainValidator(of_element)]], BY_ELEMENT]
     return GetPydanticSchema(lambda _, handler: handler(table))
 
 

@@ -15,7 +15,7 @@ from stdask.pseudopotentials.species import Species
 # Steps per width of a Gaussian, and the widths after which it has fallen below 1e-8.
 _GAUSSIAN_STEPS = 40
 _GAUSSIAN_REACH = 7
-# Stands for a checksum in a result. Those of stdask 0.1.0, whose sodium differs, have none.
+# The checksum of the built-in sodium. Results of stdask 0.1.0, whose sodium differs, have none.
 WITH_ERRATUM = "built-in, with the erratum of 1996"
 
 
@@ -56,24 +56,19 @@ def _aluminium() -> Species:
 @cache
 def _sodium() -> Species:
     """Fiolhais et al., Phys. Rev. B 51, 14001 (1995), with the erratum, 53, 13193 (1996)."""
-    species = _evanescent_core(3.499, 0.494, "built-in (evanescent core)")
+    species = evanescent_sodium("built-in (evanescent core)", alpha=3.499, core_radius=0.494)
     return replace(species, checksum=WITH_ERRATUM)
 
 
-@cache
-def sodium_before_erratum() -> Species:
-    return _evanescent_core(3.517, 0.492, "built-in (evanescent core, before its erratum)")
-
-
-def _evanescent_core(alpha: float, core: float, source: str) -> Species:
+def evanescent_sodium(source: str, alpha: float, core_radius: float) -> Species:
     """v(r) = −(Z/R) {[1 − (1 + βx) exp(−αx)]/x − A exp(−x)}, with x = r/R."""
     valence = 1.0
     beta = (alpha**3 - 2 * alpha) / (4 * (alpha**2 - 1))
     amplitude = alpha**2 / 2 - alpha * beta
     radii = np.arange(0, 16, radial.STEP)
-    x = radii / core
+    x = radii / core_radius
     screened = np.append(alpha - beta, (1 - (1 + beta * x) * np.exp(-alpha * x))[1:] / x[1:])
-    potential = -valence / core * (screened - amplitude * np.exp(-x))
+    potential = -valence / core_radius * (screened - amplitude * np.exp(-x))
     form_factor = radial.to_form_factor(radii, potential, valence, radial.VALENCE_WAVE_NUMBERS)
     table = radial.shortest_table(radii, potential, valence, form_factor, source)
     return Species("Na", valence, *table, source, "lda")

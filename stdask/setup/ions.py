@@ -16,8 +16,8 @@ from stdask.pseudopotentials.builtin import (
     BUILTIN_SYMBOLS,
     WITH_ERRATUM,
     builtin_species,
+    evanescent_sodium,
     gaussian_nucleus,
-    sodium_before_erratum,
 )
 from stdask.pseudopotentials.folder import find_file
 from stdask.pseudopotentials.formats import read_pseudopotential
@@ -43,24 +43,28 @@ def load_species(
     has_orbitals: bool,
     checksums: Mapping[str, str] | None = None,
 ) -> tuple[Species, ...]:
-    """One for each symbol. With the `checksums` of a result, just those that it was run with."""
-    species = tuple(_species(symbol, system, has_orbitals) for symbol in symbols)
+    """A species for each symbol. Given a result's `checksums`, they are those that it ran with."""
+    chosen = tuple(_species(symbol, system, has_orbitals) for symbol in symbols)
     if checksums is None:
-        return species
-    return tuple(_as_in_result(one, checksums) for one in species)
+        return chosen
+    return tuple(_as_in_result(species, checksums) for species in chosen)
 
 
 def _as_in_result(species: Species, checksums: Mapping[str, str]) -> Species:
     if species.checksum is None or species.checksum in checksums.values():
         return species
     if species.checksum == WITH_ERRATUM:
-        return sodium_before_erratum()
+        return _first_sodium()
     raise InputError(f"{species.source}: has changed since the result was computed with it")
+
+
+def _first_sodium() -> Species:
+    return evanescent_sodium("built-in (evanescent core, before its erratum)", **BEFORE_ERRATUM)
 
 
 def default_xc(species: Iterable[Species]) -> str:
     """The functional that the pseudopotentials were made for."""
-    named = {one.symbol: one.functional for one in species if one.functional}
+    named = {ion.symbol: ion.functional for ion in species if ion.functional}
     first = next(iter(named.values()), "lda")
     made_for = ", ".join(f"{symbol} for {functional}" for symbol, functional in named.items())
     if not all(functionals.agree(first, functional) for functional in named.values()):
@@ -77,13 +81,13 @@ def default_xc(species: Iterable[Species]) -> str:
 
 
 def check_functional(species: Iterable[Species], xc: str) -> None:
-    for one in species:
+    for ion in species:
         # The built-in ions also serve in models, which leave correlation out on purpose.
-        if one.source.startswith("built-in") and xc in ("exchange", "none"):
+        if ion.source.startswith("built-in") and xc in ("exchange", "none"):
             continue
-        if one.functional and not functionals.agree(one.functional, xc):
+        if ion.functional and not functionals.agree(ion.functional, xc):
             warnings.warn(
-                f"{one.symbol}: {one.source} was made for the functional {one.functional}, but "
+                f"{ion.symbol}: {ion.source} was made for the functional {ion.functional}, but "
                 f'this run has xc = "{xc}"',
                 StdaskWarning,
                 stacklevel=2,
@@ -98,10 +102,10 @@ def _species(symbol: str, system: SystemSettings, has_orbitals: bool) -> Species
     source = given.get(symbol, default) if isinstance(given, dict) else given
     if source == "builtin":
         return _builtin(symbol, has_orbitals)
-    if source == BEFORE_ERRATUM:
+    if source != "spms" and not isinstance(source, Path):  # Only a stored run has anything else.
         if symbol != "Na":
-            raise InputError(f'{key}.{symbol}: "{BEFORE_ERRATUM}" is for Na only')
-        return sodium_before_erratum()
+            raise InputError(f"{key}.{symbol}: must be the path of a file")
+        return _first_sodium()
     try:
         if isinstance(source, Path):
             path = source if isinstance(given, dict) else find_file(source, symbol)

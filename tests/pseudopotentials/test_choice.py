@@ -13,6 +13,9 @@ from pseudopotential_files import Ion, NonlocalIon
 import stdask
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
+from stdask.input.pseudopotentials import BEFORE_ERRATUM
+from stdask.input.settings import SystemSettings
+from stdask.input.tables import validate
 from stdask.pseudopotentials import spms
 from stdask.pseudopotentials.builtin import builtin_species
 from stdask.scaling.inputs import as_toml
@@ -26,7 +29,7 @@ def system(**keys):
 
 
 def sources(symbols, has_orbitals, **keys):
-    return [one.source for one in load_species(system(**keys), symbols, has_orbitals)]
+    return [species.source for species in load_species(system(**keys), symbols, has_orbitals)]
 
 
 @pytest.fixture
@@ -68,7 +71,7 @@ def test_refusals_say_what_to_do(folder):
         ("Al", True, folder / "Al.upf", "is a file; name its element"),
         ("Al", True, "smps", "did you mean 'spms'"),
         ("Al", True, {"Al": 3}, "system.pseudopotentials.Al: must be the path"),
-        ("Al", True, {"Al": "before-erratum"}, "for Na only"),
+        ("Al", True, {"Al": BEFORE_ERRATUM}, "system.pseudopotentials.Al: must be the path"),
     ]:
         with pytest.raises(InputError, match=cause):
             sources([symbol], has_orbitals, pseudopotentials=given)
@@ -98,7 +101,7 @@ def test_the_functional_is_that_of_the_files(read):
 
 def test_settings_survive_toml(folder):
     bulk("Al").write(folder / "al.xyz")
-    for given in ("builtin", folder, {"Al": folder / "Al.upf", "Na": "before-erratum"}):
+    for given in ("builtin", folder, {"Al": folder / "Al.upf", "Na": BEFORE_ERRATUM}):
         tables = {"system": {"structure": folder / "al.xyz", "pseudopotentials": given}}
         setup = resolve(load_settings(tables))
         assert load_settings(tomllib.loads(as_toml(setup))).system == setup.settings.system
@@ -109,11 +112,18 @@ def test_settings_survive_toml(folder):
 
 def test_the_species_of_a_result_are_held_to_its_checksums(folder):
     settings = system(pseudopotentials={"Al": folder / "Al.upf"})
-    checksums = {one.source: one.checksum for one in load_species(settings, ["Al", "H"], True)}
+    checksums = {ion.source: ion.checksum for ion in load_species(settings, ["Al", "H"], True)}
     assert load_species(settings, ["Al", "H"], True, checksums)[1].source.startswith(spms.CREDIT)
     (folder / "Al.upf").write_text(Ion(barrier=3).upf2())
     with pytest.raises(InputError, match=r"Al\.upf: has changed"):
         load_species(settings, ["Al"], True, checksums)
+
+
+@pytest.mark.parametrize("stored", ["before-erratum", BEFORE_ERRATUM])
+def test_the_stored_settings_of_a_result_give_the_old_sodium(stored):
+    settings = validate(SystemSettings, {"structure": "Na", "pseudopotentials": {"Na": stored}})
+    (species,) = load_species(settings, ["Na"], False, {})
+    assert ("before its erratum" in species.source, species.checksum) == (True, None)
 
 
 def test_what_began_with_the_old_sodium_continues_with_it(reference, tmp_path):
