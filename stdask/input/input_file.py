@@ -11,7 +11,7 @@ from stdask.errors import InputError
 from stdask.input.limits import MAX_INPUT_BYTES, MAX_KEY_PARTS
 from stdask.input.settings import MethodSettings, Settings
 from stdask.input.tables import validate
-from stdask.input.text import read_text
+from stdask.input.text import NOT_UTF8, read_text
 from stdask.input.values import expand_home, show
 
 _LOOSE_TOKEN = re.compile(
@@ -56,6 +56,8 @@ def validate_method(values: Mapping[str, Any]) -> MethodSettings:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_INPUT_BYTES)
+    if NOT_UTF8 in text:
+        _check_encoding(path, text)
     # The parser's memory grows with the square of a key's parts.
     if _ENDLESS_KEY.search(_LOOSE_TOKEN.sub(lambda match: match["number"] or "_", text)):
         raise InputError(f"{path}: a key has more than {MAX_KEY_PARTS} dotted parts")
@@ -65,6 +67,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: its lists are nested too deeply") from None
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {_syntax_fault(str(error), text)}") from None
+
+
+def _check_encoding(path: Path, text: str) -> None:
+    """Only a comment may have bytes that are not UTF-8. In a unit or a path they would mislead."""
+    code = _LOOSE_TOKEN.sub(lambda match: "" if match[0].startswith("#") else match[0], text)
+    for number, line in enumerate(code.split("\n"), start=1):
+        if NOT_UTF8 in line:
+            raise InputError(f"{path}: line {number} is not UTF-8; save the file as UTF-8")
 
 
 def _in_toml_spelling(match: re.Match[str]) -> str:

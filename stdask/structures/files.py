@@ -1,7 +1,6 @@
 """One frame of a structure file."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import re
@@ -18,7 +17,7 @@ from ase import Atoms
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.limits import MAX_STRUCTURE_BYTES
 from stdask.input.settings import SystemSettings
-from stdask.input.text import read_text
+from stdask.input.text import NOT_TEXT, read_text
 from stdask.structures.detection import READERS, detected_format, named_format
 from stdask.structures.elements import OMITTED
 from stdask.structures.formats.other import read_with_ase
@@ -63,7 +62,7 @@ def _read(path: Path, system: SystemSettings, reading: Reading, scratch: Path) -
     try:
         if name in READERS:
             if not text:
-                raise InputError("is not a text file; if it is compressed, unpack it first")
+                raise InputError(NOT_TEXT)
             # In fixed columns, a name such as C1D may touch the next number.
             frames = READERS[name](text if name in ("pdb", "gro") else _with_e(text), reading)
             count = len(frames)
@@ -145,6 +144,5 @@ def _frame_index(frame: int, count: int) -> int:
 
 def _is_binary(path: Path) -> bool:
     with path.open("rb") as file:
-        head = file.read(4096)
-    # Text in UTF-16 has zeros too, but never three in a row.
-    return b"\0\0\0" in head and not head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE))
+        # Text in UTF-16, which `read_text` refuses by name, never has three zeros in a row.
+        return b"\0\0\0" in file.read(4096)

@@ -84,12 +84,22 @@ def test_values_are_in_atomic_units_and_survive_json(tmp_path):
     assert (again.system, again.method) == (found.system, found.method)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_file_as_people_save_it(tmp_path, encoding):
+def test_file_as_people_save_it(tmp_path):
     text = FULL.replace("\n", "\r\n").replace("1e-5", "1.D-5").replace("= 0.5", "=\xa0.5")
     for word in ("[grid]", "spacing", "open", "angstrom", "Al =", "inf"):
         text = text.replace(word, word.upper())
-    assert load(tmp_path, text, encoding) == load(tmp_path, FULL)
+    assert load(tmp_path, text, "utf-8-sig") == load(tmp_path, FULL)
+
+
+def test_only_a_comment_may_be_in_a_legacy_code_page(tmp_path):
+    assert load(tmp_path, FULL, "cp1252") == load(tmp_path, FULL)
+    with pytest.raises(InputError, match="line 6 is not UTF-8; save"):
+        load(tmp_path, FULL.replace("5 angstrom", "5 Å"), "cp1252")
+
+
+def test_the_name_of_the_first_sodium_is_refused_with_the_upgrade_step(tmp_path):
+    with pytest.raises(InputError, match=r'pseudopotentials\.Na: "before-erratum" .* remove it'):
+        load(tmp_path, SYSTEM + 'pseudopotentials = { Na = "before-erratum" }')
 
 
 def test_a_tilde_in_a_file_name(tmp_path):

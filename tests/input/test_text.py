@@ -10,17 +10,15 @@ TEXT = "# Ångström\nspacing = 0.5\n"
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
-def test_every_way_of_saving_gives_the_same_text(tmp_path, encoding, newline):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_marks_and_line_endings_give_the_same_text(tmp_path, encoding, newline):
     path = tmp_path / "é b.txt"
     path.write_bytes(TEXT.replace("\n", newline).encode(encoding))
     assert read_text(path, 1000) == TEXT
 
 
 @pytest.mark.parametrize(
-    ("comment", "encoding"), [("アルミ表", "shift_jis"), ("Алюминий", "cp866")]
+    ("comment", "encoding"), [("アルミ表", "shift_jis"), ("Алюминий", "cp866"), ("café", "cp1252")]
 )
 def test_a_foreign_comment_leaves_the_data_alone(tmp_path, comment, encoding):
     path = tmp_path / "a"
@@ -35,7 +33,7 @@ def test_a_foreign_comment_leaves_the_data_alone(tmp_path, comment, encoding):
         (codecs.BOM_UTF8 + b" \r\n", "empty"),
         (b"x" * 101, "limit of 100 bytes"),
         (gzip.compress(b"text", mtime=0), "not a text file"),
-        (TEXT.encode("utf-16")[:-1], "cut short"),
+        *((TEXT.encode(name), "UTF-16.*save it as UTF-8") for name in ("utf-16", "utf-16-be")),
     ],
 )
 def test_unusable_content_is_refused(tmp_path, data, cause):

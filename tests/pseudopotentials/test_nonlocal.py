@@ -72,7 +72,7 @@ def test_format_6_has_a_core_density(read):
 @pytest.mark.parametrize(
     ("change", "encoding"),
     [
-        (lambda text: text.replace("\n", "\r\n").lower(), "utf-16"),
+        (lambda text: text.replace("\n", "\r\n").lower(), "utf-8"),
         (lambda text: re.sub(r"E(?=[+-]\d)", "D", text).replace(" ", "\t").rstrip(), "utf-8-sig"),
         (
             lambda text: text.replace("\n", "\n\n").replace('"', "'").replace("\n\n", "\n", 3),

@@ -49,7 +49,7 @@ def test_recpot_with_any_step_and_a_misstated_largest_q(read, step, scale_error)
 @pytest.mark.parametrize(
     ("change", "encoding"),
     [
-        (lambda text: text.replace("\n", "\r\n"), "utf-16"),
+        (lambda text: text.replace("\n", "\r\n"), "utf-8"),
         (lambda text: text.replace("A model", "Modèle à 2 Å"), "cp1252"),
         (lambda text: re.sub(r"E(?=[+-]\d)", "D", text), "utf-8-sig"),
         (lambda text: re.sub(r"E([+-])(\d\d)\b", r"\g<1>0\2", text), "ascii"),

@@ -57,7 +57,7 @@ def test_real_files(shared, name, formula):
     assert (found.formula, all(found.pbc)) == (formula, True)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("name", ["a.cif", "a.vasp", "a.xyz", "a.pdb", "a.xsf", "a.res", "a.gen"])
 def test_one_crystal_in_every_format(tmp_path, name, encoding):
     atoms = bulk("SiC", "zincblende", a=4.4).repeat((2, 1, 1))[[0, 2, 1, 3]]
@@ -68,6 +68,14 @@ def test_one_crystal_in_every_format(tmp_path, name, encoding):
     assert all(found.pbc)
     assert found.numbers.tolist() == [14, 14, 6, 6]
     assert distances(found) == pytest.approx(atoms.get_all_distances(mic=True), abs=2e-3)
+
+
+@pytest.mark.parametrize("name", ["a.cif", "a.xyz", "a.gen"])
+def test_utf_16_is_refused_by_name(tmp_path, name):
+    ase.io.write(tmp_path / name, bulk("Al"))
+    (tmp_path / name).write_text((tmp_path / name).read_text(), encoding="utf-16")
+    with pytest.raises(InputError, match=r"UTF-16.*save it as UTF-8"):
+        load(tmp_path / name)
 
 
 @pytest.mark.parametrize("name", ["a.xyz", "a.traj", "a.pdb", "a.db", "a.xyz.gz", "a.cif"])
