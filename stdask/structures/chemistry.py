@@ -4,16 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from ase.data import atomic_numbers, covalent_radii
+from ase.data import atomic_numbers
 from ase.units import Bohr
 
 from stdask.arrays import Array
-from stdask.structures.checks import with_images
+from stdask.structures.molecules import bonds_of
 from stdask.system.elements import NONMETALS
 from stdask.system.structure import Structure
 
-# Atoms are bonded within this multiple of the sum of their covalent radii.
-_BOND_STRETCH = 1.25
 # An atom's first shell of neighbours ends at this multiple of its shortest bond.
 _FIRST_SHELL = 1.2
 # An atom is enclosed if the unit vectors along its bonds have a sum of less than this length, and
@@ -29,59 +27,51 @@ _ALKALI_METALS, _ALKALINE_EARTHS = "Li Na K Rb Cs Fr", "Be Mg Ca Sr Ba Ra"
 
 @dataclass(frozen=True, eq=False)
 class Chemistry:
-    """Each array is by atom or by bond. None depends on the axes or on the atoms' order."""
+    """A structure's bonds, and what follows for each atom, whatever the axes and atoms' order."""
 
     numbers: Array
     charge: float
     atoms: Array
     partners: Array
     vectors: Array
-    """These three list each bond twice, once from either end. The vectors are in ångström."""
+    """`atoms`, `partners` and `vectors` list each bond from either end, in ångström."""
 
     @classmethod
     def of(cls, structure: Structure, charge: float) -> "Chemistry":
-        from scipy.spatial import KDTree
-
-        numbers, radii = structure.numbers, _BOND_STRETCH * covalent_radii[structure.numbers]
         # Open axes are made so long that no bond crosses them.
         cell = Bohr * structure.cell * np.where(structure.pbc, 1, 3)[:, None]
-        points, owners = with_images(Bohr * structure.positions, cell, 2 * radii.max())
-        pairs = KDTree(points).query_pairs(2 * radii.max(), output_type="ndarray")
-        pairs = np.concatenate([pairs, pairs[:, ::-1]])
-        ends, vectors = owners[pairs], points[pairs[:, 1]] - points[pairs[:, 0]]
-        is_bond = np.linalg.norm(vectors, axis=1) < radii[ends].sum(axis=1)
-        ends, vectors = ends[is_bond], vectors[is_bond]
-        # The images of a bond have the same ends, and cross the same number of cells.
-        crossings = (vectors - points[ends[:, 1]] + points[ends[:, 0]]) @ np.linalg.inv(cell)
-        keys = np.column_stack([ends, np.rint(crossings).astype(int)])
-        distinct = np.unique(keys, axis=0, return_index=True)[1]
-        return cls(numbers, charge, ends[distinct, 0], ends[distinct, 1], vectors[distinct])
+        positions = Bohr * structure.positions
+        ends, crossings = bonds_of(structure.numbers, positions, cell)
+        bonds = np.unique(np.block([[ends, crossings], [ends[:, ::-1], -crossings]]), axis=0)
+        atoms, partners = bonds[:, 0], bonds[:, 1]
+        vectors = positions[partners] - positions[atoms] + bonds[:, 2:] @ cell
+        return cls(structure.numbers, charge, atoms, partners, vectors)
 
     def among(self, symbols: str) -> Array:
         return np.isin(self.numbers, [atomic_numbers[symbol] for symbol in symbols.split()])
 
     @cached_property
     def is_metal(self) -> Array:
-        """Whether its element is one."""
+        """A mask of the atoms whose element is a metal."""
         return ~self.among(" ".join(NONMETALS))
 
     @cached_property
     def is_metallic(self) -> Array:
-        """Whether it is part of a piece of metal, where it or a neighbour has no ligand."""
+        """A mask of the atoms in a piece of metal, where they or a neighbour have no ligand."""
         is_clean = self.is_metal & (self._covalent_bonds == 0)
         in_contact = self.is_metal & (self._over_partners(self.is_metal) > 0)
         return in_contact & (is_clean | (self._over_partners(is_clean) > 0))
 
     @cached_property
     def is_bound_cation(self) -> Array:
-        """Whether it is a metal in a salt, an oxide or a charged complex. That of GaAs is none."""
+        """A mask of the metal atoms in a salt, an oxide or a charged complex, but not in GaAs."""
         is_ionic = self._over_partners(self.among(_ELECTRONEGATIVE)) > 0
         is_ionic |= self.among(f"{_ALKALI_METALS} {_ALKALINE_EARTHS}") | (self.charge > 0)
         return self.is_metal & ~self.is_metallic & (self._covalent_bonds > 0) & is_ionic
 
     @cached_property
     def bare_charges(self) -> Array:
-        """Of the metal atoms that have no bond: what the net charge and the other ions leave."""
+        """The charge of each unbonded metal atom: what the net charge and the other ions leave."""
         is_bare = self.is_metal & ~self.is_metallic & (self._covalent_bonds == 0)
         usual = self.among(_ALKALI_METALS) + 2.0 * self.among(_ALKALINE_EARTHS)
         if self.is_metallic.any():  # An electrode takes up the electrons of these elements.
@@ -97,7 +87,7 @@ class Chemistry:
 
     @cached_property
     def highest_charge(self) -> float:
-        """The most that the ligands can take from a cation, unless there are several metals."""
+        """The most charge that ligands can take from a cation; infinite among several metals."""
         if len(np.unique(self.numbers[self.is_metal])) > 1 or self.is_metallic.any():
             return np.inf
         octets = np.where(self.among("H"), 1, 8 - self._valences) * (self._valences > 0)
@@ -128,12 +118,12 @@ class Chemistry:
         return round(cations.sum() - self._is_halide.sum() - self._end_charges.sum())
 
     def is_onium_hydrogen(self, symbol: str) -> Array:
-        """Whether it is a hydrogen on a positive atom of this element."""
+        """A mask of the hydrogens on a positive atom of this element."""
         return self.among("H") & (self._over_partners(self._is_onium & self.among(symbol)) > 0)
 
     @cached_property
     def enclosing_bonds(self) -> Array:
-        """The longest bond of its first shell if that surrounds it, as in a crystal; or else 0.
+        """Each atom's longest bond in its first shell, if that shell surrounds it; or else 0.
 
         A densely packed metal has no gaps to speak of, and so gets 0 too.
         """
@@ -157,23 +147,23 @@ class Chemistry:
 
     @cached_property
     def _valences(self) -> Array:
-        """They are 0 for metals and noble gases."""
+        """Each atom's entry in `_VALENCES`, which is 0 for metals and noble gases."""
         return np.sum([count * self.among(symbols) for count, symbols in _VALENCES.items()], axis=0)
 
     @cached_property
     def _covalent_bonds(self) -> Array:
-        """Those to nonmetals."""
+        """The number of each atom's bonds to nonmetals."""
         return self._over_partners(~self.is_metal)
 
     @cached_property
     def _is_onium(self) -> Array:
-        """Whether one bond too many makes it positive, as in ammonium and hydronium."""
+        """A mask of the atoms that an extra bond makes positive, as in ammonium or hydronium."""
         bonds = self._covalent_bonds
         return self.among("N") & (bonds == 4) | self.among("O") & (bonds == 3)
 
     @cached_property
     def _is_amidinium(self) -> Array:
-        """Whether it is the carbon amid the nitrogens of a protonated arginine or histidine."""
+        """A mask of the carbons amid the nitrogens of a protonated arginine or histidine."""
         bonds, hydrogens = self._covalent_bonds, self._over_partners(self.among("H"))
         nitrogens = self._over_partners(self.among("N") & (bonds == 3))
         return self.among("C") & (bonds == 3) & (nitrogens >= 2) & (nitrogens + hydrogens == 3)
@@ -184,16 +174,16 @@ class Chemistry:
 
     @property
     def _is_end(self) -> Array:
-        """Whether it is an oxygen with a single neighbour."""
+        """A mask of the oxygens that have a single neighbour."""
         return self.among("O") & (self._covalent_bonds == 1)
 
     @cached_property
     def _end_charges(self) -> Array:
-        """Each double bond to such an oxygen that its partner cannot afford leaves a charge."""
+        """The charge on each end oxygen, from the double bonds that its partner cannot afford."""
         ends = self._over_partners(self._is_end)
         excess = np.maximum(self._covalent_bonds + ends - self._valences, 0) * (self._valences > 0)
         return self._is_end * self._over_partners(excess / np.maximum(ends, 1))
 
     def _over_partners(self, values: Array) -> Array:
-        """For each atom, the sum of the values of those that it is bonded to."""
+        """For each atom, the sum of the values of the atoms that it is bonded to."""
         return np.bincount(self.atoms, values[self.partners], len(self.numbers))

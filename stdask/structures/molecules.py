@@ -82,17 +82,20 @@ def _shifts_that_close_bonds(numbers: Array, positions: Array, lattice: Array) -
         placed[anchor] = True
         while pending:
             piece = pending.pop()
-            for other, offset in links[piece]:
-                if not placed[other]:
-                    shifts[other], placed[other] = shifts[piece] + offset, True
-                    pending.append(other)
-                elif (shifts[other] != shifts[piece] + offset).any():
+            for partner, offset in links[piece]:
+                if not placed[partner]:
+                    shifts[partner], placed[partner] = shifts[piece] + offset, True
+                    pending.append(partner)
+                elif (shifts[partner] != shifts[piece] + offset).any():
                     return None
     return shifts[pieces]
 
 
 def bonds_of(numbers: Array, positions: Array, lattice: Array) -> tuple[Array, Array]:
-    """Bonded pairs, and the move in cell vectors that brings the second atom to the first."""
+    """Bonded pairs, and the move in cell vectors that brings the second atom to the first.
+
+    A bond near a face of the cell may be listed more than once, from either end.
+    """
     from scipy.spatial import KDTree
 
     radii = _BOND_STRETCH * covalent_radii[numbers]
