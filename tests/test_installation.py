@@ -23,7 +23,7 @@ def test_the_wheel_runs_outside_the_checkout(slab):
 
 @pytest.mark.parametrize(("name", "version"), [("gemmi", "0.7.3"), ("zarr", "3.1.3")])
 def test_versions_that_clutter_a_good_run_are_not_allowed(name, version):
-    """gemmi's reports leaks at the exit, and Zarr's brings a library of which numcodecs warns."""
+    """That gemmi reports leaks at the exit, and that Zarr needs a library that warns."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     allowed = {each.name: each.specifier for each in map(Requirement, project["dependencies"])}
     assert version not in allowed[name]

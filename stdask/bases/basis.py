@@ -13,7 +13,9 @@ from stdask.orbitals.harmonics import bessel_zeros
 from stdask.pseudopotentials.species import Species
 
 LETTERS = "spdf"
+# The power of r/R in the factor that takes a primitive smoothly to zero at its radius R.
 _EDGE_POWER = 12
+# A shell is weak if each of its functions held fewer electrons than this in the fit.
 _WEAK_OCCUPATION = 0.2
 
 
@@ -25,39 +27,39 @@ class Shell:
     radius: float
     coefficients: Array
     occupation: float = 0.0
-    """The mean electrons in each of its functions, where it was fitted."""
+    """The mean number of electrons in each function, in the systems that it was fitted to."""
 
     @property
     def is_weak(self) -> bool:
-        """Whether it only refines the shells of a minimal basis."""
+        """Whether this shell only refines the shells of a minimal basis."""
         return self.occupation < _WEAK_OCCUPATION
 
     def __call__(self, radii: Array) -> Array:
-        """f(r)."""
+        """The radial function f(r)."""
         count = len(self.coefficients)
         return self.coefficients @ primitives(self.degree, self.radius, count, radii)
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The shells go by l, and within each l by falling occupation. They are orthonormal."""
+    """An element's orthonormal shells, ordered by l and then by falling occupation."""
 
     symbol: str
     name: str
     pseudopotential: str
-    """The `fingerprint` of the one that it belongs to."""
+    """The `fingerprint` of the pseudopotential that the basis was fitted to."""
     shells: tuple[Shell, ...]
     errors: Mapping[str, float] = field(default_factory=dict)
-    """In hartree per atom against plane waves, by the system that it was tested in."""
+    """The error against plane waves in each test system, in hartree per atom."""
     without_tail: "Basis | None" = None
-    """If it has the wide shells of an atom at a surface, the basis that they were added to."""
+    """The same basis without the wide shells of an atom at a surface, if it has such shells."""
 
     def __len__(self) -> int:
         return sum(2 * shell.degree + 1 for shell in self.shells)
 
     @property
     def is_fitted(self) -> bool:
-        """Before that it is an outline, whose coefficients are zero. A plan needs no more."""
+        """False for an outline, whose coefficients are zero. An outline is enough for a plan."""
         return all(shell.coefficients.any() for shell in self.shells)
 
     @property
@@ -70,7 +72,7 @@ class Basis:
 
     @property
     def formula(self) -> str:
-        """Such as 2s2p1d."""
+        """The number of shells of each l, such as 2s2p1d."""
         return "".join(f"{self.degrees.count(n)}{LETTERS[n]}" for n in sorted(set(self.degrees)))
 
     def by_function(self, values: list[float]) -> Array:
@@ -79,7 +81,7 @@ class Basis:
 
 
 def function_count(bases: Sequence[Basis], kinds: Array) -> int:
-    """Of atoms of these species."""
+    """The number of basis functions on all atoms, where atom i has `bases[kinds[i]]`."""
     return int(np.take([len(basis) for basis in bases], kinds).sum())
 
 
@@ -94,7 +96,7 @@ def primitives(degree: int, radius: float, count: int, radii: Array) -> Array:
 
 
 def fingerprint(species: Species) -> str:
-    """The checksum of its file, or else of its potential."""
+    """The checksum of a pseudopotential's file, or of its potential if it has no file."""
     if species.checksum and species.checksum.startswith("sha256:"):
         return species.checksum
     values = np.array([species.valence, species.radii[1], *species.potential], np.float16)

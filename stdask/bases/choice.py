@@ -13,9 +13,9 @@ from stdask.pseudopotentials.species import Species
 
 
 def choose_bases(choice: BasisChoice, species: Sequence[Species]) -> tuple[Basis, ...]:
-    """One that has not been fitted yet is an outline."""
+    """A basis for each species. A basis that has not been fitted yet is an outline."""
     try:
-        return tuple(_basis(source_of(choice, one.symbol), one) for one in species)
+        return tuple(_basis(source_of(choice, ion.symbol), ion) for ion in species)
     except InputError as error:
         raise InputError(f"method.basis: {error}") from None
 

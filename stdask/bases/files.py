@@ -22,14 +22,14 @@ _SIZE_LIMIT = 8_000_000
 _ORTHONORMAL = 1e-3
 
 
-class _Entry(BaseModel):
-    """A part of the file."""
+class _StrictModel(BaseModel):
+    """A part of the file, whose numbers must be finite and of the right type."""
 
     model_config = ConfigDict(allow_inf_nan=False, strict=True)
 
 
-class _ShellEntry(_Entry):
-    """A `Shell`."""
+class _ShellEntry(_StrictModel):
+    """A `Shell` as the file has it."""
 
     degree: Annotated[int, Field(alias="l", ge=0, le=HIGHEST_DEGREE)]
     radius: Annotated[float, Field(ge=1, le=LONGEST_RADIUS)]
@@ -37,8 +37,8 @@ class _ShellEntry(_Entry):
     coefficients: Annotated[list[float], Field(min_length=1, max_length=400)]
 
 
-class _BasisEntry(_Entry):
-    """A `Basis`."""
+class _BasisEntry(_StrictModel):
+    """A `Basis` as the file has it."""
 
     name: str
     pseudopotential: str
@@ -46,7 +46,7 @@ class _BasisEntry(_Entry):
     shells: Annotated[list[_ShellEntry], Field(min_length=1, max_length=40)]
 
 
-class _Document(_Entry):
+class _Document(_StrictModel):
     """The whole file."""
 
     elements: dict[str, _BasisEntry]
@@ -70,7 +70,7 @@ def as_document(bases: Iterable[Basis]) -> dict[str, Any]:
 
 
 def as_text(bases: Iterable[Basis]) -> str:
-    """With a line for each shell."""
+    """The text of a basis file, with a line for each shell."""
     text = json.dumps(as_document(bases))
     return text.replace('{"l": ', '\n  {"l": ').replace("]}]}, ", "]}]},\n") + "\n"
 
@@ -80,7 +80,7 @@ def checksum(basis: Basis) -> str:
 
 
 def from_document(document: object) -> dict[str, Basis]:
-    """By element."""
+    """The bases in a parsed file, by element."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError("is not a basis file; `stdask basis` makes one")
     if document.get("version") != VERSION:
@@ -118,7 +118,7 @@ def check_orthonormal(basis: Basis) -> None:
 
 def _basis(symbol: str, entry: _BasisEntry) -> Basis:
     shells = tuple(
-        Shell(one.degree, one.radius, np.array(one.coefficients), one.occupation)
-        for one in sorted(entry.shells, key=lambda one: one.degree)
+        Shell(shell.degree, shell.radius, np.array(shell.coefficients), shell.occupation)
+        for shell in sorted(entry.shells, key=lambda shell: shell.degree)
     )
     return Basis(symbol, entry.name, entry.pseudopotential, shells, entry.errors)

@@ -51,11 +51,11 @@ def find(species: Species, name: str) -> Basis | None:
 def first_fitted(basis: Basis) -> Basis:
     """The basis that stdask 0.1 had in its place, if that is still to be found."""
     document = json.loads(_FIRST_SHIPPED.read_text("utf-8")).get(basis.name)
-    found = [from_document(document).get(basis.symbol)] if document else []
+    earlier = [from_document(document).get(basis.symbol)] if document else []
     with suppress(InputError):
         path = _path(basis.symbol, basis.name, basis.pseudopotential, recipe=1)
-        found.append(read_bases(path).get(basis.symbol))
-    return next((b for b in found if b and b.pseudopotential == basis.pseudopotential), basis)
+        earlier.append(read_bases(path).get(basis.symbol))
+    return next((b for b in earlier if b and b.pseudopotential == basis.pseudopotential), basis)
 
 
 def keep(basis: Basis) -> Path:

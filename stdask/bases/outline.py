@@ -14,7 +14,8 @@ from stdask.pseudopotentials.species import Species
 from stdask.system.elements import NONMETALS
 
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86, 118)
-# Of the van der Waals radius: where a noble gas meets its neighbours, in a solid under pressure.
+# In a solid under pressure, a noble gas meets its neighbours at this share of its van der Waals
+# radius.
 _NOBLE_SHARE = 0.75
 # In bohr: s and p functions reach the size's own length, plus this multiple of the atom's radius.
 _REACH_PER_RADIUS, _LONGEST_REACH = 1.1, 10.0
@@ -25,18 +26,21 @@ _SHORTER, _METAL_TAIL = 0.8, 1.2
 _SOFT_FACTOR, _SOFT_CUTOFF = 1.45, 32.0
 
 
-class _Size(NamedTuple):
-    """The shells for an l that holds valence electrons, and for one and two beyond the highest."""
+class _BasisSize(NamedTuple):
+    """What a size of basis, such as dzp, gives to every element."""
 
     valence: int
+    """The number of shells for each l that holds valence electrons."""
     polarisation: tuple[int, int]
+    """The number of shells for the next two l."""
     reach: float
+    """How far the s and p functions reach in bohr, before the atom's radius is added."""
 
 
 _SIZES = {
-    "dzp": _Size(2, (1, 0), 4.8),
-    "tzdp": _Size(3, (2, 0), 5.4),
-    "tzdpf": _Size(3, (2, 1), 6.4),
+    "dzp": _BasisSize(2, (1, 0), 4.8),
+    "tzdp": _BasisSize(3, (2, 0), 5.4),
+    "tzdpf": _BasisSize(3, (2, 1), 6.4),
 }
 
 
@@ -45,17 +49,17 @@ def outline(species: Species, name: str) -> Basis:
     size, cutoff = _SIZES[name], default_cutoff(species)
     wave_number = math.sqrt(2 * max(cutoff, min(_SOFT_FACTOR * cutoff, _SOFT_CUTOFF)))
     reach = min(size.reach + _REACH_PER_RADIUS * atomic_radius(species.symbol), _LONGEST_REACH)
-    first_empty, found = _first_empty_degree(species.symbol), []
+    first_empty, empty_shells = _first_empty_degree(species.symbol), []
     for degree, count in enumerate(_shell_counts(species, size)):
         radius = reach - _SHORTER * max(degree + 1 - first_empty, 0)
         radius = round(radius + _METAL_TAIL * (degree == 0 and species.symbol not in NONMETALS), 1)
         primitives = max(math.ceil(wave_number * radius / math.pi - degree / 2), count + 2)
-        found += [Shell(degree, radius, np.zeros(primitives))] * count
-    return Basis(species.symbol, name, fingerprint(species), tuple(found))
+        empty_shells += [Shell(degree, radius, np.zeros(primitives))] * count
+    return Basis(species.symbol, name, fingerprint(species), tuple(empty_shells))
 
 
-def _shell_counts(species: Species, size: _Size) -> list[int]:
-    """By l."""
+def _shell_counts(species: Species, size: _BasisSize) -> list[int]:
+    """The number of shells for each l."""
     number, (first, second) = atomic_numbers[species.symbol], size.polarisation
     counts = [*[size.valence] * _first_empty_degree(species.symbol), first, second]
     valence, bonds_with_d = _valence_degrees(number), _bonds_with_d(number)
@@ -98,19 +102,19 @@ def atomic_radius(symbol: str) -> float:
 
 
 def _bonds_with_d(number: int) -> bool:
-    """All of the d and f blocks do, but for copper and zinc."""
+    """Whether the element bonds with d orbitals: all of the d and f blocks but Cu and Zn."""
     since, until = _place(number)
     return number > 20 and since >= 3 and until >= 6 and number not in (29, 30)
 
 
 def is_early_transition_metal(symbol: str) -> bool:
-    """Of the groups 3 to 7, or a lanthanide or actinide."""
+    """Whether the element is in the groups 3 to 7, or is a lanthanide or an actinide."""
     since, until = _place(number := atomic_numbers[symbol])
     return number > 20 and since >= 3 and until >= 11
 
 
 def _place(number: int) -> tuple[int, int]:
-    """How many elements of its period come up to this one, and how many after it."""
+    """An element's place in its period, counted from 1, and the number of elements after it."""
     before = max((gas for gas in _NOBLE_GASES if gas < number), default=0)
     return number - before, min(gas for gas in _NOBLE_GASES if gas >= number) - number
 
@@ -126,15 +130,15 @@ def _valence_degrees(number: int) -> set[int]:
 
 
 def _semicore_shells(species: Species) -> Counter[int]:
-    """By l, the free atom's shells that hold the electrons below the valence."""
+    """For each l, the number of the free atom's shells that lie below the valence."""
     since, until = _place(number := atomic_numbers[species.symbol])
     if number > 2 and until < 6:
         outer = 8 - until
     else:  # A full f shell counts as semicore.
         outer = since - 14 if since + until == 32 and until <= 14 else since
-    left, found = species.valence - outer, Counter[int]()
+    left, counts = species.valence - outer, Counter[int]()
     for shell in shells(species) if left > 1 else ():
         if left > 1:
-            found[shell.degree] += 1
+            counts[shell.degree] += 1
             left -= 4 * shell.degree + 2
-    return found
+    return counts

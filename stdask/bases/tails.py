@@ -13,15 +13,15 @@ from stdask.bases.basis import Basis, Shell, primitives
 from stdask.bases.files import LONGEST_RADIUS
 from stdask.system.elements import NONMETALS
 
-# In bohr, beyond the other shells of the same l. Longer tails give no better work functions, and
-# an adsorbed molecule borrows more of them, and so binds too strongly.
+# A tail reaches so many bohr beyond the other shells of its l. Longer tails give no better work
+# functions, and an adsorbed molecule borrows more of them, and so binds too strongly.
 _METAL_EXTENSION, _NONMETAL_EXTENSION = 3.0, 2.0
 _POINTS = 1200
 _DIGITS = 7
 
 
 def with_tail(basis: Basis) -> Basis:
-    """With one more p shell, and for a metal an s shell. An outline's tails are outlines too."""
+    """The basis with one more p shell, and for a metal an s shell. An outline stays unfitted."""
     if basis.symbol in NONMETALS:
         extensions = {1: _NONMETAL_EXTENSION}
     else:

@@ -20,13 +20,13 @@ def _name_or_file(value: object, info: ValidationInfo, names: tuple[str, ...]) -
         if not isinstance(value, str | os.PathLike) or not os.fspath(value).strip():
             raise
         path = absolute_path(value, info)
-        # A mistyped name looks like no file.
+        # A word that has no extension and is no file is taken for a mistyped name.
         if path.suffix or path.exists():
             return path
         raise InputError(f"{error} (a file of `stdask basis` is allowed too)") from None
 
 
-def _of_element(value: object, info: ValidationInfo) -> str | Path:
+def _for_element(value: object, info: ValidationInfo) -> str | Path:
     return _name_or_file(value, info, SIZES)
 
 
@@ -39,5 +39,5 @@ def _for_all(
 
 
 BasisChoice = Annotated[
-    str | Path | dict[str, str | Path], or_by_element(_of_element), WrapValidator(_for_all)
+    str | Path | dict[str, str | Path], or_by_element(_for_element), WrapValidator(_for_all)
 ]

@@ -7,14 +7,14 @@ from stdask.input.values import chosen_name
 
 BUILT_IN = ("lda", "lda-pw", "pbe", "exchange", "none")
 OWN_NAMES = {"lda_x+lda_c_pz": "lda", "lda_x+lda_c_pw": "lda-pw", "gga_x_pbe+gga_c_pbe": "pbe"}
-"""For libxc's, with exchange first."""
+"""The built-in name of a functional, by libxc's names for it with exchange first."""
 SHORT_NAMES = {
     "pbesol": "gga_x_pbe_sol+gga_c_pbe_sol",
     "rpbe": "gga_x_rpbe+gga_c_pbe",
     "revpbe": "gga_x_pbe_r+gga_c_pbe",
     "blyp": "gga_x_b88+gga_c_lyp",
 }
-"""The usual names of functionals that libxc provides, and libxc's own."""
+"""libxc's names for a functional that only it provides, by the usual short name."""
 _UNSUPPORTED = {
     "a hybrid": r"hyb_\w+|hf|pbe0|pbeh|hse\d*|(cam_?)?b3(lyp|pw91)|wb97\w*",
     "a meta-GGA": r"mgga_\w+|r?2?scan|(rev)?tpss|m06_?l|mbj|tb09",

@@ -34,7 +34,7 @@ _SYNTAX_HINTS = (
 
 
 def load_settings(source: str | os.PathLike[str] | Mapping[str, Any]) -> Settings:
-    """Paths are relative to the file, or for a dict to the working directory."""
+    """Checked settings. Paths are relative to the file, or for a dict to the working directory."""
     if isinstance(source, Mapping):
         return validate(Settings, source)
     if not isinstance(source, str | os.PathLike):
@@ -94,6 +94,6 @@ def _syntax_fault(message: str, text: str) -> str:
         hints = ["a key or a table may be given only once"]
     else:
         hints = [hint for pattern, hint in _SYNTAX_HINTS if line and re.search(pattern, line)]
-    # Respelt numbers shift the columns.
+    # The parser saw numbers in TOML's spelling, so its column may not be that of the file.
     message = re.sub(r", column \d+", "", message)
     return f"{message}{': ' if line else ''}{line}{f'; {hints[0]}' if hints else ''}"

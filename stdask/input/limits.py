@@ -38,7 +38,7 @@ def check_chunks(shape: Sequence[int], chunk: Sequence[int]) -> None:
 
 
 def check_grid_size(shape: Sequence[float]) -> None:
-    """Takes floats too, so that lengths over a tiny spacing can be checked before rounding."""
+    """Refuse a huge grid. `shape` may hold floats, to check a tiny spacing before rounding."""
     counts = [float(min(count, 1e100)) for count in shape]
     if math.prod(counts) > MAX_GRID_POINTS or max(counts) > MAX_AXIS_POINTS:
         raise InputError(

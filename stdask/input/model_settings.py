@@ -34,7 +34,7 @@ def _tables(value: object) -> object:
 
 
 def _rows(value: object, lengths: ValidatorFunctionWrapHandler) -> object:
-    """Lengths stand for the rows of a diagonal matrix."""
+    """The row vectors of a cell. Plain lengths stand for a diagonal matrix."""
     rows = _listed(value)
     assert isinstance(rows, list | tuple)
     matrix = lengths([_listed(row) for row in rows])

@@ -9,7 +9,7 @@ from stdask.input.tables import Table
 from stdask.input.units import FORCE, STRESS
 from stdask.input.values import NOT_NEGATIVE, POSITIVE, Count, Flag, Integer, quantity, show
 
-# 0.03 eV/Å, and the 0.1 GPa that goes with it.
+# The default limits of a relaxation in atomic units: 0.03 eV/Å and 0.1 GPa.
 _MAX_FORCE, _MAX_STRESS = 5.83407e-4, 3.39893e-6
 
 
@@ -34,5 +34,5 @@ class RelaxSettings(Table):
 
     @property
     def stress_limit(self) -> float:
-        """By default it is in proportion to `max_force`."""
+        """The stress at which a cell counts as relaxed: by default in proportion to `max_force`."""
         return self.max_stress or _MAX_STRESS * self.max_force / _MAX_FORCE

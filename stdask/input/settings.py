@@ -1,12 +1,11 @@
 """Every key of the input file, with its default. Quantities are in Hartree atomic units."""
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from stdask.errors import InputError
 from stdask.input.basis import BasisChoice
@@ -22,10 +21,9 @@ from stdask.input.model_settings import (
     PerAxis,
     PotentialSettings,
 )
-from stdask.input.moments import Moments
 from stdask.input.pseudopotentials import RETIRED_NAME, Pseudopotentials
 from stdask.input.relax import RelaxSettings
-from stdask.input.structure_keys import elements_by_label, format_name
+from stdask.input.system_keys import Moments, elements_by_label, format_name, path_or_atoms
 from stdask.input.tables import Table
 from stdask.input.units import LENGTH, NUMBER
 from stdask.input.values import (
@@ -43,7 +41,6 @@ from stdask.input.values import (
     Length,
     NucleusWidth,
     Number,
-    absolute_path,
     choice,
     chosen_name,
     entries,
@@ -62,7 +59,7 @@ _METHOD_OF_KEY = {
     "coefficients": "st7-finite",
     **dict.fromkeys(("cutoff", "kpoints", "fragment", "metal", "basis", "tails"), "kohn-sham"),
 }
-# It acts as a conductor would, to a thousandth.
+# A solvent of this permittivity screens as a conductor would, to a thousandth.
 _MOST_PERMITTIVITY = 1000
 _PARTLY_OPEN = ("slab", "wire")
 _STRUCTURE_KEYS = (
@@ -90,20 +87,6 @@ _MODEL_KEYS = (
 )
 
 
-def _path_or_atoms(value: object, info: ValidationInfo) -> Path | Atoms:
-    if isinstance(value, str | os.PathLike):
-        return absolute_path(value, info)
-    import ase
-
-    if not isinstance(value, ase.Atoms):
-        raise InputError(f"must be the path of a file or an ase.Atoms, not {show(value)}")
-    atoms = value.copy()
-    # A copy has no calculator, whose results may be all that tells of a magnetic order.
-    if (moments := getattr(value.calc, "results", {}).get("magmoms")) is not None:
-        atoms.arrays["magmoms"] = moments.copy()
-    return atoms
-
-
 def _halo(value: object) -> Literal["auto"] | float:
     if isinstance(value, str) and value.strip().lower() == "auto":
         return "auto"
@@ -124,6 +107,9 @@ def _fragment(value: object) -> Literal["auto"] | tuple[float, ...]:
     if not 1 <= len(edges) <= 3 or "auto" in edges:
         raise InputError(f"must be 'auto', a length, or one for each axis, not {show(value)}")
     return tuple(map(float, edges))
+
+
+_Fragment = Annotated[Literal["auto"] | tuple[float, ...], PlainValidator(_fragment)]
 
 
 def _pair(value: object) -> str | Callable[[Any], Any]:
@@ -148,7 +134,7 @@ def _solvent(value: object) -> str | float | None:
 class SystemSettings(Table):
     """[system]: atoms and their pseudopotentials, or a model potential, and the particles."""
 
-    structure: Annotated[Path | Atoms, PlainValidator(_path_or_atoms)] | None = None
+    structure: Annotated[Path | Atoms, PlainValidator(path_or_atoms)] | None = None
     format: Annotated[str, PlainValidator(format_name)] | None = None
     elements: Annotated[dict[str, str], PlainValidator(elements_by_label)] | None = None
     frame: Integer | None = None
@@ -236,9 +222,7 @@ class MethodSettings(Table):
     tails: Flag | None = None
     cutoff: Annotated[Energy, POSITIVE] | None = None
     kpoints: CountPerAxis | None = None
-    fragment: Annotated[Literal["auto"] | tuple[float, ...], PlainValidator(_fragment)] | None = (
-        None
-    )
+    fragment: _Fragment | None = None
     metal: FlagOrAuto = None
 
     @field_validator("accuracy")
@@ -305,7 +289,7 @@ class Settings(Table):
     scf: ScfSettings = Field(default_factory=ScfSettings)
     relax: RelaxSettings = Field(default_factory=RelaxSettings)
     source: Path | None = Field(default=None, exclude=True)
-    """The input file, if there is one. Not an input key."""
+    """The input file, if there is one. This is not an input key."""
 
     @model_validator(mode="after")
     def _without_retired_sodium(self) -> Self:
@@ -318,7 +302,7 @@ class Settings(Table):
         return self
 
     def with_keys(self, keys: Mapping[str, object]) -> Self:
-        """With other values for keys such as "system.spin". They are not checked again."""
+        """A copy with other values for keys such as "system.spin", which are not checked again."""
         tables: dict[str, Table] = {}
         for name, value in keys.items():
             table, key = name.split(".")

@@ -21,11 +21,11 @@ class Table(BaseModel):
     _with_unit: frozenset[str] = PrivateAttr(frozenset())
 
     def __eq__(self, other: object) -> bool:
-        """By the values, in whatever units they were written."""
+        """Tables are equal if their values are, in whatever units they were written."""
         return type(self) is type(other) and vars(self) == vars(other)
 
     def has_unit(self, key: str) -> bool:
-        """Whether the input wrote one beside this key's number."""
+        """Whether the input wrote a unit beside this key's number."""
         return key in self._with_unit
 
     @classmethod
@@ -47,14 +47,14 @@ class Table(BaseModel):
             if name in result:
                 raise InputError(f"{name} is given twice")
             result[name] = value
-        found = checked(result)
+        settings = checked(result)
         texts = {name: value for name, value in result.items() if isinstance(value, str)}
-        found._with_unit = frozenset(name for name, text in texts.items() if _UNIT.search(text))
-        return found
+        settings._with_unit = frozenset(name for name, text in texts.items() if _UNIT.search(text))
+        return settings
 
 
 class _UnknownKeyError(ValueError):
-    """A key that its table lacks, with those that it has, from which one is suggested."""
+    """A key that its table lacks. The known keys are kept, so that one can be suggested."""
 
     def __init__(self, key: str, known: list[str]) -> None:
         super().__init__(f"unknown key {key}")

@@ -46,11 +46,10 @@ def parse_quantity(text: str, dimension: Dimension) -> float:
         return number
     if unit not in _units():
         raise InputError(f"unknown unit in {text!r}; use {dimension.common_units}")
-    found, size = _units()[unit]
-    if found != dimension:
-        raise InputError(
-            f"must be {dimension.noun}, but {text!r} is {found.noun}; use {dimension.common_units}"
-        )
+    unit_dimension, size = _units()[unit]
+    if unit_dimension != dimension:
+        fault = f"must be {dimension.noun}, but {text!r} is {unit_dimension.noun}"
+        raise InputError(f"{fault}; use {dimension.common_units}")
     return number * size
 
 

@@ -150,7 +150,7 @@ def _as_on_disk(path: Path) -> Path:
     def folded(name: str) -> str:
         return unicodedata.normalize("NFC", name).casefold()
 
-    matches = [other for other in path.parent.iterdir() if folded(other.name) == folded(path.name)]
+    matches = [entry for entry in path.parent.iterdir() if folded(entry.name) == folded(path.name)]
     return matches[0] if len(matches) == 1 else path
 
 
@@ -182,7 +182,7 @@ BY_ELEMENT = BeforeValidator(_by_element)
 
 
 def or_by_element(of_element: Callable[..., object]) -> GetPydanticSchema:
-    """For a key that a `WrapValidator` hands on only if it is a table of names or files.
+    """The schema of a table by element, for a key whose other forms a `WrapValidator` takes.
 
     An error then names the element, and not a member of a union.
     """
@@ -198,7 +198,7 @@ FieldStrength = Annotated[float, quantity(ELECTRIC_FIELD)]
 Integer = Annotated[int, BeforeValidator(_integer)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
 FlagOrAuto = Annotated[bool | None, PlainValidator(_flag_or_auto)]
-"""None stands for "auto"."""
+"""True, false, or None for "auto"."""
 Count = Annotated[Integer, POSITIVE]
 CountPerAxis = Annotated[tuple[Count, ...], entries(1, 3)]
 FilePath = Annotated[Path, BeforeValidator(absolute_path)]

@@ -10,7 +10,7 @@ from stdask.arrays import Array
 from stdask.pseudopotentials.species import Species
 
 _CLOSED_SHELLS = (0, 2, 10, 18, 28, 36, 46, 54, 78, 86)
-# The ratio that holds for the simple metals.
+# The Wigner–Seitz radius over the covalent radius, as in the simple metals.
 _SPHERE_PER_COVALENT_RADIUS = 1.3
 _GUESS_WIDTH_PER_SPHERE = 0.5
 

@@ -11,23 +11,23 @@ _ELEMENT = re.compile(r"(?:\d+[_.-]?)?([a-z]{1,2})(?![a-z])", re.IGNORECASE)
 
 
 def find_file(folder: Path, symbol: str) -> Path:
-    """The only one whose name starts with the symbol, perhaps after the atomic number."""
+    """The only file whose name starts with the symbol, perhaps after the atomic number."""
     try:
         paths = sorted(folder.iterdir())
     except OSError as error:
         raise InputError(f"{folder}: cannot be read: {error.strerror}") from None
-    found = [path for path in paths if symbol_in_name(path) == symbol]
-    if not found:
+    matches = [path for path in paths if symbol_in_name(path) == symbol]
+    if not matches:
         raise InputError(
             f"{folder} has no file for {symbol}, such as {symbol}.upf or {symbol}_pbe.psp8"
         )
-    if len(found) > 1:
-        names = ", ".join(path.name for path in found)
+    if len(matches) > 1:
+        names = ", ".join(path.name for path in matches)
         raise InputError(
             f"{folder} has several files for {symbol}: {names}. Keep one, or give each element "
-            f'its file, as in pseudopotentials = {{ {symbol} = "{folder.name}/{found[0].name}" }}'
+            f'its file, as in pseudopotentials = {{ {symbol} = "{folder.name}/{matches[0].name}" }}'
         )
-    return found[0]
+    return matches[0]
 
 
 def symbol_in_name(path: Path) -> str | None:

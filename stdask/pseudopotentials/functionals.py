@@ -61,7 +61,7 @@ _ESPRESSO_LDA_WORDS = {"LDA", "SLA", "PZ", "PW", "VWN", "WIG", "HL", "GL"}
 
 
 def from_espresso(name: str) -> str | None:
-    """From one short name, or four that a short one may follow."""
+    """The functional in a UPF header: a short name, or four parts that a short name may follow."""
     words = re.findall(r"[^\s+-]+", name.upper())
     if not words:
         return None
@@ -74,7 +74,7 @@ def from_espresso(name: str) -> str | None:
 
 
 def from_abinit(code: int) -> str | None:
-    """A negative code holds one or two libxc numbers of three digits."""
+    """The functional of ABINIT's ixc. A negative code holds libxc numbers of three digits each."""
     if code == 0:
         return None
     numbers = _ABINIT.get(code, ()) if code > 0 else tuple(filter(None, divmod(-code, 1000)))
@@ -90,9 +90,9 @@ def is_known(functional: str) -> bool:
     return functional in OWN_NAMES.values() or set(functional.split("+")) <= {*_LIBXC.values()}
 
 
-def agree(one: str, other: str) -> bool:
-    """All fits of the LDA describe the same electron gas, so they count as one functional."""
-    return _essence(one) == _essence(other)
+def agree(first: str, second: str) -> bool:
+    """Whether two names mean one functional. All fits of the LDA count as the same."""
+    return _essence(first) == _essence(second)
 
 
 def _essence(functional: str) -> str:
@@ -107,6 +107,6 @@ def _name(numbers: tuple[int, ...]) -> str:
 
 
 def _joined(parts: list[str]) -> str:
-    """Exchange first."""
+    """The name of a sum of libxc's functionals, with exchange first."""
     name = "+".join(sorted(parts, key=lambda part: ("_c_" in part, part)))
     return OWN_NAMES.get(name, name)

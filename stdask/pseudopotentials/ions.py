@@ -33,7 +33,7 @@ class Ions:
         return np.array([species.valence for species in self.species])[self.kinds]
 
     def among(self, symbols: Container[str]) -> Array:
-        """For each atom, whether it is of one of these elements."""
+        """A mask of the atoms that are of these elements."""
         return np.array([species.symbol in symbols for species in self.species])[self.kinds]
 
     def sites(self, grid: Grid) -> Sites:

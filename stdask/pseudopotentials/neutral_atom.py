@@ -9,14 +9,14 @@ from stdask.pseudopotentials.species import RadialFunction, Species
 
 BONDING_DENSITY = 0.02
 """About what an atom's neighbours add to its density, per bohr³."""
-_LONGEST = 12.0
-_TAPER = 1.5
+# In bohr: how far the atom's density is integrated, and the width over which the result fades out.
+_LONGEST, _TAPER = 12.0, 1.5
 
 
 def neutral_potential(species: Species, radius: float, background: float) -> RadialFunction:
-    """v + V_H + V_x of the atom's guessed density, over a uniform one. It fades out at `radius`.
+    """v = v_ion + V_H + V_x of a guessed atom in a uniform `background`, faded out at `radius`.
 
-    A change δn in the density that the loop then screens gives the force ∫ δn ∇ of this.
+    A change δn of the density, once the loop has screened it, gives the force ∫ δn ∇v.
     """
     radii = np.arange(0, _LONGEST, STEP)
     inverse = 1 / np.maximum(radii, STEP)

@@ -11,15 +11,14 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.errors import InputError, StdaskWarning
 
-STEP = 0.01
-LONGEST_RANGE = 30.0
-# The wave numbers that carry a valence density, and the errors there in hartree bohr³.
+# In bohr: the spacing of every radial table, and the greatest length of one.
+STEP, LONGEST_RANGE = 0.01, 30.0
+# The wave numbers that carry a valence density, per bohr.
 VALENCE_WAVE_NUMBERS = np.linspace(0.0, 6.0, 121)
-_TOLERANCE = 5e-4
-_NOTICEABLE = 5e-3
-_DAMAGED = 5e-2
-_TAPER_WIDTH = 1.0
-_CANDIDATE_SPACING = 0.25
+# The errors of v(q) there, in hartree bohr³, that are accepted, warned of and refused.
+_TOLERANCE, _NOTICEABLE, _DAMAGED = 5e-4, 5e-3, 5e-2
+# In bohr: the width over which a table joins −Z/r, and the step between the lengths that are tried.
+_TAPER_WIDTH, _CANDIDATE_SPACING = 1.0, 0.25
 
 
 def gaussian_coulomb(radii: Array, width: float) -> Array:
@@ -89,7 +88,7 @@ def shortest_table(
             f"the potential does not settle to −{valence:g}/r within {radii[-1]:.0f} bohr: "
             "the table is damaged, or too imprecise"
         )
-    error, r, table = next(each for each in candidates if each[0] <= 2 * noise)
+    error, r, table = next(candidate for candidate in candidates if candidate[0] <= 2 * noise)
     if error > _NOTICEABLE:
         message = f"{source}: the table is noisy; v(q) is kept only to {error:.1g} hartree bohr³"
         warnings.warn(message, StdaskWarning, stacklevel=2)

@@ -14,10 +14,12 @@ from stdask.pseudopotentials.atom_model import valence_wave_number
 from stdask.pseudopotentials.radial import gaussian_coulomb
 from stdask.pseudopotentials.species import Species
 
+# The most of ∫ |v(q)|² d³q/(2π)³ that a grid may miss of an attractive core, in hartree² bohr³.
 _WELL_POWER = 4e-5
+# The largest transform, in bohr³, that a repulsive core's hole may have beyond the grid's reach.
 _HOLE_TRANSFORM = 5e-3
-_TYPICAL_TIME = 6 + 6j
-_SCREENING_WIDTH = 1.55
+# The time τ of the propagator, per hartree, and the width of the screening cloud, in bohr.
+_TYPICAL_TIME, _SCREENING_WIDTH = 6 + 6j, 1.55
 _POINTS_PER_FERMI_WAVE = 13
 
 
@@ -25,18 +27,18 @@ class Spacings(NamedTuple):
     """The grid spacings that a potential needs, in bohr: the default, and the limit of use."""
 
     good: float
-    """A shift of the atoms changes the energy by about 5e-4 hartree per atom at most."""
+    """Up to this spacing, a shift of the atoms changes the energy by 5e-4 hartree each or less."""
     coarsest: float
-    """Beyond this, by ten times that."""
+    """Beyond this spacing, the change is ten times as large."""
 
 
 def hardest_spacings(species: Sequence[Species]) -> tuple[Spacings, str] | None:
-    """Those that serve all of these, and what needs them."""
+    """The spacings that serve all these species, and the words for the one that needs them."""
     if not species:
         return None
-    needs = {one.symbol: spacings_for(one) for one in species}
+    needs = {ion.symbol: spacings_for(ion) for ion in species}
     hardest = min(needs, key=needs.__getitem__)
-    coarsest = min(one.coarsest for one in needs.values())
+    coarsest = min(spacings.coarsest for spacings in needs.values())
     return Spacings(needs[hardest].good, coarsest), f"the potential of {hardest}"
 
 
@@ -50,7 +52,7 @@ def spacings_for(species: Species) -> Spacings:
 
 
 def _spacing_of_well(species: Species) -> float:
-    """Electrons follow an attractive core, in second order of what the grid cannot hold of it."""
+    """The spacing for an attractive core, whose error is of second order in what a grid misses."""
     q = np.geomspace(2, 1000, 200)
     q = q[q < np.pi / species.radii[1] / 4]
     potential = species.form_factor(q) - 4 * np.pi * species.valence / q**2
@@ -59,9 +61,9 @@ def _spacing_of_well(species: Species) -> float:
 
 
 def _spacings_of_hole(species: Species) -> tuple[float, float]:
-    """A repulsive core cuts a hole into exp(−τV/2), however hard it is. Its edge must not alias.
+    """The spacings for a repulsive core, which cuts a hole into exp(−τV/2) however hard it is.
 
-    The first spacing resolves the edge. The second allows for each valence electron feeling it.
+    The first resolves the hole's edge. The second allows for each valence electron feeling it.
     """
     r, q = species.radii, np.arange(3, 40, 0.25)
     screened = species.potential + species.valence * gaussian_coulomb(r, _SCREENING_WIDTH)

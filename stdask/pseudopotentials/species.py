@@ -31,7 +31,7 @@ class Projector:
 
     angular_momentum: int
     strength: float
-    """D, in hartree."""
+    """The coefficient D, in hartree."""
     beta: RadialFunction
     """β(r) itself, not r β(r)."""
 
@@ -58,7 +58,7 @@ class Species:
     cutoff: float | None = None
     """The plane-wave cutoff that its makers recommend, in hartree."""
     checksum: str | None = None
-    """Of its file; for a built-in ion that has been revised, the revision."""
+    """The checksum of its file. A built-in ion that has been revised names its revision here."""
 
     def form_factor(self, q: Array) -> Array:
         """v(q) + 4πZ/q², the transform of the local part without its Coulomb pole."""

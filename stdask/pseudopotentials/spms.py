@@ -23,14 +23,14 @@ _USABLE_FRACTION = 0.72
 
 @cache
 def files() -> dict[str, Path]:
-    """By element. The package is only located, since importing it takes half a second."""
+    """The table's file for each element. Importing its package would take half a second."""
     package = find_spec("sparc")
     folders = (package and package.submodule_search_locations) or []
     paths = [path for folder in folders for path in sorted(Path(folder, "psp").glob("*.psp8"))]
-    found = {match[1]: path for path in paths if (match := _FILE_NAME.fullmatch(path.name))}
-    if not found:
+    by_element = {match[1]: path for path in paths if (match := _FILE_NAME.fullmatch(path.name))}
+    if not by_element:
         raise InputError("the SPMS table is not installed; run: pip install sparc-x-api")
-    return found
+    return by_element
 
 
 def recommended_cutoff(text: str) -> float | None:

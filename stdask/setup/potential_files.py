@@ -34,7 +34,7 @@ class StoredPotential:
     boundary: str | None = None
 
     def field(self, layout: Layout) -> Field:
-        """Workers read their own chunks, where the format allows it."""
+        """The potential as a field. Workers read their own chunks, where the format allows it."""
         if isinstance(self.source, np.ndarray):
             return Field.from_array(self.source, layout).map(np.multiply, self.scale)
         return Field.generate(layout, _read, self)

@@ -8,20 +8,21 @@ from stdask.arrays import Array
 from stdask.system.boundary import OPEN, Pbc
 from stdask.system.structure import Structure
 
-# Of a unit vector: the least part across the others that gives a direction.
+# A vector gives an axis its direction if more than this share of it lies across the other axes.
 _ACROSS = 0.5
+# Two axes are at right angles if their cosine is below this, since files round their vectors.
 _RIGHT_ANGLE = 1e-6
 
 
 class Vacuum(NamedTuple):
-    """Beyond the outermost atoms: in a box that is made, and the least in one that is kept."""
+    """The bohr beyond the outermost atoms in a new box, and the least in a cell that is kept."""
 
     default: float
     least: float
 
     @classmethod
     def of(cls, pbc: Pbc) -> "Vacuum":
-        """A slab or a wire has more: a polar one errs by meV per atom at a molecule's 8 bohr."""
+        """Slabs and wires get more than molecules: at 8 bohr a polar one errs by meV per atom."""
         return cls(12.0, 9.0) if any(pbc) else cls(8.0, 4.0)
 
 
@@ -52,7 +53,7 @@ def open_box(
 
 
 def face_distances(positions: Array, cell: Array, pbc: Pbc) -> Array:
-    """Atoms × open faces, for positions from the box's origin."""
+    """Each atom's distance from each open face, for positions from the box's origin."""
     vectors = cell[np.logical_not(pbc)]
     depths = positions @ _unit(vectors).T
     return np.hstack([depths, np.linalg.norm(vectors, axis=1) - depths])
@@ -64,7 +65,7 @@ def clearances(positions: Array, cell: Array, pbc: Pbc) -> Array:
 
 
 def room_in(structure: Structure) -> Array:
-    """Its atoms' `clearances`."""
+    """Each atom's distance from the nearest open face of the structure's own box."""
     return clearances(structure.positions - structure.origin, structure.cell, structure.pbc)
 
 
@@ -91,7 +92,7 @@ def _why_unfit(cell: Array, positions: Array, pbc: Pbc) -> str:
 
 
 def _across_others(cell: Array, pbc: Pbc) -> Array:
-    """By Gram and Schmidt. A Cartesian axis stands in for a vector that gives no direction."""
+    """The cell with each open vector made orthogonal to the rest, or else a Cartesian axis."""
     box, done = cell.copy(), list(np.flatnonzero(pbc))
     for axis in np.flatnonzero(np.logical_not(pbc)):
         others = np.linalg.qr(box[done].T)[0]

@@ -17,7 +17,7 @@ _OCCUPANCY_ROUNDING = 0.004
 
 
 def check_atoms(atoms: Atoms) -> None:
-    """Everything that does not depend on the boundary."""
+    """Refuse atoms for every fault that does not depend on the boundary."""
     if len(atoms) == 0:
         raise InputError("has no atoms")
     check_atom_count(len(atoms), "the structure")

@@ -14,9 +14,9 @@ from stdask.errors import InputError
 
 
 def constraints_of(fixed: Array, axes: Array) -> list[Any]:
-    """`fixed` is atoms × 3, and says along which rows of `axes` an atom may not move.
+    """Constraints for a mask, atoms × 3, of the rows of `axes` along which an atom may not move.
 
-    These project forces at right angles. ASE's FixScaled does not, so in an oblique cell its force
+    They project forces at right angles. ASE's FixScaled does not, so in an oblique cell its force
     vanishes beside the minimum.
     """
     from ase.constraints import FixAtoms, FixedLine, FixedPlane
@@ -34,7 +34,7 @@ def constraints_of(fixed: Array, axes: Array) -> list[Any]:
 
 
 def with_constraints(atoms: Atoms, constraints: Sequence[Any]) -> Atoms:
-    """A copy of only what constraints look at, with these in place of its own."""
+    """A bare copy of the atoms, with these constraints in place of their own."""
     copy = Atoms(atoms.numbers, atoms.positions, masses=atoms.get_masses(), pbc=atoms.pbc)
     copy.cell, copy.constraints = atoms.cell, list(constraints)
     return copy
@@ -45,7 +45,7 @@ def names_of(constraints: Sequence[Any]) -> str:
 
 
 def repeated(unit: Atoms, counts: tuple[int, ...]) -> Atoms:
-    """As `Atoms.repeat`, which itself knows only the constraints of single atoms."""
+    """Copies of a cell with its constraints. `Atoms.repeat` knows only those of single atoms."""
     whole = with_constraints(unit, []).repeat(counts)
     for constraint in deepcopy(unit.constraints):
         is_single = len(whole) == len(unit)
@@ -93,7 +93,7 @@ def _copies(constraint: Any, unit: Atoms, counts: tuple[int, ...]) -> list[Any]:
 def _chains(
     indices: Sequence[int], unit: Atoms, counts: tuple[int, ...], nearest: bool
 ) -> list[list[int]]:
-    """A chain of atoms, from each copy. With `nearest`, each link is to the nearest image."""
+    """The indices of a chain of atoms in each copy. With `nearest`, links go to nearest images."""
     links = np.array([unit.positions[b] - unit.positions[a] for a, b in pairwise(indices)])
     shifts = find_mic(links, unit.cell, unit.pbc & nearest)[0] - links
     crossings = np.rint(unit.cell.scaled_positions(np.cumsum([np.zeros(3), *shifts], axis=0)))

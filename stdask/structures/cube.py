@@ -21,7 +21,7 @@ from stdask.structures.reading import Frames, Reading, check_count, triples
 _ATOM = re.compile(r"\s*\d+(\s+\S+){4}\s*")
 
 
-class _Header(NamedTuple):
+class _CubeHeader(NamedTuple):
     """All that comes before the values. Lengths are in bohr, but for those in `atoms`."""
 
     comment: str
@@ -34,7 +34,7 @@ class _Header(NamedTuple):
     body: str
 
 
-def _header(text: str) -> _Header:
+def _header(text: str) -> _CubeHeader:
     try:
         _, comment, *header, rest = text.split("\n", 6)
         first, *axes = (_numbers(line) for line in header)
@@ -52,7 +52,7 @@ def _header(text: str) -> _Header:
         raise InputError("the signs of its point counts give both bohr and angstrom")
     unit = 1 / Bohr if counts[0] < 0 else 1.0
     shape = tuple(map(abs, counts))
-    return _Header(comment, origin * unit, steps * unit, shape, unit, rows, sets, body)
+    return _CubeHeader(comment, origin * unit, steps * unit, shape, unit, rows, sets, body)
 
 
 def read_cube(path: Path) -> tuple[Array, Array, Array]:
@@ -66,7 +66,7 @@ def read_cube(path: Path) -> tuple[Array, Array, Array]:
     return values, header.steps * np.array(header.shape)[:, None], header.origin
 
 
-def _values(header: _Header) -> Array:
+def _values(header: _CubeHeader) -> Array:
     if header.sets != 1:
         raise InputError(f"holds {header.sets:g} data sets, not one")
     if re.findall(r"LOOP: *([XYZ])", header.comment.upper()) not in ([], ["X", "Y", "Z"]):
@@ -84,7 +84,7 @@ def frames(text: str, reading: Reading) -> Frames:
     return [partial(_atoms, _header(text), reading)]
 
 
-def _atoms(header: _Header, reading: Reading) -> Atoms:
+def _atoms(header: _CubeHeader, reading: Reading) -> Atoms:
     rows = [row.split() for row in header.atoms]
     following = header.body[:1000].split("\n")[:1]
     listed = sum(bool(_ATOM.fullmatch(row)) for row in header.atoms)

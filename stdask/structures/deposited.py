@@ -14,9 +14,9 @@ from stdask.structures.reading import Reading
 from stdask.structures.residues import Residues
 from stdask.words import counted
 
-# In atoms per Å³. Liquid water has 0.10, and so has a dry crystal of a peptide.
+# A cell is full from so many atoms per Å³. Liquid water has 0.10, as has a peptide's dry crystal.
 _FULL_CELL = 0.08
-# In residues. A shorter peptide in a cell of P 1 was put there on purpose.
+# A peptide of fewer residues than this, in a cell of P 1, was put there on purpose.
 _SHORTEST_PROTEIN = 10
 
 
@@ -56,21 +56,16 @@ def in_one_conformation(atoms: Atoms, letters: Array, reading: Reading) -> Atoms
 
 
 def _best_letters(letters: Array, names: Array, shares: Array) -> list[str]:
-    """Of one residue. Two letters are alternatives if they have an atom's name in common."""
+    """The locations to take of one residue. Two are rivals if they share an atom's name."""
     atoms_of = {letter: set(names[letters == letter]) for letter in sorted(set(letters.tolist()))}
     share_of = {letter: round(float(shares[letters == letter].mean()), 3) for letter in atoms_of}
     chosen: list[str] = []
     for letter in sorted(atoms_of, key=lambda letter: -share_of[letter]):
-        rivals = [
-            other for other in atoms_of if other != letter and atoms_of[other] & atoms_of[letter]
-        ]
+        rivals = {rival for rival in atoms_of if atoms_of[rival] & atoms_of[letter]} - {letter}
         # Without a rival, the alternative is an empty site. At a tie, A belongs with other A's.
-        is_likely = (
-            share_of[letter] > 0.5
-            or share_of[letter] == 0
-            or (share_of[letter], letter) == (0.5, "A")
-        )
-        if not set(rivals) & set(chosen) and (rivals or is_likely):
+        share = share_of[letter]
+        is_likely = share > 0.5 or share == 0 or (share == 0.5 and letter == "A")
+        if rivals.isdisjoint(chosen) and (rivals or is_likely):
             chosen.append(letter)
     return chosen
 
@@ -101,9 +96,9 @@ def without_crystal(atoms: Atoms, group: str, reading: Reading) -> Atoms | None:
 
 
 def _has_stale_cell(atoms: Atoms) -> bool:
-    """Tools that add hydrogens keep the crystal's cell, but call it P 1. It is then partly empty.
+    """Whether the cell is a crystal's, which a program that added hydrogens has renamed to P 1.
 
-    A box of solvent is full, and a molecule that is wrapped or endless has bonds across the faces.
+    Such a cell is partly empty, unlike a box of solvent, and no bond crosses its faces.
     """
     atoms = atoms[atoms.numbers > 0]
     if not len(atoms) < _FULL_CELL * atoms.cell.volume:

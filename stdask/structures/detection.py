@@ -10,40 +10,27 @@ from stdask.structures import cube
 from stdask.structures.formats import cif, espresso, gromacs, lammps, pdb, vasp, xsf, xyz
 from stdask.structures.reading import Frames, Reading
 
-READERS: dict[str, Callable[[str, Reading], Frames]] = {
-    "cif": cif.frames,
-    "cube": cube.frames,
-    "espresso-in": espresso.frames,
-    "g96": gromacs.g96_frames,
-    "gro": gromacs.gro_frames,
-    "lammps-data": lammps.data_frames,
-    "lammps-dump": lammps.dump_frames,
-    "pdb": pdb.frames,
-    "vasp": vasp.poscar_frames,
-    "xdatcar": vasp.xdatcar_frames,
-    "xsf": xsf.frames,
-    "xyz": xyz.frames,
+# Each reader, by the name of its format, which is followed by extensions and by ASE's names.
+_READERS_BY_NAMES: dict[tuple[str, ...], Callable[[str, Reading], Frames]] = {
+    ("cif", "mmcif", "mcif"): cif.frames,
+    ("cube", "cub"): cube.frames,
+    ("espresso-in", "pwi", "qe", "espresso"): espresso.frames,
+    ("g96", "gromos"): gromacs.g96_frames,
+    ("gro", "gromacs"): gromacs.gro_frames,
+    ("lammps-data", "lmp"): lammps.data_frames,
+    ("lammps-dump", "lammps-dump-text", "lammpstrj"): lammps.dump_frames,
+    ("pdb", "ent", "proteindatabank"): pdb.frames,
+    ("vasp", "poscar", "contcar", "chgcar", "locpot"): vasp.poscar_frames,
+    ("xdatcar", "vasp-xdatcar"): vasp.xdatcar_frames,
+    ("xsf", "axsf"): xsf.frames,
+    ("xyz", "extxyz", "ipi", "i-pi"): xyz.frames,
 }
-# Extensions, and ASE's names.
-_OTHER_NAMES = {
-    "cif": "mmcif mcif",
-    "cube": "cub",
-    "espresso-in": "pwi qe espresso",
-    "g96": "gromos",
-    "gro": "gromacs",
-    "lammps-data": "lmp",
-    "lammps-dump": "lammps-dump-text lammpstrj",
-    "pdb": "ent proteindatabank",
-    "vasp": "poscar contcar chgcar locpot",
-    "xdatcar": "vasp-xdatcar",
-    "xsf": "axsf",
-    "xyz": "extxyz ipi i-pi",
-}
-_FORMATS = {other: name for name in READERS for other in [name, *_OTHER_NAMES[name].split()]}
+READERS = {names[0]: reader for names, reader in _READERS_BY_NAMES.items()}
+_FORMATS = {name: names[0] for names in _READERS_BY_NAMES for name in names}
 _VASP_NAMES = re.compile("POSCAR|CONTCAR|CHGCAR|LOCPOT|ELFCAR|PARCHG|AECCAR|^CHG$")
 _NUMBER = r"[ \t]*[-+]?[\d.]+(?:[eEdD][-+]?\d+)?(?!\S)"
 _VECTOR = rf"(?:{_NUMBER}){{3}}.*\n"
-# What decides whatever the file is called, and what decides if its name says nothing.
+# A sure sign decides whatever the file is called. The others decide only if its name says nothing.
 _SURE_SIGNS = {
     "lammps-dump": r"\A\s*ITEM: (TIME|UNITS)",
     "lammps-data": r"(?m)^[ \t]*\d+[ \t]+atoms\b(.*\n){1,40}?.*\d[ \t]+(xlo\s+xhi|avec)",
@@ -61,17 +48,16 @@ _SIGNS = {
     "gro": r"\A.*\n[ \t]*\d+[ \t]*\n.{20}( *-?\d+\.\d+){3}",
 }
 _HEAD = 200_000
+"""The number of characters in which the signs are looked for."""
 
 
 def named_format(name: str) -> str:
     """The format that `system.format` asks for."""
     from ase.io.formats import ioformats
 
-    known = _FORMATS | {
-        key: _FORMATS.get(key, key) for key, one in ioformats.items() if one.can_read
-    }
-    if found := known.get(name) or known.get(name.replace("_", "-")):
-        return found
+    known = {key: key for key, entry in ioformats.items() if entry.can_read} | _FORMATS
+    if chosen := known.get(name) or known.get(name.replace("_", "-")):
+        return chosen
     guess = nearest(name, known)
     raise InputError(
         f"system.format must be one of {', '.join(READERS)} or a format of ASE's, not {name!r}"
@@ -80,20 +66,20 @@ def named_format(name: str) -> str:
 
 
 def detected_format(path: Path, text: str, for_ase: Callable[[], Path], reading: Reading) -> str:
-    """`text` is empty for a binary file. `for_ase` makes a copy that ASE can read."""
+    """A file's format. `text` is empty for a binary file, and `for_ase` gives ASE's copy."""
     by_name, head = _by_name(path), text[:_HEAD]
-    found = _by_signs(_SURE_SIGNS, head) or by_name or _by_ase(for_ase())
+    name = _by_signs(_SURE_SIGNS, head) or by_name or _by_ase(for_ase())
     # To ASE every .in is FHI-aims's.
-    if not found or (found == "aims" and not re.search(r"(?m)^[ \t]*atom(_frac)?\s", text)):
-        found = _by_signs(_SIGNS, head)
-    if not found:
+    if not name or (name == "aims" and not re.search(r"(?m)^[ \t]*atom(_frac)?\s", text)):
+        name = _by_signs(_SIGNS, head)
+    if not name:
         raise InputError(
             "its format is unknown; give it an extension such as .cif, .xyz or .vasp, "
             "or set system.format"
         )
-    if found in READERS and found != by_name:
-        reading.notes.append(f"read as {found}")
-    return found
+    if name in READERS and name != by_name:
+        reading.notes.append(f"read as {name}")
+    return name
 
 
 def _by_name(path: Path) -> str:

@@ -13,7 +13,7 @@ _CHARGE_COLUMNS = ("initial_charges", "charges", "charge", "formal_charges")
 _KEY_IN_TEXT = re.compile(
     rf"(?i)\b({'|'.join([*_CHARGE_KEYS, *SPIN_KEYS])})\s*[=:]?\s*([-+]?\d+\.?\d*)(?![\w.])"
 )
-# What rounded partial charges leave of a neutral system: in all, and for each atom.
+# Rounded partial charges may miss a whole number by the first value, plus the second for each atom.
 _ROUNDING, _ROUNDING_PER_ATOM = 0.01, 1e-5
 
 
@@ -29,14 +29,14 @@ def net_charge(atoms: Atoms) -> float:
 
 
 def stated_spin(atoms: Atoms) -> StatedSpin | None:
-    """Many programs write a zero where they know no spin, so a zero states nothing."""
+    """The spin that the file states. Zero states none, as many programs write it by default."""
     keys = _numeric_keys(atoms)
     stated = (key for key in SPIN_KEYS if LEAST_MOMENT < abs(keys.get(key, 0)) < np.inf)
     return next((StatedSpin(key, keys[key]) for key in stated), None)
 
 
 def keys_in_comment(comment: str, nuclear_charge: int) -> dict[str, float]:
-    """Those in free text, where two bare numbers are the charge and the multiplicity."""
+    """The charge and spin in free text. Two bare numbers are the charge and the multiplicity."""
     if pair := re.fullmatch(r"\s*([-+]?\d)[\s,]+([1-9])\s*", comment):
         charge, multiplicity = map(int, pair.groups())
         is_possible = (nuclear_charge - charge + multiplicity) % 2

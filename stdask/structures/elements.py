@@ -13,11 +13,11 @@ from stdask.structures.residues import FORCE_FIELD_AMINO_ACIDS, WATERS
 
 ELEMENTS = frozenset(chemical_symbols[1:])
 OMITTED = -1
-"""In place of the atomic number of a site that the input leaves out."""
+"""The stand-in for the atomic number of a site that the input leaves out."""
 
 # Only these letters stand for their element at the start of any label, as in OW. Wat is no W.
 _INITIALS = frozenset("HBCNOFPSKI")
-# As in SiT, Fea and Feup. Words such as Site and ATOM do not start with their element.
+# Labels such as SiT, Fea and Feup start with their element. Words such as Site and ATOM do not.
 _SYMBOL_FIRST = re.compile("[A-Z][a-z]([A-Z]|(up|dn|dw|down)$)|[^HO][a-z]{2}$|.$")
 _WORD = re.compile("[A-Za-z][a-z]{3,}|Ion|Bq|ATOM|SITE")
 _NAMES = {
@@ -31,8 +31,8 @@ _CHARMM_IONS = {
 }
 _FORCE_FIELD_RESIDUES = re.compile(f"{WATERS.pattern}|{FORCE_FIELD_AMINO_ACIDS.pattern}|ACE|NME")
 _LAST_NATURAL = 94
-# In ångström. No bond is shorter than this share of its covalent radii, and none between light
-# atoms is longer than this.
+# No bond is shorter than this share of its covalent radii, and none between light atoms is longer
+# than so many ångström.
 _TIGHTEST_BOND, _LIGHT_BOND = 0.7, 1.65
 
 
@@ -45,18 +45,21 @@ def numbers_of(
     kind_of_atom = np.array([kinds.setdefault(pair, len(kinds)) for pair in pairs], dtype=int)
     reading.labels.update(label for label, _ in kinds)
     known = [given_element(label, reading) or element for label, element in kinds]
-    options = [[one] if one else candidates(k[0]) for k, one in zip(kinds, known, strict=True)]
-    if unknown := [label for (label, _), found in zip(kinds, options, strict=True) if not found]:
-        raise _no_element(sorted(set(unknown)))
-    numbers = np.array([atomic_numbers.get(found[0], OMITTED) for found in options], dtype=int)
-    if doubtful := {kind for kind, found in enumerate(options) if len(found) > 1}:
+    options = [
+        [element] if element else candidates(label)
+        for (label, _), element in zip(kinds, known, strict=True)
+    ]
+    if unknown := {label for (label, _), names in zip(kinds, options, strict=True) if not names}:
+        raise _no_element(sorted(unknown))
+    numbers = np.array([atomic_numbers.get(names[0], OMITTED) for names in options], dtype=int)
+    if doubtful := {kind for kind, names in enumerate(options) if len(names) > 1}:
         distances, neighbours = _nearest(positions, numbers[kind_of_atom])
         members = np.split(kind_of_atom.argsort(), np.bincount(kind_of_atom).cumsum())
     guesses = {}
     for kind, (label, _) in enumerate(kinds):
         if kind in doubtful:
-            these = members[kind]
-            symbol = _by_bonds(label, options[kind], distances[these], neighbours[these])
+            atoms = members[kind]
+            symbol = _by_bonds(label, options[kind], distances[atoms], neighbours[atoms])
             numbers[kind] = atomic_numbers[symbol]
         if not known[kind] and (kind in doubtful or label.capitalize() not in ELEMENTS):
             guesses[label] = chemical_symbols[numbers[kind]]
@@ -66,7 +69,7 @@ def numbers_of(
 
 def given_element(label: str, reading: Reading) -> str:
     """What `system.elements` says of a label, in its own letter case or else in any."""
-    alike = (one for key, one in reading.elements.items() if key.lower() == label.lower())
+    alike = (element for key, element in reading.elements.items() if key.lower() == label.lower())
     return reading.elements.get(label) or next(alike, "")
 
 
@@ -90,7 +93,7 @@ def letters_of(label: str) -> str:
 def as_symbol(text: str) -> str:
     """The element in a field that is meant for one, such as SI4+ or Na_pv; else nothing."""
     symbol = letters_of(text).capitalize()
-    return symbol if symbol in ELEMENTS else "H" * (symbol == "D")
+    return symbol if symbol in ELEMENTS else {"D": "H"}.get(symbol, "")
 
 
 def of_atomic_number(number: object) -> str:
@@ -106,10 +109,10 @@ def candidates(label: str) -> list[str]:
     if letters in ELEMENTS or (long in ELEMENTS and _SYMBOL_FIRST.match(letters)):
         return [long]
     if _WORD.fullmatch(letters):
-        return [short] * (short in "OH")
-    found = [short] * (short in _INITIALS)
-    # Of OG, NH and SG, nobody means the element that was made in an accelerator.
-    return found + [long] * (0 < atomic_numbers.get(long, 0) <= _LAST_NATURAL)
+        return [short] if short in "OH" else []
+    options = [short] if short in _INITIALS else []
+    # By OG, NH or SG, nobody means the element that was made in an accelerator.
+    return [*options, long] if 0 < atomic_numbers.get(long, 0) <= _LAST_NATURAL else options
 
 
 def element_in_residue(name: str, residue: str) -> str:
@@ -150,7 +153,7 @@ def _nearest(positions: Array, numbers: Array) -> tuple[Array, Array]:
 
 
 def _by_bonds(label: str, options: list[str], distances: Array, neighbours: Array) -> str:
-    """CA is carbon where its neighbours are too close for calcium."""
+    """One of two elements: CA is carbon where its neighbours are too close for calcium."""
     short, long = options
     if long in ("He", "Ne"):
         bonded = np.isfinite(distances) & ((neighbours > 1) | (long == "Ne") & (distances > 0.98))

@@ -34,7 +34,7 @@ def read_frame(path: Path, system: SystemSettings) -> tuple[Atoms, str]:
         _check_file(path)
         with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            atoms = _read(_unpacked(path, Path(scratch)), system, reading, Path(scratch))
+            atoms = _read(_unpacked(path, Path(scratch)), reading, Path(scratch))
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}") from None
     except MemoryError:
@@ -53,7 +53,8 @@ def read_frame(path: Path, system: SystemSettings) -> tuple[Atoms, str]:
     return atoms, "; ".join(dict.fromkeys(reading.notes))
 
 
-def _read(path: Path, system: SystemSettings, reading: Reading, scratch: Path) -> Atoms:
+def _read(path: Path, reading: Reading, scratch: Path) -> Atoms:
+    system = reading.system
     frame = -1 if system.frame is None else system.frame
     text = "" if _is_binary(path) else _text(path)
     name = named_format(system.format) if system.format else ""
@@ -64,7 +65,8 @@ def _read(path: Path, system: SystemSettings, reading: Reading, scratch: Path) -
             if not text:
                 raise InputError(NOT_TEXT)
             # In fixed columns, a name such as C1D may touch the next number.
-            frames = READERS[name](text if name in ("pdb", "gro") else _with_e(text), reading)
+            plain = text if name in ("pdb", "gro") else _without_fortran_exponents(text)
+            frames = READERS[name](plain, reading)
             count = len(frames)
             atoms = frames[_frame_index(frame, count)]()
         else:
@@ -78,9 +80,8 @@ def _read(path: Path, system: SystemSettings, reading: Reading, scratch: Path) -
         ) from None
     index = _frame_index(frame, count)
     if count > 1:
-        reading.notes.insert(
-            0, f"frame {index} (counting from 0) of {count} in {reading.path.name}"
-        )
+        note = f"frame {index} (counting from 0) of {count} in {reading.path.name}"
+        reading.notes.insert(0, note)
     return atoms
 
 
@@ -91,13 +92,13 @@ def _text(path: Path) -> str:
         raise InputError(str(error).removeprefix(f"{path}: ")) from None
 
 
-def _with_e(text: str) -> str:
+def _without_fortran_exponents(text: str) -> str:
     return _FORTRAN_EXPONENT.sub("e", text)
 
 
 def _as_plain_ascii(path: Path, text: str, scratch: Path) -> Path:
-    """A copy for ASE's readers, or the file itself if it is one."""
-    clean = _with_e(text).encode("ascii", errors="replace")
+    """A copy in plain ASCII for ASE's readers, or the file itself if it needs no change."""
+    clean = _without_fortran_exponents(text).encode("ascii", errors="replace")
     if clean == path.read_bytes():
         return path  # Some readers look for other files beside it.
     copy = scratch / path.name

@@ -21,16 +21,16 @@ class GivenAtoms:
     """The way from a calculation's positions and cell, in bohr, to the file's, in ångström."""
 
     atoms: Atoms
-    """The file's at the start, repeated, with their constraints."""
+    """The file's atoms at the start, repeated, with their constraints."""
     offsets: Array
-    """From the calculation's first positions to those, in bohr."""
+    """The vectors from the calculation's first positions to those of `atoms`, in bohr."""
     first_cell: Array
     pbc: Pbc
-    """Those of the calculation."""
+    """The periodic axes of the calculation."""
 
     @classmethod
     def of(cls, start: Structure) -> "GivenAtoms | None":
-        """None if the structure has no constraints but fixed coordinates."""
+        """The file's atoms, or None if they have no constraints other than fixed coordinates."""
         if not (unit := start.constrained):
             return None
         to_last_copy = (start.positions[-1] - start.positions[len(unit) - 1]) * Bohr

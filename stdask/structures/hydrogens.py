@@ -13,14 +13,14 @@ from stdask.structures.residues import Residues
 _ORGANIC = [atomic_numbers[symbol] for symbol in ("C", "N", "O", "F", "P", "S", "Cl", "Br", "I")]
 # In ångström: what a bond may exceed its covalent radii by, and the longest bond of a carbon atom.
 _SLACK, _LONGEST_BOND = 0.4, 2.6
-# Carbon is content with one neighbour if the bond is triple, as in CO, and so shorter than this.
+# A carbon atom may have one neighbour if the bond is triple, as in CO: below so many ångström.
 _TRIPLE_BOND = 1.3
-# It is content with two if they are nearly in line, as in CO2.
+# A carbon atom may have two neighbours if they are nearly in line with it, as in CO2.
 _COSINE_OF_A_LINE = np.cos(np.radians(150))
 
 
 def check_hydrogens(atoms: Atoms, reading: Reading) -> None:
-    """`atoms` have the names and residues of a PDB file."""
+    """Refuse molecules that lack hydrogens. `atoms` have the names and residues of a PDB file."""
     residues = Residues(atoms := atoms[atoms.numbers > 0])
     is_bare = ~residues.contains(atoms.numbers == 1)
     lacking = _carbons_of_molecules(residues, is_bare)
@@ -40,7 +40,7 @@ def check_hydrogens(atoms: Atoms, reading: Reading) -> None:
 
 
 def _carbons_of_molecules(residues: Residues, is_bare: Array) -> Array:
-    """Not those of a carbon cluster, a carbide or a glass, whose valences may well be open."""
+    """A mask of the carbons to check. Clusters, carbides and glasses may have open valences."""
     atoms, numbers = residues.atoms, residues.atoms.numbers
     is_ligand = is_bare & residues.contains(np.isin(numbers, [7, 8])) & ~atoms.pbc.any()
     is_ligand &= ~residues.contains(~np.isin(numbers, _ORGANIC))

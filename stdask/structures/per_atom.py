@@ -19,12 +19,12 @@ _MOMENT_COLUMNS = (
 )
 SHARES = "moments_are_shares"
 """The key of an Atoms' info which says that its moments are shares of the valence."""
-# What the readers of Quantum ESPRESSO's and VASP's files leave.
+# The arrays in which the readers of Quantum ESPRESSO's and VASP's files mark fixed coordinates.
 _MASK_COLUMNS = ("fixed_cartesian", "fixed_along_cell")
 
 
 def with_atom_values(structure: Structure, atoms: Atoms) -> Structure:
-    """`structure` is made of copies of `atoms`, and each copy gets their values."""
+    """The structure, which is made of copies of `atoms`, with their values on each copy."""
     copies = len(structure.numbers) // len(atoms)
     moments, fault = _moments(atoms)
     moment_note = fault and f"its magnetic moments {fault}, and are not used"
@@ -43,7 +43,7 @@ def with_atom_values(structure: Structure, atoms: Atoms) -> Structure:
 
 
 def _names(atoms: Atoms, copies: int) -> dict[str, Array]:
-    """Each copy has residue numbers of its own."""
+    """The names of atoms, residues and chains. Each copy has residue numbers of its own."""
     names = {}
     for key, column in NAME_KEYS.items() if "residuenames" in atoms.arrays else ():
         values = atoms.arrays.get(column, np.zeros(0))

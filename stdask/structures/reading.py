@@ -34,11 +34,11 @@ class Reading:
     system: SystemSettings
     notes: list[str] = field(default_factory=list)
     labels: set[str] = field(default_factory=set)
-    """Those that the file was found to have."""
+    """The types and labels that the file was found to have."""
 
     @property
     def elements(self) -> Mapping[str, str]:
-        """From types or labels to elements."""
+        """The elements that the input gives to types or labels."""
         return self.system.elements or {}
 
     def doubt(self, cause: str, remedy: str = "correct the file") -> None:
@@ -77,7 +77,7 @@ def triples(rows: Sequence[Sequence[str]], what: str, first: int = 0) -> Array:
 
 
 def from_angles(lengths: Array, polar: Array, azimuth: Array) -> Array:
-    """Vectors, from angles in degrees."""
+    """Vectors from their spherical coordinates, with the angles in degrees."""
     polar, azimuth = np.radians(polar), np.radians(azimuth)
     flat = np.sin(polar)
     return (lengths * np.array([flat * np.cos(azimuth), flat * np.sin(azimuth), np.cos(polar)])).T

@@ -19,7 +19,7 @@ _SMALLEST_AMINO_ACID = 4
 
 @dataclass(frozen=True, eq=False)
 class Residues:
-    """Those of atoms with the arrays of `NAME_KEYS`. Every property has an entry for each atom."""
+    """The residues of atoms that have the arrays of `NAME_KEYS`. Every property is by atom."""
 
     atoms: Atoms
 
@@ -42,14 +42,14 @@ class Residues:
 
     @cached_property
     def is_hydrogenous(self) -> Array:
-        """Whether it is a known residue with hydrogens. A, C and G alone may mean anything."""
+        """A mask of the known residues with hydrogens. A, C and G alone may mean anything."""
         return self.is_amino_acid | self._by_name(
             lambda name: len(name) > 1 and _listed(name).hydrogen_count
         )
 
     @cached_property
     def is_stray(self) -> Array:
-        """Whether it is one of too few atoms to make the amino acid that they are named for."""
+        """A mask of the atoms that are named for an amino acid, but are too few to make one."""
         return self.is_amino_acid & (self.is_amino_acid.sum() < _SMALLEST_AMINO_ACID)
 
     def backbone_length(self) -> int:

@@ -15,7 +15,7 @@ from stdask.system.structure import Structure
 
 ERROR_AT_REACH = 1.5e-3 / Hartree
 """What one face adds to a free atom's energy in plane waves, if it lies at the atom's reach."""
-# From workflows/bases/atom_reaches.py. Heavier elements than these count as barium.
+# Each element's reach, from workflows/bases/atom_reaches.py. Heavier elements count as barium.
 _TABLE = """
 H:6.6 He:4.7 Li:10.6 Be:8.3 B:8.1 C:7.3 N:6.6 O:6.1 F:5.6 Ne:5.3 Na:10.7 Mg:9.2 Al:9.9 Si:9.0
 P:8.2 S:7.5 Cl:7.0 Ar:6.5 K:12.0 Ca:10.6 Sc:10.1 Ti:9.7 V:9.5 Cr:9.2 Mn:9.0 Fe:8.8 Co:8.6 Ni:8.5
@@ -39,7 +39,7 @@ _NONMETALS = [atomic_numbers[symbol] for symbol in NONMETALS]
 _SHARE_OF_TAILS = 0.8
 # One more electron lengthens an atom's reach by this share, as measured for Cl⁻.
 _STRETCH_PER_ELECTRON = 0.35
-# For each atom, summed over the faces: the error up to which a box serves, and that of a new one.
+# A box is kept up to the first error of any atom, summed over the faces. A new box has the second.
 _TOLERATED_ERROR, _WANTED_ERROR = 2.5e-3 / Hartree, 1e-3 / Hartree
 _STEP = 0.5
 
@@ -47,7 +47,7 @@ _STEP = 0.5
 def needed_vacuum(
     structure: Structure, charge: float, share: float, leeway: float = 1.0
 ) -> float | None:
-    """That of a box in which every atom has room, or None if the structure's own box serves.
+    """The vacuum that gives every atom room, or None if the structure's own box has enough.
 
     The orbitals need this `share` of the reach that they have in plane waves. The own box may
     err `leeway` times as much as usual.
@@ -55,9 +55,8 @@ def needed_vacuum(
     if len(structure.numbers) > 1 and np.isin(structure.numbers, _NONMETALS).mean() < 0.5:
         share = max(share, _SHARE_OF_TAILS)
     reaches = share * _reaches(structure.numbers, charge)
-    distances = face_distances(
-        structure.positions - structure.origin, structure.cell, structure.pbc
-    )
+    positions = structure.positions - structure.origin
+    distances = face_distances(positions, structure.cell, structure.pbc)
     if _largest_error(distances, reaches) <= leeway * _TOLERATED_ERROR:
         return None
     depths, vacuum = distances - distances.min(axis=0), _STEP

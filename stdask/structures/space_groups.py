@@ -11,12 +11,13 @@ from stdask.structures.symmetry import Operations, as_set
 SpaceGroup = Any
 """A gemmi.SpaceGroup, which is one setting."""
 
+_MONOCLINIC = range(3, 16)
 # S and Z are the ICSD's marks for the first and the second origin.
 _SUFFIX = re.compile(r"(?i)(?:\s*:\s*|\s*\(?origin(?: choice)?\s*)([12])\)?$|[\s:]*([HRSZ])[RS]?$")
 
 
 def settings_of(number: int) -> list[SpaceGroup]:
-    """The standard setting comes first."""
+    """All settings of a space group, the standard one first."""
     import gemmi
 
     return [group for group in gemmi.spacegroup_table() if group.number == number]
@@ -32,21 +33,22 @@ def named(name: str) -> list[SpaceGroup]:
     symbol = name[: suffix.start()] if suffix else name
     symbol = re.sub(r"[(){}$~]|(?<=\d)_(?=\d)", "", symbol).replace("_", " ").strip()
     group = gemmi.find_spacegroup_by_name(symbol) or gemmi.find_spacegroup_by_name(_short(symbol))
-    found = [one for one in settings_of(group.number) if one.hm == group.hm] if group else []
-    if not group or 3 <= group.number <= 15:
+    table = list(gemmi.spacegroup_table())
+    settings = [setting for setting in table if group and setting.hm == group.hm]
+    if not group or group.number in _MONOCLINIC:
         # A short monoclinic symbol does not say which axis is unique.
-        found += [
-            one
-            for one in gemmi.spacegroup_table()
-            if 3 <= one.number <= 15
-            and one not in found
-            and re.sub(" 1(?!\\S)| ", "", one.hm).lower() == symbol.replace(" ", "").lower()
+        settings += [
+            setting
+            for setting in table
+            if setting.number in _MONOCLINIC
+            and setting not in settings
+            and re.sub(" 1(?!\\S)| ", "", setting.hm).lower() == symbol.replace(" ", "").lower()
         ]
-    return [one for one in found if one.ext == choice] or found
+    return [setting for setting in settings if setting.ext == choice] or settings
 
 
 def _short(symbol: str) -> str:
-    """P n m a for P 21/n 21/m 21/a, and P 4/m m m for P 4/m 2/m 2/m."""
+    """The short symbol: P n m a for P 21/n 21/m 21/a, and P 4/m m m for P 4/m 2/m 2/m."""
     lattice, *axes = symbol.split() or [""]
     principal = len(axes) == 3 and axes[0][0] in "46" and "3" not in axes[1]
     short = [axis if principal and not i else axis.split("/")[-1] for i, axis in enumerate(axes)]
@@ -65,17 +67,16 @@ def of_hall(symbol: str) -> Operations:
 
 
 def operations_of(group: SpaceGroup) -> Operations:
-    """In ASE's order where it has the setting, so that the atoms come in the order it gives."""
+    """A group's operations, in ASE's order if ASE has the setting. They order the atoms."""
     from ase.spacegroup import Spacegroup
 
     operations = _arrays(group.operations())
-    rotations, shifts = zip(
-        *Spacegroup(group.number, 2 if group.ext in "2R" else 1).get_symop(), strict=True
-    )
+    in_ase = Spacegroup(group.number, 2 if group.ext in "2R" else 1)
+    rotations, shifts = zip(*in_ase.get_symop(), strict=True)
     ordered = np.array(rotations), np.array(shifts)
     return ordered if as_set(ordered) == as_set(operations) else operations
 
 
 def _arrays(operations: Any) -> Operations:
-    matrices = np.array([one.float_seitz() for one in operations])
+    matrices = np.array([operation.float_seitz() for operation in operations])
     return matrices[:, :3, :3], matrices[:, :3, 3]

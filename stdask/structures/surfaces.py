@@ -13,21 +13,21 @@ from stdask.system.lattice import cell_heights, gaps_between_layers
 from stdask.system.structure import VACUUM
 
 _DEFAULT_PBC = {"slab": (True, True, False), "wire": (False, False, True)}
-# In ångström: by so much another cut must make the atoms' extent smaller.
+# Wrapped atoms are cut anew only if that makes their extent smaller by so many ångström.
 _WORTH_A_SHIFT = 1.0
-# In ångström between covalent spheres: no bond crosses a wider gap.
+# No bond crosses a gap of more than so many ångström between covalent spheres.
 _UNBONDED = 1.5
 
 
 def periodic_axes(atoms: Atoms, boundary: str) -> Pbc:
-    """Those that the structure marks. If it marks all or none, those that have no vacuum."""
+    """The axes that the structure marks as periodic; if all or none, the axes without vacuum."""
     is_marked = len(set(atoms.pbc)) > 1
     pbc = tuple(atoms.pbc.tolist()) if is_marked else _axes_without_vacuum(atoms, boundary)
     if sum(pbc) != PARTLY_OPEN[boundary]:
-        [other] = PARTLY_OPEN.keys() - {boundary}
+        [other_boundary] = PARTLY_OPEN.keys() - {boundary}
         raise InputError(
             f'system.boundary is "{boundary}", but the structure is periodic along '
-            f'{axis_names(pbc)}; correct its pbc, or take "{other}"'
+            f'{axis_names(pbc)}; correct its pbc, or take "{other_boundary}"'
         )
     if any(missing := [p and not v.any() for p, v in zip(pbc, atoms.cell, strict=True)]):
         raise InputError(
@@ -53,7 +53,7 @@ def touches_its_images(atoms: Atoms) -> bool:
 
 
 def _axes_without_vacuum(atoms: Atoms, boundary: str) -> Pbc:
-    """A crystal without any is cut as `_DEFAULT_PBC` says."""
+    """The axes without vacuum. A crystal that has no vacuum is cut as `_DEFAULT_PBC` says."""
     default, has_vector = _DEFAULT_PBC[boundary], atoms.cell.array.any(axis=1)
     if not has_vector.all():
         return tuple(has_vector.tolist()) if has_vector.sum() == sum(default) else default

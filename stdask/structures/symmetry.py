@@ -13,9 +13,9 @@ from stdask.structures.reading import Reading
 Operations = tuple[Array, Array]
 """The rotations and the translations, which act on fractional coordinates."""
 
-# In ångström: images of a site that are this close differ only by its rounding.
+# Images of a site that are within so many ångström differ only by the site's rounding.
 _ROUNDING = 0.1
-# In cell vectors: a site this close to its special position stays as the file has it.
+# A site within this share of a cell vector from its special position stays as the file has it.
 _EXACT = 1e-3
 _TERM = r"(?:[xyz]|[\d.]+(?:/\d+)?)"
 _COMPONENT = rf"[+-]?{_TERM}(?:[+-]{_TERM})*"
@@ -26,11 +26,11 @@ def parsed(texts: list[str]) -> Operations:
     from ase.spacegroup.spacegroup import parse_sitesym
 
     plain = [re.sub(r"\s", "", text.lower()).replace("+-", "-") for text in texts]
-    for text, one in zip(texts, plain, strict=True):
-        if not re.fullmatch(",".join([_COMPONENT] * 3), one):
+    for text, triplet in zip(texts, plain, strict=True):
+        if not re.fullmatch(",".join([_COMPONENT] * 3), triplet):
             raise InputError(f"{text[:60]!r} is not a symmetry operation such as '-x, y+1/2, z'")
     rotations, shifts = parse_sitesym(plain)
-    if not any(np.array_equal(one, np.eye(3)) for one in rotations):
+    if not any(np.array_equal(rotation, np.eye(3)) for rotation in rotations):
         return parsed(["x,y,z", *texts])
     return rotations, shifts
 
@@ -45,7 +45,7 @@ def is_group(operations: Operations) -> bool:
     """Whether the rotations are closed under products, and each has as many translations."""
     rows = np.array([np.frombuffer(row, dtype=int)[:9] for row in as_set(operations)])
     unique, counts = np.unique(rows.reshape(-1, 3, 3), axis=0, return_counts=True)
-    products = {one.tobytes() for one in (unique[:, None] @ unique).reshape(-1, 9)}
+    products = {product.tobytes() for product in (unique[:, None] @ unique).reshape(-1, 9)}
     return len(products) == len(unique) and not np.ptp(counts)
 
 

@@ -15,7 +15,7 @@ def said(atoms, **tables):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         setup = resolve(load_settings({"system": system, "method": method, **tables}))
-    assert [str(one.message) for one in caught] == list(setup.doubts)
+    assert [str(warning.message) for warning in caught] == list(setup.doubts)
     return " ".join(setup.doubts)
 
 

@@ -77,12 +77,18 @@ def test_refusals_say_what_to_do(folder):
             sources([symbol], has_orbitals, pseudopotentials=given)
 
 
-def test_the_functional_is_that_of_the_files(read):
+@pytest.fixture(scope="module")
+def ions(read):
+    """Ions whose files name these functionals."""
     names = ("PZ", "PW", "PBE", "PBESOL", "SCAN", "")
-    pz, pw, pbe, pbesol, scan, unnamed = (
+    return [
         read(Ion(symbol, 3).upf2().replace('"PZ"', f'"{name}"'), symbol)
         for symbol, name in zip(("B", "Al", "Ga", "In", "Tl", "Y"), names, strict=True)
-    )
+    ]
+
+
+def test_the_default_functional_is_that_of_the_files(ions):
+    pz, pw, pbe, _, scan, unnamed = ions
     assert [default_xc(some) for some in ([pw], [pw, pz], [unnamed])] == ["lda-pw", "lda", "lda"]
     assert default_xc([unnamed, pbe]) == "pbe"
     with pytest.raises(InputError, match="B for lda, Ga for pbe"):
@@ -90,6 +96,9 @@ def test_the_functional_is_that_of_the_files(read):
     with pytest.raises(InputError, match="not known: Tl for SCAN"):
         default_xc([scan])
 
+
+def test_a_run_with_another_functional_than_the_files_warns(ions):
+    pz, pw, pbe, pbesol, _, unnamed = ions
     check_functional([pz, pw, unnamed], "lda_x+lda_c_vwn")
     check_functional([pbe], "gga_c_pbe+gga_x_pbe")
     check_functional([builtin_species("Al")], "none")

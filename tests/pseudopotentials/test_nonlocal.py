@@ -23,8 +23,11 @@ R = np.linspace(0, 5, 38)
 
 def kernel(species, momentum):
     """Σ β(r) D β(r′), which does not depend on how the projectors are combined."""
-    own = [one for one in species.projectors if one.angular_momentum == momentum]
-    return sum(one.strength * np.outer(one.beta(R), one.beta(R)) for one in own)
+    return sum(
+        projector.strength * np.outer(projector.beta(R), projector.beta(R))
+        for projector in species.projectors
+        if projector.angular_momentum == momentum
+    )
 
 
 def assert_faithful(species, ion=ION):
@@ -40,8 +43,8 @@ def assert_faithful(species, ion=ION):
 def test_every_format_gives_the_closed_form(read, text):
     species = read(text)
     assert_faithful(species)
-    assert [one.angular_momentum for one in species.projectors] == [0, 0, 1, 1, 2, 3]
-    assert max(one.beta.radius for one in species.projectors) < 3
+    assert [projector.angular_momentum for projector in species.projectors] == [0, 0, 1, 1, 2, 3]
+    assert max(projector.beta.radius for projector in species.projectors) < 3
     assert species.radii[-1] < 4.5
     assert species.cutoff == (None if text is TEXTS["psp8"] else 15)
 

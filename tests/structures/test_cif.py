@@ -39,15 +39,15 @@ def test_a_random_setting_comes_back_however_it_is_stated(tmp_path, seed):
     group = SETTINGS[rng.integers(len(SETTINGS))]
     operations = list(group.operations())
     # Averaged over the group, any metric fits it.
-    rotations = np.array([one.rot for one in operations]) / 24
+    rotations = np.array([operation.rot for operation in operations]) / 24
     rough = np.diag(rng.uniform(25, 35, 3)) + rng.uniform(-6, 6, (3, 3))
     metric = (rotations.mT @ rough @ rough.T @ rotations).mean(axis=0)
     parameters = cell_to_cellpar(np.linalg.cholesky(metric))
     sites = {"Al": rng.random(3).tolist(), "Na": [0, 0, 0]}
     images = {
-        (symbol, *(np.round(one.apply_to_xyz(site), 8) % 1).round(8))
+        (symbol, *(np.round(operation.apply_to_xyz(site), 8) % 1).round(8))
         for symbol, site in sites.items()
-        for one in operations
+        for operation in operations
     }
     expected = Atoms(
         [image[0] for image in images],
@@ -59,7 +59,7 @@ def test_a_random_setting_comes_back_however_it_is_stated(tmp_path, seed):
         named(group.xhm()),
         named(group.xhm().replace(" ", "")) + f"_space_group_IT_number {group.number}",
         f"_space_group.name_Hall '{group.hall}'",
-        OPERATIONS + "\n".join(one.triplet() for one in rng.permutation(operations)),
+        OPERATIONS + "\n".join(operation.triplet() for operation in rng.permutation(operations)),
     ]
     if group.hm == gemmi.find_spacegroup_by_number(group.number).hm:
         code = group.ext.strip("\0").lower() or "?"
@@ -89,7 +89,9 @@ def test_a_random_setting_comes_back_however_it_is_stated(tmp_path, seed):
     ],
 )
 def test_names_as_programs_spell_them(tmp_path, spelling, name, cell):
-    listed = OPERATIONS + "\n".join(one.triplet() for one in gemmi.SpaceGroup(name).operations())
+    listed = OPERATIONS + "\n".join(
+        operation.triplet() for operation in gemmi.SpaceGroup(name).operations()
+    )
     by_name, by_list = (
         load_text(tmp_path, "a.cif", cif(way, ["Al 0.07 0.19 0.36"], cell))
         for way in (named(spelling), listed)

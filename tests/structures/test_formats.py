@@ -66,7 +66,7 @@ WRITTEN = {
     "CHGCAR": f"{VASP}Direct\n{DIRECT}\n 1 1 2\n 0.1 0.2\n",
     "unnamed": VASP.replace("1.0", "-210 volume", 1) + "cart\n" + rows(BLANK, CRYSTAL.positions),
     "POSCAR": f"x\n1\n{VECTORS}2 1\ndirect\n"
-    + "".join(f"{row} {one}\n" for row, one in zip(DIRECT.splitlines(), SYMBOLS, strict=True)),
+    + "".join(f"{row} {name}\n" for row, name in zip(DIRECT.splitlines(), SYMBOLS, strict=True)),
     "formula.vasp": f"relaxed Si2Cl\n1\n{VECTORS}2 1\ndirect\n{DIRECT}",
     "a.xsf": XSF + "ATOMS\n1 0 0 0\nBEGIN_BLOCK_DATAGRID_3D\nATOMS\n",
     "a.cub": CUBE,
@@ -130,16 +130,24 @@ def test_refusals(tmp_path, name, text, message):
         load_text(tmp_path, name, text)
 
 
-def test_the_keys_that_say_how_to_read(tmp_path):
+def test_the_input_s_elements_override_the_file(tmp_path):
     assert load_text(tmp_path, "a.gro", GRO, elements={"cl": "none"}).formula == "Si2"
     assert load_text(tmp_path, "a.lmp", data(TYPES), elements={2: "F"}).formula == "FSi2"
     assert_same_atoms(
         load_text(tmp_path, "a", dump("id type x y z", TYPES), elements=["Si", "Cl"]), CRYSTAL
     )
-    with pytest.raises(InputError, match="did you mean 'lammps-data'"):
-        load(tmp_path / "a", format="lamps-data")
-    with pytest.raises(InputError, match="elements: 'Qq' is not the symbol"):
-        load(tmp_path / "a", elements=["Qq"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"format": "lamps-data"}, "did you mean 'lammps-data'"),
+        ({"elements": ["Qq"]}, "elements: 'Qq' is not the symbol"),
+    ],
+)
+def test_a_mistyped_format_or_element_is_refused(tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        load_text(tmp_path, "a", data(TYPES), **keys)
 
 
 @pytest.mark.parametrize(

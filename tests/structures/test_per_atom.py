@@ -8,13 +8,13 @@ from ase.units import Bohr
 from loading import load
 
 
-def test_a_plain_structure_has_neither():
+def test_a_plain_structure_has_no_moments_and_no_fixed_atoms():
     found = load(bulk("Al"))
     assert (found.magnetic_moments, found.fixed, found.fixed_axes) == (None, None, None)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "open"])
-def test_both_are_repeated_with_their_atoms(tmp_path, boundary):
+def test_moments_and_fixed_coordinates_are_repeated_with_their_atoms(tmp_path, boundary):
     atoms = bulk("NiO", "rocksalt", a=4.2)
     atoms.set_initial_magnetic_moments([2, -0.1])
     atoms.set_constraint(FixCartesian(1, [False, False, True]))

@@ -44,7 +44,7 @@ def of_molecule(name, shift=0):
 
 @pytest.fixture(params=["pdb", "cif"])
 def read(request, tmp_path):
-    """It takes the text of a PDB file, and reads that, or the mmCIF that gemmi makes of it."""
+    """A function that reads the text of a PDB file, or the mmCIF that gemmi makes of it."""
 
     def read_text(text, **keys):
         if request.param == "cif":
@@ -83,11 +83,14 @@ def test_a_molecule_that_has_no_hydrogens_is_read(tmp_path, name):
     assert load(tmp_path / "a.pdb").formula == molecule(name).get_chemical_formula()
 
 
-def test_so_is_one_beside_a_protein_or_across_the_faces_of_a_box(read):
+def test_a_molecule_without_hydrogens_is_read_beside_a_protein(read):
     assert (
         read(residue("GLY", GLYCINE) + residue("CO2", of_molecule("CO2", 6), 2)).formula
         == "C3H5NO4"
     )
+
+
+def test_hydrogens_are_found_across_the_faces_of_a_box(read):
     wrapped = {name: np.mod(place, [19, 21, 23]) for name, place in GLYCINE.items()}
     box = read(CRYSTAL.replace("P 21 21 21", "P 1       ") + residue("GLY", wrapped))
     assert (box.formula, all(box.pbc)) == ("C2H5NO2", True)

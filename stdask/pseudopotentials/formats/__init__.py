@@ -10,7 +10,6 @@ from stdask.errors import InputError
 from stdask.input.text import read_text
 from stdask.pseudopotentials.folder import symbol_in_name
 from stdask.pseudopotentials.formats import abinit, recpot, upf
-from stdask.pseudopotentials.formats.checks import OtherElement
 from stdask.pseudopotentials.species import Species
 
 __all__ = ["element_of", "read_pseudopotential"]
@@ -34,16 +33,14 @@ def read_pseudopotential(path: Path, symbol: str) -> Species:
 
 
 def element_of(path: Path) -> str:
-    """The one that a file names, or else that its name starts with."""
+    """The element that a file states, or else the one that the file's name starts with."""
     text = read_text(path, _SIZE_LIMIT)
-    for file_format in (upf, abinit):
-        try:
+    try:
+        for file_format in (upf, abinit):
             if file_format.recognises(text):
-                file_format.parse(text, "", path)
-        except OtherElement as error:
-            return error.symbol
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+                return file_format.element(text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     if (symbol := symbol_in_name(path)) in chemical_symbols[1:]:
         return symbol
     raise InputError(f"{path}: names no element; if it is a pseudopotential, give --element")

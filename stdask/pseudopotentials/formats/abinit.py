@@ -18,7 +18,7 @@ from stdask.errors import InputError
 from stdask.pseudopotentials import functionals, spms
 from stdask.pseudopotentials.formats import checks
 from stdask.pseudopotentials.formats.fortran import number, numbers
-from stdask.pseudopotentials.formats.radial_data import Channel, RadialData
+from stdask.pseudopotentials.formats.radial_data import ProjectorChannel, RadialData
 from stdask.pseudopotentials.species import Species
 
 _HEADER = re.compile(r"(\n*.*\n)\s*\d[\d.deDE+-]*[ \t,]+\S.*\n\s*(?:[+-]?\d+[ \t,]+){4}\d")
@@ -34,13 +34,15 @@ def recognises(text: str) -> bool:
     return _title_lines(text) > 0
 
 
+def element(text: str) -> str:
+    return _element(_filled(_numbered_lines(text)))
+
+
 def parse(text: str, symbol: str, path: Path) -> Species:
-    lines = list(enumerate(text.replace(",", " ").split("\n"), start=1))[_title_lines(text) :]
-    filled = [line for line in lines if line[1].strip()]
-    atomic_number, valence = _leading(filled, 0, 2)
-    if atomic_number not in range(1, len(chemical_symbols)):
-        raise InputError(f"its atomic number, {atomic_number:g}, is that of no element")
-    checks.check_element(chemical_symbols[int(atomic_number)], symbol)
+    lines = _numbered_lines(text)
+    filled = _filled(lines)
+    checks.check_element(_element(filled), symbol)
+    _, valence = _leading(filled, 0, 2)
     checks.check_valence(valence, symbol)
     code, functional, highest_l, _, size = map(int, _leading(filled, 1, 5))
     if code not in (6, 8):
@@ -59,6 +61,22 @@ def parse(text: str, symbol: str, path: Path) -> Species:
     return data.species(symbol, valence, str(path), functionals.from_abinit(functional), cutoff)
 
 
+def _numbered_lines(text: str) -> list[Line]:
+    """The lines after the title."""
+    return list(enumerate(text.replace(",", " ").split("\n"), start=1))[_title_lines(text) :]
+
+
+def _filled(lines: list[Line]) -> list[Line]:
+    return [line for line in lines if line[1].strip()]
+
+
+def _element(lines: list[Line]) -> str:
+    [atomic_number] = _leading(lines, 0, 1)
+    if atomic_number not in range(1, len(chemical_symbols)):
+        raise InputError(f"its atomic number, {atomic_number:g}, is that of no element")
+    return chemical_symbols[int(atomic_number)]
+
+
 def _title_lines(text: str) -> int:
     """How many lines come before zatom; none if there is no such header."""
     header = _HEADER.match(text[:2000])
@@ -66,7 +84,7 @@ def _title_lines(text: str) -> int:
 
 
 def _format_8(lines: list[Line], size: int) -> RadialData:
-    """Lines nproj and extension_switch; then blocks of rows that start with an index and r.
+    """Format 8 has the lines nproj and extension_switch, then blocks of rows "index r values".
 
     Under a line "l energies" are r β(r), and under "l" alone is v(r). Then come 4π times the core
     density and 4π times the atom's, if the header announces them.
@@ -89,7 +107,7 @@ def _format_8(lines: list[Line], size: int) -> RadialData:
         elif np.any(rows[:, 2:] * energies):
             if label not in range(len(counts)) or len(energies) != counts[int(label)]:
                 raise InputError(f"is damaged: line {position} does not fit the line nproj")
-            channels.append(Channel(int(label), np.diag(energies), rows[:, 2:].T))
+            channels.append(ProjectorChannel(int(label), np.diag(energies), rows[:, 2:].T))
     if local is None:
         raise InputError("has no block with the local potential")
     mesh, core, atom = local[:, 1], None, None
@@ -102,13 +120,13 @@ def _format_8(lines: list[Line], size: int) -> RadialData:
 
 
 def _format_6(lines: list[Line], filled: list[Line], highest_l: int, size: int) -> RadialData:
-    """Eighteen lines of header in all, the title aside; then rows of index, r, u and v.
+    """Format 6 has eighteen lines of header after the title, then rows of index, r, u and v.
 
     Rows of r, 4π times the core density and two of its derivatives may follow.
     """
     if highest_l > 0:
         raise checks.unsupported("a semilocal pseudopotential")
-    body = [line for line in lines[18:] if line[1].strip()]
+    body = _filled(lines[18:])
     _, mesh, _, potential = _rows(body, size, 4).T
     core = None
     if radius := _core_radius(filled):
@@ -142,7 +160,7 @@ def _leading(lines: list[Line], index: int, count: int) -> list[float]:
 
 
 def _columns(lines: list[Line], size: int, columns: int) -> Array:
-    """The first numbers in each of the first lines."""
+    """The first `columns` numbers in each of the first `size` lines."""
     if len(lines) < size:
         raise InputError(f"is cut short: a table has {len(lines)} of {size} rows")
     words = " ".join([word for _, text in lines[:size] for word in text.split()[:columns]])
@@ -153,7 +171,7 @@ def _columns(lines: list[Line], size: int, columns: int) -> Array:
 
 
 def _rows(lines: list[Line], size: int, columns: int) -> Array:
-    """The same, where each row starts with its index."""
+    """The `_columns` of a table whose rows must start with their index."""
     rows = _columns(lines, size, columns)
     misplaced = np.flatnonzero(rows[:, 0] != np.arange(1, size + 1))
     if misplaced.size:

@@ -5,12 +5,6 @@ from ase.data import atomic_numbers
 from stdask.errors import InputError
 
 
-class OtherElement(InputError):
-    """The file is for the element `symbol`, and not for the one that it is given for."""
-
-    symbol: str
-
-
 def unsupported(kind: str) -> InputError:
     return InputError(
         f"is {kind}, which stdask cannot apply. Use a norm-conserving one without spin–orbit "
@@ -20,10 +14,8 @@ def unsupported(kind: str) -> InputError:
 
 
 def check_element(named: str, symbol: str) -> None:
-    if named.lower() != symbol.lower():
-        error = OtherElement(f"is a pseudopotential for {named}, but is given for {symbol}")
-        error.symbol = named.capitalize()
-        raise error
+    if named != symbol.capitalize():
+        raise InputError(f"is a pseudopotential for {named}, but is given for {symbol}")
 
 
 def check_valence(valence: float, symbol: str) -> None:

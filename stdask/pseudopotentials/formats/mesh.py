@@ -9,11 +9,12 @@ from stdask.pseudopotentials.species import RadialFunction
 
 # Quantum ESPRESSO takes every potential as −Z/r beyond this radius, to keep rounding noise out.
 USUAL_RANGE = 10.0
-# Of r v + Z, per unit of Z: what counts as zero, and what may be left at the end of the mesh.
-_NEGLIGIBLE = 2e-6
-_LARGEST_REST = 2e-4
+# (r v + Z)/Z counts as zero below the first value, and must end below the second.
+_NEGLIGIBLE, _LARGEST_REST = 2e-6, 2e-4
+# A potential that exceeds so many hartree is taken for that of a bare nucleus.
 _DEEPEST = 1e3
-# Of ∫ |v + Z/r| d³r, in hartree bohr³: 0.1 meV per atom at the valence density of copper.
+# A tail is dropped if ∫ |v + Z/r| d³r over it is below this, in hartree bohr³. That is 0.1 meV per
+# atom at the valence density of copper.
 _NEGLIGIBLE_TAIL = 1.5e-5
 
 
@@ -29,7 +30,7 @@ def even_radii(end: float) -> Array:
 
 
 def resample(mesh: Array, values: Array, end: float) -> RadialFunction:
-    """A function that is even in r, up to `end`. A file's value at r = 0 is often 0/0."""
+    """An even function of r up to `end`. A file's value at r = 0 is often 0/0, and not used."""
     radii = even_radii(end)
     even = _interpolate(mesh[mesh > 0], values[mesh > 0], radii[1:])
     at_zero = (15 * even[0] - 6 * even[1] + even[2]) / 10

@@ -12,18 +12,18 @@ from stdask.pseudopotentials.formats import mesh as meshes
 from stdask.pseudopotentials.species import Projector, RadialFunction, Species
 
 _HIGHEST_ANGULAR_MOMENTUM = 3
-# What counts as zero: of r β(r), relative to its peak; of a core density, in bohr⁻³.
-_NEGLIGIBLE_PROJECTOR = 1e-6
-_NEGLIGIBLE_CORE = 1e-8
-# An atom's density fades out over the last two of these bohr, or where this part of it is left.
-_ATOM_RADIUS = 8.0
-_ATOM_FADE = 2.0
+# Below these, r β(r) counts as zero, as a share of its peak, and so does a core density, per bohr³.
+_NEGLIGIBLE_PROJECTOR, _NEGLIGIBLE_CORE = 1e-6, 1e-8
+# In bohr: an atom's density ends at this radius at most, and fades out over this width.
+_ATOM_RADIUS, _ATOM_FADE = 8.0, 2.0
+# The fade is centred where only so many electrons lie farther out.
 _ATOM_REST = 0.01
+# Beyond the end of its mesh, an atom's density falls by at least so many e-folds per bohr.
 _SLOWEST_DECAY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Channel:
+class ProjectorChannel:
     """The nonlocal part Σ_ij |β_i⟩ D_ij ⟨β_j| of one angular momentum."""
 
     angular_momentum: int
@@ -39,7 +39,7 @@ class RadialData:
 
     mesh: Array
     potential: Array
-    channels: Sequence[Channel] = ()
+    channels: Sequence[ProjectorChannel] = ()
     core_density: Array | None = None
     atomic_density: Array | None = None
 
@@ -48,7 +48,7 @@ class RadialData:
     ) -> Species:
         mesh = self.mesh
         meshes.check(mesh, self.potential)
-        projectors = tuple(one for channel in self.channels for one in _projectors(mesh, channel))
+        projectors = tuple(beta for channel in self.channels for beta in _projectors(mesh, channel))
         if projectors:
             table = meshes.exact_table(mesh, self.potential, valence)
         else:
@@ -58,8 +58,8 @@ class RadialData:
         return Species(symbol, valence, *table, source, functional, projectors, core, atom, cutoff)
 
 
-def _projectors(mesh: Array, channel: Channel) -> list[Projector]:
-    """Those that act, combined so that D is diagonal."""
+def _projectors(mesh: Array, channel: ProjectorChannel) -> list[Projector]:
+    """The channel's projectors that act, combined so that D is diagonal."""
     matrix, functions = channel.strengths, channel.functions
     if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
         raise InputError("is damaged: the matrix D of its projectors is not symmetric")
@@ -74,7 +74,7 @@ def _projectors(mesh: Array, channel: Channel) -> list[Projector]:
     ]
 
 
-def _beta(mesh: Array, function: Array, channel: Channel) -> RadialFunction:
+def _beta(mesh: Array, function: Array, channel: ProjectorChannel) -> RadialFunction:
     if not 0 <= channel.angular_momentum <= _HIGHEST_ANGULAR_MOMENTUM:
         raise InputError(
             f"has a projector with l = {channel.angular_momentum}; only s, p, d and f are applied"

@@ -104,7 +104,7 @@ def _real_space(q: Array, v: Array, valence: float) -> tuple[Array, Array, Array
 
 
 def _check_element(symbol: str, valence: float, comment: str, path: Path) -> None:
-    """The format names no element. The valence must fit; a name counts if it fits too."""
+    """Refuse a file for another element, by its valence and by the names in and of the file."""
     if not _fits(symbol, valence):
         raise InputError(
             f"has a valence of {valence:g}, which leaves {symbol} no closed core: "
@@ -119,14 +119,15 @@ def _check_element(symbol: str, valence: float, comment: str, path: Path) -> Non
     for place, named in (("comment", in_comment), ("file name", in_name)):
         if symbol in named:
             return
-        if others := sorted(other for other in named if _fits(other, valence)):
+        if rivals := sorted(element for element in named if _fits(element, valence)):
             raise InputError(
-                f"is a pseudopotential for {others[0]} by its {place}, but is given for "
+                f"is a pseudopotential for {rivals[0]} by its {place}, but is given for "
                 f"{symbol}. If the {place} is wrong, correct it"
             )
 
 
 def _fits(symbol: str, valence: float) -> bool:
+    """Whether this valence leaves the element a closed core."""
     number = atomic_numbers.get(symbol, 0)
     # Lanthanides and actinides may keep an open f shell in the core.
     open_core = 57 <= number <= 71 or 89 <= number <= 103

@@ -30,14 +30,14 @@ def recognises(text: str) -> bool:
     return re.search(r"<(UPF|PP_INFO|PP_HEADER)\b", text, re.I) is not None
 
 
+def element(text: str) -> str:
+    return _header(Sections(text))[1]["element"].capitalize()
+
+
 def parse(text: str, symbol: str, path: Path) -> Species:
     sections = Sections(text)
-    attributes, lines = sections.only("PP_HEADER")
-    version, header = (2, attributes) if attributes else (1, _positional_header(lines))
-    for key in ("element", "z_valence"):
-        if not header.get(key):
-            raise InputError(f"PP_HEADER has no {key}")
-    checks.check_element(header["element"], symbol)
+    version, header = _header(sections)
+    checks.check_element(header["element"].capitalize(), symbol)
     valence = number(header["z_valence"], "z_valence")
     checks.check_valence(valence, symbol)
     _check_kind(header, sections)
@@ -60,6 +60,16 @@ def parse(text: str, symbol: str, path: Path) -> Species:
     cutoff = spms.recommended_cutoff(text.partition("<PP_HEADER")[0]) or _cutoff(header)
     data = RadialData(mesh, RYDBERG * local, channels, core, atom)
     return data.species(symbol, valence, str(path), functional, cutoff)
+
+
+def _header(sections: Sections) -> tuple[int, dict[str, str]]:
+    """The version of the format, and the entries of PP_HEADER."""
+    attributes, lines = sections.only("PP_HEADER")
+    header = attributes or _positional_header(lines)
+    for key in ("element", "z_valence"):
+        if not header.get(key):
+            raise InputError(f"PP_HEADER has no {key}")
+    return (2 if attributes else 1), header
 
 
 def _positional_header(text: str) -> dict[str, str]:
@@ -98,10 +108,8 @@ def _has_spin_orbit(header: dict[str, str], sections: Sections) -> bool:
 
 
 def _core_density(header: dict[str, str], sections: Sections, size: int) -> Array | None:
-    core, declared = (
-        numbers(sections.text("PP_NLCC"), "PP_NLCC"),
-        _is_set(header, "core_correction"),
-    )
+    core = numbers(sections.text("PP_NLCC"), "PP_NLCC")
+    declared = _is_set(header, "core_correction")
     if not core.any() and (core.size or not declared):
         return None
     if not declared:
@@ -114,7 +122,7 @@ def _core_density(header: dict[str, str], sections: Sections, size: int) -> Arra
 
 
 def _atomic_density(sections: Sections, mesh: Array) -> Array | None:
-    """From 4πr² n(r). It only starts the iteration, so a file is usable without."""
+    """n(r), from the file's 4πr² n(r). It only starts the loop, so a bad table is passed over."""
     try:
         shells = numbers(sections.text("PP_RHOATOM"), "PP_RHOATOM")
     except InputError:
@@ -125,7 +133,7 @@ def _atomic_density(sections: Sections, mesh: Array) -> Array | None:
 
 
 def _cutoff(header: dict[str, str]) -> float | None:
-    """Most files leave it at zero."""
+    """The recommended cutoff in hartree, which most files leave at zero."""
     try:
         cutoff = RYDBERG * number(header.get("wfc_cutoff", ""), "wfc_cutoff")
     except InputError:
@@ -133,5 +141,5 @@ def _cutoff(header: dict[str, str]) -> float | None:
     return cutoff if cutoff >= 1 else None
 
 
-def _is_set(header: dict[str, str], *flags: str) -> bool:
-    return any(header.get(flag, "").upper().lstrip(".").startswith(("T", "1")) for flag in flags)
+def _is_set(header: dict[str, str], flag: str) -> bool:
+    return header.get(flag, "").upper().lstrip(".").startswith(("T", "1"))

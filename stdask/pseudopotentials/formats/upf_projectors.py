@@ -7,7 +7,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.pseudopotentials.formats.fortran import number, numbers
-from stdask.pseudopotentials.formats.radial_data import Channel
+from stdask.pseudopotentials.formats.radial_data import ProjectorChannel
 from stdask.pseudopotentials.formats.upf_tags import Section, Sections
 
 RYDBERG = 0.5
@@ -15,8 +15,8 @@ _FEWEST_POINTS = 10
 _NONZERO = re.compile(r"[+-]?(?=[0.]*[1-9])\d*\.\d*([deDE]?[+-]?\d+)?")
 
 
-def read_channels(sections: Sections, version: int, size: int) -> list[Channel]:
-    """By angular momentum, on a mesh of `size` points; none if no projector acts."""
+def read_channels(sections: Sections, version: int, size: int) -> list[ProjectorChannel]:
+    """The projectors that act, by angular momentum, on a mesh of `size` points."""
     betas = sections.every("PP_BETA")
     tables = [_values(beta, version) for beta in betas]
     if not any(table.any() for table in tables):
@@ -38,11 +38,14 @@ def read_channels(sections: Sections, version: int, size: int) -> list[Channel]:
         functions[index - 1, : len(table)], momenta[index - 1] = table, momentum
         indices.append(index)
         ends.append(end)
-    functions[:, max(ends) :] = 0  # as in pw.x
+    functions[:, max(ends) :] = 0  # pw.x cuts them there too.
     if matrix[momenta[:, None] != momenta].any():
         raise InputError("is damaged: PP_DIJ couples projectors of different angular momenta")
     members = {int(momentum): momenta == momentum for momentum in np.unique(momenta)}
-    return [Channel(key, matrix[np.ix_(own, own)], functions[own]) for key, own in members.items()]
+    return [
+        ProjectorChannel(momentum, matrix[np.ix_(rows, rows)], functions[rows])
+        for momentum, rows in members.items()
+    ]
 
 
 def _values(beta: Section, version: int) -> Array:
@@ -78,7 +81,7 @@ def _labels(beta: Section, version: int, length: int, size: int) -> tuple[int, i
 
 
 def _sparse_matrix(text: str, count: int) -> Array:
-    """A line with the number of entries, then a line "i j D" for each in one triangle."""
+    """D in version 1: the number of entries, then a line "i j D" for each in one triangle."""
     first, *lines = [line.split() for line in text.split("\n") if line.strip()] or [[""]]
     if len(lines) != number(first[0], "PP_DIJ") or any(len(line) < 3 for line in lines):
         raise InputError(f"is cut short or damaged: PP_DIJ should have {first[0]} lines of i, j, D")

@@ -21,7 +21,7 @@ class Section(NamedTuple):
 
 
 class Sections:
-    """All those of a file, by name. PP_BETA.2 is a PP_BETA whose index is 2."""
+    """The sections of a file, by name. PP_BETA.2 is a PP_BETA whose index is 2."""
 
     def __init__(self, text: str) -> None:
         # Free text may hold anything, also what looks like a tag.
@@ -38,9 +38,8 @@ class Sections:
                 self._by_name[name].append(Section(attributes, text[start : tag.start()]))
                 attributes = {}
             else:
-                attributes = {
-                    k.lower(): value.strip() for k, _, value in _ATTRIBUTE.findall(inside)
-                }
+                pairs = _ATTRIBUTE.findall(inside)
+                attributes = {key.lower(): value.strip() for key, _, value in pairs}
                 attributes |= {"index": suffix[1:]} if suffix else {}
                 if inside.endswith("/"):
                     self._by_name[name].append(Section(attributes, ""))
@@ -56,11 +55,11 @@ class Sections:
         return self._by_name[name]
 
     def only(self, name: str) -> Section:
-        found = self.every(name)
-        if len(found) != 1:
-            raise InputError(f"needs one <{name}> section, but has {len(found)}")
-        return found[0]
+        sections = self.every(name)
+        if len(sections) != 1:
+            raise InputError(f"needs one <{name}> section, but has {len(sections)}")
+        return sections[0]
 
     def text(self, name: str) -> str:
-        """That of a section which may be absent."""
+        """The text of a section, or nothing if the section is absent."""
         return " ".join(section.text for section in self.every(name))

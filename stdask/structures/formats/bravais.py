@@ -38,7 +38,7 @@ _LATTICES = {
 
 
 def bravais_cell(ibrav: int, ratios: Sequence[float], cosines: Sequence[float]) -> Array:
-    """The vectors over a, for b/a and c/a and for celldm(4) to celldm(6)."""
+    """The cell vectors in units of a. `ratios` are b/a and c/a; `cosines` are celldm(4) to (6)."""
     if ibrav not in _LATTICES:
         raise InputError(f"ibrav = {ibrav} is none of 0, {', '.join(map(str, _LATTICES))}")
     free_lengths, free_angles, vectors = _LATTICES[ibrav]

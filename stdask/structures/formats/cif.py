@@ -23,8 +23,8 @@ from stdask.structures.elements import (
 )
 from stdask.structures.formats.cif_checks import contradictions, stated_formula
 from stdask.structures.formats.cif_moments import has_magnetic_operations, site_moments
-from stdask.structures.formats.cif_symmetry import LISTED, Symmetry, stated_group, symmetries
-from stdask.structures.formats.cif_tags import Block, blocks
+from stdask.structures.formats.cif_symmetry import LISTED, SymmetryOption, stated_group, symmetries
+from stdask.structures.formats.cif_tags import CifBlock, blocks
 from stdask.structures.hydrogens import check_hydrogens
 from stdask.structures.reading import Frames, Reading
 from stdask.structures.symmetry import filled_cell
@@ -39,9 +39,8 @@ _NAMES = {
     "residuenumbers": ("_atom_site_auth_seq_id", "_atom_site_label_seq_id"),
     "insertion_codes": ("_atom_site_pdbx_pdb_ins_code",),
 }
-_CELL = [f"_cell_length_{x}" for x in "abc"] + [
-    f"_cell_angle_{x}" for x in ("alpha", "beta", "gamma")
-]
+_CELL = [f"_cell_length_{axis}" for axis in "abc"]
+_CELL += [f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")]
 
 
 class _Crystal(NamedTuple):
@@ -54,22 +53,23 @@ class _Crystal(NamedTuple):
     repeats_sites: bool = False
     """Whether some sites are images of others, so that they are no asymmetric unit."""
     is_as_listed: bool = False
-    """Whether its operations are those of the file's own list."""
+    """Whether the operations are those of the file's own list."""
 
 
 def frames(text: str, reading: Reading) -> Frames:
-    found: Frames = []
+    readers: Frames = []
     for block in blocks(text):
         if not block.column("_atom_site_fract_x", "_atom_site_cartn_x"):
             continue
         if "dum" in (flags := block.column("_atom_site_calc_flag")):
             block = block.rows(np.array(flags) != "dum")
         models = block.column("_atom_site_pdbx_pdb_model_num")
-        found += [partial(_read, block, model, reading) for model in dict.fromkeys(models or [""])]
-    return found
+        for model in dict.fromkeys(models or [""]):
+            readers.append(partial(_read, block, model, reading))
+    return readers
 
 
-def _read(block: Block, model: str, reading: Reading) -> Atoms:
+def _read(block: CifBlock, model: str, reading: Reading) -> Atoms:
     if model:
         block = block.rows(np.array(block["_atom_site_pdbx_pdb_model_num"]) == model)
     sites = _sites(block, reading)
@@ -97,7 +97,7 @@ def _read(block: Block, model: str, reading: Reading) -> Atoms:
     return best.atoms
 
 
-def _sites(block: Block, reading: Reading) -> Atoms:
+def _sites(block: CifBlock, reading: Reading) -> Atoms:
     fractional = bool(block.column("_atom_site_fract_x"))
     tags = [f"_atom_site_{'fract' if fractional else 'cartn'}_{x}" for x in "xyz"]
     labels = block.column(*_LABELS)
@@ -129,7 +129,7 @@ def _sites(block: Block, reading: Reading) -> Atoms:
     return sites
 
 
-def _with_residues(block: Block, sites: Atoms, shares: Array, reading: Reading) -> Atoms:
+def _with_residues(block: CifBlock, sites: Atoms, shares: Array, reading: Reading) -> Atoms:
     """The sites of an mmCIF, with the names that a PDB file would give them."""
 
     def column(*tags: str) -> Array:
@@ -145,7 +145,7 @@ def _with_residues(block: Block, sites: Atoms, shares: Array, reading: Reading) 
     return in_one_conformation(sites, column("_atom_site_label_alt_id"), reading)
 
 
-def _cell(block: Block) -> Array | None:
+def _cell(block: CifBlock) -> Array | None:
     if not all(map(block.text, _CELL)):
         return None
     parameters = np.array([block.numbers(tag)[0] for tag in _CELL])
@@ -155,7 +155,7 @@ def _cell(block: Block) -> Array | None:
     return cellpar_to_cell(parameters)
 
 
-def _oriented(positions: Array, block: Block, cell: Array, reading: Reading) -> Array:
+def _oriented(positions: Array, block: CifBlock, cell: Array, reading: Reading) -> Array:
     name = "_atom_sites_fract_transf"
     matrix = [block.text(f"{name}_matrix[{i}][{j}]") for i in "123" for j in "123"]
     if not all(matrix):
@@ -165,8 +165,8 @@ def _oriented(positions: Array, block: Block, cell: Array, reading: Reading) -> 
     return in_standard_frame(positions, scale, cell, name, reading) + np.array(shift) @ cell
 
 
-def _stated_elements(block: Block, labels: list[str], reading: Reading) -> list[str]:
-    """From each site's type, or else from its label and the elements that the file lists."""
+def _stated_elements(block: CifBlock, labels: list[str], reading: Reading) -> list[str]:
+    """Each site's element: from its type, or else its label and the elements that are listed."""
     listed = {*stated_formula(block), *map(as_symbol, block.column("_atom_type_symbol"))} - {""}
     types = block.column(_TYPE) or [""] * len(labels)
     reading.labels.update(types)
@@ -187,13 +187,13 @@ def _element_of_label(label: str, listed: set[str]) -> str:
     letters, options = letters_of(label), candidates(label)
     # Mineralogists write Wat for the oxygen of a water molecule.
     prefixes = ["O"] if letters.lower().startswith("wat") else [letters[:2], letters[:1]]
-    options = [one for one in options or prefixes if one in listed] or options
+    options = [symbol for symbol in options or prefixes if symbol in listed] or options
     if len(options) > 1 and letters.isupper():
         raise InputError(f"the site {label!r} may be {' or '.join(options)}; {remedy([label])}")
     return options[0] if len(options) == 1 else ""
 
 
-def _best_crystal(block: Block, sites: Atoms, reading: Reading) -> _Crystal:
+def _best_crystal(block: CifBlock, sites: Atoms, reading: Reading) -> _Crystal:
     options = symmetries(block, sites.cell.array)
     crystals, faults = [], []
     for symmetry in options:
@@ -207,8 +207,8 @@ def _best_crystal(block: Block, sites: Atoms, reading: Reading) -> _Crystal:
             faults.append(error)
     if not crystals:
         raise faults[0]
-    fewest = min(len(one.contradictions) for one in crystals)
-    best, *others = (one for one in crystals if len(one.contradictions) == fewest)
+    fewest = min(len(crystal.contradictions) for crystal in crystals)
+    best, *others = (crystal for crystal in crystals if len(crystal.contradictions) == fewest)
     if not others:
         # What the file says of itself has ruled out the rest.
         return best._replace(doubt=None) if len(crystals) > 1 else best
@@ -220,7 +220,7 @@ def _best_crystal(block: Block, sites: Atoms, reading: Reading) -> _Crystal:
     return best
 
 
-def _crystal(block: Block, sites: Atoms, symmetry: Symmetry, reading: Reading) -> _Crystal:
+def _crystal(block: CifBlock, sites: Atoms, symmetry: SymmetryOption, reading: Reading) -> _Crystal:
     order, atoms, images = len(symmetry.operations[0]), sites, np.ones(len(sites), int)
     if order > 1:
         atoms, images = filled_cell(sites, symmetry.operations, reading)

@@ -9,11 +9,11 @@ from ase import Atoms
 
 from stdask.arrays import Array
 from stdask.structures.elements import as_symbol
-from stdask.structures.formats.cif_tags import Block
+from stdask.structures.formats.cif_tags import CifBlock
 
 
-def stated_formula(block: Block) -> dict[str, float]:
-    """Empty where it is not a plain sum, such as 'Al2 O3'."""
+def stated_formula(block: CifBlock) -> dict[str, float]:
+    """Each element's count in the formula; empty unless that is a plain sum such as 'Al2 O3'."""
     text = block.text("_chemical_formula_sum")
     terms = re.findall(r"([A-Za-z][a-z]?|[A-Z]{2}(?![a-z]))(\d*\.?\d*)", text)
     if " " in text and text.isupper():
@@ -26,8 +26,8 @@ def stated_formula(block: Block) -> dict[str, float]:
     return {name: count for name, count in formula.items() if count}
 
 
-def contradictions(block: Block, atoms: Atoms, images: Array, order: int) -> list[str]:
-    """`images` is the number of atoms that each site has given, by `order` operations."""
+def contradictions(block: CifBlock, atoms: Atoms, images: Array, order: int) -> list[str]:
+    """The faults in words. Under `order` operations, each site has given `images` atoms."""
     faults = [_formula_fault(block, atoms), _multiplicity_fault(block, images, order)]
     volume = re.match(r"\d+\.?\d*(?![\deE.])", block.text("_cell_volume"))
     if volume and atoms.cell.rank == 3 and abs(float(volume[0]) / atoms.cell.volume - 1) > 0.02:
@@ -37,22 +37,22 @@ def contradictions(block: Block, atoms: Atoms, images: Array, order: int) -> lis
     return [fault for fault in faults if fault]
 
 
-def _formula_fault(block: Block, atoms: Atoms) -> str:
+def _formula_fault(block: CifBlock, atoms: Atoms) -> str:
     formula, present = stated_formula(block), atoms[atoms.numbers > 0]
     if not formula:
         return ""
-    found = Counter(present.symbols)
+    counts = Counter(present.symbols)
     units = [len(present) / sum(formula.values())]
     word = block.text("_cell_formula_units_z")
     if z := int(word) if word.isdecimal() and atoms.cell.rank == 3 else 0:
         # Some programs give the formula of the whole cell, and Z for the reduced one.
         whole = math.gcd(*map(round, formula.values())) % z == 0
         units = [z, 1] if whole else [z]
-    names = formula.keys() | found.keys()
+    names = formula.keys() | counts.keys()
     for count in units:
-        if all(math.isclose(formula.get(n, 0) * count, found[n], rel_tol=0.02) for n in names):
+        if all(math.isclose(formula.get(n, 0) * count, counts[n], rel_tol=0.02) for n in names):
             return ""
-    missing = sorted(formula.keys() - found.keys())
+    missing = sorted(formula.keys() - counts.keys())
     return (
         f"its formula is {block.text('_chemical_formula_sum')}{f' with Z = {z}' if z else ''}, "
         f"but its sites give {present.get_chemical_formula()}"
@@ -60,7 +60,7 @@ def _formula_fault(block: Block, atoms: Atoms) -> str:
     )
 
 
-def _multiplicity_fault(block: Block, images: Array, order: int) -> str:
+def _multiplicity_fault(block: CifBlock, images: Array, order: int) -> str:
     words = block.column(
         "_atom_site_site_symmetry_multiplicity", "_atom_site_symmetry_multiplicity"
     )

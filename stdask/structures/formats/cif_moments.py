@@ -4,13 +4,13 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.structures.formats.cif_tags import Block
+from stdask.structures.formats.cif_tags import CifBlock
 from stdask.structures.reading import from_angles
 
 _MOMENT = "_atom_site_moment_"
 
 
-def site_moments(block: Block, labels: list[str], cell: Array | None) -> Array | None:
+def site_moments(block: CifBlock, labels: list[str], cell: Array | None) -> Array | None:
     """Cartesian vectors in Bohr magnetons, or None if the file has none."""
     if not (owners := block.column(f"{_MOMENT}label")):
         return None
@@ -20,13 +20,13 @@ def site_moments(block: Block, labels: list[str], cell: Array | None) -> Array |
     return np.array([by_label.get(label, np.zeros(3)) for label in labels])
 
 
-def has_magnetic_operations(block: Block) -> bool:
-    """Beyond the identity. They may turn a moment over as they take it to another site."""
+def has_magnetic_operations(block: CifBlock) -> bool:
+    """Whether there are magnetic operations beside the identity, which may turn moments over."""
     tags = (tag for tag in block if "symop_magn" in tag and tag.endswith("xyz"))
     return any(len(block[tag]) > 1 for tag in tags)
 
 
-def _vectors(block: Block, cell: Array | None) -> Array:
+def _vectors(block: CifBlock, cell: Array | None) -> Array:
     def columns(*names: str) -> Array | None:
         tags = [_MOMENT + name for name in names]
         if not all(tag in block for tag in tags):

@@ -6,55 +6,55 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures import space_groups
 from stdask.structures.formats.cif_moments import has_magnetic_operations
-from stdask.structures.formats.cif_tags import Block
+from stdask.structures.formats.cif_tags import CifBlock
 from stdask.structures.symmetry import Operations, as_set, fits, is_group, parsed
 
 LISTED = "its list"
 
 
-class Symmetry(NamedTuple):
+class SymmetryOption(NamedTuple):
     """One way to read the symmetry of a file."""
 
     operations: Operations
     name: str
     doubt: tuple[str, str] | None = None
-    """Why it is refused if nothing else in the file speaks for it, and the remedy."""
+    """The cause and the remedy of a refusal, unless the rest of the file bears this option out."""
 
 
-def symmetries(block: Block, cell: Array) -> list[Symmetry]:
-    """The ways to read it, the likeliest first."""
+def symmetries(block: CifBlock, cell: Array) -> list[SymmetryOption]:
+    """The ways to read the block's symmetry, the likeliest first."""
     texts = block.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
     if not texts:
         if has_magnetic_operations(block) or any("symop_ssg" in tag for tag in block):
             raise InputError("has a magnetic or a modulated space group; save it in P 1")
-        return _named(block, cell) or [Symmetry(parsed(["x,y,z"]), "P 1")]
-    listed = Symmetry(parsed(texts), LISTED)
+        return _named(block, cell) or [SymmetryOption(parsed(["x,y,z"]), "P 1")]
+    listed = SymmetryOption(parsed(texts), LISTED)
     if not fits(listed.operations, cell):
         raise InputError("the cell does not fit the listed symmetry operations")
     try:
         named = _named(block, cell)
     except InputError:  # The list says everything, whatever the name.
         named = []
-    own = as_set(listed.operations)
-    if any(own == as_set(one.operations) for one in named):
+    in_list = as_set(listed.operations)
+    if any(in_list == as_set(option.operations) for option in named):
         return [listed]
-    larger = [one for one in named if own < as_set(one.operations)]
+    larger = [option for option in named if in_list < as_set(option.operations)]
     complete = is_group(listed.operations)
     if not (complete or larger):
         raise InputError("its symmetry operations are no group; some are missing or mistyped")
     if not larger:
         return [listed]
-    lack = f"it lists {len(own)} of the {len(larger[0].operations[0])} symmetry operations of"
+    lack = f"it lists {len(in_list)} of the {len(larger[0].operations[0])} symmetry operations of"
     remedy = "list all, or name the group that the list is of"
-    found = [
+    options = [
         whole._replace(doubt=(f"{lack} {whole.name}, and is read with all", remedy))
         for whole in larger
     ]
     doubt = f"{lack} {larger[0].name}, and is read with only those", remedy
-    return found + [listed._replace(doubt=doubt)] * complete
+    return [*options, listed._replace(doubt=doubt)] if complete else options
 
 
-def stated_group(block: Block) -> str:
+def stated_group(block: CifBlock) -> str:
     """The Hermann–Mauguin symbol, or nothing."""
     return block.text(
         "_space_group_name_h-m_alt",
@@ -65,7 +65,7 @@ def stated_group(block: Block) -> str:
     )
 
 
-def _named(block: Block, cell: Array) -> list[Symmetry]:
+def _named(block: CifBlock, cell: Array) -> list[SymmetryOption]:
     hall = block.text("_space_group_name_hall", "_symmetry_space_group_name_hall")
     name = stated_group(block)
     number = block.text("_space_group_it_number", "_symmetry_int_tables_number")
@@ -79,37 +79,39 @@ def _named(block: Block, cell: Array) -> list[Symmetry]:
         else:
             if groups and not _same_kind(operations, groups):
                 raise InputError(f"the Hall symbol {hall!r} is not that of {name!r}; keep one")
-            return _fitting([Symmetry(operations, f"the Hall symbol {hall}")], cell)
+            return _fitting([SymmetryOption(operations, f"the Hall symbol {hall}")], cell)
     if not (name or number):
         return []
     numbered = space_groups.settings_of(int(number)) if number.isdecimal() else []
     if groups and numbered and groups[0].number != int(number):
         raise InputError(f"the space group {name!r} does not have the number {number}; keep one")
     code = block.text("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
-    guessed = not groups and len({one.hm for one in numbered}) > 1
+    guessed = not groups and len({group.hm for group in numbered}) > 1
     if not groups and (not numbered or (name and guessed)):
         raise InputError(f"the space group {name or number!r} is unknown; list its operations")
     if not groups:
-        groups = [one for one in numbered if one.qualifier and one.qualifier == code.lstrip("12")]
-        groups = groups or [one for one in numbered if one.hm == numbered[0].hm]
-    groups = [one for one in groups if one.ext == code[:1].upper()] or groups
-    found = _fitting([Symmetry(space_groups.operations_of(g), g.xhm()) for g in groups], cell)
-    if len(found) > 1 and found[0].name.endswith(":1"):
+        axes = code.lstrip("12")
+        groups = [group for group in numbered if axes and group.qualifier == axes]
+        groups = groups or [group for group in numbered if group.hm == numbered[0].hm]
+    groups = [group for group in groups if group.ext == code[:1].upper()] or groups
+    options = [SymmetryOption(space_groups.operations_of(group), group.xhm()) for group in groups]
+    options = _fitting(options, cell)
+    if len(options) > 1 and options[0].name.endswith(":1"):
         doubt = (
             f"space group {groups[0].number} has two origins, and is read with the first",
             "end its name with :1 or :2",
         )
-        found[0] = found[0]._replace(doubt=doubt)
-    return found
+        options[0] = options[0]._replace(doubt=doubt)
+    return options
 
 
 def _same_kind(operations: Operations, groups: list[space_groups.SpaceGroup]) -> bool:
-    """A Hall symbol may pick another setting than the name's, but not another point group."""
-    rotations = {one.tobytes() for one in operations[0].round().astype(int)}
+    """Whether a Hall symbol has as many rotations as the named group, in whatever setting."""
+    rotations = {rotation.tobytes() for rotation in operations[0].round().astype(int)}
     return len(rotations) == len(groups[0].operations().sym_ops)
 
 
-def _fitting(found: list[Symmetry], cell: Array) -> list[Symmetry]:
-    if fitting := [one for one in found if fits(one.operations, cell)]:
+def _fitting(options: list[SymmetryOption], cell: Array) -> list[SymmetryOption]:
+    if fitting := [option for option in options if fits(option.operations, cell)]:
         return fitting
-    raise InputError(f"the cell does not fit {found[0].name}; list the symmetry operations")
+    raise InputError(f"the cell does not fit {options[0].name}; list the symmetry operations")

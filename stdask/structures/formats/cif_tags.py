@@ -16,18 +16,18 @@ _BARE_OPERATION = re.compile(
 )
 
 
-class Block(dict[str, list[str]]):
-    """Tags are in lower case, with _ for a dot. A value that the file leaves open is empty."""
+class CifBlock(dict[str, list[str]]):
+    """Columns by tag, in lower case and with _ for a dot. A value that is left open is empty."""
 
     def column(self, *tags: str) -> list[str]:
-        """The first of these that has any value."""
+        """The column of the first of these tags that has any value."""
         return next((self[tag] for tag in tags if any(self.get(tag, ()))), [])
 
     def text(self, *tags: str) -> str:
         return "".join(self.column(*tags)[:1]).strip()
 
     def numbers(self, tag: str, default: float | None = None) -> Array:
-        """Without their uncertainties, as in 4.05(2)."""
+        """A column as numbers, without uncertainties such as that in 4.05(2)."""
         values = []
         for row, word in enumerate(self.get(tag, ())):
             try:
@@ -36,32 +36,31 @@ class Block(dict[str, list[str]]):
             except (ValueError, ZeroDivisionError):
                 if word or default is None:
                     place = f" in row {row + 1}" * (len(self[tag]) > 1)
-                    raise InputError(
-                        f"{tag}{place} should be a number, not {word or '?'!r}"
-                    ) from None
+                    fault = f"{tag}{place} should be a number, not {word or '?'!r}"
+                    raise InputError(fault) from None
                 values.append(default)
         return np.array(values)
 
-    def rows(self, kept: Array) -> "Block":
-        """With only these of its sites."""
+    def rows(self, kept: Array) -> "CifBlock":
+        """The block with only the sites that the mask `kept` selects."""
         sites = (tag for tag in self if re.match("_atom_site_(?!aniso|moment)", tag))
         whole = (tag for tag in sites if len(self[tag]) == len(kept))
-        return Block(self | {tag: np.array(self[tag])[kept].tolist() for tag in whole})
+        return CifBlock(self | {tag: np.array(self[tag])[kept].tolist() for tag in whole})
 
 
-def blocks(text: str) -> list[Block]:
+def blocks(text: str) -> list[CifBlock]:
     text = text.encode("ascii", errors="replace").decode()
     text = _BARE_OPERATION.sub(lambda match: match[1] + match[2].replace(" ", ""), text)
     try:
-        found = list(_strict_blocks(text))
+        parsed = list(_strict_blocks(text))
     except (ValueError, RuntimeError) as error:
-        found = _lenient_blocks(text, str(error))
+        parsed = _lenient_blocks(text, str(error))
     return [
-        Block(
+        CifBlock(
             (tag.lower().replace(".", "_"), ["" if v in ("?", ".") else v for v in values])
             for tag, values in block.items()
         )
-        for block in found
+        for block in parsed
     ]
 
 
@@ -78,7 +77,7 @@ def _tags(item: Any) -> list[str]:
 
 
 def _lenient_blocks(text: str, fault: str) -> list[dict[str, list[str]]]:
-    """Many programs leave out the quotes that the standard asks for, and ASE lets them."""
+    """The blocks by ASE, which lets programs leave out the quotes that the standard asks for."""
     from ase.io.cif import parse_cif
 
     try:
@@ -86,10 +85,10 @@ def _lenient_blocks(text: str, fault: str) -> list[dict[str, list[str]]]:
             # ASE would drop the row, and with it an atom or a symmetry.
             warnings.filterwarnings("error", message="Wrong number")
             return [
-                {tag: list(map(str, v if isinstance(v, list) else [v])) for tag, v in one.items()}
-                for one in parse_cif(io.BytesIO(text.encode()))
+                {tag: list(map(str, v if isinstance(v, list) else [v])) for tag, v in block.items()}
+                for block in parse_cif(io.BytesIO(text.encode()))
             ]
-    except Exception:  # Its faults are of every type, and name no line.
+    except Exception:  # ASE's faults are of every type, and name no line.
         place = re.match(r"\w+:(\d+)\S* (.*)", fault)
         cause = f"at line {place[1]}, {place[2].lower()}" if place else fault
         raise InputError(

@@ -27,7 +27,7 @@ from stdask.structures.per_atom import SHARES
 from stdask.structures.reading import Frames, Reading, check_count, from_angles, quoted, triples
 from stdask.structures.symmetry import Operations, expanded
 
-# That of ASE's reader, so that a stored run finds its atoms where they were.
+# The bohr of ASE's reader of these files, so that a stored run finds its atoms where they were.
 _BOHR = create_units("2006")["Bohr"]
 _CARD = re.compile(
     r"(?im)^[ \t]*(ATOMIC_[A-Z]+|CELL_PARAMETERS|\w*K_POINTS|OCCUPATIONS(?!\s*=)|CONSTRAINTS"
@@ -38,11 +38,16 @@ _OPERATORS: dict[type, Any] = {
     **{ast.Div: operator.truediv, ast.Pow: operator.pow},
     **{ast.USub: operator.neg, ast.UAdd: operator.pos},
 }
+# The ibrav of each crystal system's conventional cell.
+_IBRAV_OF_SYSTEM = {
+    **{"triclinic": 14, "monoclinic": -12, "orthorhombic": 8, "tetragonal": 6},
+    **{"trigonal": 4, "hexagonal": 4, "cubic": 1},
+}
 Card = tuple[str, list[list[str]]]
 """The option after a card's name, and its rows."""
 
 
-class _System(dict[str, str]):
+class _Namelist(dict[str, str]):
     """The namelist &system, with keys such as celldm(1)."""
 
     def __init__(self, text: str) -> None:
@@ -70,7 +75,7 @@ class _System(dict[str, str]):
 def frames(text: str, reading: Reading) -> Frames:
     # A string may hold a / or a !, and none is needed.
     text = re.sub(r"""'[^'\n]*'|"[^"\n]*"|[!#].*""", "", text)
-    system, parts = _System(text), _CARD.split(text)
+    system, parts = _Namelist(text), _CARD.split(text)
     cards: dict[str, list[Card]] = {}
     for name, option, block in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
         # Commas may part numbers, but 0,5 must not pass for two.
@@ -79,10 +84,10 @@ def frames(text: str, reading: Reading) -> Frames:
         cards.setdefault(name.upper(), []).append((option.lower(), rows))
     if "ATOMIC_POSITIONS" not in cards:
         raise InputError("has no card ATOMIC_POSITIONS")
-    return [partial(_read, system, cards, one, reading) for one in cards["ATOMIC_POSITIONS"]]
+    return [partial(_read, system, cards, card, reading) for card in cards["ATOMIC_POSITIONS"]]
 
 
-def _read(system: _System, cards: dict[str, list[Card]], card: Card, reading: Reading) -> Atoms:
+def _read(system: _Namelist, cards: dict[str, list[Card]], card: Card, reading: Reading) -> Atoms:
     option, rows = card
     rows = list(takewhile(lambda row: re.match(r"[-+(.\d$]", "".join(row[1:2])), rows))
     check_count(int(system.number("nat")), len(rows), "nat")
@@ -138,8 +143,8 @@ def _unit(option: str, alat: float) -> float:
     return {"bohr": _BOHR, "angstrom": 1.0}.get(name, alat)
 
 
-def _parameters(system: _System, ibrav: int) -> tuple[float, list[float], list[float]]:
-    """a, then b/a and c/a, then the cosines in the order of celldm."""
+def _parameters(system: _Namelist, ibrav: int) -> tuple[float, list[float], list[float]]:
+    """The length a, the ratios b/a and c/a, and the cosines in the order of celldm."""
     a, celldm = system.number("a"), [system.number("celldm", index) for index in range(1, 7)]
     if a and celldm[0]:
         raise InputError("gives both celldm(1) and A; keep one")
@@ -149,7 +154,7 @@ def _parameters(system: _System, ibrav: int) -> tuple[float, list[float], list[f
     return a, [system.number(name) / a for name in "bc"], list(map(system.number, names))
 
 
-def _cell(system: _System, card: Card | None) -> tuple[Array, float]:
+def _cell(system: _Namelist, card: Card | None) -> tuple[Array, float]:
     """The cell, and the length that alat stands for."""
     ibrav = int(system.number("ibrav"))
     alat, ratios, cosines = _parameters(system, ibrav)
@@ -175,7 +180,7 @@ def _cell(system: _System, card: Card | None) -> tuple[Array, float]:
     return cell, alat or float(np.linalg.norm(cell[0]))
 
 
-def _space_group(system: _System) -> tuple[Array, Operations, Array]:
+def _space_group(system: _Namelist) -> tuple[Array, Operations, Array]:
     """The primitive cell, its operations, and the matrix from conventional coordinates to its."""
     number = int(system.number("space_group"))
     if not 1 <= number <= 230:
@@ -183,9 +188,8 @@ def _space_group(system: _System) -> tuple[Array, Operations, Array]:
     if 3 <= number <= 15 and not system.flag("uniqueb", "f"):
         raise InputError("a monoclinic space_group is read with uniqueb only; list all the atoms")
     wanted = ("\0", "R", str(int(system.number("origin_choice")) or 1))
-    group = next(one for one in space_groups.settings_of(number) if one.ext in wanted)
-    families = ((2, 14), (15, -12), (74, 8), (142, 6), (194, 4), (230, 1))
-    ibrav = 5 if group.ext == "R" else next(one for last, one in families if number <= last)
+    group = next(group for group in space_groups.settings_of(number) if group.ext in wanted)
+    ibrav = 5 if group.ext == "R" else _IBRAV_OF_SYSTEM[group.crystal_system_str()]
     alat, ratios, cosines = _parameters(system, ibrav)
     if alat <= 0:
         raise InputError("space_group needs a positive celldm(1) or A")
@@ -205,7 +209,7 @@ def _space_group(system: _System) -> tuple[Array, Operations, Array]:
 
 
 def _elements(species: list[list[str]], reading: Reading) -> dict[str, str]:
-    """By label in lower case. To pw.x the element is that of the pseudopotential."""
+    """The element of each label in lower case. To pw.x it is that of the pseudopotential."""
     elements = {}
     for label, _, file, *_ in species:
         of_file, of_label = as_symbol(re.sub(r"^\d+-", "", file)), candidates(label)
@@ -214,16 +218,16 @@ def _elements(species: list[list[str]], reading: Reading) -> dict[str, str]:
         elif of_file and len(of_label) == 1 and not given_element(label, reading):
             cause = f"{label} is read as {of_label[0]}, though its pseudopotential is {file}"
             reading.doubt(cause, remedy([label]))
-    guesses = {label: one for label, one in elements.items() if label.capitalize() != one}
+    guesses = {label: symbol for label, symbol in elements.items() if label.capitalize() != symbol}
     note_guesses(guesses, "pseudopotential", reading)
-    return {label.lower(): one for label, one in elements.items()}
+    return {label.lower(): symbol for label, symbol in elements.items()}
 
 
-def _set_moments(atoms: Atoms, system: _System, species: list[str], labels: list[str]) -> None:
-    """Values up to 1 are shares of a valence that only the pseudopotential knows."""
+def _set_moments(atoms: Atoms, system: _Namelist, species: list[str], labels: list[str]) -> None:
+    """Set the moments. Values up to 1 are shares of the valence, which is not known here."""
 
     def by_atom(key: str) -> Array:
-        values = {one: system.number(key, index) for index, one in enumerate(species, start=1)}
+        values = {label: system.number(key, index) for index, label in enumerate(species, start=1)}
         return np.array([values.get(label.lower(), 0.0) for label in labels])
 
     sizes = by_atom("starting_magnetization")

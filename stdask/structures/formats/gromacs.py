@@ -18,7 +18,7 @@ _BOX = re.compile(r"(\s*[-+]?[\d.]+([eE][-+]?\d+)?(?!\S)){3,9}\s*")
 
 def gro_frames(text: str, reading: Reading) -> Frames:
     lines = text.rstrip().split("\n")
-    found: Frames = []
+    readers: Frames = []
     start = 0
     while start + 1 < len(lines):
         count = count_in(lines[start + 1], f"line {start + 2}")
@@ -27,9 +27,9 @@ def gro_frames(text: str, reading: Reading) -> Frames:
             stop += 1
         check_count(count, stop - start - 2, f"line {start + 2}")
         box = "".join(lines[stop : stop + 1])
-        found.append(partial(_read_gro, lines[start + 2 : stop], box, reading))
+        readers.append(partial(_read_gro, lines[start + 2 : stop], box, reading))
         start = stop + 1
-    return found
+    return readers
 
 
 def _is_box(line: str) -> bool:
@@ -63,10 +63,10 @@ def _read_g96(block: str, box: str, reading: Reading) -> Atoms:
 def _atoms(
     names: list[tuple[str, str, str]], positions: Array, box: str, reading: Reading
 ) -> Atoms:
-    """`names` are those of each atom and its residue, and the residue's number."""
+    """The atoms of a frame. `names` has each atom's name, and its residue's name and number."""
     in_residue = cache(element_in_residue)
     labels, stated = [row[0] for row in names], [in_residue(*row[:2]) for row in names]
-    guesses = {name: one for name, one in zip(labels, stated, strict=True) if name != one}
+    guesses = {name: symbol for name, symbol in zip(labels, stated, strict=True) if name != symbol}
     note_guesses(guesses, "residue", reading)
     cell, entries = np.zeros(9), np.array(box.split(), dtype=float)
     cell[[0, 4, 8, 1, 2, 3, 5, 6, 7][: len(entries)]] = entries

@@ -19,14 +19,10 @@ from stdask.structures.elements import (
 )
 from stdask.structures.reading import Frames, Reading, check_count, count_in, quoted, triples
 
+# The unit of length of each style of units, in ångström.
 _LENGTHS = {
-    "metal": 1,
-    "real": 1,
-    "electron": Bohr,
-    "nano": 10,
-    "micro": 1e4,
-    "cgs": 1e8,
-    "si": 1e10,
+    **{"metal": 1, "real": 1, "electron": Bohr, "nano": 10},
+    **{"micro": 1e4, "cgs": 1e8, "si": 1e10},
 }
 # For each atom style, the columns of the type and of x.
 _STYLES = {
@@ -50,9 +46,7 @@ def dump_frames(text: str, reading: Reading) -> Frames:
 def _unit(units: re.Match[str] | None, reading: Reading) -> float:
     style = units[1] if units else "metal"
     if style not in _LENGTHS:
-        raise InputError(
-            f"is in the units {style}, which have no length; convert it to metal units"
-        )
+        raise InputError(f"is in the units {style}, which have no length; convert it to metal ones")
     if _LENGTHS[style] != 1:
         reading.notes.append(f"lengths in the units {style}, as the file says")
     return _LENGTHS[style]
@@ -90,7 +84,7 @@ def _read_dump(text: str, span: slice, unit: float, reading: Reading) -> Atoms:
 
 
 def _set_spins(atoms: Atoms, rows: Array) -> None:
-    """Each row is a direction of any length, and the moment in Bohr magnetons."""
+    """Set the moments from rows of a direction of any length and a size in Bohr magnetons."""
     lengths = np.maximum(np.linalg.norm(rows[:, :3], axis=1, keepdims=True), 1e-300)
     atoms.set_initial_magnetic_moments(rows[:, :3] / lengths * rows[:, 3:])
 
@@ -173,7 +167,7 @@ def _read_data(text: str, reading: Reading) -> Atoms:
 
 
 def _columns(style: str, rows: list[list[str]], header: str) -> tuple[int, int]:
-    """Those of the type and of x. Without a style, only one may fit the rows."""
+    """The columns of the type and of x. If no style is named, exactly one must fit the rows."""
     if named := _STYLES.get("".join(style.split()[:1])):
         return named
     types = re.search(r"(\d+)\s+atom types", header)
@@ -210,7 +204,7 @@ def _data_cell(header: str) -> Array:
 def _data_types(
     sections: dict[str, tuple[str, str]], reading: Reading
 ) -> tuple[dict[str, str], dict[str, str]]:
-    """By type: its label or the comment on its mass, and the element that the two make out."""
+    """Each type's label, and its element by that label, its mass or the comment on its mass."""
     row = re.compile(r"(?m)^[ \t]*([^#\s]+)[ \t]+([^#\s]+)[ \t]*#?[ \t]*(\S*)")
     labelled = row.findall(sections.get("Atom Type Labels", ("", ""))[1])
     names, elements = {kind: label for kind, label, _ in labelled}, {}
@@ -225,4 +219,5 @@ def _data_types(
             elements[kind] = name if name in ELEMENTS else by_mass
         reading.labels.update((kind, name))
     note_guesses(elements, "mass or name", reading)
-    return names, elements | {names[kind]: one for kind, one in elements.items() if kind in names}
+    by_label = {names[kind]: symbol for kind, symbol in elements.items() if kind in names}
+    return names, elements | by_label

@@ -11,7 +11,7 @@ from stdask.structures.electrons import keys_in_comment
 from stdask.structures.elements import numbers_of
 from stdask.structures.reading import Reading, check_count
 
-# What a file may say that ASE would pass over.
+# By format, how a file states a symmetry or a number of atoms that ASE would pass over.
 _SYMMETRY = {
     "res": r"(?im)^(SYMM\s(?!\s*x\s*,\s*y\s*,\s*z\s*$)|LATT\s+(?!-1\b)\S)",
     "dmol-car": r"(?m)^PBC .*\((?!P ?1\))",
@@ -27,7 +27,7 @@ _COUNT = {
 def read_with_ase(
     path: Path, text: str, name: str, frame: int, reading: Reading
 ) -> tuple[Atoms, int]:
-    """The chosen frame if there is such a one, and the number of frames."""
+    """The chosen frame, if the file has it, and the number of frames."""
     from ase.io import iread
 
     if name in _SYMMETRY and re.search(_SYMMETRY[name], text):
@@ -35,8 +35,8 @@ def read_with_ase(
     # Only the frames that may turn out to be the chosen one stay in memory.
     kept = deque([Atoms()], maxlen=max(1, -frame))
     count = 0
-    found = iread(str(path), format=name, parallel=False, do_not_split_by_at_sign=True)
-    for count, atoms in enumerate(found, start=1):
+    frames = iread(str(path), format=name, parallel=False, do_not_split_by_at_sign=True)
+    for count, atoms in enumerate(frames, start=1):
         if frame < 0 or count == frame + 1:
             kept.append(atoms)
     atoms = kept[0]

@@ -1,4 +1,4 @@
-"""The Protein Data Bank's format. gemmi reads it, but for what other programs write differently."""
+"""The Protein Data Bank's format. gemmi reads it, apart from the fields that it would misread."""
 
 import re
 from functools import cache, partial
@@ -38,7 +38,7 @@ _LAST_SYMBOL = re.compile(r"(?<![A-Za-z])([A-Za-z]{1,2})(\d?[+-]\d?|0)?\s*$")
 
 
 def frames(text: str, reading: Reading) -> Frames:
-    found: Frames = []
+    readers: Frames = []
     records: dict[str, str] = {}
     rows: list[str] = []
     for line in [*text.split("\n"), "END"]:
@@ -46,13 +46,13 @@ def frames(text: str, reading: Reading) -> Frames:
         if record.startswith(("ATOM", "HETATM")):
             rows.append(line)
         elif record.startswith(("END", "MODEL")) and rows:
-            found.append(partial(_read, dict(records), rows, reading))
+            readers.append(partial(_read, dict(records), rows, reading))
             rows = []
         elif _SHIFTED_ATOM.match(line):
             raise InputError(f"an atom's record must start in column 1: {line[:40]!r}")
         else:
             records[record.strip()] = line
-    return found
+    return readers
 
 
 def _read(records: dict[str, str], rows: list[str], reading: Reading) -> Atoms:
@@ -97,7 +97,7 @@ def _entry(cell: str, rows: list[str]) -> Any:
         fields, group = cell[6:].split()[:6], " ".join(cell[6:].split()[6:])
     else:
         group = cell[55:66].strip()
-    # It stumbles over a residue's fourth letter, and over old numbers of lines in the last columns.
+    # gemmi stumbles over a residue's fourth letter, and over old line numbers in the last columns.
     lines = (
         f"{row[:6]}{_serial(index)}{row[11:20]} {row[21:66]}\n" for index, row in enumerate(rows)
     )
@@ -109,7 +109,7 @@ def _entry(cell: str, rows: list[str]) -> Any:
 
 
 def _serial(number: int) -> str:
-    """In five columns: from 100,000 on in base 36, which starts at A0000."""
+    """A serial number in five columns. From 100,000 on it is in base 36, starting at A0000."""
     return f"{number:5}" if number < 100_000 else np.base_repr(number - 100_000 + 10 * 36**4, 36)
 
 

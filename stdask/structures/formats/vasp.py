@@ -21,7 +21,7 @@ _ENGLISH = frozenset(("Am", "As", "At", "Be", "He", "I", "In", "No"))
 
 
 @dataclass(frozen=True)
-class _Header:
+class _PoscarHeader:
     """All that comes before the line Selective dynamics, Direct or Cartesian."""
 
     title: str
@@ -30,7 +30,7 @@ class _Header:
     symbols: list[str]
     counts: list[int]
     stop: int
-    """The index of the line after it."""
+    """The index of the line after the header."""
 
 
 def poscar_frames(text: str, reading: Reading) -> Frames:
@@ -44,24 +44,24 @@ def poscar_frames(text: str, reading: Reading) -> Frames:
 
 def xdatcar_frames(text: str, reading: Reading) -> Frames:
     lines = text.rstrip().split("\n")
-    found: Frames = []
+    readers: Frames = []
     start = 0
     while start < len(lines):
         # Where the cell varies, each frame has a header, whose second line is the scale.
-        if not found or (start + 1 < len(lines) and len(lines[start + 1].split()) == 1):
+        if not readers or (start + 1 < len(lines) and len(lines[start + 1].split()) == 1):
             header = _header(lines, start)
             start = header.stop
         _check_rows(lines, start, header)
-        found.append(partial(_read, lines, start, header, reading))
+        readers.append(partial(_read, lines, start, header, reading))
         start += 1 + sum(header.counts)
-    return found
+    return readers
 
 
 def _words(line: str) -> list[str]:
     return re.split("[!#]", line)[0].split()
 
 
-def _header(lines: list[str], start: int) -> _Header:
+def _header(lines: list[str], start: int) -> _PoscarHeader:
     if len(lines) < start + 8:
         raise InputError("is cut short: a POSCAR has at least 8 lines")
     factors = list(takewhile(_NUMBER.fullmatch, _words(lines[start + 1])))
@@ -86,10 +86,10 @@ def _header(lines: list[str], start: int) -> _Header:
     if not counts or len(symbols) not in (0, len(counts)):
         raise InputError(f"the elements {quoted(symbols)} do not match their counts {counts}")
     check_atom_count(sum(counts), "the line of counts")
-    return _Header(lines[start], scale, cell * scale, symbols, counts, stop)
+    return _PoscarHeader(lines[start], scale, cell * scale, symbols, counts, stop)
 
 
-def _check_rows(lines: list[str], mode: int, header: _Header) -> None:
+def _check_rows(lines: list[str], mode: int, header: _PoscarHeader) -> None:
     count = sum(header.counts)
     stop = mode + 1 + count
     if stop > len(lines):
@@ -102,7 +102,7 @@ def _check_rows(lines: list[str], mode: int, header: _Header) -> None:
 
 
 def _read(
-    lines: list[str], mode: int, header: _Header, reading: Reading, selective: bool = False
+    lines: list[str], mode: int, header: _PoscarHeader, reading: Reading, selective: bool = False
 ) -> Atoms:
     rows = [re.sub("[!#]", " ", row).split() for row in lines[mode + 1 :][: sum(header.counts)]]
     cartesian = lines[mode].lstrip()[:1].lower() in ("c", "k") and "Konfig" not in lines[mode]
@@ -113,14 +113,12 @@ def _read(
     tails = [as_symbol(row[column]) if len(row) == column + 1 else "" for row in rows]
     groups = header.symbols or [str(group + 1) for group in range(len(header.counts))]
     labels = np.repeat(groups, header.counts).tolist()
-    if header.symbols or all(given_element(group, reading) for group in groups):
+    is_settled = all(given_element(group, reading) for group in groups)
+    if header.symbols or is_settled:
         stated = np.repeat(list(map(as_symbol, groups)), header.counts).tolist()
-        is_settled = all(given_element(group, reading) for group in groups)
         if all(tails) and all(stated) and tails != stated and not is_settled:
-            cause = (
-                "the elements after its positions differ from its line of symbols, which is read"
-            )
-            reading.doubt(cause, "make them agree")
+            cause = "the elements after its positions differ from its line of symbols"
+            reading.doubt(f"{cause}, which is read", "make them agree")
     elif all(tails):
         stated = tails
     else:
@@ -135,8 +133,8 @@ def _read(
     return atoms
 
 
-def _unlisted_symbols(header: _Header, reading: Reading) -> list[str]:
-    """Before VASP 5 the elements were those of the POTCAR, and by habit in the title."""
+def _unlisted_symbols(header: _PoscarHeader, reading: Reading) -> list[str]:
+    """The elements of a POSCAR from before VASP 5: those of the POTCAR, or of the title."""
     from ase.io.vasp import get_atomtypes
 
     potcar = reading.path.with_name("POTCAR")
@@ -162,7 +160,7 @@ def _title_symbols(title: str, counts: list[int]) -> tuple[list[str], bool]:
         plain = len(words) == 1 or len({word.islower() for word in words}) == 1
         return [word.capitalize() for word in words], plain
     parts = [re.findall(r"([A-Z][a-z]*|[a-z]+)(\d*)", word) for word in words]
-    formulas = [i for i, found in enumerate(parts) if all(name in ELEMENTS for name, _ in found)]
+    formulas = [i for i, terms in enumerate(parts) if all(name in ELEMENTS for name, _ in terms)]
     named = [part for index in formulas for part in parts[index]]
     leading = [as_symbol(word) for word in words[: len(counts)]]
     symbols = [name for name, _ in named]

@@ -16,7 +16,7 @@ _KEYWORD = re.compile(r"(?m)^[ \t]*([A-Z][A-Z_-]{3,})[ \t\d]*$")
 def frames(text: str, reading: Reading) -> Frames:
     structure = re.split(r"BEGIN_?BLOCK", text, maxsplit=1)[0]
     parts = _KEYWORD.split(re.sub("#.*", "", structure))
-    found: dict[str, Frames] = {"PRIMCOORD": [], "ATOMS": []}
+    readers: dict[str, Frames] = {"PRIMCOORD": [], "ATOMS": []}
     axes, cell = 3, []
     for keyword, block in zip(parts[1::2], parts[2::2], strict=True):
         rows = [line.split() for line in block.split("\n") if line.strip()]
@@ -31,11 +31,11 @@ def frames(text: str, reading: Reading) -> Frames:
             check_count(announced, len(rows) - 1, keyword)
             if axes and len(cell) != 3:
                 raise InputError("needs PRIMVEC and three vectors before PRIMCOORD")
-            found[keyword].append(partial(_read, rows[1:], cell, axes, reading))
+            readers[keyword].append(partial(_read, rows[1:], cell, axes, reading))
         elif keyword == "ATOMS":
-            found[keyword].append(partial(_read, rows, [], 0, reading))
+            readers[keyword].append(partial(_read, rows, [], 0, reading))
     # Beside a crystal, ATOMS are only those that were on the screen.
-    chosen = found["PRIMCOORD"] or found["ATOMS"]
+    chosen = readers["PRIMCOORD"] or readers["ATOMS"]
     steps = re.search(r"ANIMSTEPS\s+(\d+)", structure)
     if steps and int(steps[1]) != len(chosen):
         cause = f"ANIMSTEPS announces {steps[1]} frames, but {len(chosen)} are listed"

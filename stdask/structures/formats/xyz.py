@@ -34,13 +34,13 @@ _IN_ANGSTROM = re.compile(r"(?i)\b(units?\W+|(coord\w*|positions?)\W+in +|to +)(
 
 def frames(text: str, reading: Reading) -> Frames:
     lines = text.rstrip().split("\n")
-    found: Frames = []
+    readers: Frames = []
     start = 0
     while start < len(lines):
         if not lines[start].strip():
             start += 1
             continue
-        if found and len(lines[start].split()) > 3:
+        if readers and len(lines[start].split()) > 3:
             raise InputError(
                 f"line {start + 1} is one more atom; is the count before it too small?"
             )
@@ -50,9 +50,9 @@ def frames(text: str, reading: Reading) -> Frames:
             raise InputError(f"is cut short: line {start + 1} announces {count} atoms")
         while stop < len(lines) and lines[stop].lstrip().startswith("VEC"):
             stop += 1
-        found.append(partial(_read, lines, start, count, stop, reading))
+        readers.append(partial(_read, lines, start, count, stop, reading))
         start = stop
-    return found
+    return readers
 
 
 def _read(lines: list[str], start: int, count: int, stop: int, reading: Reading) -> Atoms:
