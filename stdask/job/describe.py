@@ -14,12 +14,12 @@ from stdask.scf.state import Iteration, Record
 from stdask.setup.physics import physics, summary
 from stdask.setup.setup import Setup
 from stdask.storage.parts import part_attributes, part_variables
-from stdask.storage.result import INPUT_OFFSET, REVISIONS, SOLVER_STATE, Contents
+from stdask.storage.result import CHOICES, INPUT_OFFSET, REVISIONS, SOLVER_STATE, Contents
 from stdask.storage.stores import AXES, Variable
 from stdask.system.grid import Grid
 
 _PACKAGES = ("numpy", "scipy", "ducc0", "numba", "dask", "zarr", "ase")
-# Format 1 promises these, whatever the method.
+# Format 1 promises these attributes, whatever the method.
 _ALWAYS_PRESENT = {"quadrature_error": 0.0, "error_coefficient": None}
 
 
@@ -59,6 +59,7 @@ def describe(
         "summary": [list(row) for row in summary(setup)],
         "physics": physics(setup),
         REVISIONS: setup.revisions,
+        CHOICES: setup.choices,
         "warnings": notes,
         "checksums": setup.checksums,
         "versions": {

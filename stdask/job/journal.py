@@ -4,7 +4,7 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from pathlib import Path
 from typing import Any
@@ -13,21 +13,23 @@ from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.input.settings import Settings
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.scf.state import Record, State
+from stdask.setup.migration import migrated
 from stdask.setup.physics import physics
 from stdask.setup.resolve import resolve
-from stdask.setup.resumed import as_begun, settled_by
+from stdask.setup.resumed import resumed
 from stdask.setup.setup import Setup
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock
 from stdask.storage.output import Output
 from stdask.storage.progress import write_progress
-from stdask.storage.result import INPUT_PHYSICS, REVISIONS, open_store
+from stdask.storage.result import CHOICES, INPUT_PHYSICS, REVISIONS, open_store
 
 # Checkpoints take at most this share of the time, judged by how long the last one took.
 _SHARE = 0.03
-_LEAST_INTERVAL = 5.0
+_LEAST_INTERVAL_SECONDS = 5.0
+# A guess at the speed of writing, which serves until the first checkpoint has been timed.
 _BYTES_PER_CORE_SECOND = 1e8
-# They follow from the mesh and the cell, which are compared anyway. Not every run has named them.
+# Not every run has stored its offsets. They follow from the mesh and the cell, which are compared.
 _OFFSETS = "method.kpoint_offsets"
 
 
@@ -46,14 +48,11 @@ class Mode(Enum):
 
 
 def resolve_for(output: Output, settings: Settings, mode: Mode) -> Setup:
-    """As `resolve`. But a stored run of stdask 0.1 settles what its input leaves ambiguous."""
-    try:
-        return resolve(settings)
-    except InputError:
-        facts = stored_facts(output) if mode is Mode.RESUME else None
-        if not facts or REVISIONS in facts:
-            raise
-    return resolve(settled_by(settings, facts.get(INPUT_PHYSICS, facts["physics"])))
+    """The set-up of an input. If it resumes a run, that run's choices replace the defaults."""
+    # The store of a running job may change at any moment. `check_output` reads it under the lock.
+    if mode is Mode.RESUME and not output.is_claimed() and (facts := stored_facts(output)):
+        return _continuing(settings, facts)
+    return resolve(settings)
 
 
 def stored_facts(output: Output) -> Mapping[str, Any] | None:
@@ -76,21 +75,22 @@ def check_output(
     if output.exists() and not output.is_store():
         raise InputError(f"{output.path} exists and is no Zarr store; choose another output")
     if mode is Mode.NEW and (checkpoints.latest or output.exists()):
-        found = "has an unfinished run" if checkpoints.latest else "exists"
+        fault = "has an unfinished run" if checkpoints.latest else "exists"
         raise InputError(
-            f"{output.path} {found}; continue with --resume, replace it with --overwrite, or "
+            f"{output.path} {fault}; continue with --resume, replace it with --overwrite, or "
             "choose another output"
         )
     if mode is not Mode.RESUME or (facts := stored_facts(output)) is None:
         return setup
     what = f"the checkpoint of {output.path}" if checkpoints.latest else str(output.path)
-    stored = facts.get(INPUT_PHYSICS, facts["physics"])
-    setup = as_begun(setup, stored, facts.get(REVISIONS))
-    _require_same(stored, physics_of(setup), what)
+    if not setup.is_resumed:
+        setup = _continuing(setup.given or setup.settings, facts)
+    _require_same(_input_physics(facts), physics_of(setup), what)
     return setup
 
 
 def is_finished(output: Output, setup: Setup) -> bool:
+    """Whether the output holds a result that is converged as tightly as the set-up asks."""
     if Checkpoints(output.work).latest or not output.exists():
         return False
     facts = open_store(output.path).attrs
@@ -124,16 +124,15 @@ class Journal:
         self.write_progress(state.records)
         interval = self.setup.settings.scf.checkpoint_interval
         if interval is None:
-            size = (
-                8 * self.setup.grid.size * len(state.density.parts) * (1 + len(state.history.steps))
-            )
+            fields = len(state.density.parts) * (1 + len(state.history.steps))
+            size = 8 * self.setup.grid.size * fields
             duration = self._last_duration or size / _BYTES_PER_CORE_SECOND / self.executor.cores
-            interval = max(_LEAST_INTERVAL, duration / _SHARE)
+            interval = max(_LEAST_INTERVAL_SECONDS, duration / _SHARE)
         if time.monotonic() - self._saved_at >= interval:
             self.save(state)
 
     def revise(self, setup: Setup, state: State) -> None:
-        """The checkpoints so far belong to other physics, and this state replaces them."""
+        """Replace the checkpoints so far, which belong to other physics, by this state."""
         self.setup, self.earlier = setup, None
         if not self.save(state):
             self.checkpoints.clear()
@@ -162,7 +161,24 @@ class Journal:
         write_progress(self.output, "running", records)
 
     def write_checkpoint(self, state: State) -> None:
-        self.checkpoints.save(state, physics(self.setup), self.setup.revisions, self.executor)
+        setup = self.setup
+        self.checkpoints.save(
+            state, physics(setup), setup.revisions, self.executor, choices=setup.choices
+        )
+
+
+def _continuing(given: Settings, facts: Mapping[str, Any]) -> Setup:
+    if facts.get(REVISIONS) is None:
+        setup = migrated(given, _input_physics(facts))
+    else:
+        # The choices in the result of a relaxation are those of its last step.
+        choices = None if INPUT_PHYSICS in facts else facts.get(CHOICES)
+        setup = resumed(given, facts[REVISIONS], choices)
+    return replace(setup, is_resumed=True)
+
+
+def _input_physics(facts: Mapping[str, Any]) -> dict[str, str]:
+    return facts.get(INPUT_PHYSICS, facts["physics"])
 
 
 def _require_same(old: dict[str, str], new: dict[str, str], what: str) -> None:

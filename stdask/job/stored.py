@@ -15,8 +15,10 @@ from stdask.job.observables.hirshfeld import shares_of_atoms
 from stdask.parallel.executor import Threads
 from stdask.pseudopotentials.atom_model import valence_wave_number
 from stdask.pseudopotentials.ions import Ions
+from stdask.setup.choices import method_settings
 from stdask.setup.interaction import Interaction, resolve_interaction
 from stdask.setup.ions import load_species
+from stdask.setup.migration import was_taken_for_metal
 from stdask.setup.open_axes import electric_field
 from stdask.setup.setup import Setup
 from stdask.solvers.family import family_of
@@ -29,28 +31,27 @@ from stdask.system.grid import Grid
 from stdask.system.structure import Structure
 from stdask.terms.parts import Density, Potential
 
-# The others only say how the atoms or a model's potential came about, and the result has those.
+# The other keys of [system] only say how the atoms or the potential came about, which are stored.
 _SYSTEM_KEYS = (
     *("structure", "pseudopotentials", "gaussian_nuclei", "cell"),
     *("electric_field", "charge", "spin", "magnetization"),
 )
-_MAY_BE_ZERO = ("smearing", "metal")
 
 
 @dataclass(frozen=True, eq=False)
 class StoredResult:
-    """Its fields are read only as far as they are needed."""
+    """A result with its set-up. The fields are read only as far as they are needed."""
 
     store: Any
     """A Zarr group, or an xarray Dataset in memory."""
     setup: Setup
-    """With the particles and the moments that the run ended with. A model is not rebuilt."""
+    """The set-up with the particles and the moments at the run's end. A model is not rebuilt."""
     potential: Potential
     density: Density
 
     @classmethod
     def of(cls, result: Any) -> "StoredResult":
-        """From a path or a `store`. A pseudopotential must still be where the run found it."""
+        """`result` is a path or a `store`. Its pseudopotentials must not have been moved."""
         store = open_store(result) if isinstance(result, Path) else result
         names = part_names(store)
         potential = Potential(load_parts(store, names, "potential"))
@@ -78,7 +79,7 @@ class StoredResult:
         return family_of(self.method_settings.name).has_orbitals
 
     def shares(self, name: str) -> Array:
-        """Of a stored field, by Hirshfeld, for a result from before they were stored."""
+        """The atoms' Hirshfeld shares of a stored field, for an early result that lacks them."""
         assert self.setup.ions
         return _shares(self.store, name, self.setup.ions)
 
@@ -95,11 +96,13 @@ def _setup(store: Any) -> Setup:
         ions, moments = Ions(structure.positions, kinds, species), None
         if "local_moments" in store:
             moments = np.asarray(store["local_moments"][...])
-        elif system.spin and family.has_orbitals:  # They say which atoms are alike.
+        elif system.spin and family.has_orbitals:  # The moments say which atoms are alike.
             moments = _shares(store, "spin_density", ions)
         wave_number = min(map(valence_wave_number, species))
         fermions = Fermions(grid, filling, wave_number, ions, bool(system.spin), moments)
         field, is_metal = electric_field(system, structure), settings.method.metal
+        if is_metal is None and family.has_orbitals:
+            is_metal = was_taken_for_metal(fermions)
         fermions = replace(fermions, electric_field=field, is_metal=is_metal)
     else:
         values = np.maximum(np.asarray(store["density"][...]), 0)
@@ -118,12 +121,10 @@ def _setup(store: Any) -> Setup:
 
 
 def _settings(tables: Mapping[str, Any]) -> Settings:
-    system = {key: one for key in _SYSTEM_KEYS if (one := tables["system"].get(key)) is not None}
-    # A local method has no halo, which is stored as zero. The result holds its basis itself.
-    method = {key: one for key, one in tables["method"].items() if one or key in _MAY_BE_ZERO}
-    method = {key: one for key, one in method.items() if key not in ("basis", "defaults")}
+    table = tables["system"]
+    system = {key: table[key] for key in _SYSTEM_KEYS if table.get(key) is not None}
     return Settings.model_construct(
-        system=validate(SystemSettings, system), method=validate(MethodSettings, method)
+        system=validate(SystemSettings, system), method=method_settings(tables["method"])
     )
 
 
@@ -136,7 +137,7 @@ def _structure(store: Any, grid: Grid) -> Structure | None:
 
 
 def _interaction(store: Any, grid: Grid) -> Interaction:
-    """A Python function is not stored. The functional is only named, and so needs no libxc."""
+    """The interaction, short of a pair that was a Python function. It needs no libxc installed."""
     table = store.attrs["settings"]["interaction"]
     if table["pair"] == "function":
         return Interaction("function", None, table["direct"], table["xc"])

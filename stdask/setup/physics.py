@@ -44,7 +44,7 @@ def summary(setup: Setup) -> list[tuple[str, str]]:
     elif structure and structure.magnetic_moments is not None and structure.magnetic_moments.any():
         rows += [("spin", "none; the structure's magnetic moments are not used")]
     if (field := setup.fermions.electric_field) is not None:
-        parts = [f"{one:.6g}" for one in (field * Hartree / Bohr).round(12) + 0.0]
+        parts = [f"{part:.6g}" for part in (field * Hartree / Bohr).round(12) + 0.0]
         rows += [("field", f"({', '.join(parts)}) V/angstrom")]
     rows += [("interaction", str(setup.interaction))]
     if setup.ions and (solvent := setup.interaction.solvent):
@@ -68,7 +68,7 @@ def _starts_as_ferromagnet(setup: Setup) -> bool:
 
 
 def physics(setup: Setup) -> dict[str, str]:
-    """By input key, the value or checksum of all that decides the converged answer.
+    """The value or the checksum of all that decides the converged answer, by input key.
 
     Stored runs are compared by these texts, so a new key must be absent at its default.
     """
@@ -138,7 +138,7 @@ def _model(setup: Setup) -> dict[str, object]:
 
 
 def digest(*arrays: Array) -> str:
-    """A checksum that the last bits, in which two machines may differ, hardly ever change."""
+    """A checksum of numbers to seven decimals, since two machines may differ in the last bits."""
     checksum = hashlib.sha256()
     for array in arrays:
         # The odd shift keeps round numbers away from the steps of the rounding.

@@ -1,28 +1,33 @@
 """From settings to a set-up. All bad input is found here."""
 
-import hashlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from stdask.arrays import Array
 from stdask.errors import InputError, StdaskWarning
-from stdask.input.settings import Settings
+from stdask.input.settings import GridSettings, Settings
 from stdask.orbitals.occupations import Smearing
 from stdask.pseudopotentials.atom_model import valence_wave_number
+from stdask.pseudopotentials.ions import Ions
+from stdask.setup.choices import choices_of, file_checksum, in_chosen_box, method_settings
 from stdask.setup.grid import choose_shape, model_shape
-from stdask.setup.interaction import check_open_box, resolve_interaction
+from stdask.setup.interaction import Interaction, check_open_box, resolve_interaction
 from stdask.setup.ions import check_functional, choose_ions, default_xc
 from stdask.setup.model import load_model, model_filling
 from stdask.setup.open_axes import check_charge, check_interaction, electric_field, is_lone_ion
 from stdask.setup.plausibility import unit_doubts, unused_keys
-from stdask.setup.setup import Setup
+from stdask.setup.setup import Choices, Setup
 from stdask.setup.shells import check_unstated_charge, net_charge, spin_keys
 from stdask.setup.solvent import resolve_solvent, solvent_doubts, vacuum_for_cavity
 from stdask.setup.spin import atomic_moments, model_moment, with_magnetization
 from stdask.setup.thomas_fermi import guess_gas, guess_jellium, sample_potential
 from stdask.solvers.family import Family, family_of
-from stdask.solvers.interface import Fermions
+from stdask.solvers.interface import Fermions, Method
 from stdask.structures.boxes import Vacuum, room_in
 from stdask.structures.load import load_structure
 from stdask.structures.room import needed_vacuum
@@ -33,20 +38,20 @@ from stdask.system.structure import Structure
 from stdask.terms.d3 import check_d3
 
 
-def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
-    """`moved` takes the place of the input's structure."""
-    given, family = settings, family_of(settings.method.name)
+def resolve(
+    settings: Settings, moved: Structure | None = None, choices: Choices | None = None
+) -> Setup:
+    """`moved` replaces the input's structure, or a stored run's `choices` replace the defaults."""
+    given, settings = settings, settings.with_keys(choices["keys"] if choices else {})
+    family = family_of(settings.method.name)
     try:
         if settings.system.structure is None:
-            setup = _resolve_model(settings, family)
-        elif moved:
-            setup = _resolve_structure(settings, family, moved)
+            setup = _resolve_model(settings, family, choices)
         else:
-            settings, structure = _with_room(settings, family)
-            if is_lone_ion(settings, structure):
-                settings = settings.with_keys({"system.boundary": "open"})
-                settings, structure = _with_room(settings, family)
-            setup = _resolve_structure(settings, family, structure)
+            structure = in_chosen_box(settings, choices) if choices else moved
+            if not structure:
+                settings, structure = _in_default_box(settings, family)
+            setup = _resolve_structure(settings, family, structure, choices)
     except InputError as error:
         raise settings.fault(str(error)) from None
     doubts = unused_keys(settings, family.has_orbitals)
@@ -56,18 +61,34 @@ def resolve(settings: Settings, moved: Structure | None = None) -> Setup:
         doubts += solvent_doubts(setup)
     for doubt in doubts:
         warnings.warn(doubt, StdaskWarning, stacklevel=2)
-    return replace(setup, doubts=tuple(doubts), given=given if setup.ions else None)
+    choices = choices or choices_of(setup, given)
+    return replace(
+        setup, doubts=tuple(doubts), given=given if setup.ions else None, choices=choices
+    )
+
+
+def open_among(keys: Mapping[str, Any], given: Settings) -> dict[str, Any]:
+    """The entries of `keys` that the input `given` leaves open."""
+    return {key: value for key, value in keys.items() if given.leaves_open(key)}
 
 
 def revised(setup: Setup, keys: Mapping[str, object]) -> Setup:
-    """With these values for keys that its input left open, and the other defaults chosen anew."""
+    """The set-up with these values for keys that were left open, and its defaults chosen anew."""
     assert setup.given and setup.revisions is not None
     given = setup.given.with_keys(keys)
     # A start lends the structure its moments, which the input itself does not give.
     is_read_again = "system.boundary" in keys or given.scf.start
-    with warnings.catch_warnings(action="ignore"):  # They have been given already.
+    with warnings.catch_warnings(action="ignore"):  # The input's doubts have been shown already.
         changed = resolve(given, None if is_read_again else setup.structure)
     return replace(changed, revisions={**setup.revisions, **keys})
+
+
+def _in_default_box(settings: Settings, family: Family) -> tuple[Settings, Structure]:
+    """The structure, and the settings with the boundary and the vacuum that it needs."""
+    settings, structure = _with_room(settings, family)
+    if is_lone_ion(settings, structure):
+        return _with_room(settings.with_keys({"system.boundary": "open"}), family)
+    return settings, structure
 
 
 def _with_room(settings: Settings, family: Family) -> tuple[Settings, Structure]:
@@ -93,25 +114,15 @@ def _with_room(settings: Settings, family: Family) -> tuple[Settings, Structure]
     return settings.model_copy(update={"system": system}), structure
 
 
-def _resolve_structure(given: Settings, family: Family, structure: Structure) -> Setup:
+def _resolve_structure(
+    given: Settings, family: Family, structure: Structure, choices: Choices | None
+) -> Setup:
     if family.has_orbitals:
         check_unstated_charge(given, structure)
     settings = given.with_keys({"system.charge": net_charge(given, structure)})
     check_charge(settings.system.charge, structure)
     ions = choose_ions(structure, settings.system, family.has_orbitals)
-    wanted = settings.interaction
-    check_interaction(wanted, structure)
-    if wanted.pair == "dipolar":
-        raise InputError('interaction.pair: "dipolar" is for a model only')
-    if family.has_orbitals and wanted.xc is None and wanted.is_coulomb:
-        wanted = wanted.model_copy(update={"xc": default_xc(ions.species)})
-    interaction = resolve_interaction(wanted, 3, any(structure.pbc), charged=True)
-    check_functional(ions.species, interaction.xc)
-    if interaction.dispersion:
-        check_d3(interaction.xc)
-    if wanted.solvent:
-        solvent = resolve_solvent(settings, structure, ions, settings.system.charge)
-        interaction = replace(interaction, solvent=solvent)
+    interaction = _interaction_of_atoms(settings, family, structure, ions, choices)
     valence, charge = float(ions.valences.sum()), settings.system.charge
     if charge >= valence:
         source = (
@@ -120,7 +131,7 @@ def _resolve_structure(given: Settings, family: Family, structure: Structure) ->
         raise InputError(f"{source} {charge:g} leaves none of {valence:g} electrons")
     needs = family.spacings(settings.method, ions.species)
     assert needs
-    shape = choose_shape(settings.grid, structure.cell, *needs)
+    shape = choose_shape(_grid_settings(settings, choices), structure.cell, *needs)
     fermions = Fermions(
         Grid(structure.cell, shape, structure.pbc, structure.origin),
         GivenParticles(valence - charge),
@@ -132,10 +143,11 @@ def _resolve_structure(given: Settings, family: Family, structure: Structure) ->
     completed = {"method": family.completed(settings.method, fermions)}
     spin = spin_keys(given.model_copy(update=completed), structure, ions, family.has_orbitals)
     settings = settings.model_copy(update=completed).with_keys(spin)
-    system, moments = (
-        settings.system,
-        atomic_moments(settings, structure, ions, family.has_orbitals),
-    )
+    system = settings.system
+    if choices and "moments" in choices:
+        moments: Array | None = np.array(choices["moments"])
+    else:
+        moments = atomic_moments(settings, structure, ions, family.has_orbitals)
     fermions = replace(
         fermions,
         filling=with_magnetization(fermions.filling, system),
@@ -143,15 +155,36 @@ def _resolve_structure(given: Settings, family: Family, structure: Structure) ->
         moments=moments,
         is_metal=settings.method.metal,
     )
-    method = family.method(settings.method, fermions)
+    method = _method(settings, family, fermions, choices)
     checksums = _checksums(settings.source, system.structure)
-    checksums |= {one.source: one.checksum for one in ions.species if one.checksum}
+    checksums |= {kind.source: kind.checksum for kind in ions.species if kind.checksum}
     setup = Setup(settings, fermions, method, interaction, checksums, structure, moments=moments)
-    are_given = any(one.magnetic_moments is not None for one in (system, structure))
+    are_given = system.magnetic_moments is not None or structure.magnetic_moments is not None
     return replace(setup, moments_are_given=are_given)
 
 
-def _resolve_model(settings: Settings, family: Family) -> Setup:
+def _interaction_of_atoms(
+    settings: Settings, family: Family, structure: Structure, ions: Ions, choices: Choices | None
+) -> Interaction:
+    wanted = settings.interaction
+    check_interaction(wanted, structure)
+    if wanted.pair == "dipolar":
+        raise InputError('interaction.pair: "dipolar" is for a model only')
+    if family.has_orbitals and wanted.xc is None and wanted.is_coulomb:
+        wanted = wanted.model_copy(update={"xc": default_xc(ions.species)})
+    interaction = resolve_interaction(wanted, 3, any(structure.pbc), charged=True)
+    check_functional(ions.species, interaction.xc)
+    if interaction.dispersion:
+        check_d3(interaction.xc)
+    solvent = interaction.solvent
+    if wanted.solvent and not choices:
+        solvent = resolve_solvent(settings, structure, ions, settings.system.charge)
+    elif solvent and choices and "solvent_radii" in choices:
+        solvent = replace(solvent, atom_radii=np.array(choices["solvent_radii"]))
+    return replace(interaction, solvent=solvent)
+
+
+def _resolve_model(settings: Settings, family: Family, choices: Choices | None) -> Setup:
     if settings.interaction.dispersion != "none":
         raise InputError("interaction.dispersion: acts between atoms, and a model has none")
     if settings.interaction.solvent:
@@ -182,13 +215,13 @@ def _resolve_model(settings: Settings, family: Family) -> Setup:
     excess = abs(settings.system.magnetization or (0.0 if moment is None else moment[0]))
     # The particles of the majority spin are faster.
     fastest = guess.highest_wave_number * (1 + excess / particles) ** (1 / model.dimension)
-    shape = model_shape(settings.grid, model, fastest, needs)
+    shape = model_shape(_grid_settings(settings, choices), model, fastest, needs)
     grid = Grid(model.cell, shape, (model.periodic,) * model.dimension, model.origin)
     if not model.periodic and (interaction.direct or charged):
         check_open_box(grid, interaction)
     wave_number = guess.histogram.wave_number(gas, guess.mu)
     fermions = Fermions(grid, filling, wave_number, spin=bool(settings.system.spin))
-    method = family.method(settings.method, fermions)
+    method = _method(settings, family, fermions, choices)
     checksums = _checksums(settings.source) | checksums
     is_given = settings.system.magnetic_moments is not None
     return Setup(
@@ -196,10 +229,19 @@ def _resolve_model(settings: Settings, family: Family) -> Setup:
     )
 
 
+def _method(
+    settings: Settings, family: Family, fermions: Fermions, choices: Choices | None
+) -> Method:
+    if choices:
+        return family.restored(
+            method_settings(choices["method"]), fermions, choices["method_facts"]
+        )
+    return family.method(settings.method, fermions)
+
+
+def _grid_settings(settings: Settings, choices: Choices | None) -> GridSettings:
+    return settings.grid.model_copy(update={"shape": tuple(choices["shape"])} if choices else {})
+
+
 def _checksums(*sources: object) -> dict[str, str]:
     return {str(source): file_checksum(source) for source in sources if isinstance(source, Path)}
-
-
-def file_checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()

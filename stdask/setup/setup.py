@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -21,9 +21,25 @@ from stdask.system.grid import Grid
 from stdask.system.structure import Structure
 
 
+class Choices(TypedDict):
+    """All that the defaults chose for an input, as the JSON that checkpoints and results hold."""
+
+    input: dict[str, str]
+    """The keys that the input gave."""
+    keys: dict[str, Any]
+    """The values of the keys that stay while the atoms move, such as "system.spin"."""
+    shape: list[int]
+    method: dict[str, Any]
+    method_facts: dict[str, Any]
+    """The method's `attributes`, such as its boxes and its shells."""
+    box: NotRequired[dict[str, Any]]
+    moments: NotRequired[list[float]]
+    solvent_radii: NotRequired[list[float]]
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The system and the method. It has either a `structure`, or a `model` and its `guess`."""
+    """The system and the method. The system is a `structure`, or a `model` with its `guess`."""
 
     settings: Settings
     fermions: Fermions
@@ -34,15 +50,19 @@ class Setup:
     model: Model | None = None
     guess: ThomasFermiGuess | None = None
     moments: Array | None = None
-    """With spin, those of the first guess: one for each atom, or one for a whole model."""
+    """The magnetic moments of the first guess: one for each atom, or one for a whole model."""
     moments_are_given: bool = False
-    """By the input or its structure, and not by a default."""
+    """Whether the input or its structure gives the moments, rather than a default."""
     doubts: tuple[str, ...] = ()
-    """The warnings that the input has been given."""
+    """The warnings about the input, which have been shown already."""
     given: Settings | None = None
     """The input with its revisions, but with no default filled in. None allows no revision."""
     revisions: Mapping[str, Any] | None = field(default_factory=dict)
-    """By key, the defaults that the run has changed. None in a run from before there were any."""
+    """The defaults that the run has changed, by key. None in a run that stdask 0.1 began."""
+    choices: Choices | None = None
+    """The choices for the positions at which the set-up was resolved."""
+    is_resumed: bool = False
+    """Whether the set-up has been made to continue a stored run."""
 
     @property
     def grid(self) -> Grid:

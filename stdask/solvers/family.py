@@ -16,11 +16,11 @@ class Family(ABC):
     """The methods of one solver, before the system is known."""
 
     has_orbitals: bool
-    """Whether it can apply nonlocal projectors."""
+    """Whether its methods have orbitals, and so can apply nonlocal projectors."""
     has_forces: bool
-    """Whether its energy is variational, so that it has forces and stress."""
+    """Whether its methods have a variational energy, and so forces and stress."""
     least_vacuum = 0.0
-    """What its tails need along an open axis, if that is more than any box has."""
+    """The vacuum in bohr that the density needs along an open axis, if a usual box lacks it."""
 
     def reach_share(self, settings: MethodSettings) -> float:
         """The share of each atom's reach that its orbitals need before an open face, if any."""
@@ -30,31 +30,25 @@ class Family(ABC):
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]
     ) -> tuple[Spacings, str] | None:
-        """The grid that it needs, and for what. None leaves a model's grid to its gas."""
+        """The grid spacings, and the name of what needs them. None leaves them to a model's gas."""
 
     def completed(self, settings: MethodSettings, fermions: Fermions) -> MethodSettings:
-        """With the defaults that follow from the kind of matter, and stay as the atoms move."""
+        """The settings with the defaults that follow from the matter, and stay as atoms move."""
         return settings
 
     @abstractmethod
     def method(self, settings: MethodSettings, fermions: Fermions) -> Method:
-        """Refuses what cannot be computed."""
+        """The method with its defaults chosen. An input that cannot be computed is refused."""
 
     def restored(
         self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
     ) -> Method:
-        """That of a result with these attributes, whose `settings` have no default left open."""
+        """The method whose `resolved` table gave `settings`, and whose `attributes` are `facts`."""
         return self.method(settings, fermions)
 
-    def stored_keys(self, method: Method, physics: Mapping[str, str]) -> dict[str, object]:
-        """The keys of the input that would turn this method into that of a run's `physics`."""
-        return {}
-
-    def as_stored(
-        self, method: Method, given: MethodSettings, physics: Mapping[str, str]
-    ) -> Method:
-        """With what those `physics` state beyond any key, unless the input has `given` another."""
-        return method
+    def kind_of_matter(self, fermions: Fermions) -> str | None:
+        """What the atoms alone suggest, if anything: "metal", "semiconductor" or "insulator"."""
+        return None
 
     def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         """Warnings for values that are far from what these ions need."""

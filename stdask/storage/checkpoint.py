@@ -17,11 +17,12 @@ from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
 from stdask.scf.history import History
 from stdask.scf.state import Record, State
+from stdask.setup.setup import Choices
 from stdask.solvers.interface import Method, MixedMethod
 from stdask.storage.damage import check_intact
 from stdask.storage.files import flush, flush_store, new_draft, writing
 from stdask.storage.parts import load_parts, part_attributes, part_names, part_variables
-from stdask.storage.result import REVISIONS, SOLVER_STATE
+from stdask.storage.result import CHOICES, REVISIONS, SOLVER_STATE
 from stdask.storage.stores import Variable, store_variables
 from stdask.terms.parts import Density
 
@@ -50,18 +51,18 @@ class Checkpoints:
         return max(self._all(), key=_number, default=None)
 
     def load(self, method: Method, layout: Layout, executor: Executor) -> State:
-        """The latest state, in any layout."""
+        """The latest state, in a layout that may differ from the one that was saved."""
         group = self.open()
         facts, depth = group.attrs, len(group.attrs["overlaps"])
         names = part_names(group)
         fields = [Density(load_parts(group, names, role, layout)) for role in _roles(depth)]
         executor.run(keep=[part for density in fields for part in density.fields])
         overlaps = np.reshape(facts["overlaps"], (depth, depth)).astype(float)
-        own = facts[SOLVER_STATE]
+        solver = facts[SOLVER_STATE]
         return State(
             fields[0],
             History(tuple(fields[1::2]), tuple(fields[2::2]), overlaps),
-            method.load_state(own, True) if own and isinstance(method, MixedMethod) else None,
+            method.load_state(solver, True) if solver and isinstance(method, MixedMethod) else None,
             tuple(map(_loaded_record, facts["records"])),
             facts["expected_residual"],
         )
@@ -73,7 +74,9 @@ class Checkpoints:
         revisions: Mapping[str, Any] | None,
         executor: Executor,
         more: Mapping[str, Variable] | None = None,
+        choices: Choices | None = None,
     ) -> None:
+        """`more` holds further arrays, such as the geometry of a relaxation's next step."""
         history, earlier, draft = state.history, self._all(), new_draft(self.folder)
         pairs = zip(history.residuals, history.steps, strict=True)
         fields = [state.density, *(field for pair in pairs for field in pair)]
@@ -85,6 +88,7 @@ class Checkpoints:
             "checkpoint_version": FORMAT_VERSION,
             "physics": physics,
             REVISIONS: revisions,
+            CHOICES: choices,
             "components": state.density.spins,
             **part_attributes(state.density),
             "overlaps": history.overlaps.tolist(),
@@ -107,7 +111,7 @@ class Checkpoints:
         self._remove(self._all())
 
     def _remove(self, paths: list[Path]) -> None:
-        # Oldest first, and under another name, so that half of one is never the latest.
+        # The oldest goes first, under another name, so that a half-deleted one is never the latest.
         for path in sorted(paths, key=_number):
             shutil.rmtree(path.rename(new_draft(self.folder)))
 
@@ -115,7 +119,7 @@ class Checkpoints:
         return list(self.folder.glob(f"{_PREFIX}[0-9]*"))
 
     def open(self) -> Any:
-        """The Zarr group of the latest."""
+        """The Zarr group of the latest checkpoint."""
         try:
             group: Any = zarr.open_group(self.latest, mode="r")
             version = group.attrs["checkpoint_version"]

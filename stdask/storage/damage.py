@@ -12,7 +12,7 @@ from stdask.errors import InputError
 from stdask.storage.files import CHUNKS
 from stdask.storage.stores import AXES, folder_of
 
-# A larger field would take long to read here. `read_region` checks each chunk of it that is used.
+# A field above this size would make opening slow. `read_region` checks its chunks as they are used.
 _LARGEST_CHECKED_FIELD_BYTES = 1 << 26
 _CHECKSUM_BYTES = 4
 

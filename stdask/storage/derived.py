@@ -12,17 +12,17 @@ from stdask.storage.stores import store_variables
 
 
 def check_place(path: Path, content: str, overwrite: bool) -> None:
-    """Before any long work."""
+    """Refuse a path that `publish` would refuse, before any long work is done."""
     with (output := Output(path.absolute())).claim():
         _check(output, content, overwrite)
 
 
-def publish(path: Path, found: Contents, overwrite: bool, executor: Executor) -> None:
+def publish(path: Path, contents: Contents, overwrite: bool, executor: Executor) -> None:
     with (output := Output(path.absolute())).claim() as lock:
-        _check(output, content_of(found.attributes), overwrite)
+        _check(output, content_of(contents.attributes), overwrite)
         with output.publishing(lock) as draft:
-            store_variables(zarr.create_group(draft, zarr_format=3), found.variables, executor)
-            seal(draft, found.attributes)
+            store_variables(zarr.create_group(draft, zarr_format=3), contents.variables, executor)
+            seal(draft, contents.attributes)
 
 
 def _check(output: Output, content: str, overwrite: bool) -> None:

@@ -15,8 +15,10 @@ from stdask.storage.stores import Variable, read_whole
 BY_BAND = ("spin", "kpoint", "band")
 
 
-def describe_levels(found: ElectronicStructure, gap: BandGap | None, ions: Ions | None) -> Contents:
-    variables, mesh = dos_variables(found.dos, ions), found.mesh
+def describe_levels(
+    levels: ElectronicStructure, gap: BandGap | None, ions: Ions | None
+) -> Contents:
+    variables, mesh = dos_variables(levels.dos, ions), levels.mesh
     if mesh is None:
         return Contents(variables, {})
     variables |= band_variables(mesh.eigenvalues, mesh.kpoints)
@@ -55,7 +57,7 @@ def gap_attributes(gap: BandGap | None) -> dict[str, float]:
 
 
 def read_dos(store: Any) -> DensityOfStates | None:
-    """Of a Zarr group or an xarray Dataset. Earlier releases stored none."""
+    """The density of states in a Zarr group or an xarray Dataset. Early results have none."""
     if "dos" not in store:
         return None
     projected = read_whole(store["pdos"]) if "pdos" in store else None

@@ -20,6 +20,7 @@ import psutil
 from stdask.errors import RunError
 
 BEAT_SECONDS = 2.0
+"""The time between two beats, at each of which the owner touches its file."""
 SILENCE_SECONDS = 30.0
 """After so long without a beat, an owner on another machine counts as dead."""
 
@@ -33,7 +34,7 @@ class Owner:
     pid_space: str
     """The boot id and process namespace, since machines and containers may share a host name."""
     started: float
-    """Seconds after booting. A process id may be used again."""
+    """The start of the process in seconds after booting, since a process id may be used again."""
 
     @classmethod
     def this_process(cls) -> "Owner":
@@ -125,7 +126,7 @@ def _acquire(folder: Path, owner: Owner) -> Path:
         except FileNotFoundError:
             if folder.is_dir():
                 raise
-            continue  # its last owner has just removed it
+            continue  # The last owner has just removed the folder.
         try:
             with stream:
                 json.dump(asdict(owner), stream)
@@ -154,7 +155,7 @@ def _outlive(file: Path) -> None:
 
 
 def _read(file: Path) -> tuple[Owner | None, float | None]:
-    """The owner, once it has written its name, and the time of its last beat."""
+    """The owner of a lock file, if its name is written yet, and the time of its last beat."""
     try:
         with file.open("rb") as stream:  # opening gets past the attribute cache of NFS
             text, touched = stream.read(), os.fstat(stream.fileno()).st_mtime

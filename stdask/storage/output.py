@@ -1,4 +1,4 @@
-"""Where a result goes. It is built beside its place, and moved there only when whole."""
+"""Where a result goes. A result is built beside its place, and moved there only when whole."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -77,6 +77,6 @@ class Output:
 
     def _tidy(self) -> None:
         if (replaced := self.work / "replaced").exists():
-            # It is deleted under another name, so that half of it is never put back.
+            # The old result is deleted under another name, so that half of it is never put back.
             replaced.rename(new_draft(self.work) if self.path.exists() else self.path.resolve())
         remove_drafts(self.work)

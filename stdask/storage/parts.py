@@ -21,7 +21,7 @@ _FURTHER = "further_parts"
 def part_variables(
     parts: Parts, role: str, units: str | None = None, dtype: type = np.float64
 ) -> dict[str, Variable]:
-    """`units` are those of the part "density" and of its spin companion."""
+    """A variable for each part. `units` apply to the part "density" and its spin companion."""
     variables = {}
     for name, part in parts.parts.items():
         matrix_axes = ("atom", *(f"{name.removeprefix(SPIN)}_{axis}" for axis in ("row", "column")))
@@ -32,7 +32,7 @@ def part_variables(
 
 
 def part_attributes(density: Parts) -> dict[str, Any]:
-    """What `part_names` needs, beside the arrays."""
+    """The attributes from which `part_names` learns of parts beyond the density."""
     return {_FURTHER: density.further_names} if density.further_names else {}
 
 
@@ -48,12 +48,12 @@ def part_names(store: Any) -> list[str]:
 def load_parts(
     store: Any, names: Sequence[str], role: str, layout: Layout | None = None
 ) -> dict[str, Field]:
-    """Functions on the grid come in `layout`, or else in their stored chunks."""
+    """The parts by name. Fields on the grid come in `layout`, or else in their stored chunks."""
     parts = {}
     for name in names:
         array = _array_name(name, role)
-        own_layout = layout if is_on_grid(name) else Layout.whole(required(store, array).shape)
-        parts[name] = stored_field(store, array, own_layout)
+        part_layout = layout if is_on_grid(name) else Layout.whole(required(store, array).shape)
+        parts[name] = stored_field(store, array, part_layout)
     return parts
 
 

@@ -32,7 +32,7 @@ def check_inputs_survive(output: Path, inputs: Iterable[Path]) -> None:
 def check_holds_no_result(output: Path) -> None:
     """Refuse to replace a store into which another result has been moved."""
     for parent, folders, files in os.walk(output) if is_store(output) else ():
-        folders[:] = [name for name in folders if not name.isdecimal()]  # Those hold chunks.
+        folders[:] = [name for name in folders if not name.isdecimal()]  # Numbers name chunks.
         is_inner = Path(parent) != output and "zarr.json" in files
         if is_inner and b'"format_version"' in Path(parent, "zarr.json").read_bytes():
             raise InputError(f"{output}: holds the store {parent}; move that out of it first")

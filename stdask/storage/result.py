@@ -26,13 +26,15 @@ FORMAT_VERSION = 1
 RESTART = "restart"
 """The subgroup with what a later run needs to take up exactly where this one ended."""
 INPUT_OFFSET = "input_offset"
-"""In that subgroup: what the loop's next input would add to the stored density."""
+"""The array in `RESTART` with what the loop's next input would add to the stored density."""
 INPUT_PHYSICS = "input_physics"
-"""The attribute of a relaxation that says what it began with; `physics` is of its last step."""
+"""The attribute with the physics of a relaxation's input. `physics` describes its last step."""
 REVISIONS = "revisions"
 """The attribute, of a result and of a checkpoint, with the defaults that the run has changed."""
+CHOICES = "choices"
+"""The attribute, of a result and of a checkpoint, with all that the defaults chose."""
 SOLVER_STATE = "tuning"
-"""The attribute, of that subgroup and of a checkpoint, that holds a solver's state."""
+"""The attribute, of `RESTART` and of a checkpoint, that holds a solver's state."""
 CONTENT = "content"
 """The attribute of a store that was made from a result: "bands", "dos" or "orbitals"."""
 
@@ -61,7 +63,7 @@ def write_arrays(path: Path, result: Contents, restart: Contents, executor: Exec
 def seal(path: Path, attributes: Mapping[str, Any]) -> None:
     zarr.open_group(path).update_attributes({**attributes, "format_version": FORMAT_VERSION})
     with warnings.catch_warnings():
-        # xarray warns if it is absent, and Zarr that its specification does not cover it yet.
+        # xarray warns without consolidated metadata, and Zarr warns that it is no standard yet.
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(path)
 
@@ -87,14 +89,14 @@ def open_store(path: Path) -> Any:
 
 
 def open_any(path: Path) -> Any:
-    """That of a result, or of a store that was made from one. A damaged one is refused."""
+    """The Zarr group of a result, or of a store that was made from one. Damage is refused."""
     group = open_unchecked(path)
     check_intact(group)
     return group
 
 
 def open_unchecked(path: Path) -> Any:
-    """As `open_any`, for a caller that reads only the attributes."""
+    """The same group as `open_any` gives, not checked for damage. Only read its attributes."""
     if not path.exists():
         raise InputError(f"{path}: there is no such result")
     try:

@@ -17,7 +17,8 @@ from stdask.parallel.layout import Layout
 from stdask.storage.files import CHUNKS, flush
 
 AXES = ("x", "y", "z")
-# A stored chunk is read whole, so it must be small; but cluster file systems dislike small files.
+# The most points in a stored chunk, or 32 MB. A chunk is read whole, so it must be small; but
+# cluster file systems dislike many small files.
 _STORED_POINTS = 1 << 22
 
 
@@ -29,7 +30,7 @@ class Variable:
     data: Array | Field
     units: str | None = None
     dtype: type = np.float64
-    """Of a field. An array has its own."""
+    """The type in which a field is stored. An array keeps its own."""
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -75,7 +76,7 @@ def read_region(region: Region, array: Any) -> Array:
 
 
 def read_whole(array: Any) -> Array:
-    """A small array of numbers: of a Zarr group, or of an xarray Dataset in memory."""
+    """The values of a small array in a Zarr group, or in an xarray Dataset in memory."""
     return array.values if hasattr(array, "values") else read_region((slice(None),), array)
 
 
@@ -103,7 +104,7 @@ def _create(group: zarr.Group, name: str, variable: Variable) -> Any:
 
 
 def _stored_chunk(chunk: Shape) -> Shape:
-    """Slabs of a computed chunk: equal ones, which need no copy, where its length allows."""
+    """The shape of a slab of a computed chunk. Equal slabs are preferred, as they need no copy."""
     length, most = chunk[0], max(1, _STORED_POINTS * chunk[0] // int(np.prod(chunk)))
     if length <= most:
         return chunk

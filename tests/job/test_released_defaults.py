@@ -59,8 +59,8 @@ def test_a_relaxation_takes_the_steps_that_it_would_have(old, name):
         "Resuming at step 2"
         in command("relax", old / f"{name}.toml", "-o", path, "--resume").stdout
     )
-    found = xr.open_zarr(path).step_energy.values
-    assert found == pytest.approx(energies(old, f"{name}-steps"), abs=2e-5)
+    steps = xr.open_zarr(path).step_energy.values
+    assert steps == pytest.approx(energies(old, f"{name}-steps"), abs=2e-5)
 
 
 @pytest.mark.parametrize("name", ["salt", "slab"])

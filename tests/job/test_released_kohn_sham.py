@@ -33,11 +33,13 @@ def test_a_result_has_its_levels_after_one_pass(old):
     assert "from mu; band 0" in command("orbitals", path).stdout
     command("export", path, old / "out.extxyz")
     assert ase.io.read(old / "out.extxyz").get_charges() == pytest.approx([0, 0], abs=1e-3)
-    found, expected = (
-        stdask.bands(one, path="GX") for one in (path, stdask.run(old / "chain.toml"))
-    )
-    assert found.band_gap == pytest.approx(expected.band_gap, abs=1e-4) and found.band_gap > 0
-    assert found.eigenvalues.values == pytest.approx(expected.eigenvalues.values, abs=1e-4)
+
+
+def test_a_result_has_the_bands_of_a_new_run(old):
+    bands = stdask.bands(old / "chain.zarr", path="GX")
+    expected = stdask.bands(stdask.run(old / "chain.toml"), path="GX")
+    assert bands.band_gap == pytest.approx(expected.band_gap, abs=1e-4) and bands.band_gap > 0
+    assert bands.eigenvalues.values == pytest.approx(expected.eigenvalues.values, abs=1e-4)
 
 
 def test_a_checkpoint_keeps_its_default_k_points_however_often_it_is_resumed(old):

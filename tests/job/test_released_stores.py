@@ -57,6 +57,29 @@ def test_a_checkpoint_of_an_open_model_with_an_automatic_halo_resumes(others):
     assert distance(resumed, converged) < 1e-5
 
 
+@pytest.fixture
+def ion(reference, tmp_path):
+    """A result and a checkpoint of commit 12c040a: a charged molecule with an automatic halo."""
+    shutil.unpack_archive(reference / "format-1-first-release.zip", tmp_path)
+    return tmp_path
+
+
+def test_a_result_of_the_first_commit_opens_and_is_finished(ion):
+    path = ion / "converged.zarr"
+    assert "Al2, 5 electrons" in command("info", path).stdout
+    command("export", path, ion / "out.extxyz")
+    assert "nothing to do" in command("run", ion / "pair.toml", "-o", path, "--resume").stdout
+
+
+def test_a_checkpoint_of_the_first_commit_ends_where_its_run_would_have(ion):
+    with pytest.warns(stdask.StdaskWarning, match="reaches the edge"):
+        resumed = stdask.run(ion / "pair.toml", ion / "stopped.zarr", resume=True)
+    converged = xr.open_zarr(ion / "converged.zarr")
+    assert resumed.physics == converged.physics
+    assert resumed.energy == pytest.approx(converged.energy, abs=1e-5)
+    assert distance(resumed, converged) < 1e-4
+
+
 def test_a_series_continues_under_another_version(others):
     store = others / "al-size.zarr"
     zarr.open_group(store, use_consolidated=False).attrs["stdask_version"] = "0.0.9"

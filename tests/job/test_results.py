@@ -53,8 +53,8 @@ def test_a_start_from_an_earlier_result(tmp_path, system):
     assert refined.iterations < plain.iterations
     assert repeated.iterations <= 2
     assert max(distance(refined, plain), distance(repeated, plain)) < 2e-4
-    other = solve(0.64, start=tmp_path / "fine.zarr", name="st3p")
-    assert distance(other, solve(0.64, name="st3p")) < 2e-4
+    of_st3p = solve(0.64, start=tmp_path / "fine.zarr", name="st3p")
+    assert distance(of_st3p, solve(0.64, name="st3p")) < 2e-4
 
 
 def test_a_start_in_another_cell_is_refused(tmp_path):

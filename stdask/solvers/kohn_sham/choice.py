@@ -20,15 +20,14 @@ from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.family import Family
-from stdask.solvers.interface import Fermions, Method
-from stdask.solvers.kohn_sham import resumed
+from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals import method as atomic_orbitals
 from stdask.solvers.kohn_sham.atomic_orbitals.choice import cheapest
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.surface import surface_atoms
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing, particle_count
-from stdask.solvers.kohn_sham.matter import has_charged_groups, looks_metallic
+from stdask.solvers.kohn_sham.matter import Matter, has_charged_groups, looks_metallic
 from stdask.solvers.kohn_sham.method import MOST_KPOINTS, KohnSham
 from stdask.solvers.kohn_sham.plane_waves import method as plane_waves
 from stdask.solvers.kohn_sham.plane_waves.partition import choose_cuts
@@ -36,14 +35,14 @@ from stdask.solvers.kohn_sham.plane_waves.waves import typical_count
 from stdask.solvers.kohn_sham.restored import restored
 from stdask.system.grid import Grid
 
-# Neither a quick trial nor a test of convergence lies both beyond these shares of the default
-# cutoff and beyond these values, in hartree. Rydbergs written as eV do, and so does a bare eV.
+# A cutoff is doubted if it lies beyond both a share of the default and a value in hartree. Quick
+# trials and tests of convergence stay within them; rydbergs written as eV and a bare eV do not.
 _LEAST_CUTOFF_SHARE, _MOST_CUTOFF_SHARE = 0.23, 4.0
 _LEAST_CUTOFF, _MOST_CUTOFF = 4.5, 100.0
 
 
 class KohnShamFamily(Family):
-    """Orbitals, in either basis."""
+    """The Kohn–Sham method, in plane waves or in atomic orbitals."""
 
     has_orbitals = has_forces = True
 
@@ -58,14 +57,14 @@ class KohnShamFamily(Family):
             return Spacings(_spacing(settings, cutoff), math.inf), f"a cutoff of {cutoff:g} Ha"
         if not species:
             return None
-        cutoff, symbol = max((default_cutoff(one), one.symbol) for one in species)
+        cutoff, symbol = _highest_cutoff(species)
         spacing = _spacing(settings, cutoff)
         return Spacings(spacing, 1.05 * spacing), f"the orbitals of {symbol}"
 
     def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         if not (cutoff := settings.cutoff):
             return []
-        wanted, symbol = max((default_cutoff(one), one.symbol) for one in species)
+        wanted, symbol = _highest_cutoff(species)
         given = f"method.cutoff is {cutoff:.4g} hartree, or {cutoff * Hartree:.4g} eV"
         needed = f"the {wanted:g} hartree that {symbol} needs"
         if cutoff < min(_LEAST_CUTOFF, _LEAST_CUTOFF_SHARE * wanted):
@@ -86,10 +85,8 @@ class KohnShamFamily(Family):
         grid, cutoff = fermions.grid, _cutoff(settings, fermions)
         mesh = _given_mesh(settings, grid) or default_mesh(fermions, settings.smearing)
         smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
-        cores, halo = (
-            _given_cores(settings, grid),
-            None if settings.halo == "auto" else settings.halo,
-        )
+        cores = _given_cores(settings, grid)
+        halo = None if settings.halo == "auto" else settings.halo
         method: KohnSham
         if has_atomic_orbitals(settings):
             bases = _bases(settings, fermions)
@@ -114,19 +111,10 @@ class KohnShamFamily(Family):
     def restored(
         self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
     ) -> KohnSham:
-        if fermions.ions and settings.metal is None:
-            fermions = replace(fermions, is_metal=resumed.was_taken_for_metal(fermions))
         return restored(settings, fermions, facts)
 
-    def stored_keys(self, method: Method, physics: Mapping[str, str]) -> dict[str, object]:
-        assert isinstance(method, KohnSham)
-        return resumed.stored_keys(method, physics)
-
-    def as_stored(
-        self, method: Method, given: MethodSettings, physics: Mapping[str, str]
-    ) -> KohnSham:
-        assert isinstance(method, KohnSham)
-        return resumed.as_stored(method, given, physics)
+    def kind_of_matter(self, fermions: Fermions) -> str | None:
+        return Matter.of(fermions.ions, fermions.grid.cell).gap.value if fermions.ions else None
 
 
 FAMILY = KohnShamFamily()
@@ -139,6 +127,11 @@ def has_atomic_orbitals(settings: MethodSettings) -> bool:
 def _spacing(settings: MethodSettings, cutoff: float) -> float:
     basis = atomic_orbitals if has_atomic_orbitals(settings) else plane_waves
     return basis.grid_spacing(cutoff)
+
+
+def _highest_cutoff(species: Sequence[Species]) -> tuple[float, str]:
+    """The highest default cutoff, and the symbol of the element that needs it."""
+    return max((default_cutoff(element), element.symbol) for element in species)
 
 
 def _cutoff(settings: MethodSettings, fermions: Fermions) -> float:

@@ -1,4 +1,4 @@
-"""The method of a stored result, from what `Method.resolved` and `Method.attributes` gave."""
+"""The method of a stored run, from what `Method.resolved` and `Method.attributes` gave."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +21,7 @@ from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 
 
 def restored(settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]) -> KohnSham:
-    """No default is chosen again, for it may have changed since."""
+    """The method as it was stored. No default is chosen again, since defaults may change."""
     ions, cuts = fermions.ions, cuts_of_facts(facts)
     common: dict[str, Any] = {
         "first": fermions,
@@ -34,7 +34,7 @@ def restored(settings: MethodSettings, fermions: Fermions, facts: Mapping[str, A
         return PlaneWaveMethod(**common, cuts=cuts)
     assert ions
     bases, counts = from_document(facts["basis"]), tuple(facts["fragments"])
-    common["bases"] = tuple(bases[one.symbol] for one in ions.species)
+    common["bases"] = tuple(bases[species.symbol] for species in ions.species)
     if max(counts) == 1:
         method = AtomicOrbitalMethod(**common)
     elif not cuts:
