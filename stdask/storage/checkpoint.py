@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from stdask.atomic_files import flush
 from stdask.errors import InputError
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
@@ -20,7 +21,7 @@ from stdask.scf.state import Record, State
 from stdask.setup.setup import Choices
 from stdask.solvers.interface import Method, MixedMethod
 from stdask.storage.damage import check_intact
-from stdask.storage.files import flush, flush_store, new_draft, writing
+from stdask.storage.files import flush_store, new_draft, writing
 from stdask.storage.parts import load_parts, part_attributes, part_names, part_variables
 from stdask.storage.result import CHOICES, REVISIONS, SOLVER_STATE
 from stdask.storage.stores import Variable, store_variables

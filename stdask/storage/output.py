@@ -5,8 +5,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from stdask.atomic_files import flush
 from stdask.errors import InputError
-from stdask.storage.files import flush, flush_store, new_draft, remove_drafts, writing
+from stdask.storage.files import flush_store, new_draft, remove_drafts, writing
 from stdask.storage.lock import Lock, Locked, locked, seems_held
 from stdask.storage.places import (
     check_holds_no_result,

@@ -10,11 +10,12 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from stdask.arrays import Array, Region, Shape
+from stdask.atomic_files import flush
 from stdask.errors import InputError, RunError
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
-from stdask.storage.files import CHUNKS, flush
+from stdask.storage.files import CHUNKS
 
 AXES = ("x", "y", "z")
 # The most points in a stored chunk, or 32 MB. A chunk is read whole, so it must be small; but
