@@ -15,6 +15,7 @@ from stdask.job.start import first_state
 from stdask.parallel.executor import Advance, Executor
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
+from stdask.scf.descent import iterate_with_descent
 from stdask.scf.loop import iterate
 from stdask.scf.minimisation import Minimisation, minimise
 from stdask.scf.problem import Convergence, Problem
@@ -75,7 +76,7 @@ class Calculation:
     def iterations(self, state: State) -> Iterator[Iteration]:
         if isinstance(self.problem, Minimisation):
             return minimise(self.problem, state, convergence_of(self.setup), self.executor)
-        return iterate(self.problem, state, convergence_of(self.setup), self.executor)
+        return iterate_with_descent(self.problem, state, convergence_of(self.setup), self.executor)
 
     def in_double_precision(self, last: Iteration) -> Iteration:
         """With an energy that is fit for finite differences."""

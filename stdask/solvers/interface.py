@@ -141,6 +141,8 @@ class Mixing:
     """How many steps it remembers."""
     plain_steps: int = 0
     """How many steps from a first guess are not extrapolated, so that they go downhill."""
+    descends_after: int | None = None
+    """After so many iterations far from the solution, the loop minimises the energy for a while."""
     restarts: bool = False
     """Whether it forgets them when it stalls, because the density can jump."""
     permittivity: float | None = None

@@ -19,6 +19,7 @@ from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Fermions, Method, Mixing
 from stdask.solvers.kohn_sham.default_mesh import has_finest_gapped_mesh
 from stdask.solvers.levels import LevelMethod
+from stdask.system.elements import MAGNETIC, OPEN_D_SHELLS
 from stdask.system.grid import Grid
 from stdask.system.lattice import reduction
 from stdask.system.symmetry import Symmetry
@@ -32,6 +33,8 @@ _TWISTS = {1: 8, 2: 16, 3: 32}
 _SAME_MOMENT = 5e-4
 # So many steps let the orbitals of an open shell split by an eV or so.
 _SPLITTING_STEPS = 4
+# Pulay's method is the faster where it works, and has usually come near after so many steps.
+_STEPS_BEFORE_DESCENT = 14
 # In ordinary matter the largest |δn|/n is up to this multiple of the mean, so it costs no pass.
 _PEAK_SLACK = 8.0
 # At the default tolerance this leaves 0.002 eV/Å in a force, a tenth of what the cuts add.
@@ -81,9 +84,12 @@ class KohnSham(LevelMethod):
 
     @property
     def mixing(self) -> Mixing:
-        if self.breaks_symmetry:
-            return Mixing(first_share=0.5, plain_steps=_SPLITTING_STEPS)
-        return Mixing()
+        if not (self.breaks_symmetry and (ions := self.first.ions)):
+            return Mixing()
+        # In a lone transition metal, Pulay's method would end on one of many saddle points.
+        is_lone_metal = len(ions) == 1 and ions.among(OPEN_D_SHELLS | MAGNETIC).all()
+        patience = None if self.is_cut else 1 if is_lone_metal else _STEPS_BEFORE_DESCENT
+        return Mixing(first_share=0.5, plain_steps=_SPLITTING_STEPS, descends_after=patience)
 
     @property
     def species(self) -> tuple[Species, ...]:

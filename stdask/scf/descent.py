@@ -1,0 +1,126 @@
+"""Iterations that always lower the energy, for open shells whose levels keep crossing at μ.
+
+Pulay's method seeks any fixed point, even a saddle, and needs a density that responds smoothly.
+But in a nickel atom a shift of 0.05 eV moves a whole electron from 4s to 3d. Here the next input is
+instead that mixture of the earlier outputs which has the least energy: the EDIIS of Kudin, Scuseria
+and Cancès, J. Chem. Phys. 116, 8255 (2002). Near the minimum, Pulay's method takes over again.
+"""
+
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.parallel.executor import Runner
+from stdask.scf.history import History
+from stdask.scf.loop import effective_potential, iterate
+from stdask.scf.problem import Convergence, Problem
+from stdask.scf.state import Iteration, State
+from stdask.solvers.interface import Mixing
+from stdask.terms.parts import Density, Potential
+
+# A loop that has once come below this residual needs no descent.
+_NEAR_RESIDUAL = 5e-3
+# The descent ends once so many steps have together gained less than this, in hartree.
+# A looser rule leaves a cobalt atom on a plateau, 0.02 eV above its minimum.
+_LAST_STEPS, _LEAST_GAIN = 6, 1e-5
+_MOST_STEPS = 50
+# An output of less weight is dropped, unless it is among the last few.
+_LEAST_WEIGHT, _RECENT = 1e-6, 3
+# A level at μ makes the density overshoot some tenfold, so Pulay's method goes on in small steps.
+_CAUTIOUS = Mixing(first_share=0.1, later_share=0.3, depth=16)
+
+
+class _Output(NamedTuple):
+    """The density of one pass, with the potential and the energy that it has itself."""
+
+    density: Density
+    potential: Potential
+    energy: float
+
+
+def iterate_with_descent(
+    problem: Problem, state: State, convergence: Convergence, runner: Runner
+) -> Iterator[Iteration]:
+    """`iterate`, with one descent if the loop is still far off when its mixing allows one."""
+    patience = problem.mixing.descends_after
+    for iteration in iterate(problem, state, convergence, runner):
+        state = iteration.state
+        yield iteration
+        del iteration
+        is_far = all(record.residual > _NEAR_RESIDUAL for record in state.records)
+        if patience and len(state.records) >= patience and is_far:
+            state = yield from _descend(problem, state, convergence, runner)
+            yield from iterate(replace(problem, mixing=_CAUTIOUS), state, convergence, runner)
+            return
+
+
+def _descend(
+    problem: Problem, state: State, convergence: Convergence, runner: Runner
+) -> Generator[Iteration, None, State]:
+    outputs: list[_Output] = []
+    energies: list[float] = []
+    weights = np.zeros(0)
+    while not (state.records[-1].converged or _has_arrived(energies)):
+        iteration = next(iterate(problem, replace(state, history=History()), convergence, runner))
+        outputs.append(_output_of(iteration, state.density, problem, runner))
+        start = np.append(weights, 1 - weights.sum())
+        weights, energy = _best_mixture(outputs, start, problem.grid.point_volume, runner)
+        energies.append(energy)
+
+        is_kept = weights > _LEAST_WEIGHT
+        is_kept[-_RECENT:] = True
+        outputs, weights = list(compress(outputs, is_kept)), weights[is_kept]
+        first, *others = (output.density for output in outputs)
+        density = first.map(_mixture, others, weights / weights.sum())
+        runner.run(keep=density.fields)
+        state = replace(iteration.state, density=density, history=History())
+        yield replace(iteration, state=state)
+    return state
+
+
+def _has_arrived(energies: Sequence[float]) -> bool:
+    if len(energies) <= _LAST_STEPS:
+        return False
+    return energies[-1 - _LAST_STEPS] - energies[-1] < _LEAST_GAIN or len(energies) >= _MOST_STEPS
+
+
+def _output_of(iteration: Iteration, given: Density, problem: Problem, runner: Runner) -> _Output:
+    """The record's kinetic energy has subtracted ∫ V n of the input, and this one of the output."""
+    density, volume = iteration.density, problem.grid.point_volume
+    potential, parts, _ = effective_potential(problem.terms, density, problem.grid, runner)
+    of_input, of_output = runner.run(
+        *(each.energy_in(iteration.potential, volume) for each in (given, density))
+    )
+    kinetic = iteration.record.energy_parts["kinetic"] + of_input - of_output
+    return _Output(density, potential, kinetic + sum(parts.values()))
+
+
+def _best_mixture(
+    outputs: Sequence[_Output], start: Array, point_volume: float, runner: Runner
+) -> tuple[Array, float]:
+    """The weights c ≥ 0 of sum one, and the least E = Σ c_i E_i − ¼ Σ c_i c_j ∫ ΔV_ij Δn_ij."""
+    from scipy.optimize import minimize
+
+    products = (a.density.energy_in(b.potential, point_volume) for a in outputs for b in outputs)
+    crossed = np.reshape(runner.run(*products), (len(outputs), -1))
+    energies, diagonal = np.array([output.energy for output in outputs]), np.diag(crossed)
+    stiffness = diagonal[:, None] + diagonal - crossed - crossed.T
+    excess = energies - energies.min()
+    least = minimize(
+        lambda c: (c @ excess - c @ stiffness @ c / 4, excess - stiffness @ c / 2),
+        start,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(outputs),
+        constraints={"type": "eq", "fun": lambda c: c.sum() - 1},
+        options={"ftol": 1e-14, "maxiter": 300},
+    )
+    return least.x, energies.min() + least.fun
+
+
+def _mixture(first: Array, others: list[Array], weights: Array) -> Array:
+    return np.tensordot(weights, [first, *others], axes=1)
