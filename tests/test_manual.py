@@ -53,7 +53,9 @@ def test_a_page_runs_without_complaint(page, tmp_path, capfd):
     assert capfd.readouterr().err == ""
 
 
-@pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("workflows/*/*.md")], ids=name_of)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CHANGELOG.md", *ROOT.glob("workflows/*/*.md")], ids=name_of
+)
 def test_links_lead_somewhere(page):
     for target, anchor in links_of(page):
         assert target.exists()

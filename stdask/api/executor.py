@@ -14,8 +14,8 @@ def executor_for(client: "Client | None") -> Executor:
         return Threads()
     from distributed import Client
 
-    from stdask.parallel.cluster import Cluster
+    from stdask.parallel.cluster import DaskCluster
 
     if not isinstance(client, Client) or client.asynchronous:
         raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
-    return Cluster(client)
+    return DaskCluster(client)

@@ -6,11 +6,11 @@ from typing import Any
 from stdask.cli.rows import Rows, hint_rows, in_chunks, print_rows, setup_rows, time_row
 from stdask.job.planning.plan import Plan, disk_size, output_size
 from stdask.setup.setup import Setup
-from stdask.slurm.sizing import Request
+from stdask.slurm.sizing import JobRequest
 from stdask.words import counted, in_bytes
 
 
-def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None:
+def print_text(setup: Setup, here: Plan, request: JobRequest, command: str) -> None:
     output, disk = in_bytes(output_size(setup)), in_bytes(disk_size(setup))
     print_rows([*setup_rows(setup), ("output", f"{output}; with checkpoints, up to {disk}")])
     print("\nOn this machine")
@@ -28,7 +28,7 @@ def print_text(setup: Setup, here: Plan, request: Request, command: str) -> None
     print_rows([*rows, ("submit", command)])
 
 
-def print_json(setup: Setup, here: Plan, request: Request, command: str) -> None:
+def print_json(setup: Setup, here: Plan, request: JobRequest, command: str) -> None:
     profile = request.profile
     cluster = {
         "nodes": profile.nodes,

@@ -8,14 +8,14 @@ import typer
 from stdask.cli import options
 from stdask.cli import slurm_options as slurm
 from stdask.cli.status import Status, exiting_on_signals
-from stdask.scaling.request import Kind, Request, parse_counts, parse_repeats
+from stdask.scaling.request import SeriesKind, SeriesRequest, parse_counts, parse_repeats
 
 
 def scale(
     input_file: options.InputFile,
     output: Annotated[Path | None, options.output("The series. [default: INPUT-KIND.zarr]")] = None,
     kind: Annotated[
-        Kind | None, typer.Option(help="[default: from what the lists vary; else size]")
+        SeriesKind | None, typer.Option(help="[default: from what the lists vary; else size]")
     ] = None,
     repeat: Annotated[
         str | None, typer.Option(metavar="LIST", help="Copies of the system: 1,2,3 or 2,2x2x4.")
@@ -45,7 +45,7 @@ def scale(
 
     settings = load_settings(input_file)
     counts = parse_counts(workers, "--workers"), parse_counts(threads, "--threads")
-    request = Request(kind, parse_repeats(repeat), *counts, mpi)
+    request = SeriesRequest(kind, parse_repeats(repeat), *counts, mpi)
     profile = load_profile(profile_file, time=time, partition=partition, account=account)
 
     from stdask.cli import scale_report as report

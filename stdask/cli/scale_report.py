@@ -5,15 +5,19 @@ import math
 import xarray as xr
 
 from stdask.cli.rows import print_rows
-from stdask.scaling.dataset import Size, abscissa, power_law, usable
+from stdask.scaling.dataset import SystemSize, abscissa, power_law, usable
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.plot import draw
-from stdask.scaling.request import Kind, Point, spell_repeat
+from stdask.scaling.request import Point, SeriesKind, spell_repeat
 from stdask.scaling.store import Store
 from stdask.words import in_bytes
 
 _COLUMNS = "{:>9} {:>10} {:>14} {:>7} {:>7} {:>10} {:>9} {:>9}"
-_IDEALS = {Kind.SIZE: "1 is linear cost", Kind.STRONG: "-1 is ideal", Kind.WEAK: "0 is ideal"}
+_IDEALS = {
+    SeriesKind.SIZE: "1 is linear cost",
+    SeriesKind.STRONG: "-1 is ideal",
+    SeriesKind.WEAK: "0 is ideal",
+}
 
 
 def heading() -> None:
@@ -25,7 +29,7 @@ def job(point: Point, job_id: str) -> None:
     print(f"job {job_id} has {point.name}", flush=True)
 
 
-def row(point: Point, size: Size, run: Measurement) -> None:
+def row(point: Point, size: SystemSize, run: Measurement) -> None:
     figures = ["-"] * 3
     if run.final:
         figures = [f"{run.iterations:.0f}", f"{run.wall_time:.1f}", in_bytes(run.peak_memory)]
@@ -39,7 +43,7 @@ def summary(data: xr.Dataset, store: Store) -> None:
     """Draw the series, and print its fitted exponent and the paths of its files."""
     rows, law = [("series", str(store.path))], power_law(data, data["wall_time"])
     if not math.isnan(law.exponent):
-        ideal = _IDEALS[Kind(data.attrs["kind"])]
+        ideal = _IDEALS[SeriesKind(data.attrs["kind"])]
         rows.insert(0, ("exponent", f"{law} of wall time against {abscissa(data).name}; {ideal}"))
     if "," in (versions := data.attrs["stdask_version"]):
         rows.append(("versions", f"{versions}; their times may not be comparable"))

@@ -12,7 +12,7 @@ from stdask.error_bar.ions_in_box import atom_weights, screened_forces, with_ion
 from stdask.error_bar.sampling import Sample
 from stdask.errors import RunError
 from stdask.job.stored import StoredResult
-from stdask.orbitals.band_limit import Filter, band_limited
+from stdask.orbitals.band_limit import BandFilter, band_limited
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, total
@@ -187,7 +187,7 @@ def _potentials(subject: StoredResult, boxes: Sequence[Box], cutoff: float) -> l
         return [[_folded(box, one) for box in boxes] for one in spins]
     refinement = math.ceil(math.sqrt(cutoff / grid_cutoff(grid)))
     species = tuple(
-        band_limited(one, Filter(grid.spacing.max() / refinement)) for one in ions.species
+        band_limited(one, BandFilter(grid.spacing.max() / refinement)) for one in ions.species
     )
     stored = subject.setup.method.sampled(subject.fermions).ions
     assert stored

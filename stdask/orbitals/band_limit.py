@@ -20,7 +20,7 @@ _POTENTIAL_STEP = 0.004
 _MOST_GROWTH = 14  # how many ranges `confined` tries
 
 
-class Filter(NamedTuple):
+class BandFilter(NamedTuple):
     """A smooth low-pass filter in q. `edge` and `width` are in units of π/spacing."""
 
     spacing: float
@@ -37,7 +37,7 @@ class Filter(NamedTuple):
         return _SPREAD * self.spacing / (self.width * math.pi)
 
 
-def band_limited(species: Species, local: Filter, of_core: Filter | None = None) -> Species:
+def band_limited(species: Species, local: BandFilter, of_core: BandFilter | None = None) -> Species:
     """The species, with `local` applied to its potential, and `of_core` or `local` to its core."""
     q, kept = local.samples()
     # Without the potential of a Gaussian charge, v is short-ranged and has no pole.

@@ -26,7 +26,7 @@ PATIENCE_SECONDS = 120.0
 """How long a cluster may be without workers before the run fails."""
 
 
-class Cluster(Executor):
+class DaskCluster(Executor):
     """Runs tasks through a Dask client. The tasks of one chunk always go to the same worker."""
 
     in_process = False

@@ -14,7 +14,7 @@ import dask
 from distributed import Client, LocalCluster
 
 from stdask.errors import InputError, RunError
-from stdask.parallel.cluster import Cluster
+from stdask.parallel.cluster import DaskCluster
 from stdask.parallel.resources import allowed_cores, allowed_memory, raise_file_limit
 from stdask.signals import STOP_SIGNALS
 
@@ -77,7 +77,7 @@ def dask_setup(_worker: object) -> None:
 @contextmanager
 def local_cluster(
     workers: int, threads: int | None, memory: int | None, dashboard: str | None
-) -> Iterator[Cluster]:
+) -> Iterator[DaskCluster]:
     silence_dask()
     raise_file_limit()
     with (
@@ -95,11 +95,11 @@ def local_cluster(
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        yield Cluster(client)
+        yield DaskCluster(client)
 
 
 @contextmanager
-def joined_cluster(scheduler: str) -> Iterator[Cluster]:
+def joined_cluster(scheduler: str) -> Iterator[DaskCluster]:
     """Connect to a running scheduler, given by its address or by the path of a scheduler file."""
     address = _address_in(Path(scheduler)) if ":" not in scheduler else scheduler
     silence_dask()
@@ -110,7 +110,7 @@ def joined_cluster(scheduler: str) -> Iterator[Cluster]:
     except (OSError, TypeError, RuntimeError) as error:
         raise RunError(f"cannot connect to the scheduler at {address}: {error}") from None
     with client:
-        yield Cluster(client)
+        yield DaskCluster(client)
 
 
 def _address_in(file: Path) -> str:

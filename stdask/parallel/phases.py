@@ -19,7 +19,7 @@ from distributed import Client
 
 from stdask.errors import RunError
 from stdask.parallel import station
-from stdask.parallel.cluster import Cluster
+from stdask.parallel.cluster import DaskCluster
 from stdask.parallel.executor import LEAST_LOOP_POINTS, Advance, Usage
 from stdask.parallel.field import Field, Node
 from stdask.parallel.graph import to_keep
@@ -30,7 +30,7 @@ from stdask.parallel.station import Phase
 _ON_THE_WORKERS = object()
 
 
-class MpiCluster(Cluster):
+class MpiCluster(DaskCluster):
     """The driver's side of a phase: one task for each worker, however many chunks there are."""
 
     least_loop_points = LEAST_LOOP_POINTS["mpi"]

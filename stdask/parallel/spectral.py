@@ -67,7 +67,7 @@ def resample(field: Field, shape: Shape) -> Field:
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class GridSpectrum:
     """The Fourier space in which fields of one layout are convolved.
 
     The box is doubled along each open axis, so that no point meets an image.
@@ -154,7 +154,7 @@ class Spectrum:
         return field.regroup(self.layout)
 
 
-class OctantSpectrum(Spectrum):
+class OctantSpectrum(GridSpectrum):
     """The Fourier space of an open box in 3D. Kernels are even, so one octant of each is held.
 
     The first two axes are doubled for one plane at a time, so no array is much larger than a field.
@@ -192,15 +192,15 @@ class OctantSpectrum(Spectrum):
         return field.regroup(self.field_layout)
 
 
-def spectrum_of(grid: Grid, layout: Layout) -> Spectrum:
+def spectrum_of(grid: Grid, layout: Layout) -> GridSpectrum:
     """The Fourier space in which a pair interaction on this grid is cheapest to convolve."""
     in_slabs = grid.dimension == 3 and not any(grid.pbc) and len(layout) <= _MOST_SLABS
-    return (OctantSpectrum if in_slabs else Spectrum)(grid, layout)
+    return (OctantSpectrum if in_slabs else GridSpectrum)(grid, layout)
 
 
-def periodic_spectrum(grid: Grid, layout: Layout) -> Spectrum:
+def periodic_spectrum(grid: Grid, layout: Layout) -> GridSpectrum:
     """The Fourier space of the undoubled box, for fields that have died away at its open faces."""
-    return Spectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
+    return GridSpectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
 
 
 def _by_plane(

@@ -10,7 +10,7 @@ import xarray as xr
 import stdask
 from stdask.scaling.fit import PowerLaw, fit_power_law
 from stdask.scaling.measurement import PHASES, Measurement
-from stdask.scaling.request import Kind, Point
+from stdask.scaling.request import Point, SeriesKind
 from stdask.setup.setup import Setup
 
 FORMAT = "stdask-scaling"
@@ -18,18 +18,22 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Size:
+class SystemSize:
+    """How large the system of one run in a series is."""
+
     atoms: int
     grid_points: int
     spacing: float
 
     @classmethod
-    def of(cls, setup: Setup) -> "Size":
+    def of(cls, setup: Setup) -> "SystemSize":
         return cls(setup.atom_count, setup.grid.size, float(setup.grid.spacing.max()))
 
 
 def as_dataset(
-    sizes: Mapping[Point, Size], measured: Mapping[Point, Measurement], attributes: dict[str, Any]
+    sizes: Mapping[Point, SystemSize],
+    measured: Mapping[Point, Measurement],
+    attributes: dict[str, Any],
 ) -> xr.Dataset:
     """The dataset of a series, with a row for each point of `sizes`, measured yet or not."""
     data = xr.Dataset(
@@ -41,7 +45,7 @@ def as_dataset(
     data["repeat"] = ("point", "axis"), [point.repeat for point in sizes]
     for name in ("workers", "threads", "cores"):
         data[name] = "point", [getattr(point, name) for point in sizes]
-    for field in fields(Size):
+    for field in fields(SystemSize):
         data[field.name] = "point", [getattr(size, field.name) for size in sizes.values()]
     data["spacing"].attrs["units"] = "bohr"
     for field in fields(Measurement):
@@ -70,7 +74,7 @@ def measurements(data: xr.Dataset) -> dict[Point, Measurement]:
 
 def abscissa(data: xr.Dataset) -> xr.DataArray:
     """The quantity that the series varies: the atoms, or else the cores."""
-    return data["atoms" if data.attrs["kind"] == Kind.SIZE else "cores"]
+    return data["atoms" if data.attrs["kind"] == SeriesKind.SIZE else "cores"]
 
 
 def usable(data: xr.Dataset) -> xr.DataArray:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from stdask.scaling.dataset import abscissa, power_law, usable
-from stdask.scaling.request import Kind
+from stdask.scaling.request import SeriesKind
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#777777"
@@ -27,7 +27,7 @@ def draw(series: xr.Dataset) -> Figure:
     data = series.isel(point=usable(series).values)
     figure = Figure(figsize=(12, 4.2), layout="constrained")
     main, phases, memory = figure.subplots(1, 3)
-    if data.attrs["kind"] == Kind.STRONG:
+    if data.attrs["kind"] == SeriesKind.STRONG:
         _speedup(main, data)
     else:
         _wall_time(main, data)
@@ -44,7 +44,7 @@ def draw(series: xr.Dataset) -> Figure:
 
 def _wall_time(axes: Axes, data: xr.Dataset) -> None:
     x, seconds = abscissa(data).values, data["wall_time"].values
-    law, growing = power_law(data, data["wall_time"]), data.attrs["kind"] == Kind.SIZE
+    law, growing = power_law(data, data["wall_time"]), data.attrs["kind"] == SeriesKind.SIZE
     axes.plot(x, seconds, "o", color=_BLUE, label="whole process", zorder=3)
     if np.isfinite(law.exponent):
         axes.plot(x, law(x), color=_BLUE, linewidth=1, label=f"fit, exponent {law}")
@@ -141,9 +141,9 @@ def _tick_labels(counts: np.ndarray) -> list[str]:
 def _title(data: xr.Dataset, left_out: int) -> str:
     first, kind = data.isel(point=0), data.attrs["kind"]
     cores, atoms, points = (int(first[name]) for name in ("cores", "atoms", "grid_points"))
-    if kind == Kind.SIZE:
+    if kind == SeriesKind.SIZE:
         heading = f"Growing size on {cores} core{'s' * (cores > 1)}"
-    elif kind == Kind.STRONG:
+    elif kind == SeriesKind.STRONG:
         heading = f"Strong scaling at {f'{atoms:,} atoms' if atoms else f'{points:,} grid points'}"
     else:
         heading = f"Weak scaling at {atoms / cores:,g} atoms per core"

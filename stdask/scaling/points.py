@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from stdask.errors import InputError
-from stdask.scaling.request import ONCE, Kind, Point, Repeat, Request, spell_repeat
+from stdask.scaling.request import ONCE, Point, Repeat, SeriesKind, SeriesRequest, spell_repeat
 from stdask.system.grid import Grid
 
 # A default size series starts at this many grid points: less is mostly the start-up of Python.
@@ -16,29 +16,29 @@ _LEAST_DEFAULT_GRID_POINTS = 2**17
 _DEFAULT_SIZES = 4  # points of that series, each twice as large as the one before
 
 
-def kind_of(request: Request) -> Kind:
+def kind_of(request: SeriesRequest) -> SeriesKind:
     sizes_vary = len(request.repeats) > 1
     cores_vary = max(len(request.workers), len(request.threads)) > 1
-    if request.kind is Kind.SIZE and cores_vary:
+    if request.kind is SeriesKind.SIZE and cores_vary:
         raise InputError(
             "--kind size keeps the cores fixed: give --workers and --threads one count"
         )
-    if request.kind is Kind.STRONG and sizes_vary:
+    if request.kind is SeriesKind.STRONG and sizes_vary:
         raise InputError("--kind strong keeps the system fixed: give --repeat one entry")
     if request.kind:
         return request.kind
     if cores_vary:
-        return Kind.WEAK if sizes_vary else Kind.STRONG
-    return Kind.SIZE
+        return SeriesKind.WEAK if sizes_vary else SeriesKind.STRONG
+    return SeriesKind.SIZE
 
 
-def choose_points(request: Request, grid: Grid, available_cores: int) -> list[Point]:
+def choose_points(request: SeriesRequest, grid: Grid, available_cores: int) -> list[Point]:
     """The points of a series, by rising cores and size. `grid` is the unrepeated input's."""
     kind = kind_of(request)
     allocations = _allocations(request, kind, available_cores)
-    if kind is Kind.SIZE:
+    if kind is SeriesKind.SIZE:
         points = [replace(allocations[0], repeat=size) for size in request.repeats or _sizes(grid)]
-    elif kind is Kind.STRONG:
+    elif kind is SeriesKind.STRONG:
         points = [replace(point, repeat=(request.repeats or [ONCE])[0]) for point in allocations]
     else:
         points = _weak(allocations, request.repeats, grid)
@@ -50,14 +50,14 @@ def choose_points(request: Request, grid: Grid, available_cores: int) -> list[Po
     return sorted(points, key=lambda point: (point.cores, point.copies))
 
 
-def _allocations(request: Request, kind: Kind, available: int) -> list[Point]:
+def _allocations(request: SeriesRequest, kind: SeriesKind, available: int) -> list[Point]:
     """A point for each choice of workers and threads, all still with the unrepeated system."""
     workers, threads = request.workers, request.threads
 
     def up_to(most: int) -> tuple[int, ...]:
         most = max(most, 1)
         doublings = (2**n for n in range((most - 1).bit_length()))
-        return (most,) if kind is Kind.SIZE else (*doublings, most)
+        return (most,) if kind is SeriesKind.SIZE else (*doublings, most)
 
     if workers or request.mpi:
         threads = threads or (1,)
@@ -70,7 +70,7 @@ def _allocations(request: Request, kind: Kind, available: int) -> list[Point]:
         )
     pairs = zip(*np.broadcast_arrays(workers, threads), strict=True)
     allocations = [Point(ONCE, int(processes), int(each)) for processes, each in pairs]
-    if kind is not Kind.SIZE and len(allocations) == 1:
+    if kind is not SeriesKind.SIZE and len(allocations) == 1:
         raise InputError(
             f"a {kind} series needs several core counts: give a list, as in --threads 1,2,4 or "
             "--workers 1,2,4"

@@ -13,7 +13,7 @@ ONCE: Repeat = (1, 1, 1)
 _COUNT = r"\s*0*[1-9][0-9]{0,8}\s*"
 
 
-class Kind(StrEnum):
+class SeriesKind(StrEnum):
     """What a series varies: the system's size, the cores (strong), or both in step (weak)."""
 
     SIZE = "size"
@@ -22,10 +22,10 @@ class Kind(StrEnum):
 
 
 @dataclass(frozen=True)
-class Request:
+class SeriesRequest:
     """The options of `stdask scale`. An empty list leaves the choice to `choose_points`."""
 
-    kind: Kind | None = None
+    kind: SeriesKind | None = None
     repeats: tuple[Repeat, ...] = ()
     workers: tuple[int, ...] = ()
     threads: tuple[int, ...] = ()

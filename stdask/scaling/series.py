@@ -10,12 +10,12 @@ import xarray as xr
 from stdask.errors import InputError
 from stdask.input.settings import Settings
 from stdask.parallel.resources import allowed_cores
-from stdask.scaling.dataset import Size, as_dataset, measurements
+from stdask.scaling.dataset import SystemSize, as_dataset, measurements
 from stdask.scaling.inputs import as_toml, repeated
 from stdask.scaling.launchers import Launcher
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.points import choose_points, kind_of
-from stdask.scaling.request import Point, Request
+from stdask.scaling.request import Point, SeriesRequest
 from stdask.scaling.store import Store
 from stdask.scaling.trial import Trial
 from stdask.setup.physics import physics
@@ -34,13 +34,18 @@ class Series:
     settings: Settings
     launcher: Launcher
     store: Store
-    sizes: dict[Point, Size]
+    sizes: dict[Point, SystemSize]
     inputs: dict[Point, str]
     attributes: dict[str, Any]
 
     @classmethod
     def checked(
-        cls, settings: Settings, request: Request, launcher: Launcher, store: Store, overwrite: bool
+        cls,
+        settings: Settings,
+        request: SeriesRequest,
+        launcher: Launcher,
+        store: Store,
+        overwrite: bool,
     ) -> "Series":
         """Resolve every point, so that a fault of the last is found before the first is run."""
         base, sizes, inputs = resolve(settings), {}, {}
@@ -53,7 +58,7 @@ class Series:
             with warnings.catch_warnings(action="ignore"):  # the base has given them already
                 setup = repeated(base, point.repeat)
             launcher.check(point, setup, store.trial(point))
-            sizes[point], inputs[point] = Size.of(setup), as_toml(setup)
+            sizes[point], inputs[point] = SystemSize.of(setup), as_toml(setup)
         attributes = {
             "kind": kind_of(request).value,
             "launcher": launcher.name,

@@ -54,7 +54,9 @@ def iterate_with_descent(
         is_far = all(record.residual > _NEAR_RESIDUAL for record in state.records)
         if patience and len(state.records) >= patience and is_far:
             state = yield from _descend(problem, state, convergence, runner)
-            yield from iterate(replace(problem, mixing=_CAUTIOUS), state, convergence, runner)
+            cautious = replace(problem, mixing=_CAUTIOUS)
+            for iteration in iterate(cautious, state, convergence, runner):
+                yield replace(iteration, mixed_since=len(state.records))
             return
 
 
@@ -78,7 +80,7 @@ def _descend(
         density = first.map(_mixture, others, weights / weights.sum())
         runner.run(keep=density.fields)
         state = replace(iteration.state, density=density, history=History())
-        yield replace(iteration, state=state)
+        yield replace(iteration, state=state, mixed_since=len(state.records))
     return state
 
 

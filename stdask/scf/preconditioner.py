@@ -26,7 +26,7 @@ from stdask.parallel.coarse import (
 from stdask.parallel.executor import Runner, WithinTask
 from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout
-from stdask.parallel.spectral import Spectrum, spectrum_of
+from stdask.parallel.spectral import GridSpectrum, spectrum_of
 from stdask.scf.screening import screening_charge
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
@@ -65,7 +65,7 @@ def screening_model(
     return ScreeningModel(1.9 * wave_number, True, _STATES_NOISE * states, blur, 1.0, 1e-2)
 
 
-def coarse_spectrum(grid: Grid, layout: Layout, cutoff: float, least_points: int) -> Spectrum:
+def coarse_spectrum(grid: Grid, layout: Layout, cutoff: float, least_points: int) -> GridSpectrum:
     """The FFT of a coarse grid with waves up to `cutoff`, in chunks of `least_points` or more."""
     shape = tuple(
         min(points, ducc0.fft.good_size(math.ceil(points * step * cutoff / math.pi) + 1, True))
@@ -79,7 +79,7 @@ def coarse_spectrum(grid: Grid, layout: Layout, cutoff: float, least_points: int
 class Screening:
     """The LDOS preconditioner. It screens the residual of n, and leaves other parts unchanged."""
 
-    spectrum: Spectrum
+    spectrum: GridSpectrum
     interaction: Field
     """The multiplier v/ε on the coarse grid, worth keeping on the workers."""
     model: ScreeningModel
@@ -116,7 +116,7 @@ class Screening:
 
 
 def _interaction(
-    multiplier: Array, region: Region, spectrum: Spectrum, model: ScreeningModel
+    multiplier: Array, region: Region, spectrum: GridSpectrum, model: ScreeningModel
 ) -> Array:
     result = np.maximum(multiplier, 0) / model.permittivity
     if model.rolls_off:
@@ -132,7 +132,7 @@ def _in_one_task(
     charge: Array,
     states: Array,
     interaction: Array,
-    spectrum: Spectrum,
+    spectrum: GridSpectrum,
     fixed: bool,
     error: float,
     threads: int,

@@ -16,7 +16,7 @@ from stdask.parallel.coarse import blur, coarsened, refined
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.parallel.spectral import Spectrum, periodic_spectrum
+from stdask.parallel.spectral import GridSpectrum, periodic_spectrum
 from stdask.scf.preconditioner import Screening, ScreeningModel, coarse_spectrum
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
@@ -39,7 +39,7 @@ _COARSE_ERROR, _SHORT_CELL = 0.1, 200
 class RootPreconditioner:
     """The map from the energy's gradient by φ to a step of φ, in single precision."""
 
-    spectrum: Spectrum
+    spectrum: GridSpectrum
     compliance: Field
     """1/K(q), the inverse of the kinetic stiffness."""
     at_rest: float
@@ -126,7 +126,7 @@ def _less_product(block: Array, first: Array, second: Array) -> Array:
 
 
 def _compliance(
-    region: Region, spectrum: Spectrum, kinetic: Stiffness, wave_number: float
+    region: Region, spectrum: GridSpectrum, kinetic: Stiffness, wave_number: float
 ) -> Array:
     stiffness = kinetic(spectrum.wave_numbers_squared(region), wave_number)
     return (1 / stiffness).astype(np.float32)

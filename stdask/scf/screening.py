@@ -8,7 +8,7 @@ from stdask.arrays import Array, Region
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field, Own, dot
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import GridSpectrum
 
 _MAX_STEPS = 200
 # A place with more than this share of the typical LDOS counts as metal.
@@ -20,7 +20,7 @@ def screening_charge(
     charge: Field,
     states: Field,
     interaction: Field,
-    spectrum: Spectrum,
+    spectrum: GridSpectrum,
     fixed_particles: bool,
     relative_error: float,
 ) -> Field:

@@ -55,6 +55,8 @@ class Iteration:
     state: State
     one_more_step: Callable[[], Density] | None = None
     """Set once converged: gives the next input density, which is more exact than the last."""
+    mixed_since: int = 0
+    """How many of the records precede the present run of Pulay's method."""
 
     @property
     def record(self) -> Record:

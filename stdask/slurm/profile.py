@@ -32,7 +32,7 @@ Lines = Annotated[tuple[Line, ...], BeforeValidator(_lines)]
 
 
 class Profile(Table):
-    """The keys of a site profile, which docs/cluster.md explains."""
+    """The keys of a site profile, which docs/reference/running.md explains."""
 
     partition: Name | None = None
     account: Name | None = None

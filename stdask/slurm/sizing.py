@@ -24,7 +24,7 @@ _LEAST_PASS_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
-class Request:
+class JobRequest:
     """The resources to ask Slurm for, and the plan of the run on them."""
 
     profile: Profile
@@ -65,7 +65,7 @@ class Request:
         return [word for name, value in values.items() for word in (f"--{name}", str(value))]
 
 
-def size_job(setup: Setup, profile: Profile) -> Request:
+def size_job(setup: Setup, profile: Profile) -> JobRequest:
     """The resources for a run: what the profile sets, with the rest chosen to suit the run."""
     given = profile.model_fields_set
     site = profile.model_copy(update={"memory_per_node": profile.memory_per_node or _NODE_MEMORY})
@@ -88,6 +88,6 @@ def size_job(setup: Setup, profile: Profile) -> Request:
     return _request(setup, site, nodes=counts.start + first)
 
 
-def _request(setup: Setup, site: Profile, **changes: int) -> Request:
+def _request(setup: Setup, site: Profile, **changes: int) -> JobRequest:
     profile = site.model_copy(update=changes)
-    return Request(profile, plan(setup, profile.cores))
+    return JobRequest(profile, plan(setup, profile.cores))

@@ -11,7 +11,7 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import GridSpectrum
 from stdask.system.grid import Grid
 from stdask.system.jellium import Jellium
 
@@ -20,7 +20,7 @@ def background_density(
     jellia: Sequence[Jellium], grid: Grid, layout: Layout, blur: float = 0.0
 ) -> Field:
     """The jellia's positive charge density, with edges softened by a Gaussian `blur` bohr wide."""
-    spectrum = Spectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
+    spectrum = GridSpectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
     components = Field.generate(spectrum.layout, _components, spectrum.grid, tuple(jellia), blur)
     return spectrum.convolve(Field.generate(layout, _point_at_origin, grid), components)
 

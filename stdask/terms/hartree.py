@@ -10,7 +10,7 @@ from stdask.arrays import Array, Region
 from stdask.parallel.field import Field, Own, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import Spectrum, spectrum_of
+from stdask.parallel.spectral import GridSpectrum, spectrum_of
 from stdask.system.grid import Grid
 from stdask.system.pairs import Coulomb, Dipolar, Pair
 from stdask.terms import Derivatives, Term, isotropic_stress
@@ -24,7 +24,7 @@ class Hartree(Term):
     """E = ½ ∬ n(r) v(r − r′) n(r′), and V = v ∗ n."""
 
     pair: Pair
-    spectrum: Spectrum
+    spectrum: GridSpectrum
     multiplier: Field
     """v(q), in the spectrum's layout."""
     name: str = "hartree"
@@ -82,11 +82,11 @@ def _analytic(q_squared: Array, grid: Grid, pair: Pair) -> Array:
     return pair.short_range_transform(q_squared, grid.resolved_width)
 
 
-def _analytic_part(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
+def _analytic_part(region: Region, spectrum: GridSpectrum, pair: Pair) -> Array:
     return _analytic(spectrum.wave_numbers_squared(region), spectrum.grid, pair)
 
 
-def _dipolar(coulomb: Array, region: Region, spectrum: Spectrum, pair: Dipolar) -> Array:
+def _dipolar(coulomb: Array, region: Region, spectrum: GridSpectrum, pair: Dipolar) -> Array:
     """The dipolar v(q). A crystal's sum depends on its shape: a sphere's has v(0) = 0."""
     result = pair.of_coulomb(coulomb, spectrum.grid.wave_vectors(spectrum.frequencies(region))[2])
     if all(spectrum.grid.pbc) and not any(part.start for part in region):
@@ -94,7 +94,7 @@ def _dipolar(coulomb: Array, region: Region, spectrum: Spectrum, pair: Dipolar) 
     return result
 
 
-def _slope(region: Region, spectrum: Spectrum, pair: Pair) -> Array:
+def _slope(region: Region, spectrum: GridSpectrum, pair: Pair) -> Array:
     kernel = partial(_analytic, grid=spectrum.grid, pair=pair)
     slope = slope_of(kernel, spectrum.wave_numbers_squared(region))
     return slope if all(spectrum.grid.pbc) else slope + long_range_slope(region, spectrum)

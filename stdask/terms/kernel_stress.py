@@ -8,10 +8,10 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.parallel.field import Field, Own
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import GridSpectrum
 from stdask.parallel.threads import in_blocks
 
-Slope = Callable[[Region, Spectrum], Array] | float
+Slope = Callable[[Region, GridSpectrum], Array] | float
 """dv/dq² on a region of the spectrum, or a constant."""
 
 # The relative step in q² over which a slope is taken.
@@ -20,7 +20,7 @@ _SLAB_POINTS = 1 << 17
 
 
 def kernel_stress(
-    first: Field, second: Field, spectrum: Spectrum, slope: Slope, factor: float
+    first: Field, second: Field, spectrum: GridSpectrum, slope: Slope, factor: float
 ) -> Lazy:
     """What the strain of v adds to the stress of factor · ∬ a v b, given a(q) and b(q).
 
@@ -36,7 +36,7 @@ def slope_of(kernel: Callable[[Array], Array], q_squared: Array) -> Array:
 
 
 def _stress(
-    first: Array, second: Array, region: Region, spectrum: Spectrum, slope: Slope, factor: float
+    first: Array, second: Array, region: Region, spectrum: GridSpectrum, slope: Slope, factor: float
 ) -> Array:
     """One block's share of the stress, a few planes at a time to save memory."""
 
@@ -52,7 +52,7 @@ def _stress(
 
 
 def _moments(
-    first: Array, second: Array, region: Region, spectrum: Spectrum, slope: Slope
+    first: Array, second: Array, region: Region, spectrum: GridSpectrum, slope: Slope
 ) -> Array:
     """Σ a* b f ⊗ f dv/dq², over the frequencies f."""
     frequencies = spectrum.frequencies(region)

@@ -14,13 +14,13 @@ from itertools import pairwise
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import GridSpectrum
 from stdask.system.grid import Grid
 
 _NODES_PER_PANEL = 12
 
 
-def long_range_transform(region: Region, spectrum: Spectrum) -> Array:
+def long_range_transform(region: Region, spectrum: GridSpectrum) -> Array:
     """v(q) of erf(r/√2w)/r, for the grid's `resolved_width` w."""
     grid, (t, weights) = spectrum.grid, _quadrature(spectrum.grid)
     values = _sum_of_gaussians(region, spectrum, t, weights)
@@ -34,7 +34,7 @@ def long_range_transform(region: Region, spectrum: Spectrum) -> Array:
     return values
 
 
-def long_range_slope(region: Region, spectrum: Spectrum) -> Array:
+def long_range_slope(region: Region, spectrum: GridSpectrum) -> Array:
     """dv/dq² of `long_range_transform`, along the periodic axes; 0 where q has no such part."""
     t, weights = _quadrature(spectrum.grid)
     slopes = _sum_of_gaussians(region, spectrum, t, -weights / (4 * t**2))
@@ -55,13 +55,13 @@ def _quadrature(grid: Grid) -> tuple[Array, Array]:
     return t, weights * (math.sqrt(math.pi) / t) ** sum(grid.pbc)
 
 
-def _periodic_q_squared(region: Region, spectrum: Spectrum) -> Array:
+def _periodic_q_squared(region: Region, spectrum: GridSpectrum) -> Array:
     """q² of the periodic components of q alone, with length one along each open axis."""
     axes = zip(spectrum.frequencies(region), spectrum.grid.pbc, strict=True)
     return spectrum.grid.wave_numbers_squared([f if wraps else np.zeros(1) for f, wraps in axes])
 
 
-def _sum_of_gaussians(region: Region, spectrum: Spectrum, t: Array, weights: Array) -> Array:
+def _sum_of_gaussians(region: Region, spectrum: GridSpectrum, t: Array, weights: Array) -> Array:
     grid, q_squared = spectrum.grid, _periodic_q_squared(region, spectrum)
     along = weights * np.exp(-q_squared.reshape(-1, 1) / (4 * t**2))
     across, order = np.ones((len(t), 1)), np.argsort(np.logical_not(grid.pbc), kind="stable")

@@ -192,7 +192,7 @@ def test_grid_limit():
 
 
 def test_the_manual_has_every_key():
-    page = (Path(__file__).parents[2] / "docs/input.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/input.md").read_text(encoding="utf-8")
     assert [key for _, key in KEYS if f"`{key}`" not in page] == []
 
 

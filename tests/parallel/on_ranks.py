@@ -20,7 +20,7 @@ from stdask.parallel.field import Field, Own, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.parallel.mpi import MpiOptions, mpi_cluster
-from stdask.parallel.spectral import Spectrum, resample
+from stdask.parallel.spectral import GridSpectrum, resample
 from stdask.parallel.station import Station
 from stdask.parallel.tiles import Windows
 from stdask.setup.resolve import resolve
@@ -38,7 +38,7 @@ def random_calls(seed):
     first, second = (Layout.regular(shape, chunk) for chunk in chunks)
     field = Field.from_array(random.uniform(size=shape), first)
     grid = Grid(np.eye(len(shape)), shape, (bool(seed % 2),) * len(shape), np.zeros(len(shape)))
-    spectrum, depth = Spectrum(grid, first), int(random.integers(0, 40 // len(shape) ** 2))
+    spectrum, depth = GridSpectrum(grid, first), int(random.integers(0, 40 // len(shape) ** 2))
     multiplier = Field.generate(spectrum.layout, spectrum.wave_numbers_squared)
     halos = Windows.of(second, lambda _, part: slice(part.start - depth, part.stop + depth))
     coarse = coarse_layout(first, tuple(n - 2 for n in shape), 1)

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 
 from stdask.errors import StdaskWarning
 from stdask.parallel import cancel, cluster
-from stdask.parallel.cluster import Cluster
+from stdask.parallel.cluster import DaskCluster
 from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
@@ -39,7 +39,7 @@ def inner_client():
 @pytest.fixture(params=["one thread", "two threads", "cluster"])
 def executor(request):
     if request.param == "cluster":
-        return Cluster(request.getfixturevalue("inner_client"))
+        return DaskCluster(request.getfixturevalue("inner_client"))
     return Threads(1 if request.param == "one thread" else 2)
 
 
@@ -107,7 +107,7 @@ def test_fields_are_freed_without_the_garbage_collector(inner_client, monkeypatc
         return block + 1
 
     monkeypatch.setattr(cluster, "_POLL_SECONDS", 0.001)
-    executor, field = Cluster(inner_client), Field.from_array(np.zeros(8), LAYOUT)
+    executor, field = DaskCluster(inner_client), Field.from_array(np.zeros(8), LAYOUT)
     gc.collect()
     gc.disable()
     try:
@@ -130,7 +130,7 @@ def test_a_scheduler_with_other_internals_costs_one_warning(inner_client, monkey
         transitions(self, recommendations, stimulus_id)
 
     monkeypatch.setattr(scheduler, "transitions", changed)
-    executor = Cluster(inner_client)
+    executor = DaskCluster(inner_client)
     with pytest.warns(StdaskWarning, match="forget finished tasks") as caught:
         assert [executor.run(Lazy(abs, -n))[0] for n in (1, 2)] == [1, 2]
     assert len(caught) == 1

@@ -19,7 +19,7 @@ from thin_slab import SAVED_ONLY_AT_A_SIGNAL, THIN_SLAB, error_of, uninterrupted
 import stdask as package
 from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, solve
-from stdask.parallel.cluster import Cluster
+from stdask.parallel.cluster import DaskCluster
 from stdask.parallel.lazy import Lazy
 from stdask.setup.resolve import resolve
 from stdask.solvers.interface import Mixing
@@ -88,14 +88,14 @@ def test_the_scheduler_forgets_earlier_iterations(client, slab, monkeypatch):
     counts = []
     monkeypatch.setattr(TrotterMethod, "mixing", Mixing(depth=2))
     slab.write_text(THIN_SLAB.replace("1e-6", "1e-30") + "max_iterations = 8\n")
-    solve(resolve(load_settings(slab)), Cluster(client), Counter())
+    solve(resolve(load_settings(slab)), DaskCluster(client), Counter())
     assert len(counts) == 8
     assert counts[-1] <= 1.1 * max(counts[2:5])
 
 
 def test_an_error_in_a_task_reaches_the_driver(client):
     with pytest.raises(ZeroDivisionError):
-        Cluster(client).run(Lazy(abs, Lazy(divmod, 1, 0)), Lazy(abs, 1))
+        DaskCluster(client).run(Lazy(abs, Lazy(divmod, 1, 0)), Lazy(abs, 1))
 
 
 def assert_on_loopback_with_all_files(processes, file_limit, but=()):

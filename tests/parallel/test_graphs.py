@@ -17,14 +17,14 @@ from hypothesis import strategies as st
 from stdask.input.input_file import load_settings
 from stdask.job.run import Observer, Run, solve
 from stdask.parallel import chunking, resources
-from stdask.parallel.cluster import Cluster
+from stdask.parallel.cluster import DaskCluster
 from stdask.parallel.coarse import coarse_layout, coarsened, low_pass, refined
 from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field, Own
 from stdask.parallel.graph import Graph
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import new_key
-from stdask.parallel.spectral import Spectrum, resample
+from stdask.parallel.spectral import GridSpectrum, resample
 from stdask.parallel.spill import Spill
 from stdask.setup.resolve import resolve
 from stdask.solvers.trotter.density import density_pass
@@ -51,7 +51,7 @@ def test_a_window_wraps_round(pairs, start, length):
 def test_a_chunked_convolution_is_numpy_s(pairs):
     array, field = random_field(pairs)
     grid = Grid(np.eye(array.ndim), array.shape, (True,) * array.ndim, np.zeros(array.ndim))
-    spectrum = Spectrum(grid, field.layout)
+    spectrum = GridSpectrum(grid, field.layout)
     multiplier = np.cos(spectrum.wave_numbers_squared((slice(None),) * array.ndim))
     convolved = spectrum.convolve(field, Field.from_array(multiplier, spectrum.layout))
     expected = np.fft.irfftn(np.fft.rfftn(array) * multiplier, array.shape, range(array.ndim))
@@ -161,10 +161,10 @@ def test_tasks_grow_linearly_up_to_4096_chunks():
     def tasks_per_chunk(count):
         grid = Grid(32.0 * count * np.eye(3), (64 * count,) * 3, (True,) * 3, np.zeros(3))
         field = Field.generate(Layout.regular(grid.shape, (64,) * 3), np.zeros)
-        spectrum = Spectrum(grid, field.layout)
+        spectrum = GridSpectrum(grid, field.layout)
         potential = spectrum.convolve(field, Field.generate(spectrum.layout, np.zeros))
         density = density_pass(potential, field.layout, grid, None, [33] * 3)[0]
-        coarse = coarse_layout(field.layout, (20 * count,) * 3, Cluster.least_loop_points)
+        coarse = coarse_layout(field.layout, (20 * count,) * 3, DaskCluster.least_loop_points)
         smoothed = refined(coarsened(density, coarse, low_pass), field.layout)
         return len(Graph(smoothed.blocks).tasks) / count**3
 

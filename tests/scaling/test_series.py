@@ -9,7 +9,7 @@ from command import in_process, started
 from stdask.errors import InputError
 from stdask.scaling.fit import fit_power_law
 from stdask.scaling.points import choose_points
-from stdask.scaling.request import Kind, Request
+from stdask.scaling.request import SeriesKind, SeriesRequest
 from stdask.system.grid import Grid
 
 GRID = Grid(8 * np.eye(3), (16,) * 3, (True,) * 3, np.zeros(3))
@@ -42,10 +42,12 @@ def test_the_fit_of_a_power_law():
 
 
 def test_a_weak_series_keeps_the_copies_per_core():
-    points = choose_points(Request(Kind.WEAK, repeats=((2, 2, 2),), workers=(1, 2, 6)), GRID, 8)
+    points = choose_points(
+        SeriesRequest(SeriesKind.WEAK, repeats=((2, 2, 2),), workers=(1, 2, 6)), GRID, 8
+    )
     assert [(point.cores, point.copies) for point in points] == [(1, 8), (2, 16), (6, 48)]
     with pytest.raises(InputError, match="same copies per core"):
-        choose_points(Request(Kind.WEAK, ((1, 1, 1), (2, 2, 2)), (1, 2)), GRID, 8)
+        choose_points(SeriesRequest(SeriesKind.WEAK, ((1, 1, 1), (2, 2, 2)), (1, 2)), GRID, 8)
 
 
 def test_an_interrupted_series_continues(series):

@@ -6,7 +6,7 @@ import pytest
 from stdask.parallel.executor import WithinTask
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import GridSpectrum
 from stdask.scf.screening import screening_charge
 from stdask.system.grid import Grid
 
@@ -29,7 +29,7 @@ def screened(charge, states, error):
     points, runner = len(charge), CountedRuns(1)
     grid = Grid(np.array([[float(points)]]), (points,), (True,), np.zeros(1))
     fields = [Field.from_array(a, Layout.whole(a.shape)) for a in (charge, states, coulomb(points))]
-    induced = screening_charge(runner, *fields, Spectrum(grid, fields[0].layout), True, error)
+    induced = screening_charge(runner, *fields, GridSpectrum(grid, fields[0].layout), True, error)
     return runner.run(induced.gathered())[0], runner.runs
 
 

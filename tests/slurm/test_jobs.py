@@ -129,7 +129,7 @@ def test_slurm_s_refusal_is_passed_on(slurm, slab):
 
 
 def test_the_manual_s_page_leads_to_a_result(slurm, tmp_path):
-    printed = slurm.call(*script_of(ROOT / "docs/cluster.md", tmp_path)).stdout
+    printed = slurm.call(*script_of(ROOT / "docs/tasks/cluster.md", tmp_path)).stdout
     [job] = re.findall(r"^job +(\d+)", printed, re.M)
     assert slurm.finish(job)["JobState"] == "COMPLETED"
     assert xr.open_zarr(tmp_path / "crystal.zarr").converged

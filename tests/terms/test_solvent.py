@@ -93,7 +93,7 @@ def test_a_dipole_in_a_weak_dielectric_has_the_energy_of_its_field():
 
 
 def test_the_cavity_of_one_atom_has_the_area_of_its_sphere():
-    term = solvation(Solvent(1.0, 1.0, own_radii={"H": 2.8}), OPEN, np.full((1, 3), 5.3))
+    term = solvation(Solvent(1.0, 1.0, given_radii={"H": 2.8}), OPEN, np.full((1, 3), 5.3))
     area = 4 * np.pi * (2.8**2 + SOFTNESS**2 / 2)
     assert energy_of(term, electrons(OPEN)) == pytest.approx(area, rel=3e-3)
 

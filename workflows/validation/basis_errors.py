@@ -88,7 +88,7 @@ def smoothness():
         row += [f"{np.abs(calculate_numerical_stress(atoms, 1e-3) - stress).max() / GPa:.4f}"]
         atoms.translate(steps.sum(axis=0) / 2)
         row += [f"{1e3 * abs(atoms.get_potential_energy() - energy) / len(atoms):.3f}"]
-        header = ["System", "Forces / (eV/Å)", "Stress / GPa", "Half a step, meV/atom"]
+        header = ["System", "Forces / (eV/Å)", "Stress / GPa", "Shifted, meV/atom"]
         write_row("basis smoothness", header, row)
 
 
@@ -120,7 +120,7 @@ def dynamics(steps=200):
         "200 steps",
         "Drift, meV/atom",
         "Range",
-        "Passes, cold and warm",
+        "Iterations, cold and warm",
         "Warm over cold time",
     ]
     write_row("basis dynamics", header, row)
@@ -128,21 +128,21 @@ def dynamics(steps=200):
 
 def checks():
     for case in ("Liquid water, 32 molecules", "Glycylglycine", "Si8", "Mg2O2", "Cu4"):
-        result, start = stdask.run(tables_of(case, "dzp")), time.process_time()
-        found, seconds = stdask.check(result), time.process_time() - start
+        result = stdask.run(tables_of(case, "dzp"))
+        found = stdask.check(result)
         (energy, force), scale = errors_of(case, "dzp"), MEV / result.sizes["atom"]
         stated = f"{scale * (result.energy - found.energy):.1f} ± {scale * found.energy_error:.1f}"
         row = [case, found.fragments, f"{energy:.1f}", stated, f"{force:.3f}"]
-        row += [f"{EV_PER_ANGSTROM * found.force_error:.3f}", f"{seconds:.0f}"]
+        row += [f"{EV_PER_ANGSTROM * found.force_error:.3f}"]
         header = [
             "In `dzp`",
-            "Boxes",
+            "Fragments",
             "meV/atom, true",
             "Stated",
             "Forces / (eV/Å), true",
             "Stated",
         ]
-        write_row("check basis", [*header, "Core-seconds"], row)
+        write_row("check basis", header, row)
 
 
 PARTS = {part.__name__: part for part in (systems, dimer, smoothness, dynamics, checks)}

@@ -46,8 +46,12 @@ def beside_cp2k(name):
         f"{peer[0]}, {peer[1]} Ry",
         f"{theirs:.0f} s, {steps}",
     ]
-    header = ["To 1 meV/atom", "stdask: time, passes", "CP2K's basis and grid", "CP2K", "Ratio"]
-    write_row("cp2k", header, [*row, f"{theirs / seconds:.1f}"])
+    header = ["To 1 meV/atom", "stdask: time, iterations", "CP2K's basis and grid", "CP2K", "Ratio"]
+    write_row(
+        "cp2k large" if name.startswith("256") else "cp2k",
+        header,
+        [*row, f"{theirs / seconds:.1f}"],
+    )
 
 
 def beside_plane_waves():
@@ -62,7 +66,7 @@ def beside_plane_waves():
                 in_bytes(result.peak_memory),
             ]
             row += [f"{cost.seconds / first[0]:.2f}, {result.peak_memory / first[1]:.2f}"]
-        header = ["64 waters", "Passes", "Time", "Memory", "Shares of the plane waves'"]
+        header = ["64 waters", "Iterations", "Time", "Memory", "Shares of the plane waves'"]
         write_row("bases for water", header, row)
 
 

@@ -144,7 +144,7 @@ def compare(name, case, path, cut):
     row += [f"{GPA * np.abs(stress).max():.1f}".replace("nan", "")]
     stated = f"{signed(-MEV * found.energy / atoms)} ± {MEV * found.energy_error / atoms:.1f}"
     row += [f"{stated}; {EV_PER_ANGSTROM * found.forces:.3f}"]
-    header = ["System", "Atoms", "Cutoff / Ha", "Cores", "Halo / bohr", "meV/atom"]
+    header = ["System", "Atoms", "Cutoff / Ha", "Fragments", "Halo / bohr", "meV/atom"]
     write_row("cut errors", [*header, "Forces / (eV/Å)", "Stress / GPa", "`check`"], row)
 
 

@@ -138,8 +138,8 @@ def protein():
 
 def _write_cost(name, result, run):
     own, iteration = result.seconds["analysis"], np.median(result.history_seconds.values)
-    row = [name, f"{run.seconds:.0f}", f"{own / (run.seconds - own):.1%}", f"{own / iteration:.2f}"]
-    write_row("analysis cost", ["System", "Seconds", "Added to the run", "Over an iteration"], row)
+    row = [name, f"{own / (run.seconds - own):.1%}", f"{own / iteration:.2f}"]
+    write_row("analysis cost", ["System", "Added to the run", "Over an iteration"], row)
 
 
 def pictures():

@@ -139,7 +139,7 @@ def _whole(table, case, name, heading, constant):
 
 def boxes():
     """The check of a small cell with k-points has the same single pass, but no boxes."""
-    header = ["System", "Cutoff / Ha", "Fragments", *ERRORS, "Core-seconds", "Boxes, over S / 1e-5"]
+    header = ["System", "Cutoff / Ha", "Fragments", *ERRORS, "Core-seconds", "Cuts, over S / 1e-5"]
     magnesium = bulk("Mg", orthorhombic=True)
     for case, edge, amplitude, spacing, fragments in [
         (Case("Na", bulk("Na", cubic=True), 4, 5), 5, 0.2, 0.63, 6),

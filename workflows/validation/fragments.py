@@ -35,7 +35,7 @@ HEADER = [
     "Cutoff / Ha",
     "Fragments",
     "Halo / bohr",
-    "Passes",
+    "Iterations",
     "meV/atom",
     "Distance",
     "Forces / (eV/Å), rms and largest",

@@ -16,7 +16,7 @@ from timing import timed_run
 import stdask
 from stdask.scaling.fit import fit_power_law
 
-HEADER = ["Atoms", "Fragments", "Passes", "Core-seconds", "Per atom", "Peak memory per atom"]
+HEADER = ["Atoms", "Fragments", "Iterations", "Core-seconds", "Per atom", "Peak memory per atom"]
 
 
 def tables_for(atoms, kpoints=None):

@@ -19,7 +19,7 @@ from tables import MEV, signed, write_row
 
 import stdask
 
-HEADER = ["Mesh", "stdask", "`pw.x`"]
+HEADER = ["Radial table", "stdask", "`pw.x`"]
 _TABLE = re.compile(r"(<PP_(R|RAB|LOCAL|BETA\.\d|CHI\.\d|RHOATOM)\b[^>]*>)([^<]*)")
 
 

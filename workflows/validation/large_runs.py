@@ -58,17 +58,21 @@ def measure(name):
 
 
 def report(name, result, cost):
-    own, in_plane_waves = (
-        plan(resolve(load_settings(tables_of(CASES[name](), {}, basis=basis))), Cores(2, 2))
-        for basis in ("dzp", "plane-waves")
-    )
+    own = plan(resolve(load_settings(tables_of(CASES[name](), {}, basis="dzp"))), Cores(2, 2))
     atoms = result.sizes["atom"]
     row = [name, f"{atoms:,}", result.iterations, f"{cost.seconds / 60:.1f}"]
     row += [f"{cost.core_seconds / atoms:.2f}", in_bytes(result.peak_memory)]
     row += [f"{own.seconds / 60:.1f}, {in_bytes(own.peak_memory)}"]
-    row += [f"{in_plane_waves.seconds / cost.seconds:.0f}"]
-    header = ["System", "Atoms", "Passes", "Minutes", "Core-seconds per atom", "Memory", "Planned"]
-    write_row("large runs", [*header, "Plane waves' plan over the time"], row)
+    header = [
+        "System",
+        "Atoms",
+        "Iterations",
+        "Minutes",
+        "Core-seconds per atom",
+        "Memory",
+        "Planned",
+    ]
+    write_row("large protein" if name == "Lysozyme" else "large runs", header, row)
 
 
 def under_mpi():
@@ -77,7 +81,7 @@ def under_mpi():
         with timed_run(tables_of(CASES["256 waters"](), {}), *workers) as (_, result, cost):
             first = first or cost.seconds
             row = [name, result.iterations, f"{cost.seconds:.0f} s", f"{cost.seconds / first:.2f}"]
-        write_row("water under mpi", ["256 waters", "Passes", "Time", "Ratio"], row)
+        write_row("water under mpi", ["256 waters", "Iterations", "Time", "Ratio"], row)
 
 
 def draw(result):

@@ -1,4 +1,4 @@
-"""Dynamics, relaxations and a phonon, as the table in docs/moving-atoms.md.
+"""Dynamics, relaxations and a phonon, as the table in docs/evidence/kohn-sham.md.
 
     python workflows/validation/moving_atoms.py [dynamics] [cost] [water] [silicon] [phonon]
 

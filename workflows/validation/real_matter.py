@@ -23,7 +23,6 @@ RUN = {
     "Perfect NaCl": lambda: bulk("NaCl", "rocksalt", 5.64, cubic=True),
     "Benzene": lambda: molecule("C6H6"),
     "Si64": lambda: rattled(silicon(2), 0.03),
-    "64 waters": lambda: water(64),
 }
 PLANNED = {
     "Al256": lambda: rattled(aluminium(4), 0.03),
@@ -58,8 +57,8 @@ def run(name):
     with timed_run(tables_of(atoms), threads=2) as (_, result, cost):
         row = [*choices(name, atoms, result.settings["method"]), result.iterations]
         row += [f"{cost.seconds:.0f} s", f"{cost.core_seconds / len(atoms):.1f}"]
-        row += [in_bytes(result.peak_memory), f"{plan_of(atoms)[1].seconds:.0f} s"]
-        write_row("real matter", [*CHOICES, "Passes", *COSTS, "Planned"], row)
+        row += [in_bytes(result.peak_memory)]
+        write_row("real matter", [*CHOICES, "Iterations", *COSTS], row)
 
 
 def planned(name):

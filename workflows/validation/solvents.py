@@ -134,8 +134,8 @@ def time_beside_vacuum(name, system, threads):
             seconds += [cost.seconds]
             row += [f"{result.iterations}, {cost.seconds:,.0f} s, {in_bytes(result.peak_memory)}"]
             print(name, solvent, row[-1], f"{result.energy:.4f} Ha", flush=True)
-    header = ["System", "Atoms", "Threads", "In water", "In vacuum", "Ratio"]
-    row = [name, f"{result.sizes['atom']:,}", threads, *row, f"{seconds[0] / seconds[1]:.2f}"]
+    header = ["System", "Atoms", "Threads", "Ratio"]
+    row = [name, f"{result.sizes['atom']:,}", threads, f"{seconds[0] / seconds[1]:.2f}"]
     write_row("solvent time", header, row)
 
 

@@ -18,7 +18,7 @@ HEADER = [
     "System",
     "Cutoff / Ha",
     "`pw.x`: iterations, seconds",
-    "stdask: passes, seconds",
+    "stdask: iterations, seconds",
     "Ratio",
     "meV/atom",
 ]

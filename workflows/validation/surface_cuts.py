@@ -99,7 +99,14 @@ def compare(name):
     row += [signed(MEV * (cut.energy - whole.energy) / len(case.atoms))]
     row += [f"{np.sqrt(np.mean(forces**2)):.3f}, {np.abs(forces).max():.3f}"]
     row += [signed(EV * work_function_error(cut, whole), 3)]
-    header = ["System", "Atoms", "Cores", "Passes, cut and whole", "meV/atom", "Forces / (eV/Å)"]
+    header = [
+        "System",
+        "Atoms",
+        "Fragments",
+        "Iterations, cut and whole",
+        "meV/atom",
+        "Forces / (eV/Å)",
+    ]
     write_row("surface cuts", [*header, "Work function / eV"], row)
 
 

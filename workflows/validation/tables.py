@@ -14,7 +14,7 @@ def write_row(name, header, row):
     line = _line(row)
     print(line, flush=True)
     pattern = re.compile(rf"(<!-- table {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL)
-    for page in DOCS.glob("*.md"):
+    for page in DOCS.glob("evidence/*.md"):
         text = page.read_text("utf-8")
         if found := pattern.search(text):
             rows = {old.split("|")[1].strip(): old for old in found[2].strip().splitlines()[2:]}

@@ -21,7 +21,7 @@ import stdask
 HEADER = [
     "Case",
     "Cutoff / Ha",
-    "Passes",
+    "Iterations",
     "meV/atom",
     "Distance",
     "Force / (eV/Å)",

@@ -42,7 +42,7 @@ def _solvent_doubts(calculation: Calculation, last: Iteration) -> list[str]:
         return []
     fault = f"the solvent holds up to {densest:.2g} electrons per bohr^3, so its energy is wrong"
     solvent = solvation.solvent
-    has_default_radii = solvent.atom_radii is not None and not solvent.own_radii
+    has_default_radii = solvent.atom_radii is not None and not solvent.given_radii
     if has_default_radii and last.record.converged:
         raise RunError(
             f"{fault}: it draws out electrons that are too weakly bound for a continuum. Add the "

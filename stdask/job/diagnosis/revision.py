@@ -67,7 +67,7 @@ def revise(calculation: Calculation, last: Iteration) -> tuple[Revision, Setup] 
 def _wanted(calculation: Calculation, last: Iteration) -> Iterator[Revision]:
     setup, solver, records = calculation.setup, calculation.problem.solver, last.state.records
     if isinstance(solver, LevelSolver):
-        yield from _of_stall(setup, records)
+        yield from _of_stall(setup, records[last.mixed_since :])
     if _is_time_to_judge(records):
         yield from _of_boundary(calculation, last)
         if isinstance(solver, LevelSolver):
@@ -168,7 +168,7 @@ def _of_opened_gap(
 
 def _of_stall(setup: Setup, records: Sequence[Record]) -> Iterator[Revision]:
     """Levels that keep crossing at μ settle only in a broader smearing."""
-    if records[-1].converged or len(records) <= _PATIENCE:
+    if len(records) <= _PATIENCE or records[-1].converged:
         return
     residuals, width = [record.residual for record in records], setup.settings.method.smearing
     if _PROGRESS * (least := min(residuals[-_PATIENCE:])) <= min(residuals[:-_PATIENCE]):

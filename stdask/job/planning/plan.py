@@ -9,7 +9,7 @@ from stdask.job.planning import cost
 from stdask.parallel.executor import LEAST_LOOP_POINTS
 from stdask.parallel.layout import Layout
 from stdask.parallel.resources import Cores
-from stdask.parallel.spectral import Spectrum, spectrum_of
+from stdask.parallel.spectral import GridSpectrum, spectrum_of
 from stdask.scf.preconditioner import coarse_spectrum, screening_model
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
@@ -155,7 +155,7 @@ def disk_size(setup: Setup) -> int:
     return output_size(setup) + 2 * checkpoint
 
 
-def _traded_bytes(fine: Spectrum, coarse: Spectrum, each: PassCost) -> float:
+def _traded_bytes(fine: GridSpectrum, coarse: GridSpectrum, each: PassCost) -> float:
     """A solve's transposes, the potential's windows, and the density and LDOS on their way back."""
     solves = fine.transposed_bytes + _COARSE_CONVOLUTIONS * coarse.transposed_bytes
     return solves + 8 * fine.grid.size * (2 + each.halo_overhead)

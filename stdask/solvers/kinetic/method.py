@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stdask.input.settings import MethodSettings
-from stdask.orbitals.band_limit import Filter, band_limited
+from stdask.orbitals.band_limit import BandFilter, band_limited
 from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, MinimisedMethod, Mixing, PassCost
 from stdask.solvers.kinetic.weizsaecker import WeizsaeckerAndPauli
@@ -49,7 +49,7 @@ class KineticMethod(MinimisedMethod):
         """Waves that the grid would alias give forces an egg-box."""
         if not (ions := fermions.ions):
             return fermions
-        species = tuple(_band_limited(one, Filter(self.spacing)) for one in ions.species)
+        species = tuple(_band_limited(one, BandFilter(self.spacing)) for one in ions.species)
         return replace(fermions, ions=replace(ions, species=species))
 
     def depths(self, grid: Grid) -> list[int]:

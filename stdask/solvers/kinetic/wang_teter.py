@@ -16,7 +16,7 @@ from stdask.arrays import Array, Region
 from stdask.compiled import compiled
 from stdask.parallel.field import Field, integral
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import Spectrum
+from stdask.parallel.spectral import GridSpectrum
 from stdask.solvers.kinetic.powers import two_thirds
 from stdask.solvers.kinetic.weizsaecker import THOMAS_FERMI, WeizsaeckerAndPauli
 from stdask.terms import isotropic_stress
@@ -90,11 +90,13 @@ def _kernel(q_squared: Array, wave_number: float) -> Array:
     return THOMAS_FERMI * (0.2 + 0.8 * _pauli_response(q_squared, wave_number))
 
 
-def _kernel_block(region: Region, spectrum: Spectrum, wave_number: float, dtype: np.dtype) -> Array:
+def _kernel_block(
+    region: Region, spectrum: GridSpectrum, wave_number: float, dtype: np.dtype
+) -> Array:
     return _kernel(spectrum.wave_numbers_squared(region), wave_number).astype(dtype)
 
 
-def _kernel_slope(region: Region, spectrum: Spectrum, wave_number: float) -> Array:
+def _kernel_slope(region: Region, spectrum: GridSpectrum, wave_number: float) -> Array:
     kernel = partial(_kernel, wave_number=wave_number)
     return slope_of(kernel, spectrum.wave_numbers_squared(region))
 

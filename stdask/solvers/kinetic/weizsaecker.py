@@ -10,7 +10,7 @@ from stdask.arrays import Array, Region
 from stdask.parallel.field import Field, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.parallel.spectral import Spectrum, periodic_spectrum
+from stdask.parallel.spectral import GridSpectrum, periodic_spectrum
 from stdask.solvers.kinetic_functional import KineticFunctional
 from stdask.system.grid import Grid
 from stdask.terms.kernel_stress import kernel_stress
@@ -64,5 +64,5 @@ class WeizsaeckerAndPauli(KineticFunctional):
         return [self.half_squares]
 
 
-def _half_squares(region: Region, spectrum: Spectrum, dtype: np.dtype) -> Array:
+def _half_squares(region: Region, spectrum: GridSpectrum, dtype: np.dtype) -> Array:
     return (spectrum.wave_numbers_squared(region) / 2).astype(dtype)

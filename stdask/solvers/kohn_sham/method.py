@@ -11,7 +11,7 @@ import numpy as np
 from stdask.arrays import Array, Shape
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
-from stdask.orbitals.band_limit import Filter, band_limited
+from stdask.orbitals.band_limit import BandFilter, band_limited
 from stdask.orbitals.kpoints import KPoint, Offsets, Twists, keeps_points, weighted_points
 from stdask.orbitals.occupations import BROAD_WIDTH, Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
@@ -96,9 +96,9 @@ class KohnSham(LevelMethod):
         return self.first.ions.species if self.first.ions else ()
 
     @property
-    def filters(self) -> tuple[Filter, Filter]:
+    def filters(self) -> tuple[BandFilter, BandFilter]:
         """For the ions' local potentials, and for their cores."""
-        return (Filter(self.first.grid.spacing.max()),) * 2
+        return (BandFilter(self.first.grid.spacing.max()),) * 2
 
     def sampled(self, fermions: Fermions) -> Fermions:
         if not fermions.ions:

@@ -16,7 +16,7 @@ from stdask.errors import RunError
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field, Own, integral
 from stdask.parallel.lazy import Lazy
-from stdask.parallel.spectral import Spectrum, periodic_spectrum
+from stdask.parallel.spectral import GridSpectrum, periodic_spectrum
 from stdask.system.boundary import PARTLY_OPEN
 from stdask.terms.hartree import Hartree
 from stdask.terms.kernel_stress import kernel_stress
@@ -40,10 +40,10 @@ class Response(NamedTuple):
 class Dielectric:
     """A permittivity that has its bulk value at the open faces of the box."""
 
-    spectrum: Spectrum
+    spectrum: GridSpectrum
     kernel: Field
     """The Coulomb kernel v(q)."""
-    periodic: Spectrum
+    periodic: GridSpectrum
     """The transform without padding, for fields that vanish at the faces."""
     laplacian: Field
     """−q²/4π, the multiplier of ∇²/4π."""

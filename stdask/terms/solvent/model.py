@@ -29,23 +29,23 @@ class Solvent:
     tension: float = 0.0
     """The energy per area of the cavity, fitted to hold dispersion and repulsion too."""
     name: str = ""
-    own_radii: Mapping[str, float] = field(default_factory=dict)
+    given_radii: Mapping[str, float] = field(default_factory=dict)
     """The radii that the input gives, by element, in bohr."""
     atom_radii: Array | None = None
     """A radius for each atom. If None, each has its element's given or neutral radius."""
 
     @classmethod
     def of(cls, choice: str | float, radii: Mapping[str, float]) -> "Solvent":
-        return replace(WATER if isinstance(choice, str) else cls(choice), own_radii=radii)
+        return replace(WATER if isinstance(choice, str) else cls(choice), given_radii=radii)
 
     def __str__(self) -> str:
-        radii = [f"{symbol} {size:.10g} bohr" for symbol, size in sorted(self.own_radii.items())]
+        radii = [f"{symbol} {size:.10g} bohr" for symbol, size in sorted(self.given_radii.items())]
         return ", ".join([self.name or f"permittivity {self.permittivity:.10g}", *radii])
 
     def around(self, structure: Structure, ions: Ions, charge: float) -> "Solvent":
         """This solvent with radii that suit the structure's metals and ions, fixed from here on."""
         given, chosen = self._element_radii(ions), chosen_radii(Chemistry.of(structure, charge))
-        return replace(self, atom_radii=np.where(ions.among(self.own_radii), given, chosen))
+        return replace(self, atom_radii=np.where(ions.among(self.given_radii), given, chosen))
 
     def radii(self, ions: Ions) -> Array:
         """The radius of each atom's sphere, in bohr."""
@@ -73,7 +73,7 @@ class Solvent:
     def _element_radii(self, ions: Ions) -> Array:
         radii = []
         for symbol in (species.symbol for species in ions.species):
-            radii.append(self.own_radii.get(symbol) or neutral_radii(atomic_numbers[symbol]))
+            radii.append(self.given_radii.get(symbol) or neutral_radii(atomic_numbers[symbol]))
             if np.isnan(radii[-1]):
                 raise InputError(
                     f"interaction.solvent_radii: must give {symbol}, which the model lacks"

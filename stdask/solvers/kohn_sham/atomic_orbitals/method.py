@@ -15,7 +15,7 @@ from stdask.bases.choice import source_of
 from stdask.bases.files import as_document, checksum
 from stdask.bases.tails import with_tail
 from stdask.input.settings import MethodSettings
-from stdask.orbitals.band_limit import Filter
+from stdask.orbitals.band_limit import BandFilter
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, Method, Mixing, PassCost, Solver, Workshop
@@ -119,10 +119,10 @@ class AtomicOrbitalMethod(KohnSham):
         return replace(super().mixing, first_share=0.5)
 
     @property
-    def filters(self) -> tuple[Filter, Filter]:
+    def filters(self) -> tuple[BandFilter, BandFilter]:
         grid = self.first.grid
         fine = grid.with_shape(self.xc_shape(grid))
-        return local_filter(grid), Filter(fine.spacing.max())
+        return local_filter(grid), BandFilter(fine.spacing.max())
 
     def xc_shape(self, grid: Grid) -> Shape:
         return fast_lengths(_XC_REFINEMENT * np.array(grid.shape))
@@ -210,8 +210,8 @@ def grid_spacing(cutoff: float) -> float:
     return _FILLED_SHARE * math.pi / math.sqrt(2 * cutoff)
 
 
-def local_filter(grid: Grid) -> Filter:
-    return Filter(grid.spacing.max(), *_LOCAL_FILTER)
+def local_filter(grid: Grid) -> BandFilter:
+    return BandFilter(grid.spacing.max(), *_LOCAL_FILTER)
 
 
 def described(basis: Basis) -> str:
