@@ -24,7 +24,7 @@ from stdask.storage.damage import check_intact
 from stdask.storage.files import flush_store, new_draft, writing
 from stdask.storage.parts import load_parts, part_attributes, part_names, part_variables
 from stdask.storage.result import CHOICES, REVISIONS, SOLVER_STATE
-from stdask.storage.stores import Variable, store_variables
+from stdask.storage.stores import Variable, required, store_variables
 from stdask.terms.parts import Density
 
 FORMAT_VERSION = 1
@@ -54,6 +54,9 @@ class Checkpoints:
     def load(self, method: Method, layout: Layout, executor: Executor) -> State:
         """The latest state, in a layout that may differ from the one that was saved."""
         group = self.open()
+        # Atoms that have moved far get a new grid, whose default may since have changed.
+        if required(group, "density").shape != layout.shape:
+            raise InputError(f"{self.latest} has another grid; start afresh with --overwrite")
         facts, depth = group.attrs, len(group.attrs["overlaps"])
         names = part_names(group)
         fields = [Density(load_parts(group, names, role, layout)) for role in _roles(depth)]

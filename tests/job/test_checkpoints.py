@@ -26,9 +26,11 @@ from thin_slab import (
 )
 
 import stdask as package
+from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Mixing
 from stdask.solvers.trotter.method import TrotterMethod
 from stdask.storage import lock
+from stdask.storage.checkpoint import Checkpoints
 
 # It freezes at its start and at each step of each save, and dies just before its result appears.
 FREEZING_RUN = """\
@@ -220,6 +222,12 @@ def test_a_damaged_checkpoint_is_not_read_as_data(slab, damage):
     damage(next(work(slab).glob("checkpoint-*/step_0/c/0/0/1")))
     with pytest.raises(package.InputError, match="is damaged"):
         package.run(slab, slab.with_suffix(".zarr"), resume=True)
+
+
+def test_a_checkpoint_is_not_read_onto_another_grid(slab):
+    run_to_its_limit(slab, 1)
+    with pytest.raises(package.InputError, match="has another grid"):
+        Checkpoints(work(slab)).load(None, Layout.whole((4, 4, 4)), None)
 
 
 def test_overwrite_spares_a_folder_that_is_no_store(slab):
