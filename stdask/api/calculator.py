@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from stdask.job.observables.dipole import density_for_dipole, dipole
 from stdask.job.observables.forces import forces_and_stress, why_no_forces
 from stdask.job.run import Observer, Run
 from stdask.job.start import with_start
-from stdask.job.stepping.warm_start import WarmStart
+from stdask.job.stepping.cycle import Cycle
 from stdask.orbitals.occupations import zero_smearing_energy
 from stdask.parallel.executor import Executor
 from stdask.scf.state import Iteration
@@ -43,12 +43,10 @@ class _Memory:
     """What is kept from one call to the next."""
 
     atoms: Atoms
-    setup: MovingSetup
-    warm: WarmStart
-    warned: set[str]
+    cycle: Cycle
     solved: tuple[Calculation, Iteration] | None = None
     fixed: FixedPotential | None = None
-    """That of `solved`, once its levels have been asked for."""
+    """The potential of `solved`, once its levels have been asked for."""
 
 
 class Calculator(LevelMethods, ase.Calculator):
@@ -138,17 +136,18 @@ class Calculator(LevelMethods, ase.Calculator):
             raise ase.PropertyNotImplementedError(reason)
         self._executor = self._executor or executor_for(self._client)
         memory = self._follow(atoms, self._executor)
-        if "stress" in wanted and not any(memory.setup.structure.pbc):
+        cycle, pbc = memory.cycle, memory.cycle.moving.structure.pbc
+        if "stress" in wanted and not any(pbc):
             raise ase.PropertyNotImplementedError(
                 "an open box has no stress; for a crystal, give the atoms a cell and pbc=True"
             )
-        if "dipole" in wanted and all(memory.setup.structure.pbc):
+        if "dipole" in wanted and all(pbc):
             raise ase.PropertyNotImplementedError(
                 "a periodic cell has no dipole; for a molecule, give the atoms pbc=False"
             )
-        run = Run(memory.setup.current, self._executor, Observer(), warned=memory.warned)
-        run.warn(memory.setup.doubts())
-        run.despite_losses(lambda: self._attempt(run, memory, wanted))
+        run = Run(cycle.moving.current, self._executor, Observer(), warned=cycle.warned)
+        run.warn(cycle.moving.doubts())
+        cycle.despite_losses(run, lambda: self._attempt(run, memory, wanted))
 
     def get_fermi_level(self) -> float:
         """The chemical potential of the last calculation."""
@@ -169,7 +168,7 @@ class Calculator(LevelMethods, ase.Calculator):
         return len(solved[1].state.records) if solved else 0
 
     def get_spin_polarized(self) -> bool:
-        settings = self._memory.setup.current.settings if self._memory else self._settings
+        settings = self._memory.cycle.moving.current.settings if self._memory else self._settings
         return bool(settings.system.spin)
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
@@ -207,33 +206,20 @@ class Calculator(LevelMethods, ase.Calculator):
         memory = self._memory
         if not memory or changes_between(memory.atoms, atoms):
             self.atoms, self.results = None, {}
-            if memory and (moved := followed(memory.setup, memory.atoms, atoms)):
-                memory = _Memory(atoms.copy(), moved, memory.warm, memory.warned)
+            if memory and (moved := followed(memory.cycle.moving, memory.atoms, atoms)):
+                cycle = replace(memory.cycle, moving=moved)
             else:
                 setup = resolve(settings_for(self._settings, atoms))
-                setup = with_start(setup, executor)
-                memory = _Memory(atoms.copy(), MovingSetup.of(setup), WarmStart(), set())
-            self._memory = memory
+                cycle = Cycle(MovingSetup.of(with_start(setup, executor)))
+            memory = self._memory = _Memory(atoms.copy(), cycle)
         self.atoms = atoms.copy()
         return memory
 
     def _attempt(self, run: Run, memory: _Memory, wanted: frozenset[str]) -> None:
-        """Fields return to `memory` only at the end, so that none outlives a lost worker."""
-        warm, solved = memory.warm, memory.solved
-        memory.warm, memory.solved, memory.fixed = WarmStart(), None, None
-        if not solved:
-            run.start = warm.state(run.setup, run.layout, run.executor)
-            warm = WarmStart(warm.earlier)  # The old orbitals need not outlive the first pass.
-            solved = run.iterate()
-            if run.setup is not memory.setup.current:  # It has revised its defaults.
-                memory.setup, warm = MovingSetup.of(run.setup), WarmStart()
-            if not solved[1].record.converged:
-                residuals = [record.residual for record in solved[1].state.records]
-                remedy = advice({"settings": run.setup.resolved_settings(run.layout)}, residuals)
-                raise ase.SCFError(remedy.replace("continue with --resume, or ", ""))
-            run.warn_of_doubts(*solved)
-            warm = warm.after(run.setup, solved[1], run.executor)
-        record, kind = solved[1].record, run.setup.settings.method.occupation
+        """The solution returns to `memory` only at the end, lest it outlive a lost worker."""
+        solved, memory.solved, memory.fixed = memory.solved, None, None
+        calculation, last = solved or _converged(run, memory.cycle)
+        record, kind = last.record, run.setup.settings.method.occupation
         entropy_term = record.diagnostics.get("entropy_term", 0.0)
         self.results.update(
             energy=zero_smearing_energy(record.energy, entropy_term, kind) * Hartree,
@@ -241,22 +227,33 @@ class Calculator(LevelMethods, ase.Calculator):
             magmom=record.diagnostics.get("magnetization", 0.0),
         )
         if "magmoms" in wanted:
-            self.results["magmoms"] = solved[0].local_moments(solved[1].density)
+            self.results["magmoms"] = calculation.local_moments(last.density)
         if "charges" in wanted:
-            self.results["charges"] = solved[0].charges(solved[1].density)
+            self.results["charges"] = calculation.charges(last.density)
         if "dipole" in wanted and (ions := run.setup.ions):
-            density = density_for_dipole(solved[1], run.setup.grid, solved[0].symmetry)
-            found = dipole(density, ions, run.setup.grid, run.executor)
-            self.results["dipole"] = found * Bohr
+            density = density_for_dipole(last, run.setup.grid, calculation.symmetry)
+            self.results["dipole"] = dipole(density, ions, run.setup.grid, run.executor) * Bohr
         if wanted & set(_DERIVATIVES):
-            forces, stress = forces_and_stress(*solved)
+            forces, stress = forces_and_stress(calculation, last)
             self.results["forces"] = forces * (Hartree / Bohr)
             if stress is not None:
                 assert self.atoms is not None
                 if not all(run.setup.grid.pbc) and (volume := self.atoms.cell.volume):
                     stress *= run.setup.grid.volume * Bohr**3 / volume  # ASE's may not be the box
                 self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
-        memory.warm, memory.solved = warm, solved
+        memory.solved = calculation, last
+
+
+def _converged(run: Run, cycle: Cycle) -> tuple[Calculation, Iteration]:
+    run.start = cycle.warm_state(run.executor)
+    calculation, last = cycle.solve(run)
+    if not last.record.converged:
+        residuals = [record.residual for record in last.state.records]
+        remedy = advice({"settings": run.setup.resolved_settings(run.layout)}, residuals)
+        raise ase.SCFError(remedy.replace("continue with --resume, or ", ""))
+    run.warn_of_doubts(calculation, last)
+    cycle.remember(last, run.executor)
+    return calculation, last
 
 
 def _keys(table: Any) -> dict[str, Any]:

@@ -26,9 +26,9 @@ def relax(
 
         from stdask.cli.relax_report import RelaxReport
         from stdask.job.journal import Mode, resolve_for
+        from stdask.job.stepping.driver import drive
         from stdask.job.stepping.optimiser import Optimiser
-        from stdask.job.stepping.relax import relax_into
-        from stdask.job.stepping.relax_journal import check_relax_output
+        from stdask.job.stepping.relax import RELAXATION, check_relax_output
         from stdask.storage.output import Output
 
         target = Output((output or input_file.with_suffix(".zarr")).absolute())
@@ -37,9 +37,9 @@ def relax(
         setup = resolve_for(target, settings, mode)
         resume_collection()
         if not target.is_claimed():
-            # Again later, but this does not wait for workers.
+            # The driver checks this too, but only after the wait for workers.
             setup = check_relax_output(target, setup, mode)
         with RelaxReport(Optimiser.of(setup)) as report:
-            computed = relax_into(target, mode, setup, executor(), report)
+            computed = drive(RELAXATION, target, mode, setup, executor(), report)
         relaxed = report.finished(target.path, computed)
     raise typer.Exit(Status.DONE if relaxed else Status.UNCONVERGED)

@@ -8,8 +8,8 @@ from ase.units import Bohr
 from stdask.cli.relax_rows import in_ev_per_angstrom, in_gpa, relax_state, step_rows
 from stdask.cli.report import Printing
 from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows, time_rows
+from stdask.job.stepping.driver import StepObserver
 from stdask.job.stepping.optimiser import Optimiser
-from stdask.job.stepping.relax import RelaxObserver
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
 from stdask.scf.state import Record
@@ -24,7 +24,7 @@ from stdask.words import by, counted
 _SLOW_ITERATION = 10.0
 
 
-class RelaxReport(Printing, RelaxObserver):
+class RelaxReport(Printing, StepObserver):
     """Prints the set-up and its changes, a line for each step, and the outcome."""
 
     def __init__(self, optimiser: Optimiser) -> None:

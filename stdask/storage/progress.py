@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,9 +10,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.files import replace_text
 from stdask.storage.lock import seems_held
 from stdask.storage.output import Output
+from stdask.storage.step_log import FOLDER, StepLog
+from stdask.storage.steps import step_scalars
 
 if TYPE_CHECKING:
     from stdask.scf.state import Record
@@ -20,12 +24,9 @@ RunState = Literal["running", "stopped", "failed"]
 
 
 def write_progress(
-    output: Output,
-    state: RunState,
-    records: Sequence["Record"],
-    steps: list[dict[str, Any]] | None = None,
+    output: Output, state: RunState, records: Sequence["Record"], steps: int | None = None
 ) -> None:
-    """`steps` are the finished ones of a relaxation, and `records` those of the step under way."""
+    """If atoms move, `steps` counts the logged steps, and `records` are of the step under way."""
     history = [
         {"energy": r.energy, "residual": r.residual, "mu": r.mu, "seconds": sum(r.seconds.values())}
         for r in records
@@ -36,14 +37,14 @@ def write_progress(
         "pid": os.getpid(),
         "updated": datetime.now(UTC).isoformat(timespec="seconds"),
         "history": history,
-        **({} if steps is None else {"step_history": steps}),
+        **({} if steps is None else {"logged_steps": steps}),
     }
     _write(output, progress)
 
 
 def set_state(output: Output, state: RunState) -> None:
-    if progress := read_progress(output.path):
-        _write(output, progress | {"state": state})
+    with suppress(OSError, ValueError, TypeError):
+        _write(output, json.loads(_file(output).read_bytes()) | {"state": state})
 
 
 def read_progress(result_path: Path) -> dict[str, Any] | None:
@@ -53,17 +54,23 @@ def read_progress(result_path: Path) -> dict[str, Any] | None:
         progress = json.loads(_file(output).read_bytes())
         if progress["state"] == "running" and not seems_held(output.work):
             progress["state"] = "killed"
+        if (count := progress.pop("logged_steps", None)) is not None:
+            log = StepLog(output.work, count)
+            progress["step_history"] = step_scalars(log.open(), count) if log else []
     except (OSError, ValueError, KeyError, TypeError):
         return None
     return progress
 
 
 def remove_progress(output: Output) -> None:
+    """Once the result is stored. The log of steps goes too, unless a checkpoint may count them."""
     _file(output).unlink(missing_ok=True)
+    if not Checkpoints(output.work).latest:
+        shutil.rmtree(output.work / FOLDER, ignore_errors=True)
 
 
 def _write(output: Output, progress: dict[str, Any]) -> None:
-    with suppress(OSError):  # not worth a run
+    with suppress(OSError):  # A report that cannot be written must not end the run.
         replace_text(_file(output), json.dumps(progress), durable=False)
 
 

@@ -1,16 +1,17 @@
-"""The steps of a relaxation, as variables of a result or of a checkpoint."""
+"""The steps of moving atoms, and how they are stored as the rows of Zarr arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from itertools import islice
+from typing import Any, TypeVar
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.storage.stores import Variable, read_whole, required
+from stdask.storage.stores import Variable, read_region, required
 
 _VECTORS, _TENSOR = ("atom", "component"), ("vector", "component")
-# By field: its dimensions and its units.
+# The dimensions and the units of one step's value, by the name of its field.
 _FORMS: dict[str, tuple[tuple[str, ...], str | None]] = {
     "positions": (_VECTORS, "bohr"),
     "cell": (_TENSOR, "bohr"),
@@ -44,47 +45,53 @@ class Step(Geometry):
     energy: float
     entropy_term: float
     forces: Array
-    """On all atoms, fixed or not."""
+    """The forces on all atoms, fixed or not."""
     stress: Array
-    """Zero in an open box."""
+    """The stress is zero in an open box."""
     max_force: float
-    """The largest on any atom, along the directions in which it may move."""
+    """The largest force on any atom, along the directions in which it may move."""
     max_stress: float
     iterations: int
     seconds: float
 
-    def scalars(self) -> dict[str, Any]:
-        return {name: np.asarray(getattr(self, name)).item() for name in SCALARS}
+
+Row = TypeVar("Row", bound=Geometry)
 
 
-def step_variables(steps: Sequence[Step]) -> dict[str, Variable]:
-    return _variables(Step, "step", steps)
+def step_count(group: Any) -> int:
+    """The result of a plain run has no steps."""
+    has_steps = any(f"step_{name}" in group for name in _FORMS)
+    return required(group, "step_energy").shape[0] if has_steps else 0
 
 
-def pending_variables(geometry: Geometry) -> dict[str, Variable]:
-    """For a checkpoint: the step under way."""
-    return _variables(Geometry, "pending", [geometry])
+def read_steps(group: Any, count: int | None = None) -> Iterator[Step]:
+    """The first `count` steps of a Zarr group, or all of them."""
+    return islice(read_rows(group, "step", Step) if step_count(group) else (), count)
 
 
-def read_steps(group: Any) -> tuple[Step, ...]:
-    """None are found in the result of a plain run, or in a checkpoint of the first step."""
-    has_steps = any(f"step_{field.name}" in group for field in fields(Step))
-    return _read(Step, "step", group) if has_steps else ()
+def step_scalars(group: Any, count: int) -> list[dict[str, Any]]:
+    """The energy, the largest force and the other single numbers of the first `count` steps."""
+    columns = (group[f"step_{name}"][:count].tolist() for name in SCALARS)
+    return [dict(zip(SCALARS, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def read_pending(group: Any) -> Geometry:
-    return _read(Geometry, "pending", group)[0]
-
-
-def _variables(kind: type[Geometry], label: str, rows: Sequence[Geometry]) -> dict[str, Variable]:
+def row_variables(rows: Sequence[Row], label: str, kind: type[Row]) -> dict[str, Variable]:
+    """One variable for each field of `kind`. `label` begins its name, and is its first axis."""
     variables = {}
-    for field in fields(kind) if rows else ():
+    for field in fields(kind):
         dimensions, units = _FORMS[field.name]
         column = np.array([getattr(row, field.name) for row in rows])
         variables[f"{label}_{field.name}"] = Variable((label, *dimensions), column, units)
     return variables
 
 
-def _read(kind: type[Geometry], label: str, group: Any) -> tuple[Any, ...]:
-    columns = (read_whole(required(group, f"{label}_{field.name}")) for field in fields(kind))
-    return tuple(kind(*row) for row in zip(*columns, strict=True))
+def read_rows(group: Any, label: str, kind: type[Row]) -> Iterator[Row]:
+    """What `row_variables` has stored, read one chunk at a time."""
+    columns = (_values(required(group, f"{label}_{field.name}")) for field in fields(kind))
+    return (kind(*row) for row in zip(*columns, strict=True))
+
+
+def _values(array: Any) -> Iterator[Any]:
+    length = array.chunks[0]
+    for start in range(0, array.shape[0], length):
+        yield from read_region((slice(start, start + length),), array)

@@ -56,13 +56,14 @@ def relaxed(start, relax=(), **system):
     """By stdask's optimiser on EMT's forces, with the atoms moved on from the given positions."""
     optimiser, steps = optimiser_of(start, relax, **system), []
     atoms = ase.Atoms(optimiser.start.numbers, pbc=True, calculator=EMT())
-    while place := optimiser.following(steps):
+    while place := optimiser.following():
         assert len(steps) < 150
         atoms.cell, atoms.positions = place.cell * Bohr, place.positions * Bohr
         forces = atoms.get_forces() * Bohr / Hartree
         stress = atoms.get_stress(voigt=False) * Bohr**3 / Hartree
         sizes = optimiser.max_force(place, forces), optimiser.max_stress(place, forces, stress)
         steps += [Step(*vars(place).values(), 0, 0, forces, stress, *sizes, 1, 0)]
+        optimiser = optimiser.after(steps[-1])
     given = start.copy()
     del given.constraints
     given = given.repeat(system.get("repeat", 1))

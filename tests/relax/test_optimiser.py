@@ -10,6 +10,7 @@ from ase.units import Bohr, GPa, Hartree
 
 from stdask.input.relax import RelaxSettings
 from stdask.input.tables import validate
+from stdask.job.stepping.constraints import Constraints
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.storage.steps import Step
 from stdask.system.structure import Structure
@@ -20,9 +21,9 @@ def relax(atoms, derivatives, **keys):
     start = Structure(
         atoms.numbers, atoms.positions / Bohr, atoms.cell[:] / Bohr, np.zeros(3), (True,) * 3
     )
-    optimiser = Optimiser(start, np.zeros((len(atoms), 3), bool), validate(RelaxSettings, keys))
-    steps = []
-    while (place := optimiser.following(steps)) and len(steps) < 100:
+    constraints = Constraints.of(start, np.zeros((len(atoms), 3), bool))
+    optimiser, steps = Optimiser(constraints, validate(RelaxSettings, keys)), []
+    while (place := optimiser.following()) and len(steps) < 100:
         atoms.cell, atoms.positions = place.cell * Bohr, place.positions * Bohr
         forces, stress = derivatives(atoms)
         forces, stress = forces * Bohr / Hartree, stress * Bohr**3 / Hartree
@@ -30,6 +31,7 @@ def relax(atoms, derivatives, **keys):
         steps += [
             Step(place.positions, place.cell, place.renewed, 0, 0, forces, stress, *sizes, 1, 0)
         ]
+        optimiser = optimiser.after(steps[-1])
     return optimiser, steps
 
 
@@ -61,7 +63,7 @@ def test_a_stress_that_jumps_across_zero_ends_the_search_there(jump):
     optimiser, steps = relax(atoms, derivatives, cell=True, max_stress="0.1 kbar")
     assert atoms.cell[0, 0] == pytest.approx(4, abs=1e-3)
     assert len(steps) < 60
-    assert optimiser.is_at_jump(steps) == bool(jump)
+    assert optimiser.is_at_jump() == bool(jump)
 
 
 @pytest.mark.parametrize(

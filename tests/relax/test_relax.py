@@ -62,6 +62,7 @@ def assert_same_path(source, reference):
     assert result.step_positions.values == pytest.approx(expected.step_positions.values, abs=2e-3)
     assert result.step_energy.values == pytest.approx(expected.step_energy.values, abs=2e-5)
     assert not list(source.parent.glob("*.work/checkpoint*"))
+    assert not list(source.parent.glob("*.work/steps"))
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +103,7 @@ def test_a_kill_at_any_moment_loses_at_most_the_step_under_way(relaxed):
     assert len(copies) > 10
     for copy in copies:
         checkpoints = Checkpoints(copy / "al.zarr.work")
-        saved = checkpoints.open()["step_energy"].shape[0] if checkpoints.latest else 0
+        saved = checkpoints.open()["next_number"][0] if checkpoints.latest else 0
         assert saved >= int(copy.name.rpartition("-")[2]) or (copy / "al.zarr").exists()
     for copy in (copies[len(copies) // 4], copies[-1]):
         in_process("relax", copy / "al.toml", "--resume")

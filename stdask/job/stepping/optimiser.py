@@ -1,20 +1,16 @@
-"""From the steps of a relaxation to the next geometry, by ASE's limited-memory BFGS.
+"""From the last steps of a relaxation to the next geometry, by limited-memory BFGS.
 
-It has no state: the last steps are replayed each time, so a resumed relaxation takes the same path.
+The method is that of Nocedal and Wright, Numerical Optimization, chapter 7. It works in eV and Å.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.filters import FrechetCellFilter
-from ase.optimize import LBFGS
-from ase.parallel import DummyMPI
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
@@ -30,30 +26,50 @@ from stdask.storage.steps import Geometry, Step
 from stdask.system.boundary import periodic_projector
 from stdask.system.structure import Structure
 
-_MEMORY, _SWINGS = 30, 4
-_LONGEST_MOVE = 0.2  # Å
+# BFGS remembers this many steps, and the search for a jump of the stress this many.
+_MEMORY, _JUMP_MEMORY = 30, 200
+# The cell is bisected once this many steps have had a stress opposite to the last one's.
+_SWINGS = 4
+# In Å: the longest move of any atom in one step, as in ASE's optimisers.
+_LONGEST_MOVE = 0.2
 # In eV/Å²: the curvature that is assumed at first, and the range of later estimates.
 _FIRST_CURVATURE, _CURVATURES = 50.0, (1.0, 100.0)
-# In Å. Times √atoms, it makes a strain about as stiff as a displacement, in a cell of any size.
+# In Å. This length times √atoms makes a strain about as stiff as a displacement, in any cell.
 _STRAIN_LENGTH = 2.0
-# Fresh set-ups could alternate between two meshes of k-points for ever.
+# A relaxed cell is set up afresh at most this often, or two k-point meshes could alternate.
 _MOST_RENEWALS = 2
 # An elastic constant of 10 TPa, in atomic units: far beyond that of any solid.
 _STIFFEST = 0.34
-# In electrons: what rounding may leave of no charge.
+# In electrons: the charge that rounding may give a neutral system.
 _NEUTRAL = 1e-6
+
+
+class _Slope(NamedTuple):
+    """A step as BFGS sees it, without the parts that the constraints hold."""
+
+    coordinates: Array
+    """The positions, and for a free cell three more rows of strain, flattened."""
+    gradient: Array
+    stress: Array
+    """The free part of the stress, in atomic units."""
 
 
 @dataclass(frozen=True, eq=False)
 class Optimiser:
-    """The atoms at the start, what may move, and the rule for stopping."""
+    """The `Mover` of a relaxation: what may move, the rule for stopping, and the last steps."""
 
-    start: Structure
-    fixed: Array
-    """Atoms × 3, along the structure's `fixed_axes`."""
+    constraints: Constraints
     settings: RelaxSettings
-    _known: WeakKeyDictionary[Step, tuple[Array, Array]] = field(default_factory=WeakKeyDictionary)
-    """What `_free` has found. Each step is replayed many times, and constraints may be slow."""
+    held_axes: tuple[int, ...] = ()
+    """The axes of a free cell that stay, since their stress would only close the vacuum."""
+    recent: tuple[Step, ...] = ()
+    settled: tuple[Step, ...] = ()
+    """The steps since the last fresh set-up in which only the cell was left to relax."""
+    moves: int = 0
+    renewals: int = 0
+    """The number of steps after the first that were set up afresh."""
+    _slopes: WeakKeyDictionary[Step, _Slope] = field(default_factory=WeakKeyDictionary)
+    """A cache that all later optimisers share, because constraints may be slow."""
 
     @staticmethod
     def check(settings: Settings) -> None:
@@ -63,7 +79,7 @@ class Optimiser:
 
     @classmethod
     def of(cls, setup: Setup) -> "Optimiser":
-        """Refuses what cannot be relaxed."""
+        """The optimiser before step 0. An input that cannot be relaxed is refused."""
         structure, relax, fault = setup.structure, setup.settings.relax, setup.settings.fault
         cls.check(setup.settings)
         assert structure
@@ -81,37 +97,19 @@ class Optimiser:
             fixed = structure.fixed
         if relax.fixed == () or not relax.constraints:
             structure = replace(structure, constrained=None)
-        optimiser = cls(structure, fixed, relax)
         try:
-            _check_drift(setup, optimiser.constraints)
+            _check_drift(setup, constraints := Constraints.of(structure, fixed))
         except InputError as error:
             raise fault(str(error)) from None
-        return optimiser
+        return cls(constraints, relax, structure.vacuum_axes if relax.cell else ())
 
-    @cached_property
-    def constraints(self) -> Constraints:
-        return Constraints.of(self.start, self.fixed)
+    @property
+    def start(self) -> Structure:
+        return self.constraints.start
 
-    @cached_property
-    def held_axes(self) -> tuple[int, ...]:
-        """Those of a free cell that stay, since their stress would only close the vacuum."""
-        return self.start.vacuum_axes if self.settings.cell else ()
-
-    def doubts(self) -> list[str]:
-        if not (guessed := [axis for axis in self.held_axes if axis not in self.start.open_axes]):
-            return []
-        return [
-            f"the cell is not relaxed along {' and '.join('abc'[axis] for axis in guessed)}, where "
-            "it has vacuum; if these are the layers of a crystal, start with them closer together"
-        ]
-
-    def free_part(self, tensor: Array) -> Array:
-        """That of a stress or a strain within the plane of a slab, or along a wire."""
-        if not self.held_axes:
-            return tensor
-        is_free = tuple(axis not in self.held_axes for axis in range(3))
-        projector = periodic_projector(self.start.cell, is_free)
-        return projector @ tensor @ projector
+    @property
+    def fixed(self) -> Array:
+        return self.constraints.fixed
 
     def max_force(self, geometry: Geometry, forces: Array) -> float:
         return float(np.linalg.norm(self.constraints.free_forces(geometry, forces), axis=1).max())
@@ -119,119 +117,134 @@ class Optimiser:
     def max_stress(self, geometry: Geometry, forces: Array, stress: Array) -> float:
         return float(np.abs(self._free_stress(geometry, forces, stress)).max())
 
-    def following(self, steps: Sequence[Step]) -> Geometry | None:
-        """The next geometry, or None if the last step is relaxed."""
-        if not steps:
+    def after(self, step: Step) -> Self:
+        settled = () if step.renewed else self.settled
+        if self.settings.cell and step.max_force < self.settings.max_force:
+            settled = (*settled, step)[-_JUMP_MEMORY:]
+        return replace(
+            self,
+            recent=(*self.recent, step)[-_MEMORY:],
+            settled=settled,
+            moves=self.moves + (not step.renewed),
+            renewals=self.renewals + bool(step.renewed and self.recent),
+        )
+
+    def following(self) -> Geometry | None:
+        if not self.recent:
             return Geometry(self.start.positions, self.start.cell, renewed=True)
-        last, settings = steps[-1], self.settings
+        last, settings = self.recent[-1], self.settings
         strained = settings.cell and last.max_stress >= settings.stress_limit
         is_pulled = last.max_force >= settings.max_force or not self.constraints.are_met(last)
-        if is_pulled or (strained and not self.is_at_jump(steps)):
-            return self._downhill(steps[-_MEMORY:], self._longest_move(steps))
-        renewals = sum(step.renewed for step in steps[1:])
-        if settings.cell and not last.renewed and renewals < _MOST_RENEWALS:
+        if is_pulled or (strained and not self.is_at_jump()):
+            return self._downhill()
+        if settings.cell and not last.renewed and self.renewals < _MOST_RENEWALS:
             return Geometry(last.positions, last.cell, renewed=True)
         return None
 
-    def is_at_jump(self, steps: Sequence[Step]) -> bool:
+    def pauses_before(self, geometry: Geometry) -> bool:
+        """A relaxation that is resumed at its limit gets as many moves again."""
+        return not geometry.renewed and self.moves > 0 and self.moves % self.settings.max_steps == 0
+
+    def doubts(self, setup: Setup) -> list[str]:
+        notes = []
+        if self.settings.max_force < (error := setup.method.force_error):
+            notes.append(
+                f"relax.max_force is below the {error * Hartree / Bohr:.2g} eV/angstrom by which "
+                "the fragments' forces may err; raise it, or widen method.halo"
+            )
+        if guessed := ["abc"[axis] for axis in self.held_axes if axis not in self.start.open_axes]:
+            notes.append(
+                f"the cell is not relaxed along {' and '.join(guessed)}, where it has vacuum; if "
+                "these are the layers of a crystal, start with them closer together"
+            )
+        if self.is_at_jump():
+            notes.append(
+                "the stress jumps across zero as plane waves enter the basis, and cannot get below "
+                "relax.max_stress; raise method.cutoff or method.kpoints"
+            )
+        return notes
+
+    def is_at_jump(self) -> bool:
         """Whether the stress changes sign between two cells that are all but the same."""
+        if not self.recent or (last := self.recent[-1]).max_stress < self.settings.stress_limit:
+            return False
         return any(
-            steps[-1].max_stress >= self.settings.stress_limit
-            and np.abs(self._free(step)[1] - self._free(steps[-1])[1]).max()
-            > _STIFFEST * strain(step.cell, steps[-1].cell)
-            for step in self._opposite(steps)
+            np.abs(self._slope(step).stress - self._slope(last).stress).max()
+            > _STIFFEST * strain(step.cell, last.cell)
+            for step in self._opposite()
         )
 
-    def _opposite(self, steps: Sequence[Step]) -> list[Step]:
-        """Once only the cell is left to relax: the steps whose stress opposes the last one's."""
-        if not (self.settings.cell and steps):
+    def _opposite(self) -> list[Step]:
+        """The settled steps whose stress opposes the last step's, if that step is settled too."""
+        if (last := self.recent[-1]) not in self.settled:
             return []
-        last, first = steps[-1], max(number for number, step in enumerate(steps) if step.renewed)
-        return [
-            step
-            for step in steps[first:-1]
-            if max(step.max_force, last.max_force) < self.settings.max_force
-            and np.vdot(self._free(step)[1], self._free(last)[1]) < 0
-        ]
+        stress = self._slope(last).stress
+        return [step for step in self.settled if np.vdot(self._slope(step).stress, stress) < 0]
 
-    def _longest_move(self, steps: Sequence[Step]) -> float:
+    def _longest_move(self) -> float:
         """BFGS would swing across a jump of the stress for ever, so then the cell is bisected."""
-        opposite = self._opposite(steps)
-        if len(opposite) < _SWINGS:
+        if len(opposite := self._opposite()) < _SWINGS:
             return _LONGEST_MOVE
-        last, *others = (self._point(step).get_positions() for step in [steps[-1], *opposite])
-        nearest = np.linalg.norm(np.array(others) - last, axis=2).max(axis=1).min()
+        last = self._slope(self.recent[-1]).coordinates
+        nearest = min(_longest_row(self._slope(step).coordinates - last) for step in opposite)
         return min(_LONGEST_MOVE, nearest / 2)
 
-    def _downhill(self, steps: Sequence[Step], longest_move: float) -> Geometry:
-        points = [self._point(step) for step in steps]
-        moves = np.diff([point.get_positions().ravel() for point in points], axis=0)
-        changes = -np.diff([point.get_forces().ravel() for point in points], axis=0)
-        # BFGS needs a positive curvature along every move that it remembers.
-        overlaps = np.vecdot(moves, changes)
-        first = int(np.flatnonzero(overlaps <= 0).max(initial=-1)) + 1
-
-        atoms = self._atoms(steps[first])
-        point = self._filtered(atoms)
-        # Under MPI only the driver comes here, so ASE must not see the other ranks.
-        optimiser = LBFGS(
-            point,
-            logfile=None,  # type: ignore[arg-type]
-            maxstep=longest_move,
-            memory=_MEMORY,
-            alpha=_curvature(moves, changes),
-            comm=DummyMPI(),
-        )
-        for step in steps[first:]:
-            self._place(atoms, step)
-            optimiser.step()
-        if self.held_axes:  # The steps that it remembers may be of a release that held none.
-            last = self._cell(steps[-1])
-            change = np.linalg.solve(last, atoms.cell.array) - np.eye(3)
-            atoms.set_cell(last + last @ self.free_part(change), scale_atoms=True)
-        cell = atoms.cell.array / Bohr if self.settings.cell else steps[-1].cell
+    def _downhill(self) -> Geometry:
+        last, slopes = self.recent[-1], [self._slope(step) for step in self.recent]
+        moves = np.diff([slope.coordinates for slope in slopes], axis=0)
+        changes = np.diff([slope.gradient for slope in slopes], axis=0)
+        move = _bfgs_move(slopes[-1].gradient, moves, changes)
+        if (length := _longest_row(move)) > (longest := self._longest_move()):
+            move *= longest / length
+        atoms = self._atoms(last)
+        self._filtered(atoms).set_positions((slopes[-1].coordinates + move).reshape(-1, 3))
+        if self.held_axes:  # The remembered steps may be of a release that held no axes.
+            cell = self._cell(last)
+            change = np.linalg.solve(cell, atoms.cell.array) - np.eye(3)
+            atoms.set_cell(cell + cell @ self._free_part(change), scale_atoms=True)
+        cell = atoms.cell.array / Bohr if self.settings.cell else last.cell
         wanted = Geometry(atoms.positions / Bohr, cell, renewed=False)
-        return self.constraints.allowed(steps[-1], wanted, self.settings.cell)
+        return self.constraints.allowed(last, wanted, self.settings.cell)
 
-    def _point(self, step: Step) -> Any:
-        atoms = self._atoms(step)
-        self._place(atoms, step)
-        return self._filtered(atoms)
+    def _slope(self, step: Step) -> _Slope:
+        if step not in self._slopes:
+            atoms, stress = self._atoms(step), self._free_stress(step, step.forces, step.stress)
+            atoms.calc = SinglePointCalculator(
+                atoms,
+                forces=self.constraints.free_forces(step, step.forces) * (Hartree / Bohr),
+                stress=full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3),
+            )
+            free = self._filtered(atoms)
+            coordinates, gradient = free.get_positions().ravel(), -free.get_forces().ravel()
+            self._slopes[step] = _Slope(coordinates, gradient, stress)
+        return self._slopes[step]
 
     def _filtered(self, atoms: Atoms) -> Any:
+        """The atoms, or for a free cell ASE's filter that adds the strain to their positions."""
         if not self.settings.cell:
             return atoms
         length = _STRAIN_LENGTH * np.sqrt(len(atoms))
         return FrechetCellFilter(atoms, exp_cell_factor=length, orig_cell=self.start.cell * Bohr)
 
     def _cell(self, geometry: Geometry) -> Array:
-        """In Å. A new box along open axes is no strain."""
+        """The cell in Å, with the first box along open axes, since a new box is no strain."""
         return self.start.with_lattice(geometry.cell) * Bohr
 
     def _atoms(self, geometry: Geometry) -> Atoms:
         return Atoms(self.start.numbers, geometry.positions * Bohr, cell=self._cell(geometry))
 
-    def _place(self, atoms: Atoms, step: Step) -> None:
-        atoms.positions, atoms.cell = step.positions * Bohr, self._cell(step)
-        forces, stress = self._free(step)
-        atoms.calc = SinglePointCalculator(
-            atoms,
-            energy=step.energy * Hartree,
-            forces=forces * (Hartree / Bohr),
-            stress=full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3),
-        )
-
-    def _free(self, step: Step) -> tuple[Array, Array]:
-        """The forces and the stress that the constraints leave of a step's."""
-        if step not in self._known:
-            forces = self.constraints.free_forces(step, step.forces)
-            self._known[step] = forces, self._free_stress(step, step.forces, step.stress)
-        return self._known[step]
-
     def _free_stress(self, geometry: Geometry, forces: Array, stress: Array) -> Array:
         if self.settings.cell:
             stress = self.constraints.free_stress(geometry, forces, stress)
-        return self.free_part(stress)
+        return self._free_part(stress)
+
+    def _free_part(self, tensor: Array) -> Array:
+        """The part of a stress or a strain that lies in the plane of a slab, or along a wire."""
+        if not self.held_axes:
+            return tensor
+        is_free = tuple(axis not in self.held_axes for axis in range(3))
+        projector = periodic_projector(self.start.cell, is_free)
+        return projector @ tensor @ projector
 
 
 def _check_drift(setup: Setup, constraints: Constraints) -> None:
@@ -244,10 +257,29 @@ def _check_drift(setup: Setup, constraints: Constraints) -> None:
         )
 
 
-def _curvature(moves: Array, changes: Array) -> float:
-    """For directions not yet explored: y·y/s·y of the last move s and change of gradient y.
+def _longest_row(move: Array) -> float:
+    return float(np.linalg.norm(move.reshape(-1, 3), axis=1).max())
 
-    Nocedal and Wright, Numerical Optimization, eq. (7.20). Without it, soft solids take far longer.
+
+def _bfgs_move(gradient: Array, moves: Array, changes: Array) -> Array:
+    """−H⁻¹ g, from earlier moves s and the changes y of the gradient, by the two-loop recursion."""
+    # BFGS needs a positive curvature s·y along every move that it remembers.
+    first = np.flatnonzero(np.vecdot(moves, changes) <= 0).max(initial=-1) + 1
+    pairs = list(zip(moves[first:], changes[first:], strict=True))
+    direction, weights = gradient.copy(), []
+    for s, y in reversed(pairs):
+        weights.append((s @ direction) / (s @ y))
+        direction -= weights[-1] * y
+    direction /= _curvature(moves, changes)
+    for (s, y), weight in zip(pairs, reversed(weights), strict=True):
+        direction += (weight - (y @ direction) / (s @ y)) * s
+    return -direction
+
+
+def _curvature(moves: Array, changes: Array) -> float:
+    """The curvature of unexplored directions: y·y/s·y of the last move, as in eq. (7.20).
+
+    With a constant in its place, soft solids take far longer.
     """
     for move, change in zip(moves[::-1], changes[::-1], strict=True):
         if move.any():
