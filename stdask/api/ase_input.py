@@ -41,7 +41,7 @@ def settings_for(settings: Settings, atoms: Atoms) -> Settings:
 
 
 def changes_between(before: Atoms | None, after: Atoms, tolerance: float = 1e-15) -> list[str]:
-    """Those that ASE finds, and a new charge or spin in `info`, which it does not look at."""
+    """The changes that ASE finds, and a new charge or spin in `info`, where it does not look."""
     changes = list(compare_atoms(before, after, tolerance))
     if before is not None and before.info.keys() | after.info.keys():
         old, new = (Atoms(info=atoms.info) for atoms in (before, after))
@@ -53,7 +53,7 @@ def changes_between(before: Atoms | None, after: Atoms, tolerance: float = 1e-15
 def followed(setup: MovingSetup, before: Atoms, after: Atoms) -> MovingSetup | None:
     """The set-up after ASE's atoms have moved, or None if they are another system.
 
-    Its own positions may differ from ASE's by cell vectors, and do not jump when those are wrapped.
+    The set-up's positions may differ from ASE's by cell vectors, so that wrapping is no move.
     """
     structure, changes = setup.structure, set(changes_between(before, after))
     if changes - ({"positions", "cell"} if any(structure.pbc) else {"positions"}):

@@ -26,7 +26,7 @@ _PATH_POINTS = 100
 
 
 class LevelMethods(ABC):
-    """They are of the last calculation, in eV, and reach at least 5 eV above the Fermi level."""
+    """The levels of the last calculation, in eV, up to at least 5 eV above the Fermi level."""
 
     atoms: Atoms | None
     accepts_bandpath_keyword = True
@@ -39,7 +39,7 @@ class LevelMethods(ABC):
         return self._mesh().eigenvalues[spin, kpt] * Hartree
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> Array:
-        """Up to two without spin. They do not hold the k-point's weight."""
+        """The electrons in each level, up to two without spin, and without the k-point's weight."""
         return self._mesh().occupations[spin, kpt].copy()
 
     def get_number_of_bands(self) -> int:
@@ -65,7 +65,7 @@ class LevelMethods(ABC):
         return np.unique(leaders, return_inverse=True)[1][: np.prod(method.mesh)]
 
     def band_structure(self, path: BandPath | None = None) -> BandStructure:
-        """In the last potential: along `path`, that of `set(bandpath=...)` or the standard one."""
+        """The last potential's bands, along `path`, the set `bandpath`, or the standard path."""
         self._method()
         fixed, path = self._last()[1], self._bandpath if path is None else path
         if path is None:

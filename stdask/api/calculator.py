@@ -127,7 +127,7 @@ class Calculator(LevelMethods, ase.Calculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = tuple(ase.all_changes),
     ) -> None:
-        """Changes are found here, as ASE reports all of them once it has dropped its copy."""
+        """`system_changes` is ignored, as ASE lists all of them once it has dropped its atoms."""
         atoms = self.atoms if atoms is None else atoms
         if atoms is None:
             raise ase.CalculatorSetupError("there are no atoms; attach the calculator to some")
@@ -156,14 +156,14 @@ class Calculator(LevelMethods, ase.Calculator):
         return self._memory.solved[1].record.mu * Hartree
 
     def get_fermi_levels(self) -> Array:
-        """That of each spin. They differ only if the magnetization is fixed."""
+        """The chemical potential of each spin. They differ only if the magnetization is fixed."""
         mu = self.get_fermi_level()
         assert self._memory and self._memory.solved
-        own = self._memory.solved[1].record.diagnostics
-        return np.array([own[key] * Hartree if key in own else mu for key in ("mu_up", "mu_down")])
+        known, keys = self._memory.solved[1].record.diagnostics, ("mu_up", "mu_down")
+        return np.array([known[key] * Hartree if key in known else mu for key in keys])
 
     def get_number_of_iterations(self) -> int:
-        """Of the last self-consistent loop."""
+        """The number of iterations of the last self-consistent loop."""
         solved = self._memory and self._memory.solved
         return len(solved[1].state.records) if solved else 0
 
@@ -180,7 +180,7 @@ class Calculator(LevelMethods, ase.Calculator):
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        """Workers and their fields cannot be pickled."""
+        """The state without the workers and their fields, which cannot be pickled."""
         return vars(self) | {"_client": None, "_executor": None, "_memory": None}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -238,8 +238,9 @@ class Calculator(LevelMethods, ase.Calculator):
             self.results["forces"] = forces * (Hartree / Bohr)
             if stress is not None:
                 assert self.atoms is not None
+                # Along open axes the box may differ from ASE's cell, whose volume counts.
                 if not all(run.setup.grid.pbc) and (volume := self.atoms.cell.volume):
-                    stress *= run.setup.grid.volume * Bohr**3 / volume  # ASE's may not be the box
+                    stress *= run.setup.grid.volume * Bohr**3 / volume
                 self.results["stress"] = full_3x3_to_voigt_6_stress(stress) * (Hartree / Bohr**3)
         memory.solved = calculation, last
 
@@ -257,12 +258,12 @@ def _converged(run: Run, cycle: Cycle) -> tuple[Calculation, Iteration]:
 
 
 def _keys(table: Any) -> dict[str, Any]:
-    """Those that were given, with their checked values."""
+    """The keys of a table that were given, with their checked values."""
     return {key: getattr(table, key) for key in sorted(table.model_fields_set - {"structure"})}
 
 
 def _copied(table: Any) -> Any:
-    """So that later edits of the caller's dict change nothing. Functions are not copied."""
+    """A copy that later edits of the caller's dict do not reach. Functions are not copied."""
     if isinstance(table, Mapping):
         return {key: _copied(value) for key, value in table.items()}
     return copy.copy(table) if isinstance(table, list | np.ndarray) else table

@@ -1,4 +1,4 @@
-"""`stdask.run`."""
+"""`stdask.run`: one self-consistent calculation from Python."""
 
 import os
 import warnings

@@ -20,7 +20,7 @@ from stdask.structures.constraints import names_of
 from stdask.view.summary import summarize
 from stdask.words import by, counted
 
-# In seconds: iterations that take longer get lines of their own.
+# An iteration that takes more seconds than this gets a line of its own.
 _SLOW_ITERATION = 10.0
 
 
@@ -47,7 +47,7 @@ class RelaxReport(Printing, StepObserver):
 
     def revised(self, cause: str) -> None:
         super().revised(cause)
-        self._sampling = ""  # So the whole set-up is printed again.
+        self._sampling = ""  # `started` then prints the whole set-up again.
 
     def iterated(self, number: int, record: Record) -> None:
         if sum(record.seconds.values()) > _SLOW_ITERATION:

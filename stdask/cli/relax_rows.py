@@ -19,18 +19,18 @@ def in_gpa(stress: float) -> float:
 
 
 def relax_state(facts: Mapping[str, Any]) -> str:
-    """Of a result. Step 0 is the input, and is not counted."""
+    """How the relaxation of a result has ended. Step 0 is the input, and is not counted."""
     steps = counted(facts["steps"] - 1, "step")
     if facts["converged"]:
         return f"relaxed in {steps}"
     if not facts["scf_converged"]:
-        remedy = advice(facts, [one["residual"] for one in facts["history"]])
+        remedy = advice(facts, [record["residual"] for record in facts["history"]])
         return f"NOT CONVERGED in step {facts['steps']}: {remedy}"
     return f"NOT RELAXED after {steps}; continue with --resume"
 
 
 def step_rows(facts: Mapping[str, Any]) -> Rows:
-    """Of a result, or of a run that has none yet."""
+    """The change of force, stress and energy since step 0, in a result or in a running job."""
     if not (steps := facts.get("step_history")):
         return []
     first, last = steps[0], steps[-1]

@@ -19,14 +19,15 @@ from stdask.structures.molecules import lattice_along
 from stdask.structures.room import needed_vacuum
 from stdask.system.structure import Structure
 
-# The strains up to which a grid serves, and a mesh of k-points. Another mesh would put a step into
-# an equation of state that is far larger than that of another grid.
+# A grid is kept up to the first strain, and a mesh of k-points up to the second. A new mesh would
+# put a far larger step into an equation of state than a new grid does.
 GRID_STRAIN, MESH_STRAIN = 0.02, 0.12
-# Shares of the clearance that an open box should have: below the first an atom is reported, and
-# below the second it needs another box.
+# An atom's distance from an open face, as a share of the distance that it should keep. Below the
+# first share the atom gets a warning, and below the second a new box.
 _NEAR_EDGE, _AT_EDGE = 0.85, 0.4
 # The orbitals' error at the faces may grow to this multiple of what a first box is allowed.
 _LEEWAY = 2.0
+# Beyond this tilt, which allows for rounding, open axes are not at right angles to periodic ones.
 _TILT = 1e-9
 
 
@@ -36,9 +37,9 @@ class MovingSetup:
 
     current: Setup
     anchor: Setup
-    """That for which the grid was made."""
+    """The set-up for which the grid was made."""
     first: Setup
-    """That for which the k-points were chosen."""
+    """The set-up for which the k-points were chosen."""
 
     @classmethod
     def of(cls, setup: Setup) -> "MovingSetup":
@@ -50,7 +51,7 @@ class MovingSetup:
         return self.current.structure
 
     def moved(self, positions: Array, cell: Array) -> "MovingSetup":
-        """In bohr. The vectors of open axes are ignored."""
+        """The set-up at these positions and cell, in bohr. The vectors of open axes are ignored."""
         numbers, pbc, lattice = self.structure.numbers, self.structure.pbc, None
         check_atoms(Atoms(numbers, positions * Bohr, cell=cell * Bohr))
         cell = self.structure.with_lattice(cell)
@@ -82,7 +83,7 @@ class MovingSetup:
         return moved
 
     def renewed(self) -> "MovingSetup":
-        """With every default chosen again, as by a run on the present atoms."""
+        """The set-up with every default chosen again, as by a run on the present atoms."""
         return MovingSetup.of(self._resolved(self.structure, {}))
 
     def doubts(self) -> list[str]:
@@ -114,7 +115,7 @@ class MovingSetup:
         return MovingSetup.of(self._resolved(boxed(vacuum), {}))
 
     def _needed_vacuum(self, structure: Structure, leeway: float = 1.0) -> float | None:
-        """If the orbitals lack room in its box. A stored run that began without room goes on so."""
+        """The vacuum that the orbitals need, if they lack it here but had it in the first box."""
         settings, first = self.first.settings, self.first.structure
         share = family_of(settings.method.name).reach_share(settings.method)
         assert first
@@ -123,7 +124,7 @@ class MovingSetup:
         return needed_vacuum(structure, settings.system.charge, share, leeway)
 
     def _clearances(self) -> Array:
-        """Each atom's distance from the open faces, over what it should be."""
+        """Each atom's distance from the open faces, as a share of what it should be."""
         box = self.structure
         wanted = min(Vacuum.of(box.pbc).least, self.first.settings.system.vacuum or math.inf)
         ions, room = self.current.ions, room_in(box)
@@ -133,7 +134,7 @@ class MovingSetup:
 
 
 def _same_mesh(setup: Setup) -> dict[str, object]:
-    """The keys of [method] that keep a whole cell's k-points. Those of a cut one matter little."""
+    """The keys of [method] that keep a whole cell's k-points. In fragments they matter little."""
     resolved = setup.method.resolved()
     if "kpoints" not in resolved or resolved["halo"] != "inf":
         return {}

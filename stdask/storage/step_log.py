@@ -16,9 +16,10 @@ import zarr
 from zarr.codecs import Crc32cCodec
 from zarr.storage import LocalStore
 
+from stdask.atomic_files import flush, replacing
 from stdask.errors import InputError
 from stdask.storage.damage import check_intact
-from stdask.storage.files import flush, new_draft, writing
+from stdask.storage.files import writing
 from stdask.storage.parts import stored_field
 from stdask.storage.steps import Geometry, Step, read_rows, read_steps, row_variables, step_count
 from stdask.storage.stores import Variable, read_whole, required
@@ -79,9 +80,9 @@ class StepLog:
         with (
             writing(f"the log of steps in {self.work}"),
             zarr.config.set({"array.write_empty_chunks": True}),  # A missing chunk means damage.
-            warnings.catch_warnings(),
+            # Zarr warns of consolidated metadata, and of any draft that a kill has left.
+            warnings.catch_warnings(action="ignore"),
         ):
-            warnings.filterwarnings("ignore", "Consolidated metadata")
             if not self.written:
                 shutil.rmtree(self.work / FOLDER, ignore_errors=True)
             store = _DurableStore(self.work / FOLDER)
@@ -91,6 +92,7 @@ class StepLog:
                 array.resize((len(self), *array.shape[1:]))
                 array[self.written :] = rows.data
             zarr.consolidate_metadata(store)
+            flush(self.work)
         return StepLog(self.work, len(self))
 
     def variables(self) -> dict[str, Variable]:
@@ -123,14 +125,12 @@ class _DurableStore(LocalStore):
     """A folder in which a crash leaves each file either as it was or as it was to be."""
 
     async def set(self, key: str, value: Any) -> None:
-        path, draft = self.root / key, new_draft(self.root.parent)
-        new_folders = [folder for folder in path.parents if not folder.exists()]
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(value.to_bytes())
-        flush(draft)
-        draft.replace(path)
-        for entry in (path, *new_folders):
-            flush(entry.parent)
+        path = self.root / key
+        for folder in reversed([folder for folder in path.parents if not folder.exists()]):
+            folder.mkdir()
+            flush(folder.parent)
+        with replacing(path, durable=True, sole_writer=True) as file:
+            file.write(value.to_bytes())
 
     async def delete(self, key: str) -> None:
         """Chunks beyond a shortened array stay, as the consolidated metadata still names them."""

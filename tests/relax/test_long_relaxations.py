@@ -177,13 +177,13 @@ def test_steps_that_no_checkpoint_counts_are_replaced(folder):
 
 
 def test_steps_wait_while_the_disk_is_full(folder, monkeypatch):
-    flush = step_log.flush
+    replacing = step_log.replacing
 
-    def fail_once(_path):
-        monkeypatch.setattr(step_log, "flush", flush)
+    def fail_once(*_path, **_options):
+        monkeypatch.setattr(step_log, "replacing", replacing)
         raise OSError(errno.ENOSPC, "")
 
-    monkeypatch.setattr(step_log, "flush", fail_once)
+    monkeypatch.setattr(step_log, "replacing", fail_once)
     assert "the disk is full" in resume(folder, 4).stderr
     found = energies(folder / "al.zarr")
     assert len(found) == 5 and np.isfinite(found).all()

@@ -90,11 +90,18 @@ def test_the_atoms_find_their_lattice(relaxed):
     offsets = (result.positions.values * Bohr - lattice + 2) % 4.05 - 2
     assert np.abs(offsets).max() < 0.015
     assert np.ptp(result.step_positions.values[:, 0], axis=0).max() < 1e-12
+
+
+def test_the_result_is_that_of_the_last_step(relaxed):
+    result = opened(relaxed)
     assert (result.converged, result.format_version) == (True, 1)
     assert result.step_max_force[-1] < 0.01 * Bohr / Hartree < result.step_max_force[0]
     for name in ("positions", "forces"):
         assert (result[f"step_{name}"].values[-1] == result[name].values).all()
     assert result.step_energy[-1] == result.energy
+
+
+def test_a_finished_relaxation_is_not_resumed(relaxed):
     assert "nothing to do" in in_process("relax", relaxed, "--resume").stdout
 
 
@@ -199,7 +206,7 @@ def test_selective_dynamics_follows_oblique_cell_vectors(tmp_path):
     assert "cannot hold the directions" in reply.stderr
 
 
-def test_export_info_and_plot(relaxed, tmp_path):
+def test_a_trajectory_has_every_step(relaxed, tmp_path):
     store, result = relaxed.with_suffix(".zarr"), opened(relaxed)
     for name in ("all.extxyz", "all.xyz.gz", "all.traj"):
         in_process("export", store, tmp_path / name)
@@ -209,6 +216,10 @@ def test_export_info_and_plot(relaxed, tmp_path):
         assert np.array(found) == pytest.approx(result.step_forces.values, abs=1e-8)
         energy = frames[-1].get_potential_energy(force_consistent=True)
         assert energy == pytest.approx(result.energy * Hartree)
+
+
+def test_other_formats_get_the_last_step(relaxed, tmp_path):
+    store, result = relaxed.with_suffix(".zarr"), opened(relaxed)
     for name, *flags in (
         ["a.cif"],
         ["POSCAR"],
@@ -219,9 +230,17 @@ def test_export_info_and_plot(relaxed, tmp_path):
         [atoms] = ase.io.read(tmp_path / name, ":")
         offsets = (atoms.positions - result.positions.values * Bohr + 2) % 4.05 - 2
         assert np.abs(offsets).max() < 1e-5
+
+
+def test_an_export_that_the_format_cannot_hold_is_refused(relaxed, tmp_path):
+    store = relaxed.with_suffix(".zarr")
     refusal = in_process("export", store, tmp_path / "CONTCAR", "--trajectory", status=2)
     assert "one frame" in refusal.stderr
     assert "no format" in in_process("export", store, tmp_path / "a.what", status=2).stderr
+
+
+def test_info_and_plot_show_the_steps(relaxed, tmp_path):
+    store, result = relaxed.with_suffix(".zarr"), opened(relaxed)
     assert f"relaxed in {result.steps - 1} steps" in in_process("info", store).stdout
     in_process("plot", store, "--kind", "convergence", "-o", tmp_path / "steps.svg")
     assert "largest force" in (tmp_path / "steps.svg").read_text()

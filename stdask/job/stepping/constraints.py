@@ -24,14 +24,14 @@ from stdask.structures.constraints import constraints_of, names_of
 from stdask.structures.given_atoms import GivenAtoms
 from stdask.system.structure import Structure
 
-# These add forces of their own, where all other constraints take some away.
+# Springs add forces of their own, where all other constraints take some away.
 _SPRINGS = (kinds.Hookean, kinds.ExternalForce)
 _SEARCHES_FOR_SADDLES = (kinds.MirrorForce, kinds.MirrorTorque)
-# In Å or eV/Å: the turns end once one changes less than this.
+# The turns end once none changes a value by this many Å or eV/Å, and fail after this many.
 _SETTLED, _MOST_TURNS = 1e-9, 2000
-# A bond then hardly pulls on a fixed atom, which saves most of the turns.
+# A bond hardly pulls on an atom of this relative mass, which saves most of the turns.
 _MASS_OF_A_FIXED_ATOM = 1e6
-# In bohr: atoms that are nearer than this to where the constraints want them are there.
+# In bohr: the constraints count as met if they would move no coordinate by this much.
 _MET = 1e-5
 # The step of the finite differences that give the constraints' stress.
 _STRAIN = 1e-4
@@ -39,28 +39,29 @@ _STRAIN = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """All those of one relaxation. Arguments and results are in atomic units."""
+    """All constraints of one relaxation. Arguments and results are in atomic units."""
 
     start: Structure
     fixed: Array
+    """Which coordinates stay: atoms × 3, along the structure's `fixed_axes`."""
     given: GivenAtoms | None
-    """None if there are only fixed coordinates."""
+    """The atoms as their file has them, or None if the only constraints are fixed coordinates."""
     atoms: Atoms
-    """What the constraints are shown. Each call moves them."""
+    """The atoms that ASE's constraints are shown. Each call moves them."""
     others: list[Any]
-    """Those beside the fixed coordinates. They remember lengths and angles from the start."""
+    """The constraints beside the fixed coordinates. They remember the first lengths and angles."""
 
     @classmethod
     def of(cls, start: Structure, fixed: Array) -> "Constraints":
         given = GivenAtoms.of(start)
         others = deepcopy(given.atoms.constraints) if given else []
-        if searches := [each for each in others if isinstance(each, _SEARCHES_FOR_SADDLES)]:
+        if searches := [rule for rule in others if isinstance(rule, _SEARCHES_FOR_SADDLES)]:
             raise InputError(
                 f"cannot relax: the structure's {names_of(searches)} looks for a saddle point, not "
                 "a minimum; remove it, or use an optimiser of ASE on stdask.Calculator"
             )
         constraints = cls(start, fixed, given, Atoms(start.numbers), others)
-        # At this first use, each notes the lengths that it is to keep, and contradictions show.
+        # At this first use the constraints note the lengths to keep, and contradictions show.
         constraints.are_met(Geometry(start.positions, start.cell, renewed=True))
         return constraints
 
@@ -74,11 +75,11 @@ class Constraints:
         pulls = self._with_springs(geometry, forces)
 
         def energy(strain: Array) -> float:
-            """In eV: what the springs hold, and the work of bringing the atoms back."""
+            """The springs' energy and the work of bringing the atoms back, in eV."""
             strained = self._deformed(geometry, np.eye(3) + strain)
             work = -np.sum(pulls * self._correction(strained, strained))
-            springs = (each for each in self.others if isinstance(each, _SPRINGS))
-            return float(work + sum(each.adjust_potential_energy(self.atoms) for each in springs))
+            held = sum(spring.adjust_potential_energy(self.atoms) for spring in self._springs)
+            return float(work + held)
 
         stress, volume = stress.copy(), abs(np.linalg.det(geometry.cell))
         for row, column in combinations_with_replacement(range(3), 2):
@@ -94,7 +95,7 @@ class Constraints:
         return voigt_6_to_full_3x3_stress(voigt)
 
     def allowed(self, last: Geometry, wanted: Geometry, cell_is_free: bool) -> Geometry:
-        """The nearest to `wanted` that the atoms may move to. Fixed ones follow the cell."""
+        """The allowed geometry that is nearest to `wanted`. Fixed atoms follow the cell."""
         for constraint in self.others:
             if cell_is_free and hasattr(constraint, "adjust_cell"):
                 proposed = self._show(wanted).cell.array.copy()
@@ -105,14 +106,14 @@ class Constraints:
         return replace(wanted, positions=wanted.positions + self._correction(before, wanted) / Bohr)
 
     def are_met(self, geometry: Geometry) -> bool:
-        """They need not be at the start, where FixInternals may ask for other lengths."""
+        """Even the first geometry may fail this, as FixInternals may ask for other lengths."""
         return bool(np.abs(self._correction(geometry, geometry)).max() < _MET * Bohr)
 
     def lets_drift(self, direction: Array) -> bool:
         """Whether all atoms together can move without end, and partly along this direction."""
-        springs = (each for each in self.others if isinstance(each, kinds.Hookean))
+        springs = (spring for spring in self._springs if isinstance(spring, kinds.Hookean))
         if any(np.ndim(spring.todict()["kwargs"]["a2"]) for spring in springs):
-            return False  # That one ties an atom to a point or a plane.
+            return False  # A spring ties an atom to a point or a plane.
         start = Geometry(self.start.positions, self.start.cell, renewed=True)
         shifts = [np.tile(axis, (len(self.atoms), 1)) for axis in np.eye(3)]
         hindered = np.array([(shift - self._projected(start, shift)).ravel() for shift in shifts])
@@ -120,19 +121,22 @@ class Constraints:
         free_part = direction @ axes[:, sizes < 1e-8]
         return bool(np.linalg.norm(free_part) > 1e-4 * np.linalg.norm(direction))
 
+    @property
+    def _springs(self) -> list[Any]:
+        return [rule for rule in self.others if isinstance(rule, _SPRINGS)]
+
     def _with_springs(self, geometry: Geometry, forces: Array) -> Array:
-        """In eV/Å."""
+        """The forces plus those of the springs, in eV/Å."""
         atoms, total = self._show(geometry), forces * (Hartree / Bohr)
-        for constraint in self.others:
-            if isinstance(constraint, _SPRINGS):
-                constraint.adjust_forces(atoms, total)
+        for spring in self._springs:
+            spring.adjust_forces(atoms, total)
         return total
 
     def _projected(self, geometry: Geometry, forces: Array) -> Array:
         return self._in_turns(geometry, forces, _project)
 
     def _correction(self, before: Geometry, after: Geometry) -> Array:
-        """In Å: what must be added to the positions after a move within one cell."""
+        """The shift in Å that restores the constraints after a move within one cell."""
         wanted = self._show(after).get_positions()
         return self._in_turns(before, wanted, _move_back) - wanted
 
@@ -141,7 +145,7 @@ class Constraints:
     ) -> Array:
         axes = np.eye(3) if self.start.fixed_axes is None else self.start.fixed_axes
         axes = axes @ np.linalg.solve(self.start.cell, self._lattice(geometry))
-        rigid = [each for each in self.others if not isinstance(each, _SPRINGS)]
+        rigid = [rule for rule in self.others if not isinstance(rule, _SPRINGS)]
         everything = rigid + constraints_of(self.fixed, axes)
         atoms, values = self._show(geometry), values.copy()
         # With equal masses, a bond's constraint too is a projection at right angles.
@@ -182,7 +186,7 @@ def _project(constraint: Any, atoms: Atoms, forces: Array) -> None:
     if not isinstance(constraint, kinds.FixInternals):
         constraint.adjust_forces(atoms, forces)
         return
-    # Its own method would also take out every net torque, which a crystal or a field does exert.
+    # FixInternals itself would also remove the net torque, which a crystal or a field does exert.
     for coordinate in constraint.constraints:
         coordinate.setup_jacobian(atoms.positions)
         normal = coordinate.jacobian.reshape(-1, 3)
@@ -190,7 +194,7 @@ def _project(constraint: Any, atoms: Atoms, forces: Array) -> None:
 
 
 def _move_back(constraint: Any, atoms: Atoms, positions: Array) -> None:
-    """Some constraints wrap the atoms into the cell, and one remembers that. Both are undone."""
+    """Apply a constraint without the wrapping of atoms that some do, and one kind remembers."""
     if isinstance(constraint, kinds.FixScaledParametricRelations):
         constraint = deepcopy(constraint)
     wanted, vectors = positions.copy(), atoms.cell.array * np.c_[atoms.pbc]

@@ -123,7 +123,7 @@ class StepJournal(Journal):
 
 @dataclass
 class Driver(Generic[M]):
-    """A study under way. Its mover and journal change only once a step is saved."""
+    """A study under way. A step counts only once it is saved, so a lost worker repeats it."""
 
     study: Study[M]
     mover: M

@@ -17,7 +17,7 @@ class Mover(Protocol):
     """An optimiser or an integrator. It never changes, so a step can be repeated after a loss."""
 
     def after(self, step: Step) -> Self:
-        """The mover that knows one more step. A resume shows it all, so this must be quick."""
+        """The mover that knows one more step. A resume calls this for all, so it must be quick."""
 
     def following(self) -> Geometry | None:
         """The next geometry, or None if the last step has reached the goal."""

@@ -27,19 +27,20 @@ from stdask.terms.atom_sums import free_atoms
 from stdask.terms.parts import Density
 
 FARTHEST_STEP = 2.0
-"""In bohr. After a longer one, the old bonds and moments would mislead the loop."""
+"""After a step of more bohr than this, the old bonds and moments would mislead the loop."""
+# The number of earlier solutions that are kept.
 _DEPTH = 6
-# Over the step's length: the misfit of the positions that is worth a weight of one.
+# The fit of the weights is damped: a weight of one must buy this share of the step in accuracy.
 _RIDGE = 1e-3
-# What is left to converge after a step of dynamics or of a relaxation.
+# The residual that a warm start typically has after a step of dynamics or of a relaxation.
 _EXPECTED_RESIDUAL = 3e-4
-# In bohr. After a shorter step the tolerance shrinks with it, or the loop would not notice it.
+# Below a step of this many bohr the tolerance shrinks with it, or the loop would not notice it.
 _SMALL_STEP = 0.004
-# In bohr: a typical bond, which a strain stretches.
+# The length of a typical bond in bohr, which turns a strain into a step.
 _BOND = 4.0
-# A solution with less than this share of the first guess's largest moment has lost them all.
+# A solution with less than this share of the first guess's largest moment has lost all moments.
 _LOST_SHARE = 0.05
-# They are tried again after this strain, or once an atom has moved so many bohr.
+# Lost moments are tried again after this strain, or once an atom has moved this many bohr.
 _STRAIN_FOR_MOMENTS, _MOVE_FOR_MOMENTS = 0.005, 0.3
 
 
@@ -63,7 +64,7 @@ class WarmStart:
     solver: SolverState | None = None
 
     def after(self, setup: Setup, last: Iteration, executor: Executor) -> "WarmStart":
-        """With one more solution. Extrapolation magnifies its error, so it gets one more step."""
+        """Add a solution. It gets one more mixing step, as extrapolation magnifies its error."""
         density = last.one_more_step() if last.one_more_step else last.state.density
         bonding = density | _free_atoms(setup, density.layout).map(_taken_from, density)
         charge = bonding.on_grid(lambda part: part.map(_in_single, setup.grid.volume))
@@ -77,7 +78,7 @@ class WarmStart:
         return WarmStart((*alike, latest)[-_DEPTH:], last.state.solver)
 
     def state(self, setup: Setup, layout: Layout, executor: Executor) -> State | None:
-        """None if the atoms are too far from their last positions, or need the guess's moments."""
+        """The loop's start, or None if the atoms have moved too far or need the first moments."""
         if not self._is_near(setup) or self._may_regain_moments(setup):
             return None
         first, *others = (solution.charge for solution in self.earlier)
@@ -111,26 +112,26 @@ class WarmStart:
         return is_strained or _farthest_move(since, setup) > _MOVE_FOR_MOMENTS
 
     def _tolerance_share(self, setup: Setup) -> float:
-        """Only whole orbitals give forces that are worth it."""
+        """The factor on the loop's tolerance. Only uncut orbitals gain from a tighter one."""
         if not isinstance(setup.method, LevelMethod) or setup.method.is_cut:
             return 1.0
         least = SINGLE_PRECISION_TOLERANCE / setup.settings.scf.tolerance
         return min(1.0, max(self._longest_step(setup) / _SMALL_STEP, (1 + 1e-9) * least))
 
     def _longest_step(self, setup: Setup) -> float:
-        """Of any atom since the last solution. A strain moves each against its neighbours."""
+        """The longest move since the last solution: of an atom, or of a bond's end by strain."""
         last = self.earlier[-1]
         return max(_farthest_move(last, setup), _BOND * strain(last.grid.cell, setup.grid.cell))
 
     def _weights(self, setup: Setup) -> Array:
-        """They sum to one."""
+        """The weights, of sum one, with which the earlier geometries best give the new one."""
         cell = setup.grid.cell
         # A strain moves each atom against its neighbours, which lie about this far away.
         lever = np.sqrt(setup.atom_count) * np.cbrt(setup.grid.volume / setup.atom_count)
-        geometries = [(one.fractions, one.grid.cell) for one in self.earlier]
+        geometries = [(solution.fractions, solution.grid.cell) for solution in self.earlier]
         *older, last, new = (
-            np.append(fractions @ cell, lever * np.linalg.solve(cell, own))
-            for fractions, own in [*geometries, (_fractions(setup), cell)]
+            np.append(fractions @ cell, lever * np.linalg.solve(cell, vectors))
+            for fractions, vectors in [*geometries, (_fractions(setup), cell)]
         )
         steps, step = np.reshape(older, (-1, len(last))) - last, new - last
         ridge = (_RIDGE**2 * (step @ step) + 1e-14) * np.eye(len(steps))
@@ -160,7 +161,7 @@ def _free_atoms(setup: Setup, layout: Layout) -> Density:
 
 
 def _faded_atom(species: Species, distance: Array) -> Array:
-    """The step at which a guess ends would be the largest error of the extrapolation."""
+    """A free atom's density, faded out, as a sharp edge would spoil the extrapolation."""
     return guess_density(species, distance) * smooth_step(3 * distance / guess_radius(species) - 2)
 
 
@@ -179,6 +180,6 @@ def _in_single(values: Array, factor: float) -> Array:
 
 def _combination(first: Array, others: list[Array], weights: Array) -> Array:
     result = weights[0] * first.astype(float)
-    for weight, other in zip(weights[1:], others, strict=True):
-        result += weight * other
+    for weight, values in zip(weights[1:], others, strict=True):
+        result += weight * values
     return result
