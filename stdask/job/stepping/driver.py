@@ -117,8 +117,10 @@ class StepJournal(Journal):
 
     def write_checkpoint(self, state: State) -> None:
         self.steps = self.steps.flushed()
-        physics, more = self.physics(self.input_setup), self.steps.bookmark(self.pending)
-        self.checkpoints.save(state, physics, self.setup.revisions, self.executor, more)
+        first, more = self.input_setup, self.steps.bookmark(self.pending)
+        self.checkpoints.save(
+            state, self.physics(first), self.setup.revisions, self.executor, more, first.choices
+        )
 
 
 @dataclass
