@@ -8,21 +8,7 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import (
-    bands,
-    basis,
-    check,
-    dos,
-    export,
-    info,
-    orbitals,
-    plan,
-    plot,
-    relax,
-    run,
-    scale,
-    submit,
-)
+from stdask.cli import basis, check, cluster, export, info, levels, plot, relax, run, scale
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
 
@@ -36,12 +22,12 @@ for command in (
     run.run,
     check.check,
     relax.relax,
-    bands.bands,
-    dos.dos,
-    orbitals.orbitals,
+    levels.bands,
+    levels.dos,
+    levels.orbitals,
     basis.basis,
-    plan.plan,
-    submit.submit,
+    cluster.plan,
+    cluster.submit,
     scale.scale,
     info.info,
     plot.plot,

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stdask.cli import options
-from stdask.cli.rows import Rows, print_rows
-from stdask.cli.status import exiting_on_signals
 from stdask.cli.team import Team, with_team
+from stdask.cli.terminal import PassProgress, Rows, print_rows
 from stdask.errors import InputError
 from stdask.storage.places import check_inputs_survive, check_outside_stores
 
@@ -35,7 +34,7 @@ def basis(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Fit atomic orbitals to a pseudopotential, keep them for later runs, and give their errors."""
-    with exiting_on_signals("No basis was written."), team.on_demand() as executor:
+    with team.on_demand("No basis was written.") as executor:
         from stdask.input.basis import SIZES
         from stdask.input.flags import flag_choice
 
@@ -48,7 +47,6 @@ def basis(
 
         from stdask.api.basis import basis_for
         from stdask.bases.files import as_text
-        from stdask.cli.progress import PassProgress
         from stdask.pseudopotentials.formats import element_of, read_pseudopotential
         from stdask.storage.files import new_file
 

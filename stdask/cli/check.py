@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stdask.cli import options
-from stdask.cli.rows import Rows, print_rows
-from stdask.cli.status import exiting_on_signals
 from stdask.cli.team import Team, with_team
+from stdask.cli.terminal import PassProgress, Rows, print_rows
 
 if TYPE_CHECKING:
     from stdask.error_bar.estimate import Estimate
@@ -27,8 +26,7 @@ def check(
     team: Team,
 ) -> None:
     """Say how far a result is from Kohn-Sham in plane waves, by solving a few fragments."""
-    with exiting_on_signals("The result is unchanged."), team.on_demand() as executor:
-        from stdask.cli.progress import PassProgress
+    with team.on_demand("The result is unchanged.") as executor:
         from stdask.error_bar.estimate import estimate as estimate_error
         from stdask.job.stored import StoredResult
 

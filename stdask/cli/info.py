@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from stdask.cli import options
-from stdask.cli.rows import Rows, grid_rows, method_row, outcome_rows, print_rows
+from stdask.cli.terminal import Rows, print_rows
 from stdask.words import counted, duration, in_bytes
 
 
@@ -22,6 +22,7 @@ def info(result: options.ResultStore, as_json: options.AsJson = False) -> None:
 
 def _result_rows(facts: dict[str, Any], path: Path) -> Rows:
     from stdask.cli.relax_rows import relax_state, step_rows
+    from stdask.cli.rows import grid_rows, method_row, outcome_rows
     from stdask.job.diagnosis.advice import advice
     from stdask.storage.result import grid_of, open_store
 

@@ -4,17 +4,17 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from ase.units import Bohr, Debye, Hartree
+
+from stdask.cli.terminal import Rows
 from stdask.words import by
 
-Rows = list[tuple[str, str]]
 # A gap counts as direct if the least direct gap exceeds it by less than this share.
 _SAME_GAP = 1e-3
 
 
 def electron_rows(facts: Mapping[str, Any]) -> Rows:
     """The rows on the dipole, the work functions and the gap, from a result's attributes."""
-    from ase.units import Bohr, Debye
-
     rows = []
     if dipole := facts.get("dipole"):
         parts = ", ".join(f"{part * Bohr / Debye:z.3f}" for part in dipole)
@@ -69,6 +69,4 @@ def field_rows(facts: Mapping[str, Any], has_spin: bool) -> Rows:
 
 
 def _energy(value: float, has_atoms: bool, sign: str = "") -> str:
-    from ase.units import Hartree
-
     return f"{value * Hartree:{sign}.3f} eV" if has_atoms else f"{value:{sign}.5g} Ha"

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 
 
 def output(description: str) -> Any:
@@ -44,14 +44,39 @@ Minus = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, in bytes, seconds and a.u.")]
 
+# These flags ask Slurm for resources. Each overrides the same key of the site profile.
+ProfileFile = Annotated[
+    Path | None,
+    typer.Option("--profile", metavar="FILE", help="The site profile. [default: $STDASK_PROFILE]"),
+]
+Nodes = Annotated[int | None, typer.Option("--nodes", metavar="N", help="Nodes of the job.")]
+Tasks = Annotated[
+    int | None,
+    typer.Option("--tasks", metavar="N", help="Tasks on all nodes together. One needs no MPI."),
+]
+TasksPerNode = Annotated[
+    int | None, typer.Option("--tasks-per-node", metavar="N", help="Tasks on each node.")
+]
+MemoryPerNode = Annotated[
+    str | None, typer.Option("--memory-per-node", metavar="SIZE", help="Such as 240G.")
+]
+Time = Annotated[
+    str | None,
+    typer.Option("--time", metavar="TIME", help="The limit: minutes, HH:MM:SS or DAYS-HH:MM:SS."),
+]
+Partition = Annotated[
+    str | None, typer.Option("--partition", metavar="NAME", help="The queue to wait in.")
+]
+Account = Annotated[
+    str | None, typer.Option("--account", metavar="NAME", help="The allocation to charge.")
+]
+
 
 def memory_in_bytes(text: str | None) -> int | None:
     from stdask.slurm.values import parse_size
 
-    try:
+    with located("--memory"):
         return None if text is None else parse_size(text)
-    except InputError as error:
-        raise InputError(f"--memory: {error}") from None
 
 
 def beside(store: Path, ending: str) -> Path:

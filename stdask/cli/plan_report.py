@@ -3,7 +3,8 @@
 import json
 from typing import Any
 
-from stdask.cli.rows import Rows, hint_rows, in_chunks, print_rows, setup_rows, time_row
+from stdask.cli.rows import hint_rows, in_chunks, setup_rows, time_row
+from stdask.cli.terminal import Rows, print_rows
 from stdask.job.planning.plan import Plan, disk_size, output_size
 from stdask.setup.setup import Setup
 from stdask.slurm.sizing import JobRequest

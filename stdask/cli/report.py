@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 from typing import Self
 
-from stdask.cli.progress import PassProgress
-from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows, time_rows
+from stdask.cli.rows import outcome_rows, setup_rows, team_rows, time_rows
+from stdask.cli.terminal import PassProgress, print_rows
 from stdask.job.diagnosis.advice import advice
 from stdask.job.run import Observer
 from stdask.parallel.executor import Executor

@@ -4,29 +4,32 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from stdask.cli.level_rows import Rows, electron_rows
+from ase.data import chemical_symbols
+from ase.units import Hartree
+
+from stdask.cli.level_rows import electron_rows
+from stdask.cli.terminal import Rows
+from stdask.orbitals.occupations import zero_smearing_energy
+from stdask.parallel.executor import Executor
+from stdask.parallel.layout import Layout
+from stdask.setup.physics import summary
+from stdask.setup.setup import Setup
+from stdask.system.boundary import PARTLY_OPEN, axis_names
+from stdask.system.grid import Grid
 from stdask.words import by, counted, duration, in_bytes
 
 if TYPE_CHECKING:
     from stdask.job.planning.plan import Plan
-    from stdask.parallel.executor import Executor
-    from stdask.parallel.layout import Layout
-    from stdask.setup.setup import Setup
-    from stdask.system.grid import Grid
 
 # A run prints its estimated time if that is longer than this.
 _LONG_SECONDS = 60.0
 
 
-def print_rows(rows: Rows) -> None:
-    print("\n".join(f"{name:<12} {value}" for name, value in rows), flush=True)
-
-
-def team_rows(layout: "Layout", executor: "Executor") -> Rows:
+def team_rows(layout: Layout, executor: Executor) -> Rows:
     return [("chunks", in_chunks(layout)), ("cores", executor.description)]
 
 
-def time_rows(setup: "Setup", executor: "Executor", part: str = "") -> Rows:
+def time_rows(setup: Setup, executor: Executor, part: str = "") -> Rows:
     from stdask.job.planning.plan import plan
 
     planned = plan(setup, executor.resources, not executor.in_process)
@@ -34,7 +37,7 @@ def time_rows(setup: "Setup", executor: "Executor", part: str = "") -> Rows:
     return rows + hint_rows(setup, planned)
 
 
-def hint_rows(setup: "Setup", planned: "Plan") -> Rows:
+def hint_rows(setup: Setup, planned: "Plan") -> Rows:
     from stdask.job.planning.plan import cheaper_plan
 
     if not (hint := cheaper_plan(setup, planned)):
@@ -53,23 +56,19 @@ def time_row(planned: "Plan", part: str = "") -> tuple[str, str]:
     return "time", f"about {duration(planned.seconds)}{part}, if it takes {iterations}"
 
 
-def in_chunks(layout: "Layout") -> str:
+def in_chunks(layout: Layout) -> str:
     text = f"{len(layout)} of {by(layout.largest_chunk)}"
     if (blocks := layout.blocks) and blocks != layout:
         return f"{text}, shared as {len(blocks)} of {by(blocks.largest_chunk)}"
     return text
 
 
-def setup_rows(setup: "Setup") -> Rows:
-    from stdask.setup.physics import summary
-
+def setup_rows(setup: Setup) -> Rows:
     method = method_row(setup.resolved_method())
     return [*summary(setup), *grid_rows(setup.grid), method]
 
 
-def grid_rows(grid: "Grid") -> Rows:
-    from stdask.system.boundary import PARTLY_OPEN, axis_names
-
+def grid_rows(grid: Grid) -> Rows:
     lengths = by(f"{n * h:.2f}" for n, h in zip(grid.shape, grid.spacing, strict=True))
     boundary = grid.boundary
     if boundary in PARTLY_OPEN:
@@ -109,10 +108,6 @@ def outcome_rows(facts: Mapping[str, Any], store: Any) -> Rows:
 
 def _energy_rows(facts: Mapping[str, Any]) -> Rows:
     """The energies in hartree, and for atoms in eV. With smearing, "energy" is the free energy."""
-    from ase.units import Hartree
-
-    from stdask.orbitals.occupations import zero_smearing_energy
-
     energies = {"energy": facts["energy"]}
     energies |= {f"  {name}": value for name, value in facts["energy_parts"].items()}
     if "entropy_term" in facts:
@@ -141,8 +136,6 @@ def _spin_rows(facts: Mapping[str, Any], store: Any) -> Rows:
         spin += f", and an integral of |m| of {facts['absolute_magnetization']:.4f}"
     if "local_moments" not in store:
         return [("spin", spin)]
-    from ase.data import chemical_symbols
-
     moments, numbers, by_element = store["local_moments"][...], store["atomic_numbers"][...], []
     for number in dict.fromkeys(numbers.tolist()):
         values = moments[numbers == number]

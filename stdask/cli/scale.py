@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from stdask.cli import options
-from stdask.cli import slurm_options as slurm
 from stdask.cli.status import Status, exiting_on_signals
 from stdask.scaling.request import SeriesKind, SeriesRequest, parse_counts, parse_repeats
 
@@ -30,10 +29,10 @@ def scale(
     as_jobs: Annotated[
         bool, typer.Option("--slurm", help="Submit each run as a job, and wait for them.")
     ] = False,
-    profile_file: slurm.ProfileFile = None,
-    time: slurm.Time = None,
-    partition: slurm.Partition = None,
-    account: slurm.Account = None,
+    profile_file: options.ProfileFile = None,
+    time: options.Time = None,
+    partition: options.Partition = None,
+    account: options.Account = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Time a series of growing size or cores, fit its exponent, and plot it.

@@ -4,7 +4,7 @@ import math
 
 import xarray as xr
 
-from stdask.cli.rows import print_rows
+from stdask.cli.terminal import print_rows
 from stdask.scaling.dataset import SystemSize, abscissa, power_law, usable
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.plot import draw

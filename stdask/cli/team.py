@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from stdask.cli import options
+from stdask.cli.status import exiting_on_signals
 from stdask.errors import InputError
 from stdask.parallel.ranks import launched_rank, refuse
 
@@ -60,15 +61,18 @@ class Team:
             raise InputError("--dashboard needs Bokeh; pip install bokeh")
 
     @contextmanager
-    def on_demand(self) -> Iterator[Callable[[], "Executor"]]:
+    def on_demand(
+        self, remedy: str = "Continue with --resume."
+    ) -> Iterator[Callable[[], "Executor"]]:
         """Yield a call that starts the workers, so that the input can be checked before they start.
 
         MPI starts at once instead. Only its driver enters the block, so messages are printed once.
+        If a signal stops the block, the command prints `remedy` and exits.
         """
         memory, dashboard = options.memory_in_bytes(self.memory), self.dashboard
         if dashboard and ":" not in dashboard:
             dashboard = f"127.0.0.1:{dashboard}"
-        with ExitStack() as stack:
+        with exiting_on_signals(remedy), ExitStack() as stack:
             if self.mpi:
                 from stdask.parallel.mpi import MpiOptions, mpi_cluster
 

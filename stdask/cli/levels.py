@@ -1,4 +1,4 @@
-"""`stdask orbitals`."""
+"""`stdask bands`, `dos` and `orbitals`, which each make a store of their own from a result."""
 
 import shlex
 from collections.abc import Callable, Sequence
@@ -9,12 +9,11 @@ import typer
 
 from stdask.analysis.level_names import LevelName
 from stdask.cli import options
-from stdask.cli.level_rows import field_rows
-from stdask.cli.rows import print_rows
-from stdask.cli.status import exiting_on_signals
 from stdask.cli.team import Team, with_team
+from stdask.cli.terminal import PassProgress, print_rows
 from stdask.errors import InputError
 from stdask.input.flags import flag_choice
+from stdask.words import counted
 
 if TYPE_CHECKING:
     from stdask.job.fixed_potential import FixedPotential
@@ -23,10 +22,98 @@ if TYPE_CHECKING:
 
     Work = Callable[[FixedPotential], Contents]
 
+_UNCHANGED = "The result is unchanged."
 _SPINS = ("up", "down")
 # How far above μ --window may end, in units of `LevelWindow.reach` (5 eV among atoms). Higher
 # levels would take long, and mean little.
 _HIGHEST_WINDOW = 4
+
+
+@with_team
+def bands(
+    result: options.ResultStore,
+    path: Annotated[
+        str | None,
+        typer.Option(
+            metavar="POINTS",
+            help="Special points such as GXWL, with a comma for a jump. "
+            "[default: ASE's standard path]",
+        ),
+    ] = None,
+    output: Annotated[Path | None, options.output("[default: RESULT-bands.zarr]")] = None,
+    points: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=2, max=100_000, help="About so many k-points. [default: 12 a segment]"
+        ),
+    ] = None,
+    count: Annotated[
+        int | None,
+        typer.Option(
+            "--bands", metavar="N", min=1, help="Bands to find. [default: up to 5 eV above mu]"
+        ),
+    ] = None,
+    *,
+    team: Team,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Solve for the band structure of a whole cell, in its stored potential."""
+    with team.on_demand(_UNCHANGED) as executor:
+        from stdask.analysis.band_path import ZonePath
+        from stdask.analysis.bands import band_structure
+        from stdask.analysis.source import as_bands, with_levels
+        from stdask.cli.level_rows import gap_rows
+        from stdask.job.fixed_potential import FixedPotential, require_whole
+        from stdask.storage.derived import check_place, publish
+
+        stored = with_levels(result)
+        require_whole(stored.setup)
+        along = ZonePath.of(stored.setup, path, points)
+        target = output or options.beside(result, "-bands.zarr")
+        check_place(target, "bands", overwrite)
+        route = f"{along.name}, with {counted(len(along.kpoints), 'k-point')}"
+        print_rows([("lattice", along.lattice), ("path", route)])
+        with PassProgress("solving") as progress:
+            fixed = FixedPotential.of_result(stored, executor(), progress.advance)
+            contents = as_bands(band_structure(fixed, along, count), stored)
+        publish(target, contents, overwrite, executor())
+    rows = gap_rows(contents.attributes, "over the path and the zone", bool(stored.setup.ions))
+    if (symmetry := fixed.setup.fermions.symmetry) and (cells := len(symmetry.centring.images)) > 1:
+        rows += [("note", f"the cell holds {cells} primitive ones, so its bands are folded")]
+    print_rows([*rows, ("bands", str(target))])
+    print(f"To draw them: stdask plot {shlex.quote(str(target))}")
+
+
+@with_team
+def dos(
+    result: options.ResultStore,
+    output: Annotated[Path | None, options.output("[default: RESULT-dos.zarr]")] = None,
+    kpoints: Annotated[
+        str | None, typer.Option(metavar="N1,N2,N3", help="A denser mesh. [default: the result's]")
+    ] = None,
+    *,
+    team: Team,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Refine the density of states: to 5 eV above mu, on a denser mesh, without boxes' ripples."""
+    with team.on_demand(_UNCHANGED) as executor:
+        from stdask.analysis.dos import mean_dos
+        from stdask.analysis.source import as_dos, with_levels
+        from stdask.storage.derived import check_place, publish
+
+        stored, target = with_levels(result), output or options.beside(result, "-dos.zarr")
+        dimension = stored.setup.grid.dimension
+        counts = options.numbers("--kpoints", kpoints, dimension) if kpoints else []
+        if not all(count >= 1 and count.is_integer() for count in counts):
+            raise InputError(f"--kpoints: needs whole numbers of at least 1, not {kpoints!r}")
+        methods = stored.setup.method.for_dos(tuple(map(int, counts)) or None)
+        check_place(target, "dos", overwrite)
+        print_rows([("passes", f"{len(methods)}, in the stored potential")])
+        with PassProgress("solving") as progress:
+            refined = mean_dos(stored, methods, executor(), progress.advance)
+        publish(target, as_dos(refined, stored), overwrite, executor())
+    print_rows([("dos", str(target))])
+    print(f"To draw it: stdask plot {shlex.quote(str(target))}")
 
 
 @with_team
@@ -54,7 +141,7 @@ def orbitals(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Store orbitals, or the density of a window of levels, for plot and export."""
-    with exiting_on_signals("The result is unchanged."), team.on_demand() as executor:
+    with team.on_demand(_UNCHANGED) as executor:
         if window and (levels or kpoint or spin):
             raise InputError(
                 "--window takes all levels within it; leave out names, --kpoint and --spin"
@@ -62,7 +149,7 @@ def orbitals(
         names = list(dict.fromkeys(map(LevelName.of, levels or ("homo", "lumo"))))
 
         from stdask.analysis.source import as_orbitals, with_levels
-        from stdask.cli.progress import PassProgress
+        from stdask.cli.level_rows import field_rows
         from stdask.job.fixed_potential import FixedPotential
         from stdask.storage.derived import check_place, publish
 

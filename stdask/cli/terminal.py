@@ -1,4 +1,4 @@
-"""How far a pass has come: a bar on a terminal, and in a log a line every minute."""
+"""What every command prints with: labelled rows, and the progress of a pass. Quick to import."""
 
 import sys
 import threading
@@ -10,13 +10,19 @@ from stdask.words import duration
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+Rows = list[tuple[str, str]]
+
 _LOG_SECONDS = 60.0
 # Progress wraps around at this value: just over 1, so that a finished pass shows 100%, not 0%.
 _WHOLE = 1.000001
 
 
+def print_rows(rows: Rows) -> None:
+    print("\n".join(f"{name:<12} {value}" for name, value in rows), flush=True)
+
+
 class PassProgress:
-    """Shows the progress of an activity of one or more passes. Any thread may advance it."""
+    """A pass's progress: a bar, or in a log a line every minute. Any thread may advance it."""
 
     def __init__(self, activity: str = "reading", quiet: bool = False) -> None:
         self._bar = _progress_bar() if sys.stdout.isatty() and not quiet else None
