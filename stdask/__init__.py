@@ -10,11 +10,9 @@ from typing import TYPE_CHECKING, Any
 from stdask.errors import InputError, RunError, StdaskWarning
 
 if TYPE_CHECKING:
-    from stdask.api.bands import bands
     from stdask.api.calculator import Calculator
-    from stdask.api.check import check
     from stdask.api.density import density
-    from stdask.api.one_body import density_matrix, momentum_density
+    from stdask.api.results import bands, check, density_matrix, momentum_density
     from stdask.api.run import run
     from stdask.solvers.trotter.k_function import k_function
     from stdask.solvers.trotter.leapfrog import leapfrog
@@ -37,13 +35,13 @@ __all__ = [
 
 _MODULES = {
     "Calculator": "stdask.api.calculator",
-    "bands": "stdask.api.bands",
-    "check": "stdask.api.check",
+    "bands": "stdask.api.results",
+    "check": "stdask.api.results",
     "density": "stdask.api.density",
-    "density_matrix": "stdask.api.one_body",
+    "density_matrix": "stdask.api.results",
     "k_function": "stdask.solvers.trotter.k_function",
     "leapfrog": "stdask.solvers.trotter.leapfrog",
-    "momentum_density": "stdask.api.one_body",
+    "momentum_density": "stdask.api.results",
     "run": "stdask.api.run",
 }
 

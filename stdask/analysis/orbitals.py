@@ -83,18 +83,13 @@ def _solved(
 def _parts(values: Field, only_real: bool) -> list[Field]:
     """An orbital's real and imaginary parts, at the phase that makes the real part largest."""
     square = values.map(_sum_of_squares).total()
-    turned = values.map(_turned, square)
     parts = [np.real] if only_real else [np.real, np.imag]
-    return [turned.map(_in_single_precision, part) for part in parts]
+    return [values.map(_turned_part, square, part) for part in parts]
 
 
 def _sum_of_squares(block: Array) -> complex:
     return complex(np.sum(block * block))
 
 
-def _turned(block: Array, square: complex) -> Array:
-    return block * np.exp(-0.5j * np.angle(square))
-
-
-def _in_single_precision(block: Array, part: np.ufunc) -> Array:
-    return part(block).astype(np.float32)
+def _turned_part(block: Array, square: complex, part: np.ufunc) -> Array:
+    return part(block * np.exp(-0.5j * np.angle(square))).astype(np.float32)

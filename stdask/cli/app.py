@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import basis, check, cluster, export, info, levels, plot, relax, run, scale
+from stdask.cli import basis, cluster, export, info, plot, relax, results, run, scale
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
 
@@ -20,11 +20,11 @@ app = typer.Typer(
 )
 for command in (
     run.run,
-    check.check,
+    results.check,
     relax.relax,
-    levels.bands,
-    levels.dos,
-    levels.orbitals,
+    results.bands,
+    results.dos,
+    results.orbitals,
     basis.basis,
     cluster.plan,
     cluster.submit,

@@ -120,6 +120,6 @@ def submit(
     check = check_relax_output if relax else check_output
     check(target, setup, mode)
     check_launchable(profile)
-    queued = sbatch.submit(script, job.stem)
-    files = {"log": queued.log, "script": queued.script, "result": job.output.absolute()}
-    print_rows([("job", queued.job_id), *((name, str(path)) for name, path in files.items())])
+    job_id = sbatch.submit(script, job.stem)
+    files = [("log", f"{job.stem}-{job_id}.log"), ("script", f"{job.stem}-{job_id}.sbatch")]
+    print_rows([("job", job_id), *files, ("result", str(target.path))])

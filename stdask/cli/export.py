@@ -62,7 +62,15 @@ def export(
         raise InputError(f"{path} exists; choose another name, or use --overwrite")
 
     if kind in _FIELD_FORMATS and not wants_atoms:
-        _export_field(result, path, kind, variable, minus, region, stride)
+        from stdask.view.export import GridWindow, export_field
+        from stdask.view.stored import StoredField
+
+        stored = StoredField.open(result, variable, minus)
+        if stored.grid.dimension != 3:
+            raise InputError(f"{result}: is {stored.grid.dimension}D, and these formats are for 3D")
+        _warn_if_unconverged(result)
+        export_field(stored, GridWindow.of(stored.grid, region, stride), kind, path)
+        print(f"Wrote {path}")
     elif minus or region or stride > 1 or variable not in (None, "density"):
         raise InputError(
             f"{path}: --variable, --minus, --stride and --region are for a field; "
@@ -70,27 +78,6 @@ def export(
         )
     else:
         _export_atoms(result, path, kind, every_step)
-
-
-def _export_field(
-    result: Path,
-    path: Path,
-    kind: str,
-    variable: str | None,
-    minus: Path | None,
-    region: str | None,
-    stride: int,
-) -> None:
-    from stdask.view.export import export as write
-    from stdask.view.stored import StoredField
-    from stdask.view.window import GridWindow
-
-    stored = StoredField.open(result, variable, minus)
-    if stored.grid.dimension != 3:
-        raise InputError(f"{result}: is {stored.grid.dimension}D, and these formats are for 3D")
-    _warn_if_unconverged(result)
-    write(stored, GridWindow.of(stored.grid, region, stride), kind, path)
-    print(f"Wrote {path}")
 
 
 def _export_atoms(result: Path, path: Path, kind: str | None, every_step: bool | None) -> None:

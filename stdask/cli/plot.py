@@ -140,8 +140,7 @@ def _spectrum(
     path: Path, kind: Picture, window: str | None, width: float | None, in_hartree: bool
 ) -> "Figure":
     from stdask.storage.result import open_any
-    from stdask.view.spectra import draw_bands, draw_dos
-    from stdask.view.stored_spectrum import stored_spectrum
+    from stdask.view.spectra import draw_bands, draw_dos, stored_spectrum
 
     store, ends = open_any(path), options.window(window) if window else None
     if kind is Picture.BANDS and "distance" not in store:

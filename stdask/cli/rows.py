@@ -5,10 +5,11 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ase.data import chemical_symbols
-from ase.units import Hartree
+from ase.units import Bohr, Hartree
 
 from stdask.cli.level_rows import electron_rows
 from stdask.cli.terminal import Rows
+from stdask.cli.terminal import print_rows as print_rows
 from stdask.orbitals.occupations import zero_smearing_energy
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
@@ -19,7 +20,9 @@ from stdask.system.grid import Grid
 from stdask.words import by, counted, duration, in_bytes
 
 if TYPE_CHECKING:
+    from stdask.error_bar.estimate import Estimate
     from stdask.job.planning.plan import Plan
+    from stdask.job.stored import StoredResult
 
 # A run prints its estimated time if that is longer than this.
 _LONG_SECONDS = 60.0
@@ -149,3 +152,28 @@ def _exchange_rows(facts: Mapping[str, Any]) -> Rows:
         return []
     dirac, local = energies["dirac"], energies["local"]
     return [("exchange", f"{dirac:.5g} Ha by Dirac's formula, and {local:.5g} locally")]
+
+
+def estimate_rows(stored: "StoredResult", estimate: "Estimate") -> Rows:
+    """The rows on how far `check` finds a result to be from Kohn–Sham in plane waves."""
+    energy, ions = stored.facts["energy"], stored.fermions.ions
+    rows = [("result", f"{energy:.6f} Ha, by {stored.method_settings.name}")]
+    if not estimate.fragments:
+        return [*rows, ("error", "none but that of the cutoff and the k-points: the cell is whole")]
+    excess, error, unit = energy - estimate.energy, estimate.energy_error, "Ha"
+    if ions:
+        excess, error = (1e3 * Hartree * value / len(ions) for value in (excess, error))
+        unit = "meV/atom"
+    digits, better = 1 if ions else 6, "a wider halo" if stored.has_orbitals else "Kohn-Sham"
+    label = "Kohn-Sham"
+    if stored.has_atomic_orbitals:
+        label = better = "plane waves"
+    rows += [
+        (label, f"{estimate.energy:.6f} +- {estimate.energy_error:.6f} Ha"),
+        ("energy error", f"{excess:+.{digits}f} +- {error:.{digits}f} {unit}"),
+        ("distance", f"{estimate.distance:.2%} from the density of {better}"),
+    ]
+    if estimate.force_error is not None:
+        force_error = estimate.force_error * Hartree / Bohr
+        rows += [("force error", f"{force_error:.3f} eV/angstrom, root mean square")]
+    return [*rows, ("fragments", f"{estimate.fragments} solved")]

@@ -48,17 +48,15 @@ def scale(
     profile = load_profile(profile_file, time=time, partition=partition, account=account)
 
     from stdask.cli import scale_report as report
-    from stdask.scaling.batch import SlurmLauncher
-    from stdask.scaling.dataset import usable
-    from stdask.scaling.launchers import Launcher, LocalLauncher
+    from stdask.scaling.dataset import Store, usable
+    from stdask.scaling.launchers import LocalLauncher, SlurmLauncher
     from stdask.scaling.points import kind_of
     from stdask.scaling.series import Series
-    from stdask.scaling.store import Store
 
     default = input_file.with_name(f"{input_file.stem}-{kind_of(request)}.zarr")
     store = Store((output or default).absolute())
     local = LocalLauncher(profile if mpi else None)
-    launcher: Launcher = SlurmLauncher(profile, report.job) if as_jobs else local
+    launcher = SlurmLauncher(profile, report.job) if as_jobs else local
     series = Series.checked(settings, request, launcher, store, overwrite)
     with exiting_on_signals("The same command continues."), store.output.claim() as lock:
         measured = series.begin(overwrite, lock)

@@ -5,11 +5,10 @@ import math
 import xarray as xr
 
 from stdask.cli.terminal import print_rows
-from stdask.scaling.dataset import SystemSize, abscissa, power_law, usable
+from stdask.scaling.dataset import Store, SystemSize, abscissa, power_law, usable
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.plot import draw
 from stdask.scaling.request import Point, SeriesKind, spell_repeat
-from stdask.scaling.store import Store
 from stdask.words import in_bytes
 
 _COLUMNS = "{:>9} {:>10} {:>14} {:>7} {:>7} {:>10} {:>9} {:>9}"

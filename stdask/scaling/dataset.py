@@ -1,17 +1,23 @@
-"""A series as an xarray dataset, in the format that is stored."""
+"""A series as an xarray dataset, and its store. A kill leaves the last complete dataset."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.storage import LocalStore
 
 import stdask
+from stdask.errors import InputError
 from stdask.scaling.fit import PowerLaw, fit_power_law
 from stdask.scaling.measurement import PHASES, Measurement
 from stdask.scaling.request import Point, SeriesKind
+from stdask.scaling.trial import Trial
 from stdask.setup.setup import Setup
+from stdask.storage.lock import Lock
+from stdask.storage.output import Output
 
 FORMAT = "stdask-scaling"
 FORMAT_VERSION = 1
@@ -28,6 +34,47 @@ class SystemSize:
     @classmethod
     def of(cls, setup: Setup) -> "SystemSize":
         return cls(setup.atom_count, setup.grid.size, float(setup.grid.spacing.max()))
+
+
+@dataclass(frozen=True)
+class Store:
+    """The Zarr dataset of a series, its picture, and the folders of its unfinished runs."""
+
+    path: Path
+
+    @property
+    def picture(self) -> Path:
+        return self.path.with_name(self.path.name.removesuffix(".zarr") + ".png")
+
+    @property
+    def output(self) -> Output:
+        return Output(self.path)
+
+    def trial(self, point: Point) -> Trial:
+        return Trial(self.output.work / f"point-{point.name}")
+
+    def trials(self) -> list[Trial]:
+        return [Trial(folder) for folder in self.output.work.glob("point-*")]
+
+    def load(self) -> xr.Dataset | None:
+        if not self.output.exists():
+            return None
+        try:
+            data = xr.open_zarr(
+                LocalStore(self.path, read_only=True), chunks=None, consolidated=True
+            )
+        except (OSError, ValueError, KeyError):
+            data = xr.Dataset()
+        if data.attrs.get("format") != FORMAT:
+            raise InputError(f"{self.path} exists, and is not a series; choose another output")
+        if (version := data.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{self.path}: has format {version}, which needs a newer stdask")
+        return data.load()
+
+    def save(self, data: xr.Dataset, lock: Lock) -> None:
+        with self.output.publishing(lock) as draft:
+            # Zarr 3 specifies neither NumPy's strings nor consolidated metadata, and warns of both.
+            data.to_zarr(LocalStore(draft), zarr_format=2)
 
 
 def as_dataset(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 from stdask.input.input_file import load_settings
 from stdask.scaling.request import ONCE, Repeat, spell_repeat
 from stdask.setup.resolve import resolve
@@ -26,13 +26,11 @@ def repeated(base: Setup, repeat: Repeat) -> Setup:
     system["repeat"] = np.multiply(system.get("repeat", ONCE), repeat).tolist()
     for key in system.keys() & {"charge", "magnetization"}:
         system[key] *= math.prod(repeat)
-    try:
+    with located(f"at --repeat {spell_repeat(repeat)}"):
         # A spacing would be rounded anew for each size, to counts that FFTs like.
         grid.pop("spacing", None)
         grid["shape"] = _shape_at_same_spacing(base, tables, repeat)
         return resolve(load_settings(tables))
-    except InputError as error:
-        raise InputError(f"at --repeat {spell_repeat(repeat)}: {error}") from None
 
 
 def as_toml(setup: Setup) -> str:

@@ -10,13 +10,12 @@ import xarray as xr
 from stdask.errors import InputError
 from stdask.input.settings import Settings
 from stdask.parallel.resources import allowed_cores
-from stdask.scaling.dataset import SystemSize, as_dataset, measurements
+from stdask.scaling.dataset import Store, SystemSize, as_dataset, measurements
 from stdask.scaling.inputs import as_toml, repeated
 from stdask.scaling.launchers import Launcher
 from stdask.scaling.measurement import Measurement
 from stdask.scaling.points import choose_points, kind_of
 from stdask.scaling.request import Point, SeriesRequest
-from stdask.scaling.store import Store
 from stdask.scaling.trial import Trial
 from stdask.setup.physics import physics
 from stdask.setup.resolve import resolve
@@ -79,9 +78,10 @@ class Series:
         measured = {} if stored is None or overwrite else self._continued(stored)
         # Slurm jobs that an earlier command submitted for this series may still be running.
         awaited = [] if stored is None or overwrite else self._awaited(stored)
-        kept = awaited + [self.store.trial(p) for p, m in measured.items() if m.message]
+        with_logs = [self.store.trial(point) for point, run in measured.items() if run.message]
+        kept = {trial.folder for trial in awaited + with_logs}
         for trial in self.store.trials():
-            if trial not in kept:
+            if trial.folder not in kept:
                 trial.discard()
         self.store.picture.unlink(missing_ok=True)
         self.store.save(self.dataset(measured), lock)

@@ -13,7 +13,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -32,37 +32,22 @@ from stdask.storage.files import replace_text
 _PR_SET_PDEATHSIG = 1
 
 
-@dataclass(frozen=True)
 class Trial:
     """The timed run of one point, and the folder that holds its input, log and measurement."""
 
-    folder: Path
-
-    @property
-    def input_file(self) -> Path:
-        return self.folder / "input.toml"
-
-    @property
-    def log(self) -> Path:
-        return self.folder / "run.log"
-
-    @property
-    def job_stem(self) -> Path:
-        return self.folder / "scale"
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.input_file = folder / "input.toml"
+        self.log = folder / "run.log"
+        self.job_stem = folder / "scale"
+        self._result = folder / "output" / "result.zarr"
+        self._record = folder / "measurement.json"
 
     @property
     def job_id(self) -> str | None:
         """The id of the Slurm job that was submitted for this trial, if any."""
         scripts = (script.stem.removeprefix("scale-") for script in self.folder.glob("*.sbatch"))
         return next((name for name in scripts if name.isdecimal()), None)
-
-    @property
-    def _result(self) -> Path:
-        return self.folder / "output" / "result.zarr"
-
-    @property
-    def _record(self) -> Path:
-        return self.folder / "measurement.json"
 
     def prepare(self, input_text: str) -> None:
         """Empty the folder, unless a job was submitted for it. A resumed run would seem fast."""

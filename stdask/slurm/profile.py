@@ -67,16 +67,11 @@ class Profile(Table):
         return self.task_count - SERVICE_RANKS if self.uses_mpi else 1
 
     @property
-    def worker_memory(self) -> int | None:
-        """The memory of all workers together, in bytes, if a node's memory is known."""
-        if self.memory_per_node is None:
-            return None
-        return self.memory_per_node // self.tasks_on_fullest_node * self.workers
-
-    @property
     def cores(self) -> Cores:
-        count = self.workers * self.threads
-        return Cores(count, self.threads, self.worker_memory, self.uses_mpi, self.nodes)
+        """The workers' cores, with their share of the nodes' memory if that is known."""
+        of_node = self.memory_per_node
+        memory = of_node and of_node // self.tasks_on_fullest_node * self.workers
+        return Cores(self.workers * self.threads, self.threads, memory, self.uses_mpi, self.nodes)
 
     @property
     def warning_seconds(self) -> int:

@@ -5,24 +5,14 @@ import shutil
 import subprocess
 import sys
 import uuid
-from dataclasses import dataclass
 from pathlib import Path
 
 from stdask.errors import InputError, RunError
-from stdask.slurm.header import requested_options
+from stdask.slurm.script import requested_options
 
 
-@dataclass(frozen=True)
-class Submitted:
-    """A queued job, with the paths of its log and its batch script."""
-
-    job_id: str
-    log: Path
-    script: Path
-
-
-def submit(script: str, stem: Path) -> Submitted:
-    """Queue a script whose header was made for `stem`, and keep it as STEM-JOBID.sbatch."""
+def submit(script: str, stem: Path) -> str:
+    """Queue a script that logs to `stem`, keep it as STEM-JOBID.sbatch, and return the job's id."""
     if not shutil.which("sbatch"):
         raise InputError(
             "sbatch is not on the PATH; submit from a login node, or see the script with --dry-run"
@@ -36,10 +26,10 @@ def submit(script: str, stem: Path) -> Submitted:
         raise InputError(f"{draft.parent}: cannot be written ({error.strerror})") from None
     try:
         job_id = _sbatch(draft, requested_options(script))
-        kept = draft.replace(f"{stem}-{job_id}.sbatch")
+        draft.replace(f"{stem}-{job_id}.sbatch")
     finally:
         draft.unlink(missing_ok=True)
-    return Submitted(job_id, kept.with_suffix(".log"), kept)
+    return job_id
 
 
 def _sbatch(script: Path, options: list[str]) -> str:

@@ -1,12 +1,16 @@
 """Densities of states and band structures, drawn with μ at zero."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, groupby, pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.data import chemical_symbols
+from ase.formula import Formula
+from ase.symbols import Symbols
 from ase.units import Hartree
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,8 +19,10 @@ from stdask.arrays import Array
 from stdask.bases.basis import LETTERS
 from stdask.errors import InputError
 from stdask.orbitals.dos import DensityOfStates
+from stdask.storage.levels import read_dos
+from stdask.storage.result import content_of
 from stdask.storage.stores import read_whole
-from stdask.view.pictures import SUBSCRIPTS, Units
+from stdask.view.pictures import ANGSTROM, ATOMIC, SUBSCRIPTS, Units, spelt_formula, title_of
 
 # Among atoms, levels deeper than this below μ are semicore shells, and not shown by default.
 _DEEPEST = 27 / Hartree
@@ -88,6 +94,37 @@ class LabelledSpectrum:
                 if (values > _WEAK * self.dos.total)[:, shown].any():
                     style = {"color": next(colours), "linestyle": _DASHES[degree]}
                     yield f"{symbol} {LETTERS[degree]}", values, style
+
+
+def stored_spectrum(
+    path: Path, store: Any, in_hartree: bool, remark: Callable[[str], None]
+) -> LabelledSpectrum:
+    """The spectrum of a result, or of its bands or dos. A model's is never converted to eV."""
+    facts, elements, title = store.attrs, [], title_of(path)
+    if content_of(facts) == "orbitals":
+        raise InputError(f"{path}: holds orbitals; the density of states is in their result")
+    formula = facts.get("formula")
+    if "atomic_numbers" in store:
+        formula = Symbols(store["atomic_numbers"][...]).get_chemical_formula()
+    if formula:
+        elements = sorted(Formula(formula).count(), key=chemical_symbols.index)
+        title = spelt_formula(formula)
+    dos = read_dos(store) or _computed_dos(store, remark)
+    if "cuts" in facts and max(facts["fragments"]) > 1:
+        remark("Ripples finer than about 1 eV come from the boxes; `stdask dos` averages them out.")
+    units = ATOMIC if in_hartree or not elements else ANGSTROM
+    doubt = "" if facts["converged"] else ", NOT CONVERGED"
+    return LabelledSpectrum(dos, facts["mu"], elements, units, title + doubt)
+
+
+def _computed_dos(store: Any, remark: Callable[[str], None]) -> DensityOfStates:
+    from stdask.job.fixed_potential import FixedPotential
+    from stdask.job.stored import StoredResult
+    from stdask.parallel.executor import Threads
+
+    fixed = FixedPotential.of_result(StoredResult.of(store), Threads())
+    remark("The result holds no density of states, so one pass is made in its potential.")
+    return fixed.levels(thrifty=True).dos
 
 
 def draw_dos(spectrum: LabelledSpectrum, window: tuple[float, float] | None) -> Figure:

@@ -63,15 +63,15 @@ class StoredField:
 
     @property
     def numbers(self) -> Array:
-        return self._of_atoms("atomic_numbers", np.zeros(0, int))
+        return self.store.get("atomic_numbers", np.zeros(0, int))[...]
 
     @property
     def valences(self) -> Array:
-        return self._of_atoms("valences", np.zeros(0))
+        return self.store.get("valences", np.zeros(0))[...]
 
     @property
     def positions(self) -> Array:
-        return self._of_atoms("positions", np.zeros((0, self.grid.dimension)))
+        return self.store.get("positions", np.zeros((0, self.grid.dimension)))[...]
 
     @property
     def layout(self) -> Layout:
@@ -98,9 +98,6 @@ class StoredField:
             local = indices[inside] - [part.start for part in region]
             values[inside] = self.read(region)[tuple(local.T)]
         return (weights * values).sum(axis=0)
-
-    def _of_atoms(self, name: str, without_atoms: Array) -> Array:
-        return self.store[name][...] if name in self.store else without_atoms
 
 
 def _difference(first: Grid, second: Grid) -> str | None:

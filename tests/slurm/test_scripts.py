@@ -15,9 +15,8 @@ from manual import ROOT
 
 from stdask.errors import InputError
 from stdask.slurm import launch
-from stdask.slurm.header import requested_options
 from stdask.slurm.profile import Profile, load_profile
-from stdask.slurm.script import Job, batch_script
+from stdask.slurm.script import Job, batch_script, requested_options
 
 PROFILES = sorted((ROOT / "cluster").glob("*.toml"))
 

@@ -15,7 +15,6 @@ from loading import load
 from stdask.view import export as writers
 from stdask.view.number_text import number_lines
 from stdask.view.stored import StoredField
-from stdask.view.window import GridWindow
 
 
 def read_back(path, periodic):
@@ -43,7 +42,7 @@ def test_charge_cell_and_atoms(results, tmp_path, monkeypatch, name, kind):
     monkeypatch.setattr(writers, "_SLAB_POINTS", 3000)
     result, path = xr.open_zarr(results / f"{name}.zarr"), tmp_path / f"n.{kind}"
     stored = StoredField.open(results / f"{name}.zarr", "density")
-    writers.export(stored, GridWindow.of(stored.grid, None, 1), kind, path)
+    writers.export_field(stored, writers.GridWindow.of(stored.grid, None, 1), kind, path)
     density, cell, atoms, origin = read_back(path, name == "crystal")
     assert density == pytest.approx(result.density.values, rel=1e-7)
     assert density.mean() * np.linalg.det(cell) == pytest.approx(result.particles, rel=1e-7)

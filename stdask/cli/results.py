@@ -1,7 +1,9 @@
-"""`stdask bands`, `dos` and `orbitals`, which each make a store of their own from a result."""
+"""The commands that compute from a result: `stdask check`, `bands`, `dos` and `orbitals`."""
 
+import json
 import shlex
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -27,6 +29,31 @@ _SPINS = ("up", "down")
 # How far above μ --window may end, in units of `LevelWindow.reach` (5 eV among atoms). Higher
 # levels would take long, and mean little.
 _HIGHEST_WINDOW = 4
+
+
+@with_team
+def check(
+    result: options.ResultStore,
+    fragments: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="How many to sample. [default: 3 or 6]")
+    ] = None,
+    as_json: options.AsJson = False,
+    *,
+    team: Team,
+) -> None:
+    """Say how far a result is from Kohn-Sham in plane waves, by solving a few fragments."""
+    with team.on_demand(_UNCHANGED) as executor:
+        from stdask.cli.rows import estimate_rows
+        from stdask.error_bar.estimate import estimate as estimate_error
+        from stdask.job.stored import StoredResult
+
+        stored = StoredResult.of(result)
+        with PassProgress("solving fragments", quiet=as_json) as progress:
+            estimate = estimate_error(stored, fragments, executor(), progress.advance)
+    if as_json:
+        print(json.dumps(asdict(estimate), indent=2))
+    else:
+        print_rows(estimate_rows(stored, estimate))
 
 
 @with_team
