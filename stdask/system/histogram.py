@@ -1,5 +1,6 @@
 """How much volume lies at each value of a potential, which suffices for Thomas–Fermi sums."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,11 +31,29 @@ class PotentialHistogram:
     """The highest energy that such a factorization's Airy average reaches, at μ = 0."""
 
     @classmethod
-    def from_bins(cls, bins: Array, bounds: Array, point_volume: float) -> "PotentialHistogram":
-        """The histogram from `bin_potential`, summed over all blocks. `bounds` are V's extremes."""
+    def from_bins(
+        cls, bins: Array, bounds: Array, point_volume: float, airy_bounds: Iterable[float] = ()
+    ) -> "PotentialHistogram":
+        """The histogram from `bin_potential`, summed over all blocks. `bounds` are V's extremes.
+
+        `airy_bounds` are `largest_airy_width` and `highest_source_energy`, if they are needed.
+        """
         counts, heights = bins[bins[:, 0] > 0].T
         lowest, highest = map(float, bounds)
-        return cls(lowest + heights / counts, counts * point_volume, lowest, highest)
+        values, volumes = lowest + heights / counts, counts * point_volume
+        return cls(values, volumes, lowest, highest, *map(float, airy_bounds))
+
+    @classmethod
+    def of_spins(cls, spins: Sequence["PotentialHistogram"]) -> "PotentialHistogram":
+        """One histogram for all spins, whose spinless gas holds as many particles at any μ."""
+        return cls(
+            np.concatenate([spin.values for spin in spins]),
+            np.concatenate([spin.volumes for spin in spins]) / len(spins),
+            min(spin.lowest for spin in spins),
+            max(spin.highest for spin in spins),
+            max(spin.largest_airy_width for spin in spins),
+            max(spin.highest_source_energy for spin in spins),
+        )
 
     def particles(self, gas: FermiGas, mu: float) -> float:
         """The Thomas–Fermi particle number N = ∫ n(μ − V)."""

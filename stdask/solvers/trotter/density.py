@@ -21,6 +21,7 @@ from stdask.parallel.tiles import Mosaic
 from stdask.solvers.trotter.block import block_density
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.system.grid import Grid
+from stdask.terms.spin import sum_and_difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +41,41 @@ class Occupied:
     """∫|n − n′|, where n′ is the density from the cruder companion weights."""
     halo_seconds: float
     """The time that a core spent on putting chunks and halos together."""
+    spin_density: Field | None = None
+    spin_ldos: Field | None = None
+    """m = n↑ − n↓ and ∂m/∂μ, if there is spin."""
+
+    @classmethod
+    def of_spins(cls, up: "Occupied", down: "Occupied") -> "Occupied":
+        """Combine the spinless gases that fill V + B and V − B. Each counts half."""
+        density, spin_density = sum_and_difference((up.density, down.density), 0.5)
+        ldos, spin_ldos = sum_and_difference((up.ldos, down.ldos), 0.5)
+        return cls(
+            density,
+            ldos,
+            (up.mu + down.mu) / 2,
+            (up.particles + down.particles) / 2,
+            (up.slope + down.slope) / 2,
+            (up.energy + down.energy) / 2,
+            (up.deviation + down.deviation) / 2,
+            up.halo_seconds + down.halo_seconds,
+            spin_density,
+            spin_ldos,
+        )
+
+    def emptied(self) -> "Occupied":
+        """No particles, on the same grid and at the same μ: the empty spin of a polarised gas."""
+        zero = self.density.map(np.zeros_like)
+        return Occupied(zero, zero, self.mu, 0.0, 0.0, 0.0, 0.0, 0.0)
 
     def shifted_to(self, particles: float) -> "Occupied":
         """Move `mu` to a nearby particle number, to first order in n and second in the energy."""
         missing = particles - self.particles
-        shift = missing / self.slope
+        shift, spin = missing / self.slope, self.spin_density
         return replace(
             self,
-            density=self.density.map(add_multiple, shift, self.ldos),
+            density=self.density.map(_add_multiple, shift, self.ldos),
+            spin_density=spin.map(_add_multiple, shift, self.spin_ldos) if spin else None,
             mu=self.mu + shift,
             particles=particles,
             energy=self.energy + (self.mu + shift / 2) * missing,
@@ -104,7 +132,7 @@ def _share(advance: Advance, share: float, fraction: float) -> None:
     advance(share * fraction)
 
 
-def add_multiple(block: Array, factor: float, addend: Array) -> Array:
+def _add_multiple(block: Array, factor: float, addend: Array) -> Array:
     result = np.multiply(addend, factor, dtype=float)
     result += block
     return result

@@ -41,8 +41,7 @@ class DensityMatrix:
         runner: Runner,
     ) -> "DensityMatrix":
         [histogram] = runner.run(measure_histogram(potential, grid))
-        energies = integral.energies(histogram, mu)
-        nodes = fit_nodes(integral.gas, energies, _TIGHTER * integral.accuracy)
+        nodes = fit_nodes(integral.energies(histogram, mu), _TIGHTER * integral.accuracy)
         shape = window_shape(grid, reach)
         cell, pbc = grid.steps * np.array(shape)[:, None], (True,) * grid.dimension
         return cls(Grid(cell, shape, pbc, grid.origin), integral.factorization.chain, nodes, mu)

@@ -68,9 +68,7 @@ def _block_plan(
 ) -> BlockPlan:
     plan = integral.plan(grid, histogram, mu, Tolerances(integral.accuracy))
     if plan.nodes is not None:
-        _warn_if_inaccurate(
-            plan.nodes.model_error(integral.gas, integral.energies(histogram, mu)), integral
-        )
+        _warn_if_inaccurate(plan.nodes.model_error(integral.energies(histogram, mu)), integral)
     return plan
 
 

@@ -22,19 +22,15 @@ def grand_potential_density(
     potential: Field, grid: Grid, integral: TimeIntegral, mu: float, region: Region, runner: Runner
 ) -> Lazy:
     """2⟨r|(H − μ) η(μ − H)|r⟩ in a region, which may wrap. Only it and its halo are read."""
-    window, spans = [], []
-    for axis, (part, depth) in enumerate(zip(region, integral.depths(grid), strict=True)):
-        line = replace(grid, shape=(grid.shape[axis],), pbc=(grid.pbc[axis],))
-        [needed], [span] = surround((part,), line, [depth])
-        window.append(needed)
-        spans.append(Span(0, span.length, span.length, True) if span.wraps else span)
+    window, spans = surround(region, grid, integral.depths(grid))
+    spans = tuple(Span(0, span.length, span.length, True) if span.wraps else span for span in spans)
     shape = tuple(span.length for span in spans)
-    values = potential.windows(Windows.single(tuple(window)))
+    values = potential.windows(Windows.single(window))
     pbc = (all(span.wraps for span in spans),) * len(shape)
     local = Grid(grid.steps * np.array(shape)[:, None], shape, pbc, grid.origin)
     [histogram] = runner.run(measure_histogram(values, local, integral), keep=[values])
     plan = integral.plan(grid, histogram, mu, Tolerances(integral.accuracy))
-    return Lazy(_in_region, values.blocks[0], tuple(spans), plan, region)
+    return Lazy(_in_region, values.blocks[0], spans, plan, region)
 
 
 def _in_region(potential: Array, spans: tuple[Span, ...], plan: BlockPlan, region: Region) -> Array:

@@ -27,12 +27,18 @@ _VACUUM_DEPTH, _VACUUM_SHARE, _VACUUM_WEIGHT = 0.05, 0.003, 100.0
 
 @dataclass(frozen=True, eq=False)
 class FermiEnergies:
-    """A histogram of the local Fermi energy ε = μ − V over the cell."""
+    """A histogram of the local Fermi energy ε = μ − V over the cell, and the gas that fills it."""
 
+    gas: FermiGas
     values: Array
     volumes: Array
     top: float
     """The highest energy in the factorization's exponentials, up to which a fit must hold."""
+
+    @property
+    def particles(self) -> float:
+        """The Thomas–Fermi particle number, kept above zero."""
+        return max(float(self.volumes @ self.gas.density(self.values)), 1e-300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,35 +58,34 @@ class TimeNodes:
     def __len__(self) -> int:
         return len(self.times)
 
-    def model_error(self, gas: FermiGas, energies: FermiEnergies) -> float:
+    def model_error(self, energies: FermiEnergies) -> float:
         """The distance ∫|n − n′|/N between the fit and the Thomas–Fermi density.
 
         That is the true error in a slowly varying potential; in others, errors partly cancel.
         """
-        return _model_error(self.times, self.density_weights, self.top, gas, energies)
+        return _model_error(self.times, self.density_weights, self.top, energies)
 
-    def companion_error(self, gas: FermiGas, energies: FermiEnergies) -> float:
+    def companion_error(self, energies: FermiEnergies) -> float:
         """The `model_error` of the companion weights."""
-        return _model_error(self.times, self.companion_weights, self.top, gas, energies)
+        return _model_error(self.times, self.companion_weights, self.top, energies)
 
     def source_size(self, energies: FermiEnergies, legs: int) -> float:
         """The product of the legs' root mean squares, to which the FFTs' rounding is relative."""
         power = np.exp(2 / legs * self.times[0].real * (energies.values - self.top))
         return float(np.average(power, weights=energies.volumes) ** (legs / 2))
 
-    def amplification(self, gas: FermiGas, energies: FermiEnergies) -> Array:
+    def amplification(self, energies: FermiEnergies) -> Array:
         """For each node, the ∫|δn|/N if its diagonal and all later ones had unit random errors."""
         norms = np.sqrt(np.cumsum(np.abs(self.density_weights[::-1]) ** 2))[::-1]
-        return norms * (energies.volumes.sum() / _particles(gas, energies))
+        return norms * (energies.volumes.sum() / energies.particles)
 
 
-def fit_nodes(
-    gas: FermiGas, energies: FermiEnergies, accuracy: float, allowance: float = 1
-) -> TimeNodes:
+def fit_nodes(energies: FermiEnergies, accuracy: float, allowance: float = 1) -> TimeNodes:
     """Fit about the fewest nodes, up to MAX_NODES, with model error ≤ `allowance` × `accuracy`."""
+    gas = energies.gas
     top = energies.top + _HEADROOM * (abs(energies.top) + gas.smearing)
     # The sum is periodic in ε but for its damping, which must hide the images of its top.
-    contrast = gas.density(np.array([top]))[0] * energies.volumes.sum() / _particles(gas, energies)
+    contrast = gas.density(np.array([top]))[0] * energies.volumes.sum() / energies.particles
     damping = max(math.log(2 * contrast / accuracy), 5.0)
 
     def spaced(count: int) -> Array:
@@ -90,39 +95,39 @@ def fit_nodes(
     count = MIN_NODES
     while True:
         times = spaced(count)
-        density, pressure = _fit(times, top, gas, energies)
-        excess = _model_error(times, density, top, gas, energies) / (allowance * accuracy)
+        density, pressure = _fit(times, top, energies)
+        excess = _model_error(times, density, top, energies) / (allowance * accuracy)
         if excess <= 1 or count == MAX_NODES:
             break
         # The error falls as a power of the count at first, and much faster once smearing tells.
         growth = min(excess ** (1 / 3.5), 1.3 if gas.smearing else 2)
         count = min(math.ceil(count * max(growth, 1.08)), MAX_NODES)
     fewer = int(_COMPANION_SHARE * count)
-    companion = np.pad(_fit(times[:fewer], top, gas, energies)[0], (0, count - fewer))
+    companion = np.pad(_fit(times[:fewer], top, energies)[0], (0, count - fewer))
     return TimeNodes(times, density, pressure, companion, top)
 
 
-def _fit(times: Array, top: float, gas: FermiGas, energies: FermiEnergies) -> Array:
+def _fit(times: Array, top: float, energies: FermiEnergies) -> Array:
     """The least-squares weights for the density and for the pressure, in two rows.
 
     The pressure has its own fit, since integrating the density's would leave a constant per volume.
     """
     samples, volumes, kinetic = _samples(times, top, energies)
     root = np.sqrt(volumes + _KINETIC_WEIGHT * kinetic + 0.01 * kinetic[-1])[:, None]
-    rows = _rows(times, top, gas, samples) * root
+    rows = _rows(times, top, energies.gas, samples) * root
     # One heavy row makes the Thomas–Fermi totals exact, and with them the uniform gas.
-    totals = energies.volumes @ _rows(times, top, gas, energies.values)
+    totals = energies.volumes @ _rows(times, top, energies.gas, energies.values)
     # The ridge keeps rounding from inflating weights that the fit does not need.
     unknowns, scale = 2 * len(times), np.linalg.norm(rows[:, 0])
     ridge = 1e-13 * scale * np.eye(unknowns, unknowns + 2)
     heavy = 1e5 * totals / math.sqrt(energies.volumes.sum())
-    system = np.vstack([heavy, _vacuum_rows(times, top, gas, energies), rows, ridge])
+    system = np.vstack([heavy, _vacuum_rows(times, top, energies), rows, ridge])
     triangle = np.asarray(np.linalg.qr(system, mode="r"))[:unknowns]
     solution = np.linalg.solve(triangle[:, :unknowns], triangle[:, unknowns:])
     return (solution[::2] - 1j * solution[1::2]).T
 
 
-def _vacuum_rows(times: Array, top: float, gas: FermiGas, energies: FermiEnergies) -> Array:
+def _vacuum_rows(times: Array, top: float, energies: FermiEnergies) -> Array:
     """The rows of the fit that cancel its net error in vacuum, even if V there moves a little.
 
     Such an error is a charge that nothing screens, whose potential grows with the system.
@@ -132,7 +137,8 @@ def _vacuum_rows(times: Array, top: float, gas: FermiGas, energies: FermiEnergie
     values, volumes = energies.values[empty], energies.volumes[empty]
     if volumes.sum() < _VACUUM_SHARE * energies.volumes.sum():
         return np.zeros((0, 2 * len(times) + 2))
-    totals = [volumes @ _rows(times, top, gas, values + side * margin / 8) for side in (-1, 1)]
+    shifts = -margin / 8, margin / 8
+    totals = [volumes @ _rows(times, top, energies.gas, values + shift) for shift in shifts]
     return _VACUUM_WEIGHT * np.array(totals) / math.sqrt(volumes.sum())
 
 
@@ -165,11 +171,9 @@ def _samples(times: Array, top: float, energies: FermiEnergies) -> tuple[Array, 
     return samples, np.asarray(volumes), np.cumsum(volumes) / per_period
 
 
-def _model_error(
-    times: Array, weights: Array, top: float, gas: FermiGas, energies: FermiEnergies
-) -> float:
+def _model_error(times: Array, weights: Array, top: float, energies: FermiEnergies) -> float:
     def error(energy: Array) -> Array:
-        return np.abs((_basis(times, top, energy) @ weights).real - gas.density(energy))
+        return np.abs((_basis(times, top, energy) @ weights).real - energies.gas.density(energy))
 
     samples, _, kinetic = _samples(times, top, energies)
     # Only a potential that varies scatters, and so brings in kinetic energy.
@@ -177,8 +181,4 @@ def _model_error(
     variation = np.average(np.abs(energies.values - mean), weights=energies.volumes)
     scattered = min(variation * (times[1] - times[0]).imag / np.pi, 0.3)
     total = energies.volumes @ error(energies.values) + scattered * kinetic @ error(samples)
-    return float(total) / _particles(gas, energies)
-
-
-def _particles(gas: FermiGas, energies: FermiEnergies) -> float:
-    return max(float(energies.volumes @ gas.density(energies.values)), 1e-300)
+    return float(total) / energies.particles

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stdask.arrays import Array
 from stdask.solvers.trotter.airy import STENCIL_REACH, AiryAverage
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.factorizations import Factorization
@@ -71,7 +70,7 @@ class TimeIntegral:
             top += histogram.highest_source_energy
         else:
             top = star.highest_energy(mu - histogram.highest, mu - histogram.lowest)
-        return FermiEnergies(mu - histogram.values, histogram.volumes, top)
+        return FermiEnergies(self.gas, mu - histogram.values, histogram.volumes, top)
 
     def plan(
         self,
@@ -90,10 +89,10 @@ class TimeIntegral:
         if self.factorization.is_local or energies.top + gas.tail(1e-30) <= 0:
             return BlockPlan(grid, self.factorization, gas, mu)
         if nodes is not None and len(nodes) < MAX_NODES and nodes.top >= energies.top:
-            error = error_ratio * nodes.model_error(gas, energies)
+            error = error_ratio * nodes.model_error(energies)
             nodes = None if error > tolerances.accuracy else nodes
         if nodes is None or nodes.top < energies.top:
-            nodes = fit_nodes(gas, energies, tolerances.accuracy, allowance=0.85 / error_ratio)
+            nodes = fit_nodes(energies, tolerances.accuracy, allowance=0.85 / error_ratio)
         halo = self.halo or self.halo_for(histogram, mu)
         return BlockPlan(
             grid,
@@ -110,16 +109,13 @@ class TimeIntegral:
         )
 
     def _double_nodes(self, nodes: TimeNodes, energies: FermiEnergies, noise: float) -> int:
-        rounding = self._rounding(nodes, energies)
-        return 0 if rounding[0] < noise else int(np.sum(_PARTIAL_ROUNDING * rounding >= noise))
-
-    def _rounding(self, nodes: TimeNodes, energies: FermiEnergies) -> Array:
-        """For each node, the ∫|δn|/N that single precision from that node on would cause."""
         if self.factorization.gradient_leg:
             size = _AIRY_TAIL
         else:
             size = nodes.source_size(energies, len(self.factorization.legs))
-        return size * nodes.amplification(self.gas, energies) * float(np.finfo(np.float32).eps)
+        # For each node, the ∫|δn|/N that single precision from that node on would cause.
+        rounding = size * nodes.amplification(energies) * float(np.finfo(np.float32).eps)
+        return 0 if rounding[0] < noise else int(np.sum(_PARTIAL_ROUNDING * rounding >= noise))
 
     @staticmethod
     def may_sample(grid: Grid, halo: float, accuracy: float) -> bool:

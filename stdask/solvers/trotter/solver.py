@@ -8,7 +8,6 @@ from stdask.errors import RunError
 from stdask.parallel.executor import Advance, Runner
 from stdask.solvers.interface import Solution, Solver
 from stdask.solvers.trotter.density import Occupied, occupy
-from stdask.solvers.trotter.polarised import Polarised, emptied, joint_histogram
 from stdask.solvers.trotter.quadrature import TimeIntegral, Tolerances
 from stdask.solvers.trotter.state import QuadratureState
 from stdask.solvers.trotter.survey import measure_histogram
@@ -37,7 +36,10 @@ def estimate_mu(filling: Filling, histogram: PotentialHistogram, gas: FermiGas) 
 
 @dataclass(frozen=True, eq=False)
 class TrotterSolver(Solver):
-    """The density of a potential without orbitals, from the time integral of a factorization."""
+    """The density of a potential without orbitals, from the time integral of a factorization.
+
+    Two spins feel V ± B, and each holds half of a spinless density: n_σ = n[V ± B]/2.
+    """
 
     integral: TimeIntegral
     grid: Grid
@@ -58,14 +60,14 @@ class TrotterSolver(Solver):
         tolerances = _tolerances(self.integral.accuracy, tolerance, residual)
         spin_mus: dict[str, float] = {}
         if isinstance(self.filling, GivenMu) or self.filling.magnetization is None:
-            occupied, state = self.fill(spins, joint_histogram(histograms), tolerances, state)
+            histogram = PotentialHistogram.of_spins(histograms)
+            occupied, state = self.fill(spins, histogram, tolerances, state)
         else:
             up, down, state = self._fill_apart(spins, histograms, tolerances, state)
-            occupied, spin_mus = Polarised.of(up, down), {"mu_up": up.mu, "mu_down": down.mu}
+            occupied, spin_mus = Occupied.of_spins(up, down), {"mu_up": up.mu, "mu_down": down.mu}
         states = [state, state.down or state]
-        spin_density = occupied.spin_density if isinstance(occupied, Polarised) else None
         return Solution(
-            Density.of(occupied.density, spin_density),
+            Density.of(occupied.density, occupied.spin_density),
             occupied.ldos,
             occupied.mu,
             occupied.particles,
@@ -134,7 +136,7 @@ class TrotterSolver(Solver):
                 filled[spin], states[spin] = solver.fill(
                     (spins[spin],), histograms[spin], tolerances, replace(states[spin], down=None)
                 )
-        up, down = (filled.get(spin) or emptied(filled[1 - spin]) for spin in (0, 1))
+        up, down = (filled.get(spin) or filled[1 - spin].emptied() for spin in (0, 1))
         return up, down, replace(states[0], down=states[1])
 
     def _pass(
@@ -149,16 +151,16 @@ class TrotterSolver(Solver):
             self.grid, histogram, mu, tolerances, last.nodes, last.error_ratio
         )
         spins = [occupy(spin, plan, self.executor, self.advance) for spin in potential]
-        occupied = Polarised.of(*spins) if len(spins) == 2 else spins[0]
-        nodes, gas, ratio = plan.nodes, plan.gas, last.error_ratio
+        occupied = Occupied.of_spins(*spins) if len(spins) == 2 else spins[0]
+        nodes, ratio = plan.nodes, last.error_ratio
         if nodes is None:
             return occupied, replace(last, nodes=None, error=0.0)
         energies = self.integral.energies(histogram, mu)
         if len(nodes) >= _NODES_TO_MEASURE and occupied.particles > 0:
             measured = occupied.deviation / occupied.particles
             low, high = _ERROR_RATIO_BOUNDS
-            ratio = min(max(measured / (nodes.companion_error(gas, energies) + 1e-30), low), high)
-        error = ratio * nodes.model_error(gas, energies)
+            ratio = min(max(measured / (nodes.companion_error(energies) + 1e-30), low), high)
+        error = ratio * nodes.model_error(energies)
         return occupied, replace(last, nodes=nodes, error=error, error_ratio=ratio)
 
 

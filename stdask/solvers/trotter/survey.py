@@ -1,7 +1,5 @@
 """Measuring the histogram of a chunked potential."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from stdask.arrays import Array, Region
@@ -21,13 +19,13 @@ def measure_histogram(potential: Field, grid: Grid, integral: TimeIntegral | Non
     """The histogram of a potential; for a gradient method, with the bounds of its Airy average."""
     bounds = potential.map(_bounds).fold(_enclose)
     bins = potential.map(bin_potential, bounds).total()
-    histogram = Lazy(PotentialHistogram.from_bins, bins, bounds, grid.point_volume)
-    if integral is None or (leg := integral.factorization.gradient_leg) is None:
-        return histogram
-    depths = [STENCIL_REACH] * grid.dimension
-    blocks = potential.windows(halo_windows(potential.layout, grid, depths))
-    maxima = Field.generate(potential.layout, _airy_bounds, blocks, grid, leg, integral.airy.extent)
-    return Lazy(_with_airy_bounds, histogram, maxima.fold(np.maximum))
+    airy_bounds: Lazy | tuple[()] = ()
+    if integral and (leg := integral.factorization.gradient_leg):
+        layout, depths = potential.layout, [STENCIL_REACH] * grid.dimension
+        blocks = potential.windows(halo_windows(layout, grid, depths))
+        maxima = Field.generate(layout, _airy_bounds, blocks, grid, leg, integral.airy.extent)
+        airy_bounds = maxima.fold(np.maximum)
+    return Lazy(PotentialHistogram.from_bins, bins, bounds, grid.point_volume, airy_bounds)
 
 
 def _bounds(block: Array) -> Array:
@@ -46,9 +44,3 @@ def _airy_bounds(region: Region, block: Array, grid: Grid, leg: Leg, extent: flo
     _, spans = surround(region, grid, [STENCIL_REACH] * grid.dimension)
     widths = select(airy_widths(block, grid, [span.wraps for span in spans], leg.gradient), spans)
     return np.array([widths.max(), (extent * widths - leg.potential * select(block, spans)).max()])
-
-
-def _with_airy_bounds(histogram: PotentialHistogram, maxima: Array) -> PotentialHistogram:
-    return replace(
-        histogram, largest_airy_width=float(maxima[0]), highest_source_energy=float(maxima[1])
-    )
