@@ -26,7 +26,7 @@ from stdask.parallel.resources import (
     room_for_blocks,
 )
 from stdask.parallel.spill import Spill, part_of
-from stdask.parallel.threads import provide_threads, serial_blas
+from stdask.parallel.threads import blas_on, provide_threads
 from stdask.words import counted
 
 Advance = Callable[[float], None]
@@ -122,7 +122,7 @@ class Threads(Executor):
         self, *fetch: Lazy, keep: Iterable[Node] = (), advance: Advance | None = None
     ) -> Sequence[Any]:
         nodes = to_keep(keep)
-        with serial_blas():
+        with blas_on(1):  # the tasks have the cores
             results = self.compute([*fetch, *calls_of(nodes)])
         keep_results(nodes, iter(results[len(fetch) :]))
         return [self.spill.read(result) for result in results[: len(fetch)]]

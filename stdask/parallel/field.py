@@ -201,6 +201,13 @@ def _integral(block: Array, others: list[Array], second: list[Array], volume: fl
     return volume * sum(map(dot, [block, *others], second))
 
 
+def plus_multiple(block: Array, numerator: float, denominator: float, addend: Array) -> Array:
+    """block + (numerator/denominator) · addend. Either number may come from a `Lazy` sum."""
+    result = addend * (numerator / denominator)
+    result += block
+    return result
+
+
 def scaled_to(fields: Sequence[Field], wanted: float) -> tuple[Field, ...]:
     """The fields, all scaled by the one factor that makes the first sum to `wanted`."""
     present = fields[0].map(np.sum).total()

@@ -123,6 +123,10 @@ class GridSpectrum:
     def wave_numbers_squared(self, region: Region) -> Array:
         return self.grid.wave_numbers_squared(self.frequencies(region))
 
+    def multiplier(self, kernel: Callable[..., Array], *extra: Any, dtype: Any = float) -> Field:
+        """The field of `kernel(q², *extra)`, in the chunks of `layout`."""
+        return Field.generate(self.layout, _multiplier, self, dtype, kernel, *extra)
+
     def transform(self, field: Field) -> Field:
         """The Fourier transform Σ_r f(r) exp(−iq·r), in the chunks of `layout`."""
         count, field = pencil_count(self.field_layout), field.regroup(self.field_layout)
@@ -201,6 +205,12 @@ def spectrum_of(grid: Grid, layout: Layout) -> GridSpectrum:
 def periodic_spectrum(grid: Grid, layout: Layout) -> GridSpectrum:
     """The Fourier space of the undoubled box, for fields that have died away at its open faces."""
     return GridSpectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
+
+
+def _multiplier(
+    region: Region, spectrum: GridSpectrum, dtype: Any, kernel: Callable[..., Array], *extra: Any
+) -> Array:
+    return np.asarray(kernel(spectrum.wave_numbers_squared(region), *extra), dtype)
 
 
 def _by_plane(

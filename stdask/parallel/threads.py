@@ -27,11 +27,6 @@ def provide_threads(count: int) -> None:
         ducc0.misc.resize_thread_pool(count)
 
 
-def serial_blas() -> AbstractContextManager[object]:
-    """Give BLAS one thread, since the tasks have the cores."""
-    return blas_on(1)
-
-
 def blas_on(threads: int) -> AbstractContextManager[object]:
     """Give BLAS `threads` in the whole process. More than one suits only a task that runs alone."""
     return _thread_pools(len(sys.modules)).limit(limits=threads)

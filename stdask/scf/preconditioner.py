@@ -8,7 +8,7 @@ wavelength are screened much, so the equation is solved on a coarse grid, with c
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ducc0
 import numpy as np
@@ -108,11 +108,12 @@ class Screening:
 
         If the solve takes several runs, the `shared` fields are kept first, to be computed once.
         """
-        fixed, layout = self.fixed_particles, self.spectrum.field_layout
-        problem = (charge, states, self.interaction, self.spectrum, fixed, self.model.error)
+        fields, layout = [charge, states, self.interaction], self.spectrum.field_layout
+        settings = self.spectrum, self.fixed_particles, self.model.error
         if len(layout) == 1:
-            return Field(layout, _in_one_task, *problem, Own.THREADS)
-        return self.runner.loop(screening_charge, *problem, keep=[*shared, charge, states])
+            return Field(layout, _in_one_task, Own.THREADS, fields, *settings)
+        keep = [*shared, charge, states]
+        return self.runner.loop(screening_charge, *fields, *settings, keep=keep)
 
 
 def _interaction(
@@ -128,20 +129,8 @@ def _above(states: Array, least: float) -> Array:
     return np.clip(2 * (states - least), 0, np.abs(states))
 
 
-def _in_one_task(
-    charge: Array,
-    states: Array,
-    interaction: Array,
-    spectrum: GridSpectrum,
-    fixed: bool,
-    error: float,
-    threads: int,
-) -> Array:
-    def whole(array: Array) -> Field:
-        return Field.from_array(array, Layout.whole(array.shape))
-
+def _in_one_task(threads: int, blocks: list[Array], *settings: Any) -> Array:
+    """`screening_charge` of fields that have one block each."""
     task = WithinTask(threads)
-    induced = screening_charge(
-        task, whole(charge), whole(states), whole(interaction), spectrum, fixed, error
-    )
-    return task.run(induced.gathered())[0]
+    charge, states, interaction = (Field.from_array(b, Layout.whole(b.shape)) for b in blocks)
+    return task.run(screening_charge(task, charge, states, interaction, *settings).gathered())[0]

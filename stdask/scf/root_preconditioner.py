@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stdask.arrays import Array, Region
+from stdask.arrays import Array
 from stdask.parallel.coarse import blur, coarsened, refined
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field
@@ -63,7 +63,7 @@ class RootPreconditioner:
         length = float(np.linalg.norm(grid.cell, axis=1).max()) * wave_number
         error = _COARSE_ERROR / max(1, length / _SHORT_CELL) ** 2
         model = ScreeningModel(_CUTOFF * wave_number, False, 0.0, blur, 1.0, error)
-        compliance = Field.generate(spectrum.layout, _compliance, spectrum, kinetic, wave_number)
+        compliance = spectrum.multiplier(_compliance, kinetic, wave_number, dtype=np.float32)
         at_rest = 1 / float(kinetic(np.zeros(1), wave_number)[0])
         coarse = coarse_spectrum(grid, layout, model.cutoff, runner.least_loop_points).field_layout
         screening = Screening.of(hartree, model, True, runner) if hartree else None
@@ -125,8 +125,5 @@ def _less_product(block: Array, first: Array, second: Array) -> Array:
     return np.subtract(block, product, out=product)
 
 
-def _compliance(
-    region: Region, spectrum: GridSpectrum, kinetic: Stiffness, wave_number: float
-) -> Array:
-    stiffness = kinetic(spectrum.wave_numbers_squared(region), wave_number)
-    return (1 / stiffness).astype(np.float32)
+def _compliance(q_squared: Array, kinetic: Stiffness, wave_number: float) -> Array:
+    return 1 / kinetic(q_squared, wave_number)

@@ -6,7 +6,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.parallel.executor import Runner
-from stdask.parallel.field import Field, Own, dot
+from stdask.parallel.field import Field, Own, dot, plus_multiple
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import GridSpectrum
 
@@ -42,7 +42,7 @@ def screening_charge(
     def conserving(field: Field) -> Field:
         if not fixed_particles:
             return field
-        return field.map(_plus, _dot(root, field), -all_states, root)
+        return field.map(plus_multiple, _dot(root, field), -all_states, root)
 
     def respond(field: Field) -> Field:
         return conserving(root.map(np.multiply, spectrum.convolve(field, interaction)))
@@ -66,10 +66,10 @@ def screening_charge(
             break
         estimate = approximate_inverse(remainder)
         size = _dot(remainder, estimate)
-        search = estimate.map(_plus, size, previous, search)
+        search = estimate.map(plus_multiple, size, previous, search)
         image = search.map(np.add, respond(root.map(np.multiply, search)))
         curvature = _dot(search, image)
-        y = y.map(_plus, size, curvature, search)
+        y = y.map(plus_multiple, size, curvature, search)
         remainder = remainder.map(_minus, size, curvature, image)
         previous, error = runner.run(
             size, remainder.map(_left, root).total(), keep=[y, remainder, search]
@@ -81,12 +81,8 @@ def _dot(first: Field, second: Field) -> Lazy:
     return first.map(dot, second).total()
 
 
-def _plus(block: Array, numerator: float, denominator: float, addend: Array) -> Array:
-    return block + numerator / denominator * addend
-
-
 def _minus(block: Array, numerator: float, denominator: float, addend: Array) -> Array:
-    return _plus(block, -numerator, denominator, addend)
+    return plus_multiple(block, -numerator, denominator, addend)
 
 
 def _metal_weight(states: Array, typical: float) -> Array:

@@ -118,12 +118,14 @@ def forces_and_virial(
     return volume * first[np.argsort(order)] @ steps, volume * steps.T @ second @ steps
 
 
-def overlaps(block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles) -> Array:
-    """∫ block f_a(|r − R_a|) for each site."""
+def overlaps(
+    block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles
+) -> tuple[Array, Array]:
+    """The atom of each site, and its ∫ block f_a(|r − R_a|)."""
     order, coordinates = _in_turn(sites, region)
     block, kinds = np.ascontiguousarray(block, dtype=float), sites.kinds[order]
     sums = _moments(block, coordinates, kinds, _frame(grid), profiles.radii, profiles.tables)[0]
-    return grid.point_volume * sums[np.argsort(order)]
+    return sites.atoms, grid.point_volume * sums[np.argsort(order)]
 
 
 def _in_turn(sites: Sites, region: Region) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stdask.arrays import Array
 from stdask.parallel.field import Node
 from stdask.parallel.lazy import Lazy
 from stdask.system.grid import Grid
@@ -56,20 +55,22 @@ class Term(ABC):
 
     @property
     def constants(self) -> Sequence[Node]:
-        """The fields and values that every call needs, which are worth keeping on the workers."""
-        return []
+        """The fields and values that every call needs, which are worth keeping on the workers.
+
+        By default these are the term's own `Field` and `Lazy` attributes, and those of any term
+        that it wraps.
+        """
+        held = vars(self).values()
+        wrapped = [node for term in held if isinstance(term, Term) for node in term.constants]
+        return [value for value in held if isinstance(value, Node)] + wrapped
 
 
 def isotropic_stress(energy: Lazy, power: float, grid: Grid) -> Lazy:
     """The stress of an energy that is proportional to this power of the volume."""
-    return Lazy(_times_identity, energy, power / grid.volume)
+    return Lazy(np.multiply, energy, power / grid.volume * np.eye(3))
 
 
 def dilation_stress(energy: Lazy, potential: Potential, density: Density, grid: Grid) -> list[Lazy]:
     """(E − ∫ V n)/Ω: the stress of E = ∫ e(n), as the volume grows and the density thins."""
     product = density.energy_in(potential, grid.point_volume)
     return [isotropic_stress(energy, 1, grid), isotropic_stress(product, -1, grid)]
-
-
-def _times_identity(value: float, factor: float) -> Array:
-    return value * factor * np.eye(3)

@@ -55,7 +55,7 @@ class AtomSum:
 
     def overlaps(self, field: Field) -> list[Lazy]:
         """∫ field f_a for each atom, as pieces to be added: each is (atoms' indices, values)."""
-        return field.map(_overlaps, Own.REGION, self.sites(), self.grid, self.profiles()).blocks
+        return field.map(overlaps, Own.REGION, self.sites(), self.grid, self.profiles()).blocks
 
     def profiles(self) -> Lazy:
         functions = tuple(function or np.zeros_like for function in self.functions)
@@ -86,12 +86,6 @@ def _superpose(
     return superpose(
         region, sites, grid, profiles, None if weights is None else weights[sites.atoms]
     )
-
-
-def _overlaps(
-    block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles
-) -> tuple[Array, Array]:
-    return sites.atoms, overlaps(block, region, sites, grid, profiles)
 
 
 def _derivatives(

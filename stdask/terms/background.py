@@ -4,14 +4,13 @@ Sampling its sharp edge instead would make charge and energy jump as the edge pa
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.parallel.spectral import GridSpectrum
+from stdask.parallel.spectral import GridSpectrum, periodic_spectrum
 from stdask.system.grid import Grid
 from stdask.system.jellium import Jellium
 
@@ -20,8 +19,8 @@ def background_density(
     jellia: Sequence[Jellium], grid: Grid, layout: Layout, blur: float = 0.0
 ) -> Field:
     """The jellia's positive charge density, with edges softened by a Gaussian `blur` bohr wide."""
-    spectrum = GridSpectrum(replace(grid, pbc=(True,) * grid.dimension), layout)
-    components = Field.generate(spectrum.layout, _components, spectrum.grid, tuple(jellia), blur)
+    spectrum = periodic_spectrum(grid, layout)
+    components = Field.generate(spectrum.layout, _components, spectrum, tuple(jellia), blur)
     return spectrum.convolve(Field.generate(layout, _point_at_origin, grid), components)
 
 
@@ -32,9 +31,10 @@ def _point_at_origin(region: Region, grid: Grid) -> Array:
     return block
 
 
-def _components(region: Region, grid: Grid, jellia: tuple[Jellium, ...], blur: float) -> Array:
-    axes = [*map(np.fft.fftfreq, grid.shape[:-1]), np.fft.rfftfreq(grid.shape[-1])]
-    frequencies = [axis[part] for axis, part in zip(axes, region, strict=True)]
+def _components(
+    region: Region, spectrum: GridSpectrum, jellia: Sequence[Jellium], blur: float
+) -> Array:
+    grid, frequencies = spectrum.grid, spectrum.frequencies(region)
     vectors = grid.wave_vectors(frequencies)
     result = np.zeros([len(axis) for axis in frequencies], complex)
     for body in jellia:

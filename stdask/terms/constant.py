@@ -1,9 +1,7 @@
 """An energy that does not depend on the density, such as that of jellium with itself."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stdask.parallel.field import Node
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
 from stdask.terms.parts import Density, Potential
@@ -18,7 +16,3 @@ class Constant(Term):
 
     def __call__(self, density: Density) -> tuple[Lazy, Potential]:
         return self.energy, Potential()
-
-    @property
-    def constants(self) -> Sequence[Node]:
-        return [self.energy]

@@ -13,7 +13,7 @@ from ase.data import atomic_numbers
 
 from stdask.arrays import Array, Region
 from stdask.parallel import cancel
-from stdask.parallel.field import Field, Node, Own
+from stdask.parallel.field import Field, Own
 from stdask.parallel.layout import Layout, split_evenly
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
@@ -51,10 +51,6 @@ class Dispersion(Constant):
 
     def derivatives(self, density: Density) -> Derivatives:
         return Derivatives(forces=self.by_tile[1].blocks, stress=[self.by_tile[2].total()])
-
-    @property
-    def constants(self) -> Sequence[Node]:
-        return [self.energy, self.by_tile]
 
 
 def tiles_of(grid: Grid, atoms: int) -> Layout:

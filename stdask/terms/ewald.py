@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Field, Own, integral
+from stdask.parallel.field import Field, integral
 from stdask.parallel.lazy import Lazy, total
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
@@ -85,35 +85,29 @@ class _IonPairs:
         return cls(sites.atoms[owned], i, vectors, pairs["v"], charges[owned][i] * charges[j])
 
 
-def _by_chunk(function: Callable[[_IonPairs, Grid], Any], smooth: GaussianIons) -> Field:
+def _by_chunk(function: Callable[..., Any], smooth: GaussianIons) -> Field:
     ions, grid, layout = smooth.ions, smooth.grid, smooth.layout
     valences = np.array([species.valence for species in ions.species])
     sites = nearby_sites(ions, grid, layout, _OVERLAP_REACH * grid.resolved_width)
-    return Field(layout, _on_pairs, function, Own.REGION, sites, grid, valences)
+    return Field.generate(layout, function, sites, grid, valences)
 
 
-def _on_pairs(
-    function: Callable[[_IonPairs, Grid], Any],
-    region: Region,
-    sites: Sites,
-    grid: Grid,
-    valences: Array,
-) -> Any:
-    return function(_IonPairs.of(region, sites, grid, valences), grid)
-
-
-def _overlap_energy(pairs: _IonPairs, grid: Grid) -> float:
+def _overlap_energy(region: Region, sites: Sites, grid: Grid, valences: Array) -> float:
     """What the point charges in a chunk add to the energy of the Gaussian ones."""
     from scipy.special import erfc
 
+    pairs = _IonPairs.of(region, sites, grid, valences)
     r = pairs.distances
     return float(pairs.charge_products @ (erfc(r / (2 * grid.resolved_width)) / r)) / 2
 
 
-def _overlap_derivatives(pairs: _IonPairs, grid: Grid) -> tuple[tuple[Array, Array], Array]:
+def _overlap_derivatives(
+    region: Region, sites: Sites, grid: Grid, valences: Array
+) -> tuple[tuple[Array, Array], Array]:
     """The forces and the stress of `_overlap_energy`."""
     from scipy.special import erfc
 
+    pairs = _IonPairs.of(region, sites, grid, valences)
     r, x = pairs.distances, pairs.distances / (2 * grid.resolved_width)
     repulsion = (erfc(x) + 2 / math.sqrt(math.pi) * x * np.exp(-(x**2))) / r**3
     by_pair = (pairs.charge_products * repulsion)[:, None] * pairs.vectors

@@ -19,7 +19,3 @@ class External(Term):
     def __call__(self, density: Density) -> tuple[Lazy, Potential]:
         potential = Potential.of(self.potential)
         return density.energy_in(potential, self.point_volume), potential
-
-    @property
-    def constants(self) -> list[Field]:
-        return [self.potential]

@@ -10,8 +10,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from stdask.arrays import Array, Region, Shape
-from stdask.parallel.field import Field, Own
+from stdask.arrays import Array, Shape
+from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.tiles import Windows
@@ -64,24 +64,16 @@ class GaussianIons:
     def solve(self) -> tuple[Lazy, Field]:
         """The charges' energy, with their self-energy, and their positive potential on `grid`."""
         energy, potential = self.poisson(Density.of(self.charge.field()))
-        if not any(margins := self.margins):
+        if not any(self.margins):
             return energy, potential.total
-        inner = Windows.of(
-            self.layout, lambda axis, p: slice(p.start + margins[axis], p.stop + margins[axis])
-        )
-        return energy, potential.total.windows(inner, self.layout)
+        return energy, potential.total.windows(self._places(), self.layout)
 
     def padded(self, field: Field) -> Field:
         """A field of `grid`, moved to the padded grid of `poisson`, with zeros in the margin."""
         if not any(self.margins):
             return field
-        chunks = [list(lengths) for lengths in self.layout.chunks]
-        for lengths, margin in zip(chunks, self.margins, strict=True):
-            lengths[0] += margin
-            lengths[-1] += margin
-        layout = Layout(tuple(map(tuple, chunks)))
-        grown = Field(layout, _padded_at_faces, field, Own.REGION, layout.shape, self.margins)
-        return grown.regroup(self.poisson.spectrum.field_layout)
+        layout = self.poisson.spectrum.field_layout
+        return field.regroup(self.layout).added_into(layout, self._places())
 
     def unpadded(self, stress: Lazy) -> Lazy:
         """A stress found on the padded grid, rescaled to the volume of the real cell."""
@@ -92,6 +84,13 @@ class GaussianIons:
         """2πw² ΣZ/Ω, or 0 if an axis is open: the mean of v(point charges) − v(Gaussians)."""
         grid, charge = self.grid, float(self.ions.valences.sum())
         return 2 * math.pi * grid.resolved_width**2 * charge / grid.volume if all(grid.pbc) else 0.0
+
+    def _places(self) -> Windows:
+        """Where the chunks of `grid` lie on the padded grid."""
+        margins = self.margins
+        return Windows.of(
+            self.layout, lambda axis, p: slice(p.start + margins[axis], p.stop + margins[axis])
+        )
 
 
 def gaussian_charges(ions: Ions, grid: Grid, layout: Layout, width: float) -> AtomSum:
@@ -105,11 +104,6 @@ def _missing_margin(ions: Ions, grid: Grid, reach: float) -> int:
     room = np.minimum(coordinates.min(axis=0) + 1, grid.shape - coordinates.max(axis=0))
     lacking = reach / grid.plane_spacing - room
     return math.ceil(lacking.max(where=np.logical_not(grid.pbc), initial=0))
-
-
-def _padded_at_faces(block: Array, region: Region, shape: Shape, margins: Shape) -> Array:
-    axes = zip(region, shape, margins, strict=True)
-    return np.pad(block, [(more * (p.start == 0), more * (p.stop == n)) for p, n, more in axes])
 
 
 def _gaussian_charge(valence: float, width: float, distance: Array) -> Array:

@@ -39,7 +39,7 @@ class Hartree(Term):
             multiplier = plain.multiplier.map(_dipolar, Own.REGION, plain.spectrum, pair)
             return cls(pair, plain.spectrum, multiplier)
         spectrum = spectrum_of(grid, layout)
-        multiplier = Field.generate(spectrum.layout, _analytic_part, spectrum, pair)
+        multiplier = spectrum.multiplier(_analytic, grid, pair)
         if not any(grid.pbc):
             # The smooth part is sampled in real space, where it can be kept free of images.
             smooth = spectrum.transform_even(partial(pair.long_range, width=grid.resolved_width))
@@ -71,19 +71,11 @@ class Hartree(Term):
         """What the strain of v adds to the stress of factor · ∬ a v b, given a(q) and b(q)."""
         return kernel_stress(first, second, self.spectrum, partial(_slope, pair=self.pair), factor)
 
-    @property
-    def constants(self) -> list[Field]:
-        return [self.multiplier]
-
 
 def _analytic(q_squared: Array, grid: Grid, pair: Pair) -> Array:
     if all(grid.pbc):
         return pair.transform(q_squared)
     return pair.short_range_transform(q_squared, grid.resolved_width)
-
-
-def _analytic_part(region: Region, spectrum: GridSpectrum, pair: Pair) -> Array:
-    return _analytic(spectrum.wave_numbers_squared(region), spectrum.grid, pair)
 
 
 def _dipolar(coulomb: Array, region: Region, spectrum: GridSpectrum, pair: Dipolar) -> Array:

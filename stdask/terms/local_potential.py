@@ -11,11 +11,11 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.field import Field
-from stdask.parallel.lazy import total
+from stdask.parallel.lazy import Lazy, total
 from stdask.pseudopotentials.species import Species
 from stdask.system.pairs import Coulomb
 from stdask.system.tables import cubic_lookup
-from stdask.terms import Derivatives, isotropic_stress
+from stdask.terms import Derivatives
 from stdask.terms.atom_sums import AtomSum
 from stdask.terms.external import External
 from stdask.terms.gaussian_ions import CHARGE_REACH, GaussianIons
@@ -54,9 +54,10 @@ class LocalPotential(External):
         near_forces, near_stress = self.remainder.derivatives(density.total)
         _, ion_waves = poisson.potential_and_waves(smooth.charge_field)
         kernel = poisson.kernel_stress(waves, ion_waves, -1.0)
-        of_mean = density.total.map(_sum_times, smooth.mean_potential * self.point_volume).total()
-        far_stress = smooth.unpadded(total([far_stress, kernel]))
-        stress = [far_stress, near_stress, isotropic_stress(of_mean, -1, smooth.grid)]
+        # The mean potential falls as 1/Ω, and each electron has that energy.
+        summed = density.total.map(np.sum, None, float).total()
+        of_mean = Lazy(np.multiply, summed, -smooth.mean_potential / smooth.grid.size * np.eye(3))
+        stress = [smooth.unpadded(total([far_stress, kernel])), near_stress, of_mean]
         return Derivatives(Potential.of(self.potential), far_forces + near_forces, stress)
 
 
@@ -70,7 +71,3 @@ def short_range_part(species: Species, width: float, distance: Array) -> Array:
 
 def _combine(remainder: Array, smooth: Array, mean: float) -> Array:
     return remainder - smooth + mean
-
-
-def _sum_times(block: Array, factor: float) -> float:
-    return factor * float(block.sum(dtype=float))

@@ -12,8 +12,7 @@ from stdask.arrays import Array
 from stdask.compiled import compiled
 from stdask.parallel.field import Field, integral
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.kinetic.powers import two_thirds
-from stdask.solvers.kinetic.weizsaecker import THOMAS_FERMI, WeizsaeckerAndPauli
+from stdask.solvers.kinetic.weizsaecker import THOMAS_FERMI, WeizsaeckerAndPauli, two_thirds
 from stdask.system.grid import Grid
 from stdask.terms import isotropic_stress
 from stdask.terms.xc.gradient import gradient, minus_divergence

@@ -17,8 +17,7 @@ from stdask.compiled import compiled
 from stdask.parallel.field import Field, integral
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import GridSpectrum
-from stdask.solvers.kinetic.powers import two_thirds
-from stdask.solvers.kinetic.weizsaecker import THOMAS_FERMI, WeizsaeckerAndPauli
+from stdask.solvers.kinetic.weizsaecker import THOMAS_FERMI, WeizsaeckerAndPauli, two_thirds
 from stdask.terms import isotropic_stress
 from stdask.terms.kernel_stress import kernel_stress, slope_of
 
@@ -60,8 +59,7 @@ class WangTeter(WeizsaeckerAndPauli):
 
     @cached_property
     def kernel(self) -> Field:
-        arguments = self.spectrum, self.wave_number, self.dtype
-        return Field.generate(self.spectrum.layout, _kernel_block, *arguments)
+        return self.spectrum.multiplier(_kernel, self.wave_number, dtype=self.dtype)
 
     @property
     def constants(self) -> Sequence[Field]:
@@ -88,12 +86,6 @@ def _to_response(squares: Array) -> None:
 
 def _kernel(q_squared: Array, wave_number: float) -> Array:
     return THOMAS_FERMI * (0.2 + 0.8 * _pauli_response(q_squared, wave_number))
-
-
-def _kernel_block(
-    region: Region, spectrum: GridSpectrum, wave_number: float, dtype: np.dtype
-) -> Array:
-    return _kernel(spectrum.wave_numbers_squared(region), wave_number).astype(dtype)
 
 
 def _kernel_slope(region: Region, spectrum: GridSpectrum, wave_number: float) -> Array:

@@ -6,17 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stdask.arrays import Array, Region
+from stdask.arrays import Array
 from stdask.parallel.field import Field, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.parallel.spectral import GridSpectrum, periodic_spectrum
+from stdask.parallel.spectral import periodic_spectrum
 from stdask.solvers.kinetic_functional import KineticFunctional
 from stdask.system.grid import Grid
 from stdask.terms.kernel_stress import kernel_stress
+from stdask.terms.xc.cube_root import cube_roots
 
 THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)
 """C in the uniform gas's energy per volume, C n^(5/3)."""
+# Added to the density, so that its cube root and products with that fit in single precision.
+_LEAST = 1e-30
 
 
 class WeizsaeckerAndPauli(KineticFunctional):
@@ -32,9 +35,7 @@ class WeizsaeckerAndPauli(KineticFunctional):
     def __init__(self, grid: Grid, layout: Layout, particles: float, dtype: np.dtype) -> None:
         self.grid, self.particles, self.dtype = grid, particles, dtype
         self.spectrum = periodic_spectrum(grid, layout)
-        self.half_squares = Field.generate(
-            self.spectrum.layout, _half_squares, self.spectrum, dtype
-        )
+        self.half_squares = self.spectrum.multiplier(np.divide, 2, dtype=dtype)
 
     @abstractmethod
     def pauli(self, root: Field) -> tuple[Lazy, Field]:
@@ -64,5 +65,8 @@ class WeizsaeckerAndPauli(KineticFunctional):
         return [self.half_squares]
 
 
-def _half_squares(region: Region, spectrum: GridSpectrum, dtype: np.dtype) -> Array:
-    return (spectrum.wave_numbers_squared(region) / 2).astype(dtype)
+def two_thirds(root: Array) -> Array:
+    """|φ|^(2/3), for φ = √n: the one fractional power that the Pauli energies need."""
+    density = np.square(root)
+    density += _LEAST
+    return cube_roots(density)

@@ -14,7 +14,7 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.errors import RunError
 from stdask.parallel.executor import Runner
-from stdask.parallel.field import Field, Own, integral
+from stdask.parallel.field import Field, Own, integral, plus_multiple
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.spectral import GridSpectrum, periodic_spectrum
 from stdask.system.boundary import PARTLY_OPEN
@@ -61,8 +61,8 @@ class Dielectric:
         if spectrum.grid.boundary in PARTLY_OPEN:
             kernel = kernel.map(_positive_mean, Own.REGION)
         periodic = periodic_spectrum(spectrum.grid, spectrum.field_layout)
-        squares = Field.generate(periodic.layout, periodic.wave_numbers_squared)
-        laplacian, short_range = squares.map(np.divide, -4 * math.pi), squares.map(_yukawa)
+        laplacian = periodic.multiplier(np.divide, -4 * math.pi)
+        short_range = periodic.multiplier(_yukawa)
         curvature = periodic.convolve(root, laplacian).map(np.divide, root)
         root, curvature = root.map(np.asarray, dtype), curvature.map(np.asarray, dtype)
         return cls(spectrum, kernel, periodic, laplacian, short_range, root, bulk_root, curvature)
@@ -87,7 +87,7 @@ class Dielectric:
             estimate = self._estimate(residual)
             size = integral([residual], [estimate.potential], volume)
             pairs = zip(estimate, search, strict=True)
-            search = Response(*(new.map(_plus, size, last, old) for new, old in pairs))
+            search = Response(*(new.map(plus_multiple, size, last, old) for new, old in pairs))
             image = search.charge.map(_image, search.potential, self.curvature)
             stiffness = integral([search.potential], [image], volume)
             last, stiff = runner.run(size, stiffness, keep=[*search, image])
@@ -96,8 +96,8 @@ class Dielectric:
             if stiff <= 0:
                 break
             pairs = zip(answer, search, strict=True)
-            answer = Response(*(old.map(_plus, last, stiff, step) for old, step in pairs))
-            residual = residual.map(_plus, -last, stiff, image)
+            answer = Response(*(old.map(plus_multiple, last, stiff, step) for old, step in pairs))
+            residual = residual.map(plus_multiple, -last, stiff, image)
             runner.run(keep=[*answer, residual])
             gains.append(last**2 / stiff / 2)
             if sum(gains[-2:]) <= max(error, _LAST_GAINS * sum(gains) if start else 0):
@@ -155,12 +155,6 @@ def _residual(
     charge: Array, bare: Array, induced: Array, potential: Array, root: Array, curvature: Array
 ) -> Array:
     return charge / root - charge - induced - curvature * (bare + potential)
-
-
-def _plus(block: Array, numerator: float, denominator: float, addend: Array) -> Array:
-    result = addend * (numerator / denominator)
-    result += block
-    return result
 
 
 def _image(charge: Array, potential: Array, curvature: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.parallel.field import Field, Node, integral
+from stdask.parallel.field import Field, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.ions import Ions
@@ -49,10 +49,6 @@ class CoreCorrected(Term):
         product = integral([inner.potential.total], [self.core_density], grid.point_volume)
         stress = [*inner.stress, of_cores, isotropic_stress(product, 1, grid)]
         return Derivatives(inner.potential, forces, stress)
-
-    @property
-    def constants(self) -> list[Node]:
-        return [self.core_density, *self.term.constants]
 
     def _with_cores(self, density: Density) -> Density:
         return density | Density.of(density.total.map(np.add, self.core_density))

@@ -162,7 +162,7 @@ def _of_block(
     gradients = [slope for slope in slopes if slope is not None]
     if cores:
         cores.add_to(values, gradients)
-    energy, *parts = pointwise(values[0], [*values[1:]], gradients, term)
+    energy, *parts = pointwise(list(values), gradients, term)
     by_value, fluxes = parts[:count], parts[count:]
     potentials = [
         transposed(by_value[n], fluxes[n] if is_gga else None, axes) for n in range(count)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.parallel.field import Field, Node
+from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy
 from stdask.terms import Term
 from stdask.terms.parts import Density, Potential
@@ -34,10 +34,6 @@ class Rounded(Term):
         energy, potential = self.term(Density.of(*sum_and_difference(seen, 0.5)))
         by_spin = zip(potential.by_spin(), slopes, strict=True)
         return energy, Potential.of_spins(tuple(v.map(np.multiply, slope) for v, slope in by_spin))
-
-    @property
-    def constants(self) -> list[Node]:
-        return [self.width, *self.term.constants]
 
 
 def _slope(density: Array, width: Array) -> Array:

@@ -30,38 +30,32 @@ class Semilocal(Term):
     name: str = "xc"
 
     def __call__(self, density: Density) -> tuple[Lazy, Potential]:
-        parts, _ = self._parts(density)
-        return parts[0].total(), self._potential(parts, density.spins)
+        energy, potential, _ = self._evaluate(density)
+        return energy, potential
 
     def derivatives(self, density: Density) -> Derivatives:
-        parts, gradients = self._parts(density)
-        potential = self._potential(parts, density.spins)
-        stress = dilation_stress(parts[0].total(), potential, density, self.grid)
-        for index, slopes in enumerate(gradients, 1 + density.spins):
-            stress.append(slopes.map(gradient_stress, parts[index], self.grid).total())
+        energy, potential, of_gradients = self._evaluate(density)
+        stress = dilation_stress(energy, potential, density, self.grid) + of_gradients
         return Derivatives(potential, stress=stress)
 
-    def _parts(self, density: Density) -> tuple[Field, list[Field]]:
-        """The results of `pointwise`, and each spin's gradient."""
-        spins = density.by_spin()
+    def _evaluate(self, density: Density) -> tuple[Lazy, Potential, list[Lazy]]:
+        """The energy, the potential, and the stress that a GGA has from each spin's gradient."""
+        spins = list(density.by_spin())
         gradients = list(map(gradient, spins)) if self.functional.needs_gradient else []
-        return spins[0].map(pointwise, [*spins[1:]], gradients, self), gradients
+        parts = Field(density.layout, pointwise, spins, gradients, self)
+        potentials, stress = [parts[1 + spin] for spin in range(len(spins))], []
+        for spin, slopes in enumerate(gradients):
+            fluxes = parts[1 + len(spins) + spin]
+            potentials[spin] = minus_divergence(fluxes, potentials[spin])
+            stress.append(slopes.map(gradient_stress, fluxes, self.grid).total())
+        return parts[0].total(), Potential.of_spins(tuple(potentials)), stress
 
-    def _potential(self, parts: Field, spins: int) -> Potential:
-        potentials = [parts[1 + spin] for spin in range(spins)]
-        if self.functional.needs_gradient:
-            fluxes = (parts[1 + spins + spin] for spin in range(spins))
-            potentials = list(map(minus_divergence, fluxes, potentials))
-        return Potential.of_spins(tuple(potentials))
 
-
-def pointwise(
-    first: Array, rest: list[Array], gradients: list[Array], term: Semilocal
-) -> tuple[Any, ...]:
+def pointwise(densities: list[Array], gradients: list[Array], term: Semilocal) -> tuple[Any, ...]:
     """One block's energy, then ∂e/∂n for each spin, then a GGA's ∂e/∂∇n for each spin."""
-    spins = [np.ascontiguousarray(density, dtype=float).ravel() for density in (first, *rest)]
-    floor, steps = term.floor / len(spins), term.grid.steps
-    seen = np.empty((len(spins), first.size))
+    spins = [np.ascontiguousarray(density, dtype=float).ravel() for density in densities]
+    floor, steps, shape = term.floor / len(spins), term.grid.steps, densities[0].shape
+    seen = np.empty((len(spins), spins[0].size))
     for density, row in zip(spins, seen, strict=True):
         floors.floored(density, floor, row)
 
@@ -70,7 +64,7 @@ def pointwise(
     lower = [slopes.reshape(3, -1) for slopes in gradients]
     fluxes = [metric @ slopes for slopes in lower]
     pairs = [(i, j) for i in range(len(lower)) for j in range(i, len(lower))]
-    sigma = np.empty((len(pairs), first.size))
+    sigma = np.empty((len(pairs), spins[0].size))
     for (i, j), row in zip(pairs, sigma, strict=True):
         floors.floored_sigma(spins[i], lower[i], spins[j], fluxes[j], floor, row)
 
@@ -86,8 +80,8 @@ def pointwise(
             floors.through_floor(density, floor, by_density[spin])
     return (
         energy * term.grid.point_volume,
-        *(row.reshape(first.shape) for row in by_density),
-        *(flux.reshape(3, *first.shape) for flux in fluxes),
+        *(row.reshape(shape) for row in by_density),
+        *(flux.reshape(3, *shape) for flux in fluxes),
     )
 
 
