@@ -32,7 +32,7 @@ def test_an_open_box_is_solved_alike_in_slabs_and_in_pencils(chunk, monkeypatch)
 
     in_slabs = potential(spectral.OctantSpectrum)
     monkeypatch.setattr(spectral, "_MOST_SLABS", 0)
-    assert in_slabs == pytest.approx(potential(spectral.Spectrum), rel=1e-12)
+    assert in_slabs == pytest.approx(potential(spectral.GridSpectrum), rel=1e-12)
 
 
 @pytest.mark.parametrize(
