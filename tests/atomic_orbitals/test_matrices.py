@@ -21,6 +21,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.symmetric import GroupMean
 from stdask.solvers.linear_algebra import cholesky, lowest_eigenpairs
 from stdask.system.superposition import sites_by_chunk
+from stdask.terms.parts import TAU
 
 K = (0.2, -0.35, 0.1)
 
@@ -114,6 +115,31 @@ def test_the_chunks_give_the_potential_s_matrix_and_its_adjoint(case):
         density[layout.region(r)] = on_grid.density(chunk, layout.region(r), matrix, shapes, 2)
     expected = np.abs(vector @ phi) ** 2
     assert np.abs(density.ravel() - expected).max() < 1e-5 * expected.max()
+
+
+@pytest.fixture(scope="module")
+def whole_chunk(case):
+    fermions, bases, centres, *_ = case
+    [region] = Layout.whole(fermions.grid.shape).regions
+    sites = centres.with_images(max(basis.radius for basis in bases))
+    return Chunk.of(sites, region, centres, bases), region, Shapes.of(bases, np.dtype("f"))
+
+
+def test_a_constant_v_tau_is_a_change_of_mass(case, whole_chunk):
+    (chunk, _, shapes), integrals, ones = whole_chunk, case[4], np.ones(case[0].grid.shape)
+    matrix = on_grid.potential_matrix(chunk, 0 * ones, shapes, v_tau=0.5 * ones)
+    assert np.abs(2 * matrix.at(K) - integrals.kinetic.at(K)).max() < 2e-3
+
+
+def test_tau_integrates_to_the_kinetic_energy(case, whole_chunk):
+    (chunk, region, shapes), integrals = whole_chunk, case[4]
+    kinetic, matrix = integrals.kinetic.at(K), Matrix.zeros(integrals.pairs)
+    vector = [1, 1j] @ np.random.default_rng(4).normal(size=(2, len(kinetic)))
+    matrix.add_from(np.outer(vector, vector.conj()), K)
+    tau = on_grid.density(chunk, region, matrix, shapes, 2, TAU)
+    expected = np.vdot(vector, kinetic @ vector).real
+    assert tau.sum() * case[0].grid.point_volume == pytest.approx(expected, rel=1e-4)
+    assert tau.min() >= 0
 
 
 @pytest.mark.parametrize("name", ["overlap", "projection"])

@@ -18,7 +18,12 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Tables, tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import (
+    NO_MATRICES,
+    AtomMatrices,
+    difference,
+)
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid
@@ -55,13 +60,31 @@ class Shared:
             starts = accumulate(split_evenly(points, cut.count), initial=0)
             intervals.append(dict(zip(starts, cut.intervals(points, periodic), strict=False)))
             halos.append(step * (_widest_halo(cut, points, periodic) + cut.softness + 1))
-        tables, seam = tables_of(bases, species), Seam.of(species)
+        tables, seam = tables_of(bases, species, fermions.projections), Seam.of(species)
         reach = np.add(halos, seam.radius)
         return cls(grid, intervals, kpoints, bases, tables, species, seam, reach)
 
     def fragment(self, core: Region) -> Fragment:
         axes = zip(self.intervals, core, strict=True)
         return Fragment(tuple(axis[part.start] for axis, part in axes))
+
+
+@dataclass(frozen=True, eq=False)
+class BoxPotential:
+    """One spin's potential on the points and the atoms of a box."""
+
+    local: Array
+    v_tau: Array | None
+    matrices: AtomMatrices
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.local.shape
+
+    def __sub__(self, earlier: "BoxPotential") -> "BoxPotential":
+        v_tau = None if self.v_tau is None else self.v_tau - earlier.v_tau
+        matrices = difference(self.matrices, earlier.matrices)
+        return BoxPotential(self.local - earlier.local, v_tau, matrices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +102,8 @@ class Box:
     """These two hold the box's points, and those at which the core has weight."""
     core_overlap: Matrix
     """∫ weight φ_i φ_j."""
+    projection: Matrix | None
+    """B = ⟨φ|β⟩, which only matrix parts need in every pass."""
     mending: Array
     """What the seam adds to the potential."""
     electrons: float
@@ -105,6 +130,10 @@ class Box:
             return None
         shares = map(Interval.core_weight, fragment.intervals, chosen.coordinates.T)
         overlap = on_grid.potential_matrix(patch, fragment.core_weights(shared.grid), shapes)
+        projection = None
+        if tables.shells.places:
+            reached = Pairs.of_cell(centres, tables.orbitals, tables.projectors)
+            projection = tables.projection.matrix(reached)
         return cls(
             fragment,
             centres,
@@ -113,13 +142,24 @@ class Box:
             whole,
             patch,
             Matrix(overlap.pairs, overlap.values.astype(shapes.values.dtype)),
+            projection,
             shared.seam.mending(fragment, nearby, shared.grid, images, grid),
             sum(shared.species[kind].valence for kind in chosen.kinds),
         )
 
-    def potential(self, window: Array, grid: Grid) -> Array:
-        """From the cell's, on the fragment's `readable` points."""
-        return self.fragment.folded(window, grid) + self.mending
+    def potential(
+        self,
+        window: Array,
+        grid: Grid,
+        v_tau: Array | None = None,
+        matrices: AtomMatrices = NO_MATRICES,
+    ) -> BoxPotential:
+        """The box's potential, from the cell's matrices and its fields on the `readable` points."""
+        return BoxPotential(
+            self.fragment.folded(window, grid) + self.mending,
+            None if v_tau is None else self.fragment.folded(v_tau, grid),
+            {name: by_atom[self.atoms] for name, by_atom in matrices.items()},
+        )
 
 
 def _widest_halo(cut: Cut, points: int, periodic: bool) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.layout import Layout
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, BoxPotential, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.tasks import band_sum, filled_bands
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, Occupation
@@ -19,7 +19,7 @@ from stdask.solvers.kohn_sham.cuts.faces import face_forces
 
 def core_forces(
     box: Box | None,
-    potential: Array,
+    potential: BoxPotential,
     found: Sequence[CoreLevels],
     occupation: Occupation,
     shared: Shared,
@@ -33,7 +33,7 @@ def core_forces(
 
 def of_bands(
     box: Box,
-    potential: Array,
+    potential: BoxPotential,
     found: Sequence[CoreLevels],
     occupation: Occupation,
     shared: Shared,
@@ -47,7 +47,7 @@ def of_bands(
     reached = own.projection.pairs
     row_shares = np.repeat(shares, tables.orbitals.sizes[centres.home.kinds])
     bands = filled_bands(found, occupation, shared)
-    density, energy, by_projection = Weights.of(own, bands, row_shares)
+    density, energy, by_projection = Weights.of(own, bands, potential.matrices, row_shares)
 
     gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
     nonlocal_energy = shares @ by_projection.by_atom(own.projection) / 2
@@ -62,7 +62,9 @@ def of_bands(
     moved = -shares[second, None] * gradients
     result = result.plus(AtomForces(box.atoms[second], moved, np.zeros((3, 3))))
 
-    (atoms, forces), virial = on_grid.pulay_terms(box.whole, potential, density, shapes, 1)
+    (atoms, forces), virial = on_grid.pulay_terms(
+        box.whole, potential.local, density, shapes, 1, potential.v_tau
+    )
     return result.plus(AtomForces(box.atoms[atoms], forces, virial))
 
 

@@ -19,13 +19,13 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import LevelReque
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import (
     FragmentPass,
     FragmentSolver,
+    TakenPotential,
     fragment_levels,
 )
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment
-from stdask.solvers.kohn_sham.solver import only_local
 from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.terms.nearby import nearby_sites
-from stdask.terms.parts import Potential
+from stdask.terms.parts import DENSITY, TAU, Potential
 
 
 @dataclass(eq=False)
@@ -56,21 +56,32 @@ class BoxSolver(FragmentSolver):
         self.runner.run(keep=[boxes, self._shared])
         return boxes
 
-    def take_potential(self, potential: Potential, shapes: Lazy) -> Field:
-        windows = only_local(potential).windows(self._windows, self.cores)
-        return self.fragments.map(tasks.potential, windows, self._shared)
+    def take_potential(self, potential: Potential, matrices: Lazy, shapes: Lazy) -> Field:
+        local, v_tau = (
+            potential.parts[name].windows(self._windows, self.cores)
+            if name in potential.parts
+            else None
+            for name in (DENSITY, TAU)
+        )
+        return self.fragments.map(tasks.potential, local, v_tau, matrices, self._shared)
 
     def core_levels(
-        self, request: LevelRequest, taken: Field, last: Field | None, shapes: Lazy
+        self, request: LevelRequest, taken: TakenPotential, last: Field | None, shapes: Lazy
     ) -> Field:
-        arguments = (request, taken, last, self._shared, shapes)
+        arguments = (request, taken.by_core, last, self._shared, shapes)
         return self.fragments.map(fragment_levels, tasks.solved, *arguments)
 
-    def spin_sum(self, state: FragmentPass, levels: SpinLevels, weighting: Weighting) -> Field:
+    def spin_sum(
+        self, state: FragmentPass, levels: SpinLevels, weighting: Weighting, name: str = DENSITY
+    ) -> Field:
         spin = (levels.by_core, levels.occupation(weighting))
-        arguments = (self.fragments, Own.REGION, *spin, self._shared, state.shapes)
+        arguments = (self.fragments, Own.REGION, *spin, self._shared, state.shapes, name)
         patches = Field(self._patches.layout, tasks.density, *arguments)
         return patches.added_into(state.layout, self._patches)
+
+    def core_occupations(self, levels: SpinLevels, name: str) -> Field:
+        spin = (levels.by_core, levels.occupation(self.smearing.occupation))
+        return self.fragments.map(tasks.occupations, *spin, self._shared, name)
 
     def states_at_mu(self, state: FragmentPass, residual: float) -> Field:
         delta = self.states.delta(residual)
@@ -83,7 +94,7 @@ class BoxSolver(FragmentSolver):
 
     def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
         spin = (levels.by_core, levels.occupation(self.smearing.occupation))
-        arguments = (state.taken[levels.spin], *spin, self._shared, state.shapes)
+        arguments = (state.taken[levels.spin].by_core, *spin, self._shared, state.shapes)
         return [self.fragments.map(core_forces, *arguments)]
 
     def core_bins(self, levels: Field, tables: Field, axis: LevelAxis) -> Field:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, BoxPotential, Shared
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
     Eigenbasis,
@@ -21,23 +21,22 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import (
-    RIDGE,
-    FilledBands,
-    Integrals,
-)
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import LEAST_OCCUPATION
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import FilledBands, Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices
+from stdask.terms.parts import DENSITY
 
 
-def potential(box: Box | None, window: Array, shared: Shared) -> Array | None:
-    return box.potential(window, shared.grid) if box else None
+def potential(
+    box: Box | None, window: Array, v_tau: Array | None, matrices: AtomMatrices, shared: Shared
+) -> BoxPotential | None:
+    return box.potential(window, shared.grid, v_tau, matrices) if box else None
 
 
 def solved(
     box: Box,
     request: LevelRequest,
-    potential: Array,
+    potential: BoxPotential,
     last: Sequence[CoreLevels] | None,
     shared: Shared,
     shapes: Shapes,
@@ -55,14 +54,17 @@ def solved(
 
 
 def _first(
-    box: Box, potential: Array, request: LevelRequest, shared: Shared, shapes: Shapes
+    box: Box, potential: BoxPotential, request: LevelRequest, shared: Shared, shapes: Shapes
 ) -> Iterator[Levels]:
     integrals = Integrals.of(box.centres, shared.tables, 1)
-    matrix = on_grid.potential_matrix(box.whole, potential, shapes)
+    matrix = on_grid.potential_matrix(box.whole, potential.local, shapes, potential.v_tau)
     local = integrals.kinetic + Matrix.joined(integrals.pairs, [matrix.piece()])
     for kpoint in shared.kpoints:
         hamiltonian = local.at(kpoint)
         integrals.add_projectors(hamiltonian, kpoint)
+        if potential.matrices:
+            shells = shared.tables.shells
+            shells.add_at_kpoint(hamiltonian, integrals.projection, kpoint, potential.matrices)
         basis = Eigenbasis.of(hamiltonian, integrals.overlap.at(kpoint), potential)
         del hamiltonian
         yield Levels.lowest(basis, box.electrons, request)
@@ -70,20 +72,24 @@ def _first(
 
 def _following(
     box: Box,
-    potential: Array,
+    potential: BoxPotential,
     last: Sequence[Levels],
     request: LevelRequest,
     shared: Shared,
     shapes: Shapes,
 ) -> Iterator[Levels]:
-    changes: list[tuple[Array, Matrix]] = []  # K-points may date from different passes.
+    # The eigenbases of the k-points may date from different passes.
+    on_grid_since: dict[BoxPotential, Matrix] = {}
     for kpoint, levels in zip(shared.kpoints, last, strict=True):
         earlier = levels.basis.potential
-        change = next((matrix for known, matrix in changes if known is earlier), None)
-        if not change:
-            change = on_grid.potential_matrix(box.whole, potential - earlier, shapes)
-            changes.append((earlier, change))
-        yield levels.following(change.at(kpoint, single=True), potential, box.electrons, request)
+        change = potential - earlier
+        if earlier not in on_grid_since:
+            matrix = on_grid.potential_matrix(box.whole, change.local, shapes, change.v_tau)
+            on_grid_since[earlier] = matrix
+        square = on_grid_since[earlier].at(kpoint, single=True)
+        if box.projection:
+            shared.tables.shells.add_at_kpoint(square, box.projection, kpoint, change.matrices)
+        yield levels.following(square, potential, box.electrons, request)
 
 
 def density(
@@ -93,20 +99,35 @@ def density(
     occupation: Occupation,
     shared: Shared,
     shapes: Shapes,
+    name: str,
 ) -> Array:
-    """Σ occupation(ε) |ψ|², times the core's weight."""
+    """Σ occupation(ε) |ψ|², or the like for τ, times the core's weight."""
     bands = list(filled_bands(found, occupation, shared))
     if not (box and bands):
         return np.zeros([part.stop - part.start for part in patch])
-    return band_sum(box.patch, patch, bands, shapes) * box.fragment.core_weights(shared.grid)
+    return band_sum(box.patch, patch, bands, shapes, name) * box.fragment.core_weights(shared.grid)
 
 
-def band_sum(chunk: Chunk, region: Region, bands: Iterable[FilledBands], shapes: Shapes) -> Array:
-    """Σ |ψ|² on some of a box's points."""
+def band_sum(
+    chunk: Chunk, region: Region, bands: Iterable[FilledBands], shapes: Shapes, name: str = DENSITY
+) -> Array:
+    """The n or the τ of these bands on some of a box's points."""
     matrix = Matrix.zeros(chunk.pairs)
     for kpoint, _, vectors in bands:
         matrix.add_from(vectors @ vectors.conj().T, kpoint)
-    return on_grid.density(chunk, region, matrix, shapes, 1)
+    return on_grid.density(chunk, region, matrix, shapes, 1, name)
+
+
+def occupations(
+    box: Box | None, found: Sequence[CoreLevels], occupation: Occupation, shared: Shared, name: str
+) -> list[tuple[Array, Array]]:
+    """The box's atoms with their matrices of one part of the density, times the core's weight."""
+    if not box:
+        return []
+    assert box.projection
+    bands = filled_bands(found, occupation, shared)
+    matrices = shared.tables.shells.cell_occupations(name, box.projection, bands)
+    return [(box.atoms, box.shares[:, None, None] * matrices)]
 
 
 def ridge_energy(
@@ -139,7 +160,6 @@ def filled_bands(
 ) -> Iterator[FilledBands]:
     """The bands that hold particles, for each k-point that has any."""
     for (kpoint, weight), (levels, _) in zip(shared.kpoints.items(), found, strict=bool(found)):
-        weights = occupation(levels.energies)
-        if (chosen := weights > LEAST_OCCUPATION).any():
-            roots = np.sqrt(weight * weights[chosen]).astype(levels.vectors.real.dtype)
-            yield FilledBands(kpoint, levels.energies[chosen], levels.vectors[:, chosen] * roots)
+        energies, vectors = levels.filled(occupation, weight)
+        if len(energies):
+            yield FilledBands(kpoint, energies, vectors)

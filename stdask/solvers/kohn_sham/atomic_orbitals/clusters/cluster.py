@@ -1,6 +1,6 @@
 """A core of the grid, and the cluster of functions in which its levels are solved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Pie
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Pairs
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
+from stdask.terms.parts import Projection
 
 # In bohr. Up to this halo, a cluster has a weakly occupied shell only if it reaches the core.
 _LEAN_HALO = 9.0
@@ -48,8 +49,15 @@ class Shared:
     halo: float
 
     @classmethod
-    def of(cls, ions: Ions, grid: Grid, bases: tuple[Basis, ...], halo: float) -> "Shared":
-        tables = tables_of(bases, ions.species)
+    def of(
+        cls,
+        ions: Ions,
+        grid: Grid,
+        bases: tuple[Basis, ...],
+        halo: float,
+        projections: Mapping[str, Projection] | None = None,
+    ) -> "Shared":
+        tables = tables_of(bases, ions.species, projections)
         reach = 2 * tables.orbitals.radii.max() + tables.projectors.radii.max()
         centres = Centres.of(ions, grid, reach + EDGE * grid.spacing.sum())
         return cls(centres, bases, tables, np.array([one.valence for one in ions.species]), halo)
@@ -131,13 +139,9 @@ class Cluster:
             nearby[distances < shared.site_reach],
             chunk,
             inner_functions.first_keys[first] + inner_functions.second_keys[second],
-            _over_core(chunk, ones, shapes),
+            on_grid.potential_matrix(chunk, ones, shapes).piece(shapes.values.dtype),
             float(shared.valences[sites.kinds].sum()),
         )
-
-    def potential_piece(self, potential: Array, shapes: Shapes) -> Piece:
-        """∫ φ_i V φ_j over the core."""
-        return _over_core(self.chunk, potential, shapes)._replace(keys=self.keys)
 
     def core_weights(self, vectors: Array) -> Array:
         """∫ ψ² over the core, for each column."""
@@ -180,7 +184,3 @@ def _lie_in(region: Region, sites: Sites, grid: Grid) -> Array:
     places = grid.onto_box(sites.coordinates)
     starts, stops = np.transpose([(part.start, part.stop) for part in region])
     return ((starts <= places) & (places < stops)).all(axis=1)
-
-
-def _over_core(chunk: Chunk, potential: Array, shapes: Shapes) -> Piece:
-    return on_grid.potential_matrix(chunk, potential, shapes).piece(shapes.values.dtype)

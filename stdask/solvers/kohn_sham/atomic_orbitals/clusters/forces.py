@@ -11,7 +11,12 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, apart
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import dense, fill, merged
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import (
+    Selection,
+    dense,
+    fill,
+    merged,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
@@ -19,7 +24,8 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Piece
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs
-from stdask.system.superposition import Profiles, forces_and_virial
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import NO_MATRICES, AtomMatrices
+from stdask.system.superposition import Profiles, Sites, forces_and_virial
 
 FACE_REACH = 2.5
 """In bohr: how far an atom feels the density of its own cluster."""
@@ -33,6 +39,7 @@ def of_tables(
     potential: Piece,
     found: Sequence[CoreLevels],
     occupation: Occupation,
+    matrices: AtomMatrices = NO_MATRICES,
 ) -> tuple[AtomForces, Piece | None]:
     """Those of the two-centre integrals, and the core's rows of P for those of the grid."""
     if not own:
@@ -51,36 +58,46 @@ def of_tables(
     virial = gradients.T @ own.pairs.vectors() + volume_virial(local, rest)
     result = AtomForces(own.pairs.members[0], 2 * gradients, virial)
 
+    def coupled(sites: Sites) -> tuple[Array, Selection]:
+        """B D for the projectors of some sites, where D includes the potential's matrices."""
+        overlaps, selection = projections(cluster, shared, piece, sites)
+        of_shells = tables.shells.times_matrices(overlaps, sites, matrices)
+        return overlaps * tables.strengths_of(sites) + of_shells, selection
+
     # The core's functions move against all projectors.
-    piece, pairs = merged([one.projection for one in fixed]), own.projection.pairs
+    piece, pairs = merged([core.projection for core in fixed]), own.projection.pairs
     sites = cluster.projector_sites
     sites = sites[np.isin(sites.atoms, pairs.members[1])]
     if len(sites.atoms):
-        overlaps, strengths, selection = projections(cluster, shared, piece, sites)
-        weights = fill(Matrix.zeros(pairs), 2 * p @ overlaps * strengths, rows, selection)
+        overlaps, selection = coupled(sites)
+        weights = fill(Matrix.zeros(pairs), 2 * p @ overlaps, rows, selection)
         gradients = tables.projection.gradients(weights)
         result = result.plus(AtomForces(pairs.members[0], gradients, gradients.T @ pairs.vectors()))
 
     # And its projectors against all functions.
     sites = cluster.sites[: cluster.own_count]
     pairs = Pairs.among(shared.centres, (cluster.sites, sites), tables.orbitals, tables.projectors)
-    overlaps, strengths, selection = projections(cluster, shared, piece, sites)
-    weights = fill(
-        Matrix.zeros(pairs), 2 * filled @ (vectors.T @ overlaps * strengths), columns, selection
-    )
+    overlaps, selection = coupled(sites)
+    weights = fill(Matrix.zeros(pairs), 2 * filled @ (vectors.T @ overlaps), columns, selection)
     moved = AtomForces(pairs.members[1], -tables.projection.gradients(weights), np.zeros((3, 3)))
     return result.plus(moved), density.piece()
 
 
 def of_grid(
-    cluster: Cluster | None, potential: Array, rows: Sequence[Piece], shapes: Shapes
+    cluster: Cluster | None,
+    potential: Array,
+    v_tau: Array | None,
+    rows: Sequence[Piece],
+    shapes: Shapes,
 ) -> AtomForces:
     """Those of ∫ V n over a core, for the atoms that reach it. `rows` are their cores' of P."""
     if not cluster:
         return AtomForces.none()
     inner = cluster.inner_functions
     matrix = cluster.on_chunk(dense(merged(rows), inner, inner))
-    (sites, forces), virial = on_grid.pulay_terms(cluster.chunk, potential, matrix, shapes, 1)
+    (sites, forces), virial = on_grid.pulay_terms(
+        cluster.chunk, potential, matrix, shapes, 1, v_tau
+    )
     return AtomForces(cluster.sites.atoms[sites], forces, virial)
 
 

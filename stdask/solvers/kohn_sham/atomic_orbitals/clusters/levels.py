@@ -1,6 +1,6 @@
 """The levels of one cluster, from the rows of the cores around it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,11 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     Levels,
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Piece, add_separable
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import (
+    NO_MATRICES,
+    AtomMatrices,
+    difference,
+)
 from stdask.system.superposition import Sites
 
 # The projectors of the sites in a cube of so many bohr are applied together.
@@ -36,37 +41,48 @@ def solved(
     last: Sequence[CoreLevels] | None,
     shared: Shared,
     fixed: Sequence[FixedRows],
+    matrices: AtomMatrices = NO_MATRICES,
 ) -> list[CoreLevels]:
-    functions, rows = cluster.functions, merged(potential)
+    """The levels, given the nearby cores' rows of the `potential` on the grid, and its matrices."""
+    functions, rows, felt = cluster.functions, merged(potential), (potential, matrices)
     if last:
         earlier = last[0].levels
-        change = rows._replace(values=rows.values - merged(earlier.basis.potential).values)
+        earlier_rows, earlier_matrices = earlier.basis.potential
+        change = rows._replace(values=rows.values - merged(earlier_rows).values)
         matrix = dense(change, functions, functions)
-        levels = earlier.following(matrix, potential, cluster.electrons, request)
+        if matrices:
+            change_of_matrices = difference(matrices, earlier_matrices)
+            for sites, overlaps in _overlaps_by_group(cluster, shared, fixed):
+                shared.tables.shells.add_operator(matrix, overlaps, sites, change_of_matrices)
+        levels = earlier.following(matrix, felt, cluster.electrons, request)
     else:
-        kinetic, overlap, projection = map(merged, zip(*fixed, strict=True))
-        hamiltonian = dense(kinetic, functions, functions)
+        hamiltonian = dense(merged([core.kinetic for core in fixed]), functions, functions)
         hamiltonian += dense(rows, functions, functions)
-        _add_projectors(hamiltonian, cluster, shared, projection)
+        for sites, overlaps in _overlaps_by_group(cluster, shared, fixed):
+            add_separable(hamiltonian, overlaps, overlaps * shared.tables.strengths_of(sites))
+            shared.tables.shells.add_operator(hamiltonian, overlaps, sites, matrices)
+        overlap = dense(merged([core.overlap for core in fixed]), functions, functions)
         # Both are symmetric, and their transposes are in LAPACK's order.
-        basis = Eigenbasis.of(hamiltonian.T, dense(overlap, functions, functions).T, potential)
+        basis = Eigenbasis.of(hamiltonian.T, overlap.T, felt)
         levels = Levels.lowest(basis, cluster.electrons, request)
     return [CoreLevels(levels, cluster.core_weights(levels.vectors))]
 
 
 def projections(
     cluster: Cluster, shared: Shared, piece: Piece, sites: Sites
-) -> tuple[Array, Array, Selection]:
-    """B = ⟨φ|β⟩ for the projectors of these sites, with their strengths and their selection."""
+) -> tuple[Array, Selection]:
+    """The dense B = ⟨φ|β⟩ for the projectors of these sites, and the selection of its columns."""
     selection = Selection.of(shared.centres, sites, shared.tables.projectors)
-    strengths = np.concatenate([shared.tables.strengths[kind] for kind in sites.kinds])
-    return dense(piece, cluster.functions, selection), strengths, selection
+    return dense(piece, cluster.functions, selection), selection
 
 
-def _add_projectors(hamiltonian: Array, cluster: Cluster, shared: Shared, piece: Piece) -> None:
-    sites = cluster.projector_sites
+def _overlaps_by_group(
+    cluster: Cluster, shared: Shared, fixed: Sequence[FixedRows]
+) -> Iterator[tuple[Sites, Array]]:
+    """Groups of neighbouring sites, each with its dense B."""
+    sites, piece = cluster.projector_sites, merged([core.projection for core in fixed])
     cubes = sites.coordinates @ shared.centres.grid.steps // _GROUP_EDGE
     groups = np.unique(cubes, axis=0, return_inverse=True)[1].ravel()
     for group in range(groups.max() + 1):
-        overlaps, strengths, _ = projections(cluster, shared, piece, sites[groups == group])
-        add_separable(hamiltonian, overlaps, strengths)
+        members = sites[groups == group]
+        yield members, projections(cluster, shared, piece, members)[0]

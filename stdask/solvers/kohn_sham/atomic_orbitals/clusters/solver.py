@@ -14,13 +14,13 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import LevelReque
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import (
     FragmentPass,
     FragmentSolver,
+    TakenPotential,
     fragment_levels,
 )
 from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
-from stdask.solvers.kohn_sham.solver import only_local
 from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.terms.nearby import nearby_sites
-from stdask.terms.parts import Potential
+from stdask.terms.parts import DENSITY, TAU, Potential
 
 
 @dataclass(eq=False)
@@ -34,7 +34,7 @@ class ClusterSolver(FragmentSolver):
         super().__post_init__()
         grid, ions = self.fermions.grid, self.fermions.ions
         assert ions
-        shared = Shared.of(ions, grid, self.bases, self.halo)
+        shared = Shared.of(ions, grid, self.bases, self.halo, self.fermions.projections)
         self._radius, self._reach = shared.radius, shared.cluster_reach
         self._shared = self.on_every_core(shared)
         self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
@@ -46,20 +46,27 @@ class ClusterSolver(FragmentSolver):
         self.runner.run(keep=[clusters, self._own, self._fixed, self._sites, self._shared])
         return clusters
 
-    def take_potential(self, potential: Potential, shapes: Lazy) -> Field:
-        pieces = self.fragments.map(tasks.potential_piece, only_local(potential), shapes)
+    def take_potential(self, potential: Potential, matrices: Lazy, shapes: Lazy) -> Field:
+        v_tau = potential.parts.get(TAU)
+        pieces = self.fragments.map(tasks.potential_piece, potential.total, v_tau, shapes)
         return self._own.map(tasks.potential_rows, self._around(pieces, self._radius))
 
     def core_levels(
-        self, request: LevelRequest, taken: Field, last: Field | None, shapes: Lazy
+        self, request: LevelRequest, taken: TakenPotential, last: Field | None, shapes: Lazy
     ) -> Field:
-        rows = self._around(taken, self._reach)
-        arguments = (request, rows, last, self._shared, self._fixed)
+        rows = self._around(taken.by_core, self._reach)
+        arguments = (request, rows, last, self._shared, self._fixed, taken.matrices)
         return self.fragments.map(fragment_levels, solved, *arguments)
 
-    def spin_sum(self, state: FragmentPass, levels: SpinLevels, weighting: Weighting) -> Field:
-        arguments = (levels.by_core, levels.occupation(weighting), state.shapes)
+    def spin_sum(
+        self, state: FragmentPass, levels: SpinLevels, weighting: Weighting, name: str = DENSITY
+    ) -> Field:
+        arguments = (levels.by_core, levels.occupation(weighting), state.shapes, name)
         return self.fragments.map(tasks.density, Own.REGION, *arguments).regroup(state.layout)
+
+    def core_occupations(self, levels: SpinLevels, name: str) -> Field:
+        spin = (levels.by_core, levels.occupation(self.smearing.occupation))
+        return self.fragments.map(tasks.occupations, *spin, self._shared, self._fixed, name)
 
     def states_at_mu(self, state: FragmentPass, residual: float) -> Field:
         atoms, grid = self.states.atoms(self.cores), self.fermions.grid
@@ -74,16 +81,17 @@ class ClusterSolver(FragmentSolver):
         return self.fragments.map(tasks.ridge_energy, self._shared, levels.by_core, occupation)
 
     def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
-        clusters, rows = self.fragments, state.taken[levels.spin]
-        potential = only_local(state.potentials[levels.spin])
+        clusters, (rows, matrices) = self.fragments, state.taken[levels.spin]
+        potential = state.potentials[levels.spin]
         spin = (levels.by_core, levels.occupation(self.smearing.occupation))
-        both = clusters.map(forces.of_tables, self._own, self._shared, self._fixed, rows, *spin)
-        around = self._around(both[1], self._radius)
+        fixed = (self._own, self._shared, self._fixed)
+        both = clusters.map(forces.of_tables, *fixed, rows, *spin, matrices)
+        around, v_tau = self._around(both[1], self._radius), potential.parts.get(TAU)
         assert self.fermions.ions
         profiles = Lazy(neutral_profiles, self.fermions.ions.species, forces.FACE_REACH)
         return [
             both[0],
-            clusters.map(forces.of_grid, potential, around, state.shapes),
+            clusters.map(forces.of_grid, potential.total, v_tau, around, state.shapes),
             clusters.map(forces.of_faces, Own.REGION, *spin, self._shared, profiles, state.shapes),
         ]
 

@@ -8,8 +8,8 @@ from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
 from stdask.parallel.tiles import Mosaic
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense, merged
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, Occupation
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import SphereTables
@@ -19,6 +19,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Pie
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import LEAST_OCCUPATION
 from stdask.system.grid import Grid
 from stdask.system.superposition import Profiles, Sites, superpose
+from stdask.terms.parts import DENSITY
 
 # Per hartree, in one core.
 _LEAST_STATES = 0.03
@@ -34,8 +35,14 @@ def present(neighbours: Mosaic) -> list[object]:
     return [one for one in neighbours.tiles if one is not None]
 
 
-def potential_piece(cluster: Cluster | None, potential: Array, shapes: Shapes) -> Piece | None:
-    return cluster.potential_piece(potential, shapes) if cluster else None
+def potential_piece(
+    cluster: Cluster | None, potential: Array, v_tau: Array | None, shapes: Shapes
+) -> Piece | None:
+    """The potential's matrix over the core, by the cell's keys."""
+    if not cluster:
+        return None
+    matrix = on_grid.potential_matrix(cluster.chunk, potential, shapes, v_tau)
+    return matrix.piece(shapes.values.dtype)._replace(keys=cluster.keys)
 
 
 def potential_rows(own: Integrals | None, pieces: Sequence[Piece]) -> Piece | None:
@@ -48,16 +55,32 @@ def density(
     found: Sequence[CoreLevels],
     occupation: Occupation,
     shapes: Shapes,
+    name: str = DENSITY,
 ) -> Array:
-    """Σ occupation(ε) ψ² on the core."""
+    """Σ occupation(ε) ψ² on the core, or the like for τ."""
     if not cluster:
         return np.zeros([part.stop - part.start for part in region])
     [(levels, _)] = found
-    weights = occupation(levels.energies)
-    chosen = weights > LEAST_OCCUPATION
-    roots = np.sqrt(weights[chosen]).astype(levels.vectors.dtype)
-    vectors = levels.vectors[: cluster.inner_functions.size, chosen] * roots
-    return on_grid.density(cluster.chunk, region, cluster.on_chunk(vectors @ vectors.T), shapes, 1)
+    _, vectors = levels.filled(occupation, rows=cluster.inner_functions.size)
+    matrix = cluster.on_chunk(vectors @ vectors.T)
+    return on_grid.density(cluster.chunk, region, matrix, shapes, 1, name)
+
+
+def occupations(
+    cluster: Cluster | None,
+    found: Sequence[CoreLevels],
+    occupation: Occupation,
+    shared: Shared,
+    fixed: Sequence[FixedRows],
+    name: str,
+) -> list[tuple[Array, Array]]:
+    """The core's atoms with their matrices, for one matrix part of the density."""
+    if not (cluster and cluster.own_count):
+        return []
+    [(levels, _)], sites = found, cluster.sites[: cluster.own_count]
+    overlaps, _ = projections(cluster, shared, merged([rows.projection for rows in fixed]), sites)
+    _, vectors = levels.filled(occupation)
+    return [(sites.atoms, shared.tables.shells.occupations(name, vectors.T @ overlaps, sites))]
 
 
 def shares_at_mu(

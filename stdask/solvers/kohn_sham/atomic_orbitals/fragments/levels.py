@@ -8,6 +8,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel import cancel
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import LEAST_OCCUPATION
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import overlap_factor
 from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.solvers.linear_algebra import eigenpairs, lowest_eigenpairs, single_precision
@@ -85,6 +86,15 @@ class Levels:
             if found := perturbed(basis, change, count, filled, request.error):
                 return Levels(*found, basis, True)
         return Levels.lowest(basis.changed(change, potential), electrons, request)
+
+    def filled(
+        self, occupation: Weighting, share: float = 1.0, rows: int | None = None
+    ) -> tuple[Array, Array]:
+        """The occupied energies, and the first `rows` of their vectors times √(share × f)."""
+        weights = occupation(self.energies)
+        chosen = weights > LEAST_OCCUPATION
+        roots = np.sqrt(share * weights[chosen]).astype(self.vectors.real.dtype)
+        return self.energies[chosen], self.vectors[:rows, chosen] * roots
 
     @property
     def top(self) -> float:

@@ -5,11 +5,11 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Shape
 from stdask.bases.basis import Basis
 from stdask.errors import RunError
 from stdask.orbitals.dos import LevelAxis
@@ -25,23 +25,26 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import sphere_tables
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.on_grid import shapes_for
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import atom_matrices
 from stdask.solvers.kohn_sham.atomic_orbitals.states import StatesAtMu
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import ALL_OCCUPIED
-from stdask.solvers.kohn_sham.solver import (
-    KnownLevels,
-    KohnShamSolver,
-    Pass,
-    PassReport,
-    only_local,
-)
+from stdask.solvers.kohn_sham.solver import KnownLevels, KohnShamSolver, Pass, PassReport
 from stdask.solvers.kohn_sham.spectrum import FilledLevels, Weighting
 from stdask.system.filling import GivenParticles
-from stdask.terms.parts import Potential
+from stdask.terms.parts import DENSITY, TAU, Potential, is_on_grid
 
 # What perturbation theory may leave in the density: a share of the last residual, down to a floor.
 _RESIDUAL_SHARE, _LEAST_ERROR = 0.05, 3e-5
 # The shares of a pass's progress bar.
 _MATRIX, _LEVELS, _DENSITY = 0.15, 0.7, 0.15
+
+
+class TakenPotential(NamedTuple):
+    """One spin's potential, as the fragments have taken it."""
+
+    by_core: Field
+    matrices: Lazy
+    """The `AtomMatrices` of the whole cell."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,8 +53,7 @@ class FragmentPass(Pass[SpinLevels]):
 
     fragments: Field
     """A later pass can build on these levels only if it has the same fragments."""
-    taken: Sequence[Field]
-    """Each spin's potential, as the fragments have taken it."""
+    taken: Sequence[TakenPotential]
     shapes: Lazy
 
 
@@ -92,18 +94,24 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         """The fragments, kept on the workers."""
 
     @abstractmethod
-    def take_potential(self, potential: Potential, shapes: Lazy) -> Field:
-        """What the fragments keep of one spin's potential."""
+    def take_potential(self, potential: Potential, matrices: Lazy, shapes: Lazy) -> Field:
+        """What the fragments keep of one spin's potential, whose `AtomMatrices` are `matrices`."""
 
     @abstractmethod
     def core_levels(
-        self, request: LevelRequest, taken: Field, last: Field | None, shapes: Lazy
+        self, request: LevelRequest, taken: TakenPotential, last: Field | None, shapes: Lazy
     ) -> Field:
         """The `fragment_levels` of one spin, building on its `last` levels if there are any."""
 
     @abstractmethod
-    def spin_sum(self, state: FragmentPass, levels: SpinLevels, weighting: Weighting) -> Field:
-        """Σ w weighting(ε − μ) |ψ|² of one spin, on the chunks of the potential."""
+    def spin_sum(
+        self, state: FragmentPass, levels: SpinLevels, weighting: Weighting, name: str = DENSITY
+    ) -> Field:
+        """One spin's Σ w weighting(ε − μ) |ψ|², or the like for τ, on the potential's chunks."""
+
+    @abstractmethod
+    def core_occupations(self, levels: SpinLevels, name: str) -> Field:
+        """Each core's share of a matrix part of the density, as a list of atoms with their n."""
 
     @abstractmethod
     def ridge_energies(self, state: FragmentPass, levels: SpinLevels) -> Field:
@@ -122,8 +130,11 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
     ) -> FragmentPass:
         shapes = shapes_for(self.bases, tolerance)
         self._fragments = self._fragments or self.make_fragments(shapes)
-        taken = [self.take_potential(potential, shapes) for potential in potentials]
-        self.runner.run(keep=taken)
+        taken = []
+        for potential in potentials:
+            matrices = atom_matrices(potential, self.fermions.projections)
+            taken.append(TakenPotential(self.take_potential(potential, matrices, shapes), matrices))
+        self.runner.run(keep=[part for potential in taken for part in potential])
         self.progress(_MATRIX)
 
         last = None
@@ -154,6 +165,14 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         first, *second = (self.spin_sum(state, levels, weighting) for levels in sets)
         return first.map(np.add, *second) if second else first
 
+    def further_density(self, state: FragmentPass, spin: int, name: str) -> Field:
+        [levels] = state.spectrum.of_spins([spin])
+        if name == TAU:
+            return self.spin_sum(state, levels, self.smearing.occupation, TAU)
+        layout = state.potentials[spin].parts[name].layout
+        shares = self.core_occupations(levels, name).total()
+        return Field.of_blocks(layout, [Lazy(_summed_by_atom, layout.shape, shares)])
+
     def report(
         self, state: FragmentPass, densities: Sequence[Field], tolerance: float
     ) -> PassReport:
@@ -170,8 +189,11 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         parts = [part for levels in spectrum.sets for part in self.core_forces(state, levels)]
         summed = fold(plus, [part.fold(plus) for part in parts])
         energy = spectrum.band_energy(self.counts(spectrum)) - spectrum.entropy_term
-        potentials, volume = [*map(only_local, state.potentials)], self.fermions.grid.point_volume
-        local_energy = integral(state.density.by_spin(), potentials, volume)
+        # The matrix parts count with the projectors, as they do in the cores.
+        names = [name for name in state.potentials[0].parts if is_on_grid(name)]
+        densities = [part for name in names for part in state.density.by_spin(name)]
+        potentials = [potential.parts[name] for name in names for potential in state.potentials]
+        local_energy = integral(densities, potentials, self.fermions.grid.point_volume)
         return [summed[:2]], Lazy(_with_kinetic_pressure, summed[2], energy, local_energy)
 
     def levels_up_to(
@@ -195,7 +217,7 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
 
     def _spectrum(
         self,
-        taken: Sequence[Field],
+        taken: Sequence[TakenPotential],
         shapes: Lazy,
         last: FilledLevels[SpinLevels] | None,
         residual: float,
@@ -241,6 +263,13 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
 def _top(spectrum: FilledLevels[SpinLevels]) -> float:
     """The energy below which no fragment lacks a level."""
     return min(levels.histogram.top for levels in spectrum.sets)
+
+
+def _summed_by_atom(shape: Shape, shares: Sequence[tuple[Array, Array]]) -> Array:
+    matrices = np.zeros(shape)
+    for atoms, occupations in shares:
+        np.add.at(matrices, atoms, occupations)
+    return matrices
 
 
 def _with_kinetic_pressure(virial: Array, band_energy: float, local_energy: float) -> Array:

@@ -30,7 +30,9 @@ class Shapes(NamedTuple):
     values: Array
     """Shells × entries: f at r = (entry − 1)/scale."""
     slopes: Array
-    """f′(r)/r, likewise."""
+    """g = f′(r)/r, likewise."""
+    curvatures: Array
+    """g′(r)/r, likewise."""
     degrees: Array
     scales: Array
     first_shells: Array
@@ -46,13 +48,16 @@ class Shapes(NamedTuple):
 
     @classmethod
     def of(cls, bases: Sequence[Basis], dtype: np.dtype) -> "Shapes":
-        values, slopes, entries = [], [], _ENTRIES[dtype]
+        values, slopes, curvatures, entries = [], [], [], _ENTRIES[dtype]
         for basis in bases:
             # The functions are even, and a tiny radius stands in for zero.
             radii = np.maximum(np.abs(np.arange(-1, entries + 3)), 1e-2) * basis.radius / entries
             for shell in basis.shells:
                 values.append(f := shell(radii) / radii**shell.degree)
                 slopes.append(_slope_over_radius(f, basis.radius / entries))
+                curvatures.append(_slope_over_radius(slopes[-1], basis.radius / entries))
+                # All points beyond the radius read these entries, next to which f″ has a step.
+                curvatures[-1][-2:] = 0
         terms = [
             (degree**2 + m, axis, (degree - 1) ** 2 + lower, factor)
             for degree in range(1, HIGHEST_DEGREE + 1)
@@ -64,6 +69,7 @@ class Shapes(NamedTuple):
         return cls(
             np.array(values, dtype),
             np.array(slopes, dtype),
+            np.array(curvatures, dtype),
             np.concatenate([basis.degrees for basis in bases]),
             np.array([entries / basis.radius for basis in bases], dtype),
             np.cumsum([0, *(len(basis.shells) for basis in bases)]),
@@ -86,19 +92,22 @@ class Scratch(NamedTuple):
     weights: Array
     """Of three entries of a table."""
     harmonics: Array
+    """S = r^l Y_lm, times the points' factor."""
+    harmonic_slopes: Array
+    """The derivatives of the harmonics along one axis."""
     radial: Array
 
     @classmethod
     def of(cls, length: int, dtype: np.dtype) -> "Scratch":
-        points, offsets, weights, harmonics = (
-            np.zeros((n, length), dtype) for n in (4, 3, 3, _HARMONICS)
+        points, offsets, weights, *harmonics = (
+            np.zeros((rows, length), dtype) for rows in (4, 3, 3, _HARMONICS, _HARMONICS)
         )
-        return cls(
-            points, offsets, np.zeros(length, np.int32), weights, harmonics, np.zeros(length, dtype)
-        )
+        entries, radial = np.zeros(length, np.int32), np.zeros(length, dtype)
+        return cls._make([points, offsets, entries, weights, *harmonics, radial])
 
 
 def _slope_over_radius(values: Array, step: float) -> Array:
+    """The table of f′(r)/r for that of an even f, by differences of fourth order."""
     padded = np.concatenate([values[4:2:-1], values, [0, 0]])
     slopes = (8 * (padded[3:-1] - padded[1:-3]) - (padded[4:] - padded[:-4])) / (12 * step)
     ratios = slopes[2:] / (step * np.arange(1, len(values) - 1))
@@ -147,6 +156,21 @@ def look_from(
 
 
 @inner_loop
+def differentiate_harmonics(
+    along: int, degree: int, count: int, shapes: Shapes, work: Scratch
+) -> None:
+    """Fill `work.harmonic_slopes` for the axis `along`, after `look_from`."""
+    slopes, harmonics = work.harmonic_slopes, work.harmonics
+    clear(slopes, 0, (degree + 1) * (degree + 1))
+    for term in range(shapes.ladder_ends[degree]):
+        upper, axis, lower = shapes.ladder[term, 0], shapes.ladder[term, 1], shapes.ladder[term, 2]
+        if axis == along:
+            factor = shapes.factors[term]
+            for p in range(count):
+                slopes[upper, p] += factor * harmonics[lower, p]
+
+
+@inner_loop
 def look_up(tables: Array, shell: int, count: int, work: Scratch) -> None:
     """A shell's table at the points, into `work.radial`."""
     entries, weights, radial, row = work.entries, work.weights, work.radial, np.uint64(shell)
@@ -176,6 +200,35 @@ def put_functions(
 
 
 @inner_loop
+def put_slopes(
+    along: int,
+    rows: Array,
+    row: int,
+    kind: int,
+    shells: int,
+    count: int,
+    shapes: Shapes,
+    work: Scratch,
+) -> int:
+    """Like `put_functions`, for their derivatives along the axis a: ∂_a φ = f ∂_a S + g x_a S."""
+    radial, first = work.radial, shapes.first_shells[kind]
+    for shell in range(first, first + shells):
+        degree = shapes.degrees[shell]
+        look_up(shapes.slopes, shell, count, work)
+        for m in range(2 * degree + 1):
+            for p in range(count):
+                outward = radial[p] * work.offsets[along, p]
+                rows[row + m, p] = outward * work.harmonics[degree * degree + m, p]
+        if degree:
+            look_up(shapes.values, shell, count, work)
+            for m in range(2 * degree + 1):
+                for p in range(count):
+                    rows[row + m, p] += radial[p] * work.harmonic_slopes[degree * degree + m, p]
+        row += 2 * degree + 1
+    return row
+
+
+@inner_loop
 def weighted_gradient(
     weights: Array,
     row: int,
@@ -191,10 +244,10 @@ def weighted_gradient(
     ∇φ = (f′/r) r^l Y times the offset, plus f ∇(r^l Y). The first rows gather what each multiplies.
     """
     radial, harmonics, offsets = work.radial, work.harmonics, work.offsets
-    first, outward, result = shapes.first_shells[kind], _HARMONICS, _HARMONICS + 1
+    first, outward, result = shapes.first_shells[kind], _HARMONICS, len(sums) - 3
     highest = shapes.degrees[first + shells - 1]
     clear(sums, 1, (highest + 1) * (highest + 1))
-    clear(sums, outward, result)
+    clear(sums, outward, outward + 1)
     for shell in range(first, first + shells):
         degree = shapes.degrees[shell]
         look_up(shapes.slopes, shell, count, work)
@@ -220,6 +273,57 @@ def weighted_gradient(
 
 
 @inner_loop
+def weighted_curvature(
+    along: int,
+    weights: Array,
+    row: int,
+    kind: int,
+    shells: int,
+    count: int,
+    shapes: Shapes,
+    work: Scratch,
+    sums: Array,
+) -> None:
+    """Like `weighted_gradient`, for the derivatives of the functions along the axis a.
+
+    ∂_b ∂_a φ = x_b (g ∂_a S + x_a S g′/r) + δ_ab g S + f ∂_b ∂_a S + g x_a ∂_b S.
+    """
+    radial, harmonics, slopes = work.radial, work.harmonics, work.harmonic_slopes
+    first, offsets = shapes.first_shells[kind], work.offsets
+    # The first rows gather weights times f for each harmonic, and the next weights times g.
+    with_g, outward, result = _HARMONICS, 2 * _HARMONICS, len(sums) - 3
+    highest = shapes.degrees[first + shells - 1]
+    clear(sums, 0, len(sums))
+    for shell in range(first, first + shells):
+        degree = shapes.degrees[shell]
+        for harmonic in range(degree * degree, (degree + 1) * (degree + 1)):
+            look_up(shapes.values, shell, count, work)
+            for p in range(count):
+                sums[harmonic, p] += radial[p] * weights[row, p]
+            look_up(shapes.slopes, shell, count, work)
+            for p in range(count):
+                sums[with_g + harmonic, p] += radial[p] * weights[row, p]
+            look_up(shapes.curvatures, shell, count, work)
+            for p in range(count):
+                weight = weights[row, p] * offsets[along, p]
+                sums[outward, p] += radial[p] * weight * harmonics[harmonic, p]
+            row += 1
+    for harmonic in range((highest + 1) * (highest + 1)):
+        for p in range(count):
+            sums[outward, p] += sums[with_g + harmonic, p] * slopes[harmonic, p]
+            sums[result + along, p] += sums[with_g + harmonic, p] * harmonics[harmonic, p]
+    for axis in range(3):
+        for p in range(count):
+            sums[result + axis, p] += sums[outward, p] * offsets[axis, p]
+    for term in range(shapes.ladder_ends[highest]):
+        upper, axis, lower = shapes.ladder[term, 0], shapes.ladder[term, 1], shapes.ladder[term, 2]
+        factor = shapes.factors[term]
+        for p in range(count):
+            of_g = sums[with_g + upper, p] * offsets[along, p] * harmonics[lower, p]
+            sums[result + axis, p] += factor * (sums[upper, p] * slopes[lower, p] + of_g)
+
+
+@inner_loop
 def clear(rows: Array, first: int, stop: int) -> None:
     for row in range(first, stop):
         for p in range(rows.shape[1]):
@@ -227,5 +331,5 @@ def clear(rows: Array, first: int, stop: int) -> None:
 
 
 def gradient_scratch(length: int, dtype: np.dtype) -> Array:
-    """The `sums` of `weighted_gradient`."""
-    return np.zeros((_HARMONICS + 4, length), dtype)
+    """The `sums` of `weighted_gradient` and `weighted_curvature`."""
+    return np.zeros((2 * _HARMONICS + 4, length), dtype)

@@ -1,6 +1,6 @@
 """The matrices that need no grid: overlap, kinetic energy and projectors, with their forces."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -12,16 +12,24 @@ from stdask.arrays import Array
 from stdask.bases.basis import Basis
 from stdask.orbitals.kpoints import KPoint
 from stdask.parallel import cancel
-from stdask.pseudopotentials.species import Species
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, add_separable
+from stdask.pseudopotentials.species import Projector, Species
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import (
+    FilledBands,
+    Matrix,
+    add_separable,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices, ShellColumns
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.two_centre import (
+    LONGEST_RANGE,
     Functions,
     Table,
+    by_function,
     extent_of,
-    projector_strengths,
     wave_numbers,
 )
+from stdask.system.superposition import Sites
+from stdask.terms.parts import Projection
 
 # Added to the diagonals of H and S. A sum of functions that all but vanishes thus gets their
 # ratio as its energy, and stays empty. Unlike a cut of S's spectrum, this keeps the energy smooth.
@@ -42,31 +50,57 @@ class Tables:
     strengths: tuple[Array, ...]
     has_ridge: tuple[Array, ...]
     """For each function of each species. The occupied shells would feel it, and are spared."""
+    shells: ShellColumns
+
+    def strengths_of(self, sites: Sites) -> Array:
+        """The fixed strength D of each projector of these sites."""
+        return np.concatenate([self.strengths[kind] for kind in sites.kinds])
+
+
+def tables_of(
+    bases: tuple[Basis, ...],
+    species: tuple[Species, ...],
+    projections: Mapping[str, Projection] | None = None,
+) -> Tables:
+    """The tables, whose projectors include the shells of the matrix parts in `projections`."""
+    hashable = tuple((name, tuple(shells)) for name, shells in (projections or {}).items())
+    return _tables_of(bases, species, hashable)
 
 
 @lru_cache(maxsize=2)
-def tables_of(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Tables:
+def _tables_of(
+    bases: tuple[Basis, ...],
+    species: tuple[Species, ...],
+    projections: tuple[tuple[str, Projection], ...],
+) -> Tables:
+    by_species = [list(element.projectors) for element in species]
+    names: dict[Projector, str] = {}
+    for name, shells in projections:
+        for listed, shell in zip(by_species, shells, strict=True):
+            if shell:
+                if shell.radial.radius + max(basis.radius for basis in bases) > LONGEST_RANGE:
+                    raise ValueError(f'the shells of the part "{name}" reach too far')
+                listed.append(Projector(shell.angular_momentum, 0.0, shell.radial))
+                names[listed[-1]] = name
+    columns = list(map(by_function, by_species))
+    places = {
+        name: [np.flatnonzero([names.get(p) == name for p in atom]) for atom in columns]
+        for name, _ in projections
+    }
+
     q = wave_numbers(bases)
     orbitals, ones = [Functions.of_basis(basis, q) for basis in bases], np.ones_like(q)
-    projectors = [Functions.of_projectors(one.projectors, q) for one in species]
+    projectors = [Functions.of_projectors(listed, q) for listed in by_species]
     return Tables(
         extent_of(orbitals),
         extent_of(projectors),
         Table.of(orbitals, orbitals, q, ones),
         Table.of(orbitals, orbitals, q, q**2 / 2),
         Table.of(orbitals, projectors, q, ones),
-        tuple(map(projector_strengths, species)),
+        tuple(np.array([projector.strength for projector in atom]) for atom in columns),
         tuple(one.by_function([shell.is_weak for shell in one.shells]) for one in bases),
+        ShellColumns(extent_of(projectors).sizes, places),
     )
-
-
-class FilledBands(NamedTuple):
-    """The bands that hold particles at one k-point."""
-
-    kpoint: KPoint
-    energies: Array
-    vectors: Array
-    """Functions × bands, each band times the root of its weight."""
 
 
 class Weights(NamedTuple):
@@ -77,23 +111,29 @@ class Weights(NamedTuple):
     overlap: Matrix
     """−W = −Σ f ε |c⟩⟨c|."""
     projection: Matrix
-    """2 P B D."""
+    """2 P B D, where D includes the matrix parts of the potential."""
 
     @classmethod
     def of(
-        cls, integrals: "Integrals", bands: Iterable[FilledBands], row_shares: Array | float = 1.0
+        cls,
+        integrals: "Integrals",
+        bands: Iterable[FilledBands],
+        matrices: AtomMatrices,
+        row_shares: Array | float = 1.0,
     ) -> "Weights":
         """The sums over some bands. Each row of P and of W is multiplied by its share."""
         density, energy = Matrix.zeros(integrals.pairs), Matrix.zeros(integrals.pairs)
         by_projection = Matrix.zeros(integrals.projection.pairs)
+        atoms = integrals.pairs.centres.home
         for kpoint, energies, vectors in bands:
             cancel.check()
             vectors = vectors.astype(np.result_type(vectors, float), copy=False)
             rows, adjoint = vectors * np.reshape(row_shares, (-1, 1)), vectors.conj().T
             density.add_from(rows @ adjoint, kpoint)
             energy.add_from(rows * -energies @ adjoint, kpoint)
-            overlaps = adjoint @ integrals.projection.at(kpoint) * integrals.strengths
-            by_projection.add_from(2 * vectors @ overlaps, kpoint)
+            overlaps = adjoint @ integrals.projection.at(kpoint)
+            coupled = integrals.shells.times_matrices(overlaps, atoms, matrices)
+            by_projection.add_from(2 * vectors @ (overlaps * integrals.strengths + coupled), kpoint)
         return cls(density, energy, by_projection)
 
 
@@ -106,6 +146,7 @@ class Integrals:
     projection: Matrix
     """B = ⟨φ|β⟩."""
     species_strengths: tuple[Array, ...]
+    shells: ShellColumns
     ridge: Array
     """Where on the diagonal it lies, among the values of T and S."""
 
@@ -125,7 +166,7 @@ class Integrals:
         kinetic.values[ridge] += RIDGE
         overlap.values[ridge] += _OVERLAP_RIDGE
         projection = tables.projection.matrix(reached, threads)
-        return cls(kinetic, overlap, projection, tables.strengths, ridge)
+        return cls(kinetic, overlap, projection, tables.strengths, tables.shells, ridge)
 
     @cached_property
     def strengths(self) -> Array:
@@ -140,7 +181,8 @@ class Integrals:
         if len(ends) < _FEW_ATOMS:
             ends = ends[-1:]
         for start, stop in pairwise([0, *ends]):
-            add_separable(hamiltonian, overlaps[:, start:stop], self.strengths[start:stop])
+            columns = overlaps[:, start:stop]
+            add_separable(hamiltonian, columns, columns * self.strengths[start:stop])
 
     @property
     def pairs(self) -> Pairs:

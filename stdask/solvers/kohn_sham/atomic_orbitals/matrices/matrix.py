@@ -13,6 +13,15 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs, Run
 from stdask.solvers.linear_algebra import single_precision
 
 
+class FilledBands(NamedTuple):
+    """The bands that hold particles at one k-point."""
+
+    kpoint: KPoint
+    energies: Array
+    vectors: Array
+    """Functions × bands, each band times the root of its weight."""
+
+
 class Piece(NamedTuple):
     """Some blocks of a matrix, without the atoms that it would take to unpack their keys."""
 
@@ -86,10 +95,10 @@ class Matrix:
         _add_dense(dense, self.values, self.pairs.starts, phases, *places, False)
 
 
-def add_separable(square: Array, overlaps: Array, strengths: Array) -> None:
-    """Add B D B†, for a B that has few rows other than zero."""
+def add_separable(square: Array, overlaps: Array, coupled: Array) -> None:
+    """Add B D B†, given B and `coupled` = B D. Few rows of B should be other than zero."""
     met = np.flatnonzero(overlaps.any(axis=1))
-    _add_at(square, met, (overlaps[met] * strengths) @ overlaps[met].conj().T)
+    _add_at(square, met, coupled[met] @ overlaps[met].conj().T)
 
 
 def _phases(pairs: Pairs, kpoint: KPoint) -> Array:

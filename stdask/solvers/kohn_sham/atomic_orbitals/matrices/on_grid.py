@@ -1,8 +1,10 @@
-"""The tasks of one chunk: its share of the potential's matrix, its density, and their forces."""
+"""The tasks of one chunk: its share of the potential's matrix, its density, and their forces.
 
-from collections.abc import Callable
+A potential on the grid is V, and may have a `v_tau` for the operator −½ ∇·v∇.
+"""
+
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,10 +19,15 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.linear_algebra import blas_routine
+from stdask.terms.parts import DENSITY
 
-T = TypeVar("T")
-_ARGUMENTS = {"syrk": 10, "trmm": 11, "gemm": 13}
-# A signal is heard after so many.
+# The BLAS routine that each loop calls, and the number of that routine's arguments.
+_ROUTINES = {
+    products.add_potential: ("syrk", 10),
+    products.add_density: ("trmm", 11),
+    products.add_forces: ("gemm", 13),
+}
+# A compiled loop returns after so many blocks, so that a run can be interrupted.
 _BLOCKS_AT_ONCE = 64
 
 _shapes = lru_cache(maxsize=4)(Shapes.of)
@@ -32,76 +39,86 @@ def shapes_for(bases: tuple[Basis, ...], tolerance: float) -> Lazy:
     return Lazy.holding(_shapes(bases, dtype))
 
 
-def half_potential(chunk: Chunk, potential: Array, shapes: Shapes, threads: int) -> Matrix:
-    """An A for which A + Aᵀ = ∫ φ_i V φ_j over the chunk."""
-    potential = np.ascontiguousarray(potential, float)
-
-    def arrays() -> tuple[Array, Array]:
-        return potential, Matrix.zeros(chunk.pairs).values
-
-    parts = _over_blocks(products.add_potential, "syrk", chunk, shapes, arrays, threads)
-    volume = chunk.pairs.centres.grid.point_volume
-    return Matrix(chunk.pairs, volume * sum(parts, Matrix.zeros(chunk.pairs).values))
+def half_potential(
+    chunk: Chunk, potential: Array, shapes: Shapes, threads: int, v_tau: Array | None = None
+) -> Matrix:
+    """An A for which A + Aᵀ = ∫ φ_i V φ_j + ½ ∫ v ∇φ_i·∇φ_j over the chunk."""
+    values = Matrix.zeros(chunk.pairs).values
+    for along, factor in _factors(potential, v_tau):
+        _over_blocks(products.add_potential, chunk, shapes, threads, (along, factor), values)
+    return Matrix(chunk.pairs, chunk.pairs.centres.grid.point_volume * values)
 
 
-def potential_matrix(chunk: Chunk, potential: Array, shapes: Shapes) -> Matrix:
-    """∫ φ_i V φ_j over the chunk, on one thread."""
-    half = half_potential(chunk, potential, shapes, 1)
+def potential_matrix(
+    chunk: Chunk, potential: Array, shapes: Shapes, v_tau: Array | None = None
+) -> Matrix:
+    """The potential's matrix over the chunk, on one thread."""
+    half = half_potential(chunk, potential, shapes, 1, v_tau)
     return half + half.transposed()
 
 
-def density(chunk: Chunk, region: Region, matrix: Matrix, shapes: Shapes, threads: int) -> Array:
-    """Σ φ_i P_ij φ_j."""
-    own = Matrix.joined(chunk.pairs, [matrix.piece()]).values
+def density(
+    chunk: Chunk, region: Region, matrix: Matrix, shapes: Shapes, threads: int, name: str = DENSITY
+) -> Array:
+    """The part of this name: n = Σ φ_i P_ij φ_j, or τ = ½ Σ P_ij ∇φ_i·∇φ_j."""
+    values = Matrix.joined(chunk.pairs, [matrix.piece()]).values
     result = np.zeros([part.stop - part.start for part in region])
-    _over_blocks(products.put_density, "trmm", chunk, shapes, lambda: (own, result), threads)
-    return result
+    if name == DENSITY:
+        _over_blocks(products.add_density, chunk, shapes, threads, (None, values, result))
+        return result
+    for along in range(3):
+        _over_blocks(products.add_density, chunk, shapes, threads, (along, values, result))
+    return result / 2
 
 
 def pulay_terms(
-    chunk: Chunk, potential: Array, matrix: Matrix, shapes: Shapes, threads: int
+    chunk: Chunk,
+    potential: Array,
+    matrix: Matrix,
+    shapes: Shapes,
+    threads: int,
+    v_tau: Array | None = None,
 ) -> tuple[tuple[Array, Array], Array]:
-    """Of ∫ V n, as the functions move with their atoms: the atoms with their forces, and ∂/∂ε."""
-    own, potential = (
-        Matrix.joined(chunk.pairs, [matrix.piece()]).values,
-        np.ascontiguousarray(potential, float),
-    )
-    shape = (len(chunk.atoms), 3, 4)
-
-    def arrays() -> tuple[Array, Array, Array]:
-        return own, potential, np.zeros(shape)
-
-    parts = _over_blocks(products.add_forces, "gemm", chunk, shapes, arrays, threads)
-    moments = 2 * chunk.pairs.centres.grid.point_volume * sum(parts, np.zeros(shape))
+    """The atoms with their forces, and ∂E/∂ε, of E = ∫ V n + ∫ v τ as the functions move."""
+    values = Matrix.joined(chunk.pairs, [matrix.piece()]).values
+    moments = np.zeros((len(chunk.atoms), 3, 4))
+    for along, factor in _factors(potential, v_tau):
+        _over_blocks(products.add_forces, chunk, shapes, threads, (along, values, factor), moments)
+    moments *= 2 * chunk.pairs.centres.grid.point_volume
     return (chunk.atoms, moments[:, :, 3]), moments[:, :, :3].sum(axis=0)
+
+
+def _factors(potential: Array, v_tau: Array | None) -> Iterator[tuple[int | None, Array]]:
+    """The field that multiplies the functions, and that for their derivatives along each axis."""
+    yield None, np.ascontiguousarray(potential, float)
+    if v_tau is not None:
+        half = np.ascontiguousarray(v_tau / 2, float)
+        yield from enumerate([half] * 3)
 
 
 def _over_blocks(
     loop: Callable[..., None],
-    routine: str,
     chunk: Chunk,
     shapes: Shapes,
-    arrays: Callable[[], tuple[Array, ...]],
     threads: int,
-) -> list[Array]:
-    """Each thread takes some blocks and its own `arrays`, of which the last is its result."""
-    dtype, check = shapes.values.dtype, cancel.checker()
-    blas = blas_routine(routine, dtype, _ARGUMENTS[routine])
+    arguments: tuple[object, ...],
+    total: Array | None = None,
+) -> None:
+    """Share the blocks among threads. Each has a sum of its own for a loop that adds to `total`."""
+    dtype, check, (routine, length) = shapes.values.dtype, cancel.checker(), _ROUTINES[loop]
+    blas = blas_routine(routine, dtype, length)
 
-    def share(some: slice) -> Array:
-        own, work = arrays(), products.Workspace.of(chunk, dtype)
-        for first in range(some.start, some.stop, _BLOCKS_AT_ONCE):
+    def share(blocks: slice) -> list[Array]:
+        work = products.Workspace.of(chunk, dtype)
+        sums = [] if total is None else [np.zeros(total.shape)]
+        for first in range(blocks.start, blocks.stop, _BLOCKS_AT_ONCE):
             check()
-            loop(
-                first,
-                min(first + _BLOCKS_AT_ONCE, some.stop),
-                chunk.blocks,
-                shapes,
-                work,
-                blas,
-                *own,
-            )
-        return own[-1]
+            stop = min(first + _BLOCKS_AT_ONCE, blocks.stop)
+            loop(first, stop, chunk.blocks, shapes, work, blas, *arguments, *sums)
+        return sums
 
     count = len(chunk.blocks.corners)
-    return in_blocks(share, count, count, threads)
+    by_thread = in_blocks(share, count, count, threads)
+    if total is not None:
+        for [partial_sum] in by_thread:
+            total += partial_sum

@@ -2,6 +2,9 @@
 
 The potential's matrix is Φ diag(V) Φᵀ, and the density the column sums of Φ ∘ (P Φ). Both are
 symmetric, so BLAS does half of each. It sees every array transposed, as Fortran does.
+
+If `along` is an axis and not None, Φ holds the functions' derivatives along that axis. The three
+axes add up to 2τ, and to the matrix of −∇·V∇. Numba compiles the two cases apart.
 """
 
 from collections.abc import Callable
@@ -14,11 +17,14 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Block
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import (
     Scratch,
     Shapes,
+    differentiate_harmonics,
     gradient_scratch,
     inner_loop,
     look_from,
     outer_loop,
     put_functions,
+    put_slopes,
+    weighted_curvature,
     weighted_gradient,
 )
 
@@ -78,6 +84,7 @@ def add_potential(
     shapes: Shapes,
     work: Workspace,
     syrk: Routine,
+    along: int | None,
     potential: Array,
     values: Array,
 ) -> None:
@@ -89,7 +96,7 @@ def add_potential(
     phi, square = work.functions, work.square.ctypes.data
     for block in range(first, stop):
         count, positive = _lay_out_by_sign(block, blocks, potential, work.scratch.points)
-        work.integers[0] = _evaluate(block, count, blocks, shapes, work)
+        work.integers[0] = _evaluate(block, count, blocks, shapes, work, along)
         work.integers[1] = positive
         syrk(upper, transposed, size, length, one, phi.ctypes.data, stride, zero, square, width)
         work.integers[1], negative = count - positive, phi[0, positive:].ctypes.data
@@ -98,23 +105,24 @@ def add_potential(
 
 
 @outer_loop
-def put_density(
+def add_density(
     first: int,
     stop: int,
     blocks: Blocks,
     shapes: Shapes,
     work: Workspace,
     trmm: Routine,
+    along: int | None,
     values: Array,
     density: Array,
 ) -> None:
-    """n = Σ φ_i P_ij φ_j on the blocks' points."""
+    """Add Σ φ_i P_ij φ_j on the blocks' points."""
     (upper, _, right, plain), (size, length, stride, width), (_, one, _) = _addresses(work)
     phi, images, square = work.functions, work.images, work.square.ctypes.data
     sums = work.totals
     for block in range(first, stop):
         count = _lay_out(block, blocks, work.scratch.points)
-        rows = _evaluate(block, count, blocks, shapes, work)
+        rows = _evaluate(block, count, blocks, shapes, work, along)
         _trade(block, blocks, shapes, work, values, _TO_LOWER)
         for row in range(rows):
             for p in range(count):
@@ -132,7 +140,7 @@ def put_density(
         for i in range(a):
             for j in range(b):
                 for k in range(c):
-                    density[x + i, y + j, z + k] = 2 * sums[(i * b + j) * c + k]
+                    density[x + i, y + j, z + k] += 2 * sums[(i * b + j) * c + k]
 
 
 @outer_loop
@@ -143,6 +151,7 @@ def add_forces(
     shapes: Shapes,
     work: Workspace,
     gemm: Routine,
+    along: int | None,
     values: Array,
     potential: Array,
     moments: Array,
@@ -156,7 +165,8 @@ def add_forces(
     scratch, sums, real = work.scratch, work.sums, work.sums.dtype.type
     for block in range(first, stop):
         count = _lay_out(block, blocks, scratch.points)
-        work.integers[0], work.integers[1] = _evaluate(block, count, blocks, shapes, work), count
+        work.integers[0] = _evaluate(block, count, blocks, shapes, work, along)
+        work.integers[1] = count
         _trade(block, blocks, shapes, work, values, _TO_WHOLE)
         into = images.ctypes.data
         gemm(no, no, length, size, size, one, phi, stride, square, width, zero, into, stride)
@@ -167,9 +177,12 @@ def add_forces(
                     scratch.points[3, (i * b + j) * c + k] = potential[x + i, y + j, z + k]
         for index, member in enumerate(range(blocks.starts[block], blocks.starts[block + 1])):
             site, shells = blocks.sites[member], blocks.shells[member]
-            _look_from_member(block, member, count, blocks, shapes, work)
+            _look_from_member(block, member, count, blocks, shapes, work, along)
             kind, row = blocks.kinds[site], work.rows[index]
-            weighted_gradient(images, row, kind, shells, count, shapes, scratch, sums)
+            if along is None:
+                weighted_gradient(images, row, kind, shells, count, shapes, scratch, sums)
+            else:
+                weighted_curvature(along, images, row, kind, shells, count, shapes, scratch, sums)
             for axis in range(3):
                 plain = along_x = along_y = along_z = real(0)
                 for p in range(count):
@@ -252,27 +265,40 @@ def _lay_out_by_sign(
 
 @inner_loop
 def _look_from_member(
-    block: int, member: int, count: int, blocks: Blocks, shapes: Shapes, work: Workspace
+    block: int,
+    member: int,
+    count: int,
+    blocks: Blocks,
+    shapes: Shapes,
+    work: Workspace,
+    along: int | None,
 ) -> None:
     site = blocks.sites[member]
     for axis in range(3):
         work.centre[axis] = 0
-        for along in range(3):
-            steps = blocks.coordinates[site, along] - blocks.corners[block, 0, along]
-            work.centre[axis] += steps * blocks.steps[along, axis]
+        for edge in range(3):
+            steps = blocks.coordinates[site, edge] - blocks.corners[block, 0, edge]
+            work.centre[axis] += steps * blocks.steps[edge, axis]
     kind = blocks.kinds[site]
     degree = shapes.degrees[shapes.first_shells[kind] + blocks.shells[member] - 1]
     look_from(work.centre, kind, degree, count, shapes, work.scratch)
+    if along is not None:
+        differentiate_harmonics(along, degree, count, shapes, work.scratch)
 
 
 @inner_loop
-def _evaluate(block: int, count: int, blocks: Blocks, shapes: Shapes, work: Workspace) -> int:
+def _evaluate(
+    block: int, count: int, blocks: Blocks, shapes: Shapes, work: Workspace, along: int | None
+) -> int:
     """Φ on the points that are laid out. Returns the number of its rows."""
     row = work.rows[0]
     for index, member in enumerate(range(blocks.starts[block], blocks.starts[block + 1])):
-        _look_from_member(block, member, count, blocks, shapes, work)
+        _look_from_member(block, member, count, blocks, shapes, work, along)
         kind, shells = blocks.kinds[blocks.sites[member]], blocks.shells[member]
-        row = put_functions(work.functions, row, kind, shells, count, shapes, work.scratch)
+        if along is None:
+            row = put_functions(work.functions, row, kind, shells, count, shapes, work.scratch)
+        else:
+            row = put_slopes(along, work.functions, row, kind, shells, count, shapes, work.scratch)
         work.rows[index + 1] = row
     return row
 

@@ -22,7 +22,7 @@ from stdask.arrays import Array, Shape
 from stdask.bases.basis import Basis
 from stdask.orbitals.harmonics import bessel_kernel, solid_harmonics
 from stdask.parallel.threads import in_blocks
-from stdask.pseudopotentials.species import Projector, Species
+from stdask.pseudopotentials.species import Projector
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Extent, Pairs, Run
 from stdask.system.tables import cubic_lookup
@@ -31,6 +31,8 @@ T = TypeVar("T")
 
 # The trapezoid rule in q is exact while 2π over its step exceeds twice the range of an integral.
 _Q_STEP, _DISTANCE_STEP, _RADIAL_STEP = 0.125, 0.02, 0.01
+LONGEST_RANGE = math.pi / _Q_STEP
+"""In bohr: the greatest sum of two functions' radii for which a table is exact."""
 # Per bohr, beyond an orbital's shortest primitive: where its edge has no more kinetic energy.
 _Q_MARGIN = 20.0
 _PAIRS_AT_ONCE = 2048
@@ -57,7 +59,7 @@ class Functions:
 
     @classmethod
     def of_projectors(cls, projectors: Sequence[Projector], q: Array) -> "Functions":
-        """In the order of `projector_strengths`."""
+        """The functions of some projectors, in the order of `by_function`."""
         rows: dict[int, list[Array]] = {}
         for one in sorted(projectors, key=lambda one: one.angular_momentum):
             kernel = bessel_kernel(one.angular_momentum, q, one.beta.radii)
@@ -81,9 +83,10 @@ def wave_numbers(bases: Sequence[Basis]) -> Array:
     return np.arange(0, math.pi * shortest + _Q_MARGIN, _Q_STEP)
 
 
-def projector_strengths(species: Species) -> Array:
-    ordered = sorted(species.projectors, key=lambda one: one.angular_momentum)
-    return np.array([one.strength for one in ordered for _ in range(2 * one.angular_momentum + 1)])
+def by_function(projectors: Sequence[Projector]) -> list[Projector]:
+    """The projector of each function of an atom. They are ordered by l, and then as given."""
+    ordered = sorted(projectors, key=lambda projector: projector.angular_momentum)
+    return [projector for projector in ordered for _ in range(2 * projector.angular_momentum + 1)]
 
 
 def extent_of(functions: Sequence[Functions]) -> Extent:

@@ -12,12 +12,9 @@ from stdask.errors import RunError
 from stdask.orbitals.kpoints import KPoint
 from stdask.parallel import cancel
 from stdask.parallel.threads import blas_on
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import (
-    FilledBands,
-    Integrals,
-    Weights,
-)
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals, Weights
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import FilledBands, Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices
 from stdask.solvers.linear_algebra import cholesky, lowest_eigenpairs
 
 EMPTY = 1e-12
@@ -31,6 +28,20 @@ class Fixed(NamedTuple):
     """T + B D B†."""
     factor: Array
     """The Cholesky factor of S."""
+
+
+class SpinOperator(NamedTuple):
+    """All that one spin's potential adds to the Hamiltonian."""
+
+    on_grid: Matrix
+    """The matrix of the parts on the grid, averaged over the symmetry."""
+    matrices: AtomMatrices
+
+    def at(self, kpoint: KPoint, integrals: Integrals) -> Array:
+        square = self.on_grid.at(kpoint)
+        if self.matrices:
+            integrals.shells.add_at_kpoint(square, integrals.projection, kpoint, self.matrices)
+        return square
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +60,7 @@ class Batch:
         self,
         integrals: Integrals,
         fixed: Sequence[Fixed] | None,
-        potential: Matrix,
+        potential: SpinOperator,
         bands: int,
         single_precision: bool,
     ) -> tuple[list[Array], Array]:
@@ -60,7 +71,7 @@ class Batch:
                 self.kpoints, fixed or self._fixed(integrals), strict=True
             ):
                 cancel.check()
-                hamiltonian = potential.at(kpoint)
+                hamiltonian = potential.at(kpoint, integrals)
                 hamiltonian += rest
                 values, columns = lowest_eigenpairs(hamiltonian, factor, bands, single_precision)
                 vectors.append(columns)
@@ -78,17 +89,41 @@ class Batch:
                     result.add_from((some * row[chosen]) @ some.conj().T, kpoint)
         return result
 
-    def derivatives(
-        self, integrals: Integrals, vectors: Sequence[Array], weights: Array, energies: Array
-    ) -> Weights:
-        """The force weights of these k-points, for weights and energies by k-point and band."""
-        chosen = weights > EMPTY * weights.max()
-        bands = (
-            FilledBands(kpoint, energies[k, some], vectors[k][:, some] * np.sqrt(weights[k, some]))
-            for k, (kpoint, some) in enumerate(zip(self.kpoints, chosen, strict=True))
-        )
+    def occupations(
+        self,
+        integrals: Integrals,
+        vectors: Sequence[Array],
+        weights: Array,
+        energies: Array,
+        name: str,
+    ) -> Array:
+        """These k-points' share of a matrix part of the density."""
+        bands = self._filled(vectors, weights, energies)
         with self._cores():
-            return Weights.of(integrals, bands)
+            return integrals.shells.cell_occupations(name, integrals.projection, bands)
+
+    def derivatives(
+        self,
+        integrals: Integrals,
+        vectors: Sequence[Array],
+        weights: Array,
+        energies: Array,
+        potential: SpinOperator,
+    ) -> Weights:
+        """The force weights of these k-points."""
+        with self._cores():
+            return Weights.of(
+                integrals, self._filled(vectors, weights, energies), potential.matrices
+            )
+
+    def _filled(
+        self, vectors: Sequence[Array], weights: Array, energies: Array
+    ) -> Iterator[FilledBands]:
+        """The bands that hold particles, for weights and energies by k-point and band."""
+        for k, kpoint in enumerate(self.kpoints):
+            chosen = np.flatnonzero(weights[k] > EMPTY * weights.max())
+            roots = np.sqrt(weights[k, chosen])
+            yield FilledBands(kpoint, energies[k, chosen], vectors[k][:, chosen] * roots)
 
     def _fixed(self, integrals: Integrals) -> Iterator[Fixed]:
         for kpoint in self.kpoints:
@@ -101,7 +136,7 @@ class Batch:
 
 
 def eigenpairs_at(
-    kpoint: KPoint, integrals: Integrals, potential: Matrix, bands: int, threads: int
+    kpoint: KPoint, integrals: Integrals, potential: SpinOperator, bands: int, threads: int
 ) -> tuple[Array, Array]:
     """The lowest `bands` as columns, and all eigenvalues."""
     found = Batch([kpoint], threads).eigenpairs(integrals, None, potential, bands, False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.bases.basis import Basis, function_count
+from stdask.orbitals.atom_matrices import symmetric_matrices
 from stdask.orbitals.dos import LevelAxis
 from stdask.orbitals.kpoints import KPoint
 from stdask.parallel.field import Field, Own, integral
@@ -25,9 +26,11 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import (
     Integrals,
     Tables,
     derivatives,
+    tables_of,
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices, atom_matrices
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.symmetric import GroupMean
 from stdask.solvers.kohn_sham.atomic_orbitals.states import LEAST_STATES, StatesAtMu
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import (
@@ -36,21 +39,20 @@ from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import (
     band_matrix,
     bands_below,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import Batch, eigenpairs_at
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import Batch, SpinOperator, eigenpairs_at
 from stdask.solvers.kohn_sham.filling import SPIN_EXCESS, band_count, particle_count
 from stdask.solvers.kohn_sham.solver import (
     KnownLevels,
     KohnShamSolver,
     Pass,
     PassReport,
-    only_local,
     spin_potentials,
 )
 from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.solvers.levels import BandSolver
 from stdask.system.symmetry import Symmetry
 from stdask.terms.nearby import nearby_sites
-from stdask.terms.parts import Potential
+from stdask.terms.parts import DENSITY, TAU, Potential, is_on_grid
 
 # The least error of the density for which single precision serves for the levels.
 _SINGLE_FOR_LEVELS = 3e-4
@@ -64,7 +66,8 @@ _STAGE = 1 / 3
 class WholePass(Pass[BatchLevels]):
     """A pass with each spin's matrices. The next pass needs only its number of bands."""
 
-    potential_matrices: Sequence[Lazy]
+    operators: Sequence[Lazy]
+    """The `SpinOperator` of each spin."""
     density_matrices: Sequence[Lazy]
     shapes: Lazy
 
@@ -84,6 +87,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         grid, ions, spins = self.fermions.grid, self.fermions.ions, 1 + self.fermions.spin
         assert ions
         self._ions, self._radius = ions, max(basis.radius for basis in self.bases)
+        self.tables = tables_of(self.bases, ions.species, self.fermions.projections)
         # Two atoms that reach one block may lie its diagonal farther apart than any that overlap.
         beyond = max(EDGE * grid.spacing.sum(), self.tables.projectors.radii.max())
         self._centres = Centres.of(ions, grid, 2 * self._radius + beyond)
@@ -101,21 +105,21 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     ) -> WholePass:
         fermions, smearing = self.fermions, self.smearing
         shapes = on_grid.shapes_for(self.bases, tolerance)
-        matrices = self._matrices(potentials, shapes)
+        operators = self._operators(potentials, shapes)
         self.progress(_STAGE)
 
         bands = band_count(particle_count(fermions) * (SPIN_EXCESS if fermions.spin else 1))
         if isinstance(earlier, WholePass):
             bands = max(bands, earlier.spectrum.orbital_count)
         is_rough = max(tolerance, residual / 10) >= _SINGLE_FOR_LEVELS
-        spectrum = self._exact.spectrum(matrices, fermions.filling, smearing, bands, is_rough)
+        spectrum = self._exact.spectrum(operators, fermions.filling, smearing, bands, is_rough)
         self.progress(_STAGE)
 
         by_spin = (spectrum.of_spins([spin]) for spin in spectrum.spins)
         return WholePass(
             potentials=potentials,
             spectrum=spectrum,
-            potential_matrices=matrices,
+            operators=operators,
             density_matrices=[self._mean_matrix(sets, smearing.occupation) for sets in by_spin],
             shapes=shapes,
         )
@@ -123,6 +127,19 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     def density(self, state: WholePass, spin: int) -> Field:
         """n from the density matrix that the pass keeps for its forces."""
         return self._on_grid(state.density_matrices[spin], state.layout, state.shapes)
+
+    def further_density(self, state: WholePass, spin: int, name: str) -> Field:
+        if name == TAU:
+            return self._on_grid(state.density_matrices[spin], state.layout, state.shapes, TAU)
+        calls = [
+            levels.task(Batch.occupations, self.smearing.occupation, levels.energies, name)
+            for levels in state.spectrum.of_spins([spin])
+        ]
+        matrices = total(calls)
+        if self.symmetry:
+            degrees = self.tables.shells.degrees(name)[self._ions.kinds]
+            matrices = Lazy(symmetric_matrices, matrices, degrees, self.symmetry)
+        return Field.of_blocks(state.potentials[spin].parts[name].layout, [matrices])
 
     def band_sum(self, state: WholePass, spins: Sequence[int], weighting: Weighting) -> Field:
         matrix = self._mean_matrix(state.spectrum.of_spins(spins), weighting)
@@ -149,39 +166,43 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     def rounding_correction(self, potential: Potential, state: WholePass) -> float:
         if len(self._ions) > _MOST_ATOMS_IN_DOUBLE:
             return 0.0
-        shapes, matrices = on_grid.shapes_for(self.bases, 0.0), state.density_matrices
-        densities = [self._on_grid(matrix, state.layout, shapes) for matrix in matrices]
-        potentials = list(map(only_local, state.potentials))
-        pairs = zip(matrices, state.potential_matrices, strict=True)
+        shapes, densities, potentials = on_grid.shapes_for(self.bases, 0.0), [], []
+        for matrix, felt in zip(state.density_matrices, state.potentials, strict=True):
+            for name in filter(is_on_grid, felt.parts):
+                densities.append(self._on_grid(matrix, state.layout, shapes, name))
+                potentials.append(felt.parts[name])
+        pairs = zip(state.density_matrices, state.operators, strict=True)
         exact, rounded = self.runner.run(
             integral(densities, potentials, self.fermions.grid.point_volume),
-            total([Lazy(_trace, *pair) for pair in pairs]),
+            total([Lazy(_energy_on_grid, *pair) for pair in pairs]),
         )
         return float(exact - rounded)
 
     def derivatives(self, state: WholePass) -> tuple[Sequence[Lazy], Lazy]:
-        chunks, bands = self._chunks_of(state.layout), state.spectrum.orbital_count
+        chunks, occupation = self._chunks_of(state.layout), self.smearing.occupation
         weights = [
-            levels.task(Batch.derivatives, self.smearing.occupation, levels.energies[:, :bands])
+            levels.task(
+                Batch.derivatives, occupation, levels.energies, state.operators[levels.spin]
+            )
             for levels in state.spectrum.sets
         ]
         of_tables = Lazy(derivatives, self._tables, weights, self.runner.threads)
         if self.symmetry:
             of_tables = Lazy(_symmetric, of_tables, self.symmetry)
         pieces, virials = [of_tables[0]], [of_tables[1]]
-        potentials = map(only_local, state.potentials)
-        by_spin = zip(potentials, state.potential_matrices, state.density_matrices, strict=True)
-        for potential, elements, matrix in by_spin:
-            both = chunks.map(on_grid.pulay_terms, potential, matrix, state.shapes, Own.THREADS)
+        by_spin = zip(state.potentials, state.operators, state.density_matrices, strict=True)
+        for potential, operator, matrix in by_spin:
+            arguments = (potential.total, matrix, state.shapes, Own.THREADS)
+            both = chunks.map(on_grid.pulay_terms, *arguments, potential.parts.get(TAU))
             pieces += both[0].blocks
             # The terms have thinned the density as the volume grows, but its functions are rigid.
-            virials += [both[1].total(), Lazy(_dilation, matrix, elements)]
+            virials += [both[1].total(), Lazy(_dilation, matrix, operator)]
         return pieces, total(virials)
 
     def levels_up_to(
         self, state: WholePass, ceiling: float, thrifty: bool, residual: float
     ) -> KnownLevels:
-        spectrum = self._exact.reaching(state.spectrum, state.potential_matrices, ceiling)
+        spectrum = self._exact.reaching(state.spectrum, state.operators, ceiling)
         first_empty = bands_below(spectrum, spectrum.mus.max() + self.smearing.tail) + 1
         return KnownLevels(spectrum, math.inf, max(bands_below(spectrum, ceiling), first_empty))
 
@@ -206,11 +227,11 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     def eigenproblems(
         self, potential: Potential, kpoints: Sequence[KPoint], count: int
     ) -> list[Lazy]:
-        matrices = self._matrices(spin_potentials(potential), on_grid.shapes_for(self.bases, 1.0))
-        threads = self.runner.threads if len(kpoints) * len(matrices) == 1 else 1
+        operators = self._operators(spin_potentials(potential), on_grid.shapes_for(self.bases, 1.0))
+        threads = self.runner.threads if len(kpoints) * len(operators) == 1 else 1
         return [
-            Lazy(eigenpairs_at, kpoint, self._integrals, matrix, count, threads)
-            for matrix in matrices
+            Lazy(eigenpairs_at, kpoint, self._integrals, operator, count, threads)
+            for operator in operators
             for kpoint in kpoints
         ]
 
@@ -219,22 +240,25 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         common = (self._centres, self.bases, orbitals[:, band], kpoint)
         return sites.map(orbital_values, Own.REGION, *common)
 
-    def _matrices(self, potentials: Sequence[Potential], shapes: Lazy) -> list[Lazy]:
-        """The matrix of each spin's potential, kept on the workers."""
-        chunks, fields = self._chunks_of(potentials[0].layout), map(only_local, potentials)
-        halves = (chunks.map(on_grid.half_potential, v, shapes, Own.THREADS) for v in fields)
-        matrices = [Lazy(_whole, self._integrals, self._mean, half.blocks) for half in halves]
-        self.runner.run(keep=[chunks, self._integrals, self._mean, *matrices])
-        return matrices
+    def _operators(self, potentials: Sequence[Potential], shapes: Lazy) -> list[Lazy]:
+        """The `SpinOperator` of each spin's potential, kept on the workers."""
+        chunks, operators = self._chunks_of(potentials[0].layout), []
+        for potential in potentials:
+            arguments = (potential.total, shapes, Own.THREADS, potential.parts.get(TAU))
+            halves = chunks.map(on_grid.half_potential, *arguments).blocks
+            matrices = atom_matrices(potential, self.fermions.projections)
+            operators.append(Lazy(_operator, self._integrals, self._mean, halves, matrices))
+        self.runner.run(keep=[chunks, self._integrals, self._mean, *operators])
+        return operators
 
     def _mean_matrix(self, sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
         """Σ w weighting(ε − μ) |c⟩⟨c|, averaged over the symmetry."""
         return Lazy(_averaged, self._mean, band_matrix(sets, weighting))
 
-    def _on_grid(self, matrix: Lazy, layout: Layout, shapes: Lazy) -> Field:
-        """Σ φ P φ."""
+    def _on_grid(self, matrix: Lazy, layout: Layout, shapes: Lazy, name: str = DENSITY) -> Field:
+        """The n or the τ of a density matrix."""
         chunks = self._chunks_of(layout)
-        return chunks.map(on_grid.density, Own.REGION, matrix, shapes, Own.THREADS)
+        return chunks.map(on_grid.density, Own.REGION, matrix, shapes, Own.THREADS, name)
 
     def _chunks_of(self, layout: Layout) -> Field:
         if layout not in self._chunks:
@@ -253,9 +277,11 @@ def _averaged(mean: GroupMean, matrix: Matrix) -> Matrix:
     return mean(matrix)
 
 
-def _whole(integrals: Integrals, mean: GroupMean, halves: list[Matrix]) -> Matrix:
+def _operator(
+    integrals: Integrals, mean: GroupMean, halves: list[Matrix], matrices: AtomMatrices
+) -> SpinOperator:
     half = Matrix.joined(integrals.pairs, map(Matrix.piece, halves))
-    return mean(half + half.transposed())
+    return SpinOperator(mean(half + half.transposed()), matrices)
 
 
 def _zipped(*columns: Sequence[object]) -> list[tuple[object, ...]]:
@@ -270,12 +296,13 @@ def _zeros(_: Chunk, region: Region) -> Array:
     return np.zeros([part.stop - part.start for part in region], np.float32)
 
 
-def _trace(first: Matrix, second: Matrix) -> float:
-    return float(first.values @ second.values)
+def _energy_on_grid(density: Matrix, potential: SpinOperator) -> float:
+    """∫ V n + ∫ v τ."""
+    return float(density.values @ potential.on_grid.values)
 
 
-def _dilation(density: Matrix, potential: Matrix) -> Array:
-    return _trace(density, potential) * np.eye(3)
+def _dilation(density: Matrix, potential: SpinOperator) -> Array:
+    return _energy_on_grid(density, potential) * np.eye(3)
 
 
 def _mulliken(integrals: Integrals, matrix: Matrix) -> Array:
