@@ -98,7 +98,7 @@ def submit(
     from stdask.job.planning.plan import check_fits
     from stdask.job.start import check_start
     from stdask.job.stepping.optimiser import Optimiser
-    from stdask.job.stepping.relax_journal import check_relax_output
+    from stdask.job.stepping.relax import check_relax_output
     from stdask.slurm import sbatch
     from stdask.slurm.launch import check_launchable
     from stdask.slurm.script import Job, batch_script

@@ -31,7 +31,7 @@ def names(store: Any) -> dict[str, Array]:
         return {key: store[key][...] for key in NAME_KEYS if key in store}
     from stdask.input.settings import SystemSettings
     from stdask.input.tables import validate
-    from stdask.setup.resolve import file_checksum
+    from stdask.setup.choices import file_checksum
     from stdask.structures.load import load_structure
 
     table = store.attrs["settings"]["system"]
