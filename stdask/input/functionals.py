@@ -30,11 +30,8 @@ def functional_name(value: object) -> str:
             if re.fullmatch(pattern, part):
                 raise InputError(f'{part} is {kind}; choose an LDA or a GGA, such as "pbe"')
     if not all(re.fullmatch(r"(lda|gga)_(x|c|xc|k)(_\w+)?", part) for part in parts):
-        try:
-            name = chosen_name(value, (*BUILT_IN, *SHORT_NAMES))
-        except InputError as error:
-            example = "gga_x_pw91+gga_c_pw91"
-            raise InputError(f'{error} (or libxc\'s names, as in "{example}")') from None
+        remark = ' (or libxc\'s names, as in "gga_x_pw91+gga_c_pw91")'
+        name = chosen_name(value, (*BUILT_IN, *SHORT_NAMES), remark)
         return SHORT_NAMES.get(name, name)
     if len(set(parts)) < len(parts):
         raise InputError(f"{value} names a functional twice")

@@ -1,4 +1,4 @@
-"""The tables within [system] whose sum is a model's potential."""
+"""The keys of [system] that describe a model, and the tables whose sum is its potential."""
 
 from collections.abc import Mapping
 from typing import Annotated, Self, TypeVar
@@ -107,3 +107,18 @@ class PotentialSettings(Table):
     file: FilePath
     variable: str | None = None
     scale: Energy | None = None
+
+
+class ModelKeys(Table):
+    """The keys of [system] that take the place of a structure."""
+
+    cell: Cell | None = None
+    origin: PerAxis[Length] | None = None
+    particles: Annotated[Number, POSITIVE] | None = None
+    mu: Energy | None = None
+    harmonic: OneOrMore[HarmonicSettings] = ()
+    lattice: OneOrMore[LatticeSettings] = ()
+    force: PerAxis[Number] | None = None
+    jellium_sphere: OneOrMore[JelliumSphereSettings] = ()
+    jellium_slab: OneOrMore[JelliumSlabSettings] = ()
+    potential: PotentialSettings | None = None

@@ -11,16 +11,7 @@ from stdask.errors import InputError
 from stdask.input.basis import BasisChoice
 from stdask.input.functionals import functional_name
 from stdask.input.methods import METHOD_NAMES
-from stdask.input.model_settings import (
-    Cell,
-    HarmonicSettings,
-    JelliumSlabSettings,
-    JelliumSphereSettings,
-    LatticeSettings,
-    OneOrMore,
-    PerAxis,
-    PotentialSettings,
-)
+from stdask.input.model_settings import ModelKeys
 from stdask.input.pseudopotentials import RETIRED_NAME, Pseudopotentials
 from stdask.input.relax import RelaxSettings
 from stdask.input.system_keys import Moments, elements_by_label, format_name, path_or_atoms
@@ -62,29 +53,6 @@ _METHOD_OF_KEY = {
 # A solvent of this permittivity screens as a conductor would, to a thousandth.
 _MOST_PERMITTIVITY = 1000
 _PARTLY_OPEN = ("slab", "wire")
-_STRUCTURE_KEYS = (
-    "format",
-    "elements",
-    "frame",
-    "as_listed",
-    "repeat",
-    "vacuum",
-    "electric_field",
-    "pseudopotentials",
-    "gaussian_nuclei",
-)
-_MODEL_KEYS = (
-    "cell",
-    "origin",
-    "particles",
-    "mu",
-    "harmonic",
-    "lattice",
-    "force",
-    "jellium_sphere",
-    "jellium_slab",
-    "potential",
-)
 
 
 def _halo(value: object) -> Literal["auto"] | float:
@@ -120,10 +88,8 @@ def _pair(value: object) -> str | Callable[[Any], Any]:
 
 def _solvent(value: object) -> str | float | None:
     if isinstance(value, str) and value.strip()[:1].isalpha():
-        try:
-            return {"water": "water", "none": None}[chosen_name(value, ("water", "none"))]
-        except InputError as error:
-            raise InputError(f"{error} (a permittivity is allowed too)") from None
+        name = chosen_name(value, ("water", "none"), " (a permittivity is allowed too)")
+        return None if name == "none" else name
     if not 1 <= (permittivity := real(value, NUMBER)) <= _MOST_PERMITTIVITY:
         raise InputError(
             f"a permittivity must be between 1 and {_MOST_PERMITTIVITY}, not {show(value)}"
@@ -131,8 +97,8 @@ def _solvent(value: object) -> str | float | None:
     return permittivity
 
 
-class SystemSettings(Table):
-    """[system]: atoms and their pseudopotentials, or a model potential, and the particles."""
+class _StructureKeys(Table):
+    """The structure in [system], and the keys that apply to it only."""
 
     structure: Annotated[Path | Atoms, PlainValidator(path_or_atoms)] | None = None
     format: Annotated[str, PlainValidator(format_name)] | None = None
@@ -140,38 +106,32 @@ class SystemSettings(Table):
     frame: Integer | None = None
     as_listed: Flag | None = None
     repeat: Annotated[tuple[Count, ...], entries(3, 3)] | None = None
-    boundary: Annotated[str, choice("periodic", "open", "slab", "wire")] | None = None
     vacuum: Annotated[Length, POSITIVE] | None = None
     electric_field: Annotated[tuple[FieldStrength, ...], entries(3, 3)] | None = None
-    charge: Number = 0.0
     pseudopotentials: Pseudopotentials = Field(default_factory=dict)
     gaussian_nuclei: Annotated[dict[str, NucleusWidth], BY_ELEMENT] = Field(default_factory=dict)
+
+
+class SystemSettings(ModelKeys, _StructureKeys):
+    """[system]: atoms and their pseudopotentials, or a model potential, and the particles."""
+
+    boundary: Annotated[str, choice("periodic", "open", "slab", "wire")] | None = None
+    charge: Number = 0.0
     spin: FlagOrAuto = None
     magnetic_moments: Moments | None = None
     magnetization: Number | None = None
 
-    cell: Cell | None = None
-    origin: PerAxis[Length] | None = None
-    particles: Annotated[Number, POSITIVE] | None = None
-    mu: Energy | None = None
-    harmonic: OneOrMore[HarmonicSettings] = ()
-    lattice: OneOrMore[LatticeSettings] = ()
-    force: PerAxis[Number] | None = None
-    jellium_sphere: OneOrMore[JelliumSphereSettings] = ()
-    jellium_slab: OneOrMore[JelliumSlabSettings] = ()
-    potential: PotentialSettings | None = None
-
     @model_validator(mode="after")
     def _structure_or_model(self) -> Self:
-        def given(keys: tuple[str, ...]) -> list[str]:
-            return [key for key in keys if getattr(self, key) not in (None, (), {})]
+        def given(table: type[Table]) -> list[str]:
+            return [key for key in table.input_keys() if getattr(self, key) not in (None, (), {})]
 
-        model = given(_MODEL_KEYS)
+        model = given(ModelKeys)
         if self.structure is None and not model:
             raise InputError("needs a structure, or the cell and the potential of a model")
         if self.structure is not None and model:
             raise InputError(f"{model[0]} is for a model, which takes the place of structure")
-        if model and (atomic := given(_STRUCTURE_KEYS)):
+        if model and (atomic := given(_StructureKeys)):
             raise InputError(f"{atomic[0]} is for a structure only")
         if model and self.boundary in _PARTLY_OPEN:
             raise InputError(f'boundary = "{self.boundary}" is for a structure only')

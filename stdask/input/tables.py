@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, model_validator
+from pydantic_core import PydanticCustomError
 
 from stdask.errors import InputError
 from stdask.input.values import nearest, show
@@ -43,7 +44,8 @@ class Table(BaseModel):
         for key, value in table.items():
             name = str(key).strip().lower()
             if name not in cls.input_keys():
-                raise _UnknownKeyError(str(key), cls.input_keys())
+                context = {"key": str(key), "known": cls.input_keys()}
+                raise PydanticCustomError("unknown_key", "unknown key", context)
             if name in result:
                 raise InputError(f"{name} is given twice")
             result[name] = value
@@ -51,15 +53,6 @@ class Table(BaseModel):
         texts = {name: value for name, value in result.items() if isinstance(value, str)}
         settings._with_unit = frozenset(name for name, text in texts.items() if _UNIT.search(text))
         return settings
-
-
-class _UnknownKeyError(ValueError):
-    """A key that its table lacks. The known keys are kept, so that one can be suggested."""
-
-    def __init__(self, key: str, known: list[str]) -> None:
-        super().__init__(f"unknown key {key}")
-        self.key = key
-        self.known = known
 
 
 T = TypeVar("T", bound=Table)
@@ -78,13 +71,12 @@ def validate(schema: type[T], values: object, source: Path | None = None) -> T:
 
 
 def _describe(fault: Mapping[str, Any], schema: type[Table]) -> str:
-    location = fault["loc"]
-    error = fault.get("ctx", {}).get("error")
-    if isinstance(error, _UnknownKeyError):
-        location = (*location, error.key)
-        cause = f"unknown key; {_suggestion(error, schema)}"
-    elif error is not None:
-        cause = str(error)
+    location, context = fault["loc"], fault.get("ctx", {})
+    if fault["type"] == "unknown_key":
+        location = (*location, context["key"])
+        cause = f"unknown key; {_suggestion(context['key'].lower(), context['known'], schema)}"
+    elif "error" in context:
+        cause = str(context["error"])
     elif fault["type"] == "missing":
         cause = "is required"
     else:
@@ -93,24 +85,23 @@ def _describe(fault: Mapping[str, Any], schema: type[Table]) -> str:
     return f"{key.removeprefix('.')}: {cause}" if key else cause
 
 
-def _suggestion(error: _UnknownKeyError, schema: type[Table]) -> str:
+def _suggestion(key: str, known: list[str], schema: type[Table]) -> str:
     homes = {
         key: name
         for name, field in schema.model_fields.items()
         if isinstance(field.annotation, type) and issubclass(field.annotation, Table)
         for key in field.annotation.input_keys()
     }
-    key = error.key.lower()
-    abbreviated = [name for name in error.known if len(key) > 2 and key in name]
+    abbreviated = [name for name in known if len(key) > 2 and key in name]
     guess = (
-        nearest(key, [*error.known, *homes], cutoff=0.8)
+        nearest(key, [*known, *homes], cutoff=0.8)
         or nearest(key, abbreviated, cutoff=0)
-        or nearest(key, error.known)
+        or nearest(key, known)
         or nearest(key, homes, cutoff=0.7)
     )
     if guess is None:
-        return f"the keys here are {', '.join(error.known)}"
-    if guess in error.known:
+        return f"the keys here are {', '.join(known)}"
+    if guess in known:
         return f"did you mean {guess!r}?"
     if guess == key:
         return f"it belongs in [{homes[guess]}]"

@@ -72,14 +72,14 @@ def quantity(dimension: Dimension) -> BeforeValidator:
     return BeforeValidator(finite)
 
 
-def chosen_name(value: object, names: tuple[str, ...]) -> str:
-    """One of these names, given in any letter case."""
+def chosen_name(value: object, names: tuple[str, ...], remark: str = "") -> str:
+    """One of these names, given in any letter case. A refusal ends with the `remark`."""
     name = value.strip().lower().replace("_", "-") if isinstance(value, str) else ""
     if name in names:
         return name
     guess = nearest(name, names)
     hint = f"; did you mean {guess!r}?" if guess else ""
-    raise InputError(f"must be one of {', '.join(names)}, not {show(value)}{hint}")
+    raise InputError(f"must be one of {', '.join(names)}, not {show(value)}{hint}{remark}")
 
 
 def choice(*names: str) -> BeforeValidator:
