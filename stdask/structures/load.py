@@ -1,7 +1,6 @@
 """From the [system] table to checked atoms in their cell."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from stdask.arrays import Array
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 from stdask.input.limits import check_atom_count
 from stdask.input.settings import SystemSettings
 from stdask.structures.boxes import open_box
@@ -27,29 +26,38 @@ def load_structure(system: SystemSettings) -> Structure:
     """Read, check, repeat and box the structure. Errors name its file."""
     source = system.structure
     assert source is not None
-    label = str(source) if isinstance(source, Path) else "system.structure"
-    try:
+    with located(source if isinstance(source, Path) else "system.structure"):
         atoms, frame_note = _chosen_frame(source, system)
         check_atoms(atoms)
         repeat = system.repeat or (1, 1, 1)
-        check_atom_count(len(atoms) * math.prod(repeat), f"system.repeat = {list(repeat)}")
-        if system.boundary in PARTLY_OPEN:
-            pbc = periodic_axes(atoms, system.boundary)
-            structure = _slab_or_wire(atoms, pbc, repeat, system.vacuum, frame_note)
-        elif not _is_periodic(atoms, system):
-            structure = _cluster(atoms, repeat, system.vacuum, frame_note)
-        elif system.boundary is None and touches_its_images(atoms):
-            structure = _slab_or_wire(atoms, tuple(atoms.pbc.tolist()), repeat, None, frame_note)
+        copies = math.prod(repeat)
+        check_atom_count(len(atoms) * copies, f"system.repeat = {list(repeat)}")
+        pbc = _boundary(atoms, system)
+        if all(pbc):
+            unit, note = _crystal(atoms)
+        elif any(pbc):
+            unit, note = _slab_or_wire(atoms, pbc, repeat), ""
         else:
-            structure = _crystal(atoms, repeat, frame_note)
-            if system.boundary is None:
-                marked = tuple(np.flatnonzero(~atoms.pbc).tolist())
-                structure = replace(structure, marked_open=marked)
-        charge = net_charge(atoms) * math.prod(repeat)
-        structure = replace(structure, charge=charge, stated_spin=stated_spin(atoms))
+            unit, note = _cluster(atoms, repeat)
+
+        positions = _repeated(unit / Bohr, atoms.cell.array / Bohr, repeat)
+        cell = atoms.cell.array * np.array(repeat)[:, None] / Bohr
+        origin, box_note = np.zeros(3), ""
+        if not all(pbc):
+            cell, origin, box_note = open_box(positions, cell, system.vacuum, pbc)
+        is_inferred = all(pbc) and system.boundary is None
+        structure = Structure(
+            numbers=np.tile(atoms.numbers, copies),
+            positions=positions,
+            cell=cell,
+            origin=origin,
+            pbc=pbc,
+            note="; ".join(filter(None, [frame_note, note, box_note])),
+            charge=net_charge(atoms) * copies,
+            stated_spin=stated_spin(atoms),
+            marked_open=tuple(np.flatnonzero(~atoms.pbc).tolist()) if is_inferred else (),
+        )
         return with_atom_values(structure, atoms)
-    except InputError as error:
-        raise InputError(f"{label}: {str(error).removeprefix(f'{label}: ')}") from None
 
 
 def _chosen_frame(source: Path | Atoms, system: SystemSettings) -> tuple[Atoms, str]:
@@ -62,12 +70,15 @@ def _chosen_frame(source: Path | Atoms, system: SystemSettings) -> tuple[Atoms, 
     return source, ""
 
 
-def _is_periodic(atoms: Atoms, system: SystemSettings) -> bool:
+def _boundary(atoms: Atoms, system: SystemSettings) -> Pbc:
+    """The axes that the calculation treats as periodic."""
+    if system.boundary in PARTLY_OPEN:
+        return periodic_axes(atoms, system.boundary)
     if system.boundary == "open" or (system.boundary is None and not atoms.pbc.any()):
-        return False
+        return OPEN
     missing = [name for name, vector in zip("abc", atoms.cell, strict=True) if not vector.any()]
     if len(missing) == 3 and system.boundary is None:
-        return False
+        return OPEN
     if missing:
         raise InputError(
             f"a periodic system needs three cell vectors, and this has no {', '.join(missing)}; "
@@ -80,60 +91,46 @@ def _is_periodic(atoms: Atoms, system: SystemSettings) -> bool:
             'remove it, or set system.boundary = "open", "slab" or "wire"'
         )
     check_cell(atoms.cell.array)
-    return True
+    is_too_tight = system.boundary is None and touches_its_images(atoms)
+    return tuple(atoms.pbc.tolist()) if is_too_tight else PERIODIC
 
 
-def _crystal(atoms: Atoms, repeat: tuple[int, ...], frame_note: str) -> Structure:
+def _crystal(atoms: Atoms) -> tuple[Array, str]:
+    """The checked positions, wrapped into the cell, and a note."""
     cell = atoms.cell.array
     # What holds for the unit and its images holds for any number of copies.
     check_overlaps(atoms.numbers, atoms.positions, cell)
     # The nudge keeps an atom that rounding put just below a face from jumping across the cell.
     crossings = np.floor(atoms.positions @ np.linalg.inv(cell) + 1e-12)
-    positions = _repeated((atoms.positions - crossings @ cell) / Bohr, cell / Bohr, repeat)
     closed = [name for name, periodic in zip("abc", atoms.pbc, strict=True) if not periodic]
     note = f"taken as a supercell, periodic along {', '.join(closed)} too"
-    return Structure(
-        numbers=np.tile(atoms.numbers, math.prod(repeat)),
-        positions=positions,
-        cell=cell * np.array(repeat)[:, None] / Bohr,
-        origin=np.zeros(3),
-        pbc=PERIODIC,
-        note=_joined(frame_note, note if 0 < len(closed) < 3 else ""),
-    )
+    return atoms.positions - crossings @ cell, note if 0 < len(closed) < 3 else ""
 
 
-def _cluster(
-    atoms: Atoms, repeat: tuple[int, ...], vacuum: float | None, frame_note: str
-) -> Structure:
+def _cluster(atoms: Atoms, repeat: tuple[int, ...]) -> tuple[Array, str]:
+    """The checked positions, with each molecule in one piece, and a note."""
     cell = atoms.cell.array
     repeated = _repeated_axes(cell, repeat)
     check_overlaps(atoms.numbers, atoms.positions, None)
-    unit, join_note = joined_molecules(atoms)
-    numbers = np.tile(atoms.numbers, math.prod(repeat))
-    positions = _repeated(unit / Bohr, cell / Bohr, repeat)
+    unit, note = joined_molecules(atoms)
     if repeated.any():
         check_cell(cell[repeated])
         try:
             check_overlaps(atoms.numbers, unit, lattice_along(cell, repeated, unit))
         except InputError:
             # Endless copies would overlap, but these few may not.
-            check_overlaps(numbers, positions * Bohr, None)
-    box, origin, box_note = open_box(positions, cell * np.array(repeat)[:, None] / Bohr, vacuum)
-    note = _joined(frame_note, join_note, box_note)
-    return Structure(numbers, positions, box, origin, OPEN, note=note)
+            numbers = np.tile(atoms.numbers, math.prod(repeat))
+            check_overlaps(numbers, _repeated(unit, cell, repeat), None)
+    return unit, note
 
 
-def _slab_or_wire(
-    atoms: Atoms, pbc: Pbc, repeat: tuple[int, ...], vacuum: float | None, frame_note: str
-) -> Structure:
+def _slab_or_wire(atoms: Atoms, pbc: Pbc, repeat: tuple[int, ...]) -> Array:
+    """The checked positions, in one piece."""
     cell, unit = atoms.cell.array, in_one_piece(atoms, pbc)
     has_copies = _repeated_axes(cell, repeat) | pbc
     check_cell(cell[has_copies])
     check_overlaps(atoms.numbers, unit, lattice_along(cell, has_copies, unit))
-    positions = _repeated(unit / Bohr, cell / Bohr, repeat)
-    box, origin, note = open_box(positions, cell * np.array(repeat)[:, None] / Bohr, vacuum, pbc)
-    numbers = np.tile(atoms.numbers, math.prod(repeat))
-    return Structure(numbers, positions, box, origin, pbc, note=_joined(frame_note, note))
+    return unit
 
 
 def _repeated_axes(cell: Array, repeat: tuple[int, ...]) -> Array:
@@ -148,7 +145,3 @@ def _repeated(positions: Array, cell: Array, repeat: tuple[int, ...]) -> Array:
     for vector, count in zip(cell[::-1], repeat[::-1], strict=True):
         positions = (np.arange(count)[:, None, None] * vector + positions).reshape(-1, 3)
     return positions
-
-
-def _joined(*notes: str) -> str:
-    return "; ".join(note for note in notes if note)
