@@ -7,17 +7,15 @@ from stdask.bases import library
 from stdask.bases.basis import Basis, fingerprint
 from stdask.bases.files import check_orthonormal, read_bases
 from stdask.bases.outline import outline
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 from stdask.input.basis import BasisChoice
 from stdask.pseudopotentials.species import Species
 
 
 def choose_bases(choice: BasisChoice, species: Sequence[Species]) -> tuple[Basis, ...]:
     """A basis for each species. A basis that has not been fitted yet is an outline."""
-    try:
+    with located("method.basis"):
         return tuple(_basis(source_of(choice, ion.symbol), ion) for ion in species)
-    except InputError as error:
-        raise InputError(f"method.basis: {error}") from None
 
 
 def source_of(choice: BasisChoice, symbol: str) -> str | Path:
@@ -42,8 +40,6 @@ def _basis(source: str | Path, species: Species) -> Basis:
             f"{source}: was fitted to another pseudopotential of {symbol} than {species.source}. "
             f'Name a size, such as "dzp", to have one fitted to this'
         )
-    try:
+    with located(source):
         check_orthonormal(bases[symbol])
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     return bases[symbol]

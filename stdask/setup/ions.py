@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from ase.data import chemical_symbols
 
-from stdask.errors import InputError, StdaskWarning
+from stdask.errors import InputError, StdaskWarning, located
 from stdask.input.pseudopotentials import BEFORE_ERRATUM
 from stdask.input.settings import SystemSettings
 from stdask.pseudopotentials import functionals, spms
@@ -106,7 +106,7 @@ def _species(symbol: str, system: SystemSettings, has_orbitals: bool) -> Species
         if symbol != "Na":
             raise InputError(f"{key}.{symbol}: must be the path of a file")
         return _first_sodium()
-    try:
+    with located(f"{key}.{symbol}" if isinstance(given, dict) and symbol in given else key):
         if isinstance(source, Path):
             path = source if isinstance(given, dict) else find_file(source, symbol)
             species = read_pseudopotential(path, symbol)
@@ -117,9 +117,6 @@ def _species(symbol: str, system: SystemSettings, has_orbitals: bool) -> Species
                 f"{species.source}: has nonlocal projectors, which need orbitals. Use a local "
                 f"pseudopotential from {_LOCAL_LIBRARIES}, or keep it and add:{_SELECT_KOHN_SHAM}"
             )
-    except InputError as error:
-        place = f"{key}.{symbol}" if isinstance(given, dict) and symbol in given else key
-        raise InputError(f"{place}: {error}") from None
     return species
 
 

@@ -12,7 +12,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from stdask.arrays import Array
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 from stdask.input.limits import MAX_STRUCTURE_BYTES
 from stdask.input.text import read_text
 from stdask.structures.elements import numbers_of, of_atomic_number
@@ -58,11 +58,9 @@ def _header(text: str) -> _CubeHeader:
 def read_cube(path: Path) -> tuple[Array, Array, Array]:
     """The values, the cell and its origin, in bohr. The atoms are passed over."""
     text = read_text(path, MAX_STRUCTURE_BYTES)
-    try:
+    with located(path):
         header = _header(text)
         values = _values(header)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return values, header.steps * np.array(header.shape)[:, None], header.origin
 
 

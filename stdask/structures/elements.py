@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from ase.data import atomic_masses, atomic_names, atomic_numbers, chemical_symbols, covalent_radii
@@ -9,7 +10,7 @@ from ase.data import atomic_masses, atomic_names, atomic_numbers, chemical_symbo
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures.reading import Reading
-from stdask.structures.residues import FORCE_FIELD_AMINO_ACIDS, WATERS
+from stdask.structures.residues import FORCE_FIELD_AMINO_ACIDS, WATERS, tabulated
 
 ELEMENTS = frozenset(chemical_symbols[1:])
 OMITTED = -1
@@ -44,7 +45,7 @@ def numbers_of(
     pairs = zip(labels, stated or [""] * len(labels), strict=True)
     kind_of_atom = np.array([kinds.setdefault(pair, len(kinds)) for pair in pairs], dtype=int)
     reading.labels.update(label for label, _ in kinds)
-    known = [given_element(label, reading) or element for label, element in kinds]
+    known = [reading.given_element(label) or element for label, element in kinds]
     options = [
         [element] if element else candidates(label)
         for (label, _), element in zip(kinds, known, strict=True)
@@ -63,27 +64,8 @@ def numbers_of(
             numbers[kind] = atomic_numbers[symbol]
         if not known[kind] and (kind in doubtful or label.capitalize() not in ELEMENTS):
             guesses[label] = chemical_symbols[numbers[kind]]
-    note_guesses(guesses, "label", reading)
+    reading.note_guesses(guesses, "label")
     return numbers[kind_of_atom]
-
-
-def given_element(label: str, reading: Reading) -> str:
-    """What `system.elements` says of a label, in its own letter case or else in any."""
-    alike = (element for key, element in reading.elements.items() if key.lower() == label.lower())
-    return reading.elements.get(label) or next(alike, "")
-
-
-def note_guesses(guesses: dict[str, str], source: str, reading: Reading) -> None:
-    by_element: dict[str, list[str]] = {}
-    for label, symbol in guesses.items():
-        if symbol and not given_element(label, reading):
-            by_element.setdefault(symbol, []).append(label)
-    parts = [
-        f"{' '.join(labels[:4])}{' …' * (len(labels) > 4)} as {symbol}"
-        for symbol, labels in by_element.items()
-    ]
-    if parts:
-        reading.notes.append(f"by {source}, took {', '.join(parts)}")
 
 
 def letters_of(label: str) -> str:
@@ -115,10 +97,9 @@ def candidates(label: str) -> list[str]:
     return [*options, long] if 0 < atomic_numbers.get(long, 0) <= _LAST_NATURAL else options
 
 
+@cache
 def element_in_residue(name: str, residue: str) -> str:
     """The element of an atom of a biomolecule or an ion, where its residue settles it."""
-    import gemmi
-
     letters = letters_of(name).upper()
     if letters == letters_of(residue).upper() and (
         ion := _CHARMM_IONS.get(letters) or as_symbol(letters)
@@ -126,9 +107,8 @@ def element_in_residue(name: str, residue: str) -> str:
         return ion
     if residue == "ION" and letters in _CHARMM_IONS:
         return _CHARMM_IONS[letters]
-    listed = gemmi.find_tabulated_residue(residue)
-    standard = listed and residue != "UNK" and (listed.is_standard() or listed.is_water())
-    if not (standard or _FORCE_FIELD_RESIDUES.fullmatch(residue)):
+    listed = tabulated(residue)
+    if not (listed.is_standard() or listed.is_water() or _FORCE_FIELD_RESIDUES.fullmatch(residue)):
         return ""
     match = re.match("(?!CL|CU|NA|NI|SE|SI)[HCNOSP](?![a-z])", letters_of(name))
     return match[0] if match else ""

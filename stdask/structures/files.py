@@ -65,8 +65,8 @@ def _read(path: Path, reading: Reading, scratch: Path) -> Atoms:
             if not text:
                 raise InputError(NOT_TEXT)
             # In fixed columns, a name such as C1D may touch the next number.
-            plain = text if name in ("pdb", "gro") else _without_fortran_exponents(text)
-            frames = READERS[name](plain, reading)
+            plain = text if name in ("pdb", "gro") else _FORTRAN_EXPONENT.sub("e", text)
+            frames = list(READERS[name](plain, reading))
             count = len(frames)
             atoms = frames[_frame_index(frame, count)]()
         else:
@@ -92,13 +92,9 @@ def _text(path: Path) -> str:
         raise InputError(str(error).removeprefix(f"{path}: ")) from None
 
 
-def _without_fortran_exponents(text: str) -> str:
-    return _FORTRAN_EXPONENT.sub("e", text)
-
-
 def _as_plain_ascii(path: Path, text: str, scratch: Path) -> Path:
     """A copy in plain ASCII for ASE's readers, or the file itself if it needs no change."""
-    clean = _without_fortran_exponents(text).encode("ascii", errors="replace")
+    clean = _FORTRAN_EXPONENT.sub("e", text).encode("ascii", errors="replace")
     if clean == path.read_bytes():
         return path  # Some readers look for other files beside it.
     copy = scratch / path.name

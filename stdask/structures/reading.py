@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from stdask.errors import InputError, StdaskWarning
 from stdask.input.limits import check_atom_count
 from stdask.input.settings import SystemSettings
 
-Frames = list[Callable[[], Atoms]]
+Frames = Iterable[Callable[[], Atoms]]
 """For each frame, the function that parses it."""
 
 _ANGSTROMS = {
@@ -40,6 +40,24 @@ class Reading:
     def elements(self) -> Mapping[str, str]:
         """The elements that the input gives to types or labels."""
         return self.system.elements or {}
+
+    def given_element(self, label: str) -> str:
+        """What `system.elements` says of a label, in its own letter case or else in any."""
+        alike = (element for key, element in self.elements.items() if key.lower() == label.lower())
+        return self.elements.get(label) or next(alike, "")
+
+    def note_guesses(self, guesses: Mapping[str, str], source: str) -> None:
+        """Note the element that `source` gave to each label, unless the label or input names it."""
+        by_element: dict[str, list[str]] = {}
+        for label, symbol in guesses.items():
+            if symbol not in ("", label) and not self.given_element(label):
+                by_element.setdefault(symbol, []).append(label)
+        parts = [
+            f"{' '.join(labels[:4])}{' …' * (len(labels) > 4)} as {symbol}"
+            for symbol, labels in by_element.items()
+        ]
+        if parts:
+            self.notes.append(f"by {source}, took {', '.join(parts)}")
 
     def doubt(self, cause: str, remedy: str = "correct the file") -> None:
         """Refuse atoms that may not be those that were meant, unless the input vouches for them."""

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
+import gemmi
 import numpy as np
 from ase import Atoms
 
@@ -37,14 +37,14 @@ class Residues:
     @cached_property
     def is_amino_acid(self) -> Array:
         return self._by_name(
-            lambda name: FORCE_FIELD_AMINO_ACIDS.fullmatch(name) or _listed(name).is_amino_acid()
+            lambda name: FORCE_FIELD_AMINO_ACIDS.fullmatch(name) or tabulated(name).is_amino_acid()
         )
 
     @cached_property
     def is_hydrogenous(self) -> Array:
         """A mask of the known residues with hydrogens. A, C and G alone may mean anything."""
         return self.is_amino_acid | self._by_name(
-            lambda name: len(name) > 1 and _listed(name).hydrogen_count
+            lambda name: len(name) > 1 and tabulated(name).hydrogen_count
         )
 
     @cached_property
@@ -55,7 +55,7 @@ class Residues:
     def backbone_length(self) -> int:
         """The number of residues of proteins and of nucleic acids."""
         names, is_carbon = self.atoms.arrays["atomtypes"], self.atoms.numbers == 6
-        is_nucleotide = self._by_name(lambda name: _listed(name).is_nucleic_acid())
+        is_nucleotide = self._by_name(lambda name: tabulated(name).is_nucleic_acid())
         of_protein = self.is_amino_acid & ~self.is_stray & (names == "CA")
         of_sugar = is_nucleotide & np.isin(names, ["C1'", "C1*"])
         return int((is_carbon & (of_protein | of_sugar)).sum())
@@ -73,8 +73,6 @@ class Residues:
         return np.array([bool(test(name)) for name in names.tolist()], dtype=bool)[kinds]
 
 
-def _listed(name: str) -> Any:
+def tabulated(name: str) -> gemmi.ResidueInfo:
     """gemmi's entry, which is empty for a name that it lacks. Programs call anything UNK."""
-    import gemmi
-
     return gemmi.find_tabulated_residue("UNL" if name == "UNK" else name)

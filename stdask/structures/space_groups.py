@@ -1,32 +1,25 @@
 """The settings of the space groups by name, number and Hall symbol, from gemmi's tables."""
 
 import re
-from typing import Any
 
+import gemmi
 import numpy as np
 
 from stdask.errors import InputError
 from stdask.structures.symmetry import Operations, as_set
-
-SpaceGroup = Any
-"""A gemmi.SpaceGroup, which is one setting."""
 
 _MONOCLINIC = range(3, 16)
 # S and Z are the ICSD's marks for the first and the second origin.
 _SUFFIX = re.compile(r"(?i)(?:\s*:\s*|\s*\(?origin(?: choice)?\s*)([12])\)?$|[\s:]*([HRSZ])[RS]?$")
 
 
-def settings_of(number: int) -> list[SpaceGroup]:
+def settings_of(number: int) -> list[gemmi.SpaceGroup]:
     """All settings of a space group, the standard one first."""
-    import gemmi
-
     return [group for group in gemmi.spacegroup_table() if group.number == number]
 
 
-def named(name: str) -> list[SpaceGroup]:
+def named(name: str) -> list[gemmi.SpaceGroup]:
     """The settings that a Hermann–Mauguin symbol may stand for, the usual one first."""
-    import gemmi
-
     name = re.sub(r"(?i)[({]?\b([hr])(exagonal|hombohedral) (axes|setting)[)}]?", r"\1", name)
     suffix = _SUFFIX.search(name)
     choice = (suffix[1] or suffix[2]).upper().translate(str.maketrans("SZ", "12")) if suffix else ""
@@ -56,8 +49,6 @@ def _short(symbol: str) -> str:
 
 
 def of_hall(symbol: str) -> Operations:
-    import gemmi
-
     try:
         operations = gemmi.symops_from_hall(symbol.replace("_", " ").replace(";", " "))
     except (RuntimeError, ValueError):
@@ -66,7 +57,7 @@ def of_hall(symbol: str) -> Operations:
     return operations_of(group) if group else _arrays(operations)
 
 
-def operations_of(group: SpaceGroup) -> Operations:
+def operations_of(group: gemmi.SpaceGroup) -> Operations:
     """A group's operations, in ASE's order if ASE has the setting. They order the atoms."""
     from ase.spacegroup import Spacegroup
 
@@ -77,6 +68,6 @@ def operations_of(group: SpaceGroup) -> Operations:
     return ordered if as_set(ordered) == as_set(operations) else operations
 
 
-def _arrays(operations: Any) -> Operations:
+def _arrays(operations: gemmi.GroupOps) -> Operations:
     matrices = np.array([operation.float_seitz() for operation in operations])
     return matrices[:, :3, :3], matrices[:, :3, 3]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ase.data import chemical_symbols
 
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 from stdask.input.text import read_text
 from stdask.pseudopotentials.folder import symbol_in_name
 from stdask.pseudopotentials.formats import abinit, recpot, upf
@@ -20,12 +20,10 @@ _SIZE_LIMIT = 32_000_000
 def read_pseudopotential(path: Path, symbol: str) -> Species:
     """The ion of element `symbol` from a .recpot, UPF or ABINIT file."""
     text = read_text(path, _SIZE_LIMIT)
-    try:
+    with located(path):
         for file_format in (upf, recpot, abinit):
             if file_format.recognises(text):
                 return replace(file_format.parse(text, symbol, path), checksum=_checksum(path))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     raise InputError(
         f"{path}: is not a pseudopotential in a known format (CASTEP .recpot, UPF 1 or 2, "
         "ABINIT format 6 or 8), or its header is damaged"
@@ -35,12 +33,10 @@ def read_pseudopotential(path: Path, symbol: str) -> Species:
 def element_of(path: Path) -> str:
     """The element that a file states, or else the one that the file's name starts with."""
     text = read_text(path, _SIZE_LIMIT)
-    try:
+    with located(path):
         for file_format in (upf, abinit):
             if file_format.recognises(text):
                 return file_format.element(text)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     if (symbol := symbol_in_name(path)) in chemical_symbols[1:]:
         return symbol
     raise InputError(f"{path}: names no element; if it is a pseudopotential, give --element")

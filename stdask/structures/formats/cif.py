@@ -12,15 +12,7 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures.checks import check_atoms, check_overlaps
 from stdask.structures.deposited import in_one_conformation, in_standard_frame, without_crystal
-from stdask.structures.elements import (
-    as_symbol,
-    candidates,
-    given_element,
-    letters_of,
-    note_guesses,
-    numbers_of,
-    remedy,
-)
+from stdask.structures.elements import as_symbol, candidates, letters_of, numbers_of, remedy
 from stdask.structures.formats.cif_checks import contradictions, stated_formula
 from stdask.structures.formats.cif_moments import has_magnetic_operations, site_moments
 from stdask.structures.formats.cif_symmetry import LISTED, SymmetryOption, stated_group, symmetries
@@ -57,7 +49,6 @@ class _Crystal(NamedTuple):
 
 
 def frames(text: str, reading: Reading) -> Frames:
-    readers: Frames = []
     for block in blocks(text):
         if not block.column("_atom_site_fract_x", "_atom_site_cartn_x"):
             continue
@@ -65,8 +56,7 @@ def frames(text: str, reading: Reading) -> Frames:
             block = block.rows(np.array(flags) != "dum")
         models = block.column("_atom_site_pdbx_pdb_model_num")
         for model in dict.fromkeys(models or [""]):
-            readers.append(partial(_read, block, model, reading))
-    return readers
+            yield partial(_read, block, model, reading)
 
 
 def _read(block: CifBlock, model: str, reading: Reading) -> Atoms:
@@ -172,14 +162,11 @@ def _stated_elements(block: CifBlock, labels: list[str], reading: Reading) -> li
     reading.labels.update(types)
     stated, guesses = [], {}
     for label, kind in zip(labels, types, strict=True):
-        element = given_element(kind, reading) or as_symbol(kind) or given_element(label, reading)
+        element = reading.given_element(kind) or as_symbol(kind) or reading.given_element(label)
         if not element:
-            name = kind or label
-            element = _element_of_label(name, listed)
-            if element and name != element:
-                guesses[name] = element
+            element = guesses[kind or label] = _element_of_label(kind or label, listed)
         stated.append(element)
-    note_guesses(guesses, "label", reading)
+    reading.note_guesses(guesses, "label")
     return stated
 
 

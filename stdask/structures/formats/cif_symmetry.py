@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import gemmi
+
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures import space_groups
@@ -105,7 +107,7 @@ def _named(block: CifBlock, cell: Array) -> list[SymmetryOption]:
     return options
 
 
-def _same_kind(operations: Operations, groups: list[space_groups.SpaceGroup]) -> bool:
+def _same_kind(operations: Operations, groups: list[gemmi.SpaceGroup]) -> bool:
     """Whether a Hall symbol has as many rotations as the named group, in whatever setting."""
     rotations = {rotation.tobytes() for rotation in operations[0].round().astype(int)}
     return len(rotations) == len(groups[0].operations().sym_ops)

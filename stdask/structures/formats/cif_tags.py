@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from gemmi import cif
 
 from stdask.arrays import Array
 from stdask.errors import InputError
@@ -65,8 +66,6 @@ def blocks(text: str) -> list[CifBlock]:
 
 
 def _strict_blocks(text: str) -> Iterator[dict[str, list[str]]]:
-    from gemmi import cif
-
     for block in cif.read_string(text, check_level=0):
         tags = [tag for item in block for tag in _tags(item)]
         yield {tag: [cif.as_string(value) for value in block.find_values(tag)] for tag in tags}

@@ -14,14 +14,7 @@ from ase.units import create_units
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures import space_groups
-from stdask.structures.elements import (
-    as_symbol,
-    candidates,
-    given_element,
-    note_guesses,
-    numbers_of,
-    remedy,
-)
+from stdask.structures.elements import as_symbol, candidates, numbers_of, remedy
 from stdask.structures.formats.bravais import bravais_cell
 from stdask.structures.per_atom import SHARES
 from stdask.structures.reading import Frames, Reading, check_count, from_angles, quoted, triples
@@ -215,11 +208,11 @@ def _elements(species: list[list[str]], reading: Reading) -> dict[str, str]:
         of_file, of_label = as_symbol(re.sub(r"^\d+-", "", file)), candidates(label)
         if of_file in of_label or not of_label:
             elements[label] = of_file
-        elif of_file and len(of_label) == 1 and not given_element(label, reading):
+        elif of_file and len(of_label) == 1 and not reading.given_element(label):
             cause = f"{label} is read as {of_label[0]}, though its pseudopotential is {file}"
             reading.doubt(cause, remedy([label]))
     guesses = {label: symbol for label, symbol in elements.items() if label.capitalize() != symbol}
-    note_guesses(guesses, "pseudopotential", reading)
+    reading.note_guesses(guesses, "pseudopotential")
     return {label.lower(): symbol for label, symbol in elements.items()}
 
 

@@ -1,7 +1,7 @@
 """The .gro files of GROMACS and the .g96 files of GROMOS, which are in nanometres."""
 
 import re
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from ase import Atoms
@@ -9,7 +9,7 @@ from ase import Atoms
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures.checks import check_positions
-from stdask.structures.elements import element_in_residue, note_guesses, numbers_of
+from stdask.structures.elements import element_in_residue, numbers_of
 from stdask.structures.hydrogens import check_hydrogens
 from stdask.structures.reading import Frames, Reading, check_count, count_in, triples
 
@@ -18,7 +18,6 @@ _BOX = re.compile(r"(\s*[-+]?[\d.]+([eE][-+]?\d+)?(?!\S)){3,9}\s*")
 
 def gro_frames(text: str, reading: Reading) -> Frames:
     lines = text.rstrip().split("\n")
-    readers: Frames = []
     start = 0
     while start + 1 < len(lines):
         count = count_in(lines[start + 1], f"line {start + 2}")
@@ -27,9 +26,8 @@ def gro_frames(text: str, reading: Reading) -> Frames:
             stop += 1
         check_count(count, stop - start - 2, f"line {start + 2}")
         box = "".join(lines[stop : stop + 1])
-        readers.append(partial(_read_gro, lines[start + 2 : stop], box, reading))
+        yield partial(_read_gro, lines[start + 2 : stop], box, reading)
         start = stop + 1
-    return readers
 
 
 def _is_box(line: str) -> bool:
@@ -64,10 +62,8 @@ def _atoms(
     names: list[tuple[str, str, str]], positions: Array, box: str, reading: Reading
 ) -> Atoms:
     """The atoms of a frame. `names` has each atom's name, and its residue's name and number."""
-    in_residue = cache(element_in_residue)
-    labels, stated = [row[0] for row in names], [in_residue(*row[:2]) for row in names]
-    guesses = {name: symbol for name, symbol in zip(labels, stated, strict=True) if name != symbol}
-    note_guesses(guesses, "residue", reading)
+    labels, stated = [row[0] for row in names], [element_in_residue(*row[:2]) for row in names]
+    reading.note_guesses(dict(zip(labels, stated, strict=True)), "residue")
     cell, entries = np.zeros(9), np.array(box.split(), dtype=float)
     cell[[0, 4, 8, 1, 2, 3, 5, 6, 7][: len(entries)]] = entries
     numbers = numbers_of(labels, 10 * positions, reading, stated)

@@ -9,14 +9,7 @@ from ase.units import Bohr
 
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.structures.elements import (
-    ELEMENTS,
-    element_of_mass,
-    given_element,
-    note_guesses,
-    numbers_of,
-    remedy,
-)
+from stdask.structures.elements import ELEMENTS, element_of_mass, numbers_of, remedy
 from stdask.structures.reading import Frames, Reading, check_count, count_in, quoted, triples
 
 # The unit of length of each style of units, in ångström.
@@ -125,8 +118,8 @@ def _dump_numbers(table: dict[str, list[str]], positions: Array, reading: Readin
     elif unnamed:
         names = None
     reading.labels.update(kinds, name_of.values())
-    note_guesses(by_mass, "mass", reading)
-    given = {kind for kind in kinds if given_element(kind, reading) or by_mass.get(kind)}
+    reading.note_guesses(by_mass, "mass")
+    given = {kind for kind in kinds if reading.given_element(kind) or by_mass.get(kind)}
     pairs = zip(types, names or types, strict=True)
     labels = [kind if kind in given else name for kind, name in pairs]
     return numbers_of(labels, positions, reading, [by_mass.get(kind, "") for kind in types])
@@ -156,7 +149,7 @@ def _read_data(text: str, reading: Reading) -> Atoms:
     unit = _unit(re.search(r"units\s*=\s*(\w+)", title), reading)
     names, elements = _data_types(sections, reading)
     types = [row[kind] for row in rows]
-    labels = [t if elements.get(t) or given_element(t, reading) else names.get(t, t) for t in types]
+    labels = [t if elements.get(t) or reading.given_element(t) else names.get(t, t) for t in types]
     numbers = numbers_of(labels, positions * unit, reading, [elements.get(t, "") for t in types])
     atoms = Atoms(numbers, positions * unit, cell=cell * unit, pbc=True)
     if x == kind + 2:  # Only a charge ever stands alone between the type and x.
@@ -210,7 +203,7 @@ def _data_types(
     names, elements = {kind: label for kind, label, _ in labelled}, {}
     for kind, mass, comment in row.findall(sections.get("Masses", ("", ""))[1]):
         name, by_mass = names.get(kind, comment or kind), element_of_mass(float(mass))
-        if given := given_element(kind, reading) or given_element(name, reading):
+        if given := reading.given_element(kind) or reading.given_element(name):
             elements[kind] = given
         elif name in ELEMENTS and by_mass not in ("", name):
             raise InputError(f"type {kind} is {name}, with the mass of {by_mass}; {remedy([kind])}")
@@ -218,6 +211,6 @@ def _data_types(
             # Force fields have names such as CA and ho, so only a plain symbol counts.
             elements[kind] = name if name in ELEMENTS else by_mass
         reading.labels.update((kind, name))
-    note_guesses(elements, "mass or name", reading)
+    reading.note_guesses(elements, "mass or name")
     by_label = {names[kind]: symbol for kind, symbol in elements.items() if kind in names}
     return names, elements | by_label

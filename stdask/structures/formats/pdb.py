@@ -1,9 +1,9 @@
 """The Protein Data Bank's format. gemmi reads it, apart from the fields that it would misread."""
 
 import re
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
+import gemmi
 import numpy as np
 from ase import Atoms
 
@@ -16,14 +16,7 @@ from stdask.structures.deposited import (
     in_standard_frame,
     without_crystal,
 )
-from stdask.structures.elements import (
-    as_symbol,
-    element_in_residue,
-    given_element,
-    note_guesses,
-    numbers_of,
-    remedy,
-)
+from stdask.structures.elements import as_symbol, element_in_residue, numbers_of, remedy
 from stdask.structures.formats.xyz import ipi_units
 from stdask.structures.hydrogens import check_hydrogens
 from stdask.structures.reading import Frames, Reading, triples
@@ -38,7 +31,6 @@ _LAST_SYMBOL = re.compile(r"(?<![A-Za-z])([A-Za-z]{1,2})(\d?[+-]\d?|0)?\s*$")
 
 
 def frames(text: str, reading: Reading) -> Frames:
-    readers: Frames = []
     records: dict[str, str] = {}
     rows: list[str] = []
     for line in [*text.split("\n"), "END"]:
@@ -46,13 +38,12 @@ def frames(text: str, reading: Reading) -> Frames:
         if record.startswith(("ATOM", "HETATM")):
             rows.append(line)
         elif record.startswith(("END", "MODEL")) and rows:
-            readers.append(partial(_read, dict(records), rows, reading))
+            yield partial(_read, dict(records), rows, reading)
             rows = []
         elif _SHIFTED_ATOM.match(line):
             raise InputError(f"an atom's record must start in column 1: {line[:40]!r}")
         else:
             records[record.strip()] = line
-    return readers
 
 
 def _read(records: dict[str, str], rows: list[str], reading: Reading) -> Atoms:
@@ -87,10 +78,8 @@ def _read(records: dict[str, str], rows: list[str], reading: Reading) -> Atoms:
     return atoms
 
 
-def _entry(cell: str, rows: list[str]) -> Any:
+def _entry(cell: str, rows: list[str]) -> gemmi.Structure:
     """gemmi's structure, whose serial numbers are the atoms' places in the file."""
-    import gemmi
-
     fields = [cell[6:15], cell[15:24], cell[24:33], cell[33:40], cell[40:47], cell[47:54]]
     if cell and not all(re.fullmatch(r" *[\d.]+ *", field) for field in fields):
         # gemmi would pass over a cell that is not in its columns.
@@ -121,16 +110,14 @@ def _formal_charge(row: str) -> float:
 def _numbers(rows: list[str], positions: Array, reading: Reading) -> Array:
     names = [row[12:16].strip() for row in rows]
     stated = list(map(_element_column, rows))
-    in_residue, guesses = cache(element_in_residue), {}
+    guesses = {}
     for index, (name, row) in enumerate(zip(names, rows, strict=True)):
-        element = in_residue(name, row[17:21].strip())
+        element = element_in_residue(name, row[17:21].strip())
         if element and not stated[index]:
-            stated[index] = element
-            if name != element:
-                guesses[name] = element
+            stated[index] = guesses[name] = element
         elif element not in ("", stated[index]) and stated[index] == as_symbol(name):
             stated[index] = ""  # Some programs copy the name CA there. The bonds will tell.
-    note_guesses(guesses, "residue", reading)
+    reading.note_guesses(guesses, "residue")
     numbers = numbers_of(names, positions, reading, stated)
     # A name that starts in column 14 is that of a one-letter element, but not to every program.
     doubtful = {
@@ -138,7 +125,7 @@ def _numbers(rows: list[str], positions: Array, reading: Reading) -> Array:
         for name, row, element, number in zip(names, rows, stated, numbers, strict=True)
         if not element and re.match(" [HCN][ABGDE]", row[12:16]) and number not in (1, 6, 7)
     }
-    if unsettled := sorted(name for name in doubtful if not given_element(name, reading)):
+    if unsettled := sorted(name for name in doubtful if not reading.given_element(name)):
         reading.doubt(
             f"{', '.join(unsettled)} starts in column 14, as a one-letter element would, but has "
             "no bonds, as befits the two-letter one",
@@ -155,7 +142,9 @@ def _element_column(row: str) -> str:
     return as_symbol(last[1] if last and last.end(1) > 76 else row[76:78].strip())
 
 
-def _in_crystal(atoms: Atoms, entry: Any, records: dict[str, str], reading: Reading) -> Atoms:
+def _in_crystal(
+    atoms: Atoms, entry: gemmi.Structure, records: dict[str, str], reading: Reading
+) -> Atoms:
     name, cell, origin = entry.spacegroup_hm, atoms.cell.array, np.zeros(3)
     if alone := without_crystal(atoms, name, reading):
         return alone

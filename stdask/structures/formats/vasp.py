@@ -12,7 +12,7 @@ from ase.geometry import complete_cell
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.limits import check_atom_count
-from stdask.structures.elements import ELEMENTS, as_symbol, given_element, numbers_of
+from stdask.structures.elements import ELEMENTS, as_symbol, numbers_of
 from stdask.structures.reading import Frames, Reading, quoted, triples
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -44,17 +44,15 @@ def poscar_frames(text: str, reading: Reading) -> Frames:
 
 def xdatcar_frames(text: str, reading: Reading) -> Frames:
     lines = text.rstrip().split("\n")
-    readers: Frames = []
     start = 0
     while start < len(lines):
         # Where the cell varies, each frame has a header, whose second line is the scale.
-        if not readers or (start + 1 < len(lines) and len(lines[start + 1].split()) == 1):
+        if start == 0 or (start + 1 < len(lines) and len(lines[start + 1].split()) == 1):
             header = _header(lines, start)
             start = header.stop
         _check_rows(lines, start, header)
-        readers.append(partial(_read, lines, start, header, reading))
+        yield partial(_read, lines, start, header, reading)
         start += 1 + sum(header.counts)
-    return readers
 
 
 def _words(line: str) -> list[str]:
@@ -113,7 +111,7 @@ def _read(
     tails = [as_symbol(row[column]) if len(row) == column + 1 else "" for row in rows]
     groups = header.symbols or [str(group + 1) for group in range(len(header.counts))]
     labels = np.repeat(groups, header.counts).tolist()
-    is_settled = all(given_element(group, reading) for group in groups)
+    is_settled = all(reading.given_element(group) for group in groups)
     if header.symbols or is_settled:
         stated = np.repeat(list(map(as_symbol, groups)), header.counts).tolist()
         if all(tails) and all(stated) and tails != stated and not is_settled:

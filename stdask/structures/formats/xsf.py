@@ -16,7 +16,7 @@ _KEYWORD = re.compile(r"(?m)^[ \t]*([A-Z][A-Z_-]{3,})[ \t\d]*$")
 def frames(text: str, reading: Reading) -> Frames:
     structure = re.split(r"BEGIN_?BLOCK", text, maxsplit=1)[0]
     parts = _KEYWORD.split(re.sub("#.*", "", structure))
-    readers: dict[str, Frames] = {"PRIMCOORD": [], "ATOMS": []}
+    readers: dict[str, list[partial[Atoms]]] = {"PRIMCOORD": [], "ATOMS": []}
     axes, cell = 3, []
     for keyword, block in zip(parts[1::2], parts[2::2], strict=True):
         rows = [line.split() for line in block.split("\n") if line.strip()]

@@ -12,13 +12,7 @@ from ase.geometry import cellpar_to_cell
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures.electrons import keys_in_comment
-from stdask.structures.elements import (
-    element_of_mass,
-    note_guesses,
-    numbers_of,
-    of_atomic_number,
-    remedy,
-)
+from stdask.structures.elements import element_of_mass, numbers_of, of_atomic_number, remedy
 from stdask.structures.reading import Frames, Reading, count_in, triples
 
 _IPI_CELL = re.compile(r"CELL[({\[](abcABC|H|GENH)[)}\]]:?((?:\s+[-+.\deE]+){6,9})")
@@ -34,13 +28,12 @@ _IN_ANGSTROM = re.compile(r"(?i)\b(units?\W+|(coord\w*|positions?)\W+in +|to +)(
 
 def frames(text: str, reading: Reading) -> Frames:
     lines = text.rstrip().split("\n")
-    readers: Frames = []
-    start = 0
+    start = stop = 0
     while start < len(lines):
         if not lines[start].strip():
             start += 1
             continue
-        if readers and len(lines[start].split()) > 3:
+        if stop and len(lines[start].split()) > 3:
             raise InputError(
                 f"line {start + 1} is one more atom; is the count before it too small?"
             )
@@ -50,9 +43,8 @@ def frames(text: str, reading: Reading) -> Frames:
             raise InputError(f"is cut short: line {start + 1} announces {count} atoms")
         while stop < len(lines) and lines[stop].lstrip().startswith("VEC"):
             stop += 1
-        readers.append(partial(_read, lines, start, count, stop, reading))
+        yield partial(_read, lines, start, count, stop, reading)
         start = stop
-    return readers
 
 
 def _read(lines: list[str], start: int, count: int, stop: int, reading: Reading) -> Atoms:
@@ -119,7 +111,7 @@ def _with_columns(
     if masses is None or not labels[0].isdecimal():
         return atoms, labels, None
     by_type = {key: element_of_mass(m) for key, m in dict(zip(labels, masses, strict=True)).items()}
-    note_guesses(by_type, "mass", reading)
+    reading.note_guesses(by_type, "mass")
     return atoms, labels, [by_type[label] for label in labels]
 
 
@@ -137,7 +129,7 @@ def _atomic_numbers(labels: list[str], comment: str, reading: Reading) -> list[s
             remedy(left),
         )
     symbols = {label: of_atomic_number(number) for label, number in sorted(numbers.items())}
-    note_guesses(symbols, "atomic number", reading)
+    reading.note_guesses(symbols, "atomic number")
     return [symbols.get(label, "") for label in labels]
 
 
