@@ -24,8 +24,10 @@ from stdask.parallel.executor import Threads
 from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.setup.resolve import resolve
+from stdask.solvers.cost import PassCost
+from stdask.solvers.description import Description
 from stdask.solvers.family import Family
-from stdask.solvers.interface import MixedMethod, PassCost, Solution, Solver
+from stdask.solvers.interface import MixedMethod, Solution, Solver
 from stdask.system.grid import Grid
 from stdask.terms.parts import Density
 
@@ -41,7 +43,7 @@ def recipe(start):
 def test_every_file_that_it_names_exists():
     present = [f"/{path.relative_to(ROOT)}" for path in (ROOT / "stdask").rglob("*.py")]
     for name in re.findall(r"`([\w/]+\.(?:py|zip))`", PROSE):
-        assert (ROOT / name).exists() or any(one.endswith(f"/{name}") for one in present), name
+        assert (ROOT / name).exists() or any(path.endswith(f"/{name}") for path in present), name
 
 
 def test_every_dotted_name_exists():
@@ -82,7 +84,7 @@ def test_the_term_gives_a_kohn_sham_run_its_energy_and_stress(monkeypatch):
 class Even(Family, MixedMethod, Solver):
     """The least that a solver can be: all particles spread evenly, with no kinetic energy."""
 
-    has_orbitals, has_forces, column = False, False, ("one", "one")
+    has_orbitals, has_forces, description = False, False, Description
 
     def spacings(self, settings, species):
         return Spacings(0.5, 1.0), "nothing"
@@ -104,17 +106,8 @@ class Even(Family, MixedMethod, Solver):
     def load_state(self, stored, same_grid):
         return None
 
-    def depths(self, grid):
-        return [0] * grid.dimension
-
-    def cost(self, fermions, layout, cores, threads):
-        return PassCost(len(layout), 1, 0, 0.0, 3)
-
-    def resolved(self):
-        return {}
-
-    def physics(self, settings):
-        return {}
+    def cost(self, method, fermions, layout, cores, threads):
+        return PassCost(tasks=len(layout), iterations=3)
 
 
 def test_a_solver_is_a_folder_and_a_line(monkeypatch):

@@ -52,7 +52,7 @@ class Report(Printing):
         self._start, self._column = time.perf_counter(), ""
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
-        heading, self._column = setup.method.column
+        heading, self._column = setup.description.column
         print_rows([*setup_rows(setup), *team_rows(layout, executor), *time_rows(setup, executor)])
         print(
             f"\niteration {'energy / Ha':>19} {'residual':>9} {'mu / Ha':>10} {heading}  seconds",

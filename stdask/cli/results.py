@@ -133,7 +133,7 @@ def dos(
         counts = options.numbers("--kpoints", kpoints, dimension) if kpoints else []
         if not all(count >= 1 and count.is_integer() for count in counts):
             raise InputError(f"--kpoints: needs whole numbers of at least 1, not {kpoints!r}")
-        methods = stored.setup.method.for_dos(tuple(map(int, counts)) or None)
+        methods = stored.setup.level_method.for_dos(tuple(map(int, counts)) or None)
         check_place(target, "dos", overwrite)
         print_rows([("passes", f"{len(methods)}, in the stored potential")])
         with PassProgress("solving") as progress:
@@ -183,7 +183,7 @@ def orbitals(
         stored, target = with_levels(result), output or options.beside(result, "-orbitals.zarr")
         if window:
             work = _in_window(stored, window)
-        elif stored.setup.method.is_cut:
+        elif stored.setup.level_method.is_cut:
             work = _at_edges(names, bool(kpoint or spin))
         else:
             work = _single(stored, names, kpoint, spin)

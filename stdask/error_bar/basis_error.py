@@ -22,32 +22,34 @@ from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 
 # In bohr: the edge of a core, and the shortest and the longest box around it.
 _CORE, _BOX, _LONGEST_BOX = 7.0, 15.0, 21.0
+# In bohr: half the width of a soft face, and the halo beyond an open boundary.
 _SOFTNESS, _OUTER_HALO = 1.2, 3.0
-# Fewer electrons are solved whole, as is an axis that is no longer than a box may be.
+# A system of up to so many electrons is solved whole.
 _WHOLE_ELECTRONS = 130
 # In bohr: the thickness of the supercell that the k-points stand for.
 _SUPERCELL = 20.0
 
 
 class BasisError(NamedTuple):
-    """Plane waves less atomic orbitals, for the whole system."""
+    """Plane waves minus atomic orbitals, for the whole system."""
 
     energy: float
     sampling_error: float
     distance: float
     forces: float
-    """Root mean square."""
+    """The root mean square of the force components."""
     fragments: int
 
 
 def small_boxes(subject: StoredResult) -> PlaneWaveMethod:
-    fermions, own, grid = subject.fermions, subject.setup.method, subject.fermions.grid
-    assert isinstance(own, AtomicOrbitalMethod)
+    """Plane waves in boxes that are cheap to solve. An axis no longer than a box stays whole."""
+    fermions, used, grid = subject.fermions, subject.setup.method, subject.fermions.grid
+    assert isinstance(used, AtomicOrbitalMethod)
     cuts, mesh = [], []
     for axis, (points, step) in enumerate(zip(grid.shape, grid.plane_spacing, strict=True)):
         if subject.facts["particles"] <= _WHOLE_ELECTRONS or points * step <= _LONGEST_BOX:
             cuts.append(Cut(1, points))
-            mesh.append(min(own.mesh[axis], math.ceil(_SUPERCELL / (points * step))))
+            mesh.append(min(used.mesh[axis], math.ceil(_SUPERCELL / (points * step))))
         else:
             shortest, longest, softness, outer = (
                 math.ceil(length / step) for length in (_BOX, _LONGEST_BOX, _SOFTNESS, _OUTER_HALO)
@@ -56,9 +58,9 @@ def small_boxes(subject: StoredResult) -> PlaneWaveMethod:
             cuts.append(Cut(round(points * step / _CORE), length, softness, outer))
             mesh.append(1)
     return PlaneWaveMethod(
-        first=own.first,
-        cutoff=own.cutoff,
-        smearing=own.smearing,
+        first=used.first,
+        cutoff=used.cutoff,
+        smearing=used.smearing,
         mesh=tuple(mesh),
         cuts=tuple(cuts),
     )
@@ -72,27 +74,26 @@ def basis_error(
     runner: Runner,
     advance: Advance | None,
 ) -> BasisError:
-    """`method` has the `small_boxes`."""
+    """The error from a sample of `count` boxes. `method` comes from `small_boxes`."""
     # The species of the method tell the atoms with tails from the others.
     grid, ions = subject.fermions.grid, method.first.ions
     assert ions
     # The forces of a change in the density must be those of the ions that the potential has.
-    species = tuple(band_limited(one, local_filter(grid)) for one in ions.species)
+    species = tuple(band_limited(element, local_filter(grid)) for element in ions.species)
     fermions = replace(subject.fermions, ions=replace(ions, species=species))
     subject = replace(subject, setup=replace(subject.setup, fermions=fermions))
-    sample = Sample.draw(
-        valence_by_core(ions, grid, method.intervals(grid)).sum(axis=0), count, seed
-    )
+    valences = valence_by_core(ions, grid, method.intervals(grid)).sum(axis=0)
+    sample = Sample.draw(valences, count, seed)
     assert isinstance(subject.setup.method, AtomicOrbitalMethod)
     restricted = replace(method, span=subject.setup.method.bases)
 
-    own = Survey.of(subject, restricted, sample, runner, advance)
-    exact = Survey.of(subject, method, sample, runner, advance, own.spectrum)
-    before, after = own.density_changes(), exact.density_changes()
-    errors: Array = exact.forces(after) - own.forces(before)
-    changes = [one - other for one, other in zip(after, before, strict=True)]
+    in_basis = Survey.of(subject, restricted, sample, runner, advance)
+    exact = Survey.of(subject, method, sample, runner, advance, in_basis.spectrum)
+    before, after = in_basis.density_changes(), exact.density_changes()
+    errors: Array = exact.forces(after) - in_basis.forces(before)
+    changes = [new - old for new, old in zip(after, before, strict=True)]
     return BasisError(
-        *sample.total(exact.band_energies() - own.band_energies()),
+        *sample.total(exact.band_energies() - in_basis.band_energies()),
         sample.total(exact.distances(changes))[0] / subject.facts["particles"],
         math.sqrt(np.sum(errors**2) / max(errors.size, 1)),
         len(sample.numbers),

@@ -6,53 +6,55 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stdask.error_bar.lone_core import FixedMu, lone_core
 from stdask.error_bar.reference import WIDER_HALO_SHARE
 from stdask.error_bar.sampling import Sample
 from stdask.errors import StdaskWarning
 from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Runner
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FixedMu, FragmentMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.cost import atomic_orbital_cost
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
 
 # A wider fragment that needs more would also take many minutes.
 _LARGEST_TASK_BYTES = 5e9
-# Of a neighbour's electrons: a core without atoms still holds their tails, and errs in those.
+# A core without atoms still holds about this share of a neighbour's electrons, and errs in those.
 _TAILS = 0.05
 
 
 class CutError(NamedTuple):
-    """The whole cell less its fragments."""
+    """The estimated whole cell minus its fragments."""
 
     energy: float = 0.0
     energy_error: float = 0.0
-    """The standard error of that."""
+    """The standard error of `energy`."""
     forces: float = 0.0
-    """Root mean square."""
+    """The root mean square of the force components."""
 
 
 def cut_error(subject: StoredResult, count: int, seed: int, runner: Runner) -> CutError:
-    own, fermions = subject.setup.method, subject.fermions
-    if not isinstance(own, FragmentMethod):
+    usual, fermions = subject.setup.method, subject.fermions
+    if not isinstance(usual, FragmentMethod):
         return CutError()
-    fermions = own.with_own_species(fermions)
+    fermions = usual.with_own_species(fermions)
     assert fermions.ions
-    wider = own.widened()
-    if wider.cost(fermions, own.cores, 1, 1).task_bytes > _LARGEST_TASK_BYTES:
+    wider = usual.widened()
+    if atomic_orbital_cost(wider, fermions).task_bytes > _LARGEST_TASK_BYTES:
         message = "wider fragments would be too large, so the cuts' typical error is assumed"
         warnings.warn(message, StdaskWarning, stacklevel=5)
-        energy, force = own.typical_errors
+        energy, force = usual.typical_errors
         return CutError(0.0, energy * len(fermions.ions), force)
 
-    valences = [one.valence for one in fermions.ions.species]
-    sample = Sample.draw(own.sums_around(valences, np.full(3, _TAILS)).ravel(), count, seed)
+    valences = [species.valence for species in fermions.ions.species]
+    sample = Sample.draw(usual.sums_around(valences, np.full(3, _TAILS)).ravel(), count, seed)
     potentials = subject.potential.by_spin()
-    filling = FixedMu(subject.facts["mu"], own.smearing, 2 / len(potentials))
+    filling = FixedMu(subject.facts["mu"], usual.smearing, 2 / len(potentials))
     before, after = (
-        runner.run(*(method.lone_core(n, potentials, filling) for n in sample.numbers.tolist()))
-        for method in (own, wider)
+        runner.run(*(lone_core(method, n, potentials, filling) for n in sample.numbers.tolist()))
+        for method in (usual, wider)
     )
     pairs = list(zip(after, before, strict=True))
-    change, spread = sample.total(np.array([one.energy - other.energy for one, other in pairs]))
-    forces = np.concatenate([one.forces - other.forces for one, other in pairs])
+    change, spread = sample.total(np.array([new.energy - old.energy for new, old in pairs]))
+    forces = np.concatenate([new.forces - old.forces for new, old in pairs])
     # Boxes of two lengths may well err alike.
     unseen = wider.typical_errors[0] * len(fermions.ions)
     error = math.hypot(spread, WIDER_HALO_SHARE * change, unseen)

@@ -14,13 +14,13 @@ from stdask.solvers.kohn_sham.filling import least_smearing
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
 
-# In halos: an axis that is shorter stays whole.
+# An axis shorter than so many halos stays whole.
 _LONGEST_WHOLE = 5.0
-# The k-points of this smearing err less than fragments do.
+# The k-points are those of at least this smearing, in hartree. They err less than fragments do.
 _MESH_SMEARING = 0.02
 WIDER_HALO_SHARE = 0.5
-"""A wider halo is no exact one. This share of the change that it makes may be left, by the part
-`halos` of workflows/validation/error_bars.py."""
+"""The error that a wider halo leaves, as a share of the change that it makes. The part `halos` of
+workflows/validation/error_bars.py measures it."""
 
 
 def widened(method: PlaneWaveMethod) -> PlaneWaveMethod:
@@ -29,7 +29,7 @@ def widened(method: PlaneWaveMethod) -> PlaneWaveMethod:
 
 
 def default_method(subject: StoredResult) -> PlaneWaveMethod:
-    """For a result without orbitals. Every long axis is cut, so that the cost is bounded."""
+    """The reference for a result without orbitals. Every long axis is cut, to bound the cost."""
     fermions, settings, grid = subject.fermions, subject.method_settings, subject.fermions.grid
     width = max(settings.smearing, BROAD_WIDTH if fermions.ions else least_smearing(fermions))
     cutoff = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else grid_cutoff(grid)

@@ -10,7 +10,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.error_bar.ions_in_box import atom_weights, screened_forces, with_ions_anew
 from stdask.error_bar.sampling import Sample
-from stdask.errors import RunError
+from stdask.errors import InputError, RunError
 from stdask.job.stored import StoredResult
 from stdask.orbitals.band_limit import BandFilter, band_limited
 from stdask.parallel.executor import Advance, Runner
@@ -32,7 +32,7 @@ from stdask.solvers.trotter.quadrature import automatic_halo
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 
-# The orbitals' error: for a result that is electronvolts off, and for any other.
+# The error to which the orbitals are solved: for a result that is electronvolts off, and any other.
 _ROUGH_TARGET, _FINE_TARGET = 4e-3, 3e-4
 
 
@@ -43,9 +43,9 @@ class Survey:
     subject: StoredResult
     diagonaliser: Diagonaliser
     potentials: list[list[Lazy]]
-    """By spin, and then by box."""
+    """V in each box, by spin and then by box."""
     stored: list[Array]
-    """The result's density in each."""
+    """The result's density in each box."""
     counts: Array
     """The result's particles in each core, by spin."""
     spectrum: FilledLevels[Orbitals]
@@ -61,16 +61,22 @@ class Survey:
         advance: Advance | None,
         start: FilledLevels[Orbitals] | None = None,
     ) -> "Survey":
+        """Solve the sampled boxes. A check does this first, and applies only V here and later."""
+        if names := subject.potential.further_names:
+            raise InputError(
+                f'the result\'s potential has the part "{names[0]}", which a check cannot apply; '
+                "it can judge only a local potential"
+            )
         fermions = subject.fermions
         grid, ions, boxes = fermions.grid, fermions.ions, method.boxes(fermions, sample.numbers)
         if ions and not subject.has_orbitals and boxes[0].fragment.is_cut:
             weights = runner.run(*(Lazy(atom_weights, box.fragment, ions, grid) for box in boxes))
-            boxes = [replace(box, weights=one) for box, one in zip(boxes, weights, strict=True)]
+            boxes = [replace(box, weights=w) for box, w in zip(boxes, weights, strict=True)]
         spins = subject.density.by_spin()
-        stacks = (Lazy(np.stack, [_in_box(one, box) for one in spins]) for box in boxes)
+        stacks = (Lazy(np.stack, [_in_box(n, box) for n in spins]) for box in boxes)
         stored = runner.run(*stacks)
         pairs = zip(boxes, stored, strict=True)
-        counts = np.array([[_weighted(box, one) for one in both] for box, both in pairs])
+        counts = np.array([[_weighted(box, n) for n in both] for box, both in pairs])
 
         scales = 1 / sample.chances
         by_spin, given = scales @ counts, fermions.filling
@@ -83,7 +89,7 @@ class Survey:
         spectrum = diagonaliser.solve(potentials, start, target, filling)
         if max(map(diagonaliser.error, spectrum.sets)) > SLACK * target:
             raise RunError("the orbitals of a sampled fragment did not converge")
-        totals = [one.sum(axis=0) for one in stored]
+        totals = [both.sum(axis=0) for both in stored]
         return cls(subject, diagonaliser, potentials, totals, counts, spectrum)
 
     @property
@@ -97,7 +103,7 @@ class Survey:
         return np.divide(sums, self.diagonaliser.repeats) + self.counts @ self.spectrum.mus
 
     def stored_band_energies(self) -> Array:
-        """The same, by the method of a result without orbitals."""
+        """E1 + μN of each core, by the result's own method, which has no orbitals."""
         if isinstance(method := self.subject.setup.method, MinimisedMethod):
             return self._energies_by_functional(method)
         return self._energies_by_factorization()
@@ -113,42 +119,34 @@ class Survey:
     def _energies_by_factorization(self) -> Array:
         subject, grid, mu = self.subject, self.subject.fermions.grid, self.subject.facts["mu"]
         integral = time_integral(subject.method_settings, grid.dimension, None)
-        usual = automatic_halo(
-            grid.dimension, subject.fermions.wave_number, bool(subject.fermions.ions)
-        )
+        fermions, runner = subject.fermions, self.diagonaliser.runner
+        usual = automatic_halo(grid.dimension, fermions.wave_number, bool(fermions.ions))
         if self.boxes[0].fragment.is_cut:  # An endless halo would read the whole grid.
             integral = replace(integral, halo=min(integral.halo or 0.0, 2 * usual))
         spins, tasks = subject.potential.by_spin(), []
         for box in self.boxes:
             region = box.fragment.inside(grid)
-            parts = [
-                grand_potential_density(one, grid, integral, mu, region, self.diagonaliser.runner)
-                for one in spins
-            ]
+            parts = [grand_potential_density(v, grid, integral, mu, region, runner) for v in spins]
             tasks.append(Lazy(_weighted, box, Lazy(_padded, total(parts), box.fragment, grid)))
-        return np.array(self.diagonaliser.runner.run(*tasks)) / len(spins) + mu * self.counts.sum(
-            axis=1
-        )
+        return np.array(runner.run(*tasks)) / len(spins) + mu * self.counts.sum(axis=1)
 
     def density_changes(self) -> list[Array]:
-        """In each box, its own density less the result's."""
+        """Each box's own density minus the result's."""
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
         densities = (box_density(sets, occupation, None, threads) for sets in by_box(self.spectrum))
         pairs = zip(self.diagonaliser.runner.run(*densities), self.stored, strict=True)
         return [resampled(density, stored.shape) - stored for density, stored in pairs]
 
     def distances(self, changes: list[Array]) -> Array:
-        return np.array(
-            [_weighted(box, np.abs(one)) for box, one in zip(self.boxes, changes, strict=True)]
-        )
+        """∫|δn| in each core, for these `density_changes`."""
+        return np.array(list(map(_weighted, self.boxes, map(np.abs, changes))))
 
     def squared_densities(self) -> Array:
         """∫n² of the result in each core."""
-        pairs = zip(self.boxes, self.stored, strict=True)
-        return np.array([_weighted(box, one**2) for box, one in pairs])
+        return np.array(list(map(_weighted, self.boxes, map(np.square, self.stored))))
 
     def forces(self, changes: list[Array]) -> Array:
-        """On the atoms well within the cores, up to a part that no halo or basis changes."""
+        """The forces on atoms well within the cores, up to a part that no halo or basis changes."""
         ions, grid, rows = self.subject.fermions.ions, self.subject.fermions.grid, []
         assert ions
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
@@ -156,14 +154,16 @@ class Survey:
             total([orbitals.task(derivatives, occupation, threads)[0] for orbitals in sets])
             for sets in by_box(self.spectrum)
         )
-        found = self.diagonaliser.runner.run(*sums)
+        of_bands = self.diagonaliser.runner.run(*sums)
         for number, (box, change) in enumerate(zip(self.boxes, changes, strict=True)):
             atoms, local = screened_forces(change, box.fragment, ions, grid)
             forces = np.zeros((len(ions), 3))
             np.add.at(forces, atoms, local)
             if core := box.core_atoms:
                 inner = core.core_shares > 0.5
-                forces[core.numbers[inner]] += (found[number] / core.core_shares[:, None])[inner]
+                forces[core.numbers[inner]] += (
+                    of_bands[number][inner] / core.core_shares[inner, None]
+                )
             if centres := box.centres:
                 inner = centres.core_shares > 0.5
                 forces[centres.numbers[inner]] += self._pulay_forces(number)[inner]
@@ -180,19 +180,18 @@ class Survey:
 
 
 def _potentials(subject: StoredResult, boxes: Sequence[Box], cutoff: float) -> list[list[Lazy]]:
-    """By spin and box. A grid without orbitals may be too coarse for the ions that they need."""
+    """V by spin and box. The ions' part is made anew on a finer grid if the run had no orbitals."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
     spins = subject.potential.by_spin()
     if not ions or subject.has_orbitals:
-        return [[_folded(box, one) for box in boxes] for one in spins]
+        return [[_folded(box, v) for box in boxes] for v in spins]
     refinement = math.ceil(math.sqrt(cutoff / grid_cutoff(grid)))
-    species = tuple(
-        band_limited(one, BandFilter(grid.spacing.max() / refinement)) for one in ions.species
-    )
+    fine = BandFilter(grid.spacing.max() / refinement)
+    species = tuple(band_limited(element, fine) for element in ions.species)
     stored = subject.setup.method.sampled(subject.fermions).ions
     assert stored
     anew = partial(with_ions_anew, grid=grid, ions=stored, species=species, refinement=refinement)
-    return [[Lazy(anew, _folded(box, one), box.fragment) for box in boxes] for one in spins]
+    return [[Lazy(anew, _folded(box, v), box.fragment) for box in boxes] for v in spins]
 
 
 def _folded(box: Box, field: Field) -> Lazy:
@@ -204,11 +203,9 @@ def _in_box(field: Field, box: Box) -> Lazy:
 
 
 def _padded(values: Array, fragment: Fragment, grid: Grid) -> Array:
-    """With zeros where the box reaches beyond an open grid."""
+    """The values on the whole box, with zeros where it reaches beyond an open grid."""
     pairs = zip(fragment.intervals, fragment.inside(grid), strict=True)
-    return np.pad(
-        values, [(p.start - one.start, one.start + one.length - p.stop) for one, p in pairs]
-    )
+    return np.pad(values, [(part.start - box.start, box.stop - part.stop) for box, part in pairs])
 
 
 def _weighted(box: Box, values: Array) -> float:

@@ -85,7 +85,7 @@ def assemble(
     fermions = replace(setup.fermions, projections=projections)
     solver = method.solver(fermions, executor, advance)
     typical = gas_density(grid.dimension, setup.fermions.wave_number)
-    bound = LocalBound(typical, method.peak_slack) if method.peak_slack else None
+    bound = LocalBound(typical, method.peak_slack) if isinstance(method, LevelMethod) else None
     is_whole = isinstance(method, LevelMethod) and not method.is_cut
     return Problem(grid, terms, solver, precondition, method.mixing, bound, may_refine=is_whole)
 

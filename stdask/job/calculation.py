@@ -62,7 +62,8 @@ class Calculation:
             density = self.problem.precondition.smoothed(state.density.total)
             self.executor.run(keep=[density])
             return State(Density.of(density))
-        if earlier or setup.interaction.is_off or not (settings := setup.method.precursor()):
+        settings = setup.method.precursor() if isinstance(setup.method, MixedMethod) else None
+        if earlier or setup.interaction.is_off or not settings:
             return state
         cheap = family_of(settings.name).method(settings, setup.fermions)
         assert isinstance(self.problem, Problem) and isinstance(cheap, MixedMethod)

@@ -54,7 +54,7 @@ def describe(
         "origin": grid.origin.tolist(),
         "boundary": grid.boundary,
         "method": setup.settings.method.name,
-        **setup.method.attributes(setup.settings.method),
+        **setup.description.attributes(),
         "settings": setup.resolved_settings(last.potential.layout),
         "summary": [list(row) for row in summary(setup)],
         "physics": physics(setup),

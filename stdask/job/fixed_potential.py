@@ -100,7 +100,7 @@ class FixedPotential:
         # The last point of the axis may lie a fraction of a line's width below the top.
         least = self.mu + window.reach - window.line.width / 4
         if not known or not (thrifty or known.dos.levels[-1] >= least):
-            known = self.solver.electronic_structure(self.potential, self._pass(), window, thrifty)
+            known = self.solver.electronic_structure(self._pass(), window, thrifty)
         self.known = known
         return known
 
@@ -136,7 +136,7 @@ class FixedPotential:
 
     def weighted_densities(self, weights: Sequence[LevelWeight], ceiling: float) -> list[Field]:
         """Σ weight(ε) |ψ|², for weights that vanish above `ceiling`."""
-        return self.solver.weighted_densities(self.potential, self._pass(), weights, ceiling)
+        return self.solver.weighted_densities(self._pass(), weights, ceiling)
 
     def _pass(self) -> Any:
         self.state = self.state or self.solver.solve(self.potential, None, _TOLERANCE, 0.0).state
@@ -158,8 +158,8 @@ def require_orbitals(setup: Setup, has_orbitals: bool) -> None:
 
 
 def require_whole(setup: Setup) -> None:
-    if setup.method.is_cut:
-        counts = by(setup.method.attributes(setup.settings.method)["fragments"])
+    if isinstance(setup.method, LevelMethod) and setup.method.is_cut:
+        counts = by(setup.method.counts)
         raise InputError(
             f"the cell was cut into {counts} fragments, whose levels are their own and belong to "
             "no k-point of the cell; only their density of states is the cell's. For single levels "

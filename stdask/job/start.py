@@ -19,6 +19,7 @@ from stdask.setup.physics import physics
 from stdask.setup.resumed import with_revisions
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import MixedMethod
+from stdask.solvers.levels import LevelMethod
 from stdask.storage.parts import load_parts, part_names, stored_field
 from stdask.storage.result import (
     INPUT_OFFSET,
@@ -93,8 +94,8 @@ def normalised(density: Density, setup: Setup, executor: Runner) -> Density:
 
 
 def _guess(setup: Setup, layout: Layout) -> Density:
-    density = rough_density(setup, layout)
-    if not (density.spin and setup.method.breaks_symmetry):
+    density, method = rough_density(setup, layout), setup.method
+    if not (density.spin and isinstance(method, LevelMethod) and method.breaks_symmetry):
         return density
     return Density.of(density.total, density.spin.map(np.add, spin_quadrupoles(setup, layout)))
 

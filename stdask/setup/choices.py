@@ -37,7 +37,7 @@ def choices_of(setup: Setup, given: Settings) -> Choices:
         "keys": keys | {"interaction.xc": setup.interaction.xc},
         "shape": list(setup.grid.shape),
         "method": setup.resolved_method(),
-        "method_facts": setup.method.attributes(setup.settings.method),
+        "method_facts": setup.description.attributes(),
     }
     if structure:
         choices["box"] = {

@@ -135,7 +135,7 @@ class MovingSetup:
 
 def _same_mesh(setup: Setup) -> dict[str, object]:
     """The keys of [method] that keep a whole cell's k-points. In fragments they matter little."""
-    resolved = setup.method.resolved()
+    resolved = setup.description.resolved()
     if "kpoints" not in resolved or resolved["halo"] != "inf":
         return {}
     return {"kpoints": tuple(resolved["kpoints"]), "fragment": (math.inf,)}

@@ -53,7 +53,7 @@ def summary(setup: Setup) -> list[tuple[str, str]]:
     if setup.revisions:
         keys = (f"{key} = {json.dumps(value)}" for key, value in setup.revisions.items())
         rows += [("revised", f"{', '.join(keys)}, after the first passes")]
-    return rows + setup.method.summary(setup.settings.method)
+    return rows + setup.description.rows()
 
 
 def _starts_as_ferromagnet(setup: Setup) -> bool:
@@ -89,7 +89,7 @@ def physics(setup: Setup) -> dict[str, str]:
         "method.name": method.name,
         "method.smearing": method.smearing,
         "method.occupation": method.occupation if method.smearing else None,
-        **{f"method.{key}": value for key, value in setup.method.physics(method).items()},
+        **{f"method.{key}": value for key, value in setup.description.physics().items()},
         "interaction.pair": f"{interaction.name} {interaction.formula}".strip(),
         "interaction.direct": str(interaction.direct).lower(),
         "interaction.xc": interaction.xc,

@@ -15,7 +15,10 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.setup.interaction import Interaction
 from stdask.setup.model import Model
 from stdask.setup.thomas_fermi import ThomasFermiGuess
+from stdask.solvers.description import Description
+from stdask.solvers.family import family_of
 from stdask.solvers.interface import Fermions, Method
+from stdask.solvers.levels import LevelMethod
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 from stdask.system.structure import Structure
@@ -65,6 +68,17 @@ class Setup:
     """Whether the set-up has been made to continue a stored run."""
 
     @property
+    def description(self) -> Description[Method]:
+        table = self.settings.method
+        return family_of(table.name).description(self.method, table)
+
+    @property
+    def level_method(self) -> LevelMethod:
+        """The method of a set-up that is known to have orbitals."""
+        assert isinstance(self.method, LevelMethod)
+        return self.method
+
+    @property
     def grid(self) -> Grid:
         return self.fermions.grid
 
@@ -107,7 +121,7 @@ class Setup:
 
     def resolved_method(self) -> dict[str, Any]:
         """The [method] table, with the values that are used."""
-        return self.settings.as_json()["method"] | self.method.resolved()
+        return self.settings.as_json()["method"] | self.description.resolved()
 
     def resolved_settings(self, layout: Layout) -> dict[str, Any]:
         """Every input key, with the value that was used."""

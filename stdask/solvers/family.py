@@ -7,8 +7,11 @@ from typing import Any
 
 from stdask.input.methods import SOLVERS
 from stdask.input.settings import MethodSettings
+from stdask.parallel.layout import Layout
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
+from stdask.solvers.cost import PassCost
+from stdask.solvers.description import Description
 from stdask.solvers.interface import Fermions, Method
 
 
@@ -19,6 +22,7 @@ class Family(ABC):
     """Whether its methods have orbitals, and so can apply nonlocal projectors."""
     has_forces: bool
     """Whether its methods have a variational energy, and so forces and stress."""
+    description: type[Description[Any]]
     least_vacuum = 0.0
     """The vacuum in bohr that the density needs along an open axis, if a usual box lacks it."""
 
@@ -40,10 +44,16 @@ class Family(ABC):
     def method(self, settings: MethodSettings, fermions: Fermions) -> Method:
         """The method with its defaults chosen. An input that cannot be computed is refused."""
 
+    @abstractmethod
+    def cost(
+        self, method: Any, fermions: Fermions, layout: Layout, cores: int, threads: int
+    ) -> PassCost:
+        """What a pass of `method` takes on `cores` in all, of which `threads` share a process."""
+
     def restored(
         self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
     ) -> Method:
-        """The method whose `resolved` table gave `settings`, and whose `attributes` are `facts`."""
+        """The method whose `Description` gave the keys `settings` and the attributes `facts`."""
         return self.method(settings, fermions)
 
     def kind_of_matter(self, fermions: Fermions) -> str | None:

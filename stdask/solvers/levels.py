@@ -26,7 +26,7 @@ class ElectronicStructure(NamedTuple):
 
     dos: DensityOfStates
     mesh: MeshLevels | None
-    """The levels by k-point of a whole cell. Those of a fragment would depend on its cuts."""
+    """The levels by k-point of a whole cell. A fragment's levels would depend on its cuts."""
 
 
 class LevelMethod(MixedMethod):
@@ -34,6 +34,16 @@ class LevelMethod(MixedMethod):
 
     smearing: Smearing
     mesh: Shape
+    """The k-points along each axis; 1 along a cut one."""
+
+    @property
+    @abstractmethod
+    def counts(self) -> Shape:
+        """The fragments along each axis."""
+
+    @property
+    def is_cut(self) -> bool:
+        return max(self.counts) > 1
 
     @abstractmethod
     def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
@@ -44,9 +54,23 @@ class LevelMethod(MixedMethod):
     def serves_a_semimetal(self) -> bool:
         """Whether this kind of matter gets enough k-points for bands that touch."""
 
+    @property
+    @abstractmethod
+    def breaks_symmetry(self) -> bool:
+        """Whether a degenerate level should be given the chance to split."""
+
+    @property
+    @abstractmethod
+    def peak_slack(self) -> float:
+        """The factor by which the loop's residual may exceed its tolerance at any point."""
+
+    @abstractmethod
+    def for_dos(self, mesh: Shape | None) -> Sequence["LevelMethod"]:
+        """This method at other k-points, such that the mean density of states is finer."""
+
 
 class LevelSolver(Solver):
-    """A solver with levels. Each `state` is that of a pass in the same `potential`."""
+    """A solver with levels. Each `state` is the `Solution.state` of a pass."""
 
     @abstractmethod
     def fermi_edge(self, state: Any) -> FermiEdge:
@@ -54,13 +78,13 @@ class LevelSolver(Solver):
 
     @abstractmethod
     def electronic_structure(
-        self, potential: Potential, state: Any, window: LevelWindow, thrifty: bool
+        self, state: Any, window: LevelWindow, thrifty: bool
     ) -> ElectronicStructure:
         """The levels in the window. If `thrifty`, they end early where its top is slow to reach."""
 
     @abstractmethod
     def weighted_densities(
-        self, potential: Potential, state: Any, weights: Sequence[LevelWeight], ceiling: float
+        self, state: Any, weights: Sequence[LevelWeight], ceiling: float
     ) -> list[Field]:
         """Σ weight(ε) |ψ|² over both spins, for weights that vanish above `ceiling`."""
 
@@ -85,5 +109,5 @@ class BandSolver(LevelSolver):
 
 
 def energy_scale(fermions: Fermions) -> float:
-    """One hartree among ions. A model's units are its own."""
+    """A typical energy: one hartree among ions, and k_F² in a model, whose units are its own."""
     return 1.0 if fermions.ions else fermions.wave_number**2

@@ -1,6 +1,7 @@
 """`stdask check` beside the answers that it estimates."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from stdask.error_bar.estimate import estimate
 from stdask.error_bar.sampling import Sample
 from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Threads
+from stdask.terms.parts import TAU, Potential
 
 
 @pytest.fixture(autouse=True)
@@ -42,14 +44,14 @@ def test_a_small_cell_is_solved_whole(name, spin):
     result = stdask.run(
         {"system": system, "grid": grid, "method": {"name": name, "smearing": 0.03}}
     )
-    found = stdask.check(result)
+    checked = stdask.check(result)
     assert (
-        abs(found.energy - exact.energy)
-        < 2.5 * found.energy_error
+        abs(checked.energy - exact.energy)
+        < 2.5 * checked.energy_error
         < abs(result.energy - exact.energy) / 2
     )
-    assert found["distance"] == pytest.approx(distance(result, exact), rel=0.3)
-    assert (found.fragments, found.sampling_error) == (1, 0)
+    assert checked["distance"] == pytest.approx(distance(result, exact), rel=0.3)
+    assert (checked.fragments, checked.sampling_error) == (1, 0)
 
 
 @pytest.mark.parametrize("name", ["st5", "tf", "st7"])
@@ -57,8 +59,8 @@ def test_a_small_cell_is_solved_whole(name, spin):
 def test_the_error_bar_covers_a_metal_of_low_density(name):
     atoms = rattled(bulk("Na", cubic=True))
     tables = {"system": {"structure": atoms}, "method": {"name": name, "smearing": 0.03}}
-    found = stdask.check(stdask.run(tables | {"scf": {"tolerance": 3e-3}}))
-    assert 0.2 < abs(found.energy - truth(atoms, 3).energy) / found.energy_error < 2
+    checked = stdask.check(stdask.run(tables | {"scf": {"tolerance": 3e-3}}))
+    assert 0.2 < abs(checked.energy - truth(atoms, 3).energy) / checked.energy_error < 2
 
 
 def test_the_error_bar_covers_first_row_atoms(monkeypatch):
@@ -67,8 +69,8 @@ def test_the_error_bar_covers_first_row_atoms(monkeypatch):
     atoms = molecule("CO", cell=[4, 4, 5], pbc=True)
     tables = kohn_sham(atoms, "builtin", 23, 1, smearing=0.03, gaussian_nuclei={"C": 0.5, "O": 0.5})
     tables["scf"] = {"tolerance": 1e-3}
-    found = stdask.check(stdask.run(tables | {"method": {"smearing": 0.03, "halo": 5}}))
-    assert 0.2 < abs(found.energy - stdask.run(tables).energy) / found.energy_error < 2
+    checked = stdask.check(stdask.run(tables | {"method": {"smearing": 0.03, "halo": 5}}))
+    assert 0.2 < abs(checked.energy - stdask.run(tables).energy) / checked.energy_error < 2
 
 
 def test_the_error_bar_covers_an_element_that_the_sample_misses(monkeypatch):
@@ -92,10 +94,10 @@ def test_a_long_cell_on_a_coarse_grid_is_sampled_and_stays_unchanged(tmp_path):
     assert "stdask check" in in_process("run", tmp_path / "al.toml").stdout.splitlines()[-1]
     path = tmp_path / "al.zarr"
     files = {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
-    found = json.loads(in_process("check", path, "--json", "--fragments", 3).stdout)
-    assert abs(found["energy"] / 5 - truth(atoms, 3).energy) * MEV < 12 * 25
-    assert 0 < found["sampling_error"] < found["energy_error"] < 60 * 25 / MEV
-    assert found["fragments"] == 3 and 0.03 < found["distance"] < 0.06
+    checked = json.loads(in_process("check", path, "--json", "--fragments", 3).stdout)
+    assert abs(checked["energy"] / 5 - truth(atoms, 3).energy) * MEV < 12 * 25
+    assert 0 < checked["sampling_error"] < checked["energy_error"] < 60 * 25 / MEV
+    assert checked["fragments"] == 3 and 0.03 < checked["distance"] < 0.06
     assert files == {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
 
 
@@ -105,10 +107,10 @@ def test_fragments_are_held_against_a_wider_halo(tmp_path):
     assert stdask.check(whole).energy == whole.energy
     tables["method"] |= {"fragment": [13, "inf", "inf"], "halo": 4.5}
     result = stdask.run(tables, tmp_path / "cut.zarr")
-    found = stdask.check(result)
-    assert abs(found.energy - whole.energy) < 2.5 * found.energy_error
+    checked = stdask.check(result)
+    assert abs(checked.energy - whole.energy) < 2.5 * checked.energy_error
     assert (
-        1 / 3 < found.force_error / float(((result.forces - whole.forces) ** 2).mean() ** 0.5) < 3
+        1 / 3 < checked.force_error / float(((result.forces - whole.forces) ** 2).mean() ** 0.5) < 3
     )
     assert "force error" in in_process("check", tmp_path / "cut.zarr", "--fragments", 1).stdout
 
@@ -126,9 +128,18 @@ def test_the_standard_error_is_the_spread_of_the_estimates():
     sizes = generator.uniform(1, 3, 30)
     values = sizes * generator.normal(1, 0.2, 30)
     samples = (Sample.draw(sizes, 6, seed) for seed in range(1000))
-    totals, errors = np.transpose([one.total(values[one.numbers]) for one in samples])
+    totals, errors = np.transpose([drawn.total(values[drawn.numbers]) for drawn in samples])
     assert totals.mean() == pytest.approx(values.sum(), abs=totals.std() / 10)
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(totals.std(), rel=0.1)
+
+
+@pytest.mark.parametrize("method", [{"name": "st5"}, {"name": "kohn-sham", "basis": "dzp"}])
+def test_a_potential_with_a_further_part_is_refused(method):
+    tables = {"system": {"structure": bulk("Al")}, "method": method, "scf": {"tolerance": 1e-2}}
+    stored = StoredResult.of(stdask.run(tables))
+    potential = stored.potential | Potential.of(stored.potential.total, name=TAU)
+    with pytest.raises(stdask.InputError, match='the part "tau", which a check cannot apply'):
+        estimate(replace(stored, potential=potential), 1, Threads(1))
 
 
 def test_bad_requests(tmp_path):

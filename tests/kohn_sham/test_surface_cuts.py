@@ -63,9 +63,9 @@ def test_no_false_surface_is_near_a_core_or_a_true_surface(basis, boundary):
     grid, cut = method.first.grid, method.cuts[2]
     planes, step = method.first.ions.sites(grid).coordinates[:, 2], grid.spacing[2]
     first, *_, last = boxes = cut.intervals(grid.shape[2], grid.pbc[2])
-    assert (first.start + first.length - planes.min()) * step > 70
+    assert (first.stop - planes.min()) * step > 70
     assert (planes.max() - last.start) * step > 70
-    assert first.start * step < -12 and (last.start + last.length - grid.shape[2]) * step > 12
+    assert first.start * step < -12 and (last.stop - grid.shape[2]) * step > 12
     assert boxes[len(boxes) // 2].length * step < 40
 
 

@@ -64,7 +64,7 @@ def run(name):
 def planned(name):
     atoms = PLANNED[name]()
     setup, needs = plan_of(atoms)
-    row = [*choices(name, atoms, setup.method.resolved()), crossed(setup.method.counts)]
+    row = [*choices(name, atoms, setup.resolved_method()), crossed(setup.method.counts)]
     row += [duration(needs.seconds), f"{2 * needs.seconds / len(atoms):.0f}"]
     write_row(
         "planned matter", [*CHOICES, "Fragments", *COSTS], [*row, in_bytes(needs.peak_memory)]

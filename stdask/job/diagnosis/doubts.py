@@ -23,13 +23,13 @@ def doubts(calculation: Calculation, last: Iteration) -> list[str]:
             " of the particle number; the factorization is poor for this potential"
         )
     if record.converged:
-        found += setup.method.doubts(record.diagnostics)
+        found += setup.description.doubts(record.diagnostics)
         if (setup.revisions or {}).get("method.smearing", 0) > NARROW_WIDTH:
             found.append(
                 f"the loop settled only in a smearing of {setup.settings.method.smearing:g} "
                 "hartree; take zero_smearing_energy, and compare it with care"
             )
-        if setup.method.may_miscount(record.diagnostics):
+        if setup.description.may_miscount(record.diagnostics):
             found += _charge_doubts(setup, last, calculation.executor)
     return found + _solvent_doubts(calculation, last) + boundary_doubts(calculation, last)
 

@@ -22,7 +22,7 @@ from stdask.scf.state import Iteration, Record
 from stdask.setup.resolve import revised
 from stdask.setup.setup import Setup
 from stdask.setup.shells import states_spin
-from stdask.solvers.levels import LevelMethod, LevelSolver
+from stdask.solvers.levels import LevelSolver
 from stdask.system.elements import OPEN_2P_SHELLS, OPEN_D_SHELLS
 
 # The levels are judged at this residual, or after so many iterations if the loop is slower.
@@ -143,8 +143,7 @@ def _of_matter(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
         if is_sampled and edge.has_gap(atoms) and not edge.has_many_states(atoms):
             yield Revision({"method.metal": False}, "there is a gap")
     elif edge.is_metal(atoms) and not setup.fermions.is_isolated:
-        assert isinstance(setup.method, LevelMethod)
-        if edge.has_slight_overlap and setup.method.serves_a_semimetal:
+        if edge.has_slight_overlap and setup.level_method.serves_a_semimetal:
             return  # as germanium, whose gap a GGA closes
         keys: dict[str, object] = {"method.metal": True}
         if edge.is_doped(atoms) and not has_own_smearing:
@@ -174,7 +173,7 @@ def _of_stall(setup: Setup, records: Sequence[Record]) -> Iterator[Revision]:
     if _PROGRESS * (least := min(residuals[-_PATIENCE:])) <= min(residuals[:-_PATIENCE]):
         return
     is_rule_open = _is_open(setup, "scf.tolerance") and _is_open(setup, "scf.energy_tolerance")
-    if setup.method.breaks_symmetry and least < _ROUGH_RESIDUAL and is_rule_open:
+    if setup.level_method.breaks_symmetry and least < _ROUGH_RESIDUAL and is_rule_open:
         cause = "the orbitals of an open shell keep turning, which changes no energy"
         yield Revision({"scf.energy_tolerance": _SETTLED_ENERGY}, cause)
     may_widen = _is_open(setup, "method.smearing") or "method.smearing" in (setup.revisions or ())

@@ -8,7 +8,7 @@ import operator
 from dataclasses import dataclass
 
 from stdask.parallel.resources import Cores
-from stdask.solvers.interface import PassCost
+from stdask.solvers.cost import PassCost
 
 BYTES = {
     "process": 220e6,
@@ -39,7 +39,7 @@ SECONDS = {
     "scheduled_iteration": 0.081,
     "scheduled_chunk": 0.11,
     "traded_byte": 6.5e-10,
-    # Of the driver and the scheduler, which work alone.
+    # The next four are spent by the driver and the scheduler, which work alone.
     "driver_atom": 9e-7,
     "enlisted_worker": 0.015,
     "worker_iteration": 0.0064,
@@ -63,13 +63,13 @@ class Workload:
     points: int
     xc_points: int
     poisson_points: int
-    """What a solve holds at once: in an open box, several times the grid."""
+    """The points that a Poisson solve holds at once: in an open box, several times the grid."""
     coarse_points: int
-    """Likewise for the preconditioner's grid."""
+    """The points that a solve on the preconditioner's grid holds at once."""
     chunks: int
     coarse_chunks: int
     traded_bytes: float
-    """Of all halos and transposes in an iteration, whether or not they leave their worker."""
+    """The bytes of an iteration's halos and transposes, whether or not they leave their worker."""
     stored_bytes: int
     solver: PassCost
     iterations: int
@@ -79,21 +79,21 @@ class Workload:
     distributed: bool
     solvent_points: int = 0
     dispersion: tuple[int, float, float] = (1, 0.0, 0.0)
-    """Its tasks; and in each all pairs with their images, and those that it holds at once."""
+    """The dispersion's tasks, the pairs of atoms in each, and the pairs that each holds at once."""
 
     @property
     def refined_points(self) -> int:
-        """Of the xc term, where it has a grid of its own."""
+        """The points of the xc term's grid, if it has one of its own."""
         return self.xc_points * (self.xc_points != self.points)
 
     @property
     def running_tasks(self) -> int:
-        """How many of the solver's are under way at once."""
+        """How many of the solver's tasks are under way at once."""
         return min(self.solver.tasks, self.cores.workers * (self.cores.threads // self.solver.team))
 
 
 def memory_features(work: Workload) -> dict[str, float]:
-    """Of all processes together, at their peak."""
+    """What each of `BYTES` multiplies, for all processes together at their peak."""
     return {
         "process": work.cores.workers + work.distributed + work.cores.mpi,
         "atom": work.atoms,
@@ -113,7 +113,7 @@ def memory_features(work: Workload) -> dict[str, float]:
 
 
 def time_features(work: Workload) -> dict[str, float]:
-    """Along the critical path of the whole run."""
+    """What each of `SECONDS` multiplies, along the critical path of the whole run."""
     cores, solver, iterations = work.cores, work.solver, work.iterations
     speed_up = 1 / (_UNSHARED + (1 - _UNSHARED) / solver.team)
     rounds = math.ceil(solver.tasks / work.running_tasks) / speed_up
@@ -143,7 +143,7 @@ def time_features(work: Workload) -> dict[str, float]:
 
 
 def _share(chunks: int, cores: Cores) -> float:
-    """That of the busiest thread."""
+    """The share of the chunks that the busiest thread has."""
     return math.ceil(math.ceil(chunks / cores.workers) / cores.threads) / chunks
 
 
@@ -178,7 +178,7 @@ def least_memory(work: Workload) -> int:
 
 
 def seconds(work: Workload) -> dict[str, float]:
-    """By feature."""
+    """The run's seconds, by feature."""
     return _weighted(SECONDS, time_features(work))
 
 

@@ -13,14 +13,15 @@ from stdask.parallel.spectral import GridSpectrum, spectrum_of
 from stdask.scf.preconditioner import coarse_spectrum, screening_model
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
-from stdask.solvers.interface import PassCost
+from stdask.solvers.cost import PassCost
+from stdask.solvers.family import family_of
 from stdask.terms.dispersion import dispersion_cost
 from stdask.terms.solvent.solvation import solvent_grid
 from stdask.words import by, in_bytes
 
-# The preconditioner typically needs so many in an iteration.
+# The preconditioner typically needs so many convolutions in an iteration.
 _COARSE_CONVOLUTIONS = 10
-# The seconds of a run, and the factor by which another must be faster, for a hint.
+# A run of at least so many seconds gets a hint at a basis that would be so many times faster.
 _WORTH_A_HINT, _MANY_TIMES = 20.0, 3.0
 
 
@@ -31,13 +32,13 @@ class Plan:
     layout: Layout
     work: cost.Workload
     halo_overhead: float
-    """The points that a density pass reads twice, over those of the grid."""
+    """The points that a density pass reads twice, as a share of the grid."""
     memory: int | None
     """What the workers may use together."""
 
     @property
     def fits(self) -> bool:
-        """If need be, by spilling."""
+        """Whether the memory holds the run, if need be by spilling to disk."""
         return self.memory is None or self.least_memory <= self.memory
 
     @property
@@ -46,7 +47,6 @@ class Plan:
 
     @property
     def worker_memory(self) -> int:
-        """Of the fullest worker."""
         return cost.worker_memory(self.work)
 
     @property
@@ -59,12 +59,12 @@ class Plan:
 
 
 def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
-    """`distributed` says that even a single worker is a process of its own."""
+    """The plan on these cores. If `distributed`, even a single worker is a process of its own."""
     grid, layout = setup.grid, setup.layout(cores)
-    each = setup.method.cost(setup.fermions, layout, cores.count, cores.threads)
-    scf = setup.settings.scf
+    family, scf = family_of(setup.settings.method.name), setup.settings.scf
+    one_pass = family.cost(setup.method, setup.fermions, layout, cores.count, cores.threads)
     # The energy converges as the square of the density.
-    typical = each.iterations // 2 + 1 if scf.energy_tolerance else each.iterations
+    typical = one_pass.iterations // 2 + 1 if scf.energy_tolerance else one_pass.iterations
     iterations = min(typical, scf.max_iterations)
     distributed = distributed or cores.mpi or cores.workers > 1
     least = LEAST_LOOP_POINTS["mpi" if cores.mpi else "cluster" if distributed else "threads"]
@@ -79,9 +79,9 @@ def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
         coarse_points=coarse.held_points,
         chunks=len(layout),
         coarse_chunks=len(coarse.field_layout),
-        traded_bytes=_traded_bytes(fine, coarse, each),
+        traded_bytes=_traded_bytes(fine, coarse, one_pass),
         stored_bytes=output_size(setup),
-        solver=each,
+        solver=one_pass,
         iterations=iterations,
         history=min(iterations, mixing.depth),
         cores=cores,
@@ -91,22 +91,23 @@ def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
         work = replace(work, solvent_points=solvent_grid(grid).size)
     if setup.interaction.dispersion:
         work = replace(work, dispersion=dispersion_cost(grid, setup.atom_count))
-    return Plan(layout, work, each.halo_overhead, cores.memory)
+    return Plan(layout, work, one_pass.halo_overhead, cores.memory)
 
 
-def cheaper_plan(setup: Setup, own: Plan) -> tuple[str, Plan] | None:
+def cheaper_plan(setup: Setup, usual: Plan) -> tuple[str, Plan] | None:
     """A line for [method] and its plan, if that would be many times faster on the same workers."""
-    if own.seconds < _WORTH_A_HINT or not (other := setup.method.cheaper(setup.settings.method)):
+    if usual.seconds < _WORTH_A_HINT or not (basis := usual.work.solver.cheaper_basis):
         return None
-    line, method = other
+    keys = {"basis": basis, "fragment": None, "halo": "auto"}
+    line, method = f'basis = "{basis}"', setup.settings.method.model_copy(update=keys)
     try:
         with warnings.catch_warnings(action="ignore"):  # They have been given already.
             changed = resolve(setup.settings.model_copy(update={"method": method}), setup.structure)
-        check_fits(changed, own.work.cores)
+        check_fits(changed, usual.work.cores)
     except InputError:
         return None
-    planned = plan(changed, own.work.cores, own.work.distributed)
-    return (line, planned) if _MANY_TIMES * planned.seconds <= own.seconds else None
+    planned = plan(changed, usual.work.cores, usual.work.distributed)
+    return (line, planned) if _MANY_TIMES * planned.seconds <= usual.seconds else None
 
 
 def check_fits(setup: Setup, cores: Cores) -> None:
@@ -155,7 +156,7 @@ def disk_size(setup: Setup) -> int:
     return output_size(setup) + 2 * checkpoint
 
 
-def _traded_bytes(fine: GridSpectrum, coarse: GridSpectrum, each: PassCost) -> float:
+def _traded_bytes(fine: GridSpectrum, coarse: GridSpectrum, one_pass: PassCost) -> float:
     """A solve's transposes, the potential's windows, and the density and LDOS on their way back."""
     solves = fine.transposed_bytes + _COARSE_CONVOLUTIONS * coarse.transposed_bytes
-    return solves + 8 * fine.grid.size * (2 + each.halo_overhead)
+    return solves + 8 * fine.grid.size * (2 + one_pass.halo_overhead)

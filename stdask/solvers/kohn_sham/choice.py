@@ -17,19 +17,24 @@ from stdask.input.settings import MethodSettings
 from stdask.orbitals.kpoints import lattice_offsets
 from stdask.orbitals.occupations import BROAD_WIDTH, NARROW_WIDTH, Smearing
 from stdask.orbitals.pseudo_atom import default_cutoff
+from stdask.parallel.layout import Layout
 from stdask.pseudopotentials.resolution import Spacings
 from stdask.pseudopotentials.species import Species
+from stdask.solvers.cost import PassCost
 from stdask.solvers.family import Family
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals import method as atomic_orbitals
 from stdask.solvers.kohn_sham.atomic_orbitals.choice import cheapest
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
+from stdask.solvers.kohn_sham.atomic_orbitals.cost import atomic_orbital_cost
 from stdask.solvers.kohn_sham.atomic_orbitals.surface import surface_atoms
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
+from stdask.solvers.kohn_sham.description import KohnShamDescription
 from stdask.solvers.kohn_sham.filling import least_smearing, particle_count
 from stdask.solvers.kohn_sham.matter import Matter, has_charged_groups, looks_metallic
 from stdask.solvers.kohn_sham.method import MOST_KPOINTS, KohnSham
 from stdask.solvers.kohn_sham.plane_waves import method as plane_waves
+from stdask.solvers.kohn_sham.plane_waves.cost import plane_wave_cost
 from stdask.solvers.kohn_sham.plane_waves.partition import choose_cuts
 from stdask.solvers.kohn_sham.plane_waves.waves import typical_count
 from stdask.solvers.kohn_sham.restored import restored
@@ -45,6 +50,7 @@ class KohnShamFamily(Family):
     """The Kohn–Sham method, in plane waves or in atomic orbitals."""
 
     has_orbitals = has_forces = True
+    description = KohnShamDescription
 
     def reach_share(self, settings: MethodSettings) -> float:
         return atomic_orbitals.REACH_SHARE if has_atomic_orbitals(settings) else 1.0
@@ -107,6 +113,13 @@ class KohnShamFamily(Family):
         mesh = tuple(1 if cut else count for count, cut in zip(mesh, is_cut, strict=True))
         offsets = lattice_offsets(grid.cell, mesh, is_cut) if fermions.ions else ()
         return replace(method, mesh=mesh, offsets=offsets)
+
+    def cost(
+        self, method: KohnSham, fermions: Fermions, layout: Layout, cores: int, threads: int
+    ) -> PassCost:
+        if isinstance(method, atomic_orbitals.AtomicOrbitalMethod):
+            return atomic_orbital_cost(method, fermions, cores, threads)
+        return plane_wave_cost(method, fermions, cores, threads)
 
     def restored(
         self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]

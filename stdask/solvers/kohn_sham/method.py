@@ -10,61 +10,57 @@ import numpy as np
 
 from stdask.arrays import Array, Shape
 from stdask.errors import InputError
-from stdask.input.settings import MethodSettings
 from stdask.orbitals.band_limit import BandFilter, band_limited
 from stdask.orbitals.kpoints import KPoint, Offsets, Twists, keeps_points, weighted_points
 from stdask.orbitals.occupations import BROAD_WIDTH, Smearing
-from stdask.orbitals.pseudo_atom import default_cutoff
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Fermions, Method, Mixing
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, narrowest_halo
 from stdask.solvers.kohn_sham.default_mesh import has_finest_gapped_mesh
+from stdask.solvers.kohn_sham.solver import UnstoredState
 from stdask.solvers.levels import LevelMethod
 from stdask.system.elements import MAGNETIC, OPEN_D_SHELLS
-from stdask.system.grid import Grid
-from stdask.system.lattice import reduction
 from stdask.system.symmetry import Symmetry
-from stdask.words import by, counted
 
 MOST_KPOINTS = 200_000
 _MOST_SYMMETRIC_ATOMS = 600
-# For a density of states within 5%, by the number of cut axes.
+# By the number of cut axes, the twists that bring the density of states of boxes within 5%, as
+# workflows/validation/electrons.py measures.
 _TWISTS = {1: 8, 2: 16, 3: 32}
-# In Bohr magnetons: the noise of moments that an earlier run has left.
+# Moments that differ by less, in Bohr magnetons, are alike: it is the noise of an earlier run.
 _SAME_MOMENT = 5e-4
-# So many steps let the orbitals of an open shell split by an eV or so.
+# So many plain steps let the orbitals of an open shell split by an eV or so.
 _SPLITTING_STEPS = 4
 # Pulay's method is the faster where it works, and has usually come near after so many steps.
 _STEPS_BEFORE_DESCENT = 14
 # In ordinary matter the largest |δn|/n is up to this multiple of the mean, so it costs no pass.
 _PEAK_SLACK = 8.0
-# At the default tolerance this leaves 0.002 eV/Å in a force, a tenth of what the cuts add.
+# At the default tolerance this slack leaves 0.002 eV/Å in a force, a tenth of what the cuts add.
 _PEAK_SLACK_IN_FRAGMENTS = 40.0
-# The electrons within the smearing's width of μ that leave no doubt of a gap.
-_FEW_AT_MU = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KohnSham(LevelMethod):
-    """Its choices are made for the `first` position of the atoms, and stay as they move."""
+    """The choices of any basis. They are made for the `first` positions, and stay as atoms move."""
 
     first: Fermions
     cutoff: float
     smearing: Smearing
     mesh: Shape
-    """Of k-points; 1 along a cut axis."""
     offsets: Offsets = ()
+    cuts: tuple[Cut, ...] = ()
+    """How each axis is cut into boxes. Atomic orbitals in a whole cell or in clusters have none."""
     twists: Twists | None = None
-    """In place of the one twist of all boxes."""
-    column = ("bands", "bands")
+    """A twist for each box, in place of the one that all boxes share."""
 
     @property
     def counts(self) -> Shape:
-        """The fragments along each axis."""
-        return (1,) * len(self.mesh)
+        return tuple(cut.count for cut in self.cuts) or (1,) * len(self.mesh)
 
     @property
-    def is_cut(self) -> bool:
-        return max(self.counts) > 1
+    def halo(self) -> float:
+        """The narrowest halo in bohr, which is infinite for a whole cell."""
+        return narrowest_halo(self.cuts, self.first.grid) if self.cuts else math.inf
 
     @property
     def peak_slack(self) -> float:
@@ -97,7 +93,7 @@ class KohnSham(LevelMethod):
 
     @property
     def filters(self) -> tuple[BandFilter, BandFilter]:
-        """For the ions' local potentials, and for their cores."""
+        """The filters of the ions' local potentials, and of their core charges."""
         return (BandFilter(self.first.grid.spacing.max()),) * 2
 
     def sampled(self, fermions: Fermions) -> Fermions:
@@ -114,7 +110,7 @@ class KohnSham(LevelMethod):
         is_alike = (earlier.mesh, earlier.counts) == (self.mesh, self.counts)
         return replace(self, offsets=earlier.offsets) if is_alike else self
 
-    def for_dos(self, mesh: Shape | None) -> Sequence[Method]:
+    def for_dos(self, mesh: Shape | None) -> Sequence[LevelMethod]:
         method = replace(self, mesh=self._checked(mesh), offsets=()) if mesh else self
         if not self.is_cut:
             return [method]
@@ -122,40 +118,8 @@ class KohnSham(LevelMethod):
         count = boxes * math.ceil(_TWISTS[sum(n > 1 for n in self.counts)] / boxes)
         return [replace(method, twists=Twists(first, count)) for first in range(0, count, boxes)]
 
-    def depths(self, grid: Grid) -> list[int]:
-        """No chunk needs a halo: atoms reach into it, and fragments read their own windows."""
-        return [0] * grid.dimension
-
-    def resolved(self) -> dict[str, Any]:
-        return {"cutoff": self.cutoff, "kpoints": list(self.mesh)}
-
-    def physics(self, settings: MethodSettings) -> dict[str, object]:
-        return {
-            "cutoff": f"{self.cutoff:.6g}",
-            "kpoints": list(self.mesh),
-            "kpoint_offsets": self.offsets or None,
-        }
-
-    def summary(self, settings: MethodSettings) -> list[tuple[str, str]]:
-        usual = max(map(default_cutoff, self.species), default=0.0)
-        offsets = f" at {len(self.offsets) + 1} offsets" if self.offsets else ""
-        distinct = counted(len(self.distinct_kpoints), "distinct one")
-        is_low = self.cutoff < usual - 0.5
-        return [
-            ("cutoff", f"{self.cutoff:.4g} Ha"),
-            *([("", f"less than the default of {usual:g} Ha")] if is_low else []),
-            ("k-points", f"{by(self.mesh)}{offsets}, {distinct}"),
-            *([("", skew)] if (skew := _skew(self.first.grid)) else []),
-        ]
-
-    def attributes(self, settings: MethodSettings) -> dict[str, Any]:
-        return {
-            "fragments": list(self.counts),
-            "kpoint_offsets": [list(offset) for offset in self.offsets],
-        }
-
-    def has_gap(self, diagnostics: Mapping[str, float]) -> bool:
-        return diagnostics["fermi_dos"] * self.smearing.width < _FEW_AT_MU
+    def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> UnstoredState:
+        return UnstoredState()
 
     def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
         cut, rotations = [n > 1 for n in self.counts], symmetry.rotations if symmetry else None
@@ -166,13 +130,13 @@ class KohnSham(LevelMethod):
         return self.kpoints(self._symmetry(self.first) if max(self.mesh) > 1 else None)
 
     def useful_symmetry(self, fermions: Fermions) -> Symmetry | None:
-        """The mean over a group takes time, and is needed only to make up for fewer k-points."""
+        """The symmetry, if it saves k-points. Otherwise the mean over it would only take time."""
         saves = len(self.kpoints(fermions.symmetry)) < len(self.kpoints(None))
         return fermions.symmetry if saves else None
 
     @cached_property
     def _band_limited(self) -> tuple[Species, ...]:
-        return tuple(band_limited(one, *self.filters) for one in self.species)
+        return tuple(band_limited(species, *self.filters) for species in self.species)
 
     def _checked(self, mesh: Shape) -> Shape:
         for axis, count in enumerate(mesh):
@@ -188,23 +152,13 @@ class KohnSham(LevelMethod):
         return space_group(fermions, partial(keeps_points, self.mesh, self.offsets))
 
 
-def _skew(grid: Grid) -> str:
-    if grid.dimension != 3 or grid.orthogonal:
-        return ""
-    cells = (grid.cell, reduction(grid.cell) @ grid.cell)
-    given, least = (np.linalg.norm(cell, axis=1).prod() for cell in cells)
-    if given < 2 * least:
-        return ""
-    return f"the cell is skewed: a reduced one would need {given / least:.1f} times fewer points"
-
-
 def space_group(fermions: Fermions, allows: Callable[[Array], Array]) -> Symmetry | None:
-    """Of a small crystal. Atoms that start from different moments are not alike."""
+    """A small crystal's symmetry, within the rotations that `allows` accepts."""
     ions, grid = fermions.ions, fermions.grid
     if not (ions and any(grid.pbc) and len(ions) <= _MOST_SYMMETRIC_ATOMS):
         return None
     labels = ions.kinds
-    if fermions.moments is not None:
+    if fermions.moments is not None:  # Atoms that start from different moments are not alike.
         levels = np.sort(fermions.moments)
         steps = levels[1:][np.diff(levels) > _SAME_MOMENT]
         labels = labels + len(ions.species) * np.digitize(fermions.moments, steps)

@@ -1,4 +1,4 @@
-"""The method of a stored run, from what `Method.resolved` and `Method.attributes` gave."""
+"""The method of a stored run, from the keys and attributes of its `KohnShamDescription`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,7 +13,7 @@ from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.method import BoxMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
-from stdask.solvers.kohn_sham.cuts.geometry import cuts_of_facts
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, LongBox
 from stdask.solvers.kohn_sham.filling import least_smearing
 from stdask.solvers.kohn_sham.matter import Matter
 from stdask.solvers.kohn_sham.method import KohnSham
@@ -22,7 +22,7 @@ from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 
 def restored(settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]) -> KohnSham:
     """The method as it was stored. No default is chosen again, since defaults may change."""
-    ions, cuts = fermions.ions, cuts_of_facts(facts)
+    ions, cuts = fermions.ions, _cuts(facts)
     common: dict[str, Any] = {
         "first": fermions,
         "cutoff": settings.cutoff,
@@ -48,4 +48,12 @@ def restored(settings: MethodSettings, fermions: Fermions, facts: Mapping[str, A
     return method.with_tails(
         np.array(facts["tails"]["atoms"]),
         lambda basis: replace(extended[basis.symbol], without_tail=basis),
+    )
+
+
+def _cuts(facts: Mapping[str, Any]) -> tuple[Cut, ...]:
+    rows = facts.get("long_boxes", ())
+    return tuple(
+        Cut(count, length, softness, outer, tuple(LongBox(*r[1:]) for r in rows if r[0] == axis))
+        for axis, (count, length, softness, outer) in enumerate(facts.get("cuts", ()))
     )

@@ -179,7 +179,7 @@ class KohnShamSolver(LevelSolver, Generic[P]):
         return FermiEdge.of(spectrum.flat(), particle_count(self.fermions), on_mesh)
 
     def electronic_structure(
-        self, potential: Potential, state: P, window: LevelWindow, thrifty: bool
+        self, state: P, window: LevelWindow, thrifty: bool
     ) -> ElectronicStructure:
         ceiling, residual = window.ceiling(state.spectrum.mus), window.residual if thrifty else 0.0
         spectrum, top, bands = self.levels_up_to(state, ceiling, thrifty, residual)
@@ -195,11 +195,11 @@ class KohnShamSolver(LevelSolver, Generic[P]):
         # The states are scaled to the number of particles, as the density is.
         found = spectrum.sums(self.smearing.occupation).sum()
         scale = self.counts(spectrum).sum() / found if found else 1.0
-        dos = axis.density_of_states(spectrum.flat(scale), potential.spins, in_spheres)
+        dos = axis.density_of_states(spectrum.flat(scale), len(spectrum.spins), in_spheres)
         return ElectronicStructure(dos, spectrum.on_mesh(self.mesh, bands) if self.mesh else None)
 
     def weighted_densities(
-        self, potential: Potential, state: P, weights: Sequence[LevelWeight], ceiling: float
+        self, state: P, weights: Sequence[LevelWeight], ceiling: float
     ) -> list[Field]:
         spectrum = self.levels_up_to(state, ceiling, thrifty=False, residual=0.0).spectrum
         # At μ = 0, a function of ε − μ is one of ε.

@@ -3,28 +3,68 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
+from stdask.parallel.layout import Layout
 from stdask.pseudopotentials.resolution import Spacings, hardest_spacings
 from stdask.pseudopotentials.species import Species
+from stdask.solvers.cost import PassCost
+from stdask.solvers.description import Description
 from stdask.solvers.family import Family
 from stdask.solvers.interface import Fermions
-from stdask.solvers.trotter.coefficients import chosen_factors
-from stdask.solvers.trotter.cost import kernel_cost
+from stdask.solvers.trotter.coefficients import chosen_factors, error_coefficient
+from stdask.solvers.trotter.cost import kernel_cost, pass_cost
 from stdask.solvers.trotter.factorizations import FACTORIZATIONS
 from stdask.solvers.trotter.method import TrotterMethod
 from stdask.solvers.trotter.quadrature import TimeIntegral, automatic_halo
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
+from stdask.system.potentials import numbers
 
-# A run makes dozens of kernels.
+# A halo is refused if one kernel would take longer to make, because a run makes dozens.
 _LONGEST_KERNEL_SECONDS = 1.5
+
+
+class TrotterDescription(Description[TrotterMethod]):
+    """The factors, the halo and the accuracy of one of the paper's methods."""
+
+    column = ("nodes", "time_nodes")
+
+    def resolved(self) -> dict[str, Any]:
+        halo = self.method.integral.halo or 0.0
+        return {"halo": "inf" if np.isinf(halo) else halo}
+
+    def attributes(self) -> dict[str, Any]:
+        return {"error_coefficient": error_coefficient(self.settings)}
+
+    def physics(self) -> dict[str, object]:
+        return {
+            "z": (self.settings.z or 0.0) if self.settings.name == "st5" else None,
+            "coefficients": self.settings.coefficients,
+            # An automatic halo has last digits in which two machines may differ.
+            "halo": f"{self.method.integral.halo:.5g}",
+            "accuracy": self.settings.accuracy,
+        }
+
+    def rows(self) -> list[tuple[str, str]]:
+        if not (delta := error_coefficient(self.settings)):
+            return []
+        factors = chosen_factors(self.settings)
+        x = factors and numbers(np.round([factors.x1, factors.x2, factors.x3, factors.x4], 5))
+        return [("factors", f"{f'x = {x}, ' if x else ''}error coefficient {delta:.5g}")]
+
+    def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
+        error, integral = diagnostics["quadrature_error"], self.method.integral
+        return [integral.accuracy_warning(error)] if error > integral.accuracy else []
 
 
 class TrotterFamily(Family):
     """The orbital-free methods of the paper."""
 
     has_orbitals = has_forces = False
+    description = TrotterDescription
 
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]
@@ -38,6 +78,11 @@ class TrotterFamily(Family):
         if settings.halo != "auto":
             _check_halo(integral.halo or 0.0, fermions.grid)
         return TrotterMethod(integral)
+
+    def cost(
+        self, method: TrotterMethod, fermions: Fermions, layout: Layout, cores: int, threads: int
+    ) -> PassCost:
+        return pass_cost(method.integral, fermions, layout, cores, threads)
 
     def restored(
         self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]

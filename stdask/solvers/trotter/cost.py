@@ -4,22 +4,24 @@ import math
 
 from stdask.parallel.chunking import density_tasks
 from stdask.parallel.layout import Layout
-from stdask.solvers.interface import Fermions, PassCost
+from stdask.solvers.cost import PassCost
+from stdask.solvers.interface import Fermions
 from stdask.solvers.trotter.quadrature import TimeIntegral
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 
-# The iterations and their time nodes are known only afterwards. These are typical.
+# The typical iterations of a run and time nodes of a pass, in bulk and beside a surface.
 _BULK_ITERATIONS, _BULK_NODES = 5, 11
 _SURFACE_ITERATIONS, _SURFACE_NODES = 9, 22
+# A factorization with a gradient term costs so many times more convolutions.
 _GRADIENT_FACTOR = 10
 # An ion deeper than a metal's takes this share more nodes per hartree, with smearing and without.
 _METAL_DEPTH, _SMEARED_GROWTH, _SHARP_GROWTH = 2.5, 0.3, 2.0
-# Those further nodes are late ones, whose few samples take this share of an early one's time.
+# A deep ion's further nodes are late, and if sampled take this share of an early one's time.
 _LATE_SHARE = 0.2
 # In an open box, matrices take as long as FFTs on axes of so many points, and less on shorter ones.
 _MATRIX_POINTS = 350
-# In Fermi wave numbers: what the convolutions keep along each axis.
+# The convolutions keep waves up to so many Fermi wave numbers along each axis.
 _BANDWIDTH = 4.9
 # In halos: how much longer an open axis is, on average over the steps of a convolution.
 _OPEN_PADDING = 0.75
@@ -84,7 +86,7 @@ def _is_bulk(fermions: Fermions) -> bool:
 
 def _excess_depth(fermions: Fermions) -> float:
     species = fermions.ions.species if fermions.ions else ()
-    return max([_METAL_DEPTH, *(-float(one.potential.min()) for one in species)]) - _METAL_DEPTH
+    return max([_METAL_DEPTH, *(-float(ion.potential.min()) for ion in species)]) - _METAL_DEPTH
 
 
 def _is_sampled(integral: TimeIntegral, grid: Grid) -> bool:

@@ -1,4 +1,4 @@
-"""Whether to cut, and into what fragments. It follows from the input alone."""
+"""Whether to cut, and into what fragments. This follows from the input alone."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,6 @@ from typing import Any
 from stdask.arrays import Shape
 from stdask.bases.basis import function_count
 from stdask.errors import InputError
-from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.method import LEAST_HALOS, BoxMethod
@@ -19,24 +18,21 @@ from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import MOST_FUNCTIONS
-from stdask.solvers.kohn_sham.cuts.axes import WORTHWHILE, cut_axis
+from stdask.solvers.kohn_sham.cuts.axes import cut_axis
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.cuts.surfaces import ROUGH_CUTS, Surfaces
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.solvers.kohn_sham.matter import Matter, is_organic
+from stdask.solvers.kohn_sham.timing import ATOMIC_ORBITAL_POWER, WORTH_BOXES, WORTH_CLUSTERS
 
-# Of a box's length, in its time.
-_POWER = 2.7
-# In bohr.
+# The shortest edge that an input may give a core, in bohr.
 _LEAST_CORE = 4.0
-# Clusters err far less than boxes, and so are worth a smaller saving.
-_WORTH_CLUSTERS = 1.2
 
 
 def cheapest(
     whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None
 ) -> AtomicOrbitalMethod:
-    """None leaves the cores' edges, or the halo, to be chosen. `whole` has its bare mesh."""
+    """`whole`, or fragments of it. The cores' `edges` and the `halo` are chosen if None."""
     if edges and min(edges) < _LEAST_CORE:
         raise InputError(f"method.fragment: atomic orbitals need {_LEAST_CORE:g} bohr or more")
     fermions = whole.first
@@ -55,23 +51,23 @@ def cheapest(
 
 
 def _clusters(
-    whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None, must: bool
+    whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None, must_cut: bool
 ) -> ClusterMethod | None:
     fermions, counts = whole.first, core_counts(whole.first.grid, edges)
     if max(counts) == 1:
         return None
     cut = ClusterMethod(**_common(whole, (1, 1, 1)), core_counts=counts, width=halo or HALO)
-    if edges or must:
+    if edges or must_cut:
         return cut
     # The cores' count of the electrons is too rough to find a single unpaired one.
     has_closed_shells = not (fermions.spin or particle_count(fermions) % 2)
-    # Against Γ alone: a small cell's clusters would only stand in for k-points, and worse.
-    at_gamma = cost.pass_cost(fermions, whole.bases, [(0.0, 0.0, 0.0)], 1, 1).task_seconds
-    return cut if has_closed_shells and _WORTH_CLUSTERS * _seconds(cut) < at_gamma else None
+    # The rival has only Γ: a small cell's clusters would only stand in for k-points, and worse.
+    at_gamma = cost.whole_cell_cost(fermions, whole.bases, [(0.0, 0.0, 0.0)], 1, 1).task_seconds
+    return cut if has_closed_shells and WORTH_CLUSTERS * _seconds(cut) < at_gamma else None
 
 
 def _boxes(
-    whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None, must: bool
+    whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None, must_cut: bool
 ) -> BoxMethod | None:
     fermions = whole.first
     assert fermions.ions
@@ -84,14 +80,14 @@ def _boxes(
             mesh = tuple(1 if cut.count > 1 else n for cut, n in zip(cuts, whole.mesh, strict=True))
             choices.append(BoxMethod(**_common(whole, mesh), cuts=cuts, gap=gap))
     if has_rough:  # The other choices leave long axes whole, and their boxes may be too large.
-        choices = [box for box in choices if box.function_counts().max() <= MOST_FUNCTIONS]
-        if not choices and (edges or must):
+        choices = [box for box in choices if cost.box_sizes(box).max() <= MOST_FUNCTIONS]
+        if not choices and (edges or must_cut):
             cause = "" if edges else "the system is too large to stay whole, but "
             raise InputError(f"method.fragment: {cause}{ROUGH_CUTS}")
     if not choices:
         return None
     best = min(choices, key=_seconds)
-    return best if edges or must or WORTHWHILE * _seconds(best) < _seconds(whole) else None
+    return best if edges or must_cut or WORTH_BOXES * _seconds(best) < _seconds(whole) else None
 
 
 def _cut_choices(
@@ -100,7 +96,7 @@ def _cut_choices(
     options = []
     for axis, points in enumerate(fermions.grid.shape):
         edge, uncut = edges[axis] if edges else None, Cut(1, points)
-        cut = cut_axis(fermions, axis, edge, halo, usual_halo, _POWER)
+        cut = cut_axis(fermions, axis, edge, halo, usual_halo, ATOMIC_ORBITAL_POWER)
         # A box that is no shorter than its axis would only stand in for k-points, and worse.
         options.append([cut] if edges else [uncut, cut] if cut.length < points else [uncut])
     return product(*options)
@@ -112,6 +108,6 @@ def _common(whole: AtomicOrbitalMethod, mesh: Shape) -> dict[str, Any]:
 
 
 def _seconds(method: AtomicOrbitalMethod) -> float:
-    """Of one core, for a pass."""
-    each = method.cost(method.first, Layout.whole(method.first.grid.shape), 1, 1)
-    return each.tasks * each.task_seconds
+    """The time of a pass on one core."""
+    needs = cost.atomic_orbital_cost(method, method.first)
+    return needs.tasks * needs.task_seconds

@@ -10,21 +10,19 @@ from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
 from stdask.solvers.kohn_sham.cuts.surfaces import Surfaces
+from stdask.solvers.kohn_sham.timing import PLANE_WAVE_POWER
 
-# Over the least halo: the widest that is searched for a matching seam, and that of any other seam.
+# The next four sets are multiples of the least halo. workflows/validation/halo.py shows how much a
+# matching seam gains. The widest halo that is searched for one, and the halos without one:
 _WIDEST, _UNMATCHED, _UNMATCHED_IN_VACUUM = 1.7, 1.25, 1.45
-# Over the least halo: the shortest box, which keeps a core's images away, and the best core.
-_SHORTEST_BOX, _CORE = 3.8, 2.2
-# And the longest box that a matching seam is worth.
-_LONGEST_BOX = 5.6
-# Over the least halo: half the width of a face, and the halo beyond an open boundary.
+# The shortest box, which keeps a core's images away, and the longest that a matching seam is worth:
+_SHORTEST_BOX, _LONGEST_BOX = 3.8, 5.6
+# The edge of a core around which the cheapest is sought:
+_CORE = 2.2
+# Half the width of a soft face, and the halo beyond an open boundary:
 _SOFTNESS, _OUTER_HALO = 0.3, 0.6
-# Plane waves cost the square of a box's length, and of equal costs the longer box errs less.
-_POWER = 1.9
-# A box is widened by at least this share of its length, and up to the second for a better seam.
+# `check` lengthens a box by at least the first factor, and up to the second for a matching seam.
 _WIDER, _WIDER_FOR_A_SEAM = 1.2, 1.4
-WORTHWHILE = 1.6
-"""A cut adds an error, so it must save at least this factor of the time."""
 
 
 def cut_axis(
@@ -33,9 +31,9 @@ def cut_axis(
     core: float | None,
     halo: float | None,
     usual_halo: float,
-    power: float = _POWER,
+    power: float = PLANE_WAVE_POWER,
 ) -> Cut:
-    """None leaves the core or the halo to be chosen. A box costs a `power` of its length."""
+    """The cheapest cut, if a box costs this `power` of its length. Any None is to be chosen."""
     grid = fermions.grid
     points, step, least = grid.shape[axis], grid.plane_spacing[axis], halo or usual_halo
     if core:

@@ -1,11 +1,11 @@
 """The geometry of fragments: cores that tile the grid, each in a box that wraps periodically."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from stdask.arrays import Array, Region, Shape
 from stdask.parallel.layout import split_evenly
 from stdask.pseudopotentials.radial import smooth_step
 from stdask.system.grid import Grid
-from stdask.words import by
 
 
 @dataclass(frozen=True)
@@ -33,23 +32,27 @@ class Interval:
     """Half the width of a face. It is zero on an axis that stays whole."""
 
     @property
+    def stop(self) -> int:
+        return self.start + self.length
+
+    @property
     def is_cut(self) -> bool:
         return self.softness > 0
 
     @property
     def window(self) -> slice:
         """The points that the box is made of."""
-        return slice(self.start - self.softness, self.start + self.length + self.softness)
+        return slice(self.start - self.softness, self.stop + self.softness)
 
     def patch(self, points: int) -> slice:
-        """The points at which the core has weight, on an axis of so many."""
+        """The points at which the core has weight, on an axis of so many `points`."""
         start = 0 if math.isinf(self.core_start) else int(self.core_start) - self.softness
         stop = points if math.isinf(self.core_stop) else int(self.core_stop) + self.softness
         return slice(start, stop)
 
     def presence(self, coordinates: Array) -> Array:
         """How much of a point belongs to the box."""
-        return self._between(self.start, self.start + self.length, coordinates)
+        return self._between(self.start, self.stop, coordinates)
 
     def core_weight(self, coordinates: Array) -> Array:
         return self._between(self.core_start, self.core_stop, coordinates)
@@ -72,15 +75,15 @@ class Fragment:
 
     @property
     def shape(self) -> Shape:
-        return tuple(one.length for one in self.intervals)
+        return tuple(side.length for side in self.intervals)
 
     @property
     def is_cut(self) -> bool:
-        return any(one.is_cut for one in self.intervals)
+        return any(side.is_cut for side in self.intervals)
 
     @property
     def window(self) -> Region:
-        return tuple(one.window for one in self.intervals)
+        return tuple(side.window for side in self.intervals)
 
     def cell(self, grid: Grid) -> Array:
         return grid.steps * np.array(self.shape)[:, None]
@@ -93,19 +96,17 @@ class Fragment:
         return _clipped(self.window, grid)
 
     def inside(self, grid: Grid) -> Region:
-        """The box, likewise."""
-        return _clipped(
-            tuple(slice(one.start, one.start + one.length) for one in self.intervals), grid
-        )
+        """The box, as far as an open grid has it."""
+        return _clipped(tuple(slice(side.start, side.stop) for side in self.intervals), grid)
 
     def folded(self, values: Array, grid: Grid) -> Array:
         """The periodic function in the box, from `readable` values. Open edges are continued."""
         parts = zip(self.window, self.readable(grid), strict=True)
         values = np.pad(values, [(b.start - a.start, a.stop - b.stop) for a, b in parts], "edge")
-        for axis, one in enumerate(self.intervals):
-            if one.is_cut:
-                weights = one.presence(np.arange(one.window.start, one.window.stop))
-                lines, soft = np.moveaxis(values, axis, -1) * weights, one.softness
+        for axis, side in enumerate(self.intervals):
+            if side.is_cut:
+                weights = side.presence(np.arange(side.window.start, side.window.stop))
+                lines, soft = np.moveaxis(values, axis, -1) * weights, side.softness
                 box = lines[..., soft:-soft]
                 box[..., :soft] += lines[..., -soft:]
                 box[..., -soft:] += lines[..., :soft]
@@ -113,9 +114,9 @@ class Fragment:
         return np.ascontiguousarray(values)
 
     def core_weights(self, grid: Grid) -> Array:
-        """On the patch."""
+        """The core's weights on the points of its patch."""
         parts = zip(self.intervals, self.patch(grid), strict=True)
-        axes = [one.core_weight(np.arange(part.start, part.stop)) for one, part in parts]
+        axes = [side.core_weight(np.arange(part.start, part.stop)) for side, part in parts]
         return reduce(np.multiply.outer, axes)
 
     def weights_in_box(self, grid: Grid) -> Array:
@@ -126,7 +127,7 @@ class Fragment:
     def patch_in_box(self, grid: Grid) -> tuple[Array, ...]:
         """The index that takes the patch out of an array on the box."""
         parts = zip(self.intervals, self.patch(grid), strict=True)
-        return np.ix_(*((np.arange(p.start, p.stop) - one.start) % one.length for one, p in parts))
+        return np.ix_(*((np.arange(p.start, p.stop) - s.start) % s.length for s, p in parts))
 
 
 class LongBox(NamedTuple):
@@ -147,11 +148,11 @@ class Cut:
     outer_halo: int = 0
     """What a box needs beyond an open boundary, where there is only vacuum."""
     long_boxes: tuple[LongBox, ...] = ()
-    """The exceptions to `length` and `outer_halo`."""
+    """The boxes that are exceptions to `length` and `outer_halo`."""
 
     @property
     def lengths(self) -> list[int]:
-        """Those of all boxes, in no order, and as if no open boundary shortened any."""
+        """The lengths of all boxes, in no order, and as if no open boundary shortened any."""
         long = [box.stop - box.start for box in self.long_boxes]
         return long + [self.length] * (self.count - len(long))
 
@@ -171,41 +172,8 @@ class Cut:
         return result
 
 
-def cuts_as_facts(cuts: Sequence[Cut]) -> dict[str, Any]:
-    """The attributes that a store holds."""
-    facts = {"cuts": [[cut.count, cut.length, cut.softness, cut.outer_halo] for cut in cuts]}
-    long_boxes = [[axis, *box] for axis, cut in enumerate(cuts) for box in cut.long_boxes]
-    return facts | ({"long_boxes": long_boxes} if long_boxes else {})
-
-
-def cuts_of_facts(facts: Mapping[str, Any]) -> tuple[Cut, ...]:
-    """The inverse of `cuts_as_facts`. Clusters have no cuts."""
-    rows = facts.get("long_boxes", ())
-    return tuple(
-        Cut(count, length, softness, outer, tuple(LongBox(*r[1:]) for r in rows if r[0] == axis))
-        for axis, (count, length, softness, outer) in enumerate(facts.get("cuts", ()))
-    )
-
-
-def cuts_in_points(cuts: Sequence[Cut]) -> str:
-    """The text by which two runs compare their cuts."""
-    usual = f"{by(cut.count for cut in cuts)} boxes of {by(cut.length for cut in cuts)} points"
-    if not any(cut.long_boxes for cut in cuts):
-        return usual
-    return f"{usual}, and up to {by(max(cut.lengths) for cut in cuts)} beside vacuum"
-
-
-def boxes_in_bohr(cuts: Sequence[Cut], grid: Grid) -> str:
-    """The text that the set-up shows."""
-    usual, longest = (
-        by(f"{length:.1f}" for length in lengths * grid.spacing)
-        for lengths in np.transpose([(cut.length, max(cut.lengths)) for cut in cuts])
-    )
-    return f"boxes of {usual} bohr" + f", and up to {longest} beside vacuum" * (longest != usual)
-
-
 def narrowest_halo(cuts: Sequence[Cut], grid: Grid) -> float:
-    """In bohr; infinite if no axis is cut."""
+    """The narrowest halo in bohr, which is infinite if no axis is cut."""
     axes = zip(cuts, grid.shape, grid.plane_spacing.tolist(), strict=True)
     widths = ((c.length - math.ceil(n / c.count)) / 2 * h for c, n, h in axes if c.count > 1)
     return min(widths, default=math.inf)

@@ -12,7 +12,8 @@ from stdask.system.grid import Grid
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-# In bohr: faces match if their atoms are this close, root mean square. Farther ones face vacuum.
+# In bohr: faces match if the root mean square distance of their atoms is below the first length.
+# An atom that has no partner within the second faces vacuum.
 _MATCH, _VACUUM = 1.0, 4.5
 # Beside a surface, all but a share of the atoms may miss even at a lattice vector. The lower share
 # is the last resort, for half of the atoms of diamond match at shifts that are no lattice vectors.
@@ -48,7 +49,7 @@ def matching_lengths(fermions: Fermions, axis: int, shortest: int, longest: int)
 
 
 def periodic_tree(points: Array, grid: Grid) -> "KDTree":
-    """The points' first coordinates are lengths along the grid's axes. Any others do not wrap."""
+    """A tree whose first coordinates, lengths along the grid's axes, wrap as the grid does."""
     from scipy.spatial import KDTree
 
     periods = np.full(points.shape[1], _NO_PERIOD)

@@ -34,7 +34,7 @@ _CLEARANCE = {Gap.NONE: 2.0, Gap.NARROW: 1.6, Gap.WIDE: 1.6}
 # In usual halos: the thickness of matter between a flat surface and the false one. The work
 # function of aluminium then errs by up to 0.03 eV in workflows/validation/surface_cuts.py.
 _THICKNESS = {Gap.NONE: 11.5, Gap.NARROW: 6.0, Gap.WIDE: 0.0}
-# A box that is cut along other axes too can afford no more than this thickness.
+# In usual halos: the most thickness that a box can afford if it is cut along other axes too.
 _THICKNESS_OF_WIDE_BOXES = 6.0
 # In bohr: a face moves by up to this distance, so as to lie midway between two planes of atoms.
 _FACE_SHIFT = 3.0
@@ -54,7 +54,7 @@ class Surfaces:
 
     fermions: Fermions
     usual_halo: float
-    """In bohr."""
+    """The least automatic halo, in bohr."""
     _exposed: dict[tuple[int, Cut], list[int]] = field(default_factory=dict)
 
     def cleared(self, cuts: Sequence[Cut]) -> tuple[Cut, ...]:
@@ -102,15 +102,15 @@ class Surfaces:
         """Whether a layer of vacuum runs across the whole cell, within the box or just beyond."""
         step = self.fermions.grid.plane_spacing[axis]
         spacing, margin = _WIDEST_SPACING / step, (_WIDEST_SPACING + _VACUUM) / step
-        start, stop = box.start - margin, box.start + box.length + margin
+        start, stop = box.start - margin, box.stop + margin
         planes = self._atoms_between(axis, start, stop)[1]
         return bool(np.diff([start, *np.unique(planes.round(1)), stop]).max() > spacing)
 
     def _wraps_into_vacuum(self, axis: int, box: Interval) -> bool:
         """Whether the box has images of atoms just beyond its faces, where the cell has vacuum."""
-        grid, stop = self.fermions.grid, box.start + box.length
+        grid = self.fermions.grid
         depth = self.usual_halo / grid.plane_spacing[axis]
-        for first, shift in ((box.start, box.length), (stop - depth, -box.length)):
+        for first, shift in ((box.start, box.length), (box.stop - depth, -box.length)):
             atoms = self._atoms_between(axis, first, first + depth)[0]
             atoms = np.random.default_rng(0).permutation(atoms)[:_SAMPLED_ATOMS]
             images = (self._coordinates[atoms] + shift * np.eye(3)[axis]) * grid.spacing
@@ -131,7 +131,7 @@ class Surfaces:
         wider = replace(cut, length=length, outer_halo=max(cut.outer_halo, clearance))
         intervals, boxes = self._intervals(axis, wider), []
         for core in cores:
-            start, stop = intervals[core].start, intervals[core].start + intervals[core].length
+            start, stop = intervals[core].start, intervals[core].stop
             if thickness and len(planes := self._atoms_between(axis, start, stop)[1]):
                 start = self._face(axis, start, planes.max() - thickness / step, -1, clearance)
                 stop = self._face(axis, stop, planes.min() + thickness / step, 1, clearance)
@@ -158,7 +158,7 @@ class Surfaces:
         return nearest + outwards * round(middles[merits.argmax()] if is_between else reach)
 
     def _atoms_between(self, axis: int, start: float, stop: float) -> tuple[Array, Array]:
-        """Their numbers, and their coordinates along the axis. Periodic images count."""
+        """The atoms' numbers, and their coordinates along the axis. Periodic images count."""
         grid, (order, along) = self.fermions.grid, self._sorted[axis]
         period = grid.shape[axis]
         turns = np.arange(start // period, stop // period + 1) if grid.pbc[axis] else np.zeros(1)

@@ -1,6 +1,6 @@
 """A training system's band energy Σ F(ε − μ) in contracted shells, and its gradient.
 
-By the coefficients C that is 2 (H C P − S C W), for the density matrices P and W in the shells.
+The gradient by the coefficients C is 2 (H C P − S C W), for the shells' density matrices P and W.
 """
 
 from collections.abc import Mapping
@@ -19,8 +19,8 @@ from stdask.solvers.kohn_sham.fitting.training import (
 from stdask.solvers.linear_algebra import eigh
 
 DEPENDENCE_PRICE = 2e-6
-"""In hartree, for each e-fold by which the determinant of S falls."""
-# The bands up to so far above μ count this much too, so that a gap comes out right.
+"""The hartrees added for each e-fold by which det S falls, which keeps the shells independent."""
+# The empty bands up to so many hartree above μ have this weight, so that a gap comes out right.
 _EMPTY_WINDOW, _EMPTY_WEIGHT = 0.1, 0.005
 
 Coefficients = dict[Group, Array]
@@ -28,7 +28,7 @@ Coefficients = dict[Group, Array]
 
 
 class Outcome(NamedTuple):
-    """Of one system, or of a weighted sum."""
+    """The band energy of one system, or a weighted sum of several."""
 
     value: float
     gradient: Coefficients
@@ -37,30 +37,30 @@ class Outcome(NamedTuple):
 
 
 def error_of(training: Training, name: str, coefficients: Coefficients) -> float:
-    """Of orthonormal shells, in hartree per atom. The loop would change it in the second order."""
+    """The energy of orthonormal shells above plane waves in a fixed potential, in hartree/atom."""
     value = band_energy(training, name, coefficients, plain=True).value
     return (value - training.grand_potential) / len(training.system.symbols)
 
 
 def band_energy(training: Training, name: str, free: Coefficients, plain: bool = False) -> Outcome:
-    """`plain` leaves out the ridge, the price of dependence and the empty bands."""
+    """The band energy; if `plain`, without the ridge, the price of dependence and empty bands."""
     spans, copies = training.spans[name], training.copies
     shells = {g: free.get(g, np.eye(len(span.overlap))) for g, span in spans.items()}
     columns = {g: spans[g].coefficients @ shells[g] for g in spans}
-    places = training.places({g: one.shape[1] for g, one in shells.items()})
-    size, rows = max(one.stop for one in places.values()), training.places(training.ranks)
+    places = training.places({g: c.shape[1] for g, c in shells.items()})
+    size, rows = max(place.stop for place in places.values()), training.places(training.ranks)
     missed = np.zeros((2, size, size))
     for g, c in shells.items():
-        for matrix, own in zip(missed, (spans[g].kinetic, spans[g].overlap), strict=True):
-            diagonal_blocks(matrix[places[g], places[g]], copies(g))[:] = c.T @ own @ c
+        for matrix, block in zip(missed, (spans[g].kinetic, spans[g].overlap), strict=True):
+            diagonal_blocks(matrix[places[g], places[g]], copies(g))[:] = c.T @ block @ c
 
     price = 0.0 if plain else DEPENDENCE_PRICE
     empty = _EMPTY_WEIGHT * (training.system.is_bulk and not plain)
     value, (filled, weighted) = 0.0, np.zeros_like(missed)
-    images = np.zeros((size, len(training.channels[0].overlap)))
-    for weight, *matrices in training.channels:
-        left = [_contracted(one, rows, columns) for one in matrices]
-        h, s = missed + [_contracted(one.conj().T, rows, columns) for one in left]
+    images = np.zeros((size, len(training.matrices[0].overlap)))
+    for weight, *matrices in training.matrices:
+        left = [_contracted(matrix, rows, columns) for matrix in matrices]
+        h, s = missed + [_contracted(half.conj().T, rows, columns) for half in left]
         energies, vectors = eigh(h, s)
         excess = energies - training.mu
         levels, f = (
@@ -68,7 +68,7 @@ def band_energy(training: Training, name: str, free: Coefficients, plain: bool =
             for function in (SMEARING.grand_potential, SMEARING.occupation)
         )
         # The inverse of S is the sum of |c⟩⟨c| over all bands, so its price only shifts W.
-        p, w = (weight * (vectors * one) @ vectors.conj().T for one in (f, f * energies + price))
+        p, w = (weight * (vectors * x) @ vectors.conj().T for x in (f, f * energies + price))
         value += weight * (levels.sum() - price * np.linalg.slogdet(s)[1])
         filled += p.real
         weighted += w.real
@@ -78,15 +78,15 @@ def band_energy(training: Training, name: str, free: Coefficients, plain: bool =
 
     gradient, occupations = {}, {}
     for g in free.keys() & spans.keys():
-        p, w = (mean_block(one[places[g], places[g]], copies(g)) for one in (filled, weighted))
+        p, w = (mean_block(m[places[g], places[g]], copies(g)) for m in (filled, weighted))
         inner = spans[g].coefficients.T @ mean_block(images[places[g], rows[g]], copies(g)).T
-        own = spans[g].kinetic @ free[g] @ p - spans[g].overlap @ free[g] @ w
-        gradient[g], occupations[g] = 2 * copies(g) * (inner + own), p
+        outer = spans[g].kinetic @ free[g] @ p - spans[g].overlap @ free[g] @ w
+        gradient[g], occupations[g] = 2 * copies(g) * (inner + outer), p
     return Outcome(value, gradient, occupations)
 
 
 def diagonal_blocks(matrix: Array, count: int) -> Array:
-    """A view of them."""
+    """A view of the `count` blocks on the diagonal."""
     return np.einsum("aiaj->aij", matrix.reshape(count, len(matrix) // count, count, -1))
 
 

@@ -26,41 +26,40 @@ from stdask.solvers.kohn_sham.fitting.training import (
 )
 from stdask.solvers.linear_algebra import eigh, inverse_cholesky
 
-# Each round starts from natural orbitals, and scales them by their occupations.
+# The steps of L-BFGS in each round. A round starts from natural orbitals, scaled by occupation.
 _ROUNDS = (10, 20, 45)
 _LEAST_OCCUPATION = 2e-4
 # L-BFGS tries a step of length one first. A failed step costs more hartree than any start.
 _FIRST_STEP, _FAILED_STEP = 0.02, 100.0
 _DIGITS = 7
-# Of the kinetic energy, which keeps the start smooth.
+# This share of the kinetic energy is added for the first shells, to keep them smooth.
 _START_STIFFENING = 0.05
 
 
 def contract(
     bases: Mapping[str, Basis], trainings: Sequence[Training], name: str
 ) -> dict[str, Basis]:
-    """Those of the `bases` that are outlines, fitted and with their errors."""
+    """The outlines among the `bases`, fitted and with their errors in the test systems."""
     free = {symbol: basis for symbol, basis in bases.items() if not basis.is_fitted}
-    own = {
+    on_atom = {
         (symbol, degree): own_matrices(degree, radial_functions(basis, degree))
         for symbol, basis in free.items()
         for degree in sorted(set(basis.degrees))
     }
-    fitted = [one for one in trainings if one.system.weight]
+    fitted = [training for training in trainings if training.system.weight]
     current = {
-        group: _start(group, free[group[0]].degrees.count(group[1]), fitted, name, own[group])
-        for group in own
+        group: _start(group, free[group[0]].degrees.count(group[1]), fitted, name, on_atom[group])
+        for group in on_atom
     }
-    objective = _Objective(fitted, name, free, {group: pair[0] for group, pair in own.items()})
+    objective = _Objective(fitted, name, free, {group: pair[0] for group, pair in on_atom.items()})
     # Short waves are stiff, and a shell that holds little moves the energy little.
-    stiffness = {group: inverse_cholesky(2 * s + t).T for group, (s, t) in own.items()}
+    stiffness = {group: inverse_cholesky(2 * s + t).T for group, (s, t) in on_atom.items()}
     for steps in _ROUNDS:
         current = _descended(objective, current, stiffness, steps)
     current, occupations = objective.natural_orbitals(current)
-    errors = {
-        one.system: error_of(one, name, current) for one in trainings if not one.system.weight
-    }
-    return {symbol: _filled_in(one, current, occupations, errors) for symbol, one in free.items()}
+    tests = (training for training in trainings if not training.system.weight)
+    errors = {test.system: error_of(test, name, current) for test in tests}
+    return {symbol: _filled_in(free[symbol], current, occupations, errors) for symbol in free}
 
 
 class _Objective(NamedTuple):
@@ -74,8 +73,8 @@ class _Objective(NamedTuple):
     def __call__(self, coefficients: Coefficients) -> Outcome:
         cancel.check()
         value, weights = 0.0, dict.fromkeys(coefficients, 0.0)
-        gradient = {group: np.zeros_like(one) for group, one in coefficients.items()}
-        occupations = {group: np.zeros((one.shape[1],) * 2) for group, one in coefficients.items()}
+        gradient = {group: np.zeros_like(c) for group, c in coefficients.items()}
+        occupations = {group: np.zeros((c.shape[1],) * 2) for group, c in coefficients.items()}
         for training in self.trainings:
             outcome = band_energy(training, self.name, coefficients)
             weight = training.system.weight / sum(s in self.free for s in training.system.symbols)
@@ -89,7 +88,7 @@ class _Objective(NamedTuple):
                 gradient[group] += 2 * price * image @ np.linalg.inv(overlap)
                 occupations[group] += training.system.weight * outcome.occupations[group]
                 weights[group] += training.system.weight
-        return Outcome(value, gradient, {g: one / weights[g] for g, one in occupations.items()})
+        return Outcome(value, gradient, {g: p / weights[g] for g, p in occupations.items()})
 
     def natural_orbitals(
         self, coefficients: Coefficients
@@ -106,12 +105,12 @@ class _Objective(NamedTuple):
 def _descended(
     objective: _Objective, start: Coefficients, stiffness: Mapping[Group, Array], steps: int
 ) -> Coefficients:
-    """After so many steps of L-BFGS, in variables for which the energy is about as curved."""
+    """The coefficients after so many steps of L-BFGS, in variables of about equal curvature."""
     from scipy.optimize import minimize
 
     start, occupations = objective.natural_orbitals(start)
-    scales = {g: _FIRST_STEP / np.sqrt(one + _LEAST_OCCUPATION) for g, one in occupations.items()}
-    ends = np.cumsum([one.size for one in start.values()])
+    scales = {g: _FIRST_STEP / np.sqrt(f + _LEAST_OCCUPATION) for g, f in occupations.items()}
+    ends = np.cumsum([c.size for c in start.values()])
 
     def moved(x: Array) -> Coefficients:
         parts = zip(start.items(), np.split(x, ends[:-1]), strict=True)
@@ -126,18 +125,18 @@ def _descended(
         return value, np.concatenate(slopes)
 
     options = {"maxiter": steps, "maxcor": 40, "ftol": 1e-11, "gtol": 1e-10}
-    found = minimize(function, np.zeros(ends[-1]), jac=True, method="L-BFGS-B", options=options)
-    return moved(found.x)
+    least = minimize(function, np.zeros(ends[-1]), jac=True, method="L-BFGS-B", options=options)
+    return moved(least.x)
 
 
 def _start(
-    group: Group, count: int, trainings: Sequence[Training], name: str, own: tuple[Array, Array]
+    group: Group, count: int, trainings: Sequence[Training], name: str, atom: tuple[Array, Array]
 ) -> Array:
     """The lowest states of one atom's own block, in its mean surroundings."""
-    (overlap, kinetic), blocks = own, []
-    for training in (one for one in trainings if group in one.ranks):
+    (overlap, kinetic), blocks = atom, []
+    for training in (training for training in trainings if group in training.ranks):
         span, rows = training.spans[name][group], training.places(training.ranks)[group]
-        summed = np.sum([weight * h[rows, rows].real for weight, h, _ in training.channels], axis=0)
+        summed = np.sum([weight * h[rows, rows].real for weight, h, _ in training.matrices], axis=0)
         block = mean_block(summed, training.copies(group))
         blocks.append(span.coefficients.T @ block @ span.coefficients + span.kinetic)
     return eigh(np.mean(blocks, axis=0) + _START_STIFFENING * kinetic, overlap)[1][:, :count]
@@ -155,5 +154,5 @@ def _filled_in(
         column, occupation = columns[group][:, number], round(float(occupations[group][number]), 5)
         column = (column * np.sign(column[np.abs(column).argmax()])).round(_DIGITS)
         shells.append(replace(shell, coefficients=column, occupation=occupation))
-    own = {one.name: round(error, 6) for one, error in errors.items() if symbol in one.symbols}
-    return replace(outline, shells=tuple(shells), errors=own)
+    named = {test.name: round(error, 6) for test, error in errors.items() if symbol in test.symbols}
+    return replace(outline, shells=tuple(shells), errors=named)

@@ -17,12 +17,12 @@ from stdask.solvers.kohn_sham.fitting.contraction import contract
 from stdask.solvers.kohn_sham.fitting.systems import System, systems_for
 from stdask.solvers.kohn_sham.fitting.training import training_for
 
-# Of the time, for a progress bar.
+# The share of a fit's time that solving the training systems takes, for the progress bar.
 _TRAINING_SHARE = 0.8
 
 
 def found_or_fitted(species: Species, name: str, workshop: Workshop) -> Basis:
-    """One that is fitted is kept for later runs."""
+    """The basis from the library, or else a new fit, which is kept for later runs."""
     if found := library.find(species, name):
         return found
     workshop.begin(f"fitting the {name} basis of {species.symbol}")
@@ -42,16 +42,15 @@ def found_or_fitted(species: Species, name: str, workshop: Workshop) -> Basis:
 def fit_bases(
     species: Sequence[Species], names: Sequence[str], workshop: Workshop
 ) -> dict[str, dict[str, Basis]]:
-    """By size and element. The species are fitted together, among others of the default table."""
-    systems = {one.name: one for each in species for one in systems_for(each.symbol)}
+    """Bases by size and element, fitted together. Other atoms are those of the default table."""
+    systems = {system.name: system for ion in species for system in systems_for(ion.symbol)}
     present, bases = _participants(species, names, list(systems.values()))
     made_for = species[0].functional
     xc = made_for if made_for and functionals.is_known(made_for) else "pbe"
     runner = workshop.runner
-    # In batches, since tasks on other workers cannot report their progress.
-    calls = [
-        Lazy(training_for, one, present, bases, xc, workshop.converge) for one in systems.values()
-    ]
+    arguments = (present, bases, xc, workshop.converge)
+    calls = [Lazy(training_for, system, *arguments) for system in systems.values()]
+    # The systems are solved in batches, since tasks on other workers cannot report their progress.
     for start in range(0, len(calls), 2 * runner.cores):
         runner.run(keep=(batch := calls[start : start + 2 * runner.cores]))
         workshop.advance(_TRAINING_SHARE * len(batch) / len(calls))
@@ -63,10 +62,10 @@ def fit_bases(
 def _participants(
     species: Sequence[Species], names: Sequence[str], systems: Sequence[System]
 ) -> tuple[dict[str, Species], Mapping[str, Mapping[str, Basis]]]:
-    """The species of all atoms, and their bases by size. Partners have their best one."""
-    own = {one.symbol: one for one in species}
-    others = sorted({symbol for system in systems for symbol in system.symbols} - own.keys())
+    """The species of all atoms, and their bases by size. Partners have their largest basis."""
+    fitted = {element.symbol: element for element in species}
+    others = sorted({symbol for system in systems for symbol in system.symbols} - fitted.keys())
     partners = {symbol: read_pseudopotential(spms.files()[symbol], symbol) for symbol in others}
     best = {symbol: library.shipped(SIZES[-1])[symbol] for symbol in others}
-    bases = {name: best | {s: outline(one, name) for s, one in own.items()} for name in names}
-    return own | partners, bases
+    bases = {name: best | {ion.symbol: outline(ion, name) for ion in species} for name in names}
+    return fitted | partners, bases

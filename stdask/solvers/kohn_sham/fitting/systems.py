@@ -19,18 +19,20 @@ from stdask.system.elements import NONMETALS
 
 _FCC = (1 - np.eye(3)) / np.sqrt(2)
 _BCC = (1 - 2 * np.eye(3)) / np.sqrt(3)
-# For a bond of one: the lattice, and the second atom's place along its diagonal.
+# The lattice for a bond length of one, and the second atom's place along the cell's diagonal.
 _DIAMOND, _ROCK_SALT, _CAESIUM_CHLORIDE = (
     (_FCC * np.sqrt(8 / 3), 0.25),
     (_FCC * np.sqrt(2), 0.5),
     (np.eye(3) * 2 / np.sqrt(3), 0.5),
 )
 _SHEAR = np.array([[1.0, 0.03, 0.0], [0.03, 1.03, -0.02], [0.0, -0.02, 0.97]])
-# In bohr.
+# How far the atoms of crystals and of molecules are displaced, in bohr.
 _RATTLE, _MOLECULE_RATTLE = 0.12, 0.05
+# The vacuum around a layer or a dimer: so many bohr, and a multiple of the atoms' size.
 _VACUUM, _VACUUM_PER_RADIUS = 8.0, 1.6
+# The least distance between atoms of one element in a close-packed crystal, in bohr.
 _CLOSEST_PACKING = 4.4
-# Between a molecule and its images. The second leaves room for long tails.
+# The bohr between a molecule and its images. The wide gap leaves room for long tails.
 _GAP, _WIDE_GAP = 7.5, 11.0
 # Molecules of ASE's G2 set, with their weights. Chemists meet these elements mostly as such.
 _MOLECULES = {
@@ -45,7 +47,7 @@ _MOLECULES = {
     "CH4": 0.5,
 }
 _IN_WIDE_BOXES = ("H2O", "NH3", "H2CO")
-# Each is a molecule less one of its atoms.
+# Each anion is a molecule without the atom of this index.
 _ANIONS = {"hydroxide": ("H2O", 1), "formate": ("HCOOH", 3), "amide": ("NH3", 1)}
 _WEIGHT_OF_ANIONS = 0.4
 _ORGANIC = ("H", "C", "N", "O")
@@ -62,9 +64,9 @@ class System:
     cell: Array
     mesh: Shape
     weight: float = 1.0
-    """In the fit; zero for a test."""
+    """The system's weight in the fit, which is zero for a test."""
     is_bulk: bool = True
-    """Whether its empty bands mean anything."""
+    """Whether the cell has no vacuum, so that its empty bands mean something."""
     charge: int = 0
 
 
@@ -100,17 +102,17 @@ def _of_element(symbol: str) -> list[System]:
 def _compounds(symbol: str, weight: float) -> list[System]:
     oxide, hydride = (atomic_radius(symbol) + atomic_radius(other) for other in "OH")
     packed = _CLOSEST_PACKING / np.sqrt(2)
-    found = [
+    systems = [
         _binary("rock salt", symbol, "O", _ROCK_SALT, max(1.02 * oxide, packed), weight),
         _binary("zincblende", symbol, "O", _DIAMOND, max(0.9 * oxide, 2.8), weight),
         _binary("zincblende", symbol, "H", _DIAMOND, max(1.02 * hydride, 2.5), weight),
     ]
     if is_early_transition_metal(symbol):  # Its higher oxides have far shorter bonds.
-        found += [
+        systems += [
             _binary("short zincblende", symbol, "O", _DIAMOND, 0.8 * oxide),
             _dioxide(symbol, 0.88 * oxide),
         ]
-    return [*found, _salt(symbol, max(weight, 0.5))] if symbol in NONMETALS else found
+    return [*systems, _salt(symbol, max(weight, 0.5))] if symbol in NONMETALS else systems
 
 
 def _dioxide(symbol: str, bond: float) -> System:
@@ -120,7 +122,7 @@ def _dioxide(symbol: str, bond: float) -> System:
 
 
 def _salt(symbol: str, weight: float) -> System:
-    """Where the element is an anion."""
+    """A lithium salt, in which the element is an anion."""
     bond = atomic_radius(symbol) + atomic_radius("Li") + (0.8 if symbol == "H" else 0.25)
     return _binary("rock salt", symbol, "Li", _ROCK_SALT, bond, weight)
 
@@ -189,5 +191,5 @@ def _boxed(name: str, atoms: Atoms, weight: float, gap: float = _GAP) -> System:
 
 
 def _noise(name: str, atoms: int, size: float) -> Array:
-    """The same for the same name."""
+    """Random displacements, which are the same for the same name."""
     return size * np.random.default_rng(zlib.crc32(name.encode())).uniform(-1.5, 1.5, (atoms, 3))

@@ -30,11 +30,12 @@ from stdask.system.tables import cubic_lookup
 
 SMEARING = Smearing(0.02)
 RIDGE, OVERLAP_RIDGE = 4e-5, 4e-6
-"""On the diagonals of H and S. Else the fit would find states in their rounding errors."""
+"""What is added to the diagonals of H and S, lest the fit find states in their rounding errors."""
+# A typical Fermi wave number in 1/bohr, for the preconditioner.
 _WAVE_NUMBER = 0.9
-_RADII = np.arange(0, 12, 0.01)
-_Q_STEP = 0.03
-# Of the largest singular value. What is left out enters the atom's own block alone.
+# The radial mesh in bohr, and the step of the radial transforms in 1/bohr.
+_RADII, _Q_STEP = np.arange(0, 12, 0.01), 0.03
+# Singular values below this share of the largest are left out, except in the atom's own block.
 _RANK_TOLERANCE = 1e-3
 _ORBITAL_ERROR = 1e-3
 
@@ -42,14 +43,14 @@ Group = tuple[str, int]
 """An element and an l."""
 
 
-class Span(NamedTuple):
+class Expansion(NamedTuple):
     """A basis's radial functions of one group, in the radial functions that H is projected on."""
 
     coefficients: Array
-    """A column for each."""
+    """A column for each of the basis's functions."""
     overlap: Array
     kinetic: Array
-    """These two are what the columns miss of the atom's own matrices, such as beyond the cutoff."""
+    """`overlap` and `kinetic` are what the columns miss of the atom's own matrices."""
 
 
 class KPointMatrices(NamedTuple):
@@ -68,10 +69,10 @@ class Training:
     mu: float
     grand_potential: float
     """Σ F(ε − μ) in plane waves."""
-    channels: list[KPointMatrices]
+    matrices: list[KPointMatrices]
     ranks: dict[Group, int]
-    spans: dict[str, dict[Group, Span]]
-    """By the size of basis."""
+    spans: dict[str, dict[Group, Expansion]]
+    """The expansions for each size of basis."""
 
     def copies(self, group: Group) -> int:
         """How often each of a group's radial functions occurs."""
@@ -84,7 +85,7 @@ class Training:
 
 
 def radial_functions(basis: Basis, degree: int) -> Array:
-    """A fitted basis has its shells, and an outline all their primitives."""
+    """The shells of a fitted basis, or all the primitives of an outline's shells."""
     shells = [shell for shell in basis.shells if shell.degree == degree]
     if basis.is_fitted:
         return np.array([shell(_RADII) for shell in shells])
@@ -110,7 +111,7 @@ def training_for(
     xc: str,
     converge: Converge,
 ) -> Training:
-    """`bases` are by size and element."""
+    """Solve a system in plane waves, and project it on `bases`, which are by size and element."""
     method, runner = _plane_waves(system, species), WithinTask(1)
     fermions = method.sampled(method.first)
     potential, mu = converge(fermions, method, xc, runner)
@@ -119,7 +120,7 @@ def training_for(
     levels = diagonaliser.solve([[Lazy.holding(potential)]], None, _ORBITAL_ERROR, GivenMu(mu))
 
     highest, carriers = math.sqrt(2 * method.cutoff), {}
-    spans: dict[str, dict[Group, Span]] = {name: {} for name in bases}
+    spans: dict[str, dict[Group, Expansion]] = {name: {} for name in bases}
     for symbol in dict.fromkeys(system.symbols):
         for degree in range(4):
             functions = {
@@ -128,11 +129,11 @@ def training_for(
                 if degree in of[symbol].degrees
             }
             if functions:
-                carriers[symbol, degree], found = _common_functions(degree, functions, highest)
-                for name, span in found.items():
+                carriers[symbol, degree], by_size = _common_functions(degree, functions, highest)
+                for name, span in by_size.items():
                     spans[name][symbol, degree] = span
     assert fermions.ions
-    channels = [
+    matrices = [
         KPointMatrices(
             weight, *_projected(box, potential, box.waves(k), system, fermions.ions, carriers)
         )
@@ -140,7 +141,7 @@ def training_for(
     ]
     ranks = {group: table.shape[1] for group, table in carriers.items()}
     exact = float(levels.sums(SMEARING.grand_potential).sum())
-    return Training(system, mu, exact, channels, ranks, spans)
+    return Training(system, mu, exact, matrices, ranks, spans)
 
 
 def _plane_waves(system: System, species: Mapping[str, Species]) -> PlaneWaveMethod:
@@ -161,14 +162,14 @@ def _plane_waves(system: System, species: Mapping[str, Species]) -> PlaneWaveMet
 
 def _common_functions(
     degree: int, functions: Mapping[str, Array], highest: float
-) -> tuple[Array, dict[str, Span]]:
+) -> tuple[Array, dict[str, Expansion]]:
     """The fewest columns f(q)/q^l that hold every size's functions, up to the cutoff."""
     q = np.maximum(np.arange(0, highest + 3 * _Q_STEP, _Q_STEP), 1e-4)
     kernel = bessel_kernel(degree, q, _RADII)
     shares = np.clip((highest - q) / _Q_STEP + 0.5, 0, 1)
     measure = shares * q**2 * _Q_STEP / (2 * np.pi) ** 3
     metric = np.sqrt(measure * (1 + q**2 / 2))[:, None]
-    transforms = {name: kernel @ one.T for name, one in functions.items()}
+    transforms = {name: kernel @ rows.T for name, rows in functions.items()}
     every = np.hstack(list(transforms.values()))
     every /= np.linalg.norm(metric * every, axis=0)
     _, sizes, right = np.linalg.svd(metric * every, full_matrices=False)
@@ -176,14 +177,12 @@ def _common_functions(
     common, spans = every @ right[kept].T / sizes[kept], {}
     for name, transform in transforms.items():
         coefficients = (metric * common).T @ (metric * transform)
-        rest, (overlap, kinetic) = (
-            transform - common @ coefficients,
-            own_matrices(degree, functions[name]),
-        )
+        rest = transform - common @ coefficients
+        overlap, kinetic = own_matrices(degree, functions[name])
         overlap, kinetic = (1 + OVERLAP_RIDGE) * overlap, kinetic + RIDGE * overlap
         for matrix, weights in ((overlap, measure), (kinetic, measure * q**2 / 2)):
             matrix += (rest.T * weights) @ rest - (transform.T * weights) @ transform
-        spans[name] = Span(coefficients, overlap, kinetic)
+        spans[name] = Expansion(coefficients, overlap, kinetic)
     return common / q[:, None] ** degree, spans
 
 
@@ -208,6 +207,6 @@ def _projected(
     hamiltonian, _ = box.hamiltonians(potential, waves, dtype)
     left = rows.conj()
     # The fit sums in double precision, and would otherwise convert them at every step.
-    matrices = (left @ one.T for one in (hamiltonian(rows), rows))
-    h, s = (one.astype(waves.dtype(single_precision=False)) for one in matrices)
+    double = waves.dtype(single_precision=False)
+    h, s = ((left @ right.T).astype(double) for right in (hamiltonian(rows), rows))
     return (h + h.conj().T) / 2, (s + s.conj().T) / 2

@@ -5,27 +5,27 @@ from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
-import numpy as np
-
 from stdask.arrays import Shape
 from stdask.errors import InputError
 from stdask.solvers.interface import Fermions
-from stdask.solvers.kohn_sham.cuts.axes import WORTHWHILE, cut_axis
+from stdask.solvers.kohn_sham.cuts.axes import cut_axis
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.cuts.surfaces import ROUGH_CUTS, Surfaces
-from stdask.solvers.kohn_sham.plane_waves.cost import TaskSize
+from stdask.solvers.kohn_sham.plane_waves.cost import task_sizes
+from stdask.solvers.kohn_sham.timing import WORTH_BOXES
 
 # The least automatic halo in bohr: in general, and for molecular matter of light elements.
+# workflows/validation/fragments.py measures the errors that they leave.
 _HALO, _LIGHT_HALO = 7.0, 5.0
 _LIGHT_ELEMENTS = ("H", "He", "B", "C", "N", "O", "F", "Ne")
-# For a model, in units of the inverse Fermi wave number.
+# The least halo of a model by its dimension, in units of the inverse Fermi wave number.
 _HALO_PHASE = {1: 160.0, 2: 30.0, 3: 10.0}
 # One task should fit into any node or laptop, unless that takes more time and more memory in all.
 _LARGEST_TASK_BYTES = 6e9
 
 
 class _Cost(NamedTuple):
-    """Of a pass with one choice of cuts."""
+    """What a pass takes with one choice of cuts."""
 
     task_bytes: float
     seconds: float
@@ -35,20 +35,8 @@ class _Cost(NamedTuple):
 def least_halo(fermions: Fermions) -> float:
     if not fermions.ions:
         return _HALO_PHASE[fermions.grid.dimension] / fermions.wave_number
-    light = all(one.symbol in _LIGHT_ELEMENTS for one in fermions.ions.species)
+    light = all(species.symbol in _LIGHT_ELEMENTS for species in fermions.ions.species)
     return _LIGHT_HALO if light else _HALO
-
-
-def task_sizes(
-    fermions: Fermions, cutoff: float, cuts: Sequence[Cut], real: bool
-) -> tuple[TaskSize, TaskSize]:
-    """Those of a box that takes the mean time, and of the largest box."""
-    typical = math.prod(math.sqrt(np.mean(np.square(cut.lengths))) for cut in cuts)
-    largest = math.prod(max(cut.lengths) for cut in cuts)
-    return (
-        TaskSize.of(fermions, cutoff, typical / fermions.grid.size, real),
-        TaskSize.of(fermions, cutoff, largest / fermions.grid.size, real),
-    )
 
 
 def choose_cuts(
@@ -58,7 +46,7 @@ def choose_cuts(
     cores: Sequence[float] | None,
     halo: float | None,
 ) -> tuple[Cut, ...]:
-    """None leaves the cores' edges, or the halo, to be chosen. `mesh` serves the whole axes."""
+    """The cheapest cuts. `cores` and `halo` are chosen if None, and `mesh` serves uncut axes."""
     grid = fermions.grid
     whole = [Cut(1, points) for points in grid.shape]
     if halo == math.inf:
@@ -82,20 +70,21 @@ def choose_cuts(
         tasks = math.prod(cut.count for cut in choice) * distinct
         return _Cost(
             max(largest.working_bytes, _LARGEST_TASK_BYTES),
-            tasks * size.seconds * WORTHWHILE ** sum(is_cut),
+            tasks * size.seconds * WORTH_BOXES ** sum(is_cut),
             largest.working_bytes + size.kept_bytes(tasks),
         )
 
     # A box that is no shorter than its axis would only stand in for k-points, and worse.
     options = (
-        [one, cut] if cut.length < one.length else [one]
-        for one, cut in zip(whole, cuts, strict=True)
+        [uncut, cut] if cut.length < uncut.length else [uncut]
+        for uncut, cut in zip(whole, cuts, strict=True)
     )
     choices = map(surfaces.cleared, product(*options))
     costs = {choice: cost(choice) for choice in choices if halo or not surfaces.are_rough(choice)}
 
-    def is_beaten(own: _Cost) -> bool:
-        return any(one.seconds < own.seconds and one.memory < own.memory for one in costs.values())
+    def is_beaten(choice: tuple[Cut, ...]) -> bool:
+        _, seconds, memory = costs[choice]
+        return any(rival.seconds < seconds and rival.memory < memory for rival in costs.values())
 
-    sensible = (choice for choice, own in costs.items() if not is_beaten(own))
+    sensible = (choice for choice in costs if not is_beaten(choice))
     return min(sensible, key=lambda choice: costs[choice][:2])
