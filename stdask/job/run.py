@@ -14,6 +14,7 @@ from stdask.errors import RunError, StdaskWarning
 from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
 from stdask.job.diagnosis.doubts import doubts
+from stdask.job.diagnosis.low_spin import lower_spin
 from stdask.job.diagnosis.revision import Revision, revise
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.observables import electrons
@@ -112,6 +113,7 @@ class Run:
     _furthest: int = 0
 
     def __post_init__(self) -> None:
+        self._is_cold = self.start is None
         check_start(self.setup)
         self._begin()
 
@@ -161,6 +163,13 @@ class Run:
                 self.observer.iterated(count, last.record)
                 if found := revise(calculation, last):
                     self._take_revision(*found, last)
+                    return None
+                if (
+                    last.record.converged
+                    and self._is_cold
+                    and (low := lower_spin(calculation, last))
+                ):
+                    self._take_revision(*low)
                     return None
                 # A run that is resumed at its limit gets as many iterations again.
                 if last.record.converged or count % scf.max_iterations == 0:

@@ -34,16 +34,24 @@ class FermiEdge:
     """Per hartree at μ, of both spins, if they had a metal's smearing."""
     mesh: MeshLevels | None
     """Only a whole cell has them."""
+    close_states: float = 0.0
+    """Per hartree, within about 0.15 eV of the pass's own μ, which no band edge is."""
 
     @classmethod
     def of(
-        cls, levels: Sequence[tuple[int, Array, Array]], particles: float, mesh: MeshLevels | None
+        cls,
+        levels: Sequence[tuple[int, Array, Array]],
+        particles: float,
+        mu: float,
+        mesh: MeshLevels | None,
     ) -> "FermiEdge":
         """Each of the `levels` has a spin, energies and their weights."""
         _, energies, weights = (np.hstack(column) for column in zip(*levels, strict=True))
         broad = Smearing(BROAD_WIDTH)
-        mu = broad.chemical_potential(energies, weights, particles)
-        return cls(float(weights @ broad.delta(energies - mu)), mesh)
+        metallic_mu = broad.chemical_potential(energies, weights, particles)
+        states = weights @ broad.delta(energies - metallic_mu)
+        close_states = weights @ Smearing(BROAD_WIDTH / 2).delta(energies - mu)
+        return cls(float(states), mesh, float(close_states))
 
     @property
     def gap(self) -> float:

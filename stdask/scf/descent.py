@@ -8,7 +8,7 @@ and Cancès, J. Chem. Phys. 116, 8255 (2002). Near the minimum, Pulay's method t
 
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, count
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +18,15 @@ from stdask.parallel.executor import Runner
 from stdask.scf.history import History
 from stdask.scf.loop import effective_potential, iterate
 from stdask.scf.problem import Convergence, Problem
-from stdask.scf.state import Iteration, State
+from stdask.scf.state import Iteration, Record, State
 from stdask.solvers.interface import Mixing
 from stdask.terms.parts import Density, Potential
 
-# A loop that has once come below this residual needs no descent.
+# A loop that has lately been below this residual needs no descent.
 _NEAR_RESIDUAL = 5e-3
+# A descent may end on a plateau, where Pulay's method gets so many iterations before the next.
+_LATER_PATIENCE, _MOST_DESCENTS = 6, 3
 # The descent ends once so many steps have together gained less than this, in hartree.
-# A looser rule leaves a cobalt atom on a plateau, 0.02 eV above its minimum.
 _LAST_STEPS, _LEAST_GAIN = 6, 1e-5
 _MOST_STEPS = 50
 # An output of less weight is dropped, unless it is among the last few.
@@ -45,19 +46,26 @@ class _Output(NamedTuple):
 def iterate_with_descent(
     problem: Problem, state: State, convergence: Convergence, runner: Runner
 ) -> Iterator[Iteration]:
-    """`iterate`, with one descent if the loop is still far off when its mixing allows one."""
-    patience = problem.mixing.descends_after
-    for iteration in iterate(problem, state, convergence, runner):
-        state = iteration.state
-        yield iteration
-        del iteration
-        is_far = all(record.residual > _NEAR_RESIDUAL for record in state.records)
-        if patience and len(state.records) >= patience and is_far:
-            state = yield from _descend(problem, state, convergence, runner)
-            cautious = replace(problem, mixing=_CAUTIOUS)
-            for iteration in iterate(cautious, state, convergence, runner):
-                yield replace(iteration, mixed_since=len(state.records))
+    """`iterate`, with a descent whenever its mixing allows one and the loop stays far off."""
+    patience, since = problem.mixing.descends_after, 0
+    for descents in count():
+        for iteration in iterate(problem, state, convergence, runner):
+            state = iteration.state
+            yield replace(iteration, mixed_since=since)
+            del iteration
+            if patience and descents < _MOST_DESCENTS and _is_lost(state.records[since:], patience):
+                break
+        else:
             return
+        state = yield from _descend(problem, state, convergence, runner)
+        problem = replace(problem, mixing=_CAUTIOUS)
+        patience, since = _LATER_PATIENCE, len(state.records)
+
+
+def _is_lost(records: Sequence[Record], patience: int) -> bool:
+    """Whether Pulay's method has had its time, and is far from the solution."""
+    is_far = all(record.residual > _NEAR_RESIDUAL for record in records[-_RECENT:])
+    return is_far and len(records) >= patience
 
 
 def _descend(

@@ -117,6 +117,13 @@ class Chemistry:
         cations += self._is_onium | self._is_amidinium
         return round(cations.sum() - self._is_halide.sum() - self._end_charges.sum())
 
+    @property
+    def has_dioxygen(self) -> bool:
+        """Whether two oxygen atoms are bonded to each other and to nothing else."""
+        bonds = np.bincount(self.atoms, minlength=len(self.numbers))
+        is_end = self.among("O") & (bonds == 1)
+        return bool((is_end[self.atoms] & is_end[self.partners]).any())
+
     def is_onium_hydrogen(self, symbol: str) -> Array:
         """A mask of the hydrogens on a positive atom of this element."""
         return self.among("H") & (self._over_partners(self._is_onium & self.among(symbol)) > 0)

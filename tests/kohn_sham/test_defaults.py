@@ -65,6 +65,23 @@ def test_cubes_of_silicon_take_an_even_mesh_or_gamma():
     assert [mesh(silicon(copies))[0] for copies in (1, 2, 3, 4)] == [4, 2, 2, 1]
 
 
+@pytest.mark.parametrize(
+    ("element", "cubic", "copies", "offsets"),
+    [
+        ("Si", True, 4, {(1, 1, 1)}),
+        ("Ge", True, 4, {(1, 1, 0), (1, 0, 1), (0, 1, 1)}),
+        ("Si", False, 7, {(1, 1, 0), (1, 0, 1), (0, 1, 1)}),
+        ("C", True, 6, set()),
+    ],
+)
+def test_a_large_semiconductor_adds_real_points_to_gamma(element, cubic, copies, offsets):
+    """These are R and M of a cubic lattice, and X of a face-centred one."""
+    atoms = bulk(element, cubic=cubic).repeat(copies)
+    keys = {"name": "kohn-sham", "fragment": np.inf}
+    method = resolve(load_settings({"system": {"structure": atoms}, "method": keys})).method
+    assert method.mesh == (1, 1, 1) and set(method.offsets) == offsets
+
+
 def test_supercells_sample_alike():
     density = mesh(aluminium())[0]
     for copies in (2, 3, 4):

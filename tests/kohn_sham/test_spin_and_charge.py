@@ -17,6 +17,7 @@ import stdask
 from stdask.input.input_file import load_settings
 from stdask.setup.physics import summary
 from stdask.setup.resolve import resolve
+from stdask.structures.chemistry import Chemistry
 
 INPUTS = Path(__file__).parents[1] / "structures/inputs"
 
@@ -97,6 +98,38 @@ def test_oxygen_turns_out_to_be_a_triplet():
     assert found.revisions == {"system.spin": True}
     assert found.magnetization == pytest.approx(2, abs=1e-4)
     assert found.energy == pytest.approx(triplet.energy, abs=1e-5)
+
+
+def test_a_high_spin_gives_way_to_a_lower_state():
+    """From its atoms' moments, Cr₂ ends with four unpaired electrons, 1.3 eV too high."""
+    dimer = Atoms("Cr2", [(0, 0, 0), (0, 0, 1.68)])
+    method, small = {"cutoff": 25}, {"vacuum": 8}
+    result = stdask.run(tables(dimer, method, **small))
+    paired = stdask.run(tables(dimer, method, spin=False, **small))
+    assert result.revisions == {"system.magnetic_moments": {"Cr": 0.3}}
+    assert result.energy == pytest.approx(paired.energy, abs=1e-4)
+
+
+def test_a_cobalt_atom_settles_in_a_narrow_smearing():
+    """Its 4s and 3d levels keep crossing. A broader smearing would warn, and so fail here."""
+    result = stdask.run(tables(Atoms("Co")))
+    assert result.converged and result.settings["method"]["smearing"] == 0.001
+    assert result.magnetization == pytest.approx(3, abs=0.01)
+
+
+def test_fragments_find_an_open_shell_among_closed_ones():
+    """NH is a triplet, which neither its elements nor its even count of electrons show."""
+    atoms = bare("H2O", cell=[6, 6, 3.6], pbc=True).repeat((1, 1, 6))[3:] + bare("NH")
+    cut = {"fragment": [np.inf, np.inf, 14], "kpoints": [1, 1, 1]}
+    result = stdask.run(tables(atoms, cut) | {"scf": {"tolerance": 1e-3}})
+    assert result.fragments == [1, 1, 3] and result.revisions == {"system.spin": True}
+    assert result.magnetization == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.parametrize(("name", "has_it"), [("O2", True), ("H2O2", False), ("O3", False)])
+def test_dioxygen_is_known_by_its_bonds(name, has_it):
+    structure = set_up(bare(name), spin=False).structure
+    assert Chemistry.of(structure, 0).has_dioxygen == has_it
 
 
 def test_a_revision_outlives_a_resume(tmp_path):

@@ -23,6 +23,7 @@ from stdask.setup.resolve import revised
 from stdask.setup.setup import Setup
 from stdask.setup.shells import states_spin
 from stdask.solvers.levels import LevelSolver
+from stdask.structures.chemistry import Chemistry
 from stdask.system.elements import OPEN_2P_SHELLS, OPEN_D_SHELLS
 
 # The levels are judged at this residual, or after so many iterations if the loop is slower.
@@ -35,6 +36,8 @@ _OPEN_ORBITAL = 2.5 * Hartree
 _OPEN_EDGE = 2.0 * Hartree
 # And for each atom with compact orbitals: about half of what Stoner's criterion asks of a magnet.
 _STONER_STATES = 1.2 * Hartree
+# Matter in which this share of the atoms has compact orbitals mostly has a wide gap.
+_COMPACT_SHARE = 0.2
 # Fewer distinct k-points can show a gap in a metal.
 _LEAST_KPOINTS = 4
 # A gap is this wide before it undoes the verdict that there is none.
@@ -99,22 +102,35 @@ def _of_boundary(calculation: Calculation, last: Iteration) -> Iterator[Revision
 
 
 def _of_spin(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
-    """The cuts put levels into any gap, so fragments are not judged."""
     ions, fermions = setup.ions, setup.fermions
-    if fermions.spin or not (ions and edge.mesh and _is_open(setup, "system.spin")):
+    if fermions.spin or not (ions and _is_open(setup, "system.spin")):
         return
     if setup.structure and states_spin(setup.settings, setup.structure):  # a singlet
         return
     if fermions.is_metal and "method.metal" not in (setup.revisions or ()):
         return
     compact = ions.among(OPEN_D_SHELLS).sum() or ions.among(OPEN_2P_SHELLS).sum()
-    if fermions.is_isolated:
+    if not edge.mesh:
+        is_open = _has_open_fragment(setup, edge)
+    elif fermions.is_isolated:
         heavy_atoms = max(1, len(ions) - ions.among({"H"}).sum())
         is_open = edge.gap < max(LEAST_GAP, _EXCHANGE / math.sqrt(heavy_atoms))
     else:
         is_open = compact > 0 and edge.states > _least_open_states(edge, ions, compact)
     if is_open:
         yield Revision({"system.spin": True}, "the highest levels may be an open shell")
+
+
+def _has_open_fragment(setup: Setup, edge: FermiEdge) -> bool:
+    """Whether cut matter with a wide gap has an open shell. Cuts put levels into a narrow gap."""
+    ions, structure = setup.ions, setup.structure
+    assert ions and structure
+    if ions.among(OPEN_D_SHELLS | OPEN_2P_SHELLS).mean() < _COMPACT_SHARE:
+        return False
+    if setup.settings.method.smearing <= NARROW_WIDTH and edge.close_states > _OPEN_ORBITAL:
+        return True
+    # Among thousands of atoms, the fragments cannot count the two electrons that set O₂ apart.
+    return Chemistry.of(structure, setup.settings.system.charge).has_dioxygen
 
 
 def _least_open_states(edge: FermiEdge, ions: Ions, compact: int) -> float:

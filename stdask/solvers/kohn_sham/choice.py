@@ -28,7 +28,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.choice import cheapest
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.cost import atomic_orbital_cost
 from stdask.solvers.kohn_sham.atomic_orbitals.surface import surface_atoms
-from stdask.solvers.kohn_sham.default_mesh import default_mesh
+from stdask.solvers.kohn_sham.default_mesh import default_mesh, offsets_beside_gamma
 from stdask.solvers.kohn_sham.description import KohnShamDescription
 from stdask.solvers.kohn_sham.filling import least_smearing, particle_count
 from stdask.solvers.kohn_sham.matter import Matter, has_charged_groups, looks_metallic
@@ -112,6 +112,8 @@ class KohnShamFamily(Family):
         is_cut = [count > 1 for count in method.counts]
         mesh = tuple(1 if cut else count for count, cut in zip(mesh, is_cut, strict=True))
         offsets = lattice_offsets(grid.cell, mesh, is_cut) if fermions.ions else ()
+        if max(mesh) == 1 and not (settings.kpoints or method.is_cut):
+            offsets = offsets_beside_gamma(fermions)
         return replace(method, mesh=mesh, offsets=offsets)
 
     def cost(

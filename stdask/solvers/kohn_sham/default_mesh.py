@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from stdask.arrays import Array, Shape
-from stdask.orbitals.kpoints import SLIGHT_STRAIN, keeps_supercell
+from stdask.orbitals.kpoints import SLIGHT_STRAIN, Offsets, keeps_supercell
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.matter import MOLECULAR_BOND, Gap, Matter
 from stdask.system.boundary import PERIODIC
@@ -19,8 +19,8 @@ from stdask.system.lattice import cell_heights, gaps_between_layers, lattice_rot
 # Gaps narrow down the periodic table, so each reach holds from an atomic number on.
 _GAP_REACHES = {Gap.WIDE: {1: 5.9, 29: 7.5}, Gap.NARROW: {1: 8.9, 11: 11.4, 31: 13.5}}
 _CHAIN_REACH = 10.5
-# A cell this thick has Γ alone. The next mesh would cost ten times as much, and so bring on cuts,
-# which err more than Γ does.
+# A cell this thick has Γ for its mesh, since the next would cost ten times as much. Where that is
+# too little, `offsets_beside_gamma` adds points whose orbitals are real.
 _GAMMA_REACHES = {Gap.WIDE: 7.4, Gap.NARROW: 8.9}
 # In a cube, the errors of an even mesh partly cancel, and this share of the thickness serves.
 _SHARE_IN_A_CUBE = 0.79
@@ -51,16 +51,37 @@ def default_mesh(fermions: Fermions, smearing: float) -> Shape:
     change = reduction(np.linalg.inv(grid.cell).T)
     cell = np.linalg.inv(change.T) @ grid.cell
     matter, heights = Matter.of(ions, cell, fermions.is_metal), cell_heights(cell)
-    directions = cell / np.linalg.norm(cell, axis=1, keepdims=True)
-    is_oblique = np.abs(directions @ directions.T - np.eye(3)).max() > SLIGHT_STRAIN
-    is_cubic = not is_oblique and np.ptp(heights) < SLIGHT_STRAIN * heights.max()
-    counts = _counts(matter, heights, smearing, is_cubic).astype(int)
+    counts = _counts(matter, heights, smearing, _is_cubic(cell)).astype(int)
     has_vacuum = gaps_between_layers(matter.positions, cell) > _VACUUM
     has_vacuum &= gaps_between_layers(ions.positions, cell) > _VACUUM / 2
     counts[has_vacuum] = 1
-    if is_oblique:
+    if _is_oblique(cell):
         counts |= 1  # An even mesh would need further offsets.
     return _on_given_axes(counts, change, grid.cell, is_bulk=not has_vacuum.any())
+
+
+def offsets_beside_gamma(fermions: Fermions) -> Offsets:
+    """The points on the zone's edge that a large semiconductor needs, if its mesh is Γ alone.
+
+    Γ leaves 2.3 meV per atom in a cube of 512 silicon atoms, and 6 in germanium. Three more points
+    cancel all images of the cell but those of one kind, which is chosen to lie farthest away.
+    """
+    ions, grid = fermions.ions, fermions.grid
+    if not (ions and all(grid.pbc)):
+        return ()
+    cell = reduction(grid.cell) @ grid.cell
+    matter, heights = Matter.of(ions, cell, fermions.is_metal), cell_heights(cell)
+    if matter.gap is not Gap.NARROW or gaps_between_layers(matter.positions, cell).max() > _VACUUM:
+        return ()
+    if heights.min() >= _gap_reach(matter) * max(matter.bond, _SHORTEST_BOND):
+        return ()
+    steps = np.array(list(product(range(-2, 3), repeat=3))) @ reduction(grid.cell)
+    lengths, kinds = np.linalg.norm(steps @ grid.cell, axis=1), steps % 2
+    corners = [corner for corner in product((0, 1), repeat=3) if any(corner)]
+    farthest = max(corners, key=lambda kind: lengths[(kinds == kind).all(axis=1)].min().round(3))
+    if _is_light(matter) and _is_cubic(grid.cell):
+        return (farthest,)  # This one point takes silicon to 1.8 meV per atom.
+    return tuple(corner for corner in corners if np.dot(corner, farthest) % 2 == 0)
 
 
 def has_finest_gapped_mesh(fermions: Fermions) -> bool:
@@ -79,13 +100,30 @@ def _counts(matter: Matter, heights: Array, smearing: float, is_cubic: bool) -> 
         return np.ceil(_MOLECULAR_THICKNESS / heights)
     if heights.min() >= _GAMMA_REACHES[matter.gap] * bond:
         return np.ones(3)
-    reach = max(reach for first, reach in _GAP_REACHES[matter.gap].items() if matter.heavy >= first)
-    wanted = (_CHAIN_REACH if matter.has_chains else reach) * bond / heights
+    wanted = (_CHAIN_REACH if matter.has_chains else _gap_reach(matter)) * bond / heights
     fewer = 2 * (wanted.mean() // 2)
-    is_light = matter.gap is Gap.NARROW and matter.heavy < max(_GAP_REACHES[Gap.NARROW])
-    if is_cubic and is_light and fewer >= _SHARE_IN_A_CUBE * wanted.mean():
+    if is_cubic and _is_light(matter) and fewer >= _SHARE_IN_A_CUBE * wanted.mean():
         return np.full(3, fewer)
     return np.ceil(wanted)
+
+
+def _gap_reach(matter: Matter) -> float:
+    return max(reach for first, reach in _GAP_REACHES[matter.gap].items() if matter.heavy >= first)
+
+
+def _is_light(matter: Matter) -> bool:
+    """Whether the matter is a semiconductor of elements before gallium."""
+    return matter.gap is Gap.NARROW and matter.heavy < max(_GAP_REACHES[Gap.NARROW])
+
+
+def _is_oblique(cell: Array) -> bool:
+    directions = cell / np.linalg.norm(cell, axis=1, keepdims=True)
+    return bool(np.abs(directions @ directions.T - np.eye(3)).max() > SLIGHT_STRAIN)
+
+
+def _is_cubic(cell: Array) -> bool:
+    heights = cell_heights(cell)
+    return not _is_oblique(cell) and bool(np.ptp(heights) < SLIGHT_STRAIN * heights.max())
 
 
 def metal_reach(usual: float, smearing: float) -> float:

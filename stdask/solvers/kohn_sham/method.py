@@ -127,7 +127,8 @@ class KohnSham(LevelMethod):
 
     @cached_property
     def distinct_kpoints(self) -> dict[KPoint, float]:
-        return self.kpoints(self._symmetry(self.first) if max(self.mesh) > 1 else None)
+        has_several = max(self.mesh) > 1 or bool(self.offsets)
+        return self.kpoints(self._symmetry(self.first) if has_several else None)
 
     def useful_symmetry(self, fermions: Fermions) -> Symmetry | None:
         """The symmetry, if it saves k-points. Otherwise the mean over it would only take time."""

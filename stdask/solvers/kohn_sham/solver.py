@@ -176,7 +176,8 @@ class KohnShamSolver(LevelSolver, Generic[P]):
     def fermi_edge(self, state: P) -> FermiEdge:
         spectrum, mesh = state.spectrum, self.mesh
         on_mesh = spectrum.on_mesh(mesh, spectrum.orbital_count) if mesh else None
-        return FermiEdge.of(spectrum.flat(), particle_count(self.fermions), on_mesh)
+        particles, mu = particle_count(self.fermions), spectrum.mus.mean()
+        return FermiEdge.of(spectrum.flat(), particles, mu, on_mesh)
 
     def electronic_structure(
         self, state: P, window: LevelWindow, thrifty: bool

@@ -1,0 +1,92 @@
+"""A second start from small moments, where the default ferromagnet may be only a local minimum.
+
+The loop ends in the minimum nearest to its start. From the free atoms' moments that is a high spin,
+although Cr₂, FeSi and many complexes lie lower with less spin or none.
+"""
+
+from dataclasses import replace
+from itertools import islice
+
+from ase.units import Hartree
+
+from stdask.job.calculation import Calculation
+from stdask.job.diagnosis.revision import Revision
+from stdask.orbitals.fermi_edge import LEAST_GAP
+from stdask.orbitals.occupations import NARROW_WIDTH, zero_smearing_energy
+from stdask.scf.state import Iteration
+from stdask.setup.resolve import revised
+from stdask.setup.setup import Setup
+from stdask.solvers.levels import LevelMethod, LevelSolver
+from stdask.system.elements import MAGNETIC
+
+# In Bohr magnetons: the second start of each magnetic atom, and the least change of state.
+_SMALL_MOMENT = 0.3
+# A crystal that keeps less than this share of its starting moments may be better off without any.
+_KEPT_SHARE = 0.4
+# The energy errs by the residual's square, so this one tells two states apart within some meV.
+_RESIDUAL, _MOST_ITERATIONS = 1e-3, 30
+_LEAST_GAIN = 0.01 / Hartree
+
+
+def lower_spin(
+    calculation: Calculation, last: Iteration
+) -> tuple[Revision, Setup, Iteration] | None:
+    """The revision to small moments with its set-up and its solution, if that lies below `last`."""
+    setup = calculation.setup
+    if not _may_lie_lower(setup, _moment(last)):
+        return None
+    assert setup.ions and setup.revisions is not None
+    magnets = [species.symbol for species in setup.ions.species if species.symbol in MAGNETIC]
+    keys: dict[str, object] = {"system.magnetic_moments": dict.fromkeys(magnets, _SMALL_MOMENT)}
+    if "method.metal" in setup.revisions:  # That verdict was on the magnet's levels.
+        keys["method.metal"] = None
+        keys |= {"method.smearing": NARROW_WIDTH} if "method.smearing" in setup.revisions else {}
+    other = revised(setup, keys)
+    # The first run has prepared the basis, which the second takes over.
+    trial = Calculation.of(
+        replace(other, method=other.method.in_basis_of(setup.method)),
+        calculation.layout,
+        calculation.executor,
+        calculation.advance,
+    )
+    iterations = islice(trial.iterations(trial.first_state()), _MOST_ITERATIONS)
+    low = next((step for step in iterations if step.record.residual < _RESIDUAL), None)
+    if low is None or abs(_moment(low) - _moment(last)) < _SMALL_MOMENT:
+        return None
+    # Energies on different k-points compare only if each mesh suits its state.
+    solver = trial.problem.solver
+    assert isinstance(solver, LevelSolver)
+    is_alike = other.settings.method == setup.settings.method
+    if not (is_alike or solver.fermi_edge(low.state.solver).gap >= LEAST_GAP):
+        return None
+    gain = _energy(last, setup) - _energy(low, other)
+    if gain < _LEAST_GAIN:
+        return None
+    cause = f"a start from small moments ends {gain * Hartree:.2g} eV lower"
+    return Revision(keys, cause), other, low
+
+
+def _may_lie_lower(setup: Setup, moment: float) -> bool:
+    ions, given, method = setup.ions, setup.given, setup.method
+    if not (ions and given and isinstance(method, LevelMethod) and setup.moments is not None):
+        return False
+    is_default = not (setup.moments_are_given or given.scf.start)
+    is_free = setup.settings.system.magnetization is None
+    if not (is_default and is_free and ions.among(MAGNETIC).any()) or method.is_cut:
+        return False
+    fermions = setup.fermions
+    if moment < _SMALL_MOMENT or (fermions.is_isolated and len(ions) == 1):
+        return False
+    # Ligands that bind by carbon or nitrogen split the d shell about as much as exchange does.
+    is_molecular = fermions.is_isolated or ions.among({"C", "N"}).any()
+    has_collapsed = moment < _KEPT_SHARE * abs(setup.moments).sum()
+    return bool(has_collapsed or (is_molecular and not fermions.is_metal))
+
+
+def _moment(iteration: Iteration) -> float:
+    return iteration.record.diagnostics.get("absolute_magnetization", 0.0)
+
+
+def _energy(iteration: Iteration, setup: Setup) -> float:
+    record, kind = iteration.record, setup.settings.method.occupation
+    return zero_smearing_energy(record.energy, record.diagnostics["entropy_term"], kind)
