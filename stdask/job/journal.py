@@ -13,13 +13,13 @@ from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.input.settings import Settings
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.scf.state import Record, State
-from stdask.setup.migration import migrated
 from stdask.setup.physics import physics
 from stdask.setup.resolve import resolve
 from stdask.setup.resumed import resumed
 from stdask.setup.setup import Setup
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock
+from stdask.storage.migration import migrated
 from stdask.storage.output import Output
 from stdask.storage.progress import write_progress
 from stdask.storage.result import CHOICES, INPUT_PHYSICS, REVISIONS, open_store
@@ -171,9 +171,7 @@ def _continuing(given: Settings, facts: Mapping[str, Any]) -> Setup:
     if facts.get(REVISIONS) is None:
         setup = migrated(given, _input_physics(facts))
     else:
-        # The choices in the result of a relaxation are those of its last step.
-        choices = None if INPUT_PHYSICS in facts else facts.get(CHOICES)
-        setup = resumed(given, facts[REVISIONS], choices)
+        setup = resumed(given, facts[REVISIONS], facts.get(CHOICES))
     return replace(setup, is_resumed=True)
 
 

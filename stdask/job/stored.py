@@ -18,11 +18,11 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.setup.choices import method_settings
 from stdask.setup.interaction import Interaction, resolve_interaction
 from stdask.setup.ions import load_species
-from stdask.setup.migration import was_taken_for_metal
 from stdask.setup.open_axes import electric_field
 from stdask.setup.setup import Setup
 from stdask.solvers.family import family_of
 from stdask.solvers.interface import Fermions
+from stdask.storage.migration import was_taken_for_metal
 from stdask.storage.parts import load_parts, part_names, stored_field
 from stdask.storage.result import grid_of, open_store
 from stdask.system.balls import gas_density

@@ -19,9 +19,9 @@ from stdask.scaling.request import Point, SeriesRequest
 from stdask.scaling.trial import Trial
 from stdask.setup.physics import physics
 from stdask.setup.resolve import resolve
-from stdask.setup.resumed import as_begun
 from stdask.setup.setup import Setup
 from stdask.storage.lock import Lock
+from stdask.storage.migration import migrated
 
 _REMEDY = "choose another output, or --overwrite it"
 
@@ -47,12 +47,13 @@ class Series:
         overwrite: bool,
     ) -> "Series":
         """Resolve every point, so that a fault of the last is found before the first is run."""
-        base, sizes, inputs = resolve(settings), {}, {}
-        if not overwrite and (stored := store.load()) is not None:
+        if overwrite or (stored := store.load()) is None:
+            base = resolve(settings)
+        else:
             # The stored k-points are those of the unrepeated system, and wrong for other sizes.
             entries = stored.attrs["input"].items()
-            begun = {key: text for key, text in entries if "kpoints" not in key}
-            base = as_begun(base, begun, None)
+            base = migrated(settings, {key: text for key, text in entries if "kpoints" not in key})
+        sizes, inputs = {}, {}
         for point in choose_points(request, base.grid, allowed_cores()):
             with warnings.catch_warnings(action="ignore"):  # the base has given them already
                 setup = repeated(base, point.repeat)

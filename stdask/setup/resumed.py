@@ -6,7 +6,6 @@ from typing import Any
 
 from stdask.input.settings import Settings
 from stdask.setup.choices import are_for
-from stdask.setup.migration import migrated
 from stdask.setup.resolve import open_among, resolve, revised
 from stdask.setup.setup import Choices, Setup
 
@@ -26,8 +25,3 @@ def with_revisions(setup: Setup, revisions: Mapping[str, Any]) -> Setup:
     """The set-up with those revisions of another run that its own input leaves open."""
     keys = open_among(revisions, setup.given) if setup.given else {}
     return revised(setup, keys) if keys else setup
-
-
-def as_begun(setup: Setup, stored: Mapping[str, str], revisions: None) -> Setup:
-    """The set-up that continues a series whose physics is `stored`."""
-    return migrated(setup.given, stored) if setup.given else setup

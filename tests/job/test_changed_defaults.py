@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from ase import Atoms
 from ase.build import bulk, fcc100
+from command import in_process
 
 import stdask
 from stdask.bases import library
@@ -99,6 +101,19 @@ def test_the_halo_and_the_grid_of_a_model(tmp_path, monkeypatch):
     monkeypatch.setattr(trotter_choice, "automatic_halo", lambda *_: 9.0)
     monkeypatch.setattr("stdask.setup.grid._BAND", 3.0)
     assert_only_a_new_run_differs(tables, path, stopped, "method.halo", "grid.shape")
+
+
+def test_a_relaxation_that_ended_at_its_limit(tmp_path, monkeypatch):
+    atoms, source = bulk("Si"), tmp_path / "si.toml"
+    atoms.rattle(0.03, seed=1)
+    atoms.write(tmp_path / "si.xyz")
+    method = 'name = "kohn-sham"\ncutoff = 5\nmetal = false\n'
+    source.write_text(f'[system]\nstructure = "si.xyz"\n[method]\n{method}[relax]\nmax_steps = 1')
+    monkeypatch.setattr(choice, "default_mesh", lambda *_: (2, 2, 2))
+    in_process("relax", source, status=3)
+    monkeypatch.setattr(choice, "default_mesh", lambda *_: (3, 3, 3))
+    assert "Resuming at step 2" in in_process("relax", source, "--resume", status=3).stdout
+    assert xr.open_zarr(tmp_path / "si.zarr").physics["method.kpoints"] == "[2, 2, 2]"
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ from stdask.signals import Stop, Stopped, stop_signals
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.output import Output
 from stdask.storage.progress import set_state, write_progress
-from stdask.storage.result import INPUT_PHYSICS, Contents, open_store
+from stdask.storage.result import CHOICES, INPUT_PHYSICS, Contents, open_store
 from stdask.storage.step_log import StepLog
 from stdask.storage.steps import Geometry, Step, read_steps, step_count
 
@@ -176,6 +176,7 @@ class Driver(Generic[M]):
             "converged": bool(step and not pending),
             "warnings": notes,
             INPUT_PHYSICS: self.study.physics(journal.input_setup),
+            CHOICES: journal.input_setup.choices,
         }
         result = self.study.describe(result | Contents({}, facts), mover)
         result = run.with_electrons(result, calculation, last)
