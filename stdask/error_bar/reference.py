@@ -13,6 +13,7 @@ from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
+from stdask.solvers.kohn_sham.timing import PLANE_WAVE_POWER
 
 # An axis shorter than so many halos stays whole.
 _LONGEST_WHOLE = 5.0
@@ -33,11 +34,12 @@ def default_method(subject: StoredResult) -> PlaneWaveMethod:
     fermions, settings, grid = subject.fermions, subject.method_settings, subject.fermions.grid
     width = max(settings.smearing, BROAD_WIDTH if fermions.ions else least_smearing(fermions))
     cutoff = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else grid_cutoff(grid)
+    halo = least_halo(fermions)
     # A cut beside vacuum errs more, and saves less.
-    longest = np.where(grid.pbc, 1, 1.4) * _LONGEST_WHOLE * least_halo(fermions)
+    longest = np.where(grid.pbc, 1, 1.4) * _LONGEST_WHOLE * halo
     is_long = grid.plane_spacing * grid.shape > longest
     cuts = tuple(
-        cut_axis(fermions, axis, None, None, least_halo(fermions)) if long else Cut(1, points)
+        cut_axis(fermions, axis, None, None, halo, PLANE_WAVE_POWER) if long else Cut(1, points)
         for axis, (long, points) in enumerate(zip(is_long, grid.shape, strict=True))
     )
     counts = default_mesh(fermions, max(width, _MESH_SMEARING))

@@ -24,12 +24,8 @@ def summary(setup: Setup) -> list[tuple[str, str]]:
         rows += [("system", f"{structure.formula}, {setup.particles:.10g} electrons")]
         rows += [("", structure.note)] if structure.note else []
         if charge := setup.settings.system.charge:
-            rows += [
-                (
-                    "charge",
-                    f"{charge:+g}" + ", as the structure states" * (charge == structure.charge),
-                )
-            ]
+            source = ", as the structure states" if charge == structure.charge else ""
+            rows += [("charge", f"{charge:+g}{source}")]
         rows += [(species.symbol, species.source) for species in setup.ions.species]
     if model := setup.model:
         mu = setup.settings.system.mu

@@ -101,7 +101,7 @@ class BandSolver(LevelSolver):
     def eigenproblems(
         self, potential: Potential, kpoints: Sequence[KPoint], count: int
     ) -> list[Lazy]:
-        """For each spin, and then each k-point: `count` orbitals, and at least as many energies."""
+        """A task by spin and then k-point, for `count` orbitals and at least as many energies."""
 
     @abstractmethod
     def orbital(self, orbitals: Lazy, kpoint: KPoint, band: int, layout: Layout) -> Field:

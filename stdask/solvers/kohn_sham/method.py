@@ -24,12 +24,12 @@ from stdask.system.symmetry import Symmetry
 
 MOST_KPOINTS = 200_000
 _MOST_SYMMETRIC_ATOMS = 600
-# By the number of cut axes, the twists that bring the density of states of boxes within 5%, as
+# The twists that bring the density of states of boxes within 5%, by the number of cut axes, as
 # workflows/validation/electrons.py measures.
 _TWISTS = {1: 8, 2: 16, 3: 32}
 # Moments that differ by less, in Bohr magnetons, are alike: it is the noise of an earlier run.
 _SAME_MOMENT = 5e-4
-# So many plain steps let the orbitals of an open shell split by an eV or so.
+# The orbitals of an open shell split by an eV or so within this number of plain steps.
 _SPLITTING_STEPS = 4
 # Pulay's method is the faster where it works, and has usually come near after so many steps.
 _STEPS_BEFORE_DESCENT = 14

@@ -22,7 +22,7 @@ class TrotterMethod(MixedMethod):
 
     @property
     def mixing(self) -> Mixing:
-        """With exchange, a Thomas–Fermi density jumps at its edge."""
+        """Restart for Thomas–Fermi, whose density jumps at its edge if there is exchange."""
         return Mixing(restarts=self.integral.factorization.is_local)
 
     @property

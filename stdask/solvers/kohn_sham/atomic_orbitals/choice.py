@@ -1,14 +1,12 @@
 """Whether to cut, and into what fragments. This follows from the input alone."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import product
+from collections.abc import Sequence
 from typing import Any
 
 from stdask.arrays import Shape
 from stdask.bases.basis import function_count
 from stdask.errors import InputError
-from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.method import LEAST_HALOS, BoxMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import (
@@ -18,8 +16,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import (
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import MOST_FUNCTIONS
-from stdask.solvers.kohn_sham.cuts.axes import cut_axis
-from stdask.solvers.kohn_sham.cuts.geometry import Cut
+from stdask.solvers.kohn_sham.cuts.axes import cut_choices
 from stdask.solvers.kohn_sham.cuts.surfaces import ROUGH_CUTS, Surfaces
 from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.solvers.kohn_sham.matter import Matter, is_organic
@@ -73,7 +70,8 @@ def _boxes(
     assert fermions.ions
     gap = Matter.of(fermions.ions, fermions.grid.cell, fermions.is_metal).gap
     surfaces, choices, has_rough = Surfaces(fermions, LEAST_HALOS[gap]), [], False
-    for cuts in map(surfaces.cleared, _cut_choices(fermions, edges, halo, LEAST_HALOS[gap])):
+    options = cut_choices(fermions, edges, halo, LEAST_HALOS[gap], ATOMIC_ORBITAL_POWER)
+    for cuts in map(surfaces.cleared, options):
         if not halo and surfaces.are_rough(cuts):
             has_rough = True
         elif any(cut.count > 1 for cut in cuts):
@@ -88,18 +86,6 @@ def _boxes(
         return None
     best = min(choices, key=_seconds)
     return best if edges or must_cut or WORTH_BOXES * _seconds(best) < _seconds(whole) else None
-
-
-def _cut_choices(
-    fermions: Fermions, edges: Sequence[float] | None, halo: float | None, usual_halo: float
-) -> Iterator[tuple[Cut, ...]]:
-    options = []
-    for axis, points in enumerate(fermions.grid.shape):
-        edge, uncut = edges[axis] if edges else None, Cut(1, points)
-        cut = cut_axis(fermions, axis, edge, halo, usual_halo, ATOMIC_ORBITAL_POWER)
-        # A box that is no shorter than its axis would only stand in for k-points, and worse.
-        options.append([cut] if edges else [uncut, cut] if cut.length < points else [uncut])
-    return product(*options)
 
 
 def _common(whole: AtomicOrbitalMethod, mesh: Shape) -> dict[str, Any]:

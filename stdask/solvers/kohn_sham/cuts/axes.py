@@ -1,7 +1,7 @@
 """The cores of one axis, and the length of their boxes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -10,7 +10,6 @@ from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
 from stdask.solvers.kohn_sham.cuts.surfaces import Surfaces
-from stdask.solvers.kohn_sham.timing import PLANE_WAVE_POWER
 
 # The next four sets are multiples of the least halo. workflows/validation/halo.py shows how much a
 # matching seam gains. The widest halo that is searched for one, and the halos without one:
@@ -25,15 +24,32 @@ _SOFTNESS, _OUTER_HALO = 0.3, 0.6
 _WIDER, _WIDER_FOR_A_SEAM = 1.2, 1.4
 
 
+def cut_choices(
+    fermions: Fermions,
+    edges: Sequence[float] | None,
+    halo: float | None,
+    usual_halo: float,
+    power: float,
+) -> Iterator[tuple[Cut, ...]]:
+    """The cuts with these `edges` of the cores; or if None, every choice of axes to cut."""
+    options = []
+    for axis, points in enumerate(fermions.grid.shape):
+        edge, uncut = edges[axis] if edges else None, Cut(1, points)
+        cut = cut_axis(fermions, axis, edge, halo, usual_halo, power)
+        # A box that is no shorter than its axis would only stand in for k-points, and worse.
+        options.append([cut] if edges else [uncut, cut] if cut.length < points else [uncut])
+    return product(*options)
+
+
 def cut_axis(
     fermions: Fermions,
     axis: int,
     core: float | None,
     halo: float | None,
     usual_halo: float,
-    power: float = PLANE_WAVE_POWER,
+    power: float,
 ) -> Cut:
-    """The cheapest cut, if a box costs this `power` of its length. Any None is to be chosen."""
+    """The cheapest cut, if a box costs this `power` of its length. A None is left to choose."""
     grid = fermions.grid
     points, step, least = grid.shape[axis], grid.plane_spacing[axis], halo or usual_halo
     if core:

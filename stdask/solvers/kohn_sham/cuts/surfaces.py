@@ -151,7 +151,7 @@ class Surfaces:
         is_clear = ((behind > clearance) | (behind < -shift)).all(axis=1)
         if is_clear.any():
             return nearest + outwards * int(is_clear.argmax())
-        # Of the gaps that are about as wide as any, the one nearest to the deepest point is taken.
+        # Take the gap nearest to the deepest point, among those that are about the widest.
         middles, widths = (planes[1:] + planes[:-1]) / 2, np.diff(planes)
         merits = np.where(abs(middles - reach) <= shift, widths - abs(middles - reach) / 4, -np.inf)
         is_between = np.isfinite(merits).any()

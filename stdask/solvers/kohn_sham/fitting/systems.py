@@ -100,7 +100,7 @@ def _of_element(symbol: str) -> list[System]:
 
 
 def _compounds(symbol: str, weight: float) -> list[System]:
-    oxide, hydride = (atomic_radius(symbol) + atomic_radius(other) for other in "OH")
+    oxide, hydride = (atomic_radius(symbol) + atomic_radius(anion) for anion in "OH")
     packed = _CLOSEST_PACKING / np.sqrt(2)
     systems = [
         _binary("rock salt", symbol, "O", _ROCK_SALT, max(1.02 * oxide, packed), weight),

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 from stdask.arrays import Shape
 from stdask.errors import InputError
 from stdask.solvers.interface import Fermions
-from stdask.solvers.kohn_sham.cuts.axes import cut_axis
+from stdask.solvers.kohn_sham.cuts.axes import cut_choices
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.cuts.surfaces import ROUGH_CUTS, Surfaces
 from stdask.solvers.kohn_sham.plane_waves.cost import task_sizes
-from stdask.solvers.kohn_sham.timing import WORTH_BOXES
+from stdask.solvers.kohn_sham.timing import PLANE_WAVE_POWER, WORTH_BOXES
 
 # The least automatic halo in bohr: in general, and for molecular matter of light elements.
 # workflows/validation/fragments.py measures the errors that they leave.
@@ -47,17 +46,13 @@ def choose_cuts(
     halo: float | None,
 ) -> tuple[Cut, ...]:
     """The cheapest cuts. `cores` and `halo` are chosen if None, and `mesh` serves uncut axes."""
-    grid = fermions.grid
-    whole = [Cut(1, points) for points in grid.shape]
     if halo == math.inf:
-        return tuple(whole)
-    cuts = [
-        cut_axis(fermions, axis, cores[axis] if cores else None, halo, least_halo(fermions))
-        for axis in range(grid.dimension)
-    ]
+        return tuple(Cut(1, points) for points in fermions.grid.shape)
     surfaces = Surfaces(fermions, least_halo(fermions))
+    options = cut_choices(fermions, cores, halo, least_halo(fermions), PLANE_WAVE_POWER)
+    choices = map(surfaces.cleared, options)
     if cores:
-        given = surfaces.cleared(cuts)
+        [given] = choices
         if not halo and surfaces.are_rough(given):
             raise InputError(f"method.fragment: {ROUGH_CUTS}")
         return given
@@ -74,12 +69,6 @@ def choose_cuts(
             largest.working_bytes + size.kept_bytes(tasks),
         )
 
-    # A box that is no shorter than its axis would only stand in for k-points, and worse.
-    options = (
-        [uncut, cut] if cut.length < uncut.length else [uncut]
-        for uncut, cut in zip(whole, cuts, strict=True)
-    )
-    choices = map(surfaces.cleared, product(*options))
     costs = {choice: cost(choice) for choice in choices if halo or not surfaces.are_rough(choice)}
 
     def is_beaten(choice: tuple[Cut, ...]) -> bool:
