@@ -22,7 +22,7 @@ class AtomMaps:
     rotations: Array
     translations: Array
     images: Array
-    """Operations × atoms: the index of the atom onto which an operation takes an atom."""
+    """The index of the atom onto which each operation takes each atom, as operations × atoms."""
 
     @classmethod
     def fitted(
@@ -32,7 +32,7 @@ class AtomMaps:
         from scipy.spatial import KDTree
 
         moved = fractions @ rotations.mT + translations[:, None]
-        # The second remainder takes care of a −1e-17, which the first makes 1.
+        # The first remainder rounds −1e-17 up to 1, which the second makes 0.
         images = KDTree(fractions % 1 % 1, boxsize=1).query(moved % 1 % 1)[1]
         misses = (fractions[images] - moved + 0.5) % 1 - 0.5
         common = misses.mean(axis=1)
@@ -44,8 +44,8 @@ class AtomMaps:
 class Symmetry:
     """A space group, with the nearest crystal that has it exactly.
 
-    Symmetry is found within a tolerance. With k-points reduced by it, the given crystal's energy
-    would err to first order in its asymmetry. That of the exact crystal errs only to second order.
+    Symmetry is found within a tolerance. With fewer k-points, the given crystal's energy would err
+    to first order in its asymmetry. The exact crystal's energy differs only to second order.
     """
 
     cell: Array
@@ -127,7 +127,7 @@ class Symmetry:
 def denoised(values: Array, mean: Callable[[Array], Array], noise: float) -> Array:
     """The values' `mean` over a group, unless they differ from it by `noise` or more.
 
-    A larger difference is not the grid's: electrons may break a symmetry that the atoms have.
+    The grid causes no larger difference, but electrons may break a symmetry that the atoms have.
     """
     symmetric = mean(values)
     return symmetric if np.abs(symmetric - values).max() < noise else values

@@ -97,7 +97,7 @@ def resolved(atoms, potentials="builtin", **keys):
 )
 def test_a_large_crystal_is_cut_where_its_faces_match(atoms, table, period):
     setup = resolved(rattled(atoms), table)
-    lengths = np.array([one.length for one in setup.method.cuts]) * setup.grid.spacing
+    lengths = np.array([axis.length for axis in setup.method.cuts]) * setup.grid.spacing
     assert min(setup.method.counts) > 1 and setup.method.halo >= 7
     assert (
         np.abs(lengths / period - np.round(lengths / period)).max() * period
@@ -124,18 +124,36 @@ def test_workers_and_chunks_change_nothing(rod, tmp_path, flags, ranks):
     assert np.abs(result.forces - rod.forces).max() < 1e-4
 
 
-def test_a_stopped_run_resumes_without_its_orbitals_and_every_command_works(rod, tmp_path):
-    printed = in_process("run", write_rod(tmp_path, "max_iterations = 2\n"), status=3).stdout
+@pytest.fixture(scope="module")
+def resumed(tmp_path_factory):
+    """The rod's folder, and what a stopped run and its resumption have printed."""
+    folder = tmp_path_factory.mktemp("resumed")
+    stopped = in_process("run", write_rod(folder, "max_iterations = 2\n"), status=3).stdout
+    return folder, stopped, in_process("run", write_rod(folder), "--resume").stdout
+
+
+def test_the_set_up_shows_the_fragments_and_the_cutoff(resumed):
+    _, printed, _ = resumed
     assert "3 x 1 x 1, with cores of 12.8" in printed and "3 Ha" in printed
-    printed = in_process("run", write_rod(tmp_path), "--resume").stdout
+
+
+def test_a_stopped_run_resumes_without_its_orbitals(rod, resumed):
+    folder, _, printed = resumed
     assert "Resuming after iteration 2" in printed
-    path = tmp_path / "rod.zarr"
-    assert abs(xr.open_zarr(path).energy - rod.energy) * MEV < 20 * 0.1
+    assert abs(xr.open_zarr(folder / "rod.zarr").energy - rod.energy) * MEV < 20 * 0.1
+
+
+def test_a_result_in_fragments_can_be_described_and_plotted(resumed):
+    path = resumed[0] / "rod.zarr"
     assert json.loads(in_process("info", path, "--json").stdout)["fragments"] == [3, 1, 1]
     assert "kohn-sham" in in_process("info", path).stdout
     in_process("plot", path, "--kind", "convergence")
-    assert json.loads(in_process("plan", tmp_path / "rod.toml", "--json").stdout)["fits"]
-    assert "#SBATCH" in in_process("submit", tmp_path / "rod.toml", "--dry-run").stdout
+
+
+def test_a_run_in_fragments_can_be_planned_and_submitted(resumed):
+    path = resumed[0] / "rod.toml"
+    assert json.loads(in_process("plan", path, "--json").stdout)["fits"]
+    assert "#SBATCH" in in_process("submit", path, "--dry-run").stdout
 
 
 def test_orbitals_spill(rod, tmp_path, monkeypatch):
@@ -201,4 +219,4 @@ def test_a_far_seam_is_not_worth_a_huge_box():
     cell = aluminium(3)
     cell.positions += generator.uniform(-1, 1, (len(cell), 3))
     setup = resolved(cell.repeat(3))
-    assert max(one.length for one in setup.method.cuts) * setup.grid.spacing.max() < 40
+    assert max(axis.length for axis in setup.method.cuts) * setup.grid.spacing.max() < 40

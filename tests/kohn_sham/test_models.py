@@ -11,7 +11,7 @@ import stdask
 
 
 def oscillator_density(result, shells):
-    """Of the lowest shells of V = r²/2, with two particles in each state."""
+    """The density of the lowest shells of V = r²/2, with two particles in each state."""
     positions = grid_points(result.cell, result.density.shape) + result.origin
     levels = [
         eval_hermite(n, positions) ** 2
@@ -57,16 +57,27 @@ def test_the_uniform_gas_is_that_of_thomas_and_fermi(fragment):
     assert (result.energy, result.mu) == pytest.approx((exact.energy, exact.mu), rel=1e-4)
 
 
-def test_an_interacting_gas_in_an_open_trap_can_be_cut_and_checked():
-    system = {"cell": [90], "harmonic": {"frequency": 0.05}, "particles": 40}
-    tables = {
-        "system": system,
-        "method": {"name": "kohn-sham", "smearing": 0.15, "fragment": "inf"},
-        "interaction": {"pair": "contact", "strength": 0.5},
-    }
-    whole = stdask.run(tables)
-    cut = stdask.run(tables | {"method": tables["method"] | {"fragment": 20, "halo": 25}})
+TRAPPED_GAS = {
+    "system": {"cell": [90], "harmonic": {"frequency": 0.05}, "particles": 40},
+    "interaction": {"pair": "contact", "strength": 0.5},
+}
+
+
+def trapped_gas(**method):
+    return stdask.run(TRAPPED_GAS | {"method": {"smearing": 0.15, **method}})
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return trapped_gas(name="kohn-sham", fragment="inf")
+
+
+def test_an_interacting_gas_in_an_open_trap_can_be_cut(whole):
+    cut = trapped_gas(name="kohn-sham", fragment=20, halo=25)
     assert cut.fragments == [4] and distance(cut, whole) < 1e-3
-    rough = stdask.run(tables | {"method": {"name": "st5", "smearing": 0.15}})
-    found = stdask.check(rough)
-    assert abs(found.energy - whole.energy) < abs(rough.energy - whole.energy) / 10
+
+
+def test_a_check_takes_a_rough_energy_of_that_gas_ten_times_closer(whole):
+    rough = trapped_gas(name="st5")
+    estimate = stdask.check(rough)
+    assert abs(estimate.energy - whole.energy) < abs(rough.energy - whole.energy) / 10

@@ -17,6 +17,7 @@ from stdask.parallel.tiles import Windows
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.solvers.kohn_sham.plane_waves.bands import Request, band_sum, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import Box, PlaneWaveBasis
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.system.grid import Grid
 
 CELL = np.array([[7.0, 0, 0], [1.5, 6, 0], [-1, 2, 8]])
@@ -35,9 +36,8 @@ def test_bands_and_density_are_those_of_the_dense_hamiltonian(kpoint, target, th
     dense = np.fft.fftn(potential, norm="forward")[tuple(differences)] + np.diag(waves.kinetic)
     energies, vectors = np.linalg.eigh(dense)
 
-    rows, bands = solve_bands(
-        box, potential, None, Request(kpoint, weights, target, target > 1e-6, threads)
-    )
+    request = Request(kpoint, weights, target, single_precision=target > 1e-6, threads=threads)
+    rows, bands = solve_bands(box, BoxPotential(potential), None, request)
     assert np.iscomplexobj(rows) == (kpoint[0] == 0.25)
     assert bands.energies[:9] == pytest.approx(energies[:9], abs=target)
     density = band_sum(box, rows, kpoint, weights, None, threads)
@@ -61,9 +61,12 @@ def test_a_smearing_s_functions_are_each_other_s_integrals(kind):
         assert smearing.grand_potential(excess) == pytest.approx(
             -quad(smearing.occupation, excess, 1)[0]
         )
-    assert smearing.chemical_potential(np.array([-1.0, 2.0]), np.full(2, 2.0), 2) == pytest.approx(
-        0.5, abs=1e-3
-    )
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "fermi-dirac"])
+def test_mu_lies_in_the_middle_of_a_gap(kind):
+    mu = Smearing(0.02, kind).chemical_potential(np.array([-1.0, 2.0]), np.full(2, 2.0), 2)
+    assert mu == pytest.approx(0.5, abs=1e-3)
 
 
 @given(st.tuples(*[st.integers(1, 5)] * 3), st.tuples(*[st.integers(-4, 4)] * 3))
@@ -79,16 +82,13 @@ def test_a_mesh_cancels_every_lattice_vector_that_is_shorter(mesh, vector):
 def test_cores_sum_to_one_and_a_box_keeps_its_core(points, count, halo, chunk, periodic):
     grid = Grid(np.eye(1) * points, (points,), (periodic,), np.zeros(1))
     cut = Cut(count, -(-points // count) + 2 * halo, halo // 3, halo)
-    values, fragments = (
-        np.sin(np.arange(points)),
-        [Fragment((one,)) for one in cut.intervals(points, periodic)],
-    )
-    patches = []
-    for one in fragments:
-        [part] = one.readable(grid)
-        box = one.folded(values.take(np.arange(part.start, part.stop), mode="wrap"), grid)
-        patches.append(Lazy.holding(box[one.patch_in_box(grid)] * one.core_weights(grid)))
-    places = Windows.of_regions([one.patch(grid) for one in fragments], [count])
+    fragments = [Fragment((interval,)) for interval in cut.intervals(points, periodic)]
+    values, patches = np.sin(np.arange(points)), []
+    for fragment in fragments:
+        [part] = fragment.readable(grid)
+        box = fragment.folded(values.take(np.arange(part.start, part.stop), mode="wrap"), grid)
+        patches.append(Lazy.holding(box[fragment.patch_in_box(grid)] * fragment.core_weights(grid)))
+    places = Windows.of_regions([fragment.patch(grid) for fragment in fragments], [count])
     layout = Layout.regular((points,), (chunk,))
     field = Field.of_blocks(places.layout, patches).added_into(layout, places)
     assert Threads(1).run(field.gathered())[0] == pytest.approx(values, abs=1e-12)

@@ -38,8 +38,8 @@ def test_energy_density_forces_and_stress_are_those_of_pw_x(name, request, tmp_p
     allowed = 1 if name in LOCAL else 2
     assert abs(result.energy - peer["energy"]) * MEV < allowed * len(result.positions)
     millers = peer["millers"].astype(int)
-    own = np.fft.fftn(result.density.values, norm="forward")[tuple(millers.T)]
-    change = density_on(shape, millers, own - peer["components"])
+    components = np.fft.fftn(result.density.values, norm="forward")[tuple(millers.T)]
+    change = density_on(shape, millers, components - peer["components"])
     assert np.abs(change).sum() / float(result.density.sum()) < 1e-3
     assert np.abs(result.forces - peer["forces"]).max() * EV_PER_ANGSTROM < 0.01
     if peer["stress"].size:
@@ -90,7 +90,7 @@ def test_symmetry_changes_nothing_where_the_mesh_has_it(monkeypatch):
     reduced = stdask.run(tables)
     monkeypatch.setattr(method, "_MOST_SYMMETRIC_ATOMS", 0)
     full = stdask.run(tables)
-    assert [dict(one.summary)["k-points"][11] for one in (reduced, full)] == ["2", "4"]
+    assert [dict(result.summary)["k-points"][11] for result in (reduced, full)] == ["2", "4"]
     assert reduced.energy == pytest.approx(full.energy, abs=1e-5)
     assert np.abs(reduced.forces - full.forces).max() < 2e-5
     assert np.abs(np.subtract(reduced.stress, full.stress)).max() < 1e-7

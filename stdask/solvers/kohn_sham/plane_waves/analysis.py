@@ -12,9 +12,9 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.spheres import DEGREES, Spheres
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.plane_waves.box import Box
-from stdask.solvers.kohn_sham.plane_waves.projectors import ProjectorSet, ReciprocalProjectors
+from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies, ProjectorSet
 
-_ATOMS_AT_ONCE = 16
+_ATOMS_AT_ONCE = 16  # bounds the memory that their projectors take
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +22,13 @@ class SphereSets:
     """The spheres' projectors, in reciprocal space."""
 
     spheres: Spheres
-    sets: tuple[ProjectorSet, ...]
+    sets: BySpecies
 
     @classmethod
     def of(cls, spheres: Spheres, cutoff: float) -> "SphereSets":
-        sets = (ProjectorSet.in_reciprocal_space(one, cutoff) for one in spheres.projectors)
-        return cls(spheres, tuple(sets))
+        return cls(
+            spheres, [ProjectorSet.in_reciprocal_space(p, cutoff) for p in spheres.projectors]
+        )
 
 
 def in_spheres(
@@ -41,12 +42,11 @@ def in_spheres(
     threads: int,
 ) -> Array:
     """The bins of the levels' shares in the core's atoms, by species and l."""
-    assert box.all_atoms is not None
-    waves, atoms = box.waves(kpoint), box.all_atoms[box.all_atoms.core_shares > 0]
+    waves, atoms = box.waves(kpoint), box.core_atoms
+    assert atoms is not None
 
     def part(some: slice) -> Array:
-        rows = ReciprocalProjectors.of(atoms[some], forms.sets, waves, orbitals.dtype).rows
-        overlaps = orbitals @ rows.conj().T
+        overlaps = orbitals @ atoms[some].rows(forms.sets, waves, orbitals.dtype).conj().T
         return forms.spheres.shares(overlaps, atoms.kinds[some], atoms.core_shares[some])
 
     empty = np.zeros((len(forms.sets), DEGREES, len(orbitals)))

@@ -11,15 +11,18 @@ from stdask.parallel.executor import Advance
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, Box
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import Eigensolver, dense_eigenpairs
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies
 from stdask.solvers.kohn_sham.plane_waves.restricted import restricted_eigenpairs
 from stdask.solvers.kohn_sham.plane_waves.start import atomic_start, plane_wave_start, warm_start
-from stdask.solvers.kohn_sham.plane_waves.transform import Transform, resampled
+from stdask.solvers.kohn_sham.plane_waves.transform import Transform
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 
+EMPTY = 1e-9
+"""A band whose weight is below this share of the largest is left out of sums."""
 _MOST_SWEEPS = 12
-# With fewer, the whole matrix is diagonalised.
+# A basis with fewer waves than this for each band is diagonalised as a dense matrix.
 _WAVES_PER_BAND = 4
-_EMPTY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +31,12 @@ class Request:
 
     kpoint: KPoint
     weights: Array
-    """For each band, how much its error counts."""
+    """How much each band's error counts."""
     target: float
     single_precision: bool
     threads: int = 1
     earlier_cell: Array | None = None
-    """That of the orbitals to start from."""
+    """The cell of the orbitals to start from."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class Bands:
 
     energies: Array
     core_weights: Array
-    """w = ∫ p |ψ|², for the core's weight p."""
+    """w = ∫ c |ψ|², for the core's weight c."""
     errors: Array
     complete: bool
     """Whether the basis has no more states."""
@@ -50,11 +53,12 @@ class Bands:
 
 def solve_bands(
     box: Box,
-    potential: Array,
+    potential: BoxPotential,
     earlier: Array | None,
     request: Request,
     advance: Advance | None = None,
 ) -> tuple[Array, Bands]:
+    """The lowest orbitals and their bands, from the `earlier` orbitals if there are any."""
     waves = box.waves(request.kpoint)
     if not len(waves):
         raise RunError("the cutoff leaves no plane wave at some k-point; raise method.cutoff")
@@ -62,21 +66,21 @@ def solve_bands(
     bands, threads = len(weights), request.threads
     exact, rough = box.hamiltonians(potential, waves, dtype)
     if box.centres:
-        found = restricted_eigenpairs(box, exact, bands, dtype, threads)
+        pairs = restricted_eigenpairs(box, exact, bands, dtype, threads)
     elif len(waves) < _WAVES_PER_BAND * bands:
-        found = dense_eigenpairs(exact, bands, dtype)
+        pairs = dense_eigenpairs(exact, bands, dtype)
     else:
         if earlier is not None:
             start = warm_start(earlier, request.earlier_cell, waves, bands, dtype, threads)
-        elif box.atoms:
+        elif box.atoms_with_projectors:
             start = atomic_start(box, rough, bands, dtype, threads)
         else:
             start = plane_wave_start(box, potential, waves, weights, dtype, threads)
         solver = Eigensolver(exact, rough, weights, request.target, threads, advance)
-        found = solver.solve(start, _MOST_SWEEPS)
-    shares = _core_weights(box, waves, found.orbitals, threads)
-    is_complete = bands == len(waves) or len(found.energies) < bands
-    return found.orbitals, Bands(found.energies, shares, found.errors, is_complete)
+        pairs = solver.solve(start, _MOST_SWEEPS)
+    shares = _core_weights(box, waves, pairs.orbitals, threads)
+    is_complete = bands == len(waves) or len(pairs.energies) < bands
+    return pairs.orbitals, Bands(pairs.energies, shares, pairs.errors, is_complete)
 
 
 def band_sum(
@@ -89,7 +93,7 @@ def band_sum(
 ) -> Array:
     """Σ weight |ψ|² on a mesh of the box."""
     transform = Transform.of(box.waves(kpoint), box.mesh(oversampling))
-    chosen = np.flatnonzero(weights > _EMPTY * weights.max(initial=0))
+    chosen = np.flatnonzero(weights > EMPTY * weights.max(initial=0))
 
     def part(some: slice) -> Array:
         return transform.density(orbitals[chosen[some]], weights[chosen[some]])
@@ -97,8 +101,31 @@ def band_sum(
     return sum(in_blocks(part, len(chosen), 128, threads), np.zeros(transform.shape))
 
 
+def kinetic_density(
+    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, threads: int
+) -> Array:
+    """τ = ½ Σ weight |∇ψ|² on the box's mesh."""
+    gradient = box.waves(kpoint).gradient(orbitals)
+    return np.sum([band_sum(box, d, kpoint, weights / 2, None, threads) for d in gradient], axis=0)
+
+
+def shell_matrices(
+    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, sets: BySpecies
+) -> Array:
+    """Re Σ weight ⟨p_m|ψ⟩⟨ψ|p_n⟩ on each of the `core_atoms`, times the core's weight there."""
+    waves, atoms, largest = box.waves(kpoint), box.core_atoms, max(map(len, sets))
+    assert atoms is not None
+    overlaps = (atoms.rows(sets, waves, orbitals.dtype).conj() @ orbitals.T).astype(complex)
+    matrices, stop = np.zeros((len(atoms), largest, largest)), 0
+    for matrix, kind in zip(matrices, atoms.kinds, strict=True):
+        size = len(sets[kind])
+        shell, stop = overlaps[stop : stop + size], stop + size
+        matrix[:size, :size] = ((shell * weights) @ shell.conj().T).real
+    return matrices * atoms.core_shares[:, None, None] / waves.volume
+
+
 def band_energy(
-    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, potential: Array, threads: int
+    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, potential: BoxPotential, threads: int
 ) -> float:
     """Σ weight ⟨ψ|H|ψ⟩/⟨ψ|ψ⟩ in double precision. The orbitals' rounding enters only squared."""
     waves = box.waves(kpoint)
@@ -112,23 +139,19 @@ def band_energy(
     return float(sum(in_blocks(part, len(orbitals), 32, threads)))
 
 
-def core_patch(box: Box, density: Array) -> Array:
-    """The core's share of a function on a mesh of the box."""
-    fragment, values = box.fragment, resampled(density, box.fragment.shape)
-    return values[fragment.patch_in_box(box.grid)] * fragment.core_weights(box.grid)
-
-
 def _core_weights(box: Box, waves: PlaneWaves, orbitals: Array, threads: int) -> Array:
-    """The core's weight is smooth, so the rough mesh serves. A cut box has complex orbitals."""
+    """Each orbital's share in the core. The core's weight is smooth, so the rough mesh serves."""
     shares = np.ones(len(orbitals))
     if box.fragment.is_cut:
         transform = Transform.of(waves, box.mesh(ROUGH_MESH))
-        weights = np.repeat(box.core_weights(transform.shape), 2, axis=-1).ravel() / transform.size
-        weights = weights.astype(orbitals.real.dtype)
+        # A cut box has complex orbitals, one to a mesh: two real numbers at each point.
+        weights = transform.factors(box.core_weights(transform.shape), orbitals.real.dtype).repeat(
+            2
+        )
 
         def measure(block: slice) -> None:
-            for some, mesh in transform.on_mesh(orbitals[block]):
-                parts = mesh.reshape(len(mesh), -1).view(weights.dtype)
+            for some, meshes in transform.on_mesh(orbitals[block]):
+                parts = meshes.view(weights.dtype)
                 shares[block][some] = np.square(parts, out=parts) @ weights
 
         in_blocks(measure, len(orbitals), len(orbitals), threads)

@@ -1,4 +1,4 @@
-"""One fragment's box with its potential and atoms: all that its k-points share."""
+"""One fragment's box with its basis and atoms: all that its spins and k-points share."""
 
 import math
 from collections.abc import Sequence
@@ -14,24 +14,28 @@ from stdask.orbitals.pseudo_atom import starting_orbitals
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment, Interval
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import Hamiltonian
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential, Hamiltonian
 from stdask.solvers.kohn_sham.plane_waves.projectors import (
     BoxAtoms,
+    BySpecies,
+    Nonlocal,
     ProjectorSet,
-    ReciprocalProjectors,
 )
-from stdask.solvers.kohn_sham.plane_waves.real_space import RealSpaceProjectors, spheres_around
+from stdask.solvers.kohn_sham.plane_waves.real_space import RealSpaceProjectors
 from stdask.solvers.kohn_sham.plane_waves.transform import Transform, mesh_shape, resampled
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 
-# Oversamplings. The first is exact. The second aliases only the shortest waves of the density, far
-# less than a halo errs. The third serves the eigensolver's inner steps.
+# The oversamplings of three meshes. The exact one aliases nothing. The reduced one aliases only the
+# density's shortest waves, far less than a halo errs. The rough one serves for estimates.
 EXACT_MESH, REDUCED_MESH, ROUGH_MESH = 2.0, 1.5, 1.15
+# The relative error that the real-space projectors may have on each mesh.
 _PROJECTOR_TOLERANCES = {EXACT_MESH: 2e-5, REDUCED_MESH: 3e-4}
+# Atoms fade across a seam this much faster than the potential does, for the faintest would cost as
+# much as any. The presences of an atom's two images still sum to one.
 _SEAM_CONTRAST = 1.2
-# A point of a real-space sphere costs as much as so many real plane waves in a matrix product.
+# A point of a real-space sphere costs as much as this many real plane waves in a matrix product.
 _SPHERE_POINT_COST = 9
 
 
@@ -41,34 +45,30 @@ class PlaneWaveBasis:
 
     cutoff: float
     valences: tuple[float, ...] = ()
-    reciprocal: tuple[ProjectorSet, ...] = ()
-    atomic: tuple[ProjectorSet, ...] = ()
-    """The free atoms' orbitals."""
-    real_space: dict[float, tuple[ProjectorSet, ...]] = field(default_factory=dict)
-    """By the mesh's oversampling."""
-    span: tuple[ProjectorSet, ...] = ()
+    reciprocal: BySpecies = ()
+    atomic: BySpecies = ()
+    """The free atoms' orbitals, for the species that have projectors."""
+    real_space: dict[float, BySpecies] = field(default_factory=dict)
+    """The projectors for each oversampling of the mesh."""
+    span: BySpecies = ()
     """The atomic orbitals to which the bands are restricted, if any."""
 
     @classmethod
     def of(
         cls, cutoff: float, species: Sequence[Species], bases: Sequence[Basis] = ()
     ) -> "PlaneWaveBasis":
-        real_space = {
-            mesh: tuple(ProjectorSet.in_real_space(one, cutoff, mesh, tolerance) for one in species)
-            for mesh, tolerance in _PROJECTOR_TOLERANCES.items()
-        }
-        reciprocal = tuple(
-            ProjectorSet.in_reciprocal_space(one.projectors, cutoff) for one in species
-        )
-        atomic = tuple(
-            ProjectorSet.in_reciprocal_space(
-                starting_orbitals(one) if one.projectors else (), cutoff
-            )
-            for one in species
-        )
-        span = tuple(ProjectorSet.of_basis(one, cutoff) for one in bases)
+        projectors = [ion.projectors for ion in species]
+        orbitals = [starting_orbitals(ion) if ion.projectors else () for ion in species]
         return cls(
-            cutoff, tuple(one.valence for one in species), reciprocal, atomic, real_space, span
+            cutoff,
+            valences=tuple(ion.valence for ion in species),
+            reciprocal=[ProjectorSet.in_reciprocal_space(p, cutoff) for p in projectors],
+            atomic=[ProjectorSet.in_reciprocal_space(shells, cutoff) for shells in orbitals],
+            real_space={
+                mesh: [ProjectorSet.in_real_space(p, cutoff, mesh, tolerance) for p in projectors]
+                for mesh, tolerance in _PROJECTOR_TOLERANCES.items()
+            },
+            span=[ProjectorSet.of_basis(basis, cutoff) for basis in bases],
         )
 
 
@@ -80,37 +80,40 @@ class Box:
     grid: Grid
     basis: PlaneWaveBasis
     atoms: BoxAtoms | None = None
-    valence: float = 0.0
-    """The valence electrons of the box's atoms."""
     weights: Array | None = None
-    """On the box's points, in place of the core's own."""
-    all_atoms: BoxAtoms | None = None
-    """With those that have no projectors."""
+    """Weights on the box's points that replace the core's own."""
 
     @classmethod
     def of(cls, fragment: Fragment, grid: Grid, basis: PlaneWaveBasis, sites: Sites) -> "Box":
         """`sites` holds at least the atoms in the window; on a whole axis, each just once."""
         axes = list(zip(fragment.intervals, sites.coordinates.T, strict=True))
-        shares = np.prod([one.core_weight(along) for one, along in axes], axis=0)
-        # The faintest atoms at a seam would cost as much as any. Two images still sum to one.
-        steeper = (0.5 + _SEAM_CONTRAST * (one.presence(along) - 0.5) for one, along in axes)
-        presence = np.prod([np.clip(one, 0, 1) for one in steeper], axis=0)
-        has_projectors = np.array([bool(one.projectors) for one in basis.reciprocal])
-        positions = (sites.coordinates - [one.start for one in fragment.intervals]) @ grid.steps
-        atoms = BoxAtoms(positions, sites.kinds, presence, shares, sites.atoms)[presence > 0]
-        valence = float(presence @ np.take(basis.valences, sites.kinds))
-        with_projectors = atoms[has_projectors[atoms.kinds]] or None
-        return cls(fragment, grid, basis, with_projectors, valence, all_atoms=atoms)
+        shares = np.prod([interval.core_weight(along) for interval, along in axes], axis=0)
+        fades = np.array([interval.presence(along) for interval, along in axes])
+        presence = np.clip(0.5 + _SEAM_CONTRAST * (fades - 0.5), 0, 1).prod(axis=0)
+        corner = [interval.start for interval in fragment.intervals]
+        positions = (sites.coordinates - corner) @ grid.steps
+        atoms = BoxAtoms(positions, sites.kinds, presence, shares, sites.atoms)
+        return cls(fragment, grid, basis, atoms[presence > 0])
+
+    @property
+    def valence(self) -> float:
+        """The valence electrons of the box's atoms."""
+        atoms = self.atoms
+        return float(atoms.presence @ np.take(self.basis.valences, atoms.kinds)) if atoms else 0.0
+
+    @property
+    def atoms_with_projectors(self) -> BoxAtoms | None:
+        return self.atoms and self.atoms.having(self.basis.reciprocal)
 
     @property
     def centres(self) -> BoxAtoms | None:
-        """Where the atomic orbitals sit, if the bands are restricted to any."""
-        return self.all_atoms if self.basis.span else None
+        """The atoms that carry atomic orbitals, if the bands are restricted to any."""
+        return self.atoms if self.basis.span else None
 
     @property
     def core_atoms(self) -> BoxAtoms | None:
-        """Those at which the core has weight."""
-        return self.atoms and (self.atoms[self.atoms.core_shares > 0] or None)
+        """The atoms at which the core has weight."""
+        return self.atoms and self.atoms[self.atoms.core_shares > 0]
 
     @cached_property
     def cell(self) -> Array:
@@ -121,7 +124,7 @@ class Box:
         return REDUCED_MESH if self.fragment.is_cut else EXACT_MESH
 
     def waves(self, kpoint: tuple[float, ...], share: float = 1.0) -> PlaneWaves:
-        """Up to a share of the cutoff."""
+        """The plane waves up to a share of the cutoff."""
         return PlaneWaves.of(self.cell, kpoint, share * self.basis.cutoff)
 
     def mesh(self, oversampling: float | None = None) -> Shape:
@@ -134,37 +137,34 @@ class Box:
         return resampled(self.fragment.weights_in_box(self.grid), shape)
 
     def hamiltonians(
-        self, potential: Array, waves: PlaneWaves, dtype: np.dtype
+        self, potential: BoxPotential | Array, waves: PlaneWaves, dtype: np.dtype
     ) -> tuple[Hamiltonian, Hamiltonian]:
-        """The exact one and a rough one, for a `folded` potential. They may be the same."""
-        real = np.finfo(dtype).dtype
-        reciprocal = None
-        if self.atoms and self._prefers_reciprocal(waves):
-            reciprocal = ReciprocalProjectors.of(self.atoms, self.basis.reciprocal, waves, dtype)
-        in_real_space = bool(self.atoms) and reciprocal is None
+        """The exact Hamiltonian, and a rough one for the inner steps. They may be the same."""
+        felt = potential if isinstance(potential, BoxPotential) else BoxPotential(potential)
+        real, atoms, operators = np.finfo(dtype).dtype, self.atoms_with_projectors, [*felt.matrices]
+        in_real_space = bool(atoms) and not self._prefers_reciprocal(waves)
+        if atoms and not in_real_space:
+            operators.append(Nonlocal.of_ions(atoms, self.basis.reciprocal))
+        reciprocal = [operator.in_waves(waves, dtype) for operator in operators]
 
         def on_mesh(oversampling: float) -> Hamiltonian:
             transform = Transform.of(waves, mesh_shape(self.cell, waves.cutoff, oversampling))
-            local = (resampled(potential, transform.shape) / transform.size).astype(real).ravel()
-            projectors = self._on_spheres(transform, oversampling, real) if in_real_space else None
-            return Hamiltonian(transform, local, projectors, reciprocal)
+            spheres = None
+            if atoms and in_real_space:
+                sets = self.basis.real_space[oversampling]
+                spheres = RealSpaceProjectors.of(atoms, sets, transform, real)
+            return Hamiltonian.of(felt, transform, real, spheres, reciprocal)
 
-        rough = REDUCED_MESH if self.atoms else ROUGH_MESH
-        if waves.cutoff < self.basis.cutoff:
-            return (start := on_mesh(rough)), start
-        exact = on_mesh(self.oversampling)
-        return exact, exact if rough == self.oversampling else on_mesh(rough)
-
-    def _on_spheres(
-        self, transform: Transform, oversampling: float, dtype: np.dtype
-    ) -> RealSpaceProjectors:
-        assert self.atoms
-        sets = self.basis.real_space[oversampling]
-        spheres = spheres_around(self.atoms, sets, self.cell, transform.shape, dtype)
-        return RealSpaceProjectors.of(list(spheres), transform)
+        rough_mesh = REDUCED_MESH if atoms else ROUGH_MESH
+        rough = on_mesh(rough_mesh)
+        # Waves below the full cutoff serve only as a start, which need not be exact.
+        if waves.cutoff < self.basis.cutoff or rough_mesh == self.oversampling:
+            return rough, rough
+        return on_mesh(self.oversampling), rough
 
     def _prefers_reciprocal(self, waves: PlaneWaves) -> bool:
-        radius = max(one.radius for one in self.basis.real_space[REDUCED_MESH])
+        """Whether the ions' projectors cost less in plane waves than on their spheres' points."""
+        radius = max(functions.radius for functions in self.basis.real_space[REDUCED_MESH])
         points = 4.19 * radius**3 * math.prod(self.mesh(REDUCED_MESH)) / waves.volume
         return len(waves) * (1 if waves.is_real else 2) < _SPHERE_POINT_COST * points
 
@@ -172,17 +172,19 @@ class Box:
 def boxes_of(
     axes: Sequence[Sequence[Interval]], grid: Grid, basis: PlaneWaveBasis, ions: Ions | None
 ) -> list[Box]:
-    """One for each combination of the axes' intervals, in C order."""
+    """A box for each combination of the axes' intervals, in C order."""
     fragments = map(Fragment, product(*axes))
     if not ions:
-        return [Box(one, grid, basis) for one in fragments]
+        return [Box(fragment, grid, basis) for fragment in fragments]
     groups = [ions.sites(grid)]
     for axis, intervals in enumerate(axes):
-        groups = [_within(group, grid, axis, one) for group, one in product(groups, intervals)]
-    return [Box.of(one, grid, basis, sites) for one, sites in zip(fragments, groups, strict=True)]
+        groups = [_within(sites, grid, axis, part) for sites, part in product(groups, intervals)]
+    pairs = zip(fragments, groups, strict=True)
+    return [Box.of(fragment, grid, basis, sites) for fragment, sites in pairs]
 
 
 def _within(sites: Sites, grid: Grid, axis: int, interval: Interval) -> Sites:
+    """The sites, and their periodic images, that lie in an interval along one axis."""
     if not interval.is_cut:
         return sites
     period, window, along = grid.shape[axis], interval.window, sites.coordinates[:, axis]

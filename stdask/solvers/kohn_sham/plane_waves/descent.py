@@ -10,27 +10,27 @@ from stdask.arrays import Array
 from stdask.compiled import compiled
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import Hamiltonian
 
-# Empty bands take the first steps too, for they shield the others from the states above.
+# The steps that even empty bands take, for they shield the others from the states above, and the
+# most steps that any band takes in a sweep.
 _STEPS_OF_ALL, _MOST_STEPS = 3, 8
-# The waves beyond those that hold all but this share of the subspace stay out of its projector.
+# The projector onto the subspace omits the shortest waves, which hold this share of its norm.
 _PROJECTOR_TAIL = 0.004
 # A rough Hamiltonian leaves about this share of a residual, however many steps it takes.
 _ROUGHNESS = 0.03
 # Longer steps would let many bands fall onto one deep state, and become dependent.
 _LONGEST_STEP = 2.0
-# Over a band's kinetic energy: below this, the preconditioner treats all waves alike.
+# The preconditioner treats all waves alike below this share of a band's kinetic energy.
 _PRECONDITIONER_FLOOR = 0.6
 
 
-class Block(NamedTuple):
-    """Some bands x, each on its way to x + d. All four are changed in place."""
+class BandBlock(NamedTuple):
+    """Some bands x, each on its way to x + d, with its correction d. The arrays change in place."""
 
     energies: Array
     gradients: Array
     corrections: Array
-    """d."""
     images: Array
-    """H d is added to them."""
+    """Rows to which H d is added."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Descent:
     head: Array
     """The subspace's leading columns. Corrections need only be nearly orthogonal to it."""
     kinetic: Array
-    """Of each band."""
+    """Each band's kinetic energy."""
 
     @classmethod
     def outside(
@@ -53,7 +53,7 @@ class Descent:
         count = np.searchsorted(np.cumsum(shares), (1 - _PROJECTOR_TAIL) * shares.sum()) + 1
         return cls(hamiltonian, _ROUGHNESS * is_rough, target, orbitals[:, :count], kinetic)
 
-    def run(self, block: Block, bands: slice, weights: Array) -> Array:
+    def run(self, block: BandBlock, bands: slice, weights: Array) -> Array:
         """Return each band's error ⟨g|K|g⟩. A band stops once its weight makes that harmless."""
         dtype, real, count = block.gradients.dtype, block.gradients.real.dtype, len(weights)
         # The kernels take a complex number for two real ones.
@@ -89,6 +89,7 @@ class Descent:
 
 @compiled(fastmath=True)
 def _spectrum(orbitals: Array, kinetic: Array) -> tuple[Array, Array]:
+    """Each wave's share in all orbitals, and each orbital's kinetic energy."""
     shares, energies = np.zeros(len(kinetic)), np.zeros(len(orbitals))
     for band in range(len(orbitals)):
         energy = 0.0

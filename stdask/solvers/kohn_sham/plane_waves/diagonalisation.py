@@ -15,6 +15,7 @@ from stdask.solvers.kohn_sham.filling import band_count
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, Request, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import Box
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import mean_error
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.state import Eigenproblem, Orbitals
 from stdask.solvers.kohn_sham.spectrum import FilledLevels
 from stdask.system.filling import Filling
@@ -22,13 +23,13 @@ from stdask.system.filling import Filling
 Solved = dict[Eigenproblem, Orbitals]
 SLACK = 3.0
 """An error up to this many times its target passes."""
-# The least errors for which single precision serves.
+# Single precision serves down to these errors: in general, and with levels at a sharp Fermi edge.
 _SINGLE, _SINGLE_AT_SHARP_EDGE = 1e-6, 1e-4
 # How often a pass solves again for orbitals that miss their target.
 _MOST_RETRIES = 2
 # The factor by which bands are added: usually, and if the highest is more than half full.
 _GROWTH, _FAST_GROWTH = 1.12, 1.5
-# The top of the spectrum is this share of the bands. It must hold next to no charge.
+# This share of the bands, at the top of the spectrum, must hold next to no charge.
 _TOP_SHARE = 0.02
 # A band counts for the error as if its smearing were this much wider, lest it be about to fill.
 _CAUTION = 1.5
@@ -45,11 +46,12 @@ class Diagonaliser:
     boxes: Sequence[Box]
     electrons: Sequence[float]
     problems: Sequence[Eigenproblem]
-    """In the order of their boxes."""
+    """The eigenproblems, in the order of their boxes."""
     smearing: Smearing
     watched: Smearing
     """A smearing at least as broad. The bands that it fills are converged, lest one be missed."""
     sharp_edge: bool
+    """Whether the smearing is so narrow that it would magnify the rounding of the levels."""
     runner: Runner
     advance: Advance | None = None
     repeats: Sequence[float] = ()
@@ -62,7 +64,7 @@ class Diagonaliser:
         target: float,
         filling: Filling,
     ) -> FilledLevels[Orbitals]:
-        """The levels in potentials by spin and box, to the error `target`."""
+        """The levels to the error `target`. `potentials` has a `BoxPotential` by spin and box."""
         # As atoms move, the k-points' weights may change with their symmetry.
         known = {orbitals.problem[:3]: orbitals for orbitals in earlier.sets} if earlier else {}
         start = {problem: known[problem[:3]] for problem in self.problems if problem[:3] in known}
@@ -73,22 +75,22 @@ class Diagonaliser:
         def improved(spectrum: FilledLevels[Orbitals]) -> list[Orbitals] | None:
             """Add bands wherever they lack, or else solve again wherever the error is large."""
             nonlocal retries
-            found = {orbitals.problem: orbitals for orbitals in spectrum.sets}
+            solved = {orbitals.problem: orbitals for orbitals in spectrum.sets}
             wanted = {
                 problem: count
-                for problem, orbitals in found.items()
+                for problem, orbitals in solved.items()
                 if (count := self._more_bands(orbitals, target))
             }
             if not wanted and retries < _MOST_RETRIES:
                 retries += 1
                 wanted = {
                     problem: orbitals.orbital_count
-                    for problem, orbitals in found.items()
+                    for problem, orbitals in solved.items()
                     if self.error(orbitals) > SLACK * target
                 }
             if not wanted:
                 return None
-            return list((found | self._round(wanted, potentials, found, target)).values())
+            return list((solved | self._round(wanted, potentials, solved, target)).values())
 
         first = list(self._round(counts, potentials, start, target).values())
         return FilledLevels.with_enough_bands(first, improved, filling, self.smearing)
@@ -111,8 +113,8 @@ class Diagonaliser:
             if problem in tasks:
                 tasks[problem].home = (index + 0.5) / len(self.problems)
         rows, spectra = ([task[part] for task in tasks.values()] for part in (0, 1))
-        found = self.runner.run(*spectra, keep=rows, advance=self.advance)
-        return dict(zip(tasks, map(self._orbitals, tasks, rows, found), strict=True))
+        bands = self.runner.run(*spectra, keep=rows, advance=self.advance)
+        return dict(zip(tasks, map(self._orbitals, tasks, rows, bands), strict=True))
 
     def _orbitals(self, problem: Eigenproblem, rows: Lazy, bands: Bands) -> Orbitals:
         repeats = self.repeats[problem.box] if self.repeats else 1.0
@@ -132,16 +134,16 @@ class Diagonaliser:
         self,
         wanted: Mapping[Eigenproblem, int],
         potentials: Sequence[Sequence[Lazy]],
-        found: Solved,
+        solved: Solved,
         target: float,
     ) -> Solved:
-        """Solve for the `wanted` numbers of bands, starting from the orbitals `found` so far."""
+        """Solve for the `wanted` numbers of bands, starting from the orbitals `solved` so far."""
         tasks, threads = {}, self.threads(len(wanted))
-        is_sensitive = self.sharp_edge and self._has_levels_at_mu(found)
+        is_sensitive = self.sharp_edge and self._has_levels_at_mu(solved)
         single = target >= (_SINGLE_AT_SHARP_EDGE if is_sensitive else _SINGLE)
         report = self.advance if self.runner.in_process else None
         for problem, count in wanted.items():
-            before, (box, spin, kpoint, _) = found.get(problem), problem
+            before, (box, spin, kpoint, _) = solved.get(problem), problem
             weights = self._weights(before, count, self.electrons[box])
             cell = before.box.cell if before else None
             request = Request(kpoint, weights, target, single, threads, cell)
@@ -149,12 +151,13 @@ class Diagonaliser:
             tasks[problem] = Lazy(_solve_bands, *arguments, request, report, 1 / len(wanted))
         return self.run(tasks)
 
-    def _has_levels_at_mu(self, found: Solved) -> bool:
+    def _has_levels_at_mu(self, solved: Solved) -> bool:
         """Whether any level may be partly filled, and so feel the rounding of its energy."""
-        excesses = (np.abs(orbitals.excess).min() for orbitals in found.values())
+        excesses = (np.abs(orbitals.excess).min() for orbitals in solved.values())
         return min(excesses, default=0.0) < self.smearing.tail
 
     def _weights(self, before: Orbitals | None, count: int, electrons: float) -> Array:
+        """How much the error of each of `count` bands counts: about its occupation."""
         if before is None:
             return np.where(np.arange(count) < electrons / 2 + 1, 1, _FIRST_EMPTY_WEIGHT)
         weights = self.watched.occupation(before.excess / _CAUTION)
@@ -177,18 +180,19 @@ class Diagonaliser:
 
 def _solve_bands(
     box: Box,
-    potential: Array,
+    potential: BoxPotential,
     earlier: Array | None,
     request: Request,
     advance: Advance | None,
     share: float,
 ) -> tuple[Array, Bands]:
+    """`solve_bands`, advancing the progress bar by `share` in all."""
     if not advance:
         return solve_bands(box, potential, earlier, request)
     left = share
 
     def swept(fraction: float) -> None:
-        """The number of sweeps is not known, so each takes most of what is left."""
+        """Advance by most of what is left, since the number of sweeps is not known."""
         nonlocal left
         step = -left * math.expm1(-_PROGRESS_RATE * fraction)
         left -= step

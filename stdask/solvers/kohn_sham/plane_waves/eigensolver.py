@@ -14,11 +14,11 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.parallel.executor import Advance
 from stdask.parallel.threads import in_blocks
-from stdask.solvers.kohn_sham.plane_waves.descent import Block, Descent
+from stdask.solvers.kohn_sham.plane_waves.descent import BandBlock, Descent
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import Hamiltonian
 from stdask.solvers.linear_algebra import eigh, inverse_cholesky, orthonormal_columns
 
-_BLOCK = 64
+_BLOCK = 64  # the bands that one thread treats at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Eigenpairs:
     orbitals: Array
     energies: Array
     errors: Array
-    """For each band, ⟨r|K|r⟩ of its residual r: about what its energy has yet to fall."""
+    """⟨r|K|r⟩ for the residual r and preconditioner K: about what each energy has yet to fall."""
 
 
 def mean_error(errors: Array, weights: Array) -> float:
@@ -38,7 +38,7 @@ def mean_error(errors: Array, weights: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Eigensolver:
-    """It aims for a `mean_error` of `target`, with these `weights` of the bands."""
+    """Sweeps that aim for a `mean_error` of `target`, with these `weights` of the bands."""
 
     exact: Hamiltonian
     rough: Hamiltonian
@@ -46,10 +46,10 @@ class Eigensolver:
     target: float
     threads: int = 1
     advance: Advance | None = None
-    """It hears of each fraction of a sweep that is done."""
+    """Called with each fraction of a sweep that is done."""
 
     def solve(self, orbitals: Array, most_sweeps: int) -> Eigenpairs:
-        """From orthonormal rows. The caller judges the errors that are left."""
+        """Improve orthonormal `orbitals`. The caller judges the errors that are left."""
         for _ in range(most_sweeps):
             orbitals, energies, errors = self._sweep(orbitals)
             if mean_error(errors, self.weights) <= self.target:
@@ -57,7 +57,10 @@ class Eigensolver:
         return Eigenpairs(orbitals, energies, errors)
 
     def _sweep(self, orbitals: Array) -> tuple[Array, Array, Array]:
-        """With Y = X + D: Y†HY = X†HX + the Hermitian part of D†(2HX + HD)."""
+        """Correct the orbitals X by D, and diagonalise H among the Y = X + D.
+
+        Y†HY is X†HX plus the Hermitian part of D†(2HX + HD).
+        """
         bands = len(orbitals)
         descent = Descent.outside(orbitals, self.rough, self.rough is not self.exact, self.target)
         matrix, errors = np.empty((bands, bands), orbitals.dtype), np.empty(bands)
@@ -69,7 +72,7 @@ class Eigensolver:
             residuals = applied - matrix[some].conj() @ orbitals
             energies = matrix[some, some].diagonal().real.astype(float)
             np.multiply(applied, 2, out=images[some])
-            block = Block(energies, residuals, corrections[some], images[some])
+            block = BandBlock(energies, residuals, corrections[some], images[some])
             errors[some] = descent.run(block, some, self.weights[some])
             if self.advance:
                 self.advance(len(energies) / bands)
@@ -104,13 +107,13 @@ def overlaps(rows: Array, threads: int = 1) -> Array:
 def orthonormalised(rows: Array, threads: int = 1) -> Array:
     try:
         inverse = inverse_cholesky(overlaps(rows, threads))
-    except np.linalg.LinAlgError:  # They are nearly dependent.
+    except np.linalg.LinAlgError:  # The rows are nearly dependent.
         return orthonormal_columns(rows.T).T
     return inverse.conj() @ rows
 
 
 def dense_eigenpairs(hamiltonian: Hamiltonian, bands: int, dtype: np.dtype) -> Eigenpairs:
-    """For a basis that is too small to iterate in."""
+    """The eigenpairs of the whole matrix, for a basis that is too small to iterate in."""
     matrix = hamiltonian(np.eye(len(hamiltonian.waves), dtype=dtype)).T
     energies, vectors = np.linalg.eigh(matrix)
     return Eigenpairs(vectors.T[:bands].copy(), energies[:bands].astype(float), np.zeros(bands))

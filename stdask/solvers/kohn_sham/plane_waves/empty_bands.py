@@ -14,19 +14,22 @@ from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, Request, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import Box
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, by_box
 from stdask.solvers.kohn_sham.spectrum import FilledLevels
 
-# The `Bands.errors` of a known level, over the energy scale. Its energy errs by this over the gap
-# to the first band that is left out, or by its root at most. A fragment's only enter a histogram.
+# A level is known once its `Bands.errors` is below this share of the energy scale. Its energy then
+# errs by that error over the gap to the first band that is left out, or by its root at most.
+# A fragment's levels only enter a histogram, and may be rougher.
 _ERROR, _ERROR_IN_FRAGMENT = 2e-8, 1e-6
 # A loop that ends above the default tolerance leaves errors that grow as its residual squared.
 # The levels' error, and the occupation above which they are refined, grow alike up to these bounds.
 _USUAL_RESIDUAL, _MOST_ERROR, _MOST_OCCUPATION = 1e-5, 1e-4, 1e-2
-# Further bands shield the wanted ones, and pick up any state that the start has missed.
+# Spare bands, at least this number and this share, shield the wanted ones and pick up any state
+# that the start has missed.
 _SPARE_BANDS, _SPARE_SHARE = 4, 0.1
-_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
-_MOST_ATTEMPTS, _MOST_ROUNDS = 6, 20
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0  # factors on the number of bands, in one round
+_MOST_ATTEMPTS, _MOST_ROUNDS = 6, 20  # guards against endless loops
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class EmptyBands:
     error: float
     scale: float
     occupation: float
-    """A level with more must be known."""
+    """A level with a larger occupation must be known."""
 
     @classmethod
     def of(cls, is_cut: bool, scale: float, residual: float = 0.0) -> "EmptyBands":
@@ -57,8 +60,8 @@ class EmptyBands:
 
     def below(self, sets: Sequence[Orbitals], ceiling: float) -> int:
         """How many bands may have a level below `ceiling`."""
-        found = (np.flatnonzero(self._floors(orbitals.bands) < ceiling) for orbitals in sets)
-        return max(int(some.max(initial=-1)) + 1 for some in found)
+        bands = (np.flatnonzero(self._floors(orbitals.bands) < ceiling) for orbitals in sets)
+        return max(int(some.max(initial=-1)) + 1 for some in bands)
 
     def reaching(
         self,
@@ -70,7 +73,7 @@ class EmptyBands:
     ) -> FilledLevels[Orbitals]:
         """The spectrum at the same μ, with every level below `ceiling` known.
 
-        If `thrifty`, and the bands do not reach so far, only those up to the first empty one.
+        If `thrifty` and the bands end below the ceiling, only those up to the first empty one are.
         """
         for _round in range(1 if thrifty else _MOST_ROUNDS):
             wanted: list[tuple[Orbitals, int]] = []
@@ -90,9 +93,9 @@ class EmptyBands:
         return spectrum
 
     def lowest(
-        self, box: Box, potential: Array, kpoint: KPoint, count: int, threads: int
+        self, box: Box, potential: BoxPotential, kpoint: KPoint, count: int, threads: int
     ) -> tuple[Array, Array]:
-        """Orbitals and energies, from a fresh start.
+        """The `count` lowest orbitals and their energies, from a fresh start.
 
         A start from a neighbouring k-point would lack any band of another symmetry that comes down.
         """
@@ -102,10 +105,11 @@ class EmptyBands:
         return orbitals[:count], bands.energies[:count]
 
     def _floors(self, bands: Bands) -> Array:
-        """How far each energy may yet fall."""
+        """The lowest value to which each energy may yet fall."""
         return bands.energies - 2 * np.sqrt(bands.errors * self.scale)
 
     def _lacks(self, bands: Bands, count: int) -> bool:
+        """Whether fewer than `count` bands are known, although the basis has more."""
         return self.known(bands) < min(count, len(bands.energies) if bands.complete else count)
 
     def _needed(
@@ -122,21 +126,22 @@ class EmptyBands:
     def _converged(
         self,
         box: Box,
-        potential: Array,
+        potential: BoxPotential,
         kpoint: KPoint,
         count: int,
         threads: int,
         orbitals: Array | None,
     ) -> tuple[Array, Bands]:
         spare = max(_SPARE_BANDS, math.ceil(_SPARE_SHARE * count))
-        left: Array = np.ones(count)
+        unconverged: Array = np.ones(count)
         total = len(orbitals) if orbitals is not None and len(orbitals) > count else count + spare
         for attempt in range(_MOST_ATTEMPTS):
             total += spare if attempt > 1 else 0
-            weights = np.pad(left, (0, total - len(left)))
+            weights = np.pad(unconverged, (0, total - len(unconverged)))
             request = Request(kpoint, weights, math.sqrt(self.error) / 2, True, threads)
             orbitals, bands = solve_bands(box, potential, orbitals, request)
-            if not (left := 1.0 * (bands.errors[:count] > self.error)).any():
+            unconverged = (bands.errors[:count] > self.error).astype(float)
+            if not unconverged.any():
                 break
         assert orbitals is not None
         return orbitals, bands

@@ -1,28 +1,64 @@
-"""H = −½∇² + V + Σ |β⟩ D ⟨β| in one box, at one k-point."""
+"""H = −½∇·(1 + v)∇ + V + Σ |p⟩ D ⟨p| in one box, at one k-point.
 
+The potential's part "tau" is v. Its operator is applied as −½∇·v∇ = ½ (T v + v T) + ¼ (∇²v), with
+T = −½∇², which takes one more pair of FFTs for an orbital where the gradient would take three.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.solvers.kohn_sham.plane_waves.projectors import ReciprocalProjectors
+from stdask.parallel.threads import in_blocks
+from stdask.solvers.kohn_sham.plane_waves.projectors import Nonlocal, ReciprocalProjectors
 from stdask.solvers.kohn_sham.plane_waves.real_space import RealSpaceProjectors
-from stdask.solvers.kohn_sham.plane_waves.transform import Transform, multiply
+from stdask.solvers.kohn_sham.plane_waves.transform import Transform, laplacian, multiply, resampled
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 
-# Orbitals share one reading of the real-space projectors: so many, or as fill so many points.
+# A batch of orbitals shares one reading of the real-space projectors. It has this many meshes,
+# or fewer if they would exceed this many points.
 _PROJECTOR_BATCH, _BATCH_POINTS = 16, 4_000_000
+
+
+class BoxPotential(NamedTuple):
+    """All that one spin feels in one box, apart from the ions' projectors."""
+
+    local: Array
+    """V, folded onto the box's points."""
+    tau: Array | None = None
+    """The v of −½∇·v∇, on the same points."""
+    matrices: Sequence[Nonlocal] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Hamiltonian:
-    """It has the projectors in one of their two forms, or none."""
+    """H on one mesh. The fields are divided by the mesh's size, which the FFTs multiply in."""
 
     transform: Transform
-    potential: Array
-    """V on the flattened mesh, over the mesh's size, in the orbitals' precision."""
-    real_space: RealSpaceProjectors | None = None
-    reciprocal: ReciprocalProjectors | None = None
+    local: Array
+    """V + ¼ ∇²v, flattened and in the orbitals' precision."""
+    half_tau: Array | None
+    """½ v, in the same form."""
+    real_space: RealSpaceProjectors | None
+    reciprocal: Sequence[ReciprocalProjectors]
+
+    @classmethod
+    def of(
+        cls,
+        potential: BoxPotential,
+        transform: Transform,
+        real: np.dtype,
+        real_space: RealSpaceProjectors | None,
+        reciprocal: Sequence[ReciprocalProjectors],
+    ) -> "Hamiltonian":
+        local, half_tau = resampled(potential.local, transform.shape), None
+        if potential.tau is not None:
+            tau = resampled(potential.tau, transform.shape)
+            local = local + laplacian(tau, transform.waves.cell) / 4
+            half_tau = transform.factors(tau / 2, real)
+        return cls(transform, transform.factors(local, real), half_tau, real_space, reciprocal)
 
     @property
     def waves(self) -> PlaneWaves:
@@ -31,14 +67,33 @@ class Hamiltonian:
     def __call__(self, rows: Array) -> Array:
         result, projectors = np.empty_like(rows), self.real_space
         batch = min(_PROJECTOR_BATCH, _BATCH_POINTS // self.transform.size + 1) if projectors else 1
-        for some, mesh in self.transform.on_mesh(rows, batch):
-            flat = mesh.reshape(len(mesh), -1)
-            overlaps = projectors.overlaps(flat) if projectors else []
-            multiply(flat, self.potential)
+        for some, meshes in self.transform.on_mesh(rows, batch):
+            overlaps = projectors.overlaps(meshes) if projectors else []
+            in_waves = self._apply_fields(rows[some], meshes)
             if projectors:
-                projectors.add_to(flat, overlaps)
-            self.transform.from_mesh(mesh, result[some])
-            result[some] += self.waves.kinetic.astype(self.potential.dtype) * rows[some]
-        if self.reciprocal:
-            result += self.reciprocal(rows)
+                projectors.add_to(meshes, overlaps)
+            self.transform.from_mesh(meshes, result[some])
+            result[some] += in_waves
+        for operator in self.reciprocal:
+            result += operator(rows)
         return result
+
+    def matrix(self, rows: Array, threads: int) -> Array:
+        """⟨i|H|j⟩ among the rows."""
+        blocks = in_blocks(lambda some: self(rows[some]).conj() @ rows.T, len(rows), 64, threads)
+        return np.concatenate(blocks)
+
+    def _apply_fields(self, rows: Array, meshes: Array) -> Array:
+        """Turn the orbitals' `meshes` into (V + ¼ ∇²v + ½ v T) ψ, and return T (1 + ½ v) ψ."""
+        kinetic = self.waves.kinetic.astype(self.local.dtype)
+        if self.half_tau is None:
+            multiply(meshes, self.local)
+            return kinetic * rows
+        weighted, scratch = np.empty_like(rows), meshes.copy()
+        multiply(scratch, self.half_tau)
+        self.transform.from_mesh(scratch, weighted)
+        self.transform.to_mesh(kinetic * rows, scratch)
+        multiply(scratch, self.half_tau)
+        multiply(meshes, self.local)
+        meshes += scratch
+        return kinetic * (rows + weighted)

@@ -1,6 +1,7 @@
-"""The nonlocal projectors of a box's atoms, and their form in plane waves."""
+"""Nonlocal operators Σ |p_m⟩ D_mn ⟨p_n| on a box's atoms, and their form in plane waves."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,53 +11,57 @@ from stdask.bases.basis import Basis
 from stdask.orbitals.band_limit import confined
 from stdask.orbitals.harmonics import bessel_kernel, solid_harmonics
 from stdask.pseudopotentials.radial import STEP
-from stdask.pseudopotentials.species import Projector, RadialFunction, Species
+from stdask.pseudopotentials.species import Projector, RadialFunction
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
+from stdask.terms.parts import AtomShell
 
-_FORM_FACTOR_STEP = 0.025
+_FORM_FACTOR_STEP = 0.025  # the step of the tables in q, per bohr
 
 
 @dataclass(frozen=True, eq=False)
 class ProjectorSet:
     """The functions f(r) r^l Y_lm of one species, in real or in reciprocal space."""
 
-    projectors: tuple[Projector, ...]
-    functions: tuple[RadialFunction, ...]
+    projectors: Sequence[Projector]
+    functions: Sequence[RadialFunction]
+    """The f of each projector."""
 
     @classmethod
-    def in_reciprocal_space(
-        cls, projectors: tuple[Projector, ...], cutoff: float
-    ) -> "ProjectorSet":
+    def in_reciprocal_space(cls, projectors: Sequence[Projector], cutoff: float) -> "ProjectorSet":
         q = np.arange(0, math.sqrt(2 * cutoff) + 4 * _FORM_FACTOR_STEP, _FORM_FACTOR_STEP)
         positive, functions = np.maximum(q, 1e-4), []
-        for one in projectors:
-            kernel = bessel_kernel(one.angular_momentum, positive, one.beta.radii)
-            functions.append(
-                RadialFunction(q, kernel @ one.beta.values / positive**one.angular_momentum)
-            )
-        return cls(projectors, tuple(functions))
+        for projector in projectors:
+            degree, beta = projector.angular_momentum, projector.beta
+            transform = bessel_kernel(degree, positive, beta.radii) @ beta.values
+            functions.append(RadialFunction(q, transform / positive**degree))
+        return cls(projectors, functions)
 
     @classmethod
     def of_basis(cls, basis: Basis, cutoff: float) -> "ProjectorSet":
         """Atomic orbitals, in reciprocal space."""
         radii = np.arange(0, basis.radius + STEP, STEP)
-        shells = (
-            Projector(one.degree, 1.0, RadialFunction(radii, one(radii))) for one in basis.shells
-        )
-        return cls.in_reciprocal_space(tuple(shells), cutoff)
+        shells = [Projector(s.degree, 1.0, RadialFunction(radii, s(radii))) for s in basis.shells]
+        return cls.in_reciprocal_space(shells, cutoff)
+
+    @classmethod
+    def of_shell(cls, shell: AtomShell | None, cutoff: float) -> "ProjectorSet":
+        """The functions that define a matrix part of the density, in reciprocal space."""
+        projectors = [Projector(shell.angular_momentum, 1.0, shell.radial)] if shell else []
+        return cls.in_reciprocal_space(projectors, cutoff)
 
     @classmethod
     def in_real_space(
-        cls, species: Species, cutoff: float, oversampling: float, tolerance: float
+        cls, projectors: tuple[Projector, ...], cutoff: float, oversampling: float, tolerance: float
     ) -> "ProjectorSet":
-        """For a mesh of `mesh_shape` with this oversampling."""
-        if not species.projectors:
-            return cls((), ())
+        """Short functions that do not alias on a mesh of this `oversampling`."""
         highest = math.sqrt(2 * cutoff)
-        functions = confined(
-            species.projectors, highest, (2 * oversampling - 1) * highest, tolerance
-        )
-        return cls(species.projectors, tuple(functions))
+        aliased = (2 * oversampling - 1) * highest
+        functions = confined(projectors, highest, aliased, tolerance) if projectors else []
+        return cls(projectors, functions)
+
+    def __len__(self) -> int:
+        """The number of functions, with each m counted."""
+        return sum(2 * projector.angular_momentum + 1 for projector in self.projectors)
 
     @property
     def radius(self) -> float:
@@ -65,38 +70,43 @@ class ProjectorSet:
     @property
     def degrees(self) -> Array:
         """l, for each function and m."""
-        degrees = np.array([one.angular_momentum for one in self.projectors], int)
+        degrees = np.array([projector.angular_momentum for projector in self.projectors], int)
         return np.repeat(degrees, 2 * degrees + 1)
 
     @property
     def strengths(self) -> Array:
-        counts = [2 * one.angular_momentum + 1 for one in self.projectors]
-        return np.repeat([one.strength for one in self.projectors], counts)
+        """The projectors' own D, for each function and m."""
+        return np.array(
+            [p.strength for p in self.projectors for _ in range(2 * p.angular_momentum + 1)]
+        )
 
     def form_factors(self, wave_vectors: Array) -> Array:
-        """(−i)^l β(q) Y_lm(q̂), of a set in reciprocal space."""
+        """(−i)^l p(q) Y_lm(q̂), for a set in reciprocal space."""
         return self(wave_vectors.T) * (-1j) ** self.degrees[:, None]
 
     def __call__(self, vectors: Array) -> Array:
         """The values for each function and m, at vectors whose components are on the first axis."""
         lengths = np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
-        angular = {l: solid_harmonics(l, vectors) for l in set(self.degrees)}  # noqa: E741
+        angular = {degree: solid_harmonics(degree, vectors) for degree in set(self.degrees)}
         pairs = zip(self.projectors, self.functions, strict=True)
-        return np.concatenate([angular[one.angular_momentum] * f(lengths) for one, f in pairs])
+        return np.concatenate([angular[p.angular_momentum] * f(lengths) for p, f in pairs])
+
+
+BySpecies = Sequence[ProjectorSet]
 
 
 @dataclass(frozen=True, eq=False)
 class BoxAtoms:
-    """The atoms with projectors in one box. Positions are measured from its first point."""
+    """The atoms in one box. Positions are measured from the box's first point."""
 
     positions: Array
     kinds: Array
     presence: Array
-    """The share of its projectors' strength that each has: less than one at a seam."""
+    """The factor on each atom's nonlocal operators: less than one at a seam."""
     core_shares: Array
-    """The weight of the box's core at each."""
+    """The weight of the box's core at each atom."""
     numbers: Array
-    """Which atom of the system each is."""
+    """Each atom's index in the whole system."""
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -104,33 +114,65 @@ class BoxAtoms:
     def __getitem__(self, chosen: Array | slice) -> "BoxAtoms":
         return BoxAtoms(*(array[chosen] for array in vars(self).values()))
 
+    def having(self, sets: BySpecies) -> "BoxAtoms":
+        """The atoms whose species has any function in `sets`."""
+        return self[np.take([len(functions) > 0 for functions in sets], self.kinds)]
 
-@dataclass(frozen=True, eq=False)
-class ReciprocalProjectors:
-    """Σ |β⟩ D ⟨β| as two matrix products: exact, and the faster form in a small cell."""
-
-    rows: Array
-    strengths: Array
-
-    @classmethod
-    def of(
-        cls, atoms: BoxAtoms, sets: tuple[ProjectorSet, ...], waves: PlaneWaves, dtype: np.dtype
-    ) -> "ReciprocalProjectors":
-        """⟨k + G|β⟩ = form factor × exp(−iq·R)/√Ω, with q = k + G."""
-        complex_type = np.result_type(dtype, np.complex64)
-        strengths = [
-            sets[k].strengths * w for k, w in zip(atoms.kinds, atoms.presence, strict=True)
-        ]
+    def rows(self, sets: BySpecies, waves: PlaneWaves, dtype: np.dtype) -> Array:
+        """The atoms' functions as rows: √Ω ⟨q|p⟩ = form factor × exp(−iq·R), with q = k + G."""
+        atoms, complex_type = self.having(sets), np.result_type(dtype, np.complex64)
         shapes = {
             k: sets[k].form_factors(waves.vectors).astype(complex_type) for k in set(atoms.kinds)
         }
-        rows, start = np.empty((sum(map(len, strengths)), len(waves)), dtype), 0
+        rows, stop = np.empty((sum(len(shapes[k]) for k in atoms.kinds), len(waves)), dtype), 0
         for kind, position in zip(atoms.kinds, atoms.positions, strict=True):
             phases = np.exp(-1j * (waves.vectors @ position)).astype(complex_type)
-            rows[start : (start := start + len(shapes[kind]))] = waves.rows_of(
-                shapes[kind] * phases
-            )
-        return cls(rows, (np.concatenate(strengths) / waves.volume).astype(rows.real.dtype))
+            start, stop = stop, stop + len(shapes[kind])
+            rows[start:stop] = waves.rows_of(shapes[kind] * phases)
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class ReciprocalProjectors:
+    """A nonlocal operator as matrix products: exact, and the faster form in a small cell."""
+
+    rows: Array
+    strengths: Array
+    """D/Ω, with a block on the diagonal for each atom."""
 
     def __call__(self, orbitals: Array) -> Array:
-        return ((orbitals.conj() @ self.rows.T).conj() * self.strengths) @ self.rows
+        return ((orbitals.conj() @ self.rows.T).conj() @ self.strengths) @ self.rows
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlocal:
+    """Σ |p_m⟩ D_mn ⟨p_n| on a box's atoms: the ions' projectors, or a potential's matrix part."""
+
+    atoms: BoxAtoms
+    sets: BySpecies
+    """The functions p, in reciprocal space."""
+    strengths: Sequence[Array]
+    """Each atom's matrix D, which is empty if the atom has no functions."""
+
+    @classmethod
+    def of_ions(cls, atoms: BoxAtoms, sets: BySpecies) -> "Nonlocal":
+        by_species = [np.diag(functions.strengths) for functions in sets]
+        return cls(atoms, sets, [by_species[kind] for kind in atoms.kinds])
+
+    @classmethod
+    def of_matrices(cls, atoms: BoxAtoms, sets: BySpecies, matrices: Array) -> "Nonlocal":
+        """`matrices` is a part of a potential, for all atoms of the system."""
+        pairs = zip(matrices[atoms.numbers], [len(sets[k]) for k in atoms.kinds], strict=True)
+        return cls(atoms, sets, [matrix[:size, :size] for matrix, size in pairs])
+
+    def __getitem__(self, chosen: Array) -> "Nonlocal":
+        """The operator of the atoms with these indices."""
+        return Nonlocal(self.atoms[chosen], self.sets, [self.strengths[i] for i in chosen])
+
+    def in_waves(self, waves: PlaneWaves, dtype: np.dtype) -> ReciprocalProjectors:
+        rows = self.atoms.rows(self.sets, waves, dtype)
+        strengths, stop = np.zeros((len(rows), len(rows)), dtype), 0
+        for matrix, presence in zip(self.strengths, self.atoms.presence, strict=True):
+            start, stop = stop, stop + len(matrix)
+            strengths[start:stop, start:stop] = matrix * presence / waves.volume
+        return ReciprocalProjectors(rows, strengths)

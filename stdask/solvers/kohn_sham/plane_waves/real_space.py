@@ -1,76 +1,68 @@
-"""Nonlocal projectors on the mesh points around each atom, at a cost linear in the atoms."""
+"""The ions' projectors on the mesh points around each atom, at a cost linear in the atoms."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from stdask.arrays import Array, Shape
+from stdask.arrays import Array
 from stdask.compiled import compiled
-from stdask.solvers.kohn_sham.plane_waves.projectors import BoxAtoms, ProjectorSet
+from stdask.solvers.kohn_sham.plane_waves.projectors import BoxAtoms, BySpecies
 from stdask.solvers.kohn_sham.plane_waves.transform import Transform
 
 
-@dataclass(frozen=True, eq=False)
-class Sphere:
+class _Sphere(NamedTuple):
     """The mesh points within reach of one atom. In a small cell a point may occur twice."""
 
     places: Array
-    offsets: Array
-    """r − R, with the components on the first axis."""
+    """The points' indices in the flattened mesh."""
+    phases: Array
+    """The cosine and sine of the angle that turns a `Transform`'s φ into the orbital there."""
     values: Array
-    """Of each projector at each point."""
+    """Each projector at each point."""
     strengths: Array
-
-
-def spheres_around(
-    atoms: BoxAtoms, sets: tuple[ProjectorSet, ...], cell: Array, shape: Shape, dtype: np.dtype
-) -> Iterator[Sphere]:
-    steps = cell / np.array(shape)[:, None]
-    inverse = np.linalg.inv(steps)
-    for position, kind, presence in zip(atoms.positions, atoms.kinds, atoms.presence, strict=True):
-        centre, reach = position @ inverse, sets[kind].radius * np.linalg.norm(inverse, axis=0)
-        lows, highs = np.ceil(centre - reach).astype(int), np.floor(centre + reach).astype(int)
-        points = np.indices(highs - lows + 1).reshape(3, -1) + lows[:, None]
-        offsets = steps.T @ points - position[:, None]
-        inside = np.einsum("ij,ij->j", offsets, offsets) < sets[kind].radius ** 2
-        places = np.ravel_multi_index(tuple(points[:, inside]), shape, mode="wrap")
-        offsets = np.ascontiguousarray(offsets[:, inside])
-        values, strengths = sets[kind](offsets), presence * sets[kind].strengths
-        yield Sphere(
-            places.astype(np.uint32), offsets.astype(dtype), values.astype(dtype), strengths
-        )
+    """D, times the volume of a point and over the mesh's size."""
 
 
 @dataclass(frozen=True, eq=False)
 class RealSpaceProjectors:
-    """The spheres, with the phase that turns a `Transform`'s φ into the orbital there."""
+    """Σ |β⟩ D ⟨β|, applied to orbitals while they are on the mesh."""
 
-    spheres: list[Sphere]
-    phases: list[Array]
-    strengths: list[Array]
-    """D, times the volume of a point and over the mesh's size."""
+    spheres: list[_Sphere]
 
     @classmethod
-    def of(cls, spheres: list[Sphere], transform: Transform) -> "RealSpaceProjectors":
-        angles = (transform.shift.astype(one.offsets.dtype) @ one.offsets for one in spheres)
-        phases = [np.stack([np.cos(angle), np.sin(angle)]) for angle in angles]
-        scale = transform.waves.volume / transform.size**2
-        return cls(
-            spheres, phases, [(scale * one.strengths).astype(one.values.dtype) for one in spheres]
-        )
+    def of(
+        cls, atoms: BoxAtoms, sets: BySpecies, transform: Transform, real: np.dtype
+    ) -> "RealSpaceProjectors":
+        steps = transform.waves.cell / np.array(transform.shape)[:, None]
+        inverse, scale = np.linalg.inv(steps), transform.waves.volume / transform.size**2
+        spheres = []
+        for index, position in enumerate(atoms.positions):
+            functions = sets[atoms.kinds[index]]
+            centre, reach = position @ inverse, functions.radius * np.linalg.norm(inverse, axis=0)
+            lows, highs = np.ceil(centre - reach).astype(int), np.floor(centre + reach).astype(int)
+            points = np.indices(highs - lows + 1).reshape(3, -1) + lows[:, None]
+            offsets = steps.T @ points - position[:, None]
+            inside = np.einsum("ij,ij->j", offsets, offsets) < functions.radius**2
+            places = np.ravel_multi_index(tuple(points[:, inside]), transform.shape, mode="wrap")
+            offsets = np.ascontiguousarray(offsets[:, inside])
+            angles = transform.shift.astype(real) @ offsets.astype(real)
+            phases = np.stack([np.cos(angles), np.sin(angles)])
+            values = functions(offsets).astype(real)
+            strengths = (scale * atoms.presence[index] * functions.strengths).astype(real)
+            spheres.append(_Sphere(places.astype(np.uint32), phases, values, strengths))
+        return cls(spheres)
 
     def overlaps(self, meshes: Array) -> list[Array]:
         """Σ_r β ψ for each atom, with real and imaginary parts in rows of their own."""
-        pairs = zip(self.spheres, self.phases, strict=True)
-        return [_sample(meshes, one.places, phases) @ one.values.T for one, phases in pairs]
+        return [_sample(meshes, s.places, s.phases) @ s.values.T for s in self.spheres]
 
     def add_to(self, meshes: Array, overlaps: list[Array]) -> None:
         """Add Σ β D ⟨β|ψ⟩, over the mesh's size."""
-        for sphere, phases, strengths, overlap in zip(
-            self.spheres, self.phases, self.strengths, overlaps, strict=True
+        for (places, phases, values, strengths), overlap in zip(
+            self.spheres, overlaps, strict=True
         ):
-            _deposit(overlap * strengths @ sphere.values, sphere.places, phases, meshes)
+            _deposit(overlap * strengths @ values, places, phases, meshes)
 
 
 @compiled(fastmath=True)

@@ -1,25 +1,25 @@
 """The back end in plane waves: eigenpairs in every box, and the density of each box's core."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from stdask.arrays import Array, Region, Shape
+from stdask.arrays import Array, Shape
 from stdask.orbitals.dos import LevelAxis
 from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.spheres import Spheres
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.parallel.tiles import Windows
-from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.filling import wide_edge
 from stdask.solvers.kohn_sham.plane_waves.analysis import SphereSets, in_spheres, orbital_values
-from stdask.solvers.kohn_sham.plane_waves.bands import band_energy, core_patch
+from stdask.solvers.kohn_sham.plane_waves.bands import band_energy, kinetic_density, shell_matrices
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.empty_bands import EmptyBands, filled_bands
+from stdask.solvers.kohn_sham.plane_waves.folding import Folding
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives, face_correction
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
 from stdask.solvers.kohn_sham.solver import (
@@ -27,16 +27,15 @@ from stdask.solvers.kohn_sham.solver import (
     KohnShamSolver,
     Pass,
     PassReport,
-    only_local,
     spin_potentials,
 )
 from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.solvers.levels import BandSolver, energy_scale
-from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
-from stdask.terms.parts import Potential
+from stdask.terms.parts import TAU, Potential
 
-# The orbitals' error: a share of the loop's last residual, up to a bound, or of its tolerance.
+# The orbitals may err by this share of the loop's last residual, up to this bound. They need never
+# be more exact than this share of the loop's tolerance.
 _RESIDUAL_SHARE, _ROUGHEST, _TOLERANCE_SHARE = 0.025, 7.5e-3, 0.15
 
 
@@ -47,7 +46,7 @@ class PlaneWavePass(Pass[Orbitals]):
 
 @dataclass(eq=False)
 class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
-    """A whole cell is a single box."""
+    """Kohn–Sham in the plane waves of each box. A whole cell is a single box."""
 
     diagonaliser: Diagonaliser
     box_counts: Shape
@@ -71,14 +70,22 @@ class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
         weighting: Weighting,
         oversampling: float | None = None,
     ) -> Field:
-        """Each box is weighted by its core. `oversampling` chooses a mesh other than its own."""
-        patches, threads = [], self.diagonaliser.threads()
-        for box, sets in zip(self.diagonaliser.boxes, by_box(state.spectrum), strict=True):
-            chosen = (orbitals for orbitals in sets if orbitals.spin in spins)
-            in_box = box_density(chosen, weighting, oversampling, threads)
-            patches.append(self._mean(Lazy(core_patch, box, in_box).beside(in_box)))
-        places = self._windows(Fragment.patch)
-        return Field.of_blocks(places.layout, patches).added_into(state.layout, places)
+        """`oversampling` chooses a mesh other than the boxes' own."""
+        boxes, threads = by_box(state.spectrum, spins), self.diagonaliser.threads()
+        in_boxes = [box_density(sets, weighting, oversampling, threads) for sets in boxes]
+        return self._folding.field(in_boxes, state.layout)
+
+    def further_density(self, state: PlaneWavePass, spin: int, name: str) -> Field:
+        is_tau, layout = name == TAU, state.potentials[spin].parts[name].layout
+        task = kinetic_density if is_tau else shell_matrices
+        argument = self.diagonaliser.threads() if is_tau else self._folding.shells[name]
+        in_boxes = [
+            total([orbitals.task(task, self.smearing.occupation, argument) for orbitals in sets])
+            for sets in by_box(state.spectrum, [spin])
+        ]
+        if is_tau:
+            return self._folding.field(in_boxes, layout)
+        return self._folding.matrices(in_boxes, layout, name)
 
     def states_at_mu(self, state: PlaneWavePass, residual: float) -> Field:
         edge = wide_edge(self.smearing, self.fermions)
@@ -103,13 +110,18 @@ class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
     def derivatives(self, state: PlaneWavePass) -> tuple[Sequence[Lazy], Lazy]:
         pieces, virials = [], []
         occupation, threads = self.smearing.occupation, self.diagonaliser.threads()
-        for box, sets in zip(self.diagonaliser.boxes, by_box(state.spectrum), strict=True):
-            parts = [orbitals.task(derivatives, occupation, threads) for orbitals in sets]
+        # V has no share in the orbitals' derivatives, and alone is not worth folding.
+        folded = self._folded(state.potentials) if state.potentials[0].further_names else None
+        for number, sets in enumerate(by_box(state.spectrum)):
+            box, parts = self.diagonaliser.boxes[number], []
+            for orbitals in sets:
+                potential = folded[orbitals.spin][number] if folded else None
+                parts.append(orbitals.task(derivatives, occupation, threads, potential))
             virials += [part[1] for part in parts]
             if atoms := box.core_atoms:
                 forces = total([part[0] for part in parts])
                 pieces.append(Lazy(_symmetric_forces, atoms.numbers, forces, self.symmetry))
-            if box.atoms and box.fragment.is_cut and self.fermions.ions:
+            if box.atoms_with_projectors and box.fragment.is_cut and self.fermions.ions:
                 density = box_density(sets, occupation, None, threads)
                 pieces.append(Lazy(face_correction, box, density, self.fermions.ions.species))
         virial = total(virials)
@@ -145,7 +157,7 @@ class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
 
     @property
     def most_bands(self) -> int:
-        """Other k-points may have fewer waves than Γ, and the highest bands mean nothing."""
+        """Half the waves at Γ: other k-points may have fewer, and the top bands mean nothing."""
         return len(self.diagonaliser.boxes[0].waves((0.0,) * len(self.box_counts))) // 2
 
     def eigenproblems(
@@ -167,25 +179,16 @@ class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
     def _is_cut(self) -> bool:
         return max(self.box_counts) > 1
 
+    @cached_property
+    def _folding(self) -> Folding:
+        return Folding(self.fermions, self.diagonaliser.boxes, self.box_counts, self.symmetry)
+
     def _empty(self, residual: float = 0.0) -> EmptyBands:
         return EmptyBands.of(self._is_cut, energy_scale(self.fermions), residual)
 
     def _folded(self, potentials: Sequence[Potential]) -> list[list[Lazy]]:
-        """Each spin's potential in each box."""
-        return [self._in_boxes(only_local(potential)) for potential in potentials]
-
-    def _in_boxes(self, field: Field) -> list[Lazy]:
-        windows = field.windows(self._windows(Fragment.readable))
-        pairs = zip(self.diagonaliser.boxes, windows.blocks, strict=True)
-        # A lopsided potential would enter the energy of fewer k-points in the first order.
-        return [self._mean(Lazy(box.fragment.folded, window, box.grid)) for box, window in pairs]
-
-    def _mean(self, values: Lazy) -> Lazy:
-        return Lazy(self.symmetry.field, values) if self.symmetry else values
-
-    def _windows(self, region: Callable[[Fragment, Grid], Region]) -> Windows:
-        regions = [region(box.fragment, box.grid) for box in self.diagonaliser.boxes]
-        return Windows.of_regions(regions, self.box_counts)
+        """Each spin's `BoxPotential` in each box."""
+        return [self._folding.potentials(potential) for potential in potentials]
 
 
 def _symmetric_forces(

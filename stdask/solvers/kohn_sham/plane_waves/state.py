@@ -1,6 +1,6 @@
 """The orbitals of a pass, which stay on their workers as the start of the next."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
@@ -32,16 +32,18 @@ class Orbitals(LevelSet):
     bands: Bands
 
     def task(self, function: Callable[..., object], weighting: Weighting, *more: object) -> Lazy:
-        """A call on the orbitals, where they lie, with a weight for each band."""
+        """The call `function(box, rows, kpoint, weights, *more)`, on the orbitals' own worker."""
         weights = self.problem.multiplicity * weighting(self.excess)
         call = Lazy(function, self.box, self.rows, self.problem.kpoint, weights, *more)
         return call.beside(self.rows)
 
 
-def by_box(spectrum: FilledLevels[Orbitals]) -> list[list[Orbitals]]:
-    """The sets of each box, which follow one another in a spectrum."""
+def by_box(
+    spectrum: FilledLevels[Orbitals], spins: Container[int] = (0, 1)
+) -> list[list[Orbitals]]:
+    """Each box's sets of some spins. A box's sets follow one another in a spectrum."""
     groups = groupby(spectrum.sets, lambda orbitals: orbitals.problem.box)
-    return [list(sets) for _, sets in groups]
+    return [[orbitals for orbitals in sets if orbitals.spin in spins] for _, sets in groups]
 
 
 def box_density(

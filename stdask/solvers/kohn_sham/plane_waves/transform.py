@@ -12,14 +12,14 @@ from stdask.compiled import compiled
 from stdask.parallel.spectral import interpolated
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 
-# Small meshes take several orbitals at once, as many as stay in the cache.
+# Small meshes are transformed several at once, up to this many points, which stay in the cache.
 _BATCH_POINTS = 100_000
 
 
 def mesh_shape(cell: Array, cutoff: float, oversampling: float) -> Shape:
     """The mesh that holds wave numbers up to `oversampling` times the orbitals' highest.
 
-    At 2 it holds every product of two orbitals, and nothing aliases.
+    At 2 the mesh holds every product of two orbitals, and nothing aliases.
     """
     reach = math.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * np.pi)
     counts = (max(2 * math.floor(oversampling * far), math.floor(2 * far)) + 1 for far in reach)
@@ -33,9 +33,17 @@ def resampled(array: Array, shape: Shape) -> Array:
     return array
 
 
+def laplacian(values: Array, cell: Array) -> Array:
+    """∇² of a periodic function."""
+    axes = [np.fft.fftfreq(length, 1 / length) for length in values.shape]
+    vectors = np.stack(np.meshgrid(*axes, indexing="ij"), -1) @ (2 * np.pi * np.linalg.inv(cell).T)
+    spectrum = ducc0.fft.c2c(values.astype(complex)) * -np.vecdot(vectors, vectors)
+    return ducc0.fft.c2c(spectrum, forward=False, inorm=2).real
+
+
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Between rows of coefficients and φ(r) = √Ω exp(−i `shift`·r) ψ(r) on a mesh.
+    """The FFT between rows of coefficients and φ(r) = √Ω exp(−i `shift`·r) ψ(r) on a flat mesh.
 
     The shift moves the sphere of waves into a corner of the mesh, so that most lines of the first
     two FFTs are zero and can be left out. Two real orbitals travel as one, ψ1 + iψ2.
@@ -45,9 +53,9 @@ class Transform:
     shape: Shape
     shift: Array
     extent: Shape
-    """Of the corner."""
+    """The shape of the corner that holds the waves."""
     places: Array
-    """Of each wave in the flattened mesh."""
+    """Each wave's index in the flat mesh."""
 
     @classmethod
     def of(cls, waves: PlaneWaves, shape: Shape) -> "Transform":
@@ -63,62 +71,77 @@ class Transform:
 
     def on_mesh(self, rows: Array, least_batch: int = 1) -> Iterator[tuple[slice, Array]]:
         """Batches of rows, each with its functions φ: an array that the next batch overwrites."""
-        per_mesh = 2 if self.waves.is_real else 1
+        per_mesh = self._rows_per_mesh
         batch = min(max(least_batch, _BATCH_POINTS // self.size), -(-len(rows) // per_mesh))
-        buffer = np.empty((batch, *self.shape), np.result_type(rows, np.complex64))
+        buffer = np.empty((batch, self.size), np.result_type(rows, np.complex64))
         for start in range(0, len(rows), max(batch, 1) * per_mesh):
             some = slice(start, min(start + batch * per_mesh, len(rows)))
-            mesh = buffer[: -(-len(rows[some]) // per_mesh)]
-            for part in self._cached_parts(len(mesh)):
-                chosen = rows[some][part.start * per_mesh : part.stop * per_mesh]
-                self._spread(chosen, mesh[part])
-            yield some, mesh
+            meshes = buffer[: -(-len(rows[some]) // per_mesh)]
+            self.to_mesh(rows[some], meshes)
+            yield some, meshes
 
-    def from_mesh(self, mesh: Array, rows: Array) -> None:
-        """Fill `rows` with `size` times the coefficients of `mesh`, which is spoilt."""
-        per_mesh = 2 if self.waves.is_real else 1
-        for part in self._cached_parts(len(mesh)):
-            for axis, lines in reversed(list(self._lines(mesh[part]))):
-                ducc0.fft.c2c(lines, axes=(axis,), forward=True, out=lines)
-            flat = mesh[part].reshape(-1, self.size)
-            chosen = rows[part.start * per_mesh : part.stop * per_mesh]
+    def to_mesh(self, rows: Array, meshes: Array) -> None:
+        """Fill `meshes` with the functions φ of the rows."""
+        for some_rows, some_meshes in self._cached_parts(rows, meshes):
+            some_meshes.fill(0)
             if self.waves.is_real:
-                _gather_pairs(flat, self.places, self.waves.mirrors, chosen)
+                _scatter_pairs(some_rows, self.places, self.waves.mirrors, some_meshes)
             else:
-                _gather(flat, self.places, chosen)
+                _scatter(some_rows, self.places, some_meshes)
+            for axis, lines in self._lines(some_meshes):
+                ducc0.fft.c2c(lines, axes=(axis,), forward=False, out=lines)
+
+    def from_mesh(self, meshes: Array, rows: Array) -> None:
+        """Fill `rows` with `size` times the coefficients of `meshes`, which are spoilt."""
+        for some_rows, some_meshes in self._cached_parts(rows, meshes):
+            for axis, lines in reversed(list(self._lines(some_meshes))):
+                ducc0.fft.c2c(lines, axes=(axis,), forward=True, out=lines)
+            if self.waves.is_real:
+                _gather_pairs(some_meshes, self.places, self.waves.mirrors, some_rows)
+            else:
+                _gather(some_meshes, self.places, some_rows)
+
+    def factors(self, field: Array, real: np.dtype) -> Array:
+        """A field, as `multiply` takes it: flat, and divided by what `from_mesh` multiplies in."""
+        return (field / self.size).astype(real).ravel()
+
+    def multiplied(self, rows: Array, field: Array) -> Array:
+        """The rows of each function times a real field on the mesh."""
+        result, factors = np.empty_like(rows), self.factors(field, rows.real.dtype)
+        for some, meshes in self.on_mesh(rows):
+            multiply(meshes, factors)
+            self.from_mesh(meshes, result[some])
+        return result
 
     def density(self, rows: Array, weights: Array) -> Array:
         """Σ weight |ψ|² on the mesh, for weights that are not negative."""
         total = np.zeros(self.shape)
         roots = np.sqrt(weights / self.waves.volume).astype(rows.real.dtype)
-        for _, mesh in self.on_mesh(rows * roots[:, None]):
-            _add_squares(mesh.reshape(len(mesh), -1), total.reshape(-1))
+        for _, meshes in self.on_mesh(rows * roots[:, None]):
+            _add_squares(meshes, total.reshape(-1))
         return total
 
-    def _spread(self, rows: Array, mesh: Array) -> None:
-        mesh.fill(0)
-        flat = mesh.reshape(len(mesh), -1)
-        if self.waves.is_real:
-            _scatter_pairs(rows, self.places, self.waves.mirrors, flat)
-        else:
-            _scatter(rows, self.places, flat)
-        for axis, lines in self._lines(mesh):
-            ducc0.fft.c2c(lines, axes=(axis,), forward=False, out=lines)
+    @property
+    def _rows_per_mesh(self) -> int:
+        return 2 if self.waves.is_real else 1
 
-    def _lines(self, mesh: Array) -> Iterator[tuple[int, Array]]:
-        """For each axis in turn, the lines that are not zero by then."""
+    def _lines(self, meshes: Array) -> Iterator[tuple[int, Array]]:
+        """Each axis in turn, with the lines along it that are not zero by then."""
+        meshes = meshes.reshape(-1, *self.shape)
         for axis in range(len(self.shape)):
             later = (slice(count) for count in self.extent[axis + 1 :])
-            yield axis + 1, mesh[(slice(None),) * (axis + 2) + tuple(later)]
+            yield axis + 1, meshes[(slice(None),) * (axis + 2) + tuple(later)]
 
-    def _cached_parts(self, count: int) -> Iterator[slice]:
-        step = max(1, _BATCH_POINTS // self.size)
-        return (slice(start, start + step) for start in range(0, count, step))
+    def _cached_parts(self, rows: Array, meshes: Array) -> Iterator[tuple[Array, Array]]:
+        """The rows and their meshes, in parts that fit the cache."""
+        step, per_mesh = max(1, _BATCH_POINTS // self.size), self._rows_per_mesh
+        for start in range(0, len(meshes), step):
+            yield rows[start * per_mesh : (start + step) * per_mesh], meshes[start : start + step]
 
 
 @compiled(fastmath=True)
 def multiply(meshes: Array, factors: Array) -> None:
-    """NumPy would first make the factors complex."""
+    """Multiply each mesh by real factors, in place. NumPy would first make them complex."""
     for mesh in meshes:
         for point in range(len(factors)):
             value = mesh[point]
@@ -164,6 +187,6 @@ def _gather_pairs(meshes: Array, places: Array, mirrors: Array, rows: Array) -> 
         first = rows[2 * pair]
         second = rows[2 * pair + 1] if 2 * pair + 1 < len(rows) else np.empty_like(first)
         for wave in range(len(places)):
-            own, other = meshes[pair, places[wave]], meshes[pair, places[mirrors[wave]]]
-            first[wave] = (own.real - own.imag + other.real + other.imag) / 2
-            second[wave] = (own.real + own.imag - other.real + other.imag) / 2
+            plus, minus = meshes[pair, places[wave]], meshes[pair, places[mirrors[wave]]]
+            first[wave] = (plus.real - plus.imag + minus.real + minus.imag) / 2
+            second[wave] = (plus.real + plus.imag - minus.real + minus.imag) / 2

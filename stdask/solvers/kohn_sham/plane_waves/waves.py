@@ -1,6 +1,7 @@
 """The plane waves of one box at one k-point. An orbital is a row of their coefficients."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,7 +58,7 @@ class PlaneWaves:
 
     @cached_property
     def mirrors(self) -> Array:
-        """For real orbitals: the index of −(k + G)."""
+        """The index of −(k + G) for each wave, where orbitals are real."""
         return self.indices_of(-self.millers - np.rint(2 * np.array(self.kpoint)).astype(int))
 
     def dtype(self, single_precision: bool) -> np.dtype:
@@ -66,7 +67,7 @@ class PlaneWaves:
         return np.dtype(np.complex64 if single_precision else np.complex128)
 
     def indices_of(self, millers: Array) -> Array:
-        """Where these G are in the basis, or −1."""
+        """The index of each of these G in the basis, or −1 if the basis lacks it."""
         low = np.minimum(self.millers.min(axis=0), millers.min(axis=0))
         table = np.full(np.maximum(self.millers.max(axis=0), millers.max(axis=0)) - low + 1, -1)
         table[*(self.millers - low).T] = np.arange(len(self))
@@ -88,6 +89,11 @@ class PlaneWaves:
         if not self.is_real:
             return rows
         return (0.5 - 0.5j) * rows + (0.5 + 0.5j) * rows.take(self.mirrors, axis=1)
+
+    def gradient(self, rows: Array) -> Iterator[Array]:
+        """The rows of ∂ψ/∂x along each Cartesian axis in turn: i q c, in this basis's form."""
+        for q in self.vectors.T.astype(rows.real.dtype):
+            yield -q * rows.take(self.mirrors, axis=1) if self.is_real else 1j * q * rows
 
 
 def typical_count(volume: float, cutoff: float, dimension: int = 3) -> float:

@@ -1,0 +1,110 @@
+"""The way of each part from the whole system into the boxes, and back from their cores.
+
+Both ways end in a mean over the symmetry. A density needs that to make up for fewer k-points, and
+a potential because any asymmetry would enter the energy of those k-points in the first order.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stdask.arrays import Array, Region, Shape
+from stdask.orbitals.atom_matrices import symmetric_matrices
+from stdask.parallel.field import Field
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import Lazy
+from stdask.parallel.tiles import Windows
+from stdask.solvers.interface import Fermions
+from stdask.solvers.kohn_sham.cuts.geometry import Fragment
+from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies, Nonlocal, ProjectorSet
+from stdask.solvers.kohn_sham.plane_waves.transform import resampled
+from stdask.system.grid import Grid
+from stdask.system.symmetry import Symmetry
+from stdask.terms.parts import DENSITY, TAU, Potential, is_on_grid
+
+
+@dataclass(frozen=True, eq=False)
+class Folding:
+    """The boxes of a system, in C order, with `counts` of them along the axes."""
+
+    fermions: Fermions
+    boxes: Sequence[Box]
+    counts: Shape
+    symmetry: Symmetry | None
+
+    @cached_property
+    def shells(self) -> dict[str, BySpecies]:
+        """The atomic functions of each matrix part, by the part's name."""
+        return {
+            name: [ProjectorSet.of_shell(shell, self.boxes[0].basis.cutoff) for shell in shells]
+            for name, shells in self.fermions.projections.items()
+        }
+
+    def potentials(self, potential: Potential) -> list[Lazy]:
+        """One spin's `BoxPotential` in each box."""
+        parts, readable, calls = potential.parts, self._windows(Fragment.readable), []
+        fields = [parts[name].windows(readable).blocks for name in (DENSITY, TAU) if name in parts]
+        matrices = [
+            (self.shells[name], self._mean_of_matrices(part.gathered(), name))
+            for name, part in parts.items()
+            if not is_on_grid(name)
+        ]
+        for box, *windows in zip(self.boxes, *fields, strict=True):
+            operators = [Lazy(Nonlocal.of_matrices, box.atoms, *part) for part in matrices]
+            calls.append(Lazy(_folded, box.fragment, box.grid, self.symmetry, windows, operators))
+        return calls
+
+    def field(self, in_boxes: Sequence[Lazy], layout: Layout) -> Field:
+        """The sum of a function on a mesh of each box, weighted by the box's core."""
+        patches = [
+            Lazy(_core_patch, box.fragment, box.grid, self.symmetry, values).beside(values)
+            for box, values in zip(self.boxes, in_boxes, strict=True)
+        ]
+        places = self._windows(Fragment.patch)
+        return Field.of_blocks(places.layout, patches).added_into(layout, places)
+
+    def matrices(self, in_boxes: Sequence[Lazy], layout: Layout, name: str) -> Field:
+        """A matrix part, from the shares of each box's `core_atoms` in it."""
+        numbers = np.concatenate([atoms.numbers for box in self.boxes if (atoms := box.core_atoms)])
+        matrices = Lazy(_by_atom, numbers, list(in_boxes), layout.shape)
+        return Field.of_blocks(layout, [self._mean_of_matrices(matrices, name)])
+
+    def _mean_of_matrices(self, matrices: Lazy, name: str) -> Lazy:
+        if not (self.symmetry and (ions := self.fermions.ions)):
+            return matrices
+        shells = self.fermions.projections[name]
+        degrees = np.take([shell.angular_momentum if shell else -1 for shell in shells], ions.kinds)
+        return Lazy(symmetric_matrices, matrices, degrees, self.symmetry)
+
+    def _windows(self, region: Callable[[Fragment, Grid], Region]) -> Windows:
+        regions = [region(box.fragment, box.grid) for box in self.boxes]
+        return Windows.of_regions(regions, self.counts)
+
+
+def _folded(
+    fragment: Fragment,
+    grid: Grid,
+    symmetry: Symmetry | None,
+    windows: list[Array],
+    operators: list[Nonlocal],
+) -> BoxPotential:
+    """A box's potential, from the windows of V and of any part "tau"."""
+    fields = [fragment.folded(window, grid) for window in windows]
+    local, *tau = map(symmetry.field, fields) if symmetry else fields
+    return BoxPotential(local, tau[0] if tau else None, operators)
+
+
+def _core_patch(fragment: Fragment, grid: Grid, symmetry: Symmetry | None, values: Array) -> Array:
+    on_points = resampled(values, fragment.shape)
+    patch = on_points[fragment.patch_in_box(grid)] * fragment.core_weights(grid)
+    return symmetry.field(patch) if symmetry else patch
+
+
+def _by_atom(numbers: Array, in_boxes: list[Array], shape: Shape) -> Array:
+    matrices = np.zeros(shape)
+    np.add.at(matrices, numbers, np.concatenate(in_boxes))
+    return matrices
