@@ -46,7 +46,7 @@ def write_input(folder, atoms, method, iterations=100):
 @pytest.mark.parametrize("back_end", BACK_ENDS)
 def test_ranks_begin_a_run_that_one_process_resumes(tmp_path, back_end):
     source, tests = write_input(tmp_path, *BACK_ENDS[back_end], 3), Path(__file__).parents[1]
-    command.stdask("run", source, ranks=4, status=2, cwd=tests)
+    command.stdask("run", source, ranks=4, status=3, cwd=tests)
     begun = xr.open_zarr(tmp_path / "in.zarr").history_energy.values
 
     source = write_input(tmp_path, *BACK_ENDS[back_end])
