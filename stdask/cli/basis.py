@@ -36,7 +36,7 @@ def basis(
     """Fit atomic orbitals to a pseudopotential, keep them for later runs, and give their errors."""
     with team.on_demand("No basis was written.") as executor:
         from stdask.input.basis import SIZES
-        from stdask.input.flags import flag_choice
+        from stdask.input.values import flag_choice
 
         size = flag_choice("--size", size, SIZES)
         if output:

@@ -1,5 +1,7 @@
 """What the commands that compute from an input file share: flags, start and exit status."""
 
+import atexit
+import gc
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -7,7 +9,6 @@ from typing import TYPE_CHECKING
 import typer
 
 from stdask.cli import options
-from stdask.cli.startup import defer_collection, resume_collection
 from stdask.cli.status import Status
 from stdask.cli.team import Team, with_team
 
@@ -34,7 +35,8 @@ class JobCall:
         from stdask.job.journal import resolve_for
 
         setup = resolve_for(self.output, self.settings, self.mode)
-        resume_collection()
+        gc.freeze()  # From here on, only new objects are collected.
+        gc.enable()
         # The job checks this again, but here a refusal need not wait for workers to start.
         return setup if self.output.is_claimed() else check_output(self.output, setup, self.mode)
 
@@ -50,8 +52,10 @@ def job_command(work: Callable[[JobCall], bool]) -> Callable[..., None]:
         resume: options.Resume = False,
         overwrite: options.Overwrite = False,
     ) -> None:
-        defer_collection()
-        with team.on_demand() as executor:
+        # Start and exit are quicker if the garbage collector leaves the libraries' objects alone.
+        gc.disable()
+        atexit.register(gc.freeze)
+        with team.on_demand("Continue with --resume.") as executor:
             from stdask.input.input_file import load_settings
 
             settings = load_settings(input_file)

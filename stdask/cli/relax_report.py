@@ -7,7 +7,8 @@ from ase.units import Bohr
 
 from stdask.cli.relax_rows import in_ev_per_angstrom, in_gpa, relax_state, step_rows
 from stdask.cli.report import Printing
-from stdask.cli.rows import outcome_rows, print_rows, setup_rows, team_rows, time_rows
+from stdask.cli.rows import outcome_rows, setup_rows, team_rows, time_rows
+from stdask.cli.terminal import print_rows
 from stdask.job.stepping.driver import StepObserver
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.parallel.executor import Executor

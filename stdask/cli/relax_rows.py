@@ -5,7 +5,7 @@ from typing import Any
 
 from ase.units import Bohr, GPa, Hartree
 
-from stdask.cli.rows import Rows
+from stdask.cli.terminal import Rows
 from stdask.job.diagnosis.advice import advice
 from stdask.words import counted
 

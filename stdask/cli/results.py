@@ -14,7 +14,7 @@ from stdask.cli import options
 from stdask.cli.team import Team, with_team
 from stdask.cli.terminal import PassProgress, print_rows
 from stdask.errors import InputError
-from stdask.input.flags import flag_choice
+from stdask.input.values import flag_choice
 from stdask.words import counted
 
 if TYPE_CHECKING:

@@ -9,7 +9,6 @@ from ase.units import Bohr, Hartree
 
 from stdask.cli.level_rows import electron_rows
 from stdask.cli.terminal import Rows
-from stdask.cli.terminal import print_rows as print_rows
 from stdask.orbitals.occupations import zero_smearing_energy
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout

@@ -18,7 +18,7 @@ class Status(IntEnum):
 
 
 @contextmanager
-def exiting_on_signals(remedy: str = "Continue with --resume.") -> Iterator[None]:
+def exiting_on_signals(remedy: str) -> Iterator[None]:
     """If a signal stops the block, print its cause and `remedy`, and exit with status 3."""
     try:
         with stop_signals():

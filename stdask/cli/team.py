@@ -61,9 +61,7 @@ class Team:
             raise InputError("--dashboard needs Bokeh; pip install bokeh")
 
     @contextmanager
-    def on_demand(
-        self, remedy: str = "Continue with --resume."
-    ) -> Iterator[Callable[[], "Executor"]]:
+    def on_demand(self, remedy: str) -> Iterator[Callable[[], "Executor"]]:
         """Yield a call that starts the workers, so that the input can be checked before they start.
 
         MPI starts at once instead. Only its driver enters the block, so messages are printed once.

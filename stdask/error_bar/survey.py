@@ -18,9 +18,10 @@ from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.interface import MinimisedMethod
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.restricted import pulay_forces
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
@@ -85,7 +86,8 @@ class Survey:
         target = _ROUGH_TARGET if ions and not subject.has_orbitals else _FINE_TARGET
         diagonaliser = method.diagonaliser(fermions, boxes, None, runner, advance)
         diagonaliser = replace(diagonaliser, repeats=scales.tolist())
-        potentials = _potentials(subject, boxes, method.cutoff)
+        local = _potentials(subject, boxes, method.cutoff)
+        potentials = [[Lazy(BoxPotential, v) for v in of_spin] for of_spin in local]
         spectrum = diagonaliser.solve(potentials, start, target, filling)
         if max(map(diagonaliser.error, spectrum.sets)) > SLACK * target:
             raise RunError("the orbitals of a sampled fragment did not converge")
@@ -93,7 +95,7 @@ class Survey:
         return cls(subject, diagonaliser, potentials, totals, counts, spectrum)
 
     @property
-    def boxes(self) -> Sequence[Box]:
+    def boxes(self) -> Sequence[WaveBox]:
         return self.diagonaliser.boxes
 
     def band_energies(self) -> Array:
@@ -179,7 +181,7 @@ class Survey:
         return self.diagonaliser.runner.run(total(tasks))[0]
 
 
-def _potentials(subject: StoredResult, boxes: Sequence[Box], cutoff: float) -> list[list[Lazy]]:
+def _potentials(subject: StoredResult, boxes: Sequence[WaveBox], cutoff: float) -> list[list[Lazy]]:
     """V by spin and box. The ions' part is made anew on a finer grid if the run had no orbitals."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
     spins = subject.potential.by_spin()
@@ -194,11 +196,11 @@ def _potentials(subject: StoredResult, boxes: Sequence[Box], cutoff: float) -> l
     return [[Lazy(anew, _folded(box, v), box.fragment) for box in boxes] for v in spins]
 
 
-def _folded(box: Box, field: Field) -> Lazy:
+def _folded(box: WaveBox, field: Field) -> Lazy:
     return Lazy(box.fragment.folded, field.window(box.fragment.readable(box.grid)), box.grid)
 
 
-def _in_box(field: Field, box: Box) -> Lazy:
+def _in_box(field: Field, box: WaveBox) -> Lazy:
     return Lazy(_padded, field.window(box.fragment.inside(box.grid)), box.fragment, box.grid)
 
 
@@ -208,5 +210,5 @@ def _padded(values: Array, fragment: Fragment, grid: Grid) -> Array:
     return np.pad(values, [(part.start - box.start, box.stop - part.stop) for box, part in pairs])
 
 
-def _weighted(box: Box, values: Array) -> float:
+def _weighted(box: WaveBox, values: Array) -> float:
     return float(np.vdot(box.core_weights(values.shape), values)) * box.grid.point_volume

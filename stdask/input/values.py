@@ -23,7 +23,7 @@ from pydantic import (
     ValidationInfo,
 )
 
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 from stdask.input.limits import nucleus_width
 from stdask.input.units import ELECTRIC_FIELD, ENERGY, LENGTH, NUMBER, Dimension, parse_quantity
 
@@ -80,6 +80,12 @@ def chosen_name(value: object, names: tuple[str, ...], remark: str = "") -> str:
     guess = nearest(name, names)
     hint = f"; did you mean {guess!r}?" if guess else ""
     raise InputError(f"must be one of {', '.join(names)}, not {show(value)}{hint}{remark}")
+
+
+def flag_choice(flag: str, value: str, names: tuple[str, ...]) -> str:
+    """The one of `names` that `value` spells, in any case. A refusal begins with `flag`."""
+    with located(flag):
+        return chosen_name(value, names)
 
 
 def choice(*names: str) -> BeforeValidator:

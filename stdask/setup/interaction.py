@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.errors import InputError, StdaskWarning
+from stdask.errors import InputError, StdaskWarning, located
 from stdask.input.functionals import BUILT_IN
 from stdask.input.settings import InteractionSettings
 from stdask.system.grid import Grid
@@ -57,10 +57,8 @@ def resolve_interaction(
     dispersion = settings.dispersion != "none"
     if name == "none":
         return Interaction(name, None, False, "none", dispersion=dispersion)
-    try:
+    with located("interaction.pair"):
         pair, formula = _pair(settings, name, dimension, periodic)
-    except InputError as error:
-        raise InputError(f"interaction.pair: {error}") from None
     electrons = pair == Coulomb()
     if settings.xc not in (None, "exchange", "none") and not electrons:
         raise InputError(
@@ -89,10 +87,8 @@ def check_open_box(grid: Grid, interaction: Interaction) -> None:
 
 
 def _check_libxc(names: list[str]) -> None:
-    try:
+    with located("interaction.xc"):
         Libxc.named(names)
-    except InputError as error:
-        raise InputError(f"interaction.xc: {error}") from None
     for doubt in doubts_about(names):
         warnings.warn(f"interaction.xc: {doubt}", StdaskWarning, stacklevel=2)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 from stdask.input.model_settings import LatticeSettings
 from stdask.input.settings import SystemSettings
 from stdask.setup.potential_files import StoredPotential, open_potential
@@ -57,10 +57,8 @@ class Model:
 
 
 def load_model(system: SystemSettings) -> Model:
-    try:
+    with located("system.potential"):
         stored = open_potential(system.potential) if system.potential else None
-    except InputError as error:
-        raise InputError(f"system.potential: {error}") from None
     cell = _cell(system, stored)
     if system.origin:
         origin = np.array(_point(system.origin, len(cell), "origin"))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.errors import InputError
+from stdask.errors import InputError, located
 from stdask.setup.interaction import Interaction
 from stdask.setup.model import Model
 from stdask.system.balls import ball_volume, gas_density
@@ -66,10 +66,8 @@ def sample_potential(model: Model) -> tuple[PotentialHistogram, dict[str, str]]:
     fractions = (0.5 + np.arange(_POINTS)[:, None] * _STRIDES[: model.dimension]) % 1
     values, checksums = np.zeros(_POINTS), {}
     if model.stored:
-        try:
+        with located("system.potential"):
             values, checksums[str(model.stored.path)] = model.stored.scan(fractions)
-        except InputError as error:
-            raise InputError(f"system.potential: {error}") from None
     positions = list((model.origin + fractions @ model.cell).T)
     with np.errstate(over="ignore", invalid="ignore"):
         values = values + sum(potential(positions) for potential in model.potentials)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from stdask.analysis.one_body import momentum_density
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.input.flags import flag_choice
+from stdask.input.values import flag_choice
 from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Threads
 from stdask.system.balls import gas_density

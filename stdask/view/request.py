@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.input.flags import flag_choice
+from stdask.input.values import flag_choice
 from stdask.view import profiles
 from stdask.view.pictures import Units, draw_curve, draw_plane
 from stdask.view.stored import StoredField

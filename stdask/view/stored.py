@@ -10,7 +10,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.errors import InputError
-from stdask.input.flags import flag_choice
+from stdask.input.values import flag_choice
 from stdask.parallel.layout import Layout
 from stdask.storage.result import content_of, grid_of, open_any, require_result
 from stdask.storage.stores import read_region

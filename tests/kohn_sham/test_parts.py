@@ -16,7 +16,7 @@ from stdask.parallel.lazy import Lazy
 from stdask.parallel.tiles import Windows
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.solvers.kohn_sham.plane_waves.bands import Request, band_sum, solve_bands
-from stdask.solvers.kohn_sham.plane_waves.box import Box, PlaneWaveBasis
+from stdask.solvers.kohn_sham.plane_waves.box import PlaneWaveBasis, WaveBox
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.system.grid import Grid
 
@@ -28,7 +28,7 @@ CELL = np.array([[7.0, 0, 0], [1.5, 6, 0], [-1, 2, 8]])
 @pytest.mark.parametrize("kpoint", [(0, 0, 0), (0.5, 0, 0.5), (0.25, -0.1, 0.3)])
 def test_bands_and_density_are_those_of_the_dense_hamiltonian(kpoint, target, threads):
     grid = Grid(CELL, (24, 24, 30), (True,) * 3, np.zeros(3))
-    box = Box(Fragment(tuple(Interval(0, n) for n in grid.shape)), grid, PlaneWaveBasis(3.0))
+    box = WaveBox(Fragment(tuple(Interval(0, n) for n in grid.shape)), grid, PlaneWaveBasis(3.0))
     x, y, z = np.indices(grid.shape) * 2 * np.pi / np.reshape(grid.shape, (3, 1, 1, 1))
     potential = 0.4 * np.cos(x + 1) * np.sin(2 * y) + 0.3 * np.cos(3 * z - x) + 0.2 * np.sin(y + z)
     waves, weights = box.waves(kpoint), np.repeat([1.0, 0.0], [9, 4])

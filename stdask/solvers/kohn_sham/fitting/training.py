@@ -20,7 +20,8 @@ from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Converge, Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.fitting.systems import System
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_spacing
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 from stdask.system.boundary import PERIODIC
@@ -114,7 +115,8 @@ def training_for(
     """Solve a system in plane waves, and project it on `bases`, which are by size and element."""
     method, runner = _plane_waves(system, species), WithinTask(1)
     fermions = method.sampled(method.first)
-    potential, mu = converge(fermions, method, xc, runner)
+    local, mu = converge(fermions, method, xc, runner)
+    potential = BoxPotential(local)
     [box] = method.boxes(fermions)
     diagonaliser = method.diagonaliser(fermions, [box], None, runner)
     levels = diagonaliser.solve([[Lazy.holding(potential)]], None, _ORBITAL_ERROR, GivenMu(mu))
@@ -187,8 +189,8 @@ def _common_functions(
 
 
 def _projected(
-    box: Box,
-    potential: Array,
+    box: WaveBox,
+    potential: BoxPotential,
     waves: PlaneWaves,
     system: System,
     ions: Ions,

@@ -11,7 +11,7 @@ from stdask.orbitals.dos import LevelAxis
 from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.spheres import DEGREES, Spheres
 from stdask.parallel.threads import in_blocks
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies, ProjectorSet
 
 _ATOMS_AT_ONCE = 16  # bounds the memory that their projectors take
@@ -32,7 +32,7 @@ class SphereSets:
 
 
 def in_spheres(
-    box: Box,
+    box: WaveBox,
     orbitals: Array,
     kpoint: KPoint,
     weights: Array,
@@ -54,7 +54,7 @@ def in_spheres(
     return axis.binned(energies, shares * weights / waves.volume)
 
 
-def orbital_values(box: Box, orbitals: Array, kpoint: KPoint, band: int) -> Array:
+def orbital_values(box: WaveBox, orbitals: Array, kpoint: KPoint, band: int) -> Array:
     """ψ on the points of a whole cell."""
     waves, shape = box.waves(kpoint), box.fragment.shape
     spectrum = np.zeros(shape, complex)

@@ -9,7 +9,7 @@ from stdask.errors import RunError
 from stdask.orbitals.kpoints import KPoint
 from stdask.parallel.executor import Advance
 from stdask.parallel.threads import in_blocks
-from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, Box
+from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, WaveBox
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import Eigensolver, dense_eigenpairs
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies
@@ -52,7 +52,7 @@ class Bands:
 
 
 def solve_bands(
-    box: Box,
+    box: WaveBox,
     potential: BoxPotential,
     earlier: Array | None,
     request: Request,
@@ -84,7 +84,7 @@ def solve_bands(
 
 
 def band_sum(
-    box: Box,
+    box: WaveBox,
     orbitals: Array,
     kpoint: KPoint,
     weights: Array,
@@ -102,7 +102,7 @@ def band_sum(
 
 
 def kinetic_density(
-    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, threads: int
+    box: WaveBox, orbitals: Array, kpoint: KPoint, weights: Array, threads: int
 ) -> Array:
     """τ = ½ Σ weight |∇ψ|² on the box's mesh."""
     gradient = box.waves(kpoint).gradient(orbitals)
@@ -110,7 +110,7 @@ def kinetic_density(
 
 
 def shell_matrices(
-    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, sets: BySpecies
+    box: WaveBox, orbitals: Array, kpoint: KPoint, weights: Array, sets: BySpecies
 ) -> Array:
     """Re Σ weight ⟨p_m|ψ⟩⟨ψ|p_n⟩ on each of the `core_atoms`, times the core's weight there."""
     waves, atoms, largest = box.waves(kpoint), box.core_atoms, max(map(len, sets))
@@ -125,7 +125,12 @@ def shell_matrices(
 
 
 def band_energy(
-    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, potential: BoxPotential, threads: int
+    box: WaveBox,
+    orbitals: Array,
+    kpoint: KPoint,
+    weights: Array,
+    potential: BoxPotential,
+    threads: int,
 ) -> float:
     """Σ weight ⟨ψ|H|ψ⟩/⟨ψ|ψ⟩ in double precision. The orbitals' rounding enters only squared."""
     waves = box.waves(kpoint)
@@ -139,7 +144,7 @@ def band_energy(
     return float(sum(in_blocks(part, len(orbitals), 32, threads)))
 
 
-def _core_weights(box: Box, waves: PlaneWaves, orbitals: Array, threads: int) -> Array:
+def _core_weights(box: WaveBox, waves: PlaneWaves, orbitals: Array, threads: int) -> Array:
     """Each orbital's share in the core. The core's weight is smooth, so the rough mesh serves."""
     shares = np.ones(len(orbitals))
     if box.fragment.is_cut:

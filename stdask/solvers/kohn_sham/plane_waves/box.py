@@ -73,7 +73,7 @@ class PlaneWaveBasis:
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
+class WaveBox:
     """A periodic problem of its own: a fragment, with its atoms."""
 
     fragment: Fragment
@@ -84,7 +84,7 @@ class Box:
     """Weights on the box's points that replace the core's own."""
 
     @classmethod
-    def of(cls, fragment: Fragment, grid: Grid, basis: PlaneWaveBasis, sites: Sites) -> "Box":
+    def of(cls, fragment: Fragment, grid: Grid, basis: PlaneWaveBasis, sites: Sites) -> "WaveBox":
         """`sites` holds at least the atoms in the window; on a whole axis, each just once."""
         axes = list(zip(fragment.intervals, sites.coordinates.T, strict=True))
         shares = np.prod([interval.core_weight(along) for interval, along in axes], axis=0)
@@ -137,11 +137,11 @@ class Box:
         return resampled(self.fragment.weights_in_box(self.grid), shape)
 
     def hamiltonians(
-        self, potential: BoxPotential | Array, waves: PlaneWaves, dtype: np.dtype
+        self, potential: BoxPotential, waves: PlaneWaves, dtype: np.dtype
     ) -> tuple[Hamiltonian, Hamiltonian]:
         """The exact Hamiltonian, and a rough one for the inner steps. They may be the same."""
-        felt = potential if isinstance(potential, BoxPotential) else BoxPotential(potential)
-        real, atoms, operators = np.finfo(dtype).dtype, self.atoms_with_projectors, [*felt.matrices]
+        real, atoms = np.finfo(dtype).dtype, self.atoms_with_projectors
+        operators = list(potential.matrices)
         in_real_space = bool(atoms) and not self._prefers_reciprocal(waves)
         if atoms and not in_real_space:
             operators.append(Nonlocal.of_ions(atoms, self.basis.reciprocal))
@@ -153,7 +153,7 @@ class Box:
             if atoms and in_real_space:
                 sets = self.basis.real_space[oversampling]
                 spheres = RealSpaceProjectors.of(atoms, sets, transform, real)
-            return Hamiltonian.of(felt, transform, real, spheres, reciprocal)
+            return Hamiltonian.of(potential, transform, real, spheres, reciprocal)
 
         rough_mesh = REDUCED_MESH if atoms else ROUGH_MESH
         rough = on_mesh(rough_mesh)
@@ -171,16 +171,16 @@ class Box:
 
 def boxes_of(
     axes: Sequence[Sequence[Interval]], grid: Grid, basis: PlaneWaveBasis, ions: Ions | None
-) -> list[Box]:
+) -> list[WaveBox]:
     """A box for each combination of the axes' intervals, in C order."""
     fragments = map(Fragment, product(*axes))
     if not ions:
-        return [Box(fragment, grid, basis) for fragment in fragments]
+        return [WaveBox(fragment, grid, basis) for fragment in fragments]
     groups = [ions.sites(grid)]
     for axis, intervals in enumerate(axes):
         groups = [_within(sites, grid, axis, part) for sites, part in product(groups, intervals)]
     pairs = zip(fragments, groups, strict=True)
-    return [Box.of(fragment, grid, basis, sites) for fragment, sites in pairs]
+    return [WaveBox.of(fragment, grid, basis, sites) for fragment, sites in pairs]
 
 
 def _within(sites: Sites, grid: Grid, axis: int, interval: Interval) -> Sites:

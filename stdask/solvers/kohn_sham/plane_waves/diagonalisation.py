@@ -13,7 +13,7 @@ from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.filling import band_count
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, Request, solve_bands
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import mean_error
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.state import Eigenproblem, Orbitals
@@ -43,7 +43,7 @@ _FIRST_EMPTY_WEIGHT = 0.02
 class Diagonaliser:
     """The boxes, each with a guess at its electrons, and the workers that solve them."""
 
-    boxes: Sequence[Box]
+    boxes: Sequence[WaveBox]
     electrons: Sequence[float]
     problems: Sequence[Eigenproblem]
     """The eigenproblems, in the order of their boxes."""
@@ -179,7 +179,7 @@ class Diagonaliser:
 
 
 def _solve_bands(
-    box: Box,
+    box: WaveBox,
     potential: BoxPotential,
     earlier: Array | None,
     request: Request,

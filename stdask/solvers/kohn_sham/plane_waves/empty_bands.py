@@ -12,7 +12,7 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.mesh_levels import LEAST_OCCUPATION
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, Request, solve_bands
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, by_box
@@ -93,7 +93,7 @@ class EmptyBands:
         return spectrum
 
     def lowest(
-        self, box: Box, potential: BoxPotential, kpoint: KPoint, count: int, threads: int
+        self, box: WaveBox, potential: BoxPotential, kpoint: KPoint, count: int, threads: int
     ) -> tuple[Array, Array]:
         """The `count` lowest orbitals and their energies, from a fresh start.
 
@@ -125,7 +125,7 @@ class EmptyBands:
 
     def _converged(
         self,
-        box: Box,
+        box: WaveBox,
         potential: BoxPotential,
         kpoint: KPoint,
         count: int,

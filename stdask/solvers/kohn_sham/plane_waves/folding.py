@@ -18,7 +18,7 @@ from stdask.parallel.lazy import Lazy
 from stdask.parallel.tiles import Windows
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies, Nonlocal, ProjectorSet
 from stdask.solvers.kohn_sham.plane_waves.transform import resampled
@@ -32,7 +32,7 @@ class Folding:
     """The boxes of a system, in C order, with `counts` of them along the axes."""
 
     fermions: Fermions
-    boxes: Sequence[Box]
+    boxes: Sequence[WaveBox]
     counts: Shape
     symmetry: Symmetry | None
 

@@ -14,7 +14,7 @@ from stdask.parallel.threads import in_blocks
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.cuts.faces import face_forces
 from stdask.solvers.kohn_sham.plane_waves.bands import EMPTY
-from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, Box
+from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, WaveBox
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import Nonlocal
 from stdask.solvers.kohn_sham.plane_waves.transform import Transform, resampled
@@ -28,7 +28,7 @@ _STEP = 1e-4  # the step of the central differences that give ∂p/∂q, per boh
 
 
 def derivatives(
-    box: Box,
+    box: WaveBox,
     orbitals: Array,
     kpoint: KPoint,
     weights: Array,
@@ -56,7 +56,9 @@ def derivatives(
     return forces[in_core], virial
 
 
-def face_correction(box: Box, density: Array, species: Sequence[Species]) -> tuple[Array, Array]:
+def face_correction(
+    box: WaveBox, density: Array, species: Sequence[Species]
+) -> tuple[Array, Array]:
     """The atoms with projectors near the core's faces, and their `face_forces`."""
     shape, atoms = box.fragment.shape, box.atoms_with_projectors
     assert atoms
@@ -67,7 +69,7 @@ def face_correction(box: Box, density: Array, species: Sequence[Species]) -> tup
     return atoms.numbers[chosen], forces
 
 
-def _kinetic_virial(box: Box, waves: PlaneWaves, rows: Array) -> Array:
+def _kinetic_virial(box: WaveBox, waves: PlaneWaves, rows: Array) -> Array:
     """∂T/∂ε_ab = −Σ Re⟨cψ|q_a q_b|ψ⟩, for the core's weight c."""
     cored = rows
     if box.fragment.is_cut:
@@ -77,7 +79,7 @@ def _kinetic_virial(box: Box, waves: PlaneWaves, rows: Array) -> Array:
     return -(waves.vectors.T * shares) @ waves.vectors
 
 
-def _tau_virial(box: Box, waves: PlaneWaves, rows: Array, tau: Array) -> Array:
+def _tau_virial(box: WaveBox, waves: PlaneWaves, rows: Array, tau: Array) -> Array:
     """Σ Re⟨ψ|∂_a c v ∂_b|ψ⟩: the change of ∫ c v τ under a strain, beyond τ's thinning as 1/Ω."""
     transform, virial = Transform.of(waves, box.mesh()), np.zeros((3, 3))
     weight = box.core_weights(transform.shape) * resampled(tau, transform.shape)

@@ -16,7 +16,7 @@ from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Interval
 from stdask.solvers.kohn_sham.filling import SPIN_EXCESS, particle_count
 from stdask.solvers.kohn_sham.method import KohnSham
-from stdask.solvers.kohn_sham.plane_waves.box import Box, PlaneWaveBasis, boxes_of
+from stdask.solvers.kohn_sham.plane_waves.box import PlaneWaveBasis, WaveBox, boxes_of
 from stdask.solvers.kohn_sham.plane_waves.cost import TaskSize, task_sizes
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
@@ -64,7 +64,7 @@ class PlaneWaveMethod(KohnSham):
         axes = zip(self.cuts, grid.shape, grid.pbc, strict=True)
         return [cut.intervals(points, periodic) for cut, points, periodic in axes]
 
-    def boxes(self, fermions: Fermions, numbers: Iterable[int] | None = None) -> list[Box]:
+    def boxes(self, fermions: Fermions, numbers: Iterable[int] | None = None) -> list[WaveBox]:
         """All boxes in C order, or only those with these `numbers` in that order."""
         grid, axes = fermions.grid, self.intervals(fermions.grid)
         if numbers is None:
@@ -78,7 +78,7 @@ class PlaneWaveMethod(KohnSham):
     def diagonaliser(
         self,
         fermions: Fermions,
-        boxes: list[Box],
+        boxes: list[WaveBox],
         symmetry: Symmetry | None,
         runner: Runner,
         advance: Advance | None = None,

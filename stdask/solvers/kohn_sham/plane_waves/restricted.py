@@ -7,7 +7,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.orbitals.kpoints import KPoint
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import Eigenpairs, overlaps
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential, Hamiltonian
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
@@ -17,7 +17,7 @@ _DEPENDENT = 2e-6
 
 
 def restricted_eigenpairs(
-    box: Box, hamiltonian: Hamiltonian, bands: int, dtype: np.dtype, threads: int
+    box: WaveBox, hamiltonian: Hamiltonian, bands: int, dtype: np.dtype, threads: int
 ) -> Eigenpairs:
     rows = _functions(box, hamiltonian.waves, dtype)
     matrix, orthonormal = hamiltonian.matrix(rows, threads), _orthonormalising(rows, threads)
@@ -27,7 +27,7 @@ def restricted_eigenpairs(
 
 
 def pulay_forces(
-    box: Box, orbitals: Array, kpoint: KPoint, weights: Array, potential: BoxPotential
+    box: WaveBox, orbitals: Array, kpoint: KPoint, weights: Array, potential: BoxPotential
 ) -> Array:
     """−2 Re Σ weight ⟨∂ψ/∂R|(H − ε) ψ⟩ at fixed coefficients, for each of the box's `centres`."""
     assert box.centres
@@ -44,7 +44,7 @@ def pulay_forces(
     return -2 * np.add.reduceat(np.transpose(by_function), np.cumsum([0, *sizes[:-1]]))
 
 
-def _functions(box: Box, waves: PlaneWaves, dtype: np.dtype) -> Array:
+def _functions(box: WaveBox, waves: PlaneWaves, dtype: np.dtype) -> Array:
     assert box.centres
     return box.centres.rows(box.basis.span, waves, dtype)
 

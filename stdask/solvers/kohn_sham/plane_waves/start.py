@@ -3,7 +3,7 @@
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import Eigensolver, orthonormalised, overlaps
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential, Hamiltonian
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
@@ -31,7 +31,7 @@ def warm_start(
 
 
 def atomic_start(
-    box: Box, hamiltonian: Hamiltonian, bands: int, dtype: np.dtype, threads: int
+    box: WaveBox, hamiltonian: Hamiltonian, bands: int, dtype: np.dtype, threads: int
 ) -> Array:
     """The best combinations of the free atoms' orbitals, which suit hard potentials."""
     waves, atoms = hamiltonian.waves, box.atoms_with_projectors
@@ -49,7 +49,7 @@ def atomic_start(
 
 
 def plane_wave_start(
-    box: Box,
+    box: WaveBox,
     potential: BoxPotential,
     waves: PlaneWaves,
     weights: Array,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from stdask.orbitals.kpoints import KPoint
 from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, band_sum
-from stdask.solvers.kohn_sham.plane_waves.box import Box
+from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.spectrum import FilledLevels, LevelSet, Weighting
 
 
@@ -27,7 +27,7 @@ class Orbitals(LevelSet):
     """The orbitals of one eigenproblem, with what the driver knows of them."""
 
     problem: Eigenproblem
-    box: Box
+    box: WaveBox
     rows: Lazy
     bands: Bands
 
