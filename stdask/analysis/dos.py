@@ -16,7 +16,7 @@ from stdask.solvers.interface import Method
 def mean_dos(
     result: StoredResult, methods: Sequence[Method], executor: Executor, advance: Advance | None
 ) -> DensityOfStates:
-    """The density of states in the stored potential, averaged over the `Method.for_dos` methods."""
+    """The density of states in the stored potential, averaged over `LevelMethod.for_dos`."""
     passes = []
     for method in methods:
         setup = replace(result.setup, method=method)

@@ -22,6 +22,7 @@ from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Advance, Executor, Runner
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
+from stdask.solvers.kohn_sham.plane_waves.cost import task_sizes
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod
 from stdask.words import in_bytes
 
@@ -160,7 +161,8 @@ def _sizes(subject: StoredResult, method: PlaneWaveMethod, runner: Runner) -> Ar
 
 
 def _check_memory(method: PlaneWaveMethod, executor: Executor) -> None:
-    needed = method.task_size(method.first, real=False).working_bytes
+    _, largest = task_sizes(method.first, method.cutoff, method.cuts, real=False)
+    needed = largest.working_bytes
     if executor.memory and needed > executor.memory * executor.threads / executor.cores:
         raise InputError(
             f"a sampled fragment needs about {in_bytes(needed)}, more than a worker has"

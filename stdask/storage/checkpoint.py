@@ -1,4 +1,7 @@
-"""Checkpoints, format 1: the loop's state as a Zarr group of plain numbers and JSON.
+"""Checkpoints: the loop's state as a Zarr group of plain numbers and JSON.
+
+Format 2 holds the run's choices, and counts a relaxation's steps, which lie in a log beside it.
+Format 1 has no choices, and holds all steps itself.
 
 Each is built under another name and renamed when whole; only then is the one before it removed.
 """
@@ -27,7 +30,7 @@ from stdask.storage.result import CHOICES, REVISIONS, SOLVER_STATE
 from stdask.storage.stores import Variable, required, store_variables
 from stdask.terms.parts import Density
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PREFIX = "checkpoint-"
 # A stored record has these keys, in the order of Record's fields, and then its diagnostics.
 _RECORD_KEYS = (

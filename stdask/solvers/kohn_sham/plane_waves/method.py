@@ -17,7 +17,6 @@ from stdask.solvers.kohn_sham.cuts.geometry import Interval
 from stdask.solvers.kohn_sham.filling import SPIN_EXCESS, particle_count
 from stdask.solvers.kohn_sham.method import KohnSham
 from stdask.solvers.kohn_sham.plane_waves.box import PlaneWaveBasis, WaveBox, boxes_of
-from stdask.solvers.kohn_sham.plane_waves.cost import TaskSize, task_sizes
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
 from stdask.solvers.kohn_sham.plane_waves.solver import PlaneWaveSolver
@@ -102,10 +101,6 @@ class PlaneWaveMethod(KohnSham):
         return Diagonaliser(
             boxes, electrons, problems, self.smearing, watched, sharp, runner, advance
         )
-
-    def task_size(self, fermions: Fermions, real: bool) -> TaskSize:
-        """The size of the largest box's task."""
-        return task_sizes(fermions, self.cutoff, self.cuts, real)[1]
 
     def precursor(self) -> MethodSettings | None:
         is_hard = any(ion.projectors or ion.potential.min() < -_SHALLOW for ion in self.species)
