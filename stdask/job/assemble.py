@@ -1,4 +1,4 @@
-"""A resolved set-up, turned into fields on the workers."""
+"""The terms, the solver and the first guess of a resolved set-up, as fields on the workers."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -45,16 +45,17 @@ from stdask.terms.xc.semilocal import DENSITY_FLOOR, Semilocal
 
 # A model may have any scale, so its density floor is this share of its typical density.
 _FLOOR_SHARE = 3e-4
-# Over the Fermi wave number: how far particles spill over the edge of jellium.
+# Particles spill over the edge of jellium by this number divided by the Fermi wave number.
 _SPILL = 0.7
-# The gradient methods' densities change sign in ions, and ripple in vacuum, by about these shares.
+# A gradient method's density can be negative: inside ions by about the first share of the guess,
+# and in the ripples of vacuum by about the second share of the typical density.
 _ROUNDED_SHARE, _RIPPLE_SHARE = 0.15, 0.02
-# In hartree per atom, over the square of the tolerance: what the solvent's own loop may leave.
+# The solvent's inner loop may err by this many hartree per atom, times scf.tolerance squared.
 _SOLVENT_ERROR = 0.1
-# In hartree per atom: the least change that a minimisation sees in single precision.
+# The least change of energy that a minimisation sees in single precision, in hartree per atom.
 _SINGLE_PRECISION_ENERGY = 5e-7
-# Free atoms that are moved so many bohr both ways along each axis, and their weights, which add up
-# to zero. They split a degenerate level by some tenths of an eV.
+# A quadrupole is made of free atoms, moved by this length in bohr both ways along each axis. The
+# axes' weights add up to zero, and split a degenerate level by some tenths of an eV.
 _QUADRUPOLE_LENGTH, _QUADRUPOLE_WEIGHTS = 0.35, (-0.25, 0.07, 0.18)
 
 
@@ -76,9 +77,9 @@ def assemble(
     assert isinstance(method, MixedMethod)
     precondition: Preconditioner = _unscreened
     if direct:
-        wave_number, fixed = setup.fermions.wave_number, bool(setup.particles)
+        wave_number, has_fixed_count = setup.fermions.wave_number, bool(setup.particles)
         model = screening_model(grid.dimension, wave_number, method.mixing.permittivity)
-        precondition = screening = Screening.of(direct[0], model, fixed, executor)
+        precondition = screening = Screening.of(direct[0], model, has_fixed_count, executor)
         kept.append(screening.interaction)
     executor.run(keep=kept)
     projections = {name: shells for term in terms for name, shells in term.projections.items()}
@@ -117,7 +118,7 @@ def _minimisation(
 
 
 def _fixed_charges(setup: Setup, layout: Layout, hartree: Hartree | None) -> tuple[Term, Term]:
-    """The external potential, and the energy of the charges that cause it."""
+    """Two terms: the external potential, and the mutual energy of the charges that cause it."""
     grid, model = setup.grid, setup.model
     if setup.ions:
         if not hartree or hartree.pair != Coulomb():
@@ -147,7 +148,7 @@ def _optional_terms(setup: Setup, layout: Layout, runner: Runner) -> Iterator[Te
 
 
 def _precision(setup: Setup) -> np.dtype:
-    """That of the terms which have a choice."""
+    """The floating-point type of those terms that can work in single precision."""
     scf = setup.settings.scf
     is_tight = scf.energy_tolerance or scf.tolerance < SINGLE_PRECISION_TOLERANCE
     return np.dtype(np.float64 if is_tight else np.float32)
@@ -175,7 +176,7 @@ def _xc_on(setup: Setup, grid: Grid, layout: Layout, pair: Pair) -> Term:
     else:
         term = Exchange.on(grid, pair, floor)
     if setup.method.density_changes_sign:
-        # A share of the first guess, which vanishes in vacuum, where the term must stay exact.
+        # The width follows the first guess, so it vanishes in vacuum, where the term must be exact.
         term = Rounded(term, rough_density(setup, layout).total.map(_rounding_width))
     return CoreCorrected.of(term, setup.ions, grid, layout) if setup.ions else term
 
@@ -206,18 +207,18 @@ def spin_quadrupoles(setup: Setup, layout: Layout) -> Field:
     ions, grid = setup.ions, setup.grid
     assert ions
     steps = _QUADRUPOLE_LENGTH * grid.cell / np.linalg.norm(grid.cell, axis=1, keepdims=True)
-    parts = [
+    shifted_atoms = [
         free_atoms(replace(ions, positions=ions.positions + sign * step), grid, layout).field(
             np.full(len(ions), weight)
         )
         for step, weight in zip(steps, _QUADRUPOLE_WEIGHTS, strict=True)
         for sign in (1, -1)
     ]
-    return reduce(lambda total, part: total.map(np.add, part), parts)
+    return reduce(lambda total, part: total.map(np.add, part), shifted_atoms)
 
 
 def _model_potential(model: Model, grid: Grid, layout: Layout) -> Field:
-    """All but that of the jellium."""
+    """The sum of a model's closed-form and stored potentials, without its jellium's."""
     potential = Field.generate(layout, _closed_forms, grid, model.potentials)
     return potential.map(np.add, model.stored.field(layout)) if model.stored else potential
 

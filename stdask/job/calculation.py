@@ -1,9 +1,7 @@
 """A set-up on the workers, ready to be solved."""
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +14,7 @@ from stdask.parallel.executor import Advance, Executor
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.scf.descent import iterate_with_descent
-from stdask.scf.loop import iterate
+from stdask.scf.loop import last_iteration
 from stdask.scf.minimisation import Minimisation, minimise
 from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, State
@@ -27,7 +25,9 @@ from stdask.system.symmetry import Symmetry, denoised
 from stdask.terms.parts import Density
 from stdask.terms.solvent.solvation import Solvation
 
-_PRECURSOR_TOLERANCE, _MOST_PRECURSOR_ITERATIONS = 2e-3, 15
+# A cheap method improves the guess only if it reaches this residual in this many iterations.
+_PRECURSOR_TOLERANCE, _MOST_PRECURSOR_STEPS = 2e-3, 15
+# Equivalent atoms whose shares differ by fewer electrons than this differ only through the grid.
 _SHARE_NOISE = 0.01
 
 
@@ -55,7 +55,7 @@ class Calculation:
         return next((term for term in self.problem.terms if isinstance(term, Solvation)), None)
 
     def first_state(self, earlier: Path | None = None) -> State:
-        """From an earlier result; or else from a guess, which a cheap method may improve."""
+        """The loop's start: the `earlier` result, or a guess that a cheap method may improve."""
         setup = self.setup
         state = first_state(setup, earlier, self.layout, self.executor)
         if isinstance(self.problem, Minimisation) and not earlier:
@@ -70,8 +70,8 @@ class Calculation:
         plain = tuple(term for term in self.problem.terms if not term.guess(state.density).parts)
         solver = cheap.solver(setup.fermions, self.executor)
         problem = replace(self.problem, terms=plain, solver=solver)
-        steps = iterate(problem, state, Convergence(_PRECURSOR_TOLERANCE), self.executor)
-        [last] = deque(islice(steps, _MOST_PRECURSOR_ITERATIONS), maxlen=1)
+        convergence = Convergence(_PRECURSOR_TOLERANCE)
+        last = last_iteration(problem, state, convergence, self.executor, _MOST_PRECURSOR_STEPS)
         return State(last.state.density) if last.record.converged else state
 
     def iterations(self, state: State) -> Iterator[Iteration]:
@@ -80,7 +80,7 @@ class Calculation:
         return iterate_with_descent(self.problem, state, convergence_of(self.setup), self.executor)
 
     def in_double_precision(self, last: Iteration) -> Iteration:
-        """With an energy that is fit for finite differences."""
+        """The iteration with its energy corrected for rounding, as finite differences need."""
         if isinstance(self.problem, Minimisation):
             return last
         change = self.problem.solver.rounding_correction(last.potential, last.state.solver)
@@ -89,12 +89,12 @@ class Calculation:
         return replace(last, state=replace(last.state, records=(*last.state.records[:-1], record)))
 
     def charges(self, density: Density) -> Array:
-        """Each atom's valence, less its share of the density."""
+        """Each atom's Hirshfeld charge: its valence minus its share of the density."""
         assert self.setup.ions
         return self.setup.ions.valences - self._shares(density.total)
 
     def local_moments(self, density: Density) -> Array:
-        """Each atom's share of the spin density."""
+        """Each atom's Hirshfeld share of the spin density, or zeros without spin."""
         return self._shares(density.spin) if density.spin else np.zeros(self.setup.atom_count)
 
     def _shares(self, field: Field) -> Array:

@@ -15,7 +15,7 @@ from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
 from stdask.job.diagnosis.doubts import doubts
 from stdask.job.diagnosis.low_spin import lower_spin
-from stdask.job.diagnosis.revision import Revision, revise
+from stdask.job.diagnosis.revision import revise
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.observables import electrons
 from stdask.job.observables.exchange import exchange_energies
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     import xarray
 
 T = TypeVar("T")
-# More losses than this, with no progress between them, have a cause that will not go away.
+# If workers are lost more often than this with no progress between, the cause will not go away.
 _MOST_LOSSES = 3
 
 
@@ -47,7 +47,7 @@ class Observer:
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None: ...
 
     def began(self, work: str) -> None:
-        """Some long work before the first pass, such as fitting a basis."""
+        """Long work has begun before the first pass, such as fitting a basis."""
 
     def advanced(self, fraction: float) -> None:
         """Another fraction of a density pass is done. Any thread may call this."""
@@ -61,7 +61,7 @@ class Observer:
 
 
 def solve(setup: Setup, executor: Executor, observer: Observer) -> "xarray.Dataset":
-    """The result, in memory."""
+    """Run the calculation and return its result in memory, writing nothing to disk."""
     run = Run(with_start(setup, executor), executor, observer)
 
     def attempt() -> "xarray.Dataset":
@@ -75,7 +75,7 @@ def solve(setup: Setup, executor: Executor, observer: Observer) -> "xarray.Datas
 def solve_into(
     output: Output, mode: Mode, setup: Setup, executor: Executor, observer: Observer
 ) -> bool:
-    """Store the result, and return False if it was there already. A signal raises `Stopped`."""
+    """Run and store the result; False if it was there already. A signal raises `Stopped`."""
     with stop_signals() as stop, output.claim() as lock:
         setup = check_output(output, setup, mode)
         if mode is Mode.RESUME and is_finished(output, setup):
@@ -106,11 +106,11 @@ class Run:
     journal: Journal | None = None
     stop: Stop = field(default_factory=Stop)
     start: State | None = None
-    """A better start than a guess or a checkpoint. It serves the next attempt alone."""
+    """A state to start from in place of a guess or a checkpoint. Only one attempt uses it."""
     warned: set[str] = field(default_factory=set)
-    """Runs of the same atoms share it, so that a warning comes once and not at every step."""
+    """The warnings given so far. The steps of a relaxation share the set, so none is repeated."""
     _seconds: dict[str, float] = field(default_factory=dict)
-    _furthest: int = 0
+    _most_iterations_reached: int = 0
 
     def __post_init__(self) -> None:
         self._is_cold = self.start is None
@@ -125,11 +125,11 @@ class Run:
     def despite_losses(self, attempt: Callable[[], T]) -> T:
         losses = 0
         while losses <= _MOST_LOSSES:
-            before = self._furthest
+            before = self._most_iterations_reached
             with suppress(WorkerLost):
                 return attempt()
             gc.collect()  # Dask's errors hold the lost attempt's fields in reference cycles
-            losses = 1 if self._furthest > before else losses + 1
+            losses = 1 if self._most_iterations_reached > before else losses + 1
             self.observer.remarked("A worker was lost; going back to the last saved state.")
         raise RunError(
             "workers keep dying, most likely for lack of memory; "
@@ -137,7 +137,7 @@ class Run:
         )
 
     def iterate(self) -> tuple[Calculation, Iteration]:
-        """To convergence or the iteration limit. A revision on the way changes `setup`."""
+        """Iterate to convergence or the iteration limit. A revision on the way changes `setup`."""
         start = time.perf_counter()
         while not (solved := self._iterate_until_revised(start)):
             self._begin()
@@ -159,17 +159,9 @@ class Run:
                 if last.record.converged and not scf.energy_tolerance:
                     last = calculation.in_double_precision(last)
                 count = len(last.state.records)
-                self._furthest = max(self._furthest, count)
+                self._most_iterations_reached = max(self._most_iterations_reached, count)
                 self.observer.iterated(count, last.record)
-                if found := revise(calculation, last):
-                    self._take_revision(*found, last)
-                    return None
-                if (
-                    last.record.converged
-                    and self._is_cold
-                    and (low := lower_spin(calculation, last))
-                ):
-                    self._take_revision(*low)
+                if self._revise(calculation, last):
                     return None
                 # A run that is resumed at its limit gets as many iterations again.
                 if last.record.converged or count % scf.max_iterations == 0:
@@ -186,7 +178,7 @@ class Run:
         raise Stopped(f"{cause} {self._save_on_stop(state)}")
 
     def contents(self, calculation: Calculation, last: Iteration) -> Contents:
-        """What the result holds, with the forces if the method has them."""
+        """The result's arrays and attributes, with forces and stress if the method has them."""
         setup, start = calculation.setup, time.perf_counter()
         forces, stress = None, None
         with self._saving_on_stop(last):
@@ -198,7 +190,7 @@ class Run:
     def with_electrons(
         self, result: Contents, calculation: Calculation, last: Iteration
     ) -> Contents:
-        """With its charges and levels, which only the last step of a relaxation needs."""
+        """`result` plus charges, exchange energies and levels, which only a final step needs."""
         start = time.perf_counter()
         with self._saving_on_stop(last):
             result |= electrons.charges_and_moments(calculation, last)
@@ -214,7 +206,7 @@ class Run:
         return result
 
     def warn_of_doubts(self, calculation: Calculation, last: Iteration) -> list[str]:
-        """Those of the input have been given already, but a result lists them too."""
+        """Warn of doubts about the solution, and return them after those about the input."""
         return [*self.setup.doubts, *self.warn(doubts(calculation, last))]
 
     def warn(self, notes: list[str]) -> list[str]:
@@ -234,14 +226,22 @@ class Run:
             "transfer_seconds": usage.transfer_seconds,
         }
 
-    def _take_revision(self, revision: Revision, setup: Setup, last: Iteration) -> None:
+    def _revise(self, calculation: Calculation, last: Iteration) -> bool:
+        """Change a default if this iteration calls for that, and return whether it did."""
+        if change := revise(calculation, last):
+            revision, setup = change
+        elif last.record.converged and self._is_cold and (lower := lower_spin(calculation, last)):
+            revision, setup, last = lower
+        else:
+            return False
         self.observer.revised(revision.cause)
         setup = with_start(setup, self.executor)
         self.start = state_after_revision(self.setup, last, setup, self.executor)
-        self.setup, self._furthest = setup, 0
+        self.setup, self._most_iterations_reached = setup, 0
         if self.journal:
             with self.stop.deferred():
                 self.journal.revise(setup, self.start)
+        return True
 
     def _first_state(self, calculation: Calculation) -> State:
         if state := self.start:
@@ -260,14 +260,14 @@ class Run:
 
     @contextmanager
     def _saving_on_stop(self, last: Iteration) -> Iterator[None]:
-        """For what follows the loop, which can take as long as an iteration."""
+        """Save a checkpoint if a signal stops the work after the loop, which can take long."""
         try:
             yield
         except Stopped as stopped:
             raise Stopped(f"{stopped} {self._save_on_stop(_unfinished(last))}") from None
 
     def _save_on_stop(self, state: State) -> str:
-        """Save a checkpoint, and tell the user whether that worked."""
+        """Save a checkpoint, and return a sentence that tells the user whether that worked."""
         with self.stop.deferred(), suppress(WorkerLost):
             if self.journal and self.journal.save(state):
                 return f"The state after iteration {len(state.records)} is saved."
@@ -303,5 +303,5 @@ def _store(run: Run, journal: Journal) -> None:
 
 
 def _unfinished(last: Iteration) -> State:
-    """A checkpoint from which one iteration repeats the last."""
+    """The state without its last record, so that a resumed run repeats that iteration."""
     return replace(last.state, records=last.state.records[:-1])

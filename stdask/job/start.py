@@ -31,7 +31,7 @@ from stdask.storage.result import (
 )
 from stdask.terms.parts import SPIN, Density
 
-# A cell may be strained by this much, as along an equation of state.
+# A start's cell may differ from this run's by this strain, as along an equation of state.
 _STRAIN = 0.1
 _MOMENT_DIGITS = 4
 _RESIDUAL_ON_ANOTHER_GRID = 1e-2
@@ -46,7 +46,7 @@ def check_start(setup: Setup) -> None:
 
 
 def with_start(setup: Setup, executor: Executor) -> Setup:
-    """With the revisions of the earlier result, and its moments, which say what atoms are alike."""
+    """The set-up with the revisions of `scf.start`, and its moments, which set the symmetry."""
     if not (path := setup.settings.scf.start):
         return setup
     check_start(setup)
@@ -55,9 +55,8 @@ def with_start(setup: Setup, executor: Executor) -> Setup:
         return setup
     assert setup.ions and setup.structure
     field = stored_field(store, "spin_density")
-    moments = shares_of_atoms(
-        field, setup.ions, setup.grid.with_shape(field.layout.shape), executor
-    )
+    stored_grid = setup.grid.with_shape(field.layout.shape)
+    moments = shares_of_atoms(field, setup.ions, stored_grid, executor)
     moments = np.clip(moments.round(_MOMENT_DIGITS), -setup.ions.valences, setup.ions.valences)
     return replace(
         setup,
@@ -75,20 +74,20 @@ def first_state(setup: Setup, earlier: Path | None, layout: Layout, executor: Ex
 
 
 def state_after_revision(old: Setup, last: Iteration, new: Setup, executor: Executor) -> State:
-    """The density so far, unless the box has changed. A new spin density is the guess's."""
+    """The state to continue from: the last density, or a new guess if the box has changed."""
     layout = new.layout(executor.resources)
     if (new.grid.pbc, new.grid.shape) != (old.grid.pbc, old.grid.shape):
         return first_state(new, None, layout, executor)
     known = last.state.density.on_grid(lambda part: part.regroup(layout))
+    # If the revision has turned spin on, the guess supplies the spin density.
     return State(normalised(_guess(new, layout) | known, new, executor))
 
 
 def normalised(density: Density, setup: Setup, executor: Runner) -> Density:
-    """With the particle number and the magnetization that are given, and kept on the workers."""
+    """The density, scaled to the particle number if that is fixed, and kept on the workers."""
     if setup.particles:
-        density |= Density.of(
-            *scaled_to(density.named(), setup.particles / setup.grid.point_volume)
-        )
+        wanted_sum = setup.particles / setup.grid.point_volume
+        density |= Density.of(*scaled_to(density.named(), wanted_sum))
     executor.run(keep=density.fields)
     return density
 
@@ -141,7 +140,7 @@ def _state_after(path: Path, setup: Setup, layout: Layout) -> State:
 
 
 def _stored_input(store: Any, layout: Layout) -> Density:
-    """The stored density is the loop's output; the better input lies a little beside it."""
+    """A result's last input density on this layout: its stored output plus the stored offset."""
     shape, names = store["density"].shape, part_names(store)
     stored = layout if shape == layout.shape else layout.scaled_to(shape)
     offsets = Density(load_parts(store[RESTART], names, INPUT_OFFSET, stored))

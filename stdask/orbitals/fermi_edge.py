@@ -1,4 +1,7 @@
-"""What the levels around μ say of the matter: whether it is a metal, or has an open shell."""
+"""Tests on the levels around μ: whether the matter is a metal, or has a gap or an open shell.
+
+No script fits the thresholds below; workflows/validation/gallery.py checks what they decide.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,31 +14,31 @@ from stdask.orbitals.mesh_levels import MeshLevels
 from stdask.orbitals.occupations import BROAD_WIDTH, Smearing
 
 LEAST_GAP = 0.1 / Hartree
-"""A narrower gap may be an accident of the k-points."""
-# In states per hartree and atom. Bismuth and graphite have less, and TiN has five times as many.
+"""The least gap that counts, in hartree. A narrower one may be an accident of the k-points."""
+# A metal has 0.07 states per eV and atom at μ. Bismuth and graphite have less, TiN five times that.
 _METALLIC_STATES = 0.07 * Hartree
-# Where a mesh shows no gap, this many make a semimetal. An inverted gap at Γ has a tenth of them.
+# A gapless semimetal has 0.02 states per eV and atom. An inverted gap at Γ has a tenth of that.
 _SEMIMETALLIC_STATES = 0.02 * Hartree
-# A semimetal's bands overlap by less than this, and each spin fills whole bands to this share.
+# A semimetal's bands overlap by less than 0.7 eV, and each spin fills whole bands to within 0.01.
 _SLIGHT_OVERLAP, _POCKET = 0.7 / Hartree, 0.01
-# A cell of so many atoms may hold a point defect, which puts up to three orbitals into the gap.
+# A cell of 24 atoms or more may hold a point defect, which puts up to 3 orbitals into the gap.
 _DEFECT_CELL, _DEFECT_BANDS = 24, 3
-# In a smaller cell, down to so many atoms, those orbitals form the bands of a metal.
+# In a smaller cell of at least this many atoms, a defect's orbitals form metallic bands.
 _SMALLEST_HOST = 7
-# In states per hartree: what those orbitals add at μ, once the k-points have spread them out.
+# A defect's orbitals add up to 8 states per eV at μ, once the k-points have spread them out.
 _DEFECT_STATES = 8 * Hartree
 
 
 @dataclass(frozen=True, eq=False)
 class FermiEdge:
-    """The levels of one pass around μ."""
+    """A summary of one iteration's levels near μ."""
 
     states: float
-    """Per hartree at μ, of both spins, if they had a metal's smearing."""
+    """The states per hartree at μ, of both spins, if the levels had a metal's smearing."""
     mesh: MeshLevels | None
-    """Only a whole cell has them."""
+    """The levels at each k-point, or None if the cell is cut into fragments."""
     close_states: float = 0.0
-    """Per hartree, within about 0.15 eV of the pass's own μ, which no band edge is."""
+    """The states per hartree within about 0.15 eV of the actual μ: too near for a band edge."""
 
     @classmethod
     def of(
@@ -45,7 +48,7 @@ class FermiEdge:
         mu: float,
         mesh: MeshLevels | None,
     ) -> "FermiEdge":
-        """Each of the `levels` has a spin, energies and their weights."""
+        """Summarise `levels`, whose entries are each a spin, energies and their weights."""
         _, energies, weights = (np.hstack(column) for column in zip(*levels, strict=True))
         broad = Smearing(BROAD_WIDTH)
         metallic_mu = broad.chemical_potential(energies, weights, particles)
@@ -55,7 +58,7 @@ class FermiEdge:
 
     @property
     def gap(self) -> float:
-        """Between the filled and the empty levels, or zero."""
+        """The gap between filled and empty levels in hartree; zero in a metal or in fragments."""
         gap = self.mesh and self.mesh.gap()
         return gap.size if gap else 0.0
 
@@ -68,7 +71,7 @@ class FermiEdge:
         return bool(valence.max() - conduction.min() < _SLIGHT_OVERLAP)
 
     def has_gap(self, atoms: int) -> bool:
-        """Whether there is one at μ, or in a large cell as near to it as a defect accounts for."""
+        """Whether there is a gap at μ or, in a large cell, within a defect's few bands of μ."""
         return self.gap >= LEAST_GAP or (atoms >= _DEFECT_CELL and self.is_doped(atoms))
 
     def is_doped(self, atoms: int) -> bool:
@@ -83,12 +86,12 @@ class FermiEdge:
         return True
 
     def has_many_states(self, atoms: int) -> bool:
-        """Whether it has more of them at μ than a semimetal or a defect."""
+        """Whether there are more states at μ than a semimetal or a defect would have."""
         of_defect = _DEFECT_STATES if atoms >= _DEFECT_CELL else 0.0
         return self.states > _METALLIC_STATES * atoms + of_defect
 
     def is_metal(self, atoms: int) -> bool:
-        """A semimetal counts, for it needs a metal's k-points."""
+        """Whether the matter is a metal, or a semimetal, which needs a metal's k-points too."""
         is_small = bool(self.mesh) and atoms < _DEFECT_CELL
         is_semimetal = is_small and self.states > _SEMIMETALLIC_STATES * atoms
         return (is_semimetal or self.has_many_states(atoms)) and not self.has_gap(atoms)

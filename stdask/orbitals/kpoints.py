@@ -15,35 +15,36 @@ from stdask.arrays import Array, Shape
 from stdask.system.lattice import lattice_rotations
 
 KPoint = tuple[float, ...]
-"""In units of the box's reciprocal vectors."""
+"""A k-point's coordinates, in units of the box's reciprocal vectors."""
 Offsets = tuple[Shape, ...]
-"""Of the meshes beside Monkhorst and Pack's own, in half steps from Γ: 0 or 1 along each axis."""
+"""The offsets of further copies of a mesh, in half steps from Γ: 0 or 1 along each axis."""
 
 TWIST = 0.25
 """The k-point of a cut axis. It cancels the nearest periodic images of the box."""
 SLIGHT_STRAIN = 0.025
 """A lattice within this strain of a symmetry is sampled as if it had it, for elastic constants."""
-# Their multiples fill a line, or a square, evenly: the golden ratio's, and the plastic number's.
+# Steps whose multiples fill a line or a square evenly, from the golden ratio and plastic number.
 _STRIDES = ((), (0.6180339887,), (0.7548776662, 0.5698402910))
 
 
 class Twists(NamedTuple):
-    """A twist of its own for each box, so that all boxes together sample the zone evenly.
+    """A different twist for each box, so that all boxes together sample the zone evenly.
 
-    At one twist, a box's levels bunch into shells. Only its density of states feels that much.
+    At a single twist, a box's levels bunch into shells, which spoils only the density of states.
     """
 
     first: int
+    """The index of the first box's twist among all `total` twists."""
     total: int
-    """The number of the first box's twist, and that of all twists."""
 
     def applied(
         self, weights: Mapping[KPoint, float], cut: Sequence[bool], box: int
     ) -> dict[KPoint, float]:
-        """Along the first cut axis, time reversal gives the other half of the zone."""
+        """The weighted k-points, with this box's twist along the cut axes."""
         number = self.first + box + 0.5
         others = [(number * stride) % 1 - 0.5 for stride in _STRIDES[sum(cut) - 1]]
         kpoints = np.array([*weights])
+        # The first cut axis spans half of the zone, since time reversal gives the other half.
         kpoints[:, cut] = [number / self.total / 2, *others]
         return dict(zip(map(tuple, kpoints.tolist()), weights.values(), strict=True))
 
@@ -54,7 +55,7 @@ def is_real(kpoint: KPoint) -> bool:
 
 
 def lattice_offsets(cell: Array, mesh: Shape, cut: Sequence[bool]) -> Offsets:
-    """Those that give a mesh the symmetry of its lattice."""
+    """The further offsets that a mesh needs to have the symmetry of its lattice."""
     if all(count % 2 for count in mesh):
         return ()
     rotations = lattice_rotations(cell, SLIGHT_STRAIN)
@@ -63,12 +64,12 @@ def lattice_offsets(cell: Array, mesh: Shape, cut: Sequence[bool]) -> Offsets:
 
 
 def rotated_offsets(mesh: Shape, rotations: Array) -> Offsets:
-    """Those into which the rotations turn the mesh."""
+    """The offsets, other than its own, into which the rotations turn the mesh."""
     maps = _in_steps(mesh, rotations[keeps_supercell(mesh, rotations)])
-    found = {own := _own_offset(mesh)}
-    while more := {tuple(row) for one in found for row in (one @ maps % 2).tolist()} - found:
-        found |= more
-    return tuple(sorted(found - {own}))
+    orbit = {_own_offset(mesh)}
+    while more := {tuple(row) for offset in orbit for row in (offset @ maps % 2).tolist()} - orbit:
+        orbit |= more
+    return tuple(sorted(orbit - {_own_offset(mesh)}))
 
 
 def keeps_supercell(mesh: Shape, rotations: Array) -> Array:
@@ -80,16 +81,16 @@ def keeps_points(mesh: Shape, offsets: Offsets, rotations: Array) -> Array:
     """For each rotation, whether it takes every k-point onto another."""
     present = np.array([_own_offset(mesh), *offsets])
     turned = present @ _in_steps(mesh, rotations) % 2
-    found = (turned[:, :, None] == present).all(axis=3).any(axis=2)
-    return keeps_supercell(mesh, rotations) & found.all(axis=1)
+    is_present = (turned[:, :, None] == present).all(axis=3).any(axis=2)
+    return keeps_supercell(mesh, rotations) & is_present.all(axis=1)
 
 
 def weighted_points(
     mesh: Shape, cut: Sequence[bool], offsets: Offsets = (), rotations: Array | None = None
 ) -> dict[KPoint, float]:
-    """One point for each set that time reversal and the rotations relate.
+    """The irreducible k-points under time reversal and the rotations, with weights of sum one.
 
-    Cut axes are twisted, and time reversal would undo that.
+    If an axis is cut, time reversal is not used, because it would reverse that axis's twist.
     """
     points, leaders = equivalent_points(mesh, cut, offsets, rotations)
     chosen, sizes = np.unique(leaders, return_counts=True)
@@ -100,16 +101,16 @@ def weighted_points(
 def equivalent_points(
     mesh: Shape, cut: Sequence[bool], offsets: Offsets, rotations: Array | None
 ) -> tuple[Array, Array]:
-    """All points, Monkhorst and Pack's own first; and for each, the first that is equivalent."""
+    """All k-points, the plain mesh's first; and for each, the index of its first equivalent."""
     counts = np.where(cut, 1, mesh)
     # In units of half a step, where every point is a whole number.
-    own = np.array(list(product(*(range(1 - count, count, 2) for count in counts))))
-    points = np.concatenate([own, *(own + (own - one) % 2 for one in offsets)])
+    plain = np.array(list(product(*(range(1 - count, count, 2) for count in counts))))
+    points = np.concatenate([plain, *(plain + (plain - offset) % 2 for offset in offsets)])
     numbers = np.empty(2 * counts, int)
     numbers[*(points % (2 * counts)).T] = leaders = np.arange(len(points))
     maps = np.eye(len(mesh), dtype=int)[None] if rotations is None else _in_steps(mesh, rotations)
-    for one, sign in product(maps, (1,) if any(cut) else (1, -1)):
-        leaders = np.minimum(leaders, numbers[*(sign * points @ one % (2 * counts)).T])
+    for rotation, sign in product(maps, (1,) if any(cut) else (1, -1)):
+        leaders = np.minimum(leaders, numbers[*(sign * points @ rotation % (2 * counts)).T])
     return np.where(cut, TWIST, points / (2 * counts)), leaders
 
 

@@ -11,9 +11,9 @@ from stdask.arrays import Array
 ROUNDING = 1e-11
 """The relative error of a sum of occupations."""
 BROAD_WIDTH = 0.01
-"""In hartree: the default smearing of a metal, whose k-points need it to converge."""
+"""The default smearing of a metal in hartree. Its k-points would converge slowly with less."""
 NARROW_WIDTH = 0.001
-"""In hartree: the default wherever there is a gap. It only shares out a degenerate level."""
+"""The default smearing of matter with a gap, in hartree. It only shares out degenerate levels."""
 
 # The Gaussian of cold smearing lies this many widths below μ.
 _COLD_SHIFT = math.sqrt(0.5)
@@ -38,7 +38,7 @@ class Smearing:
 
     @property
     def monotonic(self) -> "Smearing":
-        """Itself, or a Gaussian in place of cold smearing, whose ∂f/∂μ is negative in places."""
+        """This smearing, but a Gaussian in place of the cold one, whose ∂f/∂μ can be negative."""
         return Smearing(self.width) if self.kind == "cold" else self
 
     def occupation(self, excess: Array) -> Array:
@@ -48,18 +48,18 @@ class Smearing:
         return erfc(x) / 2 if self.kind == "gaussian" else expit(-x)
 
     def delta(self, excess: Array) -> Array:
-        """∂f/∂μ."""
+        """The smeared delta function ∂f/∂μ of a level at ε − μ = `excess`."""
         x = excess / self.width
         if self.kind == "cold":
             return (2 + x / _COLD_SHIFT) * _bell(x + _COLD_SHIFT) / self.width
         return (_bell(x) if self.kind == "gaussian" else expit(x) * expit(-x)) / self.width
 
     def grand_potential(self, excess: Array) -> Array:
-        """F, with F′ = f and F(∞) = 0: a state's share of E1."""
+        """A state's grand potential (ε − μ) f − TS. Its slope is f, and its sum is E1."""
         return excess * self.occupation(excess) + self.entropy_term(excess)
 
     def entropy_term(self, excess: Array) -> Array:
-        """−TS of a state."""
+        """The term −TS in the free energy of one state at ε − μ = `excess`."""
         x = excess / self.width
         if self.kind == "cold":
             return -self.width * _COLD_SHIFT * (x + _COLD_SHIFT) * _bell(x + _COLD_SHIFT)
@@ -70,7 +70,7 @@ class Smearing:
     def chemical_potential(
         self, energies: Array, weights: Array, particles: float, slack: float = ROUNDING
     ) -> float:
-        """The root of Σ w f(ε − μ) = N; in a gap, its middle. Too few states put it above all.
+        """The μ at which Σ w f(ε − μ) = N: mid-gap in a gap, and above all levels if too few exist.
 
         A gap is found even if the weights below it miss N by the share `slack`.
         """
@@ -78,7 +78,7 @@ class Smearing:
         mu = sum(self.monotonic.filled_up_to(energies, weights, count) for count in bounds) / 2
         if self.kind != "cold":
             return mu
-        # Beside a gap cold smearing has several roots, of which that of the Gaussian is nearest.
+        # Beside a gap cold smearing has several roots. The one nearest the Gaussian's is taken.
         surplus = weights @ self.occupation(energies - mu) - particles
         if abs(surplus) <= slack * particles:
             return mu
@@ -91,7 +91,7 @@ class Smearing:
         return self._root(energies, weights, particles, mu, mu + step)
 
     def filled_up_to(self, energies: Array, weights: Array, particles: float) -> float:
-        """The μ at which the levels hold so many particles, or else one beyond all levels."""
+        """The μ at which the levels hold `particles`. If none does, a μ beyond all levels."""
         low, high = self._range(energies)
         least, most = (weights @ self.occupation(energies - mu) for mu in (low, high))
         if not least < particles < most:
@@ -113,7 +113,7 @@ class Smearing:
 
 
 def zero_smearing_energy(free_energy: float, entropy_term: float, kind: str) -> float:
-    """If F − E(0) goes as the width to the power p, then −TS = p (F − E(0))."""
+    """The energy extrapolated to no smearing: F + TS/p, if F errs as the width to the power p."""
     return free_energy - entropy_term / (3 if kind == "cold" else 2)
 
 

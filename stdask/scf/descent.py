@@ -24,19 +24,18 @@ from stdask.terms.parts import Density, Potential
 
 # A loop that has lately been below this residual needs no descent.
 _NEAR_RESIDUAL = 5e-3
-# A descent may end on a plateau, where Pulay's method gets so many iterations before the next.
+# A descent may end on a plateau. Pulay's method then gets 6 iterations before the next descent.
 _LATER_PATIENCE, _MOST_DESCENTS = 6, 3
-# The descent ends once so many steps have together gained less than this, in hartree.
-_LAST_STEPS, _LEAST_GAIN = 6, 1e-5
-_MOST_STEPS = 50
-# An output of less weight is dropped, unless it is among the last few.
+# A descent ends once its last 6 steps have together gained less than 1e-5 hartree, or after 50.
+_LAST_STEPS, _LEAST_GAIN, _MOST_STEPS = 6, 1e-5, 50
+# An output with less than this weight in the mixture is dropped, unless it is among the last 3.
 _LEAST_WEIGHT, _RECENT = 1e-6, 3
 # A level at μ makes the density overshoot some tenfold, so Pulay's method goes on in small steps.
 _CAUTIOUS = Mixing(first_share=0.1, later_share=0.3, depth=16)
 
 
 class _Output(NamedTuple):
-    """The density of one pass, with the potential and the energy that it has itself."""
+    """The output density n of one iteration, with the potential V[n] and the energy E[n]."""
 
     density: Density
     potential: Potential
@@ -46,7 +45,7 @@ class _Output(NamedTuple):
 def iterate_with_descent(
     problem: Problem, state: State, convergence: Convergence, runner: Runner
 ) -> Iterator[Iteration]:
-    """`iterate`, with a descent whenever its mixing allows one and the loop stays far off."""
+    """Like `iterate`, but descends while the residual stays large, if `descends_after` is set."""
     patience, since = problem.mixing.descends_after, 0
     for descents in count():
         for iteration in iterate(problem, state, convergence, runner):
@@ -63,7 +62,7 @@ def iterate_with_descent(
 
 
 def _is_lost(records: Sequence[Record], patience: int) -> bool:
-    """Whether Pulay's method has had its time, and is far from the solution."""
+    """Whether Pulay's method has had `patience` iterations, and is still far from the solution."""
     is_far = all(record.residual > _NEAR_RESIDUAL for record in records[-_RECENT:])
     return is_far and len(records) >= patience
 
@@ -99,12 +98,12 @@ def _has_arrived(energies: Sequence[float]) -> bool:
 
 
 def _output_of(iteration: Iteration, given: Density, problem: Problem, runner: Runner) -> _Output:
-    """The record's kinetic energy has subtracted ∫ V n of the input, and this one of the output."""
+    """The iteration's output density with its potential and energy. `given` was the input."""
     density, volume = iteration.density, problem.grid.point_volume
     potential, parts, _ = effective_potential(problem.terms, density, problem.grid, runner)
-    of_input, of_output = runner.run(
-        *(each.energy_in(iteration.potential, volume) for each in (given, density))
-    )
+    applied = iteration.potential
+    of_input, of_output = runner.run(*(n.energy_in(applied, volume) for n in (given, density)))
+    # The record's kinetic energy is the band energy less ∫ V n_in; the output's is less ∫ V n_out.
     kinetic = iteration.record.energy_parts["kinetic"] + of_input - of_output
     return _Output(density, potential, kinetic + sum(parts.values()))
 
@@ -112,7 +111,7 @@ def _output_of(iteration: Iteration, given: Density, problem: Problem, runner: R
 def _best_mixture(
     outputs: Sequence[_Output], start: Array, point_volume: float, runner: Runner
 ) -> tuple[Array, float]:
-    """The weights c ≥ 0 of sum one, and the least E = Σ c_i E_i − ¼ Σ c_i c_j ∫ ΔV_ij Δn_ij."""
+    """The c ≥ 0 of sum one that minimise E = Σ c_i E_i − ¼ Σ c_i c_j ∫ ΔV_ij Δn_ij, and that E."""
     from scipy.optimize import minimize
 
     products = (a.density.energy_in(b.potential, point_volume) for a in outputs for b in outputs)

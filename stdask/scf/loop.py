@@ -4,9 +4,11 @@ It yields its state after each iteration; stopping, logging and checkpoints are 
 """
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import islice
 from operator import or_
 
 import numpy as np
@@ -14,20 +16,20 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.parallel.executor import Runner
 from stdask.parallel.field import Field
-from stdask.parallel.lazy import total
+from stdask.parallel.lazy import Lazy, total
 from stdask.scf.history import History
 from stdask.scf.mixing import has_stalled, overlaps_with, pulay_step
 from stdask.scf.problem import Convergence, LocalBound, Problem
 from stdask.scf.state import Iteration, Record, State
-from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE
+from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, Mixing
 from stdask.system.grid import Grid
 from stdask.terms import Term
 from stdask.terms.parts import Density, Potential
 
-_OF_SPIN = ("magnetization", "absolute_magnetization")
-# A start from an earlier solution has a smaller residual.
+_SPIN_DIAGNOSTICS = ("magnetization", "absolute_magnetization")
+# A first residual above this shows a start from a guess, and not from an earlier solution.
 _FAR_RESIDUAL = 0.02
-# A loop lingers if it came within this multiple of its tolerance more than so many iterations ago.
+# A loop lingers if it came within 10 times its tolerance more than 5 iterations ago.
 _NEAR, _LINGERING = 10, 5
 
 
@@ -44,8 +46,15 @@ def iterate(
         del iteration
 
 
+def last_iteration(
+    problem: Problem, state: State, convergence: Convergence, runner: Runner, limit: int
+) -> Iteration:
+    """The first iteration that has converged, or else the last of `limit`."""
+    return deque(islice(iterate(problem, state, convergence, runner), limit), maxlen=1).pop()
+
+
 def _with_guesses(density: Density, terms: Sequence[Term], runner: Runner) -> Density:
-    """With just the parts that the terms read. They guess those that the density lacks."""
+    """The density with exactly the parts that the terms read. The terms guess any missing ones."""
     wanted = reduce(or_, (term.guess(density) for term in terms), Density.of(*density.named()))
     if wanted.parts.keys() == density.parts.keys():
         return density
@@ -76,7 +85,7 @@ def _iteration(
         *([] if problem.mixing.permittivity else [overlaps_with(state.history, residual)]),
         keep=residual.fields,
     )
-    peak, (change, negative, *moment) = float(sizes[0]), (sizes[1:] * volume).tolist()
+    peak, (change, negative, *spin) = float(sizes[0]), (sizes[1:] * volume).tolist()
     record = Record(
         # The Harris–Foulkes energy, eq. (1): E = (E1 + μN) − ∫ V n_in + Σ term[n_in].
         # It is stationary in the input density.
@@ -89,7 +98,7 @@ def _iteration(
         negative_charge=negative,
         seconds=clock.laps,
         converged=False,
-        diagnostics={**solution.diagnostics, **dict(zip(_OF_SPIN, moment, strict=False))},
+        diagnostics={**solution.diagnostics, **dict(zip(_SPIN_DIAGNOSTICS, spin, strict=False))},
     )
     mixed = partial(_mixed, problem, state, residual, solution.ldos, runner, *overlaps)
     history, density, one_more_step = state.history, state.density, None
@@ -104,7 +113,7 @@ def _iteration(
 
 
 def _further_changes(residual: Density, density: Density, runner: Runner) -> Iterator[float]:
-    """Σ |residual| / Σ |value| for each part beyond n and m."""
+    """Σ |residual| / Σ |value| for each further part of the density, such as τ."""
     for name in density.further_names:
         change, size = runner.run(
             *(
@@ -116,7 +125,7 @@ def _further_changes(residual: Density, density: Density, runner: Runner) -> Ite
 
 
 def _solver_tolerance(problem: Problem, records: Sequence[Record], rule: Convergence) -> float:
-    """A loop that lingers just above its tolerance needs double precision.
+    """The tolerance for the solver, which asks for double precision if the loop lingers near it.
 
     In a narrow smearing, the rounding of a level at μ moves a thousand times as many electrons.
     """
@@ -137,43 +146,45 @@ def _mixed(
     runner: Runner,
     overlaps: Array | None = None,
 ) -> tuple[History, Density]:
-    """The next history, and the next input density. Without overlaps, it preconditions first."""
-    history = state.history
-    precondition: Callable[[Density], Density] = partial(problem.precondition, ldos)
-    if overlaps is None:
-        # Where levels cross μ, a residual is mostly electrons that went too far.
-        residual, precondition = precondition(residual), _unchanged
-        [overlaps] = runner.run(overlaps_with(history, residual), keep=residual.fields)
-    is_plain = len(state.records) < problem.mixing.plain_steps and _is_from_guess(state)
-    if is_plain or (problem.mixing.restarts and has_stalled(history, overlaps)):
-        history, overlaps = History(), overlaps[-1:]
-    history = pulay_step(history, residual, overlaps, precondition, problem.mixing)
+    """The next history and input density. `overlaps` are the residual's, or None in insulators."""
+    precondition = partial(problem.precondition, ldos)
+    if overlaps is not None:
+        history = _next_history(state, residual, overlaps, precondition, problem.mixing)
+    else:
+        # Screen before extrapolating: where levels cross μ, a bare residual is mostly overshoot.
+        screened = precondition(residual)
+        [products] = runner.run(overlaps_with(state.history, screened), keep=screened.fields)
+        history = _next_history(state, screened, products, lambda step: step, problem.mixing)
     return history, state.density.map(np.add, history.steps[-1])
 
 
-def _unchanged(residual: Density) -> Density:
-    return residual
-
-
-def _is_from_guess(state: State) -> bool:
-    return bool(state.records) and state.records[0].residual > _FAR_RESIDUAL
+def _next_history(
+    state: State,
+    residual: Density,
+    overlaps: Array,
+    precondition: Callable[[Density], Density],
+    mixing: Mixing,
+) -> History:
+    """`pulay_step`, which forgets the earlier steps at first and at a stall, if `mixing` asks."""
+    history, records = state.history, state.records
+    is_plain = 0 < len(records) < mixing.plain_steps and records[0].residual > _FAR_RESIDUAL
+    if is_plain or (mixing.restarts and has_stalled(history, overlaps)):
+        history, overlaps = History(), overlaps[-1:]
+    return pulay_step(history, residual, overlaps, precondition, mixing)
 
 
 def effective_potential(
     terms: Sequence[Term], density: Density, grid: Grid, runner: Runner
 ) -> tuple[Potential, dict[str, float], float]:
-    """The potential V, which is kept; the terms' energies by name; and ∫ V n."""
+    """The total potential V, kept on the workers; the terms' energies by name; and ∫ V n."""
     energies, potentials = zip(*(term(density) for term in terms), strict=True)
     potential = Potential({name: _summed(potentials, name, density) for name in density.parts})
-    names = list(dict.fromkeys(term.name for term in terms))
-    by_name = [
-        total([e for e, term in zip(energies, terms, strict=True) if term.name == name])
-        for name in names
-    ]
-    potential_energy, *values = runner.run(
-        density.energy_in(potential, grid.point_volume), *by_name, keep=potential.fields
-    )
-    return potential, dict(zip(names, map(float, values), strict=True)), float(potential_energy)
+    by_name: dict[str, list[Lazy]] = {}
+    for term, energy in zip(terms, energies, strict=True):
+        by_name.setdefault(term.name, []).append(energy)
+    sums = [density.energy_in(potential, grid.point_volume), *map(total, by_name.values())]
+    potential_energy, *values = map(float, runner.run(*sums, keep=potential.fields))
+    return potential, dict(zip(by_name, values, strict=True)), potential_energy
 
 
 def _summed(potentials: Sequence[Potential], name: str, density: Density) -> Field:
@@ -183,7 +194,7 @@ def _summed(potentials: Sequence[Potential], name: str, density: Density) -> Fie
 
 
 class Stopwatch:
-    """The seconds of each phase."""
+    """The seconds spent in each phase. `lap` adds the time since the last lap to a phase."""
 
     def __init__(self, *phases: str) -> None:
         self.laps = dict.fromkeys(phases, 0.0)
@@ -194,23 +205,23 @@ class Stopwatch:
         self.laps[phase], self._last = self.laps.get(phase, 0.0) + now - self._last, now
 
 
-def _sum(block: Array, others: list[Array]) -> Array:
-    result = block.copy()
-    for other in others:
-        result += other
+def _sum(first: Array, blocks: list[Array]) -> Array:
+    result = first.copy()
+    for block in blocks:
+        result += block
     return result
 
 
 def difference(first: Array, second: Array) -> Array:
-    """Of two similar densities: it is small, so single precision holds it."""
+    """first − second in single precision, which holds the small difference of similar densities."""
     return np.subtract(first, second, out=np.empty(first.shape, np.float32), casting="same_kind")
 
 
 def _sizes(residual: list[Array], density: list[Array], bound: LocalBound | None) -> Array:
-    """The bound's peak; then sums of Σ_σ |r_σ|, of the negative density, and of m and of |m|."""
+    """A block's `bound.peak`; then its sums of |δn↑| + |δn↓|, of negative n, of m and of |m|."""
     change = np.abs(residual[0])
-    for other in residual[1:]:
-        np.maximum(change, np.abs(other), out=change)
+    for spin_residual in residual[1:]:  # |δn↑| + |δn↓| is the larger of |δn| and |δm|.
+        np.maximum(change, np.abs(spin_residual), out=change)
     parts = (change, -density[0][density[0] < 0], *density[1:], *map(np.abs, density[1:]))
     peak = bound.peak(change, density[0]) if bound else 0.0
     return np.array([peak, *(part.sum(dtype=float) for part in parts)])

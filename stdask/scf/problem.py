@@ -1,4 +1,4 @@
-"""What the self-consistent loop solves, and when it has done so."""
+"""The problem that the self-consistent loop solves, and the rule by which it stops."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,25 +15,25 @@ from stdask.terms import Term
 from stdask.terms.parts import Density
 
 Preconditioner = Callable[[Field, Density], Density]
-"""From the local density of states and a residual to the step that would cancel the residual."""
+"""A function of the local density of states and a residual: the step that would cancel it."""
 
 # The Harris–Foulkes energy errs by less than this many hartree per particle, times the residual².
 _STIFFNESS = 0.5
 
 
 class LocalBound(NamedTuple):
-    """A limit on the residual at every point, beside that on its mean.
+    """A limit on the residual at every point, in addition to the limit on its mean.
 
-    One moved atom adds as little to the mean as the crystal is large, though its force is wrong.
+    In a large crystal one moved atom hardly changes the mean, although its force is still wrong.
     """
 
     typical_density: float
-    """A thinner density counts as this one, so that the tails in vacuum do not decide."""
+    """The least n by which |δn| is divided, so that the tails in vacuum do not decide."""
     slack: float
-    """The largest |δn|/n may be so many times the tolerance."""
+    """The factor by which the largest |δn|/n may exceed the tolerance."""
 
     def peak(self, change: Array, density: Array) -> float:
-        """What a block counts for, against the tolerance."""
+        """A block's largest |δn|/n divided by `slack`, to be compared with the tolerance."""
         scale = np.maximum(density, self.typical_density, dtype=np.float32)
         return float(np.divide(change, scale, out=scale).max()) / self.slack
 

@@ -8,7 +8,7 @@ from stdask.solvers.interface import SolverState
 from stdask.terms.parts import Density, Potential
 
 ROUGH_RESIDUAL = 0.3
-"""The residual that is expected of a first guess of the density."""
+"""The typical residual of a first guess of the density."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Record:
     seconds: dict[str, float]
     converged: bool
     diagnostics: Mapping[str, float]
-    """The solver's own figures by name; with spin, also the magnetization."""
+    """Further numbers by name: those that the solver reports, and with spin the magnetization."""
 
     @property
     def energy(self) -> float:
@@ -32,7 +32,7 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """All that the next iteration needs."""
+    """Everything that the loop needs for its next iteration."""
 
     density: Density
     """The next iteration's input density."""
@@ -42,7 +42,7 @@ class State:
     expected_residual: float = ROUGH_RESIDUAL
     """The likely residual of the next iteration, which sets how exactly the solver must work."""
     tolerance_share: float = 1.0
-    """A factor on the tolerance: below 1 after the atoms moved too little for it to notice."""
+    """A factor on the tolerance. It is below 1 after a move too small for the usual tolerance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +51,12 @@ class Iteration:
 
     potential: Potential
     density: Density
-    """The output density, which belongs to `potential`."""
+    """The output density: the one that the solver found in `potential`."""
     state: State
     one_more_step: Callable[[], Density] | None = None
-    """Set once converged: gives the next input density, which is more exact than the last."""
+    """Once converged, a function that mixes one more input density, more exact than the last."""
     mixed_since: int = 0
-    """How many of the records precede the present run of Pulay's method."""
+    """The index of the record at which Pulay's method last took over from a descent, or 0."""
 
     @property
     def record(self) -> Record:

@@ -1,4 +1,4 @@
-"""The charge and the spin of a structure, as far as its input leaves them open."""
+"""The default charge and spin of a structure, for an input that does not give them."""
 
 import math
 
@@ -11,14 +11,14 @@ from stdask.structures.chemistry import Chemistry
 from stdask.system.elements import MAGNETIC
 from stdask.system.structure import LEAST_MOMENT, SPIN_KEYS, Structure
 
-# From so many atoms on, an odd electron in what looks like no metal may be that of a defect.
+# In a nonmetallic cell of at least this many atoms, an odd electron may belong to a defect.
 _DEFECT_CELL = 7
-# From so many residues on, an odd electron far more often means a wrong charge than a radical.
+# With this many residues or more, an odd electron more often means a wrong charge than a radical.
 _PROTEIN = 10
 
 
 def net_charge(settings: Settings, structure: Structure) -> float:
-    """That of the input, or else that which the structure states."""
+    """The charge that the input gives, or else the one that the structure states."""
     if not settings.leaves_open("system.charge"):
         return settings.system.charge
     if structure.charge % 1:
@@ -30,7 +30,7 @@ def net_charge(settings: Settings, structure: Structure) -> float:
 
 
 def check_unstated_charge(settings: Settings, structure: Structure) -> None:
-    """A protein's file seldom states its charge, but its hydrogens show whether it has one."""
+    """Refuse a protein whose charge nobody states, if its hydrogens show that it has one."""
     has_residues = "residue_numbers" in structure.names
     if not (has_residues and settings.leaves_open("system.charge")) or structure.charge:
         return
@@ -44,7 +44,7 @@ def check_unstated_charge(settings: Settings, structure: Structure) -> None:
 def spin_keys(
     settings: Settings, structure: Structure, ions: Ions, has_orbitals: bool
 ) -> dict[str, object]:
-    """The values of `system.spin` and `system.magnetization`."""
+    """The values to set for `system.spin` and `system.magnetization`, by key."""
     system = settings.system
     if system.spin is False:
         return {}
@@ -63,7 +63,7 @@ def spin_keys(
     if (unpaired := _stated_unpaired(settings, structure, electrons)) is not None:
         if not (unpaired or has_moments or system.spin):
             return {"system.spin": False}
-        # A fraction is what an earlier run has found, and nothing that it was held to.
+        # A fractional magnetization is the outcome of an earlier run, so it is left free.
         return {"system.spin": True, "system.magnetization": None if unpaired % 1 else unpaired}
     if system.spin or has_moments:
         return {"system.spin": True}
@@ -71,12 +71,12 @@ def spin_keys(
 
 
 def states_spin(settings: Settings, structure: Structure) -> bool:
-    """Whether the structure's own word on its spin holds. Another charge has another spin."""
+    """Whether the structure states a spin, and the input keeps the charge that it belongs to."""
     return bool(structure.stated_spin) and net_charge(settings, structure) == structure.charge
 
 
 def _stated_unpaired(settings: Settings, structure: Structure, electrons: float) -> float | None:
-    """N↑ − N↓, if the structure states it."""
+    """N↑ − N↓ as the structure states it, or None if it states none or the input overrules it."""
     is_left_free = "magnetization" in settings.system.model_fields_set
     if is_left_free or not (structure.stated_spin and states_spin(settings, structure)):
         return None
@@ -95,7 +95,7 @@ def _stated_unpaired(settings: Settings, structure: Structure, electrons: float)
 
 
 def _is_open(settings: Settings, structure: Structure, ions: Ions, electrons: float) -> bool:
-    """As far as the atoms tell. A revision finds the open shells that only orbitals show."""
+    """Whether the elements or the electron count imply an open shell. A revision finds others."""
     if ions.among(MAGNETIC).any():
         return True
     if electrons % 2 == 1:

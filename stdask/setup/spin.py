@@ -15,10 +15,10 @@ from stdask.system.elements import MAGNETIC, NONMETALS
 from stdask.system.filling import Filling, GivenMu
 from stdask.system.structure import Structure
 
-# These elements start a little above their moments in the metal, from where the loop finds its way
-# down. An unpolarised start would stay unpolarised.
+# Starting moments in Bohr magnetons. They lie a little above each metal's own, from where the loop
+# finds its way down. An unpolarised start would stay unpolarised.
 _METALLIC_MOMENTS = {"Cr": 3.0, "Mn": 3.5, "Fe": 3.0, "Co": 2.0, "Ni": 1.0}
-# Of each free atom's moment: enough for a radical to find its own, and soon lost in a closed shell.
+# Other atoms start from this share of their free moment, which grows in a radical and else fades.
 _SEED = 0.3
 
 
@@ -38,7 +38,7 @@ def with_magnetization(filling: Filling, system: SystemSettings) -> Filling:
 def atomic_moments(
     settings: Settings, structure: Structure, ions: Ions, has_orbitals: bool
 ) -> Array | None:
-    """What each atom starts from, if there is spin."""
+    """Each atom's starting moment in Bohr magnetons, or None without spin."""
     system = settings.system
     if not system.spin:
         return None
@@ -46,7 +46,7 @@ def atomic_moments(
     if given is None and structure.magnetic_moments is not None:
         moments = structure.magnetic_moments
         if structure.moments_are_shares:
-            # A share of 1 is common, but semicore shells take no part in it.
+            # Files often give a share of 1, but the semicore electrons of a valence stay paired.
             most = _free_moments(structure, ions) + 1
             moments = np.clip(moments * ions.valences, -most, most)
     elif given is None:
@@ -76,12 +76,13 @@ def atomic_moments(
 
 def moments_by_element(ions: Ions) -> dict[str, float]:
     return {
-        one.symbol: min(_METALLIC_MOMENTS.get(one.symbol, 0.0), one.valence) for one in ions.species
+        species.symbol: min(_METALLIC_MOMENTS.get(species.symbol, 0.0), species.valence)
+        for species in ions.species
     }
 
 
 def _with_open_shells(moments: Array, structure: Structure, ions: Ions, is_metal: bool) -> Array:
-    """Lone atoms and magnetic ions start by Hund's rule, and other matter with a little of that."""
+    """Starting moments by Hund's rule for lone atoms and magnetic ions, and a seed for others."""
     free, is_magnetic = _free_moments(structure, ions), ions.among(MAGNETIC)
     if len(ions) == 1 and structure.is_isolated:
         return free
@@ -91,12 +92,12 @@ def _with_open_shells(moments: Array, structure: Structure, ions: Ions, is_metal
 
 
 def _free_moments(structure: Structure, ions: Ions) -> Array:
-    """At least one, since an ion of any element may have an open shell."""
+    """Each free atom's moment, but at least 1, since any element's ion may have an open shell."""
     return np.clip(ground_state_magnetic_moments[structure.numbers], 1, ions.valences)
 
 
 def model_moment(system: SystemSettings, particles: float) -> Array | None:
-    """The one moment that a model's whole gas starts from, if there is spin."""
+    """The starting moment of a model's whole gas, as an array of one, or None without spin."""
     if not system.spin:
         return None
     moment = 0.0 if system.magnetic_moments is None else system.magnetic_moments
@@ -111,7 +112,7 @@ def model_moment(system: SystemSettings, particles: float) -> Array | None:
 def spin_summary(
     system: SystemSettings, moments: Array, ions: Ions | None, start: Path | None
 ) -> str:
-    """What is fixed, and where the loop starts. `start` is a result that hands on its spin."""
+    """The set-up's printed line on spin. `start` is a result that hands on its spin density."""
     fixed = system.magnetization
     state = "free magnetization" if fixed is None else f"magnetization fixed at {fixed:g}"
     if start:
@@ -123,7 +124,7 @@ def spin_summary(
         return f"{state}, from {moments[0]:g}"
     starts = []
     for kind, species in enumerate(ions.species):
-        own = moments[ions.kinds == kind]
-        span = " to ".join(dict.fromkeys(f"{one:.3g}" for one in (own.min(), own.max())))
-        starts += [f"{species.symbol} {span}"] if own.any() else []
+        if (values := moments[ions.kinds == kind]).any():
+            low, high = f"{values.min():.3g}", f"{values.max():.3g}"
+            starts.append(f"{species.symbol} {low}" + ("" if low == high else f" to {high}"))
     return f"{state}, from the moments {', '.join(starts)}"

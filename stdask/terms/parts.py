@@ -46,7 +46,7 @@ def is_on_grid(name: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """What a density and a potential share. No method computes anything."""
+    """The base of `Density` and `Potential`: fields by name. All of its methods are lazy."""
 
     parts: Mapping[str, Field] = field(default_factory=dict)
     _share_of_a_spin: ClassVar[float]
@@ -57,25 +57,25 @@ class Parts:
 
     @classmethod
     def of_spins(cls, spins: BySpin, name: str = DENSITY) -> Self:
-        """The inverse of `by_spin`."""
+        """A part and its spin companion, made of the fields of spin up and spin down."""
         return cls.of(*sum_and_difference(spins, 0.5 / cls._share_of_a_spin), name=name)
 
     def by_spin(self, name: str = DENSITY) -> BySpin:
-        """One part for spin up and spin down; without spin, the part itself."""
+        """The named part as the fields of spin up and spin down; without spin, as one field."""
         return sum_and_difference(self.named(name), self._share_of_a_spin)
 
     def named(self, name: str = DENSITY) -> tuple[Field, ...]:
-        """One part, followed by its spin companion if there is one."""
+        """The part of this name, followed by its spin companion if there is one."""
         return tuple(self.parts[key] for key in (name, SPIN + name) if key in self.parts)
 
     @property
     def total(self) -> Field:
-        """n or V."""
+        """The density n of both spins together, or the potential V that both feel."""
         return self.parts[DENSITY]
 
     @property
     def spin(self) -> Field | None:
-        """m = n↑ − n↓ or B, if there is spin."""
+        """The spin density m = n↑ − n↓, or the spin potential B. None without spin."""
         return self.parts.get(SPIN + DENSITY)
 
     @property
@@ -96,7 +96,7 @@ class Parts:
         return list(self.parts.values())
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Self:
-        """`Field.map` of each part. Other `Parts`, also in a list, stand for their matching one."""
+        """Map each part. A `Parts` argument, even in a list, gives its part of the same name."""
         return type(self)(
             {
                 name: part.map(function, *(_part_of(argument, name) for argument in arguments))
@@ -105,12 +105,12 @@ class Parts:
         )
 
     def on_grid(self, change: Callable[[Field], Field]) -> Self:
-        """With this change made to each function on the grid. The matrices stay as they are."""
+        """A copy with `change` applied to each part on the grid, but not to the atoms' matrices."""
         parts = self.parts.items()
         return type(self)({key: change(part) if is_on_grid(key) else part for key, part in parts})
 
     def __or__(self, other: Self) -> Self:
-        """The parts of both. Where both have one, that of `other`."""
+        """The union of both sets of parts. Where a name is in both, the right-hand part wins."""
         return type(self)({**self.parts, **other.parts})
 
 
@@ -121,12 +121,12 @@ class Potential(Parts):
 
 
 class Density(Parts):
-    """All that the energy needs to know of the orbitals."""
+    """The sums over orbitals on which the energy's terms depend: n, and perhaps τ or matrices."""
 
     _share_of_a_spin = 0.5
 
     def energy_in(self, potential: Potential, point_volume: float) -> Lazy:
-        """∫ V n, and likewise for each further part of the potential."""
+        """The density's energy in the potential: ∫ V n, plus the like for each further part."""
         energies = []
         for name in (DENSITY, *potential.further_names):
             if factors := potential.named(name):

@@ -1,4 +1,4 @@
-"""What the faces of its box may have done to a finished calculation."""
+"""Warnings that the boundary of the box may have spoilt a finished calculation."""
 
 import math
 from typing import NamedTuple
@@ -18,19 +18,20 @@ from stdask.solvers.levels import LevelSolver
 from stdask.system.boundary import axis_names, boundary_name
 from stdask.system.grid import Grid
 
+# An open box is too small if more than this share of the particles would lie outside it.
 _EDGE_SHARE = 3e-3
-# Of the electrons: more than fragments put into a gap.
+# The highest filled level leaves out this share of the electrons: more than cuts put into a gap.
 _TOP_SHARE = 3e-3
-# Of the mean: a plane with fewer electrons may lie in vacuum.
+# A grid plane may lie in vacuum if it has less than this share of the mean plane's electrons.
 _EMPTY_PLANE = 0.03
 # A supercell's dipole is sizeable from this step of a slab's potential, or this energy per atom.
 _SIZEABLE_STEP, _SIZEABLE_ENERGY = 0.1 / Hartree, 0.01 / Hartree
-# A step must be so many times as large while it may still be a residual of the loop.
+# Before convergence the step must be this many times as large, for it may be the loop's error.
 _BEFORE_CONVERGENCE = 3.0
 
 
 class ImageDipole(NamedTuple):
-    """What the images of a supercell's dipole do, in words, and the boundary that has none."""
+    """The effect of a dipole's periodic images, in words, and the boundary that removes them."""
 
     effect: str
     boundary: str
@@ -39,8 +40,8 @@ class ImageDipole(NamedTuple):
 def boundary_doubts(calculation: Calculation, last: Iteration) -> list[str]:
     setup = calculation.setup
     if all(setup.grid.pbc):
-        found = image_dipole(calculation, last) if last.record.converged else None
-        return [f'{found.effect}; set system.boundary = "{found.boundary}"'] if found else []
+        dipole = image_dipole(calculation, last) if last.record.converged else None
+        return [f'{dipole.effect}; set system.boundary = "{dipole.boundary}"'] if dipole else []
     return _field_doubts(calculation, last) or _edge_doubts(setup, last, calculation.executor)
 
 
@@ -74,16 +75,16 @@ def _field_doubts(calculation: Calculation, last: Iteration) -> list[str]:
 
 
 def image_dipole(calculation: Calculation, last: Iteration) -> ImageDipole | None:
-    """None unless a periodic cell has vacuum, and a sizeable dipole across it."""
+    """The effect of a sizeable dipole across a periodic cell's vacuum, or None if there is none."""
     setup, runner = calculation.setup, calculation.executor
     grid, ions, structure = setup.grid, setup.ions, setup.structure
     is_neutral = setup.interaction.direct and not setup.settings.system.charge
     if not (ions and structure and is_neutral and all(grid.pbc)) or setup.interaction.solvent:
         return None
-    # The loop's output is not screened, and in a metal has a dipole long after its input has none.
+    # The input density counts: a metal's unscreened output keeps a false dipole far longer.
     planes = electrons_by_plane(last.state.density.total, grid, runner)
-    # The atoms' own test sorts them, which is slow for millions.
-    if all(one.min() > _EMPTY_PLANE * one.mean() for one in planes):
+    # The density is asked first, because `vacuum_axes` sorts the atoms, which is slow for millions.
+    if all(profile.min() > _EMPTY_PLANE * profile.mean() for profile in planes):
         return None
     if not (axes := structure.vacuum_axes):
         return None
@@ -92,7 +93,7 @@ def image_dipole(calculation: Calculation, last: Iteration) -> ImageDipole | Non
     # In a thin vacuum, the electrons of the emptiest plane could be counted on either side.
     lengths = grid.plane_spacing * grid.shape
     size = max(size - sum(abs(planes[axis]).min() * lengths[axis] for axis in axes), 0.0)
-    # What the dipole gains from its images, for about equal lengths along these axes.
+    # The energy that the dipole gains from its images, if the vacuum axes are about equally long.
     energy = 2 * math.pi * size**2 / (len(axes) * grid.volume)
     step = 4 * math.pi * size * lengths[axes[0]] / grid.volume
     has_levels = isinstance(calculation.problem.solver, LevelSolver)
@@ -109,7 +110,7 @@ def image_dipole(calculation: Calculation, last: Iteration) -> ImageDipole | Non
 
 
 def _faces(block: Array, region: Region, grid: Grid) -> list[Array]:
-    """Those of a chunk that are open faces of the box."""
+    """The block's values on each of its faces that is also an open face of the box."""
     return [
         block.take(face, axis)
         for axis, (part, length) in enumerate(zip(region, grid.shape, strict=True))

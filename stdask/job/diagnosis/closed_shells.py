@@ -13,13 +13,14 @@ from stdask.structures.molecules import bonds_of
 from stdask.system.elements import NONMETALS
 from stdask.system.grid import Grid
 
-# Hirshfeld leaves an ion about half of its charge. At one, the rounding would be a toss.
+# A group's count may be rounded by this many electrons. Hirshfeld's shares miss about half of an
+# ion's charge, and a count that is off by a whole electron lies midway between two even numbers.
 _LARGEST_ROUNDING = 0.8
 _CARBON = 6
 
 
 def closed_shell_electrons(populations: Array, ions: Ions, grid: Grid) -> int | None:
-    """From each atom's electrons. None if some group's are unclear, as a metal ion's always are."""
+    """The electron count of closed shells, from each atom's. None with metals or if unclear."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -34,7 +35,7 @@ def closed_shell_electrons(populations: Array, ions: Ions, grid: Grid) -> int | 
     graph = coo_array((np.ones(np.sum(~is_cut)), bonds[~is_cut].T), shape=(len(ions),) * 2)
     count, groups = connected_components(graph, directed=False)
 
-    # A cut bond leaves one electron on either side, and the others are paired.
+    # A cut bond leaves one electron on either side. All other electrons of a group are paired.
     single = np.bincount(groups[bonds[is_cut]].ravel(), minlength=count)
     paired = np.bincount(groups, populations) - single
     rounded = 2 * np.rint(paired / 2)

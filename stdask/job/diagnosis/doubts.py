@@ -1,4 +1,4 @@
-"""What a finished calculation should be doubted for."""
+"""Warnings that the result of a finished calculation may be wrong."""
 
 from stdask.errors import RunError
 from stdask.job.calculation import Calculation
@@ -11,27 +11,27 @@ from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
 
 _NEGATIVE_SHARE = 0.01
-# In bohr⁻³. Around molecules, ions and metals it is at most 0.0015.
+# The most electrons per bohr³ in a solvent. Around molecules, ions and metals it has up to 0.0015.
 _DENSEST_IN_SOLVENT = 3e-3
 
 
 def doubts(calculation: Calculation, last: Iteration) -> list[str]:
-    setup, record, found = calculation.setup, last.record, []
+    setup, record, notes = calculation.setup, last.record, []
     if record.negative_charge > _NEGATIVE_SHARE * record.particles:
-        found.append(
+        notes.append(
             f"the density is negative in places, by {record.negative_charge / record.particles:.1%}"
             " of the particle number; the factorization is poor for this potential"
         )
     if record.converged:
-        found += setup.description.doubts(record.diagnostics)
+        notes += setup.description.doubts(record.diagnostics)
         if (setup.revisions or {}).get("method.smearing", 0) > NARROW_WIDTH:
-            found.append(
+            notes.append(
                 f"the loop settled only in a smearing of {setup.settings.method.smearing:g} "
                 "hartree; take zero_smearing_energy, and compare it with care"
             )
         if setup.description.may_miscount(record.diagnostics):
-            found += _charge_doubts(setup, last, calculation.executor)
-    return found + _solvent_doubts(calculation, last) + boundary_doubts(calculation, last)
+            notes += _charge_doubts(setup, last, calculation.executor)
+    return notes + _solvent_doubts(calculation, last) + boundary_doubts(calculation, last)
 
 
 def _solvent_doubts(calculation: Calculation, last: Iteration) -> list[str]:

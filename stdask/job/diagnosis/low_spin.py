@@ -19,11 +19,11 @@ from stdask.setup.setup import Setup
 from stdask.solvers.levels import LevelMethod, LevelSolver
 from stdask.system.elements import MAGNETIC
 
-# In Bohr magnetons: the second start of each magnetic atom, and the least change of state.
+# Each magnetic atom's second start in Bohr magnetons. A smaller change of ∫|m| is no new state.
 _SMALL_MOMENT = 0.3
 # A crystal that keeps less than this share of its starting moments may be better off without any.
 _KEPT_SHARE = 0.4
-# The energy errs by the residual's square, so this one tells two states apart within some meV.
+# The trial stops at this residual. The energy errs by its square, which leaves some meV.
 _RESIDUAL, _MOST_ITERATIONS = 1e-3, 30
 _LEAST_GAIN = 0.01 / Hartree
 
@@ -31,20 +31,20 @@ _LEAST_GAIN = 0.01 / Hartree
 def lower_spin(
     calculation: Calculation, last: Iteration
 ) -> tuple[Revision, Setup, Iteration] | None:
-    """The revision to small moments with its set-up and its solution, if that lies below `last`."""
+    """Try small starting moments. If they end below `last`: the revision, set-up and solution."""
     setup = calculation.setup
     if not _may_lie_lower(setup, _moment(last)):
         return None
     assert setup.ions and setup.revisions is not None
     magnets = [species.symbol for species in setup.ions.species if species.symbol in MAGNETIC]
     keys: dict[str, object] = {"system.magnetic_moments": dict.fromkeys(magnets, _SMALL_MOMENT)}
-    if "method.metal" in setup.revisions:  # That verdict was on the magnet's levels.
+    if "method.metal" in setup.revisions:  # That revision rested on the high spin's levels.
         keys["method.metal"] = None
         keys |= {"method.smearing": NARROW_WIDTH} if "method.smearing" in setup.revisions else {}
-    other = revised(setup, keys)
+    low_setup = revised(setup, keys)
     # The first run has prepared the basis, which the second takes over.
     trial = Calculation.of(
-        replace(other, method=other.method.in_basis_of(setup.method)),
+        replace(low_setup, method=low_setup.method.in_basis_of(setup.method)),
         calculation.layout,
         calculation.executor,
         calculation.advance,
@@ -53,17 +53,17 @@ def lower_spin(
     low = next((step for step in iterations if step.record.residual < _RESIDUAL), None)
     if low is None or abs(_moment(low) - _moment(last)) < _SMALL_MOMENT:
         return None
-    # Energies on different k-points compare only if each mesh suits its state.
+    # If the trial has lost a metal's k-points, its energy is reliable only where it has a gap.
     solver = trial.problem.solver
     assert isinstance(solver, LevelSolver)
-    is_alike = other.settings.method == setup.settings.method
+    is_alike = low_setup.settings.method == setup.settings.method
     if not (is_alike or solver.fermi_edge(low.state.solver).gap >= LEAST_GAP):
         return None
-    gain = _energy(last, setup) - _energy(low, other)
+    gain = _energy(last, setup) - _energy(low, low_setup)
     if gain < _LEAST_GAIN:
         return None
     cause = f"a start from small moments ends {gain * Hartree:.2g} eV lower"
-    return Revision(keys, cause), other, low
+    return Revision(keys, cause), low_setup, low
 
 
 def _may_lie_lower(setup: Setup, moment: float) -> bool:

@@ -2,6 +2,7 @@
 
 The set-up guesses from the atoms alone. It cannot know that O₂ is a triplet, that TiN is a metal,
 or that a slab is polar. A revision gives such a key the value that the user would have given it.
+No script fits the thresholds below; workflows/validation/gallery.py checks what they decide.
 """
 
 import math
@@ -28,26 +29,25 @@ from stdask.system.elements import OPEN_2P_SHELLS, OPEN_D_SHELLS
 
 # The levels are judged at this residual, or after so many iterations if the loop is slower.
 _ROUGH_RESIDUAL, _ROUGH_ITERATIONS = 2e-3, 12
-# Exchange can overcome this gap on a single atom, and less the more atoms an orbital is spread on.
+# Exchange can overcome this gap on one atom, and 1/√N of it in a molecule of N heavy atoms.
 _EXCHANGE = 2 / Hartree
-# In states per hartree at μ: somewhat fewer than those of one half-filled orbital.
+# An open shell has this density of states at μ: 2.5 per eV, a bit below one half-filled orbital's.
 _OPEN_ORBITAL = 2.5 * Hartree
-# Those of a zigzag edge of graphene are more, and those of a Dirac point on the mesh fewer.
+# The threshold in 2p elements: graphene's zigzag edge has more states, and a Dirac point fewer.
 _OPEN_EDGE = 2.0 * Hartree
-# And for each atom with compact orbitals: about half of what Stoner's criterion asks of a magnet.
+# A metal's threshold per atom with open d or 2p shells: about half of Stoner's criterion.
 _STONER_STATES = 1.2 * Hartree
-# Matter in which this share of the atoms has compact orbitals mostly has a wide gap.
+# Matter in which this share of the atoms has open d or 2p shells mostly has a wide gap.
 _COMPACT_SHARE = 0.2
-# Fewer distinct k-points can show a gap in a metal.
+# On fewer distinct k-points than this, even a metal can show a gap.
 _LEAST_KPOINTS = 4
-# A gap is this wide before it undoes the verdict that there is none.
+# A gap must be this wide to undo an earlier revision to `metal = true`.
 _CLEAR_GAP = 0.4 / Hartree
-# A loop has stalled if so many iterations have not cut its residual to a third.
-_PATIENCE, _PROGRESS = 20, 3.0
-_WIDENING = 4.0
+# If 20 iterations have not cut the residual threefold, the smearing is widened fourfold.
+_PATIENCE, _PROGRESS, _WIDENING = 20, 3.0, 4.0
 # A loop that stalls below this residual has met its rounding, and no smearing would help.
 _NOISY_RESIDUAL = 1e-4
-# In hartree per atom: 1 meV.
+# The energy tolerance for an open shell that keeps turning, in hartree per atom: 1 meV.
 _SETTLED_ENERGY = 3.7e-5
 
 
@@ -70,18 +70,18 @@ def revise(calculation: Calculation, last: Iteration) -> tuple[Revision, Setup] 
 def _wanted(calculation: Calculation, last: Iteration) -> Iterator[Revision]:
     setup, solver, records = calculation.setup, calculation.problem.solver, last.state.records
     if isinstance(solver, LevelSolver):
-        yield from _of_stall(setup, records[last.mixed_since :])
+        yield from _stall_revisions(setup, records[last.mixed_since :])
     if _is_time_to_judge(records):
-        yield from _of_boundary(calculation, last)
+        yield from _boundary_revisions(calculation, last)
         if isinstance(solver, LevelSolver):
             edge = solver.fermi_edge(last.state.solver)
-            yield from _of_spin(setup, edge)
-            yield from _of_matter(setup, edge)
-            yield from _of_opened_gap(calculation, last, edge)
+            yield from _spin_revisions(setup, edge)
+            yield from _matter_revisions(setup, edge)
+            yield from _opened_gap_revisions(calculation, last, edge)
 
 
 def _is_time_to_judge(records: Sequence[Record]) -> bool:
-    """Once as soon as the levels mean something, and once more at the end."""
+    """Whether the last iteration has converged, or is the first with roughly settled levels."""
     are_rough = [
         record.residual < _ROUGH_RESIDUAL or number >= _ROUGH_ITERATIONS
         for number, record in enumerate(records, 1)
@@ -89,21 +89,21 @@ def _is_time_to_judge(records: Sequence[Record]) -> bool:
     return records[-1].converged or (are_rough[-1] and not any(are_rough[:-1]))
 
 
-def _is_open(setup: Setup, key: str) -> bool:
+def _is_unset(setup: Setup, key: str) -> bool:
     return bool(setup.given and setup.given.leaves_open(key))
 
 
-def _of_boundary(calculation: Calculation, last: Iteration) -> Iterator[Revision]:
+def _boundary_revisions(calculation: Calculation, last: Iteration) -> Iterator[Revision]:
     # A given grid or start belongs to the periodic cell.
     keys = ("system.boundary", "grid.shape", "scf.start")
-    may_change = all(_is_open(calculation.setup, key) for key in keys)
-    if may_change and (found := image_dipole(calculation, last)):
-        yield Revision({"system.boundary": found.boundary}, found.effect)
+    may_change = all(_is_unset(calculation.setup, key) for key in keys)
+    if may_change and (dipole := image_dipole(calculation, last)):
+        yield Revision({"system.boundary": dipole.boundary}, dipole.effect)
 
 
-def _of_spin(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
+def _spin_revisions(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
     ions, fermions = setup.ions, setup.fermions
-    if fermions.spin or not (ions and _is_open(setup, "system.spin")):
+    if fermions.spin or not (ions and _is_unset(setup, "system.spin")):
         return
     if setup.structure and states_spin(setup.settings, setup.structure):  # a singlet
         return
@@ -122,7 +122,7 @@ def _of_spin(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
 
 
 def _has_open_fragment(setup: Setup, edge: FermiEdge) -> bool:
-    """Whether cut matter with a wide gap has an open shell. Cuts put levels into a narrow gap."""
+    """Whether fragments show an open shell. Only a wide gap counts: cuts fill a narrow one."""
     ions, structure = setup.ions, setup.structure
     assert ions and structure
     if ions.among(OPEN_D_SHELLS | OPEN_2P_SHELLS).mean() < _COMPACT_SHARE:
@@ -134,10 +134,10 @@ def _has_open_fragment(setup: Setup, edge: FermiEdge) -> bool:
 
 
 def _least_open_states(edge: FermiEdge, ions: Ions, compact: int) -> float:
-    """The states at μ from which a crystal may polarise, if so many atoms have compact orbitals.
+    """The density of states at μ above which a crystal may polarise.
 
-    Without any, a defect such as silicon's vacancy pairs its electrons by distorting, and a high
-    spin would keep a relaxation from finding that.
+    `compact` counts the atoms with open d or 2p shells. Without any, a defect such as silicon's
+    vacancy pairs its electrons by distorting, which a high spin would hide from a relaxation.
     """
     if edge.gap >= LEAST_GAP:
         return math.inf
@@ -149,10 +149,10 @@ def _least_open_states(edge: FermiEdge, ions: Ions, compact: int) -> float:
     return min(stoner, _OPEN_ORBITAL) if edge.is_doped(len(ions)) else stoner
 
 
-def _of_matter(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
-    atoms, has_own_mesh = setup.atom_count, not _is_open(setup, "method.kpoints")
-    has_own_smearing = not _is_open(setup, "method.smearing")
-    if not _is_open(setup, "method.metal") or (has_own_mesh and has_own_smearing):
+def _matter_revisions(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
+    atoms, has_own_mesh = setup.atom_count, not _is_unset(setup, "method.kpoints")
+    has_own_smearing = not _is_unset(setup, "method.smearing")
+    if not _is_unset(setup, "method.metal") or (has_own_mesh and has_own_smearing):
         return
     if setup.fermions.is_metal:
         is_sampled = edge.mesh and len(edge.mesh.kpoints) >= _LEAST_KPOINTS and not has_own_mesh
@@ -170,10 +170,10 @@ def _of_matter(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
         yield Revision(keys, "there is no gap at mu")
 
 
-def _of_opened_gap(
+def _opened_gap_revisions(
     calculation: Calculation, last: Iteration, edge: FermiEdge
 ) -> Iterator[Revision]:
-    """A distorted semiconductor regains its gap as it relaxes. This verdict is then final."""
+    """Undo a revision to `metal = true` for good, if a gap has opened as the atoms relaxed."""
     was_revised = (calculation.setup.revisions or {}).get("method.metal")
     if was_revised and last.record.converged and edge.gap > _CLEAR_GAP:
         gap = FixedPotential.of_run(calculation, last).gap()  # The mesh may miss a Dirac point.
@@ -181,18 +181,18 @@ def _of_opened_gap(
             yield Revision({"method.metal": False}, "a gap has opened")
 
 
-def _of_stall(setup: Setup, records: Sequence[Record]) -> Iterator[Revision]:
-    """Levels that keep crossing at μ settle only in a broader smearing."""
+def _stall_revisions(setup: Setup, records: Sequence[Record]) -> Iterator[Revision]:
+    """Remedies for a stalled loop: stopping by the energy, or a broader smearing."""
     if len(records) <= _PATIENCE or records[-1].converged:
         return
     residuals, width = [record.residual for record in records], setup.settings.method.smearing
     if _PROGRESS * (least := min(residuals[-_PATIENCE:])) <= min(residuals[:-_PATIENCE]):
         return
-    is_rule_open = _is_open(setup, "scf.tolerance") and _is_open(setup, "scf.energy_tolerance")
+    is_rule_open = _is_unset(setup, "scf.tolerance") and _is_unset(setup, "scf.energy_tolerance")
     if setup.level_method.breaks_symmetry and least < _ROUGH_RESIDUAL and is_rule_open:
         cause = "the orbitals of an open shell keep turning, which changes no energy"
         yield Revision({"scf.energy_tolerance": _SETTLED_ENERGY}, cause)
-    may_widen = _is_open(setup, "method.smearing") or "method.smearing" in (setup.revisions or ())
+    may_widen = _is_unset(setup, "method.smearing") or "method.smearing" in (setup.revisions or ())
     if may_widen and width < BROAD_WIDTH and least > _NOISY_RESIDUAL:
         broader = min(_WIDENING * width, BROAD_WIDTH)
         yield Revision({"method.smearing": broader}, "the levels at mu do not settle")

@@ -14,26 +14,27 @@ from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid
 from stdask.system.lattice import cell_heights, gaps_between_layers, lattice_rotations, reduction
 
-# How thick the supercell is, in bond lengths. So a cell keeps its mesh along an equation of state.
-# A metal's grows as its smearing falls. workflows/validation/defaults.py measures what they leave.
-# Gaps narrow down the periodic table, so each reach holds from an atomic number on.
+# A reach is the supercell's thickness in bond lengths, so that scaling a cell keeps its mesh.
+# gallery.py and defaults.py in workflows/validation/ measure the errors that the reaches leave.
+# Gaps narrow down the periodic table, so each of these holds from an atomic number on.
 _GAP_REACHES = {Gap.WIDE: {1: 5.9, 29: 7.5}, Gap.NARROW: {1: 8.9, 11: 11.4, 31: 13.5}}
-_CHAIN_REACH = 10.5
-# A cell this thick has Γ for its mesh, since the next would cost ten times as much. Where that is
-# too little, `offsets_beside_gamma` adds points whose orbitals are real.
+_CHAIN_REACH = 10.5  # for insulators with straight bridges between metal atoms, such as SrTiO₃
+# A cell this many bonds thick gets Γ alone, since the next mesh would cost ten times as much. Where
+# Γ is too little, `offsets_beside_gamma` adds points whose orbitals are real.
 _GAMMA_REACHES = {Gap.WIDE: 7.4, Gap.NARROW: 8.9}
 # In a cube, the errors of an even mesh partly cancel, and this share of the thickness serves.
 _SHARE_IN_A_CUBE = 0.79
-_METAL_REACH, _AT_SMEARING, _METAL_REACHES = 19.4, 0.01, (8.9, 22.0)
-# In bohr: shorter bonds count as this long, and molecules need the second thickness.
+# A metal's reach at a smearing of 0.01 hartree, and its limits at other smearings.
+_METAL_REACH, _AT_SMEARING, _METAL_REACH_LIMITS = 19.4, 0.01, (8.9, 22.0)
+# Bonds count as at least 4 bohr long. Molecular matter needs a supercell of 21 bohr.
 _SHORTEST_BOND, _MOLECULAR_THICKNESS = 4.0, 21.0
-# A model is scaled to aluminium by its Fermi wave number.
+# A model's reach. Its bond is aluminium's in bohr, scaled by the ratio of the Fermi wave numbers.
 _MODEL_REACH, _METAL_BOND, _METAL_WAVE_NUMBER = 13.8, 5.4, 0.9
-# A density matrix falls more slowly in fewer dimensions.
+# Factors on a model's reach, since a density matrix falls more slowly in fewer dimensions.
 _REACH_BY_DIMENSION = {1: 8.0, 2: 2.0, 3: 1.0}
-# In bohr: layers this far apart hardly feel each other's phase, if adsorbates leave half as much.
-_VACUUM, _AMPLE = 10.0, 20.0
-# A mesh may have so many times the points, if it then has the symmetry of the lattice.
+# Layers this many bohr apart need no k-points between them, if adsorbates leave half of the gap.
+_VACUUM = 10.0
+# A mesh with the lattice's symmetry is preferred, even if it has this many times the points.
 _WORTH_OF_SYMMETRY = 2.0
 
 
@@ -41,12 +42,12 @@ def default_mesh(fermions: Fermions, smearing: float) -> Shape:
     grid, ions = fermions.grid, fermions.ions
     if not any(grid.pbc):
         return (1,) * grid.dimension
-    if not all(grid.pbc):  # as for a supercell with ample vacuum
-        longer = grid.cell * np.where(grid.pbc, 1, 1 + _AMPLE / cell_heights(grid.cell))[:, None]
-        supercell = replace(fermions, grid=replace(grid, cell=longer, pbc=PERIODIC))
+    if not all(grid.pbc):  # An open box gets the mesh of a supercell with ample vacuum.
+        stretch = np.where(grid.pbc, 1, 1 + 2 * _VACUUM / cell_heights(grid.cell))[:, None]
+        supercell = replace(fermions, grid=replace(grid, cell=grid.cell * stretch, pbc=PERIODIC))
         return tuple(np.where(grid.pbc, default_mesh(supercell, smearing), 1).tolist())
     if not ions:
-        return _of_model(grid, _METAL_WAVE_NUMBER / fermions.wave_number, smearing)
+        return _model_mesh(grid, _METAL_WAVE_NUMBER / fermions.wave_number, smearing)
     # The cell whose lattice planes lie farthest apart is the same however skewed the given one is.
     change = reduction(np.linalg.inv(grid.cell).T)
     cell = np.linalg.inv(change.T) @ grid.cell
@@ -64,7 +65,8 @@ def offsets_beside_gamma(fermions: Fermions) -> Offsets:
     """The points on the zone's edge that a large semiconductor needs, if its mesh is Γ alone.
 
     Γ leaves 2.3 meV per atom in a cube of 512 silicon atoms, and 6 in germanium. Three more points
-    cancel all images of the cell but those of one kind, which is chosen to lie farthest away.
+    cancel every image of the cell except those whose lattice vector is even or has one chosen
+    pattern of odd components. The pattern is the one whose nearest image lies farthest away.
     """
     ions, grid = fermions.ions, fermions.grid
     if not (ions and all(grid.pbc)):
@@ -76,16 +78,16 @@ def offsets_beside_gamma(fermions: Fermions) -> Offsets:
     if heights.min() >= _gap_reach(matter) * max(matter.bond, _SHORTEST_BOND):
         return ()
     steps = np.array(list(product(range(-2, 3), repeat=3))) @ reduction(grid.cell)
-    lengths, kinds = np.linalg.norm(steps @ grid.cell, axis=1), steps % 2
+    lengths, odd = np.linalg.norm(steps @ grid.cell, axis=1), steps % 2
     corners = [corner for corner in product((0, 1), repeat=3) if any(corner)]
-    farthest = max(corners, key=lambda kind: lengths[(kinds == kind).all(axis=1)].min().round(3))
+    farthest = max(corners, key=lambda corner: lengths[(odd == corner).all(axis=1)].min().round(3))
     if _is_light(matter) and _is_cubic(grid.cell):
         return (farthest,)  # This one point takes silicon to 1.8 meV per atom.
     return tuple(corner for corner in corners if np.dot(corner, farthest) % 2 == 0)
 
 
 def has_finest_gapped_mesh(fermions: Fermions) -> bool:
-    """Whether it is a heavy semiconductor, whose mesh serves a semimetal too."""
+    """Whether the matter is a heavy semiconductor, whose mesh is fine enough for a semimetal."""
     assert fermions.ions
     matter = Matter.of(fermions.ions, fermions.grid.cell, is_metal=False)
     return matter.gap is Gap.NARROW and matter.heavy >= max(_GAP_REACHES[Gap.NARROW])
@@ -94,8 +96,8 @@ def has_finest_gapped_mesh(fermions: Fermions) -> bool:
 def _counts(matter: Matter, heights: Array, smearing: float, is_cubic: bool) -> Array:
     bond = max(matter.bond, _SHORTEST_BOND)
     if matter.gap is Gap.NONE:
-        # Its error swings with the count, so a little more is no better than a little less.
-        return np.maximum(np.rint(metal_reach(_METAL_REACH, smearing) * bond / heights), 1)
+        # A metal's error swings with the count, so rounding up would be no better than down.
+        return np.maximum(np.rint(_metal_reach(_METAL_REACH, smearing) * bond / heights), 1)
     if matter.gap is Gap.WIDE and matter.bond < MOLECULAR_BOND:
         return np.ceil(_MOLECULAR_THICKNESS / heights)
     if heights.min() >= _GAMMA_REACHES[matter.gap] * bond:
@@ -126,23 +128,22 @@ def _is_cubic(cell: Array) -> bool:
     return not _is_oblique(cell) and bool(np.ptp(heights) < SLIGHT_STRAIN * heights.max())
 
 
-def metal_reach(usual: float, smearing: float) -> float:
+def _metal_reach(usual: float, smearing: float) -> float:
     sharpness = math.sqrt(_AT_SMEARING / max(smearing, 1e-12))
-    return float(np.clip(usual * sharpness, *_METAL_REACHES))
+    return float(np.clip(usual * sharpness, *_METAL_REACH_LIMITS))
 
 
-def _of_model(grid: Grid, scale: float, smearing: float) -> Shape:
-    bonds = metal_reach(_MODEL_REACH, smearing * scale**2) * _REACH_BY_DIMENSION[grid.dimension]
+def _model_mesh(grid: Grid, scale: float, smearing: float) -> Shape:
+    bonds = _metal_reach(_MODEL_REACH, smearing * scale**2) * _REACH_BY_DIMENSION[grid.dimension]
     counts = np.ceil(bonds * scale * _METAL_BOND / cell_heights(grid.cell)).astype(int)
     return tuple((counts if grid.orthogonal else counts | 1).tolist())
 
 
 def _on_given_axes(counts: Array, change: Array, cell: Array, is_bulk: bool) -> Shape:
-    """The least mesh that cancels the lattice vectors which `counts` does in the changed cell."""
-    if (np.abs(change).sum(axis=1) == 1).all():
-        own = counts @ np.abs(change)
-    else:
-        own = np.full(3, counts.max())
+    """The cheapest mesh along `cell`'s axes that is as good as `counts` in the reduced cell."""
+    only_permutes = (np.abs(change).sum(axis=1) == 1).all()
+    safe = counts @ np.abs(change) if only_permutes else np.full(3, counts.max())
+    # A mesh must cancel every lattice vector inside the supercell of `counts`.
     inside = np.indices(2 * counts - 1).reshape(3, -1).T + 1 - counts
     vectors = inside[inside.any(axis=1)] @ np.rint(np.linalg.inv(change.T)).astype(int)
     rotations, heights = lattice_rotations(cell, SLIGHT_STRAIN / 10), cell_heights(cell)
@@ -154,4 +155,4 @@ def _on_given_axes(counts: Array, change: Array, cell: Array, is_bulk: bool) -> 
         is_symmetric = keeps_supercell(mesh, rotations).all()
         return math.prod(mesh) * (1 if is_symmetric else _WORTH_OF_SYMMETRY)
 
-    return min([tuple(own.tolist()), *product(sorted(set(counts.tolist())), repeat=3)], key=cost)
+    return min([tuple(safe.tolist()), *product(sorted(set(counts.tolist())), repeat=3)], key=cost)

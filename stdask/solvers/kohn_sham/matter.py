@@ -1,4 +1,4 @@
-"""What kind of matter a crystal is, as far as its atoms tell. Adsorbates do not count."""
+"""A guess from the atoms alone: metal, semiconductor or insulator. Adsorbates do not count."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -21,26 +21,27 @@ from stdask.system.structure import Structure
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-# Foreign atoms decide the kind of matter from this share on, unless they leave the second share of
-# the others without a foreign neighbour, as on a surface.
+# A group of elements makes up the matter if under 30% of the atoms are foreign to it, or if 25% of
+# its atoms have no foreign neighbour, as in a covered slab. workflows/validation/gallery.py checks
+# the defaults that follow from this file's thresholds.
 _FOREIGN_SHARE, _UNTOUCHED_SHARE = 0.3, 0.25
 # A neighbour lies within this multiple of the shortest bond.
 _CONTACT = 1.15
-# In bohr: shorter bonds are those of molecules, and longer ones count as the second length.
+# Bonds shorter than 3 bohr belong to molecules. No bond counts as longer than 6.5 bohr.
 MOLECULAR_BOND, _LONGEST_BOND = 3.0, 6.5
 _SAMPLED_ATOMS = 500
 # A covalent bond is up to this multiple of the covalent diameter.
 _BOND_STRETCH = 1.15
-# A bridge is straight below this cosine, at 150°. From this share of the atoms on, bridges count.
+# A bridge is straight beyond 150°, whose cosine this is. Chains need 15% of the atoms as bridges.
 _STRAIGHT, _BRIDGE_SHARE = -0.87, 0.15
-# From so many atoms on, a metal's smearing costs a particle less than 3 meV per atom.
+# In a metal particle of this many atoms or more, a metal's smearing costs under 3 meV per atom.
 _METAL_PARTICLE = 40
-# Shares of the atoms in organic matter.
+# The least share of hydrogen, and the largest share of metals, among the atoms of organic matter.
 _LEAST_HYDROGEN, _MOST_METAL = 0.3, 0.03
 
 
 class Gap(Enum):
-    """How fast the density matrix falls off."""
+    """The kind of band gap, which sets how fast the density matrix falls off."""
 
     NONE = "metal"
     NARROW = "semiconductor"
@@ -49,20 +50,20 @@ class Gap(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Matter:
-    """The atoms that carry the bands, and their gap."""
+    """The atoms that carry the bands, which excludes adsorbates, and their likely kind of gap."""
 
     gap: Gap
     positions: Array
     bond: float
-    """The median distance from one of them to the next."""
+    """The median distance from such an atom to the nearest other, in bohr."""
     heavy: int
-    """The atomic number that a quarter of them reach, so that no impurity decides it."""
+    """The atomic number that a quarter of these atoms reach, so that no impurity decides it."""
     has_chains: bool = False
-    """Whether straight bridges link its metal atoms, as in a perovskite. Bands follow them far."""
+    """Whether straight bridges link the metal atoms, as in a perovskite, and carry bands far."""
 
     @classmethod
     def of(cls, ions: Ions, cell: Array, is_metal: bool | None = None) -> "Matter":
-        """`is_metal` overrules what the atoms suggest."""
+        """Classify the ions in this cell. `is_metal`, if given, overrules what they suggest."""
         short = reduction(cell) @ cell
         positions = ions.positions @ np.linalg.inv(short) % 1 @ short
         metals = ~ions.among(NONMETALS)
@@ -70,24 +71,23 @@ class Matter:
 
         def among(chosen: Array | slice, gap: Gap, has_chains: bool = False) -> "Matter":
             bonds = np.minimum(_nearest(positions[chosen], None, short), _LONGEST_BOND)
-            # By volume, so that the many short bonds of an adsorbed molecule weigh little.
+            # Bonds are weighted by volume, so that an adsorbed molecule's short ones count little.
             bond = np.quantile(bonds, 0.5, weights=bonds**3, method="inverted_cdf")
             heavy = np.quantile(numbers[chosen], 0.75, method="higher")
             return cls(gap, positions[chosen], float(bond), int(heavy), has_chains)
 
         if _is_made_of(metals, positions, short):
             return among(metals, Gap.NARROW if is_metal is False else Gap.NONE)
-        others = ~ions.among(OF_WIDE_GAPS)
-        if _is_made_of(others, positions, short) or _is_network(
-            others & ~metals, positions, numbers, short
-        ):
-            return among(others, Gap.NONE if is_metal else Gap.NARROW)
+        narrow = ~ions.among(OF_WIDE_GAPS)
+        is_narrow = _is_made_of(narrow, positions, short)
+        if is_narrow or _is_network(narrow & ~metals, positions, numbers, short):
+            return among(narrow, Gap.NONE if is_metal else Gap.NARROW)
         has_chains = bool(metals.any()) and _has_chains(metals, positions, short)
         return among(slice(None), Gap.NONE if is_metal else Gap.WIDE, has_chains)
 
 
 def looks_metallic(fermions: Fermions) -> bool:
-    """By the atoms alone. A small particle of a metal has single levels, like a molecule."""
+    """Whether the atoms alone suggest a metal. A small metal particle counts as a molecule."""
     ions = fermions.ions
     assert ions
     if fermions.is_isolated and len(ions) < _METAL_PARTICLE:
@@ -98,13 +98,14 @@ def looks_metallic(fermions: Fermions) -> bool:
 def _is_made_of(chosen: Array, positions: Array, cell: Array) -> bool:
     if chosen.mean() > 1 - _FOREIGN_SHARE or not chosen.any():
         return bool(chosen.any())
-    own, foreign = (_nearest(positions[chosen], one, cell) for one in (None, positions[~chosen]))
-    untouched = (own > MOLECULAR_BOND) & (foreign > _CONTACT * own)
+    to_chosen = _nearest(positions[chosen], None, cell)
+    to_foreign = _nearest(positions[chosen], positions[~chosen], cell)
+    untouched = (to_chosen > MOLECULAR_BOND) & (to_foreign > _CONTACT * to_chosen)
     return bool(untouched.mean() >= _UNTOUCHED_SHARE)
 
 
 def _is_network(chosen: Array, positions: Array, numbers: Array, cell: Array) -> bool:
-    """Whether those atoms are heavier than carbon and bond to each other, as in silicane."""
+    """Whether the chosen atoms are many and share long covalent bonds, as silicon in silicane."""
     if chosen.mean() < _FOREIGN_SHARE:
         return False
     bond = np.median(_nearest(positions[chosen], None, cell))
@@ -113,19 +114,19 @@ def _is_network(chosen: Array, positions: Array, numbers: Array, cell: Array) ->
 
 
 def _has_chains(metals: Array, positions: Array, cell: Array) -> bool:
-    """A bridge has just two near neighbours, and it or both of them are metals."""
+    """Whether many atoms lie in line between just two neighbours, where it or both are metals."""
     sample = _sample(len(positions))
     points = _with_images(positions, cell)
-    distances, found = _tree(points).query(positions[sample], k=[2, 3, 4])
-    first, second = (points[found[:, n]] - positions[sample] for n in (0, 1))
+    distances, neighbours = _tree(points).query(positions[sample], k=[2, 3, 4])
+    first, second = (points[neighbours[:, n]] - positions[sample] for n in (0, 1))
     is_straight = (first * second).sum(axis=1) < _STRAIGHT * distances[:, 0] * distances[:, 1]
     has_two = distances[:, 2] > _CONTACT * distances[:, 1]
-    links_metals = metals[sample] | metals[found[:, :2] % len(positions)].all(axis=1)
+    links_metals = metals[sample] | metals[neighbours[:, :2] % len(positions)].all(axis=1)
     return bool((is_straight & has_two & links_metals).mean() >= _BRIDGE_SHARE)
 
 
 def _nearest(positions: Array, targets: Array | None, cell: Array) -> Array:
-    """For a sample of the positions, the distance to the nearest target, or else to each other."""
+    """Sampled positions' distances to the nearest target; without targets, to their neighbours."""
     tree = _tree(_with_images(positions if targets is None else targets, cell))
     return tree.query(positions[_sample(len(positions))], k=[2 if targets is None else 1])[0][:, 0]
 
@@ -135,7 +136,7 @@ def _sample(count: int) -> Array:
 
 
 def _with_images(points: Array, cell: Array) -> Array:
-    # Among so many atoms, most have their neighbours without any image.
+    # In a large cell most atoms have their neighbours inside it, so the images are left out.
     turns = (-1, 0, 1) if len(points) < 4 * _SAMPLED_ATOMS else (0,)
     return (points + (np.array(list(product(turns, repeat=3))) @ cell)[:, None]).reshape(-1, 3)
 
@@ -147,9 +148,9 @@ def _tree(points: Array) -> "KDTree":
 
 
 def has_charged_groups(fermions: Fermions) -> bool:
-    """Whether it is organic, and has an anionic group beside another charged one, as proteins do.
+    """Whether organic matter has an anionic group and another charged one, as proteins do.
 
-    Their potentials differ by volts. A GGA then closes the gap, and moves electrons between them.
+    The groups' potentials differ by volts, so a GGA closes the gap and moves electrons among them.
     """
     ions, grid = fermions.ions, fermions.grid
     if not (ions and is_organic(fermions) and ions.among({"N"}).any()):
@@ -162,7 +163,7 @@ def has_charged_groups(fermions: Fermions) -> bool:
 
 
 def is_organic(fermions: Fermions) -> bool:
-    """Whether it looks like water or organic matter, by its elements alone."""
+    """Whether the elements are those of water or organic matter: much hydrogen, little metal."""
     if not (ions := fermions.ions):
         return False
     hydrogen, metal = ions.among({"H"}).mean(), 1 - ions.among(NONMETALS).mean()
