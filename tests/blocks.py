@@ -11,7 +11,7 @@ from stdask.solvers.trotter.survey import measure_histogram
 
 
 def final_plan(integral, grid, potential, mu):
-    """That of a loop near its end, at the default tolerance."""
+    """The plan of the time integral for a loop near its end, at the default tolerance."""
     field = Field.from_array(potential, Layout.whole(grid.shape))
     [histogram] = Threads(1).run(measure_histogram(field, grid, integral))
     return integral.plan(grid, histogram, mu, Tolerances(integral.accuracy, 2.5e-6))

@@ -30,6 +30,7 @@ def disorder(shape, seed=0, amplitude=0.15, correlation=2.0):
 
 
 def values(result):
+    """A result's density as an array. An array stands for itself."""
     return np.asarray(getattr(result, "density", result))
 
 

@@ -1,4 +1,4 @@
-"""Running the `stdask` command as a user does: in a process of its own, or more quickly in this."""
+"""Running the `stdask` command as a user does: in a new process, or faster in the test's own."""
 
 import gc
 import io
@@ -16,25 +16,26 @@ import pytest
 
 STDASK = (sys.executable, "-m", "stdask")
 MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
-# Every iteration is saved, and there are eight of them.
-SLAB = """\
+SLAB_TEMPLATE = """\
 [system]
 structure = "slab.xyz"
 [grid]
 spacing = 0.6
-chunks = [20, 20, 25]
+chunks = {chunks}
 [method]
-halo = 8
+halo = {halo}
 [scf]
 tolerance = 1e-6
 checkpoint_interval = 0
 """
+# This run takes eight iterations, and saves each of them.
+SLAB = SLAB_TEMPLATE.format(chunks=[20, 20, 25], halo=8)
 
 
-def write_slab(folder, text=SLAB):
+def write_slab(folder, text=SLAB, size=(2, 2, 6), vacuum=6):
     from ase.build import fcc100
 
-    atoms = fcc100("Al", (2, 2, 6), a=4.05, vacuum=6)
+    atoms = fcc100("Al", size, a=4.05, vacuum=vacuum)
     atoms.rattle(0.05, seed=1)
     atoms.info.clear()
     atoms.write(folder / "slab.xyz")
@@ -63,7 +64,7 @@ def stdask(*arguments, status=0, ranks=None, env=(), **options):
 
 
 def in_process(*arguments, status=0, cwd="."):
-    """As `stdask`, without the second or two that it takes to import the libraries anew."""
+    """Run the command in this process, which spares the second or two of importing it anew."""
     from stdask.cli.app import main
     from stdask.errors import StdaskWarning
 
@@ -74,7 +75,7 @@ def in_process(*arguments, status=0, cwd="."):
         redirect_stderr(err),
         patch.object(sys, "argv", ["stdask", *map(str, arguments)]),
         patch.object(warnings, "formatwarning"),
-        # Once is right for a process that ends, but here nothing would ever be freed again.
+        # The command freezes its objects, which in a process that goes on would never be freed.
         patch.object(gc, "freeze", lambda: None),
         warnings.catch_warnings(action="ignore", category=DeprecationWarning),
         pytest.raises(SystemExit) as ended,
@@ -92,7 +93,7 @@ def in_process(*arguments, status=0, cwd="."):
 
 @contextmanager
 def started(*arguments, ranks=None):
-    """A command in a process group of its own, of which nothing outlives the block."""
+    """Start the command in the background. It and its children are killed after the block."""
     with psutil.Popen(
         words(arguments, ranks),
         stdin=subprocess.DEVNULL,

@@ -1,11 +1,22 @@
-"""Structures loaded as an input would, and compared whatever their frame and order."""
+"""Structures and set-ups loaded as from an input, and a comparison of structures."""
 
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
 from stdask.input.input_file import load_settings
+from stdask.setup.resolve import resolve
 from stdask.structures.load import load_structure
+
+
+def default_tables(atoms, system=(), **method):
+    """A Kohn–Sham input in which all but the given keys have their defaults."""
+    method = {"name": "kohn-sham", **method}
+    return {"system": {"structure": atoms, **dict(system)}, "method": method}
+
+
+def resolved(atoms, system=(), **method):
+    return resolve(load_settings(default_tables(atoms, system, **method)))
 
 
 def load(structure, **keys):
@@ -23,11 +34,11 @@ def as_atoms(structure):
 
 
 def assert_same_atoms(structure, expected, tolerance=1e-4):
-    """The same cell, and the same atoms in the same places up to cell vectors, in any order."""
-    found = as_atoms(structure)
-    assert found.get_chemical_formula() == expected.get_chemical_formula()
-    assert np.abs(found.cell - expected.cell).max() < tolerance
-    offsets = found.get_scaled_positions()[:, None] - expected.get_scaled_positions()
-    distances = np.linalg.norm((offsets - offsets.round()) @ found.cell.array, axis=2)
+    """Assert the same cell, and the same atoms in any order, up to shifts by cell vectors."""
+    actual = as_atoms(structure)
+    assert actual.get_chemical_formula() == expected.get_chemical_formula()
+    assert np.abs(actual.cell - expected.cell).max() < tolerance
+    offsets = actual.get_scaled_positions()[:, None] - expected.get_scaled_positions()
+    distances = np.linalg.norm((offsets - offsets.round()) @ actual.cell.array, axis=2)
     assert distances.min(axis=0).max() < tolerance
-    assert found.numbers[distances.argmin(axis=0)].tolist() == expected.numbers.tolist()
+    assert actual.numbers[distances.argmin(axis=0)].tolist() == expected.numbers.tolist()

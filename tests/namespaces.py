@@ -19,7 +19,7 @@ PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/
 
 
 def give_up(reason):
-    """Skip the test, except in CI, where nothing may be missing."""
+    """Skip the test for what is missing, or fail it if STDASK_REQUIRE_SLURM=1, as in CI."""
     (pytest.fail if os.environ.get("STDASK_REQUIRE_SLURM") == "1" else pytest.skip)(reason)
 
 
@@ -39,7 +39,7 @@ def isolated(script, folder, **variables):
     with (
         log.open("w") as output,
         subprocess.Popen(
-            # It stays until the tests close the pipe, or die.
+            # The shell waits in `read` until the tests close the pipe, or die.
             [*UNSHARE, "bash", "-e", "-c", f"{script}\ntouch started\nread -r"],
             cwd=folder,
             env={"PATH": PATH, **variables},

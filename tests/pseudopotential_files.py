@@ -92,13 +92,13 @@ class Ion:
 
 @dataclass(frozen=True)
 class NonlocalIon(Ion):
-    """The same with Gaussian projectors from s to f, a Gaussian core and an exponential atom."""
+    """An `Ion` with Gaussian projectors from s to f, a Gaussian core and an exponential density."""
 
-    # By angular momentum, D in hartree.
+    # The projectors' matrix D in hartree, for each angular momentum.
     strengths = (((3.0, -0.8), (-0.8, 1.5)), ((2.0, 0.0), (0.0, -0.5)), ((-4.0,),), ((0.7,),))
 
     def betas(self, momentum, r):
-        """Those of Hartwigsen, Goedecker and Hutter: normalised, but not orthogonal."""
+        """The projectors of Hartwigsen, Goedecker and Hutter: normalised, but not orthogonal."""
         powers = momentum + 2 * np.arange(len(self.strengths[momentum]))[:, None]
         x = r / (0.6 * self.width)
         norm = np.sqrt(2 / gamma(powers + 1.5) / (0.6 * self.width) ** 3)
@@ -160,7 +160,7 @@ class NonlocalIon(Ion):
         return text + f"4\n{_rows(self.real(r))}{_rows(core, 0 * r)}{_rows(atom, 0 * r)}"
 
     def psp6(self):
-        """With the core only, as this format has no projectors."""
+        """A file with the core charge, but without projectors, which this format cannot hold."""
         rows = zip(EVEN_MESH, 4 * np.pi * self.core(EVEN_MESH), strict=True)
         core = "".join(columns([*row, 0, 0]) for row in rows)
         return super().psp6().replace("0 -1 0", "6 1 0") + core

@@ -8,36 +8,18 @@ from pathlib import Path
 
 import xarray as xr
 from cases import distance
-from command import wait_for
+from command import SLAB_TEMPLATE, wait_for, write_slab
 from zarr.storage import LocalStore
 
 import stdask
 
-# Every iteration is saved, and there are seven of them.
-THIN_SLAB = """\
-[system]
-structure = "slab.xyz"
-[grid]
-spacing = 0.6
-chunks = [10, 10, 24]
-[method]
-halo = 5
-[scf]
-tolerance = 1e-6
-checkpoint_interval = 0
-"""
+# This run takes seven iterations, and saves each of them.
+THIN_SLAB = SLAB_TEMPLATE.format(chunks=[10, 10, 24], halo=5)
 SAVED_ONLY_AT_A_SIGNAL = THIN_SLAB.replace("interval = 0", "interval = 1e6")
 
 
 def write_thin_slab(folder, text=THIN_SLAB):
-    from ase.build import fcc100
-
-    atoms = fcc100("Al", (1, 1, 4), a=4.05, vacuum=4)
-    atoms.rattle(0.05, seed=1)
-    atoms.info.clear()
-    atoms.write(folder / "slab.xyz")
-    (folder / "slab.toml").write_text(text)
-    return folder / "slab.toml"
+    return write_slab(folder, text, size=(1, 1, 4), vacuum=4)
 
 
 @cache

@@ -11,13 +11,12 @@ from command import in_process
 import stdask
 
 METHOD = {"name": "kohn-sham", "cutoff": 6, "kpoints": [3, 1, 1], "fragment": "inf"}
-INPUT = '[system]\nstructure = "{}"\nspin = true\n[method]\nname = "kohn-sham"\n' + (
-    "cutoff = 6\nkpoints = [3, 1, 1]\nfragment = inf\n"
-)
+INPUT = '[system]\nstructure = "a.xyz"\nspin = true\n[method]\nname = "kohn-sham"\n'
+INPUT += "cutoff = 6\nkpoints = [3, 1, 1]\nfragment = inf\n"
 
 
 def chain(**keys):
-    """Its ground state is antiferromagnetic, and without moments its two atoms are alike."""
+    """An antiferromagnetic chain of hydrogen, whose two atoms are alike but for their moments."""
     return Atoms("H2", [[1.9, 0, 0], [4.1, 0, 0]], cell=[4.4, 3, 3], pbc=True, **keys)
 
 
@@ -28,7 +27,7 @@ def run(atoms, output=None, scf=(), **system):
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
-    """The chain with opposite moments, and with parallel ones."""
+    """The stored results of the chain with opposite moments, and with parallel ones."""
     folder = tmp_path_factory.mktemp("chain")
     return [run(chain(magmoms=[1, sign]), folder / f"{sign}.zarr") for sign in (-1, 1)]
 
@@ -37,21 +36,23 @@ def path_of(result):
     return result.encoding["source"]
 
 
-def test_local_moments_share_out_the_spin_density(stores):
+def test_opposite_starting_moments_give_an_antiferromagnet(stores):
     opposite, parallel = stores
     up, down = opposite.local_moments.values
     assert up == pytest.approx(-down, abs=1e-4) and 0.5 < up < 1
-    for result in stores:
-        point = abs(np.linalg.det(result.cell)) / result.density.size
-        assert result.absolute_magnetization == pytest.approx(
-            float(abs(result.spin_density).sum()) * point
-        )
-        assert float(result.local_moments.sum()) == pytest.approx(result.magnetization, abs=1e-6)
     assert abs(parallel.energy - opposite.energy) > 1e-3
-    assert (
-        f"|m| of {opposite.absolute_magnetization:.4f}"
-        in in_process("info", path_of(opposite)).stdout
-    )
+
+
+def test_local_moments_share_out_the_spin_density(stores):
+    for result in stores:
+        absolute = float(abs(result.spin_density).mean()) * abs(np.linalg.det(result.cell))
+        assert result.absolute_magnetization == pytest.approx(absolute)
+        assert float(result.local_moments.sum()) == pytest.approx(result.magnetization, abs=1e-6)
+
+
+def test_info_prints_the_absolute_magnetization(stores):
+    printed = in_process("info", path_of(stores[0])).stdout
+    assert f"|m| of {stores[0].absolute_magnetization:.4f}" in printed
 
 
 @pytest.mark.filterwarnings("ignore:the density reaches the edge")
@@ -59,11 +60,8 @@ def test_local_moments_share_out_the_spin_density(stores):
 def test_atoms_far_apart_keep_their_own_moments_in_any_chunks(boundary):
     atoms = Atoms("NaAl", [[3, 3, 3], [3, 3, 11]], cell=[6, 6, 16], pbc=True)
     system = {"structure": atoms, "boundary": boundary, "spin": True, "magnetization": 1}
-    tables = {
-        "system": system,
-        "method": {"name": "tf", "smearing": 0.03},
-        "scf": {"tolerance": 1e-2},
-    }
+    method = {"name": "tf", "smearing": 0.03}
+    tables = {"system": system, "method": method, "scf": {"tolerance": 1e-2}}
     whole, cut = (
         stdask.run(tables | {"grid": {"shape": [24, 24, 60], "chunks": chunks}})
         for chunks in ([24, 24, 60], [12, 24, 25])
@@ -93,16 +91,15 @@ def test_without_moments_a_start_hands_on_its_state(stores, tmp_path):
 def test_the_calculator_keeps_a_start_s_state_over_a_jump(stores):
     atoms, scf = chain(), {"start": path_of(stores[0])}
     atoms.calc = stdask.Calculator(system={"spin": True}, method=METHOD, scf=scf)
+    expected = stores[0].local_moments.values
     for _ in range(2):
-        assert atoms.get_magnetic_moments() == pytest.approx(
-            stores[0].local_moments.values, abs=2e-3
-        )
+        assert atoms.get_magnetic_moments() == pytest.approx(expected, abs=2e-3)
         atoms.translate([0, 1.5, 0])
 
 
 def test_an_export_of_a_relaxation_repeats_its_energy(stores, tmp_path):
     chain(magmoms=[1, -1]).write(tmp_path / "a.xyz")
-    (tmp_path / "a.toml").write_text(INPUT.format("a.xyz"))
+    (tmp_path / "a.toml").write_text(INPUT)
     assert "integral of |m|" in in_process("relax", tmp_path / "a.toml").stdout
     moments = xr.open_zarr(tmp_path / "a.zarr").local_moments.values
     for name in ("b.traj", "b.extxyz"):
@@ -111,7 +108,10 @@ def test_an_export_of_a_relaxation_repeats_its_energy(stores, tmp_path):
         assert atoms.get_initial_magnetic_moments() == pytest.approx(moments)
         assert atoms.get_magnetic_moments() == pytest.approx(moments)
     assert run(tmp_path / "b.extxyz").energy == pytest.approx(stores[0].energy, abs=1e-6)
-    warning = in_process("export", tmp_path / "a.zarr", tmp_path / "POSCAR").stderr
+
+
+def test_an_export_warns_if_its_format_drops_the_moments(stores, tmp_path):
+    warning = in_process("export", path_of(stores[0]), tmp_path / "POSCAR").stderr
     assert "no magnetic moments" in warning
 
 

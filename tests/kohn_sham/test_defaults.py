@@ -7,21 +7,13 @@ from ase import Atoms
 from ase.build import add_adsorbate, bulk, diamond100, fcc100, fcc111, molecule
 from command import in_process
 from gallery_systems import CASES
+from loading import resolved
 from systems import aluminium, rattled, silicon, water
 
 from stdask.cli import rows
-from stdask.input.input_file import load_settings
 from stdask.job.planning.plan import plan
 from stdask.parallel.resources import Cores
 from stdask.setup.physics import summary
-from stdask.setup.resolve import resolve
-
-
-def resolved(atoms, system=(), **keys):
-    method = {"name": "kohn-sham", **keys}
-    return resolve(
-        load_settings({"system": {"structure": atoms, **dict(system)}, "method": method})
-    )
 
 
 def mesh(atoms, **system):
@@ -75,10 +67,8 @@ def test_cubes_of_silicon_take_an_even_mesh_or_gamma():
     ],
 )
 def test_a_large_semiconductor_adds_real_points_to_gamma(element, cubic, copies, offsets):
-    """These are R and M of a cubic lattice, and X of a face-centred one."""
-    atoms = bulk(element, cubic=cubic).repeat(copies)
-    keys = {"name": "kohn-sham", "fragment": np.inf}
-    method = resolve(load_settings({"system": {"structure": atoms}, "method": keys})).method
+    """The offsets are the points R and M of a cubic lattice, and X of a face-centred one."""
+    method = resolved(bulk(element, cubic=cubic).repeat(copies), fragment=np.inf).method
     assert method.mesh == (1, 1, 1) and set(method.offsets) == offsets
 
 
@@ -108,7 +98,7 @@ def test_a_slight_strain_changes_no_mesh(atoms):
 )
 def test_a_skewed_cell_has_the_points_of_the_reduced_one(atoms, change):
     skewed = Atoms(atoms.numbers, atoms.positions, cell=change @ atoms.cell.array, pbc=True)
-    given, reduced = (dict(summary(resolved(one))) for one in (skewed, atoms))
+    given, reduced = (dict(summary(resolved(crystal))) for crystal in (skewed, atoms))
     # A tilted vector across vacuum costs a mesh its symmetry.
     length = None if atoms.pbc.all() else len("23 x 23 x 1")
     assert given["k-points"][:length] == reduced["k-points"][:length]
@@ -119,7 +109,7 @@ def test_a_cell_stays_whole_if_that_is_faster_and_smaller():
         resolved(rattled(silicon(5), 0.02), fragment=edges) for edges in ("auto", ["inf", 13, 13])
     )
     assert (whole.method.counts, cut.method.counts) == ((1, 1, 1), (1, 4, 4))
-    whole, cut = (plan(one, Cores(2, 2)) for one in (whole, cut))
+    whole, cut = (plan(setup, Cores(2, 2)) for setup in (whole, cut))
     assert whole.seconds < cut.seconds and whole.peak_memory < cut.peak_memory
 
 

@@ -12,29 +12,21 @@ from ase.units import Hartree
 from command import in_process
 from hypothesis import given
 from hypothesis import strategies as st
+from loading import default_tables, resolved
 from systems import aluminium, kohn_sham, rattled
 from tables import MEV
 
 import stdask
-from stdask.input.input_file import load_settings
 from stdask.orbitals.occupations import BROAD_WIDTH, NARROW_WIDTH, Smearing
-from stdask.setup.resolve import resolve
 
 INPUTS = Path(__file__).parents[1] / "structures/inputs"
 
 
-def tables(atoms, system=(), **method):
-    return {
-        "system": {"structure": atoms, **dict(system)},
-        "method": {"name": "kohn-sham", **method},
-    }
-
-
 def test_a_vacancy_in_silicon_has_its_formation_energy():
-    """At a metal's smearing it is 2.84 eV."""
+    """A metal's smearing would give 2.84 eV."""
     defect, keys = ase.io.read(INPUTS / "defect-smearing/s.xyz"), {"cutoff": 7, "kpoints": [1] * 3}
     vacant, host = (
-        stdask.run(tables(atoms, **keys) | {"scf": {"energy_tolerance": "0.1 meV"}})
+        stdask.run(default_tables(atoms, **keys) | {"scf": {"energy_tolerance": "0.1 meV"}})
         for atoms in (defect, defect + Atoms("Si"))
     )
     assert vacant.settings["method"]["smearing"] == host.settings["method"]["smearing"]
@@ -53,39 +45,40 @@ def test_a_vacancy_in_silicon_has_its_formation_energy():
     ],
 )
 def test_the_default_width(atoms, width):
-    assert resolve(load_settings(tables(atoms))).settings.method.smearing == width
+    assert resolved(atoms).settings.method.smearing == width
 
 
 def test_a_protein_keeps_a_broad_smearing_for_its_charged_groups(shared):
-    given = tables(shared / "structures/lysozyme/lysozyme.pdb", {"charge": 9}, basis="dzp")
-    assert resolve(load_settings(given)).settings.method.smearing == BROAD_WIDTH
+    setup = resolved(shared / "structures/lysozyme/lysozyme.pdb", {"charge": 9}, basis="dzp")
+    assert setup.settings.method.smearing == BROAD_WIDTH
 
 
 def test_a_metal_of_nonmetals_gets_a_metal_s_mesh_and_smearing():
     atoms = aluminium(a=3.0)
     atoms.symbols[:2] = "HH"
-    given = tables(atoms, {"pseudopotentials": "builtin", "spin": False}, cutoff=6)
-    result = stdask.run(given | {"scf": {"tolerance": 1e-2}})
+    system = {"pseudopotentials": "builtin", "spin": False}
+    result = stdask.run(default_tables(atoms, system, cutoff=6) | {"scf": {"tolerance": 1e-2}})
     assert result.revisions == {"method.metal": True}
     assert result.settings["method"]["smearing"] == BROAD_WIDTH
-    assert min(result.settings["method"]["kpoints"]) > resolve(load_settings(given)).method.mesh[0]
+    first_mesh = resolved(atoms, system, cutoff=6).method.mesh
+    assert min(result.settings["method"]["kpoints"]) > first_mesh[0]
 
 
 def test_a_dopant_in_a_small_cell_gets_a_metal_s_mesh_and_its_host_s_smearing():
     doped = bulk("Si", cubic=True)
     doped.symbols[0] = "Al"
-    result = stdask.run(tables(doped, basis="dzp", cutoff=6) | {"scf": {"tolerance": 1e-3}})
+    result = stdask.run(default_tables(doped, basis="dzp", cutoff=6) | {"scf": {"tolerance": 1e-3}})
     assert result.revisions == {"method.metal": True, "method.smearing": NARROW_WIDTH}
 
 
 def test_germanium_keeps_a_narrow_smearing_where_its_gap_has_closed():
-    result = stdask.run(tables(bulk("Ge", a=5.85), basis="dzp", cutoff=12))
+    result = stdask.run(default_tables(bulk("Ge", a=5.85), basis="dzp", cutoff=12))
     assert result.band_gap == 0 and result.revisions == {}
 
 
 def test_a_salt_of_two_metals_gets_a_narrow_smearing():
     salt = bulk("CsAu", "cesiumchloride", 4.26)
-    result = stdask.run(tables(salt, basis="dzp", cutoff=12) | {"scf": {"tolerance": 1e-3}})
+    result = stdask.run(default_tables(salt, basis="dzp", cutoff=12) | {"scf": {"tolerance": 1e-3}})
     assert result.revisions == {"method.metal": False} and result.band_gap > 0.5 / Hartree
     assert abs(result.entropy_term) < 1e-9
 
@@ -93,7 +86,7 @@ def test_a_salt_of_two_metals_gets_a_narrow_smearing():
 @pytest.mark.parametrize(("symbol", "dense"), [("Si", 15), ("Ge", 17)])
 def test_a_semiconductor_s_mesh_is_within_2_mev(symbol, dense):
     default, converged = (
-        stdask.run(tables(bulk(symbol), basis="dzp", cutoff=12, **keys))
+        stdask.run(default_tables(bulk(symbol), basis="dzp", cutoff=12, **keys))
         for keys in ({}, {"kpoints": [dense] * 3})
     )
     assert MEV * abs(default.energy - converged.energy) / 2 < 2

@@ -23,7 +23,7 @@ INPUTS = Path(__file__).parents[1] / "structures/inputs"
 
 
 def bare(atoms, **keys):
-    """Without the moments that ASE's builders add."""
+    """The atoms, or the molecule of this name, without the moments that ASE's builders add."""
     atoms = molecule(atoms) if isinstance(atoms, str) else atoms
     return Atoms(atoms.numbers, atoms.positions, **{"cell": atoms.cell, "pbc": atoms.pbc} | keys)
 
@@ -38,7 +38,7 @@ def set_up(*arguments, **system):
 
 
 def with_lines(name, folder, lines):
-    """The input of that name, with more lines at its end."""
+    """Copy the named input file into the folder, with more lines at its end."""
     text = (INPUTS / name / "input.toml").read_text()
     (path := folder / "input.toml").write_text(
         text.replace('= "s.', f'= "{INPUTS / name}/s.') + lines
@@ -91,13 +91,13 @@ def test_a_magnetic_ion_starts_from_a_high_spin_and_on_an_insulator_s_mesh():
 
 
 def test_oxygen_turns_out_to_be_a_triplet():
-    found, triplet = (
+    default, triplet = (
         stdask.run(tables(bare("O2"), {"cutoff": 20}, **keys))
         for keys in ({}, {"magnetization": 2})
     )
-    assert found.revisions == {"system.spin": True}
-    assert found.magnetization == pytest.approx(2, abs=1e-4)
-    assert found.energy == pytest.approx(triplet.energy, abs=1e-5)
+    assert default.revisions == {"system.spin": True}
+    assert default.magnetization == pytest.approx(2, abs=1e-4)
+    assert default.energy == pytest.approx(triplet.energy, abs=1e-5)
 
 
 def test_a_high_spin_gives_way_to_a_lower_state():
@@ -147,16 +147,14 @@ def test_ranks_revise_as_one_process_does(tmp_path):
         f'[system]\nstructure = "s.xyz"\n[method]\n{method}'
     )
     assert "may be an open shell" in command("run", source, ranks=4).stdout
-    assert xr.open_zarr(tmp_path / "in.zarr").energy == pytest.approx(
-        stdask.run(source).energy, abs=1e-5
-    )
+    on_ranks = xr.open_zarr(tmp_path / "in.zarr")
+    assert on_ranks.energy == pytest.approx(stdask.run(source).energy, abs=1e-5)
 
 
 def test_ase_counts_five_and_three_electrons_in_a_triplet():
     atoms = bare("SiH2_s3B1d") + Atoms("He", [[4, 0, 0]])
-    atoms.calc = stdask.Calculator(
-        **tables(None, {"cutoff": 12}) | {"system": {"magnetization": 2}}
-    )
+    method = {"name": "kohn-sham", "basis": "dzp", "cutoff": 12}
+    atoms.calc = stdask.Calculator(system={"magnetization": 2}, method=method)
     atoms.get_potential_energy()
     dos = DOS(atoms.calc, width=0.05, window=(-30, 0), npts=3000)
     counts = [np.trapezoid(dos.get_dos(spin), dos.get_energies()) for spin in (0, 1)]
@@ -167,10 +165,9 @@ def test_a_half_metal_has_the_fermi_level_of_its_metallic_spin(tmp_path):
     result = stdask.run(INPUTS / "fixed-moment-fermi-level/input.toml")
     free = with_lines("fixed-moment-fermi-level", tmp_path, "")
     free.write_text(free.read_text().replace("magnetization = 2", ""))
-    assert result.work_functions == pytest.approx(
-        stdask.run(free).work_functions, abs=0.02 / Hartree
-    )
-    assert min(abs(result.mu - own) for own in (result.mu_up, result.mu_down)) < 1e-4
+    expected = stdask.run(free).work_functions
+    assert result.work_functions == pytest.approx(expected, abs=0.02 / Hartree)
+    assert min(abs(result.mu - mu) for mu in (result.mu_up, result.mu_down)) < 1e-4
 
 
 def test_a_spin_without_electrons_does_not_drag_mu_down():

@@ -41,7 +41,7 @@ LATTICES = [bulk("Al"), bulk("Fe"), bulk("Mg"), bulk("In"), bulk("Bi"), bulk("Al
 
 
 def random_crystal(seed):
-    """A primitive cell of aluminium, of the crystal system whose turn it is."""
+    """A random primitive cell of aluminium. The seed also picks the crystal system, in turn."""
     generator, (groups, shape) = np.random.default_rng(seed), SYSTEMS[seed % len(SYSTEMS)]
     while True:
         x, y, z = generator.uniform(0.05, 0.45, 3)
@@ -70,7 +70,7 @@ def space_group(atoms):
 
 
 def shaken(atoms, size, generator):
-    """Displaced by about so many ångström, and strained by as much."""
+    """A copy of the atoms, displaced by about `size` ångström, and strained by about `size`."""
     moved, strain = atoms.copy(), generator.uniform(-size, size, (3, 3))
     moved.set_cell(atoms.cell @ (np.eye(3) + (strain + strain.T) / 2), scale_atoms=True)
     moved.positions += generator.uniform(-size, size, (len(atoms), 3))
@@ -88,7 +88,7 @@ def test_energy_forces_and_stress_are_continuous(seed, count):
     for size in 10 ** generator.uniform([-7, -5, -4], [-5, -4, -3]):
         tables = tables_of(shaken(atoms, size, generator), count)
         result = stdask.run(tables | {"grid": {"shape": perfect.density.shape}})
-        # What a stiff solid allows, and what the loop's tolerance leaves.
+        # Each bound is the response of a stiff solid, plus the noise of the loop's tolerance.
         assert abs(result.energy - perfect.energy) * MEV / len(atoms) < 5000 * size + 0.02
         assert np.abs(result.forces - perfect.forces).max() * EV_PER_ANGSTROM < 50 * size + 1e-3
         assert np.abs(np.subtract(result.stress, perfect.stress)).max() * GPA < 1000 * size + 0.01
@@ -130,10 +130,9 @@ def test_electrons_may_break_a_symmetry_that_saves_no_k_points():
 def test_a_rounded_file_keeps_its_symmetry():
     exact = bulk("Mg")
     rounded = Atoms("Mg2", exact.positions.round(5), cell=exact.cell.array.round(5), pbc=True)
-    setups = (
-        resolve(load_settings(kohn_sham(one, "spms", 5, 4, "pbe"))) for one in (exact, rounded)
-    )
-    assert [len(one.method.sampled(one.fermions).symmetry.rotations) for one in setups] == [24, 24]
+    for atoms in (exact, rounded):
+        setup = resolve(load_settings(kohn_sham(atoms, "spms", 5, 4, "pbe")))
+        assert len(setup.method.sampled(setup.fermions).symmetry.rotations) == 24
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -141,21 +140,18 @@ def test_the_nearest_crystal_has_the_group_exactly(seed):
     atoms = random_crystal(seed).repeat(2)
     near = shaken(atoms, 1e-6, np.random.default_rng(seed))
     cell, fractions = near.cell.array / Bohr, near.get_scaled_positions()
-    found = Symmetry.of(cell, fractions, near.numbers, lambda all_of: np.ones(len(all_of), bool))
-    exact = Atoms(near.numbers, scaled_positions=found.fractions, cell=found.cell * Bohr, pbc=True)
+    group = Symmetry.of(cell, fractions, near.numbers, lambda all_of: np.ones(len(all_of), bool))
+    exact = Atoms(near.numbers, scaled_positions=group.fractions, cell=group.cell * Bohr, pbc=True)
     assert space_group(exact) == space_group(atoms) != space_group(near)
-    assert np.abs(found.fractions - fractions).max() < 1e-5
-    forces = found.forces(np.random.default_rng(seed).normal(size=(len(atoms), 3)))
-    assert found.forces(forces) == pytest.approx(forces, abs=1e-12)
+    assert np.abs(group.fractions - fractions).max() < 1e-5
+    forces = group.forces(np.random.default_rng(seed).normal(size=(len(atoms), 3)))
+    assert group.forces(forces) == pytest.approx(forces, abs=1e-12)
 
 
 @given(st.sampled_from(LATTICES), st.integers(1, 4), st.integers(-2, 2), st.integers(0, 99))
 def test_the_points_have_the_lattice_s_symmetry_and_are_reduced_by_it(atoms, count, skew, seed):
-    cell, mesh, whole = (
-        [[1, 0, 0], [skew, 1, 0], [0, 1, 1]] @ atoms.cell.array,
-        (count,) * 3,
-        [0] * 3,
-    )
+    cell = [[1, 0, 0], [skew, 1, 0], [0, 1, 1]] @ atoms.cell.array
+    mesh, whole = (count,) * 3, [0] * 3
     rotations, offsets = lattice_rotations(cell, 1e-9), lattice_offsets(cell, mesh, whole)
     stars = np.random.default_rng(seed).integers(-count, count + 1, 3) @ rotations.mT
 
