@@ -170,7 +170,9 @@ def test_the_command_gives_a_shipped_basis_at_once(tmp_path):
 
 def test_a_basis_is_fitted_on_first_use_and_then_kept(tmp_path, cache, monkeypatch):
     """For the built-in aluminium, which has no projectors, on the cheapest of its systems."""
-    few = [one for one in systems.systems_for("Al") if one.name.endswith(("fcc", "bcc", "layer"))]
+    few = [
+        case for case in systems.systems_for("Al") if case.name.endswith(("fcc", "bcc", "layer"))
+    ]
     monkeypatch.setattr(fit, "systems_for", lambda _: few)
     rattled(bulk("Al").repeat((2, 1, 1))).write(tmp_path / "al.xyz")
     text = '[system]\nstructure = "al.xyz"\npseudopotentials = "builtin"\n'

@@ -25,7 +25,7 @@ from stdask.orbitals.kpoints import is_real
 from stdask.parallel.executor import Threads
 from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import SharedByBoxes
 
 INPUT = """\
 [system]
@@ -111,7 +111,7 @@ def test_boxes_that_hold_an_open_molecule_or_nothing_make_no_error():
 )
 def test_a_box_of_whole_lattice_cells_has_each_site_once(crystal, count, amplitude):
     method = method_of(rattled(crystal, amplitude), fragment=16)
-    shared = Shared.of(method.first, method.cuts, method.distinct_kpoints, method.bases)
+    shared = SharedByBoxes.of(method.first, method.cuts, method.distinct_kpoints, method.bases)
     for core in method.cores.regions[::4]:
         nearby = method.sites_near(core, shared.site_reach)
         chosen = shared.seam.atoms_in(shared.fragment(core), nearby, shared.grid)

@@ -49,10 +49,10 @@ def hydrogen():
     """Four molecules in an oblique cell, of which one lies across a face."""
     atoms = Atoms(cell=[[5.6, 0, 0], [1.2, 4.6, 0], [0.5, 0.9, 3.2]], pbc=True)
     for number, place in enumerate([(0, 0, 0), (0.5, 0.1, 0.4), (0.1, 0.5, 0.5), (0.55, 0.6, 0.9)]):
-        one = molecule("H2")
-        one.rotate(50 * number + 20, (1, number, 0.3))
-        one.translate(place @ atoms.cell.array)
-        atoms += one
+        pair = molecule("H2")
+        pair.rotate(50 * number + 20, (1, number, 0.3))
+        pair.translate(place @ atoms.cell.array)
+        atoms += pair
     return atoms
 
 
@@ -176,7 +176,7 @@ def test_perturbed_levels_err_in_the_third_order_or_are_refused(seed):
     def misses(size):
         exact, columns = np.linalg.eigh((vectors * energies) @ vectors.conj().T + size * change)
         found, own = perturbed(basis, size * change, 10, 10, math.inf)
-        projectors = (one[:, :10] @ one[:, :10].conj().T for one in (own, columns))
+        projectors = (c[:, :10] @ c[:, :10].conj().T for c in (own, columns))
         return np.array([np.abs(found - exact[:10]).max(), np.abs(np.subtract(*projectors)).max()])
 
     assert misses(2e-3) / misses(1e-3) == pytest.approx([8, 4], rel=0.15)
@@ -190,8 +190,8 @@ def test_distances_from_an_oblique_core_are_those_to_its_nearest_point():
         (slice(2, 9), slice(0, 8), slice(5, 11)),
         np.random.default_rng(0).uniform(-25, 35, (60, 3)),
     )
-    points = np.array(list(product(*(np.linspace(one.start, one.stop, 30) for one in region))))
-    nearest = [np.linalg.norm((points - one) @ grid.steps, axis=1).min() for one in places]
+    points = np.array(list(product(*(np.linspace(axis.start, axis.stop, 30) for axis in region))))
+    nearest = [np.linalg.norm((points - place) @ grid.steps, axis=1).min() for place in places]
     found = distances_from(region, Sites(places, np.zeros(60, int), np.arange(60)), grid)
     assert found == pytest.approx(nearest, abs=0.02)
 

@@ -215,6 +215,16 @@ def test_a_twisted_box_of_three_cells_is_one_cell_with_six_kpoints(toy_terms):
     assert EV_PER_ANGSTROM * np.abs(forces).max() < 5e-3 and stress_error(cut, whole) < 0.05
 
 
+def test_clusters_with_a_halo_of_images_stand_in_for_kpoints(toy_terms):
+    positions = [[0, 0, 0], [0.5, 0.4, 0.4], [2.7, 1.5, 1.2], [2.9, 2.2, 1.4]]
+    atoms = Atoms("H4", positions, cell=[[5.2, 0, 0], [0.6, 3.0, 0], [0.3, 0.5, 3.1]], pbc=True)
+    cut = stdask.run(tables(atoms, fragment=5, halo=12, smearing=0.01))
+    whole = stdask.run(tables(atoms, kpoints=[3, 4, 4], smearing=0.01))
+    energy, forces = errors(cut, whole)
+    assert "clusters" in str(cut.summary)
+    assert energy < 0.5 and forces < 0.015 and stress_error(cut, whole) < 0.1
+
+
 def test_clusters_that_hold_the_whole_molecule_make_no_error(toy_terms):
     atoms = rattled(molecule("SiH2_s3B1d"), 0.05)
     atoms.cell, atoms.pbc = [14, 14, 14], True

@@ -66,7 +66,7 @@ def case():
     cell = [[5.2, 0, 0], [1.1, 5.0, 0], [-0.7, 0.9, 5.1]]
     atoms = Atoms("SiH", [[0.4, 0.3, 0.2], [1.3, -0.6, 1.0]], cell=cell, pbc=True)
     fermions, bases, *rest = parts_of(atoms, {"Si": "tzdpf", "H": "dzp"}, shape=[40, 40, 40])
-    shells = [[(one.degree, one.radius, one) for one in basis.shells] for basis in bases]
+    shells = [[(shell.degree, shell.radius, shell) for shell in basis.shells] for basis in bases]
     return fermions, bases, *rest, bloch_sums(fermions, shells)
 
 
@@ -87,7 +87,7 @@ def test_overlap_and_kinetic_energy_are_the_sums_over_a_grid(case):
 def test_the_projectors_overlaps_are_the_sums_over_a_grid(case):
     fermions, *_, integrals, phi = case
     shells = [
-        [(one.angular_momentum, one.beta.radius, one.beta) for one in species.projectors]
+        [(term.angular_momentum, term.beta.radius, term.beta) for term in species.projectors]
         for species in fermions.ions.species
     ]
     expected = phi.conj() @ bloch_sums(fermions, shells).T * fermions.grid.point_volume
@@ -98,7 +98,7 @@ def test_the_chunks_give_the_potential_s_matrix_and_its_adjoint(case):
     fermions, bases, centres, _, integrals, phi = case
     grid, generator = fermions.grid, np.random.default_rng(0)
     layout, shapes = Layout.regular(grid.shape, [23, 40, 13]), Shapes.of(bases, np.dtype("f"))
-    sites = sites_by_chunk(centres.home, grid, layout.edges, max(one.radius for one in bases))
+    sites = sites_by_chunk(centres.home, grid, layout.edges, max(basis.radius for basis in bases))
     chunks = {r: Chunk.of(s, layout.region(r), centres, bases) for r, s in enumerate(sites)}
     potential = generator.normal(size=grid.shape)
     halves = [
@@ -159,7 +159,7 @@ def test_a_table_s_gradient_is_its_slope(case, name):
 @pytest.mark.parametrize("atoms", [bulk("Si"), bulk("AlN", "wurtzite", a=3.1, c=5.0)], ids=str)
 def test_the_mean_over_a_group_projects_onto_symmetric_matrices(atoms):
     fermions, bases, _, _, integrals = parts_of(atoms, "tzdpf")
-    mean = GroupMean.of(fermions.symmetry, integrals.pairs, [one.degrees for one in bases])
+    mean = GroupMean.of(fermions.symmetry, integrals.pairs, [basis.degrees for basis in bases])
     assert np.abs(mean(integrals.overlap).values - integrals.overlap.values).max() < 1e-9
     noise = Matrix(
         integrals.pairs, np.random.default_rng(2).normal(size=integrals.pairs.starts[-1])

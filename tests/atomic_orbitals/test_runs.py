@@ -64,7 +64,7 @@ def written(tmp_path):
 def test_each_size_comes_closer_to_plane_waves_and_check_knows_how_close():
     reference = stdask.run(tables(SILICON, "plane-waves"))
     results = [stdask.run(tables(SILICON, size)) for size in ("dzp", "tzdp", "tzdpf")]
-    energies, forces = np.transpose([errors(one, reference) for one in results])
+    energies, forces = np.transpose([errors(result, reference) for result in results])
     assert 0 < energies[2] < energies[1] < energies[0]
     assert (energies < [200, 80, 25]).all() and (forces < [0.12, 0.05, 0.03]).all()
     assert float(results[0].density.sum()) * SILICON.get_volume() / Bohr**3 == pytest.approx(
@@ -196,7 +196,7 @@ def test_a_stored_box_that_cuts_the_orbitals_off_is_doubted():
     setup = resolve(settings := load_settings(given), load_structure(settings.system))
     with pytest.warns(StdaskWarning) as caught:
         solve(setup, Threads(1), Observer())
-    assert any("the grid misses" in str(one.message) for one in caught)
+    assert any("the grid misses" in str(warning.message) for warning in caught)
 
 
 def test_plan_names_a_cheaper_basis_only_where_there_is_one(written):

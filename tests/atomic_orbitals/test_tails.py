@@ -73,10 +73,10 @@ def test_the_atoms_at_a_surface_have_tails_however_they_are_placed(atoms, bounda
     assert tailed(atoms, boundary) == list(expected)
     random = np.random.default_rng(1)
     order = random.permutation(len(atoms))
-    other = rattled(atoms, 0.03)[order]
-    other.rotate(70, (1, 2, 3), rotate_cell=True)
-    other.translate(random.uniform(-9, 9, 3))
-    assert sorted(order[tailed(other, boundary)]) == list(expected)
+    moved = rattled(atoms, 0.03)[order]
+    moved.rotate(70, (1, 2, 3), rotate_cell=True)
+    moved.translate(random.uniform(-9, 9, 3))
+    assert sorted(order[tailed(moved, boundary)]) == list(expected)
 
 
 @pytest.mark.parametrize("size", SIZES)

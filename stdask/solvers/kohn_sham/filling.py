@@ -8,12 +8,12 @@ from stdask.system.balls import gas_density
 from stdask.system.filling import GivenParticles
 
 SPIN_EXCESS = 1.2
-"""The first guess at the majority's share of the electrons, over one half."""
-# Empty bands: a share of the filled ones, and so many more.
+"""The first guess at the majority spin's electrons, as a multiple of half of all."""
+# The empty bands are this share of the filled ones, and so many more.
 _SPARE_SHARE, _SPARE_BANDS = 0.12, 4
-# Over the Fermi wave number²: the least smearing, which shares a degenerate level out evenly.
+# The least smearing, in units of the Fermi wave number². It fills a degenerate level evenly.
 _LEAST_SMEARING = 1e-4
-# The preconditioner sees a Fermi edge at least this wide, over the Fermi wave number².
+# The preconditioner sees a Fermi edge at least this wide, in the same units.
 _LDOS_WIDTH = 0.03
 
 

@@ -194,8 +194,8 @@ class KohnShamSolver(LevelSolver, Generic[P]):
                 by_spin[levels.spin].append(call)
             in_spheres = self.runner.run(*map(total, by_spin))
         # The states are scaled to the number of particles, as the density is.
-        found = spectrum.sums(self.smearing.occupation).sum()
-        scale = self.counts(spectrum).sum() / found if found else 1.0
+        held = spectrum.sums(self.smearing.occupation).sum()
+        scale = self.counts(spectrum).sum() / held if held else 1.0
         dos = axis.density_of_states(spectrum.flat(scale), len(spectrum.spins), in_spheres)
         return ElectronicStructure(dos, spectrum.on_mesh(self.mesh, bands) if self.mesh else None)
 

@@ -21,7 +21,7 @@ from stdask.system.filling import Filling, GivenMu
 Weighting = Callable[[Array], Array]
 """A function of ε − μ."""
 
-# A guard against an endless loop.
+# Bands are added at most so many times, as a guard against an endless loop.
 _MOST_ROUNDS = 40
 # A μ that fills a spin to within so many particles fills it rightly.
 _FEW = 1e-4

@@ -14,22 +14,23 @@ from stdask.solvers.kohn_sham.matter import is_organic
 from stdask.terms.atom_sums import AtomSum
 
 LEAST_STATES = 0.3
-"""Per hartree: fewer screen nothing. An atom of aluminium has ten."""
-# Over an atom's sphere, in a metal and in organic matter. There a wide Gaussian would stand for a
-# conducting ball, which screens far more than a single level does.
+"""Fewer states per hartree than this screen nothing. An atom of aluminium has ten."""
+# A Gaussian's width over the radius of its atom's sphere, in a metal and in organic matter. In the
+# latter a wide one would stand for a conducting ball, which screens far more than a single level.
 _WIDTH, _ORGANIC_WIDTH = 0.6, 0.36
-# In widths.
+# A Gaussian is cut off after so many widths.
 _REACH = 3.5
-# In hartree: how far single levels may still move, at most and for a residual of one.
+# How many hartree single levels may still move: at most, and for each unit of the loop's residual.
 _FARTHEST_SHIFT, _SHIFT_PER_RESIDUAL = 0.04, 3.0
 
 
 class StatesAtMu(NamedTuple):
-    """For one system."""
+    """The model of one system's states at μ."""
 
     fermions: Fermions
     smearing: Smearing
     are_single: bool
+    """Whether the levels near μ stand alone, as in organic matter, and form no band."""
 
     @classmethod
     def of(cls, fermions: Fermions, smearing: Smearing) -> "StatesAtMu":
@@ -43,9 +44,10 @@ class StatesAtMu(NamedTuple):
         return Smearing(max(self.smearing.width, shift)).delta
 
     def atoms(self, layout: Layout) -> AtomSum:
+        """The Gaussians on the atoms, which are still to be weighted with their shares."""
         ions, share = self.fermions.ions, _ORGANIC_WIDTH if self.are_single else _WIDTH
         assert ions
-        widths = [share * sphere_radius(one) for one in ions.species]
+        widths = [share * sphere_radius(species) for species in ions.species]
         functions = [partial(gaussian, width=width) for width in widths]
         radii = [_REACH * width for width in widths]
         return AtomSum(ions, self.fermions.grid, layout, functions, radii, finer_tables=1)

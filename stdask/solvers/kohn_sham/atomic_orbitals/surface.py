@@ -13,56 +13,44 @@ from ase.units import Bohr
 
 from stdask.arrays import Array
 from stdask.pseudopotentials.ions import Ions
+from stdask.structures.molecules import bonds_of
 from stdask.system.elements import NONMETALS
 from stdask.system.grid import Grid
 from stdask.system.structure import Structure
 from stdask.system.superposition import Sites, sites_by_chunk
 
-# An atom lies at the surface if an empty ball touches its centre, with a radius this much beyond
-# the atom's own. No such ball fits into a vacancy, or between the layers of graphite.
+# An atom lies at the surface if an empty ball touches its centre, with a radius so many bohr beyond
+# its covalent one. No such ball fits into a vacancy, or between the layers of graphite.
 _PROBE = 4.0
-# Atoms are bonded within this multiple of the sum of their covalent radii.
-_BOND_STRETCH = 1.25
 # A network with this share of hydrogen is a polymer, for which the bases were fitted as they are.
 _HYDROGEN_IN_POLYMERS = 0.3
 
 
 def surface_atoms(ions: Ions, grid: Grid) -> Array:
-    """Their indices."""
+    """The indices of the atoms at a surface."""
     numbers = ions.numbers
     is_metal, radii = ~ions.among(NONMETALS), covalent_radii[numbers] / Bohr
     structure = Structure(numbers, ions.positions, grid.cell, grid.origin, grid.pbc)
     if (all(grid.pbc) and not structure.vacuum_axes) or (not any(grid.pbc) and not is_metal.any()):
         return np.zeros(0, int)
     home = ions.sites(grid)
-    is_host = _is_host(home, grid, radii, is_metal, numbers == 1)
+    is_host = _is_host(home, grid, numbers, is_metal)
     if not is_host.any():
         return np.zeros(0, int)
     return _exposed(home[is_host], grid, radii + _PROBE)
 
 
-def _is_host(home: Sites, grid: Grid, radii: Array, is_metal: Array, is_hydrogen: Array) -> Array:
+def _is_host(home: Sites, grid: Grid, numbers: Array, is_metal: Array) -> Array:
     """Whether each atom is a metal in an endless solid or a metal particle, or in a network."""
-    bonds, crossings = _bonds(home, grid, _BOND_STRETCH * radii)
-    pieces, is_endless = _pieces(len(radii), bonds, crossings)
+    # Open axes are made so long that no bond crosses them.
+    lattice, is_hydrogen = Bohr * grid.cell * np.where(grid.pbc, 1, 3)[:, None], numbers == 1
+    bonds, crossings = bonds_of(numbers, Bohr * home.coordinates @ grid.steps, lattice)
+    pieces, is_endless = _pieces(len(numbers), bonds, crossings)
     is_particle = (_mean_over(pieces, is_metal) > 0.5) & (np.bincount(pieces)[pieces] > 1)
     covalent = ~is_metal[bonds].any(axis=1)
-    networks, is_network = _pieces(len(radii), bonds[covalent], crossings[covalent])
+    networks, is_network = _pieces(len(numbers), bonds[covalent], crossings[covalent])
     is_network &= ~is_hydrogen & (_mean_over(networks, is_hydrogen) < _HYDROGEN_IN_POLYMERS)
     return np.where(is_metal, is_endless | is_particle, is_network)
-
-
-def _bonds(home: Sites, grid: Grid, reaches: Array) -> tuple[Array, Array]:
-    """Pairs of atoms, and for each the cell vectors that its bond crosses."""
-    from scipy.spatial import KDTree
-
-    images = _with_images(home, grid, 2 * reaches.max())
-    own, others = (KDTree(sites.coordinates @ grid.steps) for sites in (home, images))
-    near = own.sparse_distance_matrix(others, 2 * reaches.max(), output_type="ndarray")
-    near = near[near["v"] < reaches[near["i"]] + reaches[images.atoms[near["j"]]]]
-    partners = images[near["j"]]
-    crossings = np.rint((partners.coordinates - home.coordinates[partners.atoms]) / grid.shape)
-    return np.column_stack([near["i"], partners.atoms]), crossings.astype(int)
 
 
 def _pieces(count: int, bonds: Array, crossings: Array) -> tuple[Array, Array]:
@@ -86,11 +74,14 @@ def _mean_over(pieces: Array, values: Array) -> Array:
 
 
 def _exposed(hosts: Sites, grid: Grid, probes: Array) -> Array:
-    """The largest empty balls at an atom are those around the Delaunay tetrahedra that it is in."""
+    """The hosts that an empty ball of their probe's radius can touch.
+
+    The largest empty balls at an atom are those around the Delaunay tetrahedra that it is in.
+    """
     from scipy.spatial import Delaunay
 
     diameter = 2 * probes[hosts.atoms].max()
-    images = _with_images(hosts, grid, diameter)
+    [images] = sites_by_chunk(hosts, grid, [[0, points] for points in grid.shape], diameter)
     points = images.coordinates @ grid.steps
     points -= points.mean(axis=0)
     # Corners beyond the reach of any probe give a flat sheet or a chain a volume.
@@ -103,7 +94,3 @@ def _exposed(hosts: Sites, grid: Grid, probes: Array) -> Array:
     home = hosts.coordinates[np.searchsorted(hosts.atoms, images.atoms)]
     is_home = (np.abs(images.coordinates - home) < 0.5).all(axis=1)
     return np.sort(images.atoms[is_home & (largest[: len(points)] > probes[images.atoms])])
-
-
-def _with_images(sites: Sites, grid: Grid, reach: float) -> Sites:
-    return next(sites_by_chunk(sites, grid, [[0, points] for points in grid.shape], reach))

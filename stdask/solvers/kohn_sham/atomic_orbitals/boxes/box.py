@@ -31,19 +31,19 @@ from stdask.system.superposition import Sites
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
+class SharedByBoxes:
     """What all boxes share."""
 
     grid: Grid
     intervals: Sequence[Mapping[int, Interval]]
-    """For each axis, by the first point of their core."""
+    """For each axis, the boxes' intervals by the first point of their core."""
     kpoints: Mapping[KPoint, float]
     bases: Sequence[Basis]
     tables: Tables
     species: Sequence[Species]
     seam: Seam
     site_reach: Array
-    """From a core to the farthest site that it needs, along each axis."""
+    """The distance from a core to the farthest site that it needs, along each axis."""
 
     @classmethod
     def of(
@@ -52,7 +52,7 @@ class Shared:
         cuts: Sequence[Cut],
         kpoints: Mapping[KPoint, float],
         bases: tuple[Basis, ...],
-    ) -> "Shared":
+    ) -> "SharedByBoxes":
         assert fermions.ions
         grid, species, intervals, halos = fermions.grid, fermions.ions.species, [], []
         axes = zip(cuts, grid.shape, grid.pbc, grid.plane_spacing, strict=True)
@@ -89,17 +89,18 @@ class BoxPotential:
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """Its grid begins at its own corner, and its atoms have numbers of their own."""
+    """A periodic cell whose grid begins at its own corner, and whose atoms are numbered anew."""
 
     fragment: Fragment
     centres: Centres
     atoms: Array
-    """The cell's numbers for them."""
+    """The whole cell's number for each atom."""
     shares: Array
-    """The core's weight at each."""
+    """The core's weight at each atom."""
     whole: Chunk
+    """All points of the box."""
     patch: Chunk
-    """These two hold the box's points, and those at which the core has weight."""
+    """The points at which the core has weight."""
     core_overlap: Matrix
     """∫ weight φ_i φ_j."""
     projection: Matrix | None
@@ -107,17 +108,19 @@ class Box:
     mending: Array
     """What the seam adds to the potential."""
     electrons: float
-    """Of its neutral atoms."""
+    """The electrons of the box's neutral atoms."""
 
     @classmethod
-    def of(cls, nearby: Sites, region: Region, shared: Shared, shapes: Shapes) -> "Box | None":
-        """None in vacuum."""
+    def of(
+        cls, nearby: Sites, region: Region, shared: SharedByBoxes, shapes: Shapes
+    ) -> "Box | None":
+        """The box of a core, or None in vacuum."""
         fragment, tables = shared.fragment(region), shared.tables
         grid = Grid(fragment.cell(shared.grid), fragment.shape, PERIODIC, np.zeros(3))
         chosen = shared.seam.atoms_in(fragment, nearby, shared.grid)
         if not len(chosen.atoms):
             return None
-        corner, radius = [one.start for one in fragment.intervals], tables.orbitals.radii.max()
+        corner, radius = [axis.start for axis in fragment.intervals], tables.orbitals.radii.max()
         places = (chosen.coordinates - corner) % grid.shape
         home = Sites(places, chosen.kinds, np.arange(len(places)))
         beyond = max(EDGE * grid.spacing.sum(), tables.projectors.radii.max())
@@ -125,7 +128,7 @@ class Box:
         images = centres.with_images(max(radius, shared.seam.radius))
 
         regions = *Layout.whole(grid.shape).regions, _in_box(fragment, shared.grid)
-        whole, patch = (Chunk.of(images, one, centres, shared.bases) for one in regions)
+        whole, patch = (Chunk.of(images, points, centres, shared.bases) for points in regions)
         if not len(patch.atoms):
             return None
         shares = map(Interval.core_weight, fragment.intervals, chosen.coordinates.T)
@@ -163,12 +166,16 @@ class Box:
 
 
 def _widest_halo(cut: Cut, points: int, periodic: bool) -> int:
-    """In points, on either side of any core."""
+    """The widest halo on either side of any core, in points."""
     edges = pairwise(accumulate(split_evenly(points, cut.count), initial=0))
     boxes = zip(cut.intervals(points, periodic), edges, strict=True)
     return max(max(first - box.start, box.start + box.length - end) for box, (first, end) in boxes)
 
 
 def _in_box(fragment: Fragment, grid: Grid) -> Region:
+    """The patch, counted from the box's corner."""
     parts = zip(fragment.intervals, fragment.patch(grid), strict=True)
-    return tuple(slice(part.start - one.start, part.stop - one.start) for one, part in parts)
+    return tuple(slice(part.start - box.start, part.stop - box.start) for box, part in parts)
+
+
+Shared = SharedByBoxes

@@ -6,7 +6,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.layout import Layout
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, BoxPotential, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, BoxPotential, SharedByBoxes
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.tasks import band_sum, filled_bands
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces, volume_virial
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, Occupation
@@ -20,39 +20,44 @@ from stdask.solvers.kohn_sham.cuts.faces import face_forces
 def core_forces(
     box: Box | None,
     potential: BoxPotential,
-    found: Sequence[CoreLevels],
+    core_levels: Sequence[CoreLevels],
     occupation: Occupation,
-    shared: Shared,
+    shared: SharedByBoxes,
     shapes: Shapes,
 ) -> AtomForces:
     if not (box and box.shares.any()):
         return AtomForces.none()
-    spin, weights = (found, occupation, shared, shapes), box.fragment.weights_in_box(shared.grid)
+    spin, weights = (
+        (core_levels, occupation, shared, shapes),
+        box.fragment.weights_in_box(shared.grid),
+    )
     return of_bands(box, potential, *spin).plus(of_faces(box, *spin, weights))
 
 
 def of_bands(
     box: Box,
     potential: BoxPotential,
-    found: Sequence[CoreLevels],
+    core_levels: Sequence[CoreLevels],
     occupation: Occupation,
-    shared: Shared,
+    shared: SharedByBoxes,
     shapes: Shapes,
 ) -> AtomForces:
-    """Those of the band energy, as the functions and the projectors move."""
+    """The forces from the band energy, as the functions and the projectors move."""
     centres, tables, shares = box.centres, shared.tables, box.shares
     sites = centres.home[shares > 0], centres.with_images(2 * tables.orbitals.radii.max())
     pairs = Pairs.among(centres, sites, tables.orbitals, tables.orbitals)
-    own = Integrals.on(pairs, Pairs.of_cell(centres, tables.orbitals, tables.projectors), tables)
-    reached = own.projection.pairs
+    integrals = Integrals.on(
+        pairs, Pairs.of_cell(centres, tables.orbitals, tables.projectors), tables
+    )
+    reached = integrals.projection.pairs
     row_shares = np.repeat(shares, tables.orbitals.sizes[centres.home.kinds])
-    bands = filled_bands(found, occupation, shared)
-    density, energy, by_projection = Weights.of(own, bands, potential.matrices, row_shares)
+    bands = filled_bands(core_levels, occupation, shared)
+    density, energy, by_projection = Weights.of(integrals, bands, potential.matrices, row_shares)
 
     gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
-    nonlocal_energy = shares @ by_projection.by_atom(own.projection) / 2
-    kinetic = density.values @ own.kinetic.values + nonlocal_energy
-    local = -energy.values @ own.overlap.values - kinetic
+    nonlocal_energy = shares @ by_projection.by_atom(integrals.projection) / 2
+    kinetic = density.values @ integrals.kinetic.values + nonlocal_energy
+    local = -energy.values @ integrals.overlap.values - kinetic
     virial = gradients.T @ pairs.vectors() + volume_virial(local, kinetic)
     result = AtomForces(box.atoms[pairs.members[0]], 2 * gradients, virial)
 
@@ -70,14 +75,14 @@ def of_bands(
 
 def of_faces(
     box: Box,
-    found: Sequence[CoreLevels],
+    core_levels: Sequence[CoreLevels],
     occupation: Occupation,
-    shared: Shared,
+    shared: SharedByBoxes,
     shapes: Shapes,
     weights: Array,
 ) -> AtomForces:
-    """`weights` say how much of the box's density the terms have seen."""
-    grid, bands = box.centres.grid, filled_bands(found, occupation, shared)
+    """The correction at the core's faces. The terms have seen the box's density times `weights`."""
+    grid, bands = box.centres.grid, filled_bands(core_levels, occupation, shared)
     density = band_sum(box.whole, Layout.whole(grid.shape).region(0), bands, shapes)
     atoms, forces = face_forces(
         box.fragment, grid, density, weights, box.centres.home, box.shares, shared.species

@@ -12,7 +12,7 @@ from stdask.parallel.field import Field, Own
 from stdask.parallel.lazy import Lazy
 from stdask.parallel.tiles import Windows
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes import tasks
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, SharedByBoxes
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.forces import core_forces
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.histogram import SpinLevels
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import LevelRequest
@@ -40,7 +40,7 @@ class BoxSolver(FragmentSolver):
         super().__post_init__()
         grid, ions = self.fermions.grid, self.fermions.ions
         assert ions
-        shared = Shared.of(self.fermions, self.cuts, self.kpoints, self.bases)
+        shared = SharedByBoxes.of(self.fermions, self.cuts, self.kpoints, self.bases)
         fragments = list(map(shared.fragment, self.cores.regions))
         self._windows, self._patches = (
             Windows.of_regions([region_of(box, grid) for box in fragments], self.cores.counts)
@@ -101,7 +101,8 @@ class BoxSolver(FragmentSolver):
         return self.fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
 
 
-def _twisted(shared: Shared, core: Region, twists: Twists) -> Shared:
+def _twisted(shared: SharedByBoxes, core: Region, twists: Twists) -> SharedByBoxes:
+    """The same, with the k-points that the twists give to this core."""
     counts = list(map(len, shared.intervals))
     place = [[*axis].index(part.start) for axis, part in zip(shared.intervals, core, strict=True)]
     number, cut = int(np.ravel_multi_index(place, counts)), [count > 1 for count in counts]

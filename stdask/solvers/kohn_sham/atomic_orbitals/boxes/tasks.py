@@ -1,4 +1,4 @@
-"""What each box does in a pass. One in vacuum is None, and has no levels."""
+"""The tasks of a box. A core in vacuum has None for its box, and no levels."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, BoxPotential, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, BoxPotential, SharedByBoxes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
     Eigenbasis,
@@ -28,7 +28,11 @@ from stdask.terms.parts import DENSITY
 
 
 def potential(
-    box: Box | None, window: Array, v_tau: Array | None, matrices: AtomMatrices, shared: Shared
+    box: Box | None,
+    window: Array,
+    v_tau: Array | None,
+    matrices: AtomMatrices,
+    shared: SharedByBoxes,
 ) -> BoxPotential | None:
     return box.potential(window, shared.grid, v_tau, matrices) if box else None
 
@@ -38,23 +42,24 @@ def solved(
     request: LevelRequest,
     potential: BoxPotential,
     last: Sequence[CoreLevels] | None,
-    shared: Shared,
+    shared: SharedByBoxes,
     shapes: Shapes,
 ) -> list[CoreLevels]:
+    """The levels at each k-point, built on the `last` ones if there are any."""
     if last:
-        levels = _following(box, potential, [one.levels for one in last], request, shared, shapes)
+        levels = _following(box, potential, [at_k.levels for at_k in last], request, shared, shapes)
     else:
         levels = _first(box, potential, request, shared, shapes)
-    found = []
-    for (kpoint, weight), one in zip(shared.kpoints.items(), levels, strict=True):
-        images = box.core_overlap.at(kpoint, single=True) @ one.vectors
-        shares = np.einsum("in,in->n", one.vectors.conj(), images).real
-        found.append(CoreLevels(one, weight * shares.astype(float)))
-    return found
+    core_levels = []
+    for (kpoint, weight), at_k in zip(shared.kpoints.items(), levels, strict=True):
+        images = box.core_overlap.at(kpoint, single=True) @ at_k.vectors
+        shares = np.einsum("in,in->n", at_k.vectors.conj(), images).real
+        core_levels.append(CoreLevels(at_k, weight * shares.astype(float)))
+    return core_levels
 
 
 def _first(
-    box: Box, potential: BoxPotential, request: LevelRequest, shared: Shared, shapes: Shapes
+    box: Box, potential: BoxPotential, request: LevelRequest, shared: SharedByBoxes, shapes: Shapes
 ) -> Iterator[Levels]:
     integrals = Integrals.of(box.centres, shared.tables, 1)
     matrix = on_grid.potential_matrix(box.whole, potential.local, shapes, potential.v_tau)
@@ -75,7 +80,7 @@ def _following(
     potential: BoxPotential,
     last: Sequence[Levels],
     request: LevelRequest,
-    shared: Shared,
+    shared: SharedByBoxes,
     shapes: Shapes,
 ) -> Iterator[Levels]:
     # The eigenbases of the k-points may date from different passes.
@@ -95,14 +100,14 @@ def _following(
 def density(
     box: Box | None,
     patch: Region,
-    found: Sequence[CoreLevels],
+    core_levels: Sequence[CoreLevels],
     occupation: Occupation,
-    shared: Shared,
+    shared: SharedByBoxes,
     shapes: Shapes,
     name: str,
 ) -> Array:
     """Σ occupation(ε) |ψ|², or the like for τ, times the core's weight."""
-    bands = list(filled_bands(found, occupation, shared))
+    bands = list(filled_bands(core_levels, occupation, shared))
     if not (box and bands):
         return np.zeros([part.stop - part.start for part in patch])
     return band_sum(box.patch, patch, bands, shapes, name) * box.fragment.core_weights(shared.grid)
@@ -119,47 +124,58 @@ def band_sum(
 
 
 def occupations(
-    box: Box | None, found: Sequence[CoreLevels], occupation: Occupation, shared: Shared, name: str
+    box: Box | None,
+    core_levels: Sequence[CoreLevels],
+    occupation: Occupation,
+    shared: SharedByBoxes,
+    name: str,
 ) -> list[tuple[Array, Array]]:
-    """The box's atoms with their matrices of one part of the density, times the core's weight."""
+    """The box's atoms with their matrices of at_k part of the density, times the core's weight."""
     if not box:
         return []
     assert box.projection
-    bands = filled_bands(found, occupation, shared)
+    bands = filled_bands(core_levels, occupation, shared)
     matrices = shared.tables.shells.cell_occupations(name, box.projection, bands)
     return [(box.atoms, box.shares[:, None, None] * matrices)]
 
 
 def ridge_energy(
-    box: Box | None, found: Sequence[CoreLevels], occupation: Occupation, shared: Shared
+    box: Box | None,
+    core_levels: Sequence[CoreLevels],
+    occupation: Occupation,
+    shared: SharedByBoxes,
 ) -> float:
+    """What the penalty on nearly dependent functions costs, weighted by the core at each atom."""
     if not box:
         return 0.0
     atoms = zip(box.shares, box.centres.home.kinds, strict=True)
     rows = np.concatenate([share * shared.tables.has_ridge[kind] for share, kind in atoms])
-    bands = filled_bands(found, occupation, shared)
+    bands = filled_bands(core_levels, occupation, shared)
     return RIDGE * float(sum(rows @ np.vecdot(vectors, vectors).real for *_, vectors in bands))
 
 
 def in_spheres(
     box: Box | None,
-    found: Sequence[CoreLevels],
-    shared: Shared,
+    core_levels: Sequence[CoreLevels],
+    shared: SharedByBoxes,
     tables: SphereTables,
     axis: LevelAxis,
 ) -> Array | float:
+    """The bins of the levels' shares in the core's atoms, by species and l; or zero."""
     if not (box and box.shares.any()):
         return 0.0
-    cases = zip(shared.kpoints.items(), found, strict=True)
-    levels = ((k, weight, one.energies, one.vectors) for (k, weight), (one, _) in cases)
+    cases = zip(shared.kpoints.items(), core_levels, strict=True)
+    levels = ((k, weight, at_k.energies, at_k.vectors) for (k, weight), (at_k, _) in cases)
     return SphereProjection.of(box.centres, tables, box.shares).binned(levels, axis)
 
 
 def filled_bands(
-    found: Sequence[CoreLevels], occupation: Occupation, shared: Shared
+    core_levels: Sequence[CoreLevels], occupation: Occupation, shared: SharedByBoxes
 ) -> Iterator[FilledBands]:
     """The bands that hold particles, for each k-point that has any."""
-    for (kpoint, weight), (levels, _) in zip(shared.kpoints.items(), found, strict=bool(found)):
+    for (kpoint, weight), (levels, _) in zip(
+        shared.kpoints.items(), core_levels, strict=bool(core_levels)
+    ):
         energies, vectors = levels.filled(occupation, weight)
         if len(energies):
             yield FilledBands(kpoint, energies, vectors)

@@ -19,9 +19,9 @@ from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 from stdask.terms.parts import Projection
 
-# In bohr. Up to this halo, a cluster has a weakly occupied shell only if it reaches the core.
+# Up to a halo of so many bohr, a cluster has a weakly occupied shell only if it reaches the core.
 _LEAN_HALO = 9.0
-# Enough for a thousandth of a bohr in a cell of 60°.
+# The sweeps of `distances_from`, which then errs by a thousandth of a bohr in a cell of 60°.
 _SWEEPS = 12
 
 
@@ -38,14 +38,14 @@ def shell_halos(basis: Basis, halo: float) -> list[float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
-    """What all fragments share."""
+class SharedByClusters:
+    """What all clusters share."""
 
     centres: Centres
     bases: Sequence[Basis]
     tables: Tables
     valences: Array
-    """By species."""
+    """The valence electrons of each species."""
     halo: float
 
     @classmethod
@@ -56,11 +56,12 @@ class Shared:
         bases: tuple[Basis, ...],
         halo: float,
         projections: Mapping[str, Projection] | None = None,
-    ) -> "Shared":
+    ) -> "SharedByClusters":
         tables = tables_of(bases, ions.species, projections)
         reach = 2 * tables.orbitals.radii.max() + tables.projectors.radii.max()
         centres = Centres.of(ions, grid, reach + EDGE * grid.spacing.sum())
-        return cls(centres, bases, tables, np.array([one.valence for one in ions.species]), halo)
+        valences = np.array([species.valence for species in ions.species])
+        return cls(centres, bases, tables, valences, halo)
 
     def integrals(self, rows: Sites, nearby: Sites) -> Integrals:
         """The rows of some sites."""
@@ -76,44 +77,43 @@ class Shared:
 
     @property
     def cluster_reach(self) -> float:
+        """The distance from a core to the farthest atom of its cluster."""
         return max(self.halo, self.radius)
 
     @property
-    def projector_reach(self) -> float:
-        """From an atom to the farthest one whose projectors it meets."""
-        return self.radius + float(self.tables.projectors.radii.max())
-
-    @property
     def site_reach(self) -> float:
-        """From a core to the farthest site that it needs."""
-        return self.cluster_reach + self.projector_reach
+        """The distance from a core to the farthest site whose projectors its cluster meets."""
+        return self.cluster_reach + (self.radius + float(self.tables.projectors.radii.max()))
 
 
 @dataclass(frozen=True, eq=False)
 class Cluster:
-    """Its sites begin with the core's own atoms, and go on with the others that reach the core."""
+    """The functions in which the levels of one core are solved."""
 
     sites: Sites
+    """First the core's own atoms, then the others that reach the core, and then the rest."""
     own_count: int
     functions: Selection
     own_functions: Selection
     inner_functions: Selection
-    """Of the sites that reach the core."""
+    """The functions of the sites that reach the core."""
     local_functions: Selection
-    """The same, by the keys of `chunk`."""
+    """The inner functions, by the keys of `chunk`."""
     projector_sites: Sites
     chunk: Chunk
-    """Unlike the cell's, its pairs tell an atom's images apart, for their coefficients differ."""
+    """The core's blocks. Their pairs tell an atom's images apart, whose coefficients differ."""
     keys: Array
-    """The cell's, for the chunk's pairs."""
+    """The cell's keys for the chunk's pairs."""
     core_overlap: Piece
     """∫ φ_i φ_j over the core."""
     electrons: float
-    """Of the cluster's neutral atoms."""
+    """The electrons of the cluster's neutral atoms."""
 
     @classmethod
-    def of(cls, nearby: Sites, region: Region, shared: Shared, shapes: Shapes) -> "Cluster | None":
-        """None in vacuum."""
+    def of(
+        cls, nearby: Sites, region: Region, shared: SharedByClusters, shapes: Shapes
+    ) -> "Cluster | None":
+        """The cluster of a core, or None in vacuum."""
         centres, extent, grid = shared.centres, shared.tables.orbitals, shared.centres.grid
         distances = distances_from(region, nearby, grid)
         is_own, is_inner = _lie_in(region, nearby, grid), distances < extent.radii[nearby.kinds]
@@ -122,8 +122,8 @@ class Cluster:
         halos = [basis.by_function(shell_halos(basis, shared.halo)) for basis in shared.bases]
         order = np.lexsort((nearby.atoms, ~is_inner, ~is_own))
         order = order[distances[order] < np.take(list(map(max, halos)), nearby.kinds[order])]
-        sites, own, inner = (nearby[order[:n]] for n in (None, is_own.sum(), is_inner.sum()))
-        chosen = np.concatenate([distances[one] < halos[nearby.kinds[one]] for one in order])
+        sites, in_core, inner = (nearby[order[:n]] for n in (None, is_own.sum(), is_inner.sum()))
+        chosen = np.concatenate([distances[site] < halos[nearby.kinds[site]] for site in order])
 
         chunk, local_functions = apart(inner, region, chosen, shared)
         first, second, _ = chunk.pairs.members
@@ -131,9 +131,9 @@ class Cluster:
         ones = np.ones([part.stop - part.start for part in region])
         return cls(
             sites,
-            len(own.kinds),
+            len(in_core.kinds),
             Selection.of(centres, sites, extent, chosen),
-            Selection.of(centres, own, extent, chosen),
+            Selection.of(centres, in_core, extent, chosen),
             inner_functions,
             local_functions,
             nearby[distances < shared.site_reach],
@@ -150,12 +150,14 @@ class Cluster:
         return np.einsum("in,in->n", inner, overlap @ inner, dtype=float)
 
     def on_chunk(self, square: Array) -> Matrix:
-        """A dense matrix among the inner functions."""
+        """The sparse form of a dense matrix among the inner functions."""
         selection = self.local_functions
         return fill(Matrix.zeros(self.chunk.pairs), square, selection, selection)
 
 
-def apart(sites: Sites, region: Region, chosen: Array, shared: Shared) -> tuple[Chunk, Selection]:
+def apart(
+    sites: Sites, region: Region, chosen: Array, shared: SharedByClusters
+) -> tuple[Chunk, Selection]:
     """The blocks of a region and the chosen functions, with each site as an atom of its own."""
     sites = Sites(sites.coordinates, sites.kinds, np.arange(len(sites.kinds)))
     local = Centres(shared.centres.grid, sites, shared.centres.species_count, (0, 0, 0))
@@ -163,14 +165,14 @@ def apart(sites: Sites, region: Region, chosen: Array, shared: Shared) -> tuple[
     return chunk, Selection.of(local, sites, shared.tables.orbitals, chosen)
 
 
-def own_integrals(nearby: Sites, region: Region, shared: Shared) -> Integrals | None:
+def own_integrals(nearby: Sites, region: Region, shared: SharedByClusters) -> Integrals | None:
     """The rows of the atoms in a core, if it has any."""
     is_own = _lie_in(region, nearby, shared.centres.grid)
     return shared.integrals(nearby[is_own], nearby) if is_own.any() else None
 
 
 def distances_from(region: Region, sites: Sites, grid: Grid) -> Array:
-    """In bohr. In an oblique cell, the nearest point is found along one axis after the other."""
+    """Each site's distance in bohr. In an oblique cell it is minimised along each axis in turn."""
     metric, places = grid.steps @ grid.steps.T, sites.coordinates
     nearest = places.clip([part.start for part in region], [part.stop for part in region])
     for _ in range(0 if grid.orthogonal else _SWEEPS):
@@ -184,3 +186,6 @@ def _lie_in(region: Region, sites: Sites, grid: Grid) -> Array:
     places = grid.onto_box(sites.coordinates)
     starts, stops = np.transpose([(part.start, part.stop) for part in region])
     return ((starts <= places) & (places < stops)).all(axis=1)
+
+
+Shared = SharedByClusters

@@ -9,7 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, apart
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import (
+    Cluster,
+    SharedByClusters,
+    apart,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import (
     Selection,
@@ -28,35 +32,33 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import NO_MATRICES
 from stdask.system.superposition import Profiles, Sites, forces_and_virial
 
 FACE_REACH = 2.5
-"""In bohr: how far an atom feels the density of its own cluster."""
+"""Within so many bohr, an atom feels the density of its own cluster."""
 
 
 def of_tables(
     cluster: Cluster,
-    own: Integrals | None,
-    shared: Shared,
+    integrals: Integrals | None,
+    shared: SharedByClusters,
     fixed: Sequence[FixedRows],
     potential: Piece,
-    found: Sequence[CoreLevels],
+    core_levels: Sequence[CoreLevels],
     occupation: Occupation,
     matrices: AtomMatrices = NO_MATRICES,
 ) -> tuple[AtomForces, Piece | None]:
-    """Those of the two-centre integrals, and the core's rows of P for those of the grid."""
-    if not own:
+    """The forces from the two-centre integrals, and the core's rows of P, which `of_grid` needs."""
+    if not integrals:
         return AtomForces.none(), None
     tables, rows, columns = shared.tables, cluster.own_functions, cluster.functions
-    [(levels, _)] = found
+    [(levels, _)] = core_levels
     vectors = levels.vectors.astype(float)
     filled = vectors * occupation(levels.energies)
-    p, w = (
-        one @ vectors.T for one in (filled[: rows.size], -filled[: rows.size] * levels.energies)
-    )
-    density, energy = (fill(Matrix.zeros(own.pairs), one, rows, columns) for one in (p, w))
+    p, w = filled[: rows.size] @ vectors.T, -filled[: rows.size] * levels.energies @ vectors.T
+    density, energy = (fill(Matrix.zeros(integrals.pairs), part, rows, columns) for part in (p, w))
     gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
     local = float(density.values @ potential.values)
-    rest = -float(energy.values @ own.overlap.values) - local
-    virial = gradients.T @ own.pairs.vectors() + volume_virial(local, rest)
-    result = AtomForces(own.pairs.members[0], 2 * gradients, virial)
+    rest = -float(energy.values @ integrals.overlap.values) - local
+    virial = gradients.T @ integrals.pairs.vectors() + volume_virial(local, rest)
+    result = AtomForces(integrals.pairs.members[0], 2 * gradients, virial)
 
     def coupled(sites: Sites) -> tuple[Array, Selection]:
         """B D for the projectors of some sites, where D includes the potential's matrices."""
@@ -65,7 +67,7 @@ def of_tables(
         return overlaps * tables.strengths_of(sites) + of_shells, selection
 
     # The core's functions move against all projectors.
-    piece, pairs = merged([core.projection for core in fixed]), own.projection.pairs
+    piece, pairs = merged([core.projection for core in fixed]), integrals.projection.pairs
     sites = cluster.projector_sites
     sites = sites[np.isin(sites.atoms, pairs.members[1])]
     if len(sites.atoms):
@@ -74,7 +76,7 @@ def of_tables(
         gradients = tables.projection.gradients(weights)
         result = result.plus(AtomForces(pairs.members[0], gradients, gradients.T @ pairs.vectors()))
 
-    # And its projectors against all functions.
+    # The core's projectors move against all functions.
     sites = cluster.sites[: cluster.own_count]
     pairs = Pairs.among(shared.centres, (cluster.sites, sites), tables.orbitals, tables.projectors)
     overlaps, selection = coupled(sites)
@@ -90,7 +92,7 @@ def of_grid(
     rows: Sequence[Piece],
     shapes: Shapes,
 ) -> AtomForces:
-    """Those of ∫ V n over a core, for the atoms that reach it. `rows` are their cores' of P."""
+    """The forces from ∫ V n + ∫ v τ over a core, given the `rows` of P from the cores around."""
     if not cluster:
         return AtomForces.none()
     inner = cluster.inner_functions
@@ -104,20 +106,20 @@ def of_grid(
 def of_faces(
     cluster: Cluster | None,
     region: Region,
-    found: Sequence[CoreLevels],
+    core_levels: Sequence[CoreLevels],
     occupation: Occupation,
-    shared: Shared,
+    shared: SharedByClusters,
     profiles: Profiles,
     shapes: Shapes,
 ) -> AtomForces:
-    """What gives an atom the density of its own cluster beyond the core too.
+    """The correction that gives an atom the density of its own cluster beyond the core too.
 
-    The terms have pulled at it with the densities of all cores nearby. That force nearly cancels
-    those above, so the clusters' small mismatch would leave a large error.
+    The terms have pulled at the atom with the densities of all cores nearby. That force nearly
+    cancels the others, so the clusters' small mismatch would leave a large error.
     """
     if not cluster:
         return AtomForces.none()
-    grid, sites, [(levels, _)] = shared.centres.grid, cluster.sites, found
+    grid, sites, [(levels, _)] = shared.centres.grid, cluster.sites, core_levels
     depths = np.ceil(FACE_REACH / grid.plane_spacing).astype(int) * (cluster.own_count > 0)
     patch = tuple(slice(p.start - d, p.stop + d) for p, d in zip(region, depths, strict=True))
     chunk, functions = apart(sites, patch, cluster.functions.places >= 0, shared)
@@ -127,6 +129,6 @@ def of_faces(
 
     core = density[tuple(slice(d, n - d) for d, n in zip(depths, density.shape, strict=True))]
     forces = -forces_and_virial(core, region, sites, grid, profiles)[0]
-    own = slice(cluster.own_count)
-    forces[own] += forces_and_virial(density, patch, sites[own], grid, profiles)[0]
+    in_core = slice(cluster.own_count)
+    forces[in_core] += forces_and_virial(density, patch, sites[in_core], grid, profiles)[0]
     return AtomForces(sites.atoms, forces, np.zeros((3, 3)))

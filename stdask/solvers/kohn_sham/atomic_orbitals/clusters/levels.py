@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, SharedByClusters
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense, merged
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
@@ -27,7 +27,7 @@ _GROUP_EDGE = 10.0
 
 
 class FixedRows(NamedTuple):
-    """Those of one core's atoms, as its neighbours get them."""
+    """The rows of T, S and B for one core's atoms, as its neighbours get them."""
 
     kinetic: Piece
     overlap: Piece
@@ -39,7 +39,7 @@ def solved(
     request: LevelRequest,
     potential: Sequence[Piece],
     last: Sequence[CoreLevels] | None,
-    shared: Shared,
+    shared: SharedByClusters,
     fixed: Sequence[FixedRows],
     matrices: AtomMatrices = NO_MATRICES,
 ) -> list[CoreLevels]:
@@ -69,7 +69,7 @@ def solved(
 
 
 def projections(
-    cluster: Cluster, shared: Shared, piece: Piece, sites: Sites
+    cluster: Cluster, shared: SharedByClusters, piece: Piece, sites: Sites
 ) -> tuple[Array, Selection]:
     """The dense B = ⟨φ|β⟩ for the projectors of these sites, and the selection of its columns."""
     selection = Selection.of(shared.centres, sites, shared.tables.projectors)
@@ -77,7 +77,7 @@ def projections(
 
 
 def _overlaps_by_group(
-    cluster: Cluster, shared: Shared, fixed: Sequence[FixedRows]
+    cluster: Cluster, shared: SharedByClusters, fixed: Sequence[FixedRows]
 ) -> Iterator[tuple[Sites, Array]]:
     """Groups of neighbouring sites, each with its dense B."""
     sites, piece = cluster.projector_sites, merged([core.projection for core in fixed])

@@ -20,7 +20,7 @@ class Selection(NamedTuple):
     positions: Array
     radii: Array
     starts: Array
-    """Of each site's functions, and then their end."""
+    """Where each site's functions start, and then the number of all."""
     places: Array
     """The row of each function, or −1 if it is left out."""
     size: int
@@ -43,16 +43,16 @@ class Selection(NamedTuple):
 
 
 def merged(pieces: Sequence[Piece]) -> Piece:
-    """Of pieces that share no pair. Its keys are sorted, but its blocks stay in their order."""
-    offsets = np.cumsum([0, *(len(one.values) for one in pieces[:-1])])
-    keys = np.concatenate([one.keys for one in pieces])
-    starts = np.concatenate([one.starts[:-1] + at for one, at in zip(pieces, offsets, strict=True)])
+    """The union of pieces that share no pair. Its keys are sorted, but no block is moved."""
+    offsets = np.cumsum([0, *(len(piece.values) for piece in pieces[:-1])])
+    keys = np.concatenate([piece.keys for piece in pieces])
+    starts = np.concatenate([piece.starts[:-1] + offsets[n] for n, piece in enumerate(pieces)])
     order = np.argsort(keys, kind="stable")
-    return Piece(keys[order], starts[order], np.concatenate([one.values for one in pieces]))
+    return Piece(keys[order], starts[order], np.concatenate([piece.values for piece in pieces]))
 
 
 def dense(piece: Piece, rows: Selection, columns: Selection) -> Array:
-    """In the piece's own precision. Its keys must be sorted."""
+    """The dense matrix of a piece whose keys are sorted, in the piece's precision."""
     result = np.zeros((rows.size, columns.size), piece.values.dtype)
     _copy_blocks(result, piece, rows, columns, True)
     return result
@@ -73,10 +73,8 @@ def _copy_blocks(
         x, y, z = rows.positions[a, 0], rows.positions[a, 1], rows.positions[a, 2]
         for b in range(len(columns.radii)):
             squared = (columns.positions[b, 0] - x) ** 2 + (columns.positions[b, 1] - y) ** 2
-            if (
-                squared + (columns.positions[b, 2] - z) ** 2
-                >= (rows.radii[a] + columns.radii[b]) ** 2
-            ):
+            squared += (columns.positions[b, 2] - z) ** 2
+            if squared >= (rows.radii[a] + columns.radii[b]) ** 2:
                 continue
             key = rows.first_keys[a] + columns.second_keys[b]
             pair = np.searchsorted(keys, key)

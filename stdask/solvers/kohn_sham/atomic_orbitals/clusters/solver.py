@@ -1,4 +1,4 @@
-"""The matrices are spread over the cores by atom, and only neighbours' blocks travel."""
+"""The back end in clusters. The matrices are spread by atom, and only neighbours' rows travel."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,11 @@ from stdask.parallel.field import Field, Own
 from stdask.parallel.halo import neighbours
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces, tasks
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared, own_integrals
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import (
+    Cluster,
+    SharedByClusters,
+    own_integrals,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.histogram import SpinLevels
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import LevelRequest
@@ -34,22 +38,22 @@ class ClusterSolver(FragmentSolver):
         super().__post_init__()
         grid, ions = self.fermions.grid, self.fermions.ions
         assert ions
-        shared = Shared.of(ions, grid, self.bases, self.halo, self.fermions.projections)
+        shared = SharedByClusters.of(ions, grid, self.bases, self.halo, self.fermions.projections)
         self._radius, self._reach = shared.radius, shared.cluster_reach
         self._shared = self.on_every_core(shared)
         self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
-        self._own = self._sites.map(own_integrals, Own.REGION, self._shared)
-        self._fixed = self._around(self._own.map(tasks.fixed_rows), self._reach)
+        self._integrals = self._sites.map(own_integrals, Own.REGION, self._shared)
+        self._fixed = self._around(self._integrals.map(tasks.fixed_rows), self._reach)
 
     def make_fragments(self, shapes: Lazy) -> Field:
         clusters = self._sites.map(Cluster.of, Own.REGION, self._shared, shapes)
-        self.runner.run(keep=[clusters, self._own, self._fixed, self._sites, self._shared])
+        self.runner.run(keep=[clusters, self._integrals, self._fixed, self._sites, self._shared])
         return clusters
 
     def take_potential(self, potential: Potential, matrices: Lazy, shapes: Lazy) -> Field:
         v_tau = potential.parts.get(TAU)
         pieces = self.fragments.map(tasks.potential_piece, potential.total, v_tau, shapes)
-        return self._own.map(tasks.potential_rows, self._around(pieces, self._radius))
+        return self._integrals.map(tasks.potential_rows, self._around(pieces, self._radius))
 
     def core_levels(
         self, request: LevelRequest, taken: TakenPotential, last: Field | None, shapes: Lazy
@@ -72,7 +76,7 @@ class ClusterSolver(FragmentSolver):
         atoms, grid = self.states.atoms(self.cores), self.fermions.grid
         delta = self.states.delta(residual)
         spins = [[levels.by_core, levels.occupation(delta)] for levels in state.spectrum.sets]
-        shares = self.fragments.map(tasks.shares_at_mu, self._own, spins)
+        shares = self.fragments.map(tasks.shares_at_mu, self._integrals, spins)
         around = self._around(shares, max(atoms.radii))
         return self._sites.map(tasks.states, Own.REGION, around, grid, atoms.profiles())
 
@@ -84,7 +88,7 @@ class ClusterSolver(FragmentSolver):
         clusters, (rows, matrices) = self.fragments, state.taken[levels.spin]
         potential = state.potentials[levels.spin]
         spin = (levels.by_core, levels.occupation(self.smearing.occupation))
-        fixed = (self._own, self._shared, self._fixed)
+        fixed = (self._integrals, self._shared, self._fixed)
         both = clusters.map(forces.of_tables, *fixed, rows, *spin, matrices)
         around, v_tau = self._around(both[1], self._radius), potential.parts.get(TAU)
         assert self.fermions.ions

@@ -1,4 +1,4 @@
-"""What each core does in a pass. One in vacuum has no cluster, and one without atoms no rows."""
+"""The tasks of a core. In vacuum it has no cluster, and without atoms it has no integrals."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
 from stdask.parallel.tiles import Mosaic
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, Shared
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, SharedByClusters
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense, merged
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels, Occupation
@@ -21,18 +21,20 @@ from stdask.system.grid import Grid
 from stdask.system.superposition import Profiles, Sites, superpose
 from stdask.terms.parts import DENSITY
 
-# Per hartree, in one core.
+# The preconditioner ignores a core with fewer states per hartree at μ.
 _LEAST_STATES = 0.03
 
 
-def fixed_rows(own: Integrals | None) -> FixedRows | None:
-    if not own:
+def fixed_rows(integrals: Integrals | None) -> FixedRows | None:
+    if not integrals:
         return None
-    return FixedRows(own.kinetic.piece(), own.overlap.piece(), own.projection.piece())
+    return FixedRows(
+        integrals.kinetic.piece(), integrals.overlap.piece(), integrals.projection.piece()
+    )
 
 
 def present(neighbours: Mosaic) -> list[object]:
-    return [one for one in neighbours.tiles if one is not None]
+    return [tile for tile in neighbours.tiles if tile is not None]
 
 
 def potential_piece(
@@ -45,14 +47,17 @@ def potential_piece(
     return matrix.piece(shapes.values.dtype)._replace(keys=cluster.keys)
 
 
-def potential_rows(own: Integrals | None, pieces: Sequence[Piece]) -> Piece | None:
-    return Matrix.joined(own.pairs, pieces).piece(pieces[0].values.dtype) if own else None
+def potential_rows(integrals: Integrals | None, pieces: Sequence[Piece]) -> Piece | None:
+    """The rows of a core's atoms, summed over the pieces of all cores that they reach."""
+    return (
+        Matrix.joined(integrals.pairs, pieces).piece(pieces[0].values.dtype) if integrals else None
+    )
 
 
 def density(
     cluster: Cluster | None,
     region: Region,
-    found: Sequence[CoreLevels],
+    core_levels: Sequence[CoreLevels],
     occupation: Occupation,
     shapes: Shapes,
     name: str = DENSITY,
@@ -60,7 +65,7 @@ def density(
     """Σ occupation(ε) ψ² on the core, or the like for τ."""
     if not cluster:
         return np.zeros([part.stop - part.start for part in region])
-    [(levels, _)] = found
+    [(levels, _)] = core_levels
     _, vectors = levels.filled(occupation, rows=cluster.inner_functions.size)
     matrix = cluster.on_chunk(vectors @ vectors.T)
     return on_grid.density(cluster.chunk, region, matrix, shapes, 1, name)
@@ -68,16 +73,16 @@ def density(
 
 def occupations(
     cluster: Cluster | None,
-    found: Sequence[CoreLevels],
+    core_levels: Sequence[CoreLevels],
     occupation: Occupation,
-    shared: Shared,
+    shared: SharedByClusters,
     fixed: Sequence[FixedRows],
     name: str,
 ) -> list[tuple[Array, Array]]:
     """The core's atoms with their matrices, for one matrix part of the density."""
     if not (cluster and cluster.own_count):
         return []
-    [(levels, _)], sites = found, cluster.sites[: cluster.own_count]
+    [(levels, _)], sites = core_levels, cluster.sites[: cluster.own_count]
     overlaps, _ = projections(cluster, shared, merged([rows.projection for rows in fixed]), sites)
     _, vectors = levels.filled(occupation)
     return [(sites.atoms, shared.tables.shells.occupations(name, vectors.T @ overlaps, sites))]
@@ -85,16 +90,16 @@ def occupations(
 
 def shares_at_mu(
     cluster: Cluster | None,
-    own: Integrals | None,
+    integrals: Integrals | None,
     spins: Sequence[tuple[Sequence[CoreLevels], Occupation]],
 ) -> tuple[Array, Array] | None:
     """The core's atoms with Mulliken's shares of Σ delta(ε), unless those are negligible."""
-    if not (cluster and own):
+    if not (cluster and integrals):
         return None
-    if sum(delta(one.energies) @ weights for [(one, weights)], delta in spins) < _LEAST_STATES:
+    if sum(delta(levels.energies) @ share for [(levels, share)], delta in spins) < _LEAST_STATES:
         return None
     rows, shares = cluster.own_functions, 0.0
-    overlap = dense(own.overlap.piece(np.dtype(np.float32)), rows, cluster.functions)
+    overlap = dense(integrals.overlap.piece(np.dtype(np.float32)), rows, cluster.functions)
     for [(levels, _)], delta in spins:
         weights = delta(levels.energies)
         vectors = levels.vectors[:, (near := weights > LEAST_OCCUPATION)]
@@ -120,28 +125,33 @@ def states(
 
 
 def ridge_energy(
-    cluster: Cluster | None, shared: Shared, found: Sequence[CoreLevels], occupation: Occupation
+    cluster: Cluster | None,
+    shared: SharedByClusters,
+    core_levels: Sequence[CoreLevels],
+    occupation: Occupation,
 ) -> float:
+    """What the penalty on nearly dependent functions costs on the core's atoms."""
     if not (cluster and cluster.own_count):
         return 0.0
     kinds = cluster.sites.kinds[: cluster.own_count]
     rows = np.flatnonzero(np.concatenate([shared.tables.has_ridge[kind] for kind in kinds]))
-    [(levels, _)] = found
+    [(levels, _)] = core_levels
     return RIDGE * float(np.sum(levels.vectors[rows] ** 2 @ occupation(levels.energies)))
 
 
 def in_spheres(
     cluster: Cluster | None,
-    found: Sequence[CoreLevels],
-    shared: Shared,
+    core_levels: Sequence[CoreLevels],
+    shared: SharedByClusters,
     tables: SphereTables,
     axis: LevelAxis,
 ) -> Array | float:
+    """The bins of the levels' shares in the core's atoms, by species and l; or zero."""
     if not (cluster and cluster.own_count):
         return 0.0
-    [(levels, _)], own = found, cluster.sites[: cluster.own_count]
-    piece = tables.overlaps(shared.centres, cluster.sites, own).piece(levels.vectors.dtype)
-    columns = Selection.of(shared.centres, own, tables.projectors)
+    [(levels, _)], sites = core_levels, cluster.sites[: cluster.own_count]
+    piece = tables.overlaps(shared.centres, cluster.sites, sites).piece(levels.vectors.dtype)
+    columns = Selection.of(shared.centres, sites, tables.projectors)
     overlaps = levels.vectors.T @ dense(piece, cluster.functions, columns)
-    shares = tables.spheres.shares(overlaps, own.kinds, np.ones(cluster.own_count))
+    shares = tables.spheres.shares(overlaps, sites.kinds, np.ones(cluster.own_count))
     return axis.binned(levels.energies, shares)

@@ -7,8 +7,11 @@ import numpy as np
 from stdask.arrays import Array
 
 KINETIC_POWER = -2 / 3
-"""Of the volume, in the kinetic energy. The rows' shares of that, with the projectors' energy, add
-up badly. So a core leaves their pressure out, and the solver puts in that of the points' shares."""
+"""The kinetic energy goes as the volume to this power.
+
+That energy and the projectors' add up badly when the cores share them out by the matrices' rows.
+So a core leaves their pressure out, and the solver puts it in from their shares by grid points.
+"""
 
 
 class AtomForces(NamedTuple):
@@ -29,12 +32,12 @@ class AtomForces(NamedTuple):
         return AtomForces(atoms, forces, self.virial + other.virial)
 
     def on(self, atoms: Array) -> Array:
-        """Of a sum, in which each of them comes once."""
+        """The forces on some atoms. It needs a result of `plus`, which lists each atom once."""
         return self.forces[np.searchsorted(self.atoms, atoms)]
 
 
 def volume_virial(local: float, kinetic: float) -> Array:
-    """From a core's rows of the band energy: that in the local potential, and the rest.
+    """The isotropic ∂E/∂ε of a core's rows, from their energy on the grid and from the rest.
 
     The terms have thinned the density as the volume grows, but its functions are rigid.
     """

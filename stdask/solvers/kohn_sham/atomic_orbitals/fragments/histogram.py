@@ -28,11 +28,11 @@ class LevelHistogram:
     """How many fragments were diagonalised, because perturbation theory would not serve."""
 
     @classmethod
-    def of(cls, found: Sequence[CoreLevels], smearing: Smearing) -> "LevelHistogram":
+    def of(cls, core_levels: Sequence[CoreLevels], smearing: Smearing) -> "LevelHistogram":
         """The histogram of one fragment's levels, which are given by k-point."""
-        if not found:
+        if not core_levels:
             return cls(np.zeros(0), np.zeros(0))
-        step, (levels, weights) = smearing.width / _BINS_PER_WIDTH, zip(*found, strict=True)
+        step, (levels, weights) = smearing.width / _BINS_PER_WIDTH, zip(*core_levels, strict=True)
         below, share = np.divmod(np.concatenate([at_k.energies for at_k in levels]) / step, 1)
         return cls(
             step * np.append(below, below + 1),

@@ -14,8 +14,8 @@ from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.solvers.linear_algebra import eigenpairs, lowest_eigenpairs, single_precision
 
 BUFFER = 0.2
-"""In hartree: the levels so far above the occupied ones mix with them to all orders."""
-# In hartree: the least gap in a denominator, which only the buffer meets; and a typical one.
+"""The levels up to so many hartree above the occupied ones mix with them to all orders."""
+# The least gap in a denominator, which only the buffer meets, and a typical gap; in hartree.
 _LEAST_GAP, _TYPICAL_GAP = 0.05, 0.5
 
 
@@ -38,7 +38,7 @@ class Eigenbasis:
     energies: Array
     vectors: Array
     potential: Any
-    """In the form that its fragment takes."""
+    """The potential, in the form that this kind of fragment takes."""
 
     @classmethod
     def of(cls, hamiltonian: Array, overlap: Array, potential: Any) -> "Eigenbasis":
@@ -48,7 +48,7 @@ class Eigenbasis:
         return cls(energies, vectors.astype(single), potential)
 
     def changed(self, change: Array, potential: Any) -> "Eigenbasis":
-        """In these vectors S is the identity, and the old H is diagonal."""
+        """The eigenpairs of H + `change`, solved in these vectors, in which S is the identity."""
         cancel.check()
         hamiltonian = self.vectors.conj().T @ (change @ self.vectors)
         hamiltonian[np.diag_indices_from(hamiltonian)] += self.energies
@@ -68,14 +68,14 @@ class Levels:
 
     @classmethod
     def lowest(cls, basis: Eigenbasis, electrons: float, request: LevelRequest) -> "Levels":
-        """`electrons` are those of the fragment's neutral atoms."""
+        """The levels that are asked for. `electrons` are those of the fragment's neutral atoms."""
         low = slice(_count(basis.energies, electrons, request))
         return cls(basis.energies[low], basis.vectors[:, low], basis, False)
 
     def following(
         self, change: Array, potential: Any, electrons: float, request: LevelRequest
     ) -> "Levels":
-        """In another potential, whose matrix differs by `change` from that of the basis."""
+        """The levels in another potential, whose matrix differs by `change` from the basis's."""
         basis, change = self.basis, change.astype(self.vectors.dtype, copy=False)
         if request.ceiling is not None:
             shift = np.mean(self.energies - basis.energies[: len(self.energies)])
@@ -83,8 +83,8 @@ class Levels:
             if self.is_perturbed:  # A count that went to and fro would be noise to the loop.
                 count = max(count, len(self.energies))
             filled = min(count, round(electrons / 2) + 1)
-            if found := perturbed(basis, change, count, filled, request.error):
-                return Levels(*found, basis, True)
+            if pairs := perturbed(basis, change, count, filled, request.error):
+                return Levels(*pairs, basis, True)
         return Levels.lowest(basis.changed(change, potential), electrons, request)
 
     def filled(
@@ -98,7 +98,7 @@ class Levels:
 
     @property
     def top(self) -> float:
-        """Up to here, no level is missing."""
+        """The energy up to which no level is missing."""
         is_complete = len(self.energies) == len(self.basis.energies)
         return np.inf if is_complete else float(self.energies[-1])
 
@@ -153,6 +153,7 @@ def perturbed(
 
 
 def _count(energies: Array, electrons: float, request: LevelRequest) -> int:
+    """How many levels the request needs: those below its ceiling, and one more."""
     ceiling = request.ceiling
     if ceiling is None:
         ceiling = energies[min(int(electrons / 2), len(energies) - 1)] + 2 * BUFFER

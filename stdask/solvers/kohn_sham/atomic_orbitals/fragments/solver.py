@@ -141,8 +141,8 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         if isinstance(earlier, FragmentPass) and earlier.fragments is self.fragments:
             last = earlier.spectrum
         spectrum = self._spectrum(taken, shapes, last, residual)
-        found, counts = spectrum.sums(self.smearing.occupation), self.counts(spectrum)
-        if (found < counts - max(2 * self.count_error, 1e-6) * counts.sum()).any():
+        held, counts = spectrum.sums(self.smearing.occupation), self.counts(spectrum)
+        if (held < counts - max(2 * self.count_error, 1e-6) * counts.sum()).any():
             raise RunError(ALL_OCCUPIED)
         return FragmentPass(
             potentials=potentials,
@@ -154,10 +154,10 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
 
     def counts(self, spectrum: FilledLevels[SpinLevels]) -> Array:
         """The particles that were asked for, which the cores hold only nearly."""
-        filling, found = self.fermions.filling, spectrum.sums(self.smearing.occupation)
+        filling, held = self.fermions.filling, spectrum.sums(self.smearing.occupation)
         assert isinstance(filling, GivenParticles)
         if (moment := filling.magnetization) is None:
-            return found * (filling.particles / found.sum())
+            return held * (filling.particles / held.sum())
         return np.array([filling.particles + moment, filling.particles - moment]) / 2
 
     def band_sum(self, state: FragmentPass, spins: Sequence[int], weighting: Weighting) -> Field:

@@ -19,7 +19,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.two_centre import (
     Functions,
-    Table,
+    PairTable,
     extent_of,
     wave_numbers,
 )
@@ -43,7 +43,7 @@ class SphereTables(NamedTuple):
     """The integrals of the bases' functions with the spheres' projectors."""
 
     spheres: ElementSpheres
-    table: Table
+    table: PairTable
     orbitals: Extent
     projectors: Extent
 
@@ -61,7 +61,7 @@ def sphere_tables(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Sph
     q, spheres = wave_numbers(bases), Spheres.of(species[: elements.max() + 1])
     orbitals = [Functions.of_basis(basis, q) for basis in bases]
     projectors = [Functions.of_projectors(spheres.projectors[element], q) for element in elements]
-    table = Table.of(orbitals, projectors, q, np.ones_like(q))
+    table = PairTable.of(orbitals, projectors, q, np.ones_like(q))
     return SphereTables(
         ElementSpheres(spheres, elements), table, extent_of(orbitals), extent_of(projectors)
     )
@@ -69,7 +69,7 @@ def sphere_tables(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Sph
 
 @dataclass(frozen=True, eq=False)
 class SphereProjection:
-    """Onto the spheres of a periodic cell's atoms, each with a weight."""
+    """The projection onto the spheres of a periodic cell's atoms, each of which has a weight."""
 
     tables: SphereTables
     overlaps: Matrix
@@ -84,7 +84,7 @@ class SphereProjection:
     def binned(
         self, levels: Iterable[tuple[KPoint, float, Array, Array]], axis: LevelAxis
     ) -> Array:
-        """By element and l. Each k-point comes with its weight, its energies and their vectors."""
+        """The bins by element and l, for each k-point with its weight, energies and vectors."""
         kinds, counts = self.overlaps.pairs.centres.home.kinds, self.weights > 0
         columns, bins = np.repeat(counts, self.tables.projectors.sizes[kinds]), np.zeros(())
         for kpoint, weight, energies, vectors in levels:
@@ -105,7 +105,7 @@ def orbital_values(
     kpoint: KPoint,
 ) -> Array:
     """ψ = Σ c φ exp(ik·R) on a chunk, over the sites that reach it."""
-    grid, (starts, stops) = centres.grid, np.transpose([(one.start, one.stop) for one in region])
+    grid, (starts, stops) = centres.grid, np.transpose([(axis.start, axis.stop) for axis in region])
     by_atom = np.split(vector, np.cumsum([len(bases[kind]) for kind in centres.home.kinds]))
     shifts = np.rint((sites.coordinates - centres.home.coordinates[sites.atoms]) / grid.shape)
     phases, functions = np.exp(2j * np.pi * shifts @ kpoint), list(map(_radial_parts, bases))
@@ -132,6 +132,6 @@ def _radial_parts(basis: Basis) -> list[tuple[int, RadialFunction]]:
     radii = np.linspace(0, basis.radius, _RADIAL_POINTS)
     positive = np.maximum(radii, 1e-4)
     return [
-        (one.degree, RadialFunction(radii, one(positive) / positive**one.degree))
-        for one in basis.shells
+        (shell.degree, RadialFunction(radii, shell(positive) / positive**shell.degree))
+        for shell in basis.shells
     ]

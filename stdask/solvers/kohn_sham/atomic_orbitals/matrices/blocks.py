@@ -15,7 +15,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Ext
 from stdask.system.superposition import Sites
 
 EDGE = 7
-"""In points. A larger block meets more atoms, and a smaller one has more to gather per point."""
+"""A block's edge in points. Larger blocks meet more atoms, and smaller ones copy more per point."""
 
 
 class Blocks(NamedTuple):
@@ -24,15 +24,16 @@ class Blocks(NamedTuple):
     corners: Array
     """Blocks × 2 × 3: the first point of each in the chunk, and its lengths."""
     starts: Array
-    """Of each block's members, and then their end."""
+    """Where each block's members start, and then the number of all members."""
     sites: Array
+    """The site of each member."""
     shells: Array
-    """These two are by member. Only so many of its first shells reach the block."""
+    """How many of each member's first shells reach its block."""
     coordinates: Array
+    """Each site's place, in grid steps from the chunk's corner. Its kind and keys follow."""
     kinds: Array
     first_keys: Array
     second_keys: Array
-    """These four are by site; the first is in steps from the chunk's corner."""
     steps: Array
     keys: Array
     pair_starts: Array
@@ -45,10 +46,10 @@ class Chunk:
     blocks: Blocks
     pairs: Pairs
     atoms: Array
-    """Of each site."""
+    """The atom of each site."""
     most_members: int
     most_functions: int
-    """In any one block."""
+    """The most members, and the most functions, of any one block."""
 
     @classmethod
     def of(cls, sites: Sites, region: Region, centres: Centres, bases: Sequence[Basis]) -> "Chunk":
@@ -60,17 +61,17 @@ class Chunk:
         for row, basis in zip(reaches, bases, strict=True):
             radii = [shell.radius for shell in reversed(basis.shells)]
             row[: len(radii)] = np.maximum.accumulate(radii)[::-1]
-        found = _members(coordinates, sites.kinds, reaches, *edges, grid.steps, grid.plane_spacing)
-        numbers, members, shells = found[np.argsort(found[:, 0], kind="stable")].T
+        table = _members(coordinates, sites.kinds, reaches, *edges, grid.steps, grid.plane_spacing)
+        numbers, members, shells = table[np.argsort(table[:, 0], kind="stable")].T
         numbers, starts = np.unique(numbers, return_index=True)
         used, members = np.unique(members, return_inverse=True)
         sites = sites[used]
 
-        places = np.unravel_index(numbers, [len(one) - 1 for one in edges])
+        places = np.unravel_index(numbers, [len(axis) - 1 for axis in edges])
         corners = np.array(
             [(e[at], e[at + 1] - e[at]) for e, at in zip(edges, places, strict=True)]
         )
-        extent = Extent(np.array([len(one) for one in bases]), reaches[:, 0])
+        extent = Extent(np.array([len(basis) for basis in bases]), reaches[:, 0])
         pairs = Pairs.among(centres, (sites, sites), extent, extent)
         starts = np.append(starts, len(members))
         blocks = Blocks(
@@ -86,7 +87,7 @@ class Chunk:
             pairs.starts,
         )
         functions = np.diff(np.append(0, np.cumsum(extent.sizes[sites.kinds[members]]))[starts])
-        most = (int(one.max(initial=0)) for one in (np.diff(starts), functions))
+        most = (int(counts.max(initial=0)) for counts in (np.diff(starts), functions))
         return cls(blocks, pairs, sites.atoms, *most)
 
 
@@ -102,7 +103,7 @@ def _members(
     plane_spacing: Array,
 ) -> Array:
     """Rows of a block's number, a site, and how many of its shells reach a point of the block."""
-    found, count, metric = np.empty((1024, 3), np.int64), 0, np.zeros((3, 3))
+    rows, count, metric = np.empty((1024, 3), np.int64), 0, np.zeros((3, 3))
     for a in range(3):
         for b in range(3):
             metric[a, b] = np.sum(steps[a] * steps[b])
@@ -116,12 +117,12 @@ def _members(
                     squared = _least_square(centre, low, high, metric)
                     if squared >= reach[0] ** 2:
                         continue
-                    if count == len(found):
-                        found = np.concatenate((found, found))
-                    found[count, 0] = (i * (len(ys) - 1) + j) * (len(zs) - 1) + k
-                    found[count, 1], found[count, 2] = site, np.sum(reach * reach > squared)
+                    if count == len(rows):
+                        rows = np.concatenate((rows, rows))
+                    rows[count, 0] = (i * (len(ys) - 1) + j) * (len(zs) - 1) + k
+                    rows[count, 1], rows[count, 2] = site, np.sum(reach * reach > squared)
                     count += 1
-    return found[:count]
+    return rows[:count]
 
 
 @compiled()

@@ -10,8 +10,8 @@ from stdask.bases.basis import Basis
 from stdask.compiled import compiled
 from stdask.orbitals.harmonics import HIGHEST_DEGREE, gradient_matrices
 
-# With parabolas between so many entries, a table is as exact as single precision. In double, the
-# steps between its parabolas would show in finite differences of the energy.
+# The entries of a radial table, which is read by parabolas. The first number is as exact as single
+# precision. In double, the steps between so few would show in finite differences of the energy.
 _ENTRIES = {np.dtype(np.float32): 2048, np.dtype(np.float64): 8192}
 _Y00 = 0.28209479177387814
 _HARMONICS = (HIGHEST_DEGREE + 1) ** 2
@@ -25,7 +25,7 @@ inner_loop = compiled(
 
 
 class Shapes(NamedTuple):
-    """The functions f(r) r^l Y_lm of all species. Their shells are numbered through."""
+    """The functions f(r) r^l Y_lm of all species. The shells of all are numbered in one row."""
 
     values: Array
     """Shells × entries: f at r = (entry − 1)/scale."""
@@ -34,17 +34,19 @@ class Shapes(NamedTuple):
     curvatures: Array
     """g′(r)/r, likewise."""
     degrees: Array
+    """The l of each shell."""
     scales: Array
+    """By species, the entries per bohr."""
     first_shells: Array
     sizes: Array
-    """These three are by species."""
+    """By species, the number of functions."""
     ladder: Array
     """Rows (lm, axis, l′m′) for the terms of ∂_axis (r^l Y_lm) = Σ factor r^l′ Y_l′m′, by l."""
     factors: Array
     raising: Array
-    """The factors over l."""
+    """The factors divided by l."""
     ladder_ends: Array
-    """By l."""
+    """By l, the number of the ladder's rows up to that l."""
 
     @classmethod
     def of(cls, bases: Sequence[Basis], dtype: np.dtype) -> "Shapes":
@@ -90,7 +92,7 @@ class Scratch(NamedTuple):
     """x, y and z from the atom."""
     entries: Array
     weights: Array
-    """Of three entries of a table."""
+    """The weights of three neighbouring entries of a table."""
     harmonics: Array
     """S = r^l Y_lm, times the points' factor."""
     harmonic_slopes: Array
@@ -121,12 +123,8 @@ def look_from(
     """Fill the scratch for an atom at `centre`, with the harmonics up to `degree`."""
     points, offsets, weights, harmonics = work.points, work.offsets, work.weights, work.harmonics
     real, entries, radial = points.dtype.type, work.entries, work.radial
-    scale, half, one, last = (
-        shapes.scales[kind],
-        real(0.5),
-        real(1),
-        real(shapes.values.shape[1] - 3),
-    )
+    scale, last = shapes.scales[kind], real(shapes.values.shape[1] - 3)
+    half, unit = real(0.5), real(1)
     for axis in range(3):
         along = real(centre[axis])
         for p in range(count):
@@ -139,11 +137,9 @@ def look_from(
         radial[p] = place - real(entries[p])
     for p in range(count):
         t = radial[p]
-        weights[0, p], weights[1, p], weights[2, p] = (
-            half * t * (t - one),
-            one - t * t,
-            half * t * (t + one),
-        )
+        weights[0, p] = half * t * (t - unit)
+        weights[1, p] = unit - t * t
+        weights[2, p] = half * t * (t + unit)
     for p in range(count):
         harmonics[0, p] = real(_Y00) * points[3, p]
     clear(harmonics, 1, (degree + 1) * (degree + 1))
@@ -187,7 +183,7 @@ def look_up(tables: Array, shell: int, count: int, work: Scratch) -> None:
 def put_functions(
     rows: Array, row: int, kind: int, shells: int, count: int, shapes: Shapes, work: Scratch
 ) -> int:
-    """The first `shells` of the atom that was looked from, from `row` on. Returns the next row."""
+    """After `look_from`, put the atom's first `shells` in `row` and on. Returns the next row."""
     radial, harmonics, first = work.radial, work.harmonics, shapes.first_shells[kind]
     for shell in range(first, first + shells):
         look_up(shapes.values, shell, count, work)
@@ -239,7 +235,7 @@ def weighted_gradient(
     work: Scratch,
     sums: Array,
 ) -> None:
-    """Σ_i weights_i ∇φ_i over the same functions, into the last three rows of `sums`.
+    """Σ_i weights_i ∇φ_i over an atom's first `shells`, into the last three rows of `sums`.
 
     ∇φ = (f′/r) r^l Y times the offset, plus f ∇(r^l Y). The first rows gather what each multiplies.
     """

@@ -23,7 +23,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrice
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.two_centre import (
     LONGEST_RANGE,
     Functions,
-    Table,
+    PairTable,
     by_function,
     extent_of,
     wave_numbers,
@@ -34,7 +34,7 @@ from stdask.terms.parts import Projection
 # Added to the diagonals of H and S. A sum of functions that all but vanishes thus gets their
 # ratio as its energy, and stays empty. Unlike a cut of S's spectrum, this keeps the energy smooth.
 RIDGE, _OVERLAP_RIDGE = 3e-6, 3e-7
-# With fewer, all projectors in one product are faster.
+# With fewer atoms, one product of all projectors is faster than a product for each atom.
 _FEW_ATOMS = 60
 
 
@@ -44,12 +44,12 @@ class Tables:
 
     orbitals: Extent
     projectors: Extent
-    overlap: Table
-    kinetic: Table
-    projection: Table
+    overlap: PairTable
+    kinetic: PairTable
+    projection: PairTable
     strengths: tuple[Array, ...]
     has_ridge: tuple[Array, ...]
-    """For each function of each species. The occupied shells would feel it, and are spared."""
+    """By species, whether each function has the ridge. Occupied shells are spared it."""
     shells: ShellColumns
 
     def strengths_of(self, sites: Sites) -> Array:
@@ -74,6 +74,7 @@ def _tables_of(
     projections: tuple[tuple[str, Projection], ...],
 ) -> Tables:
     by_species = [list(element.projectors) for element in species]
+    # Each shell joins its species' projectors, and `names` remembers the part that it is for.
     names: dict[Projector, str] = {}
     for name, shells in projections:
         for listed, shell in zip(by_species, shells, strict=True):
@@ -84,7 +85,7 @@ def _tables_of(
                 names[listed[-1]] = name
     columns = list(map(by_function, by_species))
     places = {
-        name: [np.flatnonzero([names.get(p) == name for p in atom]) for atom in columns]
+        name: [np.flatnonzero([names.get(beta) == name for beta in atom]) for atom in columns]
         for name, _ in projections
     }
 
@@ -94,11 +95,11 @@ def _tables_of(
     return Tables(
         extent_of(orbitals),
         extent_of(projectors),
-        Table.of(orbitals, orbitals, q, ones),
-        Table.of(orbitals, orbitals, q, q**2 / 2),
-        Table.of(orbitals, projectors, q, ones),
+        PairTable.of(orbitals, orbitals, q, ones),
+        PairTable.of(orbitals, orbitals, q, q**2 / 2),
+        PairTable.of(orbitals, projectors, q, ones),
         tuple(np.array([projector.strength for projector in atom]) for atom in columns),
-        tuple(one.by_function([shell.is_weak for shell in one.shells]) for one in bases),
+        tuple(basis.by_function([shell.is_weak for shell in basis.shells]) for basis in bases),
         ShellColumns(extent_of(projectors).sizes, places),
     )
 
@@ -139,7 +140,7 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Integrals:
-    """H = T + V + B D B†. The last stays in its factors, which reach half as far as it does."""
+    """S, and the fixed parts of H = T + V + B D B†. B alone reaches half as far as B D B†."""
 
     kinetic: Matrix
     overlap: Matrix
@@ -148,7 +149,7 @@ class Integrals:
     species_strengths: tuple[Array, ...]
     shells: ShellColumns
     ridge: Array
-    """Where on the diagonal it lies, among the values of T and S."""
+    """The indices of the diagonal elements with a ridge, among the values of T and of S."""
 
     @classmethod
     def of(cls, centres: Centres, tables: Tables, threads: int) -> "Integrals":
@@ -160,8 +161,9 @@ class Integrals:
 
     @classmethod
     def on(cls, pairs: Pairs, reached: Pairs, tables: Tables, threads: int = 1) -> "Integrals":
-        """For some atoms' rows. `reached` are the pairs of their functions with projectors."""
-        kinetic, overlap = (one.matrix(pairs, threads) for one in (tables.kinetic, tables.overlap))
+        """The rows of some atoms. `reached` are the pairs of their functions with projectors."""
+        kinetic = tables.kinetic.matrix(pairs, threads)
+        overlap = tables.overlap.matrix(pairs, threads)
         ridge = _diagonal(pairs, tables.has_ridge)
         kinetic.values[ridge] += RIDGE
         overlap.values[ridge] += _OVERLAP_RIDGE
@@ -175,7 +177,7 @@ class Integrals:
         return np.concatenate([self.species_strengths[kind] for kind in kinds])
 
     def add_projectors(self, hamiltonian: Array, kpoint: KPoint) -> None:
-        """B D B† at a k-point, atom by atom, for each meets only its neighbours."""
+        """Add B D B† at a k-point, atom by atom, because an atom meets only its neighbours."""
         overlaps, kinds = self.projection.at(kpoint), self.pairs.centres.home.kinds
         ends = np.cumsum(self.projection.pairs.columns.sizes[kinds])
         if len(ends) < _FEW_ATOMS:
@@ -207,7 +209,9 @@ def derivatives(
 
 
 def _diagonal(pairs: Pairs, chosen: Sequence[Array]) -> Array:
+    """The indices of the diagonal elements of the functions that are `chosen`, by species."""
     first, second, shifts = pairs.members
-    own, kinds = np.flatnonzero((first == second) & ~shifts.any(axis=1)), pairs.centres.home.kinds
-    offsets = [np.flatnonzero(one) * (len(one) + 1) for one in chosen]
-    return np.concatenate([pairs.starts[pair] + offsets[kinds[first[pair]]] for pair in own])
+    on_site = np.flatnonzero((first == second) & ~shifts.any(axis=1))
+    kinds = pairs.centres.home.kinds
+    offsets = [np.flatnonzero(flags) * (len(flags) + 1) for flags in chosen]
+    return np.concatenate([pairs.starts[pair] + offsets[kinds[first[pair]]] for pair in on_site])

@@ -9,7 +9,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.compiled import compiled
 from stdask.orbitals.kpoints import KPoint, is_real
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs, Run
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs, SpeciesRun
 from stdask.solvers.linear_algebra import single_precision
 
 
@@ -32,7 +32,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """A block for each of the `pairs`."""
+    """A real matrix with one dense block for each of the `pairs`."""
 
     pairs: Pairs
     values: Array
@@ -52,15 +52,15 @@ class Matrix:
         return result
 
     def piece(self, dtype: np.dtype | None = None) -> Piece:
-        """In its own precision, it shares the values."""
+        """All blocks as a piece, which shares the values unless their `dtype` changes."""
         return Piece(self.pairs.keys, self.pairs.starts, np.asarray(self.values, dtype))
 
     def __add__(self, other: "Matrix") -> "Matrix":
-        """Of the same pattern."""
+        """The sum with a matrix of the same pattern."""
         return Matrix(self.pairs, self.values + other.values)
 
-    def blocks(self) -> Iterator[tuple[Run, Array]]:
-        """Views of its values."""
+    def blocks(self) -> Iterator[tuple[SpeciesRun, Array]]:
+        """For each two species, a view of their blocks."""
         return ((run, self.values[run.values].reshape(run.shape)) for run in self.pairs.runs)
 
     def transposed(self) -> "Matrix":
@@ -70,7 +70,7 @@ class Matrix:
         return self.moved(turned, pairs.mirrors)
 
     def moved(self, values: Array, places: Array) -> "Matrix":
-        """Of its pattern, from values in its order whose blocks go to these pairs."""
+        """A matrix of the same pattern, in which block i of `values` has gone to `places[i]`."""
         result = Matrix.zeros(self.pairs)
         _add_blocks(result.values, self.pairs.starts, places, values, self.pairs.starts)
         return result
@@ -81,7 +81,7 @@ class Matrix:
         return np.bincount(self.pairs.members[0], sums, len(self.pairs.centres))
 
     def at(self, kpoint: KPoint, single: bool = False) -> Array:
-        """M(k) = Σ_R M(R) exp(ik·R), which is real where it can be; `single` is its precision."""
+        """M(k) = Σ_R M(R) exp(ik·R), real where it can be, and in `single` precision if asked."""
         places, phases = _places(self.pairs), _phases(self.pairs, kpoint)
         dtype = single_precision(phases) if single else phases.dtype
         dense = np.zeros((places[2][-1], places[3][-1]), dtype)
@@ -110,16 +110,17 @@ def _places(pairs: Pairs) -> tuple[Array, Array, Array, Array]:
     """Each pair's two atoms; and each atom's first row and first column, and then their ends."""
     kinds = pairs.centres.home.kinds
     rows, columns = (
-        np.append(0, np.cumsum(one.sizes[kinds])) for one in (pairs.rows, pairs.columns)
+        np.append(0, np.cumsum(side.sizes[kinds])) for side in (pairs.rows, pairs.columns)
     )
     return *pairs.members[:2], rows, columns
 
 
 @compiled()
-def _add_blocks(target: Array, starts: Array, places: Array, source: Array, own: Array) -> None:
+def _add_blocks(target: Array, starts: Array, places: Array, source: Array, ends: Array) -> None:
+    """Add each block of `source`, which lies between two `ends`, at its place in `target`."""
     for pair, place in enumerate(places):
         if place >= 0:
-            block, into = source[own[pair] : own[pair + 1]], target[starts[place] :]
+            block, into = source[ends[pair] : ends[pair + 1]], target[starts[place] :]
             for index in range(len(block)):
                 into[index] += block[index]
 

@@ -41,7 +41,7 @@ class Centres:
 
     @classmethod
     def around(cls, home: Sites, grid: Grid, species_count: int, reach: float) -> "Centres":
-        """For pairs up to `reach` apart."""
+        """Centres whose keys can hold the pairs that are up to `reach` apart."""
         axes = zip(grid.plane_spacing * grid.shape, grid.pbc, strict=True)
         turns = tuple((math.ceil(reach / height) + 1) * periodic for height, periodic in axes)
         return cls(grid, home, species_count, turns)
@@ -50,7 +50,7 @@ class Centres:
         return len(self.home.kinds)
 
     def keys(self, first: Array, second: Array, shifts: Array) -> Array:
-        """They sort pairs by their two species first."""
+        """The keys of these pairs, which sort by the two species first."""
         kinds, turned = self.home.kinds, (shifts + self.turns).T
         return np.ravel_multi_index(
             (kinds[first], kinds[second], first, second, *turned), self._digits
@@ -61,7 +61,7 @@ class Centres:
         return first, second, np.transpose(turned) - self.turns
 
     def half_keys(self, sites: Sites) -> tuple[Array, Array]:
-        """The key of two sites is the first of the one plus the second of the other."""
+        """Two numbers for each site. The key of the pair (i, j) is first[i] + second[j]."""
         strides = np.cumprod([1, *self._digits[:0:-1]])[::-1]
         shifts = np.rint((sites.coordinates - self.home.coordinates[sites.atoms]) / self.grid.shape)
         moved = shifts.astype(np.int64) @ strides[4:]
@@ -70,7 +70,7 @@ class Centres:
         return first + np.dot(self.turns, strides[4:]), second
 
     def with_images(self, reach: float) -> Sites:
-        """All that may lie within `reach` of an atom in the cell."""
+        """All atoms and images that may lie within `reach` of an atom in the cell."""
         edges = [[0, points] for points in self.grid.shape]
         return next(sites_by_chunk(self.home, self.grid, edges, reach))
 
@@ -80,8 +80,8 @@ class Centres:
         return (*counts, *(2 * turn + 1 for turn in self.turns))
 
 
-class Run(NamedTuple):
-    """The pairs of two species, which lie together."""
+class SpeciesRun(NamedTuple):
+    """The pairs of two species, which lie together in the order of the keys."""
 
     kinds: tuple[int, int]
     pairs: slice
@@ -92,7 +92,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Sorted by their keys. The block of each follows that of the last in one flat array."""
+    """Pairs of atoms, sorted by their keys. Their blocks follow each other in one flat array."""
 
     centres: Centres
     keys: Array
@@ -103,11 +103,11 @@ class Pairs:
     def among(
         cls, centres: Centres, sites: Sequence[Sites], rows: Extent, columns: Extent
     ) -> "Pairs":
-        """Of one of the first sites with one of the second."""
+        """The overlapping pairs between two sets of sites."""
         from scipy.spatial import KDTree
 
         first, second = sites
-        trees = [KDTree(one.coordinates @ centres.grid.steps) for one in sites]
+        trees = [KDTree(side.coordinates @ centres.grid.steps) for side in sites]
         reach = rows.radii.max() + columns.radii.max()
         near = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
         i, j, distances = near["i"], near["j"], near["v"]
@@ -127,39 +127,38 @@ class Pairs:
 
     @cached_property
     def starts(self) -> Array:
-        """Of each block in the flat array, and then its end."""
+        """Where each block starts in the flat array, and then the array's length."""
         (first, second, _), kinds = self.members, self.centres.home.kinds
-        return np.append(
-            0, np.cumsum(self.rows.sizes[kinds[first]] * self.columns.sizes[kinds[second]])
-        )
+        sizes = self.rows.sizes[kinds[first]] * self.columns.sizes[kinds[second]]
+        return np.append(0, np.cumsum(sizes))
 
     @cached_property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[SpeciesRun]:
         return list(self._runs())
 
     @cached_property
     def mirrors(self) -> Array:
-        """The index of (j, i, −shift)."""
+        """For each pair (i, j, shift), the index of (j, i, −shift)."""
         first, second, shifts = self.members
         return self.find(self.centres.keys(second, first, -shifts))
 
     def vectors(self) -> Array:
-        """From the first atom to the second, in bohr."""
+        """The vector from each pair's first atom to its second, in bohr."""
         (first, second, shifts), grid = self.members, self.centres.grid
         places = self.centres.home.coordinates
         return (places[second] - places[first] + shifts * grid.shape) @ grid.steps
 
     def find(self, keys: Array) -> Array:
-        """Their indices, or −1. Rounding may leave out a pair that only just touches."""
-        found = np.searchsorted(self.keys, keys)
-        return np.where(np.append(self.keys, -1)[found] == keys, found, -1)
+        """The index of each key, or −1. Rounding may leave out a pair that only just touches."""
+        places = np.searchsorted(self.keys, keys)
+        return np.where(np.append(self.keys, -1)[places] == keys, places, -1)
 
-    def _runs(self) -> Iterator[Run]:
+    def _runs(self) -> Iterator[SpeciesRun]:
         (first, second, _), kinds = self.members, self.centres.home.kinds
         labels = kinds[first] * self.centres.species_count + kinds[second]
-        found = np.unique(labels, return_index=True, return_counts=True)
-        for label, start, count in zip(*found, strict=True):
-            one, other = divmod(int(label), self.centres.species_count)
-            shape = (int(count), int(self.rows.sizes[one]), int(self.columns.sizes[other]))
+        groups = np.unique(labels, return_index=True, return_counts=True)
+        for label, start, count in zip(*groups, strict=True):
+            left, right = divmod(int(label), self.centres.species_count)
+            shape = (int(count), int(self.rows.sizes[left]), int(self.columns.sizes[right]))
             values = slice(self.starts[start], self.starts[start + count])
-            yield Run((one, other), slice(start, start + count), values, shape)
+            yield SpeciesRun((left, right), slice(start, start + count), values, shape)

@@ -29,11 +29,11 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import (
 )
 
 Routine = Callable[..., None]
-"""Of BLAS, which takes addresses."""
+"""A BLAS routine, whose arguments are all addresses."""
 
-# Whole lines of the cache, and no power of two, whose rows would all compete for the same ones.
+# A row fills whole cache lines. With a power of two, all rows would compete for the same lines.
 _ROW_LENGTH = (EDGE**3 + 15) // 16 * 16 | 16
-# Between a sparse matrix and a block's square, or its lower triangle.
+# The ways in which `_trade` copies between a sparse matrix and a block's square or lower triangle.
 _FROM_LOWER, _TO_LOWER, _TO_WHOLE = range(3)
 
 
@@ -48,15 +48,15 @@ class Workspace(NamedTuple):
     square: Array
     """A matrix among these functions, or its lower triangle."""
     rows: Array
-    """The first of each member, and then their end."""
+    """The first row of each member of the block, and then the number of all rows."""
     sums: Array
     totals: Array
-    """For each point, in double precision."""
+    """The density at each point, which is summed in double precision."""
     centre: Array
     letters: Array
     integers: Array
     scalars: Array
-    """These three hold the arguments of BLAS."""
+    """The letters, integers and scalars are the arguments of BLAS."""
 
     @classmethod
     def of(cls, chunk: Chunk, dtype: np.dtype) -> "Workspace":
@@ -90,17 +90,17 @@ def add_potential(
 ) -> None:
     """Add Σ_p φ_i V φ_j to one of the blocks (i, j) and (j, i); an atom's own gets half of it.
 
-    The functions take √|V|, and the points go by its sign, so that each sign is a product Φ Φᵀ.
+    The functions take √|V|, and the points are sorted by sign, so each sign is a product Φ Φᵀ.
     """
-    (upper, transposed, _, _), (size, length, stride, width), (zero, one, minus) = _addresses(work)
+    (upper, transposed, _, _), (size, length, stride, width), (zero, plus, minus) = _addresses(work)
     phi, square = work.functions, work.square.ctypes.data
     for block in range(first, stop):
         count, positive = _lay_out_by_sign(block, blocks, potential, work.scratch.points)
         work.integers[0] = _evaluate(block, count, blocks, shapes, work, along)
         work.integers[1] = positive
-        syrk(upper, transposed, size, length, one, phi.ctypes.data, stride, zero, square, width)
+        syrk(upper, transposed, size, length, plus, phi.ctypes.data, stride, zero, square, width)
         work.integers[1], negative = count - positive, phi[0, positive:].ctypes.data
-        syrk(upper, transposed, size, length, minus, negative, stride, one, square, width)
+        syrk(upper, transposed, size, length, minus, negative, stride, plus, square, width)
         _trade(block, blocks, shapes, work, values, _FROM_LOWER)
 
 
@@ -117,7 +117,7 @@ def add_density(
     density: Array,
 ) -> None:
     """Add Σ φ_i P_ij φ_j on the blocks' points."""
-    (upper, _, right, plain), (size, length, stride, width), (_, one, _) = _addresses(work)
+    (upper, _, right, plain), (size, length, stride, width), (_, plus, _) = _addresses(work)
     phi, images, square = work.functions, work.images, work.square.ctypes.data
     sums = work.totals
     for block in range(first, stop):
@@ -128,9 +128,8 @@ def add_density(
             for p in range(count):
                 images[row, p] = phi[row, p]
         work.integers[0], work.integers[1] = rows, count
-        trmm(
-            right, upper, plain, plain, length, size, one, square, width, images.ctypes.data, stride
-        )
+        into = images.ctypes.data
+        trmm(right, upper, plain, plain, length, size, plus, square, width, into, stride)
         for p in range(count):
             sums[p] = 0
         for row in range(rows):
@@ -160,7 +159,7 @@ def add_forces(
 
     P need not be symmetric: the sums of an atom come from its own rows.
     """
-    (_, _, _, no), (size, length, stride, width), (zero, one, _) = _addresses(work)
+    (_, _, _, no), (size, length, stride, width), (zero, plus, _) = _addresses(work)
     phi, images, square = (work.functions.ctypes.data, work.images, work.square.ctypes.data)
     scratch, sums, real = work.scratch, work.sums, work.sums.dtype.type
     for block in range(first, stop):
@@ -169,7 +168,7 @@ def add_forces(
         work.integers[1] = count
         _trade(block, blocks, shapes, work, values, _TO_WHOLE)
         into = images.ctypes.data
-        gemm(no, no, length, size, size, one, phi, stride, square, width, zero, into, stride)
+        gemm(no, no, length, size, size, plus, phi, stride, square, width, zero, into, stride)
         x, y, z, a, b, c = _corner(block, blocks)
         for i in range(a):
             for j in range(b):
@@ -212,13 +211,14 @@ def _at(array: Array, index: int) -> int:
 
 @inner_loop
 def _corner(block: int, blocks: Blocks) -> tuple[int, ...]:
-    of = blocks.corners[block]
-    return of[0, 0], of[0, 1], of[0, 2], of[1, 0], of[1, 1], of[1, 2]
+    """The block's first point, and its lengths."""
+    box = blocks.corners[block]
+    return box[0, 0], box[0, 1], box[0, 2], box[1, 0], box[1, 1], box[1, 2]
 
 
 @inner_loop
 def _bisect(keys: Array, key: int) -> int:
-    """The last that is no greater. It has no branch to mispredict, unlike `np.searchsorted`."""
+    """The index of the last key up to `key`, with no branch to mispredict as in `searchsorted`."""
     low, length = 0, len(keys)
     while length > 1:
         half = length >> 1
@@ -229,7 +229,7 @@ def _bisect(keys: Array, key: int) -> int:
 
 @inner_loop
 def _lay_out(block: int, blocks: Blocks, points: Array) -> int:
-    """The block's points in C order. Returns their number."""
+    """Put the block's points into `points`, in C order. Returns their number."""
     (_, _, _, a, b, c), steps = _corner(block, blocks), blocks.steps
     for axis in range(3):
         for i in range(a):
@@ -246,7 +246,7 @@ def _lay_out(block: int, blocks: Blocks, points: Array) -> int:
 def _lay_out_by_sign(
     block: int, blocks: Blocks, potential: Array, points: Array
 ) -> tuple[int, int]:
-    """With the factor √|V|, and the positive first. Returns their number, and that of these."""
+    """Lay out the points with the factor √|V|, those of V > 0 first. Returns both counts."""
     (x, y, z, a, b, c), steps = _corner(block, blocks), blocks.steps
     front, back = 0, a * b * c
     for i in range(a):
@@ -305,12 +305,7 @@ def _evaluate(
 
 @inner_loop
 def _trade(
-    block: int,
-    blocks: Blocks,
-    shapes: Shapes,
-    work: Workspace,
-    values: Array,
-    way: int,
+    block: int, blocks: Blocks, shapes: Shapes, work: Workspace, values: Array, way: int
 ) -> None:
     """Fill the square from a sparse matrix, or add it to one. A triangle has half its diagonal."""
     first, rows, square, keys = blocks.starts[block], work.rows, work.square, blocks.keys
@@ -320,12 +315,12 @@ def _trade(
             square[row, row] *= 0.5
     for a in range(members):
         for b in range(members if way == _TO_WHOLE else a + 1):
-            one, other = blocks.sites[first + a], blocks.sites[first + b]
-            key = blocks.first_keys[one] + blocks.second_keys[other]
+            site, partner = blocks.sites[first + a], blocks.sites[first + b]
+            key = blocks.first_keys[site] + blocks.second_keys[partner]
             pair = _bisect(keys, key)
             # Two atoms may reach a block, and yet not each other.
             overlaps, left = keys[pair] == key, np.uint64(rows[b])
-            index, width = np.uint64(blocks.pair_starts[pair]), shapes.sizes[blocks.kinds[other]]
+            index, width = np.uint64(blocks.pair_starts[pair]), shapes.sizes[blocks.kinds[partner]]
             for row in range(np.uint64(rows[a]), np.uint64(rows[a + 1])):
                 end = np.uint64(rows[b + 1])
                 columns = (end if way == _TO_WHOLE else min(end, row + np.uint64(1))) - left

@@ -1,6 +1,6 @@
 """The mean of a matrix over a space group, which makes up for the k-points that it saves.
 
-A grid this coarse has no such symmetry, and the mean of a field on it would ring.
+The mean is not taken on the grid, which is too coarse for the symmetry, so that a field would ring.
 """
 
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from stdask.arrays import Array
 from stdask.orbitals.harmonics import rotation_matrix
@@ -20,7 +21,7 @@ class _Operation(NamedTuple):
     """How one rotation acts on a matrix."""
 
     places: Array
-    """The pair onto which each is taken."""
+    """For each pair of atoms, the index of its image."""
     turns: list[Array]
     """By species, the matrix that turns an atom's functions."""
 
@@ -54,7 +55,7 @@ class GroupMean:
             turns = [_turn(shells, symmetry.cartesian[index]) for shells in degrees]
             return _Operation(pairs.find(centres.keys(i, j, moved)), turns)
 
-        return cls([list(map(operation, some)) for some in _coset_chain(symmetry.rotations)])
+        return cls([list(map(operation, coset)) for coset in _coset_chain(symmetry.rotations)])
 
     def __call__(self, matrix: Matrix) -> Matrix:
         for operations in self.cosets:
@@ -64,22 +65,15 @@ class GroupMean:
 
 
 def _turn(degrees: Sequence[int], rotation: Array) -> Array:
-    ends = np.cumsum([2 * degree + 1 for degree in degrees])
-    result, blocks = (
-        np.zeros((ends[-1],) * 2),
-        {n: rotation_matrix(n, rotation) for n in set(degrees)},
-    )
-    for degree, end in zip(degrees, ends, strict=True):
-        result[end - 2 * degree - 1 : end, end - 2 * degree - 1 : end] = blocks[degree]
-    return result
+    blocks = {degree: rotation_matrix(degree, rotation) for degree in set(degrees)}
+    return block_diag(*(blocks[degree] for degree in degrees))
 
 
 def _coset_chain(rotations: Array) -> list[list[int]]:
     """For ever larger subgroups H′ ⊃ H, one g of each coset g H in H′, other than H itself."""
-    numbers = {one.tobytes(): index for index, one in enumerate(rotations)}
-    table = np.array(
-        [[numbers[one.tobytes()] for one in row] for row in rotations[:, None] @ rotations]
-    )
+    numbers = {rotation.tobytes(): index for index, rotation in enumerate(rotations)}
+    by_row = rotations[:, None] @ rotations
+    table = np.array([[numbers[product.tobytes()] for product in row] for row in by_row])
 
     def closure(members: list[int]) -> list[int]:
         while len(products := np.unique(table[np.ix_(members, members)]).tolist()) > len(members):

@@ -24,25 +24,26 @@ from stdask.orbitals.harmonics import bessel_kernel, solid_harmonics
 from stdask.parallel.threads import in_blocks
 from stdask.pseudopotentials.species import Projector
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Extent, Pairs, Run
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Extent, Pairs, SpeciesRun
 from stdask.system.tables import cubic_lookup
 
 T = TypeVar("T")
 
-# The trapezoid rule in q is exact while 2π over its step exceeds twice the range of an integral.
+# The steps in q, in a table's distances and in a radial integral, in atomic units. The trapezoid
+# rule in q is exact while 2π over its step exceeds twice the range of an integral.
 _Q_STEP, _DISTANCE_STEP, _RADIAL_STEP = 0.125, 0.02, 0.01
 LONGEST_RANGE = math.pi / _Q_STEP
 """In bohr: the greatest sum of two functions' radii for which a table is exact."""
-# Per bohr, beyond an orbital's shortest primitive: where its edge has no more kinetic energy.
+# How far q goes beyond an orbital's shortest primitive, per bohr, to hold its edge's energy too.
 _Q_MARGIN = 20.0
 _PAIRS_AT_ONCE = 2048
-# In the tables' steps.
+# The step of the differences that give a table's slope, as a share of the table's own step.
 _SLOPE_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Functions:
-    """Those of one species, by l: f(q) in a row for each radial function."""
+    """The functions of one species. For each l, their transforms f(q) are the rows of an array."""
 
     transforms: dict[int, Array]
     radius: float
@@ -51,7 +52,7 @@ class Functions:
     def of_basis(cls, basis: Basis, q: Array) -> "Functions":
         radii = np.arange(0, basis.radius + _RADIAL_STEP, _RADIAL_STEP)
         transforms = {
-            degree: np.array([one(radii) for one in basis.shells if one.degree == degree])
+            degree: np.array([shell(radii) for shell in basis.shells if shell.degree == degree])
             @ bessel_kernel(degree, q, radii).T
             for degree in sorted(set(basis.degrees))
         }
@@ -61,11 +62,11 @@ class Functions:
     def of_projectors(cls, projectors: Sequence[Projector], q: Array) -> "Functions":
         """The functions of some projectors, in the order of `by_function`."""
         rows: dict[int, list[Array]] = {}
-        for one in sorted(projectors, key=lambda one: one.angular_momentum):
-            kernel = bessel_kernel(one.angular_momentum, q, one.beta.radii)
-            rows.setdefault(one.angular_momentum, []).append(kernel @ one.beta.values)
-        radius = max((one.beta.radius for one in projectors), default=0.0)
-        return cls({degree: np.array(some) for degree, some in rows.items()}, radius)
+        for projector in projectors:
+            degree, beta = projector.angular_momentum, projector.beta
+            rows.setdefault(degree, []).append(bessel_kernel(degree, q, beta.radii) @ beta.values)
+        radius = max((projector.beta.radius for projector in projectors), default=0.0)
+        return cls({degree: np.array(rows[degree]) for degree in sorted(rows)}, radius)
 
     def __len__(self) -> int:
         return sum((2 * degree + 1) * len(rows) for degree, rows in self.transforms.items())
@@ -79,7 +80,8 @@ class Functions:
 
 def wave_numbers(bases: Sequence[Basis]) -> Array:
     """The q of all transforms."""
-    shortest = max(len(one.coefficients) / one.radius for basis in bases for one in basis.shells)
+    shells = (shell for basis in bases for shell in basis.shells)
+    shortest = max(len(shell.coefficients) / shell.radius for shell in shells)
     return np.arange(0, math.pi * shortest + _Q_MARGIN, _Q_STEP)
 
 
@@ -90,25 +92,27 @@ def by_function(projectors: Sequence[Projector]) -> list[Projector]:
 
 
 def extent_of(functions: Sequence[Functions]) -> Extent:
-    return Extent(np.array(list(map(len, functions))), np.array([one.radius for one in functions]))
+    return Extent(
+        np.array(list(map(len, functions))), np.array([atom.radius for atom in functions])
+    )
 
 
 class _Part(NamedTuple):
-    """Of a block: the functions of one l, with those of another."""
+    """The part of a block between the functions of one l and those of another."""
 
     rows: slice
     columns: slice
     orders: slice
     """The L that couple them."""
     shape: Shape
-    """Their radial functions and m, and then those of the other."""
+    """The numbers of radial functions and of m, for the rows and then for the columns."""
     radial: Array
     """Distances × both radial functions × L."""
     angular: Array
     """Lebedev's points × both m: the harmonics' product, times the point's weight."""
 
     def values(self, places: Array, polynomials: Array) -> Array:
-        """For pairs at these places of the table, with P_L by L, pair and Lebedev's point."""
+        """The integrals at these places of the table, given P_L by L, pair and Lebedev's point."""
         radial, m, other_radial, other_m = self.shape
         angular = (polynomials[self.orders] @ self.angular).transpose(1, 0, 2)
         blocks = (cubic_lookup(self.radial, places) @ angular).reshape(
@@ -124,7 +128,7 @@ class _Part(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PairTable:
     """The integrals of one operator, for every two species."""
 
     parts: dict[tuple[int, int], list[_Part]]
@@ -134,15 +138,16 @@ class Table:
     @classmethod
     def of(
         cls, left: Sequence[Functions], right: Sequence[Functions], q: Array, operator: Array
-    ) -> "Table":
+    ) -> "PairTable":
         """`operator` is a function of q, such as q²/2."""
-        highest = sum(max(max(one.transforms, default=0) for one in side) for side in (left, right))
-        longest = _entries(max(one.radius for one in left) + max(one.radius for one in right))
+        sides = (left, right)
+        highest = sum(max(max(atom.transforms, default=0) for atom in side) for side in sides)
+        longest = _entries(sum(max(atom.radius for atom in side) for side in sides))
         measure, (points, weights) = operator * q**2 * _Q_STEP / (2 * np.pi) ** 3, _lebedev(highest)
 
-        def parts(one: Functions, other: Functions) -> Iterator[_Part]:
-            entries = _entries(one.radius + other.radius)
-            for (a, f, rows), (b, g, columns) in product(one.parts(), other.parts()):
+        def parts(first: Functions, second: Functions) -> Iterator[_Part]:
+            entries = _entries(first.radius + second.radius)
+            for (a, f, rows), (b, g, columns) in product(first.parts(), second.parts()):
                 orders, radial = slice(abs(a - b), a + b + 1, 2), []
                 integrands = (f[:, None] * g * measure).reshape(-1, len(q)).T
                 for order in range(highest + 1)[orders]:
@@ -152,8 +157,8 @@ class Table:
                 tables = np.stack(radial, axis=-1), angular.reshape(-1, len(weights)).T
                 yield _Part(rows, columns, orders, (len(f), 2 * a + 1, len(g), 2 * b + 1), *tables)
 
-        pairs = product(enumerate(left), enumerate(right))
-        return cls({(i, j): list(parts(one, other)) for (i, one), (j, other) in pairs}, highest)
+        pairs = product(range(len(left)), range(len(right)))
+        return cls({(i, j): list(parts(left[i], right[j])) for i, j in pairs}, highest)
 
     def matrix(self, pairs: Pairs, threads: int = 1) -> Matrix:
         def fill(parts: list[_Part], blocks: Array, distances: Array, directions: Array) -> None:
@@ -187,19 +192,20 @@ class Table:
         return by_distance[:, None] * directions + turning * inverse[:, None]
 
     def _polynomials(self, directions: Array) -> Array:
-        """P_L of their cosines with Lebedev's points, by L, pair and point."""
+        """P_L of the cosine between each direction and Lebedev's points, by L, pair and point."""
         cosines = directions @ _lebedev(self.highest)[0]
         return legendre.legvander(cosines, self.highest).transpose(2, 0, 1)
 
 
-def _in_batches(function: Callable[..., T], table: Table, matrix: Matrix, threads: int) -> list[T]:
-    """Call it with the table's parts for some pairs, and their blocks, distances and directions."""
-    polar, results = _polar(matrix.pairs.vectors()), []
+def _in_batches(
+    function: Callable[..., T], table: PairTable, matrix: Matrix, threads: int
+) -> list[T]:
+    """Call `function` on batches of pairs: their parts, blocks, distances and directions."""
+    (distances, directions), results = _polar(matrix.pairs.vectors()), []
 
-    def call(run: Run, blocks: Array, some: slice) -> T:
-        return function(
-            table.parts[run.kinds], blocks[some], *(one[run.pairs][some] for one in polar)
-        )
+    def call(run: SpeciesRun, blocks: Array, batch: slice) -> T:
+        polar = distances[run.pairs][batch], directions[run.pairs][batch]
+        return function(table.parts[run.kinds], blocks[batch], *polar)
 
     for run, blocks in matrix.blocks():
         results += in_blocks(partial(call, run, blocks), len(blocks), _PAIRS_AT_ONCE, threads)
@@ -207,7 +213,7 @@ def _in_batches(function: Callable[..., T], table: Table, matrix: Matrix, thread
 
 
 def _polar(vectors: Array) -> tuple[Array, Array]:
-    """An atom has no direction to itself, and needs none: only L = 0 remains there."""
+    """Lengths and directions. An atom needs no direction to itself, where only L = 0 remains."""
     distances = np.linalg.norm(vectors, axis=1)
     return distances, vectors / np.maximum(distances, 1e-300)[:, None]
 
@@ -218,7 +224,7 @@ def _entries(reach: float) -> int:
 
 @cache
 def _lebedev(highest: int) -> tuple[Array, Array]:
-    """Half of a rule for polynomials of the degree 2 L, which are all even."""
+    """The points and weights of half a rule of degree 2L, which serves for even polynomials."""
     from scipy.integrate import lebedev_rule
 
     points, weights = lebedev_rule(max(2 * highest + 1, 3))

@@ -18,10 +18,11 @@ from stdask.system.filling import Filling
 KEPT_BYTES = 3e8
 """The dense matrices that no pass changes are kept if they take less than this on each core."""
 MOST_FUNCTIONS = 46_000
-"""LAPACK counts the square of this in 32 bits."""
+"""The most functions of one eigenproblem, because LAPACK counts their square in 32 bits."""
 ALL_OCCUPIED = "all atomic orbitals of a spin are occupied; take a larger method.basis"
 LEAST_OCCUPATION = 1e-10
 """A band with a smaller occupation needs no vector."""
+# When more bands need vectors, so many are added beyond those, to spare a further round.
 _SPARE_BANDS = 4
 
 
@@ -142,4 +143,5 @@ class ExactSolver:
 
 
 def fixed_bytes(functions: int, kpoints: Sequence[KPoint]) -> int:
+    """The memory of the `Fixed` matrices at these k-points."""
     return sum(16 if is_real(k) else 32 for k in kpoints) * functions**2

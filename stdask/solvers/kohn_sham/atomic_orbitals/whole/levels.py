@@ -18,7 +18,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrice
 from stdask.solvers.linear_algebra import cholesky, lowest_eigenpairs
 
 EMPTY = 1e-12
-"""A band of less weight, against the fullest, is left out of a sum."""
+"""A band is left out of a sum if it has less than this share of the fullest band's weight."""
 
 
 class Fixed(NamedTuple):
@@ -85,8 +85,8 @@ class Batch:
             for kpoint, columns, row in zip(self.kpoints, vectors, weights, strict=True):
                 cancel.check()
                 if len(chosen := np.flatnonzero(np.abs(row) > least)):
-                    some = columns[:, chosen]
-                    result.add_from((some * row[chosen]) @ some.conj().T, kpoint)
+                    bands = columns[:, chosen]
+                    result.add_from((bands * row[chosen]) @ bands.conj().T, kpoint)
         return result
 
     def occupations(
@@ -139,8 +139,9 @@ def eigenpairs_at(
     kpoint: KPoint, integrals: Integrals, potential: SpinOperator, bands: int, threads: int
 ) -> tuple[Array, Array]:
     """The lowest `bands` as columns, and all eigenvalues."""
-    found = Batch([kpoint], threads).eigenpairs(integrals, None, potential, bands, False)
-    return found[0][0], found[1][0]
+    batch = Batch([kpoint], threads)
+    [vectors], [energies] = batch.eigenpairs(integrals, None, potential, bands, False)
+    return vectors, energies
 
 
 def overlap_factor(overlap: Array) -> Array:

@@ -56,7 +56,7 @@ from stdask.terms.parts import DENSITY, TAU, Potential, is_on_grid
 
 # The least error of the density for which single precision serves for the levels.
 _SINGLE_FOR_LEVELS = 3e-4
-# Larger systems are spared the last pass in double precision, which only tiny steps would show.
+# Larger systems get no `rounding_correction`, which only tiny finite differences would show.
 _MOST_ATOMS_IN_DOUBLE = 64
 # The matrix, the levels and the density each take this share of a pass's progress bar.
 _STAGE = 1 / 3
@@ -253,7 +253,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
 
     def _mean_matrix(self, sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
         """Σ w weighting(ε − μ) |c⟩⟨c|, averaged over the symmetry."""
-        return Lazy(_averaged, self._mean, band_matrix(sets, weighting))
+        return Lazy(GroupMean.__call__, self._mean, band_matrix(sets, weighting))
 
     def _on_grid(self, matrix: Lazy, layout: Layout, shapes: Lazy, name: str = DENSITY) -> Field:
         """The n or the τ of a density matrix."""
@@ -271,10 +271,6 @@ def _group_mean(
     symmetry: Symmetry | None, integrals: Integrals, degrees: Sequence[Sequence[int]]
 ) -> GroupMean:
     return GroupMean.of(symmetry, integrals.pairs, degrees) if symmetry else GroupMean([])
-
-
-def _averaged(mean: GroupMean, matrix: Matrix) -> Matrix:
-    return mean(matrix)
 
 
 def _operator(
@@ -314,7 +310,7 @@ def _ridge_energy(integrals: Integrals, matrices: list[Matrix]) -> float:
 
 
 def _symmetric(
-    found: tuple[tuple[Array, Array], Array], symmetry: Symmetry
+    derived: tuple[tuple[Array, Array], Array], symmetry: Symmetry
 ) -> tuple[tuple[Array, Array], Array]:
-    (atoms, forces), virial = found
+    (atoms, forces), virial = derived
     return (atoms, symmetry.forces(forces)), symmetry.stress(virial)
