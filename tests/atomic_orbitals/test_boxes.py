@@ -26,6 +26,7 @@ from stdask.parallel.executor import Threads
 from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import SharedByBoxes
+from stdask.system.superposition import sites_by_chunk
 
 INPUT = """\
 [system]
@@ -112,8 +113,10 @@ def test_boxes_that_hold_an_open_molecule_or_nothing_make_no_error():
 def test_a_box_of_whole_lattice_cells_has_each_site_once(crystal, count, amplitude):
     method = method_of(rattled(crystal, amplitude), fragment=16)
     shared = SharedByBoxes.of(method.first, method.cuts, method.distinct_kpoints, method.bases)
+    sites = method.first.ions.sites(shared.grid)
     for core in method.cores.regions[::4]:
-        nearby = method.sites_near(core, shared.site_reach)
+        edges = [(axis.start, axis.stop) for axis in core]
+        [nearby] = sites_by_chunk(sites, shared.grid, edges, shared.site_reach)
         chosen = shared.seam.atoms_in(shared.fragment(core), nearby, shared.grid)
         assert len(chosen.atoms) == count
 

@@ -11,13 +11,7 @@ from stdask.parallel.executor import Threads
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions
-from stdask.solvers.kohn_sham.solver import (
-    KohnShamSolver,
-    Pass,
-    PassReport,
-    only_local,
-    spin_potentials,
-)
+from stdask.solvers.kohn_sham.solver import KohnShamSolver, Pass, PassReport, spin_potentials
 from stdask.solvers.kohn_sham.spectrum import FilledLevels, LevelSet
 from stdask.system.boundary import PERIODIC
 from stdask.system.filling import GivenParticles
@@ -96,11 +90,6 @@ def test_a_part_without_spin_acts_on_both_spins():
     potential = Potential.of(uniform(1), uniform(1)) | Potential.of(uniform(5), name=TAU)
     felt = [(mean(spin.total), mean(spin.parts[TAU])) for spin in spin_potentials(potential)]
     assert felt == [(2, 5), (0, 5)]
-
-
-def test_a_part_is_never_dropped_silently(potential):
-    with pytest.raises(NotImplementedError, match="tau"):
-        only_local(spin_potentials(potential)[0])
 
 
 def test_bands_are_not_added_for_ever():

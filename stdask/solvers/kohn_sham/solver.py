@@ -95,9 +95,9 @@ class KohnShamSolver(LevelSolver, Generic[P]):
         """One spin's n. Its integral may miss the particles a little, for `solve` scales it."""
         return self.band_sum(state, [spin], self.smearing.occupation)
 
+    @abstractmethod
     def further_density(self, state: P, spin: int, name: str) -> Field:
-        """One spin's part of the density, for each part that the potential has beside V."""
-        raise NotImplementedError(f'this basis cannot give the part "{name}" of a density')
+        """One spin's τ or matrix part, which the back end must average over the symmetry."""
 
     @abstractmethod
     def states_at_mu(self, state: P, residual: float) -> Field:
@@ -220,10 +220,3 @@ def spin_potentials(potential: Potential) -> list[Potential]:
         Potential({name: fields[min(spin, len(fields) - 1)] for name, fields in by_name.items()})
         for spin in range(potential.spins)
     ]
-
-
-def only_local(potential: Potential) -> Field:
-    """V, for a back end that can apply no other part of a potential."""
-    if names := potential.further_names:
-        raise NotImplementedError(f'this basis cannot apply the part "{names[0]}" of a potential')
-    return potential.total
