@@ -25,7 +25,7 @@ from stdask.pseudopotentials.species import Projector
 from stdask.setup.resolve import resolve
 from stdask.solvers.kohn_sham import method as any_basis
 from stdask.solvers.kohn_sham.atomic_orbitals import choice
-from stdask.terms.parts import TAU, AtomShell, Potential
+from stdask.terms.parts import SPIN, TAU, AtomShell, Potential
 
 D_SHELL = AtomShell(2, replace(P_SHELL.radial, values=P_SHELL.radial.values * P_SHELL.radial.radii))
 S_SHELL = AtomShell(0, replace(P_SHELL.radial, values=(1 - P_SHELL.radial.radii / 4) ** 4))
@@ -42,11 +42,11 @@ BACK_ENDS = {
 class FixedCell:
     """A solver for silicon carbide, whose V is a few long waves."""
 
-    def __init__(self, back_end, projectors=False):
+    def __init__(self, back_end, projectors=False, system=()):
         atoms = rattled(bulk("SiC", "zincblende", 4.4).repeat((1 + (back_end != "whole"), 1, 1)))
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(choice, "is_organic", lambda _: back_end == "clusters")
-            setup = resolve(load_settings(tables(atoms, cutoff=8, **BACK_ENDS[back_end])))
+            setup = resolve(load_settings(tables(atoms, system, cutoff=8, **BACK_ENDS[back_end])))
         ions, self.grid, self.runner = setup.ions, setup.grid, Threads(1)
         if projectors:
             species = tuple(map(with_projectors, ions.species))
@@ -122,6 +122,19 @@ def test_a_later_pass_follows_a_change_of_the_further_parts(cell):
     fresh, later = cell.solve(**parts), cell.solve(first.state, **parts)
     assert later.energy == pytest.approx(fresh.energy, abs=1e-4)
     assert abs(first.energy - fresh.energy) > 0.01
+
+
+def test_each_spin_feels_its_own_parts(cell, back_end):
+    polarised = FixedCell(back_end, system={"spin": True, "magnetization": 0})
+    zeros = {"density": 0 * cell.waves}
+    parts = {TAU: cell.waves / 3, **cell.diagonals}
+    companions = {SPIN + name: -0.5 * part for name, part in (zeros | parts).items()}
+    solution = polarised.solve(**parts, **companions)
+    down = cell.solve(**{name: 1.5 * part for name, part in parts.items()})
+    for name in parts:
+        found = polarised.part(solution, name) - polarised.part(solution, SPIN + name)
+        wanted = cell.part(down, name)
+        assert np.abs(found - wanted).max() < 1e-3 * np.abs(wanted).max()
 
 
 @pytest.fixture(scope="module")
