@@ -13,10 +13,10 @@ from typing import BinaryIO
 def replacing(
     path: Path, *, durable: bool = False, sole_writer: bool = False, permissions: int = 0o666
 ) -> Iterator[BinaryIO]:
-    """A draft that takes the place of `path` if the block ends without an error.
+    """Open a draft file that replaces `path` if the `with` block ends without an error.
 
-    A `durable` file is on the disk by then. Writers that may race each get a draft of their own.
-    A `sole_writer` always has the same, and so clears away the draft that a kill has left.
+    A `durable` file is flushed to the disk by then. Writers that may race get a draft each.
+    A `sole_writer` reuses one name for its draft, and so clears away what a kill has left.
     """
     draft = path.with_name(f"{path.name}.new" if sole_writer else f".{uuid.uuid4().hex}.new")
     opener = partial(os.open, mode=permissions)

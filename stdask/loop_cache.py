@@ -77,7 +77,7 @@ class LoopCache(caching.NullCache):
         return f"{self._loop.__module__}.{self._loop.__name__}-{digest[:32]}.nbc"
 
     def _folders(self) -> Iterator[tuple[Path, bool]]:
-        """Numba's places, up to the first writable one, and whether each is the installation's."""
+        """Numba's cache folders up to the first writable one, each with whether it is installed."""
         per_user = f"stdask-{os.geteuid()}"
         installed = Path(self._loop.py_func.__code__.co_filename).parent / "__pycache__"
         chosen = [Path(_CONFIG.CACHE_DIR, per_user).absolute()] if _CONFIG.CACHE_DIR else []

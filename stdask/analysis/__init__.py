@@ -1,1 +1,1 @@
-"""What is solved for in a finished result's potential: bands, orbitals and finer spectra."""
+"""Bands, orbitals and finer spectra, computed in the stored potential of a finished result."""

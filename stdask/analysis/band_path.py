@@ -34,7 +34,7 @@ class ZonePath:
 
     @classmethod
     def of(cls, setup: Setup, name: str | None, points: int | None = None) -> "ZonePath":
-        """A path such as "GXW,KG" of about `points` k-points. None takes the default of either."""
+        """The path `name`, such as "GXW,KG", with about `points` k-points. None means default."""
         lattice, periodic = lattice_of(setup), band_axes(setup)[: setup.grid.dimension]
         places = lattice.special_points
         parts = _parts(lattice.standard_path if name is None else name, lattice)

@@ -29,7 +29,7 @@ def band_structure(fixed: FixedPotential, path: ZonePath, count: int | None) -> 
 
 
 def band_energies(fixed: FixedPotential, kpoints: Array, count: int | None) -> Array:
-    """Energies, as spins × k-points × bands: `count` bands, or all that reach the level window."""
+    """Energies as spins × k-points × bands: `count` bands, or all that reach below μ + 5 eV."""
     _check_count(fixed, count)
     if count:
         return fixed.energies(kpoints, count)[..., :count]

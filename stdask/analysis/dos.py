@@ -16,7 +16,7 @@ from stdask.solvers.interface import Method
 def mean_dos(
     result: StoredResult, methods: Sequence[Method], executor: Executor, advance: Advance | None
 ) -> DensityOfStates:
-    """The density of states in the stored potential, averaged over `LevelMethod.for_dos`."""
+    """The density of states in the stored potential, averaged over one solve with each method."""
     passes = []
     for method in methods:
         setup = replace(result.setup, method=method)
@@ -30,7 +30,7 @@ def mean_dos(
     levels = levels[levels <= end]
 
     def mean(values: list[Array]) -> Array:
-        """Average an array of each pass. Their energy axes share a step, but not a start."""
+        """Average one array from each method. Their energy axes share a step, but not a start."""
         sums = np.zeros((*values[0].shape[:-1], len(levels)))
         for dos, curves in zip(passes, values, strict=True):
             first = np.abs(levels - dos.levels[0]).argmin()

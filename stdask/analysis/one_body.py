@@ -35,7 +35,7 @@ def momentum_density(result: StoredResult, momenta: Array, executor: Executor) -
 
 
 def density_matrix(result: StoredResult, point: Array, executor: Executor) -> Array:
-    """n₁(r; point) on the grid. A periodic cell has the infinite crystal's, not a periodic one."""
+    """The density matrix n₁(r; point) on the grid; if periodic, that of the infinite crystal."""
     grid = result.setup.grid
     place = (point - grid.origin) @ np.linalg.inv(grid.steps)
     if np.abs(grid.onto_box(place) - place).max() > 1:
@@ -99,7 +99,7 @@ def _folded(turns: Array, grid: Grid) -> Array:
 
 
 def _phases(grid: Grid, kpoint: KPoint, place: Array) -> Array:
-    """exp(ik·(r′ − r)), which makes ψ periodic."""
+    """The phase exp(ik·(r′ − r)) at each grid point r, where r′ is `place`, in grid steps."""
     axes = zip(kpoint, place, grid.shape, strict=True)
     return np.exp(2j * np.pi * sum(np.ix_(*(k * (x - np.arange(n)) / n for k, x, n in axes))))
 

@@ -29,7 +29,7 @@ class Level(NamedTuple):
 def orbitals(
     fixed: FixedPotential, names: Sequence[LevelName], kpoint: KPoint, spins: Sequence[int]
 ) -> Contents:
-    """The named orbitals at a k-point, as fields. Names count the levels of `spins` together."""
+    """The named orbitals at a k-point, as fields. HOMO and LUMO are taken over all `spins`."""
     above = max((name.offset + 1 for name in names if not name.is_filled), default=0)
     vectors, energies, filled = _solved(fixed, kpoint, above, spins)
     levels = [
@@ -59,7 +59,7 @@ def orbitals(
 def _solved(
     fixed: FixedPotential, kpoint: KPoint, above: int, spins: Sequence[int]
 ) -> tuple[list[Lazy], Sequence[Array], list[int]]:
-    """Solve for the filled and `above` more bands. By spin: orbitals, energies, number filled."""
+    """By spin: orbitals and energies of the filled and `above` more bands, and the filled count."""
     mesh, most = fixed.levels(thrifty=True).mesh, fixed.band_solver.most_bands
     assert mesh
     gap, wanted = mesh.gap(), [math.ceil(count - 0.01) for count in mesh.filled]

@@ -1,4 +1,4 @@
-"""The result that an analysis starts from, and the facts of it that the analysis stores too."""
+"""The result that an analysis starts from, and the metadata that the analysis copies from it."""
 
 import warnings
 from typing import Any

@@ -51,7 +51,7 @@ def changes_between(before: Atoms | None, after: Atoms, tolerance: float = 1e-15
 
 
 def followed(setup: MovingSetup, before: Atoms, after: Atoms) -> MovingSetup | None:
-    """The set-up after ASE's atoms have moved, or None if they are another system.
+    """The set-up moved to the atoms `after`, or None if it has to be made anew for them.
 
     The set-up's positions may differ from ASE's by cell vectors, so that wrapping is no move.
     """

@@ -55,7 +55,7 @@ class LevelMethods(ABC):
         return self._mesh().weights.copy()
 
     def get_bz_k_points(self) -> Array:
-        """Monkhorst and Pack's mesh, without any further offsets."""
+        """The k-points of the Monkhorst–Pack mesh, without any further offsets."""
         return monkhorst_pack(self._method().mesh)
 
     def get_bz_to_ibz_map(self) -> Array:

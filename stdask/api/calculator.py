@@ -40,7 +40,7 @@ _DERIVATIVES = ["forces", "stress"]
 
 @dataclass(eq=False)
 class _Memory:
-    """What is kept from one call to the next."""
+    """The state that the calculator keeps from one call to the next."""
 
     atoms: Atoms
     cycle: Cycle
@@ -127,7 +127,7 @@ class Calculator(LevelMethods, ase.Calculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = tuple(ase.all_changes),
     ) -> None:
-        """`system_changes` is ignored, as ASE lists all of them once it has dropped its atoms."""
+        """Solve for `properties`. ASE's `system_changes` may list too much, and is ignored."""
         atoms = self.atoms if atoms is None else atoms
         if atoms is None:
             raise ase.CalculatorSetupError("there are no atoms; attach the calculator to some")
@@ -216,7 +216,7 @@ class Calculator(LevelMethods, ase.Calculator):
         return memory
 
     def _attempt(self, run: Run, memory: _Memory, wanted: frozenset[str]) -> None:
-        """The solution returns to `memory` only at the end, lest it outlive a lost worker."""
+        """Fill `results`. The solution enters `memory` last, lest it outlive a lost worker."""
         solved, memory.solved, memory.fixed = memory.solved, None, None
         calculation, last = solved or _converged(run, memory.cycle)
         record, kind = last.record, run.setup.settings.method.occupation

@@ -31,7 +31,7 @@ class JobCall:
     """A call that starts the workers. Check all that can be checked before it."""
 
     def checked_setup(self, check_output: "Callable[[Output, Setup, Mode], Setup]") -> "Setup":
-        """The input's set-up, unless `check_output` refuses what is at the output."""
+        """Resolve the input, and let `check_output` refuse it before any worker starts."""
         from stdask.job.journal import resolve_for
 
         setup = resolve_for(self.output, self.settings, self.mode)

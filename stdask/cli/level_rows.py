@@ -38,7 +38,7 @@ def electron_rows(facts: Mapping[str, Any]) -> Rows:
 
 
 def gap_rows(facts: Mapping[str, Any], where: str, has_atoms: bool) -> Rows:
-    """The row on the band gap, if one is known. `where` names the k-points, or is empty."""
+    """The row on the band gap, if known. `where` names the k-points; without it, HOMO to LUMO."""
     if (gap := facts.get("band_gap")) is None:
         return []
     if not gap:

@@ -1,4 +1,4 @@
-"""A relaxation in words, from what `summarize` knows of it."""
+"""The printed rows on a relaxation, from the dict that `view.summary.summarize` gives."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +19,7 @@ def in_gpa(stress: float) -> float:
 
 
 def relax_state(facts: Mapping[str, Any]) -> str:
-    """How the relaxation of a result has ended. Step 0 is the input, and is not counted."""
+    """How a relaxation has ended, in words, from its result's attributes. Step 0 is not counted."""
     steps = counted(facts["steps"] - 1, "step")
     if facts["converged"]:
         return f"relaxed in {steps}"
@@ -30,7 +30,7 @@ def relax_state(facts: Mapping[str, Any]) -> str:
 
 
 def step_rows(facts: Mapping[str, Any]) -> Rows:
-    """The change of force, stress and energy since step 0, in a result or in a running job."""
+    """The rows on the change of force, stress and energy since step 0, also for a running job."""
     if not (steps := facts.get("step_history")):
         return []
     first, last = steps[0], steps[-1]

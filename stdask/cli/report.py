@@ -18,7 +18,7 @@ from stdask.words import counted
 
 
 class Printing(Observer):
-    """Prints remarks, and on a terminal the progress of each pass."""
+    """Prints remarks, and on a terminal the progress of the solver within each iteration."""
 
     def __init__(self) -> None:
         self._progress = PassProgress()

@@ -1,4 +1,4 @@
-"""What every command prints with: labelled rows, and the progress of a pass. Quick to import."""
+"""What every command prints with: labelled rows, and the solver's progress. Quick to import."""
 
 import sys
 import threading
@@ -22,7 +22,7 @@ def print_rows(rows: Rows) -> None:
 
 
 class PassProgress:
-    """A pass's progress: a bar, or in a log a line every minute. Any thread may advance it."""
+    """The progress of one solve: a bar, or in a log a line a minute. Any thread may advance it."""
 
     def __init__(self, activity: str = "reading", quiet: bool = False) -> None:
         self._bar = _progress_bar() if sys.stdout.isatty() and not quiet else None

@@ -31,18 +31,18 @@ _SUPERCELL = 20.0
 
 
 class BasisError(NamedTuple):
-    """Plane waves minus atomic orbitals, for the whole system."""
+    """The result in plane waves minus that in atomic orbitals, estimated for the whole system."""
 
     energy: float
     sampling_error: float
     distance: float
     forces: float
-    """The root mean square of the force components."""
+    """The root mean square difference of the force components, in hartree per bohr."""
     fragments: int
 
 
 def small_boxes(subject: StoredResult) -> PlaneWaveMethod:
-    """Plane waves in boxes that are cheap to solve. An axis no longer than a box stays whole."""
+    """A plane-wave method whose boxes are cheap to solve. An axis that fits in a box is not cut."""
     fermions, used, grid = subject.fermions, subject.setup.method, subject.fermions.grid
     assert isinstance(used, AtomicOrbitalMethod)
     cuts, mesh = [], []
@@ -74,7 +74,7 @@ def basis_error(
     runner: Runner,
     advance: Advance | None,
 ) -> BasisError:
-    """The error from a sample of `count` boxes. `method` comes from `small_boxes`."""
+    """The error of the basis, from a sample of `count` boxes. `method` comes from `small_boxes`."""
     # The species of the method tell the atoms with tails from the others.
     grid, ions = subject.fermions.grid, method.first.ions
     assert ions

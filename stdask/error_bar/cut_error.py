@@ -1,4 +1,4 @@
-"""What the cuts cost in atomic orbitals, from a few cores that are solved with wider halos."""
+"""The error of cutting a cell in atomic orbitals, from a few fragments solved with wider halos."""
 
 import math
 import warnings
@@ -22,13 +22,13 @@ _TAILS = 0.05
 
 
 class CutError(NamedTuple):
-    """The estimated whole cell minus its fragments."""
+    """The estimated result of the uncut cell minus that of its fragments, in atomic units."""
 
     energy: float = 0.0
     energy_error: float = 0.0
     """The standard error of `energy`."""
     forces: float = 0.0
-    """The root mean square of the force components."""
+    """The root mean square difference of the force components."""
 
 
 def cut_error(subject: StoredResult, count: int, seed: int, runner: Runner) -> CutError:

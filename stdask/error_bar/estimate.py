@@ -52,7 +52,7 @@ class Estimate:
     energy: float
     """The estimated Kohn–Sham energy of the whole system."""
     energy_error: float
-    """The standard error of `energy`: the sample's and the estimate's own, in quadrature."""
+    """The standard error of `energy`: the sampling error and the method's errors, in quadrature."""
     distance: float
     """∫|n − n′|/N between the result's density n and the density n′ of the sampled fragments."""
     fragments: int
@@ -140,7 +140,7 @@ def _basis_estimate(
 
 
 def error_scale(subject: StoredResult) -> float:
-    """N k_F², an energy. The errors that no sample shows are proportional to it."""
+    """The energy N k_F², in hartree. The errors that no sample shows are proportional to it."""
     wave_number, xc = subject.fermions.wave_number, subject.facts["settings"]["interaction"]["xc"]
     # Only electrons have correlation. The units of any other model are its own.
     if subject.fermions.ions or xc not in ("none", "exchange"):

@@ -30,9 +30,10 @@ _SCREENED_REACH = 6.0
 
 
 def atom_weights(fragment: Fragment, ions: Ions, grid: Grid) -> Array:
-    """The weight of each point of the box, Σ_a p(R_a) g_a / Σ_a g_a, for the core's weight p.
+    """Each point's weight Σ_a p(R_a) g_a / Σ_a g_a, with a Gaussian g_a on each atom a of the box.
 
-    The core so holds whole atoms. Errors sit on the ions, and a sharp core would cut through them.
+    p is the weight of the fragment's core, which thus holds whole atoms. Errors sit on the ions,
+    and a sharp core would cut through them.
     """
     region = _box_region(fragment)
     sites, kinds = _near(region, ions, grid, _WEIGHT_REACH), len(ions.species)
@@ -49,7 +50,7 @@ def with_ions_anew(
     species: Sequence[Species],
     refinement: int,
 ) -> Array:
-    """A box's potential on a finer grid: the smooth part interpolated, the ions' put in anew."""
+    """A box's potential on a finer grid: interpolated, with the ions' short range recomputed."""
     fine_grid = grid.with_shape(tuple(refinement * points for points in grid.shape))
     scaled = ([refinement * value for value in astuple(axis)] for axis in fragment.intervals)
     fine = Fragment(tuple(Interval(*values) for values in scaled))

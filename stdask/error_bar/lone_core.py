@@ -42,12 +42,12 @@ _LEAST_SHARE = 0.1
 
 
 class LoneCore(NamedTuple):
-    """What one fragment gives by itself, up to parts that no halo changes."""
+    """The energy and forces of one fragment solved alone, up to terms that no halo changes."""
 
     energy: float
     """The core's share of the grand potential."""
     forces: Array
-    """The forces on the core's atoms, in a fixed order. Neutral atoms stand in for the terms."""
+    """The forces on the core's atoms, as atoms × 3. Neutral atoms stand in for the energy terms."""
 
 
 _IN_VACUUM = LoneCore(0.0, np.zeros((0, 3)))
@@ -75,7 +75,7 @@ class FixedMu(NamedTuple):
 
 
 def lone_core(method: FragmentMethod, number: int, potentials: BySpin, filling: FixedMu) -> Lazy:
-    """The `LoneCore` of this number, given each spin's V."""
+    """The deferred `LoneCore` of the fragment with this index, in each spin's potential."""
     fermions, core = method.sampled(method.first), method.cores.region(number)
     grid, ions, shapes = fermions.grid, fermions.ions, on_grid.shapes_for(method.bases, 1.0)
     assert ions

@@ -30,7 +30,7 @@ def widened(method: PlaneWaveMethod) -> PlaneWaveMethod:
 
 
 def default_method(subject: StoredResult) -> PlaneWaveMethod:
-    """The reference for a result without orbitals. Every long axis is cut, to bound the cost."""
+    """The Kohn–Sham method to hold an orbital-free result against. It cuts every long axis."""
     fermions, settings, grid = subject.fermions, subject.method_settings, subject.fermions.grid
     width = max(settings.smearing, BROAD_WIDTH if fermions.ions else least_smearing(fermions))
     cutoff = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else grid_cutoff(grid)

@@ -44,13 +44,13 @@ class Survey:
     subject: StoredResult
     diagonaliser: Diagonaliser
     potentials: list[list[Lazy]]
-    """V in each box, by spin and then by box."""
+    """The potential in each box, by spin and then by box."""
     stored: list[Array]
     """The result's density in each box."""
     counts: Array
     """The result's particles in each core, by spin."""
     spectrum: FilledLevels[Orbitals]
-    """The boxes' levels, filled so that the cores together hold as many particles."""
+    """The boxes' levels, filled so that the cores together hold the particles of `counts`."""
 
     @classmethod
     def of(
@@ -62,7 +62,7 @@ class Survey:
         advance: Advance | None,
         start: FilledLevels[Orbitals] | None = None,
     ) -> "Survey":
-        """Solve the sampled boxes. A check does this first, and applies only V here and later."""
+        """Solve the sampled boxes. A potential that is not purely local is refused."""
         if names := subject.potential.further_names:
             raise InputError(
                 f'the result\'s potential has the part "{names[0]}", which a check cannot apply; '
@@ -99,13 +99,13 @@ class Survey:
         return self.diagonaliser.boxes
 
     def band_energies(self) -> Array:
-        """E1 + μN of each core, with the result's own N, so that it is stationary in μ."""
+        """Each core's band energy E1 + μN, with the result's N, so that it is stationary in μ."""
         function, boxes = self.spectrum.smearing.grand_potential, by_box(self.spectrum)
         sums = [sum(orbitals.sum(function) for orbitals in sets) for sets in boxes]
         return np.divide(sums, self.diagonaliser.repeats) + self.counts @ self.spectrum.mus
 
     def stored_band_energies(self) -> Array:
-        """E1 + μN of each core, by the result's own method, which has no orbitals."""
+        """Each core's band energy E1 + μN by the result's own, orbital-free method."""
         if isinstance(method := self.subject.setup.method, MinimisedMethod):
             return self._energies_by_functional(method)
         return self._energies_by_factorization()
@@ -140,7 +140,7 @@ class Survey:
         return [resampled(density, stored.shape) - stored for density, stored in pairs]
 
     def distances(self, changes: list[Array]) -> Array:
-        """∫|δn| in each core, for these `density_changes`."""
+        """∫|δn| in each core, where `changes` holds each box's δn from `density_changes`."""
         return np.array(list(map(_weighted, self.boxes, map(np.abs, changes))))
 
     def squared_densities(self) -> Array:
@@ -148,7 +148,7 @@ class Survey:
         return np.array(list(map(_weighted, self.boxes, map(np.square, self.stored))))
 
     def forces(self, changes: list[Array]) -> Array:
-        """The forces on atoms well within the cores, up to a part that no halo or basis changes."""
+        """The forces on atoms well within the cores, up to a term that no halo or basis changes."""
         ions, grid, rows = self.subject.fermions.ions, self.subject.fermions.grid, []
         assert ions
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
@@ -182,7 +182,7 @@ class Survey:
 
 
 def _potentials(subject: StoredResult, boxes: Sequence[WaveBox], cutoff: float) -> list[list[Lazy]]:
-    """V by spin and box. The ions' part is made anew on a finer grid if the run had no orbitals."""
+    """The potential by spin and box. After an orbital-free run, it is made on a finer grid."""
     grid, ions = subject.fermions.grid, subject.fermions.ions
     spins = subject.potential.by_spin()
     if not ions or subject.has_orbitals:

@@ -8,7 +8,7 @@ from stdask.errors import InputError
 
 
 def real_array(value: ArrayLike, name: str) -> Array:
-    """`value` in double precision, unless that would drop or invent anything."""
+    """`value` as an array of doubles. Anything but finite real numbers is refused."""
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "iufO":

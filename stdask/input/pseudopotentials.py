@@ -10,9 +10,9 @@ from stdask.errors import InputError
 from stdask.input.values import absolute_path, nearest, or_by_element, show
 
 BEFORE_ERRATUM = {"alpha": 3.517, "core_radius": 0.492}
-"""The evanescent core of the sodium in stdask 0.1.0. A run that began with it stores it as Na."""
+"""The parameters of sodium's pseudopotential in stdask 0.1.0, which runs begun with it keep."""
 RETIRED_NAME = "before-erratum"
-"""What results of stdask 0.1 have in the place of those numbers. An input may not have it."""
+"""The name that results of stdask 0.1 store for `BEFORE_ERRATUM`. An input may not use it."""
 _TABLES = ("spms", "builtin")
 
 Source = str | Path | dict[str, float]

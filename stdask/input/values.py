@@ -44,7 +44,7 @@ def without_numpy(value: Any) -> Any:
 
 
 def real(value: object, dimension: Dimension) -> float:
-    """A number in atomic units, which may be infinite."""
+    """A bare number, or a text with a unit, in atomic units. Infinity is allowed, but not NaN."""
     value = without_numpy(value)
     if isinstance(value, str):
         number = parse_quantity(value, dimension)
@@ -135,7 +135,7 @@ def expand_home(name: str | os.PathLike[str]) -> Path:
 
 
 def absolute_path(value: object, info: ValidationInfo) -> Path:
-    """A path, taken from the folder in the validation's context."""
+    """An absolute path. A relative one starts from the "folder" in pydantic's context."""
     name = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"must be the path of a file, not {show(value)}")

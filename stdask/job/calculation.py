@@ -55,7 +55,7 @@ class Calculation:
         return next((term for term in self.problem.terms if isinstance(term, Solvation)), None)
 
     def first_state(self, earlier: Path | None = None) -> State:
-        """The loop's start: the `earlier` result, or a guess that a cheap method may improve."""
+        """The loop's start: the `earlier` result, or a guess, perhaps refined by a cheap method."""
         setup = self.setup
         state = first_state(setup, earlier, self.layout, self.executor)
         if isinstance(self.problem, Minimisation) and not earlier:
@@ -80,7 +80,7 @@ class Calculation:
         return iterate_with_descent(self.problem, state, convergence_of(self.setup), self.executor)
 
     def in_double_precision(self, last: Iteration) -> Iteration:
-        """The iteration with its energy corrected for rounding, as finite differences need."""
+        """The iteration with its energy corrected for single precision, for finite differences."""
         if isinstance(self.problem, Minimisation):
             return last
         change = self.problem.solver.rounding_correction(last.potential, last.state.solver)

@@ -1,4 +1,4 @@
-"""What a result says: its fields, and all that is needed to trust and repeat them."""
+"""The contents of a result: its fields, and all that is needed to trust and repeat them."""
 
 import platform
 from importlib.metadata import version
@@ -83,7 +83,7 @@ def describe(
 
 
 def describe_restart(last: Iteration) -> Contents:
-    """What separates the loop's next input from the stored output, and the solver's state."""
+    """The restart data: the next input density minus the last output, and the solver's state."""
     offset, solver = last.state.density.map(difference, last.density), last.state.solver
     variables = part_variables(offset, INPUT_OFFSET, dtype=np.float32)
     return Contents(variables, {SOLVER_STATE: solver and solver.as_json()})

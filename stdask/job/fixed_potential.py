@@ -44,7 +44,7 @@ _TOLERANCE = 5e-4
 
 @dataclass(eq=False)
 class FixedPotential:
-    """Levels and orbitals in one potential. The solver makes a pass only once one is needed."""
+    """Levels and orbitals in one potential. The solver runs only when something needs it."""
 
     setup: Setup
     solver: LevelSolver
@@ -52,7 +52,7 @@ class FixedPotential:
     potential: Potential
     mu: float
     state: Any = None
-    """The solver's state after a pass in this potential, or None before any."""
+    """The solver's state after it has solved in this potential, or None before that."""
     known: ElectronicStructure | None = None
     advance: Advance | None = None
     residual: float = 0.0
@@ -135,7 +135,7 @@ class FixedPotential:
         return np.reshape(energies, (self.potential.spins, len(kpoints), -1))
 
     def weighted_densities(self, weights: Sequence[LevelWeight], ceiling: float) -> list[Field]:
-        """Σ weight(ε) |ψ|², for weights that vanish above `ceiling`."""
+        """A field Σ weight(ε) |ψ|² for each of `weights`, which vanish above `ceiling`."""
         return self.solver.weighted_densities(self._pass(), weights, ceiling)
 
     def _pass(self) -> Any:

@@ -48,7 +48,7 @@ class Mode(Enum):
 
 
 def resolve_for(output: Output, settings: Settings, mode: Mode) -> Setup:
-    """The set-up of an input. If it resumes a run, that run's choices replace the defaults."""
+    """The set-up of an input. A resume takes the stored run's `Choices` for the defaults."""
     # The store of a running job may change at any moment. `check_output` reads it under the lock.
     if mode is Mode.RESUME and not output.is_claimed() and (facts := stored_facts(output)):
         return _continuing(settings, facts)
@@ -69,7 +69,7 @@ def check_output(
     mode: Mode,
     physics_of: Callable[[Setup], dict[str, str]] = physics,
 ) -> Setup:
-    """Refuse a run that would lose or misread what is at its output, or give its set-up."""
+    """The set-up to run with, unless the run would lose or misread what is at its output."""
     checkpoints = Checkpoints(output.work)
     output.check_place(Path(name) for name in setup.checksums if Path(name).exists())
     if output.exists() and not output.is_store():
@@ -132,7 +132,7 @@ class Journal:
             self.save(state)
 
     def revise(self, setup: Setup, state: State) -> None:
-        """Replace the checkpoints so far, which belong to other physics, by this state."""
+        """Replace the checkpoints so far, which belong to the unrevised set-up, by this state."""
         self.setup, self.earlier = setup, None
         if not self.save(state):
             self.checkpoints.clear()

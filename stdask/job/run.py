@@ -47,10 +47,10 @@ class Observer:
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None: ...
 
     def began(self, work: str) -> None:
-        """Long work has begun before the first pass, such as fitting a basis."""
+        """Long work has begun before the first iteration, such as fitting a basis."""
 
     def advanced(self, fraction: float) -> None:
-        """Another fraction of a density pass is done. Any thread may call this."""
+        """The solver has done another `fraction` of an iteration. Any thread may call this."""
 
     def iterated(self, number: int, record: Record) -> None: ...
 

@@ -46,7 +46,7 @@ def check_start(setup: Setup) -> None:
 
 
 def with_start(setup: Setup, executor: Executor) -> Setup:
-    """The set-up with the revisions of `scf.start`, and its moments, which set the symmetry."""
+    """The set-up with the revisions and magnetic moments of the result that `scf.start` names."""
     if not (path := setup.settings.scf.start):
         return setup
     check_start(setup)

@@ -51,7 +51,7 @@ class StoredResult:
 
     @classmethod
     def of(cls, result: Any) -> "StoredResult":
-        """`result` is a path or a `store`. Its pseudopotentials must not have been moved."""
+        """Open a result from a path or a store. Its pseudopotential files must not have moved."""
         store = open_store(result) if isinstance(result, Path) else result
         names = part_names(store)
         potential = Potential(load_parts(store, names, "potential"))
@@ -137,7 +137,7 @@ def _structure(store: Any, grid: Grid) -> Structure | None:
 
 
 def _interaction(store: Any, grid: Grid) -> Interaction:
-    """The interaction, short of a pair that was a Python function. It needs no libxc installed."""
+    """The stored interaction, without a pair given as a Python function. It needs no libxc."""
     table = store.attrs["settings"]["interaction"]
     if table["pair"] == "function":
         return Interaction("function", None, table["direct"], table["xc"])

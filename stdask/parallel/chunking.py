@@ -44,7 +44,7 @@ def choose_layout(grid: Grid, depths: Sequence[int], cores: Cores) -> Layout:
 
 
 def choose_chunk(grid: Grid, depths: Sequence[int], on: Cores, team: int = 1) -> Shape:
-    """The chunk shape that ends a pass soonest, among those whose tasks fit into the memory."""
+    """The chunk shape with the shortest predicted time, among those whose tasks fit into memory."""
     cores = on.count
     per_thread = _WINDOW_POINTS_PER_THREAD if any(depths) else _PLAIN_POINTS_PER_THREAD
     largest_window = window_points = per_thread * team
@@ -77,9 +77,9 @@ def choose_chunk(grid: Grid, depths: Sequence[int], on: Cores, team: int = 1) ->
 def density_tasks(
     layout: Layout, grid: Grid, depths: Sequence[int], cores: int, threads: int
 ) -> tuple[Layout, int]:
-    """The blocks of a density pass, and how many threads share each. A process has `threads`.
+    """The layout in which the solver makes a density, and how many threads share each block.
 
-    Chunks that a user chose are joined only if there are no more of them than cores.
+    A process has `threads`. A user's chunks are joined only if there are no more than `cores`.
     """
     on, team = Cores(cores, threads), 1
     if layout.blocks:
@@ -91,6 +91,6 @@ def density_tasks(
 
 
 def _worthwhile_counts(length: int, most: int) -> Array:
-    """The numbers of equal chunks, up to `most`, into which an axis cuts at 8 points or more."""
+    """The counts of equal chunks, up to `most`, that leave each chunk 8 points or more."""
     lengths = -(-length // np.arange(1, max(1, min(length // 8, most)) + 1))
     return np.unique(-(-length // lengths))

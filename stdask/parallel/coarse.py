@@ -38,7 +38,7 @@ class _Band(NamedTuple):
 
 
 def low_pass(distance: Array) -> Array:
-    """A filter that keeps long waves to 1e-6, and fades out at the coarse grid's shortest."""
+    """A filter that keeps long waves within 1e-6, and fades out at the coarse grid's shortest."""
     return np.sinc(distance) * np.exp(-((distance / 1.6) ** 2) / 2)
 
 
@@ -75,7 +75,7 @@ def coarsened(field: Field, coarse: Layout, weights: Filter) -> Field:
 
 
 def refined(field: Field, fine: Layout, weights: Filter = low_pass) -> Field:
-    """The transpose of `coarsened`. With `low_pass` it is the inverse too."""
+    """Interpolate onto `fine`: the transpose of `coarsened`, and with `low_pass` its inverse."""
     coarse = field.layout.shape
     patches = field.windows(_within_reach(fine, coarse))
     return Field(fine, _filtered, patches, Own.REGION, fine.shape, coarse, weights, False)
@@ -95,7 +95,7 @@ def _within_reach(fine: Layout, coarse: Shape) -> Windows:
 def _filtered(
     block: Array, region: Region, fine: Shape, coarse: Shape, weights: Filter, to_coarse: bool
 ) -> Array:
-    """Filter a fine block onto its patch, or back. The axis that shrinks most goes first."""
+    """Filter a fine block onto the coarse points near it, or back, one axis at a time."""
     axes = zip(region, fine, coarse, strict=True)
     matrices = [_bands(part.start, part.stop, n, m, weights, to_coarse) for part, n, m in axes]
     lengths = [bands[-1].rows.stop for bands in matrices]
@@ -117,7 +117,7 @@ def _filtered(
 def _bands(
     start: int, stop: int, fine: int, coarse: int, weights: Filter, to_coarse: bool
 ) -> list[_Band]:
-    """The matrix between some fine points and their patch. A fine point's weights sum to one."""
+    """The filter's matrix for the fine points `start` to `stop`. Each one's weights sum to one."""
     from scipy.sparse import csr_array
 
     below, remainder = np.divmod(np.arange(start, stop) * coarse, fine)

@@ -33,7 +33,7 @@ Advance = Callable[[float], None]
 """Reports progress: it is called with the share of a run that was done since its last call."""
 
 LEAST_LOOP_POINTS = {"mpi": 1 << 16, "threads": 1 << 18, "cluster": 1 << 22}
-"""On chunks of fewer grid points, a `Runner.loop` would spend its time on starting its runs."""
+"""The fewest grid points per chunk, by executor, at which a `Runner.loop` repays its overhead."""
 
 
 class WorkerLost(RunError):
@@ -128,7 +128,7 @@ class Threads(Executor):
         return [self.spill.read(result) for result in results[: len(fetch)]]
 
     def compute(self, calls: Sequence[Lazy], workers: int = 1) -> Sequence[Any]:
-        """The calls' results, as the spill holds them. This process may be one of `workers`."""
+        """Run the calls. Results may be `HeldBlock`s. This process may be one of `workers`."""
         self.spill.trim()
         graph, abandoned = Graph(calls, workers, self.threads, self.spill.read), threading.Event()
         check, keys = cancel.until(abandoned.is_set), [output.key for output in graph.outputs]

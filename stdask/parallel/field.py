@@ -1,4 +1,4 @@
-"""A function on the grid, as one deferred call that stands for a block in every chunk.
+"""A function on the grid, as one deferred call that gives an array, or block, for each chunk.
 
 A field holds nothing for each chunk, so describing an iteration takes the same time on any grid.
 Blocks are never changed in place: a task may run twice, and others may read its input.
@@ -29,7 +29,7 @@ class Own(Enum):
 
     REGION = "region"
     THREADS = "threads"
-    """The size of the field's team, or else the block's share of the cores that would be idle."""
+    """The threads for a block: the field's `team`, or else its share of the idle cores."""
 
 
 class Field:
@@ -106,7 +106,7 @@ class Field:
         return Lazy(_joined, windows.layout.shape, tuple(tile.place for tile in tiles), parts)
 
     def windows(self, windows: Windows, layout: Layout | None = None) -> "Field":
-        """A field whose blocks are these windows, taken as the chunks of `layout` if given."""
+        """A field with a block for each window of this one. `layout` may relabel their chunks."""
         tiles = Tiles(self, self.layout, windows)
         return Field(layout or windows.layout, Mosaic.joined, tiles, Own.THREADS)
 
@@ -132,7 +132,7 @@ Node = Field | Lazy
 
 @dataclass(eq=False)
 class Tiles:
-    """An argument that gives each block parts of the blocks of `source`."""
+    """An argument of a `Field` that hands each block the pieces ("tiles") of `source` it needs."""
 
     source: Field
     layout: Layout
@@ -174,7 +174,7 @@ def _joined(shape: tuple[int, ...], places: Sequence[Region], tiles: list[Array]
 
 
 def dot(first: Array, second: Array) -> float:
-    """Σ first · second, with the lines' sums added in double precision whatever the arrays' own."""
+    """Σ first · second. The sums of the rows are added in double precision, whatever the dtype."""
     if first.size >= _MANY_POINTS and first.flags.c_contiguous and second.flags.c_contiguous:
         return _long_dot(np.asarray(first).ravel(), np.asarray(second).ravel())
     rows = np.vecdot(*(np.reshape(block, (-1, block.shape[-1])) for block in (first, second)))
@@ -193,7 +193,7 @@ def _long_dot(first: Array, second: Array) -> float:
 
 
 def integral(first: Sequence[Field], second: Sequence[Field], point_volume: float) -> Lazy:
-    """∫ first · second, summed over their components."""
+    """Σ_i ∫ first[i] · second[i], as a deferred number."""
     return first[0].map(_integral, [*first[1:]], [*second], point_volume).total()
 
 

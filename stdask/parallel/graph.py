@@ -103,7 +103,7 @@ class Graph:
         self._add(Task(key, *call), field.layout.home(number))
 
     def _waits_its_turn(self, field: Field, number: int) -> bool:
-        """Whether the previous block has the same team of threads, which does one at a time."""
+        """Whether this block must wait for the previous one, which has the same team of threads."""
         if field.team <= 1 or number == 0:
             return False
         teams = self._workers * max(1, self._threads // field.team)

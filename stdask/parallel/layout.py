@@ -16,7 +16,7 @@ class Layout:
 
     chunks: tuple[tuple[int, ...], ...]
     blocks: "Layout | None" = field(default=None, compare=False)
-    """A coarser layout, whose blocks a worker's threads share so that fewer halos are needed."""
+    """A coarser layout for the solver, whose chunks are shared by threads to need fewer halos."""
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Layout, (self.chunks, self.blocks)  # without the cached regions
@@ -63,7 +63,7 @@ class Layout:
         return tuple(slice(edges[at], edges[at + 1]) for edges, at in axes)
 
     def home(self, number: int) -> float:
-        """A chunk's place in the row of workers, from 0 to 1. It is the same for every field."""
+        """Where a chunk lives, from 0 (first worker) to 1 (last), the same for every field."""
         return (number + 0.500001) / len(self)  # so that rounding agrees with `owner`
 
     def owner(self, number: int, workers: int) -> int:

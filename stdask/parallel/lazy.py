@@ -32,7 +32,7 @@ class Lazy:
         self.function, self.arguments, self.key = function, arguments, new_key(function)
         self.kept: Any = None
         self.home: float | None = None
-        """The call's place in the row of workers, from 0 to 1. None lets it run anywhere."""
+        """Where the call runs, from 0 (first worker) to 1 (last). None lets it run anywhere."""
 
     @staticmethod
     def holding(value: Any) -> "Lazy":

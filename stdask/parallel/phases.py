@@ -107,7 +107,7 @@ def _release(key: Any, stored: set[Any], released: list[Any]) -> None:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Pickles stored results as mere keys, and puts new data in `data`, by the worker it is for."""
+    """Pickles results that workers hold as mere keys, and collects new data by worker."""
 
     def __init__(self, stored: set[Any], workers: int) -> None:
         self._buffer, self._stored, self._workers = io.BytesIO(), stored, workers

@@ -35,7 +35,7 @@ class Cores:
     memory: int | None = None
     """The bytes that all workers together may use, if there is a limit."""
     mpi: bool = False
-    """Whether each worker schedules its own chunks."""
+    """Whether the job runs under MPI, where each worker schedules its own chunks."""
     nodes: int = 1
 
     @property
@@ -44,7 +44,7 @@ class Cores:
 
     @property
     def team(self) -> int:
-        """How many threads share one block."""
+        """How many threads work together on one block of a field."""
         return self.threads // math.ceil(self.threads / _MOST_THREADS)
 
     @property

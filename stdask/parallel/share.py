@@ -1,4 +1,4 @@
-"""One MPI worker's share of the fields: it computes its own chunks, and trades tiles for them."""
+"""One MPI worker's share of the fields: it computes its own chunks, and trades pieces of them."""
 
 import operator
 import time
@@ -134,7 +134,7 @@ class Share(Runner):
 
 
 def _combined(combines: list[Any], first: list[list[Any]], second: list[list[Any]]) -> Any:
-    """Combine two workers' parts of each reduction. A part lists one value, or none if no chunk."""
+    """Merge two workers' partial results of each reduction: lists of one value, or of none."""
     rows = zip(combines, first, second, strict=True)
     return [[combine(*a, *b)] if a and b else a or b for combine, a, b in rows]
 

@@ -63,13 +63,13 @@ class Spill:
         self._lock = threading.RLock()
 
     def compute(self, task: Task, keys: list[Any], *inputs: Any) -> Any:
-        """Run a task on inputs that may be blocks, and hold its result."""
+        """Run a task, reading any `HeldBlock` among its inputs, and `hold` its result."""
         if task.func is operator.getitem and len(inputs) == 1 and isinstance(inputs[0], HeldBlock):
             return HeldPart(inputs[0], task.args[1])
         return self.hold(task(dict(zip(keys, map(self.read, inputs), strict=True))))
 
     def read(self, value: Any, part: Any = None) -> Any:
-        """The array that a block stands for, or a part of it. Other values pass unchanged."""
+        """The array that a `HeldBlock` stands for, or a slice. Other values pass unchanged."""
         if isinstance(value, HeldPart):
             return part_of(self.read(value.block, value.part), part)
         if not isinstance(value, HeldBlock):
@@ -88,7 +88,7 @@ class Spill:
         return array
 
     def hold(self, value: Any) -> Any:
-        """The block that stands for an array. Other values pass unchanged."""
+        """Wrap an array in a `HeldBlock`, which may spill. Other values pass unchanged."""
         if type(value) is not np.ndarray or value.nbytes < _SMALLEST_BYTES:
             return value
         block, number = HeldBlock(value), next(self._numbers)

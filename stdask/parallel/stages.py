@@ -24,13 +24,13 @@ class Transfer(NamedTuple):
 
 @dataclass
 class MpiStage:
-    """One step of a phase: values and tiles travel, each worker computes, and sums are taken."""
+    """One step of an MPI run: data travel between workers, each computes, and sums are taken."""
 
     broadcasts: list[Lazy] = field(default_factory=list)
     transfers: list[Transfer] = field(default_factory=list)
     tiles: list[Tiles] = field(default_factory=list)
     results: list[Node] = field(default_factory=list)
-    """The nodes that outlive the stage. The rest are made and dropped, block by block."""
+    """The fields and calls that outlive the stage. Others are made and dropped, block by block."""
     reductions: list[Reduction] = field(default_factory=list)
 
 
@@ -109,7 +109,7 @@ def _in_order(outputs: Sequence[Node]) -> Iterator[Node]:
 
 
 def _find_homes(inputs: dict[Node, list[Node | Tiles]], workers: int) -> None:
-    """Give each call a home: where it is used, or else where its input is, or else by turns."""
+    """Assign each call to a worker: where it is used, else where its input is, else by turns."""
     calls = [node for node in inputs if isinstance(node, Lazy)]
     for call in reversed(calls):
         for argument in inputs[call]:

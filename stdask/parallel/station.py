@@ -1,4 +1,4 @@
-"""An MPI worker's side of a phase, and the blocks that it keeps between phases."""
+"""An MPI worker's side of a phase (one `Runner.run`), and the blocks kept between phases."""
 
 import pickle
 import threading

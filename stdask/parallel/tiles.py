@@ -55,12 +55,12 @@ class Windows:
 
 
 class Tile(NamedTuple):
-    """A `part` of the block numbered `source`, and its `place` in the block numbered `target`."""
+    """A piece of an array: the slices `part` of block `source` go to `place` in block `target`."""
 
     key: tuple[int, ...]
     source: int
     part: Region | None
-    """None if the tile is the whole source block."""
+    """The slices of the source block, or None if the tile is that whole block."""
     target: int
     place: Region
 
@@ -87,7 +87,7 @@ class Tiling:
     targets: Layout
     by_source: list[list[list[_Crossing]]]
     by_target: list[list[list[_Crossing]]]
-    """Both tables list the crossings by axis, and then by the block's position along that axis."""
+    """The crossings by axis, then by the target block's position along it. `by_source` is alike."""
 
     def into(self, target: int) -> Iterator[Tile]:
         return self._tiles(self.by_target, position_of(target, self.targets.counts))
@@ -136,7 +136,7 @@ def tiling(layout: Layout, windows: Windows, to_windows: bool = True) -> Tiling:
 
 @dataclass(frozen=True, eq=False)
 class Mosaic:
-    """The tiles of one block, as a task gets them."""
+    """The pieces ("tiles") from which a task puts one block together, and the place of each."""
 
     shape: Shape
     places: Sequence[Region]

@@ -16,7 +16,7 @@ _GUESS_WIDTH_PER_SPHERE = 0.5
 
 
 def sphere_radius(species: Species) -> float:
-    """The radius of the volume that one atom fills."""
+    """The radius of the volume that one atom fills in matter, in bohr."""
     covalent = covalent_radii[atomic_numbers[species.symbol]] / Bohr
     return max(_SPHERE_PER_COVALENT_RADIUS * covalent, 1.6)
 
@@ -27,7 +27,7 @@ def outer_electrons(species: Species) -> float:
 
 
 def valence_wave_number(species: Species) -> float:
-    """The Fermi wave number of the outer electrons; in the tails it is at most about one."""
+    """The Fermi wave number of an atom's outer electrons in 1/bohr, capped to suit the tails."""
     return min(
         (9 * math.pi / 4 * outer_electrons(species)) ** (1 / 3) / sphere_radius(species), 0.9
     )

@@ -55,7 +55,7 @@ def _aluminium() -> Species:
 
 @cache
 def _sodium() -> Species:
-    """Fiolhais et al., Phys. Rev. B 51, 14001 (1995), with the erratum, 53, 13193 (1996)."""
+    """Sodium of Fiolhais et al., Phys. Rev. B 51, 14001 (1995); erratum, 53, 13193 (1996)."""
     species = evanescent_sodium("built-in (evanescent core)", alpha=3.499, core_radius=0.494)
     return replace(species, checksum=WITH_ERRATUM)
 

@@ -8,7 +8,7 @@ from stdask.pseudopotentials.radial import STEP, smooth_step
 from stdask.pseudopotentials.species import RadialFunction, Species
 
 BONDING_DENSITY = 0.02
-"""About what an atom's neighbours add to its density, per bohr³."""
+"""Roughly the density that an atom's neighbours add to its own, in electrons per bohr³."""
 # In bohr: how far the atom's density is integrated, and the width over which the result fades out.
 _LONGEST, _TAPER = 12.0, 1.5
 

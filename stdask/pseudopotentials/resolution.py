@@ -27,9 +27,9 @@ class Spacings(NamedTuple):
     """The grid spacings that a potential needs, in bohr: the default, and the limit of use."""
 
     good: float
-    """Up to this spacing, a shift of the atoms changes the energy by 5e-4 hartree each or less."""
+    """Up to this spacing, a shift of the atoms changes the energy by ≤ 5e-4 hartree per atom."""
     coarsest: float
-    """Beyond this spacing, the change is ten times as large."""
+    """Beyond this spacing, such a shift changes the energy by over 5e-3 hartree per atom."""
 
 
 def hardest_spacings(species: Sequence[Species]) -> tuple[Spacings, str] | None:
@@ -61,7 +61,7 @@ def _spacing_of_well(species: Species) -> float:
 
 
 def _spacings_of_hole(species: Species) -> tuple[float, float]:
-    """The spacings for a repulsive core, which cuts a hole into exp(−τV/2) however hard it is.
+    """Two spacings for a repulsive core, which cuts a hole into exp(−τV/2) however hard it is.
 
     The first resolves the hole's edge. The second allows for each valence electron feeling it.
     """

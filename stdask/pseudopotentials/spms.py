@@ -34,7 +34,7 @@ def files() -> dict[str, Path]:
 
 
 def recommended_cutoff(text: str) -> float | None:
-    """(f π/h)²/2 in whole hartree, if `text` is that of an SPMS file.
+    """The cutoff (f π/h)²/2 in whole hartree, with f = `_USABLE_FRACTION`; None if no SPMS file.
 
     A file gives the grid spacings for errors of 1e-3 and 1e-4 hartree per atom. Their geometric
     mean h stands for 3e-4 hartree, or 9 meV.

@@ -1,4 +1,4 @@
-"""The input of a point: the user's own, repeated on the same grid and with the same physics."""
+"""The input of one run of a series: the user's system, repeated at the same grid spacing."""
 
 import json
 import math

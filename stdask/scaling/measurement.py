@@ -1,4 +1,4 @@
-"""What is known of one point after its run."""
+"""What is measured in one run of a series."""
 
 import math
 import os

@@ -1,4 +1,4 @@
-"""From a request to the points of its series."""
+"""From the options of `stdask scale` to the runs, or points, of its series."""
 
 import math
 from collections import Counter

@@ -127,7 +127,7 @@ class Series:
 
 
 def _identity(setup: Setup) -> dict[str, str]:
-    """All of the input that decides the answer, or the time that it takes."""
+    """The input's values that decide the answer or the run time, as texts by key."""
     tables = setup.settings.as_json()
     # Unset keys are left out, so that a release with a new key still matches stored series.
     scf = {f"scf.{key}": str(value) for key, value in tables["scf"].items() if value is not None}

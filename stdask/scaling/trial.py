@@ -78,7 +78,7 @@ class Trial:
             solve(resolve(load_settings(tables)), Threads(), Observer())
 
     def measure(self, command: Sequence[str]) -> Measurement:
-        """Run the command, and keep its log and figures but not its fields."""
+        """Run the command, and keep its log and its measurement, but not its result."""
         try:
             status, wall_time = _timed(command, self.log)
             try:

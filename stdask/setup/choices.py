@@ -25,7 +25,7 @@ _LASTING_KEYS = {
 
 
 def choices_of(setup: Setup, given: Settings) -> Choices:
-    """The choices in a set-up that was just resolved from the input `given`."""
+    """The values that the defaults chose in a set-up that was just resolved from `given`."""
     structure, solvent = setup.structure, setup.interaction.solvent
     keys = {
         f"{table}.{key}": getattr(getattr(setup.settings, table), key)
@@ -54,7 +54,7 @@ def choices_of(setup: Setup, given: Settings) -> Choices:
 
 
 def are_for(choices: Choices, given: Settings) -> bool:
-    """Whether the choices were made for the input `given`, which may spell out some of them."""
+    """Whether stored `Choices` belong to the input `given`, which may spell out some of them."""
     before, now = choices["input"], _stated_keys(given)
     chosen = {f"method.{key}": value for key, value in choices["method"].items()}
     chosen |= {**choices["keys"], "grid.shape": choices["shape"]}
@@ -72,7 +72,7 @@ def in_chosen_box(settings: Settings, choices: Choices) -> Structure:
 
 
 def method_settings(table: Mapping[str, Any]) -> MethodSettings:
-    """The inverse of `Setup.resolved_method`, without the basis, which is stored in full."""
+    """The [method] table from a stored `Setup.resolved_method`. The basis is stored elsewhere."""
     keys = {key: table[key] for key in MethodSettings.input_keys() if key in table}
     # A method without a halo stores a halo of zero, which no input may give.
     return validate(MethodSettings, keys | {"basis": None, "halo": keys["halo"] or "auto"})
@@ -84,7 +84,7 @@ def file_checksum(path: Path) -> str:
 
 
 def _stated_keys(given: Settings) -> dict[str, str]:
-    """The keys of the physics that an input gives, as JSON in which checksums stand for files."""
+    """The given keys that affect the answer, each as JSON in which checksums stand for files."""
     return {
         name: json.dumps(value, default=_portable)
         for table in ("system", "grid", "method", "interaction")
@@ -94,7 +94,7 @@ def _stated_keys(given: Settings) -> dict[str, str]:
 
 
 def _portable(value: object) -> object:
-    """A stand-in for a value that is no JSON. Folders and functions are left to `physics`."""
+    """A JSON stand-in for a table, a file or atoms. A folder or a function gives only its type."""
     if isinstance(value, Table):
         return dict(value)
     if isinstance(value, Path) and value.is_file():

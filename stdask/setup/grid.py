@@ -55,7 +55,7 @@ def model_shape(
     fermi_wave_number: float,
     needs: tuple[Spacings, str] | None,
 ) -> Shape:
-    """A model's grid shape. `needs` is `spacings` and `who`, if the method sets its own."""
+    """A model's grid shape. `needs` are a method's own `spacings` and `who` for `choose_shape`."""
     wave_number = max([fermi_wave_number, *(part.wave_number for part in model.potentials)])
     needed = math.pi / (_BAND * wave_number)
     if stored := model.stored:

@@ -43,7 +43,7 @@ def load_species(
     has_orbitals: bool,
     checksums: Mapping[str, str] | None = None,
 ) -> tuple[Species, ...]:
-    """A species for each symbol. Given a result's `checksums`, they are those that it ran with."""
+    """A species for each symbol. With a result's `checksums`, the species that it ran with."""
     chosen = tuple(_species(symbol, system, has_orbitals) for symbol in symbols)
     if checksums is None:
         return chosen

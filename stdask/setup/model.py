@@ -52,7 +52,7 @@ class Model:
 
     @property
     def parts(self) -> list[str]:
-        """A full description of each part that has a closed form."""
+        """A full description of each potential and jellium that has a closed form."""
         return [str(part) for part in (*self.potentials, *self.jellia)]
 
 

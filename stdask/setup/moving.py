@@ -33,7 +33,7 @@ _TILT = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class MovingSetup:
-    """The grid, the open box and the fragments stay while they can, for a smooth energy."""
+    """The set-up of moving atoms. It keeps its grid, box and fragments, for a smooth energy."""
 
     current: Setup
     anchor: Setup

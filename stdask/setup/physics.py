@@ -64,7 +64,7 @@ def _starts_as_ferromagnet(setup: Setup) -> bool:
 
 
 def physics(setup: Setup) -> dict[str, str]:
-    """The value or the checksum of all that decides the converged answer, by input key.
+    """The value or checksum of each input that decides the converged answer, as text by key.
 
     Stored runs are compared by these texts, so a new key must be absent at its default.
     """

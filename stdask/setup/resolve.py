@@ -41,7 +41,7 @@ from stdask.terms.d3 import check_d3
 def resolve(
     settings: Settings, moved: Structure | None = None, choices: Choices | None = None
 ) -> Setup:
-    """`moved` replaces the input's structure, or a stored run's `choices` replace the defaults."""
+    """Resolve the input. `moved` replaces its structure, and stored `choices` its defaults."""
     given, settings = settings, settings.with_keys(choices["keys"] if choices else {})
     family = family_of(settings.method.name)
     try:
@@ -68,7 +68,7 @@ def resolve(
 
 
 def open_among(keys: Mapping[str, Any], given: Settings) -> dict[str, Any]:
-    """The entries of `keys` that the input `given` leaves open."""
+    """The entries of `keys` that the input `given` omits or sets to "auto"."""
     return {key: value for key, value in keys.items() if given.leaves_open(key)}
 
 

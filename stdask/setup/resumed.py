@@ -11,9 +11,9 @@ from stdask.setup.setup import Choices, Setup
 
 
 def resumed(given: Settings, revisions: Mapping[str, Any], choices: Choices | None) -> Setup:
-    """The set-up of a stored run with these revisions and choices.
+    """The set-up that continues a stored run, from the defaults that it revised and chose.
 
-    An input that has changed is resolved afresh, so that its physics shows what differs.
+    An input that has changed is resolved afresh, so that `physics` can show what differs.
     """
     revisions = open_among(revisions, given)
     given = given.with_keys(revisions)

@@ -34,7 +34,7 @@ class Choices(TypedDict):
     shape: list[int]
     method: dict[str, Any]
     method_facts: dict[str, Any]
-    """The method's `attributes`, such as its boxes and its shells."""
+    """The method's `Description.attributes`, such as its boxes and its shells."""
     box: NotRequired[dict[str, Any]]
     moments: NotRequired[list[float]]
     solvent_radii: NotRequired[list[float]]
@@ -63,7 +63,7 @@ class Setup:
     revisions: Mapping[str, Any] | None = field(default_factory=dict)
     """The defaults that the run has changed, by key. None in a run that stdask 0.1 began."""
     choices: Choices | None = None
-    """The choices for the positions at which the set-up was resolved."""
+    """What the defaults chose, for the positions at which the set-up was resolved."""
     is_resumed: bool = False
     """Whether the set-up has been made to continue a stored run."""
 

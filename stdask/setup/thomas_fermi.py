@@ -32,7 +32,7 @@ class ThomasFermiGuess:
     repulsion: float = 0.0
 
     def fermi_energy(self, potential: Array) -> Array:
-        """The solution ε of ε + repulsion · n(ε) = μ − V."""
+        """The local Fermi energy ε, which solves ε + repulsion · n(ε) = μ − V."""
         available, top = self.mu - potential, self.mu - self.external.lowest
         if not self.repulsion:
             return available

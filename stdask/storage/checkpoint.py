@@ -55,7 +55,7 @@ class Checkpoints:
         return max(self._all(), key=_number, default=None)
 
     def load(self, method: Method, layout: Layout, executor: Executor) -> State:
-        """The latest state, in a layout that may differ from the one that was saved."""
+        """The latest checkpoint's state, in a layout that may differ from the saved one."""
         group = self.open()
         # Atoms that have moved far get a new grid, whose default may since have changed.
         if required(group, "density").shape != layout.shape:
@@ -83,7 +83,7 @@ class Checkpoints:
         more: Mapping[str, Variable] | None = None,
         choices: Choices | None = None,
     ) -> None:
-        """`more` holds further arrays, such as the geometry of a relaxation's next step."""
+        """Write a checkpoint. `more` holds further arrays, such as a relaxation's next geometry."""
         history, earlier, draft = state.history, self._all(), new_draft(self.folder)
         pairs = zip(history.residuals, history.steps, strict=True)
         fields = [state.density, *(field for pair in pairs for field in pair)]

@@ -16,7 +16,7 @@ CONSTRAINTS_KEY = "relax.constraints"
 
 
 def began_unconstrained(attributes: Mapping[str, Any]) -> bool:
-    """Whether a result or checkpoint is of a relaxation that kept only to fixed coordinates."""
+    """Whether a stored relaxation ignored all constraints other than fixed coordinates."""
     physics = attributes.get(INPUT_PHYSICS, attributes.get("physics", {}))
     return "relax" in physics and CONSTRAINTS_KEY not in physics
 

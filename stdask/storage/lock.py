@@ -34,7 +34,7 @@ class Owner:
     pid_space: str
     """The boot id and process namespace, since machines and containers may share a host name."""
     started: float
-    """The start of the process in seconds after booting, since a process id may be used again."""
+    """The process's start in seconds after booting, which tells apart users of one process id."""
 
     @classmethod
     def this_process(cls) -> "Owner":

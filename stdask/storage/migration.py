@@ -1,4 +1,4 @@
-"""The choices of a run of stdask 0.1, which stored only the texts of its `physics`.
+"""The `Choices` of a run of stdask 0.1, worked out from the texts of its `physics`.
 
 The rules and the numbers here are those of that version, and must never follow a later default.
 """
@@ -57,7 +57,7 @@ def migrated(given: Settings, stored: Physics) -> Setup:
 
 
 def was_taken_for_metal(fermions: Fermions) -> bool:
-    """The value of `method.metal` that gives the boxes of a Kohn–Sham run their k-point."""
+    """Whether stdask 0.1 gave this system's boxes the k-point of `method.metal = true`."""
     assert fermions.ions
     matter = family_of("kohn-sham").kind_of_matter(fermions)
     is_insulator = matter == "insulator" and fermions.ions.among(NONMETALS).all()
@@ -98,7 +98,7 @@ def _has_structure(settings: Settings, stored: Physics) -> bool:
 
 
 def _sodium_keys(setup: Setup, stored: Physics) -> dict[str, Any]:
-    """A run that names no potential for its sodium had the built-in one from before the erratum."""
+    """The key that restores sodium from before the erratum, if the stored run used that one."""
     is_named = _SODIUM in stored or "system.gaussian_nuclei.Na" in stored
     if is_named or physics(setup).get(_SODIUM) != WITH_ERRATUM:
         return {}
@@ -108,7 +108,7 @@ def _sodium_keys(setup: Setup, stored: Physics) -> dict[str, Any]:
 
 
 def _moment_keys(setup: Setup, stored: Physics) -> dict[str, Any]:
-    """The first moments tell which atoms are alike. They went by element unless they were given."""
+    """The key that restores starting moments by element, if the stored run began with those."""
     assert setup.ions
     by_element = moments_by_element(setup.ions)
     checksum = digest(np.take([*by_element.values()], setup.ions.kinds))
@@ -117,7 +117,7 @@ def _moment_keys(setup: Setup, stored: Physics) -> dict[str, Any]:
 
 
 def _kohn_sham_choices(settings: Settings, fresh: Setup, stored: Physics) -> Choices:
-    """`fresh` is the set-up of the same atoms and electrons with the present defaults."""
+    """The choices of a Kohn–Sham run of 0.1. `fresh` is its set-up with the present defaults."""
     # The text is such as "1 x 1 x 5 boxes of 24 x 24 x 96 points".
     numbers = [int(number) for number in re.findall(r"\d+", stored.get("method.fragment", "1 1 1"))]
     counts, box_lengths, grid = numbers[:3], numbers[3:6], fresh.grid
@@ -154,7 +154,7 @@ def _kohn_sham_choices(settings: Settings, fresh: Setup, stored: Physics) -> Cho
 
 
 def _default_halo(fermions: Fermions, stored: Physics) -> float:
-    """In bohr. It also set the softness of a box's faces, which no text states."""
+    """The default halo of stdask 0.1, in bohr. It also set the softness of a box's faces."""
     assert fermions.ions
     if "cores" in stored.get("method.fragment", ""):
         return 10.0

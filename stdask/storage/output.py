@@ -60,7 +60,7 @@ class Output:
 
     @contextmanager
     def publishing(self, lock: Lock) -> Iterator[Path]:
-        """A place to write a store, which then becomes the result."""
+        """Yield a draft path for a store, which is renamed to the result when the block ends."""
         draft, place = new_draft(self.work), self.path.resolve()
         lock.confirm()
         try:

@@ -1,4 +1,4 @@
-"""The parts of a density or a potential as the arrays of a store.
+"""The named parts of a density or a potential, such as spin or τ, as the arrays of a store.
 
 An array's name is that of its role, such as "potential" or "step_3", after a prefix for the part:
 none for the density, "spin_" for its spin companion, and "tau_" or the like for a further part.
@@ -21,7 +21,7 @@ _FURTHER = "further_parts"
 def part_variables(
     parts: Parts, role: str, units: str | None = None, dtype: type = np.float64
 ) -> dict[str, Variable]:
-    """A variable for each part. `units` apply to the part "density" and its spin companion."""
+    """A variable for each named part of a density or potential. Only n and its spin get `units`."""
     variables = {}
     for name, part in parts.parts.items():
         matrix_axes = ("atom", *(f"{name.removeprefix(SPIN)}_{axis}" for axis in ("row", "column")))

@@ -26,7 +26,7 @@ RunState = Literal["running", "stopped", "failed"]
 def write_progress(
     output: Output, state: RunState, records: Sequence["Record"], steps: int | None = None
 ) -> None:
-    """If atoms move, `steps` counts the logged steps, and `records` are of the step under way."""
+    """Write the progress file. If atoms move, `records` follow the `steps` that are logged."""
     history = [
         {"energy": r.energy, "residual": r.residual, "mu": r.mu, "seconds": sum(r.seconds.values())}
         for r in records
@@ -63,7 +63,7 @@ def read_progress(result_path: Path) -> dict[str, Any] | None:
 
 
 def remove_progress(output: Output) -> None:
-    """Once the result is stored. The log of steps goes too, unless a checkpoint may count them."""
+    """Delete the progress file, and the log of steps too unless a checkpoint may count them."""
     _file(output).unlink(missing_ok=True)
     if not Checkpoints(output.work).latest:
         shutil.rmtree(output.work / FOLDER, ignore_errors=True)

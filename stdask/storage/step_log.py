@@ -32,7 +32,7 @@ _CHUNK_STEPS, _CHUNK_BYTES = 256, 1 << 23
 
 @dataclass(frozen=True)
 class StepLog:
-    """The first `written` steps on the disk, and then those that wait for `flushed`."""
+    """A job's steps: `written` of them are on the disk, and the rest are `waiting` in memory."""
 
     work: Path
     written: int = 0
@@ -58,7 +58,7 @@ class StepLog:
         return log, pending
 
     def bookmark(self, pending: Geometry) -> dict[str, Variable]:
-        """The variables of a checkpoint that `of_checkpoint` reads."""
+        """The variables by which a checkpoint records the count of steps and the next geometry."""
         number = Variable(("next",), np.array([self.written]))
         return {"next_number": number, **row_variables([pending], "next", Geometry)}
 
@@ -133,7 +133,7 @@ class _DurableStore(LocalStore):
             file.write(value.to_bytes())
 
     async def delete(self, key: str) -> None:
-        """Chunks beyond a shortened array stay, as the consolidated metadata still names them."""
+        """Delete nothing: the consolidated metadata still names a shortened array's chunks."""
 
 
 def _create(group: zarr.Group, name: str, rows: Variable) -> Any:

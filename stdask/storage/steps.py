@@ -47,7 +47,7 @@ class Step(Geometry):
     forces: Array
     """The forces on all atoms, fixed or not."""
     stress: Array
-    """The stress is zero in an open box."""
+    """The stress in hartree per bohr³, which is zero in an open box."""
     max_force: float
     """The largest force on any atom, along the directions in which it may move."""
     max_stress: float
@@ -59,7 +59,7 @@ Row = TypeVar("Row", bound=Geometry)
 
 
 def step_count(group: Any) -> int:
-    """The result of a plain run has no steps."""
+    """The number of steps in a Zarr group, which is 0 for the result of a plain run."""
     has_steps = any(f"step_{name}" in group for name in _FORMS)
     return required(group, "step_energy").shape[0] if has_steps else 0
 

@@ -59,7 +59,7 @@ def load_field(group: Any, name: str, layout: Layout) -> Field:
 
 
 def required(group: Any, name: str) -> Any:
-    """An array that every whole store of this kind has."""
+    """The array `name` of a Zarr group. A group that lacks it is refused as damaged."""
     if name not in group:
         raise InputError(f"{folder_of(group)} is damaged: it has no {name}")
     return group[name]
@@ -105,7 +105,7 @@ def _create(group: zarr.Group, name: str, variable: Variable) -> Any:
 
 
 def _stored_chunk(chunk: Shape) -> Shape:
-    """The shape of a slab of a computed chunk. Equal slabs are preferred, as they need no copy."""
+    """The shape of the slabs in which a chunk is stored. Equal ones are best, needing no copy."""
     length, most = chunk[0], max(1, _STORED_POINTS * chunk[0] // int(np.prod(chunk)))
     if length <= most:
         return chunk

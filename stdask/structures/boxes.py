@@ -15,14 +15,14 @@ _RIGHT_ANGLE = 1e-6
 
 
 class Vacuum(NamedTuple):
-    """The bohr beyond the outermost atoms in a new box, and the least in a cell that is kept."""
+    """The vacuum beyond the outer atoms, in bohr: in a new box, and the least in a kept cell."""
 
     default: float
     least: float
 
     @classmethod
     def of(cls, pbc: Pbc) -> "Vacuum":
-        """Slabs and wires get more than molecules: at 8 bohr a polar one errs by meV per atom."""
+        """The vacuum for a boundary. A polar slab or wire errs by meV per atom at only 8 bohr."""
         return cls(12.0, 9.0) if any(pbc) else cls(8.0, 4.0)
 
 

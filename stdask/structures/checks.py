@@ -67,7 +67,7 @@ def check_occupancies(atoms: Atoms) -> None:
 
 
 def check_cell(cell: Array) -> None:
-    """The periodic vectors, which are the rows, must be independent."""
+    """Refuse a cell whose rows, the periodic vectors, are linearly dependent."""
     if np.linalg.svd(cell, compute_uv=False).min() <= 1e-7 * np.abs(cell).max():
         raise InputError(f"the cell is degenerate, with no volume: {cell.tolist()}")
 

@@ -34,7 +34,7 @@ class Chemistry:
     atoms: Array
     partners: Array
     vectors: Array
-    """`atoms`, `partners` and `vectors` list each bond from either end, in ångström."""
+    """Bond vectors in ångström. With `atoms` and `partners`, they list each bond from both ends."""
 
     @classmethod
     def of(cls, structure: Structure, charge: float) -> "Chemistry":

@@ -93,7 +93,7 @@ def _copies(constraint: Any, unit: Atoms, counts: tuple[int, ...]) -> list[Any]:
 def _chains(
     indices: Sequence[int], unit: Atoms, counts: tuple[int, ...], nearest: bool
 ) -> list[list[int]]:
-    """The indices of a chain of atoms in each copy. With `nearest`, links go to nearest images."""
+    """The atoms `indices`, in each copy of a cell. With `nearest`, links go to nearest images."""
     links = np.array([unit.positions[b] - unit.positions[a] for a, b in pairwise(indices)])
     shifts = find_mic(links, unit.cell, unit.pbc & nearest)[0] - links
     crossings = np.rint(unit.cell.scaled_positions(np.cumsum([np.zeros(3), *shifts], axis=0)))

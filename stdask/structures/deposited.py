@@ -56,7 +56,7 @@ def in_one_conformation(atoms: Atoms, letters: Array, reading: Reading) -> Atoms
 
 
 def _best_letters(letters: Array, names: Array, shares: Array) -> list[str]:
-    """The locations to take of one residue. Two are rivals if they share an atom's name."""
+    """The letters of the locations to keep of one residue. Locations that share an atom compete."""
     atoms_of = {letter: set(names[letters == letter]) for letter in sorted(set(letters.tolist()))}
     share_of = {letter: round(float(shares[letters == letter].mean()), 3) for letter in atoms_of}
     chosen: list[str] = []

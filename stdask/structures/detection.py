@@ -66,7 +66,7 @@ def named_format(name: str) -> str:
 
 
 def detected_format(path: Path, text: str, for_ase: Callable[[], Path], reading: Reading) -> str:
-    """A file's format. `text` is empty for a binary file, and `for_ase` gives ASE's copy."""
+    """A file's format. `text` is empty if it is binary; `for_ase` gives a copy for ASE to read."""
     by_name, head = _by_name(path), text[:_HEAD]
     name = _by_signs(_SURE_SIGNS, head) or by_name or _by_ase(for_ase())
     # To ASE every .in is FHI-aims's.

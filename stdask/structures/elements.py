@@ -133,7 +133,7 @@ def _nearest(positions: Array, numbers: Array) -> tuple[Array, Array]:
 
 
 def _by_bonds(label: str, options: list[str], distances: Array, neighbours: Array) -> str:
-    """One of two elements: CA is carbon where its neighbours are too close for calcium."""
+    """Which of two elements a label means: CA is carbon if its bonds are too short for calcium."""
     short, long = options
     if long in ("He", "Ne"):
         bonded = np.isfinite(distances) & ((neighbours > 1) | (long == "Ne") & (distances > 0.98))

@@ -141,7 +141,7 @@ def _repeated_axes(cell: Array, repeat: tuple[int, ...]) -> Array:
 
 
 def _repeated(positions: Array, cell: Array, repeat: tuple[int, ...]) -> Array:
-    """The copies in the order of ASE's `Atoms.repeat`."""
+    """The positions in all copies of the cell, in the order of ASE's `Atoms.repeat`."""
     for vector, count in zip(cell[::-1], repeat[::-1], strict=True):
         positions = (np.arange(count)[:, None, None] * vector + positions).reshape(-1, 3)
     return positions

@@ -47,7 +47,7 @@ def lattice_along(cell: Array, axes: Array, positions: Array) -> Array:
 
 
 def _with_vacuum_outside(positions: Array, lattice: Array, heights: Array) -> Array:
-    """Where atoms touch across a face and a layer of vacuum parts them within, swap the two."""
+    """Positions rejoined where atoms touch across a face, so that the vacuum lies outside them."""
     depths = positions @ np.linalg.inv(lattice) * heights
     for depth, height, vector in zip(depths.T, heights, lattice, strict=True):
         levels = np.sort(depth)

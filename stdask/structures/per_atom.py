@@ -81,7 +81,7 @@ def _moments(atoms: Atoms) -> tuple[Array | None, str]:
 
 
 def _fixed(atoms: Atoms) -> tuple[Array | None, Array | None, list[Any]]:
-    """The fixed coordinates, the cell vectors if they refer to those, and other constraints."""
+    """The fixed mask (atoms × 3), the cell vectors if it refers to those, and other constraints."""
     if not (atoms.constraints or atoms.arrays.keys() & _MASK_COLUMNS):
         return None, None, []
     from ase.constraints import FixAtoms, FixCartesian, FixScaled

@@ -71,7 +71,7 @@ class Reading:
         warnings.warn(f"{self.path}: {message}", StdaskWarning, stacklevel=2)
 
     def unit(self, name: str, what: str = "positions") -> float:
-        """The size of a unit of length that the file names."""
+        """The size in ångström of a unit of length that the file names."""
         size = _ANGSTROMS.get(name.lower().rstrip("s."))
         if size is None:
             raise InputError(f"gives its {what} in {name!r}; convert them to angstrom or bohr")

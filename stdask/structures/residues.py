@@ -25,7 +25,7 @@ class Residues:
 
     @cached_property
     def owners(self) -> Array:
-        """The same number for all atoms at one place in a chain, whatever the residue's name."""
+        """An index of each atom's residue, by its place in its chain and whatever its name."""
         keys = ("chains", "residuenumbers", "insertion_codes")
         columns = [self.atoms.arrays[key] for key in keys if self.atoms.has(key)]
         return np.unique(np.rec.fromarrays(columns), return_inverse=True)[1]

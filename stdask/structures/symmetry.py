@@ -42,7 +42,7 @@ def as_set(operations: Operations) -> set[bytes]:
 
 
 def is_group(operations: Operations) -> bool:
-    """Whether the rotations are closed under products, and each has as many translations."""
+    """Whether the rotations are closed under products, and all have equally many translations."""
     rows = np.array([np.frombuffer(row, dtype=int)[:9] for row in as_set(operations)])
     unique, counts = np.unique(rows.reshape(-1, 3, 3), axis=0, return_counts=True)
     products = {product.tobytes() for product in (unique[:, None] @ unique).reshape(-1, 9)}

@@ -16,4 +16,4 @@ MAGNETIC = _between("Cr", "Ni") | _between("Ce", "Yb") | _between("Pa", "Es")
 """The elements that keep a magnetic moment in most of their compounds."""
 OPEN_D_SHELLS = _between("Sc", "Cu") | _between("Y", "Ag") | _between("Hf", "Au")
 OPEN_2P_SHELLS = _between("B", "F")
-"""Open d and 2p shells are compact, so that exchange readily polarises them."""
+"""The elements with an open 2p shell. Like a d shell it is compact, and readily polarised."""

@@ -62,7 +62,7 @@ class Grid:
 
     @property
     def resolved_width(self) -> float:
-        """The σ of the narrowest Gaussian whose spectrum is down to 1e-7 at the grid's limit."""
+        """The σ in bohr of the narrowest Gaussian whose spectrum falls to 1e-7 within the grid."""
         return 1.8 * float(self.spacing.max())
 
     def onto_box(self, coordinates: Array) -> Array:
@@ -70,7 +70,7 @@ class Grid:
         return np.where(self.pbc, coordinates, coordinates.clip(0, np.subtract(self.shape, 1)))
 
     def planes_within(self, distance: float, extra: int = 0) -> list[int]:
-        """How many planes lie within a distance along each axis, plus `extra`, up to all."""
+        """For each axis, the grid planes within `distance` plus `extra`, but at most all."""
         spacings = zip(self.plane_spacing, self.shape, strict=True)
         return [int(min(distance / spacing + extra, length)) for spacing, length in spacings]
 

@@ -28,7 +28,7 @@ class PotentialHistogram:
     largest_airy_width: float = 0.0
     """The largest Airy width b ∝ |∇V|^⅔ on the grid, if the factorization has a gradient term."""
     highest_source_energy: float = 0.0
-    """The highest energy that such a factorization's Airy average reaches, at μ = 0."""
+    """The highest energy that a gradient term's Airy average reaches, at μ = 0."""
 
     @classmethod
     def from_bins(
@@ -45,7 +45,7 @@ class PotentialHistogram:
 
     @classmethod
     def of_spins(cls, spins: Sequence["PotentialHistogram"]) -> "PotentialHistogram":
-        """One histogram for all spins, whose spinless gas holds as many particles at any μ."""
+        """One histogram for both spins, in which a gas without spin holds their particles."""
         return cls(
             np.concatenate([spin.values for spin in spins]),
             np.concatenate([spin.volumes for spin in spins]) / len(spins),

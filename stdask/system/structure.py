@@ -33,7 +33,7 @@ SPIN_KEYS = {
     "spin": (0, 1),
     **dict.fromkeys(("magnetization", "tot_magnetization", "uhf", "unpaired"), (0,)),
 }
-"""By how much each key of a file may exceed N↑ − N↓. Programs mean 2S or 2S + 1 by "spin"."""
+"""For each key by which a file states its spin, the amounts by which it may exceed N↑ − N↓."""
 
 
 class StatedSpin(NamedTuple):

@@ -121,7 +121,7 @@ def forces_and_virial(
 def overlaps(
     block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles
 ) -> tuple[Array, Array]:
-    """The atom of each site, and its ∫ block f_a(|r − R_a|)."""
+    """The atom a of each site, and the overlap ∫ block f_a(|r − R_a|) with its profile f_a."""
     order, coordinates = _in_turn(sites, region)
     block, kinds = np.ascontiguousarray(block, dtype=float), sites.kinds[order]
     sums = _moments(block, coordinates, kinds, _frame(grid), profiles.radii, profiles.tables)[0]
@@ -129,7 +129,7 @@ def overlaps(
 
 
 def _in_turn(sites: Sites, region: Region) -> tuple[Array, Array]:
-    """An order of the sites that reuses cached points, and their coordinates within the block."""
+    """An order of the sites that suits the CPU's cache, and their coordinates within the block."""
     coordinates = sites.coordinates - [part.start for part in region]
     order = np.lexsort((coordinates[:, 2], *(coordinates[:, 1::-1].T // _TILE_POINTS)))
     return order, coordinates[order]

@@ -94,7 +94,7 @@ class Symmetry:
         return self.point_group.rotations
 
     def field(self, values: Array) -> Array:
-        """A field's mean f(W x + w) over the point group, in the grid's largest sphere of waves."""
+        """A field averaged over the point group, keeping the waves in the grid's largest sphere."""
         shape = np.array(values.shape)
         spectrum = ducc0.fft.c2c(values.astype(complex))
         axes = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in values.shape]
@@ -125,7 +125,7 @@ class Symmetry:
 
 
 def denoised(values: Array, mean: Callable[[Array], Array], noise: float) -> Array:
-    """The values' `mean` over a group, unless they differ from it by `noise` or more.
+    """The group average `mean(values)`, or the values if they differ from it by `noise` or more.
 
     The grid causes no larger difference, but electrons may break a symmetry that the atoms have.
     """

@@ -82,7 +82,7 @@ class LabelledSpectrum:
         return low - 0.02 * (high - low), high
 
     def curves(self, shown: Array) -> Iterator[tuple[str, Array, dict[str, Any]]]:
-        """Yield a label, values by spin and a style for each element, or among few for each l."""
+        """Yield (label, values by spin, style) for each element, or for each l if they are few."""
         if (projected := self.dos.projected) is None:
             return
         colours = cycle(_CURVE_COLOURS)

@@ -49,7 +49,7 @@ class StoredField:
 
     @property
     def level(self) -> dict[str, Any]:
-        """The stored facts of this orbital or window of levels. Empty for a field of a result."""
+        """The stored attributes of this orbital or window of levels. Empty for any other field."""
         return self.store.attrs.get("fields", {}).get(self.name.removesuffix("_imaginary"), {})
 
     @property

@@ -27,7 +27,7 @@ DEGREES = (0, 0, 1, 0, 1, 0, 2, 1, 0, 2, 1, 0, 3, 2, 1)
 
 
 def occupations(number):
-    """By l, the electrons in each shell."""
+    """The electrons in each shell of the element with this atomic number, by angular momentum."""
     found = {}
     for degree in DEGREES:
         if electrons := min(number, 4 * degree + 2):

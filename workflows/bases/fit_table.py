@@ -62,7 +62,7 @@ def in_order(symbols):
 def save(fitted):
     for size, new in fitted.items():
         bases = saved(size) | new
-        replace_text(SHIPPED / f"{size}.json", as_text(bases[one] for one in in_order(bases)))
+        replace_text(SHIPPED / f"{size}.json", as_text(bases[symbol] for symbol in in_order(bases)))
     print("saved", *new, flush=True)
 
 
@@ -70,8 +70,8 @@ def write_table():
     tables = list(map(saved, SIZES))
     for symbol in in_order(tables[-1]):
         bases, row = [table[symbol] for table in tables], [symbol]
-        row += [", ".join(bases[0].errors), ", ".join(one.formula for one in bases)]
-        row += [", ".join(f"{MEV * error:.0f}" for error in one.errors.values()) for one in bases]
+        row += [", ".join(bases[0].errors), ", ".join(basis.formula for basis in bases)]
+        row += [", ".join(f"{MEV * error:.0f}" for error in fit.errors.values()) for fit in bases]
         write_row("elements", ["", "Tested in", "Shells", *(f"`{size}`" for size in SIZES)], row)
 
 

@@ -37,12 +37,12 @@ def solved(atoms, kpoints, **keys):
 
 
 def work_function(name, method):
-    """In eV."""
+    """The work function of one of `SLABS`, in eV."""
     return MEV / 1000 * solved(*SLABS[name], **method).work_functions[0]
 
 
 def adsorbates():
-    """The slab, the molecule, its lowest atom and that one's height in Å, k-points and cutoff."""
+    """By name: slab, molecule, index and height in Å of its lowest atom, k-points and cutoff."""
     water, monoxide, turned = (build.molecule(name) for name in ("H2O", "CO", "H2O"))
     turned.rotate(180, "x")
     turned.rotate(45, "z")
@@ -55,7 +55,7 @@ def adsorbates():
 
 
 def adsorption_energy(name, method):
-    """In meV, against the bare slab and the layer of molecules."""
+    """The adsorption energy in meV, against the bare slab and the free layer of molecules."""
     slab, molecule, atom, height, kpoints, cutoff = adsorbates()[name]
     molecule.translate(slab.positions[-1] + [0, 0, height] - molecule.positions[atom])
     (both := slab + molecule).center(vacuum=5.3, axis=2)

@@ -46,7 +46,7 @@ def icosahedron(shells: int) -> Atoms:
 
 
 def write_input(folder: Path, atoms: Atoms, points: int | None = None, more: str = "") -> Path:
-    """An input with the defaults, on a cubic grid of so many points per edge if given."""
+    """Write an input with the defaults, and if given a cubic grid of `points` per edge."""
     path = folder / f"al{len(atoms)}.toml"
     atoms.write(path.with_suffix(".xyz"))
     grid = f"[grid]\nshape = {[points] * 3}\n" if points else ""
@@ -55,7 +55,7 @@ def write_input(folder: Path, atoms: Atoms, points: int | None = None, more: str
 
 
 def measure(command: Sequence[object], cores: int | None = None, status: int = 0) -> Cost:
-    """Run a command, on its first so many cores if given."""
+    """Run a command, on the first `cores` cores if given, and return its time and memory."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     start, memory = time.perf_counter(), 0
     with psutil.Popen(
@@ -79,7 +79,7 @@ def measure(command: Sequence[object], cores: int | None = None, status: int = 0
 
 
 def warm_up(folder: Path, tables: str = "") -> None:
-    """Have Numba fill its cache, and the system its own."""
+    """Fill Numba's cache, Python's bytecode and the file cache by a small run."""
     # As pip does when it installs. Python would not, under PYTHONDONTWRITEBYTECODE.
     compileall.compile_dir(Path(stdask.__file__).parent, quiet=1)
     measure([*STDASK, "run", write_input(folder, rattled_aluminium(2), more=tables), "--overwrite"])

@@ -75,7 +75,7 @@ def fit(
     features: Iterable[dict[str, float]],
     measured: list[float],
 ) -> dict[str, float]:
-    """The constants, none negative, of the least relative errors."""
+    """The non-negative constants that minimise the relative errors. Those in `kept` stay."""
     rows = np.array([[row[name] for name in old] for row in features]) / np.c_[measured]
     # A feature that no case has, such as another solver's, keeps its constant too.
     constants, free = np.array(list(old.values())), ~np.isin(list(old), kept) & rows.any(axis=0)

@@ -49,7 +49,7 @@ def water(repeat: int | tuple[int, int, int]) -> Atoms:
 
 
 def case(atoms: Atoms, basis: str, kpoints: int = 1, local: bool = False, **keys: object) -> dict:
-    """An input. It stays whole unless `keys` give a fragment, and has the default cutoff."""
+    """A Kohn–Sham input at the default cutoff. Its cell is cut only if `keys` give a fragment."""
     system = {"structure": atoms} | ({"pseudopotentials": "builtin"} if local else {})
     method = {"name": "kohn-sham", "basis": basis, "kpoints": [kpoints] * 3, "fragment": inf}
     return {"system": system, "method": method | keys}
@@ -119,7 +119,7 @@ def timed(name: str, tables: dict, passes: int = MOST_PASSES) -> Timed:
 
 
 def fitted(runs: list[Timed]) -> dict[str, float]:
-    """The table of the least relative errors. Its unknowns are the logarithms of the changes."""
+    """The timing table that minimises the relative errors, fitted in the logarithms."""
 
     def table(changes: np.ndarray) -> dict[str, float]:
         return dict(zip(TIMING, np.exp(changes) * list(TIMING.values()), strict=True))

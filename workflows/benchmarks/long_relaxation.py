@@ -17,7 +17,7 @@ OUT_OF_STEPS = 3
 
 
 def relax(folder: Path, steps: int, flag: str) -> tuple[float, int]:
-    """The CPU seconds and the memory that it takes to get to this step."""
+    """The CPU seconds and the peak bytes that a relaxation takes to reach step `steps`."""
     atoms = bulk("Al", a=4.05).repeat((2, 1, 1))
     atoms.rattle(0.1, seed=1)
     tables = f"{WANG_TETER}\n[relax]\nmax_force = 1e-15\nmax_steps = {steps}"

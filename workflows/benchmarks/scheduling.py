@@ -47,9 +47,9 @@ def aluminium(along: int) -> dict[str, dict[str, object]]:
 
 
 def water(along: int) -> dict[str, dict[str, object]]:
-    one = molecule("H2O", cell=[3.1] * 3, pbc=True)
+    unit = molecule("H2O", cell=[3.1] * 3, pbc=True)
     method = {"name": "kohn-sham", "basis": "dzp", "cutoff": 20, "fragment": 5.9, "halo": 5}
-    return {"system": {"structure": one.repeat(along)}, "method": method}
+    return {"system": {"structure": unit.repeat(along)}, "method": method}
 
 
 def drive(tables_of: Callable[[int], dict[str, dict[str, object]]]) -> None:

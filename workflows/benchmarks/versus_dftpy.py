@@ -44,10 +44,12 @@ def main() -> None:
         script = Path(__file__).with_name("dftpy_wang_teter.py")
         peer = [sys.executable, script, path.with_suffix(".xyz"), potential, points]
         commands = {"stdask": [*STDASK, "run", path, "--overwrite"]}
-        commands |= {one: [*peer, one, folder / one] for one in arguments.optimisers}
-        rounds = [[measure(one, 1) for one in commands.values()] for _ in range(arguments.rounds)]
+        commands |= {name: [*peer, name, folder / name] for name in arguments.optimisers}
+        rounds = [
+            [measure(command, 1) for command in commands.values()] for _ in range(arguments.rounds)
+        ]
         own, *others = (
-            min(costs, key=lambda one: one.seconds) for costs in zip(*rounds, strict=True)
+            min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True)
         )
         print(f"{'stdask':<14}{own.seconds:7.1f} s{own.memory / 1e6:7.0f} MB")
         result = xr.open_zarr(path.with_suffix(".zarr"))

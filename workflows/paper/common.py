@@ -41,7 +41,7 @@ def parse_arguments(description: str | None) -> argparse.Namespace:
 
 
 def radii(length: float, points: int) -> Array:
-    """The distances from the centre of a cubic grid."""
+    """Each point's distance from the centre of a cubic grid."""
     x = (np.arange(points) - points // 2) * length / points
     return np.sqrt(sum(axis**2 for axis in np.ix_(x, x, x)))
 

@@ -23,7 +23,7 @@ def main() -> None:
         result = stdask.run({"system": system, "grid": grid, "method": method})
         data[name] = "r", stdask.momentum_density(result, np.outer(momenta, [1, 0, 0]))
         errors, exact = (
-            one @ momenta**2 for one in (abs(data[name] - data.exact).values, data.exact.values)
+            curve @ momenta**2 for curve in (abs(data[name] - data.exact).values, data.exact.values)
         )
         print(f"{name}: a distance of {errors / exact:.1%} from the exact one")
     figure = Figure(figsize=(6, 4), layout="constrained")

@@ -15,7 +15,7 @@ METHODS = ("tf", "st3p", "st5", "st7")
 
 
 def exact(r: Array) -> Array:
-    """The four lowest shells, which hold 40 particles, along a Cartesian axis."""
+    """The exact density of the four lowest shells, which hold 40 particles, along an axis."""
 
     def squared(n: int, x: Array | float) -> Array:
         return eval_hermite(n, x) ** 2 * np.exp(-np.square(x)) / (2**n * math.factorial(n))

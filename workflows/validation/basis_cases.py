@@ -14,7 +14,7 @@ from systems import ROOT, rattled, silicon
 import stdask
 
 KEPT = ROOT / "results" / "plane-waves"
-"""The references take most of the time, and no basis changes them. Delete it to make them anew."""
+"""The cache of the slow plane-wave references. Delete it to compute them anew."""
 _GLYCYLGLYCINE = """
 N
 C 1 1.46

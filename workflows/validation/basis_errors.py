@@ -27,8 +27,8 @@ NAMES = [f"`{size}`" for size in SIZES]
 
 
 def errors_of(case, size):
-    """In meV per atom, and in eV/Å."""
-    (energy, forces, _), exact = (solved(tables_of(case, one)) for one in (size, "plane-waves"))
+    """A basis's error of the energy in meV per atom, and its RMS error of the forces in eV/Å."""
+    (energy, forces, _), exact = (solved(tables_of(case, basis)) for basis in (size, "plane-waves"))
     rms = np.sqrt(np.mean((forces - exact[1]) ** 2))
     return MEV * (energy - exact[0]) / len(forces), EV_PER_ANGSTROM * rms
 
@@ -47,7 +47,7 @@ def systems():
 
 
 def dimer():
-    """That of the S22 set, against its two frozen halves, with no counterpoise correction."""
+    """Tabulate the binding of S22's water dimer against frozen halves, without counterpoise."""
 
     def binding(basis):
         both, method = s22.create_s22_system("Water_dimer"), {"name": "kohn-sham", "basis": basis}
@@ -58,7 +58,11 @@ def dimer():
         return MEV * (sum(halves) - whole)
 
     exact = binding("plane-waves")
-    row = ["Binding energy / meV", f"{exact:.1f}", *(signed(binding(one) - exact) for one in SIZES)]
+    row = [
+        "Binding energy / meV",
+        f"{exact:.1f}",
+        *(signed(binding(size) - exact) for size in SIZES),
+    ]
     write_row("water dimer", ["Water dimer", "Plane waves", *NAMES], row)
 
 

@@ -33,13 +33,14 @@ def at_gamma(atoms, basis, **scf):
 
 
 def beside_cp2k(name):
-    """Both start from free atoms. Our time includes the forces and the stored result."""
+    """Time stdask and CP2K from free atoms. stdask's time includes forces and the stored result."""
     atoms, size, *peer = PEER[name]
     with timed_run(at_gamma(atoms, size, tolerance=5e-4)) as (_, result, cost):
         history = result.history_seconds.values, result.history_energy.values
         passes, seconds = to_one_mev(cost.seconds, *history, atoms)
     solvers = SOLVERS if os.environ.get("SOLVERS") == "all" else [FASTEST[name]]
-    steps, theirs = min((timed_cp2k(atoms, *peer, one) for one in solvers), key=lambda run: run[1])
+    runs = (timed_cp2k(atoms, *peer, solver) for solver in solvers)
+    steps, theirs = min(runs, key=lambda run: run[1])
     row = [
         name,
         f"{seconds:.0f} s, {passes}",

@@ -57,7 +57,7 @@ def vacuum():
     chain = Atoms("NaH", [[0, 0, 0], [1.8, 0.4, 0.5]], cell=[0, 0, 4], pbc=[0, 0, 1])
     wire = kohn_sham(chain, "spms", 24, (1, 1, 2), "pbe", boundary="wire")
     for name, tables in {"The slab": polar_slab(), "A wire of NaH": wire}.items():
-        first, second = (stdask.run(with_system(tables, vacuum=one)) for one in (12, 24))
+        first, second = (stdask.run(with_system(tables, vacuum=width)) for width in (12, 24))
         row = [name, signed(MEV * (second.energy - first.energy) / first.sizes["atom"], 2)]
         row += [f"{EV_PER_ANGSTROM * np.abs(second.forces - first.forces).max():.4f}"]
         write_row("more vacuum", ["From 12 to 24 bohr", "meV/atom", "Forces / (eV/Å)"], row)
@@ -95,18 +95,18 @@ def polarisability(strength=0.003):
         energies, dipoles = np.transpose(found)
         both = (dipoles[2] - dipoles[0]) / (2 * strength), -np.diff(energies, 2)[0] / strength**2
         header = ["α along water's axis / bohr³", "From the dipole", "From the energy"]
-        write_row("polarisability", header, [name, *(f"{one:.2f}" for one in both)])
+        write_row("polarisability", header, [name, *(f"{alpha:.2f}" for alpha in both)])
 
-    report("PySCF, aug-cc-pVQZ", [of_pyscf(one) for one in fields])
+    report("PySCF, aug-cc-pVQZ", [of_pyscf(field) for field in fields])
     for basis in ("plane-waves", "dzp", "tzdpf"):
         method = {"name": "kohn-sham", "basis": basis}
-        systems = ({"structure": atoms, "electric_field": [0, 0, one]} for one in fields)
-        results = [stdask.run({"system": one, "method": method}) for one in systems]
-        report(f"`{basis}`", [(one.energy, one.dipole[2]) for one in results])
+        systems = ({"structure": atoms, "electric_field": [0, 0, field]} for field in fields)
+        results = [stdask.run({"system": system, "method": method}) for system in systems]
+        report(f"`{basis}`", [(result.energy, result.dipole[2]) for result in results])
 
 
 def graphite(spacings=(3.3, 3.42)):
-    """Where the stress along c vanishes. A higher cutoff keeps Pulay's stress out of it."""
+    """Tabulate the layer spacing at zero stress. The high cutoff keeps Pulay's stress out of it."""
     stresses = []
     for spacing in spacings:
         atoms = Graphite("C", latticeconstant={"a": 2.464, "c": 2 * spacing})
@@ -119,7 +119,7 @@ def graphite(spacings=(3.3, 3.42)):
 
 
 def tiles():
-    """The crystals repeat a small cell, for which the library's sum is complete."""
+    """Tabulate the time and error of D3 in large crystals, against the sum in their small cell."""
     cases = {
         "Si": (rattled(silicon(2), 0.03), (5,)),
         "Water": (liquid_water(), (2, 3, 5)),
@@ -145,5 +145,5 @@ def tiles():
 
 if __name__ == "__main__":
     parts = (slab, vacuum, work_functions, polarisability, graphite, tiles)
-    for one in sys.argv[1:] or [part.__name__ for part in parts]:
-        {part.__name__: part for part in parts}[one]()
+    for name in sys.argv[1:] or [part.__name__ for part in parts]:
+        {part.__name__: part for part in parts}[name]()

@@ -75,7 +75,7 @@ def to_one_mev(seconds, step_seconds, energies, atoms):
 
 
 def timed_cp2k(atoms, basis, cutoff, solver):
-    """`to_one_mev` of an orthogonal cell at Γ. `cutoff` is the density's, in rydberg."""
+    """Run CP2K at Γ in an orthogonal cell for `to_one_mev`. `cutoff` is the density's, in Ry."""
     kinds = (
         f"&KIND {symbol}\nBASIS_SET {basis}\nPOTENTIAL GTH-PBE-q{VALENCES[symbol]}\n&END"
         for symbol in set(atoms.symbols)

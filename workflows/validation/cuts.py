@@ -31,11 +31,11 @@ _CHARGES = {"LYS": 1, "ARG": 1, "HIP": 1, "ASP": -1, "GLU": -1}
 
 @dataclass
 class Case:
-    """`small` is the cell that `atoms` repeat, if there is one."""
+    """A system to cut into fragments. `small` is the cell that `atoms` repeat, if there is one."""
 
     atoms: Atoms
     kpoints: tuple[int, int, int] = (1, 1, 1)
-    """Of the whole cell, and along an axis that is not cut."""
+    """The k-points of the whole cell, which fragments keep along an axis that is not cut."""
     fragment: object = 10
     cutoff: float | None = None
     system: dict = field(default_factory=dict)
@@ -47,7 +47,7 @@ def liquid_water(count=256):
 
 
 def domain(first=17, last=48):
-    """These residues of lysozyme, with their charges, and a hydrogen in each cut bond."""
+    """Lysozyme's residues `first` to `last`, with their charge and a hydrogen in each cut bond."""
     lines = LYSOZYME.read_text().splitlines()
     rows = [line for line in lines if line.startswith("ATOM")]
     places = {
@@ -135,7 +135,7 @@ def compare(name, case, path, cut):
         exact = (whole.forces - whole.forces.mean("atom")).values
     forces = EV_PER_ANGSTROM * (cut.forces.values.reshape(-1, *exact.shape) - exact)
     energy = signed(MEV * (cut.energy / atoms - whole.energy / len(exact)))
-    stress = np.subtract(*(one.attrs.get("stress", np.nan) for one in (cut, whole)))
+    stress = np.subtract(*(result.attrs.get("stress", np.nan) for result in (cut, whole)))
     found = cut_error(StoredResult.of(path), 3, 0, Threads(THREADS))
     method = cut.settings["method"]
     row = [name, atoms, f"{method['cutoff']:.0f}", by(cut.fragments).replace("x", "×")]
@@ -149,5 +149,5 @@ def compare(name, case, path, cut):
 
 
 if __name__ == "__main__":
-    for one in sys.argv[1:] or CASES:
-        errors(one)
+    for name in sys.argv[1:] or CASES:
+        errors(name)

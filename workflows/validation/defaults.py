@@ -27,7 +27,7 @@ def by_default(atoms, **system):
 
 
 def by_peer(atoms, like, kpoints):
-    """With the potential, cutoff and smearing of a result, and more k-points."""
+    """The energy by pw.x at these k-points, with the cutoff of the result `like`."""
     tables = kohn_sham(atoms, "spms", like.settings["method"]["cutoff"], kpoints, "pbe")
     return espresso.run(
         tables, peer_files(tables), 1e-7, forces=False, electrons={"mixing_mode": "TF"}
@@ -43,7 +43,7 @@ def aluminium_s_properties():
     header = ["Aluminium", "stdask", "`pw.x`", "Its k-points"]
     cells = [bulk("Al", a=a) for a in _LATTICE_CONSTANTS]
     results = [by_default(cell) for cell in cells]
-    own = lattice_constant([one.energy for one in results])
+    own = lattice_constant([result.energy for result in results])
     peer = lattice_constant([by_peer(cell, results[0], 24) for cell in cells])
     write_row("aluminium", header, ["Lattice constant / Å", f"{own:.4f}", f"{peer:.4f}", "24³"])
 

@@ -34,7 +34,7 @@ def changes():
     result = stdask.run(kohn_sham(boxed(molecule("H2O"), EDGE), "spms", 20, xc="pbe"))
     n = result.density.values
     grid = Grid(EDGE / Bohr * np.eye(3), n.shape, (False,) * 3, np.zeros(3))
-    density = tuple(Field.from_array(one, Layout.whole(n.shape)) for one in (n, n / 2))
+    density = tuple(Field.from_array(values, Layout.whole(n.shape)) for values in (n, n / 2))
 
     def change(functional, spins):
         terms = (

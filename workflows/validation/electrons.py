@@ -65,7 +65,7 @@ def gaps():
             EV * stdask.run(tables_of({"structure": atoms}, {}, basis=basis)).band_gap
             for basis in ("plane-waves", "dzp", "tzdp", "tzdpf")
         )
-        row = [name, f"{exact:.3f}", *(signed(one - exact, 3) for one in others)]
+        row = [name, f"{exact:.3f}", *(signed(gap - exact, 3) for gap in others)]
         write_row("gaps", ["Gap / eV", "Plane waves", "`dzp`", "`tzdp`", "`tzdpf`"], row)
 
 
@@ -89,7 +89,7 @@ def fragments():
     rod = rattled(aluminium((8, 1, 1)), 0.08)
     cases = {
         "32 waters, `dzp`": [
-            tables_for(one := CASES["32 waters"](), one.atoms, x) for x in (10, "inf")
+            tables_for(waters := CASES["32 waters"](), waters.atoms, x) for x in (10, "inf")
         ],
         "Al32, a rod": [_metal(rod, (1, 4, 4), [15.3, "inf", "inf"]), _metal(rod, (8, 4, 4))],
         "Al256": [_metal(cube, 1, 15.3), _metal(small, 9)],
@@ -154,5 +154,5 @@ def pictures():
 
 if __name__ == "__main__":
     parts = {x.__name__: x for x in (levels, gaps, dipoles, fragments, cost, protein, pictures)}
-    for one in sys.argv[1:] or parts:
-        parts[one]()
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -50,7 +50,7 @@ ERRORS = ["Result, meV/atom", "`check`, meV/atom"]
 
 @dataclass
 class Case:
-    """Atoms, with the settings of their exact energy."""
+    """Atoms, with the settings at which their exact Kohn–Sham energy is computed."""
 
     title: str
     atoms: Atoms
@@ -67,7 +67,7 @@ class Case:
         return tables | {"scf": {"tolerance": 1e-3}}
 
     def exact(self):
-        """Per atom."""
+        """The exact Kohn–Sham energy per atom, in hartree."""
         return stdask.run(self.tables()).energy / len(self.atoms)
 
     def without_orbitals(self, name="st5", **grid):
@@ -79,7 +79,7 @@ class Case:
         return stdask.run(tables | ({"grid": grid} if grid else {}))
 
     def check(self, result, fragments=None, seed=0):
-        """At the cutoff of the exact energy, and with its k-points along whole axes."""
+        """Check a result at the exact energy's cutoff, and with its k-points along uncut axes."""
 
         def method(subject):
             usual = reference.default_method(subject)
@@ -115,9 +115,9 @@ MOLECULES = [
 
 
 def passes():
-    """With the same k-points on both sides, all that is left is the error of the single pass."""
+    """Measure the error of solving only once, with the same k-points as the exact energy."""
     runs = [(case, name) for name in ("st5", "tf") for case in (AL, SI, MG, NA)]
-    for case, name in [*runs, (AL, "st3p"), (NA, "st3p"), *((one, "st5") for one in MOLECULES)]:
+    for case, name in [*runs, (AL, "st3p"), (NA, "st3p"), *((case, "st5") for case in MOLECULES)]:
         _whole("check passes", case, name, "Over S d²", lambda miss, d: signed(miss / d**2, 3))
 
 
@@ -138,7 +138,7 @@ def _whole(table, case, name, heading, constant):
 
 
 def boxes():
-    """The check of a small cell with k-points has the same single pass, but no boxes."""
+    """Measure the error of boxes, against the check of a small uncut cell with k-points."""
     header = ["System", "Cutoff / Ha", "Fragments", *ERRORS, "Core-seconds", "Cuts, over S / 1e-5"]
     magnesium = bulk("Mg", orthorhombic=True)
     for case, edge, amplitude, spacing, fragments in [
@@ -147,7 +147,7 @@ def boxes():
         (Case("Si", silicon(), 6, 3, blps("Si")), 4, 0.1, 0.43, 3),
     ]:
         cells = sheared_disorder(case.atoms, edge, amplitude)
-        small, large = (replace(case, atoms=one) for one in cells)
+        small, large = (replace(case, atoms=cell) for cell in cells)
         one_pass = small.check(small.without_orbitals(spacing=spacing)).energy / len(small.atoms)
         result, truth = large.without_orbitals(spacing=spacing), small.exact()
         start, count = time.process_time(), len(large.atoms)
@@ -160,7 +160,7 @@ def boxes():
 
 
 def halos():
-    """Every fragment is solved, so that there is no error of sampling."""
+    """Measure the error that a wider halo leaves. All fragments are solved, so none is sampled."""
     header = ["System", "Cutoff / Ha", *ERRORS, "Forces / (eV/Å), true and stated", "Share left"]
     aluminium_rod = Case("Al₂₈", rattled(aluminium((7, 1, 1))), 5, (1, 3, 3))
     silicon_rod = Case("Si₄₀", rattled(silicon((5, 1, 1))), 6, (1, 2, 2), "spms")
@@ -189,7 +189,7 @@ def halos():
 
 
 def elements():
-    """A rod of aluminium with sodium in one place. The seed is one that misses it."""
+    """Measure the error of a missed impurity: sodium in an aluminium rod, outside the sample."""
     rod = rattled(aluminium((15, 1, 1)))
     rod.symbols[4:8] = "Na"
     case = Case("", rod, 4, (1, 3, 3))
@@ -208,7 +208,7 @@ def _scale(result):
 
 
 def _errors(result, found, truth):
-    """Of the result and of the check, with the one that it states."""
+    """Table entries in meV per atom: the result's error, and the check's ± the error it states."""
     count = len(result.positions)
     own, miss = (MEV * (energy / count - truth) for energy in (result.energy, found.energy))
     stated = MEV * found.energy_error / count
@@ -220,13 +220,13 @@ def _rounded(value):
 
 
 def exact(cell, cutoff, kpoints):
-    """Per atom."""
+    """The exact Kohn–Sham energy per atom, in hartree."""
     tables = kohn_sham(cell, "builtin", cutoff, kpoints) | {"scf": {"energy_tolerance": "0.2 meV"}}
     return stdask.run(tables).energy / len(cell)
 
 
 def sizes():
-    """The results have 12 points per cubic cell, where orbitals need 22."""
+    """Measure the check's cost against size, at 12 points per cubic cell where orbitals need 22."""
     small, cube = sheared_disorder(aluminium(), 10)
     truth = exact(small, reference.default_cutoff(builtin_species("Al")), 5)
     for copies in (1, 3):
@@ -253,14 +253,14 @@ def sizes():
 
 
 def spread(draws=8, fragments=4, cutoff=4.0):
-    """Many samples of one liquid, at a cutoff that makes them cheap."""
+    """Compare the true and the stated errors of many samples of one liquid, at a cheap cutoff."""
     cell = liquid_aluminium()
     truth, count = exact(cell, cutoff, 3), 27 * len(cell)
     result = stdask.run({"system": {"structure": cell, "repeat": [3] * 3}})
     found = [Case("", cell, cutoff).check(result, fragments, seed) for seed in range(draws)]
-    errors = MEV * np.array([one.energy / count - truth for one in found])
+    errors = MEV * np.array([check.energy / count - truth for check in found])
     stated, sampling = (
-        MEV / count * np.array([one[key] for one in found])
+        MEV / count * np.array([check[key] for check in found])
         for key in ("energy_error", "sampling_error")
     )
     header = ["meV/atom, root mean square", "Found", "Stated"]
@@ -277,7 +277,7 @@ def _rms(values):
     return np.sqrt(np.mean(values**2))
 
 
-PARTS = {one.__name__: one for one in (passes, rounding, boxes, halos, elements, sizes, spread)}
+PARTS = {part.__name__: part for part in (passes, rounding, boxes, halos, elements, sizes, spread)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:

@@ -27,7 +27,7 @@ _FUNCTIONALS = {"lda": "PZ", "lda-pw": "PW", "pbe": "PBE"}
 
 @dataclass
 class Answer:
-    """In Hartree atomic units and ASE's signs."""
+    """What pw.x has found, in Hartree atomic units and with ASE's signs."""
 
     energy: float
     forces: np.ndarray
@@ -35,7 +35,7 @@ class Answer:
     magnetization: float
     millers: np.ndarray
     components: np.ndarray
-    """Of the density, at `millers`."""
+    """The Fourier components of the density, at the Miller indices `millers`."""
     positions: np.ndarray
     cell: np.ndarray
     seconds: float
@@ -50,7 +50,7 @@ def density_on(shape, millers, components):
 
 
 def run(tables, files, threshold=1e-10, forces=True, **extra):
-    """`files` has a UPF for each element that `tables` leaves to a table of stdask's.
+    """Run pw.x. `files` has a UPF for each element that `tables` leaves to a table of stdask's.
 
     `threshold` is conv_thr, in rydberg per atom. `extra` holds further keys for each namelist.
     """
@@ -62,7 +62,7 @@ def run(tables, files, threshold=1e-10, forces=True, **extra):
 
 
 def levels(tables, files, kpoints, count):
-    """The first `count` by spin and k-point, in the self-consistent potential."""
+    """The lowest `count` levels in the self-consistent potential, as spins × k-points × bands."""
     keys = {
         "control": {"calculation": "bands"},
         "system": {"nbnd": count},
@@ -77,12 +77,12 @@ def levels(tables, files, kpoints, count):
         (folder / "in").write_text(head + "\n".join(points))
         _pw_x(folder)
         output = ElementTree.parse(folder / "pwscf.save/data-file-schema.xml").find("output")
-    rows = [one.text.split() for one in output.findall("band_structure/ks_energies/eigenvalues")]
+    rows = [node.text.split() for node in output.findall("band_structure/ks_energies/eigenvalues")]
     return np.array(rows, float).reshape(len(kpoints), -1, count).swapaxes(0, 1)
 
 
 def work_function(tables, files):
-    """Of a slab without a dipole, whose vacuum lies at the cell's last face."""
+    """The work function in hartree of a nonpolar slab, with its vacuum at the cell's last face."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "in").write_text(_input(tables, files, folder, 1e-10, False, {}))
@@ -97,7 +97,7 @@ def work_function(tables, files):
 
 
 def _pw_x(folder, program="pw.x"):
-    """What it prints for the file `in`."""
+    """Run a program of Quantum ESPRESSO on the file `in`, and return what it prints."""
     settings = {
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
@@ -142,7 +142,7 @@ def _input(tables, files, folder, threshold, forces, extra):
             "input_dft": _FUNCTIONALS[tables["interaction"]["xc"]],
             "assume_isolated": "none" if periodic else "mt",
             "nspin": 2 if system.get("spin") else 1,
-            **{f"starting_magnetization({symbols.index(one) + 1})": 0.3 for one in moments},
+            **{f"starting_magnetization({symbols.index(element) + 1})": 0.3 for element in moments},
         },
         "electrons": {"conv_thr": threshold * len(atoms)},
         "ions": {},
@@ -176,7 +176,7 @@ def _row(values):
 
 
 def as_upf(symbol, file):
-    """A UPF as it is. A built-in potential or a .recpot, which pw.x cannot read, is converted."""
+    """A UPF's text. A built-in potential or a .recpot, which pw.x cannot read, is converted."""
     if file and Path(file).suffix.lower() == ".upf":
         return Path(file).read_text()
     species = read_pseudopotential(Path(file), symbol) if file else builtin_species(symbol)
@@ -216,7 +216,7 @@ def _answer(folder, log, seconds):
     output = ElementTree.parse(folder / "data-file-schema.xml").find("output")
 
     def numbers(path):
-        texts = [" ".join(one.itertext()) for one in output.findall(path)]
+        texts = [" ".join(node.itertext()) for node in output.findall(path)]
         return np.array(" ".join(texts).split(), float)
 
     with FortranFile(folder / "charge-density.dat") as file:

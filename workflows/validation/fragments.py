@@ -44,7 +44,7 @@ HEADER = [
 
 @dataclass
 class Case:
-    """`atoms` are cut. They are `cell`, or copies of it, which is solved with `kpoints`."""
+    """`atoms` to cut into fragments. The reference is `cell`, which they repeat, with `kpoints`."""
 
     title: str
     atoms: Atoms
@@ -104,7 +104,7 @@ CASES = {
 
 
 def errors(result, whole):
-    """In meV per atom; the density's distance; and the force components' in eV/Å."""
+    """The errors of the energy in meV/atom, of the density as ∫|δn|/N, and of forces in eV/Å."""
     count = len(result.positions)
     energy = MEV * (result.energy / count - whole.energy / len(whole.positions))
     exact = tiled(whole, result)

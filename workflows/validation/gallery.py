@@ -20,7 +20,7 @@ HEADER = ["System", "Kind", "k-points", "meV/atom", "Gap / eV", "Moment", "Defec
 
 
 class Answer(NamedTuple):
-    """In eV and Bohr magnetons. `excess` is a defect's energy over that of its host."""
+    """A run's outcome in eV and Bohr magnetons. `excess` is a defect's energy less its host's."""
 
     energy: float
     gap: float
@@ -35,7 +35,7 @@ def by_default(case, basis):
 
 
 def by_hand(case, basis):
-    """With the right spin, charge and boundary, more vacuum and k-points, and less smearing."""
+    """Run with the right spin, charge and boundary, more vacuum and k-points, and less smearing."""
     method = {"name": "kohn-sham", "basis": basis, "fragment": "inf", "metal": case.metal}
     method["smearing"] = "0.1 eV" if case.metal else "0.02 eV"
     method |= {"kpoints": case.kpoints} if case.kpoints else {}

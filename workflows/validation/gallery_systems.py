@@ -24,12 +24,12 @@ class Case:
 
 
 def bare(atoms, **info):
-    """As a plain file has them, without the moments that ASE's builders add."""
+    """The atoms as a plain file has them, without the moments that ASE's builders add."""
     return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc, info=info)
 
 
 def periodic(atoms, vacuum, axis=(0, 1, 2), **info):
-    """As a POSCAR has them."""
+    """The atoms in vacuum, but periodic along all axes, as a POSCAR has them."""
     atoms = bare(atoms, **info)
     atoms.center(vacuum, axis)
     atoms.pbc = True
@@ -54,7 +54,7 @@ def slab(atoms, count, metal, kind="Slab", **system):
 
 
 def nickel_oxide():
-    """Its file has the moments, as a magnetic CIF does."""
+    """Antiferromagnetic NiO, whose structure has the moments, as a magnetic CIF does."""
     cell = 4.19 * (np.eye(3) + 1) / 2
     places = [[0, 0, 0], [0.5, 0.5, 0.5], [0.25, 0.25, 0.25], [0.75, 0.75, 0.75]]
     atoms = Atoms("Ni2O2", scaled_positions=places, cell=cell, pbc=True, magmoms=[2, -2, 0, 0])
@@ -67,7 +67,7 @@ def rhombohedral(symbol, edge, angle, place):
 
 
 def defect(host, repeat, kpoints, host_kpoints, symbol=None, site=0, metal=False, **system):
-    """Unrelaxed. The atom at `site` is taken away, or replaced by one of `symbol`."""
+    """An unrelaxed defect: the atom at `site` is taken away, or replaced by one of `symbol`."""
     atoms, copies = bare(host.repeat(repeat)), np.prod(repeat)
     if symbol:
         atoms.symbols[site] = symbol
@@ -79,7 +79,7 @@ def defect(host, repeat, kpoints, host_kpoints, symbol=None, site=0, metal=False
 
 
 def hydrogenated_silicene():
-    """With hydrogen on one side and fluorine on the other, so that it has a dipole."""
+    """Silicene with hydrogen on one side and fluorine on the other, so that it has a dipole."""
     atoms = graphene("Si2", a=3.9)
     atoms.positions[1, 2] += 0.72
     return atoms + Atoms("HF", atoms.positions + np.outer([-1.5, 1.63], [0, 0, 1]))

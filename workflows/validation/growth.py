@@ -26,7 +26,7 @@ def tables_for(atoms, kpoints=None):
 
 
 def rod_of(cells):
-    """Across it, the Γ point alone would make it a poor metal."""
+    """The input of an aluminium rod, with k-points across it, where Γ alone gives a poor metal."""
     tables = tables_for(rattled(aluminium((cells, 2, 2))), (1, 1, 2))
     tables["method"]["fragment"] = [15.3, "inf", "inf"]
     return tables
@@ -77,8 +77,9 @@ def cores():
                 cost,
             ):
                 seconds.append(cost.seconds)
-        one, two = seconds
-        print(f"{title}: {one:.1f} s on one core, {two:.1f} s on two, {one / two:.2f} times faster")
+        alone, paired = seconds
+        times = f"{alone:.1f} s on one core, {paired:.1f} s on two"
+        print(f"{title}: {times}, {alone / paired:.2f} times faster")
 
 
 if __name__ == "__main__":

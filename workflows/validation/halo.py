@@ -24,7 +24,7 @@ HALOS = np.arange(4, 13.1, 1.5)
 
 
 def jump_at_a_face(case, step=0.005):
-    """In eV/Å: how the error of an atom's force changes as it crosses from one core to the next."""
+    """The jump in the error of an atom's force as it crosses from one core to the next, in eV/Å."""
     case = replace(case, atoms=case.atoms.copy())
     first = case.cut()
     points, lengths = first.density.shape[0], case.atoms.cell.lengths()

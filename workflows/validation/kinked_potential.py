@@ -24,18 +24,18 @@ _TABLE = re.compile(r"(<PP_(R|RAB|LOCAL|BETA\.\d|CHI\.\d|RHOATOM)\b[^>]*>)([^<]*
 
 
 def shifted(text):
-    """The innermost point goes, and one more at 100 bohr keeps the size of the mesh."""
+    """A UPF's text without the mesh's innermost point, and with one more at its far end."""
 
     def table(found):
         values = np.array(found[3].split(), float)
         last = values[-1] ** 2 / values[-2] if values[-2] else 0.0
-        return "\n".join([found[1], *(f"{one:.14e}" for one in [*values[1:], last]), ""])
+        return "\n".join([found[1], *(f"{value:.14e}" for value in [*values[1:], last]), ""])
 
     return _TABLE.sub(table, text)
 
 
 def energies(file):
-    """Of stdask and of pw.x, in meV per atom."""
+    """The energy of silicon by stdask and by pw.x, in meV per atom."""
     tables = kohn_sham(bulk("Si"), {"Si": file}, 16, 2, "pbe")
     return MEV / 2 * np.array([stdask.run(tables).energy, espresso.run(tables, {}).energy])
 
@@ -48,4 +48,4 @@ if __name__ == "__main__":
         rows = {"As in the file": energies(given), "Less its first point": energies(other)}
     zero = rows["As in the file"][0]
     for name, row in rows.items():
-        write_row("kinked potential", HEADER, [name, *(signed(one - zero, 2) for one in row)])
+        write_row("kinked potential", HEADER, [name, *(signed(energy - zero, 2) for energy in row)])

@@ -85,7 +85,7 @@ def under_mpi():
 
 
 def draw(result):
-    """The valence density, summed along the first axis."""
+    """Draw the valence density, summed along the first axis."""
     depth, width, height = np.diag(result.cell) * Bohr
     columns = result.density.mean(result.density.dims[0]).values * depth / Bohr**3
     figure = Figure(figsize=(5.6, 4.2), layout="constrained")
@@ -122,5 +122,5 @@ def project():
 
 if __name__ == "__main__":
     others = {"mpi": under_mpi, "projection": project}
-    for one in sys.argv[1:] or [*CASES, *others]:
-        others[one]() if one in others else measure(one)
+    for name in sys.argv[1:] or [*CASES, *others]:
+        others[name]() if name in others else measure(name)

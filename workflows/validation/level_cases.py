@@ -19,7 +19,7 @@ CRYSTALS = {
 
 
 def largest_error(found, exact):
-    """In meV, up to 5 eV above μ. It is infinite if `found` lacks such a level."""
+    """The largest error of a level up to μ + 5 eV, in meV. It is infinite if `found` lacks one."""
     own = found.eigenvalues.values
     wanted, count = exact < found.mu + 5 / EV, own.shape[2]
     if wanted[..., count:].any():
@@ -28,12 +28,12 @@ def largest_error(found, exact):
 
 
 def dos_distance(result, reference, width=0.3 / EV, variable="dos"):
-    """∫|difference| over N below μ, for lines of at least this width, and per particle."""
+    """∫|difference| below μ of two densities of states per particle, broadened to `width`."""
     below = reference.level.values[reference.level.values <= reference.mu]
 
-    def per_particle(one):
-        levels, own = one.level.values, reference.settings["method"]["smearing"]
-        rows = one[variable].values.reshape(-1, len(levels)) / one.particles
+    def per_particle(data):
+        levels, own = data.level.values, reference.settings["method"]["smearing"]
+        rows = data[variable].values.reshape(-1, len(levels)) / data.particles
         if width > own:
             spread = np.sqrt((width**2 - own**2) / 2) / (levels[1] - levels[0])
             rows = gaussian_filter1d(rows, spread)

@@ -28,7 +28,7 @@ KELVIN = 900
 
 
 class Espresso(Calculator):
-    """The forces of pw.x."""
+    """An ASE calculator that gives the forces of pw.x."""
 
     implemented_properties = ("forces",)
 
@@ -59,7 +59,7 @@ def heated(tables, femtoseconds):
 
 
 def relaxed(tables, **relax):
-    """By the command, as a user would."""
+    """The frames of a relaxation by the command `stdask relax`, as a user would run it."""
     system = without_atoms(tables)["system"] | {"structure": "start.traj"}
     lines = []
     for name, table in (tables | {"system": system, "relax": relax}).items():
@@ -110,8 +110,8 @@ def cost():
         momenta = atoms.get_momenta() + md.dt / 2 * before
         atoms.positions += md.dt * momenta / atoms.get_masses()[:, None]
         twin.positions = atoms.positions
-        warm, cold = (cpu_seconds(one.get_potential_energy) for one in (atoms, twin))
-        counts = " and ".join(str(one.calc.get_number_of_iterations()) for one in (atoms, twin))
+        warm, cold = (cpu_seconds(copy.get_potential_energy) for copy in (atoms, twin))
+        counts = " and ".join(str(copy.calc.get_number_of_iterations()) for copy in (atoms, twin))
         yield (
             case,
             "Time of a warm loop over a cold one",
@@ -131,7 +131,7 @@ def water():
     peer = Atoms("OH2", answer.positions * units.Bohr)
     case = f"Water, 25 Ha, {len(frames) - 1} steps"
     for name, pair in (("O–H", (0, 1)), ("H–H", (1, 2))):
-        ours, theirs = (one.get_distance(*pair) for one in (frames[-1], peer))
+        ours, theirs = (frame.get_distance(*pair) for frame in (frames[-1], peer))
         yield case, name, f"{ours:.4f} Å; `pw.x` {theirs:.4f} Å"
         case = ""
 

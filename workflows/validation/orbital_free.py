@@ -41,10 +41,10 @@ def entries(energy, density, peer):
 
 if __name__ == "__main__":
     peers = {
-        one: espresso.run(
-            kohn_sham(*system(one).values(), 11, 8, smearing=SMEARING), {}, forces=False
+        symbol: espresso.run(
+            kohn_sham(*system(symbol).values(), 11, 8, smearing=SMEARING), {}, forces=False
         )
-        for one in STRUCTURES
+        for symbol in STRUCTURES
     }
     for name in sys.argv[1:] or (*METHODS, *KINETIC_FUNCTIONALS):
         row, method = [f"`{name}`"], {"name": name}

@@ -20,7 +20,7 @@ GROUPS = {"Hydrogen bonds": slice(7), "Dispersion": slice(7, 15), "Mixed": slice
 
 
 def binding_energy(name, basis):
-    """In eV. The monomers keep the dimer's geometry and cutoff, and get boxes of their own."""
+    """The binding energy in eV. Monomers keep the dimer's geometry and cutoff, but not its box."""
     dimer, count = s22.create_s22_system(name), s22.get_number_of_dimer_atoms(name)[0]
     method, monomers = {"name": "kohn-sham", "basis": basis}, [dimer[:count], dimer[count:]]
 
@@ -35,7 +35,7 @@ def binding_energy(name, basis):
 
 
 def alike(first, second):
-    distances = [np.sort(one.get_all_distances(), axis=None) for one in (first, second)]
+    distances = [np.sort(monomer.get_all_distances(), axis=None) for monomer in (first, second)]
     return len(first) == len(second) and np.allclose(*distances, atol=1e-4)
 
 

@@ -113,7 +113,7 @@ def surfaces():
 
 
 def hydration(basis):
-    """At the geometries of ASE's G2 set, in vacuum and in water alike."""
+    """Tabulate the errors of hydration energies, at the unrelaxed geometries of ASE's G2 set."""
     errors = {}
     for name, measured in MEASURED.items():
         tables = tables_of({"structure": molecule(name)}, {"tolerance": 3e-4}, basis=basis)

@@ -23,7 +23,7 @@ ACROSS_THE_SLAB, ACROSS_THE_WIRE = ("inf", "inf", 16.7), (24, 24, "inf")
 
 @dataclass
 class Case:
-    """Plane waves have the built-in potentials, and the cutoffs are low, to save time."""
+    """A system beside vacuum. To save time, cutoffs are low and plane waves use built-in ions."""
 
     atoms: Atoms
     boundary: str
@@ -31,7 +31,7 @@ class Case:
     fragment: tuple[object, ...]
     basis: str = "dzp"
     halo: object = "auto"
-    """Cuts across a wire are taken only with a given halo."""
+    """The halo. A wire is cut across its width only if one is given."""
 
     def run(self, fragment):
         system = {"structure": self.atoms, "boundary": self.boundary, "spin": False}
@@ -83,7 +83,7 @@ CASES = {
 
 
 def work_function_error(cut, whole):
-    """That of the worse side of a slab. Elsewhere it is that of the highest potential less μ."""
+    """The error of a slab's worse work function, or else that of max V − μ, in hartree."""
     if "work_functions" in cut.attrs:
         return max(np.subtract(cut.work_functions, whole.work_functions), key=abs)
     summit = np.unravel_index(whole.potential.values.argmax(), whole.potential.shape)

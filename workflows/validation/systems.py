@@ -18,7 +18,7 @@ STORED = ROOT / "tests" / "reference" / "kohn-sham"
 
 
 def rattled(atoms, amplitude=0.1, seed=1):
-    """`amplitude` is in ångström, along each axis."""
+    """A copy with random displacements, whose standard deviation along each axis is in ångström."""
     atoms = atoms.copy()
     atoms.positions += np.random.default_rng(seed).normal(0, amplitude, (len(atoms), 3))
     return atoms
@@ -33,7 +33,7 @@ def silicon(repeat=1):
 
 
 def files(pattern, *symbols):
-    """Such as files("dojo-pbe/{}.upf", "Ga", "As"). A .recpot's name is in lower case."""
+    """Potential files by element, as in files("dojo-pbe/{}.upf", "Ga", "As")."""
     spell = str.lower if pattern.endswith("recpot") else str
     return {symbol: POTENTIALS / pattern.format(spell(symbol)) for symbol in symbols}
 
@@ -50,7 +50,7 @@ def kohn_sham(atoms, potentials, cutoff, kpoints=None, xc="lda", smearing=0.01, 
 
 
 def peer_files(tables):
-    """For pw.x, the UPF form of the default table."""
+    """The UPF files by element that pw.x needs in place of the default table."""
     system = tables["system"]
     return (
         files("spms-pbe/{}.upf", *system["structure"].symbols)
@@ -60,7 +60,7 @@ def peer_files(tables):
 
 
 def polar_slab(cutoff=24):
-    """Leaning molecules of NaH."""
+    """The input of a slab of leaning NaH molecules."""
     atoms = Atoms("NaH", [[0, 0, 3.55], [0.5, 0.2, 5.45]], cell=[4, 4, 15], pbc=[1, 1, 0])
     return kohn_sham(atoms, "spms", cutoff, (2, 2, 1), "pbe", boundary="slab")
 
@@ -85,7 +85,7 @@ def sheared_disorder(cubic, edge, amplitude=0.1, vacancies=0):
 
 
 def liquid_aluminium(count=108):
-    """Hard spheres at the melt's density, after 0.5 ps at 1,000 K in the EMT potential."""
+    """Hard spheres at the density of molten aluminium, after 0.5 ps at 1,000 K under EMT."""
     generator, edge = np.random.default_rng(1), (count * 18.9) ** (1 / 3)
     atoms = Atoms(f"Al{count}", _spheres(count, edge, 2.1, generator), cell=[edge] * 3, pbc=True)
     atoms.calc = EMT()
@@ -96,7 +96,7 @@ def liquid_aluminium(count=108):
 
 
 def water(count=32):
-    """Molecules at 1 g/cm³, placed and turned at random, with no two atoms too close."""
+    """Water molecules at 1 g/cm³, placed and turned at random, with no two atoms too close."""
     generator, edge = np.random.default_rng(1), (count * 29.9) ** (1 / 3)
     centres, atoms = _spheres(count, edge, 2.6, generator), Atoms(cell=[edge] * 3, pbc=True)
     shape = molecule("H2O").positions - molecule("H2O").positions[0]
@@ -109,7 +109,7 @@ def water(count=32):
 
 
 def alkane(carbons):
-    """A straight zigzag along x."""
+    """A straight zigzag alkane along x."""
     atoms = Atoms()
     for index in range(carbons):
         side, x = (-1) ** index, 1.27 * index

@@ -23,7 +23,7 @@ class Timed:
 
 
 def timed(*arguments, launcher=()):
-    """A command of stdask's."""
+    """Run stdask with these arguments, and return its output and the time that it took."""
 
     def used():
         usage = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -37,7 +37,7 @@ def timed(*arguments, launcher=()):
 
 @contextmanager
 def timed_run(tables, threads=1, mpi_workers=0):
-    """The path of the result, the result, and what it took."""
+    """Run an input, and yield the result's path, the result, and the time that it took."""
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     launcher, flags = (
         ([mpiexec, "-n", str(mpi_workers + 2)], ["--mpi"]) if mpi_workers else ([], [])
@@ -58,5 +58,5 @@ def timed_run(tables, threads=1, mpi_workers=0):
 
 def _toml(value):
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_toml(one)}" for key, one in value.items()) + "}"
+        return "{" + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + "}"
     return json.dumps(value, default=str)

@@ -80,13 +80,15 @@ def reference(name):
 
 
 def volume(name, basis):
-    """Over the all-electron one, by Murnaghan's equation of state."""
+    """The equilibrium volume over the all-electron one, by Murnaghan's equation of state."""
     atoms, modulus, slope = reference(name)
     thickness = METAL if len(atoms) == 1 else INSULATOR
-    mesh = [math.ceil(thickness * one) | 1 for one in atoms.cell.reciprocal().lengths()]
+    mesh = [math.ceil(thickness * length) | 1 for length in atoms.cell.reciprocal().lengths()]
     method = {"name": "kohn-sham", "basis": basis, "kpoints": mesh, "smearing": SMEARING}
     if basis == "plane-waves":
-        species = (read_pseudopotential(spms.files()[one], one) for one in set(atoms.symbols))
+        species = (
+            read_pseudopotential(spms.files()[symbol], symbol) for symbol in set(atoms.symbols)
+        )
         method["cutoff"] = CUTOFF_FACTOR * max(map(default_cutoff, species))
     stress = solved({"system": {"structure": atoms}, "method": method, "scf": {"tolerance": 3e-5}})[
         2
@@ -103,7 +105,7 @@ if __name__ == "__main__":
         errors.append(
             100 * np.array([exact, *(volume(name, size) / exact for size in SIZES)]) - 100
         )
-        write_row("volumes", header, [name, *(signed(one, 2) for one in errors[-1])])
+        write_row("volumes", header, [name, *(signed(error, 2) for error in errors[-1])])
     if not sys.argv[1:]:
         medians = np.median(np.abs(errors), axis=0)
-        write_row("volumes", header, ["**Median size**", *(f"{one:.2f}" for one in medians)])
+        write_row("volumes", header, ["**Median size**", *(f"{median:.2f}" for median in medians)])

@@ -7,7 +7,7 @@ from systems import POTENTIALS, aluminium, files, kohn_sham, rattled, silicon
 
 
 def boxed(atoms, edge):
-    """In an open cube of so many ångström."""
+    """The atoms, centred in an open cube whose `edge` is in ångström."""
     atoms.set_cell([edge] * 3)
     atoms.center()
     atoms.pbc = False
@@ -19,7 +19,7 @@ def _iron():
 
 
 def _graphene():
-    """With one atom moved by 1e-4 Å, which is enough to lose the symmetry."""
+    """Graphene with one atom moved by 1e-4 Å, which is enough to lose the symmetry."""
     atoms = graphene(vacuum=3.5)
     atoms.positions[0, 0] += 1e-4
     atoms.pbc = True
@@ -69,7 +69,7 @@ NONLOCAL = {
 CASES = LOCAL | NONLOCAL
 
 CONVERTED = {"Si8"}
-"""The BLPS silicon has ripples beyond 10 bohr, which pw.x drops. So both read a UPF without."""
+"""The cases whose potential both programs read as a UPF: pw.x drops BLPS's tail past 10 bohr."""
 PEER_KEYS = {
     # At so low a cutoff, pw.x's Martyna–Tuckerman correction errs by more than the images do.
     "Al13": {"system": {"assume_isolated": "none"}},

@@ -20,7 +20,7 @@ _CARBON = 6
 
 
 def closed_shell_electrons(populations: Array, ions: Ions, grid: Grid) -> int | None:
-    """The electron count of closed shells, from each atom's. None with metals or if unclear."""
+    """The closed shells' electron count, from each atom's electrons. None if metal or unclear."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

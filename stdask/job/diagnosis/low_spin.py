@@ -31,7 +31,7 @@ _LEAST_GAIN = 0.01 / Hartree
 def lower_spin(
     calculation: Calculation, last: Iteration
 ) -> tuple[Revision, Setup, Iteration] | None:
-    """Try small starting moments. If they end below `last`: the revision, set-up and solution."""
+    """Solve again from small moments. If that lies lower: the revision, set-up and solution."""
     setup = calculation.setup
     if not _may_lie_lower(setup, _moment(last)):
         return None

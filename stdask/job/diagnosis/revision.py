@@ -1,4 +1,4 @@
-"""The defaults that a run changes once its first passes show what its matter is.
+"""The defaults that a run changes once its first iterations show what kind of matter it has.
 
 The set-up guesses from the atoms alone. It cannot know that O₂ is a triplet, that TiN is a metal,
 or that a slab is polar. A revision gives such a key the value that the user would have given it.

@@ -37,7 +37,7 @@ def dipole(density: Field, ions: Ions, grid: Grid, runner: Runner) -> Array:
 
 
 def supercell_dipole(planes: list[Array], ions: Ions, grid: Grid, pbc: Pbc) -> Array:
-    """A neutral supercell's dipole along the axes that `pbc` opens, each cut where emptiest."""
+    """A neutral supercell's dipole along the axes not in `pbc`, each cut at its emptiest plane."""
     in_steps, coordinates = np.zeros(3), ions.sites(grid).coordinates
     for axis in np.flatnonzero(np.logical_not(pbc)):
         electrons, points = planes[axis], grid.shape[axis]

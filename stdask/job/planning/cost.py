@@ -1,4 +1,4 @@
-"""What a run costs in memory and time: sums of plain features, each with one constant.
+"""A run's memory and time, each a sum of counts ("features") times fitted constants.
 
 workflows/benchmarks/cost_model.py fits the constants, and checks them.
 """
@@ -74,12 +74,12 @@ class Workload:
     solver: PassCost
     iterations: int
     history: int
-    """The steps that the mixer remembers in the end."""
+    """The number of steps that the mixer remembers at the end of the run."""
     cores: Cores
     distributed: bool
     solvent_points: int = 0
     dispersion: tuple[int, float, float] = (1, 0.0, 0.0)
-    """The dispersion's tasks, the pairs of atoms in each, and the pairs that each holds at once."""
+    """For dispersion: the number of tasks, the atom pairs of each, and those each holds at once."""
 
     @property
     def refined_points(self) -> int:
@@ -93,7 +93,7 @@ class Workload:
 
 
 def memory_features(work: Workload) -> dict[str, float]:
-    """What each of `BYTES` multiplies, for all processes together at their peak."""
+    """The count that each constant of `BYTES` multiplies, for all processes at their peak."""
     return {
         "process": work.cores.workers + work.distributed + work.cores.mpi,
         "atom": work.atoms,
@@ -113,7 +113,7 @@ def memory_features(work: Workload) -> dict[str, float]:
 
 
 def time_features(work: Workload) -> dict[str, float]:
-    """What each of `SECONDS` multiplies, along the critical path of the whole run."""
+    """The count that each constant of `SECONDS` multiplies, along the whole run's critical path."""
     cores, solver, iterations = work.cores, work.solver, work.iterations
     speed_up = 1 / (_UNSHARED + (1 - _UNSHARED) / solver.team)
     rounds = math.ceil(solver.tasks / work.running_tasks) / speed_up
@@ -148,7 +148,7 @@ def _share(chunks: int, cores: Cores) -> float:
 
 
 def _leaving(places: int) -> float:
-    """The share of all tiles that one of so many places sends, if their targets lie anywhere."""
+    """The share of all traded data that one of `places` workers or nodes sends to the others."""
     return (1 - 1 / places) / places
 
 
@@ -157,7 +157,7 @@ def peak_memory(work: Workload) -> int:
 
 
 def worker_memory(work: Workload) -> int:
-    """The peak of the fullest worker."""
+    """The peak memory of the fullest worker, in bytes."""
     if not work.distributed:
         return peak_memory(work)
     parts, workers = _weighted(BYTES, memory_features(work)), work.cores.workers
@@ -169,7 +169,7 @@ def worker_memory(work: Workload) -> int:
 
 
 def least_memory(work: Workload) -> int:
-    """What the workers need for arrays even if they spill all that they can."""
+    """The bytes that the workers need for arrays even if they spill all that they can to disk."""
     task = max(
         _BYTES_PER_TASK_POINT * work.solver.window_points + work.solver.task_bytes,
         BYTES["coarse_point"] * work.coarse_points / work.coarse_chunks,

@@ -32,9 +32,9 @@ class Plan:
     layout: Layout
     work: cost.Workload
     halo_overhead: float
-    """The points that a density pass reads twice, as a share of the grid."""
+    """The points that the solver reads again as halos, as a share of the grid."""
     memory: int | None
-    """What the workers may use together."""
+    """The bytes that the workers may use together."""
 
     @property
     def fits(self) -> bool:
@@ -95,7 +95,7 @@ def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
 
 
 def cheaper_plan(setup: Setup, usual: Plan) -> tuple[str, Plan] | None:
-    """A line for [method] and its plan, if that would be many times faster on the same workers."""
+    """A `basis = ...` line for the input and its plan, if many times faster than `usual`."""
     if usual.seconds < _WORTH_A_HINT or not (basis := usual.work.solver.cheaper_basis):
         return None
     keys = {"basis": basis, "fragment": None, "halo": "auto"}
@@ -157,6 +157,6 @@ def disk_size(setup: Setup) -> int:
 
 
 def _traded_bytes(fine: GridSpectrum, coarse: GridSpectrum, one_pass: PassCost) -> float:
-    """A solve's transposes, the potential's windows, and the density and LDOS on their way back."""
+    """The bytes that an iteration trades: transposes, the potential out, density and LDOS back."""
     solves = fine.transposed_bytes + _COARSE_CONVOLUTIONS * coarse.transposed_bytes
     return solves + 8 * fine.grid.size * (2 + one_pass.halo_overhead)

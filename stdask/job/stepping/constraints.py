@@ -49,7 +49,7 @@ class Constraints:
     atoms: Atoms
     """The atoms that ASE's constraints are shown. Each call moves them."""
     others: list[Any]
-    """The constraints beside the fixed coordinates. They remember the first lengths and angles."""
+    """ASE's constraints beyond fixed coordinates. They remember the first lengths and angles."""
 
     @classmethod
     def of(cls, start: Structure, fixed: Array) -> "Constraints":
@@ -106,7 +106,7 @@ class Constraints:
         return replace(wanted, positions=wanted.positions + self._correction(before, wanted) / Bohr)
 
     def are_met(self, geometry: Geometry) -> bool:
-        """Even the first geometry may fail this, as FixInternals may ask for other lengths."""
+        """Whether a geometry obeys the constraints. With FixInternals even the first may not."""
         return bool(np.abs(self._correction(geometry, geometry)).max() < _MET * Bohr)
 
     def lets_drift(self, direction: Array) -> bool:
@@ -194,7 +194,7 @@ def _project(constraint: Any, atoms: Atoms, forces: Array) -> None:
 
 
 def _move_back(constraint: Any, atoms: Atoms, positions: Array) -> None:
-    """Apply a constraint without the wrapping of atoms that some do, and one kind remembers."""
+    """Let a constraint adjust `positions` in place, but undo any wrapping into the cell."""
     if isinstance(constraint, kinds.FixScaledParametricRelations):
         constraint = deepcopy(constraint)
     wanted, vectors = positions.copy(), atoms.cell.array * np.c_[atoms.pbc]

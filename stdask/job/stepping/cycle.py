@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Cycle:
-    """For each geometry: replace `moving`, take the `warm_state`, `solve`, and `remember`."""
+    """The set-up and the warm start that are carried from one geometry to the next."""
 
     moving: MovingSetup
     warm: WarmStart = field(default_factory=WarmStart)
@@ -42,7 +42,7 @@ class Cycle:
         self.warm = self.warm.after(self.moving.current, last, executor)
 
     def despite_losses(self, run: Run, attempt: Callable[[], T]) -> T:
-        """As `Run.despite_losses`. A failure drops the warm start, whose fields may be lost."""
+        """Call `Run.despite_losses`. A failure drops the warm start, whose fields may be lost."""
 
         def cold_after_failure() -> T:
             try:

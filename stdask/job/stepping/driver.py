@@ -106,7 +106,7 @@ class StepJournal(Journal):
     pending: Geometry
 
     def revise(self, setup: Setup, state: State) -> None:
-        """The step counts as set up afresh, so that a resume gives it the same set-up."""
+        """Adopt a revised set-up. The step is marked `renewed`, so that a resume repeats it."""
         assert setup.structure and setup.revisions
         self.input_setup = revised(self.input_setup, setup.revisions)
         self.pending = Geometry(setup.structure.positions, setup.structure.cell, renewed=True)

@@ -45,7 +45,7 @@ _NEUTRAL = 1e-6
 
 
 class _Slope(NamedTuple):
-    """A step as BFGS sees it, without the parts that the constraints hold."""
+    """A step's coordinates and gradient for BFGS, without the components that constraints hold."""
 
     coordinates: Array
     """The positions, and for a free cell three more rows of strain, flattened."""
@@ -64,12 +64,12 @@ class Optimiser:
     """The axes of a free cell that stay, since their stress would only close the vacuum."""
     recent: tuple[Step, ...] = ()
     settled: tuple[Step, ...] = ()
-    """The steps since the last fresh set-up in which only the cell was left to relax."""
+    """The steps since the last fresh set-up at which the forces, but not the cell, were relaxed."""
     moves: int = 0
     renewals: int = 0
     """The number of steps after the first that were set up afresh."""
     _slopes: WeakKeyDictionary[Step, _Slope] = field(default_factory=WeakKeyDictionary)
-    """A cache that all later optimisers share, because constraints may be slow."""
+    """Each step's slope, cached for all later optimisers, because constraints may be slow."""
 
     @staticmethod
     def check(settings: Settings) -> None:
@@ -142,7 +142,7 @@ class Optimiser:
         return None
 
     def pauses_before(self, geometry: Geometry) -> bool:
-        """A relaxation that is resumed at its limit gets as many moves again."""
+        """Whether `max_steps` ends the job here. A resume then gets as many moves again."""
         return not geometry.renewed and self.moves > 0 and self.moves % self.settings.max_steps == 0
 
     def doubts(self, setup: Setup) -> list[str]:
@@ -182,7 +182,7 @@ class Optimiser:
         return [step for step in self.settled if np.vdot(self._slope(step).stress, stress) < 0]
 
     def _longest_move(self) -> float:
-        """BFGS would swing across a jump of the stress for ever, so then the cell is bisected."""
+        """The limit on a move, in Å. It bisects a jump of the stress, across which BFGS swings."""
         if len(opposite := self._opposite()) < _SWINGS:
             return _LONGEST_MOVE
         last = self._slope(self.recent[-1]).coordinates

@@ -44,7 +44,7 @@ def _unconstrained(setup: Setup) -> Setup:
 
 
 def _physics(setup: Setup) -> dict[str, str]:
-    """The limits on forces, stress and steps are left out, since a resume may change them."""
+    """The values that must match for a resume. Limits on forces, stress and steps may change."""
     optimiser = Optimiser.of(setup)
     fixed, others = np.count_nonzero(optimiser.fixed), "none"
     if given := optimiser.start.constrained:

@@ -42,7 +42,7 @@ class Study(Generic[M]):
     mover: Callable[[Setup], M]
     """Gives the mover before step 0."""
     physics: Callable[[Setup], dict[str, str]]
-    """Gives all that must be the same for the job to be resumed."""
+    """Gives the values, by input key, that must be the same for the job to be resumed."""
     check_output: Callable[[Output, Setup, Mode], Setup]
     """Stands in for `job.journal.check_output`."""
     describe: Callable[[Contents, M], Contents]

@@ -53,7 +53,7 @@ class Bonding:
     """The atoms' fractional coordinates."""
     charge: Density
     unpolarised_since: "Bonding | None" = None
-    """If the first guess has moments and the solution none: where that guess was last tried."""
+    """If the guess had moments but this solution has none: the last one to try that guess."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class WarmStart:
         return WarmStart((*alike, latest)[-_DEPTH:], last.state.solver)
 
     def state(self, setup: Setup, layout: Layout, executor: Executor) -> State | None:
-        """The loop's start, or None if the atoms have moved too far or need the first moments."""
+        """The loop's start, or None if the atoms have moved too far or may regain their moments."""
         if not self._is_near(setup) or self._may_regain_moments(setup):
             return None
         first, *others = (solution.charge for solution in self.earlier)
@@ -105,7 +105,7 @@ class WarmStart:
         return self._longest_step(setup) <= FARTHEST_STEP
 
     def _may_regain_moments(self, setup: Setup) -> bool:
-        """An unpolarised density would stay so, even where a magnet has come to lie lower."""
+        """Whether an unpolarised system has moved far enough to try its first moments again."""
         if not (since := self.earlier[-1].unpolarised_since):
             return False
         is_strained = strain(since.grid.cell, setup.grid.cell) > _STRAIN_FOR_MOMENTS

@@ -78,7 +78,7 @@ def _element(lines: list[Line]) -> str:
 
 
 def _title_lines(text: str) -> int:
-    """How many lines come before zatom; none if there is no such header."""
+    """The number of lines before that of zatom, or 0 if there is no such header."""
     header = _HEADER.match(text[:2000])
     return header[1].count("\n") if header else 0
 
@@ -138,7 +138,7 @@ def _format_6(lines: list[Line], filled: list[Line], highest_l: int, size: int) 
 
 
 def _core_radius(lines: list[Line]) -> float | None:
-    """Where the core density ends, if there is one."""
+    """The radius in bohr at which the core density ends, or None without a core correction."""
     radius, amount = _leading(lines, 2, 2)
     if amount > 0 and radius <= 0:
         raise InputError("is damaged: it has a core correction, but rchrg gives it no radius")

@@ -1,4 +1,4 @@
-"""From functions on a file's own radial mesh to the even tables of a Species."""
+"""From functions on a file's own radial mesh to the evenly spaced tables of a Species."""
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def even_radii(end: float) -> Array:
 
 
 def resample(mesh: Array, values: Array, end: float) -> RadialFunction:
-    """An even function of r up to `end`. A file's value at r = 0 is often 0/0, and not used."""
+    """A function at evenly spaced r up to `end`. A file's value at r = 0, often 0/0, is unused."""
     radii = even_radii(end)
     even = _interpolate(mesh[mesh > 0], values[mesh > 0], radii[1:])
     at_zero = (15 * even[0] - 6 * even[1] + even[2]) / 10
@@ -38,7 +38,7 @@ def resample(mesh: Array, values: Array, end: float) -> RadialFunction:
 
 
 def exact_table(mesh: Array, potential: Array, valence: float) -> tuple[Array, Array]:
-    """v(r) just as far as pw.x integrates it, which keeps v(q) at every q.
+    """Radii and v(r), just as far out as pw.x integrates, so that v(q) agrees at every q.
 
     Even the rounding noise in a tail is worth some meV per atom where semicore shells make the
     valence density high.

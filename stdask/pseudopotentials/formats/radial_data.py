@@ -99,7 +99,7 @@ def _range(mesh: Array, values: Array, negligible: float) -> float:
 
 
 def _atom(mesh: Array, density: Array, valence: float) -> RadialFunction | None:
-    """A neutral atom of modest radius; None if the table is only a placeholder."""
+    """The file's atomic density, shortened and made neutral; None if it is only a placeholder."""
     given = np.maximum(meshes.resample(mesh, density, min(mesh[-1], _ATOM_RADIUS)).values, 0)
     radii = meshes.even_radii(_ATOM_RADIUS)
     # Many meshes end inside the atom, whose density goes on falling exponentially.

@@ -89,7 +89,7 @@ def _coulomb_charge(q: Array, v: Array) -> float:
 
 
 def _real_space(q: Array, v: Array, valence: float) -> tuple[Array, Array, Array]:
-    """Radii, v(r) and the form factor to keep."""
+    """Radii and v(r) from a table of v(q), and the form factor that a shorter table must keep."""
     pole = np.append(0, 4 * np.pi / q[1:] ** 2)
     # Some tables drop to zero with a jump, which no potential of finite range can follow.
     clear_of_jump = max(q[np.flatnonzero(v)[-1]] - 1.5, 2.5)

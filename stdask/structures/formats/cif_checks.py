@@ -27,7 +27,7 @@ def stated_formula(block: CifBlock) -> dict[str, float]:
 
 
 def contradictions(block: CifBlock, atoms: Atoms, images: Array, order: int) -> list[str]:
-    """The faults in words. Under `order` operations, each site has given `images` atoms."""
+    """How the atoms contradict the CIF. Its `order` operations gave each site `images` atoms."""
     faults = [_formula_fault(block, atoms), _multiplicity_fault(block, images, order)]
     volume = re.match(r"\d+\.?\d*(?![\deE.])", block.text("_cell_volume"))
     if volume and atoms.cell.rank == 3 and abs(float(volume[0]) / atoms.cell.volume - 1) > 0.02:

@@ -76,7 +76,7 @@ def _tags(item: Any) -> list[str]:
 
 
 def _lenient_blocks(text: str, fault: str) -> list[dict[str, list[str]]]:
-    """The blocks by ASE, which lets programs leave out the quotes that the standard asks for."""
+    """The blocks as ASE parses them, which allows values without the quotes that CIF asks for."""
     from ase.io.cif import parse_cif
 
     try:

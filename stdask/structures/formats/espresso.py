@@ -137,7 +137,7 @@ def _unit(option: str, alat: float) -> float:
 
 
 def _parameters(system: _Namelist, ibrav: int) -> tuple[float, list[float], list[float]]:
-    """The length a, the ratios b/a and c/a, and the cosines in the order of celldm."""
+    """The length a in ångström, the ratios b/a and c/a, and the cosines in the order of celldm."""
     a, celldm = system.number("a"), [system.number("celldm", index) for index in range(1, 7)]
     if a and celldm[0]:
         raise InputError("gives both celldm(1) and A; keep one")
@@ -174,7 +174,7 @@ def _cell(system: _Namelist, card: Card | None) -> tuple[Array, float]:
 
 
 def _space_group(system: _Namelist) -> tuple[Array, Operations, Array]:
-    """The primitive cell, its operations, and the matrix from conventional coordinates to its."""
+    """The primitive cell, its operations, and the map from conventional to primitive fractions."""
     number = int(system.number("space_group"))
     if not 1 <= number <= 230:
         raise InputError("crystal_sg needs a space_group from 1 to 230")
@@ -202,7 +202,7 @@ def _space_group(system: _Namelist) -> tuple[Array, Operations, Array]:
 
 
 def _elements(species: list[list[str]], reading: Reading) -> dict[str, str]:
-    """The element of each label in lower case. To pw.x it is that of the pseudopotential."""
+    """The element of each label, keyed in lower case. As in pw.x, the pseudopotential tells it."""
     elements = {}
     for label, _, file, *_ in species:
         of_file, of_label = as_symbol(re.sub(r"^\d+-", "", file)), candidates(label)

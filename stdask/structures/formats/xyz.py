@@ -72,7 +72,7 @@ def _read(lines: list[str], start: int, count: int, stop: int, reading: Reading)
 
 
 def _keys(comment: str, line: int) -> str:
-    """The comment as ASE spells an extended XYZ's, or nothing if it is free text."""
+    """The comment line in ASE's spelling of extended XYZ, or "" if it is free text."""
     for key in ("Lattice", "Properties", "pbc"):
         comment = re.sub(rf"(?i)\b{key}\s*=\s*", f"{key}=", comment)
     if not re.search(r'Lattice=["\'\[{]|Properties="?\w+:|pbc=', comment):
