@@ -24,7 +24,7 @@ def mean_dos(
         if method is not result.setup.method:
             fixed.known = None
         passes.append(fixed.levels().dos)
-        del fixed  # Free its orbitals before the next pass.
+        del fixed  # Free its orbitals before the next method is solved.
     end = min(dos.levels[-1] for dos in passes)
     levels = min((dos.levels for dos in passes), key=lambda levels: levels[0])
     levels = levels[levels <= end]

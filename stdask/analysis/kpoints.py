@@ -11,7 +11,7 @@ from stdask.errors import InputError
 from stdask.input.values import show
 from stdask.system.grid import Grid
 
-# In reciprocal vectors. A larger entry is likely a Cartesian coordinate, or the count of a mesh.
+# The largest k-point entry, in reciprocal vectors. More is likely Cartesian, or a mesh's count.
 _FARTHEST = 10
 
 

@@ -15,7 +15,7 @@ from stdask.parallel.executor import Runner
 from stdask.solvers.kohn_sham.atomic_orbitals.cost import atomic_orbital_cost
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
 
-# A wider fragment that needs more would also take many minutes.
+# The memory limit of one wider fragment. A larger one would also take many minutes.
 _LARGEST_TASK_BYTES = 5e9
 # A core without atoms still holds about this share of a neighbour's electrons, and errs in those.
 _TAILS = 0.05

@@ -37,7 +37,7 @@ from stdask.system.grid import Grid
 from stdask.system.superposition import Profiles, Sites, forces_and_virial, sites_by_chunk
 from stdask.terms.spin import BySpin
 
-# An atom with less of the core's weight has its force mostly from other boxes.
+# An atom with less than this of the core's weight has its force mostly from other boxes.
 _LEAST_SHARE = 0.1
 
 

@@ -33,7 +33,7 @@ from stdask.solvers.trotter.quadrature import automatic_halo
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 
-# The error to which the orbitals are solved: for a result that is electronvolts off, and any other.
+# The orbitals' tolerance: for an orbital-free result, which is electronvolts off, and any other.
 _ROUGH_TARGET, _FINE_TARGET = 4e-3, 3e-4
 
 

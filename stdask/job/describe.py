@@ -19,7 +19,7 @@ from stdask.storage.stores import AXES, Variable
 from stdask.system.grid import Grid
 
 _PACKAGES = ("numpy", "scipy", "ducc0", "numba", "dask", "zarr", "ase")
-# Format 1 promises these attributes, whatever the method.
+# Version 1 of the result format promises these attributes, whatever the method.
 _ALWAYS_PRESENT = {"quadrature_error": 0.0, "error_coefficient": None}
 
 

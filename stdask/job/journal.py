@@ -29,7 +29,7 @@ _SHARE = 0.03
 _LEAST_INTERVAL_SECONDS = 5.0
 # A guess at the speed of writing, which serves until the first checkpoint has been timed.
 _BYTES_PER_CORE_SECOND = 1e8
-# Not every run has stored its offsets. They follow from the mesh and the cell, which are compared.
+# Not every run has stored its k-point offsets. The mesh and the cell, which are compared, fix them.
 _OFFSETS = "method.kpoint_offsets"
 
 

@@ -69,7 +69,7 @@ def with_start(setup: Setup, executor: Executor) -> Setup:
 def first_state(setup: Setup, earlier: Path | None, layout: Layout, executor: Executor) -> State:
     state = _state_after(earlier, setup, layout) if earlier else State(_guess(setup, layout))
     state = replace(state, density=normalised(state.density, setup, executor))
-    # Without an interaction the first pass already has the final potential.
+    # Without an interaction the first iteration already has the final potential.
     return replace(state, expected_residual=0) if setup.interaction.is_off else state
 
 

@@ -15,7 +15,7 @@ from stdask.system.grid import Grid
 # The most grid points that a thread's task may hold, as a chunk with its halo or a chunk alone.
 # A larger chunk dilutes its halo, but without a halo it would only take more memory.
 _WINDOW_POINTS_PER_THREAD, _PLAIN_POINTS_PER_THREAD = 20_000_000, 10_000_000
-# In bytes. A task needs about 60 for each point, and must leave room for the fields that are kept.
+# Bytes per grid point. A task needs about 60, and must leave room for the fields that are kept.
 _MEMORY_PER_WINDOW_POINT = 200
 # Scheduling one chunk's tasks takes as long as the work on this many grid points.
 _TASK_POINTS = 100_000

@@ -48,7 +48,7 @@ class DaskCluster(Executor):
     ) -> Sequence[Any]:
         nodes, addresses = to_keep(keep), self._addresses
         graph = Graph([*fetch, *calls_of(nodes)], len(addresses), self.threads)
-        # Left to itself, Dask moves four times the bytes.
+        # Tasks are pinned to workers: left to itself, Dask moves four times the bytes.
         places = {key: [addresses[int(home * len(addresses))]] for key, home in graph.homes.items()}
         keys = list(
             dict.fromkeys(output.key for output in graph.outputs if output.key in graph.tasks)

@@ -15,7 +15,7 @@ from stdask.errors import InputError, StdaskWarning
 STEP, LONGEST_RANGE = 0.01, 30.0
 # The wave numbers that carry a valence density, per bohr.
 VALENCE_WAVE_NUMBERS = np.linspace(0.0, 6.0, 121)
-# The errors of v(q) there, in hartree bohr³, that are accepted, warned of and refused.
+# The errors of v(q) at those q, in hartree bohr³, that are accepted, warned of and refused.
 _TOLERANCE, _NOTICEABLE, _DAMAGED = 5e-4, 5e-3, 5e-2
 # In bohr: the width over which a table joins −Z/r, and the step between the lengths that are tried.
 _TAPER_WIDTH, _CANDIDATE_SPACING = 1.0, 0.25

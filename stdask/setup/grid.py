@@ -16,7 +16,7 @@ from stdask.system.grid import fast_lengths
 _FEWEST_POINTS = 4
 # A model's grid must hold this many times its highest wave number: the density has twice that.
 _BAND = 2.2
-# By dimension, how much finer than that the default grid is: more so where points are cheap.
+# By dimension, how much finer than `_BAND` needs the default grid is: more where points are cheap.
 _DEFAULT_REFINEMENT = {1: 5.5, 2: 2.7, 3: 2.0}
 _FEWEST_DEFAULT_POINTS = 16
 

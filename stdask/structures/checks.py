@@ -9,7 +9,7 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.limits import check_atom_count
 
-# In ångström, like everything in an Atoms. The shortest bond, that of H2, is 0.74.
+# The least distance of two atoms, in ångström. The shortest bond, that of H2, is 0.74.
 CLOSEST_APPROACH = 0.25
 _FARTHEST = 1e8
 # Files round an occupancy to two decimals or more.

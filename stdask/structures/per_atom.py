@@ -11,7 +11,7 @@ from stdask.arrays import Array
 from stdask.structures.constraints import constraints_of, with_constraints
 from stdask.system.structure import NAME_KEYS, Structure
 
-# ASE's name for the start, then the columns of results that other programs write.
+# The arrays that may hold moments: ASE's starting ones, then the results of other programs.
 _MOMENT_COLUMNS = (
     *("initial_magmoms", "initial_magmom", "initial_magnetic_moments"),
     *("magmoms", "magmom", "magnetic_moments", "magnetic_moment", "local_moments", "moments"),

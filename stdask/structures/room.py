@@ -39,7 +39,7 @@ _NONMETALS = [atomic_numbers[symbol] for symbol in NONMETALS]
 _SHARE_OF_TAILS = 0.8
 # One more electron lengthens an atom's reach by this share, as measured for Cl⁻.
 _STRETCH_PER_ELECTRON = 0.35
-# A box is kept up to the first error of any atom, summed over the faces. A new box has the second.
+# Errors per atom, summed over the faces: the most in a box that is kept, and that of a new box.
 _TOLERATED_ERROR, _WANTED_ERROR = 2.5e-3 / Hartree, 1e-3 / Hartree
 _STEP = 0.5
 

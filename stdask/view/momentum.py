@@ -15,7 +15,7 @@ from stdask.parallel.executor import Threads
 from stdask.system.balls import gas_density
 from stdask.view.pictures import POWERS, Units, title_of
 
-# The picture reaches this many times the highest Fermi wave number.
+# The picture reaches out to this many times the highest Fermi wave number.
 _REACH = 1.5
 # The points from the picture's middle to its edge: in a curve, in a plane, in a plane whose points
 # are costly to compute, and along the line of sight.

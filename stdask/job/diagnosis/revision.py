@@ -33,7 +33,7 @@ _ROUGH_RESIDUAL, _ROUGH_ITERATIONS = 2e-3, 12
 _EXCHANGE = 2 / Hartree
 # An open shell has this density of states at μ: 2.5 per eV, a bit below one half-filled orbital's.
 _OPEN_ORBITAL = 2.5 * Hartree
-# The threshold in 2p elements: graphene's zigzag edge has more states, and a Dirac point fewer.
+# The same threshold in 2p elements. Graphene's zigzag edge is above it, and a Dirac point below.
 _OPEN_EDGE = 2.0 * Hartree
 # A metal's threshold per atom with open d or 2p shells: about half of Stoner's criterion.
 _STONER_STATES = 1.2 * Hartree

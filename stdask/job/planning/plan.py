@@ -101,7 +101,7 @@ def cheaper_plan(setup: Setup, usual: Plan) -> tuple[str, Plan] | None:
     keys = {"basis": basis, "fragment": None, "halo": "auto"}
     line, method = f'basis = "{basis}"', setup.settings.method.model_copy(update=keys)
     try:
-        with warnings.catch_warnings(action="ignore"):  # They have been given already.
+        with warnings.catch_warnings(action="ignore"):  # The warnings have been given already.
             changed = resolve(setup.settings.model_copy(update={"method": method}), setup.structure)
         check_fits(changed, usual.work.cores)
     except InputError:

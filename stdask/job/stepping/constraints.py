@@ -27,7 +27,7 @@ from stdask.system.structure import Structure
 # Springs add forces of their own, where all other constraints take some away.
 _SPRINGS = (kinds.Hookean, kinds.ExternalForce)
 _SEARCHES_FOR_SADDLES = (kinds.MirrorForce, kinds.MirrorTorque)
-# The turns end once none changes a value by this many Å or eV/Å, and fail after this many.
+# Constraints are applied in turns until none changes this many Å or eV/Å, at most this often.
 _SETTLED, _MOST_TURNS = 1e-9, 2000
 # A bond hardly pulls on an atom of this relative mass, which saves most of the turns.
 _MASS_OF_A_FIXED_ATOM = 1e6

@@ -59,7 +59,7 @@ def drive(
             return False
         mover, setup = study.mover_after(setup, steps), with_start(setup, executor)
         moving = MovingSetup.of(setup)
-        with warnings.catch_warnings(action="ignore"):  # They were given at the time.
+        with warnings.catch_warnings(action="ignore"):  # The warnings were given at the time.
             for geometry in islice(chain(steps, [pending]), 1, None):
                 moving = _moved(moving, geometry)
         earlier = output.path if resumed and output.exists() else setup.settings.scf.start

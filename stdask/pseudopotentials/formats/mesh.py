@@ -7,7 +7,7 @@ from stdask.errors import InputError
 from stdask.pseudopotentials import radial
 from stdask.pseudopotentials.species import RadialFunction
 
-# Quantum ESPRESSO takes every potential as −Z/r beyond this radius, to keep rounding noise out.
+# Quantum ESPRESSO takes every potential as −Z/r beyond this many bohr, to keep rounding noise out.
 USUAL_RANGE = 10.0
 # (r v + Z)/Z counts as zero below the first value, and must end below the second.
 _NEGLIGIBLE, _LARGEST_REST = 2e-6, 2e-4

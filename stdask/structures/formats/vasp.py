@@ -67,7 +67,7 @@ def _header(lines: list[str], start: int) -> _PoscarHeader:
         raise InputError(f"line {start + 2} should be the scale, not {quoted([lines[start + 1]])}")
     scale = np.array(factors[:3] if len(factors) > 2 else factors[:1], dtype=float)
     cell = triples([_words(line) for line in lines[start + 2 : start + 5]], "cell vector")
-    if scale[0] < 0:  # The volume.
+    if scale[0] < 0:  # A negative scale is the volume.
         scale = np.cbrt(-scale[:1] / abs(np.linalg.det(cell)))
     # VASP wraps the symbols and the counts after 20 of them.
     symbols: list[str] = []
