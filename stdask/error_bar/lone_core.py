@@ -12,12 +12,14 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes import forces as box_forces
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes import tasks as box_tasks
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box
-from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Shared as SharedByBoxes
+from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, SharedByBoxes
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces as cluster_forces
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import tasks as cluster_tasks
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, own_integrals
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Shared as SharedByClusters
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import (
+    Cluster,
+    SharedByClusters,
+    own_integrals,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
@@ -126,7 +128,7 @@ def _lone_box(
             continue
         spin = levels, filling.occupation, shared, shapes
         forces = forces.plus(box_forces.of_bands(box, potential, *spin))
-        forces = forces.plus(box_forces.of_faces(box, *spin, np.zeros(potential.shape)))
+        forces = forces.plus(box_forces.of_faces(box, *spin, np.zeros(box.fragment.shape)))
     inner = np.flatnonzero(box.shares > _LEAST_SHARE)
     inner = inner[np.lexsort(nearby.coordinates[box.atoms[inner]].T)]
     return LoneCore(energy, forces.on(box.atoms[inner]) / box.shares[inner, None])

@@ -46,6 +46,8 @@ def iterate_with_descent(
     problem: Problem, state: State, convergence: Convergence, runner: Runner
 ) -> Iterator[Iteration]:
     """Like `iterate`, but descends while the residual stays large, if `descends_after` is set."""
+    convergence = replace(convergence, tolerance=state.tolerance_share * convergence.tolerance)
+    state = replace(state, tolerance_share=1.0)
     patience, since = problem.mixing.descends_after, 0
     for descents in count():
         for iteration in iterate(problem, state, convergence, runner):
@@ -64,7 +66,7 @@ def iterate_with_descent(
 def _is_lost(records: Sequence[Record], patience: int) -> bool:
     """Whether Pulay's method has had `patience` iterations, and is still far from the solution."""
     is_far = all(record.residual > _NEAR_RESIDUAL for record in records[-_RECENT:])
-    return is_far and len(records) >= patience
+    return is_far and len(records) >= patience and not records[-1].converged
 
 
 def _descend(
@@ -73,8 +75,11 @@ def _descend(
     outputs: list[_Output] = []
     energies: list[float] = []
     weights = np.zeros(0)
-    while not (state.records[-1].converged or _has_arrived(energies)):
+    while not _has_arrived(energies):
         iteration = next(iterate(problem, replace(state, history=History()), convergence, runner))
+        if iteration.record.converged:
+            yield iteration
+            return iteration.state
         outputs.append(_output_of(iteration, state.density, problem, runner))
         start = np.append(weights, 1 - weights.sum())
         weights, energy = _best_mixture(outputs, start, problem.grid.point_volume, runner)

@@ -51,7 +51,7 @@ class Fermions:
     is_metal: bool | None = None
     """Whether the Kohn–Sham defaults are to suit a metal. None leaves that to the atoms."""
     projections: Mapping[str, Projection] = field(default_factory=dict)
-    """The atoms' functions for each matrix part of the density, by its name."""
+    """By a density part's name, the shells of its occupation matrices; see `terms.parts`."""
 
 
 class SolverState(Protocol):

@@ -72,6 +72,19 @@ def test_a_large_semiconductor_adds_real_points_to_gamma(element, cubic, copies,
     assert method.mesh == (1, 1, 1) and set(method.offsets) == offsets
 
 
+def test_a_slight_strain_changes_no_point_beside_gamma():
+    atoms, offsets = bulk("SiSi", "wurtzite", 3.83, c=6.34).repeat((7, 7, 4)), set()
+    for strain in (-0.005, 0, 0.005):
+        strained = atoms.copy()
+        strained.set_cell(atoms.cell @ np.diag([1 + strain, 1, 1]), scale_atoms=True)
+        tables = {
+            "system": {"structure": strained},
+            "method": {"name": "kohn-sham", "fragment": np.inf},
+        }
+        offsets.add(resolve(load_settings(tables)).method.offsets)
+    assert len(offsets) == 1 and len(offsets.pop()) == 3
+
+
 def test_supercells_sample_alike():
     density = mesh(aluminium())[0]
     for copies in (2, 3, 4):

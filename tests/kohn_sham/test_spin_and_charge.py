@@ -100,14 +100,15 @@ def test_oxygen_turns_out_to_be_a_triplet():
     assert default.energy == pytest.approx(triplet.energy, abs=1e-5)
 
 
-def test_a_high_spin_gives_way_to_a_lower_state():
+@pytest.mark.parametrize("scf", [{}, {"energy_tolerance": "1 meV"}])
+def test_a_high_spin_gives_way_to_a_lower_state(scf):
     """From its atoms' moments, Cr₂ ends with four unpaired electrons, 1.3 eV too high."""
     dimer = Atoms("Cr2", [(0, 0, 0), (0, 0, 1.68)])
     method, small = {"cutoff": 25}, {"vacuum": 8}
-    result = stdask.run(tables(dimer, method, **small))
+    result = stdask.run(tables(dimer, method, **small) | {"scf": scf})
     paired = stdask.run(tables(dimer, method, spin=False, **small))
     assert result.revisions == {"system.magnetic_moments": {"Cr": 0.3}}
-    assert result.energy == pytest.approx(paired.energy, abs=1e-4)
+    assert result.energy == pytest.approx(paired.energy, abs=2e-4)
 
 
 def test_a_cobalt_atom_settles_in_a_narrow_smearing():

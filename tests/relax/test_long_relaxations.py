@@ -67,6 +67,13 @@ def folder(stopped, tmp_path):
     return shutil.copytree(stopped, tmp_path / "copy")
 
 
+def test_a_checkpoint_of_format_2_continues(reference, tmp_path, folder):
+    shutil.unpack_archive(reference / "format-2.zip", stored := tmp_path / "stored")
+    assert "Resuming at step 2" in resume(stored, 4).stdout
+    resume(folder, 4)
+    assert energies(stored / "al.zarr") == pytest.approx(energies(folder / "al.zarr"), abs=1e-6)
+
+
 def lengthen(folder, count):
     """As if the atoms had stood still after step 1, until there were so many steps."""
     work = folder / "al.zarr.work"

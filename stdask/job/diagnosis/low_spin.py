@@ -9,10 +9,12 @@ from itertools import islice
 
 from ase.units import Hartree
 
+from stdask.errors import InputError, RunError
 from stdask.job.calculation import Calculation
 from stdask.job.diagnosis.revision import Revision
 from stdask.orbitals.fermi_edge import LEAST_GAP
 from stdask.orbitals.occupations import NARROW_WIDTH, zero_smearing_energy
+from stdask.parallel.executor import WorkerLost
 from stdask.scf.state import Iteration
 from stdask.setup.resolve import revised
 from stdask.setup.setup import Setup
@@ -32,9 +34,20 @@ def lower_spin(
     calculation: Calculation, last: Iteration
 ) -> tuple[Revision, Setup, Iteration] | None:
     """Solve again from small moments. If that lies lower: the revision, set-up and solution."""
-    setup = calculation.setup
-    if not _may_lie_lower(setup, _moment(last)):
+    if not _may_lie_lower(calculation.setup, _moment(last)):
         return None
+    try:
+        return _try_small_moments(calculation, last)
+    except WorkerLost:
+        raise
+    except (InputError, RunError):  # The converged state is worth more than the trial.
+        return None
+
+
+def _try_small_moments(
+    calculation: Calculation, last: Iteration
+) -> tuple[Revision, Setup, Iteration] | None:
+    setup = calculation.setup
     assert setup.ions and setup.revisions is not None
     magnets = [species.symbol for species in setup.ions.species if species.symbol in MAGNETIC]
     keys: dict[str, object] = {"system.magnetic_moments": dict.fromkeys(magnets, _SMALL_MOMENT)}
@@ -50,7 +63,7 @@ def lower_spin(
         calculation.advance,
     )
     iterations = islice(trial.iterations(trial.first_state()), _MOST_ITERATIONS)
-    low = next((step for step in iterations if step.record.residual < _RESIDUAL), None)
+    low = next(filter(_has_settled, iterations), None)
     if low is None or abs(_moment(low) - _moment(last)) < _SMALL_MOMENT:
         return None
     # If the trial has lost a metal's k-points, its energy is reliable only where it has a gap.
@@ -81,6 +94,10 @@ def _may_lie_lower(setup: Setup, moment: float) -> bool:
     is_molecular = fermions.is_isolated or ions.among({"C", "N"}).any()
     has_collapsed = moment < _KEPT_SHARE * abs(setup.moments).sum()
     return bool(has_collapsed or (is_molecular and not fermions.is_metal))
+
+
+def _has_settled(iteration: Iteration) -> bool:
+    return iteration.record.converged or iteration.record.residual < _RESIDUAL
 
 
 def _moment(iteration: Iteration) -> float:

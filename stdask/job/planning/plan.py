@@ -34,7 +34,7 @@ class Plan:
     halo_overhead: float
     """The points that the solver reads again as halos, as a share of the grid."""
     memory: int | None
-    """The bytes that the workers may use together."""
+    """The bytes that all workers together may use, if there is a limit."""
 
     @property
     def fits(self) -> bool:

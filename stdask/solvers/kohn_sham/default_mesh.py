@@ -80,7 +80,9 @@ def offsets_beside_gamma(fermions: Fermions) -> Offsets:
     steps = np.array(list(product(range(-2, 3), repeat=3))) @ reduction(grid.cell)
     lengths, odd = np.linalg.norm(steps @ grid.cell, axis=1), steps % 2
     corners = [corner for corner in product((0, 1), repeat=3) if any(corner)]
-    farthest = max(corners, key=lambda corner: lengths[(odd == corner).all(axis=1)].min().round(3))
+    nearest = np.array([lengths[(odd == corner).all(axis=1)].min() for corner in corners])
+    # Of equally good patterns the first is taken, and a slight strain must not change that.
+    farthest = corners[np.argmax(nearest > (1 - 2 * SLIGHT_STRAIN) * nearest.max())]
     if _is_light(matter) and _is_cubic(grid.cell):
         return (farthest,)  # This one point takes silicon to 1.8 meV per atom.
     return tuple(corner for corner in corners if np.dot(corner, farthest) % 2 == 0)

@@ -30,7 +30,7 @@ class BlockPlan:
     """A taper at radius R widens a kernel's spectrum by this over R. Infinity means FFTs only."""
     airy: AiryAverage | None = None
     largest_airy_width: float = 0.0
-    """The largest b of `airy_widths` anywhere on the grid."""
+    """The largest energy width of the Airy average on the grid; see `airy_widths`."""
 
     @property
     def depths(self) -> list[int]:

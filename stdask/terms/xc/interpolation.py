@@ -59,7 +59,10 @@ def interpolated(
 
 
 def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolation]) -> Array:
-    """The transpose of `interpolated`: from derivatives by its two results to that by the block."""
+    """The transpose of `interpolated`, which gives ∂E/∂n on the coarse block.
+
+    `values` is ∂E/∂n on the fine points, and `vectors` is ∂E/∂(∇n) there.
+    """
     values = _in_precision(values, axes[0].values.dtype)
     slopes = [] if vectors is None else [_in_precision(slope, values.dtype) for slope in vectors]
     for axis in reversed(axes):

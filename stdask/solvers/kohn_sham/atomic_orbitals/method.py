@@ -13,7 +13,6 @@ from stdask.bases.tails import with_tail
 from stdask.orbitals.band_limit import BandFilter
 from stdask.parallel.executor import Advance, Runner
 from stdask.solvers.interface import Fermions, Method, Mixing, Solver, Workshop
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.solver import AtomicOrbitalSolver
 from stdask.solvers.kohn_sham.fitting.fit import found_or_fitted
 from stdask.solvers.kohn_sham.matter import is_organic
@@ -125,10 +124,10 @@ class AtomicOrbitalMethod(KohnSham):
         return replace(self, bases=tuple(bases))
 
     def solver(self, fermions: Fermions, runner: Runner, advance: Advance | None = None) -> Solver:
-        symmetry, tables = self.useful_symmetry(fermions), tables_of(self.bases, self.species)
+        symmetry = self.useful_symmetry(fermions)
         kpoints = self.kpoints(symmetry)
         return AtomicOrbitalSolver(
-            fermions, self.smearing, runner, advance, self.bases, tables, kpoints, symmetry
+            fermions, self.smearing, runner, advance, self.bases, kpoints, symmetry
         )
 
 

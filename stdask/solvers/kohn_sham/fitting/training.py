@@ -48,7 +48,7 @@ class Expansion(NamedTuple):
     """A basis's radial functions of one group, in the radial functions that H is projected on."""
 
     coefficients: Array
-    """A column for each of the basis's functions."""
+    """The radial functions that H is projected on × the basis's radial functions."""
     overlap: Array
     kinetic: Array
     """`overlap` and `kinetic` are what the columns miss of the atom's own matrices."""

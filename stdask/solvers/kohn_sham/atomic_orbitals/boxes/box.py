@@ -77,10 +77,6 @@ class BoxPotential:
     v_tau: Array | None
     matrices: AtomMatrices
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.local.shape
-
     def __sub__(self, earlier: "BoxPotential") -> "BoxPotential":
         v_tau = None if self.v_tau is None else self.v_tau - earlier.v_tau
         matrices = difference(self.matrices, earlier.matrices)
@@ -176,6 +172,3 @@ def _in_box(fragment: Fragment, grid: Grid) -> Region:
     """The patch, counted from the box's corner."""
     parts = zip(fragment.intervals, fragment.patch(grid), strict=True)
     return tuple(slice(part.start - box.start, part.stop - box.start) for box, part in parts)
-
-
-Shared = SharedByBoxes

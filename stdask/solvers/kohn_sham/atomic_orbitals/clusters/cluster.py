@@ -186,6 +186,3 @@ def _lie_in(region: Region, sites: Sites, grid: Grid) -> Array:
     places = grid.onto_box(sites.coordinates)
     starts, stops = np.transpose([(part.start, part.stop) for part in region])
     return ((starts <= places) & (places < stops)).all(axis=1)
-
-
-Shared = SharedByClusters

@@ -76,7 +76,7 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
     count_error: float
     """The share of the electrons that the cuts may add or lose below a gap."""
     rough_residual: ClassVar[float] = math.inf
-    """After a pass with a larger residual, perturbation theory is not worth a try."""
+    """From this residual up, the next pass diagonalises without trying perturbation theory."""
     density_progress = _DENSITY
 
     def __post_init__(self) -> None:

@@ -41,7 +41,7 @@ def difference(matrices: AtomMatrices, earlier: AtomMatrices) -> AtomMatrices:
 
 @dataclass(frozen=True, eq=False)
 class ShellColumns:
-    """Where the shells of the matrix parts lie among the projectors.
+    """Which projectors are the atomic shells on which occupation matrices are defined.
 
     The methods take dense `overlaps`, which have a column for each projector of the `sites`.
     """
@@ -77,7 +77,7 @@ class ShellColumns:
         return product
 
     def occupations(self, name: str, overlaps: Array, sites: Sites) -> Array:
-        """The n of each site, from ⟨ψ|β⟩ √f in a row for each level: sites × M × M."""
+        """The occupation matrices, sites × M × M, from ⟨ψ|β⟩ √f in a row for each level."""
         size = max(map(len, self.places[name]))
         result = np.zeros((len(sites.kinds), size, size))
         for chosen, columns in self._by_species(name, sites):
@@ -88,7 +88,7 @@ class ShellColumns:
     def cell_occupations(
         self, name: str, projection: Matrix, bands: Iterable[FilledBands]
     ) -> Array:
-        """The n of each atom of a periodic cell, whose sparse B is `projection`."""
+        """Each atom's occupation matrix in a periodic cell. `projection` is the sparse ⟨φ|β⟩."""
         atoms, size = projection.pairs.centres.home, max(map(len, self.places[name]))
         result = np.zeros((len(atoms.kinds), size, size))
         for kpoint, _, vectors in bands:

@@ -24,7 +24,6 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import (
     RIDGE,
     Integrals,
-    Tables,
     derivatives,
     tables_of,
 )
@@ -77,7 +76,6 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     """Dense eigenproblems of the whole cell, at each k-point."""
 
     bases: tuple[Basis, ...]
-    tables: Tables
     kpoints: Mapping[KPoint, float]
     symmetry: Symmetry | None
     """The symmetry that stands in for k-points."""
