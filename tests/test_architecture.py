@@ -45,7 +45,7 @@ def imported_by(source, package):
             case ast.ImportFrom():
                 base = resolve_name("." * node.level + (node.module or ""), package)
                 members = (f"{base}.{alias.name}" for alias in node.names)
-                names |= {one if one in FILES or base == "stdask" else base for one in members}
+                names |= {name if name in FILES or base == "stdask" else base for name in members}
             case ast.Attribute(value=ast.Name(id="stdask")) if node.attr in stdask._MODULES:
                 names.add(f"stdask.{node.attr}")
     # A public name such as stdask.run imports its module on first use.

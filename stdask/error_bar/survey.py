@@ -21,7 +21,7 @@ from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.restricted import pulay_forces
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
@@ -87,7 +87,7 @@ class Survey:
         diagonaliser = method.diagonaliser(fermions, boxes, None, runner, advance)
         diagonaliser = replace(diagonaliser, repeats=scales.tolist())
         local = _potentials(subject, boxes, method.cutoff)
-        potentials = [[Lazy(BoxPotential, v) for v in of_spin] for of_spin in local]
+        potentials = [[Lazy(WavePotential, v) for v in of_spin] for of_spin in local]
         spectrum = diagonaliser.solve(potentials, start, target, filling)
         if max(map(diagonaliser.error, spectrum.sets)) > SLACK * target:
             raise RunError("the orbitals of a sampled fragment did not converge")

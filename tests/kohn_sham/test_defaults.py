@@ -77,11 +77,7 @@ def test_a_slight_strain_changes_no_point_beside_gamma():
     for strain in (-0.005, 0, 0.005):
         strained = atoms.copy()
         strained.set_cell(atoms.cell @ np.diag([1 + strain, 1, 1]), scale_atoms=True)
-        tables = {
-            "system": {"structure": strained},
-            "method": {"name": "kohn-sham", "fragment": np.inf},
-        }
-        offsets.add(resolve(load_settings(tables)).method.offsets)
+        offsets.add(resolved(strained, fragment=np.inf).method.offsets)
     assert len(offsets) == 1 and len(offsets.pop()) == 3
 
 

@@ -17,7 +17,7 @@ from stdask.parallel.tiles import Windows
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.solvers.kohn_sham.plane_waves.bands import Request, band_sum, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import PlaneWaveBasis, WaveBox
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.system.grid import Grid
 
 CELL = np.array([[7.0, 0, 0], [1.5, 6, 0], [-1, 2, 8]])
@@ -37,7 +37,7 @@ def test_bands_and_density_are_those_of_the_dense_hamiltonian(kpoint, target, th
     energies, vectors = np.linalg.eigh(dense)
 
     request = Request(kpoint, weights, target, single_precision=target > 1e-6, threads=threads)
-    rows, bands = solve_bands(box, BoxPotential(potential), None, request)
+    rows, bands = solve_bands(box, WavePotential(potential), None, request)
     assert np.iscomplexobj(rows) == (kpoint[0] == 0.25)
     assert bands.energies[:9] == pytest.approx(energies[:9], abs=target)
     density = band_sum(box, rows, kpoint, weights, None, threads)

@@ -21,7 +21,7 @@ from stdask.solvers.interface import Converge, Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.fitting.systems import System
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_spacing
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 from stdask.system.boundary import PERIODIC
@@ -116,7 +116,7 @@ def training_for(
     method, runner = _plane_waves(system, species), WithinTask(1)
     fermions = method.sampled(method.first)
     local, mu = converge(fermions, method, xc, runner)
-    potential = BoxPotential(local)
+    potential = WavePotential(local)
     [box] = method.boxes(fermions)
     diagonaliser = method.diagonaliser(fermions, [box], None, runner)
     levels = diagonaliser.solve([[Lazy.holding(potential)]], None, _ORBITAL_ERROR, GivenMu(mu))
@@ -190,7 +190,7 @@ def _common_functions(
 
 def _projected(
     box: WaveBox,
-    potential: BoxPotential,
+    potential: WavePotential,
     waves: PlaneWaves,
     system: System,
     ions: Ions,

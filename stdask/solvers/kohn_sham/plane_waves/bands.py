@@ -11,7 +11,7 @@ from stdask.parallel.executor import Advance
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, WaveBox
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import Eigensolver, dense_eigenpairs
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies
 from stdask.solvers.kohn_sham.plane_waves.restricted import restricted_eigenpairs
 from stdask.solvers.kohn_sham.plane_waves.start import atomic_start, plane_wave_start, warm_start
@@ -53,7 +53,7 @@ class Bands:
 
 def solve_bands(
     box: WaveBox,
-    potential: BoxPotential,
+    potential: WavePotential,
     earlier: Array | None,
     request: Request,
     advance: Advance | None = None,
@@ -129,7 +129,7 @@ def band_energy(
     orbitals: Array,
     kpoint: KPoint,
     weights: Array,
-    potential: BoxPotential,
+    potential: WavePotential,
     threads: int,
 ) -> float:
     """Σ weight ⟨ψ|H|ψ⟩/⟨ψ|ψ⟩ in double precision. The orbitals' rounding enters only squared."""

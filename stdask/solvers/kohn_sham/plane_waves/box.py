@@ -14,7 +14,7 @@ from stdask.orbitals.pseudo_atom import starting_orbitals
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment, Interval
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential, Hamiltonian
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import Hamiltonian, WavePotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import (
     BoxAtoms,
     BySpecies,
@@ -137,7 +137,7 @@ class WaveBox:
         return resampled(self.fragment.weights_in_box(self.grid), shape)
 
     def hamiltonians(
-        self, potential: BoxPotential, waves: PlaneWaves, dtype: np.dtype
+        self, potential: WavePotential, waves: PlaneWaves, dtype: np.dtype
     ) -> tuple[Hamiltonian, Hamiltonian]:
         """The exact Hamiltonian, and a rough one for the inner steps. They may be the same."""
         real, atoms = np.finfo(dtype).dtype, self.atoms_with_projectors

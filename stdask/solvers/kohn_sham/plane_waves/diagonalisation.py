@@ -15,7 +15,7 @@ from stdask.solvers.kohn_sham.filling import band_count
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, Request, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import mean_error
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.state import Eigenproblem, Orbitals
 from stdask.solvers.kohn_sham.spectrum import FilledLevels
 from stdask.system.filling import Filling
@@ -64,7 +64,7 @@ class Diagonaliser:
         target: float,
         filling: Filling,
     ) -> FilledLevels[Orbitals]:
-        """The levels to the error `target`. `potentials` has a `BoxPotential` by spin and box."""
+        """The levels to the error `target`. `potentials` has a `WavePotential` by spin and box."""
         # As atoms move, the k-points' weights may change with their symmetry.
         known = {orbitals.problem[:3]: orbitals for orbitals in earlier.sets} if earlier else {}
         start = {problem: known[problem[:3]] for problem in self.problems if problem[:3] in known}
@@ -180,7 +180,7 @@ class Diagonaliser:
 
 def _solve_bands(
     box: WaveBox,
-    potential: BoxPotential,
+    potential: WavePotential,
     earlier: Array | None,
     request: Request,
     advance: Advance | None,

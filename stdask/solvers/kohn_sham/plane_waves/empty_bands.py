@@ -14,7 +14,7 @@ from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.plane_waves.bands import Bands, Request, solve_bands
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import Diagonaliser
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, by_box
 from stdask.solvers.kohn_sham.spectrum import FilledLevels
 
@@ -93,7 +93,7 @@ class EmptyBands:
         return spectrum
 
     def lowest(
-        self, box: WaveBox, potential: BoxPotential, kpoint: KPoint, count: int, threads: int
+        self, box: WaveBox, potential: WavePotential, kpoint: KPoint, count: int, threads: int
     ) -> tuple[Array, Array]:
         """The `count` lowest orbitals and their energies, from a fresh start.
 
@@ -126,7 +126,7 @@ class EmptyBands:
     def _converged(
         self,
         box: WaveBox,
-        potential: BoxPotential,
+        potential: WavePotential,
         kpoint: KPoint,
         count: int,
         threads: int,

@@ -19,7 +19,7 @@ from stdask.parallel.tiles import Windows
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies, Nonlocal, ProjectorSet
 from stdask.solvers.kohn_sham.plane_waves.transform import resampled
 from stdask.system.grid import Grid
@@ -45,7 +45,7 @@ class Folding:
         }
 
     def potentials(self, potential: Potential) -> list[Lazy]:
-        """One spin's `BoxPotential` in each box."""
+        """One spin's `WavePotential` in each box."""
         parts, readable, calls = potential.parts, self._windows(Fragment.readable), []
         fields = [parts[name].windows(readable).blocks for name in (DENSITY, TAU) if name in parts]
         matrices = [
@@ -91,11 +91,11 @@ def _folded(
     symmetry: Symmetry | None,
     windows: list[Array],
     operators: list[Nonlocal],
-) -> BoxPotential:
+) -> WavePotential:
     """A box's potential, from the windows of V and of any part "tau"."""
     fields = [fragment.folded(window, grid) for window in windows]
     local, *tau = map(symmetry.field, fields) if symmetry else fields
-    return BoxPotential(local, tau[0] if tau else None, operators)
+    return WavePotential(local, tau[0] if tau else None, operators)
 
 
 def _core_patch(fragment: Fragment, grid: Grid, symmetry: Symmetry | None, values: Array) -> Array:

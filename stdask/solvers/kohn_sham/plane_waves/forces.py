@@ -15,7 +15,7 @@ from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.cuts.faces import face_forces
 from stdask.solvers.kohn_sham.plane_waves.bands import EMPTY
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, WaveBox
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import Nonlocal
 from stdask.solvers.kohn_sham.plane_waves.transform import Transform, resampled
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
@@ -33,7 +33,7 @@ def derivatives(
     kpoint: KPoint,
     weights: Array,
     threads: int,
-    potential: BoxPotential | None = None,
+    potential: WavePotential | None = None,
 ) -> tuple[Array, Array]:
     """The forces on the box's `core_atoms`, and ∂E/∂ε. Only a potential's further parts count."""
     chosen = weights > EMPTY * weights.max(initial=0)

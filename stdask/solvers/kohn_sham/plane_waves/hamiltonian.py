@@ -22,7 +22,7 @@ from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 _PROJECTOR_BATCH, _BATCH_POINTS = 16, 4_000_000
 
 
-class BoxPotential(NamedTuple):
+class WavePotential(NamedTuple):
     """All that one spin feels in one box, apart from the ions' projectors."""
 
     local: Array
@@ -47,7 +47,7 @@ class Hamiltonian:
     @classmethod
     def of(
         cls,
-        potential: BoxPotential,
+        potential: WavePotential,
         transform: Transform,
         real: np.dtype,
         real_space: RealSpaceProjectors | None,

@@ -9,7 +9,7 @@ from stdask.arrays import Array
 from stdask.orbitals.kpoints import KPoint
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import Eigenpairs, overlaps
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential, Hamiltonian
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import Hamiltonian, WavePotential
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 
 # Eigenvalues of the overlap below this share of the largest are lost in single precision.
@@ -27,7 +27,7 @@ def restricted_eigenpairs(
 
 
 def pulay_forces(
-    box: WaveBox, orbitals: Array, kpoint: KPoint, weights: Array, potential: BoxPotential
+    box: WaveBox, orbitals: Array, kpoint: KPoint, weights: Array, potential: WavePotential
 ) -> Array:
     """−2 Re Σ weight ⟨∂ψ/∂R|(H − ε) ψ⟩ at fixed coefficients, for each of the box's `centres`."""
     assert box.centres

@@ -187,7 +187,7 @@ class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
         return EmptyBands.of(self._is_cut, energy_scale(self.fermions), residual)
 
     def _folded(self, potentials: Sequence[Potential]) -> list[list[Lazy]]:
-        """Each spin's `BoxPotential` in each box."""
+        """Each spin's `WavePotential` in each box."""
         return [self._folding.potentials(potential) for potential in potentials]
 
 

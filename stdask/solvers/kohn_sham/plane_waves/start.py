@@ -5,7 +5,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.eigensolver import Eigensolver, orthonormalised, overlaps
-from stdask.solvers.kohn_sham.plane_waves.hamiltonian import BoxPotential, Hamiltonian
+from stdask.solvers.kohn_sham.plane_waves.hamiltonian import Hamiltonian, WavePotential
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 from stdask.solvers.linear_algebra import eigh
 
@@ -50,7 +50,7 @@ def atomic_start(
 
 def plane_wave_start(
     box: WaveBox,
-    potential: BoxPotential,
+    potential: WavePotential,
     waves: PlaneWaves,
     weights: Array,
     dtype: np.dtype,
