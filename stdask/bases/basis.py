@@ -59,7 +59,7 @@ class Basis:
 
     @property
     def is_fitted(self) -> bool:
-        """False for an outline, whose coefficients are zero. An outline is enough for a plan."""
+        """Whether the shells have coefficients. An outline has none, but is enough for a plan."""
         return all(shell.coefficients.any() for shell in self.shells)
 
     @property

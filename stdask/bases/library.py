@@ -49,7 +49,7 @@ def find(species: Species, name: str) -> Basis | None:
 
 
 def first_fitted(basis: Basis) -> Basis:
-    """The basis that stdask 0.1 had in its place, if that is still to be found."""
+    """The basis that stdask 0.1 had in place of this one, or this one if that is not found."""
     document = json.loads(_FIRST_SHIPPED.read_text("utf-8")).get(basis.name)
     earlier = [from_document(document).get(basis.symbol)] if document else []
     with suppress(InputError):

@@ -45,7 +45,7 @@ _SIZES = {
 
 
 def outline(species: Species, name: str) -> Basis:
-    """A basis that is still to be fitted."""
+    """The outline of the basis of size `name`: its shells and radii, with coefficients of zero."""
     size, cutoff = _SIZES[name], default_cutoff(species)
     wave_number = math.sqrt(2 * max(cutoff, min(_SOFT_FACTOR * cutoff, _SOFT_CUTOFF)))
     reach = min(size.reach + _REACH_PER_RADIUS * atomic_radius(species.symbol), _LONGEST_REACH)

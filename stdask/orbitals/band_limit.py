@@ -38,7 +38,7 @@ class BandFilter(NamedTuple):
 
 
 def band_limited(species: Species, local: BandFilter, of_core: BandFilter | None = None) -> Species:
-    """The species, with `local` applied to its potential, and `of_core` or `local` to its core."""
+    """The species with its potential filtered by `local`; its core charge by `of_core` if given."""
     q, kept = local.samples()
     # Without the potential of a Gaussian charge, v is short-ranged and has no pole.
     width, pole = 1.8 * local.spacing, 4 * np.pi * species.valence / np.maximum(q, 1e-4) ** 2

@@ -73,7 +73,7 @@ class LevelAxis:
     line: Smearing
 
     def binned(self, energies: Array, weights: Array) -> Array:
-        """A histogram on this axis: each level's weight is split between its two nearest points."""
+        """Bin the last axis of `weights` by energy, splitting each between its two nearest."""
         places = (energies - self.mu) / self.step - self.points.start
         inside = (places >= 0) & (places < len(self.points) - 1)
         below, share = np.divmod(places[inside], 1)
@@ -101,7 +101,7 @@ class LevelAxis:
         return DensityOfStates(energies, total, projected)
 
     def _broadened(self, bins: Array) -> Array:
-        """The bins convolved with the line shape, less the top, which unknown levels reach."""
+        """The bins convolved with the line shape, without the top, where levels may be missing."""
         from scipy.ndimage import convolve1d
 
         reach = round(self.line.tail / self.step)

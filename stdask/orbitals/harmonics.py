@@ -50,13 +50,13 @@ def bessel_zeros(degree: int, count: int) -> Array:
 
 
 def rotation_matrix(degree: int, rotation: Array) -> Array:
-    """The D of Y_m(R r) = Σ D_mn Y_n(r), for a Cartesian rotation R."""
+    """The matrix D in Y_m(R r) = Σ D_mn Y_n(r), for a Cartesian rotation R."""
     before, after = (solid_harmonics(degree, points) for points in (_SAMPLE, rotation @ _SAMPLE))
     return after @ np.linalg.pinv(before)
 
 
 def gradient_matrices(degree: int) -> Array:
-    """The G of ∂_a (r^l Y_lm) = Σ_n G_amn r^(l−1) Y_(l−1)n. Entries that vanish are exactly 0."""
+    """The array G in ∂_a (r^l Y_lm) = Σ_n G_amn r^(l−1) Y_(l−1)n. Its zeros are exact."""
     # A step along the imaginary axis gives a polynomial's slope with no rounding.
     slopes = [
         solid_harmonics(degree, _SAMPLE + 1e-20j * axis[:, None]).imag * 1e20 for axis in np.eye(3)

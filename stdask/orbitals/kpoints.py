@@ -28,7 +28,7 @@ _STRIDES = ((), (0.6180339887,), (0.7548776662, 0.5698402910))
 
 
 class Twists(NamedTuple):
-    """A different twist for each box, so that all boxes together sample the zone evenly.
+    """A different k-point, or twist, for each periodic fragment, to sample the zone evenly.
 
     At a single twist, a box's levels bunch into shells, which spoils only the density of states.
     """

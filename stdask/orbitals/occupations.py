@@ -55,7 +55,7 @@ class Smearing:
         return (_bell(x) if self.kind == "gaussian" else expit(x) * expit(-x)) / self.width
 
     def grand_potential(self, excess: Array) -> Array:
-        """A state's grand potential (ε − μ) f − TS. Its slope is f, and its sum is E1."""
+        """A state's grand potential (ε − μ) f − TS at ε − μ = `excess`. Its slope is f."""
         return excess * self.occupation(excess) + self.entropy_term(excess)
 
     def entropy_term(self, excess: Array) -> Array:

@@ -113,7 +113,7 @@ def _iteration(
 
 
 def _further_changes(residual: Density, density: Density, runner: Runner) -> Iterator[float]:
-    """Σ |residual| / Σ |value| for each further part of the density, such as τ."""
+    """The relative change Σ |residual| / Σ |value| of each part beyond n and m, such as τ."""
     for name in density.further_names:
         change, size = runner.run(
             *(
@@ -165,7 +165,7 @@ def _next_history(
     precondition: Callable[[Density], Density],
     mixing: Mixing,
 ) -> History:
-    """`pulay_step`, which forgets the earlier steps at first and at a stall, if `mixing` asks."""
+    """The history after a `pulay_step`. If `mixing` asks, it restarts early on and at a stall."""
     history, records = state.history, state.records
     is_plain = 0 < len(records) < mixing.plain_steps and records[0].residual > _FAR_RESIDUAL
     if is_plain or (mixing.restarts and has_stalled(history, overlaps)):

@@ -60,7 +60,7 @@ class Convergence:
     energy_tolerance: float | None = None
 
     def distance(self, particles: float) -> float:
-        """The largest residual that counts as converged."""
+        """The largest `Record.residual` that counts as converged, for so many particles."""
         if self.energy_tolerance is None:
             return self.tolerance
         return (self.energy_tolerance / (_STIFFNESS * particles)) ** 0.5

@@ -43,7 +43,7 @@ class RootPreconditioner:
     compliance: Field
     """1/K(q), the inverse of the kinetic stiffness."""
     at_rest: float
-    """1/K at q = 0."""
+    """The `compliance` at q = 0."""
     coarse: Layout
     screening: Screening | None
     wave_number: float

@@ -86,7 +86,7 @@ def _minus(block: Array, numerator: float, denominator: float, addend: Array) ->
 
 
 def _metal_weight(states: Array, typical: float) -> Array:
-    """√(typical/states) in the metal, and falling to zero in vacuum."""
+    """A weight that is √(typical/states) in the metal, and falls to zero in vacuum."""
     share = states / typical
     return np.sqrt(share) / np.maximum(share, _METAL)
 

@@ -5,25 +5,25 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, kw_only=True)
 class PassCost:
-    """What one pass of a solver takes."""
+    """The time and memory of one pass: a solver's work in one iteration of the loop."""
 
     tasks: int
     team: int = 1
     """The threads of each task."""
     iterations: int
-    """How many passes the loop typically needs."""
+    """How many iterations the loop typically needs."""
     window_points: int = 0
-    """The points of the largest block with its halo."""
+    """The number of grid points in the largest window: a block with its halo."""
     halo_overhead: float = 0.0
     """The points that are read twice, as a share of the grid."""
     convolutions: float = 0.0
     """How many convolutions each window gets."""
     task_seconds: float = 0.0
-    """The time of a task on one core, apart from its convolutions."""
+    """The seconds of a task on one CPU core, apart from its convolutions."""
     task_bytes: float = 0.0
     """What a task holds beside its window, and cannot spill."""
     kept_bytes: float = 0.0
-    """The solver's state, on all workers together."""
+    """The bytes of the solver's state, on all workers together."""
     unspilled_bytes: float = 0.0
     """The part of `kept_bytes` that can never leave the memory."""
     smaller: str = ""

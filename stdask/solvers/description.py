@@ -36,9 +36,9 @@ class Description(Generic[M]):
         return []
 
     def doubts(self, diagnostics: Mapping[str, float]) -> list[str]:
-        """Warnings for a converged result whose last pass had these diagnostics."""
+        """Warnings for a converged result whose last iteration had these diagnostics."""
         return []
 
     def may_miscount(self, diagnostics: Mapping[str, float]) -> bool:
-        """Whether the levels may be filled up to a gap, though N differs from that by a pair."""
+        """Whether the fragments may have filled closed shells that differ from N by a pair."""
         return False

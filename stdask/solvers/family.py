@@ -27,7 +27,7 @@ class Family(ABC):
     """The vacuum in bohr that the density needs along an open axis, if a usual box lacks it."""
 
     def reach_share(self, settings: MethodSettings) -> float:
-        """The share of each atom's reach that its orbitals need before an open face, if any."""
+        """The orbitals' reach into vacuum, as a share of plane waves'; 0 without orbitals."""
         return 0.0
 
     @abstractmethod
@@ -48,7 +48,7 @@ class Family(ABC):
     def cost(
         self, method: Any, fermions: Fermions, layout: Layout, cores: int, threads: int
     ) -> PassCost:
-        """What a pass of `method` takes on `cores` in all, of which `threads` share a process."""
+        """The cost of an iteration on `cores` CPU cores, of which `threads` share a process."""
 
     def restored(
         self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]

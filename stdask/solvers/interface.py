@@ -55,10 +55,10 @@ class Fermions:
 
 
 class SolverState(Protocol):
-    """What one pass has learnt for the next. The loop only hands it back."""
+    """What a solver has learnt in one iteration for the next. The loop only hands it back."""
 
     def as_json(self) -> dict[str, Any]:
-        """The part that is worth storing in a checkpoint."""
+        """As much of the state as is worth storing in a checkpoint."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Solution:
     mu: float
     particles: float
     energy: float
-    """E1 + μN = T_s + ∫ V n, the band energy; with smearing, a free energy."""
+    """The band energy T_s + ∫ V n, which is the paper's E1 + μN; with smearing, a free energy."""
     state: SolverState
     settled: bool
     """Whether the solver's own error is as small as the converged answer needs it."""
@@ -88,14 +88,14 @@ class Solver(ABC):
     def solve(
         self, potential: Potential, state: Any, tolerance: float, residual: float
     ) -> Solution:
-        """One pass. `state` is the `Solution.state` of the pass before, or None.
+        """Solve once in this potential. `state` is the last iteration's `Solution.state`, or None.
 
         The loop aims for the distance `tolerance`, and expects this iteration to reach `residual`.
         While the residual is large, a rough answer serves.
         """
 
     def rounding_correction(self, potential: Potential, state: Any) -> float:
-        """What the energy of a pass in this potential would gain in double precision."""
+        """What the last solve's energy in this potential would gain in double precision."""
         return 0.0
 
     def forces(self, state: Any) -> tuple[Sequence[Lazy], Lazy]:
@@ -105,7 +105,7 @@ class Solver(ABC):
 
 @dataclass(frozen=True)
 class Mixing:
-    """How the loop should step."""
+    """How the self-consistent loop should step from one input density to the next."""
 
     first_share: float = 1.0
     """The share of each step that is taken, until the residual has fallen tenfold."""
@@ -128,7 +128,7 @@ Converge = Callable[[Fermions, "Method", str, Runner], tuple[Array, float]]
 
 @dataclass(frozen=True, eq=False)
 class Workshop:
-    """What a method may use to make what it lacks, before its first pass."""
+    """The loop, workers and progress bar that a method may use to prepare, as to fit a basis."""
 
     converge: Converge
     runner: Runner
@@ -174,11 +174,11 @@ class Method:
         return self
 
     def continuing(self, earlier: "Method") -> "Method":
-        """This method of a strained cell, with the choices of `earlier` that keep E smooth."""
+        """This method, for a strained cell, with the choices of `earlier` that keep E smooth."""
         return self
 
     def in_basis_of(self, earlier: "Method") -> "Method":
-        """This method of moved atoms, with the functions that each element had in `earlier`."""
+        """This method, for moved atoms, with the basis that each element had in `earlier`."""
         return self
 
     def one_body(

@@ -22,7 +22,7 @@ LevelWeight = Callable[[Array], Array]
 
 
 class ElectronicStructure(NamedTuple):
-    """The levels in one potential."""
+    """The density of states in one potential and, in a whole cell, the levels by k-point."""
 
     dos: DensityOfStates
     mesh: MeshLevels | None
@@ -34,12 +34,12 @@ class LevelMethod(MixedMethod):
 
     smearing: Smearing
     mesh: Shape
-    """The k-points along each axis; 1 along a cut one."""
+    """The number of k-points along each axis; 1 along a cut one."""
 
     @property
     @abstractmethod
     def counts(self) -> Shape:
-        """The fragments along each axis."""
+        """The number of fragments along each axis."""
 
     @property
     def is_cut(self) -> bool:
@@ -52,7 +52,7 @@ class LevelMethod(MixedMethod):
     @property
     @abstractmethod
     def serves_a_semimetal(self) -> bool:
-        """Whether this kind of matter gets enough k-points for bands that touch."""
+        """Whether the default k-points for this matter are enough even if its bands touch."""
 
     @property
     @abstractmethod
@@ -66,15 +66,15 @@ class LevelMethod(MixedMethod):
 
     @abstractmethod
     def for_dos(self, mesh: Shape | None) -> Sequence["LevelMethod"]:
-        """This method at other k-points, such that the mean density of states is finer."""
+        """Copies of this method at other k-points, whose densities of states are to be averaged."""
 
 
 class LevelSolver(Solver):
-    """A solver with levels. Each `state` is the `Solution.state` of a pass."""
+    """A solver with energy levels. Each `state` is the `Solution.state` of one solve."""
 
     @abstractmethod
     def fermi_edge(self, state: Any) -> FermiEdge:
-        """The levels around μ, from those that the pass has found anyway."""
+        """A summary of the levels around μ, from those that the solve has found anyway."""
 
     @abstractmethod
     def electronic_structure(

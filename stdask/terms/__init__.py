@@ -50,7 +50,7 @@ class Term(ABC):
 
     @property
     def projections(self) -> Mapping[str, Projection]:
-        """For each matrix part that the term adds, the atomic functions that define it."""
+        """For each name of occupation matrices that the term adds, their atomic functions."""
         return {}
 
     @property

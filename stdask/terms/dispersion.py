@@ -60,7 +60,7 @@ def tiles_of(grid: Grid, atoms: int) -> Layout:
 
 
 def dispersion_cost(grid: Grid, atoms: int) -> tuple[int, float, float]:
-    """The number of tasks, the pairs that each sums with images, and the most that it holds."""
+    """The number of tasks, the atom pairs that each sums with images, and the most it holds."""
     tiles = tiles_of(grid, atoms)
     per_tile, cut = atoms / len(tiles), np.greater(tiles.counts, 1)
     heights = grid.plane_spacing * grid.shape

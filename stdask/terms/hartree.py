@@ -26,7 +26,7 @@ class Hartree(Term):
     pair: Pair
     spectrum: GridSpectrum
     multiplier: Field
-    """v(q), in the spectrum's layout."""
+    """The interaction's Fourier transform v(q), in the spectrum's layout."""
     name: str = "hartree"
     _solved: WeakKeyDictionary[Field, tuple[Field, Field]] = field(
         default_factory=WeakKeyDictionary
@@ -68,7 +68,7 @@ class Hartree(Term):
         return self._solved[charge]
 
     def kernel_stress(self, first: Field, second: Field, factor: float) -> Lazy:
-        """What the strain of v adds to the stress of factor · ∬ a v b, given a(q) and b(q)."""
+        """The stress of factor · ∬ a v b from the strain of v, given the transforms of a and b."""
         return kernel_stress(first, second, self.spectrum, partial(_slope, pair=self.pair), factor)
 
 

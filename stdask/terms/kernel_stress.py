@@ -54,7 +54,7 @@ def _stress(
 def _moments(
     first: Array, second: Array, region: Region, spectrum: GridSpectrum, slope: Slope
 ) -> Array:
-    """Σ a* b f ⊗ f dv/dq², over the frequencies f."""
+    """The 3 × 3 sum Σ a* b f ⊗ f dv/dq² over the frequencies f; a is `first`, and b `second`."""
     frequencies = spectrum.frequencies(region)
     # A wave stands for its mirror image too, unless the transform holds that itself.
     mirrored = 1 + (np.abs(frequencies[-1] - 0.25) < 0.25 - 1e-12)

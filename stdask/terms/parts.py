@@ -32,9 +32,9 @@ class AtomShell(NamedTuple):
 
 
 Projection = Sequence[AtomShell | None]
-"""For each species, the shell on which a matrix part is defined, if it has one.
+"""For each species, the shell on which an occupation matrix is defined, if it has one.
 
-The part is a real field of one block, atoms × M × M. M is the size of the largest shell, and
+The matrices are a real field of one block, atoms × M × M. M is the size of the largest shell, and
 smaller shells are padded with zeros.
 """
 
@@ -57,7 +57,7 @@ class Parts:
 
     @classmethod
     def of_spins(cls, spins: BySpin, name: str = DENSITY) -> Self:
-        """A part and its spin companion, made of the fields of spin up and spin down."""
+        """The part `name` and its "spin_…" companion, from the fields of spin up and spin down."""
         return cls.of(*sum_and_difference(spins, 0.5 / cls._share_of_a_spin), name=name)
 
     def by_spin(self, name: str = DENSITY) -> BySpin:

@@ -26,7 +26,7 @@ _MOST_VACUUM = 0.1
 
 
 class KineticDescription(Description[KineticMethod]):
-    """A kinetic functional has no choices to describe, but may be doubted."""
+    """The description of a kinetic functional, which has warnings but no choices."""
 
     column = ("tries", "evaluations")
 

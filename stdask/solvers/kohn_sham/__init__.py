@@ -1,1 +1,1 @@
-"""The top rungs: Kohn–Sham orbitals, in a basis of atomic orbitals or of plane waves."""
+"""Kohn–Sham orbitals, in a basis of atomic orbitals or of plane waves."""

@@ -33,7 +33,7 @@ _FEW_AT_MU = 0.1
 
 
 class KohnShamDescription(Description[KohnSham]):
-    """The cutoff, the k-points, the basis and the fragments."""
+    """A Kohn–Sham method's cutoff, k-points, basis and fragments, as data and in words."""
 
     column = ("bands", "bands")
 

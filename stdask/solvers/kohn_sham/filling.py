@@ -18,7 +18,7 @@ _LDOS_WIDTH = 0.03
 
 
 def band_count(electrons: float) -> int:
-    """The filled bands, and enough more for their smearing and for the eigensolver's sake."""
+    """How many bands to solve for: the filled ones, and spares for smearing and convergence."""
     return math.ceil((1 + _SPARE_SHARE) * electrons / 2) + _SPARE_BANDS
 
 
@@ -39,5 +39,5 @@ def least_smearing(fermions: Fermions) -> float:
 
 
 def wide_edge(smearing: Smearing, fermions: Fermions) -> Smearing:
-    """The smearing of the local density of states, which the preconditioner sees."""
+    """The widened smearing with which the preconditioner's local density of states is made."""
     return Smearing(max(smearing.width, _LDOS_WIDTH * fermions.wave_number**2))

@@ -114,7 +114,7 @@ def _is_network(chosen: Array, positions: Array, numbers: Array, cell: Array) ->
 
 
 def _has_chains(metals: Array, positions: Array, cell: Array) -> bool:
-    """Whether many atoms lie in line between just two neighbours, where it or both are metals."""
+    """Whether many atoms are straight bridges: metals, or between metals, with two neighbours."""
     sample = _sample(len(positions))
     points = _with_images(positions, cell)
     distances, neighbours = _tree(points).query(positions[sample], k=[2, 3, 4])

@@ -41,7 +41,7 @@ _PEAK_SLACK_IN_FRAGMENTS = 40.0
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KohnSham(LevelMethod):
-    """The choices of any basis. They are made for the `first` positions, and stay as atoms move."""
+    """The method in any basis. Its choices suit the `first` positions, and stay as atoms move."""
 
     first: Fermions
     cutoff: float
@@ -72,9 +72,9 @@ class KohnSham(LevelMethod):
 
     @property
     def breaks_symmetry(self) -> bool:
-        """An atom or a radical lies lower if it fills one of its degenerate orbitals.
+        """Whether this is an atom or a radical, which gains by filling one degenerate orbital.
 
-        Sharing them out evenly is a saddle point, which only a broad smearing makes stable.
+        Filling all of them evenly is a saddle point, which only a broad smearing makes stable.
         """
         return self.first.spin and self.first.is_isolated and self.smearing.width < BROAD_WIDTH
 
@@ -131,7 +131,7 @@ class KohnSham(LevelMethod):
         return self.kpoints(self._symmetry(self.first) if has_several else None)
 
     def useful_symmetry(self, fermions: Fermions) -> Symmetry | None:
-        """The symmetry, if it saves k-points. Otherwise the mean over it would only take time."""
+        """The symmetry if it saves k-points, and else None: averaging over it would waste time."""
         saves = len(self.kpoints(fermions.symmetry)) < len(self.kpoints(None))
         return fermions.symmetry if saves else None
 

@@ -1,4 +1,4 @@
-"""One Kohn–Sham pass in any basis: V → levels → μ → n = Σ f(ε − μ) |ψ|².
+"""One Kohn–Sham iteration, or pass, in any basis: V → levels → μ → n = Σ f(ε − μ) |ψ|².
 
 A back end is a subclass of `KohnShamSolver` that gives the levels, the density and the derivatives.
 There are four: plane waves, and atomic orbitals in a whole cell, in clusters and in boxes.
@@ -36,10 +36,10 @@ class UnstoredState:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pass(UnstoredState, Generic[S]):
-    """What the next pass, the forces and the analysis need of a pass. A back end adds to it."""
+    """The state that one iteration leaves for the next, the forces and the analysis."""
 
     potentials: Sequence[Potential]
-    """All that each spin feels."""
+    """The potential of each spin."""
     spectrum: FilledLevels[S]
     density: Density = field(default_factory=Density)
     """The output of the pass, which `solve` fills in at its end."""
@@ -53,7 +53,7 @@ P = TypeVar("P", bound=Pass[Any])
 
 
 class PassReport(NamedTuple):
-    """What a back end adds to the run of the executor that ends a pass, and to its solution."""
+    """A back end's diagnostics of an iteration, the values to keep, and whether it has settled."""
 
     diagnostics: Mapping[str, float | Lazy]
     keep: Sequence[Lazy] = ()
@@ -92,12 +92,12 @@ class KohnShamSolver(LevelSolver, Generic[P]):
         """Σ w weighting(ε − μ) |ψ|² over some spins, on the chunks of the potential."""
 
     def density(self, state: P, spin: int) -> Field:
-        """One spin's n. Its integral may miss the particles a little, for `solve` scales it."""
+        """One spin's density. Its integral may miss the particles a little: `solve` scales it."""
         return self.band_sum(state, [spin], self.smearing.occupation)
 
     @abstractmethod
     def further_density(self, state: P, spin: int, name: str) -> Field:
-        """One spin's τ or matrix part, which the back end must average over the symmetry."""
+        """One spin's τ or atomic occupation matrices, by `name`, averaged over the symmetry."""
 
     @abstractmethod
     def states_at_mu(self, state: P, residual: float) -> Field:
@@ -120,15 +120,15 @@ class KohnShamSolver(LevelSolver, Generic[P]):
 
     @abstractmethod
     def in_spheres(self, state: P, axis: LevelAxis) -> Sequence[Lazy]:
-        """For each set of levels, the bins of its shares in the atoms, by species and l."""
+        """For each set of levels, its binned DOS in atomic spheres: species × l × energies."""
 
     @property
     def mesh(self) -> Mapping[KPoint, float] | None:
-        """The weighted k-points of a whole cell. Fragments have no levels at the cell's."""
+        """The weighted k-points of a whole cell; None in fragments, whose levels are their own."""
         return None
 
     def counts(self, spectrum: FilledLevels[Any]) -> Array:
-        """The particles that each spin's density is to hold."""
+        """The number of particles that each spin's density is to hold."""
         return spectrum.sums(self.smearing.occupation)
 
     def solve(
@@ -208,13 +208,13 @@ class KohnShamSolver(LevelSolver, Generic[P]):
         return [self.band_sum(state, spectrum.spins, weight) for weight in weights]
 
     def progress(self, share: float, fraction: float = 1.0) -> None:
-        """Report a `fraction` of a stage that takes this `share` of a pass."""
+        """Advance the progress bar by a `fraction` of a stage that is this `share` of a solve."""
         if self.advance and share:
             self.advance(share * fraction)
 
 
 def spin_potentials(potential: Potential) -> list[Potential]:
-    """All that each spin feels. A part without a spin companion acts on both alike."""
+    """The potential that each spin feels. A part that has no spin field acts on both alike."""
     by_name = {name: potential.by_spin(name) for name in (DENSITY, *potential.further_names)}
     return [
         Potential({name: fields[min(spin, len(fields) - 1)] for name, fields in by_name.items()})

@@ -42,11 +42,11 @@ class LevelSet:
 
     @property
     def excess(self) -> Array:
-        """ε − μ."""
+        """Each level's energy above the chemical potential, ε − μ."""
         return self.energies - self.mu
 
     def sum(self, weighting: Weighting) -> float:
-        """Σ w weighting(ε − μ)."""
+        """Σ w weighting(ε − μ), over these levels' energies ε and weights w."""
         return float(np.vdot(self.weights, weighting(self.excess)))
 
 
@@ -117,7 +117,7 @@ class FilledLevels(Generic[S]):
         return np.bincount([levels.spin for levels in self.sets], sums)
 
     def band_energy(self, counts: Array) -> float:
-        """Σ w F(ε − μ) + μN for these particles by spin. It is stationary in μ."""
+        """Σ w F(ε − μ) + μN, for a level's grand potential F and `counts` N by spin."""
         return float(self.sums(self.smearing.grand_potential).sum() + counts @ self.mus)
 
     @property
@@ -126,7 +126,7 @@ class FilledLevels(Generic[S]):
         return float(self.sums(self.smearing.entropy_term).sum())
 
     def flat(self, scale: float = 1.0) -> list[tuple[int, Array, Array]]:
-        """For each set: its spin, its ε, and its w times `scale`."""
+        """For each set of levels: its spin, its flat energies, and its weights times `scale`."""
         return [(s.spin, s.energies.ravel(), scale * s.weights.ravel()) for s in self.sets]
 
     def on_mesh(self, kpoints: Mapping[KPoint, float], bands: int) -> MeshLevels:
@@ -164,7 +164,7 @@ class FilledLevels(Generic[S]):
         return float(common), {"mu_up": up, "mu_down": down}
 
     def _joined(self, spins: Sequence[int]) -> tuple[Array, Array]:
-        """The ε and the w of some spins."""
+        """The energies and the weights of all levels of these spins, as two flat arrays."""
         sets = self.of_spins(spins)
         energies = np.concatenate([levels.energies.ravel() for levels in sets])
         return energies, np.concatenate([levels.weights.ravel() for levels in sets])

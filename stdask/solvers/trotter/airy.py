@@ -32,12 +32,12 @@ class AiryAverage:
 
     @classmethod
     def for_accuracy(cls, accuracy: float, dimension: int) -> "AiryAverage":
-        """The cutoff for this accuracy. Fewer dimensions need a larger one, and can afford it."""
+        """The average with a cutoff for this accuracy. Fewer dimensions need a larger one."""
         return cls(min(max(9 * (1e-4 / accuracy) ** 0.2 * 1.5 ** (3 - dimension), 7.0), 24.0))
 
     @property
     def extent(self) -> float:
-        """The largest −x in the average."""
+        """How far the average reaches into the tail of Ai: the largest −x."""
         return self.cutoff + 2.8 * self._softness
 
     def applied_to(

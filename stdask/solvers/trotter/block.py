@@ -20,7 +20,7 @@ from stdask.solvers.trotter.sampling import along_axes
 
 
 class BlockDensity(NamedTuple):
-    """What one task of a density pass returns."""
+    """The density of one block, its ∂n/∂μ and their totals: what one task returns."""
 
     density: Array
     ldos: Array
@@ -60,7 +60,7 @@ def _time_integral(
     threads: int,
     advance: Callable[[float], None] | None,
 ) -> tuple[Array, Array, float, float]:
-    """n and ∂n/∂μ, and the sums over the points of the pressure and of |n − n′|."""
+    """The density, its ∂n/∂μ, and the sums over points of the pressure and the error |n − n′|."""
     inner = InnerGrid.fastest(spans, plan, nodes.times)
     potential, spans = inner.padded(potential), inner.spans
     real = np.float64 if plan.double_nodes else np.float32

@@ -39,13 +39,13 @@ class BlockPlan:
 
     @property
     def radii(self) -> tuple[float, float]:
-        """The radii of the legs' and the hub's kernels: the halo, split by their widths."""
+        """The bohr that the first convolutions (legs) and the last (hub) reach: the halo in all."""
         star, halo = self.factorization, self.halo
         leg, hub = math.sqrt(max(leg.kinetic for leg in star.legs)), math.sqrt(star.hub)
         return (halo * leg / (leg + hub) if leg else 0.0, halo * hub / (leg + hub) if hub else 0.0)
 
     def leg_spans(self, spans: tuple[Span, ...]) -> tuple[Span, ...]:
-        """The points at which the legs are needed, for a density at the points of `spans`."""
+        """The points where the first convolutions, or legs, are needed for a density at `spans`."""
         grid, (leg_radius, hub_radius) = self.grid, self.radii
         if not leg_radius:
             return tuple(Span(0, span.length, span.length, span.wraps) for span in spans)

@@ -87,7 +87,7 @@ class TrotterFamily(Family):
     def restored(
         self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
     ) -> TrotterMethod:
-        """An automatic halo is stored as a length, and must not be refused as one."""
+        """The stored method. Its halo may have been automatic, so its length is not checked."""
         return TrotterMethod(time_integral(settings, fermions.grid.dimension, None))
 
 

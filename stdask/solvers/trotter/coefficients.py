@@ -13,7 +13,7 @@ _ERROR_COEFFICIENT_OF_LIMITS = {"st5-inf": -1 / 24, "st7": 0.0}
 
 
 def chosen_factors(settings: MethodSettings) -> SevenFactors | None:
-    """x1 to x4 for `st5` and `st7-finite`. The other methods have no free coefficients."""
+    """The factors of `st5` or `st7-finite`; None for the methods without free coefficients."""
     try:
         if settings.name == "st5":
             return five_factors(settings.z or 0.0)

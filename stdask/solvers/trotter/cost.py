@@ -106,7 +106,7 @@ def _convolutions(integral: TimeIntegral, fermions: Fermions) -> float:
 
 
 def _kept_share(integral: TimeIntegral, fermions: Fermions, window: list[int]) -> float:
-    """What is left of a convolution's work on a grid that is finer than the density."""
+    """The share of a convolution's work that is left if waves beyond the density's are dropped."""
     grid = fermions.grid
     if not any(grid.pbc) and _is_sampled(integral, grid):
         return min(max(window) / _MATRIX_POINTS, 1)

@@ -34,13 +34,13 @@ class Occupied:
     mu: float
     particles: float
     slope: float
-    """∂N/∂μ."""
+    """The slope ∂N/∂μ of the particle number."""
     energy: float
     """The band energy E1 + μN: the sum of the occupied levels, less TS if there is smearing."""
     deviation: float
     """∫|n − n′|, where n′ is the density from the cruder companion weights."""
     halo_seconds: float
-    """The time that a core spent on putting chunks and halos together."""
+    """The seconds that a CPU core spent on putting chunks and halos together."""
     spin_density: Field | None = None
     spin_ldos: Field | None = None
     """m = n↑ − n↓ and ∂m/∂μ, if there is spin."""
@@ -91,7 +91,7 @@ def density_pass(
     threads: int = 1,
     advance: Advance | None = None,
 ) -> Field:
-    """A field whose block in each chunk is a `BlockDensity`'s parts, then `halo_seconds`.
+    """A field that holds, for each chunk, the members of a `BlockDensity` and `halo_seconds`.
 
     `depths` are the halo's thickness in points. The halo is exchanged once, for all time nodes.
     """

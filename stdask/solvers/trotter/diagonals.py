@@ -70,7 +70,7 @@ def _convolutions(
     scratches: list[WorkArrays],
     threads: int,
 ) -> tuple[Sequence[Convolve], Convolve]:
-    """The convolution of each leg, and that of the hub."""
+    """The first convolutions, one for each `Leg`, and the last one, the hub, which they feed."""
     grid, (leg_radius, hub_radius), leg_spans = plan.grid, plan.radii, plan.leg_spans(spans)
     hub_spans = tuple(map(Span.within, spans, leg_spans))
     if group.diagonal:

@@ -24,7 +24,7 @@ _MOST_KEPT = 0.95
 
 
 class _Axis(NamedTuple):
-    """One axis of an inner grid."""
+    """One axis of an `InnerGrid`: the points that are read, computed and kept along it."""
 
     read: Span
     """The points of the given potential that are read, with any padding."""
@@ -48,7 +48,7 @@ class InnerGrid:
 
     @classmethod
     def fastest(cls, spans: tuple[Span, ...], plan: BlockPlan, times: Array) -> "InnerGrid":
-        """The cheaper of two grids: one that sheds the halo, or one that keeps it as a period."""
+        """The cheaper inner grid: the one without the halo, or the one with it as a period."""
         shedding, periodic = (cls.of(spans, plan, close) for close in (False, True))
         if shedding == periodic:
             return shedding

@@ -22,7 +22,7 @@ class TrotterMethod(MixedMethod):
 
     @property
     def mixing(self) -> Mixing:
-        """Restart for Thomas–Fermi, whose density jumps at its edge if there is exchange."""
+        """A mixing that restarts for Thomas–Fermi, whose density's edge jumps with exchange."""
         return Mixing(restarts=self.integral.factorization.is_local)
 
     @property

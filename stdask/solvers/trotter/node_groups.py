@@ -57,7 +57,7 @@ def work(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> float:
 def _fastest(
     plan: BlockPlan, time: float, spans: tuple[Span, ...]
 ) -> tuple[float, Sequence[Band], Sequence[Band]]:
-    """The work of one node, and the bands of its legs and its diagonal if matrices are faster."""
+    """One time node's work; and if matrices beat FFTs, the `Band`s of its legs and its diagonal."""
     if math.isinf(plan.taper_width):
         return 1, (), ()
     star, (leg_radius, hub_radius) = plan.factorization, plan.radii

@@ -66,11 +66,11 @@ class TimeNodes:
         return _model_error(self.times, self.density_weights, self.top, energies)
 
     def companion_error(self, energies: FermiEnergies) -> float:
-        """The `model_error` of the companion weights."""
+        """The `model_error` of `companion_weights`, the rougher rule that gauges the true error."""
         return _model_error(self.times, self.companion_weights, self.top, energies)
 
     def source_size(self, energies: FermiEnergies, legs: int) -> float:
-        """The product of the legs' root mean squares, to which the FFTs' rounding is relative."""
+        """The product of the convolved sources' root mean squares, which scales FFT rounding."""
         power = np.exp(2 / legs * self.times[0].real * (energies.values - self.top))
         return float(np.average(power, weights=energies.volumes) ** (legs / 2))
 
@@ -158,7 +158,7 @@ def _basis(times: Array, top: float, energy: Array) -> Array:
 
 
 def _samples(times: Array, top: float, energies: FermiEnergies) -> tuple[Array, Array, Array]:
-    """Energies from `top` down, the volume at each, and the volume above each per period."""
+    """Energies from `top` down, the volume at each, and that above each over a period's samples."""
     per_period = _SAMPLES_PER_NODE * max(len(times), 16)
     step = 2 * np.pi / (times[1] - times[0]).imag / per_period
     samples = top - step * np.arange(int(_PERIODS_SAMPLED * per_period))

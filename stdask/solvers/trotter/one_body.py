@@ -92,7 +92,7 @@ class FactorizedMatrix(OneBodyMatrix):
         return self.runner.run(field.gathered())[0]
 
     def _reach(self, place: Array) -> float:
-        """The radius of the window for n₁: at least a model's halo, or its images would show."""
+        """The radius of n₁'s window in bohr: at least a model's halo, or images would show."""
         grid, halo = self.fermions.grid, self.integral.halo or 0.0
         usual = automatic_halo(grid.dimension, self.fermions.wave_number, among_ions=False)
         if math.isinf(halo):

@@ -119,7 +119,7 @@ class TimeIntegral:
 
     @staticmethod
     def may_sample(grid: Grid, halo: float, accuracy: float) -> bool:
-        """Whether matrices may replace FFTs. In 1D and 2D, making one costs as much as its use."""
+        """Whether matrices may replace FFTs. Only in 3D does a matrix repay its making."""
         return grid.dimension == 3 and math.isfinite(halo) and _may_drop_waves(grid, accuracy)
 
     def _taper_width(self, grid: Grid, halo: float, tolerances: Tolerances) -> float:

@@ -14,7 +14,7 @@ _ARRAY_KEYS = ("times", "density_weights", "pressure_weights", "companion_weight
 
 @dataclass(frozen=True, eq=False)
 class QuadratureState:
-    """The time nodes, and how well they did, for a later pass in a similar potential."""
+    """The time nodes and their error, kept for the next iteration's similar potential."""
 
     nodes: TimeNodes | None = None
     error: float = 0.0

@@ -46,7 +46,7 @@ class Cavity:
         return self.logarithm.field().map(np.exp)
 
     def derivatives(self, share: Field, by_share: Field) -> tuple[list[Lazy], Lazy]:
-        """The forces and the stress of an energy with this δE/δh."""
+        """The forces and the stress of an energy whose δE/δh is `by_share`, at h = `share`."""
         return self.logarithm.derivatives(share.map(np.multiply, by_share))
 
 

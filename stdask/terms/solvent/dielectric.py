@@ -49,10 +49,10 @@ class Dielectric:
     """−q²/4π, the multiplier of ∇²/4π."""
     short_range: Field
     root: Field
-    """s = √ε."""
+    """The root of the permittivity, s = √ε."""
     bulk_root: float
     curvature: Field
-    """Q = ∇²s/4πs."""
+    """The term Q = ∇²s/4πs of the transformed Poisson equation."""
 
     @classmethod
     def of(cls, root: Field, bulk_root: float, poisson: Hartree, dtype: np.dtype) -> "Dielectric":
@@ -139,12 +139,12 @@ def _complement(outer: Array) -> Array:
 
 
 def _confined(outer: Array, far: Array, inner: Array, near: Array) -> Array:
-    """The part of an estimate that vanishes in the bulk solvent."""
+    """The part of `Dielectric._estimate` that vanishes in the bulk solvent."""
     return (outer - 1) * far + inner * near
 
 
 def _positive_mean(kernel: Array, region: Region) -> Array:
-    """A neutral slab or wire feels no constant in v, but conjugate gradients need v > 0."""
+    """A copy of the kernel with v(0) ≥ 0 for conjugate gradients. No neutral system feels v(0)."""
     kernel = kernel.copy()
     if not any(part.start for part in region):
         kernel[0, 0, 0] = abs(kernel[0, 0, 0])

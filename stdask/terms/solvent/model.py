@@ -57,7 +57,7 @@ class Solvent:
         return None if np.array_equal(radii, self._element_radii(ions)) else radii
 
     def room(self, ions: Ions) -> Array:
-        """How far each atom must be from an open face, beyond which all is solvent."""
+        """The bohr that each atom must keep from an open face, beyond which all is solvent."""
         return self.radii(ions) + EDGE
 
     def described_radii(self, ions: Ions) -> str:

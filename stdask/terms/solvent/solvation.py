@@ -50,7 +50,7 @@ class _Solved(NamedTuple):
 
 @dataclass(eq=False)
 class Solvation(Term):
-    """The solvation energy. Unlike other terms, a call computes at once, from its last answer."""
+    """The solvation energy. A call is not lazy, and starts from the last call's solution."""
 
     solvent: Solvent
     cavity: Cavity

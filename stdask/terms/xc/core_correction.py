@@ -56,7 +56,7 @@ class CoreCorrected(Term):
 
 @dataclass(frozen=True, eq=False)
 class BlockCores:
-    """The partial cores on a block, and on the halo that their gradient needs."""
+    """The ions' partial core charges on a block, and on the halo that their gradient needs."""
 
     padded: Region
     sites: Sites

@@ -33,7 +33,7 @@ class Interpolation(NamedTuple):
     @staticmethod
     @lru_cache(maxsize=256)
     def onto(start: int, stop: int, fine: int, coarse: int, dtype: np.dtype) -> "Interpolation":
-        """The matrices for the fine points `start` to `stop`, of `fine` along the whole axis."""
+        """The matrices onto points `start` to `stop` of `fine`, from an axis of `coarse` ones."""
         below, remainder = np.divmod(np.arange(start, stop) * coarse, fine)
         q, fit = _least_squares()
         fade = np.cos(np.pi / 2 * np.clip((q / np.pi - _FADE_FROM) / (1 - _FADE_FROM), 0, 1)) ** 2

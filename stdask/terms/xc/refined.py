@@ -53,7 +53,7 @@ class Refined(Term):
     """The xc term on the finer grid."""
     grid: Grid
     cores: tuple[Field, Lazy] | None
-    """Each chunk's `Sites` with a partial core, and their `Profiles`."""
+    """Each chunk's `Sites` with a partial core charge, and their `Profiles`."""
     dtype: np.dtype
     """The precision of the interpolation."""
     name: str = "xc"
@@ -141,7 +141,7 @@ def _of_chunk(
 
 
 def _layers(region: Region, grid: Grid, fine: Grid) -> Iterator[list[Region]]:
-    """A chunk's fine points, cut into blocks. Each layer has one place along the first axis."""
+    """A chunk's fine points in blocks, as a list of blocks for each slab along the first axis."""
     axes = []
     for part, *counts in zip(region, grid.shape, fine.shape, strict=True):
         start, stop = _finer([part.start, part.stop], *counts)

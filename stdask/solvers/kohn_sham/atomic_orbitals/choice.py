@@ -29,7 +29,7 @@ _LEAST_CORE = 4.0
 def cheapest(
     whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None
 ) -> AtomicOrbitalMethod:
-    """`whole`, or fragments of it. The cores' `edges` and the `halo` are chosen if None."""
+    """The method `whole`, or its cut form if faster. Core `edges` and `halo` are bohr or None."""
     if edges and min(edges) < _LEAST_CORE:
         raise InputError(f"method.fragment: atomic orbitals need {_LEAST_CORE:g} bohr or more")
     fermions = whole.first
@@ -94,6 +94,6 @@ def _common(whole: AtomicOrbitalMethod, mesh: Shape) -> dict[str, Any]:
 
 
 def _seconds(method: AtomicOrbitalMethod) -> float:
-    """The time of a pass on one core."""
+    """The predicted seconds of one iteration on one CPU core."""
     needs = cost.atomic_orbital_cost(method, method.first)
     return needs.tasks * needs.task_seconds

@@ -1,4 +1,4 @@
-"""What a pass in atomic orbitals takes, from counts of functions and points."""
+"""The time and memory of an iteration in atomic orbitals, from counts of functions and points."""
 
 import math
 from collections import defaultdict
@@ -154,7 +154,7 @@ def _passes(fermions: Fermions) -> int:
 
 
 def _grid_work(fermions: Fermions, bases: Sequence[Basis]) -> tuple[float, float]:
-    """The seconds of one spin's products on the grid, and the elements of a sparse matrix."""
+    """The seconds of one spin's products on the grid, and the number of elements in a sparse H."""
     assert fermions.ions
     grid, counts = fermions.grid, np.bincount(fermions.ions.kinds, minlength=len(bases))
     functions = function_count(bases, fermions.ions.kinds)
@@ -172,7 +172,7 @@ def _grid_work(fermions: Fermions, bases: Sequence[Basis]) -> tuple[float, float
 
 
 def _reached(basis: Basis, margin: float) -> float:
-    """The volumes of the blocks that each function meets, added up."""
+    """The volume in bohr³ within `margin` of each function's reach, summed over the basis."""
     return sum((2 * shell.degree + 1) * _ball(shell.radius + margin) for shell in basis.shells)
 
 

@@ -42,7 +42,7 @@ class AtomicOrbitalMethod(KohnSham):
     forces_are_slopes = True
 
     def with_tails(self, atoms: Array, extended: Callable[[Basis], Basis] = with_tail) -> Self:
-        """This method, which must have no tails yet, with `extended` bases on these atoms."""
+        """A copy with `extended` bases on these atoms. This method must have no tails yet."""
         ions = self.first.ions
         assert ions
         kinds, species, bases = ions.kinds.copy(), list(ions.species), list(self.bases)
@@ -84,7 +84,7 @@ class AtomicOrbitalMethod(KohnSham):
         return self.with_element_bases(earlier.element_bases)
 
     def with_own_species(self, fermions: Fermions) -> Fermions:
-        """The same atoms at any positions, with the species by which `bases` are numbered."""
+        """`fermions` with this method's species, in the order of `bases`, at their positions."""
         assert fermions.ions and self.first.ions
         ions = replace(self.first.ions, positions=fermions.ions.positions)
         return replace(fermions, ions=ions)
@@ -99,7 +99,7 @@ class AtomicOrbitalMethod(KohnSham):
 
     @property
     def mixing(self) -> Mixing:
-        """Short steps: a full one overshoots in bonds, and may move electrons between groups."""
+        """A mixing with short steps: full ones overshoot, and move charge between groups."""
         if is_organic(self.first) and not self.breaks_symmetry:
             return Mixing(first_share=0.5, later_share=0.75, depth=6, permittivity=2.0)
         return replace(super().mixing, first_share=0.5)

@@ -25,7 +25,7 @@ _FARTHEST_SHIFT, _SHIFT_PER_RESIDUAL = 0.04, 3.0
 
 
 class StatesAtMu(NamedTuple):
-    """The model of one system's states at μ."""
+    """A model of the local density of states at μ: a weighted Gaussian on each atom."""
 
     fermions: Fermions
     smearing: Smearing
@@ -37,7 +37,7 @@ class StatesAtMu(NamedTuple):
         return cls(fermions, smearing, is_organic(fermions))
 
     def delta(self, residual: float) -> Callable[[Array], Array]:
-        """The weight of a level, as a function of ε − μ."""
+        """The smeared δ(ε − μ) of a level. For single levels it widens with `residual`."""
         if not self.are_single:
             return wide_edge(self.smearing, self.fermions).delta
         shift = min(_FARTHEST_SHIFT, _SHIFT_PER_RESIDUAL * residual)

@@ -69,12 +69,12 @@ def _pieces(count: int, bonds: Array, crossings: Array) -> tuple[Array, Array]:
 
 
 def _mean_over(pieces: Array, values: Array) -> Array:
-    """For each atom, the mean over its piece."""
+    """For each atom, the mean of `values` over the bonded piece that it belongs to."""
     return np.bincount(pieces, values)[pieces] / np.bincount(pieces)[pieces]
 
 
 def _exposed(hosts: Sites, grid: Grid, probes: Array) -> Array:
-    """The hosts that an empty ball of their probe's radius can touch.
+    """The indices of the `hosts` that an empty ball can touch, whose radius by atom is `probes`.
 
     The largest empty balls at an atom are those around the Delaunay tetrahedra that it is in.
     """

@@ -1,1 +1,1 @@
-"""How a cell is cut into cores, each in a box that wraps periodically. Either basis uses them."""
+"""How a cell is cut into interiors, or cores, each in a periodic box. Either basis uses them."""

@@ -1,4 +1,4 @@
-"""The cores of one axis, and the length of their boxes."""
+"""How many fragments each axis is cut into, and the length of their periodic boxes."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -31,7 +31,7 @@ def cut_choices(
     usual_halo: float,
     power: float,
 ) -> Iterator[tuple[Cut, ...]]:
-    """The cuts with these `edges` of the cores; or if None, every choice of axes to cut."""
+    """The candidate cuts: the one for cores with these `edges`, or else every choice of axes."""
     options = []
     for axis, points in enumerate(fermions.grid.shape):
         edge, uncut = edges[axis] if edges else None, Cut(1, points)
@@ -49,7 +49,7 @@ def cut_axis(
     usual_halo: float,
     power: float,
 ) -> Cut:
-    """The cheapest cut, if a box costs this `power` of its length. A None is left to choose."""
+    """The cheapest cut if a box costs its length^`power`. A `core` or `halo` of None is chosen."""
     grid = fermions.grid
     points, step, least = grid.shape[axis], grid.plane_spacing[axis], halo or usual_halo
     if core:
@@ -85,7 +85,7 @@ def cut_axis(
 
 
 def widened_cuts(fermions: Fermions, cuts: Sequence[Cut], usual_halo: float) -> tuple[Cut, ...]:
-    """The same cores, in boxes that are clearly longer than these and than the usual ones."""
+    """These cuts with the same cores, in boxes clearly longer than theirs and the usual ones."""
 
     def wider(axis: int, cut: Cut) -> Cut:
         if cut.count == 1:

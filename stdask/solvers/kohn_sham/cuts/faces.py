@@ -1,4 +1,4 @@
-"""The force on an atom near a core's face, where the densities of two fragments meet."""
+"""The force on an atom near the face of a fragment's core, where two fragments' densities meet."""
 
 from collections.abc import Sequence
 

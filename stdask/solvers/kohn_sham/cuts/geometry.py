@@ -1,4 +1,4 @@
-"""The geometry of fragments: cores that tile the grid, each in a box that wraps periodically."""
+"""The geometry of fragments: interiors, or cores, that tile the grid, each in a periodic box."""
 
 import math
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ class Interval:
 
     @property
     def window(self) -> slice:
-        """The points that the box is made of."""
+        """The grid points that are folded into the box: its own, and its soft faces beyond."""
         return slice(self.start - self.softness, self.stop + self.softness)
 
     def patch(self, points: int) -> slice:
@@ -51,7 +51,7 @@ class Interval:
         return slice(start, stop)
 
     def presence(self, coordinates: Array) -> Array:
-        """How much of a point belongs to the box."""
+        """The share, from 0 to 1, with which each of these grid coordinates is in the box."""
         return self._between(self.start, self.stop, coordinates)
 
     def core_weight(self, coordinates: Array) -> Array:
@@ -69,7 +69,7 @@ class Interval:
 
 @dataclass(frozen=True)
 class Fragment:
-    """A core and its halo. A whole cell is the fragment that has no cut axis."""
+    """An interior, or core, with the halo around it. A whole cell is one with no cut axis."""
 
     intervals: tuple[Interval, ...]
 
@@ -92,15 +92,15 @@ class Fragment:
         return _clipped(tuple(map(Interval.patch, self.intervals, grid.shape)), grid)
 
     def readable(self, grid: Grid) -> Region:
-        """The window, as far as an open grid has it."""
+        """The grid points that are folded into the box, clipped at open boundaries."""
         return _clipped(self.window, grid)
 
     def inside(self, grid: Grid) -> Region:
-        """The box, as far as an open grid has it."""
+        """The grid points of the box without its soft faces, clipped at open boundaries."""
         return _clipped(tuple(slice(side.start, side.stop) for side in self.intervals), grid)
 
     def folded(self, values: Array, grid: Grid) -> Array:
-        """The periodic function in the box, from `readable` values. Open edges are continued."""
+        """`values` on the `readable` points, wrapped into the box. Open edges are continued."""
         parts = zip(self.window, self.readable(grid), strict=True)
         values = np.pad(values, [(b.start - a.start, a.stop - b.stop) for a, b in parts], "edge")
         for axis, side in enumerate(self.intervals):
@@ -114,7 +114,7 @@ class Fragment:
         return np.ascontiguousarray(values)
 
     def core_weights(self, grid: Grid) -> Array:
-        """The core's weights on the points of its patch."""
+        """The core's weight at each point of `patch`. The weights of all cores sum to one."""
         parts = zip(self.intervals, self.patch(grid), strict=True)
         axes = [side.core_weight(np.arange(part.start, part.stop)) for side, part in parts]
         return reduce(np.multiply.outer, axes)
@@ -125,13 +125,13 @@ class Fragment:
         return weights
 
     def patch_in_box(self, grid: Grid) -> tuple[Array, ...]:
-        """The index that takes the patch out of an array on the box."""
+        """The index that takes the points where the core has weight from an array on the box."""
         parts = zip(self.intervals, self.patch(grid), strict=True)
         return np.ix_(*((np.arange(p.start, p.stop) - s.start) % s.length for s, p in parts))
 
 
 class LongBox(NamedTuple):
-    """The box of one core beside vacuum: the core's number along the axis, and two grid points."""
+    """A longer box beside vacuum: its fragment's index along the axis, and its ends in points."""
 
     core: int
     start: int
@@ -146,7 +146,7 @@ class Cut:
     length: int
     softness: int = 0
     outer_halo: int = 0
-    """What a box needs beyond an open boundary, where there is only vacuum."""
+    """The points that a box needs beyond an open boundary, where there is only vacuum."""
     long_boxes: tuple[LongBox, ...] = ()
     """The boxes that are exceptions to `length` and `outer_halo`."""
 

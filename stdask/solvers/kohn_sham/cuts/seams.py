@@ -49,7 +49,7 @@ def matching_lengths(fermions: Fermions, axis: int, shortest: int, longest: int)
 
 
 def periodic_tree(points: Array, grid: Grid) -> "KDTree":
-    """A tree whose first coordinates, lengths along the grid's axes, wrap as the grid does."""
+    """A k-d tree of points whose first coordinates, bohr along the grid's axes, wrap as it does."""
     from scipy.spatial import KDTree
 
     periods = np.full(points.shape[1], _NO_PERIOD)

@@ -50,7 +50,7 @@ ROUGH_CUTS = (
 
 @dataclass(frozen=True, eq=False)
 class Surfaces:
-    """Where the matter of a system ends, and what that asks of its boxes. A model has none."""
+    """Where a system's atoms end in vacuum, and how long the fragments' boxes must be there."""
 
     fermions: Fermions
     usual_halo: float
@@ -58,7 +58,7 @@ class Surfaces:
     _exposed: dict[tuple[int, Cut], list[int]] = field(default_factory=dict)
 
     def cleared(self, cuts: Sequence[Cut]) -> tuple[Cut, ...]:
-        """The same cores, with a longer box for each whose usual box would meet vacuum."""
+        """These cuts, with a longer box for each fragment whose usual box would meet vacuum."""
         if not (axes := self._exposed_axes(cuts)):
             return tuple(cuts)
         halos = _THICKNESS[self._gap] if len(axes) == 1 else 0.0
@@ -87,7 +87,7 @@ class Surfaces:
         return [axis for axis, cut in enumerate(cuts) if self._exposed_cores(axis, cut)]
 
     def _exposed_cores(self, axis: int, cut: Cut) -> list[int]:
-        """The numbers of the cores whose usual boxes meet vacuum."""
+        """The indices, along the axis, of the fragments whose usual boxes meet vacuum."""
         if cut.count == 1 or not self.fermions.ions:
             return []
         if (axis, cut) not in self._exposed:
@@ -139,7 +139,7 @@ class Surfaces:
         return tuple(boxes)
 
     def _face(self, axis: int, nearest: int, deepest: float, outwards: int, clearance: int) -> int:
-        """A face of a box: where the vacuum is clear of atoms, or else at the `deepest` point."""
+        """The grid point for a box's face: clear of atoms in vacuum, or else near `deepest`."""
         shift = _FACE_SHIFT / self.fermions.grid.plane_spacing[axis]
         # All lengths below are in grid steps, outwards from the nearest face that is allowed.
         reach = max(outwards * (deepest - nearest), shift)
@@ -158,7 +158,7 @@ class Surfaces:
         return nearest + outwards * round(middles[merits.argmax()] if is_between else reach)
 
     def _atoms_between(self, axis: int, start: float, stop: float) -> tuple[Array, Array]:
-        """The atoms' numbers, and their coordinates along the axis. Periodic images count."""
+        """The indices and grid coordinates of the atoms and images between two planes."""
         grid, (order, along) = self.fermions.grid, self._sorted[axis]
         period = grid.shape[axis]
         turns = np.arange(start // period, stop // period + 1) if grid.pbc[axis] else np.zeros(1)
@@ -191,7 +191,7 @@ class Surfaces:
 
     @cached_property
     def _reaches(self) -> Array:
-        """For each atom, the distance at which vacuum begins."""
+        """For each atom, the distance in bohr at which vacuum begins."""
         ions = self.fermions.ions
         assert ions
         radii = covalent_radii[ions.numbers] / Bohr

@@ -28,7 +28,7 @@ Coefficients = dict[Group, Array]
 
 
 class Outcome(NamedTuple):
-    """The band energy of one system, or a weighted sum of several."""
+    """A training system's band energy with its gradient and occupations, or a weighted sum."""
 
     value: float
     gradient: Coefficients
@@ -37,13 +37,13 @@ class Outcome(NamedTuple):
 
 
 def error_of(training: Training, name: str, coefficients: Coefficients) -> float:
-    """The energy of orthonormal shells above plane waves in a fixed potential, in hartree/atom."""
+    """How far the band energy in these shells lies above that in plane waves, in hartree/atom."""
     value = band_energy(training, name, coefficients, plain=True).value
     return (value - training.grand_potential) / len(training.system.symbols)
 
 
 def band_energy(training: Training, name: str, free: Coefficients, plain: bool = False) -> Outcome:
-    """The band energy; if `plain`, without the ridge, the price of dependence and empty bands."""
+    """The band energy in the shells `free`; if `plain`, without the fit's penalty terms."""
     spans, copies = training.spans[name], training.copies
     shells = {g: free.get(g, np.eye(len(span.overlap))) for g, span in spans.items()}
     columns = {g: spans[g].coefficients @ shells[g] for g in spans}
@@ -95,7 +95,7 @@ def mean_block(matrix: Array, count: int) -> Array:
 
 
 def _contracted(matrix: Array, rows: Mapping[Group, slice], columns: Coefficients) -> Array:
-    """Cᵀ M, where C has the same real block for each atom and m of a group."""
+    """Cᵀ `matrix`, where C repeats a group's real `columns` for each of its atoms and m."""
     floats = np.ascontiguousarray(matrix).view(matrix.real.dtype)
     width = floats.shape[1]
     parts = [c.T @ floats[rows[g]].reshape(-1, len(c), width) for g, c in columns.items()]

@@ -39,7 +39,7 @@ _START_STIFFENING = 0.05
 def contract(
     bases: Mapping[str, Basis], trainings: Sequence[Training], name: str
 ) -> dict[str, Basis]:
-    """The outlines among the `bases`, fitted and with their errors in the test systems."""
+    """The `bases` that were unfitted, by element: fitted, and with their errors in test systems."""
     free = {symbol: basis for symbol, basis in bases.items() if not basis.is_fitted}
     on_atom = {
         (symbol, degree): own_matrices(degree, radial_functions(basis, degree))
@@ -63,7 +63,7 @@ def contract(
 
 
 class _Objective(NamedTuple):
-    """The weighted mean over the systems, for each atom that is being fitted."""
+    """What the fit lowers: the systems' band energies above plane waves, per fitted atom."""
 
     trainings: Sequence[Training]
     name: str
@@ -132,7 +132,7 @@ def _descended(
 def _start(
     group: Group, count: int, trainings: Sequence[Training], name: str, atom: tuple[Array, Array]
 ) -> Array:
-    """The lowest states of one atom's own block, in its mean surroundings."""
+    """Starting coefficients: the lowest states of one atom's block of H, averaged over systems."""
     (overlap, kinetic), blocks = atom, []
     for training in (training for training in trainings if group in training.ranks):
         span, rows = training.spans[name][group], training.places(training.ranks)[group]

@@ -62,7 +62,7 @@ def fit_bases(
 def _participants(
     species: Sequence[Species], names: Sequence[str], systems: Sequence[System]
 ) -> tuple[dict[str, Species], Mapping[str, Mapping[str, Basis]]]:
-    """The species of all atoms, and their bases by size. Partners have their largest basis."""
+    """The species of all atoms, and their bases by size. Other elements take their largest."""
     fitted = {element.symbol: element for element in species}
     others = sorted({symbol for system in systems for symbol in system.symbols} - fitted.keys())
     partners = {symbol: read_pseudopotential(spms.files()[symbol], symbol) for symbol in others}

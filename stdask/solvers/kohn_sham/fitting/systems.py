@@ -56,7 +56,7 @@ _WEIGHT_OF_ORGANIC_CRYSTALS = 0.1
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A periodic cell, in bohr."""
+    """A small periodic structure in which a basis is fitted or tested. Lengths are in bohr."""
 
     name: str
     symbols: tuple[str, ...]

@@ -45,7 +45,7 @@ Group = tuple[str, int]
 
 
 class Expansion(NamedTuple):
-    """A basis's radial functions of one group, in the radial functions that H is projected on."""
+    """A basis's radial functions of one element and l, expanded in those that H is projected on."""
 
     coefficients: Array
     """The radial functions that H is projected on × the basis's radial functions."""
@@ -55,7 +55,7 @@ class Expansion(NamedTuple):
 
 
 class KPointMatrices(NamedTuple):
-    """The matrices at one k-point. Their rows go by group, atom, m and radial function."""
+    """H and S at one k-point. Their rows go by element and l, atom, m and radial function."""
 
     weight: float
     hamiltonian: Array
@@ -64,7 +64,7 @@ class KPointMatrices(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """All that the fit needs of a system."""
+    """One system's H and S in the functions that the fit combines, and its plane-wave energy."""
 
     system: System
     mu: float
@@ -76,17 +76,17 @@ class Training:
     """The expansions for each size of basis."""
 
     def copies(self, group: Group) -> int:
-        """How often each of a group's radial functions occurs."""
+        """How often each radial function of an element and l occurs: atoms × (2l + 1)."""
         return self.system.symbols.count(group[0]) * (2 * group[1] + 1)
 
     def places(self, counts: Mapping[Group, int]) -> dict[Group, slice]:
-        """Each group's rows in a matrix, if it has so many radial functions."""
+        """The matrix rows of each element and l, if each has `counts` radial functions."""
         sizes = [self.copies(group) * count for group, count in counts.items()]
         return dict(zip(counts, starmap(slice, pairwise([0, *accumulate(sizes)])), strict=True))
 
 
 def radial_functions(basis: Basis, degree: int) -> Array:
-    """The shells of a fitted basis, or all the primitives of an outline's shells."""
+    """Rows of f(r) for one l: a fitted basis's shells, or an unfitted one's primitives."""
     shells = [shell for shell in basis.shells if shell.degree == degree]
     if basis.is_fitted:
         return np.array([shell(_RADII) for shell in shells])

@@ -19,7 +19,7 @@ _ATOMS_AT_ONCE = 16  # bounds the memory that their projectors take
 
 @dataclass(frozen=True, eq=False)
 class SphereSets:
-    """The spheres' projectors, in reciprocal space."""
+    """The projectors that measure an orbital's weight in atomic spheres, in reciprocal space."""
 
     spheres: Spheres
     sets: BySpecies
@@ -41,7 +41,7 @@ def in_spheres(
     axis: LevelAxis,
     threads: int,
 ) -> Array:
-    """The bins of the levels' shares in the core's atoms, by species and l."""
+    """The binned DOS in the atomic spheres of the box's core, as species × l × energies."""
     waves, atoms = box.waves(kpoint), box.core_atoms
     assert atoms is not None
 
@@ -55,7 +55,7 @@ def in_spheres(
 
 
 def orbital_values(box: WaveBox, orbitals: Array, kpoint: KPoint, band: int) -> Array:
-    """ψ on the points of a whole cell."""
+    """One band's complex ψ on the grid. The box must be a whole cell."""
     waves, shape = box.waves(kpoint), box.fragment.shape
     spectrum = np.zeros(shape, complex)
     spectrum[*(waves.millers % shape).T] = waves.coefficients_of(orbitals[band, None])[0]

@@ -1,4 +1,4 @@
-"""The tasks of a pass, each for one box, spin and k-point: its bands, and later their density."""
+"""The tasks of an iteration, each for one box, spin and k-point: its bands, then their density."""
 
 from dataclasses import dataclass
 
@@ -41,11 +41,11 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """What the driver learns of a task's orbitals."""
+    """The energies, core weights and errors of one task's orbitals, which the driver is sent."""
 
     energies: Array
     core_weights: Array
-    """w = ∫ c |ψ|², for the core's weight c."""
+    """Each band's share in the fragment's core: ∫ c |ψ|², for the core's weight c."""
     errors: Array
     complete: bool
     """Whether the basis has no more states."""
@@ -58,7 +58,7 @@ def solve_bands(
     request: Request,
     advance: Advance | None = None,
 ) -> tuple[Array, Bands]:
-    """The lowest orbitals and their bands, from the `earlier` orbitals if there are any."""
+    """The lowest orbitals as rows, and their `Bands`, from the `earlier` rows if there are any."""
     waves = box.waves(request.kpoint)
     if not len(waves):
         raise RunError("the cutoff leaves no plane wave at some k-point; raise method.cutoff")
@@ -112,7 +112,7 @@ def kinetic_density(
 def shell_matrices(
     box: WaveBox, orbitals: Array, kpoint: KPoint, weights: Array, sets: BySpecies
 ) -> Array:
-    """Re Σ weight ⟨p_m|ψ⟩⟨ψ|p_n⟩ on each of the `core_atoms`, times the core's weight there."""
+    """The occupation matrices Re Σ weight ⟨p_m|ψ⟩⟨ψ|p_n⟩ of `core_atoms`, times their shares."""
     waves, atoms, largest = box.waves(kpoint), box.core_atoms, max(map(len, sets))
     assert atoms is not None
     overlaps = (atoms.rows(sets, waves, orbitals.dtype).conj() @ orbitals.T).astype(complex)
@@ -145,7 +145,7 @@ def band_energy(
 
 
 def _core_weights(box: WaveBox, waves: PlaneWaves, orbitals: Array, threads: int) -> Array:
-    """Each orbital's share in the core. The core's weight is smooth, so the rough mesh serves."""
+    """Each orbital's share in the fragment's core. A rough mesh serves for its smooth weight."""
     shares = np.ones(len(orbitals))
     if box.fragment.is_cut:
         transform = Transform.of(waves, box.mesh(ROUGH_MESH))

@@ -74,7 +74,7 @@ class PlaneWaveBasis:
 
 @dataclass(frozen=True, eq=False)
 class WaveBox:
-    """A periodic problem of its own: a fragment, with its atoms."""
+    """A periodic plane-wave problem with its atoms: one fragment's box, or the whole cell."""
 
     fragment: Fragment
     grid: Grid
@@ -85,7 +85,7 @@ class WaveBox:
 
     @classmethod
     def of(cls, fragment: Fragment, grid: Grid, basis: PlaneWaveBasis, sites: Sites) -> "WaveBox":
-        """`sites` holds at least the atoms in the window; on a whole axis, each just once."""
+        """A fragment's box. `sites` must hold all its atoms; along an uncut axis, each once."""
         axes = list(zip(fragment.intervals, sites.coordinates.T, strict=True))
         shares = np.prod([interval.core_weight(along) for interval, along in axes], axis=0)
         fades = np.array([interval.presence(along) for interval, along in axes])
@@ -112,7 +112,7 @@ class WaveBox:
 
     @property
     def core_atoms(self) -> BoxAtoms | None:
-        """The atoms at which the core has weight."""
+        """The atoms in the fragment's interior, or core: those at which its weight is not zero."""
         return self.atoms and self.atoms[self.atoms.core_shares > 0]
 
     @cached_property
@@ -131,7 +131,7 @@ class WaveBox:
         return mesh_shape(self.cell, self.basis.cutoff, oversampling or self.oversampling)
 
     def core_weights(self, shape: Shape) -> Array:
-        """The weight of the core, on a mesh of the box."""
+        """The weight of the fragment's core, from 0 to 1, on a mesh of this shape over the box."""
         if self.weights is not None:
             return resampled(self.weights, shape)
         return resampled(self.fragment.weights_in_box(self.grid), shape)

@@ -1,4 +1,4 @@
-"""What a pass in plane waves takes, from counts of bands and plane waves."""
+"""The time and memory of an iteration in plane waves, from counts of bands and plane waves."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _COPIES = 4.5
 
 @dataclass(frozen=True)
 class TaskSize:
-    """The orbitals of one box at one k-point."""
+    """The numbers of bands and plane waves of one box at one k-point, which set a task's cost."""
 
     bands: float
     waves: float
@@ -52,7 +52,7 @@ class TaskSize:
         return self.bands * self.waves * (4 if self.real else 8)
 
     def kept_bytes(self, tasks: int) -> float:
-        """Two passes' orbitals, because those of the last live until the next is done."""
+        """The bytes of two iterations' orbitals, for the last ones live until the next are done."""
         return 2 * tasks * self.orbital_bytes
 
     @property

@@ -24,7 +24,7 @@ _PRECONDITIONER_FLOOR = 0.6
 
 
 class BandBlock(NamedTuple):
-    """Some bands x, each on its way to x + d, with its correction d. The arrays change in place."""
+    """Some bands x that one thread moves to x + d, for corrections d. Arrays change in place."""
 
     energies: Array
     gradients: Array
@@ -35,13 +35,13 @@ class BandBlock(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """What the blocks of one sweep share."""
+    """The conjugate gradients of one eigensolver sweep, which all blocks of bands share."""
 
     hamiltonian: Hamiltonian
     roughness: float
     target: float
     head: Array
-    """The subspace's leading columns. Corrections need only be nearly orthogonal to it."""
+    """The orbitals' longest waves alone, for corrections need only be nearly orthogonal to them."""
     kinetic: Array
     """Each band's kinetic energy."""
 
@@ -54,7 +54,7 @@ class Descent:
         return cls(hamiltonian, _ROUGHNESS * is_rough, target, orbitals[:, :count], kinetic)
 
     def run(self, block: BandBlock, bands: slice, weights: Array) -> Array:
-        """Return each band's error ⟨g|K|g⟩. A band stops once its weight makes that harmless."""
+        """Correct the block's bands in place, each as its weight needs. Return their ⟨g|K|g⟩."""
         dtype, real, count = block.gradients.dtype, block.gradients.real.dtype, len(weights)
         # The kernels take a complex number for two real ones.
         gradients, corrections, images = (array.view(real) for array in block[1:])

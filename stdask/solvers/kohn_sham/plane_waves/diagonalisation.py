@@ -1,4 +1,4 @@
-"""Solving every eigenproblem of a pass, with as many bands and sweeps as its filling needs."""
+"""Solving all eigenproblems of an iteration, with as many bands and sweeps as its filling needs."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -41,7 +41,7 @@ _FIRST_EMPTY_WEIGHT = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Diagonaliser:
-    """The boxes, each with a guess at its electrons, and the workers that solve them."""
+    """The solver of all boxes' eigenproblems on the workers. `electrons` has a guess by box."""
 
     boxes: Sequence[WaveBox]
     electrons: Sequence[float]
@@ -104,7 +104,7 @@ class Diagonaliser:
         return mean_error(orbitals.bands.errors, filled) * math.sqrt(min(filled.sum(), 1))
 
     def threads(self, tasks: int | None = None) -> int:
-        """The threads of each task, so that a few large tasks use all cores."""
+        """The number of threads for each task, so that a few large tasks use all CPU cores."""
         return max(1, min(self.runner.threads, self.runner.cores // (tasks or len(self.problems))))
 
     def run(self, tasks: Mapping[Eigenproblem, Lazy]) -> Solved:

@@ -94,7 +94,7 @@ class Eigensolver:
 
 
 def overlaps(rows: Array, threads: int = 1) -> Array:
-    """The lower triangle of ⟨i|j⟩."""
+    """The lower triangle of the overlap matrix ⟨i|j⟩ among the rows."""
     result = np.zeros((len(rows), len(rows)), rows.dtype)
 
     def fill(some: slice) -> None:

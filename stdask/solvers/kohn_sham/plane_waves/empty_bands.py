@@ -1,4 +1,4 @@
-"""Bands whose energies are to be reported. A pass converges only those that hold particles."""
+"""Converging empty bands for a report. The loop converges only the bands that hold particles."""
 
 import math
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ _MOST_ATTEMPTS, _MOST_ROUNDS = 6, 20  # guards against endless loops
 
 @dataclass(frozen=True)
 class EmptyBands:
-    """The judge of which levels are known."""
+    """The error within which a level counts as known, and the means to converge further levels."""
 
     error: float
     scale: float
@@ -150,7 +150,7 @@ class EmptyBands:
 def filled_bands(
     diagonaliser: Diagonaliser, sets: Sequence[Orbitals], least: float = LEAST_OCCUPATION
 ) -> int:
-    """How many bands have more than this occupation in some set."""
+    """The most bands, in any of these sets, that have an occupation above `least`."""
     return int(max(np.sum(diagonaliser.occupations(orbitals) > least) for orbitals in sets))
 
 

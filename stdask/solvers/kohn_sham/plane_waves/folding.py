@@ -1,6 +1,6 @@
-"""The way of each part from the whole system into the boxes, and back from their cores.
+"""How a potential goes from the whole system into the boxes, and a density back from their cores.
 
-Both ways end in a mean over the symmetry. A density needs that to make up for fewer k-points, and
+Both are then averaged over the symmetry. A density needs that to make up for fewer k-points, and
 a potential because any asymmetry would enter the energy of those k-points in the first order.
 """
 
@@ -29,7 +29,7 @@ from stdask.terms.parts import DENSITY, TAU, Potential, is_on_grid
 
 @dataclass(frozen=True, eq=False)
 class Folding:
-    """The boxes of a system, in C order, with `counts` of them along the axes."""
+    """The maps between the whole system and its boxes: in C order, `counts` along the axes."""
 
     fermions: Fermions
     boxes: Sequence[WaveBox]
@@ -38,7 +38,7 @@ class Folding:
 
     @cached_property
     def shells(self) -> dict[str, BySpecies]:
-        """The atomic functions of each matrix part, by the part's name."""
+        """For each name of occupation matrices, the species' functions that define them."""
         return {
             name: [ProjectorSet.of_shell(shell, self.boxes[0].basis.cutoff) for shell in shells]
             for name, shells in self.fermions.projections.items()
@@ -59,7 +59,7 @@ class Folding:
         return calls
 
     def field(self, in_boxes: Sequence[Lazy], layout: Layout) -> Field:
-        """The sum of a function on a mesh of each box, weighted by the box's core."""
+        """One field from a function in each box, summed with the weights of the boxes' cores."""
         patches = [
             Lazy(_core_patch, box.fragment, box.grid, self.symmetry, values).beside(values)
             for box, values in zip(self.boxes, in_boxes, strict=True)
@@ -68,7 +68,7 @@ class Folding:
         return Field.of_blocks(places.layout, patches).added_into(layout, places)
 
     def matrices(self, in_boxes: Sequence[Lazy], layout: Layout, name: str) -> Field:
-        """A matrix part, from the shares of each box's `core_atoms` in it."""
+        """All atoms' occupation matrices `name`, summed from each box's share for `core_atoms`."""
         numbers = np.concatenate([atoms.numbers for box in self.boxes if (atoms := box.core_atoms)])
         matrices = Lazy(_by_atom, numbers, list(in_boxes), layout.shape)
         return Field.of_blocks(layout, [self._mean_of_matrices(matrices, name)])
@@ -92,7 +92,7 @@ def _folded(
     windows: list[Array],
     operators: list[Nonlocal],
 ) -> WavePotential:
-    """A box's potential, from the windows of V and of any part "tau"."""
+    """A box's potential, from `windows`: V and any v_tau on the fragment's `readable` points."""
     fields = [fragment.folded(window, grid) for window in windows]
     local, *tau = map(symmetry.field, fields) if symmetry else fields
     return WavePotential(local, tau[0] if tau else None, operators)

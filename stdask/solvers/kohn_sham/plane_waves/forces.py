@@ -35,7 +35,7 @@ def derivatives(
     threads: int,
     potential: WavePotential | None = None,
 ) -> tuple[Array, Array]:
-    """The forces on the box's `core_atoms`, and ∂E/∂ε. Only a potential's further parts count."""
+    """The forces on `core_atoms`, and ∂E/∂ε. Of `potential`, only `tau` and `matrices` count."""
     chosen = weights > EMPTY * weights.max(initial=0)
     rows = orbitals[chosen] * np.sqrt(weights[chosen, None]).astype(orbitals.real.dtype)
     waves, atoms, virial = box.waves(kpoint), box.atoms, np.zeros((3, 3))
@@ -59,7 +59,7 @@ def derivatives(
 def face_correction(
     box: WaveBox, density: Array, species: Sequence[Species]
 ) -> tuple[Array, Array]:
-    """The atoms with projectors near the core's faces, and their `face_forces`."""
+    """The indices of the box's atoms with projectors, and the `face_forces` on them."""
     shape, atoms = box.fragment.shape, box.atoms_with_projectors
     assert atoms
     grid = Grid(box.cell, shape, PERIODIC, np.zeros(3))

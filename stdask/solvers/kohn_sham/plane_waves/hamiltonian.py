@@ -28,7 +28,7 @@ class WavePotential(NamedTuple):
     local: Array
     """V, folded onto the box's points."""
     tau: Array | None = None
-    """The v of −½∇·v∇, on the same points."""
+    """The potential v of the operator −½∇·v∇ of a meta-GGA, on the same points."""
     matrices: Sequence[Nonlocal] = ()
 
 
@@ -40,7 +40,7 @@ class Hamiltonian:
     local: Array
     """V + ¼ ∇²v, flattened and in the orbitals' precision."""
     half_tau: Array | None
-    """½ v, in the same form."""
+    """½ v, flattened like `local`; None without a potential for τ."""
     real_space: RealSpaceProjectors | None
     reciprocal: Sequence[ReciprocalProjectors]
 
@@ -79,7 +79,7 @@ class Hamiltonian:
         return result
 
     def matrix(self, rows: Array, threads: int) -> Array:
-        """⟨i|H|j⟩ among the rows."""
+        """The matrix ⟨i|H|j⟩ among the orbitals in `rows`."""
         blocks = in_blocks(lambda some: self(rows[some]).conj() @ rows.T, len(rows), 64, threads)
         return np.concatenate(blocks)
 

@@ -24,7 +24,7 @@ _LARGEST_TASK_BYTES = 6e9
 
 
 class _Cost(NamedTuple):
-    """What a pass takes with one choice of cuts."""
+    """The time and memory of an iteration with one choice of cuts."""
 
     task_bytes: float
     seconds: float
@@ -45,7 +45,7 @@ def choose_cuts(
     cores: Sequence[float] | None,
     halo: float | None,
 ) -> tuple[Cut, ...]:
-    """The cheapest cuts. `cores` and `halo` are chosen if None, and `mesh` serves uncut axes."""
+    """The cheapest cuts. The edges `cores` and the `halo` are in bohr, and chosen if None."""
     if halo == math.inf:
         return tuple(Cut(1, points) for points in fermions.grid.shape)
     surfaces = Surfaces(fermions, least_halo(fermions))

@@ -24,7 +24,7 @@ class ProjectorSet:
 
     projectors: Sequence[Projector]
     functions: Sequence[RadialFunction]
-    """The f of each projector."""
+    """The radial function f of each projector."""
 
     @classmethod
     def in_reciprocal_space(cls, projectors: Sequence[Projector], cutoff: float) -> "ProjectorSet":
@@ -45,7 +45,7 @@ class ProjectorSet:
 
     @classmethod
     def of_shell(cls, shell: AtomShell | None, cutoff: float) -> "ProjectorSet":
-        """The functions that define a matrix part of the density, in reciprocal space."""
+        """The functions of the shell that defines an occupation matrix, in reciprocal space."""
         projectors = [Projector(shell.angular_momentum, 1.0, shell.radial)] if shell else []
         return cls.in_reciprocal_space(projectors, cutoff)
 
@@ -69,13 +69,13 @@ class ProjectorSet:
 
     @property
     def degrees(self) -> Array:
-        """l, for each function and m."""
+        """The angular momentum l of each function, with each m counted."""
         degrees = np.array([projector.angular_momentum for projector in self.projectors], int)
         return np.repeat(degrees, 2 * degrees + 1)
 
     @property
     def strengths(self) -> Array:
-        """The projectors' own D, for each function and m."""
+        """The strength D of each projector, repeated for each m."""
         return np.array(
             [p.strength for p in self.projectors for _ in range(2 * p.angular_momentum + 1)]
         )
@@ -146,7 +146,7 @@ class ReciprocalProjectors:
 
 @dataclass(frozen=True, eq=False)
 class Nonlocal:
-    """Σ |p_m⟩ D_mn ⟨p_n| on a box's atoms: the ions' projectors, or a potential's matrix part."""
+    """Σ |p_m⟩ D_mn ⟨p_n| on a box's atoms: the ions' projectors, or a potential such as DFT+U's."""
 
     atoms: BoxAtoms
     sets: BySpecies
@@ -161,7 +161,7 @@ class Nonlocal:
 
     @classmethod
     def of_matrices(cls, atoms: BoxAtoms, sets: BySpecies, matrices: Array) -> "Nonlocal":
-        """`matrices` is a part of a potential, for all atoms of the system."""
+        """The operator of a potential's `matrices`, which are the system's atoms × M × M."""
         pairs = zip(matrices[atoms.numbers], [len(sets[k]) for k in atoms.kinds], strict=True)
         return cls(atoms, sets, [matrix[:size, :size] for matrix, size in pairs])
 

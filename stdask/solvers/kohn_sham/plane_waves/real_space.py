@@ -58,7 +58,7 @@ class RealSpaceProjectors:
         return [_sample(meshes, s.places, s.phases) @ s.values.T for s in self.spheres]
 
     def add_to(self, meshes: Array, overlaps: list[Array]) -> None:
-        """Add Σ β D ⟨β|ψ⟩, over the mesh's size."""
+        """Add Σ β D ⟨β|ψ⟩ to `meshes`, divided by the mesh's size, which the FFT multiplies in."""
         for (places, phases, values, strengths), overlap in zip(
             self.spheres, overlaps, strict=True
         ):

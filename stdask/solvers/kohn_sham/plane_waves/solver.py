@@ -41,7 +41,7 @@ _RESIDUAL_SHARE, _ROUGHEST, _TOLERANCE_SHARE = 0.025, 7.5e-3, 0.15
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PlaneWavePass(Pass[Orbitals]):
-    """A pass whose orbitals are the start of the next."""
+    """The state that an iteration in plane waves leaves. Its orbitals start the next."""
 
 
 @dataclass(eq=False)
@@ -70,7 +70,7 @@ class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
         weighting: Weighting,
         oversampling: float | None = None,
     ) -> Field:
-        """`oversampling` chooses a mesh other than the boxes' own."""
+        """Σ w weighting(ε − μ) |ψ|² over some spins; with `oversampling`, from another mesh."""
         boxes, threads = by_box(state.spectrum, spins), self.diagonaliser.threads()
         in_boxes = [box_density(sets, weighting, oversampling, threads) for sets in boxes]
         return self._folding.field(in_boxes, state.layout)

@@ -21,7 +21,7 @@ _RIDGE = 1e-3
 def warm_start(
     earlier: Array, cell: Array | None, waves: PlaneWaves, bands: int, dtype: np.dtype, threads: int
 ) -> Array:
-    """The orbitals of the last pass, which may be fewer, or belong to another `cell`."""
+    """Starting rows from the `earlier` orbitals, which may be fewer, or of another `cell`."""
     rows = earlier[:bands]
     if cell is not None and not np.array_equal(cell, waves.cell):
         rows = waves.adopted(rows, PlaneWaves.of(cell, waves.kpoint, waves.cutoff))
@@ -33,7 +33,7 @@ def warm_start(
 def atomic_start(
     box: WaveBox, hamiltonian: Hamiltonian, bands: int, dtype: np.dtype, threads: int
 ) -> Array:
-    """The best combinations of the free atoms' orbitals, which suit hard potentials."""
+    """Starting rows from combinations of the free atoms' orbitals, which suit hard potentials."""
     waves, atoms = hamiltonian.waves, box.atoms_with_projectors
     assert atoms
     rows = atoms[atoms.presence >= atoms.presence.max() / 3].rows(box.basis.atomic, waves, dtype)
@@ -56,7 +56,7 @@ def plane_wave_start(
     dtype: np.dtype,
     threads: int,
 ) -> Array:
-    """The lowest plane waves, which suit soft, local potentials."""
+    """Starting rows from the lowest plane waves, which suit soft, local potentials."""
     coarse, bands = box.waves(waves.kpoint, _COARSE_SHARE), len(weights)
     if len(coarse) < _WAVES_PER_BAND * bands:
         return _completed(np.empty((0, len(waves)), dtype), waves, bands, threads)

@@ -1,4 +1,4 @@
-"""The orbitals of a pass, which stay on their workers as the start of the next."""
+"""The orbitals of an iteration, which stay on their workers as the start of the next."""
 
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from stdask.solvers.kohn_sham.spectrum import FilledLevels, LevelSet, Weighting
 
 
 class Eigenproblem(NamedTuple):
-    """One spin at one k-point, in the box of this number."""
+    """One spin at one k-point, in the box whose index is `box`."""
 
     box: int
     spin: int
@@ -24,7 +24,7 @@ class Eigenproblem(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Orbitals(LevelSet):
-    """The orbitals of one eigenproblem, with what the driver knows of them."""
+    """One eigenproblem's orbitals, which stay on a worker, with their energies and weights."""
 
     problem: Eigenproblem
     box: WaveBox
@@ -41,7 +41,7 @@ class Orbitals(LevelSet):
 def by_box(
     spectrum: FilledLevels[Orbitals], spins: Container[int] = (0, 1)
 ) -> list[list[Orbitals]]:
-    """Each box's sets of some spins. A box's sets follow one another in a spectrum."""
+    """For each box, its `Orbitals` of these spins. They follow one another in a spectrum."""
     groups = groupby(spectrum.sets, lambda orbitals: orbitals.problem.box)
     return [[orbitals for orbitals in sets if orbitals.spin in spins] for _, sets in groups]
 

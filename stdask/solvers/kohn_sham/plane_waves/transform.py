@@ -102,11 +102,11 @@ class Transform:
                 _gather(some_meshes, self.places, some_rows)
 
     def factors(self, field: Array, real: np.dtype) -> Array:
-        """A field, as `multiply` takes it: flat, and divided by what `from_mesh` multiplies in."""
+        """A field for `multiply`: flat, and divided by the `size` that `from_mesh` brings in."""
         return (field / self.size).astype(real).ravel()
 
     def multiplied(self, rows: Array, field: Array) -> Array:
-        """The rows of each function times a real field on the mesh."""
+        """The plane-wave rows of the products of these rows' functions with a real field."""
         result, factors = np.empty_like(rows), self.factors(field, rows.real.dtype)
         for some, meshes in self.on_mesh(rows):
             multiply(meshes, factors)
@@ -133,7 +133,7 @@ class Transform:
             yield axis + 1, meshes[(slice(None),) * (axis + 2) + tuple(later)]
 
     def _cached_parts(self, rows: Array, meshes: Array) -> Iterator[tuple[Array, Array]]:
-        """The rows and their meshes, in parts that fit the cache."""
+        """The rows and their meshes, in batches that fit the CPU's cache."""
         step, per_mesh = max(1, _BATCH_POINTS // self.size), self._rows_per_mesh
         for start in range(0, len(meshes), step):
             yield rows[start * per_mesh : (start + step) * per_mesh], meshes[start : start + step]

@@ -74,7 +74,7 @@ class PlaneWaves:
         return table[*(millers - low).T]
 
     def adopted(self, orbitals: Array, source: "PlaneWaves") -> Array:
-        """Orbitals of another cutoff or a strained cell, in this basis."""
+        """Orbitals in the waves of `source`, of another cutoff or cell, as rows in this basis."""
         indices = source.indices_of(self.millers)
         result = orbitals.take(indices, axis=1)
         result[:, indices < 0] = 0

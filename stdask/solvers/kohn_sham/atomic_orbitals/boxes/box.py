@@ -1,4 +1,4 @@
-"""A core's box as a periodic cell: its atoms, its potential and its matrices."""
+"""A box: the periodic cell around one fragment's interior, or core. Its atoms and matrices."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ from stdask.system.superposition import Sites
 
 @dataclass(frozen=True, eq=False)
 class SharedByBoxes:
-    """What all boxes share."""
+    """The grid, k-points, bases and tables that are the same for all periodic fragments."""
 
     grid: Grid
     intervals: Sequence[Mapping[int, Interval]]
@@ -71,7 +71,7 @@ class SharedByBoxes:
 
 @dataclass(frozen=True, eq=False)
 class BoxPotential:
-    """One spin's potential on the points and the atoms of a box."""
+    """One spin's V and v_tau on a periodic fragment's grid, and its matrices on the atoms there."""
 
     local: Array
     v_tau: Array | None
@@ -85,12 +85,12 @@ class BoxPotential:
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """A periodic cell whose grid begins at its own corner, and whose atoms are numbered anew."""
+    """A fragment as a periodic cell: its grid starts at its corner, and its atoms count from 0."""
 
     fragment: Fragment
     centres: Centres
     atoms: Array
-    """The whole cell's number for each atom."""
+    """Each atom's index in the whole system."""
     shares: Array
     """The core's weight at each atom."""
     whole: Chunk
@@ -98,11 +98,11 @@ class Box:
     patch: Chunk
     """The points at which the core has weight."""
     core_overlap: Matrix
-    """∫ weight φ_i φ_j."""
+    """∫ c φ_i φ_j, for the core's weight c."""
     projection: Matrix | None
-    """B = ⟨φ|β⟩, which only matrix parts need in every pass."""
+    """B = ⟨φ|β⟩, kept only if a term gives the atoms occupation matrices."""
     mending: Array
-    """What the seam adds to the potential."""
+    """The potential that corrects for the atoms that meet where the box wraps."""
     electrons: float
     """The electrons of the box's neutral atoms."""
 
@@ -110,7 +110,7 @@ class Box:
     def of(
         cls, nearby: Sites, region: Region, shared: SharedByBoxes, shapes: Shapes
     ) -> "Box | None":
-        """The box of a core, or None in vacuum."""
+        """The box around the grid's `region`, or None if no atom reaches that region."""
         fragment, tables = shared.fragment(region), shared.tables
         grid = Grid(fragment.cell(shared.grid), fragment.shape, PERIODIC, np.zeros(3))
         chosen = shared.seam.atoms_in(fragment, nearby, shared.grid)
@@ -153,7 +153,7 @@ class Box:
         v_tau: Array | None = None,
         matrices: AtomMatrices = NO_MATRICES,
     ) -> BoxPotential:
-        """The box's potential, from the cell's matrices and its fields on the `readable` points."""
+        """The potential in this box, from fields on `Fragment.readable` and all atoms' matrices."""
         return BoxPotential(
             self.fragment.folded(window, grid) + self.mending,
             None if v_tau is None else self.fragment.folded(v_tau, grid),
@@ -169,6 +169,6 @@ def _widest_halo(cut: Cut, points: int, periodic: bool) -> int:
 
 
 def _in_box(fragment: Fragment, grid: Grid) -> Region:
-    """The patch, counted from the box's corner."""
+    """The points at which the fragment's core has weight, counted from its box's corner."""
     parts = zip(fragment.intervals, fragment.patch(grid), strict=True)
     return tuple(slice(part.start - box.start, part.stop - box.start) for box, part in parts)

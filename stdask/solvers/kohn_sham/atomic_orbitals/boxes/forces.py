@@ -1,4 +1,4 @@
-"""A core's share of the forces on its atoms: those in its box, times its weight at each."""
+"""A periodic fragment's share of the forces: those in its box, weighted by its core."""
 
 from collections.abc import Sequence
 
@@ -81,7 +81,7 @@ def of_faces(
     shapes: Shapes,
     weights: Array,
 ) -> AtomForces:
-    """The correction at the core's faces. The terms have seen the box's density times `weights`."""
+    """The box's `face_forces`. The energy's terms have seen its density times `weights`."""
     grid, bands = box.centres.grid, filled_bands(core_levels, occupation, shared)
     density = band_sum(box.whole, Layout.whole(grid.shape).region(0), bands, shapes)
     atoms, forces = face_forces(

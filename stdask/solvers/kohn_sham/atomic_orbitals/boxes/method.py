@@ -1,4 +1,4 @@
-"""Kohn–Sham in atomic orbitals, in boxes."""
+"""Kohn–Sham in atomic orbitals, in periodic fragments, or boxes."""
 
 from dataclasses import dataclass, replace
 
@@ -35,7 +35,7 @@ class BoxMethod(FragmentMethod):
         return growth * _ERRORS[0], max(growth * _ERRORS[1], is_rough * _ROUGH_FORCE_ERROR)
 
     def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
-        """A gap allows a real twist, where the images along one axis cancel those along another."""
+        """The weighted k-points. With a gap, one real twist lets the cut axes' images cancel."""
         cut = [axis for axis, count in enumerate(self.counts) if count > 1]
         if self.gap is Gap.NONE or len(cut) < 2 or max(self.mesh) > 1 or self.twists:
             return super().kpoints(symmetry)

@@ -38,7 +38,7 @@ class Seam:
         return cls(_CLOSEST * radii, neutral_profiles(species, _RADIUS))
 
     def atoms_in(self, fragment: Fragment, nearby: Sites, grid: Grid) -> Sites:
-        """The box's atoms. If two clash across the seam, the one nearer to it is left out."""
+        """The atoms in a fragment's box. Of two that clash where it wraps, the outer is dropped."""
         from scipy.spatial import KDTree
 
         depths = np.full(len(nearby.kinds), np.inf)

@@ -1,4 +1,4 @@
-"""A box reads a window of the potential, and returns a patch of the density. No matrix travels."""
+"""Each box reads the potential around it, and returns its core's density. No matrix travels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ from stdask.terms.parts import DENSITY, TAU, Potential
 
 @dataclass(eq=False)
 class BoxSolver(FragmentSolver):
-    """The back end in boxes. Each box keeps the potential on its own points."""
+    """The back end in periodic fragments, or boxes. Each keeps the potential on its own points."""
 
     cuts: Sequence[Cut]
     kpoints: Mapping[KPoint, float]
@@ -102,7 +102,7 @@ class BoxSolver(FragmentSolver):
 
 
 def _twisted(shared: SharedByBoxes, core: Region, twists: Twists) -> SharedByBoxes:
-    """The same, with the k-points that the twists give to this core."""
+    """A copy of `shared`, with the k-points that `twists` gives to the box around `core`."""
     counts = list(map(len, shared.intervals))
     place = [[*axis].index(part.start) for axis, part in zip(shared.intervals, core, strict=True)]
     number, cut = int(np.ravel_multi_index(place, counts)), [count > 1 for count in counts]

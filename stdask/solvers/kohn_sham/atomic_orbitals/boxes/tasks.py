@@ -1,4 +1,4 @@
-"""The tasks of a box. A core in vacuum has None for its box, and no levels."""
+"""The tasks of one periodic fragment, or box. In vacuum the box is None, and has no levels."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -45,7 +45,7 @@ def solved(
     shared: SharedByBoxes,
     shapes: Shapes,
 ) -> list[CoreLevels]:
-    """The levels at each k-point, built on the `last` ones if there are any."""
+    """The box's levels at each k-point, built on those of the `last` iteration if there are any."""
     if last:
         levels = _following(box, potential, [at_k.levels for at_k in last], request, shared, shapes)
     else:
@@ -106,7 +106,7 @@ def density(
     shapes: Shapes,
     name: str,
 ) -> Array:
-    """Σ occupation(ε) |ψ|², or the like for τ, times the core's weight."""
+    """The box's Σ occupation(ε) |ψ|², or its τ, times the core's weight, on the points `patch`."""
     bands = list(filled_bands(core_levels, occupation, shared))
     if not (box and bands):
         return np.zeros([part.stop - part.start for part in patch])
@@ -116,7 +116,7 @@ def density(
 def band_sum(
     chunk: Chunk, region: Region, bands: Iterable[FilledBands], shapes: Shapes, name: str = DENSITY
 ) -> Array:
-    """The n or the τ of these bands on some of a box's points."""
+    """The density of these bands, or their τ if that is `name`, on a region of a box."""
     matrix = Matrix.zeros(chunk.pairs)
     for kpoint, _, vectors in bands:
         matrix.add_from(vectors @ vectors.conj().T, kpoint)
@@ -130,7 +130,7 @@ def occupations(
     shared: SharedByBoxes,
     name: str,
 ) -> list[tuple[Array, Array]]:
-    """The box's atoms with their matrices of at_k part of the density, times the core's weight."""
+    """The box's atoms' indices, and their occupation matrices `name` times the core's weight."""
     if not box:
         return []
     assert box.projection
@@ -145,7 +145,7 @@ def ridge_energy(
     occupation: Occupation,
     shared: SharedByBoxes,
 ) -> float:
-    """What the penalty on nearly dependent functions costs, weighted by the core at each atom."""
+    """The energy that `RIDGE` adds to the box's functions, times the core's weight at each atom."""
     if not box:
         return 0.0
     atoms = zip(box.shares, box.centres.home.kinds, strict=True)
@@ -161,7 +161,7 @@ def in_spheres(
     tables: SphereTables,
     axis: LevelAxis,
 ) -> Array | float:
-    """The bins of the levels' shares in the core's atoms, by species and l; or zero."""
+    """The binned DOS in the core's atomic spheres, as elements × l × energies; 0 without atoms."""
     if not (box and box.shares.any()):
         return 0.0
     cases = zip(shared.kpoints.items(), core_levels, strict=True)

@@ -1,4 +1,4 @@
-"""A core of the grid, and the cluster of functions in which its levels are solved."""
+"""A fragment's interior, or core, and the cluster of functions in which its levels are solved."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _SWEEPS = 12
 
 
 def shell_halos(basis: Basis, halo: float) -> list[float]:
-    """For each shell, how far from a core its atom may lie.
+    """For each shell, how many bohr from a fragment's core its atom may lie to join the cluster.
 
     The outer halo only has to close the bonds of the inner, for which the occupied shells serve.
     """
@@ -39,7 +39,7 @@ def shell_halos(basis: Basis, halo: float) -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class SharedByClusters:
-    """What all clusters share."""
+    """The atoms, bases, tables and halo that are the same for all molecular fragments."""
 
     centres: Centres
     bases: Sequence[Basis]
@@ -64,7 +64,7 @@ class SharedByClusters:
         return cls(centres, bases, tables, valences, halo)
 
     def integrals(self, rows: Sites, nearby: Sites) -> Integrals:
-        """The rows of some sites."""
+        """The rows of T, S and B for the sites `rows`, with columns for the `nearby` sites."""
         pairs, reached = (
             Pairs.among(self.centres, (rows, nearby), self.tables.orbitals, columns)
             for columns in (self.tables.orbitals, self.tables.projectors)
@@ -77,18 +77,18 @@ class SharedByClusters:
 
     @property
     def cluster_reach(self) -> float:
-        """The distance from a core to the farthest atom of its cluster."""
+        """The distance in bohr from a fragment's core to the farthest atom of its cluster."""
         return max(self.halo, self.radius)
 
     @property
     def site_reach(self) -> float:
-        """The distance from a core to the farthest site whose projectors its cluster meets."""
+        """The bohr from a core to the farthest site whose projectors its cluster meets."""
         return self.cluster_reach + (self.radius + float(self.tables.projectors.radii.max()))
 
 
 @dataclass(frozen=True, eq=False)
 class Cluster:
-    """The functions in which the levels of one core are solved."""
+    """A molecular fragment: the atomic orbitals around one region of the grid, its core."""
 
     sites: Sites
     """First the core's own atoms, then the others that reach the core, and then the rest."""
@@ -98,12 +98,12 @@ class Cluster:
     inner_functions: Selection
     """The functions of the sites that reach the core."""
     local_functions: Selection
-    """The inner functions, by the keys of `chunk`."""
+    """The `inner_functions` again, selected by the pair keys of `chunk`."""
     projector_sites: Sites
     chunk: Chunk
-    """The core's blocks. Their pairs tell an atom's images apart, whose coefficients differ."""
+    """The core's points in blocks. Each image is an atom there, with coefficients of its own."""
     keys: Array
-    """The cell's keys for the chunk's pairs."""
+    """The whole system's key for each pair of `chunk`."""
     core_overlap: Piece
     """∫ φ_i φ_j over the core."""
     electrons: float
@@ -113,7 +113,7 @@ class Cluster:
     def of(
         cls, nearby: Sites, region: Region, shared: SharedByClusters, shapes: Shapes
     ) -> "Cluster | None":
-        """The cluster of a core, or None in vacuum."""
+        """The cluster whose core is the grid's `region`, or None if no atom reaches that."""
         centres, extent, grid = shared.centres, shared.tables.orbitals, shared.centres.grid
         distances = distances_from(region, nearby, grid)
         is_own, is_inner = _lie_in(region, nearby, grid), distances < extent.radii[nearby.kinds]
@@ -144,13 +144,13 @@ class Cluster:
         )
 
     def core_weights(self, vectors: Array) -> Array:
-        """∫ ψ² over the core, for each column."""
+        """∫ ψ² over the cluster's core, for the orbital in each column of `vectors`."""
         inner = vectors[: self.inner_functions.size]
         overlap = dense(self.core_overlap, self.local_functions, self.local_functions)
         return np.einsum("in,in->n", inner, overlap @ inner, dtype=float)
 
     def on_chunk(self, square: Array) -> Matrix:
-        """The sparse form of a dense matrix among the inner functions."""
+        """A dense matrix among the `inner_functions`, as a sparse one on the pairs of `chunk`."""
         selection = self.local_functions
         return fill(Matrix.zeros(self.chunk.pairs), square, selection, selection)
 
@@ -158,7 +158,7 @@ class Cluster:
 def apart(
     sites: Sites, region: Region, chosen: Array, shared: SharedByClusters
 ) -> tuple[Chunk, Selection]:
-    """The blocks of a region and the chosen functions, with each site as an atom of its own."""
+    """A region's `Chunk` and the chosen functions, with each periodic image as a separate atom."""
     sites = Sites(sites.coordinates, sites.kinds, np.arange(len(sites.kinds)))
     local = Centres(shared.centres.grid, sites, shared.centres.species_count, (0, 0, 0))
     chunk = Chunk.of(sites, region, local, shared.bases)
@@ -166,13 +166,13 @@ def apart(
 
 
 def own_integrals(nearby: Sites, region: Region, shared: SharedByClusters) -> Integrals | None:
-    """The rows of the atoms in a core, if it has any."""
+    """The rows of T, S and B for the atoms that lie in `region`, or None if there are none."""
     is_own = _lie_in(region, nearby, shared.centres.grid)
     return shared.integrals(nearby[is_own], nearby) if is_own.any() else None
 
 
 def distances_from(region: Region, sites: Sites, grid: Grid) -> Array:
-    """Each site's distance in bohr. In an oblique cell it is minimised along each axis in turn."""
+    """The distance in bohr from each site to the nearest point of a region of the grid."""
     metric, places = grid.steps @ grid.steps.T, sites.coordinates
     nearest = places.clip([part.start for part in region], [part.stop for part in region])
     for _ in range(0 if grid.orthogonal else _SWEEPS):

@@ -1,4 +1,4 @@
-"""The forces on a core's atoms, all from its own cluster.
+"""The forces on the atoms in a molecular fragment's core, all from its own cluster.
 
 Pulay's terms nearly cancel, as 2 ⟨∇φ|H − ε|ψ⟩ does, but only for the ψ of one cluster. So an atom
 takes its own rows of P and W, and these are never averaged with their transposes.
@@ -45,7 +45,7 @@ def of_tables(
     occupation: Occupation,
     matrices: AtomMatrices = NO_MATRICES,
 ) -> tuple[AtomForces, Piece | None]:
-    """The forces from the two-centre integrals, and the core's rows of P, which `of_grid` needs."""
+    """The forces from two-centre integrals, and the core's rows of the density matrix P."""
     if not integrals:
         return AtomForces.none(), None
     tables, rows, columns = shared.tables, cluster.own_functions, cluster.functions
@@ -61,7 +61,7 @@ def of_tables(
     result = AtomForces(integrals.pairs.members[0], 2 * gradients, virial)
 
     def coupled(sites: Sites) -> tuple[Array, Selection]:
-        """B D for the projectors of some sites, where D includes the potential's matrices."""
+        """B D for some sites' projectors, and its columns. D includes the atoms' `matrices`."""
         overlaps, selection = projections(cluster, shared, piece, sites)
         of_shells = tables.shells.times_matrices(overlaps, sites, matrices)
         return overlaps * tables.strengths_of(sites) + of_shells, selection

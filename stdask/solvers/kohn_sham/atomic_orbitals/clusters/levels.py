@@ -1,4 +1,4 @@
-"""The levels of one cluster, from the rows of the cores around it."""
+"""The levels of one molecular fragment, from the matrix rows of the fragments around it."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -27,7 +27,7 @@ _GROUP_EDGE = 10.0
 
 
 class FixedRows(NamedTuple):
-    """The rows of T, S and B for one core's atoms, as its neighbours get them."""
+    """The rows of the kinetic, overlap and projection matrices for one fragment's own atoms."""
 
     kinetic: Piece
     overlap: Piece
@@ -43,7 +43,7 @@ def solved(
     fixed: Sequence[FixedRows],
     matrices: AtomMatrices = NO_MATRICES,
 ) -> list[CoreLevels]:
-    """The levels, given the nearby cores' rows of the `potential` on the grid, and its matrices."""
+    """The cluster's levels, from nearby rows of ⟨φ|V|φ⟩ (`potential`) and the atoms' `matrices`."""
     functions, rows, felt = cluster.functions, merged(potential), (potential, matrices)
     if last:
         earlier = last[0].levels
@@ -79,7 +79,7 @@ def projections(
 def _overlaps_by_group(
     cluster: Cluster, shared: SharedByClusters, fixed: Sequence[FixedRows]
 ) -> Iterator[tuple[Sites, Array]]:
-    """Groups of neighbouring sites, each with its dense B."""
+    """The cluster's projector sites in groups of neighbours, each with its dense B = ⟨φ|β⟩."""
     sites, piece = cluster.projector_sites, merged([core.projection for core in fixed])
     cubes = sites.coordinates @ shared.centres.grid.steps // _GROUP_EDGE
     groups = np.unique(cubes, axis=0, return_inverse=True)[1].ravel()

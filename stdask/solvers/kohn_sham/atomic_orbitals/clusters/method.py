@@ -1,4 +1,4 @@
-"""Kohn–Sham in atomic orbitals, in clusters."""
+"""Kohn–Sham in atomic orbitals, in molecular fragments, or clusters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -56,11 +56,11 @@ class ClusterMethod(FragmentMethod):
 
     @property
     def count_error(self) -> float:
-        """Twice the share by which the sum of the cores' electrons typically errs."""
+        """Twice the typical relative error in the electrons of all fragments together."""
         return max(_COUNT_ERROR / 2 ** max(self.halo - HALO, 0), 1e-6)
 
 
 def core_counts(grid: Grid, edges: Sequence[float] | None) -> Shape:
-    """The cores along each axis, for these edges in bohr or else the default ones."""
+    """The number of fragments along each axis, for core edges in bohr or else the default."""
     counts = np.maximum(np.rint(grid.spacing * grid.shape / (edges or _CORE)), 1)
     return tuple(counts.astype(int).tolist())

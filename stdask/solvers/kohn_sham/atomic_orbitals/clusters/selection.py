@@ -29,7 +29,7 @@ class Selection(NamedTuple):
     def of(
         cls, centres: Centres, sites: Sites, extent: Extent, chosen: Array | None = None
     ) -> "Selection":
-        """`chosen` has a flag for each function, and may go on beyond these sites."""
+        """The functions of these sites, or those flagged in `chosen`, which may be longer."""
         starts = np.append(0, np.cumsum(extent.sizes[sites.kinds]))
         chosen = np.ones(starts[-1], bool) if chosen is None else chosen[: starts[-1]]
         return cls(
@@ -52,14 +52,14 @@ def merged(pieces: Sequence[Piece]) -> Piece:
 
 
 def dense(piece: Piece, rows: Selection, columns: Selection) -> Array:
-    """The dense matrix of a piece whose keys are sorted, in the piece's precision."""
+    """The blocks of a sparse `piece` with sorted keys, as a dense matrix in the same precision."""
     result = np.zeros((rows.size, columns.size), piece.values.dtype)
     _copy_blocks(result, piece, rows, columns, True)
     return result
 
 
 def fill(matrix: Matrix, values: Array, rows: Selection, columns: Selection) -> Matrix:
-    """The sparse matrix, with the blocks of the dense one put in."""
+    """Copy the dense `values` into the blocks of the sparse `matrix`, and return that."""
     _copy_blocks(np.ascontiguousarray(values), matrix.piece(), rows, columns, False)
     return matrix
 

@@ -29,7 +29,7 @@ from stdask.terms.parts import DENSITY, TAU, Potential
 
 @dataclass(eq=False)
 class ClusterSolver(FragmentSolver):
-    """The back end in clusters. Each core keeps its atoms' rows of the potential's matrix."""
+    """The back end in molecular fragments. Each keeps its own atoms' rows of ⟨φ|V|φ⟩."""
 
     halo: float
     rough_residual = 0.05
@@ -103,6 +103,6 @@ class ClusterSolver(FragmentSolver):
         return self.fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
 
     def _around(self, field: Field, reach: float) -> Field:
-        """For each core, a list of what the cores within `reach` have."""
+        """For each fragment, a list of the field's blocks in the cores within `reach` bohr."""
         tiles = neighbours(field, self.cores, self.fermions.grid, reach)
         return Field(self.cores, tasks.present, tiles)

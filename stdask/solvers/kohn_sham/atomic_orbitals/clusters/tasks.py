@@ -1,4 +1,4 @@
-"""The tasks of a core. In vacuum it has no cluster, and without atoms it has no integrals."""
+"""The tasks of one molecular fragment. A cluster in vacuum is None, as are integrals of no atom."""
 
 from collections.abc import Sequence
 
@@ -40,7 +40,7 @@ def present(neighbours: Mosaic) -> list[object]:
 def potential_piece(
     cluster: Cluster | None, potential: Array, v_tau: Array | None, shapes: Shapes
 ) -> Piece | None:
-    """The potential's matrix over the core, by the cell's keys."""
+    """⟨φ|V|φ⟩ integrated over the cluster's core alone, under the whole system's pair keys."""
     if not cluster:
         return None
     matrix = on_grid.potential_matrix(cluster.chunk, potential, shapes, v_tau)
@@ -48,7 +48,7 @@ def potential_piece(
 
 
 def potential_rows(integrals: Integrals | None, pieces: Sequence[Piece]) -> Piece | None:
-    """The rows of a core's atoms, summed over the pieces of all cores that they reach."""
+    """The rows of ⟨φ|V|φ⟩ for a fragment's own atoms, summed over nearby `potential_piece`s."""
     return (
         Matrix.joined(integrals.pairs, pieces).piece(pieces[0].values.dtype) if integrals else None
     )
@@ -62,7 +62,7 @@ def density(
     shapes: Shapes,
     name: str = DENSITY,
 ) -> Array:
-    """Σ occupation(ε) ψ² on the core, or the like for τ."""
+    """The cluster's Σ occupation(ε) ψ², or its τ if that is `name`, on the points of its core."""
     if not cluster:
         return np.zeros([part.stop - part.start for part in region])
     [(levels, _)] = core_levels
@@ -79,7 +79,7 @@ def occupations(
     fixed: Sequence[FixedRows],
     name: str,
 ) -> list[tuple[Array, Array]]:
-    """The core's atoms with their matrices, for one matrix part of the density."""
+    """The indices of the atoms in the cluster's core, and their occupation matrices `name`."""
     if not (cluster and cluster.own_count):
         return []
     [(levels, _)], sites = core_levels, cluster.sites[: cluster.own_count]
@@ -93,7 +93,7 @@ def shares_at_mu(
     integrals: Integrals | None,
     spins: Sequence[tuple[Sequence[CoreLevels], Occupation]],
 ) -> tuple[Array, Array] | None:
-    """The core's atoms with Mulliken's shares of Σ delta(ε), unless those are negligible."""
+    """The core's atoms, and each one's Mulliken share of the states at μ; None if negligible."""
     if not (cluster and integrals):
         return None
     if sum(delta(levels.energies) @ share for [(levels, share)], delta in spins) < _LEAST_STATES:
@@ -115,7 +115,7 @@ def states(
     grid: Grid,
     profiles: Profiles,
 ) -> Array:
-    """The LDOS on a core, from its neighbours' `shares_at_mu`."""
+    """The local density of states at μ in a region, from nearby fragments' `shares_at_mu`."""
     if not shares:
         return np.zeros([part.stop - part.start for part in region], np.float32)
     atoms, weights = map(np.concatenate, zip(*shares, strict=True))
@@ -130,7 +130,7 @@ def ridge_energy(
     core_levels: Sequence[CoreLevels],
     occupation: Occupation,
 ) -> float:
-    """What the penalty on nearly dependent functions costs on the core's atoms."""
+    """The energy that `RIDGE` adds to the functions of the atoms in the cluster's core."""
     if not (cluster and cluster.own_count):
         return 0.0
     kinds = cluster.sites.kinds[: cluster.own_count]
@@ -146,7 +146,7 @@ def in_spheres(
     tables: SphereTables,
     axis: LevelAxis,
 ) -> Array | float:
-    """The bins of the levels' shares in the core's atoms, by species and l; or zero."""
+    """The binned DOS in the core's atomic spheres, as elements × l × energies; 0 without atoms."""
     if not (cluster and cluster.own_count):
         return 0.0
     [(levels, _)], sites = core_levels, cluster.sites[: cluster.own_count]

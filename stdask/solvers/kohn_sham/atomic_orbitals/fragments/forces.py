@@ -1,4 +1,4 @@
-"""The forces of a core, which add up to those of the cell."""
+"""One fragment's share of the forces and the stress. The shares add up to the whole system's."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ So a core leaves their pressure out, and the solver puts it in from their shares
 
 
 class AtomForces(NamedTuple):
-    """Some atoms with their forces, in which an atom may come again; and ∂E/∂ε."""
+    """Atoms' indices, which may repeat, with a force for each; and the 3 × 3 virial ∂E/∂ε."""
 
     atoms: Array
     forces: Array
@@ -37,7 +37,7 @@ class AtomForces(NamedTuple):
 
 
 def volume_virial(local: float, kinetic: float) -> Array:
-    """The isotropic ∂E/∂ε of a core's rows, from their energy on the grid and from the rest.
+    """The isotropic ∂E/∂ε of a fragment's atoms, from their energy on the grid and all the rest.
 
     The terms have thinned the density as the volume grows, but its functions are rigid.
     """

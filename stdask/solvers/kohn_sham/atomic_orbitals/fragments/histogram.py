@@ -17,7 +17,7 @@ _BINS_PER_WIDTH = 32
 
 @dataclass(frozen=True, eq=False)
 class LevelHistogram:
-    """Each level's weight in its core is shared between the two nearest multiples of a step."""
+    """The levels' weights in their fragments' cores, each split between the two nearest bins."""
 
     energies: Array
     weights: Array
@@ -58,10 +58,10 @@ class SpinLevels(LevelSet):
     """One spin's levels in all fragments. The driver knows only their histogram."""
 
     by_core: Field
-    """Each block is a list of `CoreLevels`, by k-point."""
+    """For each fragment, a list of its `CoreLevels` at each k-point."""
     histogram: LevelHistogram
     multiplicity: float
-    """Two without spin, and otherwise one."""
+    """The particles in a full level: two without spin, and otherwise one."""
 
     @classmethod
     def of(cls, spin: int, spins: int, by_core: Field, histogram: LevelHistogram) -> "SpinLevels":

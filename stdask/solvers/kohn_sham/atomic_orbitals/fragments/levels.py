@@ -20,7 +20,7 @@ _LEAST_GAP, _TYPICAL_GAP = 0.05, 0.5
 
 
 class LevelRequest(NamedTuple):
-    """What a pass asks of every fragment."""
+    """The levels and the accuracy that one iteration asks of every fragment."""
 
     ceiling: float | None
     """The levels up to this energy need vectors. None leaves it to each fragment's electrons, and
@@ -62,13 +62,13 @@ class Levels:
 
     energies: Array
     vectors: Array
-    """Functions × levels."""
+    """The levels' coefficients, as functions × levels."""
     basis: Eigenbasis
     is_perturbed: bool
 
     @classmethod
     def lowest(cls, basis: Eigenbasis, electrons: float, request: LevelRequest) -> "Levels":
-        """The levels that are asked for. `electrons` are those of the fragment's neutral atoms."""
+        """The basis's lowest levels, as requested. `electrons` are the fragment's when neutral."""
         low = slice(_count(basis.energies, electrons, request))
         return cls(basis.energies[low], basis.vectors[:, low], basis, False)
 
@@ -90,7 +90,7 @@ class Levels:
     def filled(
         self, occupation: Weighting, share: float = 1.0, rows: int | None = None
     ) -> tuple[Array, Array]:
-        """The occupied energies, and the first `rows` of their vectors times √(share × f)."""
+        """The occupied levels' energies, and their vectors' first `rows` times √(share × f)."""
         weights = occupation(self.energies)
         chosen = weights > LEAST_OCCUPATION
         roots = np.sqrt(share * weights[chosen]).astype(self.vectors.real.dtype)
@@ -104,7 +104,7 @@ class Levels:
 
 
 class CoreLevels(NamedTuple):
-    """A fragment's levels at one k-point, with the share of each in its core."""
+    """A fragment's levels at one k-point, with the weight of each in the fragment's interior."""
 
     levels: Levels
     weights: Array

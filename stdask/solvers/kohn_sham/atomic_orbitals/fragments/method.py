@@ -13,18 +13,18 @@ from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FragmentMethod(AtomicOrbitalMethod):
-    """Clusters or boxes. A halo holds periodic images too, and so takes the place of k-points."""
+    """A method in molecular or periodic fragments, whose halos take the place of k-points."""
 
     forces_are_slopes = False
 
     @property
     @abstractmethod
     def typical_errors(self) -> tuple[float, float]:
-        """What the cuts add to the energy per atom, and to a component of a force."""
+        """What the cuts add to the energy in hartree/atom, and to a force in hartree/bohr."""
 
     @abstractmethod
     def widened(self) -> "FragmentMethod":
-        """The same cores, with halos that err far less."""
+        """This method with the same fragments in wider halos, which err far less."""
 
     @property
     def force_error(self) -> float:
@@ -35,7 +35,7 @@ class FragmentMethod(AtomicOrbitalMethod):
         return Layout(tuple(map(split_evenly, self.first.grid.shape, self.counts)))
 
     def sums_around(self, by_species: Sequence[float], depths: Array) -> Array:
-        """For each core, a rough sum over its atoms and those within `depths` cores of it."""
+        """For each fragment, a rough sum of `by_species` over the atoms within `depths` cores."""
         from scipy.ndimage import convolve1d
 
         grid, ions = self.first.grid, self.first.ions

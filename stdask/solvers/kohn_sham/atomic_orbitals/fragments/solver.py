@@ -40,7 +40,7 @@ _MATRIX, _LEVELS, _DENSITY = 0.15, 0.7, 0.15
 
 
 class TakenPotential(NamedTuple):
-    """One spin's potential, as the fragments have taken it."""
+    """One spin's potential, in the form that each fragment keeps of it."""
 
     by_core: Field
     matrices: Lazy
@@ -49,7 +49,7 @@ class TakenPotential(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FragmentPass(Pass[SpinLevels]):
-    """A pass with one set of levels for each spin."""
+    """The state that an iteration in fragments leaves, with one set of levels for each spin."""
 
     fragments: Field
     """A later pass can build on these levels only if it has the same fragments."""
@@ -60,7 +60,7 @@ class FragmentPass(Pass[SpinLevels]):
 def fragment_levels(
     fragment: object, solve: Callable[..., list[CoreLevels]], request: LevelRequest, *more: object
 ) -> list[CoreLevels]:
-    """`solve(fragment, request, *more)`, or no levels for a core in vacuum."""
+    """`solve(fragment, request, *more)`, or no levels if the fragment is None, as in vacuum."""
     levels = solve(fragment, request, *more) if fragment else []
     if request.done:
         request.done()
@@ -69,7 +69,7 @@ def fragment_levels(
 
 @dataclass(eq=False)
 class FragmentSolver(KohnShamSolver[FragmentPass]):
-    """The fields of a fragment solver have a block for each core, which is None in vacuum."""
+    """A back end in fragments. Its fields have a block for each fragment, None in vacuum."""
 
     bases: tuple[Basis, ...]
     cores: Layout
@@ -85,13 +85,13 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
 
     @property
     def fragments(self) -> Field:
-        """The fragments, which the first pass makes in its own precision."""
+        """The clusters or boxes, which the first iteration makes in its own precision."""
         assert self._fragments
         return self._fragments
 
     @abstractmethod
     def make_fragments(self, shapes: Lazy) -> Field:
-        """The fragments, kept on the workers."""
+        """Make each fragment's cluster or box, and keep it on the workers."""
 
     @abstractmethod
     def take_potential(self, potential: Potential, matrices: Lazy, shapes: Lazy) -> Field:
@@ -107,23 +107,23 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
     def spin_sum(
         self, state: FragmentPass, levels: SpinLevels, weighting: Weighting, name: str = DENSITY
     ) -> Field:
-        """One spin's Σ w weighting(ε − μ) |ψ|², or the like for τ, on the potential's chunks."""
+        """One spin's Σ w weighting(ε − μ) |ψ|², or its τ, on the potential's chunks."""
 
     @abstractmethod
     def core_occupations(self, levels: SpinLevels, name: str) -> Field:
-        """Each core's share of a matrix part of the density, as a list of atoms with their n."""
+        """For each fragment, a list of (atoms, its share of their occupation matrices `name`)."""
 
     @abstractmethod
     def ridge_energies(self, state: FragmentPass, levels: SpinLevels) -> Field:
-        """What the penalty on nearly dependent functions costs one spin in each core."""
+        """For each fragment, the energy that `RIDGE` adds to one spin's functions in its core."""
 
     @abstractmethod
     def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
-        """Fields of `AtomForces`, which add up to those of one spin."""
+        """One spin's forces, as fields with an `AtomForces` for each fragment, to be added up."""
 
     @abstractmethod
     def core_bins(self, levels: Field, tables: Field, axis: LevelAxis) -> Field:
-        """The bins of one spin's shares in each core's atoms, by species and l; or zero."""
+        """By fragment, one spin's binned DOS in atomic spheres: elements × l × energies, or 0."""
 
     def levels(
         self, potentials: Sequence[Potential], earlier: object, tolerance: float, residual: float
@@ -153,7 +153,7 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         )
 
     def counts(self, spectrum: FilledLevels[SpinLevels]) -> Array:
-        """The particles that were asked for, which the cores hold only nearly."""
+        """The particles asked for in each spin, which the fragments' levels hold only nearly."""
         filling, held = self.fermions.filling, spectrum.sums(self.smearing.occupation)
         assert isinstance(filling, GivenParticles)
         if (moment := filling.magnetization) is None:
@@ -189,7 +189,7 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         parts = [part for levels in spectrum.sets for part in self.core_forces(state, levels)]
         summed = fold(plus, [part.fold(plus) for part in parts])
         energy = spectrum.band_energy(self.counts(spectrum)) - spectrum.entropy_term
-        # The matrix parts count with the projectors, as they do in the cores.
+        # The atoms' occupation matrices count with the projectors, as they do in the fragments.
         names = [name for name in state.potentials[0].parts if is_on_grid(name)]
         densities = [part for name in names for part in state.density.by_spin(name)]
         potentials = [potential.parts[name] for name in names for potential in state.potentials]
@@ -212,7 +212,7 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         ]
 
     def on_every_core(self, value: object) -> Field:
-        """A field of one value. Once it is kept, each worker has a copy that is not sent again."""
+        """A field with `value` for every fragment. Once it is kept, it is not sent again."""
         return Field(self.cores, _same, Lazy.holding(value))
 
     def _spectrum(
@@ -273,7 +273,7 @@ def _summed_by_atom(shape: Shape, shares: Sequence[tuple[Array, Array]]) -> Arra
 
 
 def _with_kinetic_pressure(virial: Array, band_energy: float, local_energy: float) -> Array:
-    """Add the pressure that the cores leave out: that of the kinetic and projectors' energy."""
+    """The virial, plus the kinetic and projectors' pressure, which the fragments leave out."""
     return virial + KINETIC_POWER * (band_energy - local_energy) * np.eye(3)
 
 

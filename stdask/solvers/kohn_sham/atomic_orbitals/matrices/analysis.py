@@ -48,7 +48,7 @@ class SphereTables(NamedTuple):
     projectors: Extent
 
     def overlaps(self, centres: Centres, functions: Sites, spheres: Sites) -> Matrix:
-        """⟨φ|p⟩, between some sites and others."""
+        """The sparse ⟨φ|p⟩ of the orbitals on `functions` with the projectors on `spheres`."""
         return self.table.matrix(
             Pairs.among(centres, (functions, spheres), self.orbitals, self.projectors)
         )
@@ -84,7 +84,7 @@ class SphereProjection:
     def binned(
         self, levels: Iterable[tuple[KPoint, float, Array, Array]], axis: LevelAxis
     ) -> Array:
-        """The bins by element and l, for each k-point with its weight, energies and vectors."""
+        """The binned DOS, elements × l × energies, of (k-point, weight, energies, vectors)."""
         kinds, counts = self.overlaps.pairs.centres.home.kinds, self.weights > 0
         columns, bins = np.repeat(counts, self.tables.projectors.sizes[kinds]), np.zeros(())
         for kpoint, weight, energies, vectors in levels:

@@ -19,7 +19,7 @@ EDGE = 7
 
 
 class Blocks(NamedTuple):
-    """What the compiled loops read. A member is one site in one block."""
+    """A chunk's small blocks of points, for the compiled loops. A member is a site in a block."""
 
     corners: Array
     """Blocks × 2 × 3: the first point of each in the chunk, and its lengths."""
@@ -41,7 +41,7 @@ class Blocks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """The blocks of one chunk, and the pairs of atoms that can meet in it."""
+    """A region of the grid in small blocks of points, with the pairs of atoms that meet in it."""
 
     blocks: Blocks
     pairs: Pairs

@@ -25,18 +25,18 @@ inner_loop = compiled(
 
 
 class Shapes(NamedTuple):
-    """The functions f(r) r^l Y_lm of all species. The shells of all are numbered in one row."""
+    """Tables of the basis functions f(r) r^l Y_lm, with all species' shells numbered in one run."""
 
     values: Array
     """Shells × entries: f at r = (entry − 1)/scale."""
     slopes: Array
-    """g = f′(r)/r, likewise."""
+    """The table of g = f′(r)/r, laid out like `values`."""
     curvatures: Array
-    """g′(r)/r, likewise."""
+    """The table of g′(r)/r, laid out like `values`."""
     degrees: Array
     """The l of each shell."""
     scales: Array
-    """By species, the entries per bohr."""
+    """By species, the number of table entries per bohr."""
     first_shells: Array
     sizes: Array
     """By species, the number of functions."""
@@ -84,7 +84,7 @@ class Shapes(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Rows with a value for each point of a block."""
+    """The work arrays of the compiled loops: rows with a value for each point of a block."""
 
     points: Array
     """x, y and z from the block's corner, and a factor for all functions there."""
@@ -109,7 +109,7 @@ class Scratch(NamedTuple):
 
 
 def _slope_over_radius(values: Array, step: float) -> Array:
-    """The table of f′(r)/r for that of an even f, by differences of fourth order."""
+    """The table of f′(r)/r, from the table of an even f, by differences of fourth order."""
     padded = np.concatenate([values[4:2:-1], values, [0, 0]])
     slopes = (8 * (padded[3:-1] - padded[1:-3]) - (padded[4:] - padded[:-4])) / (12 * step)
     ratios = slopes[2:] / (step * np.arange(1, len(values) - 1))

@@ -40,7 +40,7 @@ _FEW_ATOMS = 60
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """All that the two-centre integrals need of the species."""
+    """The species' tables of two-centre integrals, with their functions' sizes and strengths."""
 
     orbitals: Extent
     projectors: Extent
@@ -62,7 +62,7 @@ def tables_of(
     species: tuple[Species, ...],
     projections: Mapping[str, Projection] | None = None,
 ) -> Tables:
-    """The tables, whose projectors include the shells of the matrix parts in `projections`."""
+    """The integral tables. The atomic shells in `projections` are added to the projectors."""
     hashable = tuple((name, tuple(shells)) for name, shells in (projections or {}).items())
     return _tables_of(bases, species, hashable)
 
@@ -112,7 +112,7 @@ class Weights(NamedTuple):
     overlap: Matrix
     """−W = −Σ f ε |c⟩⟨c|."""
     projection: Matrix
-    """2 P B D, where D includes the matrix parts of the potential."""
+    """2 P B D, where D includes the potential's matrix on each atom."""
 
     @classmethod
     def of(
@@ -122,7 +122,7 @@ class Weights(NamedTuple):
         matrices: AtomMatrices,
         row_shares: Array | float = 1.0,
     ) -> "Weights":
-        """The sums over some bands. Each row of P and of W is multiplied by its share."""
+        """The sums over these bands. Each row of P and of W is multiplied by its `row_shares`."""
         density, energy = Matrix.zeros(integrals.pairs), Matrix.zeros(integrals.pairs)
         by_projection = Matrix.zeros(integrals.projection.pairs)
         atoms = integrals.pairs.centres.home
@@ -140,7 +140,7 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Integrals:
-    """S, and the fixed parts of H = T + V + B D B†. B alone reaches half as far as B D B†."""
+    """The overlap S, the kinetic T and the projection B of H = T + V + B D B†, all sparse."""
 
     kinetic: Matrix
     overlap: Matrix
@@ -161,7 +161,7 @@ class Integrals:
 
     @classmethod
     def on(cls, pairs: Pairs, reached: Pairs, tables: Tables, threads: int = 1) -> "Integrals":
-        """The rows of some atoms. `reached` are the pairs of their functions with projectors."""
+        """T and S on these `pairs` of atoms, and B on the function–projector pairs `reached`."""
         kinetic = tables.kinetic.matrix(pairs, threads)
         overlap = tables.overlap.matrix(pairs, threads)
         ridge = _diagonal(pairs, tables.has_ridge)
@@ -172,12 +172,12 @@ class Integrals:
 
     @cached_property
     def strengths(self) -> Array:
-        """D, for each column of B."""
+        """The strength D of each projector, which is a column of B."""
         kinds = self.pairs.centres.home.kinds
         return np.concatenate([self.species_strengths[kind] for kind in kinds])
 
     def add_projectors(self, hamiltonian: Array, kpoint: KPoint) -> None:
-        """Add B D B† at a k-point, atom by atom, because an atom meets only its neighbours."""
+        """Add the projectors' B D B† at a k-point, atom by atom, as each meets few functions."""
         overlaps, kinds = self.projection.at(kpoint), self.pairs.centres.home.kinds
         ends = np.cumsum(self.projection.pairs.columns.sizes[kinds])
         if len(ends) < _FEW_ATOMS:
@@ -194,7 +194,7 @@ class Integrals:
 def derivatives(
     tables: Tables, parts: Sequence[Weights], threads: int
 ) -> tuple[tuple[Array, Array], Array]:
-    """The atoms with their forces, and ∂E/∂ε, for the sum of some weights."""
+    """The atoms' indices with their forces, and ∂E/∂ε, from the two-centre integrals alone."""
     atoms = len(parts[0].kinetic.pairs.centres)
     forces, virial = np.zeros((atoms, 3)), np.zeros((3, 3))
     for table, *matrices in zip(

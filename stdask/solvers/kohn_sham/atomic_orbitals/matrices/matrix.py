@@ -23,7 +23,7 @@ class FilledBands(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Some blocks of a matrix, without the atoms that it would take to unpack their keys."""
+    """Some blocks of a sparse matrix, by their pairs' keys. It lacks the atoms, to travel light."""
 
     keys: Array
     starts: Array
@@ -60,7 +60,7 @@ class Matrix:
         return Matrix(self.pairs, self.values + other.values)
 
     def blocks(self) -> Iterator[tuple[SpeciesRun, Array]]:
-        """For each two species, a view of their blocks."""
+        """For each pair of species, a view of its blocks as pairs × rows × columns."""
         return ((run, self.values[run.values].reshape(run.shape)) for run in self.pairs.runs)
 
     def transposed(self) -> "Matrix":
@@ -76,7 +76,7 @@ class Matrix:
         return result
 
     def by_atom(self, other: "Matrix") -> Array:
-        """Σ_j A_ij B_ij over each atom's rows."""
+        """For each atom, Σ A_ij B_ij over its rows i and all j, of this matrix and `other`."""
         sums = np.add.reduceat(self.values * other.values, self.pairs.starts[:-1])
         return np.bincount(self.pairs.members[0], sums, len(self.pairs.centres))
 
@@ -89,14 +89,14 @@ class Matrix:
         return dense
 
     def add_from(self, dense: Array, kpoint: KPoint) -> None:
-        """The adjoint of `at`: it adds Re M(k) exp(−ik·R) in place."""
+        """Add the dense M(k) to this matrix as Re M(k) exp(−ik·R), in place: `at`'s adjoint."""
         phases, places = _phases(self.pairs, kpoint).conj(), _places(self.pairs)
         dense = np.ascontiguousarray(dense, np.result_type(dense, phases))
         _add_dense(dense, self.values, self.pairs.starts, phases, *places, False)
 
 
 def add_separable(square: Array, overlaps: Array, coupled: Array) -> None:
-    """Add B D B†, given B and `coupled` = B D. Few rows of B should be other than zero."""
+    """Add B D B† to `square`, from B = `overlaps` and B D = `coupled`. B should be mostly zero."""
     met = np.flatnonzero(overlaps.any(axis=1))
     _add_at(square, met, coupled[met] @ overlaps[met].conj().T)
 
@@ -107,7 +107,7 @@ def _phases(pairs: Pairs, kpoint: KPoint) -> Array:
 
 
 def _places(pairs: Pairs) -> tuple[Array, Array, Array, Array]:
-    """Each pair's two atoms; and each atom's first row and first column, and then their ends."""
+    """Each pair's first and second atom; then where each atom's rows and columns start and end."""
     kinds = pairs.centres.home.kinds
     rows, columns = (
         np.append(0, np.cumsum(side.sizes[kinds])) for side in (pairs.rows, pairs.columns)

@@ -42,7 +42,7 @@ def shapes_for(bases: tuple[Basis, ...], tolerance: float) -> Lazy:
 def half_potential(
     chunk: Chunk, potential: Array, shapes: Shapes, threads: int, v_tau: Array | None = None
 ) -> Matrix:
-    """An A for which A + Aᵀ = ∫ φ_i V φ_j + ½ ∫ v ∇φ_i·∇φ_j over the chunk."""
+    """A matrix A for which A + Aᵀ = ∫ φ_i V φ_j + ½ ∫ v_tau ∇φ_i·∇φ_j over the chunk."""
     values = Matrix.zeros(chunk.pairs).values
     for along, factor in _factors(potential, v_tau):
         _over_blocks(products.add_potential, chunk, shapes, threads, (along, factor), values)
@@ -60,7 +60,7 @@ def potential_matrix(
 def density(
     chunk: Chunk, region: Region, matrix: Matrix, shapes: Shapes, threads: int, name: str = DENSITY
 ) -> Array:
-    """The part of this name: n = Σ φ_i P_ij φ_j, or τ = ½ Σ P_ij ∇φ_i·∇φ_j."""
+    """The density Σ φ_i P_ij φ_j of P = `matrix`; or if `name` says so, τ = ½ Σ P_ij ∇φ_i·∇φ_j."""
     values = Matrix.joined(chunk.pairs, [matrix.piece()]).values
     result = np.zeros([part.stop - part.start for part in region])
     if name == DENSITY:
@@ -89,7 +89,7 @@ def pulay_terms(
 
 
 def _factors(potential: Array, v_tau: Array | None) -> Iterator[tuple[int | None, Array]]:
-    """The field that multiplies the functions, and that for their derivatives along each axis."""
+    """The pairs (None, V) for the functions, and (axis, v_tau/2) for their derivatives."""
     yield None, np.ascontiguousarray(potential, float)
     if v_tau is not None:
         half = np.ascontiguousarray(v_tau / 2, float)

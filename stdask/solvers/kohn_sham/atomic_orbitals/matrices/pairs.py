@@ -61,7 +61,7 @@ class Centres:
         return first, second, np.transpose(turned) - self.turns
 
     def half_keys(self, sites: Sites) -> tuple[Array, Array]:
-        """Two numbers for each site. The key of the pair (i, j) is first[i] + second[j]."""
+        """Two arrays by site, such that the pair (i, j) has the key first[i] + second[j]."""
         strides = np.cumprod([1, *self._digits[:0:-1]])[::-1]
         shifts = np.rint((sites.coordinates - self.home.coordinates[sites.atoms]) / self.grid.shape)
         moved = shifts.astype(np.int64) @ strides[4:]

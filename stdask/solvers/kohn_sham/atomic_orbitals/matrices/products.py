@@ -38,13 +38,13 @@ _FROM_LOWER, _TO_LOWER, _TO_WHOLE = range(3)
 
 
 class Workspace(NamedTuple):
-    """One thread's arrays."""
+    """The work arrays of one thread, for one block of points at a time."""
 
     scratch: Scratch
     functions: Array
     """Φ: a row for each function that reaches the block."""
     images: Array
-    """P Φ."""
+    """The product P Φ of the density matrix with `functions`."""
     square: Array
     """A matrix among these functions, or its lower triangle."""
     rows: Array

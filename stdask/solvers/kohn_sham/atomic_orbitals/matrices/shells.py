@@ -1,6 +1,6 @@
-"""The matrix parts of a potential and a density: Σ |p⟩ v ⟨p| and n = Σ f ⟨p|ψ⟩⟨ψ|p⟩.
+"""The atoms' occupation matrices n = Σ f ⟨p|ψ⟩⟨ψ|p⟩, as in DFT+U, and their potential Σ |p⟩ v ⟨p|.
 
-The functions p of each part are further projectors of their species, without a fixed strength. So
+The functions p of each shell are further projectors of their species, without a fixed strength. So
 they are columns of B = ⟨φ|β⟩, and the forces on all projectors are found together.
 """
 
@@ -21,12 +21,12 @@ from stdask.system.superposition import Sites
 from stdask.terms.parts import Potential, Projection, is_on_grid
 
 AtomMatrices = Mapping[str, Array]
-"""The v of each matrix part of a potential, by its name: atoms × M × M."""
+"""By name, the potential v of occupation matrices: atoms × M × M, padded to the largest shell."""
 NO_MATRICES: AtomMatrices = {}
 
 
 def atom_matrices(potential: Potential, projections: Mapping[str, Projection]) -> Lazy:
-    """The `AtomMatrices` of one spin's potential."""
+    """The matrices that one spin's potential has on the atoms, as `AtomMatrices`."""
     names = tuple(name for name in potential.further_names if not is_on_grid(name))
     if unknown := set(names) - set(projections):
         raise ValueError(f'the atoms have no shells for the part "{min(unknown)}" of the potential')
@@ -49,7 +49,7 @@ class ShellColumns:
     projector_counts: Array
     """How many projectors an atom of each species has, with the shells."""
     places: Mapping[str, Sequence[Array]]
-    """For each part and species, the numbers of the shell's functions among the projectors."""
+    """By name and species, the indices of the shell's functions among an atom's projectors."""
 
     def degrees(self, name: str) -> Array:
         """The l of each species' shell, or −1 if it has none."""
@@ -58,7 +58,7 @@ class ShellColumns:
     def add_operator(
         self, square: Array, overlaps: Array, sites: Sites, matrices: AtomMatrices
     ) -> None:
-        """Add B v B† to a dense matrix."""
+        """Add B v B† to the dense `square`, for B = `overlaps` and the atoms' `matrices` v."""
         for columns, coupled in self._coupled(overlaps, sites, matrices):
             add_separable(square, overlaps[:, columns], coupled)
 
@@ -70,7 +70,7 @@ class ShellColumns:
         self.add_operator(square, overlaps, projection.pairs.centres.home, matrices)
 
     def times_matrices(self, overlaps: Array, sites: Sites, matrices: AtomMatrices) -> Array:
-        """The overlaps times v, which is zero for the pseudopotentials' projectors."""
+        """`overlaps` times the atoms' `matrices`; zero in the pseudopotentials' own columns."""
         product = np.zeros_like(overlaps)
         for columns, coupled in self._coupled(overlaps, sites, matrices):
             product[:, columns] = coupled
@@ -98,7 +98,7 @@ class ShellColumns:
     def _coupled(
         self, overlaps: Array, sites: Sites, matrices: AtomMatrices
     ) -> Iterator[tuple[Array, Array]]:
-        """For each part and species, the shells' columns, and the overlaps in them times v."""
+        """By name and species, the shells' columns, and those of `overlaps` times `matrices`."""
         for name, by_atom in matrices.items():
             for chosen, columns in self._by_species(name, sites):
                 width = columns.shape[1]

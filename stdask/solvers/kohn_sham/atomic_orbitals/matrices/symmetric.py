@@ -1,6 +1,6 @@
-"""The mean of a matrix over a space group, which makes up for the k-points that it saves.
+"""The average of a matrix over a space group, which makes up for the k-points that it saves.
 
-The mean is not taken on the grid, which is too coarse for the symmetry, so that a field would ring.
+No field is averaged, because the grid is too coarse for the symmetry, and the field would ring.
 """
 
 from collections.abc import Sequence
@@ -37,13 +37,13 @@ class _Operation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GroupMean:
-    """A mean over each subgroup of a chain in turn, which takes 6 operations for a cube's 48."""
+    """A matrix's average over a space group, subgroup by subgroup: 6 operations for a cube's 48."""
 
     cosets: list[list[_Operation]]
 
     @classmethod
     def of(cls, symmetry: Symmetry, pairs: Pairs, degrees: Sequence[Sequence[int]]) -> "GroupMean":
-        """`degrees` has the l of each shell of each species."""
+        """The average for matrices on these pairs. `degrees` lists each species' shells' l."""
         centres, (first, second, shifts) = pairs.centres, pairs.members
         fractions = centres.home.coordinates / centres.grid.shape
         between = fractions[second] + shifts - fractions[first]

@@ -72,14 +72,14 @@ class Functions:
         return sum((2 * degree + 1) * len(rows) for degree, rows in self.transforms.items())
 
     def parts(self) -> Iterator[tuple[int, Array, slice]]:
-        """Each l, with its transforms and its place among the atom's functions."""
+        """Each angular momentum l, with its transforms and its slice of the atom's functions."""
         end = 0
         for degree, rows in self.transforms.items():
             yield degree, rows, slice(end, end := end + (2 * degree + 1) * len(rows))
 
 
 def wave_numbers(bases: Sequence[Basis]) -> Array:
-    """The q of all transforms."""
+    """The wave numbers q, in 1/bohr, at which all radial functions' transforms are tabulated."""
     shells = (shell for basis in bases for shell in basis.shells)
     shortest = max(len(shell.coefficients) / shell.radius for shell in shells)
     return np.arange(0, math.pi * shortest + _Q_MARGIN, _Q_STEP)
@@ -98,12 +98,12 @@ def extent_of(functions: Sequence[Functions]) -> Extent:
 
 
 class _Part(NamedTuple):
-    """The part of a block between the functions of one l and those of another."""
+    """The tables for the integrals between one atom's functions of one l and another's of l′."""
 
     rows: slice
     columns: slice
     orders: slice
-    """The L that couple them."""
+    """The orders L of the Legendre polynomials that couple the two l."""
     shape: Shape
     """The numbers of radial functions and of m, for the rows and then for the columns."""
     radial: Array
@@ -121,7 +121,7 @@ class _Part(NamedTuple):
         return blocks.swapaxes(2, 3).reshape(-1, radial * m, other_radial * other_m)
 
     def contracted(self, weights: Array, radial: Array) -> Array:
-        """What multiplies each P_L in Σ weights · I, if the table had these entries."""
+        """Each P_L's factor in Σ weights · I, by L, pair and point, at these `radial` values."""
         blocks = weights[:, self.rows, self.columns].reshape(-1, *self.shape).swapaxes(2, 3)
         by_m = radial.mT @ blocks.reshape(*radial.shape[:2], -1)
         return by_m.transpose(1, 0, 2) @ self.angular.T
@@ -133,13 +133,13 @@ class PairTable:
 
     parts: dict[tuple[int, int], list[_Part]]
     highest: int
-    """The greatest L."""
+    """The highest order L of a Legendre polynomial in any integral."""
 
     @classmethod
     def of(
         cls, left: Sequence[Functions], right: Sequence[Functions], q: Array, operator: Array
     ) -> "PairTable":
-        """`operator` is a function of q, such as q²/2."""
+        """The table of ⟨left|operator|right⟩, for an operator given at each q, such as q²/2."""
         sides = (left, right)
         highest = sum(max(max(atom.transforms, default=0) for atom in side) for side in sides)
         longest = _entries(sum(max(atom.radius for atom in side) for side in sides))
@@ -213,7 +213,7 @@ def _in_batches(
 
 
 def _polar(vectors: Array) -> tuple[Array, Array]:
-    """Lengths and directions. An atom needs no direction to itself, where only L = 0 remains."""
+    """The vectors' lengths and directions. A zero vector needs none, for only L = 0 remains."""
     distances = np.linalg.norm(vectors, axis=1)
     return distances, vectors / np.maximum(distances, 1e-300)[:, None]
 

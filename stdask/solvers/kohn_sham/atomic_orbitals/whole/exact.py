@@ -28,21 +28,21 @@ _SPARE_BANDS = 4
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BatchLevels(LevelSet):
-    """All levels of one spin, as k-points of a batch × bands. Only the lowest have vectors."""
+    """One spin's energies as k-points of a batch × bands. Only the lowest bands have vectors."""
 
     batch: Batch
     integrals: Lazy
     vectors: Lazy
 
     def task(self, function: Callable[..., object], weighting: Weighting, *more: object) -> Lazy:
-        """A call on the vectors, where they lie, with a weight for each k-point and band."""
+        """`function(batch, integrals, vectors, weights, *more)`, on the vectors' worker."""
         weights = (self.weights * weighting(self.excess))[:, : self.orbital_count]
         call = Lazy(function, self.batch, self.integrals, self.vectors, weights, *more)
         return call.beside(self.vectors)
 
 
 def band_matrix(sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
-    """Σ w weighting(ε − μ) |c⟩⟨c|."""
+    """The sparse matrix Σ w weighting(ε − μ) |c⟩⟨c|, over the eigenvectors c of all sets."""
     return total([levels.task(Batch.band_sum, weighting) for levels in sets])
 
 
@@ -53,7 +53,7 @@ def bands_below(spectrum: FilledLevels[BatchLevels], ceiling: float) -> int:
 
 @dataclass(frozen=True, eq=False)
 class ExactSolver:
-    """The k-points, shared among the cores in batches."""
+    """The dense eigenproblems of all k-points, shared among the CPU cores in batches."""
 
     integrals: Lazy
     functions: int
@@ -90,7 +90,7 @@ class ExactSolver:
         bands: int,
         single_precision: bool,
     ) -> FilledLevels[BatchLevels]:
-        """The levels in the potentials' matrices, by spin. `bands` is a guess at those needed."""
+        """The filled levels of each spin's `SpinOperator`. `bands` guesses how many are used."""
 
         def improved(spectrum: FilledLevels[BatchLevels]) -> list[BatchLevels] | None:
             occupations = [smearing.occupation(levels.excess) for levels in spectrum.sets]
@@ -107,7 +107,7 @@ class ExactSolver:
     def reaching(
         self, spectrum: FilledLevels[BatchLevels], potentials: Sequence[Lazy], ceiling: float
     ) -> FilledLevels[BatchLevels]:
-        """The same levels with vectors up to `ceiling`, for which single precision serves."""
+        """`spectrum` with vectors up to the energy `ceiling`, for which single precision serves."""
         if (bands := bands_below(spectrum, ceiling)) <= spectrum.orbital_count:
             return spectrum
         pairs = zip(spectrum.sets, self._solved(potentials, bands, True), strict=True)
@@ -143,5 +143,5 @@ class ExactSolver:
 
 
 def fixed_bytes(functions: int, kpoints: Sequence[KPoint]) -> int:
-    """The memory of the `Fixed` matrices at these k-points."""
+    """The bytes that the `Fixed` matrices take at these k-points."""
     return sum(16 if is_real(k) else 32 for k in kpoints) * functions**2

@@ -34,7 +34,7 @@ class SpinOperator(NamedTuple):
     """All that one spin's potential adds to the Hamiltonian."""
 
     on_grid: Matrix
-    """The matrix of the parts on the grid, averaged over the symmetry."""
+    """The matrix of V and of any v_tau, averaged over the symmetry."""
     matrices: AtomMatrices
 
     def at(self, kpoint: KPoint, integrals: Integrals) -> Array:
@@ -46,7 +46,7 @@ class SpinOperator(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The k-points of one task."""
+    """The k-points that one task solves, one after another."""
 
     kpoints: Sequence[KPoint]
     threads: int = 1
@@ -64,7 +64,7 @@ class Batch:
         bands: int,
         single_precision: bool,
     ) -> tuple[list[Array], Array]:
-        """For each k-point, the lowest `bands` as columns, and a row of all eigenvalues."""
+        """For each k-point, the lowest `bands` eigenvectors as columns, and all eigenvalues."""
         vectors, energies = [], []
         with self._cores():
             for kpoint, (rest, factor) in zip(
@@ -79,7 +79,7 @@ class Batch:
         return vectors, np.array(energies)
 
     def band_sum(self, integrals: Integrals, vectors: Sequence[Array], weights: Array) -> Matrix:
-        """Σ weight |c⟩⟨c|, for weights by k-point and band."""
+        """The sparse Σ weight |c⟩⟨c| over the `vectors` c, for weights by k-point and band."""
         result, least = Matrix.zeros(integrals.pairs), EMPTY * np.abs(weights).max()
         with self._cores():
             for kpoint, columns, row in zip(self.kpoints, vectors, weights, strict=True):
@@ -97,7 +97,7 @@ class Batch:
         energies: Array,
         name: str,
     ) -> Array:
-        """These k-points' share of a matrix part of the density."""
+        """These k-points' share of the occupation matrices `name`: atoms × M × M."""
         bands = self._filled(vectors, weights, energies)
         with self._cores():
             return integrals.shells.cell_occupations(name, integrals.projection, bands)
@@ -110,7 +110,7 @@ class Batch:
         energies: Array,
         potential: SpinOperator,
     ) -> Weights:
-        """The force weights of these k-points."""
+        """These k-points' share of the band energy's derivatives by the two-centre integrals."""
         with self._cores():
             return Weights.of(
                 integrals, self._filled(vectors, weights, energies), potential.matrices
@@ -138,7 +138,7 @@ class Batch:
 def eigenpairs_at(
     kpoint: KPoint, integrals: Integrals, potential: SpinOperator, bands: int, threads: int
 ) -> tuple[Array, Array]:
-    """The lowest `bands` as columns, and all eigenvalues."""
+    """The lowest `bands` eigenvectors at one k-point as columns, and all eigenvalues."""
     batch = Batch([kpoint], threads)
     [vectors], [energies] = batch.eigenpairs(integrals, None, potential, bands, False)
     return vectors, energies

@@ -63,7 +63,7 @@ _STAGE = 1 / 3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WholePass(Pass[BatchLevels]):
-    """A pass with each spin's matrices. The next pass needs only its number of bands."""
+    """The state that an iteration leaves in a whole cell. The next reads only its band count."""
 
     operators: Sequence[Lazy]
     """The `SpinOperator` of each spin."""
@@ -123,7 +123,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         )
 
     def density(self, state: WholePass, spin: int) -> Field:
-        """n from the density matrix that the pass keeps for its forces."""
+        """One spin's density, from the density matrix that the state keeps for the forces."""
         return self._on_grid(state.density_matrices[spin], state.layout, state.shapes)
 
     def further_density(self, state: WholePass, spin: int, name: str) -> Field:
@@ -250,11 +250,11 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         return operators
 
     def _mean_matrix(self, sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
-        """Σ w weighting(ε − μ) |c⟩⟨c|, averaged over the symmetry."""
+        """The matrix Σ w weighting(ε − μ) |c⟩⟨c| of these levels, averaged over the symmetry."""
         return Lazy(GroupMean.__call__, self._mean, band_matrix(sets, weighting))
 
     def _on_grid(self, matrix: Lazy, layout: Layout, shapes: Lazy, name: str = DENSITY) -> Field:
-        """The n or the τ of a density matrix."""
+        """The density of a density matrix on the grid, or its τ if that is `name`."""
         chunks = self._chunks_of(layout)
         return chunks.map(on_grid.density, Own.REGION, matrix, shapes, Own.THREADS, name)
 
@@ -291,7 +291,7 @@ def _zeros(_: Chunk, region: Region) -> Array:
 
 
 def _energy_on_grid(density: Matrix, potential: SpinOperator) -> float:
-    """∫ V n + ∫ v τ."""
+    """The energy ∫ V n + ∫ v_tau τ, from the density matrix and the potential's matrix."""
     return float(density.values @ potential.on_grid.values)
 
 
