@@ -147,13 +147,15 @@ def test_real_local_parts_are_integrated_as_by_pw_x(shared, name):
 @pytest.mark.parametrize("name", ["dojo-pbe/Si", "dojo-pbe/O", "dojo-lda/Si"])
 def test_real_files_agree_as_upf_and_psp8(shared, name):
     paths = (shared / f"pseudopotentials/{name}.{extension}" for extension in ("upf", "psp8"))
-    one, other = (read_pseudopotential(path, path.stem) for path in paths)
-    assert one.functional == other.functional == {"pbe": "pbe", "lda": "lda-pw"}[name[5:8]]
+    first, second = (read_pseudopotential(path, path.stem) for path in paths)
+    assert first.functional == second.functional == {"pbe": "pbe", "lda": "lda-pw"}[name[5:8]]
     # The psp8 files end at 6 bohr, and so lack the rounding noise of the longer tail.
-    difference = np.abs(one.form_factor(Q) - other.form_factor(Q))
+    difference = np.abs(first.form_factor(Q) - second.form_factor(Q))
     assert difference.max() < 1.5e-3
     assert difference[Q > 2].max() < 5e-5
     for momentum in range(3):
-        assert kernel(one, momentum) == pytest.approx(kernel(other, momentum), rel=1e-4, abs=1e-4)
-    assert one.core_density(R) == pytest.approx(other.core_density(R), abs=1e-7)
-    assert one.atomic_density(R) == pytest.approx(other.atomic_density(R), abs=1e-4)
+        assert kernel(first, momentum) == pytest.approx(
+            kernel(second, momentum), rel=1e-4, abs=1e-4
+        )
+    assert first.core_density(R) == pytest.approx(second.core_density(R), abs=1e-7)
+    assert first.atomic_density(R) == pytest.approx(second.atomic_density(R), abs=1e-4)

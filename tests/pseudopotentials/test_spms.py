@@ -29,9 +29,9 @@ def test_charge_and_projectors_are_those_of_the_file(symbol):
     for momentum in np.flatnonzero(counts):
         _, r, *functions = np.loadtxt(lines[start + 1 : start + 1 + size]).T
         for energy, function in zip(lines[start].split()[1:], functions, strict=True):
-            one = next(projectors)
-            assert (one.angular_momentum, one.strength) == (momentum, float(energy))
-            assert np.abs(r * one.beta(r) - function).max() < 2e-6 * np.abs(function).max()
+            projector = next(projectors)
+            assert (projector.angular_momentum, projector.strength) == (momentum, float(energy))
+            assert np.abs(r * projector.beta(r) - function).max() < 2e-6 * np.abs(function).max()
         start += size + 1
     assert len(species.projectors) == sum(counts)
 
