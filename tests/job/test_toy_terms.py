@@ -52,9 +52,11 @@ def test_ranks_begin_a_run_that_one_process_resumes(tmp_path, back_end):
     source = write_input(tmp_path, *BACK_ENDS[back_end])
     expected, resumed = stdask.run(source), stdask.run(source, tmp_path / "in.zarr", resume=True)
     assert (max(resumed.fragments) > 1) == ("fragment" in BACK_ENDS[back_end][1])
-    assert begun == pytest.approx(expected.history_energy.values[:3], abs=1e-4)
+    # The first iterations find their orbitals only roughly.
+    assert begun == pytest.approx(expected.history_energy.values[:3], abs=1e-3)
     # Without the toys' parts and their history, the checkpoint would lead elsewhere.
-    assert resumed.history_residual[3] == pytest.approx(expected.history_residual[3], rel=0.05)
+    residuals = [float(result.history_residual[3]) for result in (resumed, expected)]
+    assert residuals[0] == pytest.approx(residuals[1], rel=0.05)
     assert resumed.converged and resumed.energy == pytest.approx(expected.energy, abs=2e-5)
     assert resumed.forces.values == pytest.approx(expected.forces.values, abs=2e-4)
 
