@@ -17,7 +17,10 @@ GROWTH = 1.3
 
 
 def band_structure(fixed: FixedPotential, path: ZonePath, count: int | None) -> Contents:
-    """The bands along a path, with the gap and the density of states of the run's k-points."""
+    """The bands along a path, the gap, and the density of states from the run's k-points.
+
+    The gap is sought on the path, and on and between the run's k-points.
+    """
     _check_count(fixed, count)
     dos = fixed.levels().dos
     eigenvalues = band_energies(fixed, path.kpoints, count)

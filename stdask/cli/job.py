@@ -42,7 +42,7 @@ class JobCall:
 
 
 def job_command(work: Callable[[JobCall], bool]) -> Callable[..., None]:
-    """Make a command of a function that does a job, and returns whether that has converged."""
+    """Turn `work` into a CLI command. `work` does a job, and returns whether it converged."""
 
     def command(
         input_file: options.InputFile,

@@ -13,7 +13,7 @@ _SAMPLE = np.random.default_rng(0).normal(size=(3, 24))
 
 
 def solid_harmonics(degree: int, vectors: Array) -> Array:
-    """r^l Y_lm(r̂) for each m, at vectors whose components are on the first axis."""
+    """Real r^l Y_lm(r̂) for l ≤ 3 and each m, at vectors whose components are on the first axis."""
     x, y, z = vectors
     if degree == 0:
         polynomials, squares = [np.ones_like(x)], [1.0]

@@ -74,7 +74,11 @@ def from_espresso(name: str) -> str | None:
 
 
 def from_abinit(code: int) -> str | None:
-    """The functional of ABINIT's ixc. A negative code holds libxc numbers of three digits each."""
+    """The name of the functional with ABINIT's ixc `code`, or None for 0, which means no xc.
+
+    A negative code holds libxc numbers of three digits each. An unknown LDA gives "lda", and any
+    other unknown code gives "ABINIT's ixc = <code>".
+    """
     if code == 0:
         return None
     numbers = _ABINIT.get(code, ()) if code > 0 else tuple(filter(None, divmod(-code, 1000)))

@@ -33,7 +33,10 @@ class Spacings(NamedTuple):
 
 
 def hardest_spacings(species: Sequence[Species]) -> tuple[Spacings, str] | None:
-    """The spacings that serve all these species, and the words for the one that needs them."""
+    """The finest spacings that any of these species needs, or None if there are no species.
+
+    The string names the most demanding species for messages, as in "the potential of O".
+    """
     if not species:
         return None
     needs = {ion.symbol: spacings_for(ion) for ion in species}

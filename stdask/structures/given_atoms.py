@@ -21,7 +21,7 @@ class GivenAtoms:
     """The way from a calculation's positions and cell, in bohr, to the file's, in ångström."""
 
     atoms: Atoms
-    """The file's atoms at the start, repeated, with their constraints."""
+    """The file's atoms and constraints, repeated to the supercell, at their initial positions."""
     offsets: Array
     """The vectors from the calculation's first positions to those of `atoms`, in bohr."""
     first_cell: Array

@@ -18,7 +18,7 @@ _MOMENT_COLUMNS = (
     *("spins", "spin"),
 )
 SHARES = "moments_are_shares"
-"""The key of an Atoms' info which says that its moments are shares of the valence."""
+"""A flag in `Atoms.info`: the magnetic moments are fractions of each atom's valence, not μ_B."""
 # The arrays in which the readers of Quantum ESPRESSO's and VASP's files mark fixed coordinates.
 _MASK_COLUMNS = ("fixed_cartesian", "fixed_along_cell")
 

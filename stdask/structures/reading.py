@@ -42,7 +42,10 @@ class Reading:
         return self.system.elements or {}
 
     def given_element(self, label: str) -> str:
-        """What `system.elements` says of a label, in its own letter case or else in any."""
+        """The element that `system.elements` assigns to a label, or "" if it assigns none.
+
+        An exact match is preferred to one that ignores letter case.
+        """
         alike = (element for key, element in self.elements.items() if key.lower() == label.lower())
         return self.elements.get(label) or next(alike, "")
 

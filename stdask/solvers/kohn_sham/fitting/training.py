@@ -48,7 +48,7 @@ class Expansion(NamedTuple):
     """A basis's radial functions of one element and l, expanded in those that H is projected on."""
 
     coefficients: Array
-    """The radial functions that H is projected on × the basis's radial functions."""
+    """Column j expands the basis's radial function j in the functions that H is projected on."""
     overlap: Array
     kinetic: Array
     """`overlap` and `kinetic` are what the columns miss of the atom's own matrices."""
