@@ -21,7 +21,7 @@ from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, MinimisedMethod
 from stdask.solvers.levels import LevelMethod
 from stdask.system.balls import gas_density
 from stdask.system.grid import Grid
-from stdask.system.pairs import Coulomb, Pair
+from stdask.system.pairs import Coulomb
 from stdask.system.potentials import ModelPotential
 from stdask.terms import Term
 from stdask.terms.atom_sums import free_atoms
@@ -161,11 +161,6 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
     if (shape := setup.method.xc_shape(grid)) != grid.shape and setup.ions and pair == Coulomb():
         fine = Semilocal(grid.with_shape(shape), functional_named(xc))
         return [Refined.of(fine, setup.ions, grid, layout, _precision(setup))]
-    return [_xc_on(setup, grid, layout, pair)]
-
-
-def _xc_on(setup: Setup, grid: Grid, layout: Layout, pair: Pair) -> Term:
-    xc = setup.interaction.xc
     typical = gas_density(grid.dimension, setup.fermions.wave_number)
     floor = _FLOOR_SHARE * typical if setup.model else DENSITY_FLOOR
     if setup.method.density_changes_sign:
@@ -178,7 +173,7 @@ def _xc_on(setup: Setup, grid: Grid, layout: Layout, pair: Pair) -> Term:
     if setup.method.density_changes_sign:
         # The width follows the first guess, so it vanishes in vacuum, where the term must be exact.
         term = Rounded(term, rough_density(setup, layout).total.map(_rounding_width))
-    return CoreCorrected.of(term, setup.ions, grid, layout) if setup.ions else term
+    return [CoreCorrected.of(term, setup.ions, grid, layout) if setup.ions else term]
 
 
 def rough_density(setup: Setup, layout: Layout) -> Density:

@@ -24,11 +24,7 @@ _ALWAYS_PRESENT = {"quadrature_error": 0.0, "error_coefficient": None}
 
 
 def describe(
-    setup: Setup,
-    last: Iteration,
-    notes: list[str],
-    forces: Array | None = None,
-    stress: Array | None = None,
+    setup: Setup, last: Iteration, notes: list[str], forces: Array | None, stress: Array | None
 ) -> Contents:
     grid, record, records = setup.grid, last.record, last.state.records
     variables = {
@@ -57,9 +53,7 @@ def describe(
         **setup.description.attributes(),
         "settings": setup.resolved_settings(last.potential.layout),
         "summary": [list(row) for row in summary(setup)],
-        "physics": physics(setup),
-        REVISIONS: setup.revisions,
-        CHOICES: setup.choices,
+        **input_attributes(setup, physics(setup)),
         "warnings": notes,
         "checksums": setup.checksums,
         "versions": {
@@ -80,6 +74,11 @@ def describe(
     if setup.structure:
         attributes["pbc"] = [axis not in setup.structure.open_axes for axis in range(3)]
     return Contents(variables, attributes)
+
+
+def input_attributes(setup: Setup, texts: dict[str, str]) -> dict[str, Any]:
+    """What a resume reads from a result or a checkpoint. `texts` are the set-up's `physics`."""
+    return {"physics": texts, REVISIONS: setup.revisions, CHOICES: setup.choices}
 
 
 def describe_restart(last: Iteration) -> Contents:

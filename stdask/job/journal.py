@@ -3,7 +3,8 @@
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from pathlib import Path
@@ -11,26 +12,25 @@ from typing import Any
 
 from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.input.settings import Settings
+from stdask.job.describe import input_attributes
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.scf.state import Record, State
 from stdask.setup.physics import physics
-from stdask.setup.resolve import resolve
-from stdask.setup.resumed import resumed
+from stdask.setup.resolve import resolve, resumed
 from stdask.setup.setup import Setup
+from stdask.signals import Stopped
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock
-from stdask.storage.migration import migrated
+from stdask.storage.migration import UNCOMPARED_KEY, migrated
 from stdask.storage.output import Output
-from stdask.storage.progress import write_progress
-from stdask.storage.result import CHOICES, INPUT_PHYSICS, REVISIONS, open_store
+from stdask.storage.progress import set_state, write_progress
+from stdask.storage.result import CHOICES, REVISIONS, Contents, input_physics, open_store
 
 # Checkpoints take at most this share of the time, judged by how long the last one took.
 _SHARE = 0.03
 _LEAST_INTERVAL_SECONDS = 5.0
 # A guess at the speed of writing, which serves until the first checkpoint has been timed.
 _BYTES_PER_CORE_SECOND = 1e8
-# Not every run has stored its k-point offsets. The mesh and the cell, which are compared, fix them.
-_OFFSETS = "method.kpoint_offsets"
 
 
 class Mode(Enum):
@@ -85,7 +85,7 @@ def check_output(
     what = f"the checkpoint of {output.path}" if checkpoints.latest else str(output.path)
     if not setup.is_resumed:
         setup = _continuing(setup.given or setup.settings, facts)
-    _require_same(_input_physics(facts), physics_of(setup), what)
+    _require_same(input_physics(facts), physics_of(setup), what)
     return setup
 
 
@@ -118,6 +118,18 @@ class Journal:
     @property
     def checkpoints(self) -> Checkpoints:
         return Checkpoints(self.output.work)
+
+    @contextmanager
+    def under_way(self, mode: Mode) -> Iterator[None]:
+        """Mark a job that has passed all checks as running, and as stopped or failed if it is."""
+        try:
+            if mode is Mode.OVERWRITE:
+                self.checkpoints.clear()
+            self.write_progress(())
+            yield
+        except BaseException as error:
+            set_state(self.output, "stopped" if isinstance(error, Stopped) else "failed")
+            raise
 
     def note(self, state: State) -> None:
         """Record the progress after an iteration, and save a checkpoint if one is due."""
@@ -158,32 +170,26 @@ class Journal:
         return True
 
     def write_progress(self, records: tuple[Record, ...]) -> None:
-        write_progress(self.output, "running", records)
+        write_progress(self.output, records)
 
     def write_checkpoint(self, state: State) -> None:
-        setup = self.setup
-        self.checkpoints.save(
-            state, physics(setup), setup.revisions, self.executor, choices=setup.choices
-        )
+        facts = input_attributes(self.setup, physics(self.setup))
+        self.checkpoints.save(state, Contents({}, facts), self.executor)
 
 
 def _continuing(given: Settings, facts: Mapping[str, Any]) -> Setup:
     if facts.get(REVISIONS) is None:
-        setup = migrated(given, _input_physics(facts))
+        setup = migrated(given, input_physics(facts))
     else:
         setup = resumed(given, facts[REVISIONS], facts.get(CHOICES))
     return replace(setup, is_resumed=True)
-
-
-def _input_physics(facts: Mapping[str, Any]) -> dict[str, str]:
-    return facts.get(INPUT_PHYSICS, facts["physics"])
 
 
 def _require_same(old: dict[str, str], new: dict[str, str], what: str) -> None:
     changes = [
         f"{key} was {old.get(key, 'not set')} and is {new.get(key, 'not set')}"
         for key in sorted(old | new)
-        if old.get(key) != new.get(key) and key != _OFFSETS
+        if old.get(key) != new.get(key) and key != UNCOMPARED_KEY
     ]
     if changes:
         raise InputError(

@@ -18,11 +18,10 @@ from stdask.job.diagnosis.low_spin import lower_spin
 from stdask.job.diagnosis.revision import revise
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.observables import electrons
-from stdask.job.observables.exchange import exchange_energies
 from stdask.job.observables.forces import forces_and_stress, why_no_forces
 from stdask.job.planning.plan import check_fits
 from stdask.job.small_system import converge
-from stdask.job.start import check_start, state_after_revision, with_start
+from stdask.job.start import state_after_revision, with_start
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.parallel.layout import Layout
 from stdask.scf.state import Iteration, Record, State
@@ -30,7 +29,7 @@ from stdask.setup.setup import Setup
 from stdask.signals import Stop, Stopped, stop_signals
 from stdask.solvers.interface import Workshop
 from stdask.storage.output import Output
-from stdask.storage.progress import remove_progress, set_state, write_progress
+from stdask.storage.progress import remove_progress
 from stdask.storage.result import Contents, in_memory, seal, write_arrays
 
 if TYPE_CHECKING:
@@ -85,14 +84,8 @@ def solve_into(
         earlier = output.path if resumed else setup.settings.scf.start
         journal = Journal(output, lock, setup, executor, earlier)
         run = Run(setup, executor, observer, journal, stop)
-        if mode is Mode.OVERWRITE:
-            journal.checkpoints.clear()
-        write_progress(output, "running", ())
-        try:
+        with journal.under_way(mode):
             run.despite_losses(lambda: _store(run, journal))
-        except BaseException as error:
-            set_state(output, "stopped" if isinstance(error, Stopped) else "failed")
-            raise
     return True
 
 
@@ -114,7 +107,6 @@ class Run:
 
     def __post_init__(self) -> None:
         self._is_cold = self.start is None
-        check_start(self.setup)
         self._begin()
 
     def _begin(self) -> None:
@@ -194,7 +186,7 @@ class Run:
         start = time.perf_counter()
         with self._saving_on_stop(last):
             result |= electrons.charges_and_moments(calculation, last)
-            result |= exchange_energies(calculation, last)
+            result |= electrons.exchange_energies(calculation, last)
             try:
                 result |= electrons.levels(calculation, last)
             except WorkerLost:

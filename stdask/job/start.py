@@ -16,7 +16,7 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import resample
 from stdask.scf.state import Iteration, State
 from stdask.setup.physics import physics
-from stdask.setup.resumed import with_revisions
+from stdask.setup.resolve import open_among, revised
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import MixedMethod
 from stdask.solvers.levels import LevelMethod
@@ -29,6 +29,7 @@ from stdask.storage.result import (
     grid_of,
     open_store,
 )
+from stdask.system.grid import Grid
 from stdask.terms.parts import SPIN, Density
 
 # A start's cell may differ from this run's by this strain, as along an equation of state.
@@ -37,21 +38,25 @@ _MOMENT_DIGITS = 4
 _RESIDUAL_ON_ANOTHER_GRID = 1e-2
 
 
-def check_start(setup: Setup) -> None:
-    if path := setup.settings.scf.start:
-        try:
-            _check_box(path, _with_revisions_of(path, setup))
-        except InputError as error:
-            raise setup.settings.fault(f"scf.start: {error}") from None
+def check_start(setup: Setup) -> Setup:
+    """The set-up with the revisions of the result that `scf.start` names, whose box must fit."""
+    if not (path := setup.settings.scf.start):
+        return setup
+    try:
+        store = open_store(path)
+        if setup.given and (keys := open_among(store.attrs.get(REVISIONS) or {}, setup.given)):
+            with suppress(InputError):
+                setup = revised(setup, keys)
+        _check_box(path, grid_of(store), setup.grid)
+    except InputError as error:
+        raise setup.settings.fault(f"scf.start: {error}") from None
+    return setup
 
 
 def with_start(setup: Setup, executor: Executor) -> Setup:
     """The set-up with the revisions and magnetic moments of the result that `scf.start` names."""
-    if not (path := setup.settings.scf.start):
-        return setup
-    check_start(setup)
-    setup = _with_revisions_of(path, setup)
-    if not (setup.inherits_spin and "spin_density" in (store := open_store(path))):
+    setup, path = check_start(setup), setup.settings.scf.start
+    if not (path and setup.inherits_spin and "spin_density" in (store := open_store(path))):
         return setup
     assert setup.ions and setup.structure
     field = stored_field(store, "spin_density")
@@ -99,14 +104,7 @@ def _guess(setup: Setup, layout: Layout) -> Density:
     return Density.of(density.total, density.spin.map(np.add, spin_quadrupoles(setup, layout)))
 
 
-def _with_revisions_of(path: Path, setup: Setup) -> Setup:
-    with suppress(InputError):
-        return with_revisions(setup, open_store(path).attrs.get(REVISIONS) or {})
-    return setup
-
-
-def _check_box(path: Path, setup: Setup) -> None:
-    old, new = grid_of(open_store(path)), setup.grid
+def _check_box(path: Path, old: Grid, new: Grid) -> None:
     if old.pbc != new.pbc:
         raise InputError(f"{path} has another dimension or boundary than this system")
     strain = np.abs(np.linalg.solve(old.cell, new.cell) - np.eye(new.dimension)).max()

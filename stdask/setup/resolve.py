@@ -14,7 +14,7 @@ from stdask.input.settings import GridSettings, Settings
 from stdask.orbitals.occupations import Smearing
 from stdask.pseudopotentials.atom_model import valence_wave_number
 from stdask.pseudopotentials.ions import Ions
-from stdask.setup.choices import choices_of, file_checksum, in_chosen_box, method_settings
+from stdask.setup.choices import are_for, choices_of, file_checksum, in_chosen_box, method_settings
 from stdask.setup.grid import choose_shape, model_shape
 from stdask.setup.interaction import Interaction, check_open_box, resolve_interaction
 from stdask.setup.ions import check_functional, choose_ions, default_xc
@@ -81,6 +81,17 @@ def revised(setup: Setup, keys: Mapping[str, object]) -> Setup:
     with warnings.catch_warnings(action="ignore"):  # The input's doubts have been shown already.
         changed = resolve(given, None if is_read_again else setup.structure)
     return replace(changed, revisions={**setup.revisions, **keys})
+
+
+def resumed(given: Settings, revisions: Mapping[str, Any], choices: Choices | None) -> Setup:
+    """The set-up that continues a stored run, from the defaults that it revised and chose.
+
+    An input that has changed is resolved afresh, so that `physics` can show what differs.
+    """
+    revisions = open_among(revisions, given)
+    given = given.with_keys(revisions)
+    setup = resolve(given, choices=choices if choices and are_for(choices, given) else None)
+    return replace(setup, revisions=revisions)
 
 
 def _in_default_box(settings: Settings, family: Family) -> tuple[Settings, Structure]:

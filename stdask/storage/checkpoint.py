@@ -7,7 +7,6 @@ Each is built under another name and renamed when whole; only then is the one be
 """
 
 import shutil
-from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
@@ -21,12 +20,11 @@ from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
 from stdask.scf.history import History
 from stdask.scf.state import Record, State
-from stdask.setup.setup import Choices
 from stdask.solvers.interface import Method, MixedMethod
 from stdask.storage.damage import check_intact
 from stdask.storage.files import flush_store, new_draft, writing
 from stdask.storage.parts import load_parts, part_attributes, part_names, part_variables
-from stdask.storage.result import CHOICES, REVISIONS, SOLVER_STATE
+from stdask.storage.result import SOLVER_STATE, Contents
 from stdask.storage.stores import Variable, required, store_variables
 from stdask.terms.parts import Density
 
@@ -74,16 +72,8 @@ class Checkpoints:
             facts["expected_residual"],
         )
 
-    def save(
-        self,
-        state: State,
-        physics: dict[str, str],
-        revisions: Mapping[str, Any] | None,
-        executor: Executor,
-        more: Mapping[str, Variable] | None = None,
-        choices: Choices | None = None,
-    ) -> None:
-        """Write a checkpoint. `more` holds further arrays, such as a relaxation's next geometry."""
+    def save(self, state: State, job: Contents, executor: Executor) -> None:
+        """Write a checkpoint. `job` describes the input, and the next geometry if atoms move."""
         history, earlier, draft = state.history, self._all(), new_draft(self.folder)
         pairs = zip(history.residuals, history.steps, strict=True)
         fields = [state.density, *(field for pair in pairs for field in pair)]
@@ -93,9 +83,7 @@ class Checkpoints:
             variables |= part_variables(density, role, dtype=dtype)
         attributes = {
             "checkpoint_version": FORMAT_VERSION,
-            "physics": physics,
-            REVISIONS: revisions,
-            CHOICES: choices,
+            **job.attributes,
             "components": state.density.spins,
             **part_attributes(state.density),
             "overlaps": history.overlaps.tolist(),
@@ -106,7 +94,7 @@ class Checkpoints:
         try:
             with writing(f"a checkpoint in {self.folder}"):
                 group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
-                store_variables(group, {**variables, **(more or {})}, executor)
+                store_variables(group, {**variables, **job.variables}, executor)
                 flush_store(draft)
                 draft.rename(self.folder / f"{_PREFIX}{max(map(_number, earlier), default=0) + 1}")
                 flush(self.folder)

@@ -1,6 +1,5 @@
 """The constraints of a relaxation beyond fixed coordinates, as a part of its result."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,17 +7,11 @@ from ase import Atoms
 from ase.constraints import dict2constraint
 from ase.io.jsonio import decode, encode
 
-from stdask.storage.result import INPUT_PHYSICS, Contents, grid_of
+from stdask.storage.result import Contents, grid_of
 from stdask.storage.stores import Variable, read_whole
 from stdask.structures.given_atoms import GivenAtoms
 
 CONSTRAINTS_KEY = "relax.constraints"
-
-
-def began_unconstrained(attributes: Mapping[str, Any]) -> bool:
-    """Whether a stored relaxation ignored all constraints other than fixed coordinates."""
-    physics = attributes.get(INPUT_PHYSICS, attributes.get("physics", {}))
-    return "relax" in physics and CONSTRAINTS_KEY not in physics
 
 
 def describe_constraints(given: GivenAtoms | None) -> Contents:

@@ -1,4 +1,4 @@
-"""The `Choices` of a run of stdask 0.1, worked out from the texts of its `physics`.
+"""The set-up of a run of stdask 0.1, worked out from the texts of its `physics`.
 
 The rules and the numbers here are those of that version, and must never follow a later default.
 """
@@ -28,11 +28,15 @@ from stdask.setup.setup import Choices, Setup
 from stdask.setup.spin import moments_by_element
 from stdask.solvers.family import family_of
 from stdask.solvers.interface import Fermions
+from stdask.storage.constraints import CONSTRAINTS_KEY
+from stdask.structures.constraints import names_of
 from stdask.structures.load import load_structure
 from stdask.system.elements import NONMETALS
 
 Physics = Mapping[str, str]
 
+UNCOMPARED_KEY = "method.kpoint_offsets"
+"""Not every run has stored this key. The mesh and the cell, which a resume compares, fix it."""
 _SODIUM, _MOMENTS = "system.pseudopotentials.Na", "system.magnetic_moments"
 _WARNINGS = {
     "system.pseudopotentials": "the built-in Na from before its erratum, and keeps it. New runs "
@@ -54,6 +58,23 @@ def migrated(given: Settings, stored: Physics) -> Setup:
         warnings.warn(message, StdaskWarning, stacklevel=2)
     # Such a run is never revised, and the checkpoints that it goes on to write are migrated too.
     return replace(resolve(given, choices=choices), given=None, revisions=None, choices=None)
+
+
+def constrained_as_begun(setup: Setup, stored: Physics) -> Setup:
+    """The set-up without constraints beyond fixed coordinates, if its relaxation began without."""
+    began_without = "relax" in stored and CONSTRAINTS_KEY not in stored
+    if not began_without or "constraints" in setup.settings.relax.model_fields_set:
+        return setup
+    if constrained := setup.structure and setup.structure.constrained:
+        warnings.warn(
+            f"this relaxation was begun without {names_of(constrained.constraints)}, and "
+            "goes on without; --overwrite starts afresh, and keeps to them",
+            StdaskWarning,
+            stacklevel=2,
+        )
+    keys = {CONSTRAINTS_KEY: False}
+    given = setup.given and setup.given.with_keys(keys)
+    return replace(setup, settings=setup.settings.with_keys(keys), given=given)
 
 
 def was_taken_for_metal(fermions: Fermions) -> bool:

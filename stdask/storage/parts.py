@@ -11,7 +11,7 @@ import numpy as np
 
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
-from stdask.storage.stores import AXES, Variable, load_field, required
+from stdask.storage.stores import AXES, Variable, read_region, required
 from stdask.terms.parts import DENSITY, SPIN, Parts, is_on_grid
 
 _PREFIXES = {DENSITY: "", SPIN + DENSITY: SPIN}
@@ -62,7 +62,7 @@ def stored_field(store: Any, name: str, layout: Layout | None = None) -> Field:
     array = required(store, name)
     if hasattr(array, "values"):
         return Field.from_array(array.values, layout or Layout.whole(array.shape))
-    return load_field(store, name, layout or Layout.regular(array.shape, array.chunks))
+    return Field.generate(layout or Layout.regular(array.shape, array.chunks), read_region, array)
 
 
 def _array_name(part: str, role: str) -> str:

@@ -20,19 +20,15 @@ from stdask.storage.steps import step_scalars
 if TYPE_CHECKING:
     from stdask.scf.state import Record
 
-RunState = Literal["running", "stopped", "failed"]
 
-
-def write_progress(
-    output: Output, state: RunState, records: Sequence["Record"], steps: int | None = None
-) -> None:
+def write_progress(output: Output, records: Sequence["Record"], steps: int | None = None) -> None:
     """Write the progress file. If atoms move, `records` follow the `steps` that are logged."""
     history = [
         {"energy": r.energy, "residual": r.residual, "mu": r.mu, "seconds": sum(r.seconds.values())}
         for r in records
     ]
     progress = {
-        "state": state,
+        "state": "running",
         "host": socket.gethostname(),
         "pid": os.getpid(),
         "updated": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -42,13 +38,13 @@ def write_progress(
     _write(output, progress)
 
 
-def set_state(output: Output, state: RunState) -> None:
+def set_state(output: Output, state: Literal["stopped", "failed"]) -> None:
     with suppress(OSError, ValueError, TypeError):
         _write(output, json.loads(_file(output).read_bytes()) | {"state": state})
 
 
 def read_progress(result_path: Path) -> dict[str, Any] | None:
-    """The progress of an unfinished run. Its state is a `RunState`, or "killed"."""
+    """The progress of an unfinished run. Its state is running, stopped, failed or killed."""
     output = Output(result_path)
     try:
         progress = json.loads(_file(output).read_bytes())

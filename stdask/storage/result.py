@@ -117,6 +117,11 @@ def content_of(attributes: Mapping[str, Any]) -> str:
     return attributes.get(CONTENT, "result")
 
 
+def input_physics(attributes: Mapping[str, Any]) -> dict[str, str]:
+    """The `physics` of the input from which a result or a checkpoint came."""
+    return attributes.get(INPUT_PHYSICS, attributes["physics"])
+
+
 def require_result(attributes: Mapping[str, Any], name: str) -> None:
     if (content := content_of(attributes)) != "result":
         raise InputError(f"{name}: holds {content} for `stdask plot`; give the result of a run")

@@ -54,10 +54,6 @@ def store_variables(
     executor.run(*writes)
 
 
-def load_field(group: Any, name: str, layout: Layout) -> Field:
-    return Field.generate(layout, read_region, required(group, name))
-
-
 def required(group: Any, name: str) -> Any:
     """The array `name` of a Zarr group. A group that lacks it is refused as damaged."""
     if name not in group:

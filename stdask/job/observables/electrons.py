@@ -1,4 +1,4 @@
-"""What a result says of its electrons beyond their density: charges, dipole and levels."""
+"""What a result says of its electrons beyond their density: charges, dipole, exchange, levels."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from stdask.solvers.levels import LevelSolver
 from stdask.storage.levels import describe_levels
 from stdask.storage.result import Contents
 from stdask.storage.stores import Variable
+from stdask.system.pairs import Contact
 
 
 def charges_and_moments(calculation: Calculation, last: Iteration) -> Contents:
@@ -29,6 +30,20 @@ def charges_and_moments(calculation: Calculation, last: Iteration) -> Contents:
                 moment = dipole(apparent, setup.ions, grid, calculation.executor)
             attributes["work_functions"] = work_functions(moment, last.record.mu, setup.grid)
     return Contents(variables, attributes)
+
+
+def exchange_energies(calculation: Calculation, last: Iteration) -> Contents:
+    """Dirac's and the local exchange energy, or nothing if they do not apply or would take long."""
+    setup, record, pair = calculation.setup, last.record, calculation.setup.interaction.pair
+    applies = setup.grid.dimension < 3 and setup.interaction.xc == "exchange" and record.converged
+    matrix = setup.method.one_body(setup.fermions, last.potential, record.mu, calculation.executor)
+    if not (applies and pair) or isinstance(matrix, str):
+        return Contents({}, {})
+    local = record.energy_parts["xc"]
+    dirac = local if isinstance(pair, Contact) else matrix.exchange_energy(pair, last.density.total)
+    if dirac is None:
+        return Contents({}, {})
+    return Contents({}, {"exchange_energies": {"dirac": dirac, "local": local}})
 
 
 def levels(calculation: Calculation, last: Iteration) -> Contents:

@@ -13,6 +13,7 @@ from typing import Generic
 
 import numpy as np
 
+from stdask.job.describe import input_attributes
 from stdask.job.journal import Journal, Mode, is_finished
 from stdask.job.run import Observer, Run, publish
 from stdask.job.start import first_state, with_start
@@ -23,10 +24,10 @@ from stdask.scf.state import Iteration, Record, State
 from stdask.setup.moving import MovingSetup
 from stdask.setup.resolve import revised
 from stdask.setup.setup import Setup
-from stdask.signals import Stop, Stopped, stop_signals
+from stdask.signals import Stop, stop_signals
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.output import Output
-from stdask.storage.progress import set_state, write_progress
+from stdask.storage.progress import write_progress
 from stdask.storage.result import CHOICES, INPUT_PHYSICS, Contents, open_store
 from stdask.storage.step_log import StepLog
 from stdask.storage.steps import Geometry, Step, read_steps, step_count
@@ -74,11 +75,7 @@ def drive(
             steps=steps,
             pending=pending,
         )
-        try:
-            Driver(study, mover, Cycle(moving), journal, observer, stop).finish(mode)
-        except BaseException as error:
-            set_state(output, "stopped" if isinstance(error, Stopped) else "failed")
-            raise
+        Driver(study, mover, Cycle(moving), journal, observer, stop).finish(mode)
     return True
 
 
@@ -113,14 +110,13 @@ class StepJournal(Journal):
         super().revise(setup, state)
 
     def write_progress(self, records: tuple[Record, ...]) -> None:
-        write_progress(self.output, "running", records, self.steps.written)
+        write_progress(self.output, records, self.steps.written)
 
     def write_checkpoint(self, state: State) -> None:
         self.steps = self.steps.flushed()
-        first, more = self.input_setup, self.steps.bookmark(self.pending)
-        self.checkpoints.save(
-            state, self.physics(first), self.setup.revisions, self.executor, more, first.choices
-        )
+        facts = input_attributes(self.input_setup, self.physics(self.input_setup))
+        job = Contents(self.steps.bookmark(self.pending), facts)
+        self.checkpoints.save(state, job, self.executor)
 
 
 @dataclass
@@ -137,15 +133,13 @@ class Driver(Generic[M]):
     def finish(self, mode: Mode) -> None:
         run: Run | None
         run = self._run()
-        if mode is Mode.OVERWRITE:
-            self.journal.checkpoints.clear()
-        if self.journal.steps:
-            self.observer.remarked(f"Resuming at step {len(self.journal.steps)}.")
-        run.warn(self._doubts(self.study.mover(self.journal.input_setup)))
-        self.journal.write_progress(())
-        while run:
-            run = self.cycle.despite_losses(run, partial(self._take_step, run))
-            self.stop.check()
+        with self.journal.under_way(mode):
+            if self.journal.steps:
+                self.observer.remarked(f"Resuming at step {len(self.journal.steps)}.")
+            run.warn(self._doubts(self.study.mover(self.journal.input_setup)))
+            while run:
+                run = self.cycle.despite_losses(run, partial(self._take_step, run))
+                self.stop.check()
 
     def _run(self, start: State | None = None) -> Run:
         setup, executor, warned = self.journal.setup, self.journal.executor, self.cycle.warned

@@ -1,46 +1,27 @@
 """A relaxation: the study whose mover is the optimiser."""
 
-import warnings
-from dataclasses import replace
-
 import numpy as np
 from ase.io.jsonio import encode
 
-from stdask.errors import StdaskWarning
 from stdask.job.journal import Mode, check_output, stored_facts
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.job.stepping.study import Study
 from stdask.setup.physics import digest, physics
 from stdask.setup.setup import Setup
-from stdask.storage.constraints import CONSTRAINTS_KEY, began_unconstrained, describe_constraints
+from stdask.storage.constraints import CONSTRAINTS_KEY, describe_constraints
+from stdask.storage.migration import constrained_as_begun
 from stdask.storage.output import Output
-from stdask.storage.result import Contents
+from stdask.storage.result import Contents, input_physics
 from stdask.storage.stores import Variable
 from stdask.structures.constraints import names_of
 
 
 def check_relax_output(output: Output, setup: Setup, mode: Mode) -> Setup:
     """As `check_output`, which here also refuses an input that cannot be relaxed."""
-    if mode is Mode.RESUME and began_unconstrained(stored_facts(output) or {}):
-        setup = _unconstrained(setup)
+    if mode is Mode.RESUME and (facts := stored_facts(output)):
+        setup = constrained_as_begun(setup, input_physics(facts))
     Optimiser.of(setup)
     return check_output(output, setup, mode, _physics)
-
-
-def _unconstrained(setup: Setup) -> Setup:
-    relax, structure = setup.settings.relax, setup.structure
-    if "constraints" in relax.model_fields_set:
-        return setup
-    if structure and structure.constrained:
-        warnings.warn(
-            f"this relaxation was begun without {names_of(structure.constrained.constraints)}, and "
-            "goes on without; --overwrite starts afresh, and keeps to them",
-            StdaskWarning,
-            stacklevel=2,
-        )
-    keys = {CONSTRAINTS_KEY: False}
-    given = setup.given and setup.given.with_keys(keys)
-    return replace(setup, settings=setup.settings.with_keys(keys), given=given)
 
 
 def _physics(setup: Setup) -> dict[str, str]:
