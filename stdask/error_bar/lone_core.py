@@ -15,11 +15,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.boxes import tasks as box_tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, SharedByBoxes
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces as cluster_forces
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import tasks as cluster_tasks
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import (
-    Cluster,
-    SharedByClusters,
-    own_integrals,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, SharedByClusters
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.forces import AtomForces
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
@@ -88,7 +84,7 @@ def lone_core(method: FragmentMethod, number: int, potentials: BySpin, filling: 
         nearby = next(sites_by_chunk(all_sites, grid, edges, of_boxes.site_reach))
         return Lazy(_lone_box, windows, core, nearby, of_boxes, filling, shapes)
 
-    of_cell = SharedByClusters.of(ions, grid, method.bases, method.halo)
+    of_cell = SharedByClusters.of(fermions, method.bases, method.halo)
     depths = np.ceil((of_cell.cluster_reach + of_cell.radius) / grid.plane_spacing).astype(int)
     starts, stops = np.transpose(edges)
     first, end = grid.onto_box(starts - depths), grid.onto_box(stops + depths - 1) + 1
@@ -121,8 +117,9 @@ def _lone_box(
     if not box:
         return _IN_VACUUM
     for window in windows:
-        potential = box.potential(window, shared.grid)
-        levels = box_tasks.solved(box, filling.request, potential, None, shared, shapes)
+        potential = box_tasks.potential(box, window, None, {}, shared)
+        assert potential
+        levels = box_tasks.solved(box, filling.request, None, potential, shared, shapes)
         energy += filling.grand_potential(levels)
         if not box.shares.any():
             continue
@@ -145,7 +142,7 @@ def _lone_cluster(
     """One cluster by itself: an open system on the grid of `shared`, in each spin's potential."""
     sites, grid = shared.centres.home, shared.centres.grid
     [window] = Layout.whole(grid.shape).regions
-    cluster, inner = Cluster.of(sites, core, shared, shapes), own_integrals(sites, core, shared)
+    cluster, inner = Cluster.of(sites, core, shared, shapes), shared.own_integrals(sites, core)
     if not cluster:
         return _IN_VACUUM
     rows = cluster_tasks.fixed_rows(shared.integrals(cluster.sites, sites))
@@ -155,7 +152,7 @@ def _lone_cluster(
     energy, forces = 0.0, AtomForces.none()
     for potential in potentials:
         matrix = on_grid.potential_matrix(chunk, potential, shapes).piece()
-        levels = solved(cluster, filling.request, [matrix], None, shared, [rows])
+        levels = solved(cluster, filling.request, None, [matrix], shared, [rows])
         energy += filling.grand_potential(levels)
         if not inner:
             continue
@@ -170,9 +167,7 @@ def _lone_cluster(
         )
         values = cluster_tasks.density(cluster, core, *spin, shapes)
         of_terms = sites.atoms, forces_and_virial(values, core, sites, grid, profiles)[0]
-        forces = forces.plus(of_tables).plus(
-            cluster_forces.of_faces(cluster, core, *spin, shared, profiles, shapes)
-        )
-        for atoms, on_them in (pulay, of_terms):
-            forces = forces.plus(AtomForces(atoms, on_them, np.zeros((3, 3))))
+        of_faces = cluster_forces.of_faces(cluster, core, *spin, shared, profiles, shapes)
+        for part in (of_tables, of_faces, AtomForces(*pulay), AtomForces(*of_terms)):
+            forces = forces.plus(part)
     return LoneCore(energy, forces.on(cluster.sites.atoms[: cluster.own_count]))

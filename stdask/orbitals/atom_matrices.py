@@ -1,10 +1,20 @@
-"""The mean over a space group of matrices that belong to one shell on each atom."""
+"""Matrices that belong to one shell on each atom: their sums, and their mean over a space group."""
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from stdask.arrays import Array
+from stdask.arrays import Array, Shape
 from stdask.orbitals.harmonics import rotation_matrix
 from stdask.system.symmetry import Symmetry
+
+
+def summed_by_atom(shape: Shape, shares: Iterable[Sequence[Array]]) -> Array:
+    """All atoms' matrices, from pairs of some atoms' indices and a share of their matrices."""
+    matrices = np.zeros(shape)
+    for atoms, share in shares:
+        np.add.at(matrices, atoms, share)
+    return matrices
 
 
 def symmetric_matrices(matrices: Array, degrees: Array, symmetry: Symmetry) -> Array:

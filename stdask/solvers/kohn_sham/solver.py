@@ -22,7 +22,7 @@ from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.interface import Fermions, Solution
 from stdask.solvers.kohn_sham.filling import particle_count
-from stdask.solvers.kohn_sham.spectrum import FilledLevels, S, Weighting
+from stdask.solvers.kohn_sham.spectrum import FilledLevels, KnownLevels, S, Weighting
 from stdask.solvers.levels import ElectronicStructure, LevelSolver, LevelWeight
 from stdask.terms.parts import DENSITY, Density, Potential
 
@@ -58,16 +58,6 @@ class PassReport(NamedTuple):
     diagnostics: Mapping[str, float | Lazy]
     keep: Sequence[Lazy] = ()
     settled: bool = True
-
-
-class KnownLevels(NamedTuple):
-    """A spectrum that has been extended into the empty levels."""
-
-    spectrum: FilledLevels[Any]
-    top: float
-    """No level is missing below this energy."""
-    bands: int = 0
-    """How many bands a whole cell should report."""
 
 
 @dataclass(eq=False)

@@ -7,7 +7,7 @@ multiplied by the level's share in the core.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -168,3 +168,13 @@ class FilledLevels(Generic[S]):
         sets = self.of_spins(spins)
         energies = np.concatenate([levels.energies.ravel() for levels in sets])
         return energies, np.concatenate([levels.weights.ravel() for levels in sets])
+
+
+class KnownLevels(NamedTuple):
+    """A spectrum that has been extended into the empty levels."""
+
+    spectrum: FilledLevels[Any]
+    top: float
+    """No level is missing below this energy."""
+    bands: int = 0
+    """How many bands a whole cell should report."""

@@ -9,11 +9,7 @@ from stdask.bases.basis import function_count
 from stdask.errors import InputError
 from stdask.solvers.kohn_sham.atomic_orbitals import cost
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.method import LEAST_HALOS, BoxMethod
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import (
-    HALO,
-    ClusterMethod,
-    core_counts,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters import method as clusters
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import MOST_FUNCTIONS
 from stdask.solvers.kohn_sham.cuts.axes import cut_choices
@@ -49,11 +45,12 @@ def cheapest(
 
 def _clusters(
     whole: AtomicOrbitalMethod, edges: Sequence[float] | None, halo: float | None, must_cut: bool
-) -> ClusterMethod | None:
-    fermions, counts = whole.first, core_counts(whole.first.grid, edges)
+) -> clusters.ClusterMethod | None:
+    fermions, counts = whole.first, clusters.core_counts(whole.first.grid, edges)
     if max(counts) == 1:
         return None
-    cut = ClusterMethod(**_common(whole, (1, 1, 1)), core_counts=counts, width=halo or HALO)
+    width = halo or clusters.HALO
+    cut = clusters.ClusterMethod(**_common(whole, (1, 1, 1)), core_counts=counts, width=width)
     if edges or must_cut:
         return cut
     # The cores' count of the electrons is too rough to find a single unpaired one.

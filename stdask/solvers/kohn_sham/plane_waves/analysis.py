@@ -1,7 +1,6 @@
 """Tasks that look at a box's orbitals: their shares in the atoms' spheres, and their values."""
 
 import math
-from dataclasses import dataclass
 
 import ducc0
 import numpy as np
@@ -12,23 +11,9 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.spheres import DEGREES, Spheres
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
-from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies, ProjectorSet
+from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies
 
 _ATOMS_AT_ONCE = 16  # bounds the memory that their projectors take
-
-
-@dataclass(frozen=True, eq=False)
-class SphereSets:
-    """The projectors that measure an orbital's weight in atomic spheres, in reciprocal space."""
-
-    spheres: Spheres
-    sets: BySpecies
-
-    @classmethod
-    def of(cls, spheres: Spheres, cutoff: float) -> "SphereSets":
-        return cls(
-            spheres, [ProjectorSet.in_reciprocal_space(p, cutoff) for p in spheres.projectors]
-        )
 
 
 def in_spheres(
@@ -37,19 +22,20 @@ def in_spheres(
     kpoint: KPoint,
     weights: Array,
     energies: Array,
-    forms: SphereSets,
+    spheres: Spheres,
+    sets: BySpecies,
     axis: LevelAxis,
     threads: int,
 ) -> Array:
-    """The binned DOS in the atomic spheres of the box's core, as species × l × energies."""
+    """The binned DOS in the core's spheres, as species × l × energies. `sets` project on them."""
     waves, atoms = box.waves(kpoint), box.core_atoms
     assert atoms is not None
 
     def part(some: slice) -> Array:
-        overlaps = orbitals @ atoms[some].rows(forms.sets, waves, orbitals.dtype).conj().T
-        return forms.spheres.shares(overlaps, atoms.kinds[some], atoms.core_shares[some])
+        overlaps = orbitals @ atoms[some].rows(sets, waves, orbitals.dtype).conj().T
+        return spheres.shares(overlaps, atoms.kinds[some], atoms.core_shares[some])
 
-    empty = np.zeros((len(forms.sets), DEGREES, len(orbitals)))
+    empty = np.zeros((len(sets), DEGREES, len(orbitals)))
     shares = sum(in_blocks(part, len(atoms), _ATOMS_AT_ONCE, threads), empty)
     return axis.binned(energies, shares * weights / waves.volume)
 

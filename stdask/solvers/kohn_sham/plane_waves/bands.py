@@ -149,10 +149,9 @@ def _core_weights(box: WaveBox, waves: PlaneWaves, orbitals: Array, threads: int
     shares = np.ones(len(orbitals))
     if box.fragment.is_cut:
         transform = Transform.of(waves, box.mesh(ROUGH_MESH))
+        factors = transform.factors(box.core_weights(transform.shape), orbitals.real.dtype)
         # A cut box has complex orbitals, one to a mesh: two real numbers at each point.
-        weights = transform.factors(box.core_weights(transform.shape), orbitals.real.dtype).repeat(
-            2
-        )
+        weights = factors.repeat(2)
 
         def measure(block: slice) -> None:
             for some, meshes in transform.on_mesh(orbitals[block]):

@@ -153,7 +153,7 @@ class WaveBox:
             if atoms and in_real_space:
                 sets = self.basis.real_space[oversampling]
                 spheres = RealSpaceProjectors.of(atoms, sets, transform, real)
-            return Hamiltonian.of(potential, transform, real, spheres, reciprocal)
+            return Hamiltonian(potential, transform, real, spheres, reciprocal)
 
         rough_mesh = REDUCED_MESH if atoms else ROUGH_MESH
         rough = on_mesh(rough_mesh)

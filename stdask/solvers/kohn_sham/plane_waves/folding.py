@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from stdask.arrays import Array, Region, Shape
-from stdask.orbitals.atom_matrices import symmetric_matrices
+from stdask.orbitals.atom_matrices import summed_by_atom, symmetric_matrices
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
@@ -69,8 +69,11 @@ class Folding:
 
     def matrices(self, in_boxes: Sequence[Lazy], layout: Layout, name: str) -> Field:
         """All atoms' occupation matrices `name`, summed from each box's share for `core_atoms`."""
-        numbers = np.concatenate([atoms.numbers for box in self.boxes if (atoms := box.core_atoms)])
-        matrices = Lazy(_by_atom, numbers, list(in_boxes), layout.shape)
+        atoms = (box.core_atoms for box in self.boxes)
+        shares = [
+            [some.numbers, share] for some, share in zip(atoms, in_boxes, strict=True) if some
+        ]
+        matrices = Lazy(summed_by_atom, layout.shape, shares)
         return Field.of_blocks(layout, [self._mean_of_matrices(matrices, name)])
 
     def _mean_of_matrices(self, matrices: Lazy, name: str) -> Lazy:
@@ -102,9 +105,3 @@ def _core_patch(fragment: Fragment, grid: Grid, symmetry: Symmetry | None, value
     on_points = resampled(values, fragment.shape)
     patch = on_points[fragment.patch_in_box(grid)] * fragment.core_weights(grid)
     return symmetry.field(patch) if symmetry else patch
-
-
-def _by_atom(numbers: Array, in_boxes: list[Array], shape: Shape) -> Array:
-    matrices = np.zeros(shape)
-    np.add.at(matrices, numbers, np.concatenate(in_boxes))
-    return matrices

@@ -5,7 +5,6 @@ T = −½∇², which takes one more pair of FFTs for an orbital where the gradi
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,6 @@ from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.plane_waves.projectors import Nonlocal, ReciprocalProjectors
 from stdask.solvers.kohn_sham.plane_waves.real_space import RealSpaceProjectors
 from stdask.solvers.kohn_sham.plane_waves.transform import Transform, laplacian, multiply, resampled
-from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 
 # A batch of orbitals shares one reading of the real-space projectors. It has this many meshes,
 # or fewer if they would exceed this many points.
@@ -32,37 +30,28 @@ class WavePotential(NamedTuple):
     matrices: Sequence[Nonlocal] = ()
 
 
-@dataclass(frozen=True, eq=False)
 class Hamiltonian:
     """H on one mesh. The fields are divided by the mesh's size, which the FFTs multiply in."""
 
-    transform: Transform
-    local: Array
-    """V + ¼ ∇²v, flattened and in the orbitals' precision."""
-    half_tau: Array | None
-    """½ v, flattened like `local`; None without a potential for τ."""
-    real_space: RealSpaceProjectors | None
-    reciprocal: Sequence[ReciprocalProjectors]
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         potential: WavePotential,
         transform: Transform,
         real: np.dtype,
         real_space: RealSpaceProjectors | None,
         reciprocal: Sequence[ReciprocalProjectors],
-    ) -> "Hamiltonian":
-        local, half_tau = resampled(potential.local, transform.shape), None
+    ) -> None:
+        self.transform, self.waves = transform, transform.waves
+        self.real_space, self.reciprocal = real_space, reciprocal
+        self.half_tau: Array | None = None
+        """½ v, flattened like `local`; None without a potential for τ."""
+        local = resampled(potential.local, transform.shape)
         if potential.tau is not None:
             tau = resampled(potential.tau, transform.shape)
-            local = local + laplacian(tau, transform.waves.cell) / 4
-            half_tau = transform.factors(tau / 2, real)
-        return cls(transform, transform.factors(local, real), half_tau, real_space, reciprocal)
-
-    @property
-    def waves(self) -> PlaneWaves:
-        return self.transform.waves
+            local = local + laplacian(tau, self.waves.cell) / 4
+            self.half_tau = transform.factors(tau / 2, real)
+        self.local = transform.factors(local, real)
+        """V + ¼ ∇²v, flattened and in the orbitals' precision."""
 
     def __call__(self, rows: Array) -> Array:
         result, projectors = np.empty_like(rows), self.real_space

@@ -14,22 +14,17 @@ from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.kohn_sham.filling import wide_edge
-from stdask.solvers.kohn_sham.plane_waves.analysis import SphereSets, in_spheres, orbital_values
+from stdask.solvers.kohn_sham.plane_waves.analysis import in_spheres, orbital_values
 from stdask.solvers.kohn_sham.plane_waves.bands import band_energy, kinetic_density, shell_matrices
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.empty_bands import EmptyBands, filled_bands
 from stdask.solvers.kohn_sham.plane_waves.folding import Folding
 from stdask.solvers.kohn_sham.plane_waves.forces import derivatives, face_correction
+from stdask.solvers.kohn_sham.plane_waves.projectors import ProjectorSet
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
-from stdask.solvers.kohn_sham.solver import (
-    KnownLevels,
-    KohnShamSolver,
-    Pass,
-    PassReport,
-    spin_potentials,
-)
-from stdask.solvers.kohn_sham.spectrum import Weighting
+from stdask.solvers.kohn_sham.solver import KohnShamSolver, Pass, PassReport, spin_potentials
+from stdask.solvers.kohn_sham.spectrum import KnownLevels, Weighting
 from stdask.solvers.levels import BandSolver, energy_scale
 from stdask.system.symmetry import Symmetry
 from stdask.terms.parts import TAU, Potential
@@ -142,9 +137,11 @@ class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
     def in_spheres(self, state: PlaneWavePass, axis: LevelAxis) -> Sequence[Lazy]:
         assert self.fermions.ions
         cutoff, threads = self.diagonaliser.boxes[0].basis.cutoff, self.diagonaliser.threads()
-        spheres = Lazy.holding(SphereSets.of(Spheres.of(self.fermions.ions.species), cutoff))
+        spheres = Spheres.of(self.fermions.ions.species)
+        sets = [ProjectorSet.in_reciprocal_space(p, cutoff) for p in spheres.projectors]
+        shared = Lazy.holding(spheres), Lazy.holding(sets)
         return [
-            orbitals.task(in_spheres, np.ones_like, orbitals.energies, spheres, axis, threads)
+            orbitals.task(in_spheres, np.ones_like, orbitals.energies, *shared, axis, threads)
             for orbitals in state.spectrum.sets
         ]
 

@@ -19,11 +19,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Tables, tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Pairs
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import (
-    NO_MATRICES,
-    AtomMatrices,
-    difference,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices, difference
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment, Interval
 from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid
@@ -144,20 +140,6 @@ class Box:
             projection,
             shared.seam.mending(fragment, nearby, shared.grid, images, grid),
             sum(shared.species[kind].valence for kind in chosen.kinds),
-        )
-
-    def potential(
-        self,
-        window: Array,
-        grid: Grid,
-        v_tau: Array | None = None,
-        matrices: AtomMatrices = NO_MATRICES,
-    ) -> BoxPotential:
-        """The potential in this box, from fields on `Fragment.readable` and all atoms' matrices."""
-        return BoxPotential(
-            self.fragment.folded(window, grid) + self.mending,
-            None if v_tau is None else self.fragment.folded(v_tau, grid),
-            {name: by_atom[self.atoms] for name, by_atom in matrices.items()},
         )
 
 

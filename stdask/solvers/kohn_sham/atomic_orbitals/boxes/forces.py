@@ -27,10 +27,8 @@ def core_forces(
 ) -> AtomForces:
     if not (box and box.shares.any()):
         return AtomForces.none()
-    spin, weights = (
-        (core_levels, occupation, shared, shapes),
-        box.fragment.weights_in_box(shared.grid),
-    )
+    spin = core_levels, occupation, shared, shapes
+    weights = box.fragment.weights_in_box(shared.grid)
     return of_bands(box, potential, *spin).plus(of_faces(box, *spin, weights))
 
 
@@ -46,10 +44,8 @@ def of_bands(
     centres, tables, shares = box.centres, shared.tables, box.shares
     sites = centres.home[shares > 0], centres.with_images(2 * tables.orbitals.radii.max())
     pairs = Pairs.among(centres, sites, tables.orbitals, tables.orbitals)
-    integrals = Integrals.on(
-        pairs, Pairs.of_cell(centres, tables.orbitals, tables.projectors), tables
-    )
-    reached = integrals.projection.pairs
+    reached = Pairs.of_cell(centres, tables.orbitals, tables.projectors)
+    integrals = Integrals.on(pairs, reached, tables)
     row_shares = np.repeat(shares, tables.orbitals.sizes[centres.home.kinds])
     bands = filled_bands(core_levels, occupation, shared)
     density, energy, by_projection = Weights.of(integrals, bands, potential.matrices, row_shares)
@@ -64,8 +60,7 @@ def of_bands(
     gradients, (first, second, _) = tables.projection.gradients(by_projection), reached.members
     moving = shares[first, None] * gradients
     result = result.plus(AtomForces(box.atoms[first], moving, moving.T @ reached.vectors()))
-    moved = -shares[second, None] * gradients
-    result = result.plus(AtomForces(box.atoms[second], moved, np.zeros((3, 3))))
+    result = result.plus(AtomForces(box.atoms[second], -shares[second, None] * gradients))
 
     (atoms, forces), virial = on_grid.pulay_terms(
         box.whole, potential.local, density, shapes, 1, potential.v_tau
@@ -87,4 +82,4 @@ def of_faces(
     atoms, forces = face_forces(
         box.fragment, grid, density, weights, box.centres.home, box.shares, shared.species
     )
-    return AtomForces(box.atoms[atoms], forces, np.zeros((3, 3)))
+    return AtomForces(box.atoms[atoms], forces)

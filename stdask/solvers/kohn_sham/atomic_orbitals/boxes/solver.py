@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.orbitals.dos import LevelAxis
 from stdask.orbitals.kpoints import KPoint, Twists
 from stdask.parallel.field import Field, Own
 from stdask.parallel.lazy import Lazy
@@ -15,13 +14,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.boxes import tasks
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, SharedByBoxes
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.forces import core_forces
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.histogram import SpinLevels
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import LevelRequest
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import (
-    FragmentPass,
-    FragmentSolver,
-    TakenPotential,
-    fragment_levels,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentPass, FragmentSolver
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, Fragment
 from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.terms.nearby import nearby_sites
@@ -35,6 +28,9 @@ class BoxSolver(FragmentSolver):
     cuts: Sequence[Cut]
     kpoints: Mapping[KPoint, float]
     twists: Twists | None
+    solve_task = staticmethod(tasks.solved)
+    ridge_task = staticmethod(tasks.ridge_energy)
+    spheres_task = staticmethod(tasks.in_spheres)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -46,14 +42,14 @@ class BoxSolver(FragmentSolver):
             Windows.of_regions([region_of(box, grid) for box in fragments], self.cores.counts)
             for region_of in (Fragment.readable, Fragment.patch)
         )
-        self._shared = self.on_every_core(shared)
+        self.shared = self.on_every_core(shared)
         if self.twists:
-            self._shared = self._shared.map(_twisted, Own.REGION, self.twists)
+            self.shared = self.shared.map(_twisted, Own.REGION, self.twists)
         self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
 
     def make_fragments(self, shapes: Lazy) -> Field:
-        boxes = self._sites.map(Box.of, Own.REGION, self._shared, shapes)
-        self.runner.run(keep=[boxes, self._shared])
+        boxes = self._sites.map(Box.of, Own.REGION, self.shared, shapes)
+        self.runner.run(keep=[boxes, self.shared])
         return boxes
 
     def take_potential(self, potential: Potential, matrices: Lazy, shapes: Lazy) -> Field:
@@ -63,42 +59,31 @@ class BoxSolver(FragmentSolver):
             else None
             for name in (DENSITY, TAU)
         )
-        return self.fragments.map(tasks.potential, local, v_tau, matrices, self._shared)
+        return self.fragments.map(tasks.potential, local, v_tau, matrices, self.shared)
 
-    def core_levels(
-        self, request: LevelRequest, taken: TakenPotential, last: Field | None, shapes: Lazy
-    ) -> Field:
-        arguments = (request, taken.by_core, last, self._shared, shapes)
-        return self.fragments.map(fragment_levels, tasks.solved, *arguments)
+    def level_inputs(self, by_core: Field, matrices: Lazy, shapes: Lazy) -> Sequence[Field | Lazy]:
+        return by_core, self.shared, shapes
 
     def spin_sum(
         self, state: FragmentPass, levels: SpinLevels, weighting: Weighting, name: str = DENSITY
     ) -> Field:
-        spin = (levels.by_core, levels.occupation(weighting))
-        arguments = (self.fragments, Own.REGION, *spin, self._shared, state.shapes, name)
-        patches = Field(self._patches.layout, tasks.density, *arguments)
+        arguments = (Own.REGION, *levels.weighted(weighting), self.shared, state.shapes, name)
+        patches = Field(self._patches.layout, tasks.density, self.fragments, *arguments)
         return patches.added_into(state.layout, self._patches)
 
     def core_occupations(self, levels: SpinLevels, name: str) -> Field:
-        spin = (levels.by_core, levels.occupation(self.smearing.occupation))
-        return self.fragments.map(tasks.occupations, *spin, self._shared, name)
+        spin = levels.weighted(self.smearing.occupation)
+        return self.fragments.map(tasks.occupations, *spin, self.shared, name)
 
     def states_at_mu(self, state: FragmentPass, residual: float) -> Field:
         delta = self.states.delta(residual)
         up, *down = (self.spin_sum(state, levels, delta) for levels in state.spectrum.sets)
         return up.map(_single_sum, down)
 
-    def ridge_energies(self, state: FragmentPass, levels: SpinLevels) -> Field:
-        occupation = levels.occupation(self.smearing.occupation)
-        return self.fragments.map(tasks.ridge_energy, levels.by_core, occupation, self._shared)
-
     def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
-        spin = (levels.by_core, levels.occupation(self.smearing.occupation))
-        arguments = (state.taken[levels.spin].by_core, *spin, self._shared, state.shapes)
+        spin = levels.weighted(self.smearing.occupation)
+        arguments = (state.taken[levels.spin].by_core, *spin, self.shared, state.shapes)
         return [self.fragments.map(core_forces, *arguments)]
-
-    def core_bins(self, levels: Field, tables: Field, axis: LevelAxis) -> Field:
-        return self.fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
 
 
 def _twisted(shared: SharedByBoxes, core: Region, twists: Twists) -> SharedByBoxes:

@@ -14,11 +14,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     Levels,
     Occupation,
 )
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import (
-    SphereProjection,
-    SphereTables,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import analysis, on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals
@@ -34,14 +30,21 @@ def potential(
     matrices: AtomMatrices,
     shared: SharedByBoxes,
 ) -> BoxPotential | None:
-    return box.potential(window, shared.grid, v_tau, matrices) if box else None
+    """The potential in a box, from fields on `Fragment.readable` and all atoms' matrices."""
+    if not box:
+        return None
+    return BoxPotential(
+        box.fragment.folded(window, shared.grid) + box.mending,
+        None if v_tau is None else box.fragment.folded(v_tau, shared.grid),
+        {name: by_atom[box.atoms] for name, by_atom in matrices.items()},
+    )
 
 
 def solved(
     box: Box,
     request: LevelRequest,
-    potential: BoxPotential,
     last: Sequence[CoreLevels] | None,
+    potential: BoxPotential,
     shared: SharedByBoxes,
     shapes: Shapes,
 ) -> list[CoreLevels]:
@@ -158,7 +161,7 @@ def in_spheres(
     box: Box | None,
     core_levels: Sequence[CoreLevels],
     shared: SharedByBoxes,
-    tables: SphereTables,
+    tables: analysis.SphereTables,
     axis: LevelAxis,
 ) -> Array | float:
     """The binned DOS in the core's atomic spheres, as elements × l × energies; 0 without atoms."""
@@ -166,7 +169,7 @@ def in_spheres(
         return 0.0
     cases = zip(shared.kpoints.items(), core_levels, strict=True)
     levels = ((k, weight, at_k.energies, at_k.vectors) for (k, weight), (at_k, _) in cases)
-    return SphereProjection.of(box.centres, tables, box.shares).binned(levels, axis)
+    return analysis.SphereProjection.of(box.centres, tables, box.shares).binned(levels, axis)
 
 
 def filled_bands(

@@ -1,13 +1,13 @@
 """A fragment's interior, or core, and the cluster of functions in which its levels are solved."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.bases.basis import Basis
-from stdask.pseudopotentials.ions import Ions
+from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense, fill
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Chunk
@@ -17,7 +17,6 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Pie
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Pairs
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
-from stdask.terms.parts import Projection
 
 # Up to a halo of so many bohr, a cluster has a weakly occupied shell only if it reaches the core.
 _LEAN_HALO = 9.0
@@ -49,15 +48,10 @@ class SharedByClusters:
     halo: float
 
     @classmethod
-    def of(
-        cls,
-        ions: Ions,
-        grid: Grid,
-        bases: tuple[Basis, ...],
-        halo: float,
-        projections: Mapping[str, Projection] | None = None,
-    ) -> "SharedByClusters":
-        tables = tables_of(bases, ions.species, projections)
+    def of(cls, fermions: Fermions, bases: tuple[Basis, ...], halo: float) -> "SharedByClusters":
+        grid, ions = fermions.grid, fermions.ions
+        assert ions
+        tables = tables_of(bases, ions.species, fermions.projections)
         reach = 2 * tables.orbitals.radii.max() + tables.projectors.radii.max()
         centres = Centres.of(ions, grid, reach + EDGE * grid.spacing.sum())
         valences = np.array([species.valence for species in ions.species])
@@ -70,6 +64,18 @@ class SharedByClusters:
             for columns in (self.tables.orbitals, self.tables.projectors)
         )
         return Integrals.on(pairs, reached, self.tables)
+
+    def apart(self, sites: Sites, region: Region, chosen: Array) -> tuple[Chunk, Selection]:
+        """A region's `Chunk` and the chosen functions, with each periodic image as its own atom."""
+        sites = Sites(sites.coordinates, sites.kinds, np.arange(len(sites.kinds)))
+        local = Centres(self.centres.grid, sites, self.centres.species_count, (0, 0, 0))
+        chunk = Chunk.of(sites, region, local, self.bases)
+        return chunk, Selection.of(local, sites, self.tables.orbitals, chosen)
+
+    def own_integrals(self, nearby: Sites, region: Region) -> Integrals | None:
+        """The rows of T, S and B for the atoms that lie in `region`, or None if there are none."""
+        is_own = _lie_in(region, nearby, self.centres.grid)
+        return self.integrals(nearby[is_own], nearby) if is_own.any() else None
 
     @property
     def radius(self) -> float:
@@ -125,7 +131,7 @@ class Cluster:
         sites, in_core, inner = (nearby[order[:n]] for n in (None, is_own.sum(), is_inner.sum()))
         chosen = np.concatenate([distances[site] < halos[nearby.kinds[site]] for site in order])
 
-        chunk, local_functions = apart(inner, region, chosen, shared)
+        chunk, local_functions = shared.apart(inner, region, chosen)
         first, second, _ = chunk.pairs.members
         inner_functions = Selection.of(centres, inner, extent, chosen)
         ones = np.ones([part.stop - part.start for part in region])
@@ -151,24 +157,7 @@ class Cluster:
 
     def on_chunk(self, square: Array) -> Matrix:
         """A dense matrix among the `inner_functions`, as a sparse one on the pairs of `chunk`."""
-        selection = self.local_functions
-        return fill(Matrix.zeros(self.chunk.pairs), square, selection, selection)
-
-
-def apart(
-    sites: Sites, region: Region, chosen: Array, shared: SharedByClusters
-) -> tuple[Chunk, Selection]:
-    """A region's `Chunk` and the chosen functions, with each periodic image as a separate atom."""
-    sites = Sites(sites.coordinates, sites.kinds, np.arange(len(sites.kinds)))
-    local = Centres(shared.centres.grid, sites, shared.centres.species_count, (0, 0, 0))
-    chunk = Chunk.of(sites, region, local, shared.bases)
-    return chunk, Selection.of(local, sites, shared.tables.orbitals, chosen)
-
-
-def own_integrals(nearby: Sites, region: Region, shared: SharedByClusters) -> Integrals | None:
-    """The rows of T, S and B for the atoms that lie in `region`, or None if there are none."""
-    is_own = _lie_in(region, nearby, shared.centres.grid)
-    return shared.integrals(nearby[is_own], nearby) if is_own.any() else None
+        return fill(self.chunk.pairs, square, self.local_functions, self.local_functions)
 
 
 def distances_from(region: Region, sites: Sites, grid: Grid) -> Array:

@@ -9,11 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stdask.arrays import Array, Region
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import (
-    Cluster,
-    SharedByClusters,
-    apart,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, SharedByClusters
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import (
     Selection,
@@ -26,7 +22,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import CoreLevels
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Piece
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import NO_MATRICES, AtomMatrices
 from stdask.system.superposition import Profiles, Sites, forces_and_virial
@@ -53,7 +49,7 @@ def of_tables(
     vectors = levels.vectors.astype(float)
     filled = vectors * occupation(levels.energies)
     p, w = filled[: rows.size] @ vectors.T, -filled[: rows.size] * levels.energies @ vectors.T
-    density, energy = (fill(Matrix.zeros(integrals.pairs), part, rows, columns) for part in (p, w))
+    density, energy = (fill(integrals.pairs, part, rows, columns) for part in (p, w))
     gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
     local = float(density.values @ potential.values)
     rest = -float(energy.values @ integrals.overlap.values) - local
@@ -72,7 +68,7 @@ def of_tables(
     sites = sites[np.isin(sites.atoms, pairs.members[1])]
     if len(sites.atoms):
         overlaps, selection = coupled(sites)
-        weights = fill(Matrix.zeros(pairs), 2 * p @ overlaps, rows, selection)
+        weights = fill(pairs, 2 * p @ overlaps, rows, selection)
         gradients = tables.projection.gradients(weights)
         result = result.plus(AtomForces(pairs.members[0], gradients, gradients.T @ pairs.vectors()))
 
@@ -80,8 +76,8 @@ def of_tables(
     sites = cluster.sites[: cluster.own_count]
     pairs = Pairs.among(shared.centres, (cluster.sites, sites), tables.orbitals, tables.projectors)
     overlaps, selection = coupled(sites)
-    weights = fill(Matrix.zeros(pairs), 2 * filled @ (vectors.T @ overlaps), columns, selection)
-    moved = AtomForces(pairs.members[1], -tables.projection.gradients(weights), np.zeros((3, 3)))
+    weights = fill(pairs, 2 * filled @ (vectors.T @ overlaps), columns, selection)
+    moved = AtomForces(pairs.members[1], -tables.projection.gradients(weights))
     return result.plus(moved), density.piece()
 
 
@@ -122,13 +118,13 @@ def of_faces(
     grid, sites, [(levels, _)] = shared.centres.grid, cluster.sites, core_levels
     depths = np.ceil(FACE_REACH / grid.plane_spacing).astype(int) * (cluster.own_count > 0)
     patch = tuple(slice(p.start - d, p.stop + d) for p, d in zip(region, depths, strict=True))
-    chunk, functions = apart(sites, patch, cluster.functions.places >= 0, shared)
+    chunk, functions = shared.apart(sites, patch, cluster.functions.places >= 0)
     filled = (levels.vectors * occupation(levels.energies)).astype(levels.vectors.dtype)
-    matrix = fill(Matrix.zeros(chunk.pairs), filled @ levels.vectors.T, functions, functions)
+    matrix = fill(chunk.pairs, filled @ levels.vectors.T, functions, functions)
     density = on_grid.density(chunk, patch, matrix, shapes, 1)
 
     core = density[tuple(slice(d, n - d) for d, n in zip(depths, density.shape, strict=True))]
     forces = -forces_and_virial(core, region, sites, grid, profiles)[0]
     in_core = slice(cluster.own_count)
     forces[in_core] += forces_and_virial(density, patch, sites[in_core], grid, profiles)[0]
-    return AtomForces(sites.atoms, forces, np.zeros((3, 3)))
+    return AtomForces(sites.atoms, forces)

@@ -14,12 +14,8 @@ from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     LevelRequest,
     Levels,
 )
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import shells
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Piece, add_separable
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import (
-    NO_MATRICES,
-    AtomMatrices,
-    difference,
-)
 from stdask.system.superposition import Sites
 
 # The projectors of the sites in a cube of so many bohr are applied together.
@@ -37,11 +33,11 @@ class FixedRows(NamedTuple):
 def solved(
     cluster: Cluster,
     request: LevelRequest,
-    potential: Sequence[Piece],
     last: Sequence[CoreLevels] | None,
+    potential: Sequence[Piece],
     shared: SharedByClusters,
     fixed: Sequence[FixedRows],
-    matrices: AtomMatrices = NO_MATRICES,
+    matrices: shells.AtomMatrices = shells.NO_MATRICES,
 ) -> list[CoreLevels]:
     """The cluster's levels, from nearby rows of ⟨φ|V|φ⟩ (`potential`) and the atoms' `matrices`."""
     functions, rows, felt = cluster.functions, merged(potential), (potential, matrices)
@@ -51,7 +47,7 @@ def solved(
         change = rows._replace(values=rows.values - merged(earlier_rows).values)
         matrix = dense(change, functions, functions)
         if matrices:
-            change_of_matrices = difference(matrices, earlier_matrices)
+            change_of_matrices = shells.difference(matrices, earlier_matrices)
             for sites, overlaps in _overlaps_by_group(cluster, shared, fixed):
                 shared.tables.shells.add_operator(matrix, overlaps, sites, change_of_matrices)
         levels = earlier.following(matrix, felt, cluster.electrons, request)

@@ -8,7 +8,7 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.compiled import compiled
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Piece
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
 from stdask.system.superposition import Sites
 
 
@@ -58,8 +58,9 @@ def dense(piece: Piece, rows: Selection, columns: Selection) -> Array:
     return result
 
 
-def fill(matrix: Matrix, values: Array, rows: Selection, columns: Selection) -> Matrix:
-    """Copy the dense `values` into the blocks of the sparse `matrix`, and return that."""
+def fill(pairs: Pairs, values: Array, rows: Selection, columns: Selection) -> Matrix:
+    """A sparse matrix on these `pairs`, whose blocks are copied from the dense `values`."""
+    matrix = Matrix.zeros(pairs)
     _copy_blocks(np.ascontiguousarray(values), matrix.piece(), rows, columns, False)
     return matrix
 

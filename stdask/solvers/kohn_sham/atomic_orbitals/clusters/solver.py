@@ -1,26 +1,16 @@
 """The back end in clusters. The matrices are spread by atom, and only neighbours' rows travel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stdask.orbitals.dos import LevelAxis
 from stdask.parallel.field import Field, Own
 from stdask.parallel.halo import neighbours
 from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters import forces, tasks
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import (
-    Cluster,
-    SharedByClusters,
-    own_integrals,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, SharedByClusters
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import solved
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.histogram import SpinLevels
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import LevelRequest
-from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import (
-    FragmentPass,
-    FragmentSolver,
-    TakenPotential,
-    fragment_levels,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.fragments.solver import FragmentPass, FragmentSolver
 from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
 from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.terms.nearby import nearby_sites
@@ -33,21 +23,24 @@ class ClusterSolver(FragmentSolver):
 
     halo: float
     rough_residual = 0.05
+    solve_task = staticmethod(solved)
+    ridge_task = staticmethod(tasks.ridge_energy)
+    spheres_task = staticmethod(tasks.in_spheres)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         grid, ions = self.fermions.grid, self.fermions.ions
         assert ions
-        shared = SharedByClusters.of(ions, grid, self.bases, self.halo, self.fermions.projections)
+        shared = SharedByClusters.of(self.fermions, self.bases, self.halo)
         self._radius, self._reach = shared.radius, shared.cluster_reach
-        self._shared = self.on_every_core(shared)
+        self.shared = self.on_every_core(shared)
         self._sites = nearby_sites(ions, grid, self.cores, shared.site_reach)
-        self._integrals = self._sites.map(own_integrals, Own.REGION, self._shared)
+        self._integrals = self.shared.map(SharedByClusters.own_integrals, self._sites, Own.REGION)
         self._fixed = self._around(self._integrals.map(tasks.fixed_rows), self._reach)
 
     def make_fragments(self, shapes: Lazy) -> Field:
-        clusters = self._sites.map(Cluster.of, Own.REGION, self._shared, shapes)
-        self.runner.run(keep=[clusters, self._integrals, self._fixed, self._sites, self._shared])
+        clusters = self._sites.map(Cluster.of, Own.REGION, self.shared, shapes)
+        self.runner.run(keep=[clusters, self._integrals, self._fixed, self._sites, self.shared])
         return clusters
 
     def take_potential(self, potential: Potential, matrices: Lazy, shapes: Lazy) -> Field:
@@ -55,40 +48,32 @@ class ClusterSolver(FragmentSolver):
         pieces = self.fragments.map(tasks.potential_piece, potential.total, v_tau, shapes)
         return self._integrals.map(tasks.potential_rows, self._around(pieces, self._radius))
 
-    def core_levels(
-        self, request: LevelRequest, taken: TakenPotential, last: Field | None, shapes: Lazy
-    ) -> Field:
-        rows = self._around(taken.by_core, self._reach)
-        arguments = (request, rows, last, self._shared, self._fixed, taken.matrices)
-        return self.fragments.map(fragment_levels, solved, *arguments)
+    def level_inputs(self, by_core: Field, matrices: Lazy, shapes: Lazy) -> Sequence[Field | Lazy]:
+        return self._around(by_core, self._reach), self.shared, self._fixed, matrices
 
     def spin_sum(
         self, state: FragmentPass, levels: SpinLevels, weighting: Weighting, name: str = DENSITY
     ) -> Field:
-        arguments = (levels.by_core, levels.occupation(weighting), state.shapes, name)
+        arguments = (*levels.weighted(weighting), state.shapes, name)
         return self.fragments.map(tasks.density, Own.REGION, *arguments).regroup(state.layout)
 
     def core_occupations(self, levels: SpinLevels, name: str) -> Field:
-        spin = (levels.by_core, levels.occupation(self.smearing.occupation))
-        return self.fragments.map(tasks.occupations, *spin, self._shared, self._fixed, name)
+        spin = levels.weighted(self.smearing.occupation)
+        return self.fragments.map(tasks.occupations, *spin, self.shared, self._fixed, name)
 
     def states_at_mu(self, state: FragmentPass, residual: float) -> Field:
         atoms, grid = self.states.atoms(self.cores), self.fermions.grid
         delta = self.states.delta(residual)
-        spins = [[levels.by_core, levels.occupation(delta)] for levels in state.spectrum.sets]
+        spins = [list(levels.weighted(delta)) for levels in state.spectrum.sets]
         shares = self.fragments.map(tasks.shares_at_mu, self._integrals, spins)
         around = self._around(shares, max(atoms.radii))
         return self._sites.map(tasks.states, Own.REGION, around, grid, atoms.profiles())
 
-    def ridge_energies(self, state: FragmentPass, levels: SpinLevels) -> Field:
-        occupation = levels.occupation(self.smearing.occupation)
-        return self.fragments.map(tasks.ridge_energy, self._shared, levels.by_core, occupation)
-
     def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
         clusters, (rows, matrices) = self.fragments, state.taken[levels.spin]
         potential = state.potentials[levels.spin]
-        spin = (levels.by_core, levels.occupation(self.smearing.occupation))
-        fixed = (self._integrals, self._shared, self._fixed)
+        spin = levels.weighted(self.smearing.occupation)
+        fixed = (self._integrals, self.shared, self._fixed)
         both = clusters.map(forces.of_tables, *fixed, rows, *spin, matrices)
         around, v_tau = self._around(both[1], self._radius), potential.parts.get(TAU)
         assert self.fermions.ions
@@ -96,11 +81,8 @@ class ClusterSolver(FragmentSolver):
         return [
             both[0],
             clusters.map(forces.of_grid, potential.total, v_tau, around, state.shapes),
-            clusters.map(forces.of_faces, Own.REGION, *spin, self._shared, profiles, state.shapes),
+            clusters.map(forces.of_faces, Own.REGION, *spin, self.shared, profiles, state.shapes),
         ]
-
-    def core_bins(self, levels: Field, tables: Field, axis: LevelAxis) -> Field:
-        return self.fragments.map(tasks.in_spheres, levels, self._shared, tables, axis)
 
     def _around(self, field: Field, reach: float) -> Field:
         """For each fragment, a list of the field's blocks in the cores within `reach` bohr."""

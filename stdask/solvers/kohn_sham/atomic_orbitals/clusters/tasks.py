@@ -126,9 +126,9 @@ def states(
 
 def ridge_energy(
     cluster: Cluster | None,
-    shared: SharedByClusters,
     core_levels: Sequence[CoreLevels],
     occupation: Occupation,
+    shared: SharedByClusters,
 ) -> float:
     """The energy that `RIDGE` adds to the functions of the atoms in the cluster's core."""
     if not (cluster and cluster.own_count):
@@ -153,5 +153,5 @@ def in_spheres(
     piece = tables.overlaps(shared.centres, cluster.sites, sites).piece(levels.vectors.dtype)
     columns = Selection.of(shared.centres, sites, tables.projectors)
     overlaps = levels.vectors.T @ dense(piece, cluster.functions, columns)
-    shares = tables.spheres.shares(overlaps, sites.kinds, np.ones(cluster.own_count))
+    shares = tables.shares(overlaps, sites.kinds, np.ones(cluster.own_count))
     return axis.binned(levels.energies, shares)

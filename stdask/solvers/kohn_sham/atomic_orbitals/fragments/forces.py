@@ -19,11 +19,11 @@ class AtomForces(NamedTuple):
 
     atoms: Array
     forces: Array
-    virial: Array
+    virial: Array = np.zeros((3, 3))
 
     @classmethod
     def none(cls) -> "AtomForces":
-        return cls(np.zeros(0, int), np.zeros((0, 3)), np.zeros((3, 3)))
+        return cls(np.zeros(0, int), np.zeros((0, 3)))
 
     def plus(self, other: "AtomForces") -> "AtomForces":
         atoms, places = np.unique(np.append(self.atoms, other.atoms), return_inverse=True)

@@ -75,6 +75,6 @@ class SpinLevels(LevelSet):
             multiplicity=2 / spins,
         )
 
-    def occupation(self, weighting: Weighting) -> Occupation:
-        """The function with which a task weights these levels."""
-        return Occupation(weighting, self.mu, self.multiplicity)
+    def weighted(self, weighting: Weighting) -> tuple[Field, Occupation]:
+        """Two arguments of a task: each fragment's levels, and the function that weights them."""
+        return self.by_core, Occupation(weighting, self.mu, self.multiplicity)

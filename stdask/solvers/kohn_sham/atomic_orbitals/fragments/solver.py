@@ -3,15 +3,16 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from stdask.arrays import Array, Shape
+from stdask.arrays import Array
 from stdask.bases.basis import Basis
 from stdask.errors import RunError
+from stdask.orbitals.atom_matrices import summed_by_atom
 from stdask.orbitals.dos import LevelAxis
 from stdask.parallel.field import Field, integral
 from stdask.parallel.layout import Layout
@@ -28,8 +29,8 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.on_grid import shapes_for
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import atom_matrices
 from stdask.solvers.kohn_sham.atomic_orbitals.states import StatesAtMu
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import ALL_OCCUPIED
-from stdask.solvers.kohn_sham.solver import KnownLevels, KohnShamSolver, Pass, PassReport
-from stdask.solvers.kohn_sham.spectrum import FilledLevels, Weighting
+from stdask.solvers.kohn_sham.solver import KohnShamSolver, Pass, PassReport
+from stdask.solvers.kohn_sham.spectrum import FilledLevels, KnownLevels, Weighting
 from stdask.system.filling import GivenParticles
 from stdask.terms.parts import DENSITY, TAU, Potential, is_on_grid
 
@@ -57,16 +58,6 @@ class FragmentPass(Pass[SpinLevels]):
     shapes: Lazy
 
 
-def fragment_levels(
-    fragment: object, solve: Callable[..., list[CoreLevels]], request: LevelRequest, *more: object
-) -> list[CoreLevels]:
-    """`solve(fragment, request, *more)`, or no levels if the fragment is None, as in vacuum."""
-    levels = solve(fragment, request, *more) if fragment else []
-    if request.done:
-        request.done()
-    return levels
-
-
 @dataclass(eq=False)
 class FragmentSolver(KohnShamSolver[FragmentPass]):
     """A back end in fragments. Its fields have a block for each fragment, None in vacuum."""
@@ -75,6 +66,14 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
     cores: Layout
     count_error: float
     """The share of the electrons that the cuts may add or lose below a gap."""
+    shared: Field = field(init=False)
+    """For each fragment, the tables and settings that all of them have in common."""
+    solve_task: ClassVar[Callable[..., list[CoreLevels]]]
+    """One spin's levels in a fragment, from the request, its last levels and `level_inputs`."""
+    ridge_task: ClassVar[Callable[..., float]]
+    """The energy that `RIDGE` adds to one spin's functions in a fragment's core."""
+    spheres_task: ClassVar[Callable[..., Array | float]]
+    """One spin's binned DOS in a fragment's atomic spheres: elements × l × energies, or 0."""
     rough_residual: ClassVar[float] = math.inf
     """From this residual up, the next pass diagonalises without trying perturbation theory."""
     density_progress = _DENSITY
@@ -98,10 +97,8 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         """What the fragments keep of one spin's potential, whose `AtomMatrices` are `matrices`."""
 
     @abstractmethod
-    def core_levels(
-        self, request: LevelRequest, taken: TakenPotential, last: Field | None, shapes: Lazy
-    ) -> Field:
-        """The `fragment_levels` of one spin, building on its `last` levels if there are any."""
+    def level_inputs(self, by_core: Field, matrices: Lazy, shapes: Lazy) -> Sequence[Field | Lazy]:
+        """The last arguments of `solve_task`, from the two parts of a `TakenPotential`."""
 
     @abstractmethod
     def spin_sum(
@@ -114,16 +111,8 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         """For each fragment, a list of (atoms, its share of their occupation matrices `name`)."""
 
     @abstractmethod
-    def ridge_energies(self, state: FragmentPass, levels: SpinLevels) -> Field:
-        """For each fragment, the energy that `RIDGE` adds to one spin's functions in its core."""
-
-    @abstractmethod
     def core_forces(self, state: FragmentPass, levels: SpinLevels) -> list[Field]:
         """One spin's forces, as fields with an `AtomForces` for each fragment, to be added up."""
-
-    @abstractmethod
-    def core_bins(self, levels: Field, tables: Field, axis: LevelAxis) -> Field:
-        """By fragment, one spin's binned DOS in atomic spheres: elements × l × energies, or 0."""
 
     def levels(
         self, potentials: Sequence[Potential], earlier: object, tolerance: float, residual: float
@@ -171,14 +160,15 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
             return self.spin_sum(state, levels, self.smearing.occupation, TAU)
         layout = state.potentials[spin].parts[name].layout
         shares = self.core_occupations(levels, name).total()
-        return Field.of_blocks(layout, [Lazy(_summed_by_atom, layout.shape, shares)])
+        return Field.of_blocks(layout, [Lazy(summed_by_atom, layout.shape, shares)])
 
     def report(
         self, state: FragmentPass, densities: Sequence[Field], tolerance: float
     ) -> PassReport:
-        spectrum = state.spectrum
-        missed = self.counts(spectrum).sum() - spectrum.sums(self.smearing.occupation).sum()
-        ridge = total([self.ridge_energies(state, levels).total() for levels in spectrum.sets])
+        spectrum, occupation = state.spectrum, self.smearing.occupation
+        missed = self.counts(spectrum).sum() - spectrum.sums(occupation).sum()
+        spins = ((*levels.weighted(occupation), self.shared) for levels in spectrum.sets)
+        ridge = total([self.fragments.map(self.ridge_task, *spin).total() for spin in spins])
         diagonalised = sum(levels.histogram.diagonalised for levels in spectrum.sets)
         return PassReport(
             {"diagonalised": diagonalised, "missed_charge": float(missed), "ridge_energy": ridge}
@@ -207,9 +197,8 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
     def in_spheres(self, state: FragmentPass, axis: LevelAxis) -> Sequence[Lazy]:
         assert self.fermions.ions
         tables = self.on_every_core(sphere_tables(self.bases, self.fermions.ions.species))
-        return [
-            self.core_bins(levels.by_core, tables, axis).total() for levels in state.spectrum.sets
-        ]
+        spins = ((levels.by_core, self.shared, tables, axis) for levels in state.spectrum.sets)
+        return [self.fragments.map(self.spheres_task, *spin).total() for spin in spins]
 
     def on_every_core(self, value: object) -> Field:
         """A field with `value` for every fragment. Once it is kept, it is not sent again."""
@@ -237,9 +226,10 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
             done = partial(advance, 1 / spins / len(self.cores)) if self.runner.in_process else None
             request = LevelRequest(ceiling, error, done)
             earlier = [levels.by_core for levels in start.sets] if start else [None] * spins
+            inputs = (self.level_inputs(*potential, shapes) for potential in taken)
             by_core = [
-                self.core_levels(request, potential, before, shapes)
-                for potential, before in zip(taken, earlier, strict=True)
+                self.fragments.map(_fragment_levels, self.solve_task, request, before, *more)
+                for before, more in zip(earlier, inputs, strict=True)
             ]
             totals = (levels.map(LevelHistogram.of, smearing).total() for levels in by_core)
             histograms = self.runner.run(*totals, keep=by_core, advance=advance)
@@ -260,16 +250,19 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         )
 
 
+def _fragment_levels(
+    fragment: object, solve: Callable[..., list[CoreLevels]], request: LevelRequest, *more: object
+) -> list[CoreLevels]:
+    """`solve(fragment, request, *more)`, or no levels if the fragment is None, as in vacuum."""
+    levels = solve(fragment, request, *more) if fragment else []
+    if request.done:
+        request.done()
+    return levels
+
+
 def _top(spectrum: FilledLevels[SpinLevels]) -> float:
     """The energy below which no fragment lacks a level."""
     return min(levels.histogram.top for levels in spectrum.sets)
-
-
-def _summed_by_atom(shape: Shape, shares: Sequence[tuple[Array, Array]]) -> Array:
-    matrices = np.zeros(shape)
-    for atoms, occupations in shares:
-        np.add.at(matrices, atoms, occupations)
-    return matrices
 
 
 def _with_kinetic_pressure(virial: Array, band_energy: float, local_energy: float) -> Array:

@@ -28,24 +28,19 @@ from stdask.system.superposition import Sites
 _RADIAL_POINTS = 1024
 
 
-class ElementSpheres(NamedTuple):
-    """Spheres whose shares go by element, though atoms with tails are a species of their own."""
+class SphereTables(NamedTuple):
+    """The integrals of the bases' functions with the spheres' projectors."""
 
     spheres: Spheres
     elements: Array
     """The number of each species' element."""
-
-    def shares(self, overlaps: Array, kinds: Array, weights: Array) -> Array:
-        return self.spheres.shares(overlaps, self.elements[kinds], weights)
-
-
-class SphereTables(NamedTuple):
-    """The integrals of the bases' functions with the spheres' projectors."""
-
-    spheres: ElementSpheres
     table: PairTable
     orbitals: Extent
     projectors: Extent
+
+    def shares(self, overlaps: Array, kinds: Array, weights: Array) -> Array:
+        """The spheres' shares by element, though atoms with tails are a species of their own."""
+        return self.spheres.shares(overlaps, self.elements[kinds], weights)
 
     def overlaps(self, centres: Centres, functions: Sites, spheres: Sites) -> Matrix:
         """The sparse ⟨φ|p⟩ of the orbitals on `functions` with the projectors on `spheres`."""
@@ -62,9 +57,7 @@ def sphere_tables(bases: tuple[Basis, ...], species: tuple[Species, ...]) -> Sph
     orbitals = [Functions.of_basis(basis, q) for basis in bases]
     projectors = [Functions.of_projectors(spheres.projectors[element], q) for element in elements]
     table = PairTable.of(orbitals, projectors, q, np.ones_like(q))
-    return SphereTables(
-        ElementSpheres(spheres, elements), table, extent_of(orbitals), extent_of(projectors)
-    )
+    return SphereTables(spheres, elements, table, extent_of(orbitals), extent_of(projectors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +84,7 @@ class SphereProjection:
             cancel.check()
             dense = self.overlaps.at(kpoint, single=True)[:, columns]
             overlaps = vectors.conj().T.astype(dense.dtype) @ dense
-            shares = self.tables.spheres.shares(overlaps, kinds[counts], self.weights[counts])
+            shares = self.tables.shares(overlaps, kinds[counts], self.weights[counts])
             bins = bins + axis.binned(energies[: len(overlaps)], weight * shares)
         return bins
 

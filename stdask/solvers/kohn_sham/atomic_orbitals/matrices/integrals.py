@@ -56,6 +56,22 @@ class Tables:
         """The fixed strength D of each projector of these sites."""
         return np.concatenate([self.strengths[kind] for kind in sites.kinds])
 
+    def derivatives(
+        self, parts: Sequence["Weights"], threads: int
+    ) -> tuple[tuple[Array, Array], Array]:
+        """The atoms' indices with their forces, and ∂E/∂ε, from the two-centre integrals alone."""
+        atoms = len(parts[0].kinetic.pairs.centres)
+        forces, virial = np.zeros((atoms, 3)), np.zeros((3, 3))
+        for table, *matrices in zip(
+            (self.kinetic, self.overlap, self.projection), *parts, strict=True
+        ):
+            weights = sum(matrices[1:], matrices[0])
+            gradients, (first, second, _) = table.gradients(weights, threads), weights.pairs.members
+            np.add.at(forces, first, gradients)
+            np.subtract.at(forces, second, gradients)
+            virial += gradients.T @ weights.pairs.vectors()
+        return (np.arange(atoms), forces), virial
+
 
 def tables_of(
     bases: tuple[Basis, ...],
@@ -153,10 +169,8 @@ class Integrals:
 
     @classmethod
     def of(cls, centres: Centres, tables: Tables, threads: int) -> "Integrals":
-        pairs, reached = (
-            Pairs.of_cell(centres, tables.orbitals, columns)
-            for columns in (tables.orbitals, tables.projectors)
-        )
+        pairs = Pairs.of_cell(centres, tables.orbitals, tables.orbitals)
+        reached = Pairs.of_cell(centres, tables.orbitals, tables.projectors)
         return cls.on(pairs, reached, tables, threads)
 
     @classmethod
@@ -186,26 +200,13 @@ class Integrals:
             columns = overlaps[:, start:stop]
             add_separable(hamiltonian, columns, columns * self.strengths[start:stop])
 
+    def ridge_energy(self, densities: Iterable[Matrix]) -> float:
+        """The energy that `RIDGE` adds, for the density matrix of each spin."""
+        return RIDGE * float(sum(matrix.values[self.ridge].sum() for matrix in densities))
+
     @property
     def pairs(self) -> Pairs:
         return self.overlap.pairs
-
-
-def derivatives(
-    tables: Tables, parts: Sequence[Weights], threads: int
-) -> tuple[tuple[Array, Array], Array]:
-    """The atoms' indices with their forces, and ∂E/∂ε, from the two-centre integrals alone."""
-    atoms = len(parts[0].kinetic.pairs.centres)
-    forces, virial = np.zeros((atoms, 3)), np.zeros((3, 3))
-    for table, *matrices in zip(
-        (tables.kinetic, tables.overlap, tables.projection), *parts, strict=True
-    ):
-        weights = sum(matrices[1:], matrices[0])
-        gradients, (first, second, _) = table.gradients(weights, threads), weights.pairs.members
-        np.add.at(forces, first, gradients)
-        np.subtract.at(forces, second, gradients)
-        virial += gradients.T @ weights.pairs.vectors()
-    return (np.arange(atoms), forces), virial
 
 
 def _diagonal(pairs: Pairs, chosen: Sequence[Array]) -> Array:

@@ -1,5 +1,6 @@
 """From the potential's matrix to the density matrix, by dense eigenproblems: exact, and cubic."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -10,9 +11,9 @@ from stdask.errors import RunError
 from stdask.orbitals.kpoints import KPoint, is_real
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Runner
-from stdask.parallel.lazy import Lazy, total
+from stdask.parallel.lazy import Lazy
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import Batch
-from stdask.solvers.kohn_sham.spectrum import FilledLevels, LevelSet, Weighting
+from stdask.solvers.kohn_sham.spectrum import FilledLevels, KnownLevels, LevelSet, Weighting
 from stdask.system.filling import Filling
 
 KEPT_BYTES = 3e8
@@ -41,46 +42,29 @@ class BatchLevels(LevelSet):
         return call.beside(self.vectors)
 
 
-def band_matrix(sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
-    """The sparse matrix Σ w weighting(ε − μ) |c⟩⟨c|, over the eigenvectors c of all sets."""
-    return total([levels.task(Batch.band_sum, weighting) for levels in sets])
-
-
-def bands_below(spectrum: FilledLevels[BatchLevels], ceiling: float) -> int:
-    """How many bands have a level below `ceiling`."""
-    return max(int((levels.energies < ceiling).sum(axis=1).max()) for levels in spectrum.sets)
-
-
-@dataclass(frozen=True, eq=False)
 class ExactSolver:
     """The dense eigenproblems of all k-points, shared among the CPU cores in batches."""
 
-    integrals: Lazy
-    functions: int
-    batches: Sequence[Batch]
-    weights: Mapping[KPoint, float]
-    fixed: Sequence[Lazy | None]
-    """The `Fixed` matrices of each batch, unless they would take too much memory."""
-    runner: Runner
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         integrals: Lazy,
         functions: int,
         weights: Mapping[KPoint, float],
         spins: int,
         runner: Runner,
-    ) -> "ExactSolver":
+    ) -> None:
+        self.integrals, self.functions = integrals, functions
+        self.weights, self.runner = weights, runner
         kpoints, count = list(weights), min(len(weights), runner.cores)
         threads = runner.threads if count * spins == 1 else 1
-        batches = [Batch(kpoints[start::count], threads) for start in range(count)]
-        fixed: list[Lazy | None] = [None] * count
-        if len(batches[0].kpoints) == 1 or fixed_bytes(functions, batches[0].kpoints) < KEPT_BYTES:
-            for index, batch in enumerate(batches):
-                fixed[index] = call = Lazy(batch.fixed, integrals)
+        self.batches = [Batch(kpoints[start::count], threads) for start in range(count)]
+        self.fixed: list[Lazy | None] = [None] * count
+        """The `Fixed` matrices of each batch, unless they would take too much memory."""
+        largest = self.batches[0].kpoints
+        if len(largest) == 1 or fixed_bytes(functions, largest) < KEPT_BYTES:
+            for index, batch in enumerate(self.batches):
+                self.fixed[index] = call = Lazy(batch.fixed, integrals)
                 call.home = (index + 0.5) / count
-        return cls(integrals, functions, batches, weights, fixed, runner)
 
     def spectrum(
         self,
@@ -106,13 +90,14 @@ class ExactSolver:
 
     def reaching(
         self, spectrum: FilledLevels[BatchLevels], potentials: Sequence[Lazy], ceiling: float
-    ) -> FilledLevels[BatchLevels]:
+    ) -> KnownLevels:
         """`spectrum` with vectors up to the energy `ceiling`, for which single precision serves."""
-        if (bands := bands_below(spectrum, ceiling)) <= spectrum.orbital_count:
-            return spectrum
-        pairs = zip(spectrum.sets, self._solved(potentials, bands, True), strict=True)
-        sets = [replace(old, vectors=new.vectors, orbital_count=bands) for old, new in pairs]
-        return replace(spectrum, sets=sets)
+        if (bands := _bands_below(spectrum, ceiling)) > spectrum.orbital_count:
+            pairs = zip(spectrum.sets, self._solved(potentials, bands, True), strict=True)
+            sets = [replace(old, vectors=new.vectors, orbital_count=bands) for old, new in pairs]
+            spectrum = replace(spectrum, sets=sets)
+        first_empty = _bands_below(spectrum, spectrum.mus.max() + spectrum.smearing.tail) + 1
+        return KnownLevels(spectrum, math.inf, max(bands, first_empty))
 
     def _solved(
         self, potentials: Sequence[Lazy], bands: int, single_precision: bool
@@ -145,3 +130,8 @@ class ExactSolver:
 def fixed_bytes(functions: int, kpoints: Sequence[KPoint]) -> int:
     """The bytes that the `Fixed` matrices take at these k-points."""
     return sum(16 if is_real(k) else 32 for k in kpoints) * functions**2
+
+
+def _bands_below(spectrum: FilledLevels[BatchLevels], ceiling: float) -> int:
+    """How many bands have a level below `ceiling`."""
+    return max(int((levels.energies < ceiling).sum(axis=1).max()) for levels in spectrum.sets)

@@ -1,6 +1,5 @@
 """The back end of a whole cell: V → ⟨φ|V|φ⟩ by chunk → P → n = Σ φ P φ by chunk."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,40 +13,19 @@ from stdask.orbitals.kpoints import KPoint
 from stdask.parallel.field import Field, Own, integral
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.analysis import (
-    SphereProjection,
-    orbital_values,
-    sphere_tables,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import analysis, on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE, Chunk
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import (
-    RIDGE,
-    Integrals,
-    derivatives,
-    tables_of,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals, Tables, tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices, atom_matrices
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.symmetric import GroupMean
 from stdask.solvers.kohn_sham.atomic_orbitals.states import LEAST_STATES, StatesAtMu
-from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import (
-    BatchLevels,
-    ExactSolver,
-    band_matrix,
-    bands_below,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import BatchLevels, ExactSolver
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import Batch, SpinOperator, eigenpairs_at
 from stdask.solvers.kohn_sham.filling import SPIN_EXCESS, band_count, particle_count
-from stdask.solvers.kohn_sham.solver import (
-    KnownLevels,
-    KohnShamSolver,
-    Pass,
-    PassReport,
-    spin_potentials,
-)
-from stdask.solvers.kohn_sham.spectrum import Weighting
+from stdask.solvers.kohn_sham.solver import KohnShamSolver, Pass, PassReport, spin_potentials
+from stdask.solvers.kohn_sham.spectrum import KnownLevels, Weighting
 from stdask.solvers.levels import BandSolver
 from stdask.system.symmetry import Symmetry
 from stdask.terms.nearby import nearby_sites
@@ -94,7 +72,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         degrees = tuple(basis.degrees for basis in self.bases)
         self._mean = Lazy(_group_mean, self.symmetry, self._integrals, degrees)
         functions = function_count(self.bases, ions.kinds)
-        self._exact = ExactSolver.of(self._integrals, functions, self.kpoints, spins, self.runner)
+        self._exact = ExactSolver(self._integrals, functions, self.kpoints, spins, self.runner)
         self._states = StatesAtMu.of(self.fermions, self.smearing)
         self._chunks: dict[Layout, Field] = {}
 
@@ -147,7 +125,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         delta = self._states.delta(residual)
         if state.spectrum.sums(delta).sum() < LEAST_STATES:
             return self._chunks_of(state.layout).map(_zeros, Own.REGION)
-        matrix = band_matrix(state.spectrum.sets, delta)
+        matrix = _band_matrix(state.spectrum.sets, delta)
         [shares] = self.runner.run(Lazy(_mulliken, self._integrals, matrix))
         shares = np.maximum(self.symmetry.scalars(shares) if self.symmetry else shares, 0)
         return self._states.atoms(state.layout).field(shares)
@@ -157,7 +135,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         particles, volume = self.counts(state.spectrum).sum(), self.fermions.grid.point_volume
         diagnostics = {
             "missed_charge": Lazy(_missed_charge, particles, sums, volume),
-            "ridge_energy": Lazy(_ridge_energy, self._integrals, state.density_matrices),
+            "ridge_energy": Lazy(Integrals.ridge_energy, self._integrals, state.density_matrices),
         }
         return PassReport(diagnostics, keep=state.density_matrices)
 
@@ -178,13 +156,11 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
 
     def derivatives(self, state: WholePass) -> tuple[Sequence[Lazy], Lazy]:
         chunks, occupation = self._chunks_of(state.layout), self.smearing.occupation
-        weights = [
-            levels.task(
-                Batch.derivatives, occupation, levels.energies, state.operators[levels.spin]
-            )
-            for levels in state.spectrum.sets
-        ]
-        of_tables = Lazy(derivatives, self._tables, weights, self.runner.threads)
+        weights = []
+        for levels in state.spectrum.sets:
+            operator = state.operators[levels.spin]
+            weights.append(levels.task(Batch.derivatives, occupation, levels.energies, operator))
+        of_tables = Lazy(Tables.derivatives, self._tables, weights, self.runner.threads)
         if self.symmetry:
             of_tables = Lazy(_symmetric, of_tables, self.symmetry)
         pieces, virials = [of_tables[0]], [of_tables[1]]
@@ -200,18 +176,15 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     def levels_up_to(
         self, state: WholePass, ceiling: float, thrifty: bool, residual: float
     ) -> KnownLevels:
-        spectrum = self._exact.reaching(state.spectrum, state.operators, ceiling)
-        first_empty = bands_below(spectrum, spectrum.mus.max() + self.smearing.tail) + 1
-        return KnownLevels(spectrum, math.inf, max(bands_below(spectrum, ceiling), first_empty))
+        return self._exact.reaching(state.spectrum, state.operators, ceiling)
 
     def in_spheres(self, state: WholePass, axis: LevelAxis) -> Sequence[Lazy]:
-        tables = Lazy.holding(sphere_tables(self.bases, self._ions.species))
-        projection = Lazy(SphereProjection.of, self._centres, tables, np.ones(len(self._ions)))
-        calls = []
+        tables = Lazy.holding(analysis.sphere_tables(self.bases, self._ions.species))
+        weights, calls = np.ones(len(self._ions)), []
+        projection = Lazy(analysis.SphereProjection.of, self._centres, tables, weights)
         for levels in state.spectrum.sets:
             columns = (levels.kpoints, levels.weights[:, 0], levels.energies, levels.vectors)
-            rows = Lazy(_zipped, *columns).beside(levels.vectors)
-            calls.append(Lazy(SphereProjection.binned, projection, rows, axis).beside(rows))
+            calls.append(Lazy(_in_spheres, projection, axis, *columns).beside(levels.vectors))
         return calls
 
     @property
@@ -236,7 +209,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     def orbital(self, orbitals: Lazy, kpoint: KPoint, band: int, layout: Layout) -> Field:
         sites = nearby_sites(self._ions, self.fermions.grid, layout, self._radius)
         common = (self._centres, self.bases, orbitals[:, band], kpoint)
-        return sites.map(orbital_values, Own.REGION, *common)
+        return sites.map(analysis.orbital_values, Own.REGION, *common)
 
     def _operators(self, potentials: Sequence[Potential], shapes: Lazy) -> list[Lazy]:
         """The `SpinOperator` of each spin's potential, kept on the workers."""
@@ -251,7 +224,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
 
     def _mean_matrix(self, sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
         """The matrix Σ w weighting(ε − μ) |c⟩⟨c| of these levels, averaged over the symmetry."""
-        return Lazy(GroupMean.__call__, self._mean, band_matrix(sets, weighting))
+        return Lazy(GroupMean.__call__, self._mean, _band_matrix(sets, weighting))
 
     def _on_grid(self, matrix: Lazy, layout: Layout, shapes: Lazy, name: str = DENSITY) -> Field:
         """The density of a density matrix on the grid, or its τ if that is `name`."""
@@ -263,6 +236,11 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
             sites = nearby_sites(self._ions, self.fermions.grid, layout, self._radius)
             self._chunks[layout] = sites.map(Chunk.of, Own.REGION, self._centres, self.bases)
         return self._chunks[layout]
+
+
+def _band_matrix(sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
+    """The sparse matrix Σ w weighting(ε − μ) |c⟩⟨c|, over the eigenvectors c of all sets."""
+    return total([levels.task(Batch.band_sum, weighting) for levels in sets])
 
 
 def _group_mean(
@@ -278,8 +256,8 @@ def _operator(
     return SpinOperator(mean(half + half.transposed()), matrices)
 
 
-def _zipped(*columns: Sequence[object]) -> list[tuple[object, ...]]:
-    return list(zip(*columns, strict=True))
+def _in_spheres(projection: analysis.SphereProjection, axis: LevelAxis, *columns: Array) -> Array:
+    return projection.binned(zip(*columns, strict=True), axis)
 
 
 def _missed_charge(particles: float, sums: list[float], point_volume: float) -> float:
@@ -301,10 +279,6 @@ def _dilation(density: Matrix, potential: SpinOperator) -> Array:
 
 def _mulliken(integrals: Integrals, matrix: Matrix) -> Array:
     return matrix.by_atom(integrals.overlap)
-
-
-def _ridge_energy(integrals: Integrals, matrices: list[Matrix]) -> float:
-    return RIDGE * float(sum(matrix.values[integrals.ridge].sum() for matrix in matrices))
 
 
 def _symmetric(
