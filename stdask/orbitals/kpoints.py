@@ -49,6 +49,15 @@ class Twists(NamedTuple):
         return dict(zip(map(tuple, kpoints.tolist()), weights.values(), strict=True))
 
 
+class FilledBands(NamedTuple):
+    """The bands that hold particles at one k-point."""
+
+    kpoint: KPoint
+    energies: Array
+    vectors: Array
+    """Functions × bands, each band times the root of its weight."""
+
+
 def is_real(kpoint: KPoint) -> bool:
     """Whether k and −k are the same point, so that orbitals can be real."""
     return all(2 * k == round(2 * k) for k in kpoint)

@@ -1,9 +1,8 @@
 """The [method] table of `kohn-sham`, with its defaults chosen for a system."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from ase.units import Hartree
@@ -51,6 +50,7 @@ class KohnShamFamily(Family):
 
     has_orbitals = has_forces = True
     description = KohnShamDescription
+    restored = staticmethod(restored)
 
     def reach_share(self, settings: MethodSettings) -> float:
         return atomic_orbitals.REACH_SHARE if has_atomic_orbitals(settings) else 1.0
@@ -122,11 +122,6 @@ class KohnShamFamily(Family):
         if isinstance(method, atomic_orbitals.AtomicOrbitalMethod):
             return atomic_orbital_cost(method, fermions, cores, threads)
         return plane_wave_cost(method, fermions, cores, threads)
-
-    def restored(
-        self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
-    ) -> KohnSham:
-        return restored(settings, fermions, facts)
 
     def kind_of_matter(self, fermions: Fermions) -> str | None:
         return Matter.of(fermions.ions, fermions.grid.cell).gap.value if fermions.ions else None

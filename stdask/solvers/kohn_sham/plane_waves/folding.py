@@ -69,10 +69,8 @@ class Folding:
 
     def matrices(self, in_boxes: Sequence[Lazy], layout: Layout, name: str) -> Field:
         """All atoms' occupation matrices `name`, summed from each box's share for `core_atoms`."""
-        atoms = (box.core_atoms for box in self.boxes)
-        shares = [
-            [some.numbers, share] for some, share in zip(atoms, in_boxes, strict=True) if some
-        ]
+        pairs = zip((box.core_atoms for box in self.boxes), in_boxes, strict=True)
+        shares = [[atoms.numbers, share] for atoms, share in pairs if atoms]
         matrices = Lazy(summed_by_atom, layout.shape, shares)
         return Field.of_blocks(layout, [self._mean_of_matrices(matrices, name)])
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from stdask.arrays import Array, Region
 from stdask.orbitals.dos import LevelAxis
+from stdask.orbitals.kpoints import FilledBands
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, BoxPotential, SharedByBoxes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
@@ -18,7 +19,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices import analysis, on_grid
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import FilledBands, Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices
 from stdask.terms.parts import DENSITY
 

@@ -10,24 +10,14 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.bases.basis import Basis
-from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.kpoints import FilledBands, KPoint
 from stdask.parallel import cancel
 from stdask.pseudopotentials.species import Projector, Species
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import (
-    FilledBands,
-    Matrix,
-    add_separable,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices import two_centre
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, add_separable
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices, ShellColumns
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.two_centre import (
-    LONGEST_RANGE,
-    Functions,
-    PairTable,
-    by_function,
-    extent_of,
-    wave_numbers,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.two_centre import Functions, PairTable
 from stdask.system.superposition import Sites
 from stdask.terms.parts import Projection
 
@@ -62,9 +52,8 @@ class Tables:
         """The atoms' indices with their forces, and ∂E/∂ε, from the two-centre integrals alone."""
         atoms = len(parts[0].kinetic.pairs.centres)
         forces, virial = np.zeros((atoms, 3)), np.zeros((3, 3))
-        for table, *matrices in zip(
-            (self.kinetic, self.overlap, self.projection), *parts, strict=True
-        ):
+        tables = self.kinetic, self.overlap, self.projection
+        for table, *matrices in zip(tables, *parts, strict=True):
             weights = sum(matrices[1:], matrices[0])
             gradients, (first, second, _) = table.gradients(weights, threads), weights.pairs.members
             np.add.at(forces, first, gradients)
@@ -90,33 +79,34 @@ def _tables_of(
     projections: tuple[tuple[str, Projection], ...],
 ) -> Tables:
     by_species = [list(element.projectors) for element in species]
+    radius = max(basis.radius for basis in bases)
     # Each shell joins its species' projectors, and `names` remembers the part that it is for.
     names: dict[Projector, str] = {}
     for name, shells in projections:
         for listed, shell in zip(by_species, shells, strict=True):
             if shell:
-                if shell.radial.radius + max(basis.radius for basis in bases) > LONGEST_RANGE:
+                if shell.radial.radius + radius > two_centre.LONGEST_RANGE:
                     raise ValueError(f'the shells of the part "{name}" reach too far')
                 listed.append(Projector(shell.angular_momentum, 0.0, shell.radial))
                 names[listed[-1]] = name
-    columns = list(map(by_function, by_species))
+    columns = list(map(two_centre.by_function, by_species))
     places = {
         name: [np.flatnonzero([names.get(beta) == name for beta in atom]) for atom in columns]
         for name, _ in projections
     }
 
-    q = wave_numbers(bases)
+    q = two_centre.wave_numbers(bases)
     orbitals, ones = [Functions.of_basis(basis, q) for basis in bases], np.ones_like(q)
     projectors = [Functions.of_projectors(listed, q) for listed in by_species]
     return Tables(
-        extent_of(orbitals),
-        extent_of(projectors),
+        two_centre.extent_of(orbitals),
+        two_centre.extent_of(projectors),
         PairTable.of(orbitals, orbitals, q, ones),
         PairTable.of(orbitals, orbitals, q, q**2 / 2),
         PairTable.of(orbitals, projectors, q, ones),
         tuple(np.array([projector.strength for projector in atom]) for atom in columns),
         tuple(basis.by_function([shell.is_weak for shell in basis.shells]) for basis in bases),
-        ShellColumns(extent_of(projectors).sizes, places),
+        ShellColumns(two_centre.extent_of(projectors).sizes, places),
     )
 
 

@@ -13,15 +13,6 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs, Speci
 from stdask.solvers.linear_algebra import single_precision
 
 
-class FilledBands(NamedTuple):
-    """The bands that hold particles at one k-point."""
-
-    kpoint: KPoint
-    energies: Array
-    vectors: Array
-    """Functions × bands, each band times the root of its weight."""
-
-
 class Piece(NamedTuple):
     """Some blocks of a sparse matrix, by their pairs' keys. It lacks the atoms, to travel light."""
 

@@ -5,7 +5,7 @@ number as its key, the same on every worker, so that matrices of different patte
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -134,7 +134,16 @@ class Pairs:
 
     @cached_property
     def runs(self) -> list[SpeciesRun]:
-        return list(self._runs())
+        (first, second, _), kinds = self.members, self.centres.home.kinds
+        runs = []
+        labels = kinds[first] * self.centres.species_count + kinds[second]
+        groups = np.unique(labels, return_index=True, return_counts=True)
+        for label, start, count in zip(*groups, strict=True):
+            left, right = divmod(int(label), self.centres.species_count)
+            shape = (int(count), int(self.rows.sizes[left]), int(self.columns.sizes[right]))
+            values = slice(self.starts[start], self.starts[start + count])
+            runs.append(SpeciesRun((left, right), slice(start, start + count), values, shape))
+        return runs
 
     @cached_property
     def mirrors(self) -> Array:
@@ -152,13 +161,3 @@ class Pairs:
         """The index of each key, or −1. Rounding may leave out a pair that only just touches."""
         places = np.searchsorted(self.keys, keys)
         return np.where(np.append(self.keys, -1)[places] == keys, places, -1)
-
-    def _runs(self) -> Iterator[SpeciesRun]:
-        (first, second, _), kinds = self.members, self.centres.home.kinds
-        labels = kinds[first] * self.centres.species_count + kinds[second]
-        groups = np.unique(labels, return_index=True, return_counts=True)
-        for label, start, count in zip(*groups, strict=True):
-            left, right = divmod(int(label), self.centres.species_count)
-            shape = (int(count), int(self.rows.sizes[left]), int(self.columns.sizes[right]))
-            values = slice(self.starts[start], self.starts[start + count])
-            yield SpeciesRun((left, right), slice(start, start + count), values, shape)

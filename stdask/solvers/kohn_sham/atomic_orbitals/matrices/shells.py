@@ -10,13 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.kpoints import FilledBands, KPoint
 from stdask.parallel.lazy import Lazy
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import (
-    FilledBands,
-    Matrix,
-    add_separable,
-)
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, add_separable
 from stdask.system.superposition import Sites
 from stdask.terms.parts import Potential, Projection, is_on_grid
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.errors import RunError
-from stdask.orbitals.kpoints import KPoint
+from stdask.orbitals.kpoints import FilledBands, KPoint
 from stdask.parallel import cancel
 from stdask.parallel.threads import blas_on
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integrals, Weights
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import FilledBands, Matrix
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices
 from stdask.solvers.linear_algebra import cholesky, lowest_eigenpairs
 

@@ -257,6 +257,7 @@ def _operator(
 
 
 def _in_spheres(projection: analysis.SphereProjection, axis: LevelAxis, *columns: Array) -> Array:
+    """The binned DOS of one batch, from its k-points, weights, energies and vectors."""
     return projection.binned(zip(*columns, strict=True), axis)
 
 
