@@ -220,9 +220,10 @@ class Run:
 
     def _revise(self, calculation: Calculation, last: Iteration) -> bool:
         """Change a default if this iteration calls for that, and return whether it did."""
+        may_retry = last.record.converged and self._is_cold
         if change := revise(calculation, last):
             revision, setup = change
-        elif last.record.converged and self._is_cold and (lower := lower_spin(calculation, last)):
+        elif may_retry and (lower := lower_spin(calculation, last, self.observer.remarked)):
             revision, setup, last = lower
         else:
             return False

@@ -12,6 +12,8 @@ from stdask.system.lattice import cell_heights
 
 # Atoms are bonded within this multiple of the sum of their covalent radii.
 _BOND_STRETCH = 1.25
+# A hydrogen atom without such a bond reaches this much farther. PDBFixer leaves some at 1.21 Å.
+_LOOSE_HYDROGEN = 0.15
 # Atoms that are not bonded still touch within this distance, as those of a van der Waals dimer.
 _CONTACT = 4.0
 
@@ -102,7 +104,9 @@ def bonds_of(numbers: Array, positions: Array, lattice: Array) -> tuple[Array, A
     points, owners = with_images(positions, lattice, 2 * radii.max())
     pairs = KDTree(points).query_pairs(2 * radii.max(), output_type="ndarray")
     vectors = points[pairs[:, 1]] - points[pairs[:, 0]]
-    bonded = np.linalg.norm(vectors, axis=1) < radii[owners[pairs]].sum(axis=1)
+    gaps = np.linalg.norm(vectors, axis=1) - radii[owners[pairs]].sum(axis=1)
+    is_loose = (numbers == 1) & ~np.isin(np.arange(len(numbers)), owners[pairs[gaps < 0]])
+    bonded = gaps < _LOOSE_HYDROGEN * is_loose[owners[pairs]].any(axis=1)
     bonds = owners[pairs[bonded]]
     moves = vectors[bonded] - (positions[bonds[:, 1]] - positions[bonds[:, 0]])
     return bonds, np.rint(moves @ np.linalg.inv(lattice)).astype(int)

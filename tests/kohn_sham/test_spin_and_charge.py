@@ -20,6 +20,7 @@ from stdask.setup.resolve import resolve
 from stdask.structures.chemistry import Chemistry
 
 INPUTS = Path(__file__).parents[1] / "structures/inputs"
+TETRAHEDRON = [(0, 0, 0), (1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
 
 
 def bare(atoms, **keys):
@@ -187,6 +188,24 @@ def test_a_file_s_charge_is_used_unless_the_input_has_one():
 def test_a_protein_is_not_taken_for_neutral(shared):
     with pytest.raises(stdask.InputError, match=r"add up to \+9; set system.charge = 9"):
         set_up(shared / "structures/lysozyme/lysozyme.pdb")
+
+
+def test_a_hydrogen_that_was_placed_too_far_away_makes_no_anion():
+    methanol = bare("CH3OH")
+    methanol.set_distance(1, 3, 1.25, fix=0)
+    chemistry = Chemistry.of(set_up(methanol).structure, 0)
+    assert chemistry.partners[chemistry.atoms == 3].tolist() == [1]
+    assert chemistry.charge_by_bonds == 0
+
+
+def test_a_peptide_s_charged_groups_get_no_spin():
+    """Two ions so far apart have no gap in a GGA, which would move part of an electron back."""
+    formate, ammonium = bare("HCOOH"), Atoms("NH4", 0.59 * np.array(TETRAHEDRON))
+    del formate[3]
+    ammonium.translate([7, 0, 0])
+    rough = {"scf": {"tolerance": 1e-3}}
+    result = stdask.run(tables(formate + ammonium, {"cutoff": 20}) | rough)
+    assert result.entropy_term < -1e-3 and "spin_density" not in result
 
 
 def test_a_file_s_multiplicity_holds_only_for_its_own_charge():

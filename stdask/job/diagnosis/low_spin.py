@@ -4,6 +4,7 @@ The loop ends in the minimum nearest to its start. From the free atoms' moments 
 although Cr₂, FeSi and many complexes lie lower with less spin or none.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 
@@ -31,11 +32,12 @@ _LEAST_GAIN = 0.01 / Hartree
 
 
 def lower_spin(
-    calculation: Calculation, last: Iteration
+    calculation: Calculation, last: Iteration, remark: Callable[[str], None]
 ) -> tuple[Revision, Setup, Iteration] | None:
     """Solve again from small moments. If that lies lower: the revision, set-up and solution."""
     if not _may_lie_lower(calculation.setup, _moment(last)):
         return None
+    remark("Solving once more from small moments, in case a lower spin has less energy.")
     try:
         return _try_small_moments(calculation, last)
     except WorkerLost:

@@ -110,7 +110,11 @@ def _spin_revisions(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
     if fermions.is_metal and "method.metal" not in (setup.revisions or ()):
         return
     compact = ions.among(OPEN_D_SHELLS).sum() or ions.among(OPEN_2P_SHELLS).sum()
-    if not edge.mesh:
+    is_broad = setup.settings.method.smearing > NARROW_WIDTH and not fermions.is_metal
+    if is_broad and _is_unset(setup, "method.smearing"):
+        # Charged groups close the gap of a peptide, but only by an error of the functional.
+        is_open = _has_dioxygen(setup)
+    elif not edge.mesh:
         is_open = _has_open_fragment(setup, edge)
     elif fermions.is_isolated:
         heavy_atoms = max(1, len(ions) - ions.among({"H"}).sum())
@@ -123,14 +127,19 @@ def _spin_revisions(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
 
 def _has_open_fragment(setup: Setup, edge: FermiEdge) -> bool:
     """Whether fragments show an open shell. Only a wide gap counts: cuts fill a narrow one."""
-    ions, structure = setup.ions, setup.structure
-    assert ions and structure
+    ions = setup.ions
+    assert ions
     if ions.among(OPEN_D_SHELLS | OPEN_2P_SHELLS).mean() < _COMPACT_SHARE:
         return False
     if setup.settings.method.smearing <= NARROW_WIDTH and edge.close_states > _OPEN_ORBITAL:
         return True
     # Among thousands of atoms, the fragments cannot count the two electrons that set O₂ apart.
-    return Chemistry.of(structure, setup.settings.system.charge).has_dioxygen
+    return _has_dioxygen(setup)
+
+
+def _has_dioxygen(setup: Setup) -> bool:
+    assert setup.structure
+    return Chemistry.of(setup.structure, setup.settings.system.charge).has_dioxygen
 
 
 def _least_open_states(edge: FermiEdge, ions: Ions, compact: int) -> float:
