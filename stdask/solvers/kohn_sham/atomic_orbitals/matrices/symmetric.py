@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from stdask.arrays import Array
 from stdask.orbitals.harmonics import rotation_matrix
@@ -66,7 +65,12 @@ class GroupMean:
 
 def _turn(degrees: Sequence[int], rotation: Array) -> Array:
     blocks = {degree: rotation_matrix(degree, rotation) for degree in set(degrees)}
-    return block_diag(*(blocks[degree] for degree in degrees))
+    ends = np.cumsum([2 * degree + 1 for degree in degrees])
+    turn = np.zeros((ends[-1], ends[-1]))
+    for degree, end in zip(degrees, ends, strict=True):
+        shell = slice(end - 2 * degree - 1, end)
+        turn[shell, shell] = blocks[degree]
+    return turn
 
 
 def _coset_chain(rotations: Array) -> list[list[int]]:
