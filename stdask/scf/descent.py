@@ -15,7 +15,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.executor import Runner
-from stdask.scf.history import History
+from stdask.scf.history import History, weighted_sum
 from stdask.scf.loop import effective_potential, iterate
 from stdask.scf.problem import Convergence, Problem
 from stdask.scf.state import Iteration, Record, State
@@ -89,7 +89,7 @@ def _descend(
         is_kept[-_RECENT:] = True
         outputs, weights = list(compress(outputs, is_kept)), weights[is_kept]
         first, *others = (output.density for output in outputs)
-        density = first.map(_mixture, others, weights / weights.sum())
+        density = first.map(weighted_sum, others, weights / weights.sum())
         runner.run(keep=density.fields)
         state = replace(iteration.state, density=density, history=History())
         yield replace(iteration, state=state, mixed_since=len(state.records))
@@ -134,7 +134,3 @@ def _best_mixture(
         options={"ftol": 1e-14, "maxiter": 300},
     )
     return least.x, energies.min() + least.fun
-
-
-def _mixture(first: Array, others: list[Array], weights: Array) -> Array:
-    return np.tensordot(weights, [first, *others], axes=1)

@@ -36,6 +36,14 @@ def combined(first: Density, weight: float, weights: Array, rest: tuple[Density,
     return first.map(_combination, weight, weights, [*rest])
 
 
+def weighted_sum(first: Array, others: list[Array], weights: Array) -> Array:
+    """Σ weight · block over `first` and the `others`, in double precision."""
+    result = weights[0] * first.astype(float)
+    for weight, block in zip(weights[1:], others, strict=True):
+        result += weight * block
+    return result
+
+
 def dots(block: Array, blocks: list[Array]) -> Array:
     return np.array([dot(block, earlier) for earlier in blocks])
 

@@ -17,6 +17,7 @@ from stdask.parallel.spectral import resample
 from stdask.pseudopotentials.atom_model import guess_density, guess_radius
 from stdask.pseudopotentials.radial import smooth_step
 from stdask.pseudopotentials.species import Species
+from stdask.scf.history import weighted_sum
 from stdask.scf.state import Iteration, State
 from stdask.setup.moving import MESH_STRAIN, strain
 from stdask.setup.setup import Setup
@@ -82,7 +83,7 @@ class WarmStart:
         if not self._is_near(setup) or self._may_regain_moments(setup):
             return None
         first, *others = (solution.charge for solution in self.earlier)
-        bonding = first.map(_combination, others, self._weights(setup))
+        bonding = first.map(weighted_sum, others, self._weights(setup))
         bonding = bonding.on_grid(lambda part: part.map(np.divide, setup.grid.volume))
         if not self._has_shape(setup):
             bonding = bonding.on_grid(lambda part: resample(part, layout.shape))
@@ -176,10 +177,3 @@ def _taken_from(free_atoms: Array, density: Array) -> Array:
 
 def _in_single(values: Array, factor: float) -> Array:
     return (values * factor).astype(np.float32)
-
-
-def _combination(first: Array, others: list[Array], weights: Array) -> Array:
-    result = weights[0] * first.astype(float)
-    for weight, values in zip(weights[1:], others, strict=True):
-        result += weight * values
-    return result
