@@ -8,6 +8,7 @@ import xarray as xr
 from ase import Atoms
 from ase.build import bulk, molecule
 from ase.dft import DOS
+from ase.spacegroup import crystal
 from ase.units import Hartree
 from command import in_process
 from command import stdask as command
@@ -110,6 +111,16 @@ def test_a_high_spin_gives_way_to_a_lower_state(scf):
     paired = stdask.run(tables(dimer, method, spin=False, **small))
     assert result.revisions == {"system.magnetic_moments": {"Cr": 0.3}}
     assert result.energy == pytest.approx(paired.energy, abs=2e-4)
+
+
+def test_an_alloy_without_a_magnetic_element_can_be_a_magnet():
+    """A GGA gives ZrZn₂ a moment of some tenths on each Zr atom."""
+    sites = [(0, 0, 0), (0.625, 0.625, 0.625)]
+    atoms = crystal(
+        ["Zr", "Zn"], sites, spacegroup=227, cellpar=[7.37] * 3 + [90] * 3, primitive_cell=True
+    )
+    result = stdask.run(tables(atoms) | {"scf": {"tolerance": 1e-3}})
+    assert 0.5 < result.magnetization / 2 < 1
 
 
 def test_a_cobalt_atom_settles_in_a_narrow_smearing():

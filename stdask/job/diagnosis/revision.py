@@ -25,7 +25,7 @@ from stdask.setup.setup import Setup
 from stdask.setup.shells import states_spin
 from stdask.solvers.levels import LevelSolver
 from stdask.structures.chemistry import Chemistry
-from stdask.system.elements import OPEN_2P_SHELLS, OPEN_D_SHELLS
+from stdask.system.elements import NONMETALS, OPEN_2P_SHELLS, OPEN_D_SHELLS
 
 # The levels are judged at this residual, or after so many iterations if the loop is slower.
 _ROUGH_RESIDUAL, _ROUGH_ITERATIONS = 2e-3, 12
@@ -39,6 +39,9 @@ _OPEN_EDGE = 2.0 * Hartree
 _STONER_STATES = 1.2 * Hartree
 # Matter in which this share of the atoms has open d or 2p shells mostly has a wide gap.
 _COMPACT_SHARE = 0.2
+# An alloy tries spin from these states per hartree and transition-metal atom, where ZrZn₂ has 3.4
+# per eV. Each such atom then starts with this moment.
+_ALLOY_STATES, _ALLOY_MOMENT = 2.5 * Hartree, 0.6
 # On fewer distinct k-points than this, even a metal can show a gap.
 _LEAST_KPOINTS = 4
 # A gap must be this wide to undo an earlier revision to `metal = true`.
@@ -108,10 +111,11 @@ def _spin_revisions(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
     if setup.structure and states_spin(setup.settings, setup.structure):  # a singlet
         return
     if fermions.is_metal and "method.metal" not in (setup.revisions or ()):
+        yield from _alloy_revisions(setup, edge)
         return
     compact = ions.among(OPEN_D_SHELLS).sum() or ions.among(OPEN_2P_SHELLS).sum()
     is_broad = setup.settings.method.smearing > NARROW_WIDTH and not fermions.is_metal
-    if is_broad and _is_unset(setup, "method.smearing"):
+    if is_broad and _is_unset(setup, "method.smearing") and not ions.among(OPEN_D_SHELLS).any():
         # Charged groups close the gap of a peptide, but only by an error of the functional.
         is_open = _has_dioxygen(setup)
     elif not edge.mesh:
@@ -123,6 +127,27 @@ def _spin_revisions(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
         is_open = compact > 0 and edge.states > _least_open_states(edge, ions, compact)
     if is_open:
         yield Revision({"system.spin": True}, "the highest levels may be an open shell")
+
+
+def _alloy_revisions(setup: Setup, edge: FermiEdge) -> Iterator[Revision]:
+    """Spin for a magnet without a magnetic element, such as ZrZn₂, by Stoner's criterion.
+
+    A given mesh may be so coarse that its states at μ mean nothing.
+    """
+    ions = setup.ions
+    assert ions
+    is_alloy = len(set(ions.numbers)) > 1 and not ions.among(NONMETALS).any()
+    is_sampled = edge.mesh and _is_unset(setup, "method.kpoints") and not setup.fermions.is_isolated
+    has_d = ions.among(OPEN_D_SHELLS)
+    if not (is_alloy and is_sampled and has_d.mean() >= _COMPACT_SHARE):
+        return
+    if edge.states > _ALLOY_STATES * has_d.sum():
+        metals = [species.symbol for species in ions.species if species.symbol in OPEN_D_SHELLS]
+        keys = {
+            "system.spin": True,
+            "system.magnetic_moments": dict.fromkeys(metals, _ALLOY_MOMENT),
+        }
+        yield Revision(keys, "the alloy has enough states at mu to be a magnet")
 
 
 def _has_open_fragment(setup: Setup, edge: FermiEdge) -> bool:
