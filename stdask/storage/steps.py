@@ -24,8 +24,14 @@ _FORMS: dict[str, tuple[tuple[str, ...], str | None]] = {
     "max_stress": ((), "hartree/bohr^3"),
     "iterations": ((), None),
     "seconds": ((), "s"),
+    "number": ((), None),
+    "time": ((), "hbar/hartree"),
+    "velocities": (_VECTORS, "bohr*hartree/hbar"),
+    "temperature": ((), "hartree"),
+    "conserved_energy": ((), "hartree"),
+    "residual": ((), None),
+    "baths": (("bath",), None),
 }
-SCALARS = tuple(name for name, (dimensions, _) in _FORMS.items() if not dimensions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +61,36 @@ class Step(Geometry):
     seconds: float
 
 
+@dataclass(frozen=True, eq=False)
+class TimeStep(Step):
+    """A step of dynamics. It holds all that the integrator needs for the next."""
+
+    number: int
+    time: float
+    velocities: Array
+    temperature: float
+    """The atoms' kinetic temperature, as the energy k_B T."""
+    conserved_energy: float
+    """The free energy, plus the kinetic energy, plus the energy of thermostat and barostat."""
+    residual: float
+    """The residual of the pass that gave the forces."""
+    baths: Array
+    """The state of thermostat and barostat, which only the integrator reads."""
+
+    @classmethod
+    def of(cls, step: Step, **further: Any) -> "TimeStep":
+        return cls(**vars(step), **further)
+
+
 Row = TypeVar("Row", bound=Geometry)
+
+
+def scalar_names(kind: type[Step]) -> tuple[str, ...]:
+    """The names of those fields of a kind of step that are single numbers."""
+    return tuple(field.name for field in fields(kind) if not _FORMS[field.name][0])
+
+
+SCALARS = scalar_names(Step)
 
 
 def step_count(group: Any) -> int:
@@ -65,8 +100,9 @@ def step_count(group: Any) -> int:
 
 
 def read_steps(group: Any, count: int | None = None) -> Iterator[Step]:
-    """The first `count` steps of a Zarr group, or all of them."""
-    return islice(read_rows(group, "step", Step) if step_count(group) else (), count)
+    """The first `count` steps of a Zarr group, or all of them. Dynamics gives `TimeStep`s."""
+    kind = TimeStep if "step_time" in group else Step
+    return islice(read_rows(group, "step", kind) if step_count(group) else (), count)
 
 
 def step_scalars(group: Any, count: int) -> list[dict[str, Any]]:
