@@ -2,10 +2,10 @@
 
 import math
 
-from stdask.analysis.band_path import ZonePath
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.job.fixed_potential import FixedPotential
+from stdask.setup.band_path import ZonePath
 from stdask.storage.levels import band_variables, dos_variables, gap_attributes
 from stdask.storage.result import Contents
 from stdask.storage.stores import Variable

@@ -5,10 +5,10 @@ from ase.dft.kpoints import BandPath
 from ase.geometry import cell_to_cellpar
 from ase.units import Bohr
 
-from stdask.analysis.bravais import is_same_cell
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.values import show
+from stdask.system.bravais import is_same_cell
 from stdask.system.grid import Grid
 
 # The largest k-point entry, in reciprocal vectors. More is likely Cartesian, or a mesh's count.

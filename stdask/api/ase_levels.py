@@ -11,7 +11,6 @@ from ase.dft.kpoints import BandPath, monkhorst_pack
 from ase.spectrum.band_structure import BandStructure
 from ase.units import Hartree
 
-from stdask.analysis.band_path import band_axes, lattice_of
 from stdask.analysis.bands import band_energies
 from stdask.analysis.kpoints import checked_kpoints
 from stdask.arrays import Array
@@ -20,6 +19,7 @@ from stdask.job.calculation import Calculation
 from stdask.job.fixed_potential import FixedPotential, require_whole
 from stdask.orbitals.kpoints import equivalent_points
 from stdask.orbitals.mesh_levels import MeshLevels
+from stdask.setup.band_path import band_axes, lattice_of
 from stdask.solvers.kohn_sham.method import KohnSham
 
 _PATH_POINTS = 100

@@ -10,7 +10,6 @@ import xarray
 from numpy.typing import ArrayLike
 
 from stdask.analysis import one_body
-from stdask.analysis.band_path import ZonePath
 from stdask.analysis.bands import band_energies, band_structure
 from stdask.analysis.kpoints import checked_kpoints
 from stdask.analysis.source import as_bands, with_levels
@@ -24,6 +23,7 @@ from stdask.job.describe import coordinates
 from stdask.job.fixed_potential import FixedPotential, require_whole
 from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Threads
+from stdask.setup.band_path import ZonePath
 from stdask.storage.levels import band_variables
 from stdask.storage.result import Contents, in_memory, require_result
 

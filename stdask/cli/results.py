@@ -86,11 +86,11 @@ def bands(
 ) -> None:
     """Solve for the band structure of a whole cell, in its stored potential."""
     with team.on_demand(_UNCHANGED) as executor:
-        from stdask.analysis.band_path import ZonePath
         from stdask.analysis.bands import band_structure
         from stdask.analysis.source import as_bands, with_levels
         from stdask.cli.level_rows import gap_rows
         from stdask.job.fixed_potential import FixedPotential, require_whole
+        from stdask.setup.band_path import ZonePath
         from stdask.storage.derived import check_place, publish
 
         stored = with_levels(result)

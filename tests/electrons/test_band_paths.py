@@ -9,9 +9,9 @@ from command import in_process
 from scipy.stats import ortho_group
 
 import stdask
-from stdask.analysis.bravais import Lattice
 from stdask.errors import InputError
 from stdask.solvers.kohn_sham.plane_waves.solver import PlaneWaveSolver
+from stdask.system.bravais import Lattice
 
 LATTICES = [
     *(lattice.CUB(3.357), lattice.FCC(5.431), lattice.BCC(2.866), lattice.HEX(3.209, 5.211)),

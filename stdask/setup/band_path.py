@@ -8,11 +8,11 @@ import numpy as np
 from ase.dft.kpoints import parse_path_string
 from ase.units import Bohr
 
-from stdask.analysis.bravais import Lattice
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.values import show
 from stdask.setup.setup import Setup
+from stdask.system.bravais import Lattice
 
 _POINTS_PER_SEGMENT, _LEAST_POINTS = 12, 40
 _MOST_SPECIAL_POINTS = 100
