@@ -20,6 +20,9 @@ def _listed(value: object) -> object:
     return value
 
 
+AtomList = Annotated[tuple[Annotated[Integer, NOT_NEGATIVE], ...], BeforeValidator(_listed)]
+
+
 class RelaxSettings(Table):
     """[relax]: what `stdask relax` moves, and when it stops."""
 
@@ -28,9 +31,7 @@ class RelaxSettings(Table):
     max_steps: Count = 200
     cell: Flag = False
     constraints: Flag = True
-    fixed: (
-        Annotated[tuple[Annotated[Integer, NOT_NEGATIVE], ...], BeforeValidator(_listed)] | None
-    ) = None
+    fixed: AtomList | None = None
 
     @property
     def stress_limit(self) -> float:

@@ -10,6 +10,7 @@ from pydantic import Field, PlainValidator, field_validator, model_validator
 from stdask.errors import InputError
 from stdask.input.basis import BasisChoice
 from stdask.input.functionals import functional_name
+from stdask.input.md import MdSettings
 from stdask.input.methods import METHOD_NAMES
 from stdask.input.model_settings import ModelKeys
 from stdask.input.pseudopotentials import RETIRED_NAME, Pseudopotentials
@@ -248,6 +249,7 @@ class Settings(Table):
     interaction: InteractionSettings = Field(default_factory=InteractionSettings)
     scf: ScfSettings = Field(default_factory=ScfSettings)
     relax: RelaxSettings = Field(default_factory=RelaxSettings)
+    md: MdSettings = Field(default_factory=MdSettings)
     source: Path | None = Field(default=None, exclude=True)
     """The input file, if there is one. This is not an input key."""
 
@@ -277,8 +279,8 @@ class Settings(Table):
 
     def as_json(self) -> dict[str, Any]:
         """Every input key, in values that strict JSON can hold; [relax] only if it is given."""
-        tables = _jsonable(self)
-        return {name: keys for name, keys in tables.items() if name != "relax" or self.relaxes}
+        absent = {"relax", "md"} - self.model_fields_set
+        return {name: keys for name, keys in _jsonable(self).items() if name not in absent}
 
     @property
     def relaxes(self) -> bool:

@@ -28,7 +28,8 @@ LENGTH = Dimension("a length", "bohr, angstrom, nm or pm")
 ENERGY = Dimension("an energy", "hartree, mHa, Ry, eV, meV or K")
 FORCE = Dimension("a force", "eV/angstrom, hartree/bohr or Ry/bohr")
 ELECTRIC_FIELD = Dimension("an electric field", "V/angstrom, V/nm or V/m")
-STRESS = Dimension("a stress", "GPa, kbar or eV/angstrom^3")
+STRESS = Dimension("a stress", "GPa, kbar, bar, atm or eV/angstrom^3")
+TIME = Dimension("a time", "fs or ps")
 
 
 def parse_quantity(text: str, dimension: Dimension) -> float:
@@ -55,7 +56,7 @@ def parse_quantity(text: str, dimension: Dimension) -> float:
 
 @cache
 def _units() -> dict[str, tuple[Dimension, float]]:
-    from ase.units import Bohr, GPa, Hartree, kB
+    from ase.units import AUT, Bohr, GPa, Hartree, fs, kB
 
     sizes = {
         "bohr bohrs a0": (LENGTH, 1.0),
@@ -72,6 +73,12 @@ def _units() -> dict[str, tuple[Dimension, float]]:
         "gpa": (STRESS, GPa * Bohr**3 / Hartree),
         "kbar": (STRESS, 0.1 * GPa * Bohr**3 / Hartree),
         "mpa": (STRESS, 1e-3 * GPa * Bohr**3 / Hartree),
+        "kpa": (STRESS, 1e-6 * GPa * Bohr**3 / Hartree),
+        "pa pascal": (STRESS, 1e-9 * GPa * Bohr**3 / Hartree),
+        "bar bars": (STRESS, 1e-4 * GPa * Bohr**3 / Hartree),
+        "atm": (STRESS, 1.01325e-4 * GPa * Bohr**3 / Hartree),
+        "fs femtosecond femtoseconds": (TIME, fs / AUT),
+        "ps picosecond picoseconds": (TIME, 1e3 * fs / AUT),
     }
     units = {name: unit for names, unit in sizes.items() for name in names.split()}
     energies, lengths = (

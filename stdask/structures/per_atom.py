@@ -1,15 +1,15 @@
-"""What a structure says of each atom beyond its place: its moment, constraints and names."""
+"""What a structure says of each atom beyond its place: moment, motion, constraints, names."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.units import Bohr
+from ase.units import AUT, Bohr
 
 from stdask.arrays import Array
 from stdask.structures.constraints import constraints_of, with_constraints
-from stdask.system.structure import NAME_KEYS, Structure
+from stdask.system.structure import DALTON, NAME_KEYS, Structure
 
 # The arrays that may hold moments: ASE's starting ones, then the results of other programs.
 _MOMENT_COLUMNS = (
@@ -29,6 +29,7 @@ def with_atom_values(structure: Structure, atoms: Atoms) -> Structure:
     moments, fault = _moments(atoms)
     moment_note = fault and f"its magnetic moments {fault}, and are not used"
     fixed, axes, others = _fixed(atoms)
+    masses, velocities = _masses(atoms), _velocities(atoms)
     return replace(
         structure,
         magnetic_moments=None if moments is None else np.tile(moments, copies),
@@ -38,8 +39,23 @@ def with_atom_values(structure: Structure, atoms: Atoms) -> Structure:
         fixed_axes=axes,
         constrained=with_constraints(atoms, others) if others else None,
         names=_names(atoms, copies),
+        given_masses=None if masses is None else np.tile(masses, copies),
+        velocities=None if velocities is None else np.tile(velocities, (copies, 1)),
         note="; ".join(filter(None, [structure.note, moment_note])),
     )
+
+
+def _masses(atoms: Atoms) -> Array | None:
+    masses = atoms.arrays.get("masses", np.zeros(0))
+    return masses * DALTON if masses.shape == (len(atoms),) and masses.dtype.kind in "fi" else None
+
+
+def _velocities(atoms: Atoms) -> Array | None:
+    momenta = atoms.arrays.get("momenta", np.zeros(0))
+    if momenta.shape != (len(atoms), 3) or momenta.dtype.kind not in "fi" or not momenta.any():
+        return None
+    with np.errstate(all="ignore"):  # Only dynamics needs them, and refuses what is not finite.
+        return atoms.get_velocities() * (AUT / Bohr)
 
 
 def _names(atoms: Atoms, copies: int) -> dict[str, Array]:

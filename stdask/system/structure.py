@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.data import chemical_symbols, covalent_radii
+from ase.data import atomic_masses, chemical_symbols, covalent_radii
 from ase.formula import Formula
-from ase.units import Bohr
+from ase.units import AUT, Bohr, _amu, _me, fs
 
 from stdask.arrays import Array
 from stdask.system.boundary import Pbc
@@ -17,6 +17,8 @@ from stdask.system.lattice import gaps_between_layers
 
 VACUUM = 3.6 / Bohr
 """The least gap between covalent spheres that is a vacuum, in bohr: twice that within graphite."""
+DALTON, FEMTOSECOND = _amu / _me, fs / AUT
+"""The usual units of atoms' masses and times, in atomic units."""
 LEAST_MOMENT = 0.05
 """The least moment that counts, in Bohr magnetons. A loop may leave less where there is none."""
 NAME_KEYS = {
@@ -79,6 +81,17 @@ class Structure:
     """The axes of a supercell that the structure marks as not periodic."""
     names: Mapping[str, Array] = field(default_factory=dict)
     """Each atom's labels, under some of the `NAME_KEYS`, if the atoms belong to residues."""
+    given_masses: Array | None = None
+    """Each atom's mass in electron masses, if the structure gives any, as for isotopes."""
+    velocities: Array | None = None
+    """Atoms × 3 in atomic units, if the structure gives any that are not zero."""
+
+    @property
+    def masses(self) -> Array:
+        """Each atom's mass in electron masses: the structure's own, or else its element's."""
+        if self.given_masses is None:
+            return atomic_masses[self.numbers] * DALTON
+        return self.given_masses
 
     @property
     def open_axes(self) -> tuple[int, ...]:

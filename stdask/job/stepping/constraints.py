@@ -5,7 +5,7 @@ are applied in turns until all hold at once. ASE also leaves them out of the str
 free cell does not end at the minimum.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
@@ -39,7 +39,7 @@ _STRAIN = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """All constraints of one relaxation. Arguments and results are in atomic units."""
+    """All constraints of moving atoms. Arguments and results are in atomic units."""
 
     start: Structure
     fixed: Array
@@ -50,9 +50,11 @@ class Constraints:
     """The atoms that ASE's constraints are shown. Each call moves them."""
     others: list[Any]
     """ASE's constraints beyond fixed coordinates. They remember the first lengths and angles."""
+    masses: Array
+    """The weights by which atoms share a constraint. With equal ones it acts at right angles."""
 
     @classmethod
-    def of(cls, start: Structure, fixed: Array) -> "Constraints":
+    def of(cls, start: Structure, fixed: Array, masses: Array | None = None) -> "Constraints":
         given = GivenAtoms.of(start)
         others = deepcopy(given.atoms.constraints) if given else []
         if searches := [rule for rule in others if isinstance(rule, _SEARCHES_FOR_SADDLES)]:
@@ -60,7 +62,8 @@ class Constraints:
                 f"cannot relax: the structure's {names_of(searches)} looks for a saddle point, not "
                 "a minimum; remove it, or use an optimiser of ASE on stdask.Calculator"
             )
-        constraints = cls(start, fixed, given, Atoms(start.numbers), others)
+        masses = np.ones(len(fixed)) if masses is None else masses
+        constraints = cls(start, fixed, given, Atoms(start.numbers), others, masses)
         # At this first use the constraints note the lengths to keep, and contradictions show.
         constraints.are_met(Geometry(start.positions, start.cell, renewed=True))
         return constraints
@@ -105,6 +108,15 @@ class Constraints:
         before = self._deformed(last, np.linalg.solve(self._lattice(last), self._lattice(wanted)))
         return replace(wanted, positions=wanted.positions + self._correction(before, wanted) / Bohr)
 
+    def free_momenta(self, geometry: Geometry, momenta: Array) -> Array:
+        return self._in_turns(geometry, momenta, _project_momenta)
+
+    def of_springs(self, geometry: Geometry) -> tuple[float, Array]:
+        """The energy and the forces of the constraints that are springs."""
+        forces = self._with_springs(geometry, np.zeros_like(geometry.positions))
+        energy = sum(spring.adjust_potential_energy(self.atoms) for spring in self._springs)
+        return energy / Hartree, forces * (Bohr / Hartree)
+
     def are_met(self, geometry: Geometry) -> bool:
         """Whether a geometry obeys the constraints. With FixInternals even the first may not."""
         return bool(np.abs(self._correction(geometry, geometry)).max() < _MET * Bohr)
@@ -148,8 +160,7 @@ class Constraints:
         rigid = [rule for rule in self.others if not isinstance(rule, _SPRINGS)]
         everything = rigid + constraints_of(self.fixed, axes)
         atoms, values = self._show(geometry), values.copy()
-        # With equal masses, a bond's constraint too is a projection at right angles.
-        masses = np.where(self.fixed.all(axis=1), _MASS_OF_A_FIXED_ATOM, 1.0)
+        masses = self.masses * np.where(self.fixed.all(axis=1), _MASS_OF_A_FIXED_ATOM, 1.0)
         try:
             for _ in range(_MOST_TURNS):
                 largest_change = 0.0
@@ -180,6 +191,37 @@ class Constraints:
     def _deformed(self, geometry: Geometry, deformation: Array) -> Geometry:
         cell = self.start.with_lattice(geometry.cell @ deformation)
         return Geometry(geometry.positions @ deformation, cell, geometry.renewed)
+
+
+def with_chosen_constraints(
+    structure: Structure, table: str, atoms: Sequence[int] | None, keeps_others: bool
+) -> tuple[Structure, Array]:
+    """The structure and its fixed coordinates, after the keys `fixed` and `constraints`."""
+    count = len(structure.numbers)
+    if (last := max(atoms or [0])) >= count:
+        raise InputError(
+            f"{table}.fixed: there is no atom {last}; they are numbered 0 to {count - 1}"
+        )
+    fixed = np.zeros((count, 3), bool)
+    if atoms is not None:
+        fixed[list(atoms)] = True
+    elif structure.fixed is not None:
+        fixed = structure.fixed
+    if atoms == () or not keeps_others:
+        structure = replace(structure, constrained=None)
+    return structure, fixed
+
+
+def _project_momenta(constraint: Any, atoms: Atoms, momenta: Array) -> None:
+    if not isinstance(constraint, kinds.FixInternals):
+        constraint.adjust_momenta(atoms, momenta)
+        return
+    # FixInternals itself treats momenta as forces, without regard to the masses.
+    for coordinate in constraint.constraints:
+        coordinate.setup_jacobian(atoms.positions)
+        normal = coordinate.jacobian.reshape(-1, 3)
+        per_mass = normal / atoms.get_masses()[:, None]
+        momenta -= normal * np.vdot(per_mass, momenta) / np.vdot(per_mass, normal)
 
 
 def _project(constraint: Any, atoms: Atoms, forces: Array) -> None:

@@ -1,0 +1,215 @@
+"""From the last step of a trajectory to the next, in the ensemble of the [md] table."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from ase.io.jsonio import encode
+from ase.units import Hartree, kB
+
+from stdask.arrays import Array
+from stdask.errors import InputError
+from stdask.input.md import MdSettings
+from stdask.input.settings import Settings
+from stdask.job.dynamics.ensembles import advance, first_baths, random_numbers
+from stdask.job.dynamics.freedom import Freedom
+from stdask.job.dynamics.times import with_times
+from stdask.job.dynamics.watch import Watch, drift_doubts, fault
+from stdask.job.observables.forces import why_no_forces
+from stdask.setup.physics import digest
+from stdask.setup.setup import Setup
+from stdask.storage.steps import Geometry, Step, TimeStep
+from stdask.structures.constraints import names_of
+from stdask.system.structure import DALTON, FEMTOSECOND, Structure
+
+# The keys that each ensemble has no use for.
+_UNUSED = {
+    "nve": ("thermostat_time", "barostat_time", "pressure"),
+    "nvt": ("barostat_time", "pressure"),
+    "npt": (),
+}
+# The default temperature is refused for a structure's velocities this many times hotter or colder.
+_OTHER_TEMPERATURE = 1.5
+# In hartree: 1 K. A thermostat has nothing to scale in velocities that are colder.
+_AT_REST = kB / Hartree
+# In hartree: about 0.5 eV, from where on the electrons' own temperature matters.
+_HOT = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Integrator:
+    """The mover of a trajectory. All that changes from step to step is in the `last` one."""
+
+    settings: MdSettings
+    """The [md] table, with its times filled in."""
+    freedom: Freedom
+    first_velocities: Array
+    last: TimeStep | None = None
+
+    @staticmethod
+    def check(settings: Settings) -> None:
+        """Refuse an input without forces, before its files are read."""
+        if reason := why_no_forces(settings):
+            raise settings.fault(f"cannot run dynamics: {reason}")
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Integrator":
+        """The integrator before step 0. An input that cannot be integrated is refused."""
+        cls.check(setup.settings)
+        assert setup.structure
+        has_field = setup.fermions.electric_field is not None
+        try:
+            return cls.of_structure(setup.structure, setup.settings.md, has_field)
+        except InputError as error:
+            raise setup.settings.fault(str(error)) from None
+
+    @classmethod
+    def of_structure(
+        cls, structure: Structure, md: MdSettings, has_field: bool = False
+    ) -> "Integrator":
+        freedom = Freedom.of(structure, md, has_field)
+        if md.ensemble == "npt":
+            _check_barostat(freedom)
+        velocities = freedom.first_velocities(md.temperature, random_numbers(md, 0))
+        if md.ensemble != "nve" and freedom.start.velocities is not None:
+            _check_given_temperature(md, freedom.temperature(velocities))
+        return cls(with_times(md, freedom, velocities), freedom, velocities)
+
+    @property
+    def masses(self) -> Array:
+        """Each atom's mass, in electron masses."""
+        return self.freedom.masses
+
+    @property
+    def needs_stress(self) -> bool:
+        return self.settings.ensemble == "npt"
+
+    def after(self, step: TimeStep) -> Self:
+        return replace(self, last=step)
+
+    def following(self) -> Geometry | None:
+        """The next geometry, or None after the last step. The input is step 0."""
+        if (last := self.last) is None:
+            return self.freedom.first_geometry
+        if last.number >= self.settings.steps:
+            return None
+        atoms, _ = advance(self.settings, self.freedom, last, _bath_state(last), arrival=last)
+        return Geometry(atoms.positions, atoms.cell.array, renewed=False)
+
+    def completed(self, step: Step, residual: float) -> TimeStep:
+        """The time step at the geometry that `following` named, once its forces are known."""
+        md, freedom, last = self.settings, self.freedom, self.last
+        assert md.timestep
+        if last is None:
+            number, velocities, baths = 0, self.first_velocities, first_baths(md, step.cell)
+        else:
+            atoms, baths = advance(md, freedom, last, _bath_state(last), step)
+            # A thermostat would in time magnify the drift and the rotation that rounding leaves.
+            momenta = freedom.without_rigid_motion(step.positions, atoms.get_momenta())
+            number, velocities = last.number + 1, momenta / self.masses[:, None]
+        kinetic = freedom.kinetic_energy(velocities)
+        springs = freedom.constraints.of_springs(step)[0] if freedom.constraints.others else 0.0
+        conserved = step.energy + springs + kinetic + baths.energy
+        if last is None:
+            watch = Watch(conserved, conserved, kinetic)
+        else:
+            jump = conserved - last.conserved_energy if step.renewed else 0.0
+            watch = Watch.of(last).after(md, conserved, kinetic, jump)
+        return TimeStep.of(
+            step,
+            number=number,
+            time=number * md.timestep,
+            velocities=velocities,
+            temperature=2 * kinetic / freedom.count,
+            conserved_energy=conserved,
+            residual=residual,
+            baths=np.concatenate([watch, baths.state]),
+        )
+
+    def max_force(self, geometry: Geometry, forces: Array) -> float:
+        """The largest force on any atom that is not fixed."""
+        return float(np.linalg.norm(forces[~self.freedom.is_fixed], axis=1).max())
+
+    def fault(self, step: TimeStep) -> str | None:
+        """Why the trajectory has blown up at this step, or None if it has not."""
+        return fault(self.settings, self.freedom, step)
+
+    def doubts(self, setup: Setup) -> list[str]:
+        md, given, notes = self.settings, setup.settings.md, []
+        if md.ensemble != "npt" and given.pressure != MdSettings().pressure:
+            notes.append('md.pressure is not used, for the cell is fixed; set md.ensemble = "npt"')
+        has_copies = max(setup.settings.system.repeat or [1]) > 1
+        if has_copies and self.freedom.start.velocities is not None:
+            notes.append(
+                "system.repeat gives each copy the same velocities, so that all move alike; set "
+                "md.draw_velocities = true"
+            )
+        if md.temperature > _HOT and setup.settings.method.smearing < md.temperature / 2:
+            notes.append(
+                "the electrons are much colder than the atoms; for matter in equilibrium, set "
+                'method.occupation = "fermi-dirac" and method.smearing to md.temperature'
+            )
+        return notes + (drift_doubts(md, self.last) if self.last else [])
+
+    def attributes(self) -> dict[str, Any]:
+        """The [md] table, with the values that are used, and None for keys that are not."""
+        unused = _UNUSED[self.settings.ensemble]
+        return self.settings.model_dump(mode="json") | dict.fromkeys(unused)
+
+    def physics(self) -> dict[str, str]:
+        """The values of [md] that must match for a resume. The number of steps may change."""
+        md, constraints = self.settings, self.freedom.constraints
+        velocities, others = self.freedom.start.velocities, "none"
+        if constraints.others and (given := constraints.start.constrained):
+            text = encode(given.constraints).encode()
+            others = f"{names_of(given.constraints)}, {digest(np.frombuffer(text, np.uint8))}"
+        times = {key: getattr(md, key) for key in ("timestep", "thermostat_time", "barostat_time")}
+        values = {
+            "ensemble": md.ensemble,
+            **{key: f"{time / FEMTOSECOND:.9g} fs" for key, time in times.items()},
+            "temperature": f"{md.temperature * Hartree / kB:.9g} K",
+            "pressure": f"{md.pressure:.9g} hartree/bohr^3",
+            "seed": str(md.seed),
+            "save_every": str(md.save_every),
+            "fixed": f"{constraints.fixed.sum()} coordinates, {digest(constraints.fixed)}",
+            "constraints": others,
+        }
+        return {
+            **{
+                f"md.{key}": text for key, text in values.items() if key not in _UNUSED[md.ensemble]
+            },
+            "masses": digest(self.masses / DALTON),
+            "first velocities": "drawn" if velocities is None else digest(velocities),
+        }
+
+
+def _bath_state(step: TimeStep) -> Array:
+    return step.baths[len(Watch._fields) :]
+
+
+def _check_barostat(freedom: Freedom) -> None:
+    if axes := freedom.start.vacuum_axes:
+        raise InputError(
+            f'md.ensemble = "npt" needs matter that fills its cell, but there is vacuum along '
+            f'{" and ".join("abc"[axis] for axis in axes)}, which would only close; use "nvt"'
+        )
+    if freedom.is_constrained:
+        raise InputError(
+            'md.ensemble = "npt" cannot keep fixed atoms or other constraints; use "nvt", or free '
+            "all atoms with md.fixed = []"
+        )
+
+
+def _check_given_temperature(md: MdSettings, temperature: float) -> None:
+    """Refuse a structure's velocities that a thermostat cannot scale, or would quench unasked."""
+    if temperature < min(_AT_REST, md.temperature) * 1e-3:
+        raise InputError(
+            "the structure's velocities leave the thermostat nothing to scale; set "
+            "md.draw_velocities = true"
+        )
+    is_far = not 1 / _OTHER_TEMPERATURE < temperature / md.temperature < _OTHER_TEMPERATURE
+    if is_far and "temperature" not in md.model_fields_set:
+        raise InputError(
+            f"the structure's velocities are those of {temperature * Hartree / kB:,.0f} K, but the "
+            'thermostat would aim at 300 K; set md.temperature, or md.ensemble = "nve"'
+        )
