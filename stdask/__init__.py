@@ -12,8 +12,8 @@ from stdask.errors import InputError, RunError, StdaskWarning
 if TYPE_CHECKING:
     from stdask.api.calculator import Calculator
     from stdask.api.density import density
+    from stdask.api.jobs import batch, eos, md, neb, phonons, relax, run
     from stdask.api.results import bands, check, density_matrix, momentum_density
-    from stdask.api.run import run
     from stdask.solvers.trotter.k_function import k_function
     from stdask.solvers.trotter.leapfrog import leapfrog
 
@@ -24,12 +24,18 @@ __all__ = [
     "RunError",
     "StdaskWarning",
     "bands",
+    "batch",
     "check",
     "density",
     "density_matrix",
+    "eos",
     "k_function",
     "leapfrog",
+    "md",
     "momentum_density",
+    "neb",
+    "phonons",
+    "relax",
     "run",
 ]
 
@@ -42,7 +48,7 @@ _MODULES = {
     "k_function": "stdask.solvers.trotter.k_function",
     "leapfrog": "stdask.solvers.trotter.leapfrog",
     "momentum_density": "stdask.api.results",
-    "run": "stdask.api.run",
+    **dict.fromkeys(("run", "relax", "md", "neb", "phonons", "eos", "batch"), "stdask.api.jobs"),
 }
 
 

@@ -10,7 +10,7 @@ from ase.units import Bohr
 
 from stdask.errors import InputError
 from stdask.input.input_file import load_settings
-from stdask.input.settings import Settings
+from stdask.input.settings import JOB_TABLES, Settings
 from stdask.job.stepping.warm_start import FARTHEST_STEP
 from stdask.setup.moving import MovingSetup
 from stdask.structures.checks import check_atoms, check_cell
@@ -19,14 +19,16 @@ from stdask.structures.electrons import net_charge, stated_spin
 _NOT_FOR_A_CALCULATOR = {
     "structure": "attach the calculator to the atoms instead",
     **dict.fromkeys(("format", "elements", "frame", "as_listed"), "read the file with ase.io.read"),
+    "frames": "use stdask.batch",
     "repeat": "use atoms.repeat",
 }
 
 
 def checked_tables(tables: Mapping[str, Any]) -> Settings:
     """The settings, with a stand-in for the atoms."""
-    if "relax" in tables:
-        raise InputError("relax: is not for a calculator; use an optimiser of ASE")
+    for name in JOB_TABLES:
+        if name in tables:
+            raise InputError(f"{name}: is not for a calculator; use stdask.{name}, or ASE's tools")
     system = tables.get("system", {})
     if isinstance(system, Mapping):
         for key in system:

@@ -25,7 +25,7 @@ from stdask.job.stored import StoredResult
 from stdask.parallel.executor import Threads
 from stdask.setup.band_path import ZonePath
 from stdask.storage.levels import band_variables
-from stdask.storage.result import Contents, in_memory, require_result
+from stdask.storage.result import Contents, in_memory, require_fields
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -128,6 +128,6 @@ def _source(result: Result) -> Path | xarray.Dataset:
         return expand_home(result)
     if not (isinstance(result, xarray.Dataset) and "format_version" in result.attrs):
         raise InputError(f"result must be a stdask result or the path of one, not {show(result)}")
-    require_result(result.attrs, "result")
+    require_fields(result, "result")
     stored = Path(result.encoding.get("source") or "")
     return stored if (stored / "zarr.json").is_file() else result

@@ -8,9 +8,10 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import basis, cluster, export, info, plot, relax, results, run, scale
+from stdask.cli import basis, cluster, export, info, plot, results, run, scale
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
+from stdask.job.kinds import KINDS
 
 app = typer.Typer(
     add_completion=False,
@@ -18,10 +19,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+for kind in KINDS.values():
+    app.command()(run.job_command(kind))
 for command in (
-    run.run,
     results.check,
-    relax.relax,
     results.bands,
     results.dos,
     results.orbitals,

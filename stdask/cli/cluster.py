@@ -1,12 +1,26 @@
 """`stdask plan` and `stdask submit`: what a run would need, and that run as a Slurm job."""
 
 import shlex
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stdask.cli import options
 from stdask.cli.terminal import print_rows
+from stdask.errors import InputError
+from stdask.job.kinds import KINDS, JobKind, kind_asked_by
+
+if TYPE_CHECKING:
+    from stdask.input.settings import Settings
+
+JobName = Annotated[
+    str | None,
+    typer.Option(
+        "--job",
+        metavar="NAME",
+        help=f"One of {', '.join(KINDS)}. [default: the job whose table the input has, or run]",
+    ),
+]
 
 
 def plan(
@@ -19,6 +33,7 @@ def plan(
     tasks: options.Tasks = None,
     tasks_per_node: options.TasksPerNode = None,
     memory_per_node: options.MemoryPerNode = None,
+    job_name: JobName = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Estimate memory, time and nodes, here and on a cluster, without computing anything."""
@@ -26,6 +41,7 @@ def plan(
     from stdask.slurm.profile import load_profile
 
     settings = load_settings(input_file)
+    kind = _chosen_kind(settings, job_name)
     profile = load_profile(
         profile_file,
         nodes=nodes,
@@ -36,19 +52,19 @@ def plan(
     )
 
     from stdask.cli.plan_report import print_json, print_text
-    from stdask.job.planning.plan import plan as plan_run
+    from stdask.job.journal import Mode
     from stdask.parallel.resources import Cores, allowed_cores, allowed_memory
-    from stdask.setup.resolve import resolve
     from stdask.slurm.sizing import size_job
 
     allowed = options.memory_in_bytes(memory) or allowed_memory()
-    setup = resolve(settings)
+    job = kind.job_class().of(settings, None, Mode.NEW)
     threads = threads or max(1, allowed_cores() // (workers or 1))
-    here = plan_run(setup, Cores((workers or 1) * threads, threads, allowed), bool(workers))
-    request = size_job(setup, profile)
-    site = ["--profile", str(profile_file)] if profile_file else []
-    command = shlex.join(["stdask", "submit", str(input_file), *site, *request.flags])
-    (print_json if as_json else print_text)(setup, here, request, command)
+    here = job.forecast(Cores((workers or 1) * threads, threads, allowed), bool(workers))
+    request = size_job(job, profile)
+    flags = ["--job", kind.name] if job_name else []
+    flags += ["--profile", str(profile_file)] if profile_file else []
+    command = shlex.join(["stdask", "submit", str(input_file), *flags, *request.flags])
+    (print_json if as_json else print_text)(job, here, request, command)
 
 
 def submit(
@@ -65,12 +81,11 @@ def submit(
     account: options.Account = None,
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
+    job_name: JobName = None,
     relax: Annotated[
         bool | None,
         typer.Option(
-            "--relax/--no-relax",
-            help="Queue stdask relax in place of run. [default: if the input has a [relax] table]",
-            show_default=False,
+            "--relax/--no-relax", help="The same as --job relax, or --job run.", show_default=False
         ),
     ] = None,
     dry_run: Annotated[
@@ -81,7 +96,12 @@ def submit(
     from stdask.input.input_file import load_settings
     from stdask.slurm.profile import load_profile
 
+    if relax is not None:
+        if job_name:
+            raise InputError("give --job, or --relax or --no-relax, not both")
+        job_name = "relax" if relax else "run"
     settings = load_settings(input_file)
+    kind = _chosen_kind(settings, job_name)
     profile = load_profile(
         profile_file,
         nodes=nodes,
@@ -94,32 +114,32 @@ def submit(
         account=account,
     )
 
-    from stdask.job.journal import Mode, check_output, resolve_for
-    from stdask.job.planning.plan import check_fits
+    from stdask.job.journal import Mode
     from stdask.job.start import check_start
-    from stdask.job.stepping.optimiser import Optimiser
-    from stdask.job.stepping.relax import check_relax_output
     from stdask.slurm import sbatch
     from stdask.slurm.launch import check_launchable
     from stdask.slurm.script import Job, batch_script
     from stdask.storage.output import Output
 
-    relax = settings.relaxes if relax is None else relax
     output = output or input_file.with_suffix(".zarr")
-    job = Job(input_file, output, overwrite, "relax" if relax else "run")
-    script = batch_script(job, profile)
-    target, mode = Output(job.output.absolute()), Mode.of(resume, overwrite)
-    setup = resolve_for(target, settings, mode)
-    if relax:
-        Optimiser.of(setup)
-    check_start(setup)
-    check_fits(setup, profile.cores)
+    submission = Job(input_file, output, overwrite, kind.name)
+    script = batch_script(submission, profile)
+    target, mode = Output(output.absolute()), Mode.of(resume, overwrite)
+    job = kind.job_class().of(settings, target, mode)
+    check_start(job.setup)
+    job.check_fits(profile.cores)
     if dry_run:
         print(script, end="")
         return
-    check = check_relax_output if relax else check_output
-    check(target, setup, mode)
+    job.checked(target, mode)
     check_launchable(profile)
-    job_id = sbatch.submit(script, job.stem)
-    files = [("log", f"{job.stem}-{job_id}.log"), ("script", f"{job.stem}-{job_id}.sbatch")]
+    job_id = sbatch.submit(script, submission.stem)
+    stem = f"{submission.stem}-{job_id}"
+    files = [("log", f"{stem}.log"), ("script", f"{stem}.sbatch")]
     print_rows([("job", job_id), *files, ("result", str(target.path))])
+
+
+def _chosen_kind(settings: "Settings", name: str | None) -> JobKind:
+    from stdask.input.values import flag_choice
+
+    return KINDS[flag_choice("--job", name, tuple(KINDS))] if name else kind_asked_by(settings)

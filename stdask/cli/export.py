@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +10,9 @@ from stdask.cli import options
 from stdask.errors import InputError, StdaskWarning
 from stdask.storage.places import check_outside_stores
 from stdask.words import counted
+
+if TYPE_CHECKING:
+    from stdask.view.interface import View
 
 _FIELD_FORMATS = ("cube", "xsf", "chgcar")
 # A field's format, by a file's extension or by the first six letters of its name.
@@ -20,7 +23,8 @@ _CLUES |= {kind: kind for kind in _FIELD_FORMATS}
 def export(
     result: options.ResultStore,
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="[default: RESULT.cube]")
+        Path | None,
+        typer.Argument(metavar="[FILE]", help="[default: RESULT.cube, or a study's .extxyz]"),
     ] = None,
     output: Annotated[Path | None, options.output("The same as FILE.")] = None,
     kind: Annotated[
@@ -36,11 +40,12 @@ def export(
         bool | None,
         typer.Option(
             "--trajectory/--final",
-            help="Every step of a relaxation, or the last. "
+            help="Every step or frame, or the last. "
             "[default: every step for extxyz, xyz, traj and XDATCAR]",
             show_default=False,
         ),
     ] = None,
+    frames: options.Frames = None,
     variable: options.VariableName = None,
     minus: options.Minus = None,
     stride: Annotated[int, typer.Option(min=1, metavar="N", help="Take every Nth point.")] = 1,
@@ -50,11 +55,17 @@ def export(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a field as cube, XSF or CHGCAR, or the atoms and their trajectory."""
+    from stdask.view.interface import view_of
+
     if file and output:
         raise InputError("give FILE or --output, not both")
-    kind, wants_atoms = kind and kind.lower(), every_step is not None
-    extension = kind or ("extxyz" if wants_atoms else "cube")
-    path = file or output or options.beside(result, f".{extension}")
+    if (chosen := options.frames(frames)) and every_step is False:
+        raise InputError("give --frames or --final, not both")
+    view = view_of(result)
+    kind, wants_atoms = kind and kind.lower(), every_step is not None or chosen is not None
+    wants_field = bool(minus or region or stride > 1 or variable)
+    extension = kind or ("extxyz" if wants_atoms else "cube" if wants_field else None)
+    path = file or output or options.beside(result, f".{extension or view.usual_extension}")
     if not (kind or wants_atoms):
         kind = _CLUES.get(path.suffix[1:].lower()) or _CLUES.get(path.name[:6].lower())
     check_outside_stores(path)
@@ -68,7 +79,7 @@ def export(
         stored = StoredField.open(result, variable, minus)
         if stored.grid.dimension != 3:
             raise InputError(f"{result}: is {stored.grid.dimension}D, and these formats are for 3D")
-        _warn_if_unconverged(result)
+        _warn_of_doubt(view)
         export_field(stored, GridWindow.of(stored.grid, region, stride), kind, path)
         print(f"Wrote {path}")
     elif minus or region or stride > 1 or variable not in (None, "density"):
@@ -76,24 +87,28 @@ def export(
             f"{path}: --variable, --minus, --stride and --region are for a field; "
             "add --format cube, xsf or chgcar"
         )
+    elif view.export_own_format(path, kind):
+        print(f"Wrote {path}")
     else:
-        _export_atoms(result, path, kind, every_step)
+        _export_atoms(view, path, kind, every_step, chosen)
 
 
-def _export_atoms(result: Path, path: Path, kind: str | None, every_step: bool | None) -> None:
-    from stdask.view.frames import export_atoms, structure_format
+def _export_atoms(
+    view: "View", path: Path, kind: str | None, every_step: bool | None, chosen: slice | None
+) -> None:
+    from stdask.view.atom_files import export_atoms, structure_format
+    from stdask.view.interface import ExportFile
 
     if not (known := structure_format(path, kind)):
         cause = f"--format: {kind} is unknown" if kind else f"{path}: its name gives no format"
         raise InputError(
             f"{cause}; add --format cube, xsf or chgcar, or for the atoms extxyz, vasp or cif"
         )
-    _warn_if_unconverged(result)
-    print(f"Wrote {path}, with {counted(export_atoms(result, path, known, every_step), 'frame')}")
+    _warn_of_doubt(view)
+    count = export_atoms(view, ExportFile(path, known), every_step, chosen)
+    print(f"Wrote {path}, with {counted(count, 'frame')}")
 
 
-def _warn_if_unconverged(result: Path) -> None:
-    from stdask.storage.result import open_unchecked
-
-    if not open_unchecked(result).attrs["converged"]:
-        warnings.warn(f"{result} is not converged", StdaskWarning, stacklevel=1)
+def _warn_of_doubt(view: "View") -> None:
+    if doubt := view.doubt():
+        warnings.warn(f"{view.path} {doubt}", StdaskWarning, stacklevel=1)

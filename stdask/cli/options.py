@@ -1,6 +1,7 @@
 """Arguments and flags that several commands share."""
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -41,6 +42,13 @@ VariableName = Annotated[
 ]
 Minus = Annotated[
     Path | None, typer.Option(metavar="OTHER.zarr", help="Subtract a result on the same grid.")
+]
+Frames = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SLICE",
+        help="Of the stored steps or frames, counted from 0: as in 7, -1, 500: or ::10.",
+    ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, in bytes, seconds and a.u.")]
 
@@ -94,6 +102,19 @@ def numbers(flag: str, text: str, count: int) -> list[float]:
     if len(values) != count or not all(map(math.isfinite, values)):
         raise InputError(f"{flag}: needs {count} numbers with commas between, not {text!r}")
     return values
+
+
+def frames(text: str | None) -> slice | None:
+    if text is None:
+        return None
+    index = r"\s*(-?[0-9]+)?\s*"
+    match = re.fullmatch(rf"{index}(:{index}(?::\s*([1-9][0-9]*)?\s*)?)?", text.replace("−", "-"))
+    if not match or not (match[1] or match[2]):
+        raise InputError(f"--frames: needs a number, or a slice such as 500: or ::10, not {text!r}")
+    start, stop, step = (None if word is None else int(word) for word in match.group(1, 3, 4))
+    if start is not None and not match[2]:
+        stop = start + 1 or None
+    return slice(start, stop, step)
 
 
 def window(text: str) -> tuple[float, float]:

@@ -3,24 +3,24 @@
 import json
 from typing import Any
 
-from stdask.cli.rows import hint_rows, in_chunks, setup_rows, time_row
+from stdask.cli.rows import hint_rows, in_chunks, setup_rows
 from stdask.cli.terminal import Rows, print_rows
-from stdask.job.planning.plan import Plan, disk_size, output_size
-from stdask.setup.setup import Setup
+from stdask.job.interface import Job
+from stdask.job.planning.plan import Forecast, Plan
 from stdask.slurm.sizing import JobRequest
-from stdask.words import counted, in_bytes
+from stdask.words import counted, duration, in_bytes
 
 
-def print_text(setup: Setup, here: Plan, request: JobRequest, command: str) -> None:
-    output, disk = in_bytes(output_size(setup)), in_bytes(disk_size(setup))
-    print_rows([*setup_rows(setup), ("output", f"{output}; with checkpoints, up to {disk}")])
+def print_text(job: Job, here: Forecast, request: JobRequest, command: str) -> None:
+    output, disk = in_bytes(job.output_size), in_bytes(job.disk_size)
+    print_rows([*setup_rows(job.setup), ("output", f"{output}; with checkpoints, up to {disk}")])
     print("\nOn this machine")
-    print_rows([*_rows(here), *hint_rows(setup, here)])
+    print_rows([*_rows(here), *hint_rows(job.setup, here.plan)])
 
     profile = request.profile
     nodes = counted(profile.nodes, "node")
     print(f"\nOn a cluster: {nodes} of {(profile.memory_per_node or 0) / 1024**3:g}G")
-    rows = _rows(request.plan)
+    rows = _rows(request.forecast)
     if profile.nodes > 1 and request.plan.fits:
         rows.append(("", "a projection, from runs on one machine"))
     if not request.has_room:
@@ -29,26 +29,27 @@ def print_text(setup: Setup, here: Plan, request: JobRequest, command: str) -> N
     print_rows([*rows, ("submit", command)])
 
 
-def print_json(setup: Setup, here: Plan, request: JobRequest, command: str) -> None:
+def print_json(job: Job, here: Forecast, request: JobRequest, command: str) -> None:
     profile = request.profile
     cluster = {
         "nodes": profile.nodes,
         "tasks": profile.task_count,
         "memory_per_node": profile.memory_per_node,
-        **_fields(request.plan),
+        **_fields(request.forecast),
         "command": command,
     }
     system = {
-        "atoms": setup.atom_count,
-        "shape": setup.grid.shape,
-        "halo": setup.resolved_method()["halo"],
-        "output_size": output_size(setup),
-        "disk_size": disk_size(setup),
+        "atoms": job.setup.atom_count,
+        "shape": job.setup.grid.shape,
+        "halo": job.setup.resolved_method()["halo"],
+        "output_size": job.output_size,
+        "disk_size": job.disk_size,
     }
     print(json.dumps({**system, **_fields(here), "cluster": cluster}, indent=2))
 
 
-def _fields(plan: Plan) -> dict[str, Any]:
+def _fields(forecast: Forecast) -> dict[str, Any]:
+    plan = forecast.plan
     return {
         "workers": plan.work.cores.workers,
         "threads": plan.work.cores.threads,
@@ -59,23 +60,27 @@ def _fields(plan: Plan) -> dict[str, Any]:
         "peak_memory": plan.peak_memory,
         "fits": plan.fits,
         "iterations": plan.work.iterations,
-        "seconds": plan.seconds,
+        "at_once": forecast.at_once,
+        "seconds": forecast.seconds,
     }
 
 
-def _rows(plan: Plan) -> Rows:
-    work = plan.work
+def _rows(forecast: Forecast) -> Rows:
+    plan, work = forecast.plan, forecast.plan.work
     workers = counted(work.cores.workers, "worker") if work.distributed else "1 process"
     memory = f"{in_bytes(plan.worker_memory)} per worker"
     if work.distributed:
         memory = f"up to {memory}, {in_bytes(plan.peak_memory)} for all processes"
+    team = f"{workers} of {counted(work.cores.threads, 'thread')}"
+    if forecast.at_once > 1:
+        team += f" for each of {forecast.at_once} structures at once"
     rows = [
-        ("cores", f"{workers} of {counted(work.cores.threads, 'thread')}"),
+        ("cores", team),
         ("chunks", f"{in_chunks(plan.layout)}; halos add {plan.halo_overhead:.0%} to their points"),
         ("memory", memory + _verdict(plan)),
     ]
     if plan.fits:
-        rows.append(time_row(plan))
+        rows.append(("time", f"about {duration(forecast.seconds)}, {forecast.assumption}"))
     return rows
 
 

@@ -1,6 +1,5 @@
 """`stdask plot`."""
 
-from enum import StrEnum
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,24 +12,10 @@ from stdask.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from stdask.view.pictures import Units
-
 _EXTENSIONS = (".png", ".pdf", ".svg", ".jpg", ".eps")
 _SPECTRA = ("dos", "bands")
-
-
-class Picture(StrEnum):
-    """The values of `stdask plot --kind`."""
-
-    SLICE = "slice"
-    LINE = "line"
-    PLANAR = "planar"
-    RADIAL = "radial"
-    MOMENTUM = "momentum"
-    DOS = "dos"
-    BANDS = "bands"
-    CONVERGENCE = "convergence"
-    ITERATIONS = "iterations"
+# The pictures of any result that has fields. Each kind of job adds its own.
+_OF_FIELDS = ("slice", "line", "planar", "radial", "momentum", *_SPECTRA)
 
 
 def plot(
@@ -41,13 +26,16 @@ def plot(
         Path | None, options.output("A .png, .pdf or .svg file. [default: RESULT-KIND.png]")
     ] = None,
     kind: Annotated[
-        Picture | None,
+        str | None,
         typer.Option(
-            case_sensitive=False,
-            help="Planar and radial are averages. Convergence is of a relaxation's steps, or else "
-            "of the loop's iterations. [default: slice, or what bands or dos has stored]",
+            metavar="NAME",
+            help=f"For a result with fields: {', '.join(_OF_FIELDS)}; planar and radial are "
+            "averages. Convergence is of a relaxation's steps, and iterations of the last loop. "
+            "Dynamics adds energy, rdf and msd; an unknown name lists a result's kinds. "
+            "[default: a study's own picture, or slice]",
         ),
     ] = None,
+    frames: options.Frames = None,
     variable: options.VariableName = None,
     minus: options.Minus = None,
     axis: Annotated[
@@ -76,27 +64,36 @@ def plot(
         bool, typer.Option("--hartree", help="For dos and bands: use hartree in place of eV.")
     ] = False,
 ) -> None:
-    """Draw a field or an orbital, the momentum density, levels, bands, or the convergence."""
+    """Draw a field or an orbital, the momentum density, levels, bands, or a job's course."""
+    from stdask.input.values import flag_choice
     from stdask.storage.files import new_file
     from stdask.storage.places import check_outside_stores
     from stdask.storage.result import content_of, open_unchecked
+    from stdask.view.interface import view_of
     from stdask.view.pictures import ANGSTROM, ATOMIC
 
     if (extension := output.suffix.lower() if output else ".png") not in _EXTENSIONS:
         raise InputError(f"{output}: a picture's name must end in .png, .pdf, .svg, .jpg or .eps")
     if output:
         check_outside_stores(output)
-    units, label = ANGSTROM if angstrom else ATOMIC, str(kind or "")
+    view, units = view_of(result), ANGSTROM if angstrom else ATOMIC
+    if kind:
+        kind = flag_choice("--kind", kind, tuple(dict.fromkeys((*view.pictures, *_OF_FIELDS))))
+    label = kind or ""
+    if not any((kind, variable, minus, axis, at, to)):
+        kind = view.usual_picture
     if not kind and (content := content_of(open_unchecked(result).attrs)) in _SPECTRA:
-        kind = Picture(content)
-    if kind in _SPECTRA:
+        kind = content
+    if kind and kind in view.pictures:
         _refuse(kind, variable=variable, minus=minus, axis=axis, at=at, to=to)
+        _refuse(kind, window=window, broaden=broaden)
+        figure = view.figure(kind, units, options.frames(frames))
+    elif kind and kind in _SPECTRA:
+        _refuse(kind, variable=variable, minus=minus, axis=axis, at=at, to=to, frames=frames)
         figure = _spectrum(result, kind, window, broaden, hartree)
     else:
-        _refuse(kind or Picture.SLICE, window=window, broaden=broaden)
-        if kind in (Picture.CONVERGENCE, Picture.ITERATIONS):
-            figure = _history(result, kind, units)
-        elif kind is Picture.MOMENTUM:
+        _refuse(kind or "slice", window=window, broaden=broaden, frames=frames)
+        if kind == "momentum":
             from stdask.view.momentum import draw_momentum
 
             _refuse(kind, variable=variable, minus=minus, at=at, to=to)
@@ -117,34 +114,23 @@ def plot(
     print(f"Wrote {path}")
 
 
-def _refuse(kind: Picture, **flags: object) -> None:
+def _refuse(kind: str, **flags: object) -> None:
     for name, value in flags.items():
         if value is not None:
             raise InputError(f"--{name} has no meaning for --kind {kind}")
 
 
-def _history(result: Path, kind: Picture, units: "Units") -> "Figure":
-    from stdask.view.pictures import draw_convergence, draw_steps, title_of
-    from stdask.view.summary import summarize
-
-    facts = summarize(result)
-    if kind is Picture.CONVERGENCE and facts.get("step_history"):
-        limits = facts.get("settings", {}).get("relax")
-        return draw_steps(title_of(result), facts["step_history"], limits, units)
-    if not facts["history"]:
-        raise InputError(f"{result}: the run has not finished an iteration yet")
-    return draw_convergence(title_of(result), facts["history"], units)
-
-
 def _spectrum(
-    path: Path, kind: Picture, window: str | None, width: float | None, in_hartree: bool
+    path: Path, kind: str, window: str | None, width: float | None, in_hartree: bool
 ) -> "Figure":
-    from stdask.storage.result import open_any
+    from stdask.storage.result import content_of, open_any, require_fields
     from stdask.view.spectra import draw_bands, draw_dos, stored_spectrum
 
     store, ends = open_any(path), options.window(window) if window else None
-    if kind is Picture.BANDS and "distance" not in store:
+    if content_of(store.attrs) == "result":
+        require_fields(store, str(path))
+    if kind == "bands" and "distance" not in store:
         raise InputError(f"{path}: holds no band structure; `stdask bands` makes one from a result")
     spectrum = stored_spectrum(path, store, in_hartree, partial(print, flush=True))
     spectrum = spectrum.smoothed() if width is None else spectrum.broadened(width)
-    return draw_dos(spectrum, ends) if kind is Picture.DOS else draw_bands(store, spectrum, ends)
+    return draw_dos(spectrum, ends) if kind == "dos" else draw_bands(store, spectrum, ends)

@@ -6,9 +6,10 @@ import numpy as np
 from ase.units import Bohr
 
 from stdask.cli.relax_rows import in_ev_per_angstrom, in_gpa, relax_state, step_rows
-from stdask.cli.report import Printing
+from stdask.cli.report import JobReport
 from stdask.cli.rows import outcome_rows, setup_rows, team_rows, time_rows
 from stdask.cli.terminal import print_rows
+from stdask.job.interface import Job
 from stdask.job.stepping.driver import StepObserver
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.parallel.executor import Executor
@@ -25,12 +26,12 @@ from stdask.words import by, counted
 _SLOW_ITERATION = 10.0
 
 
-class RelaxReport(Printing, StepObserver):
+class RelaxReport(JobReport, StepObserver):
     """Prints the set-up and its changes, a line for each step, and the outcome."""
 
-    def __init__(self, optimiser: Optimiser) -> None:
-        super().__init__()
-        self._optimiser, self._sampling = optimiser, ""
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._optimiser, self._sampling = Optimiser.of(job.setup), ""
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
         before, mesh = self._sampling, setup.resolved_method()["kpoints"]
@@ -64,7 +65,6 @@ class RelaxReport(Printing, StepObserver):
         print(f"{line} {step.iterations:10d} {step.seconds:8.2f}{fresh}", flush=True)
 
     def finished(self, path: Path, computed: bool) -> bool:
-        """Sum up the result at `path`, and return whether it is relaxed."""
         facts = summarize(path)
         state = relax_state(facts)
         print(

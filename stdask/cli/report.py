@@ -2,12 +2,14 @@
 
 import shlex
 import time
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Self
 
 from stdask.cli.rows import outcome_rows, setup_rows, team_rows, time_rows
 from stdask.cli.terminal import PassProgress, print_rows
 from stdask.job.diagnosis.advice import advice
+from stdask.job.interface import Job
 from stdask.job.run import Observer
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
@@ -44,12 +46,22 @@ class Printing(Observer):
         print(f"\nRevising the defaults, since {cause}.\n", flush=True)
 
 
-class Report(Printing):
+class JobReport(Printing, ABC):
+    """All that a job's command prints. It is the observer that `Job.compute` is handed."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+        self._start = time.perf_counter()
+
+    @abstractmethod
+    def finished(self, path: Path, computed: bool) -> bool:
+        """Sum up the result at `path`, and return whether it has reached the job's goal."""
+
+
+class Report(JobReport):
     """Prints a run's set-up, a line for each iteration, and the outcome."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._start, self._column = time.perf_counter(), ""
+    _column = ""
 
     def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
         heading, self._column = setup.description.column
@@ -69,7 +81,6 @@ class Report(Printing):
         self._progress.begin("writing" if record.converged else f"iteration {number + 1}")
 
     def finished(self, path: Path, computed: bool) -> bool:
-        """Sum up the result at `path`, and return whether it is converged."""
         store, seconds = open_store(path), time.perf_counter() - self._start
         facts = store.attrs
         if not computed:

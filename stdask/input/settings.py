@@ -3,19 +3,23 @@
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from stdask.errors import InputError
 from stdask.input.basis import BasisChoice
+from stdask.input.eos import EosSettings
+from stdask.input.frames import FrameChoice, Structures
 from stdask.input.functionals import functional_name
 from stdask.input.md import MdSettings
 from stdask.input.methods import METHOD_NAMES
 from stdask.input.model_settings import ModelKeys
+from stdask.input.neb import NebSettings
+from stdask.input.phonons import PhononSettings
 from stdask.input.pseudopotentials import RETIRED_NAME, Pseudopotentials
 from stdask.input.relax import RelaxSettings
-from stdask.input.system_keys import Moments, elements_by_label, format_name, path_or_atoms
+from stdask.input.system_keys import Moments, elements_by_label, format_name
 from stdask.input.tables import Table
 from stdask.input.units import LENGTH, NUMBER
 from stdask.input.values import (
@@ -41,11 +45,8 @@ from stdask.input.values import (
     without_numpy,
 )
 
-if TYPE_CHECKING:
-    from ase import Atoms
-else:
-    Atoms = object  # Importing ASE would double the time in which a mistyped key is answered.
-
+JOB_TABLES = ("relax", "md", "neb", "phonons", "eos")
+"""The tables that only the job of the same name reads."""
 _METHOD_OF_KEY = {
     "z": "st5",
     "coefficients": "st7-finite",
@@ -101,16 +102,22 @@ def _solvent(value: object) -> str | float | None:
 class _StructureKeys(Table):
     """The structure in [system], and the keys that apply to it only."""
 
-    structure: Annotated[Path | Atoms, PlainValidator(path_or_atoms)] | None = None
+    structure: Structures | None = None
     format: Annotated[str, PlainValidator(format_name)] | None = None
     elements: Annotated[dict[str, str], PlainValidator(elements_by_label)] | None = None
     frame: Integer | None = None
+    frames: FrameChoice | None = None
     as_listed: Flag | None = None
     repeat: Annotated[tuple[Count, ...], entries(3, 3)] | None = None
     vacuum: Annotated[Length, POSITIVE] | None = None
     electric_field: Annotated[tuple[FieldStrength, ...], entries(3, 3)] | None = None
     pseudopotentials: Pseudopotentials = Field(default_factory=dict)
     gaussian_nuclei: Annotated[dict[str, NucleusWidth], BY_ELEMENT] = Field(default_factory=dict)
+
+    @property
+    def has_frames(self) -> bool:
+        """Whether the input asks for many structures, as only a batch may."""
+        return self.frames is not None or isinstance(self.structure, tuple)
 
 
 class SystemSettings(ModelKeys, _StructureKeys):
@@ -250,6 +257,9 @@ class Settings(Table):
     scf: ScfSettings = Field(default_factory=ScfSettings)
     relax: RelaxSettings = Field(default_factory=RelaxSettings)
     md: MdSettings = Field(default_factory=MdSettings)
+    neb: NebSettings = Field(default_factory=NebSettings)
+    phonons: PhononSettings = Field(default_factory=PhononSettings)
+    eos: EosSettings = Field(default_factory=EosSettings)
     source: Path | None = Field(default=None, exclude=True)
     """The input file, if there is one. This is not an input key."""
 
@@ -278,14 +288,14 @@ class Settings(Table):
         return key not in keys.model_fields_set or getattr(keys, key) in (None, "auto")
 
     def as_json(self) -> dict[str, Any]:
-        """Every input key, in values that strict JSON can hold; [relax] only if it is given."""
-        absent = {"relax", "md"} - self.model_fields_set
+        """Every input key, in values that strict JSON can hold; a job's table only if given."""
+        absent = set(JOB_TABLES) - self.model_fields_set
         return {name: keys for name, keys in _jsonable(self).items() if name not in absent}
 
     @property
-    def relaxes(self) -> bool:
-        """Whether there is a [relax] table, even an empty one."""
-        return "relax" in self.model_fields_set
+    def job_tables(self) -> list[str]:
+        """The names of the jobs whose table is given, even as an empty one."""
+        return [name for name in JOB_TABLES if name in self.model_fields_set]
 
     def fault(self, message: str) -> InputError:
         """An error that names the input file."""

@@ -86,9 +86,9 @@ def _describe(fault: Mapping[str, Any], schema: type[Table]) -> str:
 
 
 def _suggestion(key: str, known: list[str], schema: type[Table]) -> str:
-    homes = {
+    homes = {  # A key of several tables is at home in the first.
         key: name
-        for name, field in schema.model_fields.items()
+        for name, field in reversed(schema.model_fields.items())
         if isinstance(field.annotation, type) and issubclass(field.annotation, Table)
         for key in field.annotation.input_keys()
     }

@@ -55,7 +55,7 @@ _OVERWRITE_THEN_RESUME = "if ((restarts == 0)); then mode=--overwrite; else mode
 
 @dataclass(frozen=True)
 class Job:
-    """A `stdask run` or `relax` to submit. It resumes from `output` unless told to overwrite."""
+    """A command such as `run` to submit. It resumes from `output` unless told to overwrite."""
 
     input_file: Path
     output: Path

@@ -4,9 +4,9 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
-from stdask.job.planning.plan import Plan, plan
+from stdask.job.interface import Job
+from stdask.job.planning.plan import Forecast, Plan, plan
 from stdask.parallel.resources import Cores
-from stdask.setup.setup import Setup
 from stdask.slurm.profile import Profile
 from stdask.slurm.values import clock
 
@@ -28,7 +28,11 @@ class JobRequest:
     """The resources to ask Slurm for, and the plan of the run on them."""
 
     profile: Profile
-    plan: Plan
+    forecast: Forecast
+
+    @property
+    def plan(self) -> Plan:
+        return self.forecast.plan
 
     @property
     def node_memory(self) -> int:
@@ -49,7 +53,7 @@ class JobRequest:
     def flags(self) -> list[str]:
         """This request as flags of `stdask submit`."""
         profile, given = self.profile, self.profile.model_fields_set
-        seconds = _TIME_STEP * math.ceil(_TIME_RESERVE * self.plan.seconds / _TIME_STEP)
+        seconds = _TIME_STEP * math.ceil(_TIME_RESERVE * self.forecast.seconds / _TIME_STEP)
         # A longer run requeues itself.
         longest = profile.time if "time" in given else _LONGEST_REQUEST
         # Where nodes are shared, a job that asks for less starts sooner.
@@ -65,29 +69,29 @@ class JobRequest:
         return [word for name, value in values.items() for word in (f"--{name}", str(value))]
 
 
-def size_job(setup: Setup, profile: Profile) -> JobRequest:
+def size_job(job: Job, profile: Profile) -> JobRequest:
     """The resources for a run: what the profile sets, with the rest chosen to suit the run."""
     given = profile.model_fields_set
     site = profile.model_copy(update={"memory_per_node": profile.memory_per_node or _NODE_MEMORY})
     if not given & {"tasks", "tasks_per_node", "threads"}:
         site = site.model_copy(update={"threads": _NODE_CORES // site.tasks_per_node})
     if given & {"nodes", "tasks"}:
-        return _request(setup, site)
+        return _request(job, site)
 
     # On one node, threads do the work of MPI's tasks at less cost.
-    solver = plan(setup, Cores(1)).work.solver
+    solver = plan(job.setup, Cores(1)).work.solver
     for_orbitals = solver.tasks * solver.task_seconds / _LEAST_PASS_SECONDS
-    useful = math.ceil(max(setup.grid.size / _LEAST_POINTS_PER_THREAD, for_orbitals))
-    alone = _request(setup, site, tasks=1, threads=min(useful, site.tasks_per_node * site.threads))
+    useful = math.ceil(max(job.setup.grid.size / _LEAST_POINTS_PER_THREAD, for_orbitals))
+    alone = _request(job, site, tasks=1, threads=min(useful, site.tasks_per_node * site.threads))
     if alone.has_room:
         return alone
     counts = range(3 if site.tasks_per_node == 1 else 2, _MOST_NODES)
     first = bisect_left(
-        counts, True, key=lambda nodes: _request(setup, site, nodes=nodes).has_enough_nodes
+        counts, True, key=lambda nodes: _request(job, site, nodes=nodes).has_enough_nodes
     )
-    return _request(setup, site, nodes=counts.start + first)
+    return _request(job, site, nodes=counts.start + first)
 
 
-def _request(setup: Setup, site: Profile, **changes: int) -> JobRequest:
+def _request(job: Job, site: Profile, **changes: int) -> JobRequest:
     profile = site.model_copy(update=changes)
-    return JobRequest(profile, plan(setup, profile.cores))
+    return JobRequest(profile, job.forecast(profile.cores))

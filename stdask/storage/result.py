@@ -35,6 +35,8 @@ CHOICES = "choices"
 """The attribute, of a result and of a checkpoint, with all that the defaults chose."""
 SOLVER_STATE = "tuning"
 """The attribute, of `RESTART` and of a checkpoint, that holds a solver's state."""
+JOB = "job"
+"""The attribute of a result, and the key of a progress file, that names the kind of job."""
 CONTENT = "content"
 """The attribute of a store that was made from a result: "bands", "dos" or "orbitals"."""
 
@@ -82,14 +84,14 @@ def in_memory(result: Contents, executor: Executor) -> "xarray.Dataset":
 
 
 def open_store(path: Path) -> Any:
-    """The Zarr group of a result, or an error that says why `path` is none."""
+    """The Zarr group of a result with fields, or an error that says why `path` is none."""
     group = open_any(path)
-    require_result(group.attrs, str(path))
+    require_fields(group, str(path))
     return group
 
 
 def open_any(path: Path) -> Any:
-    """The Zarr group of a result, or of a store that was made from one. Damage is refused."""
+    """The Zarr group of any job's result, or of a store made from one. Damage is refused."""
     group = open_unchecked(path)
     check_intact(group)
     return group
@@ -106,7 +108,8 @@ def open_unchecked(path: Path) -> Any:
             raise InputError(f"{path} is damaged: its zarr.json cannot be read") from error
         raise InputError(f"{path}: is not a stdask result") from error
     version = group.attrs.get("format_version")
-    if not isinstance(version, int) or not ("density" in group or CONTENT in group.attrs):
+    is_named = CONTENT in group.attrs or JOB in group.attrs
+    if not isinstance(version, int) or not (is_named or "density" in group):
         raise InputError(f"{path}: is not a stdask result, or one that was never finished")
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: has format {version}, which needs a newer stdask")
@@ -127,10 +130,24 @@ def require_result(attributes: Mapping[str, Any], name: str) -> None:
         raise InputError(f"{name}: holds {content} for `stdask plot`; give the result of a run")
 
 
+def require_fields(result: Any, name: str) -> None:
+    """Refuse a Zarr group or a Dataset that does not hold one structure's density."""
+    require_result(result.attrs, name)
+    if "density" in result:
+        return
+    job = result.attrs.get(JOB)
+    if not result.attrs.get("finished", True):
+        raise InputError(f"{name}: has no density, for its `stdask {job}` has not finished")
+    raise InputError(
+        f"{name}: is the result of `stdask {job}`, which keeps no density; "
+        "give the result of `stdask run` on one of its structures"
+    )
+
+
 def open_result(path: Path) -> "xarray.Dataset":
     import xarray
 
-    open_store(path)
+    require_result(open_any(path).attrs, str(path))
     # xarray would pass the path on as text, which Zarr reads as a URL and cuts at a "#".
     dataset = xarray.open_zarr(LocalStore(path, read_only=True))
     dataset.encoding["source"] = str(path)

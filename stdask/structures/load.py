@@ -25,7 +25,7 @@ from stdask.system.structure import Structure
 def load_structure(system: SystemSettings) -> Structure:
     """Read, check, repeat and box the structure. Errors name its file."""
     source = system.structure
-    assert source is not None
+    assert source is not None and not isinstance(source, tuple)
     with located(source if isinstance(source, Path) else "system.structure"):
         atoms, frame_note = _chosen_frame(source, system)
         check_atoms(atoms)

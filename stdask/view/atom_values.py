@@ -27,7 +27,7 @@ def moments(store: Any, path: Path) -> Array | None:
 
 def names(store: Any) -> dict[str, Array]:
     """The PDB names of atoms and residues: as stored, or else from an unchanged input file."""
-    if "charges" in store:
+    if "charges" in store or "density" not in store:
         return {key: store[key][...] for key in NAME_KEYS if key in store}
     from stdask.input.settings import SystemSettings
     from stdask.input.tables import validate

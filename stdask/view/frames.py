@@ -1,157 +1,128 @@
-"""The atoms of a result, or the steps of a relaxation, in any format that ASE writes."""
+"""The atoms of a result, or its steps, as ASE's atoms with all that a file's format can hold."""
 
-import os
-import shutil
-import tempfile
 import warnings
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import ase.io
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixCartesian, FixScaled
-from ase.io.formats import UnknownFileTypeError, filetype, ioformats, open_with_compression
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array
-from stdask.errors import InputError, StdaskWarning
+from stdask.errors import StdaskWarning
 from stdask.orbitals.occupations import zero_smearing_energy
 from stdask.storage.constraints import read_constraints
-from stdask.storage.files import new_file
-from stdask.storage.result import open_store
-from stdask.storage.steps import read_steps
+from stdask.storage.steps import step_count
 from stdask.structures.constraints import constraints_of, names_of
 from stdask.structures.given_atoms import GivenAtoms
 from stdask.system.structure import LEAST_MOMENT
 from stdask.view import atom_values
-from stdask.view.pdb import pdb_lines
+from stdask.view.interface import ExportFile
+from stdask.view.step_columns import step_values
 
-# These formats get every step of a relaxation, unless only the last is asked for.
-_TRAJECTORY_FORMATS = ("extxyz", "xyz", "traj", "vasp-xdatcar")
 # These formats need no cell. In others, an open box and its atoms are shifted to the origin.
 _WITHOUT_CELL = ("extxyz", "xyz", "traj", "json", "proteindatabank")
-_WITH_RESULTS = ("extxyz", "traj", "json")
+WITH_RESULTS = ("extxyz", "traj", "json")
 _WITH_ALL_CONSTRAINTS = ("traj", "json")
 
 
-def structure_format(path: Path, name: str | None) -> str | None:
-    """ASE's name for the format `name`, or else for that of `path`. None if ASE writes no such."""
-    if name is None:
-        try:
-            name = filetype(os.fspath(path.with_suffix(path.suffix.lower())), read=False)
-        except UnknownFileTypeError:
-            return None
-    name = {"poscar": "vasp", "pdb": "proteindatabank"}.get(name, name)
-    return name if name in ioformats and ioformats[name].can_write else None
+def final_frame(store: Any, file: ExportFile) -> Atoms:
+    facts = store.attrs
+    atoms = _placer(store, file)(store["positions"][...], np.array(facts["cell"]))
+    forces = store["forces"][...] if "forces" in store else None
+    energies = _energies(store, facts["energy"], facts.get("entropy_term", 0.0))
+    _attach(atoms, energies, forces, facts.get("stress"))
+    _add_final_values(atoms, store, file)
+    return atoms
 
 
-def export_atoms(result: Path, path: Path, kind: str, every_step: bool | None) -> int:
-    """Write the atoms, and return how many frames. If `every_step` is None, the format decides."""
-    store = open_store(result)
-    if "positions" not in store:
-        raise InputError(f"{result}: is of a model, and has no atoms")
-    if every_step and ioformats[kind].single:
-        raise InputError(f"a {kind} file holds one frame; write the trajectory as .extxyz or .traj")
-    if every_step and "step_positions" not in store:
-        raise InputError(f"{result}: has no steps, which only stdask relax stores")
-    if every_step is None:
-        every_step = kind in _TRAJECTORY_FORMATS and "step_positions" in store
+def step_frames(store: Any, numbers: range, file: ExportFile) -> Iterator[Atoms]:
+    """These steps. The last of a finished job also has the result's charges and dipole."""
+    placed, last = _placer(store, file), step_count(store) - 1
+    names = ("positions", "cell", "energy", "entropy_term", "forces", "stress")
+    columns = (step_values(store, name, numbers) for name in names)
+    for number, positions, cell, energy, entropy_term, forces, stress in zip(
+        numbers, *columns, strict=True
+    ):
+        atoms = placed(positions, cell)
+        _attach(atoms, _energies(store, energy, entropy_term), forces, stress)
+        if number == last and "density" in store:
+            _add_final_values(atoms, store, file)
+        yield atoms
+
+
+def _placer(store: Any, file: ExportFile) -> Callable[[Array, Array], Atoms]:
+    """A function of positions and cell, which gives atoms with their constraints and moments."""
     given = read_constraints(store)
-    kept = given if kind in _WITH_ALL_CONSTRAINTS else None
-    frames = _steps(store, kind, kept) if every_step else [_final(store, kind, kept)]
-    if given and not kept:
+    if given and file.format not in _WITH_ALL_CONSTRAINTS:
         warnings.warn(
-            f"{path}: this format cannot hold {names_of(given.atoms.constraints)}, so a relaxation "
-            "of it would not keep to them; .traj and .json hold every constraint",
+            f"{file.path}: this format cannot hold {names_of(given.atoms.constraints)}, so a "
+            "relaxation of it would not keep to them; .traj and .json hold every constraint",
             StdaskWarning,
             stacklevel=2,
         )
-    if "spin_density" in store:
-        _add_moments(frames, store, path, kind)
-    if kind in _WITH_RESULTS:
-        _add_charges(frames[-1], store, path)
-    # ASE needs the file's own name, to see whether it is to be packed.
-    with tempfile.TemporaryDirectory() as folder, new_file(path) as file:
-        draft = Path(folder, path.name)
-        if kind == "proteindatabank":
-            lines = pdb_lines(frames, atom_values.names(store), atom_values.charges(store, path))
-            with open_with_compression(str(draft), "wb") as text:
-                text.writelines(f"{line}\n".encode("ascii", "replace") for line in lines)
-        else:
-            _write_with_ase(draft, frames, kind, path)
-        with draft.open("rb") as written:
-            shutil.copyfileobj(written, file)
-    return len(frames)
+        given = None
+    numbers, moments = store["atomic_numbers"][...], _moments(store, file)
+    fixed = store["fixed"][...] if "fixed" in store else None
+
+    def placed(positions: Array, cell: Array) -> Atoms:
+        atoms = Atoms(numbers, positions * Bohr, magmoms=moments)
+        _place(atoms, store.attrs, file.format, given, positions, cell)
+        if fixed is not None:
+            atoms.constraints = _constraints(fixed, store.attrs["fixed_axes"], atoms, file.format)
+        atoms.constraints += given.atoms.constraints if given else []
+        return atoms
+
+    return placed
 
 
-def _write_with_ase(draft: Path, frames: list[Atoms], kind: str, path: Path) -> None:
-    try:
-        ase.io.write(draft, frames, kind, parallel=False)
-    except OSError:
-        raise
-    except Exception as error:  # Each of ASE's writers has needs and errors of its own.
-        raise InputError(f"{path}: ASE cannot write these atoms as {kind}: {error}") from None
-
-
-def _add_charges(atoms: Atoms, store: Any, path: Path) -> None:
-    if (charges := atom_values.charges(store, path)) is not None:
+def _add_final_values(atoms: Atoms, store: Any, file: ExportFile) -> None:
+    if file.format not in WITH_RESULTS:
+        return
+    if (charges := atom_values.charges(store, file.path)) is not None:
         atoms.calc.results["charges"] = charges
     if "dipole" in store.attrs:
         atoms.calc.results["dipole"] = np.array(store.attrs["dipole"]) * Bohr
+    if atoms.has("initial_magmoms"):
+        atoms.calc.results["magmoms"] = atoms.get_initial_magnetic_moments()
 
 
-def _add_moments(frames: list[Atoms], store: Any, path: Path, kind: str) -> None:
-    """Give every frame the final magnetic moments, so that a run from any of them starts there."""
-    if (moments := atom_values.moments(store, path)) is None:
-        return
-    if kind in _WITH_RESULTS:
-        for atoms in frames:
-            atoms.set_initial_magnetic_moments(moments)
-            atoms.calc.atoms = atoms.copy()  # or ASE would take its results for outdated
-        frames[-1].calc.results["magmoms"] = moments
-    elif np.abs(moments).max() > LEAST_MOMENT:
+def _moments(store: Any, file: ExportFile) -> Array | None:
+    """The final magnetic moments. Every frame gets them, so that a run from any starts there."""
+    if "spin_density" not in store or (moments := atom_values.moments(store, file.path)) is None:
+        return None
+    if file.format in WITH_RESULTS:
+        return moments
+    if np.abs(moments).max() > LEAST_MOMENT:
         warnings.warn(
-            f"{path}: this format has no magnetic moments, so a run on it may end in another "
+            f"{file.path}: this format has no magnetic moments, so a run on it may end in another "
             "state; .extxyz and .traj keep them",
             StdaskWarning,
             stacklevel=2,
         )
+    return None
 
 
-def _final(store: Any, kind: str, given: GivenAtoms | None) -> Atoms:
-    facts = store.attrs
-    atoms = _atoms(store, kind, given, store["positions"][...], np.array(facts["cell"]))
-    forces = store["forces"][...] if "forces" in store else None
-    energies = _energies(store, facts["energy"], facts.get("entropy_term", 0.0))
-    _attach(atoms, energies, forces, facts.get("stress"))
-    return atoms
-
-
-def _steps(store: Any, kind: str, given: GivenAtoms | None) -> list[Atoms]:
-    frames = []
-    for step in read_steps(store):
-        frames.append(atoms := _atoms(store, kind, given, step.positions, step.cell))
-        _attach(atoms, _energies(store, step.energy, step.entropy_term), step.forces, step.stress)
-    return frames
-
-
-def _atoms(store: Any, kind: str, given: GivenAtoms | None, positions: Array, cell: Array) -> Atoms:
-    facts = store.attrs
-    origin, pbc = np.array(facts["origin"]), facts.get("pbc", facts["boundary"] == "periodic")
-    atoms = Atoms(store["atomic_numbers"][...], positions * Bohr, pbc=pbc)
+def _place(
+    atoms: Atoms,
+    facts: Mapping[str, Any],
+    kind: str,
+    given: GivenAtoms | None,
+    positions: Array,
+    cell: Array,
+) -> None:
+    """Give the atoms their cell, their charge, and their place in an open box."""
+    origin = np.array(facts["origin"])
+    atoms.pbc = facts.get("pbc", facts["boundary"] == "periodic")
     if given:
         given.place(atoms, positions, cell)
-    elif not (origin.any() and kind in _WITHOUT_CELL and not np.any(pbc)):
+    elif not (origin.any() and kind in _WITHOUT_CELL and not atoms.pbc.any()):
         atoms.positions, atoms.cell = (positions - origin) * Bohr, cell * Bohr
     system = facts["settings"]["system"]
     atoms.info = {key: system[key] for key in ("charge", "magnetization") if system.get(key)}
-    if "fixed" in store:
-        atoms.constraints = _constraints(store["fixed"][...], facts["fixed_axes"], atoms, kind)
-    atoms.constraints += given.atoms.constraints if given else []
-    return atoms
 
 
 def _constraints(fixed: Array, axes: object, atoms: Atoms, kind: str) -> list[Any]:

@@ -12,7 +12,7 @@ from stdask.arrays import Array, Region
 from stdask.errors import InputError
 from stdask.input.values import flag_choice
 from stdask.parallel.layout import Layout
-from stdask.storage.result import content_of, grid_of, open_any, require_result
+from stdask.storage.result import content_of, grid_of, open_any, require_fields
 from stdask.storage.stores import read_region
 from stdask.system.grid import Grid
 
@@ -37,7 +37,7 @@ class StoredField:
             parts = (key + end for key in store.attrs["fields"] for end in ("", "_imaginary"))
             names = tuple(part for part in parts if part in store)
         else:
-            require_result(store.attrs, str(path))
+            require_fields(store, str(path))
         spellings = {name.replace("_", "-"): name for name in names}
         name = spellings[flag_choice("--variable", variable or names[0], tuple(spellings))]
         if name not in store:

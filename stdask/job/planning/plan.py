@@ -58,6 +58,19 @@ class Plan:
         return sum(cost.seconds(self.work).values())
 
 
+@dataclass(frozen=True)
+class Forecast:
+    """The cost of a whole job on given cores."""
+
+    plan: Plan
+    """The plan of one structure, on the workers that it gets."""
+    seconds: float
+    assumption: str
+    """What the time rests on, such as "if it takes 12 iterations"."""
+    at_once: int = 1
+    """How many structures are solved at the same time, each with the memory of `plan`."""
+
+
 def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
     """The plan on these cores. If `distributed`, even a single worker is a process of its own."""
     grid, layout = setup.grid, setup.layout(cores)
