@@ -34,12 +34,17 @@ def why_no_forces(settings: Settings) -> str | None:
     return None
 
 
-def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array, Array | None]:
-    """The forces −∂E/∂R, as atoms × 3, and the stress (1/Ω) ∂E/∂ε if any axis is periodic."""
+def forces_and_stress(
+    calculation: Calculation, last: Iteration, with_stress: bool = True
+) -> tuple[Array, Array | None]:
+    """The forces −∂E/∂R, as atoms × 3, and the stress (1/Ω) ∂E/∂ε.
+
+    The stress is None, and is not computed, unless it is asked for and an axis is periodic.
+    """
     setup, problem = calculation.setup, calculation.problem
     assert setup.ions
     parts = [term.derivatives(last.density) for term in problem.terms]
-    has_stress = any(setup.grid.pbc)
+    has_stress = with_stress and any(setup.grid.pbc)
     if isinstance(problem, Minimisation):
         root = last.density.total.map(np.asarray, problem.dtype).map(np.sqrt)
         kinetic = total(problem.solver.stress(root))
@@ -61,15 +66,14 @@ def forces_and_stress(calculation: Calculation, last: Iteration) -> tuple[Array,
         forces -= forces.mean(axis=0)
         if (field := setup.fermions.electric_field) is not None:
             forces += setup.settings.system.charge * field / len(forces)
+    # The totals are made symmetric, for a relaxation would magnify the least trace of the grid.
+    if symmetry := calculation.symmetry:
+        forces = denoised(forces, symmetry.forces, _FORCE_NOISE)
     if not has_stress:
         return forces, None
     along = periodic_projector(setup.grid.cell, setup.grid.pbc)
     stress = along @ (values[-1] + values[-1].T) @ along / 2
-    if symmetry := calculation.symmetry:
-        # The totals are made symmetric, for a relaxation would magnify the least trace of the grid.
-        forces = denoised(forces, symmetry.forces, _FORCE_NOISE)
-        stress = denoised(stress, symmetry.stress, _STRESS_NOISE)
-    return forces, stress
+    return forces, denoised(stress, symmetry.stress, _STRESS_NOISE) if symmetry else stress
 
 
 def _of_residual(
