@@ -20,7 +20,7 @@ from stdask.solvers.interface import MinimisedMethod
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
-from stdask.solvers.kohn_sham.plane_waves.forces import derivatives
+from stdask.solvers.kohn_sham.plane_waves.forces import nonlocal_forces
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.restricted import pulay_forces
@@ -153,7 +153,7 @@ class Survey:
         assert ions
         occupation, threads = self.diagonaliser.smearing.occupation, self.diagonaliser.threads()
         sums = (
-            total([orbitals.task(derivatives, occupation, threads)[0] for orbitals in sets])
+            total([orbitals.task(nonlocal_forces, occupation, threads)[0] for orbitals in sets])
             for sets in by_box(self.spectrum)
         )
         of_bands = self.diagonaliser.runner.run(*sums)

@@ -20,7 +20,7 @@ from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH
 from stdask.solvers.kohn_sham.plane_waves.diagonalisation import SLACK, Diagonaliser
 from stdask.solvers.kohn_sham.plane_waves.empty_bands import EmptyBands, filled_bands
 from stdask.solvers.kohn_sham.plane_waves.folding import Folding
-from stdask.solvers.kohn_sham.plane_waves.forces import derivatives, face_correction
+from stdask.solvers.kohn_sham.plane_waves.forces import face_correction, nonlocal_forces, virial
 from stdask.solvers.kohn_sham.plane_waves.projectors import ProjectorSet
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
 from stdask.solvers.kohn_sham.solver import KohnShamSolver, Pass, PassReport, spin_potentials
@@ -111,16 +111,16 @@ class PlaneWaveSolver(KohnShamSolver[PlaneWavePass], BandSolver):
             box, parts = self.diagonaliser.boxes[number], []
             for orbitals in sets:
                 potential = folded[orbitals.spin][number] if folded else None
-                parts.append(orbitals.task(derivatives, occupation, threads, potential))
-            virials += [part[1] for part in parts]
+                parts.append(orbitals.task(nonlocal_forces, occupation, threads, potential))
+                virials.append(orbitals.task(virial, occupation, parts[-1][1], potential))
             if atoms := box.core_atoms:
                 forces = total([part[0] for part in parts])
                 pieces.append(Lazy(_symmetric_forces, atoms.numbers, forces, self.symmetry))
             if box.atoms_with_projectors and box.fragment.is_cut and self.fermions.ions:
                 density = box_density(sets, occupation, None, threads)
                 pieces.append(Lazy(face_correction, box, density, self.fermions.ions.species))
-        virial = total(virials)
-        return pieces, Lazy(self.symmetry.stress, virial) if self.symmetry else virial
+        summed = total(virials)
+        return pieces, Lazy(self.symmetry.stress, summed) if self.symmetry else summed
 
     def levels_up_to(
         self, state: PlaneWavePass, ceiling: float, thrifty: bool, residual: float
