@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -59,6 +60,7 @@ class Profiles:
         tables[:, 1:-1] -= np.diff(tables, 2) / 12
         return cls(np.array(radii, dtype=float), tables)
 
+    @cached_property
     def slopes(self) -> "Profiles":
         """The profiles of f′(r)/r, which is twice the derivative of f by r²."""
         by_entry = np.gradient(self.tables, axis=1)
@@ -109,7 +111,7 @@ def forces_and_virial(
     block: Array, region: Region, sites: Sites, grid: Grid, profiles: Profiles
 ) -> tuple[Array, Array]:
     """−∫ block ∂f/∂R_a for each site, and ∫ block ∂f/∂ε, for f = Σ_a f_a(|r − R_a|)."""
-    (order, coordinates), slopes = _in_turn(sites, region), profiles.slopes()
+    (order, coordinates), slopes = _in_turn(sites, region), profiles.slopes
     block, kinds = np.ascontiguousarray(block, dtype=float), sites.kinds[order]
     _, first, second = _moments(
         block, coordinates, kinds, _frame(grid), slopes.radii, slopes.tables

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from stdask.terms.nearby import nearby_sites
 
 # Semicore shells are so dense near the nucleus that linear interpolation needs this finer a table.
 _FINER_TABLES = 16
+# The tables of so many sums are remembered, which covers all those of one step of moving atoms.
+_REMEMBERED_TABLES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +61,10 @@ class AtomSum:
         return field.map(overlaps, Own.REGION, self.sites(), self.grid, self.profiles()).blocks
 
     def profiles(self) -> Lazy:
-        functions = tuple(function or np.zeros_like for function in self.functions)
+        calls = tuple(_Call.of(function or np.zeros_like) for function in self.functions)
         hard = any(species.projectors for species in self.ions.species)
         length = TABLE_LENGTH * (self.finer_tables if hard else self.finer_local_tables)
-        return Lazy(Profiles.tabulate, functions, tuple(self.radii), length)
+        return Lazy(_tabulated, calls, tuple(self.radii), length)
 
     def sites(self, margin: float = 0.0) -> Field:
         """For each chunk, the `Sites` whose functions reach to within `margin` bohr of it."""
@@ -74,6 +77,26 @@ def free_atoms(ions: Ions, grid: Grid, layout: Layout) -> AtomSum:
     """The sum of the densities of free, neutral atoms."""
     functions = [partial(guess_density, species) for species in ions.species]
     return AtomSum(ions, grid, layout, functions, list(map(guess_radius, ions.species)))
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A function with its first arguments. Unlike a `partial`, it equals another with the same."""
+
+    function: Callable[..., Array]
+    arguments: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, function: Callable[[Array], Array]) -> "_Call":
+        if isinstance(function, partial) and not function.keywords:
+            return cls(function.func, function.args)
+        return cls(function)
+
+    def __call__(self, distance: Array) -> Array:
+        return self.function(*self.arguments, distance)
+
+
+_tabulated = lru_cache(maxsize=_REMEMBERED_TABLES)(Profiles.tabulate)
 
 
 def _of_kinds(sites: Sites, present: Array) -> Sites:

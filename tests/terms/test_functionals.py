@@ -15,6 +15,7 @@ from stdask.terms.parts import Density
 from stdask.terms.xc.cube_root import cube_roots
 from stdask.terms.xc.exchange import Exchange
 from stdask.terms.xc.functional import functional_named
+from stdask.terms.xc.logarithm import exp, log
 from stdask.terms.xc.rounded import Rounded
 from stdask.terms.xc.semilocal import Semilocal
 
@@ -47,6 +48,14 @@ def test_cube_roots_are_exact_to_rounding():
     values = 10 ** np.random.default_rng(0).uniform(-37, 37, (2, 5001))
     np.testing.assert_allclose(cube_roots(values.copy()), np.cbrt(values), rtol=2e-15)
     np.testing.assert_allclose(cube_roots(values.copy().T), np.cbrt(values.T), rtol=2e-15)
+
+
+def test_the_logarithm_and_the_exponential_are_exact_to_rounding():
+    generator = np.random.default_rng(0)
+    values = np.append(10 ** generator.uniform(-300, 300, 500), 1 + generator.normal(0, 0.1, 500))
+    np.testing.assert_allclose(list(map(log, values)), np.log(values), rtol=1e-15)
+    powers = generator.uniform(-30, 30, 1000)
+    np.testing.assert_allclose(list(map(exp, powers)), np.exp(powers), rtol=1e-14)
 
 
 @pytest.mark.parametrize("spins", [1, 2])

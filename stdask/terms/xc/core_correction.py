@@ -1,6 +1,6 @@
 """The nonlinear core correction of Louie, Froyen and Cohen: Phys. Rev. B 26, 1738 (1982)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,10 @@ from stdask.terms import Derivatives, Term, isotropic_stress
 from stdask.terms.atom_sums import AtomSum
 from stdask.terms.parts import Density, Potential
 from stdask.terms.xc.gradient import REACH, stencil_matrix
+from stdask.terms.xc.interpolation import in_precision
+
+Patch = tuple[Region, Array]
+"""A place in an array, and the values that are to be added there."""
 
 
 def partial_cores(ions: Ions, grid: Grid, layout: Layout) -> AtomSum | None:
@@ -55,47 +59,76 @@ class CoreCorrected(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class BlockCores:
-    """The ions' partial core charges on a block, and on the halo that their gradient needs."""
+class LayerCores:
+    """The ions' partial core charges on a layer of blocks, with the halo that a gradient needs."""
 
     padded: Region
     sites: Sites
     profiles: Profiles
     grid: Grid
+    density: Array
+    """The charge that each spin sees, on the points of `padded`."""
+    spins: int
 
     @classmethod
-    def near(
-        cls, block: Region, sites: Sites, profiles: Profiles, grid: Grid
-    ) -> "BlockCores | None":
-        padded = tuple(slice(part.start - REACH, part.stop + REACH) for part in block)
-        ends = [part.start for part in padded], [part.stop for part in padded]
-        beyond = np.abs(sites.coordinates - sites.coordinates.clip(*ends)) * grid.plane_spacing
-        is_near = beyond.max(axis=1) < profiles.radii[sites.kinds]
-        return cls(padded, sites[is_near], profiles, grid) if is_near.any() else None
+    def on(
+        cls,
+        layer: Sequence[Region],
+        sites: Sites,
+        profiles: Profiles,
+        grid: Grid,
+        spins: Sequence[Array],
+    ) -> "LayerCores":
+        """The cores on these blocks, which are in C order, in the precision of the `spins`."""
+        ends = zip(layer[0], layer[-1], strict=True)
+        padded = tuple(slice(first.start - REACH, last.stop + REACH) for first, last in ends)
+        across = sites.coordinates[:, 0]
+        beyond = np.abs(across - across.clip(padded[0].start, padded[0].stop))
+        sites = sites[beyond * grid.plane_spacing[0] < profiles.radii[sites.kinds]]
+        shares = np.full(len(sites.kinds), 1 / len(spins))
+        density = in_precision(superpose(padded, sites, grid, profiles, shares), spins[0].dtype)
+        return cls(padded, sites, profiles, grid, density, len(spins))
 
-    def add_to(self, densities: Sequence[Array], gradients: Sequence[Array]) -> None:
-        shares = np.full(len(self.sites.kinds), 1 / len(densities))
-        cores = superpose(self.padded, self.sites, self.grid, self.profiles, shares)
+    def reach(self, block: Region) -> bool:
+        return bool(self.density[self._place(block)].any())
+
+    def add_to(self, block: Region, densities: Sequence[Array], gradients: Sequence[Array]) -> None:
         for density in densities:
-            density += cores[_inside()]
+            density += self.density[self._place(block)]
         for axis in range(3 if gradients else 0):
-            slope = _along(axis, stencil_matrix(densities[0].shape[axis]), cores[_inside(axis)])
+            matrix = stencil_matrix(densities[0].shape[axis], self.density.dtype)
+            slope = _along(axis, matrix, self.density[self._place(block, axis)])
             for gradient in gradients:
                 gradient[axis] += slope
 
-    def derivatives(
-        self, by_density: Sequence[Array], by_gradient: Sequence[Array]
-    ) -> tuple[Array, Array]:
-        """The sites' forces and the virial, from the energy's derivatives for each spin."""
-        potential = np.zeros([part.stop - part.start for part in self.padded])
-        potential[_inside()] = np.mean(by_density, axis=0)
-        for axis, flux in enumerate(np.mean(by_gradient, axis=0) if by_gradient else ()):
-            potential[_inside(axis)] += _along(axis, stencil_matrix(flux.shape[axis]).T, flux)
-        return forces_and_virial(potential, self.padded, self.sites, self.grid, self.profiles)
+    def potential(
+        self, block: Region, by_density: Sequence[Array], by_gradient: Sequence[Array]
+    ) -> list[Patch]:
+        """A block's share of ∂E/∂`density`, from the energy's derivatives for each spin."""
+        dtype = self.density.dtype
+        patches = [(self._place(block), sum(by_density[1:], by_density[0]))]
+        for axis, flux in enumerate(sum(by_gradient[1:], by_gradient[0]) if by_gradient else ()):
+            matrix = stencil_matrix(flux.shape[axis], dtype).T
+            values = _along(axis, matrix, in_precision(flux, dtype))
+            patches.append((self._place(block, axis), values))
+        return patches
 
+    def derivatives(self, patches: Iterable[Patch]) -> tuple[Array, Array]:
+        """The sites' forces and the stress, from the `potential` of all blocks."""
+        potential = np.zeros(self.density.shape)
+        for place, values in patches:
+            potential[place] += values
+        arguments = self.padded, self.sites, self.grid, self.profiles
+        forces, virial = forces_and_virial(potential, *arguments)
+        return forces / self.spins, virial / (self.spins * self.grid.volume)
 
-def _inside(but_along: int | None = None) -> Region:
-    return tuple(slice(None) if axis == but_along else slice(REACH, -REACH) for axis in range(3))
+    def _place(self, block: Region, halo_along: int | None = None) -> Region:
+        """Where a block lies in `density`, perhaps with its halo along one axis."""
+        halos = (REACH * (axis == halo_along) for axis in range(3))
+        return tuple(
+            slice(part.start - whole.start - halo, part.stop - whole.start + halo)
+            for part, whole, halo in zip(block, self.padded, halos, strict=True)
+        )
 
 
 def _along(axis: int, matrix: Array, block: Array) -> Array:

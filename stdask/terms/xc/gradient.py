@@ -44,10 +44,10 @@ def stencil() -> Array:
 
 
 @cache
-def stencil_matrix(length: int) -> Array:
+def stencil_matrix(length: int, dtype: np.dtype) -> Array:
     """The matrix that takes `length` points, with REACH more on each side, to their slopes."""
     weights = np.concatenate([-stencil()[::-1], [0], stencil()])
-    return np.array([np.pad(weights, (row, length - 1 - row)) for row in range(length)])
+    return np.array([np.pad(weights, (row, length - 1 - row)) for row in range(length)], dtype)
 
 
 def _by_chunk(function: Callable[..., Array], fields: list[Field], *further: Field) -> Field:

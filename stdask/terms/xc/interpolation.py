@@ -63,8 +63,8 @@ def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolatio
 
     `values` is ∂E/∂n on the fine points, and `vectors` is ∂E/∂(∇n) there.
     """
-    values = _in_precision(values, axes[0].values.dtype)
-    slopes = [] if vectors is None else [_in_precision(slope, values.dtype) for slope in vectors]
+    values = in_precision(values, axes[0].values.dtype)
+    slopes = [] if vectors is None else [in_precision(slope, values.dtype) for slope in vectors]
     for axis in reversed(axes):
         values = _backward(values, axis.values)
         if slopes:
@@ -73,7 +73,7 @@ def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolatio
     return values
 
 
-def _in_precision(block: Array, dtype: np.dtype) -> Array:
+def in_precision(block: Array, dtype: np.dtype) -> Array:
     """The block in `dtype`, with tails rounded to zero: subnormal numbers are ten times slower."""
     if block.dtype == dtype:
         return block

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from stdask.arrays import Array
 from stdask.terms.xc.cube_root import cube_roots
+from stdask.terms.xc.logarithm import exp, log
 from stdask.terms.xc.uniform_gas import (
     CBRT2,
     EXCHANGE,
@@ -57,13 +58,13 @@ def _correlation(
     H = γφ³ ln(1 + w (1 − 1/(1 + y + y²))), where w = exp(−ε_c/γφ³) − 1 and y = βt²/γw.
     """
     scale = _GAMMA * phi**3
-    w = math.exp(-uniform / scale) - 1
+    w = exp(-uniform / scale) - 1
     per_sigma = _BETA / _GAMMA * _T / (phi**2 * root**7 * w)
     y = min(per_sigma * sigma, 1e20)  # H has long been −ε_c, and powers of y would overflow
     rest = 1 / (1 + y * (1 + y))
     # The sum as one logarithm, in which nothing cancels at large gradients.
     argument = 1 - rest * w / (1 + w)
-    energy, by_y = scale * math.log(argument), scale * w * (1 + 2 * y) * rest**2
+    energy, by_y = scale * log(argument), scale * w * (1 + 2 * y) * rest**2
     by_y /= argument * (1 + w)
     by_uniform = rest / (argument * (1 + w)) + by_y * y * (1 + w) / (scale * w)
     by_phi = (3 * (energy - uniform * by_uniform) - 2 * y * by_y) / phi

@@ -4,7 +4,7 @@ That grid is never stored: a chunk goes through it block by block, and leaves ou
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, chain, pairwise, product
@@ -24,7 +24,7 @@ from stdask.system.superposition import Profiles, Sites
 from stdask.terms import Derivatives, Term, dilation_stress
 from stdask.terms.parts import Density, Potential
 from stdask.terms.xc import gradient
-from stdask.terms.xc.core_correction import BlockCores, partial_cores
+from stdask.terms.xc.core_correction import LayerCores, Patch, partial_cores
 from stdask.terms.xc.interpolation import REACH, Interpolation, interpolated, transposed
 from stdask.terms.xc.semilocal import Semilocal, gradient_stress, pointwise
 
@@ -35,13 +35,13 @@ _VACUUM = 1e-2
 
 
 class _Sums(NamedTuple):
-    """One block's share of the term. Atoms, forces and stress are set only for `derivatives`."""
+    """One block's share of the term. `on_cores` and `stress` are set only for `derivatives`."""
 
     energy: float
+    place: Region
     potentials: list[Array]
-    """The potential of each spin, on the block's coarse points."""
-    atoms: Array = np.zeros(0, int)
-    forces: Array = np.zeros((0, 3))
+    """The potential of each spin, on the coarse points at `place`."""
+    on_cores: Sequence[Patch] = ()
     stress: Array = np.zeros((3, 3))
 
 
@@ -108,36 +108,26 @@ def _of_chunk(
 ) -> tuple[object, ...]:
     """The energy, the atoms with their forces, the stress, and each spin's potential."""
 
-    def of_block(block: Region) -> tuple[Region, _Sums | None]:
-        sizes = zip(block, term.grid.shape, grid.shape, strict=True)
-        axes = [
-            Interpolation.onto(part.start, part.stop, *both, spins[0].dtype)
-            for part, *both in sizes
-        ]
-        place = tuple(
-            slice(axis.sources.start - part.start + REACH, axis.sources.stop - part.start + REACH)
-            for axis, part in zip(axes, region, strict=True)
-        )
-        near = BlockCores.near(block, *cores, term.grid) if cores else None
-        windows = [spin[place] for spin in spins]
-        inner = (slice(REACH - 1, 1 - REACH),) * 3
-        if not near and max(window[inner].max() for window in windows) < _VACUUM * term.floor:
-            return place, None
-        return place, _of_block(windows, axes, near, term, with_derivatives)
+    def of_batch(layer: list[Region], near: LayerCores | None, batch: slice) -> list[_Sums | None]:
+        arguments = spins, region, near, term, grid, with_derivatives
+        return [_of_block(block, *arguments) for block in layer[batch]]
 
-    def of_batch(blocks: list[Region], batch: slice) -> list[tuple[Region, _Sums | None]]:
-        return list(map(of_block, blocks[batch]))
-
-    potentials, shares = [np.zeros_like(spin) for spin in spins], [_Sums(0.0, [])]
+    energy, potentials, stress = 0.0, [np.zeros_like(spin) for spin in spins], np.zeros((3, 3))
+    atoms, forces = [np.zeros(0, int)], [np.zeros((0, 3))]
     for layer in _layers(region, grid, term.grid):
-        parts = in_blocks(partial(of_batch, layer), len(layer), 1, threads)
-        for place, sums in chain.from_iterable(parts):
-            if sums:
-                for potential, values in zip(potentials, sums.potentials, strict=True):
-                    potential[place] += values * (grid.size / term.grid.size)
-                shares.append(sums._replace(potentials=[]))
-    energies, _, atoms, forces, stresses = zip(*shares, strict=True)
-    return sum(energies), (np.concatenate(atoms), np.vstack(forces)), sum(stresses), *potentials
+        near = LayerCores.on(layer, *cores, term.grid, spins) if cores else None
+        batches = in_blocks(partial(of_batch, layer, near), len(layer), 1, threads)
+        shares = list(filter(None, chain.from_iterable(batches)))
+        for sums in shares:
+            energy, stress = energy + sums.energy, stress + sums.stress
+            for potential, values in zip(potentials, sums.potentials, strict=True):
+                potential[sums.place] += values * (grid.size / term.grid.size)
+        if near and with_derivatives:
+            on_sites, of_cores = near.derivatives(part for sums in shares for part in sums.on_cores)
+            atoms.append(near.sites.atoms)
+            forces.append(on_sites)
+            stress += of_cores
+    return energy, (np.concatenate(atoms), np.vstack(forces)), stress, *potentials
 
 
 def _layers(region: Region, grid: Grid, fine: Grid) -> Iterator[list[Region]]:
@@ -151,27 +141,41 @@ def _layers(region: Region, grid: Grid, fine: Grid) -> Iterator[list[Region]]:
 
 
 def _of_block(
+    block: Region,
     spins: list[Array],
-    axes: list[Interpolation],
-    cores: BlockCores | None,
+    region: Region,
+    cores: LayerCores | None,
     term: Semilocal,
+    grid: Grid,
     with_derivatives: bool,
-) -> _Sums:
+) -> _Sums | None:
+    """The sums over a block of fine points in the chunk at `region`, or None in vacuum."""
+    sizes = zip(block, term.grid.shape, grid.shape, strict=True)
+    axes = [
+        Interpolation.onto(part.start, part.stop, *both, spins[0].dtype) for part, *both in sizes
+    ]
+    place = tuple(
+        slice(axis.sources.start - part.start + REACH, axis.sources.stop - part.start + REACH)
+        for axis, part in zip(axes, region, strict=True)
+    )
+    windows, inner = [spin[place] for spin in spins], (slice(REACH - 1, 1 - REACH),) * 3
+    is_empty = max(window[inner].max() for window in windows) < _VACUUM * term.floor
+    if is_empty and not (cores and cores.reach(block)):
+        return None
+
     count, is_gga = len(spins), term.functional.needs_gradient
-    values, slopes = zip(*(interpolated(spin, axes, is_gga) for spin in spins), strict=True)
+    values, slopes = zip(*(interpolated(window, axes, is_gga) for window in windows), strict=True)
     gradients = [slope for slope in slopes if slope is not None]
     if cores:
-        cores.add_to(values, gradients)
+        cores.add_to(block, values, gradients)
     energy, *parts = pointwise(list(values), gradients, term)
     by_value, fluxes = parts[:count], parts[count:]
     potentials = [
         transposed(by_value[n], fluxes[n] if is_gga else None, axes) for n in range(count)
     ]
     if not with_derivatives:
-        return _Sums(energy, potentials)
+        return _Sums(energy, place, potentials)
     pairs = zip(gradients, fluxes, strict=True)
     stress = sum((gradient_stress(*pair, term.grid) for pair in pairs), np.zeros((3, 3)))
-    if not cores:
-        return _Sums(energy, potentials, stress=stress)
-    forces, virial = cores.derivatives(by_value, fluxes)
-    return _Sums(energy, potentials, cores.sites.atoms, forces, stress + virial / term.grid.volume)
+    on_cores = cores.potential(block, by_value, fluxes) if cores else []
+    return _Sums(energy, place, potentials, on_cores, stress)

@@ -8,6 +8,7 @@ import math
 import numba
 
 from stdask.compiled import compiled
+from stdask.terms.xc.logarithm import log
 
 pointwise = numba.njit(inline="always", fastmath=True, error_model="numpy")
 fused_loop = compiled(fastmath=True, error_model="numpy")
@@ -46,8 +47,8 @@ def perdew_zunger(rs: float, fit: Fit) -> tuple[float, float]:
     """
     if rs >= 1:
         return dilute_perdew_zunger(rs, fit)
-    log, (a, b, c, d) = math.log(rs), fit[3:]
-    return a * log + b + (c * log + d) * rs, a + (c * log + c + d) * rs
+    ln, (a, b, c, d) = math.log(rs), fit[3:]
+    return a * ln + b + (c * ln + d) * rs, a + (c * ln + c + d) * rs
 
 
 @pointwise
@@ -60,9 +61,9 @@ def perdew_wang(rs: float, amplitude: float, fit: Fit) -> tuple[float, float]:
     x = math.sqrt(rs)
     series = 2 * amplitude * x * (beta1 + x * (beta2 + x * (beta3 + x * beta4)))
     series_slope = amplitude * x * (beta1 + x * (2 * beta2 + x * (3 * beta3 + x * 4 * beta4)))
-    factor, log = -2 * amplitude * (1 + alpha * rs), math.log(1 + 1 / series)
-    slope = -2 * amplitude * alpha * rs * log - factor * series_slope / (series * (series + 1))
-    return factor * log, slope
+    factor, ln = -2 * amplitude * (1 + alpha * rs), log(1 + 1 / series)
+    slope = -2 * amplitude * alpha * rs * ln - factor * series_slope / (series * (series + 1))
+    return factor * ln, slope
 
 
 @pointwise
