@@ -84,6 +84,9 @@ class Solution:
 class Solver(ABC):
     """The map from a potential to its density."""
 
+    expects_forces = False
+    """A hint that the next solve is the last, so that it may share its work with `forces`."""
+
     @abstractmethod
     def solve(
         self, potential: Potential, state: Any, tolerance: float, residual: float
@@ -99,7 +102,10 @@ class Solver(ABC):
         return 0.0
 
     def forces(self, state: Any) -> tuple[Sequence[Lazy], Lazy]:
-        """The solver's share of the forces and of the stress, in the forms of a `Term`."""
+        """The solver's share of the forces and of the stress, in the forms of a `Term`.
+
+        Work that only the stress needs belongs in its call, for that is not always fetched.
+        """
         raise InputError("this method has no forces")
 
 

@@ -115,6 +115,17 @@ def test_a_fixed_diagonal_matrix_is_a_projector_of_the_pseudopotential(cell, bac
         assert np.abs(found - wanted).max() < 1e-4 * np.abs(wanted).max()
 
 
+def test_a_whole_cell_that_expects_forces_gives_the_same_density_and_derivatives():
+    cell, results = FixedCell("whole"), []
+    for expects_forces in (False, True):
+        cell.solver.expects_forces = expects_forces
+        solution = cell.solve(tau=cell.waves / 3, **cell.diagonals)
+        parts = (cell.part(solution, name) for name in ("density", TAU))
+        results.append((*parts, *cell.derivatives(solution)))
+    for wanted, found in zip(*results, strict=True):
+        assert np.abs(found - wanted).max() < 1e-12 * np.abs(wanted).max()
+
+
 def test_a_later_pass_follows_a_change_of_the_further_parts(cell):
     zeros = {name: 0 * part for name, part in cell.diagonals.items()}
     first = cell.solve(tau=0 * cell.waves, **zeros)

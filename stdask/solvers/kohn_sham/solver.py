@@ -17,7 +17,7 @@ from stdask.orbitals.fermi_edge import FermiEdge
 from stdask.orbitals.kpoints import KPoint
 from stdask.orbitals.occupations import Smearing
 from stdask.parallel.executor import Advance, Runner
-from stdask.parallel.field import Field, scaled_to
+from stdask.parallel.field import Field, Node, scaled_to
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.interface import Fermions, Solution
@@ -56,7 +56,7 @@ class PassReport(NamedTuple):
     """A back end's diagnostics of an iteration, the values to keep, and whether it has settled."""
 
     diagnostics: Mapping[str, float | Lazy]
-    keep: Sequence[Lazy] = ()
+    keep: Sequence[Node] = ()
     settled: bool = True
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from stdask.arrays import Array
 from stdask.bases.basis import Basis
@@ -28,7 +29,7 @@ class Shapes(NamedTuple):
     """Tables of the basis functions f(r) r^l Y_lm, with all species' shells numbered in one run."""
 
     values: Array
-    """Shells × entries: f at r = (entry − 1)/scale."""
+    """Shells × entries × 3: the coefficients of f's parabola around r = entry/scale."""
     slopes: Array
     """The table of g = f′(r)/r, laid out like `values`."""
     curvatures: Array
@@ -69,9 +70,9 @@ class Shapes(NamedTuple):
         ladder = np.array([term[:3] for term in terms])
         factors, degrees = np.array([term[3] for term in terms]), np.sqrt(ladder[:, 0]).astype(int)
         return cls(
-            np.array(values, dtype),
-            np.array(slopes, dtype),
-            np.array(curvatures, dtype),
+            _parabolas(values, dtype),
+            _parabolas(slopes, dtype),
+            _parabolas(curvatures, dtype),
             np.concatenate([basis.degrees for basis in bases]),
             np.array([entries / basis.radius for basis in bases], dtype),
             np.cumsum([0, *(len(basis.shells) for basis in bases)]),
@@ -91,8 +92,8 @@ class Scratch(NamedTuple):
     offsets: Array
     """x, y and z from the atom."""
     entries: Array
-    weights: Array
-    """The weights of three neighbouring entries of a table."""
+    beyond: Array
+    """How far each point lies beyond its entry of a table, from −½ to ½."""
     harmonics: Array
     """S = r^l Y_lm, times the points' factor."""
     harmonic_slopes: Array
@@ -101,11 +102,18 @@ class Scratch(NamedTuple):
 
     @classmethod
     def of(cls, length: int, dtype: np.dtype) -> "Scratch":
-        points, offsets, weights, *harmonics = (
-            np.zeros((rows, length), dtype) for rows in (4, 3, 3, _HARMONICS, _HARMONICS)
+        points, offsets, *harmonics = (
+            np.zeros((rows, length), dtype) for rows in (4, 3, _HARMONICS, _HARMONICS)
         )
-        entries, radial = np.zeros(length, np.int32), np.zeros(length, dtype)
-        return cls._make([points, offsets, entries, weights, *harmonics, radial])
+        entries, (beyond, radial) = np.zeros(length, np.uint32), np.zeros((2, length), dtype)
+        return cls._make([points, offsets, entries, beyond, *harmonics, radial])
+
+
+def _parabolas(tables: Sequence[Array], dtype: np.dtype) -> Array:
+    """The coefficients of 1, t and t² of the parabola through each three neighbouring values."""
+    below, middle, above = np.moveaxis(sliding_window_view(np.array(tables), 3, axis=1), 2, 0)
+    coefficients = middle, (above - below) / 2, (above + below) / 2 - middle
+    return np.stack(coefficients, axis=2, dtype=dtype)
 
 
 def _slope_over_radius(values: Array, step: float) -> Array:
@@ -121,10 +129,9 @@ def look_from(
     centre: Array, kind: int, degree: int, count: int, shapes: Shapes, work: Scratch
 ) -> None:
     """Fill the scratch for an atom at `centre`, with the harmonics up to `degree`."""
-    points, offsets, weights, harmonics = work.points, work.offsets, work.weights, work.harmonics
-    real, entries, radial = points.dtype.type, work.entries, work.radial
-    scale, last = shapes.scales[kind], real(shapes.values.shape[1] - 3)
-    half, unit = real(0.5), real(1)
+    points, offsets, beyond, harmonics = work.points, work.offsets, work.beyond, work.harmonics
+    real, entries = points.dtype.type, work.entries
+    scale, last, half = shapes.scales[kind], real(shapes.values.shape[1] - 1), real(0.5)
     for axis in range(3):
         along = real(centre[axis])
         for p in range(count):
@@ -133,13 +140,8 @@ def look_from(
         squared = offsets[0, p] * offsets[0, p] + offsets[1, p] * offsets[1, p]
         place = np.sqrt(squared + offsets[2, p] * offsets[2, p]) * scale
         place = place if place < last else last
-        entries[p] = np.int32(place + half)
-        radial[p] = place - real(entries[p])
-    for p in range(count):
-        t = radial[p]
-        weights[0, p] = half * t * (t - unit)
-        weights[1, p] = unit - t * t
-        weights[2, p] = half * t * (t + unit)
+        entry = np.int32(place + half)
+        entries[p], beyond[p] = entry, place - real(entry)
     for p in range(count):
         harmonics[0, p] = real(_Y00) * points[3, p]
     clear(harmonics, 1, (degree + 1) * (degree + 1))
@@ -169,14 +171,10 @@ def differentiate_harmonics(
 @inner_loop
 def look_up(tables: Array, shell: int, count: int, work: Scratch) -> None:
     """A shell's table at the points, into `work.radial`."""
-    entries, weights, radial, row = work.entries, work.weights, work.radial, np.uint64(shell)
+    entries, beyond, radial, table = work.entries, work.beyond, work.radial, tables[shell]
     for p in range(count):
-        entry = np.uint64(entries[p])
-        radial[p] = (
-            weights[0, p] * tables[row, entry]
-            + weights[1, p] * tables[row, entry + np.uint64(1)]
-            + weights[2, p] * tables[row, entry + np.uint64(2)]
-        )
+        entry, t = entries[p], beyond[p]
+        radial[p] = table[entry, 0] + t * (table[entry, 1] + t * table[entry, 2])
 
 
 @inner_loop

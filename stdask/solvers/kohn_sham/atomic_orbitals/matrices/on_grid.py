@@ -80,12 +80,27 @@ def pulay_terms(
     v_tau: Array | None = None,
 ) -> tuple[tuple[Array, Array], Array]:
     """The atoms with their forces, and ∂E/∂ε, of E = ∫ V n + ∫ v τ as the functions move."""
+    return density_and_pulay_terms(chunk, potential, matrix, shapes, threads, v_tau, False)[1:]
+
+
+def density_and_pulay_terms(
+    chunk: Chunk,
+    potential: Array,
+    matrix: Matrix,
+    shapes: Shapes,
+    threads: int,
+    v_tau: Array | None = None,
+    with_density: bool = True,
+) -> tuple[Array, tuple[Array, Array], Array]:
+    """The `density`, followed by the `pulay_terms`. Together they take as long as the latter."""
     values = Matrix.joined(chunk.pairs, [matrix.piece()]).values
     moments = np.zeros((len(chunk.atoms), 3, 4))
+    result = np.zeros(potential.shape if with_density else (0, 0, 0))
     for along, factor in _factors(potential, v_tau):
-        _over_blocks(products.add_forces, chunk, shapes, threads, (along, values, factor), moments)
+        arguments = (along, values, factor, result if along is None else result[:0])
+        _over_blocks(products.add_forces, chunk, shapes, threads, arguments, moments)
     moments *= 2 * chunk.pairs.centres.grid.point_volume
-    return (chunk.atoms, moments[:, :, 3]), moments[:, :, :3].sum(axis=0)
+    return result, (chunk.atoms, moments[:, :, 3]), moments[:, :, :3].sum(axis=0)
 
 
 def _factors(potential: Array, v_tau: Array | None) -> Iterator[tuple[int | None, Array]]:

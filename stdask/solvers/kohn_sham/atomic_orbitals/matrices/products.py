@@ -119,7 +119,6 @@ def add_density(
     """Add Σ φ_i P_ij φ_j on the blocks' points."""
     (upper, _, right, plain), (size, length, stride, width), (_, plus, _) = _addresses(work)
     phi, images, square = work.functions, work.images, work.square.ctypes.data
-    sums = work.totals
     for block in range(first, stop):
         count = _lay_out(block, blocks, work.scratch.points)
         rows = _evaluate(block, count, blocks, shapes, work, along)
@@ -130,16 +129,7 @@ def add_density(
         work.integers[0], work.integers[1] = rows, count
         into = images.ctypes.data
         trmm(right, upper, plain, plain, length, size, plus, square, width, into, stride)
-        for p in range(count):
-            sums[p] = 0
-        for row in range(rows):
-            for p in range(count):
-                sums[p] += phi[row, p] * images[row, p]
-        x, y, z, a, b, c = _corner(block, blocks)
-        for i in range(a):
-            for j in range(b):
-                for k in range(c):
-                    density[x + i, y + j, z + k] += 2 * sums[(i * b + j) * c + k]
+        _add_column_sums(block, blocks, work, 2.0, density)
 
 
 @outer_loop
@@ -153,11 +143,13 @@ def add_forces(
     along: int | None,
     values: Array,
     potential: Array,
+    density: Array,
     moments: Array,
 ) -> None:
     """For each site, add Σ_p g ⊗ (r − R, 1), where g = V Σ_i ∇φ_i (P Φ)_i over its functions.
 
-    P need not be symmetric: the sums of an atom come from its own rows.
+    P need not be symmetric: the sums of an atom come from its own rows. Unless `density` is
+    empty, it gets what `add_density` would add.
     """
     (_, _, _, no), (size, length, stride, width), (zero, plus, _) = _addresses(work)
     phi, images, square = (work.functions.ctypes.data, work.images, work.square.ctypes.data)
@@ -169,6 +161,8 @@ def add_forces(
         _trade(block, blocks, shapes, work, values, _TO_WHOLE)
         into = images.ctypes.data
         gemm(no, no, length, size, size, plus, phi, stride, square, width, zero, into, stride)
+        if len(density):
+            _add_column_sums(block, blocks, work, 1.0, density)
         x, y, z, a, b, c = _corner(block, blocks)
         for i in range(a):
             for j in range(b):
@@ -192,6 +186,23 @@ def add_forces(
                     along_z += g * scratch.offsets[2, p]
                 for column, value in enumerate((along_x, along_y, along_z, plain)):
                     moments[site, axis, column] += value
+
+
+@inner_loop
+def _add_column_sums(
+    block: int, blocks: Blocks, work: Workspace, factor: float, density: Array
+) -> None:
+    """Add `factor` times the column sums of Φ ∘ (P Φ) on the block's points."""
+    (x, y, z, a, b, c), sums = _corner(block, blocks), work.totals
+    for p in range(a * b * c):
+        sums[p] = 0
+    for row in range(work.integers[0]):
+        for p in range(a * b * c):
+            sums[p] += work.functions[row, p] * work.images[row, p]
+    for i in range(a):
+        for j in range(b):
+            for k in range(c):
+                density[x + i, y + j, z + k] += factor * sums[(i * b + j) * c + k]
 
 
 @inner_loop

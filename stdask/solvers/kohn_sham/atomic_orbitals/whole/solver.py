@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,14 @@ _MOST_ATOMS_IN_DOUBLE = 64
 _STAGE = 1 / 3
 
 
+class GridSums(NamedTuple):
+    """One spin's density, and by chunk the forces and the virial as the functions move."""
+
+    density: Field
+    forces: Field
+    virials: Field
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WholePass(Pass[BatchLevels]):
     """The state that an iteration leaves in a whole cell. The next reads only its band count."""
@@ -47,6 +56,8 @@ class WholePass(Pass[BatchLevels]):
     """The `SpinOperator` of each spin."""
     density_matrices: Sequence[Lazy]
     shapes: Lazy
+    sums: Sequence[GridSums]
+    """The sums of each spin over the grid."""
 
 
 @dataclass(eq=False)
@@ -92,16 +103,20 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         self.progress(_STAGE)
 
         by_spin = (spectrum.of_spins([spin]) for spin in spectrum.spins)
+        matrices = [self._mean_matrix(sets, smearing.occupation) for sets in by_spin]
         return WholePass(
             potentials=potentials,
             spectrum=spectrum,
             operators=operators,
-            density_matrices=[self._mean_matrix(sets, smearing.occupation) for sets in by_spin],
+            density_matrices=matrices,
             shapes=shapes,
+            sums=[self._sums(*pair, shapes) for pair in zip(potentials, matrices, strict=True)],
         )
 
     def density(self, state: WholePass, spin: int) -> Field:
         """One spin's density, from the density matrix that the state keeps for the forces."""
+        if self.expects_forces:
+            return state.sums[spin].density
         return self._on_grid(state.density_matrices[spin], state.layout, state.shapes)
 
     def further_density(self, state: WholePass, spin: int, name: str) -> Field:
@@ -137,7 +152,8 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
             "missed_charge": Lazy(_missed_charge, particles, sums, volume),
             "ridge_energy": Lazy(Integrals.ridge_energy, self._integrals, state.density_matrices),
         }
-        return PassReport(diagnostics, keep=state.density_matrices)
+        found = [part for sums in state.sums for part in sums[1:] if self.expects_forces]
+        return PassReport(diagnostics, keep=[*state.density_matrices, *found])
 
     def rounding_correction(self, potential: Potential, state: WholePass) -> float:
         if len(self._ions) > _MOST_ATOMS_IN_DOUBLE:
@@ -155,8 +171,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         return float(exact - rounded)
 
     def derivatives(self, state: WholePass) -> tuple[Sequence[Lazy], Lazy]:
-        chunks, occupation = self._chunks_of(state.layout), self.smearing.occupation
-        weights = []
+        occupation, weights = self.smearing.occupation, []
         for levels in state.spectrum.sets:
             operator = state.operators[levels.spin]
             weights.append(levels.task(Batch.derivatives, occupation, levels.energies, operator))
@@ -164,13 +179,11 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         if self.symmetry:
             of_tables = Lazy(_symmetric, of_tables, self.symmetry)
         pieces, virials = [of_tables[0]], [of_tables[1]]
-        by_spin = zip(state.potentials, state.operators, state.density_matrices, strict=True)
-        for potential, operator, matrix in by_spin:
-            arguments = (potential.total, matrix, state.shapes, Own.THREADS)
-            both = chunks.map(on_grid.pulay_terms, *arguments, potential.parts.get(TAU))
-            pieces += both[0].blocks
+        by_spin = zip(state.sums, state.operators, state.density_matrices, strict=True)
+        for sums, operator, matrix in by_spin:
+            pieces += sums.forces.blocks
             # The terms have thinned the density as the volume grows, but its functions are rigid.
-            virials += [both[1].total(), Lazy(_dilation, matrix, operator)]
+            virials += [sums.virials.total(), Lazy(_dilation, matrix, operator)]
         return pieces, total(virials)
 
     def levels_up_to(
@@ -221,6 +234,12 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
             operators.append(Lazy(_operator, self._integrals, self._mean, halves, matrices))
         self.runner.run(keep=[chunks, self._integrals, self._mean, *operators])
         return operators
+
+    def _sums(self, potential: Potential, matrix: Lazy, shapes: Lazy) -> GridSums:
+        arguments = (potential.total, matrix, shapes, Own.THREADS, potential.parts.get(TAU))
+        chunks = self._chunks_of(potential.layout)
+        sums = chunks.map(on_grid.density_and_pulay_terms, *arguments, self.expects_forces)
+        return GridSums(sums[0], sums[1], sums[2])
 
     def _mean_matrix(self, sets: Sequence[BatchLevels], weighting: Weighting) -> Lazy:
         """The matrix Σ w weighting(ε − μ) |c⟩⟨c| of these levels, averaged over the symmetry."""
