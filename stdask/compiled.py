@@ -12,6 +12,9 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         loop: Any = numba.njit(nogil=True, **options)(function)
+        if loop is not function and "<locals>" not in function.__qualname__:
+            # A worker finds the loop by its name. Numba would send it a copy, without the cache.
+            loop.__reduce_ex__ = lambda _protocol: function.__qualname__
         # The cache builds on private parts of Numba. A release that has moved them gets no cache.
         with suppress(Exception):
             from stdask.loop_cache import LoopCache

@@ -3,12 +3,14 @@
 import ast
 import importlib
 import os
+import pickle
 import resource
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
 import numba
 import numpy as np
 import pytest
@@ -172,6 +174,12 @@ def test_an_unrelated_change_compiles_nothing(toy):
     toy.edit("toy", "2 * x", "3 * x")
     loop = toy.load().loop
     assert (loop(1.0), len(loop.stats.cache_hits)) == (11112.5, 1)
+
+
+def test_a_worker_is_sent_a_loop_s_name_and_so_uses_its_own_cache(toy):
+    sent = cloudpickle.dumps(toy.load().loop)
+    on_the_worker = toy.load().loop
+    assert pickle.loads(sent) is on_the_worker
 
 
 def test_another_process_loads_the_same_file(toy):
