@@ -191,9 +191,11 @@ def test_grid_limit():
             check_grid_size(shape)
 
 
-def test_the_manual_has_every_key():
-    page = (Path(__file__).parents[2] / "docs/reference/input.md").read_text(encoding="utf-8")
-    assert [key for _, key in KEYS if f"`{key}`" not in page] == []
+@pytest.mark.parametrize("table", TABLES)
+def test_the_manual_has_every_key(table):
+    name = {"md": "dynamics", "neb": "neb", "phonons": "phonons", "eos": "eos"}.get(table, "input")
+    page = (Path(__file__).parents[2] / f"docs/reference/{name}.md").read_text(encoding="utf-8")
+    assert [key for key in TABLES[table].input_keys() if f"`{key}`" not in page] == []
 
 
 @given(
