@@ -1,17 +1,41 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 from command import write_slab
 from hypothesis import settings
+from lasting_job import lasting_job
 from namespaces import give_up
 
 import stdask
+from stdask.parallel import executor, resources
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # Keep MPI to shared memory: by default it would listen on every network interface.
 os.environ["UCX_TLS"] = "self,sm"
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "all_cores: runs get their default number of threads")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, which takes 5% off most runs."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """A run in this process gets one thread, unless it asks for more or has the mark `all_cores`.
+
+    The tests run side by side, and on such small systems a second thread adds a third to the work.
+    The marked tests take each solver and each back end through several threads.
+    """
+    is_marked = item.get_closest_marker("all_cores")
+    executor.allowed_cores = resources.allowed_cores if is_marked else lambda: 1
 
 
 @pytest.fixture(scope="session")
@@ -33,6 +57,13 @@ def slab(tmp_path):
 def uninterrupted(tmp_path_factory):
     """The result of running the input `slab` without interruption."""
     return stdask.run(write_slab(tmp_path_factory.mktemp("slab")))
+
+
+@pytest.fixture(scope="session")
+def mpi_job():
+    """A running MPI job with two workers: `mpi_job.stdask("run", path)` runs a command on it."""
+    with lasting_job() as job:
+        yield job
 
 
 @pytest.fixture(scope="session")

@@ -43,6 +43,7 @@ def links_of(page):
     ]
 
 
+@pytest.mark.all_cores
 @pytest.mark.filterwarnings("error::UserWarning", "error::FutureWarning")
 @pytest.mark.parametrize("page", RUNNABLE, ids=name_of)
 def test_a_page_runs_without_complaint(page, tmp_path, capfd):

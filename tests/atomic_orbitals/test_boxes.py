@@ -9,7 +9,6 @@ from ase import Atoms
 from ase.build import bulk
 from ase.units import Bohr, GPa, Hartree
 from command import in_process
-from command import stdask as command
 from cut_and_whole import errors, tables
 from level_cases import dos_distance
 from systems import aluminium, rattled, silicon
@@ -54,6 +53,7 @@ def whole_rod():
 
 
 @pytest.mark.parametrize("system", [{}, {"spin": True, "magnetization": 1}], ids=["plain", "spin"])
+@pytest.mark.all_cores
 def test_a_twisted_box_of_three_cells_is_one_cell_with_six_kpoints(system):
     lattice = [[4, 0, 0], [0.3, 2.9, 0], [0, 0.2, 3]]
     cell = rattled(Atoms("Al2", [[0, 0, 0], [2, 1.4, 1.5]], cell=lattice, pbc=True), 0.1)
@@ -73,7 +73,7 @@ def test_a_twisted_box_of_three_cells_is_one_cell_with_six_kpoints(system):
     assert np.abs(np.subtract(cut.stress, whole.stress)).max() * Hartree / Bohr**3 < 0.05 * GPa
 
 
-def test_a_disordered_rod_on_any_workers_and_resumed(whole_rod, tmp_path):
+def test_a_disordered_rod_on_any_workers_and_resumed(mpi_job, whole_rod, tmp_path):
     silicon_rod().write(tmp_path / "atoms.xyz")
     (written := tmp_path / "in.toml").write_text(f"{INPUT}[scf]\nmax_iterations = 3\n")
     in_process("run", written, status=3)
@@ -84,7 +84,7 @@ def test_a_disordered_rod_on_any_workers_and_resumed(whole_rod, tmp_path):
     assert energy < 10 and forces < 0.15
 
     written.write_text(f"{INPUT}[grid]\nchunks = [25, 7, 20]\n")
-    command("run", written, "-o", tmp_path / "ranks.zarr", ranks=4)
+    mpi_job.stdask("run", written, "-o", tmp_path / "ranks.zarr")
     energy, forces = errors(on_ranks := xr.open_zarr(tmp_path / "ranks.zarr"), cut)
     assert energy < 0.1 and forces < 2e-3 and cut.iterations <= on_ranks.iterations + 1
 

@@ -10,7 +10,6 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.units import Bohr, GPa, Hartree
 from command import in_process
-from command import stdask as command
 from cut_and_whole import errors, tables
 from level_cases import dos_distance
 from systems import alkane, rattled, water
@@ -72,7 +71,8 @@ def test_clusters_that_hold_the_whole_molecule_make_no_error(name, system):
     assert dos_distance(cut, whole, variable="pdos") < 5e-3
 
 
-def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(tmp_path):
+@pytest.mark.all_cores
+def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(mpi_job, tmp_path):
     hydrogen().write(tmp_path / "atoms.xyz")
     (written := tmp_path / "in.toml").write_text(f"{INPUT}[scf]\nmax_iterations = 3\n")
     in_process("run", written, status=3)
@@ -96,7 +96,7 @@ def test_a_halo_of_images_stands_in_for_kpoints_on_any_workers(tmp_path):
     assert 1 < homo["states"] == pytest.approx(within, rel=0.03)
 
     written.write_text(f"{INPUT}[grid]\nchunks = [9, 30, 12]\n")
-    command("run", written, "-o", tmp_path / "ranks.zarr", ranks=4)
+    mpi_job.stdask("run", written, "-o", tmp_path / "ranks.zarr")
     energy, forces = errors(xr.open_zarr(tmp_path / "ranks.zarr"), cut)
     assert energy < 0.1 and forces < 1e-3
 

@@ -191,6 +191,7 @@ def stress_error(result, reference):
     return np.abs(np.subtract(result.stress, reference.stress)).max() * Hartree / Bohr**3 / GPa
 
 
+@pytest.mark.all_cores
 def test_forces_and_stress_are_the_slopes_of_the_energy(toy_terms):
     atoms = rattled(bulk("SiC", "zincblende", 4.4))
     given = tables(atoms, cutoff=8, kpoints=[1, 1, 1], smearing=0.03)

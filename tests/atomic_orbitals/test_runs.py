@@ -11,7 +11,6 @@ from ase.build import bulk, molecule
 from ase.calculators.fd import calculate_numerical_forces
 from ase.units import Bohr, GPa
 from command import in_process
-from command import stdask as command
 from systems import rattled, water
 from tables import EV_PER_ANGSTROM, MEV
 
@@ -147,10 +146,10 @@ def test_symmetry_only_saves_kpoints(monkeypatch):
     assert np.abs(np.subtract(reduced.stress, plain.stress)).max() < 1e-6
 
 
-def test_chunks_threads_ranks_and_a_resumed_run_agree(written, monkeypatch):
+def test_chunks_threads_ranks_and_a_resumed_run_agree(mpi_job, written, monkeypatch):
     whole = solve(resolve(load_settings(written)), Threads(1), Observer())
     written.write_text(f"{INPUT}[grid]\nchunks = [7, 18, 10]\n")
-    command("run", written, "-o", written.with_name("ranks.zarr"), ranks=4)
+    mpi_job.stdask("run", written, "-o", written.with_name("ranks.zarr"))
 
     # Too few bands at first, and no room for the dense matrices between passes.
     monkeypatch.setattr(solver, "band_count", lambda _: 3)
@@ -183,10 +182,11 @@ def test_a_result_s_basis_serves_as_a_file_and_a_relaxation_restores_the_crystal
 def test_functions_that_pressure_makes_dependent_find_no_false_state():
     """Silicon at a seventh of its volume."""
     dense = bulk("Si", "fcc", 2.3)
-    converged = tables(dense, "plane-waves")
+    rough = {"scf": {"tolerance": 1e-3}}
+    converged = tables(dense, "plane-waves", **rough)
     converged["method"]["cutoff"] = 30
     with pytest.warns(StdaskWarning, match="nearly dependent"):
-        result = stdask.run(tables(dense, "tzdpf"))
+        result = stdask.run(tables(dense, "tzdpf", **rough))
     assert 0 < errors(result, stdask.run(converged))[0] < 200
 
 

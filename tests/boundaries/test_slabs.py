@@ -10,7 +10,6 @@ from ase import Atoms
 from ase.build import bulk, fcc100, fcc111, molecule
 from ase.units import Bohr, Hartree
 from command import in_process
-from command import stdask as command
 from cut_and_whole import errors, tables
 from systems import STORED, kohn_sham, polar_slab, rattled
 from tables import EV_PER_ANGSTROM, MEV
@@ -160,8 +159,9 @@ def test_symmetry_never_reaches_across_the_vacuum():
 def test_boxes_along_a_wire_are_the_whole_one(basis):
     atoms = rattled(Atoms("Ar", cell=[0, 0, 3.3], pbc=[0, 0, 1]).repeat((1, 1, 8)), 0.1)
     system = {"boundary": "wire", "vacuum": 8, "electric_field": [0.004, 0, 0]}
+    method = {"basis": basis, "cutoff": 14, "kpoints": [1, 1, 1]}
     cut, whole = (
-        stdask.run(tables(atoms, system, basis=basis, cutoff=14, kpoints=[1, 1, 1], fragment=size))
+        stdask.run(tables(atoms, system, fragment=size, **method) | {"scf": {"tolerance": 3e-4}})
         for size in (["inf", "inf", 12], "inf")
     )
     assert cut.fragments == [1, 1, 4] and cut.dipole == pytest.approx(whole.dipole, abs=0.01)
@@ -230,7 +230,7 @@ def test_the_calculator_follows_a_strained_a_wrapped_and_a_turned_slab():
     assert atoms.get_dipole_moment() == pytest.approx([0, -dipole[2], 0], abs=5e-3)
 
 
-def test_a_field_and_dispersion_run_under_mpi_and_resume(tmp_path):
+def test_a_field_and_dispersion_run_under_mpi_and_resume(mpi_job, tmp_path):
     bulk("Al", cubic=True).write(tmp_path / "in.xyz")
     text = (
         '[system]\nstructure = "in.xyz"\nboundary = "slab"\nvacuum = 10\n'
@@ -245,7 +245,7 @@ def test_a_field_and_dispersion_run_under_mpi_and_resume(tmp_path):
         source.write_text(text.replace(old, new))
         assert key in in_process("run", source, "--resume", status=2).stderr
     source.write_text(text)
-    command("run", source, "--resume", ranks=4)
+    mpi_job.stdask("run", source, "--resume")
     result, expected = xr.open_zarr(tmp_path / "in.zarr"), stdask.run(source)
     assert result.energy == pytest.approx(expected.energy, abs=2e-6)
     assert result.forces.values == pytest.approx(expected.forces.values, abs=3e-5)

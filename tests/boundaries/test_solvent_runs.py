@@ -10,7 +10,6 @@ from ase import Atoms
 from ase.build import bulk, fcc111, molecule
 from ase.units import Bohr, Hartree, kcal, mol
 from command import in_process
-from command import stdask as command
 from cut_and_whole import errors, tables
 from systems import kohn_sham, rattled
 
@@ -112,7 +111,7 @@ def test_clusters_in_water_are_the_whole_one():
     assert cut.energy_parts["solvent"] == pytest.approx(whole.energy_parts["solvent"], rel=0.01)
 
 
-def test_it_runs_without_orbitals_under_mpi_and_resumes(tmp_path):
+def test_it_runs_without_orbitals_under_mpi_and_resumes(mpi_job, tmp_path):
     Atoms("Al2", [[0, 0, 0], [1.5, 1.4, 1.3]]).write(tmp_path / "in.xyz")
     text = (
         '[system]\nstructure = "in.xyz"\ncharge = 1\nvacuum = 7\n'
@@ -125,7 +124,7 @@ def test_it_runs_without_orbitals_under_mpi_and_resumes(tmp_path):
         source.write_text(text.replace('"water"', solvent))
         assert "interaction.solvent" in in_process("run", source, "--resume", status=2).stderr
     source.write_text(text)
-    command("run", source, "--resume", ranks=4)
+    mpi_job.stdask("run", source, "--resume")
     result, expected = xr.open_zarr(tmp_path / "in.zarr"), stdask.run(source)
     assert result.energy == pytest.approx(expected.energy, abs=2e-5)
     assert result.energy_parts["solvent"] < -0.05

@@ -9,7 +9,6 @@ import xarray as xr
 from ase.build import bulk, molecule
 from cases import distance
 from command import in_process
-from command import stdask as command
 from scipy.special import eval_hermite
 
 import stdask
@@ -93,7 +92,7 @@ def test_an_orbital_is_exported_and_drawn(radical, tmp_path):
     assert "LUMO of CH₃" in (text := (tmp_path / "lumo.svg").read_text()) and "z / bohr" in text
 
 
-def test_a_bloch_function_is_the_same_in_both_bases_and_on_any_workers(tmp_path):
+def test_a_bloch_function_is_the_same_in_both_bases_and_on_any_workers(mpi_job, tmp_path):
     stores = []
     for basis in ("plane-waves", "tzdp"):
         path = tmp_path / basis / "result.zarr"
@@ -101,7 +100,7 @@ def test_a_bloch_function_is_the_same_in_both_bases_and_on_any_workers(tmp_path)
         grid = {"shape": [20] * 3}
         stdask.run({"system": {"structure": bulk("Si")}, "method": method, "grid": grid}, path)
         stores.append(orbitals(path, "homo-3", "--kpoint", "0.1,0.3,0.45"))
-    command("orbitals", path, "homo-3", "--kpoint", "0.1,0.3,0.45", "-o", tmp_path / "b", ranks=4)
+    mpi_job.stdask("orbitals", path, "homo-3", "--kpoint", "0.1,0.3,0.45", "-o", tmp_path / "b")
     exact, *others = (
         (store["homo-3"] + 1j * store["homo-3_imaginary"]).values
         for store in (*stores, xr.open_zarr(tmp_path / "b"))

@@ -1,9 +1,5 @@
 """A term that adds a field or a matrix to the density is one file, and all of a run carries it."""
 
-import sys
-from pathlib import Path
-
-import command
 import numpy as np
 import pytest
 import xarray as xr
@@ -12,8 +8,8 @@ from ase.build import bulk, molecule
 from toy_terms import with_toys
 
 import stdask
-from stdask.job import assemble
 
+OPTIONAL_TERMS = "stdask.job.assemble._optional_terms"
 SILICON = bulk("Si").repeat((3, 1, 1))
 WATER = Atoms(molecule("H2O"), cell=[3.4, 4, 4], pbc=True).repeat((4, 1, 1))
 IN_WAVES, IN_ORBITALS = "cutoff = 5\n", 'basis = "dzp"\ncutoff = 8\n'
@@ -29,8 +25,7 @@ BACK_ENDS = {
 
 @pytest.fixture(autouse=True)
 def toys(monkeypatch):
-    monkeypatch.setattr(assemble, "_optional_terms", with_toys)
-    monkeypatch.setattr(command, "STDASK", (sys.executable, "-m", "toy_terms"))
+    monkeypatch.setattr(OPTIONAL_TERMS, with_toys)
 
 
 def write_input(folder, atoms, method, iterations=100):
@@ -42,11 +37,12 @@ def write_input(folder, atoms, method, iterations=100):
     return source
 
 
+@pytest.mark.all_cores
 @pytest.mark.filterwarnings("ignore::stdask.errors.StdaskWarning")  # of so coarse a grid
 @pytest.mark.parametrize("back_end", BACK_ENDS)
-def test_ranks_begin_a_run_that_one_process_resumes(tmp_path, back_end):
-    source, tests = write_input(tmp_path, *BACK_ENDS[back_end], 3), Path(__file__).parents[1]
-    command.stdask("run", source, ranks=4, status=3, cwd=tests)
+def test_ranks_begin_a_run_that_one_process_resumes(mpi_job, tmp_path, back_end):
+    source = write_input(tmp_path, *BACK_ENDS[back_end], 3)
+    mpi_job.stdask("run", source, status=3, patches={OPTIONAL_TERMS: with_toys})
     begun = xr.open_zarr(tmp_path / "in.zarr").history_energy.values
 
     source = write_input(tmp_path, *BACK_ENDS[back_end])

@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 from cases import aluminium, distance
 from command import in_process
-from command import stdask as command
 from systems import kohn_sham
 from tables import MEV
 
@@ -21,11 +20,12 @@ def write_input(folder, atoms, more="", name="wang-teter"):
     return folder / "in.toml"
 
 
-def test_a_run_resumes_under_mpi_with_its_history(tmp_path):
+@pytest.mark.all_cores
+def test_a_run_resumes_under_mpi_with_its_history(mpi_job, tmp_path):
     grid = "[grid]\nchunks = [8, 16, 16]\n"
     source = write_input(tmp_path, aluminium(), grid + "[scf]\nmax_iterations = 4\n")
     in_process("run", source, status=3)
-    command("run", write_input(tmp_path, aluminium(), grid), "--resume", ranks=4)
+    mpi_job.stdask("run", write_input(tmp_path, aluminium(), grid), "--resume")
     result, expected = xr.open_zarr(tmp_path / "in.zarr"), stdask.run(source)
     assert result.iterations == expected.iterations and distance(result, expected) < 1e-6
     assert result.forces.values == pytest.approx(expected.forces.values, abs=1e-6)

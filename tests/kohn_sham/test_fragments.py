@@ -54,6 +54,7 @@ def cut(tables, fragment, **keys):
     return stdask.run(tables | changes)
 
 
+@pytest.mark.all_cores
 def test_a_perfect_crystal_s_box_is_a_mesh_of_k_points():
     """A box of four cells at a twist of ¼ holds the k-points of a mesh of eight."""
     cell = stdask.run(kohn_sham(aluminium(), "builtin", 6, (8, 1, 1), smearing=0.03))
@@ -113,11 +114,13 @@ def test_only_long_axes_are_cut():
     assert rod.mesh[0] == 1 < rod.mesh[1] < rod.mesh[2]
 
 
-@pytest.mark.parametrize(
-    ("flags", "ranks"), [(["--workers", 2], None), ([], 4)], ids=["workers", "mpi"]
-)
-def test_workers_and_chunks_change_nothing(rod, tmp_path, flags, ranks):
-    command("run", write_rod(tmp_path, "[grid]\nchunks = [37, 12, 12]\n"), *flags, ranks=ranks)
+@pytest.mark.parametrize("team", ["workers", "mpi"])
+def test_workers_and_chunks_change_nothing(rod, tmp_path, request, team):
+    source = write_rod(tmp_path, "[grid]\nchunks = [37, 12, 12]\n")
+    if team == "mpi":
+        request.getfixturevalue("mpi_job").stdask("run", source)
+    else:
+        command("run", source, "--workers", 2)
     result = xr.open_zarr(tmp_path / "rod.zarr")
     assert abs(result.energy - rod.energy) * MEV < 20 * 0.1
     assert distance(result, rod) < 1e-4

@@ -1,6 +1,7 @@
 """From a structure alone, magnets and open shells get spin, and ions their charge."""
 
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,11 +12,11 @@ from ase.dft import DOS
 from ase.spacegroup import crystal
 from ase.units import Hartree
 from command import in_process
-from command import stdask as command
 from systems import water
 
 import stdask
 from stdask.input.input_file import load_settings
+from stdask.scf import descent
 from stdask.setup.physics import summary
 from stdask.setup.resolve import resolve
 from stdask.structures.chemistry import Chemistry
@@ -102,15 +103,15 @@ def test_oxygen_turns_out_to_be_a_triplet():
     assert default.energy == pytest.approx(triplet.energy, abs=1e-5)
 
 
-@pytest.mark.parametrize("scf", [{}, {"energy_tolerance": "1 meV"}])
-def test_a_high_spin_gives_way_to_a_lower_state(scf):
+def test_a_high_spin_gives_way_to_a_lower_state():
     """From its atoms' moments, Cr₂ ends with four unpaired electrons, 1.3 eV too high."""
     dimer = Atoms("Cr2", [(0, 0, 0), (0, 0, 1.68)])
     method, small = {"cutoff": 25}, {"vacuum": 8}
-    result = stdask.run(tables(dimer, method, **small) | {"scf": scf})
-    paired = stdask.run(tables(dimer, method, spin=False, **small))
-    assert result.revisions == {"system.magnetic_moments": {"Cr": 0.3}}
-    assert result.energy == pytest.approx(paired.energy, abs=2e-4)
+    paired = stdask.run(tables(dimer, method, spin=False, **small) | {"scf": {"tolerance": 1e-3}})
+    for scf in ({}, {"energy_tolerance": "1 meV"}):
+        result = stdask.run(tables(dimer, method, **small) | {"scf": scf})
+        assert result.revisions == {"system.magnetic_moments": {"Cr": 0.3}}
+        assert result.energy == pytest.approx(paired.energy, abs=2e-4)
 
 
 def test_an_alloy_without_a_magnetic_element_can_be_a_magnet():
@@ -125,8 +126,9 @@ def test_an_alloy_without_a_magnetic_element_can_be_a_magnet():
 
 def test_a_cobalt_atom_settles_in_a_narrow_smearing():
     """Its 4s and 3d levels keep crossing. A broader smearing would warn, and so fail here."""
-    result = stdask.run(tables(Atoms("Co")))
-    assert result.converged and result.settings["method"]["smearing"] == 0.001
+    with patch.object(descent, "_descend", wraps=descent._descend) as descend:
+        result = stdask.run(tables(Atoms("Co"), {"cutoff": 20}, vacuum=8))
+    assert descend.called and result.converged and result.settings["method"]["smearing"] == 0.001
     assert result.magnetization == pytest.approx(3, abs=0.01)
 
 
@@ -153,13 +155,13 @@ def test_a_revision_outlives_a_resume(tmp_path):
     assert stdask.run(given, path, resume=True).magnetization == pytest.approx(2, abs=1e-4)
 
 
-def test_ranks_revise_as_one_process_does(tmp_path):
+def test_ranks_revise_as_one_process_does(mpi_job, tmp_path):
     bare("SiH2_s3B1d").write(tmp_path / "s.xyz")
     method = 'name = "kohn-sham"\nbasis = "dzp"\ncutoff = 8\n'
     (source := tmp_path / "in.toml").write_text(
         f'[system]\nstructure = "s.xyz"\n[method]\n{method}'
     )
-    assert "may be an open shell" in command("run", source, ranks=4).stdout
+    assert "may be an open shell" in mpi_job.stdask("run", source).stdout
     on_ranks = xr.open_zarr(tmp_path / "in.zarr")
     assert on_ranks.energy == pytest.approx(stdask.run(source).energy, abs=1e-5)
 

@@ -69,6 +69,7 @@ def test_the_upf_and_psp8_forms_of_a_potential_agree(shared):
     assert np.ptp([stdask.run(tables).energy for tables in forms]) * MEV < 2 * 0.5
 
 
+@pytest.mark.all_cores
 def test_projectors_in_real_space_give_the_same_answer(monkeypatch):
     exact = stdask.run(silicon())
     monkeypatch.setattr(box, "_SPHERE_POINT_COST", 0)
@@ -83,6 +84,7 @@ def test_spin_without_a_moment_changes_nothing():
     assert np.abs(with_spin.forces - plain.forces).max() < 1e-5
 
 
+@pytest.mark.all_cores
 def test_symmetry_changes_nothing_where_the_mesh_has_it(monkeypatch):
     atoms = bulk("Si", cubic=True)
     atoms.positions[0] += 0.1
@@ -104,6 +106,7 @@ def test_half_a_grid_step_moves_a_molecule_s_energy_by_less_than_1_mev_per_atom(
     assert abs(stdask.run(kohn_sham(atoms, "spms", 30, 1, "pbe")).energy - first.energy) * MEV < 3
 
 
+@pytest.mark.all_cores
 def test_a_tight_tolerance_is_reached_in_double_precision():
     result = stdask.run(silicon() | {"scf": {"tolerance": 1e-9}})
     assert result.converged and result.orbital_error < 3e-9

@@ -187,6 +187,7 @@ def test_the_driver_fetches_no_field_while_it_iterates():
     assert largest[-1] < 48**3 / 10
 
 
+@pytest.mark.all_cores
 def test_slurm_s_grant_limits_cores_and_memory(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "700")

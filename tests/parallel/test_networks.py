@@ -12,10 +12,12 @@ from pathlib import Path
 
 import psutil
 import pytest
+from cases import distance
 from command import MPIEXEC, STDASK, all_ended
 from namespaces import PATH, isolated, require
-from thin_slab import SAVED_ONLY_AT_A_SIGNAL, error_of
+from thin_slab import SAVED_ONLY_AT_A_SIGNAL, error_of, result
 
+import stdask
 from stdask.slurm.profile import Profile
 from stdask.slurm.script import Job, batch_script
 
@@ -158,6 +160,7 @@ def test_ranks_poll_at_each_thread_level_and_their_calls_never_overlap(network, 
     launcher, variables = open_mpi(network, ["node1", "node1", "node2", "node3"])
     variables |= {"MPI4PY_RC_THREAD_LEVEL": asked} if asked else {}
     watched = [sys.executable, Path(__file__).with_name("watched_mpi.py"), slab.parent]
+    slab.write_text(slab.read_text().replace("1e-6", "3e-2"))
     run = ["run", slab, "--mpi", "--interface", "eth0", "--threads", 2]
     with network.started([*launcher, *watched, *run], variables) as job:
         _, errors = job.communicate(timeout=200)
@@ -167,7 +170,7 @@ def test_ranks_poll_at_each_thread_level_and_their_calls_never_overlap(network, 
     assert all(rank["calls"].get("Iprobe") for rank in ranks)
     assert sum("isend" in rank["calls"] for rank in ranks) == 2
     assert [rank["overlaps"] for rank in ranks] == [[]] * 4
-    assert error_of(slab) < 1e-6
+    assert result(slab).iterations > 1 and distance(result(slab), stdask.run(slab)) < 1e-6
 
 
 def test_a_cancelled_job_saves_before_open_mpi_s_mpiexec_kills_it(network, slab, hold):

@@ -18,6 +18,7 @@ def solve(atoms, system=(), **tables):
 @pytest.mark.parametrize(
     "method", [{"name": "st5"}, {"name": "st7", "smearing": 0.03}], ids=lambda m: m["name"]
 )
+@pytest.mark.all_cores
 def test_chunks_change_nothing(method):
     atoms, method = aluminium((3, 1, 1)), method | {"halo": 6}
     whole = solve(atoms, method=method, grid={"chunks": [54, 18, 18]})

@@ -90,6 +90,7 @@ def test_all_electron_water(reference):
             "system": system | {"gaussian_nuclei": case["gaussian_nuclei"]},
             "grid": {"spacing": 0.25},  # a third of the time of the reference's own
             "method": {"smearing": case["smearing"], "halo": 12},
+            "scf": {"tolerance": 2e-3},
         }
     )
     squared = float((result.density**2).mean()) * np.linalg.det(result.cell)

@@ -16,6 +16,7 @@ from stdask.structures.load import load_structure
 
 CAESIUM = Atoms("Cs2", [[0, 0, 0], [0, 0, 4.65]])
 ARGON = Atoms("Ar", cell=[0, 0, 3.8], pbc=[0, 0, 1])
+ROUGH = {"scf": {"tolerance": 3e-3}}  # The energy's error is of the second order in it.
 
 
 def tables(atoms, basis="plane-waves", method=(), **system):
@@ -28,7 +29,9 @@ def room(*arguments, **system):
 
 
 def test_caesium_has_the_energy_of_a_wide_box_by_default():
-    default, wide = (stdask.run(tables(CAESIUM, "dzp", **keys)) for keys in ({}, {"vacuum": 15}))
+    default, wide = (
+        stdask.run(tables(CAESIUM, "dzp", **keys) | ROUGH) for keys in ({}, {"vacuum": 15})
+    )
     assert MEV * abs(default.energy - wide.energy) < 1
 
 

@@ -47,6 +47,7 @@ def test_thin_and_uneven_chunks_in_three_dimensions(cell, boundary):
 
 @pytest.mark.parametrize("method", ["st3p", "st5"])
 @pytest.mark.parametrize("shape", [(2000,), (200, 200), (72, 72, 72)], ids=len)
+@pytest.mark.all_cores
 def test_the_default_halo_is_near_the_untruncated_density(method, shape):
     potential, cell = disorder(shape), 0.7 * np.array(shape)
     options = {"mu": 0.43, "method": method, "smearing": 0.005}
@@ -67,6 +68,7 @@ def test_nothing_is_computed_at_given_mu():
 @pytest.mark.parametrize(
     "wrap", [np.asarray, lambda v: da.from_array(v, 15)], ids=["numpy", "dask"]
 )
+@pytest.mark.all_cores
 def test_a_particle_number_is_met_at_the_mu_that_is_reported(method, wrap):
     potential, options = disorder((40, 30)), {"method": method, "smearing": 0.03, "halo": 30}
     filled = stdask.density(wrap(potential), [20.0, 15.0], particles=37.5, **options)
