@@ -7,6 +7,7 @@ No argument is changed, and of a Hermitian matrix only the lower triangle is rea
 """
 
 import ctypes
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -46,11 +47,12 @@ def eigh(matrix: Array, overlap: Array) -> tuple[Array, Array]:
 
 
 def lowest_eigenpairs(
-    matrix: Array, factor: Array, count: int, in_single: bool = False
+    matrix: Array, factor: Array, count: int | Callable[[Array], int], in_single: bool = False
 ) -> tuple[Array, Array]:
     """Solve H c = ε L L† c, for L = `factor`: all ε, and the lowest `count` of the c as columns.
 
     `in_single` goes to single precision only after L is divided out, so L L† may be near singular.
+    `count` may be a function of all ε.
     """
     [reduced], factor = _copies(matrix), np.asfortranarray(factor, matrix.dtype)
     n, is_real = len(reduced), np.isrealobj(reduced)
@@ -59,7 +61,7 @@ def lowest_eigenpairs(
         reduced = reduced.astype(single_precision(reduced))
     values, vectors = _lowest_in_place(reduced, count)
     vectors = np.asfortranarray(vectors, factor.dtype)
-    _call("trtrs", factor.dtype, b"L", b"C", b"N", n, count, factor, n, vectors, n)
+    _call("trtrs", factor.dtype, b"L", b"C", b"N", *vectors.shape, factor, n, vectors, n)
     return values, vectors
 
 
@@ -102,7 +104,7 @@ def single_precision(matrix: Array) -> type:
     return np.complex64 if np.iscomplexobj(matrix) else np.float32
 
 
-def _lowest_in_place(matrix: Array, count: int) -> tuple[Array, Array]:
+def _lowest_in_place(matrix: Array, count: int | Callable[[Array], int]) -> tuple[Array, Array]:
     n, is_real = len(matrix), np.isrealobj(matrix)
     dtype, real = matrix.dtype, matrix.real.dtype
     values, beside, scales = np.empty(n, real), np.empty(n, real), np.empty(n, dtype)
@@ -112,6 +114,7 @@ def _lowest_in_place(matrix: Array, count: int) -> tuple[Array, Array]:
     room = _workspace(1 + 4 * n + n**2, real) + _workspace(3 + 5 * n, np.dtype(np.int64))
     if _call("stedc", real, b"I", n, values, beside, vectors, n, *room):
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    count = count(values) if callable(count) else count
     vectors, name = vectors[:, :count].astype(dtype), "ormtr" if is_real else "unmtr"
     _call(name, dtype, b"L", b"L", b"N", n, count, matrix, n, scales, vectors, n, *work)
     return values.astype(float), vectors

@@ -52,7 +52,15 @@ class Chunk:
     """The most members, and the most functions, of any one block."""
 
     @classmethod
-    def of(cls, sites: Sites, region: Region, centres: Centres, bases: Sequence[Basis]) -> "Chunk":
+    def of(
+        cls,
+        sites: Sites,
+        region: Region,
+        centres: Centres,
+        bases: Sequence[Basis],
+        wanted: Array | None = None,
+    ) -> "Chunk":
+        """The region's blocks, or only those that hold one of the points flagged in `wanted`."""
         lengths = [part.stop - part.start for part in region]
         edges = [np.cumsum([0, *split_evenly(n, math.ceil(n / EDGE))]) for n in lengths]
         sites = sites[np.lexsort((sites.atoms, sites.kinds))]
@@ -62,6 +70,10 @@ class Chunk:
             radii = [shell.radius for shell in reversed(basis.shells)]
             row[: len(radii)] = np.maximum.accumulate(radii)[::-1]
         table = _members(coordinates, sites.kinds, reaches, *edges, grid.steps, grid.plane_spacing)
+        if wanted is not None:
+            for axis, planes in enumerate(edges):
+                wanted = np.logical_or.reduceat(wanted, planes[:-1], axis)
+            table = table[np.ravel(wanted)[table[:, 0]]]
         numbers, members, shells = table[np.argsort(table[:, 0], kind="stable")].T
         numbers, starts = np.unique(numbers, return_index=True)
         used, members = np.unique(members, return_inverse=True)
