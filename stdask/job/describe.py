@@ -9,12 +9,13 @@ import numpy as np
 import stdask
 from stdask.arrays import Array
 from stdask.orbitals.occupations import zero_smearing_energy
+from stdask.parallel.layout import Layout
 from stdask.scf.loop import difference
 from stdask.scf.state import Iteration, Record
 from stdask.setup.physics import physics, summary
 from stdask.setup.setup import Setup
 from stdask.storage.parts import part_attributes, part_variables
-from stdask.storage.result import CHOICES, INPUT_OFFSET, REVISIONS, SOLVER_STATE, Contents
+from stdask.storage.result import CHOICES, INPUT_OFFSET, JOB, REVISIONS, SOLVER_STATE, Contents
 from stdask.storage.stores import AXES, Variable
 from stdask.system.grid import Grid
 
@@ -31,10 +32,10 @@ def describe(
         **part_variables(last.density, "density", f"bohr^-{grid.dimension}"),
         **part_variables(last.potential, "potential", "hartree"),
         **coordinates(grid),
-        **atom_variables(setup),
         **_history(records),
     }
     attributes: dict[str, Any] = {
+        JOB: "run",
         "energy": record.energy,
         "energy_parts": record.energy_parts,
         "mu": record.mu,
@@ -46,15 +47,30 @@ def describe(
         **record.diagnostics,
         "negative_charge": record.negative_charge,
         **part_attributes(last.density),
+        "warnings": notes,
+    }
+    if (entropy_term := record.diagnostics.get("entropy_term")) is not None:
+        kind = setup.settings.method.occupation
+        attributes["zero_smearing_energy"] = zero_smearing_energy(record.energy, entropy_term, kind)
+    if forces is not None:
+        variables["forces"] = Variable(("atom", "component"), forces, "hartree/bohr")
+    if stress is not None:
+        attributes["stress"] = stress.tolist()
+    return Contents(variables, attributes) | describe_setup(setup, last.potential.layout)
+
+
+def describe_setup(setup: Setup, layout: Layout) -> Contents:
+    """That part of a result which is known before anything is solved."""
+    grid, variables = setup.grid, atom_variables(setup)
+    attributes: dict[str, Any] = {
         "cell": grid.cell.tolist(),
         "origin": grid.origin.tolist(),
         "boundary": grid.boundary,
         "method": setup.settings.method.name,
         **setup.description.attributes(),
-        "settings": setup.resolved_settings(last.potential.layout),
+        "settings": setup.resolved_settings(layout),
         "summary": [list(row) for row in summary(setup)],
         **input_attributes(setup, physics(setup)),
-        "warnings": notes,
         "checksums": setup.checksums,
         "versions": {
             "stdask": stdask.__version__,
@@ -62,15 +78,8 @@ def describe(
             **{package: version(package) for package in _PACKAGES},
         },
     }
-    if (entropy_term := record.diagnostics.get("entropy_term")) is not None:
-        kind = setup.settings.method.occupation
-        attributes["zero_smearing_energy"] = zero_smearing_energy(record.energy, entropy_term, kind)
     if (solvent := setup.interaction.solvent) and solvent.atom_radii is not None:
         variables["solvent_radii"] = Variable(("atom",), solvent.atom_radii, "bohr")
-    if forces is not None:
-        variables["forces"] = Variable(("atom", "component"), forces, "hartree/bohr")
-    if stress is not None:
-        attributes["stress"] = stress.tolist()
     if setup.structure:
         attributes["pbc"] = [axis not in setup.structure.open_axes for axis in range(3)]
     return Contents(variables, attributes)

@@ -24,7 +24,7 @@ from stdask.storage.lock import Lock
 from stdask.storage.migration import UNCOMPARED_KEY, migrated
 from stdask.storage.output import Output
 from stdask.storage.progress import set_state, write_progress
-from stdask.storage.result import CHOICES, REVISIONS, Contents, input_physics, open_store
+from stdask.storage.result import CHOICES, REVISIONS, Contents, input_physics, open_any
 
 # Checkpoints take at most this share of the time, judged by how long the last one took.
 _SHARE = 0.03
@@ -60,7 +60,7 @@ def stored_facts(output: Output) -> Mapping[str, Any] | None:
     checkpoints = Checkpoints(output.work)
     if checkpoints.latest:
         return checkpoints.open().attrs
-    return open_store(output.path).attrs if output.is_store() else None
+    return open_any(output.path).attrs if output.is_store() else None
 
 
 def check_output(
@@ -93,7 +93,7 @@ def is_finished(output: Output, setup: Setup) -> bool:
     """Whether the output holds a result that is converged as tightly as the set-up asks."""
     if Checkpoints(output.work).latest or not output.exists():
         return False
-    facts = open_store(output.path).attrs
+    facts = open_any(output.path).attrs
     scf, before = setup.settings.scf, facts["settings"]["scf"].get("energy_tolerance")
     if scf.energy_tolerance and before:
         return facts["converged"] and before <= scf.energy_tolerance
@@ -168,6 +168,10 @@ class Journal:
             self.seconds += self._last_duration
         self._saved = weakref.ref(state)
         return True
+
+    def bookmark(self) -> Contents:
+        """What a result must hold, beside the loop's state, for the job to go on from it."""
+        return Contents({}, {})
 
     def write_progress(self, records: tuple[Record, ...]) -> None:
         write_progress(self.output, records)

@@ -114,6 +114,12 @@ class Run:
         self.layout = self.setup.layout(self.executor.resources)
         self.observer.started(self.setup, self.layout, self.executor)
 
+    def move_to(self, setup: Setup, is_new: bool) -> None:
+        """Make this the run of the same atoms at other positions. `is_new` if the grid is."""
+        self.setup, self._is_cold, self._most_iterations_reached = setup, False, 0
+        if is_new:
+            self._begin()
+
     def despite_losses(self, attempt: Callable[[], T]) -> T:
         losses = 0
         while losses <= _MOST_LOSSES:
@@ -270,9 +276,10 @@ class Run:
 def publish(run: Run, journal: Journal, result: Contents, last: Iteration) -> None:
     """Store the result, and keep a checkpoint only if the loop has not converged."""
     output, start = journal.output, time.perf_counter()
+    restart = describe_restart(last) | journal.bookmark()
     try:
         with output.publishing(journal.lock) as draft:
-            write_arrays(draft, result, describe_restart(last), run.executor)
+            write_arrays(draft, result, restart, run.executor)
             seconds = journal.seconds + time.perf_counter() - start
             seal(draft, {**result.attributes, **run.usage(seconds)})
     except WorkerLost:

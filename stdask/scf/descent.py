@@ -46,7 +46,7 @@ def iterate_with_descent(
     problem: Problem, state: State, convergence: Convergence, runner: Runner
 ) -> Iterator[Iteration]:
     """Like `iterate`, but descends while the residual stays large, if `descends_after` is set."""
-    convergence = replace(convergence, tolerance=state.tolerance_share * convergence.tolerance)
+    convergence = convergence.for_start(state)
     state = replace(state, tolerance_share=1.0)
     patience, since = problem.mixing.descends_after, 0
     for descents in count():

@@ -19,7 +19,7 @@ from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, total
 from stdask.scf.history import History
 from stdask.scf.mixing import has_stalled, overlaps_with, pulay_step
-from stdask.scf.problem import Convergence, LocalBound, Problem
+from stdask.scf.problem import Convergence, LocalBound, Problem, leeway
 from stdask.scf.state import Iteration, Record, State
 from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, Mixing
 from stdask.system.grid import Grid
@@ -31,13 +31,15 @@ _SPIN_DIAGNOSTICS = ("magnetization", "absolute_magnetization")
 _FAR_RESIDUAL = 0.02
 # A loop lingers if it came within 10 times its tolerance more than 5 iterations ago.
 _NEAR, _LINGERING = 10, 5
+# In a step of dynamics, the solver's own error may be this share of the residual that ends it.
+_SHARE_OF_ENOUGH = 0.101
 
 
 def iterate(
     problem: Problem, state: State, convergence: Convergence, runner: Runner
 ) -> Iterator[Iteration]:
     """Every iteration from `state` on, up to the first that has converged."""
-    convergence = replace(convergence, tolerance=state.tolerance_share * convergence.tolerance)
+    convergence = convergence.for_start(state)
     state = replace(state, density=_with_guesses(state.density, problem.terms, runner))
     while not (state.records and state.records[-1].converged):
         iteration = _iteration(problem, state, convergence, runner)
@@ -129,6 +131,8 @@ def _solver_tolerance(problem: Problem, records: Sequence[Record], rule: Converg
 
     In a narrow smearing, the rounding of a level at μ moves a thousand times as many electrons.
     """
+    if enough := leeway(rule.enough, records):
+        return max(rule.tolerance, _SHARE_OF_ENOUGH * enough)
     if not records:
         return rule.tolerance
     tolerance = rule.distance(records[-1].particles)

@@ -69,6 +69,7 @@ def minimise(
     problem: Minimisation, state: State, convergence: Convergence, runner: Runner
 ) -> Iterator[Iteration]:
     """Every iteration from `state` on, up to the first that has converged."""
+    convergence = convergence.for_start(state)
     while not (state.records and state.records[-1].converged):
         iteration = _iteration(problem, state, convergence, runner)
         state = iteration.state

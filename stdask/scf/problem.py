@@ -1,14 +1,14 @@
 """The problem that the self-consistent loop solves, and the rule by which it stops."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from stdask.arrays import Array
 from stdask.parallel.field import Field
-from stdask.scf.state import Record
+from stdask.scf.state import Record, State
 from stdask.solvers.interface import Mixing, Solver
 from stdask.system.grid import Grid
 from stdask.terms import Term
@@ -19,6 +19,8 @@ Preconditioner = Callable[[Field, Density], Density]
 
 # The Harris–Foulkes energy errs by less than this many hartree per particle, times the residual².
 _STIFFNESS = 0.5
+# A loop whose first residual is this many times `Convergence.enough` must meet its tolerance.
+_FAR_START = 3.0
 
 
 class LocalBound(NamedTuple):
@@ -58,6 +60,13 @@ class Convergence:
 
     tolerance: float
     energy_tolerance: float | None = None
+    enough: float = 0.0
+    """A larger residual that ends the loop too, unless it has started far above that."""
+
+    def for_start(self, state: State) -> "Convergence":
+        """The rule as a warm start has adjusted it."""
+        tolerance = state.tolerance_share * self.tolerance
+        return replace(self, tolerance=tolerance, enough=max(self.enough, state.enough))
 
     def distance(self, particles: float) -> float:
         """The largest `Record.residual` that counts as converged, for so many particles."""
@@ -66,8 +75,15 @@ class Convergence:
         return (self.energy_tolerance / (_STIFFNESS * particles)) ** 0.5
 
     def met(self, earlier: Sequence[Record], last: Record) -> bool:
+        if last.residual < leeway(self.enough, earlier):
+            return True
         if last.residual >= self.distance(last.particles):
             return False
         if self.energy_tolerance is None:
             return True
         return bool(earlier) and abs(last.energy - earlier[-1].energy) < self.energy_tolerance
+
+
+def leeway(enough: float, records: Sequence[Record]) -> float:
+    """The residual `enough`, or zero if the loop with these records has started far above it."""
+    return 0.0 if records and records[0].residual > _FAR_START * enough else enough

@@ -43,6 +43,8 @@ class State:
     """The likely residual of the next iteration, which sets how exactly the solver must work."""
     tolerance_share: float = 1.0
     """A factor on the tolerance. It is below 1 after a move too small for the usual tolerance."""
+    enough: float = 0.0
+    """A residual above the tolerance that ends the loop all the same, as in a step of dynamics."""
 
 
 @dataclass(frozen=True, eq=False)

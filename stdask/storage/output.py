@@ -28,6 +28,11 @@ class Output:
         """The folder of the lock, the checkpoints, the progress and the drafts."""
         return Path(f"{self.path.resolve()}.work")
 
+    @property
+    def steps(self) -> Path:
+        """The log of a relaxation's steps, which are copied into the result at the end."""
+        return self.work / "steps"
+
     def exists(self) -> bool:
         """Whether something is at the path. An empty folder does not count."""
         return any(self.path.iterdir()) if self.path.is_dir() else self.path.exists()

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import socket
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,15 +14,17 @@ from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.files import replace_text
 from stdask.storage.lock import seems_held
 from stdask.storage.output import Output
-from stdask.storage.step_log import FOLDER, StepLog
+from stdask.storage.step_log import StepLog
 from stdask.storage.steps import step_scalars
 
 if TYPE_CHECKING:
     from stdask.scf.state import Record
 
 
-def write_progress(output: Output, records: Sequence["Record"], steps: int | None = None) -> None:
-    """Write the progress file. If atoms move, `records` follow the `steps` that are logged."""
+def write_progress(
+    output: Output, records: Sequence["Record"], facts: Mapping[str, Any] | None = None
+) -> None:
+    """Write the progress file. `facts` are further keys, such as the step under way."""
     history = [
         {"energy": r.energy, "residual": r.residual, "mu": r.mu, "seconds": sum(r.seconds.values())}
         for r in records
@@ -33,7 +35,7 @@ def write_progress(output: Output, records: Sequence["Record"], steps: int | Non
         "pid": os.getpid(),
         "updated": datetime.now(UTC).isoformat(timespec="seconds"),
         "history": history,
-        **({} if steps is None else {"logged_steps": steps}),
+        **(facts or {}),
     }
     _write(output, progress)
 
@@ -51,7 +53,7 @@ def read_progress(result_path: Path) -> dict[str, Any] | None:
         if progress["state"] == "running" and not seems_held(output.work):
             progress["state"] = "killed"
         if (count := progress.pop("logged_steps", None)) is not None:
-            log = StepLog(output.work, count)
+            log = StepLog(output.steps, count)
             progress["step_history"] = step_scalars(log.open(), count) if log else []
     except (OSError, ValueError, KeyError, TypeError):
         return None
@@ -62,7 +64,7 @@ def remove_progress(output: Output) -> None:
     """Delete the progress file, and the log of steps too unless a checkpoint may count them."""
     _file(output).unlink(missing_ok=True)
     if not Checkpoints(output.work).latest:
-        shutil.rmtree(output.work / FOLDER, ignore_errors=True)
+        shutil.rmtree(output.steps, ignore_errors=True)
 
 
 def _write(output: Output, progress: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""The finished steps of a job under way: a Zarr group in its work folder, which grows by rows.
+"""The finished steps of a job under way: a Zarr group that grows by rows.
 
 Steps are on the disk before a checkpoint counts them. Rows beyond that count are written again
 after a resume. Readers go by the consolidated metadata, which is replaced last.
@@ -24,7 +24,6 @@ from stdask.storage.parts import stored_field
 from stdask.storage.steps import Geometry, Step, read_rows, read_steps, row_variables, step_count
 from stdask.storage.stores import Variable, read_whole, required
 
-FOLDER = "steps"
 # Each step rewrites the last chunk, so that must be small; but cluster file systems dislike many
 # small files. A chunk has this many steps, or fewer if they would exceed this many bytes.
 _CHUNK_STEPS, _CHUNK_BYTES = 256, 1 << 23
@@ -34,25 +33,25 @@ _CHUNK_STEPS, _CHUNK_BYTES = 256, 1 << 23
 class StepLog:
     """A job's steps: `written` of them are on the disk, and the rest are `waiting` in memory."""
 
-    work: Path
+    folder: Path
     written: int = 0
     waiting: tuple[Step, ...] = ()
 
     @classmethod
-    def of_steps(cls, work: Path, steps: Iterable[Step]) -> "StepLog":
-        log = cls(work)
+    def of_steps(cls, folder: Path, steps: Iterable[Step]) -> "StepLog":
+        log = cls(folder)
         for step in steps:
             log = (log.flushed() if len(log.waiting) == _CHUNK_STEPS else log).plus(step)
         return log.flushed()
 
     @classmethod
-    def of_checkpoint(cls, work: Path, checkpoint: Any) -> tuple["StepLog", Geometry]:
+    def of_checkpoint(cls, folder: Path, checkpoint: Any) -> tuple["StepLog", Geometry]:
         """The steps that a checkpoint counts, and the geometry of the step under way."""
         if "pending_cell" in checkpoint:  # A checkpoint of stdask 0.1 holds the steps itself.
             [pending] = read_rows(checkpoint, "pending", Geometry)
-            return cls.of_steps(work, read_steps(checkpoint)), pending
+            return cls.of_steps(folder, read_steps(checkpoint)), pending
         [pending] = read_rows(checkpoint, "next", Geometry)
-        log = cls(work, read_whole(required(checkpoint, "next_number")).item())
+        log = cls(folder, read_whole(required(checkpoint, "next_number")).item())
         if log:
             check_intact(log.open())
         return log, pending
@@ -78,22 +77,22 @@ class StepLog:
         if not self.waiting:
             return self
         with (
-            writing(f"the log of steps in {self.work}"),
+            writing(f"the log of steps in {self.folder}"),
             zarr.config.set({"array.write_empty_chunks": True}),  # A missing chunk means damage.
             # Zarr warns of consolidated metadata, and of any draft that a kill has left.
             warnings.catch_warnings(action="ignore"),
         ):
             if not self.written:
-                shutil.rmtree(self.work / FOLDER, ignore_errors=True)
-            store = _DurableStore(self.work / FOLDER)
+                shutil.rmtree(self.folder, ignore_errors=True)
+            store = _DurableStore(self.folder)
             group = zarr.open_group(store, zarr_format=3, use_consolidated=False)
-            for name, rows in row_variables(self.waiting, "step", Step).items():
+            for name, rows in row_variables(self.waiting, "step", type(self.waiting[0])).items():
                 array: Any = group[name] if self.written else _create(group, name, rows)
                 array.resize((len(self), *array.shape[1:]))
                 array[self.written :] = rows.data
             zarr.consolidate_metadata(store)
-            flush(self.work)
-        return StepLog(self.work, len(self))
+            flush(self.folder.parent)
+        return StepLog(self.folder, len(self))
 
     def variables(self) -> dict[str, Variable]:
         """All steps for the result, to which they are copied one chunk at a time."""
@@ -108,10 +107,11 @@ class StepLog:
                 array.dtype.type,
             )
             for name, array in group.arrays()
+            if name.startswith("step_")
         }
 
     def open(self) -> Any:
-        folder = self.work / FOLDER
+        folder = self.folder
         try:
             group = zarr.open_group(LocalStore(folder, read_only=True), mode="r", zarr_format=3)
             if step_count(group) >= self.written:

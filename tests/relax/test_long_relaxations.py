@@ -77,8 +77,10 @@ def test_a_checkpoint_of_format_2_continues(reference, tmp_path, folder):
 def lengthen(folder, count):
     """As if the atoms had stood still after step 1, until there were so many steps."""
     work = folder / "al.zarr.work"
-    first, second = StepLog(work, 2)
-    StepLog.of_steps(work, [first, *(replace(second, seconds=n) for n in range(1, count))])
+    first, second = StepLog(work / "steps", 2)
+    StepLog.of_steps(
+        work / "steps", [first, *(replace(second, seconds=n) for n in range(1, count))]
+    )
     zarr.open_group(Checkpoints(work).latest)["next_number"][0] = count
 
 
@@ -175,7 +177,7 @@ def test_the_steps_can_be_read_while_the_job_runs(folder, monkeypatch):
 
 
 def test_steps_that_no_checkpoint_counts_are_replaced(folder):
-    log = StepLog(folder / "al.zarr.work", 2)
+    log = StepLog(folder / "al.zarr.work/steps", 2)
     first, second = log
     replace(log, waiting=(replace(second, energy=0.0),) * 300).flushed()
     resume(folder, 3)
@@ -202,7 +204,7 @@ def test_steps_wait_while_the_disk_is_full(folder, monkeypatch):
         shutil.rmtree,
         lambda log: (log / "step_renewed/c/0").unlink(),
         lambda log: (log / "step_forces/c/0/0/0").write_bytes(bytes(12292)),
-        lambda log: StepLog.of_steps(log.parent, list(StepLog(log.parent, 1))),
+        lambda log: StepLog.of_steps(log, list(StepLog(log, 1))),
     ],
     ids=["removed", "a chunk lost", "a chunk changed", "too short"],
 )

@@ -51,9 +51,9 @@ def drive(
     """Store the result, and return False if it was there already. A signal raises `Stopped`."""
     with stop_signals() as stop, output.claim() as lock:
         setup, resumed = study.check_output(output, setup, mode), mode is Mode.RESUME
-        steps, pending = StepLog(output.work), study.mover(setup).following()
+        steps, pending = StepLog(output.steps), study.mover(setup).following()
         if resumed and (checkpoints := Checkpoints(output.work)).latest:
-            steps, pending = StepLog.of_checkpoint(output.work, checkpoints.open())
+            steps, pending = StepLog.of_checkpoint(output.steps, checkpoints.open())
         elif resumed and output.exists():
             steps, pending = _after_result(study, output, setup)
         if pending is None:
@@ -62,7 +62,7 @@ def drive(
         moving = MovingSetup.of(setup)
         with warnings.catch_warnings(action="ignore"):  # The warnings were given at the time.
             for geometry in islice(chain(steps, [pending]), 1, None):
-                moving = _moved(moving, geometry)
+                moving = moved_to(moving, geometry)
         earlier = output.path if resumed and output.exists() else setup.settings.scf.start
         journal = StepJournal(
             output,
@@ -85,11 +85,11 @@ def _after_result(study: Study[M], output: Output, setup: Setup) -> tuple[StepLo
     count, pending = step_count(store), study.mover_after(setup, read_steps(store)).following()
     if pending is None:
         if is_finished(output, setup):
-            return StepLog(output.work), None
+            return StepLog(output.steps), None
         # A limit has changed. The last step is solved again, for a result that says so.
         count -= 1
         pending = next(islice(read_steps(store), count, None))
-    return StepLog.of_steps(output.work, read_steps(store, count)), pending
+    return StepLog.of_steps(output.steps, read_steps(store, count)), pending
 
 
 @dataclass(kw_only=True)
@@ -110,7 +110,7 @@ class StepJournal(Journal):
         super().revise(setup, state)
 
     def write_progress(self, records: tuple[Record, ...]) -> None:
-        write_progress(self.output, records, self.steps.written)
+        write_progress(self.output, records, {"logged_steps": self.steps.written})
 
     def write_checkpoint(self, state: State) -> None:
         self.steps = self.steps.flushed()
@@ -184,7 +184,7 @@ class Driver(Generic[M]):
 
     def _advance(self, mover: M, steps: StepLog, pending: Geometry) -> State:
         """Save the finished step with the start of the next, and return that start."""
-        cycle = replace(self.cycle, moving=_moved(self.cycle.moving, pending))
+        cycle = replace(self.cycle, moving=moved_to(self.cycle.moving, pending))
         setup, executor = cycle.moving.current, self.journal.executor
         layout = setup.layout(executor.resources)
         state = cycle.warm_state(executor) or first_state(setup, None, layout, executor)
@@ -216,6 +216,6 @@ class Driver(Generic[M]):
         return self.cycle.moving.doubts() + mover.doubts(self.cycle.moving.current)
 
 
-def _moved(moving: MovingSetup, geometry: Geometry) -> MovingSetup:
+def moved_to(moving: MovingSetup, geometry: Geometry) -> MovingSetup:
     moved = moving.moved(geometry.positions, geometry.cell)
     return moved.renewed() if geometry.renewed else moved

@@ -4,6 +4,7 @@ import numpy as np
 from ase.io.jsonio import encode
 
 from stdask.job.journal import Mode, check_output, stored_facts
+from stdask.job.stepping.constraints import Constraints
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.job.stepping.study import Study
 from stdask.setup.physics import digest, physics
@@ -11,7 +12,7 @@ from stdask.setup.setup import Setup
 from stdask.storage.constraints import CONSTRAINTS_KEY, describe_constraints
 from stdask.storage.migration import constrained_as_begun
 from stdask.storage.output import Output
-from stdask.storage.result import Contents, input_physics
+from stdask.storage.result import JOB, Contents, input_physics
 from stdask.storage.stores import Variable
 from stdask.structures.constraints import names_of
 
@@ -39,14 +40,17 @@ def _physics(setup: Setup) -> dict[str, str]:
 
 
 def _with_limits_and_constraints(result: Contents, optimiser: Optimiser) -> Contents:
-    relax, axes = optimiser.settings, optimiser.start.fixed_axes
+    relax = optimiser.settings
     limits = {**relax.model_dump(mode="json"), "max_stress": relax.stress_limit}
-    facts = {
-        "fixed_axes": None if axes is None else axes.tolist(),
-        "settings": result.attributes["settings"] | {"relax": limits},
-    }
-    result |= Contents({"fixed": Variable(("atom", "component"), optimiser.fixed)}, facts)
-    return result | describe_constraints(optimiser.constraints.given)
+    facts = {JOB: "relax", "settings": result.attributes["settings"] | {"relax": limits}}
+    return result | Contents({}, facts) | describe_fixed(optimiser.constraints)
+
+
+def describe_fixed(constraints: Constraints) -> Contents:
+    """What a result holds of the fixed coordinates and the other constraints."""
+    axes, fixed = constraints.start.fixed_axes, Variable(("atom", "component"), constraints.fixed)
+    facts = {"fixed_axes": None if axes is None else axes.tolist()}
+    return Contents({"fixed": fixed}, facts) | describe_constraints(constraints.given)
 
 
 RELAXATION = Study(Optimiser.of, _physics, check_relax_output, _with_limits_and_constraints)

@@ -5,18 +5,14 @@ weights that best give the new positions from the old: Alfè, Comput. Phys. Comm
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.job.start import normalised
+from stdask.job.stepping.bonding import bonding_charge, density_with, faded_atoms
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
 from stdask.parallel.spectral import resample
-from stdask.pseudopotentials.atom_model import guess_density, guess_radius
-from stdask.pseudopotentials.radial import smooth_step
-from stdask.pseudopotentials.species import Species
 from stdask.scf.history import weighted_sum
 from stdask.scf.state import Iteration, State
 from stdask.setup.moving import MESH_STRAIN, strain
@@ -24,7 +20,6 @@ from stdask.setup.setup import Setup
 from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE, SolverState
 from stdask.solvers.levels import LevelMethod
 from stdask.system.grid import Grid
-from stdask.terms.atom_sums import free_atoms
 from stdask.terms.parts import Density
 
 FARTHEST_STEP = 2.0
@@ -65,10 +60,8 @@ class WarmStart:
     solver: SolverState | None = None
 
     def after(self, setup: Setup, last: Iteration, executor: Executor) -> "WarmStart":
-        """Add a solution. It gets one more mixing step, as extrapolation magnifies its error."""
-        density = last.one_more_step() if last.one_more_step else last.state.density
-        bonding = density | _free_atoms(setup, density.layout).map(_taken_from, density)
-        charge = bonding.on_grid(lambda part: part.map(_in_single, setup.grid.volume))
+        """The warm start that knows one more solution."""
+        charge = bonding_charge(last, faded_atoms(setup, last.density.layout), setup.grid)
         executor.run(keep=charge.fields)
         alike = self.earlier if self._is_near(setup) and self._has_shape(setup) else ()
         latest = Bonding(setup.grid, _fractions(setup), charge)
@@ -84,14 +77,12 @@ class WarmStart:
             return None
         first, *others = (solution.charge for solution in self.earlier)
         bonding = first.map(weighted_sum, others, self._weights(setup))
-        bonding = bonding.on_grid(lambda part: part.map(np.divide, setup.grid.volume))
         if not self._has_shape(setup):
             bonding = bonding.on_grid(lambda part: resample(part, layout.shape))
         bonding = bonding.on_grid(lambda part: part.regroup(layout))
-        density = bonding | _free_atoms(setup, layout).map(np.add, bonding)
         share = self._tolerance_share(setup)
         return State(
-            normalised(density, setup, executor),
+            density_with(bonding, faded_atoms(setup, layout), setup, executor),
             solver=self.solver if self._has_shape(setup) else None,
             expected_residual=share * _EXPECTED_RESIDUAL,
             tolerance_share=share,
@@ -153,27 +144,6 @@ def _has_lost_its_moments(setup: Setup, last: Iteration) -> bool:
     )
 
 
-def _free_atoms(setup: Setup, layout: Layout) -> Density:
-    assert setup.ions
-    functions = [partial(_faded_atom, species) for species in setup.ions.species]
-    atoms = replace(free_atoms(setup.ions, setup.grid, layout), functions=functions)
-    spin = None if setup.moments is None else atoms.field(setup.moments / setup.ions.valences)
-    return Density.of(atoms.field(), spin)
-
-
-def _faded_atom(species: Species, distance: Array) -> Array:
-    """A free atom's density, faded out, as a sharp edge would spoil the extrapolation."""
-    return guess_density(species, distance) * smooth_step(3 * distance / guess_radius(species) - 2)
-
-
 def _fractions(setup: Setup) -> Array:
     assert setup.ions
     return (setup.ions.positions - setup.grid.origin) @ np.linalg.inv(setup.grid.cell)
-
-
-def _taken_from(free_atoms: Array, density: Array) -> Array:
-    return density - free_atoms
-
-
-def _in_single(values: Array, factor: float) -> Array:
-    return (values * factor).astype(np.float32)

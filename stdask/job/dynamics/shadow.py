@@ -1,0 +1,155 @@
+"""The input density as a dynamical variable, so that one pass a step conserves the energy.
+
+This is the shadow, or extended-Lagrangian, dynamics of Niklasson, J. Chem. Phys. 147, 054103
+(2017). Let δ be the input density less the free atoms, and P r the preconditioned residual of a
+step's first pass. Then δ follows the atoms as if on a stiff spring:
+
+    δ(t + 1) = 2 δ(t) − δ(t − 1) + κ share P r + α Σ_k c_k δ(t − k).
+
+Apart from the last term, which damps noise, this is reversible in time, and so the energy does not
+drift. The pass's energy is that of Harris and Foulkes, and its forces are that energy's gradient.
+
+A residual above `State.enough` gets further passes. They improve the forces, but leave δ alone,
+for each change of the rule would set δ ringing, at the cost of the atoms' energy. If the residual
+is far above, the loop converges, and δ begins anew.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stdask.job.stepping.bonding import bonding_charge, density_with
+from stdask.parallel.executor import Executor
+from stdask.parallel.field import dot
+from stdask.parallel.layout import Layout
+from stdask.parallel.lazy import total
+from stdask.parallel.spectral import resample
+from stdask.scf.history import combined
+from stdask.scf.problem import leeway
+from stdask.scf.state import Iteration, State
+from stdask.setup.setup import Setup
+from stdask.solvers.interface import MinimisedMethod, SolverState
+from stdask.storage.parts import load_parts, part_variables
+from stdask.storage.result import Contents
+from stdask.storage.stores import Variable
+from stdask.terms.parts import Density
+
+# κ, α and the c_k: Niklasson et al., J. Chem. Phys. 130, 214109 (2009), table I, for K = 5.
+_STIFFNESS, _DAMPING, _DAMPING_WEIGHTS = 1.82, 0.018, (-6, 14, -8, -3, 4, -1)
+_DEPTH = len(_DAMPING_WEIGHTS)
+_ENOUGH, _ENOUGH_IF_MINIMISED = 3e-3, 1e-3
+# δ is stable while the share, times the dielectric response that P leaves, is below 2. In water
+# that response is about 3.
+_MOST_SHARE, _LEAST_SHARE = 0.6, 0.02
+# After a step of several passes, the share falls by the first factor if δ swings from step to
+# step, and else it rises by the second.
+_FALL, _RISE = 0.75, 1.01
+
+
+@dataclass(frozen=True, eq=False)
+class Shadow:
+    """The last few δ, each times the cell's volume. The first is that of the step under way.
+
+    It takes two converged steps to set δ in motion. After the first, there is only its own δ.
+    """
+
+    charges: tuple[Density, ...] = ()
+    share: float = _MOST_SHARE
+    solver: SolverState | None = None
+
+    @classmethod
+    def load(cls, group: Any, layout: Layout, executor: Executor) -> "Shadow":
+        """The shadow whose `contents` are in a Zarr group, or an empty one."""
+        if not (facts := group.attrs.get("shadow")):
+            return cls()
+        roles = [role for role in map(_role, range(_DEPTH)) if role in group]
+        charges = [Density(load_parts(group, facts["parts"], role, layout)) for role in roles]
+        return cls(_kept(charges, executor), facts["share"])
+
+    def contents(self) -> Contents:
+        variables: dict[str, Variable] = {}
+        for age, charge in enumerate(self.charges):
+            variables |= part_variables(charge, _role(age), dtype=np.float32)
+        facts = {"parts": [*self.charges[0].parts], "share": self.share} if variables else None
+        return Contents(variables, {"shadow": facts})
+
+    def earlier(self) -> "Shadow":
+        """A shadow whose `start` solves the last step again, and to the full tolerance."""
+        return replace(self, charges=self.charges[1:2] or self.charges)
+
+    def on(self, layout: Layout, executor: Executor) -> "Shadow":
+        """The same δ on another grid of the same cell."""
+        charges = [
+            charge.on_grid(lambda part: resample(part, layout.shape).regroup(layout))
+            for charge in self.charges
+        ]
+        return Shadow(_kept(charges, executor), self.share)
+
+    def start(self, setup: Setup, atoms: Density, executor: Executor) -> State | None:
+        """The loop's start, given the free `atoms`. None if no step has been solved yet."""
+        if not self.charges:
+            return None
+        density = density_with(self.charges[0], atoms, setup, executor)
+        enough = _enough(setup) if len(self.charges) == _DEPTH else 0.0
+        return State(density, solver=self.solver, expected_residual=_ENOUGH / 3, enough=enough)
+
+    def after(self, setup: Setup, atoms: Density, last: Iteration, executor: Executor) -> "Shadow":
+        """The shadow for the next step, once this step's loop has ended with `last`."""
+        solved, share = bonding_charge(last, atoms, setup.grid), self.share
+        records, steps, enough = last.state.records, last.state.history.steps, _enough(setup)
+        if len(self.charges) < _DEPTH:
+            charges = self._begun(solved)
+        elif not enough or isinstance(setup.method, MinimisedMethod):
+            charges = self._moved(self._way_to(solved), 1.0)  # That way needs no preconditioner.
+        else:
+            if records[0].residual > enough:
+                share = self._adapted_share(self._way_to(solved), executor)
+            scale = share / setup.method.mixing.first_share
+            if len(records) == 1:
+                charges = self._moved(self._way_to(solved), scale)
+            elif leeway(enough, records) and len(steps) == len(records) - 1:
+                first = steps[0].on_grid(lambda part: part.map(np.multiply, setup.grid.volume))
+                charges = self._moved(first, scale)
+            else:
+                charges = [solved]
+        return Shadow(_kept(charges, executor), share, last.state.solver)
+
+    def _begun(self, solved: Density) -> list[Density]:
+        """The δ on the line through the first two solutions, on which the damping vanishes."""
+        if not self.charges:
+            return [solved]
+        ages = np.arange(_DEPTH)[:, None]
+        return [combined(solved, 2 - age.item(), age - 1, self.charges) for age in ages]
+
+    def _way_to(self, solved: Density) -> Density:
+        return solved.map(np.subtract, self.charges[0])
+
+    def _moved(self, step: Density, share: float) -> list[Density]:
+        weights = _DAMPING * np.array(_DAMPING_WEIGHTS)
+        weights[:2] += 2, -1
+        return [combined(step, _STIFFNESS * share, weights, self.charges), *self.charges[:-1]]
+
+    def _adapted_share(self, step: Density, executor: Executor) -> float:
+        """A smaller share if `step` opposes δ's last acceleration, for then δ is unstable."""
+        acceleration = combined(self.charges[0], 1, np.array([-2, 1]), self.charges[1:3])
+        [overlap] = executor.run(total([n.total() for n in step.map(dot, acceleration).named()]))
+        factor = _FALL if overlap < 0 else _RISE
+        return float(np.clip(factor * self.share, _LEAST_SHARE, _MOST_SHARE))
+
+
+def _enough(setup: Setup) -> float:
+    """The residual that ends a step. It is zero if the input asks for a tolerance of its own."""
+    given = setup.given or setup.settings
+    if not (given.leaves_open("scf.tolerance") and given.leaves_open("scf.energy_tolerance")):
+        return 0.0
+    return _ENOUGH_IF_MINIMISED if isinstance(setup.method, MinimisedMethod) else _ENOUGH
+
+
+def _kept(charges: list[Density], executor: Executor) -> tuple[Density, ...]:
+    executor.run(keep=[part for charge in charges for part in charge.fields])
+    return tuple(charges)
+
+
+def _role(age: int) -> str:
+    return f"shadow_{age}"
