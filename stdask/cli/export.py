@@ -46,6 +46,12 @@ def export(
         ),
     ] = None,
     frames: options.Frames = None,
+    mode: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=0, help="For phonons: a period of the Nth mode at Gamma, from 0."
+        ),
+    ] = None,
     variable: options.VariableName = None,
     minus: options.Minus = None,
     stride: Annotated[int, typer.Option(min=1, metavar="N", help="Take every Nth point.")] = 1,
@@ -61,8 +67,8 @@ def export(
         raise InputError("give FILE or --output, not both")
     if (chosen := options.frames(frames)) and every_step is False:
         raise InputError("give --frames or --final, not both")
-    view = view_of(result)
-    kind, wants_atoms = kind and kind.lower(), every_step is not None or chosen is not None
+    view = view_of(result) if mode is None else view_of(result).animation(mode)
+    kind, wants_atoms = kind and kind.lower(), (every_step, chosen, mode) != (None, None, None)
     wants_field = bool(minus or region or stride > 1 or variable)
     extension = kind or ("extxyz" if wants_atoms else "cube" if wants_field else None)
     path = file or output or options.beside(result, f".{extension or view.usual_extension}")

@@ -13,7 +13,8 @@ from stdask.words import counted, duration, in_bytes
 
 def print_text(job: Job, here: Forecast, request: JobRequest, command: str) -> None:
     output, disk = in_bytes(job.output_size), in_bytes(job.disk_size)
-    print_rows([*setup_rows(job.setup), ("output", f"{output}; with checkpoints, up to {disk}")])
+    storage = ("output", f"{output}; with checkpoints, up to {disk}")
+    print_rows([*setup_rows(job.setup), *job.rows(), storage])
     print("\nOn this machine")
     print_rows([*_rows(here), *hint_rows(job.setup, here.plan)])
 
@@ -26,6 +27,7 @@ def print_text(job: Job, here: Forecast, request: JobRequest, command: str) -> N
     if not request.has_room:
         advice = "little memory to spare; take more nodes, or fewer tasks with more threads each"
         rows.append(("warning", advice))
+    rows.append(("scaling", _scaling(job, request)))
     print_rows([*rows, ("submit", command)])
 
 
@@ -44,6 +46,7 @@ def print_json(job: Job, here: Forecast, request: JobRequest, command: str) -> N
         "halo": job.setup.resolved_method()["halo"],
         "output_size": job.output_size,
         "disk_size": job.disk_size,
+        "useful_cores": max(job.times_by_cores),
     }
     print(json.dumps({**system, **_fields(here), "cluster": cluster}, indent=2))
 
@@ -82,6 +85,15 @@ def _rows(forecast: Forecast) -> Rows:
     if plan.fits:
         rows.append(("time", f"about {duration(forecast.seconds)}, {forecast.assumption}"))
     return rows
+
+
+def _scaling(job: Job, request: JobRequest) -> str:
+    useful, seconds = max(job.times_by_cores.items())
+    text = f"more than {counted(useful, 'core')} would be wasted"
+    asked = request.profile.cores.count
+    if asked < useful:
+        return f"{text}; on those it takes about {duration(seconds)}"
+    return f"{text}, and this job has {asked:,}" if asked >= 2 * useful else text
 
 
 def _verdict(plan: Plan) -> str:

@@ -6,55 +6,33 @@ import numpy as np
 from ase.units import Bohr
 
 from stdask.cli.relax_rows import in_ev_per_angstrom, in_gpa, relax_state, step_rows
-from stdask.cli.report import JobReport
-from stdask.cli.rows import outcome_rows, setup_rows, team_rows, time_rows
-from stdask.cli.terminal import print_rows
+from stdask.cli.rows import outcome_rows, time_rows
+from stdask.cli.step_report import StepReport
+from stdask.cli.terminal import Rows, print_rows
 from stdask.job.interface import Job
-from stdask.job.stepping.driver import StepObserver
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.parallel.executor import Executor
-from stdask.parallel.layout import Layout
-from stdask.scf.state import Record
 from stdask.setup.setup import Setup
 from stdask.storage.result import open_store
 from stdask.storage.steps import Step
 from stdask.structures.constraints import names_of
 from stdask.view.summary import summarize
-from stdask.words import by, counted
-
-# An iteration that takes more seconds than this gets a line of its own.
-_SLOW_ITERATION = 10.0
+from stdask.words import counted
 
 
-class RelaxReport(JobReport, StepObserver):
-    """Prints the set-up and its changes, a line for each step, and the outcome."""
+class RelaxReport(StepReport):
+    """Prints the set-up, a line for each step, and the outcome."""
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self._optimiser, self._sampling = Optimiser.of(job.setup), ""
+        self._optimiser = Optimiser.of(job.setup)
 
-    def started(self, setup: Setup, layout: Layout, executor: Executor) -> None:
-        before, mesh = self._sampling, setup.resolved_method()["kpoints"]
-        self._sampling = f"a grid of {by(setup.grid.shape)}"
-        self._sampling += f", k-points {by(mesh)}" if mesh else ""
-        if not before:
-            rows = [*setup_rows(setup), ("relax", self._aim()), *team_rows(layout, executor)]
-            print_rows([*rows, *time_rows(setup, executor, " for the first step")])
-            stress = f" {'stress / GPa':>12} {'volume / A^3':>12}" * self._optimiser.settings.cell
-            columns = f"{'energy / Ha':>19} {'force / eV/A':>12}{stress} iterations  seconds"
-            print(f"\nstep {columns}", flush=True)
-        elif self._sampling != before:
-            self.remarked(f"Now with {self._sampling}.")
-        self._progress.begin("iteration 1")
+    def time_rows(self, setup: Setup, executor: Executor) -> Rows:
+        return time_rows(setup, executor, " for the first step")
 
-    def revised(self, cause: str) -> None:
-        super().revised(cause)
-        self._sampling = ""  # `started` then prints the whole set-up again.
-
-    def iterated(self, number: int, record: Record) -> None:
-        if sum(record.seconds.values()) > _SLOW_ITERATION:
-            self.remarked(f"  (iteration {number}: residual {record.residual:.2e})")
-        self._progress.begin("forces" if record.converged else f"iteration {number + 1}")
+    def heading(self) -> str:
+        stress = f" {'stress / GPa':>12} {'volume / A^3':>12}" * self._optimiser.settings.cell
+        return f"step {'energy / Ha':>19} {'force / eV/A':>12}{stress} iterations  seconds"
 
     def stepped(self, number: int, step: Step) -> None:
         line = f"{number:4d} {step.energy:19.8f} {in_ev_per_angstrom(step.max_force):12.4f}"
@@ -74,7 +52,7 @@ class RelaxReport(JobReport, StepObserver):
         print_rows([*step_rows(facts), *outcome, ("result", str(path))])
         return facts["converged"]
 
-    def _aim(self) -> str:
+    def aim_row(self) -> tuple[str, str]:
         settings, fixed = self._optimiser.settings, self._optimiser.fixed
         aim = f"positions to {in_ev_per_angstrom(settings.max_force):.3g} eV/A"
         if settings.cell:
@@ -86,4 +64,4 @@ class RelaxReport(JobReport, StepObserver):
         aim += f"; {counted(at_all - wholly, 'atom')} partly fixed" if at_all > wholly else ""
         if given := self._optimiser.start.constrained:
             aim += f"; keeping to {names_of(given.constraints)}"
-        return aim
+        return "relax", aim

@@ -58,6 +58,17 @@ def time_row(planned: "Plan", part: str = "") -> tuple[str, str]:
     return "time", f"about {duration(planned.seconds)}{part}, if it takes {iterations}"
 
 
+def process_row(progress: Mapping[str, Any]) -> tuple[str, str]:
+    place = f"{progress['pid']} on {progress['host']}"
+    return "process", f"{place}, last heard at {progress['updated']}"
+
+
+def version_rows(facts: Mapping[str, Any]) -> Rows:
+    """The last rows of `info`: the release that wrote a result, and its warnings."""
+    version = f"stdask {facts['versions']['stdask']}, format {facts['format_version']}"
+    return [("version", version), *(("warning", warning) for warning in facts["warnings"])]
+
+
 def in_chunks(layout: Layout) -> str:
     text = f"{len(layout)} of {by(layout.largest_chunk)}"
     if (blocks := layout.blocks) and blocks != layout:

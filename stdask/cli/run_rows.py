@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from stdask.cli.relax_rows import relax_state, step_rows
-from stdask.cli.rows import grid_rows, method_row, outcome_rows
+from stdask.cli.rows import grid_rows, method_row, outcome_rows, process_row, version_rows
 from stdask.cli.terminal import Rows
 from stdask.job.diagnosis.advice import advice
 from stdask.storage.result import grid_of, open_store
@@ -34,8 +34,7 @@ def _result_rows(facts: dict[str, Any], path: Path) -> Rows:
         *step_rows(facts),
         *outcome_rows(facts, store),
         ("cost", f"{duration(seconds)} on {cores}, {memory} of memory"),
-        ("version", f"stdask {facts['versions']['stdask']}, format {facts['format_version']}"),
-        *(("warning", warning) for warning in facts["warnings"]),
+        *version_rows(facts),
     ]
 
 
@@ -43,7 +42,7 @@ def _progress_rows(facts: dict[str, Any]) -> Rows:
     step = f" of step {len(facts['step_history'])}" if "step_history" in facts else ""
     rows = [
         ("state", f"{facts['state']}, after {counted(facts['iterations'], 'iteration')}{step}"),
-        ("process", f"{facts['pid']} on {facts['host']}, last heard at {facts['updated']}"),
+        process_row(facts),
         *step_rows(facts),
     ]
     for last in facts["history"][-1:]:

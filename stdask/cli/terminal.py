@@ -3,9 +3,10 @@
 import sys
 import threading
 import time
+from collections import deque
 from typing import TYPE_CHECKING, Self
 
-from stdask.words import duration
+from stdask.words import counted, duration
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -15,6 +16,8 @@ Rows = list[tuple[str, str]]
 _LOG_SECONDS = 60.0
 # Progress wraps around at this value: just over 1, so that a finished pass shows 100%, not 0%.
 _WHOLE = 1.000001
+# The time that is left follows from the pace of the last so many counts.
+_PACE_COUNTS = 200
 
 
 def print_rows(rows: Rows) -> None:
@@ -27,6 +30,7 @@ class PassProgress:
     def __init__(self, activity: str = "reading", quiet: bool = False) -> None:
         self._bar = _progress_bar() if sys.stdout.isatty() and not quiet else None
         self._quiet, self._lock = quiet, threading.Lock()
+        self._counts: deque[tuple[float, int]] = deque(maxlen=_PACE_COUNTS)
         self.begin(activity)
 
     def __enter__(self) -> Self:
@@ -43,6 +47,19 @@ class PassProgress:
         self._start = self._logged = time.monotonic()
         if self._bar:
             self._bar.reset(self._bar.task_ids[0], description=activity)
+
+    def count(self, done: int, total: int, noun: str) -> None:
+        """On a terminal, show a second bar: how much of the job is done, and the time left."""
+        if not self._bar:
+            return
+        self._counts.append((time.monotonic(), done))
+        (start, before), (now, _) = self._counts[0], self._counts[-1]
+        text = f"{done:,} of {counted(total, noun)}"
+        if before < done < total:
+            text += f", about {duration((now - start) / (done - before) * (total - done))} left"
+        if len(self._bar.task_ids) == 1:
+            self._bar.add_task(text)
+        self._bar.update(self._bar.task_ids[1], description=text, completed=done, total=total)
 
     def advance(self, fraction: float) -> None:
         with self._lock:

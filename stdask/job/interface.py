@@ -3,12 +3,14 @@
 import tempfile
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from stdask.input.settings import Settings
 from stdask.job.journal import Mode, resolve_for
 from stdask.job.planning.plan import Forecast, check_fits, disk_size, output_size, plan
+from stdask.job.planning.useful_cores import useful_times
 from stdask.job.run import Observer
 from stdask.parallel.executor import Executor
 from stdask.parallel.resources import Cores
@@ -62,6 +64,10 @@ class Job(ABC):
         """The warning that a Python call gives if its result has not reached the goal."""
         return None if result.attrs["converged"] else "not converged; `stdask info` says why"
 
+    def rows(self) -> list[tuple[str, str]]:
+        """Labels and texts on what the job will do, which `plan` prints after the set-up."""
+        return []
+
     @property
     def side_by_side(self) -> int:
         """The most structures that can be solved at the same time."""
@@ -72,6 +78,11 @@ class Job(ABC):
         single = plan(self.setup, cores, distributed)
         iterations = counted(single.work.iterations, "iteration")
         return Forecast(single, single.seconds, f"if it takes {iterations}")
+
+    @cached_property
+    def times_by_cores(self) -> dict[int, float]:
+        """The job's seconds on 1, 2, 4, … cores, up to the count beyond which they are wasted."""
+        return useful_times(lambda cores: self.forecast(cores).seconds)
 
     def check_fits(self, cores: Cores) -> None:
         """Refuse a job that the memory of these cores cannot hold."""

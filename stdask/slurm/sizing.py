@@ -1,4 +1,4 @@
-"""How much to ask Slurm for: the fewest nodes that hold a run without spilling."""
+"""How much to ask Slurm for: the fewest nodes that hold a job, and finish it in good time."""
 
 import math
 from bisect import bisect_left
@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 from stdask.job.interface import Job
 from stdask.job.planning.plan import Forecast, Plan, plan
+from stdask.job.planning.useful_cores import NODE_CORES
 from stdask.parallel.resources import Cores
 from stdask.slurm.profile import Profile
 from stdask.slurm.values import clock
 
-# The cores and the bytes of a common node, for a user who describes none.
-_NODE_CORES, _NODE_MEMORY = 64, 240 * 1024**3
+# The bytes of a common node, for a user who describes none.
+_NODE_MEMORY = 240 * 1024**3
 _MOST_NODES = 4096  # where the search for a count that fits ends
 # Factors on the plan's estimates. Time has the larger, as the number of iterations is a guess.
 _MEMORY_RESERVE, _TIME_RESERVE = 1.3, 2
@@ -21,6 +22,8 @@ _LONGEST_REQUEST = 86400  # seconds, unless the profile gives a time
 # of work on orbitals in a pass.
 _LEAST_POINTS_PER_THREAD = 250_000
 _LEAST_PASS_SECONDS = 2.0
+# Cores that are of use are added until a job takes this many seconds, and nodes until a day.
+_WANTED_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ def size_job(job: Job, profile: Profile) -> JobRequest:
     given = profile.model_fields_set
     site = profile.model_copy(update={"memory_per_node": profile.memory_per_node or _NODE_MEMORY})
     if not given & {"tasks", "tasks_per_node", "threads"}:
-        site = site.model_copy(update={"threads": _NODE_CORES // site.tasks_per_node})
+        site = site.model_copy(update={"threads": NODE_CORES // site.tasks_per_node})
     if given & {"nodes", "tasks"}:
         return _request(job, site)
 
@@ -82,14 +85,24 @@ def size_job(job: Job, profile: Profile) -> JobRequest:
     solver = plan(job.setup, Cores(1)).work.solver
     for_orbitals = solver.tasks * solver.task_seconds / _LEAST_PASS_SECONDS
     useful = math.ceil(max(job.setup.grid.size / _LEAST_POINTS_PER_THREAD, for_orbitals))
-    alone = _request(job, site, tasks=1, threads=min(useful, site.tasks_per_node * site.threads))
-    if alone.has_room:
+    useful = max(useful, _cores_to_finish_in(_WANTED_SECONDS, job))
+    node_cores = site.tasks_per_node * site.threads
+    least_nodes = math.ceil(_cores_to_finish_in(_LONGEST_REQUEST, job) / node_cores)
+    alone = _request(job, site, tasks=1, threads=min(useful, node_cores))
+    if alone.has_room and least_nodes == 1:
         return alone
-    counts = range(3 if site.tasks_per_node == 1 else 2, _MOST_NODES)
+    least_nodes = max(least_nodes, 3 if site.tasks_per_node == 1 else 2)
+    counts = range(least_nodes, max(least_nodes, _MOST_NODES))
     first = bisect_left(
         counts, True, key=lambda nodes: _request(job, site, nodes=nodes).has_enough_nodes
     )
     return _request(job, site, nodes=counts.start + first)
+
+
+def _cores_to_finish_in(seconds: float, job: Job) -> int:
+    """The fewest cores on which the job takes no longer, or else the most that are of use."""
+    times = job.times_by_cores
+    return next((cores for cores, time in times.items() if time <= seconds), max(times))
 
 
 def _request(job: Job, site: Profile, **changes: int) -> JobRequest:

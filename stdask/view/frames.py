@@ -31,30 +31,30 @@ _WITH_ALL_CONSTRAINTS = ("traj", "json")
 
 def final_frame(store: Any, file: ExportFile) -> Atoms:
     facts = store.attrs
-    atoms = _placer(store, file)(store["positions"][...], np.array(facts["cell"]))
+    atoms = placer(store, file)(store["positions"][...], np.array(facts["cell"]))
     forces = store["forces"][...] if "forces" in store else None
     energies = _energies(store, facts["energy"], facts.get("entropy_term", 0.0))
-    _attach(atoms, energies, forces, facts.get("stress"))
+    attach(atoms, energies, forces, facts.get("stress"))
     _add_final_values(atoms, store, file)
     return atoms
 
 
 def step_frames(store: Any, numbers: range, file: ExportFile) -> Iterator[Atoms]:
-    """These steps. The last of a finished job also has the result's charges and dipole."""
-    placed, last = _placer(store, file), step_count(store) - 1
+    """These steps. If the last is the result's own, it also has its charges and dipole."""
+    placed, last = placer(store, file), step_count(store) - 1
     names = ("positions", "cell", "energy", "entropy_term", "forces", "stress")
     columns = (step_values(store, name, numbers) for name in names)
     for number, positions, cell, energy, entropy_term, forces, stress in zip(
         numbers, *columns, strict=True
     ):
         atoms = placed(positions, cell)
-        _attach(atoms, _energies(store, energy, entropy_term), forces, stress)
-        if number == last and "density" in store:
+        attach(atoms, _energies(store, energy, entropy_term), forces, stress)
+        if number == last and "density" in store and np.allclose(positions, store["positions"]):
             _add_final_values(atoms, store, file)
         yield atoms
 
 
-def _placer(store: Any, file: ExportFile) -> Callable[[Array, Array], Atoms]:
+def placer(store: Any, file: ExportFile) -> Callable[[Array, Array], Atoms]:
     """A function of positions and cell, which gives atoms with their constraints and moments."""
     given = read_constraints(store)
     if given and file.format not in _WITH_ALL_CONSTRAINTS:
@@ -155,7 +155,7 @@ def _energies(store: Any, free_energy: float, entropy_term: float) -> dict[str, 
     return {"energy": energy, "free_energy": free_energy * Hartree}
 
 
-def _attach(atoms: Atoms, energies: dict[str, Any], forces: Array | None, stress: Any) -> None:
+def attach(atoms: Atoms, energies: dict[str, Any], forces: Array | None, stress: Any) -> None:
     results = energies | {"forces": None if forces is None else forces * (Hartree / Bohr)}
     if stress is not None and atoms.pbc.any():
         results["stress"] = full_3x3_to_voigt_6_stress(np.array(stress)) * (Hartree / Bohr**3)

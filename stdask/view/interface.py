@@ -72,6 +72,10 @@ class View(ABC):
         """The structure in which the job has ended, if one stands for all, as in a relaxation."""
         return None
 
+    def animation(self, mode: int) -> "View":
+        """A view whose frames are one period of a vibration."""
+        raise InputError("--mode is for the result of `stdask phonons`")
+
     def export_own_format(self, path: Path, format_name: str | None) -> bool:
         """Write a file that only this kind of job has, if the name or the format asks for one."""
         return False

@@ -1,0 +1,1 @@
+"""What is shown of a trajectory: its course, its structure and its diffusion."""
