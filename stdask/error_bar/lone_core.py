@@ -167,7 +167,7 @@ def _lone_cluster(
         )
         values = cluster_tasks.density(cluster, core, *spin, shapes)
         of_terms = sites.atoms, forces_and_virial(values, core, sites, grid, profiles)[0]
-        of_faces = cluster_forces.of_faces(cluster, core, *spin, shared, profiles, shapes)
+        of_faces = cluster_forces.of_faces(cluster, core, values, *spin, shared, profiles, shapes)
         for part in (of_tables, of_faces, AtomForces(*pulay), AtomForces(*of_terms)):
             forces = forces.plus(part)
     return LoneCore(energy, forces.on(cluster.sites.atoms[: cluster.own_count]))

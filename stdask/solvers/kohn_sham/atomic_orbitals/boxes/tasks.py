@@ -10,7 +10,6 @@ from stdask.orbitals.kpoints import FilledBands
 from stdask.solvers.kohn_sham.atomic_orbitals.boxes.box import Box, BoxPotential, SharedByBoxes
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
-    Eigenbasis,
     LevelRequest,
     Levels,
     Occupation,
@@ -21,6 +20,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import AtomMatrices
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import overlap_factor
 from stdask.terms.parts import DENSITY
 
 
@@ -50,7 +50,7 @@ def solved(
     shapes: Shapes,
 ) -> list[CoreLevels]:
     """The box's levels at each k-point, built on those of the `last` iteration if there are any."""
-    if last:
+    if last and all(at_k.levels.basis.is_complete for at_k in last):
         levels = _following(box, potential, [at_k.levels for at_k in last], request, shared, shapes)
     else:
         levels = _first(box, potential, request, shared, shapes)
@@ -74,9 +74,10 @@ def _first(
         if potential.matrices:
             shells = shared.tables.shells
             shells.add_at_kpoint(hamiltonian, integrals.projection, kpoint, potential.matrices)
-        basis = Eigenbasis.of(hamiltonian, integrals.overlap.at(kpoint), potential)
-        del hamiltonian
-        yield Levels.lowest(basis, box.electrons, request)
+        factor = overlap_factor(integrals.overlap.at(kpoint))
+        levels = Levels.diagonalised(hamiltonian, factor, potential, box.electrons, request)
+        del hamiltonian, factor
+        yield levels
 
 
 def _following(

@@ -65,11 +65,16 @@ class SharedByClusters:
         )
         return Integrals.on(pairs, reached, self.tables)
 
-    def apart(self, sites: Sites, region: Region, chosen: Array) -> tuple[Chunk, Selection]:
-        """A region's `Chunk` and the chosen functions, with each periodic image as its own atom."""
+    def apart(
+        self, sites: Sites, region: Region, chosen: Array, points: Array | None = None
+    ) -> tuple[Chunk, Selection]:
+        """A region's `Chunk` and the chosen functions, with each periodic image as its own atom.
+
+        If only some `points` are flagged, the chunk lacks the blocks that have none of them.
+        """
         sites = Sites(sites.coordinates, sites.kinds, np.arange(len(sites.kinds)))
         local = Centres(self.centres.grid, sites, self.centres.species_count, (0, 0, 0))
-        chunk = Chunk.of(sites, region, local, self.bases)
+        chunk = Chunk.of(sites, region, local, self.bases, points)
         return chunk, Selection.of(local, sites, self.tables.orbitals, chosen)
 
     def own_integrals(self, nearby: Sites, region: Region) -> Integrals | None:

@@ -13,7 +13,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, S
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.levels import FixedRows, projections
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import (
     Selection,
-    dense,
+    dense_square,
     fill,
     merged,
 )
@@ -25,7 +25,7 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import Integral
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Piece
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Pairs
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.shells import NO_MATRICES, AtomMatrices
-from stdask.system.superposition import Profiles, Sites, forces_and_virial
+from stdask.system.superposition import Profiles, Sites, forces_and_virial, superpose
 
 FACE_REACH = 2.5
 """Within so many bohr, an atom feels the density of its own cluster."""
@@ -46,9 +46,9 @@ def of_tables(
         return AtomForces.none(), None
     tables, rows, columns = shared.tables, cluster.own_functions, cluster.functions
     [(levels, _)] = core_levels
-    vectors = levels.vectors.astype(float)
-    filled = vectors * occupation(levels.energies)
-    p, w = filled[: rows.size] @ vectors.T, -filled[: rows.size] * levels.energies @ vectors.T
+    energies, vectors = levels.filled(occupation)
+    own, single = vectors[: rows.size], vectors.dtype
+    p, w = own @ vectors.T, (own * -energies).astype(single) @ vectors.T
     density, energy = (fill(integrals.pairs, part, rows, columns) for part in (p, w))
     gradients = tables.kinetic.gradients(density) + tables.overlap.gradients(energy)
     local = float(density.values @ potential.values)
@@ -56,29 +56,31 @@ def of_tables(
     virial = gradients.T @ integrals.pairs.vectors() + volume_virial(local, rest)
     result = AtomForces(integrals.pairs.members[0], 2 * gradients, virial)
 
-    def coupled(sites: Sites) -> tuple[Array, Selection]:
-        """B D for some sites' projectors, and its columns. D includes the atoms' `matrices`."""
+    def coupled(left: Array, sites: Sites) -> tuple[Array, Selection]:
+        """`left` B D for some sites, and its columns. D includes the atoms' `matrices`."""
         overlaps, selection = projections(cluster, shared, piece, sites)
-        of_shells = tables.shells.times_matrices(overlaps, sites, matrices)
-        return overlaps * tables.strengths_of(sites) + of_shells, selection
+        product = left @ overlaps
+        of_shells = tables.shells.times_matrices(product, sites, matrices)
+        return (product * tables.strengths_of(sites) + of_shells).astype(single), selection
 
     # The core's functions move against all projectors.
-    piece, pairs = merged([core.projection for core in fixed]), integrals.projection.pairs
+    piece, pairs = merged([core.projection for core in fixed], single), integrals.projection.pairs
     sites = cluster.projector_sites
-    sites = sites[np.isin(sites.atoms, pairs.members[1])]
+    keys = rows.first_keys[:, None] + shared.centres.half_keys(sites)[1]
+    sites = sites[(pairs.find(keys) >= 0).any(axis=0)]
     if len(sites.atoms):
-        overlaps, selection = coupled(sites)
-        weights = fill(pairs, 2 * p @ overlaps, rows, selection)
+        product, selection = coupled(p, sites)
+        weights = fill(pairs, 2 * product, rows, selection)
         gradients = tables.projection.gradients(weights)
         result = result.plus(AtomForces(pairs.members[0], gradients, gradients.T @ pairs.vectors()))
 
     # The core's projectors move against all functions.
     sites = cluster.sites[: cluster.own_count]
     pairs = Pairs.among(shared.centres, (cluster.sites, sites), tables.orbitals, tables.projectors)
-    overlaps, selection = coupled(sites)
-    weights = fill(pairs, 2 * filled @ (vectors.T @ overlaps), columns, selection)
+    product, selection = coupled(vectors.T, sites)
+    weights = fill(pairs, vectors @ (2 * product), columns, selection)
     moved = AtomForces(pairs.members[1], -tables.projection.gradients(weights))
-    return result.plus(moved), density.piece()
+    return result.plus(moved), density.piece(single)
 
 
 def of_grid(
@@ -92,7 +94,7 @@ def of_grid(
     if not cluster:
         return AtomForces.none()
     inner = cluster.inner_functions
-    matrix = cluster.on_chunk(dense(merged(rows), inner, inner))
+    matrix = cluster.on_chunk(dense_square(rows, inner, np.float32))
     (sites, forces), virial = on_grid.pulay_terms(
         cluster.chunk, potential, matrix, shapes, 1, v_tau
     )
@@ -102,6 +104,7 @@ def of_grid(
 def of_faces(
     cluster: Cluster | None,
     region: Region,
+    density: Array,
     core_levels: Sequence[CoreLevels],
     occupation: Occupation,
     shared: SharedByClusters,
@@ -111,20 +114,30 @@ def of_faces(
     """The correction that gives an atom the density of its own cluster beyond the core too.
 
     The terms have pulled at the atom with the densities of all cores nearby. That force nearly
-    cancels the others, so the clusters' small mismatch would leave a large error.
+    cancels the others, so the clusters' small mismatch would leave a large error. `density` is
+    the cluster's own on its core, in any normalisation.
     """
     if not cluster:
         return AtomForces.none()
-    grid, sites, [(levels, _)] = shared.centres.grid, cluster.sites, core_levels
-    depths = np.ceil(FACE_REACH / grid.plane_spacing).astype(int) * (cluster.own_count > 0)
-    patch = tuple(slice(p.start - d, p.stop + d) for p, d in zip(region, depths, strict=True))
-    chunk, functions = shared.apart(sites, patch, cluster.functions.places >= 0)
-    filled = (levels.vectors * occupation(levels.energies)).astype(levels.vectors.dtype)
-    matrix = fill(chunk.pairs, filled @ levels.vectors.T, functions, functions)
-    density = on_grid.density(chunk, patch, matrix, shapes, 1)
+    grid, sites, [(levels, weights)] = shared.centres.grid, cluster.sites, core_levels
+    own, others = sites[: cluster.own_count], sites[cluster.own_count :]
+    # The whole density has been scaled to the number of particles, but the orbitals have not.
+    if (scaled := density.sum() * grid.point_volume) > 0:
+        density = density * (weights @ occupation(levels.energies) / scaled)
+    result = AtomForces(
+        others.atoms, -forces_and_virial(density, region, others, grid, profiles)[0]
+    )
 
-    core = density[tuple(slice(d, n - d) for d, n in zip(depths, density.shape, strict=True))]
-    forces = -forces_and_virial(core, region, sites, grid, profiles)[0]
-    in_core = slice(cluster.own_count)
-    forces[in_core] += forces_and_virial(density, patch, sites[in_core], grid, profiles)[0]
-    return AtomForces(sites.atoms, forces)
+    depths = np.ceil(FACE_REACH / grid.plane_spacing).astype(int)
+    patch = tuple(slice(p.start - d, p.stop + d) for p, d in zip(region, depths, strict=True))
+    is_felt = superpose(patch, own, grid, profiles) != 0
+    is_felt[tuple(slice(depth, -depth) for depth in depths)] = False
+    if not is_felt.any():
+        return result
+    chunk, functions = shared.apart(sites, patch, cluster.functions.places >= 0, is_felt)
+    _, vectors = levels.filled(occupation)
+    matrix = fill(chunk.pairs, vectors @ vectors.T, functions, functions)
+    beyond = is_felt * on_grid.density(chunk, patch, matrix, shapes, 1)
+    return result.plus(
+        AtomForces(own.atoms, forces_and_virial(beyond, patch, own, grid, profiles)[0])
+    )

@@ -1,25 +1,36 @@
 """The levels of one molecular fragment, from the matrix rows of the fragments around it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from stdask.arrays import Array
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import Cluster, SharedByClusters
-from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import Selection, dense, merged
+from stdask.solvers.kohn_sham.atomic_orbitals.clusters.selection import (
+    Selection,
+    add_projectors,
+    dense,
+    dense_square,
+    merged,
+)
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.levels import (
     CoreLevels,
-    Eigenbasis,
     LevelRequest,
     Levels,
 )
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import shells
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Piece, add_separable
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Piece
+from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import overlap_factor
+from stdask.solvers.linear_algebra import cholesky
 from stdask.system.superposition import Sites
 
-# The projectors of the sites in a cube of so many bohr are applied together.
+# The shells of the sites in a cube of so many bohr are applied together.
 _GROUP_EDGE = 10.0
+# Single precision serves if every function keeps this much of its norm once it is orthogonal to
+# those before it. In liquid water the least is 0.2.
+_LEAST_SINGLE_PIVOT = 0.03
 
 
 class FixedRows(NamedTuple):
@@ -40,27 +51,28 @@ def solved(
     matrices: shells.AtomMatrices = shells.NO_MATRICES,
 ) -> list[CoreLevels]:
     """The cluster's levels, from nearby rows of ⟨φ|V|φ⟩ (`potential`) and the atoms' `matrices`."""
-    functions, rows, felt = cluster.functions, merged(potential), (potential, matrices)
-    if last:
+    functions, felt = cluster.functions, (potential, matrices)
+    if last and last[0].levels.basis.is_complete:
         earlier = last[0].levels
         earlier_rows, earlier_matrices = earlier.basis.potential
-        change = rows._replace(values=rows.values - merged(earlier_rows).values)
-        matrix = dense(change, functions, functions)
-        if matrices:
-            change_of_matrices = shells.difference(matrices, earlier_matrices)
-            for sites, overlaps in _overlaps_by_group(cluster, shared, fixed):
-                shared.tables.shells.add_operator(matrix, overlaps, sites, change_of_matrices)
+        changes = [
+            now._replace(values=now.values - then.values)
+            for now, then in zip(potential, earlier_rows, strict=True)
+        ]
+        matrix = dense_square(changes, functions, earlier.vectors.dtype)
+        _add_shells(matrix, cluster, shared, fixed, shells.difference(matrices, earlier_matrices))
         levels = earlier.following(matrix, felt, cluster.electrons, request)
     else:
-        hamiltonian = dense(merged([core.kinetic for core in fixed]), functions, functions)
-        hamiltonian += dense(rows, functions, functions)
-        for sites, overlaps in _overlaps_by_group(cluster, shared, fixed):
-            add_separable(hamiltonian, overlaps, overlaps * shared.tables.strengths_of(sites))
-            shared.tables.shells.add_operator(hamiltonian, overlaps, sites, matrices)
-        overlap = dense(merged([core.overlap for core in fixed]), functions, functions)
-        # Both are symmetric, and their transposes are in LAPACK's order.
-        basis = Eigenbasis.of(hamiltonian.T, overlap.T, felt)
-        levels = Levels.lowest(basis, cluster.electrons, request)
+        is_single = all(rows.values.dtype == np.float32 for rows in potential)
+        factor = _overlap_factor([core.overlap for core in fixed], functions, is_single)
+        local = [*(core.kinetic for core in fixed), *potential]
+        hamiltonian, sites = dense_square(local, functions, factor.dtype), cluster.projector_sites
+        projectors = Selection.of(shared.centres, sites, shared.tables.projectors)
+        projection = merged([core.projection for core in fixed], factor.dtype)
+        strengths = shared.tables.strengths_of(sites)
+        add_projectors(hamiltonian, projection, functions, projectors, strengths)
+        _add_shells(hamiltonian, cluster, shared, fixed, matrices)
+        levels = Levels.diagonalised(hamiltonian.T, factor, felt, cluster.electrons, request)
     return [CoreLevels(levels, cluster.core_weights(levels.vectors))]
 
 
@@ -72,13 +84,31 @@ def projections(
     return dense(piece, cluster.functions, selection), selection
 
 
-def _overlaps_by_group(
-    cluster: Cluster, shared: SharedByClusters, fixed: Sequence[FixedRows]
-) -> Iterator[tuple[Sites, Array]]:
-    """The cluster's projector sites in groups of neighbours, each with its dense B = ⟨φ|β⟩."""
+def _overlap_factor(rows: Sequence[Piece], functions: Selection, in_single: bool) -> Array:
+    """The Cholesky factor of S, `in_single` precision unless functions are nearly dependent."""
+    # S is symmetric, and its transpose is in LAPACK's order.
+    if in_single:
+        with suppress(np.linalg.LinAlgError):
+            factor = cholesky(dense_square(rows, functions, np.float32).T)
+            if factor.diagonal().min() > _LEAST_SINGLE_PIVOT:
+                return factor
+    return overlap_factor(dense_square(rows, functions, float).T)
+
+
+def _add_shells(
+    square: Array,
+    cluster: Cluster,
+    shared: SharedByClusters,
+    fixed: Sequence[FixedRows],
+    matrices: shells.AtomMatrices,
+) -> None:
+    """Add the operator of the atoms' `matrices`, if there are any, for groups of neighbours."""
+    if not matrices:
+        return
     sites, piece = cluster.projector_sites, merged([core.projection for core in fixed])
     cubes = sites.coordinates @ shared.centres.grid.steps // _GROUP_EDGE
     groups = np.unique(cubes, axis=0, return_inverse=True)[1].ravel()
     for group in range(groups.max() + 1):
         members = sites[groups == group]
-        yield members, projections(cluster, shared, piece, members)[0]
+        overlaps, _ = projections(cluster, shared, piece, members)
+        shared.tables.shells.add_operator(square, overlaps, members, matrices)

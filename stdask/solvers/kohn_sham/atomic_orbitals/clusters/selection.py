@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from stdask.arrays import Array
 from stdask.compiled import compiled
@@ -42,53 +43,118 @@ class Selection(NamedTuple):
         )
 
 
-def merged(pieces: Sequence[Piece]) -> Piece:
+def merged(pieces: Sequence[Piece], dtype: DTypeLike = float) -> Piece:
     """The union of pieces that share no pair. Its keys are sorted, but no block is moved."""
     offsets = np.cumsum([0, *(len(piece.values) for piece in pieces[:-1])])
     keys = np.concatenate([piece.keys for piece in pieces])
     starts = np.concatenate([piece.starts[:-1] + offsets[n] for n, piece in enumerate(pieces)])
     order = np.argsort(keys, kind="stable")
-    return Piece(keys[order], starts[order], np.concatenate([piece.values for piece in pieces]))
+    values = np.concatenate([piece.values for piece in pieces], dtype=dtype)
+    return Piece(keys[order], starts[order], values)
 
 
 def dense(piece: Piece, rows: Selection, columns: Selection) -> Array:
     """The blocks of a sparse `piece` with sorted keys, as a dense matrix in the same precision."""
     result = np.zeros((rows.size, columns.size), piece.values.dtype)
-    _copy_blocks(result, piece, rows, columns, True)
+    _copy_blocks(result, piece, rows, np.arange(len(rows.radii)), columns, True)
+    return result
+
+
+def dense_square(pieces: Sequence[Piece], functions: Selection, dtype: DTypeLike) -> Array:
+    """The sum of pieces of a square matrix, as a dense one. Each has whole rows of some atoms."""
+    result = np.zeros((functions.size, functions.size), dtype)
+    on_site = functions.first_keys + functions.second_keys
+    for piece in pieces:
+        nearest = np.take(piece.keys, np.searchsorted(piece.keys, on_site), mode="clip")
+        if len(sites := np.flatnonzero(nearest == on_site)):
+            _copy_blocks(result, piece, functions, sites, functions, True)
     return result
 
 
 def fill(pairs: Pairs, values: Array, rows: Selection, columns: Selection) -> Matrix:
     """A sparse matrix on these `pairs`, whose blocks are copied from the dense `values`."""
     matrix = Matrix.zeros(pairs)
-    _copy_blocks(np.ascontiguousarray(values), matrix.piece(), rows, columns, False)
+    sites = np.arange(len(rows.radii))
+    _copy_blocks(np.ascontiguousarray(values), matrix.piece(), rows, sites, columns, False)
     return matrix
 
 
 @compiled(fastmath=True)
-def _copy_blocks(
-    square: Array, piece: Piece, rows: Selection, columns: Selection, to_square: bool
+def add_projectors(
+    square: Array, piece: Piece, rows: Selection, projectors: Selection, strengths: Array
 ) -> None:
-    keys, values, places = piece.keys, piece.values, columns.places
-    for a in range(len(rows.radii)):
-        x, y, z = rows.positions[a, 0], rows.positions[a, 1], rows.positions[a, 2]
-        for b in range(len(columns.radii)):
-            squared = (columns.positions[b, 0] - x) ** 2 + (columns.positions[b, 1] - y) ** 2
-            squared += (columns.positions[b, 2] - z) ** 2
-            if squared >= (rows.radii[a] + columns.radii[b]) ** 2:
+    """Add B D B† to the upper triangle of `square`, for B = `piece` and D = `strengths`.
+
+    It goes site by site, because the projectors of one site meet only a few of the functions.
+    """
+    most = 0
+    for b in range(len(projectors.radii)):
+        most = max(most, projectors.starts[b + 1] - projectors.starts[b])
+    overlaps, sums = np.empty((most, rows.size), square.dtype), np.empty(rows.size, square.dtype)
+    met = np.empty(rows.size, np.uint64)
+    for b in range(len(projectors.radii)):
+        first, width = projectors.starts[b], projectors.starts[b + 1] - projectors.starts[b]
+        count = 0
+        for a in range(len(rows.radii)):
+            if not _are_near(rows, a, projectors, b):
                 continue
-            key = rows.first_keys[a] + columns.second_keys[b]
-            pair = np.searchsorted(keys, key)
-            if pair == len(keys) or keys[pair] != key:
+            start = _block_start(piece, rows.first_keys[a] + projectors.second_keys[b])
+            if start < 0:
+                continue
+            for i in range(rows.starts[a], rows.starts[a + 1]):
+                if rows.places[i] >= 0:
+                    for k in range(width):
+                        overlaps[k, count] = piece.values[start + (i - rows.starts[a]) * width + k]
+                    met[count], count = rows.places[i], count + 1
+        for j in range(count):
+            later = sums[: count - j]
+            for i in range(len(later)):
+                later[i] = 0
+            for k in range(width):
+                coupled = square.dtype.type(strengths[first + k] * overlaps[k, j])
+                for i in range(len(later)):
+                    later[i] += coupled * overlaps[k, np.uint64(j + i)]
+            for i in range(len(later)):
+                square[met[j], met[np.uint64(j + i)]] += later[i]
+
+
+@compiled(fastmath=True)
+def _copy_blocks(
+    square: Array, piece: Piece, rows: Selection, sites: Array, columns: Selection, to_square: bool
+) -> None:
+    """Add the rows of some `sites` from `piece` to `square`, or else copy them the other way."""
+    values, places = piece.values, columns.places
+    for a in sites:
+        for b in range(len(columns.radii)):
+            if not _are_near(rows, a, columns, b):
+                continue
+            start = _block_start(piece, rows.first_keys[a] + columns.second_keys[b])
+            if start < 0:
                 continue
             first, width = columns.starts[b], columns.starts[b + 1] - columns.starts[b]
             for i in range(rows.starts[a], rows.starts[a + 1]):
-                row, index = rows.places[i], piece.starts[pair] + (i - rows.starts[a]) * width
+                row, index = rows.places[i], start + (i - rows.starts[a]) * width
                 if row < 0:
                     continue
                 for j in range(width):
                     column = places[first + j]
                     if column >= 0 and to_square:
-                        square[row, column] = values[index + j]
+                        square[row, column] += values[index + j]
                     elif column >= 0:
                         values[index + j] = square[row, column]
+
+
+@compiled(fastmath=True, _nrt=False)
+def _are_near(rows: Selection, a: int, columns: Selection, b: int) -> bool:
+    """Whether the functions of the rows' site a reach those of the columns' site b."""
+    squared = 0.0
+    for axis in range(3):
+        squared += (columns.positions[b, axis] - rows.positions[a, axis]) ** 2
+    return squared < (rows.radii[a] + columns.radii[b]) ** 2
+
+
+@compiled(_nrt=False)
+def _block_start(piece: Piece, key: int) -> int:
+    """Where the block with this key starts among the piece's values, or −1 if there is none."""
+    pair = np.searchsorted(piece.keys, key)
+    return piece.starts[pair] if pair < len(piece.keys) and piece.keys[pair] == key else -1

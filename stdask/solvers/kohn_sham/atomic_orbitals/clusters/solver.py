@@ -78,10 +78,12 @@ class ClusterSolver(FragmentSolver):
         around, v_tau = self._around(both[1], self._radius), potential.parts.get(TAU)
         assert self.fermions.ions
         profiles = Lazy(neutral_profiles, self.fermions.ions.species, forces.FACE_REACH)
+        density = state.density.by_spin()[levels.spin].regroup(self.cores)
+        faces = (Own.REGION, density, *spin, self.shared, profiles, state.shapes)
         return [
             both[0],
             clusters.map(forces.of_grid, potential.total, v_tau, around, state.shapes),
-            clusters.map(forces.of_faces, Own.REGION, *spin, self.shared, profiles, state.shapes),
+            clusters.map(forces.of_faces, *faces),
         ]
 
     def _around(self, field: Field, reach: float) -> Field:

@@ -9,7 +9,6 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.parallel import cancel
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import LEAST_OCCUPATION
-from stdask.solvers.kohn_sham.atomic_orbitals.whole.levels import overlap_factor
 from stdask.solvers.kohn_sham.spectrum import Weighting
 from stdask.solvers.linear_algebra import eigenpairs, lowest_eigenpairs, single_precision
 
@@ -29,23 +28,23 @@ class LevelRequest(NamedTuple):
     """The error that perturbation theory may leave in the density."""
     done: Callable[[], None] | None = None
     """Called after each fragment, for the progress bar."""
+    low_only: bool = False
+    """Whether to skip the high levels' vectors, which only a later pass would use."""
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenbasis:
-    """All eigenpairs in one potential, with vectors in single precision."""
+    """All eigenvalues in one potential, with all vectors or the lowest, in single precision."""
 
     energies: Array
     vectors: Array
     potential: Any
     """The potential, in the form that this kind of fragment takes."""
 
-    @classmethod
-    def of(cls, hamiltonian: Array, overlap: Array, potential: Any) -> "Eigenbasis":
-        cancel.check()
-        factor, single = overlap_factor(overlap), single_precision(hamiltonian)
-        energies, vectors = lowest_eigenpairs(hamiltonian, factor, len(factor), True)
-        return cls(energies, vectors.astype(single), potential)
+    @property
+    def is_complete(self) -> bool:
+        """Whether every level has its vector, so that another potential can be solved in them."""
+        return self.vectors.shape[1] == len(self.energies)
 
     def changed(self, change: Array, potential: Any) -> "Eigenbasis":
         """The eigenpairs of H + `change`, solved in these vectors, in which S is the identity."""
@@ -65,6 +64,29 @@ class Levels:
     """The levels' coefficients, as functions × levels."""
     basis: Eigenbasis
     is_perturbed: bool
+
+    @classmethod
+    def diagonalised(
+        cls,
+        hamiltonian: Array,
+        factor: Array,
+        potential: Any,
+        electrons: float,
+        request: LevelRequest,
+    ) -> "Levels":
+        """The `lowest` levels of H in this potential, for the Cholesky `factor` of the overlap."""
+        cancel.check()
+
+        def count(energies: Array) -> int:
+            return (
+                _count(energies.astype(float), electrons, request)
+                if request.low_only
+                else len(energies)
+            )
+
+        energies, vectors = lowest_eigenpairs(hamiltonian, factor, count, True)
+        basis = Eigenbasis(energies, np.asarray(vectors, single_precision(vectors)), potential)
+        return cls.lowest(basis, electrons, request)
 
     @classmethod
     def lowest(cls, basis: Eigenbasis, electrons: float, request: LevelRequest) -> "Levels":

@@ -36,6 +36,9 @@ from stdask.terms.parts import DENSITY, TAU, Potential, is_on_grid
 
 # What perturbation theory may leave in the density: a share of the last residual, down to a floor.
 _RESIDUAL_SHARE, _LEAST_ERROR = 0.05, 3e-5
+# A first pass is taken to be the only one, as in dynamics, if its expected residual is below this
+# multiple of the tolerance. Should another follow, it diagonalises again.
+_ONE_PASS_RATIO = 20.0
 # The shares of a pass's progress bar.
 _MATRIX, _LEVELS, _DENSITY = 0.15, 0.7, 0.15
 
@@ -129,7 +132,8 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         last = None
         if isinstance(earlier, FragmentPass) and earlier.fragments is self.fragments:
             last = earlier.spectrum
-        spectrum = self._spectrum(taken, shapes, last, residual)
+        may_end = last is None and residual < _ONE_PASS_RATIO * tolerance
+        spectrum = self._spectrum(taken, shapes, last, residual, low_only=may_end)
         held, counts = spectrum.sums(self.smearing.occupation), self.counts(spectrum)
         if (held < counts - max(2 * self.count_error, 1e-6) * counts.sum()).any():
             raise RunError(ALL_OCCUPIED)
@@ -211,6 +215,7 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         last: FilledLevels[SpinLevels] | None,
         residual: float,
         wanted: float = -math.inf,
+        low_only: bool = False,
     ) -> FilledLevels[SpinLevels]:
         """The filled levels, and the empty ones up to the energy `wanted` at least."""
         smearing, spins = self.smearing, len(taken)
@@ -224,7 +229,7 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
         ) -> list[SpinLevels]:
             advance = partial(self.progress, share)
             done = partial(advance, 1 / spins / len(self.cores)) if self.runner.in_process else None
-            request = LevelRequest(ceiling, error, done)
+            request = LevelRequest(ceiling, error, done, low_only)
             earlier = [levels.by_core for levels in start.sets] if start else [None] * spins
             inputs = (self.level_inputs(*potential, shapes) for potential in taken)
             by_core = [
