@@ -13,6 +13,7 @@ from stdask.errors import StdaskWarning
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
 from stdask.solvers.family import family_of
+from stdask.solvers.levels import LevelMethod
 from stdask.structures.boxes import Vacuum, open_box, room_in, tilt
 from stdask.structures.checks import atom_name, check_atoms, check_cell, check_overlaps
 from stdask.structures.molecules import lattice_along
@@ -77,9 +78,10 @@ class MovingSetup:
         if strain(self.first.grid.cell, cell) > MESH_STRAIN:
             return moved.renewed()
         if strain(self.anchor.grid.cell, cell) > GRID_STRAIN:
-            setup = moved._resolved(moved.structure, _same_mesh(self.first))
-            setup = replace(setup, method=setup.method.continuing(self.first.method))
-            return MovingSetup(setup, setup, self.first)
+            return moved._with_new_grid()
+        method = current.method
+        if isinstance(method, LevelMethod) and method.has_outgrown_cuts(current.fermions):
+            return moved._cut_anew()
         return moved
 
     def renewed(self) -> "MovingSetup":
@@ -101,6 +103,21 @@ class MovingSetup:
         return replace(
             setup, interaction=kept.interaction, given=kept.given, revisions=kept.revisions
         )
+
+    def _with_new_grid(self) -> "MovingSetup":
+        """The set-up with the grid and the fragments of a fresh run, but with the first basis."""
+        setup = self._resolved(self.structure, _same_mesh(self.first))
+        setup = replace(setup, method=setup.method.continuing(self.first.method))
+        return MovingSetup(setup, setup, self.first)
+
+    def _cut_anew(self) -> "MovingSetup":
+        warnings.warn(
+            "the atoms have left the lattice or the surfaces for which the fragments were cut; "
+            "they are cut anew, which puts a small step into the energy",
+            StdaskWarning,
+            stacklevel=3,
+        )
+        return self._with_new_grid()
 
     def _in_new_box(self, cause: str) -> "MovingSetup":
         structure, pbc = self.structure, self.structure.pbc

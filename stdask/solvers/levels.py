@@ -46,6 +46,10 @@ class LevelMethod(MixedMethod):
         return max(self.counts) > 1
 
     @abstractmethod
+    def has_outgrown_cuts(self, fermions: Fermions) -> bool:
+        """Whether the atoms have moved so far that a fresh run would give them wider halos."""
+
+    @abstractmethod
     def kpoints(self, symmetry: Symmetry | None) -> dict[KPoint, float]:
         """The k-points that the symmetry leaves distinct, with their weights."""
 

@@ -15,6 +15,7 @@ from stdask.orbitals.kpoints import KPoint, Offsets, Twists, keeps_points, weigh
 from stdask.orbitals.occupations import BROAD_WIDTH, Smearing
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.interface import Fermions, Method, Mixing
+from stdask.solvers.kohn_sham.cuts.axes import are_outgrown
 from stdask.solvers.kohn_sham.cuts.geometry import Cut, narrowest_halo
 from stdask.solvers.kohn_sham.default_mesh import has_finest_gapped_mesh
 from stdask.solvers.kohn_sham.solver import UnstoredState
@@ -104,6 +105,9 @@ class KohnSham(LevelMethod):
             grid = replace(grid, cell=symmetry.cell)
             ions = replace(ions, positions=grid.origin + symmetry.fractions @ grid.cell)
         return replace(fermions, grid=grid, ions=ions, symmetry=symmetry)
+
+    def has_outgrown_cuts(self, fermions: Fermions) -> bool:
+        return are_outgrown(self.cuts, self.first, fermions)
 
     def continuing(self, earlier: Method) -> Method:
         assert isinstance(earlier, KohnSham)

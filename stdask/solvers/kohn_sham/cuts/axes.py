@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 
+import numpy as np
+
 from stdask.errors import InputError
 from stdask.solvers.interface import Fermions
-from stdask.solvers.kohn_sham.cuts.geometry import Cut
+from stdask.solvers.kohn_sham.cuts.geometry import Cut, narrowest_halo
 from stdask.solvers.kohn_sham.cuts.seams import matching_lengths
 from stdask.solvers.kohn_sham.cuts.surfaces import Surfaces
 
@@ -22,6 +24,9 @@ _CORE = 2.2
 _SOFTNESS, _OUTER_HALO = 0.3, 0.6
 # `check` lengthens a box by at least the first factor, and up to the second for a matching seam.
 _WIDER, _WIDER_FOR_A_SEAM = 1.2, 1.4
+# In bohr: cuts are kept at least until an atom has moved the first length, which is beyond any
+# vibration. A seam still matches while it would at a shift within the second length of its own.
+_DIFFUSION, _SEAM_PLAY = 2.0, 1.0
 
 
 def cut_choices(
@@ -82,6 +87,27 @@ def cut_axis(
         choices = choices or [(count, max(shortest, length(count, width))) for count in counts]
     count, box = min(choices, key=lambda choice: choice[0] * choice[1] ** power)
     return Cut(count, box, math.ceil(_SOFTNESS * depth), math.ceil(_OUTER_HALO * depth))
+
+
+def are_outgrown(cuts: Sequence[Cut], first: Fermions, now: Fermions) -> bool:
+    """Whether cuts made for the `first` atoms lack a wider halo that the atoms `now` may need.
+
+    That is so once the faces of a box no longer match, as in a melt, or a box has met new vacuum.
+    """
+    if not (first.ions and now.ions and any(cut.count > 1 for cut in cuts)):
+        return False
+    grid = now.grid
+    moves = now.ions.sites(grid).coordinates - first.ions.sites(first.grid).coordinates
+    moves -= np.rint(moves / grid.shape) * grid.shape * grid.pbc
+    if np.linalg.norm(moves @ grid.steps, axis=1).max() < _DIFFUSION:
+        return False
+    for axis, cut in enumerate(cuts):
+        if cut.count > 1 and matching_lengths(first, axis, cut.length, cut.length):
+            play = math.ceil(_SEAM_PLAY / grid.spacing[axis])
+            if not matching_lengths(now, axis, cut.length - play, cut.length + play):
+                return True
+    halo = narrowest_halo(cuts, grid)
+    return bool(Surfaces(now, halo).exposed(cuts) - Surfaces(first, halo).exposed(cuts))
 
 
 def widened_cuts(fermions: Fermions, cuts: Sequence[Cut], usual_halo: float) -> tuple[Cut, ...]:

@@ -83,6 +83,11 @@ class Surfaces:
         ]
         return len(axes) > 1 and self._is_metal
 
+    def exposed(self, cuts: Sequence[Cut]) -> set[tuple[int, int]]:
+        """The axis, and the index along it, of each fragment whose usual box would meet vacuum."""
+        usual = enumerate(replace(cut, long_boxes=()) for cut in cuts)
+        return {(axis, core) for axis, cut in usual for core in self._exposed_cores(axis, cut)}
+
     def _exposed_axes(self, cuts: Sequence[Cut]) -> list[int]:
         return [axis for axis, cut in enumerate(cuts) if self._exposed_cores(axis, cut)]
 
