@@ -67,7 +67,7 @@ def of_tables(
     piece, pairs = merged([core.projection for core in fixed], single), integrals.projection.pairs
     sites = cluster.projector_sites
     keys = rows.first_keys[:, None] + shared.centres.half_keys(sites)[1]
-    sites = sites[(pairs.find(keys) >= 0).any(axis=0)]
+    sites = sites[pairs.find(keys).max(axis=0) >= 0]
     if len(sites.atoms):
         product, selection = coupled(p, sites)
         weights = fill(pairs, 2 * product, rows, selection)

@@ -29,8 +29,8 @@ from stdask.system.superposition import Sites
 # The shells of the sites in a cube of so many bohr are applied together.
 _GROUP_EDGE = 10.0
 # Single precision serves if every function keeps this much of its norm once it is orthogonal to
-# those before it. In liquid water the least is 0.2.
-_LEAST_SINGLE_PIVOT = 0.03
+# those before it. The least is 0.2 in liquid water, and 0.3 in a peptide.
+_LEAST_SINGLE_PIVOT = 0.1
 
 
 class FixedRows(NamedTuple):
