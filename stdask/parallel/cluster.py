@@ -1,17 +1,19 @@
 """Tasks on the workers of a Dask cluster, however that was started."""
 
+import copy
 import threading
 import time
 import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, Self
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from distributed import Client, KilledWorker, Scheduler, Worker
 from threadpoolctl import threadpool_limits
 
 from stdask.errors import RunError, StdaskWarning
+from stdask.parallel import cancel
 from stdask.parallel.executor import LEAST_LOOP_POINTS, Advance, Executor, Usage, WorkerLost
 from stdask.parallel.field import Node
 from stdask.parallel.graph import Graph, calls_of, keep_results, to_keep
@@ -35,6 +37,7 @@ class DaskCluster(Executor):
     def __init__(self, client: Client, name: str = "worker") -> None:
         self.client = client
         self._addresses: list[str] = []
+        self._part = slice(None)
         self._can_forget = True
         workers = self._enlist()
         limits = [worker["memory_limit"] for worker in workers]
@@ -64,6 +67,19 @@ class DaskCluster(Executor):
         keep_results(nodes, iter(futures[len(fetch) :]))
         return values
 
+    def part(self, workers: slice) -> Self:
+        """An executor on some of the workers. Other threads may use other parts meanwhile."""
+        part = copy.copy(self)
+        part._part, part._addresses = workers, self._addresses[workers] or self._addresses
+        part.cores = self.threads * len(part._addresses)
+        part.memory = self.memory and self.memory * len(part._addresses) // len(self._addresses)
+        return part
+
+    def living_workers(self) -> list[str]:
+        """The addresses of all workers. If there are none, this waits for one."""
+        self._await_workers()
+        return sorted(self.client.nthreads()) or self._addresses
+
     def usage(self) -> Usage:
         workers = self.client.run(_worker_usage, on_error="ignore").values()
         peaks = dict([_peak(), self.client.run_on_scheduler(_peak)])
@@ -78,7 +94,7 @@ class DaskCluster(Executor):
         self.client.run(_prepare_worker, on_error="return")
         workers = self.client.scheduler_info(n_workers=-1)["workers"]
         # Sorted by address, the workers of neighbouring chunks share a node.
-        self._addresses = sorted(workers) or self._addresses
+        self._addresses = sorted(workers)[self._part] or sorted(workers) or self._addresses
         return list(workers.values())
 
     def _submit(
@@ -111,6 +127,7 @@ class DaskCluster(Executor):
         woken = threading.Event()
         reported, next_look = 0, time.monotonic() + _POLL_SECONDS
         for future in futures:
+            cancel.check()
             if not future.done():
                 future.add_done_callback(lambda _: woken.set())
             while not future.done():
@@ -120,6 +137,7 @@ class DaskCluster(Executor):
                     continue
                 if any(watched.status in _FAILED for watched in futures):
                     return
+                cancel.check()
                 self._await_workers()
                 done = sum(watched.done() for watched in futures)
                 if advance:

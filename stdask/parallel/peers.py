@@ -26,15 +26,18 @@ _SLEEP_SHARE, _LONGEST_SLEEP = 0.05, 0.01
 
 
 class Peers:
-    """The workers' communicator. All workers must make the same calls in the same order."""
+    """The workers' communicator. All workers of a phase make the same calls in the same order."""
 
     def __init__(self, communicator: Any) -> None:
         from mpi4py.util import pkl5  # it sends arrays without a copy, and of any size
 
         with MPI_LOCK:
             self._communicator = pkl5.Intracomm(communicator)
-            self.rank: int = communicator.rank
+            self.own_rank: int = communicator.rank
             self.size: int = communicator.size
+        self.rank = self.own_rank
+        """This worker's place among the `size` workers of the present phase."""
+        self._ranks = range(self.size)
         self.bytes_received, self.seconds = 0, 0.0
         self._phase = self._step = 0
         self._mailbox = defaultdict[tuple[int, int], Message](dict)
@@ -43,8 +46,10 @@ class Peers:
         self._receiving: list[Any] = []
         self._sent, self._received = np.zeros(self.size, int), 0
 
-    def begin(self, phase: int) -> None:
-        """Start a phase: number the exchanges afresh, and drop what an abandoned phase has left."""
+    def begin(self, phase: int, ranks: range | None = None) -> None:
+        """Start a phase among `ranks`, or all, and drop what an abandoned phase has left."""
+        self._ranks = ranks or range(len(self._sent))
+        self.rank, self.size = self._ranks.index(self.own_rank), len(self._ranks)
         self._phase, self._step = phase, 0
         self._left_behind, self._sending = _pending(self._left_behind + self._sending), []
         for address in [address for address in self._mailbox if address[0] < phase]:
@@ -101,7 +106,7 @@ class Peers:
     def close(self) -> None:
         """Take in what abandoned phases have sent, since MPI cannot end with messages under way."""
         with MPI_LOCK:
-            expected = self._communicator.allreduce(self._sent)[self.rank]
+            expected = self._communicator.allreduce(self._sent)[self.own_rank]
         self._sending += self._left_behind
         while self._progress() or self._received < expected:
             self._mailbox.clear()
@@ -118,6 +123,7 @@ class Peers:
         return [rank - rank % span] if rank % stride == 0 else [], range(0)
 
     def _send(self, address: tuple[int, int], target: int, message: Message) -> None:
+        target = self._ranks[target]
         with MPI_LOCK:
             self._sending.append(self._communicator.isend((address, message), target))
         self._sent[target] += 1

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import count
-from typing import Any
+from typing import Any, Self
 
 import cloudpickle
 from dask.task_spec import Task
@@ -41,6 +41,7 @@ class MpiCluster(DaskCluster):
         super().__init__(client, "MPI worker")
         ranks = client.run(station.rank)
         self._addresses_by_rank = sorted(ranks, key=ranks.__getitem__)
+        self._ranks = range(len(ranks))
         self._serial = count()
         self._stored: set[Any] = set()
         self._released: list[Any] = []
@@ -58,6 +59,13 @@ class MpiCluster(DaskCluster):
         self._note_kept(result)
         return result
 
+    def part(self, workers: slice) -> Self:
+        """The parts share one count of phases, which must rise on every worker."""
+        part = super().part(workers)
+        part._ranks, part._addresses_by_rank = self._ranks[workers], self._addresses_by_rank[workers]
+        part._stored, part._released = set(), []
+        return part
+
     def usage(self) -> Usage:
         moved, seconds = zip(*self.client.run(station.traffic).values(), strict=True)
         average = sum(seconds) / len(seconds)
@@ -74,7 +82,8 @@ class MpiCluster(DaskCluster):
             data = pickle.dumps({call.key: call.kept for call in pickler.data[rank]})
             key = new_key(station.work)
             # Only the first worker gets the calls, and broadcasts them: that spares the scheduler.
-            tasks[key] = Task(key, station.work, serial, b"" if rank else calls, data, self.threads)
+            arguments = (serial, self._ranks, b"" if rank else calls, data, self.threads)
+            tasks[key] = Task(key, station.work, *arguments)
         places = {key: [address] for key, address in zip(tasks, addresses, strict=True)}
         futures = self._submit(tasks, list(tasks), places, may_move=False)
         [values] = self._finish(futures, 1, advance, futures)

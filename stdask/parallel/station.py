@@ -39,22 +39,22 @@ class Station:
         self._arrival, self._turn = threading.Lock(), threading.Lock()
         Station.current = self
 
-    def work(self, serial: int, calls: bytes, data: bytes, threads: int) -> list[Any]:
-        """Run a phase. An earlier one that is still running was abandoned, and is cancelled."""
+    def work(self, serial: int, ranks: range, calls: bytes, data: bytes, threads: int) -> list[Any]:
+        """Run a phase among `ranks`. An earlier one that is still running is cancelled."""
         with self._arrival:
             self._latest = max(self._latest, serial)
         with self._turn:
             check = cancel.until(lambda: serial < self._latest)
-            return cancel.call_with(check, self._work, serial, calls, data, threads)
+            return cancel.call_with(check, self._work, serial, ranks, calls, data, threads)
 
     def close(self) -> None:
         self._latest = float("inf")
         with self._turn:
             self.peers.close()
 
-    def _work(self, serial: int, calls: bytes, data: bytes, threads: int) -> list[Any]:
+    def _work(self, serial: int, ranks: range, calls: bytes, data: bytes, threads: int) -> list[Any]:
         local = self._local = self._local or Threads(threads, self._memory)
-        self.peers.begin(serial)
+        self.peers.begin(serial, ranks)
         self.kept |= {key: local.spill.hold(value) for key, value in pickle.loads(data).items()}
         released, phase = pickle.loads(self.peers.broadcast(calls))
         for key in released:
@@ -71,12 +71,12 @@ class Station:
 # The driver has the following functions called on the workers.
 
 
-def work(serial: int, calls: bytes, data: bytes, threads: int) -> list[Any]:
-    return Station.current.work(serial, calls, data, threads)
+def work(serial: int, ranks: range, calls: bytes, data: bytes, threads: int) -> list[Any]:
+    return Station.current.work(serial, ranks, calls, data, threads)
 
 
 def rank() -> int:
-    return Station.current.peers.rank
+    return Station.current.peers.own_rank
 
 
 def traffic() -> tuple[int, float]:

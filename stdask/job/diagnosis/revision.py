@@ -6,7 +6,7 @@ No script fits the thresholds below; workflows/validation/gallery.py checks what
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -61,10 +61,12 @@ class Revision(NamedTuple):
     cause: str
 
 
-def revise(calculation: Calculation, last: Iteration) -> tuple[Revision, Setup] | None:
+def revise(
+    calculation: Calculation, last: Iteration, allows: Callable[[Revision], bool] | None = None
+) -> tuple[Revision, Setup] | None:
     """The first revision that this iteration calls for and the input allows, with its set-up."""
     if calculation.setup.given:
-        for revision in _wanted(calculation, last):
+        for revision in filter(allows, _wanted(calculation, last)):
             with suppress(InputError):  # as where given k-points would lie along an open axis
                 return revision, revised(calculation.setup, revision.keys)
     return None

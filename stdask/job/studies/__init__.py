@@ -1,0 +1,1 @@
+"""Studies of many structures, which are shared among the workers."""
