@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 from stdask.atomic_files import replacing
 from stdask.errors import InputError
-from stdask.storage.answers import Answer
+from stdask.storage.answers import Answer, read_answers
 from stdask.storage.files import writing
+from stdask.storage.result import RESTART
 
 FILE = "answers.log"
 
@@ -100,6 +101,11 @@ class AnswerLog:
             self.failed.discard(key)
         else:
             self.failed.add(key)
+
+
+def stored_answers(store: Any) -> Iterator[Answer]:
+    """The answers in a study's result: a batch's own variables, or else those for a restart."""
+    return read_answers(store[RESTART] if "frame_atoms" in store[RESTART] else store)
 
 
 def _line(values: Mapping[str, Any]) -> bytes:

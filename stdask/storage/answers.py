@@ -10,6 +10,8 @@ import numpy as np
 from stdask.arrays import Array
 from stdask.storage.stores import Variable, required
 
+ATOM_BYTES = 64
+"""What a store needs for one atom of one structure."""
 _TENSOR = ("vector", "component")
 # The fields with a value for each structure: its dimensions, units and type.
 _BY_FRAME: dict[str, tuple[tuple[str, ...], str | None, type]] = {

@@ -1,0 +1,52 @@
+"""What a person sees of a study of many structures: its set-up, its groups, and a bar."""
+
+import time
+
+from stdask.cli.report import JobReport
+from stdask.cli.rows import setup_rows
+from stdask.cli.terminal import Rows, print_rows
+from stdask.job.interface import Job
+from stdask.job.studies.ledger import StudyObserver
+from stdask.job.studies.sharing import Sharing
+from stdask.parallel.executor import Executor
+from stdask.setup.setup import Setup
+from stdask.storage.answers import Answer
+from stdask.words import counted, duration
+
+# A round that takes longer gets a line on its progress after each of so many seconds.
+_LINE_SECONDS = 10.0
+# A study prints its estimated time if that is longer than this many seconds.
+_LONG_SECONDS = 60.0
+
+
+class StudyReport(JobReport, StudyObserver):
+    """Prints each set-up and how it is shared, and the progress of each round."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._shown: Rows = []
+        self._line_at = time.monotonic()
+
+    def setup_rows(self, setup: Setup) -> Rows:
+        return setup_rows(setup)
+
+    def shared(self, setup: Setup, sharing: Sharing, executor: Executor) -> None:
+        rows, cores = self.setup_rows(setup), executor.description
+        if sharing.cores < executor.cores:
+            each = counted(sharing.cores, "core")
+            cores += f"; {counted(sharing.groups, 'structure')} at once, with {each} each"
+        times = [("time", f"about {duration(sharing.seconds)}")] * (sharing.seconds > _LONG_SECONDS)
+        print_rows([*(rows if rows != self._shown else []), ("cores", cores), *times])
+        self._shown, self._line_at = rows, time.monotonic()
+        self._progress.begin("solving")
+
+    def remarked(self, remark: str) -> None:
+        super().remarked(remark)
+        self._line_at = time.monotonic()
+
+    def answered(self, answers: list[Answer], done: int, wanted: int) -> None:
+        count = f"{done:,} of {wanted:,} solved"
+        self._progress.begin(count)
+        self._progress.advance(done / wanted)
+        if done < wanted and time.monotonic() > self._line_at + _LINE_SECONDS:
+            self.remarked(f"  ({count}, after {duration(time.perf_counter() - self._start)})")

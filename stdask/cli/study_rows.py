@@ -1,0 +1,37 @@
+"""The rows of `stdask info` that all studies of many structures have."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stdask.cli.terminal import Rows
+from stdask.words import counted, duration
+
+
+def progress_rows(facts: Mapping[str, Any]) -> Rows:
+    """The rows on a study that is going on or has stopped."""
+    state = facts["state"]
+    if "wanted" in facts:
+        state += f", after {facts['done']:,} of {counted(facts['wanted'], 'structure')}"
+        state += f" in round {facts['round']}" if facts.get("round") else ""
+    state += f"; {facts['failed']:,} failed" if facts["failed"] else ""
+    rows = [
+        ("state", state),
+        ("process", f"{facts['pid']} on {facts['host']}, last heard at {facts['updated']}"),
+    ]
+    if "remark" in facts:
+        rows += [("latest", facts["remark"].strip())]
+    if facts["earlier_result"]:
+        rows += [("note", "the store still holds the result of an earlier run")]
+    if facts["state"] != "running":
+        rows += [("next", "continue with --resume")]
+    return rows
+
+
+def closing_rows(facts: Mapping[str, Any]) -> Rows:
+    """The rows on a finished study's cost, version and warnings."""
+    structures, cores = counted(facts["structures"], "structure"), counted(facts["cores"], "core")
+    return [
+        ("cost", f"{duration(facts['seconds'])} in sum for {structures}, shared among {cores}"),
+        ("version", f"stdask {facts['versions']['stdask']}, format {facts['format_version']}"),
+        *(("warning", warning) for warning in facts["warnings"]),
+    ]
