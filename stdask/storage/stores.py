@@ -84,7 +84,7 @@ def _create(group: zarr.Group, name: str, variable: Variable) -> Any:
     else:
         shape, chunk, dtype = data.shape, tuple(max(n, 1) for n in data.shape), data.dtype.type
     fill: object = np.nan if np.issubdtype(dtype, np.inexact) else 0
-    if dtype is np.str_:  # Zarr's specification has no text of fixed length.
+    if dtype in (np.str_, str):  # Zarr's specification has no text of fixed length.
         dtype, fill = str, ""
     return group.create_array(
         name,

@@ -1,4 +1,4 @@
-"""One frame of a structure file."""
+"""The frames of a structure file: one, or all."""
 
 import bz2
 import gzip
@@ -7,8 +7,10 @@ import re
 import tempfile
 import warnings
 import zlib
-from collections.abc import Callable
-from functools import cache
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,21 +22,96 @@ from stdask.input.settings import SystemSettings
 from stdask.input.text import NOT_TEXT, read_text
 from stdask.structures.detection import READERS, detected_format, named_format
 from stdask.structures.elements import OMITTED
-from stdask.structures.formats.other import read_with_ase
+from stdask.structures.formats.other import frames_of_ase
 from stdask.structures.reading import Reading
 
 _UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _FORTRAN_EXPONENT = re.compile(r"[dD](?<=[\d.].)(?=[+-]?\d+(?![\w.]))")
 
+FrameReader = Callable[[], Atoms]
+"""Parses one frame, or raises an `InputError` that says why it cannot."""
+
 
 def read_frame(path: Path, system: SystemSettings) -> tuple[Atoms, str]:
     """The atoms of the chosen frame, and a note on all that was decided in reading it."""
-    reading = Reading(path, system)
+    reading, frame = Reading(path, system), -1 if system.frame is None else system.frame
+    # Only the frames that may turn out to be the chosen one stay in memory.
+    kept, count = deque[FrameReader](maxlen=max(1, -frame)), 0
+    for count, reader in enumerate(_readers(reading), start=1):
+        if frame < 0 or count == frame + 1:
+            kept.append(reader)
+    index = _frame_index(frame, count)
+    atoms = kept[0]()
+    if count > 1:
+        reading.notes.insert(0, f"frame {index} (counting from 0) of {count} in {path.name}")
+    return atoms, "; ".join(dict.fromkeys(reading.notes))
+
+
+def frame_readers(path: Path, system: SystemSettings) -> list[FrameReader]:
+    """A reader for each frame, from one pass over the file.
+
+    If the file cannot be read from some point on, the last reader stands for that rest, and raises.
+    """
+    readers: list[FrameReader] = []
     try:
-        _check_file(path)
-        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(record=True) as said:
+        for reader in _readers(Reading(path, system)):
+            readers.append(reader)  # noqa: PERF402  (those before a fault are wanted)
+        _frame_index(0, len(readers))
+    except InputError as error:
+        readers.append(partial(_refuse, str(error)))
+    return readers
+
+
+def read_frames(path: Path, system: SystemSettings) -> list[Atoms]:
+    """All frames of a file. A fault in any of them is refused."""
+    return [reader() for reader in frame_readers(path, system)]
+
+
+def _refuse(fault: str) -> Atoms:
+    raise InputError(fault)
+
+
+def _readers(reading: Reading) -> Iterator[FrameReader]:
+    """The file's frames. Nothing else may be done until this has ended, as it catches warnings."""
+    with _explaining(reading), tempfile.TemporaryDirectory() as scratch:
+        _check_file(reading.path)
+        path = _unpacked(reading.path, Path(scratch))
+        text = "" if _is_binary(path) else _text(path)
+        name = named_format(reading.system.format) if reading.system.format else ""
+        copy = cache(lambda: _as_plain_ascii(path, text, Path(scratch)) if text else path)
+        name = name or detected_format(path, text, copy, reading)
+        with _in_format(name):
+            if name not in READERS:
+                frames = frames_of_ase(copy(), text, name, reading)
+            elif not text:
+                raise InputError(NOT_TEXT)
+            else:
+                # In fixed columns, a name such as C1D may touch the next number.
+                plain = text if name in ("pdb", "gro") else _FORTRAN_EXPONENT.sub("e", text)
+                frames = READERS[name](plain, reading)
+            for parse in frames:
+                yield partial(_parsed, parse, name, reading)
+
+
+def _parsed(parse: FrameReader, name: str, reading: Reading) -> Atoms:
+    with _explaining(reading), _in_format(name):
+        atoms = parse()
+    labels = {label.lower() for label in reading.labels}
+    if unused := [key for key in reading.elements if key.lower() not in labels]:
+        reading.warn(f"has no type or label {', '.join(unused)}, which system.elements names")
+    if (omitted := atoms.numbers == OMITTED).any():
+        reading.notes.append(f"left out {omitted.sum()} sites, as system.elements says")
+        atoms = atoms[~omitted]
+    return atoms
+
+
+@contextmanager
+def _explaining(reading: Reading) -> Iterator[None]:
+    """Put the operating system's refusals and ASE's warnings into the user's words."""
+    try:
+        with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            atoms = _read(_unpacked(path, Path(scratch)), reading, Path(scratch))
+            yield
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}") from None
     except MemoryError:
@@ -44,33 +121,12 @@ def read_frame(path: Path, system: SystemSettings) -> tuple[Atoms, str]:
             warnings.warn(message, StdaskWarning, stacklevel=2)
         elif category is UserWarning:
             reading.warn(f"check the atoms that were read, for ASE remarks: {message}")
-    labels = {label.lower() for label in reading.labels}
-    if unused := [key for key in reading.elements if key.lower() not in labels]:
-        reading.warn(f"has no type or label {', '.join(unused)}, which system.elements names")
-    if (omitted := atoms.numbers == OMITTED).any():
-        reading.notes.append(f"left out {omitted.sum()} sites, as system.elements says")
-        atoms = atoms[~omitted]
-    return atoms, "; ".join(dict.fromkeys(reading.notes))
 
 
-def _read(path: Path, reading: Reading, scratch: Path) -> Atoms:
-    system = reading.system
-    frame = -1 if system.frame is None else system.frame
-    text = "" if _is_binary(path) else _text(path)
-    name = named_format(system.format) if system.format else ""
-    copy = cache(lambda: _as_plain_ascii(path, text, scratch) if text else path)
-    name = name or detected_format(path, text, copy, reading)
+@contextmanager
+def _in_format(name: str) -> Iterator[None]:
     try:
-        if name in READERS:
-            if not text:
-                raise InputError(NOT_TEXT)
-            # In fixed columns, a name such as C1D may touch the next number.
-            plain = text if name in ("pdb", "gro") else _FORTRAN_EXPONENT.sub("e", text)
-            frames = list(READERS[name](plain, reading))
-            count = len(frames)
-            atoms = frames[_frame_index(frame, count)]()
-        else:
-            atoms, count = read_with_ase(copy(), text, name, frame, reading)
+        yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # ASE's readers fail with every type of exception.
@@ -78,11 +134,6 @@ def _read(path: Path, reading: Reading, scratch: Path) -> Atoms:
             f"cannot be read in the format {name}: it is cut short or damaged, or has another "
             f"format, which system.format can name ({type(error).__name__}: {error!s:.200})"
         ) from None
-    index = _frame_index(frame, count)
-    if count > 1:
-        note = f"frame {index} (counting from 0) of {count} in {reading.path.name}"
-        reading.notes.insert(0, note)
-    return atoms
 
 
 def _text(path: Path) -> str:

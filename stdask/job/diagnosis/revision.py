@@ -8,8 +8,10 @@ No script fits the thresholds below; workflows/validation/gallery.py checks what
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from ase.units import Hartree
 
 from stdask.errors import InputError
@@ -52,6 +54,8 @@ _PATIENCE, _PROGRESS, _WIDENING = 20, 3.0, 4.0
 _NOISY_RESIDUAL = 1e-4
 # The energy tolerance for an open shell that keeps turning, in hartree per atom: 1 meV.
 _SETTLED_ENERGY = 3.7e-5
+# Assumed: at the rough residual a gap errs by less than this, and the states at μ by this factor.
+_ROUGH_GAP, _ROUGH_STATES = 0.2 / Hartree, 1.3
 
 
 class Revision(NamedTuple):
@@ -70,6 +74,25 @@ def revise(
             with suppress(InputError):  # as where given k-points would lie along an open axis
                 return revision, revised(calculation.setup, revision.keys)
     return None
+
+
+def is_near_revision(calculation: Calculation, last: Iteration) -> bool:
+    """Whether a loop from another start might have made a revision on its way to these levels."""
+    setup, solver = calculation.setup, calculation.problem.solver
+    if not isinstance(solver, LevelSolver):
+        return False
+    edge = solver.fermi_edge(last.state.solver)
+    rough = [_with_error(edge, sign) for sign in (-1, 1)]
+    return any(any(_spin_revisions(setup, e)) or any(_matter_revisions(setup, e)) for e in rough)
+
+
+def _with_error(edge: FermiEdge, sign: int) -> FermiEdge:
+    """The levels with a wider gap and fewer states at μ, or for a negative `sign` the reverse."""
+    factor, mesh = _ROUGH_STATES**-sign, edge.mesh
+    if mesh:
+        is_empty = np.arange(mesh.eigenvalues.shape[2]) >= mesh.filled_bands[:, None, None]
+        mesh = replace(mesh, eigenvalues=mesh.eigenvalues + sign * _ROUGH_GAP * is_empty)
+    return FermiEdge(factor * edge.states, mesh, factor * edge.close_states)
 
 
 def _wanted(calculation: Calculation, last: Iteration) -> Iterator[Revision]:

@@ -70,12 +70,15 @@ def check_study_output(
     if mode is Mode.OVERWRITE:
         return
     log = AnswerLog.at(output.work)
-    if log and mode is Mode.NEW:
+    if log is not None and len(log) and mode is Mode.NEW:
         raise InputError(
             f"{output.path} has an unfinished run; continue with --resume, replace it with "
             "--overwrite, or choose another output"
         )
-    if mode is Mode.RESUME and (facts := log.facts if log else stored_facts(output)):
+    is_empty = log is not None and not len(log)  # Then the study may simply start again.
+    if mode is Mode.NEW or is_empty:
+        return
+    if facts := stored_facts(output) if log is None else log.facts:
         require_same(input_physics(facts), physics, str(output.path))
 
 
@@ -127,7 +130,7 @@ class Ledger:
     def write_progress(self, at_once: bool = False) -> None:
         if at_once or time.monotonic() > self._written_at + _PROGRESS_SECONDS:
             facts = {JOB: self.log.facts[JOB], **self.progress, "failed": len(self.log.failed)}
-            write_progress(self.output, (), facts=facts)
+            write_progress(self.output, (), **facts)
             self._written_at = time.monotonic()
 
     def publish(self, result: Contents, restart: Contents) -> None:
@@ -166,11 +169,11 @@ def open_ledger(
     """The ledger of a checked output. `facts` have the `job`, its `physics` and its `settings`."""
     facts = {REVISIONS: {}, INPUT_PHYSICS: facts["physics"], **facts}
     log = AnswerLog.at(output.work) if mode is Mode.RESUME else None
-    if not log and mode is Mode.RESUME and output.exists():
+    if log is None and mode is Mode.RESUME and output.exists():
         store = open_any(output.path)
         facts |= {REVISIONS: store.attrs[REVISIONS]}
         log = AnswerLog.begun(output.work, facts, stored_answers(store))
-    if not log:
+    if log is None or log.facts["physics"] != facts["physics"]:
         Checkpoints(output.work).clear()
         log = AnswerLog.begun(output.work, facts, ())
     with stop_signals() as stop:

@@ -39,7 +39,6 @@ class Sharing:
     groups: int
     plan: Plan
     """The plan of one structure on one group."""
-    seconds_each: float
     seconds: float
     """The time of all structures."""
 
@@ -66,9 +65,15 @@ class Sharing:
             seconds = each * math.ceil(width / count) * max(total, width) / width
             seconds += _PROCESS_SECONDS * has_children
             if best is None or seconds < (1 - _LEAST_GAIN) * best.seconds:
-                best = cls(count, planned, each, seconds)
+                best = cls(count, planned, seconds)
         assert best
         return best
+
+    @classmethod
+    def on_all(cls, setup: Setup, total: int, cores: Cores) -> "Sharing":
+        """One structure after another, each on all cores."""
+        planned = plan(setup, cores)
+        return cls(1, planned, total * (_seconds(planned) + _python_seconds(planned)))
 
 
 def _group_sizes(cores: Cores) -> Iterator[Cores]:

@@ -1,7 +1,7 @@
 """The formats that ASE alone reads."""
 
 import re
-from collections import deque
+from functools import partial
 from pathlib import Path
 
 from ase import Atoms
@@ -9,7 +9,7 @@ from ase import Atoms
 from stdask.errors import InputError
 from stdask.structures.electrons import keys_in_comment
 from stdask.structures.elements import numbers_of
-from stdask.structures.reading import Reading, check_count
+from stdask.structures.reading import Frames, Reading, check_count
 
 # By format, how a file states a symmetry or a number of atoms that ASE would pass over.
 _SYMMETRY = {
@@ -24,27 +24,28 @@ _COUNT = {
 }
 
 
-def read_with_ase(
-    path: Path, text: str, name: str, frame: int, reading: Reading
-) -> tuple[Atoms, int]:
-    """The chosen frame, if the file has it, and the number of frames."""
+def frames_of_ase(path: Path, text: str, name: str, reading: Reading) -> Frames:
+    """The frames, each read by ASE as the iteration reaches it, and checked when it is called."""
     from ase.io import iread
 
     if name in _SYMMETRY and re.search(_SYMMETRY[name], text):
         raise InputError("has symmetry that is not applied in this format; save it as a CIF")
-    # Only the frames that may turn out to be the chosen one stay in memory.
-    kept = deque([Atoms()], maxlen=max(1, -frame))
     count = 0
-    frames = iread(str(path), format=name, parallel=False, do_not_split_by_at_sign=True)
-    for count, atoms in enumerate(frames, start=1):
-        if frame < 0 or count == frame + 1:
-            kept.append(atoms)
-    atoms = kept[0]
+
+    def checked(atoms: Atoms) -> Atoms:
+        return _checked(atoms, text, name, reading, is_alone=count == 1)
+
+    for atoms in iread(str(path), format=name, parallel=False, do_not_split_by_at_sign=True):
+        count += 1
+        yield partial(checked, atoms)
+
+
+def _checked(atoms: Atoms, text: str, name: str, reading: Reading, is_alone: bool) -> Atoms:
     if name in _COUNT and (announced := re.search(_COUNT[name], text)):
         check_count(int(announced[1]), len(atoms), "its header")
     if not len(atoms):
-        return atoms, count
-    if count == 1:
+        return atoms
+    if is_alone:
         atoms.info |= _electron_keys(text, name, atoms.numbers.sum())
     labels = atoms.get_chemical_symbols()
     if name == "lammps-dump-binary":
@@ -52,7 +53,7 @@ def read_with_ase(
     elif "dlp4_labels" in atoms.arrays:  # ASE splits SI into the element S and the label I.
         labels = [a + b for a, b in zip(labels, atoms.arrays["dlp4_labels"], strict=True)]
     atoms.numbers = numbers_of(labels, atoms.positions, reading)
-    return atoms, count
+    return atoms
 
 
 def _electron_keys(text: str, name: str, nuclear_charge: int) -> dict[str, float]:

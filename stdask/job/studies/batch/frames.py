@@ -1,0 +1,128 @@
+"""The frames of a batch, read once from its files, and what their labels keep of the source."""
+
+import numbers
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from stdask.errors import InputError
+from stdask.input.frames import frame_slice
+from stdask.input.settings import Settings, SystemSettings
+from stdask.setup.physics import digest
+from stdask.structures.electrons import net_charge, stated_spin
+from stdask.structures.files import FrameReader, frame_readers
+from stdask.structures.per_atom import SHARES
+from stdask.system.structure import SPIN_KEYS
+from stdask.words import counted
+
+# A key of the source's `info` with such a name holds a result of another calculation, unless it is
+# text or a weight for training. The charge is written anew.
+_STALE_KEY = re.compile(
+    r"energ|force|stress|viri|pressure|enthalp|entrop|hessian|dipol|quadrupol|polari|dielec|magm"
+    r"|magnet|moment|charge|chrg|gap|fermi|homo|lumo|eigen|zpve|converged|fmax"
+    r"|(^|[_.-])(e|u|u0|h|g|mu|cv|ene|etot|epot|ekin|eform|ehull|pe|ke|toten|toteng|poteng)($|[_.-])",
+    re.IGNORECASE,
+)
+_WEIGHT = re.compile("weight", re.IGNORECASE)
+# With any of these keys, the spin that a source states may not be the one that is computed.
+_OVERRULE_SPIN = {"charge", "spin", "magnetization", "repeat"}
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One structure of a batch, or the reason why it could not be read."""
+
+    index: int
+    source: str
+    """Its file and its place there, in words."""
+    atoms: Atoms | None
+    fault: str = ""
+
+    @property
+    def checksum(self) -> str:
+        """A checksum of all in the frame that affects its answer."""
+        if (atoms := self.atoms) is None:
+            return ""
+        spin, results = stated_spin(atoms), getattr(atoms.calc, "results", {})
+        columns = [values for _, values in sorted(atoms.arrays.items())]
+        electrons = [net_charge(atoms), spin.value if spin else 0.0]
+        arrays = [atoms.cell.array, atoms.pbc, electrons, results.get("magmoms", 0.0), *columns]
+        with np.errstate(invalid="ignore", over="ignore"):  # Bad numbers are refused later.
+            return digest(*(array for array in map(np.asarray, arrays) if array.dtype.kind in "bif"))
+
+
+def read_batch(settings: Settings) -> list[Frame]:
+    """The frames that the input chooses among those of all its files, one file after another."""
+    system = settings.system
+    if system.structure is None:
+        raise settings.fault("`stdask batch` is for atoms; give system.structure")
+    found = [entry for source in sources_of(system) for entry in _entries(source, system)]
+    if not (chosen := found[frame_slice(system.frames)]):
+        count = counted(len(found), "frame")
+        raise settings.fault(f'system.frames: "{system.frames}" takes none of {count}')
+    frames = []
+    for index, (source, reader) in enumerate(chosen):
+        try:
+            frames.append(Frame(index, source, reader()))
+        except InputError as error:
+            frames.append(Frame(index, source, None, str(error)))
+    return frames
+
+
+def sources_of(system: SystemSettings) -> tuple[Path | Atoms, ...]:
+    assert system.structure is not None
+    return system.structure if isinstance(system.structure, tuple) else (system.structure,)
+
+
+def _entries(source: Path | Atoms, system: SystemSettings) -> Iterator[tuple[str, FrameReader]]:
+    """A name and a reader for each frame of a source, or for the one that `system.frame` names."""
+    if isinstance(source, Atoms):
+        yield source.get_chemical_formula(), lambda: source
+        return
+    readers, frame = frame_readers(source, system), system.frame
+    count = len(readers)
+    if frame is None or -count <= frame < count:
+        for number in range(count) if frame is None else [frame % count]:
+            yield f"{source}@{number}" if count > 1 else str(source), readers[number]
+        return
+
+    def refuse() -> Atoms:
+        readers[-1]()  # If the file is damaged, that is the cause.
+        raise InputError(f"system.frame is {frame}, but the file has only {counted(count, 'frame')}")
+
+    yield str(source), refuse
+
+
+def settings_of_frames(settings: Settings) -> Settings:
+    """The input without the keys that reading its files has dealt with."""
+    keys = ("structure", "format", "elements", "frame", "frames")
+    plain = settings.with_keys({f"system.{key}": None for key in keys})
+    return plain.model_copy(update={"source": None})
+
+
+def kept_info(atoms: Atoms, system: SystemSettings) -> dict[str, Any]:
+    """The source's own keys, such as `config_type`, as JSON, without its results."""
+    kept, is_overruled = {}, bool(_OVERRULE_SPIN & system.model_fields_set)
+    for key, given in atoms.info.items():
+        name, value = str(key), given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+        if name.lower() in SPIN_KEYS and _is_numeric(value):
+            is_kept = not is_overruled and (name.lower() != "magnetization" or value % 1 == 0)
+        elif isinstance(value, str):
+            is_kept = not (_STALE_KEY.search(name) and re.match(r"\s*[-+]?\.?\d", value))
+        else:
+            is_stale = _STALE_KEY.search(name) and not _WEIGHT.search(name)
+            is_kept = _is_numeric(value) and not is_stale and name != SHARES
+        if is_kept:
+            kept[name] = value
+    return kept
+
+
+def _is_numeric(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_numeric, value))
+    return isinstance(value, numbers.Real)
