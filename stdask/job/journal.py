@@ -85,7 +85,7 @@ def check_output(
     what = f"the checkpoint of {output.path}" if checkpoints.latest else str(output.path)
     if not setup.is_resumed:
         setup = _continuing(setup.given or setup.settings, facts)
-    _require_same(input_physics(facts), physics_of(setup), what)
+    require_same(input_physics(facts), physics_of(setup), what)
     return setup
 
 
@@ -189,7 +189,7 @@ def _continuing(given: Settings, facts: Mapping[str, Any]) -> Setup:
     return replace(setup, is_resumed=True)
 
 
-def _require_same(old: dict[str, str], new: dict[str, str], what: str) -> None:
+def require_same(old: dict[str, str], new: dict[str, str], what: str) -> None:
     changes = [
         f"{key} was {old.get(key, 'not set')} and is {new.get(key, 'not set')}"
         for key in sorted(old | new)

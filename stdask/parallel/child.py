@@ -13,15 +13,14 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any
 
 import cloudpickle
 
-from stdask.parallel.executor import Executor, Threads, WorkerLost
+from stdask.parallel.executor import Threads, WorkerLost
+from stdask.parallel.group import Start
 from stdask.signals import STOP_SIGNALS
-
-Start = Callable[[Executor], Any]
-"""Makes the object that a group of workers keeps between its calls, for the group's executor."""
 
 
 class ChildProcess:
@@ -66,7 +65,7 @@ class ChildProcess:
 
 
 def _spawned() -> "subprocess.Popen[bytes]":
-    paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+    paths = os.pathsep.join(str(Path(path).absolute()) for path in sys.path)
     return subprocess.Popen(
         [sys.executable, "-P", "-c", f"import gc; gc.disable(); import {__name__} as c; c.serve()"],
         stdin=subprocess.PIPE,

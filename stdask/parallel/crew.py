@@ -14,28 +14,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from stdask.parallel import cancel
-from stdask.parallel.child import ChildProcess, Start
+from stdask.parallel.child import ChildProcess
 from stdask.parallel.executor import Executor, Threads
-
-
-class Group(Protocol):
-    """Cores that work together, on one call at a time."""
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(kept, *arguments)`. If the kept object is lost, this raises `WorkerLost`."""
-
-
-class DrivenGroup:
-    """A group whose kept object lives in this process, and has an executor to itself."""
-
-    def __init__(self, start: Start, executor: Executor) -> None:
-        self._kept = start(executor)
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(self._kept, *arguments)
+from stdask.parallel.group import DrivenGroup, Group, Start
 
 
 class Crew:
@@ -71,7 +55,7 @@ def crew_of(executor: Executor, count: int, cores: int, start: Start) -> Iterato
 
     Leaving the block cancels the calls that are under way.
     """
-    if cores == executor.cores:
+    if cores == executor.cores and (executor.in_process or cores > executor.threads):
         yield Crew([DrivenGroup(start, executor)])
         return
     with ExitStack() as stack:

@@ -62,7 +62,10 @@ class MpiCluster(DaskCluster):
     def part(self, workers: slice) -> Self:
         """The parts share one count of phases, which must rise on every worker."""
         part = super().part(workers)
-        part._ranks, part._addresses_by_rank = self._ranks[workers], self._addresses_by_rank[workers]
+        part._ranks, part._addresses_by_rank = (
+            self._ranks[workers],
+            self._addresses_by_rank[workers],
+        )
         part._stored, part._released = set(), []
         return part
 

@@ -19,10 +19,10 @@ import cloudpickle
 from distributed import KilledWorker
 
 from stdask.parallel import cancel
-from stdask.parallel.child import ChildProcess, Start
+from stdask.parallel.child import ChildProcess
 from stdask.parallel.cluster import DaskCluster
-from stdask.parallel.crew import DrivenGroup, Group
 from stdask.parallel.executor import Threads, WorkerLost
+from stdask.parallel.group import DrivenGroup, Group, Start
 
 _POLL_SECONDS = 0.25  # between a post's looks at whether it is cancelled, or its worker lost
 _ROLL_CALL_SECONDS = 1.0  # between two questions to the scheduler about its workers

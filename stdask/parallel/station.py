@@ -52,7 +52,9 @@ class Station:
         with self._turn:
             self.peers.close()
 
-    def _work(self, serial: int, ranks: range, calls: bytes, data: bytes, threads: int) -> list[Any]:
+    def _work(
+        self, serial: int, ranks: range, calls: bytes, data: bytes, threads: int
+    ) -> list[Any]:
         local = self._local = self._local or Threads(threads, self._memory)
         self.peers.begin(serial, ranks)
         self.kept |= {key: local.spill.hold(value) for key, value in pickle.loads(data).items()}

@@ -41,7 +41,9 @@ class AnswerLog:
             self.facts, offset = facts, file.tell()
             for line in file:
                 if values := _parsed(line):
-                    self._note(LogKey(values["round"], values["index"]), values["converged"], offset)
+                    self._note(
+                        LogKey(values["round"], values["index"]), values["converged"], offset
+                    )
                 offset += len(line)
 
     @classmethod

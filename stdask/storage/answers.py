@@ -80,9 +80,9 @@ class Answer:
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Answer":
-        arrays = {key: np.array(values[key]) for key in _ARRAYS if values[key] is not None}
-        arrays["positions"] = arrays["positions"].reshape(-1, 3)
-        return cls(**values | arrays)
+        values = values | {key: np.array(values[key]) for key in _ARRAYS if values[key] is not None}
+        values["positions"] = values["positions"].reshape(-1, 3)  # even if there are none
+        return cls(**values)
 
 
 def answer_variables(answers: Iterable[Answer]) -> dict[str, Variable]:
@@ -120,7 +120,8 @@ def read_answers(group: Any) -> Iterator[Answer]:
     by_atom = {name: required(group, f"site_{name}")[...] for name in _BY_ATOM}
     counts, first = required(group, "frame_atoms")[...], 0
     for row, details in enumerate(required(group, "frame_details")[...]):
-        values = {name: column[first : first + counts[row]] for name, column in by_atom.items()}
+        sites = slice(first, first + counts[row])
+        values: dict[str, Any] = {name: column[sites] for name, column in by_atom.items()}
         for name, column in by_frame.items():
             values[name] = column[row] if name in _ARRAYS else column[row].item()
         values |= {name: None for name in _OPTIONAL if np.isnan(values[name]).all()}

@@ -55,7 +55,7 @@ def frame_readers(path: Path, system: SystemSettings) -> list[FrameReader]:
     readers: list[FrameReader] = []
     try:
         for reader in _readers(Reading(path, system)):
-            readers.append(reader)  # noqa: PERF402  (those before a fault are wanted)
+            readers.append(reader)
         _frame_index(0, len(readers))
     except InputError as error:
         readers.append(partial(_refuse, str(error)))

@@ -16,7 +16,7 @@ from stdask.job.run import Observer, Run
 from stdask.job.stepping.warm_start import WarmStart
 from stdask.orbitals.occupations import zero_smearing_energy
 from stdask.parallel.executor import Executor
-from stdask.scf.state import Iteration, State
+from stdask.scf.state import Iteration
 from stdask.setup.setup import Setup
 from stdask.storage.answers import Answer
 
@@ -57,6 +57,10 @@ class Solved:
     run: Run
     calculation: Calculation
     last: Iteration
+
+    @classmethod
+    def of(cls, run: Run) -> "Solved":
+        return cls(run, *run.iterate())
 
     def answer(self, blank: Answer) -> Answer:
         """`blank` with this structure, and with its numbers or the reason why it has none."""
@@ -140,13 +144,10 @@ class Bench:
             answers.append(replace(answer, seconds=time.perf_counter() - start))
         return answers
 
-    def solve(self, setup: Setup, start: State | None, reviser: Reviser | None) -> Solved:
-        run = QuietRun(setup, self.executor, Observer(), start=start, reviser=reviser)
-        del start  # The old orbitals need not outlive the first pass.
-        return Solved(run, *run.iterate())
-
-    def start_from(self, warm: WarmStart, setup: Setup) -> State | None:
-        return warm.state(setup, setup.layout(self.executor.resources), self.executor)
+    def run_for(self, setup: Setup, warm: WarmStart, reviser: Reviser | None) -> Run:
+        """A run that is ready to iterate. It has a `start` if the warm start helps."""
+        start = warm.state(setup, setup.layout(self.executor.resources), self.executor)
+        return QuietRun(setup, self.executor, Observer(), start=start, reviser=reviser)
 
     def remember(self, lane: int | None, warm: WarmStart, solved: Solved) -> None:
         setup = solved.run.setup

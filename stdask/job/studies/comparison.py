@@ -29,7 +29,7 @@ from stdask.job.planning.plan import Forecast, check_fits
 from stdask.job.run import Observer
 from stdask.job.small_system import converge
 from stdask.job.stepping.warm_start import WarmStart
-from stdask.job.studies.bench import Bench, Placement, Revised
+from stdask.job.studies.bench import Bench, Placement, Revised, Solved
 from stdask.job.studies.dealer import Dealer, dealer_for
 from stdask.job.studies.ledger import (
     Ledger,
@@ -68,7 +68,7 @@ Measure = Callable[[Calculation, Iteration], dict[str, Any]]
 
 
 class Comparison(ABC):
-    """The physics of such a study. It must give the same rounds whenever it has the same answers."""
+    """The physics of such a study. The same answers must always lead to the same rounds."""
 
     name: ClassVar[str]
     noun: ClassVar[str] = "structure"
@@ -148,7 +148,7 @@ class Solve:
             raise RunError(f"{name}: {answer.fault}. Then continue with --resume")
 
     def _dealer_for(self, setup: Setup, width: int) -> Dealer:
-        """The groups of the last round, with their warm starts, unless they do not suit this one."""
+        """The groups of the last round, with their warm starts, or else new ones that suit."""
         if self._dealer and self._dealt_source == _checksum(setup) and width <= self._dealt_width:
             return self._dealer
         self._crews.close()
@@ -161,7 +161,9 @@ class Solve:
         setup = replace(setup, revisions=self._ledger.revisions)
         observer.shared(setup, sharing, executor)
         workshop = Workshop(converge, executor, observer.began, observer.advanced)
-        common = Common(replace(setup, method=setup.method.prepared(workshop)), self._comparison.measure)
+        common = Common(
+            replace(setup, method=setup.method.prepared(workshop)), self._comparison.measure
+        )
         self._dealer = self._crews.enter_context(dealer_for(sharing, common, executor))
         return self._dealer
 
@@ -196,10 +198,14 @@ class PlacedOrder:
             # The first structure has shown a gap, but this one may still be a metal.
             setup = replace(setup, given=setup.given.with_keys({_METAL: None}))
         warm, reviser = self._warm_start(bench, setup), partial(_shared_revision, is_first)
-        solved = bench.solve(setup, bench.start_from(warm, setup), reviser)
-        if warm.earlier and not solved.last.record.converged:
+        run = bench.run_for(setup, warm, reviser)
+        bench.recent.pop(self.place.lane, None)  # Old orbitals need not outlive the first pass.
+        is_warm, warm = run.start is not None, WarmStart(warm.earlier)
+        solved = Solved.of(run)
+        if is_warm and not solved.last.record.converged:
             del solved
-            warm, solved = WarmStart(), bench.solve(setup, None, reviser)
+            warm = WarmStart()
+            solved = Solved.of(bench.run_for(setup, warm, reviser))
         answer = solved.answer(self.blank)
         if not answer.converged:
             return answer
@@ -290,7 +296,7 @@ class ComparisonJob(Job):
         outline = self.outline
         sharing = Sharing.of(self.typical, outline.width, outline.total, cores)
         iterations = counted(sharing.plan.work.iterations, "iteration")
-        assumption = f"if {counted(outline.total, 'structure')} take {iterations} each"
+        assumption = f"for {counted(outline.total, 'structure')} of {iterations}"
         return Forecast(sharing.plan, sharing.seconds, assumption, sharing.groups)
 
     def check_fits(self, cores: Cores) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 import stdask
 from stdask.errors import InputError, StdaskWarning
 from stdask.input.settings import Settings
-from stdask.job.journal import Mode, check_output, require_same, stored_facts
+from stdask.job.journal import Mode, check_output, require_same
 from stdask.job.run import Observer
 from stdask.job.studies.sharing import Sharing
 from stdask.parallel.executor import Executor, Threads
@@ -25,7 +25,7 @@ from stdask.storage.answers import Answer
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock
 from stdask.storage.output import Output
-from stdask.storage.progress import remove_progress, set_state, write_progress
+from stdask.storage.progress import remove_progress, set_state, write_study_progress
 from stdask.storage.result import (
     INPUT_PHYSICS,
     JOB,
@@ -33,6 +33,7 @@ from stdask.storage.result import (
     Contents,
     input_physics,
     open_any,
+    open_unchecked,
     seal,
     write_arrays,
 )
@@ -75,11 +76,17 @@ def check_study_output(
             f"{output.path} has an unfinished run; continue with --resume, replace it with "
             "--overwrite, or choose another output"
         )
-    is_empty = log is not None and not len(log)  # Then the study may simply start again.
-    if mode is Mode.NEW or is_empty:
-        return
-    if facts := stored_facts(output) if log is None else log.facts:
+    if mode is Mode.RESUME and (facts := _earlier_facts(output, log)):
         require_same(input_physics(facts), physics, str(output.path))
+
+
+def _earlier_facts(output: Output, log: AnswerLog | None) -> Mapping[str, Any] | None:
+    """The facts of whatever job has left work at an output. An empty log has none to lose."""
+    if log is not None:
+        return log.facts if len(log) else None
+    if (checkpoints := Checkpoints(output.work)).latest:
+        return checkpoints.open().attrs
+    return open_unchecked(output.path).attrs if output.exists() else None
 
 
 @dataclass(eq=False)
@@ -130,7 +137,7 @@ class Ledger:
     def write_progress(self, at_once: bool = False) -> None:
         if at_once or time.monotonic() > self._written_at + _PROGRESS_SECONDS:
             facts = {JOB: self.log.facts[JOB], **self.progress, "failed": len(self.log.failed)}
-            write_progress(self.output, (), **facts)
+            write_study_progress(self.output, facts)
             self._written_at = time.monotonic()
 
     def publish(self, result: Contents, restart: Contents) -> None:

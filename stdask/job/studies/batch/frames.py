@@ -40,20 +40,22 @@ class Frame:
     index: int
     source: str
     """Its file and its place there, in words."""
-    atoms: Atoms | None
+    atoms: Atoms
     fault: str = ""
+    """Why the frame could not be read. It then has no atoms."""
 
     @property
     def checksum(self) -> str:
         """A checksum of all in the frame that affects its answer."""
-        if (atoms := self.atoms) is None:
-            return ""
+        atoms = self.atoms
         spin, results = stated_spin(atoms), getattr(atoms.calc, "results", {})
         columns = [values for _, values in sorted(atoms.arrays.items())]
         electrons = [net_charge(atoms), spin.value if spin else 0.0]
         arrays = [atoms.cell.array, atoms.pbc, electrons, results.get("magmoms", 0.0), *columns]
         with np.errstate(invalid="ignore", over="ignore"):  # Bad numbers are refused later.
-            return digest(*(array for array in map(np.asarray, arrays) if array.dtype.kind in "bif"))
+            return digest(
+                *(array for array in map(np.asarray, arrays) if array.dtype.kind in "bif")
+            )
 
 
 def read_batch(settings: Settings) -> list[Frame]:
@@ -70,7 +72,7 @@ def read_batch(settings: Settings) -> list[Frame]:
         try:
             frames.append(Frame(index, source, reader()))
         except InputError as error:
-            frames.append(Frame(index, source, None, str(error)))
+            frames.append(Frame(index, source, Atoms(), str(error)))
     return frames
 
 
@@ -93,7 +95,9 @@ def _entries(source: Path | Atoms, system: SystemSettings) -> Iterator[tuple[str
 
     def refuse() -> Atoms:
         readers[-1]()  # If the file is damaged, that is the cause.
-        raise InputError(f"system.frame is {frame}, but the file has only {counted(count, 'frame')}")
+        raise InputError(
+            f"system.frame is {frame}, but the file has only {counted(count, 'frame')}"
+        )
 
     yield str(source), refuse
 
@@ -109,7 +113,10 @@ def kept_info(atoms: Atoms, system: SystemSettings) -> dict[str, Any]:
     """The source's own keys, such as `config_type`, as JSON, without its results."""
     kept, is_overruled = {}, bool(_OVERRULE_SPIN & system.model_fields_set)
     for key, given in atoms.info.items():
-        name, value = str(key), given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+        name, value = (
+            str(key),
+            given.tolist() if isinstance(given, np.ndarray | np.generic) else given,
+        )
         if name.lower() in SPIN_KEYS and _is_numeric(value):
             is_kept = not is_overruled and (name.lower() != "magnetization" or value % 1 == 0)
         elif isinstance(value, str):

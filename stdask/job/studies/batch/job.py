@@ -124,7 +124,7 @@ class BatchJob(Job):
         shifts = list(_shifts(self.piles, cores))
         first, seconds = shifts[0].sharing, sum(shift.sharing.seconds for shift in shifts)
         iterations = counted(first.plan.work.iterations, "iteration")
-        assumption = f"if {counted(len(self.frames), 'frame')} take {iterations} each"
+        assumption = f"for {counted(len(self.frames), 'frame')} of {iterations}"
         return Forecast(first.plan, seconds, assumption, first.groups)
 
     def check_fits(self, cores: Cores) -> None:
@@ -134,7 +134,7 @@ class BatchJob(Job):
     @property
     def output_size(self) -> int:
         copies = math.prod(self.settings.system.repeat or ())
-        return ATOM_BYTES * sum(10 + copies * len(frame.atoms or ()) for frame in self.frames)
+        return ATOM_BYTES * sum(10 + copies * len(frame.atoms) for frame in self.frames)
 
     @property
     def disk_size(self) -> int:
@@ -175,7 +175,7 @@ class BatchJob(Job):
         ledger.begin_round(len(self.frames) - len(frames), len(self.frames))
         if len(frames) < len(self.frames):
             ledger.observer.remarked(f"Resuming, with {counted(len(frames), 'frame')} to go.")
-        ledger.keep([self._order(frame).blank for frame in frames if frame.atoms is None])
+        ledger.keep([self._order(frame).blank for frame in frames if frame.fault])
         piles = [replace(pile, frames=left(pile.frames)) for pile in self.piles]
         too_large: list[Frame] = []
         for shift in _shifts([pile for pile in piles if pile.frames], cores):
@@ -186,11 +186,13 @@ class BatchJob(Job):
 
     def _work_through(self, shift: Shift, ledger: Ledger) -> list[Frame]:
         """Solve a shift's frames, and return those that need the memory of all cores."""
-        executor, too_large = ledger.executor, []
+        executor, too_large = ledger.executor, list[Frame]()
 
         def keep(answers: list[Answer]) -> None:
             if shift.sharing.cores < executor.cores:
-                too_large.extend(self.frames[a.index] for a in answers if LACKS_MEMORY in a.measured)
+                too_large.extend(
+                    self.frames[a.index] for a in answers if LACKS_MEMORY in a.measured
+                )
                 answers = [answer for answer in answers if LACKS_MEMORY not in answer.measured]
             ledger.keep(answers)
 
@@ -203,10 +205,8 @@ class BatchJob(Job):
         return too_large
 
     def _order(self, frame: Frame) -> FrameOrder:
-        following = [other.atoms for other in self.frames[frame.index + 1 : frame.index + 2]]
-        is_followed = bool(frame.atoms and following and following[0]) and np.array_equal(
-            frame.atoms.numbers, following[0].numbers
-        )
+        following = self.frames[frame.index + 1 : frame.index + 2]
+        is_followed = any(np.array_equal(f.atoms.numbers, frame.atoms.numbers) for f in following)
         return FrameOrder(frame, is_followed)
 
     def _result(self, log: AnswerLog) -> Contents:
@@ -243,10 +243,10 @@ def _piles(frames: Sequence[Frame], settings: Settings) -> list[Pile]:
     """The frames that could be read, by size. An input that none of them can use is refused."""
     by_size: defaultdict[tuple[int, bool], list[Frame]] = defaultdict(list)
     for frame in frames:
-        if frame.atoms is not None:
+        if not frame.fault:
             size = round(math.log(max(1, len(frame.atoms)), _PILE_RATIO))
             by_size[size, bool(frame.atoms.pbc.any())].append(frame)
-    faults = {frame.index: frame.fault for frame in frames if frame.atoms is None}
+    faults = {frame.index: frame.fault for frame in frames if frame.fault}
     piles, hopeless, plain = [], [], settings_of_frames(settings)
     for members in by_size.values():
         if setup := _heaviest_setup(members, plain, faults):
@@ -260,7 +260,9 @@ def _piles(frames: Sequence[Frame], settings: Settings) -> list[Pile]:
     return [*piles[:-1], replace(piles[-1], frames=[*hopeless, *piles[-1].frames])]
 
 
-def _heaviest_setup(frames: list[Frame], settings: Settings, faults: dict[int, str]) -> Setup | None:
+def _heaviest_setup(
+    frames: list[Frame], settings: Settings, faults: dict[int, str]
+) -> Setup | None:
     """The set-up of the usable frame with the most electrons. Others' `faults` are noted."""
     for frame in sorted(frames, key=lambda frame: -frame.atoms.numbers.sum()):
         try:
@@ -279,7 +281,9 @@ def _shifts(piles: Sequence[Pile], cores: Cores) -> Iterator[Shift]:
         sharing = Sharing.of(pile.setup, math.ceil(worth), math.ceil(worth), cores)
         if sharing.cores == 1:
             most = Sharing.of(pile.setup, count, count, cores)
-            yield Shift(rest, replace(most, seconds=sharing.seconds) if most.cores == 1 else sharing)
+            yield Shift(
+                rest, replace(most, seconds=sharing.seconds) if most.cores == 1 else sharing
+            )
             return
         yield Shift([pile], Sharing.of(pile.setup, len(pile.frames), len(pile.frames), cores))
 

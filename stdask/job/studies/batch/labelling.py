@@ -25,7 +25,6 @@ from stdask.job.studies.bench import Bench, Recent, Revised, Solved
 from stdask.parallel import cancel
 from stdask.parallel.executor import WorkerLost
 from stdask.scf.state import Iteration
-from stdask.setup.physics import physics
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
 from stdask.solvers.levels import LevelMethod
@@ -53,10 +52,8 @@ class FrameOrder:
 
     @property
     def blank(self) -> Answer:
-        frame = self.frame
+        frame, atoms = self.frame, self.frame.atoms
         blank = Answer(index=frame.index, source=frame.source, fault=frame.fault)
-        if (atoms := frame.atoms) is None:
-            return blank
         place = {"positions": atoms.positions / Bohr, "cell": atoms.cell.array / Bohr}
         return replace(blank, numbers=atoms.numbers, pbc=atoms.pbc, **place)
 
@@ -77,7 +74,6 @@ class FrameOrder:
 
     def _label(self, bench: Bench) -> Answer:
         atoms, settings = self.frame.atoms, bench.common
-        assert atoms is not None
         with _CATCHING, warnings.catch_warnings(record=True, action="always") as said:
             setup = frame_setup(settings, atoms)
         try:
@@ -107,7 +103,7 @@ class FrameOrder:
         if None in bench.recent:
             warm, solved = _from_recent(bench, setup)
         if solved is None:
-            warm, solved = WarmStart(), bench.solve(setup, None, None)
+            warm, solved = WarmStart(), Solved.of(bench.run_for(setup, WarmStart(), None))
             if self.is_followed and not _is_plain(solved):
                 return solved
         if self.is_followed:
@@ -123,12 +119,11 @@ def _from_recent(bench: Bench, setup: Setup) -> tuple[WarmStart, Solved | None]:
     setup, warm = _following(setup, recent), recent.warm
     if isinstance(setup.method, LevelMethod) and setup.method.is_cut:
         warm = WarmStart(warm.earlier)  # The old state knows the old fragments.
-    del recent
-    if start := bench.start_from(warm, setup):
-        warm = WarmStart(warm.earlier)
-        with suppress(Revised):
-            if _is_plain(solved := bench.solve(setup, start, _wanted_revision)):
-                return warm, solved
+    run, warm = bench.run_for(setup, warm, _wanted_revision), WarmStart(warm.earlier)
+    del recent  # Old orbitals need not outlive the first pass.
+    with suppress(Revised):
+        if run.start and _is_plain(solved := Solved.of(run)):
+            return warm, solved
     return WarmStart(), None
 
 
