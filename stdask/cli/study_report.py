@@ -46,7 +46,6 @@ class StudyReport(JobReport, StudyObserver):
 
     def answered(self, answers: list[Answer], done: int, wanted: int) -> None:
         count = f"{done:,} of {wanted:,} solved"
-        self._progress.begin(count)
-        self._progress.advance(done / wanted)
+        self._progress.count(done, wanted, "structure")
         if done < wanted and time.monotonic() > self._line_at + _LINE_SECONDS:
             self.remarked(f"  ({count}, after {duration(time.perf_counter() - self._start)})")

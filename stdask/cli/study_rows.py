@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from stdask.cli.rows import process_row, version_rows
 from stdask.cli.terminal import Rows
 from stdask.words import counted, duration
 
@@ -14,10 +15,7 @@ def progress_rows(facts: Mapping[str, Any]) -> Rows:
         state += f", after {facts['done']:,} of {counted(facts['wanted'], 'structure')}"
         state += f" in round {facts['round']}" if facts.get("round") else ""
     state += f"; {facts['failed']:,} failed" if facts["failed"] else ""
-    rows = [
-        ("state", state),
-        ("process", f"{facts['pid']} on {facts['host']}, last heard at {facts['updated']}"),
-    ]
+    rows = [("state", state), process_row(facts)]
     if "remark" in facts:
         rows += [("latest", facts["remark"].strip())]
     if facts["earlier_result"]:
@@ -32,6 +30,5 @@ def closing_rows(facts: Mapping[str, Any]) -> Rows:
     structures, cores = counted(facts["structures"], "structure"), counted(facts["cores"], "core")
     return [
         ("cost", f"{duration(facts['seconds'])} in sum for {structures}, shared among {cores}"),
-        ("version", f"stdask {facts['versions']['stdask']}, format {facts['format_version']}"),
-        *(("warning", warning) for warning in facts["warnings"]),
+        *version_rows(facts),
     ]

@@ -106,7 +106,7 @@ def answer_variables(answers: Iterable[Answer]) -> dict[str, Variable]:
         "frame_details": Variable(("frame",), np.array(details, np.dtypes.StringDType())),
     }
     for name, (dimensions, units, kind) in _BY_FRAME.items():
-        values = np.array(columns.pop(name), kind)
+        values: Array = np.array(columns.pop(name), kind)
         variables[f"frame_{name}"] = Variable(("frame", *dimensions), values, units)
     for name, (dimensions, units, kind) in _BY_ATOM.items():
         values = np.concatenate(columns.pop(name)).astype(kind)

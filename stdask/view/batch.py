@@ -5,14 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.singlepoint import SinglePointCalculator
-from ase.stress import full_3x3_to_voigt_6_stress
-from ase.units import Bohr, Hartree
 
 from stdask.errors import InputError
 from stdask.storage.answers import Answer
 from stdask.view.interface import ExportFile, chosen_frames
-from stdask.view.study import StudyView
+from stdask.view.study import StudyView, atoms_of
 from stdask.words import counted
 
 if TYPE_CHECKING:
@@ -89,21 +86,9 @@ def _point(answer: Answer) -> tuple[int, float, float]:
 
 
 def _labelled(answer: Answer) -> Atoms:
-    """A converged frame in Å and eV, with the results under the calculator's names."""
-    atoms = Atoms(answer.numbers, answer.positions * Bohr, cell=answer.cell * Bohr, pbc=answer.pbc)
-    kept = answer.measured["info"].items()
+    """A converged frame with its results, its charge and the source's own keys."""
+    atoms, kept = atoms_of(answer), answer.measured["info"].items()
     atoms.info = {key: np.array(value) if isinstance(value, list) else value for key, value in kept}
     charge = int(answer.charge) if answer.charge % 1 == 0 else answer.charge
     atoms.info |= {"batch_frame": answer.index, "charge": charge}
-    results: dict[str, Any] = {
-        "energy": answer.zero_smearing_energy * Hartree,
-        "free_energy": answer.energy * Hartree,
-    }
-    if answer.forces is not None:
-        results["forces"] = answer.forces * (Hartree / Bohr)
-    if answer.stress is not None and atoms.pbc.any():
-        results["stress"] = full_3x3_to_voigt_6_stress(answer.stress) * (Hartree / Bohr**3)
-    if answer.moments is not None:
-        results |= {"magmom": answer.magnetization, "magmoms": answer.moments}
-    atoms.calc = SinglePointCalculator(atoms, **results)
     return atoms

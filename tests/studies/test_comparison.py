@@ -93,7 +93,7 @@ def test_a_stopped_study_goes_on_with_no_structure_repeated(descent, tmp_path):
     with pytest.raises(InputError, match=r"scf\.tolerance was"):
         compute(DescentJob, CHEAP | {"scf": {"tolerance": 1e-6}}, path, Mode.RESUME)
     _, watcher = compute(DescentJob, CHEAP, path, Mode.RESUME)
-    assert [(a.round, a.lane) for a in watcher.answers] == [(1, 1), (2, 0), (2, 1)]
+    assert sorted((a.round, a.lane) for a in watcher.answers) == [(1, 1), (2, 0), (2, 1)]
     whole = open_result(descent[0]).energies
     np.testing.assert_allclose(open_result(path).energies, whole, atol=1e-6, rtol=0)
     assert not Output(path).work.exists()

@@ -52,7 +52,10 @@ def _checked(atoms: Atoms, text: str, name: str, reading: Reading, is_alone: boo
         labels = list(map(str, atoms.numbers))
     elif "dlp4_labels" in atoms.arrays:  # ASE splits SI into the element S and the label I.
         labels = [a + b for a, b in zip(labels, atoms.arrays["dlp4_labels"], strict=True)]
+    velocities = atoms.get_velocities()  # Types that become elements change the masses.
     atoms.numbers = numbers_of(labels, atoms.positions, reading)
+    if velocities.any():
+        atoms.set_velocities(velocities)
     return atoms
 
 
