@@ -4,7 +4,7 @@ For functions whose transforms are (−i)^l f(q) Y(q̂), and the second at R fro
 
     I(R) = (2π)⁻³ Σ_L (2L + 1) i^(l − l′ − L) ∫ q² f f′ j_L(qR) dq ∫ Y Y′ P_L(q̂·R̂) dΩ.
 
-The first integral is the table. A Lebedev rule gives the second exactly.
+The first integral is the table. The second is a polynomial in R̂, found by a Lebedev rule.
 """
 
 import math
@@ -15,17 +15,17 @@ from itertools import product
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.polynomial import legendre
-from scipy.special import spherical_jn
+from numpy.polynomial import legendre, polynomial
+from scipy.special import factorial, spherical_jn
 
-from stdask.arrays import Array, Shape
+from stdask.arrays import Array
 from stdask.bases.basis import Basis
+from stdask.compiled import compiled
 from stdask.orbitals.harmonics import bessel_kernel, solid_harmonics
 from stdask.parallel.threads import in_blocks
 from stdask.pseudopotentials.species import Projector
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Extent, Pairs, SpeciesRun
-from stdask.system.tables import cubic_lookup
 
 T = TypeVar("T")
 
@@ -36,9 +36,7 @@ LONGEST_RANGE = math.pi / _Q_STEP
 """In bohr: the greatest sum of two functions' radii for which a table is exact."""
 # How far q goes beyond an orbital's shortest primitive, per bohr, to hold its edge's energy too.
 _Q_MARGIN = 20.0
-_PAIRS_AT_ONCE = 2048
-# The step of the differences that give a table's slope, as a share of the table's own step.
-_SLOPE_STEP = 1e-3
+_PAIRS_AT_ONCE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,115 +95,84 @@ def extent_of(functions: Sequence[Functions]) -> Extent:
     )
 
 
-class _Part(NamedTuple):
-    """The tables for the integrals between one atom's functions of one l and another's of l′."""
+class _Expansion(NamedTuple):
+    """The integrals between two species, as sums of radial times angular functions."""
 
-    rows: slice
-    columns: slice
-    orders: slice
-    """The orders L of the Legendre polynomials that couple the two l."""
-    shape: Shape
-    """The numbers of radial functions and of m, for the rows and then for the columns."""
     radial: Array
-    """Distances × both radial functions × L."""
+    """Distances × radial functions. There is one for every two shells and each L."""
     angular: Array
-    """Lebedev's points × both m: the harmonics' product, times the point's weight."""
+    """Monomials × angular functions: a polynomial in R̂ for every two harmonics and each L."""
+    degree: int
+    """The highest degree of a monomial."""
+    terms: Array
+    """Rows of a block's element, and of a radial and an angular function whose product it sums."""
 
-    def values(self, places: Array, polynomials: Array) -> Array:
-        """The integrals at these places of the table, given P_L by L, pair and Lebedev's point."""
-        radial, m, other_radial, other_m = self.shape
-        angular = (polynomials[self.orders] @ self.angular).transpose(1, 0, 2)
-        blocks = (cubic_lookup(self.radial, places) @ angular).reshape(
-            -1, radial, other_radial, m, other_m
-        )
-        return blocks.swapaxes(2, 3).reshape(-1, radial * m, other_radial * other_m)
+    @classmethod
+    def of(cls, first: Functions, second: Functions, measure: Array, longest: int) -> "_Expansion":
+        degree = sum(max(atom.transforms, default=0) for atom in (first, second))
+        entries, elements = _entries(first.radius + second.radius), len(first) * len(second)
+        block = np.arange(elements).reshape(len(first), len(second))
+        radial, angular, terms = np.zeros((entries, 0)), np.zeros((len(_powers(degree)), 0)), []
+        for (a, f, rows), (b, g, columns) in product(first.parts(), second.parts()):
+            integrands = (f[:, None] * g * measure).reshape(-1, len(measure)).T
+            i, m, j, n = np.indices((len(f), 2 * a + 1, len(g), 2 * b + 1)).reshape(4, -1)
+            for order in range(abs(a - b), a + b + 1, 2):
+                factors = radial.shape[1] + i * len(g) + j, angular.shape[1] + m * (2 * b + 1) + n
+                terms += zip(block[rows, columns].ravel(), *factors, strict=True)
+                sign = (2 * order + 1) * (-1) ** ((a - b - order) // 2)
+                bessel = _bessel(order, len(measure), longest)[:entries]
+                radial = np.hstack([radial, sign * bessel @ integrands])
+                angular = np.hstack([angular, _angular(a, b, order, degree)])
+        return cls(radial, angular, degree, np.array(terms, np.uint32).reshape(-1, 3))
 
-    def contracted(self, weights: Array, radial: Array) -> Array:
-        """Each P_L's factor in Σ weights · I, by L, pair and point, at these `radial` values."""
-        blocks = weights[:, self.rows, self.columns].reshape(-1, *self.shape).swapaxes(2, 3)
-        by_m = radial.mT @ blocks.reshape(*radial.shape[:2], -1)
-        return by_m.transpose(1, 0, 2) @ self.angular.T
+    def fill(self, blocks: Array, distances: Array, directions: Array) -> None:
+        angular = _monomials(directions, self.degree) @ self.angular
+        _add_terms(blocks.reshape(len(blocks), -1), distances, self.radial, angular, self.terms)
+
+    def gradients(self, weights: Array, distances: Array, directions: Array) -> Array:
+        monomials, weights = _monomials(directions, self.degree), weights.reshape(len(weights), -1)
+        arguments = weights, distances, self.radial, monomials @ self.angular, self.terms
+        by_distance, by_angular = _differentiate_terms(*arguments)
+        turning = np.vecdot(by_angular @ self.angular.T @ _lowering(self.degree), monomials).T
+        turning -= directions * np.vecdot(turning, directions)[:, None]
+        inverse = np.divide(1, distances, out=np.zeros_like(distances), where=distances > 0)
+        return by_distance[:, None] * directions + turning * inverse[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class PairTable:
     """The integrals of one operator, for every two species."""
 
-    parts: dict[tuple[int, int], list[_Part]]
-    highest: int
-    """The highest order L of a Legendre polynomial in any integral."""
+    expansions: dict[tuple[int, int], _Expansion]
 
     @classmethod
     def of(
         cls, left: Sequence[Functions], right: Sequence[Functions], q: Array, operator: Array
     ) -> "PairTable":
         """The table of ⟨left|operator|right⟩, for an operator given at each q, such as q²/2."""
-        sides = (left, right)
-        highest = sum(max(max(atom.transforms, default=0) for atom in side) for side in sides)
-        longest = _entries(sum(max(atom.radius for atom in side) for side in sides))
-        measure, (points, weights) = operator * q**2 * _Q_STEP / (2 * np.pi) ** 3, _lebedev(highest)
-
-        def parts(first: Functions, second: Functions) -> Iterator[_Part]:
-            entries = _entries(first.radius + second.radius)
-            for (a, f, rows), (b, g, columns) in product(first.parts(), second.parts()):
-                orders, radial = slice(abs(a - b), a + b + 1, 2), []
-                integrands = (f[:, None] * g * measure).reshape(-1, len(q)).T
-                for order in range(highest + 1)[orders]:
-                    factor = (2 * order + 1) * (-1) ** ((a - b - order) // 2)
-                    radial.append(factor * _bessel(order, len(q), longest)[:entries] @ integrands)
-                angular = solid_harmonics(a, points)[:, None] * solid_harmonics(b, points) * weights
-                tables = np.stack(radial, axis=-1), angular.reshape(-1, len(weights)).T
-                yield _Part(rows, columns, orders, (len(f), 2 * a + 1, len(g), 2 * b + 1), *tables)
-
+        longest = _entries(sum(max(atom.radius for atom in side) for side in (left, right)))
+        measure = operator * q**2 * _Q_STEP / (2 * np.pi) ** 3
         pairs = product(range(len(left)), range(len(right)))
-        return cls({(i, j): list(parts(left[i], right[j])) for i, j in pairs}, highest)
+        return cls({(i, j): _Expansion.of(left[i], right[j], measure, longest) for i, j in pairs})
 
     def matrix(self, pairs: Pairs, threads: int = 1) -> Matrix:
-        def fill(parts: list[_Part], blocks: Array, distances: Array, directions: Array) -> None:
-            polynomials, places = self._polynomials(directions), distances / _DISTANCE_STEP
-            for part in parts:
-                blocks[:, part.rows, part.columns] = part.values(places, polynomials)
-
-        _in_batches(fill, self, result := Matrix.zeros(pairs), threads)
+        _in_batches(_Expansion.fill, self, result := Matrix.zeros(pairs), threads)
         return result
 
     def gradients(self, weights: Matrix, threads: int = 1) -> Array:
         """For each pair, the derivative of Σ weights · I by the vector between its atoms."""
-        return np.concatenate(_in_batches(self._gradients, self, weights, threads))
-
-    def _gradients(
-        self, parts: list[_Part], weights: Array, distances: Array, directions: Array
-    ) -> Array:
-        polynomials, places = self._polynomials(directions), distances / _DISTANCE_STEP
-        derivative = legendre.legder(np.eye(self.highest + 2))[:, :-1]
-        slopes = np.tensordot(derivative.T, polynomials, 1)
-        by_distance, by_cosine = np.zeros(len(places)), np.zeros_like(polynomials[0])
-        for part in parts:
-            above, below = (cubic_lookup(part.radial, places + x * _SLOPE_STEP) for x in (1, -1))
-            rising = part.contracted(weights, (above - below) / (2 * _SLOPE_STEP * _DISTANCE_STEP))
-            by_distance += np.einsum("lpu,lpu->p", rising, polynomials[part.orders])
-            level = part.contracted(weights, (above + below) / 2)
-            by_cosine += np.einsum("lpu,lpu->pu", level, slopes[part.orders])
-        turning = by_cosine @ _lebedev(self.highest)[0].T
-        turning -= directions * np.vecdot(turning, directions)[:, None]
-        inverse = np.divide(1, distances, out=np.zeros_like(distances), where=distances > 0)
-        return by_distance[:, None] * directions + turning * inverse[:, None]
-
-    def _polynomials(self, directions: Array) -> Array:
-        """P_L of the cosine between each direction and Lebedev's points, by L, pair and point."""
-        cosines = directions @ _lebedev(self.highest)[0]
-        return legendre.legvander(cosines, self.highest).transpose(2, 0, 1)
+        return np.concatenate(_in_batches(_Expansion.gradients, self, weights, threads))
 
 
 def _in_batches(
     function: Callable[..., T], table: PairTable, matrix: Matrix, threads: int
 ) -> list[T]:
-    """Call `function` on batches of pairs: their parts, blocks, distances and directions."""
+    """Call `function` on batches of pairs: their expansion, blocks, distances and directions."""
     (distances, directions), results = _polar(matrix.pairs.vectors()), []
 
     def call(run: SpeciesRun, blocks: Array, batch: slice) -> T:
         polar = distances[run.pairs][batch], directions[run.pairs][batch]
-        return function(table.parts[run.kinds], blocks[batch], *polar)
+        return function(table.expansions[run.kinds], blocks[batch], *polar)
 
     for run, blocks in matrix.blocks():
         results += in_blocks(partial(call, run, blocks), len(blocks), _PAIRS_AT_ONCE, threads)
@@ -223,13 +190,76 @@ def _entries(reach: float) -> int:
 
 
 @cache
-def _lebedev(highest: int) -> tuple[Array, Array]:
-    """The points and weights of half a rule of degree 2L, which serves for even polynomials."""
+def _powers(degree: int) -> Array:
+    """The powers of x, y and z in each monomial up to this degree."""
+    return np.array([row for row in product(range(degree + 1), repeat=3) if sum(row) <= degree])
+
+
+def _monomials(vectors: Array, degree: int) -> Array:
+    """The monomials of `_powers`, in a row for each vector."""
+    (x, y, z), powers = polynomial.polyvander(vectors.T, degree).mT, _powers(degree).T
+    return (x[powers[0]] * y[powers[1]] * z[powers[2]]).T
+
+
+@cache
+def _lowering(degree: int) -> Array:
+    """For each axis, the matrix whose rows give the monomials' derivatives as sums of monomials."""
+    powers, axes = _powers(degree), np.eye(3, dtype=int)[:, None, None]
+    return powers.T[:, :, None] * (powers[:, None] - axes == powers).all(axis=-1).astype(float)
+
+
+def _angular(a: int, b: int, order: int, degree: int) -> Array:
+    """∫ Y Y′ P_L(q̂·R̂) dΩ as monomials of R̂ × both m, for l = a, l′ = b and L = `order`."""
     from scipy.integrate import lebedev_rule
 
-    points, weights = lebedev_rule(max(2 * highest + 1, 3))
-    kept = np.array([1, math.pi, math.e**3]) @ points > 0
-    return points[:, kept], 2 * weights[kept]
+    (points, weights), powers = lebedev_rule(max(2 * (a + b) + 1, 3)), _powers(degree)
+    total = powers.sum(axis=1)
+    # The multinomial theorem expands each power of q̂·R̂ in P_L.
+    factors = np.append(legendre.leg2poly([0] * order + [1]), np.zeros(degree))[total]
+    factors *= factorial(total) / factorial(powers).prod(axis=1)
+    products = solid_harmonics(a, points)[:, None] * solid_harmonics(b, points) * weights
+    return (products.reshape(-1, len(weights)) @ _monomials(points.T, degree) * factors).T
+
+
+@compiled(fastmath=True)
+def _look_up(table: Array, distance: float, values: Array, slopes: Array) -> None:
+    """All columns' values and slopes, from the cubic through the four nearest rows."""
+    index = min(max(int(distance / _DISTANCE_STEP), 1), len(table) - 3)
+    t, rows = distance / _DISTANCE_STEP - index, table[index - 1 :]
+    for column in range(len(values)):
+        a, b, c, d = rows[0, column], rows[1, column], rows[2, column], rows[3, column]
+        square, cube = (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2
+        linear = c - b - square - cube
+        values[column] = b + t * (linear + t * (square + t * cube))
+        slopes[column] = (linear + t * (2 * square + 3 * t * cube)) / _DISTANCE_STEP
+
+
+@compiled(fastmath=True)
+def _add_terms(blocks: Array, distances: Array, table: Array, angular: Array, terms: Array) -> None:
+    radial, slopes = np.empty(table.shape[1]), np.empty(table.shape[1])
+    for pair in range(len(distances)):
+        _look_up(table, distances[pair], radial, slopes)
+        for term in range(len(terms)):
+            element, i, j = terms[term, 0], terms[term, 1], terms[term, 2]
+            blocks[pair, element] += radial[i] * angular[pair, j]
+
+
+@compiled(fastmath=True)
+def _differentiate_terms(
+    weights: Array, distances: Array, table: Array, angular: Array, terms: Array
+) -> tuple[Array, Array]:
+    """For each pair, the derivatives of Σ weights · I by the distance and by `angular`."""
+    radial, slopes = np.empty(table.shape[1]), np.empty(table.shape[1])
+    by_distance, by_angular = np.zeros(len(distances)), np.zeros(angular.shape)
+    for pair in range(len(distances)):
+        _look_up(table, distances[pair], radial, slopes)
+        rise = 0.0
+        for term in range(len(terms)):
+            weight, i, j = weights[pair, terms[term, 0]], terms[term, 1], terms[term, 2]
+            rise += weight * slopes[i] * angular[pair, j]
+            by_angular[pair, j] += weight * radial[i]
+        by_distance[pair] = rise
+    return by_distance, by_angular
 
 
 @lru_cache(maxsize=16)

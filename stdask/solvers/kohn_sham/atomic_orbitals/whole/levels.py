@@ -73,6 +73,7 @@ class Batch:
                 cancel.check()
                 hamiltonian = potential.at(kpoint, integrals)
                 hamiltonian += rest
+                hamiltonian = _by_columns(hamiltonian)
                 values, columns = lowest_eigenpairs(hamiltonian, factor, bands, single_precision)
                 vectors.append(columns)
                 energies.append(values)
@@ -129,7 +130,7 @@ class Batch:
         for kpoint in self.kpoints:
             cancel.check()
             integrals.add_projectors(hamiltonian := integrals.kinetic.at(kpoint), kpoint)
-            yield Fixed(hamiltonian, overlap_factor(integrals.overlap.at(kpoint)))
+            yield Fixed(hamiltonian, overlap_factor(_by_columns(integrals.overlap.at(kpoint))))
 
     def _cores(self) -> AbstractContextManager[object]:
         return blas_on(self.threads) if self.threads > 1 else nullcontext()
@@ -142,6 +143,11 @@ def eigenpairs_at(
     batch = Batch([kpoint], threads)
     [vectors], [energies] = batch.eigenpairs(integrals, None, potential, bands, False)
     return vectors, energies
+
+
+def _by_columns(hermitian: Array) -> Array:
+    """The same matrix in Fortran's order, which LAPACK would otherwise get by a slow transpose."""
+    return hermitian.conj().T
 
 
 def overlap_factor(overlap: Array) -> Array:
