@@ -96,7 +96,9 @@ class _Call:
         return self.function(*self.arguments, distance)
 
 
-_tabulated = lru_cache(maxsize=_REMEMBERED_TABLES)(Profiles.tabulate)
+@lru_cache(maxsize=_REMEMBERED_TABLES)
+def _tabulated(calls: tuple[_Call, ...], radii: tuple[float, ...], length: int) -> Profiles:
+    return Profiles.tabulate(calls, radii, length)
 
 
 def _of_kinds(sites: Sites, present: Array) -> Sites:
