@@ -112,7 +112,8 @@ class _Expansion(NamedTuple):
         degree = sum(max(atom.transforms, default=0) for atom in (first, second))
         entries, elements = _entries(first.radius + second.radius), len(first) * len(second)
         block = np.arange(elements).reshape(len(first), len(second))
-        radial, angular, terms = np.zeros((entries, 0)), np.zeros((len(_powers(degree)), 0)), []
+        radial, angular = np.zeros((entries, 0)), np.zeros((len(_powers(degree)), 0))
+        terms: list[tuple[np.integer, ...]] = []
         for (a, f, rows), (b, g, columns) in product(first.parts(), second.parts()):
             integrands = (f[:, None] * g * measure).reshape(-1, len(measure)).T
             i, m, j, n = np.indices((len(f), 2 * a + 1, len(g), 2 * b + 1)).reshape(4, -1)
