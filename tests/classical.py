@@ -2,23 +2,18 @@
 
 import numpy as np
 from ase.units import Bohr, Hartree, kB
+from loading import load
 
 from stdask.input.md import MdSettings
-from stdask.input.settings import SystemSettings
 from stdask.input.tables import validate
 from stdask.job.dynamics.integrator import Integrator
 from stdask.storage.steps import Step
-from stdask.structures.load import load_structure
 
 KELVIN = kB / Hartree
 
 
-def structure_of(source, **keys):
-    return load_structure(validate(SystemSettings, {"structure": source, **keys}))
-
-
 def integrator_of(atoms, **keys):
-    return Integrator.of_structure(structure_of(atoms), validate(MdSettings, keys))
+    return Integrator.of_structure(load(atoms), validate(MdSettings, keys))
 
 
 def trajectory(integrator, potential):

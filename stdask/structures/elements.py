@@ -15,6 +15,8 @@ from stdask.structures.residues import FORCE_FIELD_AMINO_ACIDS, WATERS, tabulate
 ELEMENTS = frozenset(chemical_symbols[1:])
 OMITTED = -1
 """The stand-in for the atomic number of a site that the input leaves out."""
+DEUTERIUM = 2.01410178
+"""The mass of deuterium, in daltons."""
 
 # Only these letters stand for their element at the start of any label, as in OW. Wat is no W.
 _INITIALS = frozenset("HBCNOFPSKI")
@@ -117,6 +119,8 @@ def element_in_residue(name: str, residue: str) -> str:
 def element_of_mass(mass: float) -> str:
     """The one element that has this mass to the digits given. A mass of 1 is a placeholder."""
     digits = len(f"{mass:.4f}".rstrip("0").partition(".")[2])
+    if abs(mass - DEUTERIUM) < 0.005:
+        return "H"
     masses = atomic_masses[1 : _LAST_NATURAL + 1]
     # Tables differ a little, but CH2 at 14.027 must not pass for nitrogen.
     fits = np.flatnonzero(np.abs(masses - mass) <= max(0.5 * 10.0**-digits, 0.002 + 5e-4 * mass))

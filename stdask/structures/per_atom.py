@@ -17,6 +17,8 @@ _MOMENT_COLUMNS = (
     *("magmoms", "magmom", "magnetic_moments", "magnetic_moment", "local_moments", "moments"),
     *("spins", "spin"),
 )
+# The arrays in which other programs than ASE write velocities, each in a unit of its own.
+_VELOCITY_COLUMNS = ("velocities", "velocity", "velo", "vel")
 SHARES = "moments_are_shares"
 """A flag in `Atoms.info`: the magnetic moments are fractions of each atom's valence, not μ_B."""
 # The arrays in which the readers of Quantum ESPRESSO's and VASP's files mark fixed coordinates.
@@ -51,9 +53,11 @@ def _masses(atoms: Atoms) -> Array | None:
 
 
 def _velocities(atoms: Atoms) -> Array | None:
+    """The velocities in atomic units, or NaN if the structure has some that cannot be used."""
     momenta = atoms.arrays.get("momenta", np.zeros(0))
     if momenta.shape != (len(atoms), 3) or momenta.dtype.kind not in "fi" or not momenta.any():
-        return None
+        has_others = any(np.any(atoms.arrays.get(name, 0)) for name in _VELOCITY_COLUMNS)
+        return np.full((len(atoms), 3), np.nan) if has_others else None
     with np.errstate(all="ignore"):  # Only dynamics needs them, and refuses what is not finite.
         return atoms.get_velocities() * (AUT / Bohr)
 

@@ -134,7 +134,8 @@ def _constraints(structure: Structure, md: MdSettings) -> Constraints:
         raise InputError(f"cannot run dynamics: the structure gives {name} no positive mass")
     if velocities is not None and not np.isfinite(velocities).all():
         raise InputError(
-            "the structure's velocities are not all numbers; set md.draw_velocities = true"
+            "the structure's velocities cannot be read, or have no known unit; give them as ASE's "
+            "momenta, or set md.draw_velocities = true"
         )
     structure, fixed = with_chosen_constraints(structure, "md", md.fixed, md.constraints)
     rules = structure.constrained.constraints if structure.constrained else []

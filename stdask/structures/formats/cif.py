@@ -18,6 +18,7 @@ from stdask.structures.formats.cif_moments import has_magnetic_operations, site_
 from stdask.structures.formats.cif_symmetry import LISTED, SymmetryOption, stated_group, symmetries
 from stdask.structures.formats.cif_tags import CifBlock, blocks
 from stdask.structures.hydrogens import check_hydrogens
+from stdask.structures.motion import set_deuterium
 from stdask.structures.reading import Frames, Reading
 from stdask.structures.symmetry import filled_cell
 
@@ -105,6 +106,7 @@ def _sites(block: CifBlock, reading: Reading) -> Atoms:
     stated = _stated_elements(block, labels, reading)
     sites = Atoms(numbers_of(labels, positions, reading, stated), positions, cell=cell)
     sites.pbc = cell is not None
+    set_deuterium(sites, block.column(_TYPE) or labels)
     sites.set_initial_magnetic_moments(site_moments(block, labels, cell))
     if len(charges := block.numbers("_atom_site_pdbx_formal_charge", default=0)):
         sites.set_initial_charges(charges)

@@ -16,6 +16,7 @@ from stdask.errors import InputError
 from stdask.structures import space_groups
 from stdask.structures.elements import as_symbol, candidates, numbers_of, remedy
 from stdask.structures.formats.bravais import bravais_cell
+from stdask.structures.motion import set_deuterium, set_isotopes
 from stdask.structures.per_atom import SHARES
 from stdask.structures.reading import Frames, Reading, check_count, from_angles, quoted, triples
 from stdask.structures.symmetry import Operations, expanded
@@ -100,6 +101,11 @@ def _read(system: _Namelist, cards: dict[str, list[Card]], card: Card, reading: 
     elements = _elements(species, reading)
     stated = [elements.get(label.lower(), "") for label in labels]
     atoms = Atoms(numbers_of(labels, positions, reading, stated), positions, cell=cell, pbc=True)
+    masses = {row[0].lower(): row[1] for row in species}
+    set_isotopes(atoms, [masses.get(label.lower(), "") for label in labels])
+    set_deuterium(atoms, labels)
+    if "ATOMIC_VELOCITIES" in cards:  # pw.x and cp.x differ in their unit of time.
+        atoms.set_velocities(np.full((len(atoms), 3), np.nan))
     # Whatever the unit of the positions, if_pos multiplies the Cartesian components of the force.
     fixed = [[flag == "0" for flag in [*row, "", "", ""][4:7]] for row in rows]
     atoms.new_array("fixed_cartesian", np.array(fixed, dtype=bool)[sites])

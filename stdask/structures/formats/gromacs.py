@@ -11,6 +11,7 @@ from stdask.errors import InputError
 from stdask.structures.checks import check_positions
 from stdask.structures.elements import element_in_residue, numbers_of
 from stdask.structures.hydrogens import check_hydrogens
+from stdask.structures.motion import PER_PS, velocities_in
 from stdask.structures.reading import Frames, Reading, check_count, count_in, triples
 
 _BOX = re.compile(r"(\s*[-+]?[\d.]+([eE][-+]?\d+)?(?!\S)){3,9}\s*")
@@ -38,9 +39,17 @@ def _read_gro(rows: list[str], box: str, reading: Reading) -> Atoms:
     # The fields are as wide as the decimal points are apart.
     points = [match.start() for match in re.finditer(r"\.", "".join(rows[:1])[20:])]
     width = points[1] - points[0] if len(points) > 1 else 8
-    fields = [[row[20 + i * width : 20 + (i + 1) * width] for i in range(3)] for row in rows]
+    fields = [[row[20 + i * width : 20 + (i + 1) * width] for i in range(6)] for row in rows]
     names = [(row[10:15].strip(), row[5:10].strip(), row[:5].strip()) for row in rows]
-    return _atoms(names, triples(fields, "atom"), box, reading)
+    atoms = _atoms(names, triples(fields, "atom"), box, reading)
+    if any("." in row[3] for row in fields):
+        _set_velocities(atoms, [row[3:] for row in fields])
+    return atoms
+
+
+def _set_velocities(atoms: Atoms, rows: list[list[str]]) -> None:
+    """Set the velocities from rows of three words, in nm/ps."""
+    atoms.set_velocities(10 * PER_PS * velocities_in(rows, len(atoms)))
 
 
 def g96_frames(text: str, reading: Reading) -> Frames:
@@ -49,13 +58,20 @@ def g96_frames(text: str, reading: Reading) -> Frames:
     boxes = re.findall(r"(?m)^BOX\s*\n(.*)", text) or [""] * len(blocks)
     if not blocks or len(boxes) != len(blocks):
         raise InputError("needs a POSITION block, with the atoms' names and an END, for each BOX")
-    return [partial(_read_g96, *frame, reading) for frame in zip(blocks, boxes, strict=True)]
+    velocities = re.findall(r"(?ms)^VELOCITY(?:RED)?\s*\n(.*?)^END", text)
+    if len(velocities) != len(blocks):
+        velocities = [""] * len(blocks)
+    frames = zip(blocks, velocities, boxes, strict=True)
+    return [partial(_read_g96, *frame, reading) for frame in frames]
 
 
-def _read_g96(block: str, box: str, reading: Reading) -> Atoms:
+def _read_g96(block: str, velocities: str, box: str, reading: Reading) -> Atoms:
     rows = [row.split() for row in block.splitlines() if row.strip()]
     positions = triples([row[-3:] for row in rows], "atom")
-    return _atoms([(row[2], row[1], row[0]) for row in rows], positions, box, reading)
+    atoms = _atoms([(row[2], row[1], row[0]) for row in rows], positions, box, reading)
+    if velocities:
+        _set_velocities(atoms, [row.split()[-3:] for row in velocities.splitlines() if row.strip()])
+    return atoms
 
 
 def _atoms(

@@ -10,6 +10,7 @@ from ase.units import Bohr
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures.elements import ELEMENTS, element_of_mass, numbers_of, remedy
+from stdask.structures.motion import PER_FS, PER_PS, set_isotopes, velocities_in
 from stdask.structures.reading import Frames, Reading, check_count, count_in, quoted, triples
 
 # The unit of length of each style of units, in ångström.
@@ -17,6 +18,15 @@ _LENGTHS = {
     **{"metal": 1, "real": 1, "electron": Bohr, "nano": 10},
     **{"micro": 1e4, "cgs": 1e8, "si": 1e10},
 }
+# The unit of velocity of each style of units, in ASE's.
+_SPEEDS = {
+    **{"metal": PER_PS, "real": PER_FS, "electron": Bohr / 1.03275 * PER_FS},
+    **dict.fromkeys(("nano", "micro", "si"), 1e-2 * PER_PS),
+    "cgs": 1e-4 * PER_PS,
+}
+# In K. Velocities in real units that are taken for metal ones are a million times too cold, and so
+# below this for any temperature up to 40 eV.
+_COLDEST = 0.5
 # For each atom style, the columns of the type and of x.
 _STYLES = {
     **dict.fromkeys(("atomic", "spin", "hybrid"), (1, 2)),
@@ -30,10 +40,9 @@ _SPIN_COLUMNS = ("spx", "spy", "spz", "sp")
 
 def dump_frames(text: str, reading: Reading) -> Frames:
     units = re.search(r"ITEM: UNITS\s+(\w+)", text[:1000])
-    unit = _unit(units, reading)
     starts = [match.start() for match in re.finditer("ITEM: TIMESTEP", text)]
     spans = zip(starts, [*starts[1:], len(text)], strict=False)
-    return [partial(_read_dump, text, slice(*span), unit, reading) for span in spans]
+    return [partial(_read_dump, text, slice(*span), units, reading) for span in spans]
 
 
 def _unit(units: re.Match[str] | None, reading: Reading) -> float:
@@ -45,8 +54,19 @@ def _unit(units: re.Match[str] | None, reading: Reading) -> float:
     return _LENGTHS[style]
 
 
-def _read_dump(text: str, span: slice, unit: float, reading: Reading) -> Atoms:
-    items = {}
+def _set_velocities(
+    atoms: Atoms, rows: list[list[str]], units: re.Match[str] | None, reading: Reading
+) -> None:
+    """Set the velocities in the stated units, or else in those of metal and real that suit."""
+    velocities = velocities_in(rows, len(atoms))
+    atoms.set_velocities(velocities * _SPEEDS[units[1] if units else "metal"])
+    if not units and 0 < atoms.get_temperature() < _COLDEST:
+        atoms.set_velocities(velocities * _SPEEDS["real"])
+        reading.notes.append("took the velocities to be in the units real")
+
+
+def _read_dump(text: str, span: slice, units: re.Match[str] | None, reading: Reading) -> Atoms:
+    items, unit = {}, _unit(units, reading)
     for item in text[span].split("ITEM:")[1:]:
         head, *rows = ([*line.split()] for line in item.split("\n") if line.strip())
         items[head[0]] = head, rows
@@ -70,6 +90,11 @@ def _read_dump(text: str, span: slice, unit: float, reading: Reading) -> Atoms:
     # Dumps from before 2011 do not give the boundary.
     pbc = [flag == "pp" for flag in flags[-3:]] if re.match("[pfsm]{2}$", flags[-1]) else True
     atoms = Atoms(_dump_numbers(table, positions, reading), positions, cell=cell, pbc=pbc)
+    if "mass" in table:
+        set_isotopes(atoms, table["mass"])
+    if all(f"v{x}" in table for x in "xyz"):
+        velocities = [[row[columns.index(f"v{x}")] for x in "xyz"] for row in rows]
+        _set_velocities(atoms, velocities, units, reading)
     atoms.info["charge"] = np.array(table.get("q", ()), float).sum()
     if all(name in table for name in _SPIN_COLUMNS):
         _set_spins(atoms, np.array([table[name] for name in _SPIN_COLUMNS], float).T)
@@ -138,7 +163,7 @@ def _read_data(text: str, reading: Reading) -> Atoms:
     if not count or "Atoms" not in sections:
         raise InputError("needs a line such as '4 atoms' below its title, and a section Atoms")
     style, block = sections["Atoms"]
-    rows = [row for line in block.split("\n") if (row := line.partition("#")[0].split())]
+    rows = _rows(block)
     check_count(count_in(count[1], "the header"), len(rows), "the header")
     rows = _by_id(rows, 0)
     style = (style or "").strip("# ").split("/")[0]
@@ -146,17 +171,27 @@ def _read_data(text: str, reading: Reading) -> Atoms:
     cell, positions = _data_cell(header), triples(rows, "atom", x)
     if all(len(row) == x + 6 and "." not in "".join(row[-3:]) for row in rows):
         positions += triples(rows, "the image of atom", x + 3) @ cell
-    unit = _unit(re.search(r"units\s*=\s*(\w+)", title), reading)
+    unit = _unit(units := re.search(r"units\s*=\s*(\w+)", title), reading)
     names, elements = _data_types(sections, reading)
     types = [row[kind] for row in rows]
     labels = [t if elements.get(t) or reading.given_element(t) else names.get(t, t) for t in types]
     numbers = numbers_of(labels, positions * unit, reading, [elements.get(t, "") for t in types])
     atoms = Atoms(numbers, positions * unit, cell=cell * unit, pbc=True)
+    masses = {row[0]: "".join(row[1:2]) for row in _rows(sections.get("Masses", ("", ""))[1])}
+    masses |= {names[t]: mass for t, mass in masses.items() if t in names}
+    set_isotopes(atoms, [masses.get(t) or masses.get(names.get(t, ""), "") for t in types])
+    if listed := _rows(sections.get("Velocities", ("", ""))[1]):
+        by_id = {row[0]: row[1:4] for row in listed}
+        _set_velocities(atoms, [by_id.get(row[0], []) for row in rows], units, reading)
     if x == kind + 2:  # Only a charge ever stands alone between the type and x.
         atoms.info["charge"] = sum(float(row[kind + 1]) for row in rows)
     if style.split()[:1] == ["spin"]:
         _set_spins(atoms, np.array([row[x + 3 : x + 7] for row in rows], float))
     return atoms
+
+
+def _rows(block: str) -> list[list[str]]:
+    return [row for line in block.split("\n") if (row := line.partition("#")[0].split())]
 
 
 def _columns(style: str, rows: list[list[str]], header: str) -> tuple[int, int]:

@@ -19,6 +19,7 @@ from stdask.structures.deposited import (
 from stdask.structures.elements import as_symbol, element_in_residue, numbers_of, remedy
 from stdask.structures.formats.xyz import ipi_units
 from stdask.structures.hydrogens import check_hydrogens
+from stdask.structures.motion import set_deuterium
 from stdask.structures.reading import Frames, Reading, triples
 from stdask.structures.space_groups import operations_of
 from stdask.structures.symmetry import filled_cell, fits
@@ -53,6 +54,7 @@ def _read(records: dict[str, str], rows: list[str], reading: Reading) -> Atoms:
     # gemmi would read a mistyped coordinate as zero.
     positions = unit * triples([(row[30:38], row[38:46], row[46:54]) for row in rows], "atom")
     atoms = Atoms(_numbers(rows, positions, reading), positions)
+    set_deuterium(atoms, [row[76:78].strip() or row[12:16].strip() for row in rows])
     check_positions(atoms)
     entry = _entry(records.get("CRYST1", ""), rows)
     sites = sorted(entry[0].all(), key=lambda site: site.atom.serial)

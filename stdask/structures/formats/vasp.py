@@ -13,11 +13,14 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.limits import check_atom_count
 from stdask.structures.elements import ELEMENTS, as_symbol, numbers_of
+from stdask.structures.motion import PER_FS, set_deuterium, velocities_in
 from stdask.structures.reading import Frames, Reading, quoted, triples
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COORDINATES = re.compile(r"\s*([-+]?[\d.][\d.eE+-]*(\s+|$)){3}")
 _ENGLISH = frozenset(("Am", "As", "At", "Be", "He", "I", "In", "No"))
+# The length of the block of lattice velocities, which a CONTCAR has after dynamics of the cell.
+_LATTICE_LINES = 8
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,10 @@ class _PoscarHeader:
 def poscar_frames(text: str, reading: Reading) -> Frames:
     # A CHGCAR may go on for gigabytes.
     header = _header(text[:100_000].split("\n"), 0)
-    lines = text.split("\n", header.stop + sum(header.counts) + 3)
+    lines = text.split("\n", header.stop + 2 * sum(header.counts) + _LATTICE_LINES + 3)
     selective = "".join(lines[header.stop : header.stop + 1]).lstrip()[:1] in ("s", "S")
     _check_rows(lines, header.stop + selective, header)
-    return [partial(_read, lines, header.stop + selective, header, reading, selective)]
+    return [partial(_read_poscar, lines, header.stop + selective, header, reading, selective)]
 
 
 def xdatcar_frames(text: str, reading: Reading) -> Frames:
@@ -99,6 +102,26 @@ def _check_rows(lines: list[str], mode: int, header: _PoscarHeader) -> None:
         raise InputError(f"has more positions than the {count} atoms that it announces")
 
 
+def _read_poscar(
+    lines: list[str], mode: int, header: _PoscarHeader, reading: Reading, selective: bool
+) -> Atoms:
+    """The atoms, with the velocities that may follow their positions."""
+    atoms = _read(lines, mode, header, reading, selective)
+    rest = [line[:200] for line in lines[mode + 1 + len(atoms) :]]
+    if rest and rest[0].lstrip()[:1] in ("l", "L"):
+        rest = rest[_LATTICE_LINES:]
+    # In a CHGCAR, the three whole numbers of the grid come next.
+    if len(rest) > 1 and _COORDINATES.match(rest[1]) and "." in rest[1]:
+        velocities = velocities_in(
+            [_words(line)[:3] for line in rest[1:][: len(atoms)]], len(atoms)
+        )
+        # Direct velocities are per time step, which the file does not state.
+        is_cartesian = rest[0].strip()[:1].lower() in ("", "c", "k")
+        if velocities.any():
+            atoms.set_velocities(velocities * (PER_FS if is_cartesian else np.nan))
+    return atoms
+
+
 def _read(
     lines: list[str], mode: int, header: _PoscarHeader, reading: Reading, selective: bool = False
 ) -> Atoms:
@@ -123,6 +146,7 @@ def _read(
         stated = np.repeat(_unlisted_symbols(header, reading), header.counts).tolist()
     numbers = numbers_of(labels, positions, reading, stated)
     atoms = Atoms(numbers, positions, cell=header.cell, pbc=True)
+    set_deuterium(atoms, labels)
     if selective:
         flags = [
             [flag.lstrip(".")[:1] in ("f", "F") for flag in [*r, "", "", ""][3:6]] for r in rows

@@ -13,6 +13,7 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.structures.electrons import keys_in_comment
 from stdask.structures.elements import element_of_mass, numbers_of, of_atomic_number, remedy
+from stdask.structures.motion import set_deuterium
 from stdask.structures.reading import Frames, Reading, count_in, triples
 
 _IPI_CELL = re.compile(r"CELL[({\[](abcABC|H|GENH)[)}\]]:?((?:\s+[-+.\deE]+){6,9})")
@@ -67,6 +68,7 @@ def _read(lines: list[str], start: int, count: int, stop: int, reading: Reading)
         )
     _apply_units(atoms, comment, reading)
     atoms.numbers = numbers_of(labels, atoms.positions, reading, stated)
+    set_deuterium(atoms, labels)
     atoms.info |= keys_in_comment(comment, atoms.numbers.sum())
     return atoms
 
