@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from ase.io.jsonio import encode
 from ase.units import Hartree, kB
 
 from stdask.arrays import Array
@@ -16,10 +15,10 @@ from stdask.job.dynamics.freedom import Freedom
 from stdask.job.dynamics.times import with_times
 from stdask.job.dynamics.watch import Watch, drift_doubts, fault
 from stdask.job.observables.forces import why_no_forces
+from stdask.job.stepping.constraints import summary_of_others
 from stdask.setup.physics import digest
 from stdask.setup.setup import Setup
 from stdask.storage.steps import Geometry, Step, TimeStep
-from stdask.structures.constraints import names_of
 from stdask.system.structure import DALTON, FEMTOSECOND, Structure
 
 # The keys that each ensemble has no use for.
@@ -159,10 +158,7 @@ class Integrator:
     def physics(self) -> dict[str, str]:
         """The values of [md] that must match for a resume. The number of steps may change."""
         md, constraints = self.settings, self.freedom.constraints
-        velocities, others = self.freedom.start.velocities, "none"
-        if constraints.others and (given := constraints.start.constrained):
-            text = encode(given.constraints).encode()
-            others = f"{names_of(given.constraints)}, {digest(np.frombuffer(text, np.uint8))}"
+        velocities = self.freedom.start.velocities
         times = {key: getattr(md, key) for key in ("timestep", "thermostat_time", "barostat_time")}
         values = {
             "ensemble": md.ensemble,
@@ -172,7 +168,7 @@ class Integrator:
             "seed": str(md.seed),
             "save_every": str(md.save_every),
             "fixed": f"{constraints.fixed.sum()} coordinates, {digest(constraints.fixed)}",
-            "constraints": others,
+            "constraints": summary_of_others(constraints.start),
         }
         return {
             **{

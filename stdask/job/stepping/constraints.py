@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase import constraints as kinds
+from ase.io.jsonio import encode
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array
 from stdask.errors import InputError
+from stdask.setup.physics import digest
 from stdask.storage.steps import Geometry
 from stdask.structures.constraints import constraints_of, names_of
 from stdask.structures.given_atoms import GivenAtoms
@@ -210,6 +212,14 @@ def with_chosen_constraints(
     if atoms == () or not keeps_others:
         structure = replace(structure, constrained=None)
     return structure, fixed
+
+
+def summary_of_others(structure: Structure) -> str:
+    """The names and a checksum of the constraints beyond fixed coordinates, for a resume."""
+    if not (given := structure.constrained):
+        return "none"
+    text = encode(given.constraints).encode()
+    return f"{names_of(given.constraints)}, {digest(np.frombuffer(text, np.uint8))}"
 
 
 def _project_momenta(constraint: Any, atoms: Atoms, momenta: Array) -> None:
