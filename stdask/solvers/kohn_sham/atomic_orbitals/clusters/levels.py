@@ -66,7 +66,8 @@ def solved(
         is_single = all(rows.values.dtype == np.float32 for rows in potential)
         factor = _overlap_factor([core.overlap for core in fixed], functions, is_single)
         local = [*(core.kinetic for core in fixed), *potential]
-        hamiltonian, sites = dense_square(local, functions, factor.dtype), cluster.projector_sites
+        hamiltonian = dense_square(local, functions, factor.dtype, upper=True)
+        sites = cluster.projector_sites
         projectors = Selection.of(shared.centres, sites, shared.tables.projectors)
         projection = merged([core.projection for core in fixed], factor.dtype)
         strengths = shared.tables.strengths_of(sites)
@@ -86,13 +87,13 @@ def projections(
 
 def _overlap_factor(rows: Sequence[Piece], functions: Selection, in_single: bool) -> Array:
     """The Cholesky factor of S, `in_single` precision unless functions are nearly dependent."""
-    # S is symmetric, and its transpose is in LAPACK's order.
+    # The transpose is in LAPACK's order, which reads only its lower triangle.
     if in_single:
         with suppress(np.linalg.LinAlgError):
-            factor = cholesky(dense_square(rows, functions, np.float32).T)
+            factor = cholesky(dense_square(rows, functions, np.float32, upper=True).T)
             if factor.diagonal().min() > _LEAST_SINGLE_PIVOT:
                 return factor
-    return overlap_factor(dense_square(rows, functions, float).T)
+    return overlap_factor(dense_square(rows, functions, float, upper=True).T)
 
 
 def _add_shells(

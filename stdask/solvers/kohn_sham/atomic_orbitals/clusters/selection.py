@@ -12,6 +12,9 @@ from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix, Pie
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
 from stdask.system.superposition import Sites
 
+# The ways in which `_copy_blocks` copies between a sparse matrix and a dense one.
+_FROM_WHOLE, _TO_WHOLE, _TO_UPPER = range(3)
+
 
 class Selection(NamedTuple):
     """The rows or columns of a dense matrix. A periodic image is a site of its own."""
@@ -56,18 +59,24 @@ def merged(pieces: Sequence[Piece], dtype: DTypeLike = float) -> Piece:
 def dense(piece: Piece, rows: Selection, columns: Selection) -> Array:
     """The blocks of a sparse `piece` with sorted keys, as a dense matrix in the same precision."""
     result = np.zeros((rows.size, columns.size), piece.values.dtype)
-    _copy_blocks(result, piece, rows, np.arange(len(rows.radii)), columns, True)
+    _copy_blocks(result, piece, rows, np.arange(len(rows.radii)), columns, _TO_WHOLE)
     return result
 
 
-def dense_square(pieces: Sequence[Piece], functions: Selection, dtype: DTypeLike) -> Array:
-    """The sum of pieces of a square matrix, as a dense one. Each has whole rows of some atoms."""
+def dense_square(
+    pieces: Sequence[Piece], functions: Selection, dtype: DTypeLike, upper: bool = False
+) -> Array:
+    """The sum of pieces of a square matrix, as a dense one. Each has whole rows of some atoms.
+
+    If only the `upper` triangle is wanted, the blocks below the diagonal stay zero.
+    """
     result = np.zeros((functions.size, functions.size), dtype)
     on_site = functions.first_keys + functions.second_keys
     for piece in pieces:
-        nearest = np.take(piece.keys, np.searchsorted(piece.keys, on_site), mode="clip")
+        nearest = piece.keys.take(piece.keys.searchsorted(on_site), mode="clip")
         if len(sites := np.flatnonzero(nearest == on_site)):
-            _copy_blocks(result, piece, functions, sites, functions, True)
+            way = _TO_UPPER if upper else _TO_WHOLE
+            _copy_blocks(result, piece, functions, sites, functions, way)
     return result
 
 
@@ -75,7 +84,7 @@ def fill(pairs: Pairs, values: Array, rows: Selection, columns: Selection) -> Ma
     """A sparse matrix on these `pairs`, whose blocks are copied from the dense `values`."""
     matrix = Matrix.zeros(pairs)
     sites = np.arange(len(rows.radii))
-    _copy_blocks(np.ascontiguousarray(values), matrix.piece(), rows, sites, columns, False)
+    _copy_blocks(np.ascontiguousarray(values), matrix.piece(), rows, sites, columns, _FROM_WHOLE)
     return matrix
 
 
@@ -120,12 +129,12 @@ def add_projectors(
 
 @compiled(fastmath=True)
 def _copy_blocks(
-    square: Array, piece: Piece, rows: Selection, sites: Array, columns: Selection, to_square: bool
+    square: Array, piece: Piece, rows: Selection, sites: Array, columns: Selection, way: int
 ) -> None:
     """Add the rows of some `sites` from `piece` to `square`, or else copy them the other way."""
-    values, places = piece.values, columns.places
+    values, places, to_square = piece.values, columns.places, way != _FROM_WHOLE
     for a in sites:
-        for b in range(len(columns.radii)):
+        for b in range(a if way == _TO_UPPER else 0, len(columns.radii)):
             if not _are_near(rows, a, columns, b):
                 continue
             start = _block_start(piece, rows.first_keys[a] + columns.second_keys[b])
@@ -137,11 +146,12 @@ def _copy_blocks(
                 if row < 0:
                     continue
                 for j in range(width):
-                    column = places[first + j]
+                    # Unsigned indices spare the test for negative ones.
+                    column, at = places[np.uint64(first + j)], np.uint64(index + j)
                     if column >= 0 and to_square:
-                        square[row, column] += values[index + j]
+                        square[row, column] += values[at]
                     elif column >= 0:
-                        values[index + j] = square[row, column]
+                        values[at] = square[row, column]
 
 
 @compiled(fastmath=True, _nrt=False)
