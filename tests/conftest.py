@@ -1,5 +1,7 @@
+import ctypes
 import gc
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -36,6 +38,16 @@ def pytest_runtest_setup(item):
     """
     is_marked = item.get_closest_marker("all_cores")
     executor.allowed_cores = resources.allowed_cores if is_marked else lambda: 1
+
+
+def pytest_runtest_teardown():
+    """Undo `return_freed_arrays`: after a test that spills, it would slow all the later ones."""
+    trim_threshold, mmap_threshold = -1, -3  # parameters of mallopt(3), from glibc's malloc.h
+    with suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        # These are the values at which glibc arrives by itself.
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 64 << 20)
 
 
 @pytest.fixture(scope="session")
