@@ -118,11 +118,11 @@ def submit(
     from stdask.job.start import check_start
     from stdask.slurm import sbatch
     from stdask.slurm.launch import check_launchable
-    from stdask.slurm.script import Job, batch_script
+    from stdask.slurm.script import Submission, batch_script
     from stdask.storage.output import Output
 
     output = output or input_file.with_suffix(".zarr")
-    submission = Job(input_file, output, overwrite, kind.name)
+    submission = Submission(input_file, output, overwrite, kind.name)
     script = batch_script(submission, profile)
     target, mode = Output(output.absolute()), Mode.of(resume, overwrite)
     job = kind.job_class().of(settings, target, mode)

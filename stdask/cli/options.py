@@ -1,7 +1,6 @@
 """Arguments and flags that several commands share."""
 
 import math
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -105,16 +104,13 @@ def numbers(flag: str, text: str, count: int) -> list[float]:
 
 
 def frames(text: str | None) -> slice | None:
+    from stdask.input.frames import parsed_slice
+
     if text is None:
         return None
-    index = r"\s*(-?[0-9]+)?\s*"
-    match = re.fullmatch(rf"{index}(:{index}(?::\s*([1-9][0-9]*)?\s*)?)?", text.replace("−", "-"))
-    if not match or not (match[1] or match[2]):
+    if not (chosen := parsed_slice(text)):
         raise InputError(f"--frames: needs a number, or a slice such as 500: or ::10, not {text!r}")
-    start, stop, step = (None if word is None else int(word) for word in match.group(1, 3, 4))
-    if start is not None and not match[2]:
-        stop = start + 1 or None
-    return slice(start, stop, step)
+    return chosen
 
 
 def window(text: str) -> tuple[float, float]:

@@ -54,7 +54,7 @@ _OVERWRITE_THEN_RESUME = "if ((restarts == 0)); then mode=--overwrite; else mode
 
 
 @dataclass(frozen=True)
-class Job:
+class Submission:
     """A command such as `run` to submit. It resumes from `output` unless told to overwrite."""
 
     input_file: Path
@@ -68,7 +68,7 @@ class Job:
         return self.output.absolute().with_suffix("")
 
 
-def batch_script(job: Job, profile: Profile) -> str:
+def batch_script(job: Submission, profile: Profile) -> str:
     options = [f"--signal=B:USR1@{profile.warning_seconds}", "--requeue", "--open-mode=append"]
     run = f'{shell_words(*STDASK)} {job.command} "$input" -o "$output" "$mode"'
     run += " " + shell_words(*run_flags(profile))

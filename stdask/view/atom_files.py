@@ -5,13 +5,16 @@ import shutil
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import ase.io
 from ase import Atoms
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats, open_with_compression
 
 from stdask.errors import InputError
+from stdask.job.kinds import kind_stored_in
 from stdask.storage.files import new_file
+from stdask.storage.places import is_store
 from stdask.storage.result import open_unchecked
 from stdask.view import atom_values
 from stdask.view.interface import ExportFile, View, chosen_frames
@@ -60,13 +63,11 @@ def export_atoms(
 
 
 def _write(view: View, frames: Iterable[Atoms], file: ExportFile) -> None:
-    store = open_unchecked(view.path)
     # ASE needs the file's own name, to see whether it is to be packed.
     with new_file(file.path) as target, tempfile.TemporaryDirectory(dir=file.path.parent) as folder:
         draft = Path(folder, file.path.name)
-        if file.format == "proteindatabank" and "valences" in store:
-            has_density = "density" in store
-            charges = atom_values.charges(store, file.path) if has_density else None
+        if file.format == "proteindatabank" and (store := _store_of_atoms(view)) is not None:
+            charges = atom_values.charges(store, file.path) if "density" in store else None
             lines = pdb_lines(frames, atom_values.names(store), charges)
             with open_with_compression(str(draft), "wb") as text:
                 text.writelines(f"{line}\n".encode("ascii", "replace") for line in lines)
@@ -74,6 +75,14 @@ def _write(view: View, frames: Iterable[Atoms], file: ExportFile) -> None:
             _write_with_ase(draft, frames, file)
         with draft.open("rb") as written:
             shutil.copyfileobj(written, target)
+
+
+def _store_of_atoms(view: View) -> Any:
+    """The job's store if it lists the atoms that all frames have, and otherwise None."""
+    if not is_store(view.path):
+        return None
+    store = open_unchecked(view.path)
+    return store if kind_stored_in(store.attrs) is view.kind and "valences" in store else None
 
 
 def _write_with_ase(draft: Path, frames: Iterable[Atoms], file: ExportFile) -> None:

@@ -48,6 +48,7 @@ def step_frames(store: Any, numbers: range, file: ExportFile) -> Iterator[Atoms]
         numbers, *columns, strict=True
     ):
         atoms = placed(positions, cell)
+        stress = stress if stress.any() else None  # A step that needs none stores zeros.
         attach(atoms, _energies(store, energy, entropy_term), forces, stress)
         if number == last and "density" in store and np.allclose(positions, store["positions"]):
             _add_final_values(atoms, store, file)

@@ -19,7 +19,7 @@ from thin_slab import SAVED_ONLY_AT_A_SIGNAL, error_of, result
 
 import stdask
 from stdask.slurm.profile import Profile
-from stdask.slurm.script import Job, batch_script
+from stdask.slurm.script import Submission, batch_script
 
 # The launcher runs on a login node, whose bridge joins the others.
 NETWORK = """\
@@ -178,7 +178,7 @@ def test_a_cancelled_job_saves_before_open_mpi_s_mpiexec_kills_it(network, slab,
     launcher, variables = open_mpi(network)
     profile = Profile(tasks=3, launcher=" ".join(map(str, launcher)))
     script = slab.with_suffix(".sbatch")
-    script.write_text(batch_script(Job(slab, slab.with_suffix(".zarr")), profile))
+    script.write_text(batch_script(Submission(slab, slab.with_suffix(".zarr")), profile))
     with network.started(["bash", script], variables) as job:
         hold.await_run(job)
         for process in network.family(job):  # as scancel does

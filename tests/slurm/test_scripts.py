@@ -16,7 +16,7 @@ from manual import ROOT
 from stdask.errors import InputError
 from stdask.slurm import launch
 from stdask.slurm.profile import Profile, load_profile
-from stdask.slurm.script import Job, batch_script, requested_options
+from stdask.slurm.script import Submission, batch_script, requested_options
 
 PROFILES = sorted((ROOT / "cluster").glob("*.toml"))
 
@@ -36,13 +36,13 @@ def test_flags_override_the_profile(slab):
 
 @pytest.mark.parametrize("path", PROFILES, ids=lambda path: path.name)
 def test_the_shipped_profiles_give_valid_scripts(path):
-    script = batch_script(Job(Path("a.toml"), Path("a.zarr")), load_profile(path))
+    script = batch_script(Submission(Path("a.toml"), Path("a.zarr")), load_profile(path))
     assert subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
 
 
 @given(st.text(st.sampled_from("a '\"$`;#%(){}*&é\n\\"), min_size=1, max_size=12))
 def test_a_name_stays_text_or_is_refused(name):
-    job = Job(Path(f"/{name}.toml"), Path(f"/{name}.zarr"))
+    job = Submission(Path(f"/{name}.toml"), Path(f"/{name}.zarr"))
     if "\n" in name or "\\" in name:
         with pytest.raises(InputError):
             batch_script(job, Profile())
