@@ -42,8 +42,8 @@ class DynamicsReport(StepReport):
 
     def heading(self) -> str:
         volume = f" {'volume / A^3':>12}" if self._md["ensemble"] == "npt" else ""
-        columns = f"{'time / ps':>10} {'energy / Ha':>17} {'T / K':>8}{volume} conserved / meV/atom"
-        return f"{'step':>7} {columns} passes  seconds"
+        columns = f"{'time / ps':>9} {'energy / Ha':>15} {'T / K':>7}{volume} conserved / meV/atom"
+        return f"{'step':>7} {columns} passes seconds"
 
     def stepped(self, number: int, step: Step) -> None:
         assert isinstance(step, TimeStep)
@@ -53,12 +53,12 @@ class DynamicsReport(StepReport):
         if not (is_due or step.renewed or number < _FIRST_STEPS or number == steps):
             return
         self._printed_at = now
-        line = f"{number:7d} {in_ps(step.time):10.4f} {step.energy:17.7f}"
-        line += f" {in_kelvin(step.temperature):8.1f}"
+        line = f"{number:7d} {in_ps(step.time):9.4f} {step.energy:15.6f}"
+        line += f" {in_kelvin(step.temperature):7.1f}"
         if self._md["ensemble"] == "npt":
             line += f" {abs(np.linalg.det(step.cell * Bohr)):12.3f}"
         change = (step.conserved_energy - Watch.of(step).first_energy) / len(step.positions)
-        line += f" {1e3 * Hartree * change:+z20.4f} {step.iterations:6d} {step.seconds:8.2f}"
+        line += f" {1e3 * Hartree * change:+z20.4f} {step.iterations:6d} {step.seconds:7.2f}"
         print(line + ("  (set up afresh)" if step.renewed and number else ""), flush=True)
 
     def finished(self, path: Path, computed: bool) -> bool:

@@ -76,7 +76,7 @@ def draw_rdf(name: str, trajectory: StoredTrajectory, rows: range) -> Figure:
     quantity = "g(r)" if pbc.all() else "neighbours per atom and Å"
     axes.set(xlabel="r / Å", ylabel=quantity, xlim=(0, edges[-1] * Bohr), ylim=(0, None))
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False)
+        axes.legend(framealpha=1)
     return figure
 
 
