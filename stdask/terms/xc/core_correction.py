@@ -16,7 +16,7 @@ from stdask.terms import Derivatives, Term, isotropic_stress
 from stdask.terms.atom_sums import AtomSum
 from stdask.terms.parts import Density, Potential
 from stdask.terms.xc.gradient import REACH, stencil_matrix
-from stdask.terms.xc.interpolation import in_precision
+from stdask.terms.xc.interpolation import along, in_precision
 
 Patch = tuple[Region, Array]
 """A place in an array, and the values that are to be added there."""
@@ -97,7 +97,7 @@ class LayerCores:
             density += self.density[self._place(block)]
         for axis in range(3 if gradients else 0):
             matrix = stencil_matrix(densities[0].shape[axis], self.density.dtype)
-            slope = _along(axis, matrix, self.density[self._place(block, axis)])
+            slope = along(axis, matrix, self.density[self._place(block, axis)])
             for gradient in gradients:
                 gradient[axis] += slope
 
@@ -109,7 +109,7 @@ class LayerCores:
         patches = [(self._place(block), sum(by_density[1:], by_density[0]))]
         for axis, flux in enumerate(sum(by_gradient[1:], by_gradient[0]) if by_gradient else ()):
             matrix = stencil_matrix(flux.shape[axis], dtype).T
-            values = _along(axis, matrix, in_precision(flux, dtype))
+            values = along(axis, matrix, in_precision(flux, dtype))
             patches.append((self._place(block, axis), values))
         return patches
 
@@ -129,9 +129,3 @@ class LayerCores:
             slice(part.start - whole.start - halo, part.stop - whole.start + halo)
             for part, whole, halo in zip(block, self.padded, halos, strict=True)
         )
-
-
-def _along(axis: int, matrix: Array, block: Array) -> Array:
-    if axis == 2:
-        return block @ matrix.T
-    return (matrix @ block.swapaxes(axis, 1)).swapaxes(axis, 1)

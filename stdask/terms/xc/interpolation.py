@@ -19,6 +19,8 @@ _FADE_FROM = 0.8
 _DECAY = 15.0
 # Adding and subtracting this in single precision rounds values below 1e-7 of it to zero.
 _TAIL = 2.0**-30
+# The order of the axes in which the products were the fastest, with OpenBLAS.
+_ORDER = (1, 0, 2)
 
 
 class Interpolation(NamedTuple):
@@ -49,13 +51,14 @@ def interpolated(
     block: Array, axes: Sequence[Interpolation], with_gradient: bool
 ) -> tuple[Array, Array | None]:
     """A block's values on the fine points, and its gradient there with the component first."""
-    slopes: list[Array] = []
-    for axis in axes:
-        slopes = [_forward(slope, axis.values) for slope in slopes]
+    slopes: dict[int, Array] = {}
+    for axis in _ORDER:
+        slopes = {key: along(axis, axes[axis].values, slope) for key, slope in slopes.items()}
         if with_gradient:
-            slopes.append(_forward(block, axis.slopes))
-        block = _forward(block, axis.values)
-    return block.astype(float, copy=False), np.array(slopes, float) if with_gradient else None
+            slopes[axis] = along(axis, axes[axis].slopes, block)
+        block = along(axis, axes[axis].values, block)
+    gradient = np.array([slopes[axis] for axis in range(3)], float) if with_gradient else None
+    return np.ascontiguousarray(block, float), gradient
 
 
 def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolation]) -> Array:
@@ -64,13 +67,20 @@ def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolatio
     `values` is ∂E/∂n on the fine points, and `vectors` is ∂E/∂(∇n) there.
     """
     values = in_precision(values, axes[0].values.dtype)
-    slopes = [] if vectors is None else [in_precision(slope, values.dtype) for slope in vectors]
-    for axis in reversed(axes):
-        values = _backward(values, axis.values)
+    slopes = {} if vectors is None else dict(enumerate(in_precision(vectors, values.dtype)))
+    for axis in _ORDER:
+        values = along(axis, axes[axis].values.T, values)
         if slopes:
-            values += _backward(slopes.pop(), axis.slopes)
-        slopes = [_backward(slope, axis.values) for slope in slopes]
+            values += along(axis, axes[axis].slopes.T, slopes.pop(axis))
+        slopes = {key: along(axis, axes[axis].values.T, slope) for key, slope in slopes.items()}
     return values
+
+
+def along(axis: int, matrix: Array, block: Array) -> Array:
+    """Apply a matrix along one axis of a block, as a small product for each plane."""
+    if axis == 2:
+        return block @ np.ascontiguousarray(matrix.T)
+    return (matrix @ block.swapaxes(axis, 1)).swapaxes(axis, 1)
 
 
 def in_precision(block: Array, dtype: np.dtype) -> Array:
@@ -90,12 +100,3 @@ def _least_squares() -> tuple[Array, Array]:
     angles = np.outer(q, np.arange(1 - REACH, REACH + 1))
     responses = np.vstack([np.cos(angles), np.sin(angles)])
     return q, np.linalg.pinv(responses * weights[:, None]) * weights
-
-
-def _forward(block: Array, matrix: Array) -> Array:
-    """Apply a matrix along a block's first axis, and move that axis last."""
-    return (block.reshape(len(block), -1).T @ matrix.T).reshape(*block.shape[1:], -1)
-
-
-def _backward(block: Array, matrix: Array) -> Array:
-    return (matrix.T @ block.reshape(-1, block.shape[-1]).T).reshape(-1, *block.shape[:-1])
