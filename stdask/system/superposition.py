@@ -14,9 +14,6 @@ from stdask.compiled import compiled
 from stdask.system.grid import Grid
 
 TABLE_LENGTH = 8192  # entries of a radial table: 64 KiB, which stays in the cache
-# The most entries of a table of slopes, which then fits the second cache. Finer tables serve only
-# to keep kinks out of the energy.
-_MOST_SLOPES = 4 * TABLE_LENGTH
 _TILE_POINTS = 16  # sites are visited in columns this many points wide, to reuse cached points
 
 
@@ -59,7 +56,9 @@ class Profiles:
     ) -> "Profiles":
         fractions = np.sqrt(np.arange(length + 2) / length)
         tables = np.array([f(fractions * r) for f, r in zip(functions, radii, strict=True)])
-        return cls(np.array(radii, dtype=float), _unbiased(tables))
+        # Linear interpolation errs to one side of a curve. This removes that bias from integrals.
+        tables[:, 1:-1] -= np.diff(tables, 2) / 12
+        return cls(np.array(radii, dtype=float), tables)
 
     @cached_property
     def slopes(self) -> "Profiles":
@@ -68,14 +67,7 @@ class Profiles:
         # A function may end in a small step, which must not count as a slope.
         by_entry[:, -4:] = by_entry[:, -5:-4]
         entries_per_area = (self.tables.shape[1] - 2) / self.radii[:, None] ** 2
-        if (stride := self.tables.shape[1] // _MOST_SLOPES) > 1:
-            by_entry = _unbiased(np.hstack([by_entry[:, :-1:stride], by_entry[:, -1:]]))
         return Profiles(self.radii, by_entry * (2 * entries_per_area))
-
-
-def _unbiased(tables: Array) -> Array:
-    """Linear interpolation errs to one side of a curve. This removes that bias from integrals."""
-    return tables - np.pad(np.diff(tables, 2), ((0, 0), (1, 1))) / 12
 
 
 def sites_by_chunk(
