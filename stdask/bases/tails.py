@@ -6,6 +6,7 @@ sees. The shells need no fit: they only have to be smooth, and wider than the ot
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _POINTS = 1200
 _DIGITS = 7
 
 
+@lru_cache(maxsize=16)
 def with_tail(basis: Basis) -> Basis:
     """The basis with one more p shell, and for a metal an s shell. An outline stays unfitted."""
     if basis.symbol in NONMETALS:

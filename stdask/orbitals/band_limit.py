@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class BandFilter(NamedTuple):
         return _SPREAD * self.spacing / (self.width * math.pi)
 
 
+@lru_cache(maxsize=16)
 def band_limited(species: Species, local: BandFilter, of_core: BandFilter | None = None) -> Species:
     """The species with its potential filtered by `local`; its core charge by `of_core` if given."""
     q, kept = local.samples()

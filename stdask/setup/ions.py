@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -120,6 +121,7 @@ def _species(symbol: str, system: SystemSettings, has_orbitals: bool) -> Species
     return species
 
 
+@cache
 def _from_spms(symbol: str) -> Species:
     if symbol not in spms.files():
         raise InputError(

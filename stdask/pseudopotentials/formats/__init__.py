@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 from ase.data import chemical_symbols
@@ -19,11 +20,16 @@ _SIZE_LIMIT = 32_000_000
 
 def read_pseudopotential(path: Path, symbol: str) -> Species:
     """The ion of element `symbol` from a .recpot, UPF or ABINIT file."""
-    text = read_text(path, _SIZE_LIMIT)
+    return _parsed(read_text(path, _SIZE_LIMIT), _checksum(path), path, symbol)
+
+
+@lru_cache(maxsize=16)
+def _parsed(text: str, checksum: str, path: Path, symbol: str) -> Species:
+    """The same object for the same file, so that the frames of a batch share its tables."""
     with located(path):
         for file_format in (upf, recpot, abinit):
             if file_format.recognises(text):
-                return replace(file_format.parse(text, symbol, path), checksum=_checksum(path))
+                return replace(file_format.parse(text, symbol, path), checksum=checksum)
     raise InputError(
         f"{path}: is not a pseudopotential in a known format (CASTEP .recpot, UPF 1 or 2, "
         "ABINIT format 6 or 8), or its header is damaged"

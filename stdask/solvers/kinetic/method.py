@@ -1,7 +1,6 @@
 """The kinetic functionals behind the `Method` interface."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from stdask.parallel.layout import Layout
 from stdask.solvers.interface import Fermions, MinimisedMethod, Mixing
 from stdask.solvers.kinetic.weizsaecker import WeizsaeckerAndPauli
 from stdask.system.filling import GivenParticles
-
-_band_limited = lru_cache(maxsize=16)(band_limited)
 
 
 @dataclass(frozen=True)
@@ -38,5 +35,5 @@ class KineticMethod(MinimisedMethod):
         """Filter the ions' potentials, for waves that the grid aliases would ripple the forces."""
         if not (ions := fermions.ions):
             return fermions
-        species = tuple(_band_limited(kind, BandFilter(self.spacing)) for kind in ions.species)
+        species = tuple(band_limited(kind, BandFilter(self.spacing)) for kind in ions.species)
         return replace(fermions, ions=replace(ions, species=species))

@@ -148,7 +148,11 @@ def _is_alike(setup: Setup, other: Setup) -> bool:
 
 
 def _following(setup: Setup, recent: Recent) -> Setup:
-    """The set-up with each atom at its image nearest to the last frame: wrapping is no move."""
+    """The set-up with each atom at its image nearest to the last frame: wrapping is no move.
+
+    It takes over the last frame's copy of the basis, whose tables are known.
+    """
+    setup = replace(setup, method=setup.method.in_basis_of(recent.setup.method))
     assert setup.structure and recent.setup.structure
     new, old = setup.structure, recent.setup.structure
     steps = new.positions @ np.linalg.inv(new.cell) - old.positions @ np.linalg.inv(old.cell)
