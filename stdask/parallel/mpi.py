@@ -80,6 +80,7 @@ def mpi_cluster(options: MpiOptions) -> Iterator[Callable[[], MpiCluster]]:
     if fault := next((rank.fault for rank in ranks if rank.fault), None):
         refuse(fault, world.rank)
     silence_dask()
+    _keep_ase_serial()
     if world.rank != _DRIVER:
         ignore_stop_signals()
     if world.rank == 0:
@@ -160,6 +161,13 @@ def _choose_thread_level() -> None:
     import mpi4py
 
     vars(mpi4py.rc).setdefault("thread_level", "serialized")
+
+
+def _keep_ase_serial() -> None:
+    """Hide MPI from ASE, which would wait for all ranks to join in what only one of them does."""
+    import ase.parallel
+
+    ase.parallel.world.comm = ase.parallel.DummyMPI()
 
 
 def _thread_fault() -> str | None:

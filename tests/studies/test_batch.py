@@ -170,7 +170,12 @@ def test_a_slabs_stress_is_for_the_cell_that_it_came_with():
 
 
 def test_workers_give_the_same_labels(result):
-    loopback = {"host": "127.0.0.1", "dashboard_address": NO_DASHBOARD, "protocol": "inproc"}
+    loopback = {
+        "host": "127.0.0.1",
+        "worker_dashboard_address": NO_DASHBOARD,
+        "dashboard_address": NO_DASHBOARD,
+        "protocol": "tcp",
+    }
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **loopback) as cluster,
         Client(cluster, set_as_default=False) as client,

@@ -5,6 +5,7 @@ import random
 import signal
 from collections import Counter, defaultdict
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -64,7 +65,8 @@ def order(index, lane=None):
 def test_each_structure_is_answered_once_and_only_a_killer_fails(groups, count, killers, seed):
     orders, answers = list(map(order, range(count))), []
     piles = [pile for pile in (orders[:7], orders[7:]) if pile]
-    Dealer(ToyCrew(groups, seed, killers)).deal(piles, answers.extend)
+    with patch("gc.collect"):
+        Dealer(ToyCrew(groups, seed, killers)).deal(piles, answers.extend)
     assert sorted(answer.index for answer in answers) == list(range(count))
     assert {a.index for a in answers if not a.converged} == killers & set(range(count))
 
@@ -133,7 +135,12 @@ def test_groups_of_workers_keep_to_their_own_and_a_post_outlives_its_worker():
 
         return get_worker().address
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": NO_DASHBOARD, "protocol": "inproc"}
+    loopback = {
+        "host": "127.0.0.1",
+        "worker_dashboard_address": NO_DASHBOARD,
+        "dashboard_address": NO_DASHBOARD,
+        "protocol": "tcp",
+    }
     with (
         LocalCluster(n_workers=4, threads_per_worker=1, processes=False, **loopback) as cluster,
         Client(cluster, set_as_default=False) as client,
