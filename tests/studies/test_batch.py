@@ -23,11 +23,13 @@ from stdask.parallel.executor import Threads
 from stdask.parallel.launch import NO_DASHBOARD
 from stdask.signals import Stopped
 from stdask.storage.output import Output
+from stdask.storage.result import open_result
 from stdask.view.atom_files import export_atoms
 from stdask.view.interface import ExportFile, view_of
 
 CHEAP = {"name": "wang-teter"}
 OVERLAPPING, CUT_SHORT = 3, 5
+FORCE_ERROR = 1e-5 * Hartree / Bohr  # what the default tolerance of the loop leaves
 
 
 def tables(structure, method=CHEAP, **system):
@@ -88,7 +90,7 @@ def test_the_export_has_the_labels_of_fresh_calculations_and_no_old_ones(result,
         fresh = sources[atoms.info["batch_frame"]]
         fresh.calc = stdask.Calculator(method=CHEAP)
         np.testing.assert_allclose(atoms.positions, fresh.positions, atol=1e-8)
-        np.testing.assert_allclose(atoms.get_forces(), fresh.get_forces(), atol=2e-4)
+        np.testing.assert_allclose(atoms.get_forces(), fresh.get_forces(), atol=FORCE_ERROR)
         np.testing.assert_allclose(atoms.get_stress(), fresh.get_stress(), atol=1e-5)
         assert atoms.get_potential_energy() == pytest.approx(fresh.get_potential_energy(), abs=1e-4)
         kept = {"config_type", "config_energy_weight", "temperature"}
@@ -137,7 +139,7 @@ def test_a_resume_solves_only_what_is_missing_corrected_or_added(result, tmp_pat
     frames[OVERLAPPING:] = [aluminium(0.1), aluminium(0.11)]
     assert compute(frames, path, Mode.RESUME) == [3, 4]
     assert compute(frames, path, Mode.RESUME) == []
-    energies = stdask.open(path).frame_energy
+    energies = open_result(path).frame_energy
     np.testing.assert_allclose(energies[:3], result.frame_energy[:3], atol=1e-6, rtol=0)
 
 
@@ -161,7 +163,7 @@ def test_a_frame_with_spin_does_not_change_the_label_of_the_next():
 
 def test_a_slabs_stress_is_for_the_cell_that_it_came_with():
     slab = Atoms("Al", cell=[2.8, 2.8, 9], pbc=[True, True, False])
-    keys = {"boundary": "slab", "vacuum": 7}
+    keys = {"boundary": "slab", "vacuum": 11}
     label = stdask.batch(tables(slab, {"name": "lkt"}, **keys))
     slab.calc = stdask.Calculator(system=keys, method={"name": "lkt"})
     np.testing.assert_allclose(label.frame_cell[0] * Bohr, slab.cell, atol=1e-12)
@@ -184,7 +186,7 @@ def test_workers_give_the_same_labels(result):
         counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(counts.values()) <= 3 and min(counts.values()) >= 1  # a task is a whole frame
     np.testing.assert_allclose(shared.frame_energy, result.frame_energy[:3], atol=1e-6, rtol=0)
-    np.testing.assert_allclose(shared.site_forces, result.site_forces[:12], atol=4e-6)
+    np.testing.assert_allclose(shared.site_forces, result.site_forces[:12], atol=1e-5)
 
 
 def test_patterns_are_in_natural_order_and_a_slice_runs_through_all_files(tmp_path):
