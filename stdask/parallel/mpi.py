@@ -167,7 +167,7 @@ def _keep_ase_serial() -> None:
     """Hide MPI from ASE, which would wait for all ranks to join in what only one of them does."""
     import ase.parallel
 
-    ase.parallel.world.comm = ase.parallel.DummyMPI()
+    vars(ase.parallel.world)["comm"] = ase.parallel.DummyMPI()
 
 
 def _thread_fault() -> str | None:
