@@ -10,6 +10,7 @@ from ase.calculators.calculator import Calculator
 from ase.constraints import FixAtoms, FixBondLengths, FixCom, FixedPlane, FixInternals, Hookean
 from ase.md.nose_hoover_chain import IsotropicMTKNPT
 from ase.md.verlet import VelocityVerlet
+from ase.parallel import world
 from ase.units import Bohr, GPa, Hartree, fs
 from classical import KELVIN, integrator_of, morse, trajectory
 from scipy.optimize import minimize_scalar
@@ -181,6 +182,12 @@ def test_only_nve_keeps_the_drift_and_the_rotation_that_a_structure_has():
     assert integrator.masses @ steps[0].velocities == pytest.approx(0, abs=1e-12)
     continued = Atoms(TETRAHEDRON, velocities=(steps[0].velocities * unit).round(8))
     assert integrator_of(continued, ensemble="nve").freedom.count == 6
+
+
+@pytest.mark.parametrize("ensemble", ["nve", "nvt", "npt"])
+def test_no_step_waits_for_the_other_ranks_of_mpi(ensemble, monkeypatch):
+    monkeypatch.setattr(world, "comm", object())  # Any use of ASE's communicator fails.
+    assert run(CRYSTAL, ensemble=ensemble, steps=1)[1][-1].number == 1
 
 
 def first_fault(integrator, potential):

@@ -13,6 +13,7 @@ from ase import Atoms
 from ase.md.bussi import Bussi
 from ase.md.nose_hoover_chain import IsotropicMTKNPT
 from ase.md.verlet import VelocityVerlet
+from ase.parallel import DummyMPI
 from ase.units import kB
 
 from stdask.arrays import Array
@@ -22,6 +23,8 @@ from stdask.storage.steps import Geometry, Step, TimeStep
 
 # The number of links in each of the two Nosé–Hoover chains of "npt", which is ASE's default.
 _LINKS = 3
+# Under MPI only the driver integrates, and ASE would wait for ever for the other ranks.
+_ALONE = DummyMPI()
 
 
 class Baths(NamedTuple):
@@ -61,13 +64,15 @@ def random_numbers(md: MdSettings, number: int) -> np.random.Generator:
 
 def _nve_step(md: MdSettings, atoms: Atoms, state: Array, number: int) -> Baths:
     assert md.timestep
-    VelocityVerlet(atoms, md.timestep).step()
+    VelocityVerlet(atoms, md.timestep, comm=_ALONE).step()
     return Baths(state, 0.0)
 
 
 def _nvt_step(md: MdSettings, atoms: Atoms, state: Array, number: int) -> Baths:
     random = random_numbers(md, number)
-    dynamics = Bussi(atoms, md.timestep, md.temperature / kB, md.thermostat_time, rng=random)
+    dynamics = Bussi(
+        atoms, md.timestep, md.temperature / kB, md.thermostat_time, rng=random, comm=_ALONE
+    )
     dynamics.step()
     heat = state + dynamics.transferred_energy
     return Baths(heat, -float(heat[0]))
@@ -84,6 +89,7 @@ def _npt_step(md: MdSettings, atoms: Atoms, state: Array, number: int) -> Baths:
         pdamp=md.barostat_time,
         tchain=_LINKS,
         pchain=_LINKS,
+        comm=_ALONE,
     )
     # ASE has no public way to restore these variables. It updates the chains in place.
     thermostat, barostat = dynamics._thermostat, dynamics._barostat

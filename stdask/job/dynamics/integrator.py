@@ -33,6 +33,8 @@ _OTHER_TEMPERATURE = 1.5
 _AT_REST = kB / Hartree
 # In hartree: about 0.5 eV, from where on the electrons' own temperature matters.
 _HOT = 0.02
+# In hartree/bohr: fragments whose forces err by more than this, as periodic ones do, add heat.
+_HEATING_FORCE_ERROR = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +149,12 @@ class Integrator:
             notes.append(
                 "the electrons are much colder than the atoms; for matter in equilibrium, set "
                 'method.occupation = "fermi-dirac" and method.smearing to md.temperature'
+            )
+        if md.ensemble == "nve" and setup.method.force_error > _HEATING_FORCE_ERROR:
+            notes.append(
+                "the forces of these fragments jump as atoms enter and leave them, which slowly "
+                'heats the atoms; set md.ensemble = "nvt", a wider method.halo, or '
+                'method.fragment = "inf"'
             )
         return notes + (drift_doubts(md, self.last) if self.last else [])
 

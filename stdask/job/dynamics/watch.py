@@ -89,5 +89,5 @@ def drift_doubts(md: MdSettings, step: TimeStep) -> list[str]:
         return []
     return [
         f"the conserved energy has drifted by more than {_DRIFT_SHARE:.0%} of the kinetic energy; "
-        "shorten md.timestep, or use a finer grid or a higher cutoff"
+        "shorten md.timestep, or use a finer grid, a higher cutoff or, in fragments, a wider halo"
     ]
