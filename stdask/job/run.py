@@ -24,6 +24,7 @@ from stdask.job.small_system import converge
 from stdask.job.start import state_after_revision, with_start
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.parallel.layout import Layout
+from stdask.scf.problem import Problem
 from stdask.scf.state import Iteration, Record, State
 from stdask.setup.setup import Setup
 from stdask.signals import Stop, Stopped, stop_signals
@@ -102,6 +103,8 @@ class Run:
     """A state to start from in place of a guess or a checkpoint. Only one attempt uses it."""
     warned: set[str] = field(default_factory=set)
     """The warnings given so far. The steps of a relaxation share the set, so none is repeated."""
+    temperature: float = 0.0
+    """In a dynamics, the k_B T of the atoms, which the default smearing follows."""
     _seconds: dict[str, float] = field(default_factory=dict)
     _most_iterations_reached: int = 0
 
@@ -149,6 +152,8 @@ class Run:
             self.observer.began("computing")
         calculation = Calculation.of(setup, self.layout, self.executor, self._advanced)
         state = self._first_state(calculation)
+        if isinstance(calculation.problem, Problem):
+            calculation.problem.solver.expects_forces = bool(state.enough)
         self._seconds["setup"] = time.perf_counter() - start
         steps = calculation.iterations(state)
         try:
@@ -205,7 +210,7 @@ class Run:
 
     def warn_of_doubts(self, calculation: Calculation, last: Iteration) -> list[str]:
         """Warn of doubts about the solution, and return them after those about the input."""
-        return [*self.setup.doubts, *self.warn(doubts(calculation, last))]
+        return [*self.setup.doubts, *self.warn(doubts(calculation, last, self.temperature > 0))]
 
     def warn(self, notes: list[str]) -> list[str]:
         for note in notes:
@@ -227,7 +232,7 @@ class Run:
     def _revise(self, calculation: Calculation, last: Iteration) -> bool:
         """Change a default if this iteration calls for that, and return whether it did."""
         may_retry = last.record.converged and self._is_cold
-        if change := revise(calculation, last):
+        if change := revise(calculation, last, temperature=self.temperature):
             revision, setup = change
         elif may_retry and (lower := lower_spin(calculation, last, self.observer.remarked)):
             revision, setup, last = lower

@@ -15,7 +15,8 @@ _NEGATIVE_SHARE = 0.01
 _DENSEST_IN_SOLVENT = 3e-3
 
 
-def doubts(calculation: Calculation, last: Iteration) -> list[str]:
+def doubts(calculation: Calculation, last: Iteration, is_warm: bool = False) -> list[str]:
+    """The warnings about a solution. If the atoms are warm, a broadened smearing needs none."""
     setup, record, notes = calculation.setup, last.record, []
     if record.negative_charge > _NEGATIVE_SHARE * record.particles:
         notes.append(
@@ -24,7 +25,7 @@ def doubts(calculation: Calculation, last: Iteration) -> list[str]:
         )
     if record.converged:
         notes += setup.description.doubts(record.diagnostics)
-        if (setup.revisions or {}).get("method.smearing", 0) > NARROW_WIDTH:
+        if (setup.revisions or {}).get("method.smearing", 0) > NARROW_WIDTH and not is_warm:
             notes.append(
                 f"the loop settled only in a smearing of {setup.settings.method.smearing:g} "
                 "hartree; take zero_smearing_energy, and compare it with care"

@@ -56,6 +56,10 @@ _NOISY_RESIDUAL = 1e-4
 _SETTLED_ENERGY = 3.7e-5
 # Assumed: at the rough residual a gap errs by less than this, and the states at μ by this factor.
 _ROUGH_GAP, _ROUGH_STATES = 0.2 / Hartree, 1.3
+# A Gaussian smearing of 4/√π times k_B T has the slope at μ of Fermi and Dirac's function.
+_GAUSSIAN_PER_KT = 2.26
+# Across a gap of this many Gaussian widths, a millionth of an electron is excited.
+_THERMAL_GAP = 6.7
 
 
 class Revision(NamedTuple):
@@ -66,11 +70,17 @@ class Revision(NamedTuple):
 
 
 def revise(
-    calculation: Calculation, last: Iteration, allows: Callable[[Revision], bool] | None = None
+    calculation: Calculation,
+    last: Iteration,
+    allows: Callable[[Revision], bool] | None = None,
+    temperature: float = 0.0,
 ) -> tuple[Revision, Setup] | None:
-    """The first revision that this iteration calls for and the input allows, with its set-up."""
+    """The first revision that this iteration calls for and the input allows, with its set-up.
+
+    `temperature` is the k_B T of the atoms in a dynamics.
+    """
     if calculation.setup.given:
-        for revision in filter(allows, _wanted(calculation, last)):
+        for revision in filter(allows, _wanted(calculation, last, temperature)):
             with suppress(InputError):  # as where given k-points would lie along an open axis
                 return revision, revised(calculation.setup, revision.keys)
     return None
@@ -95,7 +105,7 @@ def _with_error(edge: FermiEdge, sign: int) -> FermiEdge:
     return FermiEdge(factor * edge.states, mesh, factor * edge.close_states)
 
 
-def _wanted(calculation: Calculation, last: Iteration) -> Iterator[Revision]:
+def _wanted(calculation: Calculation, last: Iteration, temperature: float) -> Iterator[Revision]:
     setup, solver, records = calculation.setup, calculation.problem.solver, last.state.records
     if isinstance(solver, LevelSolver):
         yield from _stall_revisions(setup, records[last.mixed_since :])
@@ -106,6 +116,7 @@ def _wanted(calculation: Calculation, last: Iteration) -> Iterator[Revision]:
             yield from _spin_revisions(setup, edge)
             yield from _matter_revisions(setup, edge)
             yield from _opened_gap_revisions(calculation, last, edge)
+            yield from _thermal_revisions(setup, edge, temperature)
 
 
 def _is_time_to_judge(records: Sequence[Record]) -> bool:
@@ -240,6 +251,21 @@ def _opened_gap_revisions(
             yield Revision({"method.metal": False}, "a gap has opened")
 
 
+def _thermal_revisions(setup: Setup, edge: FermiEdge, temperature: float) -> Iterator[Revision]:
+    """Electrons about as warm as the atoms. In a colder smearing, levels that cross would jolt."""
+    method = setup.settings.method
+    per_temperature = 1.0 if method.occupation == "fermi-dirac" else _GAUSSIAN_PER_KT
+    width = min(round(per_temperature * temperature, 4), BROAD_WIDTH)
+    if width < 2 * method.smearing or not _may_widen(setup):
+        return
+    if edge.gap < _THERMAL_GAP * width if edge.mesh else edge.close_states > _OPEN_ORBITAL:
+        yield Revision({"method.smearing": width}, "the atoms' heat reaches across the gap")
+
+
+def _may_widen(setup: Setup) -> bool:
+    return _is_unset(setup, "method.smearing") or "method.smearing" in (setup.revisions or ())
+
+
 def _stall_revisions(setup: Setup, records: Sequence[Record]) -> Iterator[Revision]:
     """Remedies for a stalled loop: stopping by the energy, or a broader smearing."""
     if len(records) <= _PATIENCE or records[-1].converged:
@@ -251,7 +277,6 @@ def _stall_revisions(setup: Setup, records: Sequence[Record]) -> Iterator[Revisi
     if setup.level_method.breaks_symmetry and least < _ROUGH_RESIDUAL and is_rule_open:
         cause = "the orbitals of an open shell keep turning, which changes no energy"
         yield Revision({"scf.energy_tolerance": _SETTLED_ENERGY}, cause)
-    may_widen = _is_unset(setup, "method.smearing") or "method.smearing" in (setup.revisions or ())
-    if may_widen and width < BROAD_WIDTH and least > _NOISY_RESIDUAL:
+    if _may_widen(setup) and width < BROAD_WIDTH and least > _NOISY_RESIDUAL:
         broader = min(_WIDENING * width, BROAD_WIDTH)
         yield Revision({"method.smearing": broader}, "the levels at mu do not settle")

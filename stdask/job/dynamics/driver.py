@@ -137,7 +137,7 @@ class Dynamics:
 
     def _solve(self, start: State | None) -> tuple[Calculation, Iteration]:
         run, setup = self.run, self.run.setup
-        run.start = start
+        run.start, run.temperature = start, self._temperature()
         try:
             calculation, last = run.iterate()
         finally:
@@ -151,6 +151,14 @@ class Dynamics:
             remedy = advice({"settings": run.setup.resolved_settings(run.layout)}, residuals)
             raise RunError(f"not converged in step {self.journal.trajectory.count}: {remedy}")
         return calculation, last
+
+    def _temperature(self) -> float:
+        """The thermostat's k_B T, or without one that of the atoms as they last moved."""
+        integrator = self.integrator
+        if integrator.settings.ensemble != "nve":
+            return integrator.settings.temperature
+        velocities = integrator.last.velocities if integrator.last else integrator.first_velocities
+        return integrator.freedom.temperature(velocities)
 
     def _step_of(
         self, last: Iteration, forces: Array, stress: Array | None, seconds: float

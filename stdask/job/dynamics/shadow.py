@@ -38,13 +38,17 @@ from stdask.terms.parts import Density
 # κ, α and the c_k: Niklasson et al., J. Chem. Phys. 130, 214109 (2009), table I, for K = 5.
 _STIFFNESS, _DAMPING, _DAMPING_WEIGHTS = 1.82, 0.018, (-6, 14, -8, -3, 4, -1)
 _DEPTH = len(_DAMPING_WEIGHTS)
-_ENOUGH, _ENOUGH_IF_MINIMISED = 3e-3, 1e-3
+# A pass with this residual leaves at most about 0.012 eV/Å in the forces, and a minimisation's
+# iteration 0.008; workflows/validation/dynamics.py measures that.
+_ENOUGH, _ENOUGH_IF_MINIMISED = 3e-3, 2e-3
 # δ is stable while the share, times the dielectric response that P leaves, is below 2. In water
 # that response is about 3.
 _MOST_SHARE, _LEAST_SHARE = 0.6, 0.02
 # After a step of several passes, the share falls by the first factor if δ swings from step to
 # step, and else it rises by the second.
-_FALL, _RISE = 0.75, 1.01
+_FALL, _RISE = 0.75, 1.03
+# δ swings if the cosine between two successive accelerations is below this.
+_SWINGING = -0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +137,11 @@ class Shadow:
     def _adapted_share(self, step: Density, executor: Executor) -> float:
         """A smaller share if `step` opposes δ's last acceleration, for then δ is unstable."""
         acceleration = combined(self.charges[0], 1, np.array([-2, 1]), self.charges[1:3])
-        [overlap] = executor.run(total([n.total() for n in step.map(dot, acceleration).named()]))
-        factor = _FALL if overlap < 0 else _RISE
-        return float(np.clip(factor * self.share, _LEAST_SHARE, _MOST_SHARE))
+        pairs = ((step, acceleration), (step, step), (acceleration, acceleration))
+        sums = (total([part.total() for part in a.map(dot, b).named()]) for a, b in pairs)
+        overlap, *squares = executor.run(*sums)
+        swings = overlap < _SWINGING * np.sqrt(np.prod(squares))
+        return float(np.clip((_FALL if swings else _RISE) * self.share, _LEAST_SHARE, _MOST_SHARE))
 
 
 def _enough(setup: Setup) -> float:

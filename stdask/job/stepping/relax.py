@@ -1,10 +1,9 @@
 """A relaxation: the study whose mover is the optimiser."""
 
 import numpy as np
-from ase.io.jsonio import encode
 
 from stdask.job.journal import Mode, check_output, stored_facts
-from stdask.job.stepping.constraints import Constraints
+from stdask.job.stepping.constraints import Constraints, summary_of_others
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.job.stepping.study import Study
 from stdask.setup.physics import digest, physics
@@ -14,7 +13,6 @@ from stdask.storage.migration import constrained_as_begun
 from stdask.storage.output import Output
 from stdask.storage.result import JOB, Contents, input_physics
 from stdask.storage.stores import Variable
-from stdask.structures.constraints import names_of
 
 
 def check_relax_output(output: Output, setup: Setup, mode: Mode) -> Setup:
@@ -28,10 +26,7 @@ def check_relax_output(output: Output, setup: Setup, mode: Mode) -> Setup:
 def _physics(setup: Setup) -> dict[str, str]:
     """The values that must match for a resume. Limits on forces, stress and steps may change."""
     optimiser = Optimiser.of(setup)
-    fixed, others = np.count_nonzero(optimiser.fixed), "none"
-    if given := optimiser.start.constrained:
-        text = encode(given.constraints).encode()
-        others = f"{names_of(given.constraints)}, {digest(np.frombuffer(text, np.uint8))}"
+    fixed, others = np.count_nonzero(optimiser.fixed), summary_of_others(optimiser.start)
     return physics(setup) | {
         "relax": "of positions and cell" if optimiser.settings.cell else "of positions",
         **({"relax.fixed": f"{fixed} coordinates, {digest(optimiser.fixed)}"} if fixed else {}),
