@@ -63,9 +63,9 @@ KINDS = {
         JobKind(
             "neb",
             "Find the barrier between two structures, with a climbing image.",
-            "stdask.job.studies.neb:NebJob",
+            "stdask.job.studies.neb.study:NebJob",
             "stdask.cli.neb_report:NebReport",
-            "stdask.cli.neb_rows:info_rows",
+            "stdask.cli.neb_report:info_rows",
             "stdask.view.neb:NebView",
         ),
         JobKind(
@@ -79,9 +79,9 @@ KINDS = {
         JobKind(
             "eos",
             "Fit an equation of state: the volume and the bulk modulus.",
-            "stdask.job.studies.eos:EosJob",
+            "stdask.job.studies.eos.study:EosJob",
             "stdask.cli.eos_report:EosReport",
-            "stdask.cli.eos_rows:info_rows",
+            "stdask.cli.eos_report:info_rows",
             "stdask.view.eos:EosView",
         ),
         JobKind(

@@ -61,6 +61,15 @@ def run(tables, files, threshold=1e-10, forces=True, **extra):
         return _answer(folder / "pwscf.save", log, time.perf_counter() - start)
 
 
+def relaxed_energy(tables, files):
+    """The free energy in hartree after a relaxation to 0.01 eV/Å, which keeps all symmetries."""
+    keys = {"control": {"calculation": "relax", "forc_conv_thr": 4e-4, "tstress": False}}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "in").write_text(_input(tables, files, folder, 1e-8, True, keys))
+        return float(re.search(r"Final energy += +(\S+) Ry", _pw_x(folder))[1]) / 2
+
+
 def levels(tables, files, kpoints, count):
     """The lowest `count` levels in the self-consistent potential, as spins × k-points × bands."""
     keys = {

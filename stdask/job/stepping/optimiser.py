@@ -31,7 +31,7 @@ _MEMORY, _JUMP_MEMORY = 30, 200
 # The cell is bisected once this many steps have had a stress opposite to the last one's.
 _SWINGS = 4
 # In Å: the longest move of any atom in one step, as in ASE's optimisers.
-_LONGEST_MOVE = 0.2
+LONGEST_MOVE = 0.2
 # In eV/Å²: the curvature that is assumed at first, and the range of later estimates.
 _FIRST_CURVATURE, _CURVATURES = 50.0, (1.0, 100.0)
 # In Å. This length times √atoms makes a strain about as stiff as a displacement, in any cell.
@@ -62,6 +62,8 @@ class Optimiser:
     settings: RelaxSettings
     held_axes: tuple[int, ...] = ()
     """The axes of a free cell that stay, since their stress would only close the vacuum."""
+    keeps_volume: bool = False
+    """Whether a free cell changes only its shape. Such a cell is never set up afresh."""
     recent: tuple[Step, ...] = ()
     settled: tuple[Step, ...] = ()
     """The steps since the last fresh set-up at which the forces, but not the cell, were relaxed."""
@@ -137,7 +139,8 @@ class Optimiser:
         is_pulled = last.max_force >= settings.max_force or not self.constraints.are_met(last)
         if is_pulled or (strained and not self.is_at_jump()):
             return self._downhill()
-        if settings.cell and not last.renewed and self.renewals < _MOST_RENEWALS:
+        may_renew = settings.cell and not self.keeps_volume and self.renewals < _MOST_RENEWALS
+        if may_renew and not last.renewed:
             return Geometry(last.positions, last.cell, renewed=True)
         return None
 
@@ -184,17 +187,17 @@ class Optimiser:
     def _longest_move(self) -> float:
         """The limit on a move, in Å. It bisects a jump of the stress, across which BFGS swings."""
         if len(opposite := self._opposite()) < _SWINGS:
-            return _LONGEST_MOVE
+            return LONGEST_MOVE
         last = self._slope(self.recent[-1]).coordinates
-        nearest = min(_longest_row(self._slope(step).coordinates - last) for step in opposite)
-        return min(_LONGEST_MOVE, nearest / 2)
+        nearest = min(longest_row(self._slope(step).coordinates - last) for step in opposite)
+        return min(LONGEST_MOVE, nearest / 2)
 
     def _downhill(self) -> Geometry:
         last, slopes = self.recent[-1], [self._slope(step) for step in self.recent]
         moves = np.diff([slope.coordinates for slope in slopes], axis=0)
         changes = np.diff([slope.gradient for slope in slopes], axis=0)
-        move = _bfgs_move(slopes[-1].gradient, moves, changes)
-        if (length := _longest_row(move)) > (longest := self._longest_move()):
+        move = bfgs_move(slopes[-1].gradient, moves, changes)
+        if (length := longest_row(move)) > (longest := self._longest_move()):
             move *= longest / length
         atoms = self._atoms(last)
         self._filtered(atoms).set_positions((slopes[-1].coordinates + move).reshape(-1, 3))
@@ -239,7 +242,9 @@ class Optimiser:
         return self._free_part(stress)
 
     def _free_part(self, tensor: Array) -> Array:
-        """The part of a stress or a strain that lies in the plane of a slab, or along a wire."""
+        """The free part of a stress or a strain: its shear, or its part along a slab or a wire."""
+        if self.keeps_volume:
+            return tensor - np.trace(tensor) / 3 * np.eye(3)
         if not self.held_axes:
             return tensor
         is_free = tuple(axis not in self.held_axes for axis in range(3))
@@ -257,11 +262,12 @@ def _check_drift(setup: Setup, constraints: Constraints) -> None:
         )
 
 
-def _longest_row(move: Array) -> float:
+def longest_row(move: Array) -> float:
+    """The largest length among the atoms' vectors, in an array of any shape."""
     return float(np.linalg.norm(move.reshape(-1, 3), axis=1).max())
 
 
-def _bfgs_move(gradient: Array, moves: Array, changes: Array) -> Array:
+def bfgs_move(gradient: Array, moves: Array, changes: Array) -> Array:
     """−H⁻¹ g, from earlier moves s and the changes y of the gradient, by the two-loop recursion."""
     # BFGS needs a positive curvature s·y along every move that it remembers.
     first = np.flatnonzero(np.vecdot(moves, changes) <= 0).max(initial=-1) + 1

@@ -1,0 +1,1 @@
+"""An equation of state: the energy of a crystal against its volume."""

@@ -1,0 +1,91 @@
+"""What the result of `stdask eos` holds, and the doubts about its fit."""
+
+import numpy as np
+
+from stdask.arrays import Array
+from stdask.job.stepping.optimiser import Optimiser
+from stdask.job.stepping.relax import describe_fixed
+from stdask.job.studies.eos.fit import BirchMurnaghan
+from stdask.job.studies.eos.scan import Scan
+from stdask.parallel.resources import Cores
+from stdask.storage.result import Contents
+from stdask.storage.stores import Variable
+
+# The energies may scatter about the fit by this share of their span without a warning.
+_ROUGH = 0.01
+# The stresses may give a volume and a modulus that differ by these shares without a warning.
+_VOLUME_DOUBT, _MODULUS_DOUBT = 0.005, 0.05
+_VECTORS, _TENSOR = ("atom", "component"), ("vector", "component")
+# The dimensions and the units of the values that each volume's answer gives, if it has them.
+_COLUMNS = {
+    "energy": ((), "hartree"),
+    "zero_smearing_energy": ((), "hartree"),
+    "positions": (_VECTORS, "bohr"),
+    "cell": (_TENSOR, "bohr"),
+    "forces": (_VECTORS, "hartree/bohr"),
+    "stress": (_TENSOR, "hartree/bohr^3"),
+}
+_SPIN_COLUMNS = {
+    "magnetization": ((), None),
+    "absolute_magnetization": ((), None),
+    "moments": (("atom",), None),
+}
+
+
+def describe(scan: Scan, curve: BirchMurnaghan, optimiser: Optimiser | None) -> Contents:
+    """The last scan and its fit. The result's own cell and positions are those of the minimum."""
+    setup, best = scan.setup, scan.crystal_at(curve.volume)
+    assert best.cell is not None
+    variables = {
+        "positions": Variable(_VECTORS, best.positions, "bohr"),
+        "frame_volume": Variable(("frame",), scan.volumes, "bohr^3"),
+    }
+    columns = _COLUMNS | _SPIN_COLUMNS if setup.fermions.spin else _COLUMNS
+    for name, (dimensions, units) in columns.items():
+        values = [getattr(answer, name) for answer in scan.answers]
+        if values[0] is not None:
+            variables[f"frame_{name}"] = Variable(("frame", *dimensions), np.array(values), units)
+    misfit = float(np.std(scan.energies - curve.energies(scan.volumes)))
+    facts = {
+        **curve._asdict(),
+        "misfit": misfit,
+        "converged": scan.is_finished and not scan.has_spin_jump,
+        "relaxed": bool(optimiser) and scan.is_finished,
+        "spin_jump": scan.has_spin_jump,
+        "cell": best.cell.tolist(),
+        "settings": setup.resolved_settings(setup.layout(Cores(1))),
+        "grid_shape": list(setup.grid.shape),
+    }
+    notes = _rough_doubts(misfit / np.ptp(scan.energies))
+    if (stress := variables.get("frame_stress")) is not None:
+        pressures: Array = -np.trace(np.asarray(stress.data), axis1=1, axis2=2) / 3
+        variables["frame_pressure"] = Variable(("frame",), pressures, "hartree/bohr^3")
+        if not (optimiser and optimiser.constraints.others):  # A rigid bond bears some stress.
+            other = curve.corrected_by(scan.volumes, pressures)
+            facts |= {
+                "volume_by_stress": other.volume,
+                "bulk_modulus_by_stress": other.bulk_modulus,
+            }
+            notes += _stress_doubts(curve, other)
+    result = Contents(variables, facts | {"warnings": notes})
+    return result | describe_fixed(optimiser.constraints) if optimiser else result
+
+
+def _rough_doubts(scatter: float) -> list[str]:
+    if scatter < _ROUGH:
+        return []
+    return [
+        f"the energies scatter about the fit by {scatter:.1%} of their span, so the bulk modulus "
+        "is uncertain. If the structure stays the same throughout, raise method.kpoints, "
+        "method.cutoff or eos.range"
+    ]
+
+
+def _stress_doubts(curve: BirchMurnaghan, other: BirchMurnaghan) -> list[str]:
+    volume, modulus = other.volume / curve.volume - 1, other.bulk_modulus / curve.bulk_modulus - 1
+    if abs(volume) < _VOLUME_DOUBT and abs(modulus) < _MODULUS_DOUBT:
+        return []
+    return [
+        f"the stresses give a volume that differs by {volume:+.1%} from the fit's, and a bulk "
+        f"modulus by {modulus:+.0%}; raise method.cutoff, or lower grid.spacing"
+    ]

@@ -1,0 +1,130 @@
+"""`stdask eos`: scans of the volume, until one has a smooth curve around the minimum."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from stdask.errors import RunError
+from stdask.input.relax import RelaxSettings
+from stdask.input.settings import Settings
+from stdask.job.observables.forces import why_no_forces
+from stdask.job.stepping.optimiser import Optimiser
+from stdask.job.studies.bench import Placement
+from stdask.job.studies.comparison import Comparison, ComparisonJob, Solve
+from stdask.job.studies.eos.fit import BirchMurnaghan
+from stdask.job.studies.eos.result import describe
+from stdask.job.studies.eos.scan import Scan, scaled
+from stdask.job.studies.relaxing import optimiser_for, relax_together
+from stdask.job.studies.sharing import Outline
+from stdask.setup.moving import GRID_STRAIN, MovingSetup
+from stdask.setup.resolve import resolve
+from stdask.setup.setup import Setup
+from stdask.storage.result import Contents
+from stdask.system.boundary import axis_names
+
+_MOST_SCANS = 8
+# To leave out a jump of the magnetic moment, the range is halved, down to this share of the volume.
+_NARROWEST = 0.015
+# A grid serves up to this multiple of the volume that it was made for.
+_GRID_GROWTH = (1 + GRID_STRAIN) ** 3
+
+
+class VolumeCurve(Comparison):
+    """The energy against the volume, with the atoms and the cell's shape relaxed at each."""
+
+    name, noun = "eos", "volume"
+
+    def base(self, settings: Settings) -> Setup:
+        if settings.eos.relax and (reason := why_no_forces(settings)):
+            raise settings.fault(f"eos.relax: {reason}")
+        base = resolve(settings)
+        assert base.structure
+        if axes := base.structure.vacuum_axes:
+            raise settings.fault(
+                "an equation of state needs a crystal, but this structure has vacuum along "
+                f"{axis_names([axis in axes for axis in range(3)])}; for the cell of a slab or a "
+                "wire, use `stdask relax` with relax.cell = true"
+            )
+        self._optimiser(base)
+        return base
+
+    def outline(self, base: Setup) -> Outline:
+        return Outline(self.settings.eos.points, self.settings.eos.points)
+
+    def compute(self, base: Setup, solve: Solve) -> Contents:
+        assert base.structure
+        width, middle = self.settings.eos.range, Placement(base.structure.positions, base.grid.cell)
+        setup = base if 1 + width <= _GRID_GROWTH else _set_up(base, middle, width)
+        for _ in range(_MOST_SCANS):
+            scan = self._scan(base, setup, middle, width, solve)
+            curve = BirchMurnaghan.fitted(scan.volumes, scan.energies)
+            if not scan.is_finished:
+                break
+            if curve is None:
+                cause, volume = "the minimum lies outside this range", scan.likely_minimum()
+            elif scan.has_outgrown_its_grid:
+                cause, volume = "the cell's new shape needs another grid", curve.volume
+            elif scan.has_spin_jump and width / 2 >= _NARROWEST:
+                cause, width = "the magnetic moment jumps within this range", width / 2
+                volume = float(scan.volumes[scan.energies.argmin()])
+            else:
+                break
+            solve.remark(f"{cause}; scanning again around {volume * Bohr**3:.2f} A^3")
+            middle = scan.crystal_at(volume)
+            setup = _set_up(base, middle, width)
+        if curve is None:
+            remedy = "check the structure and its units, or raise eos.range"
+            raise RunError(
+                f"the energy has no smooth minimum between {scan.volumes[0] * Bohr**3:.2f} and "
+                f"{scan.volumes[-1] * Bohr**3:.2f} Å³; "
+                + (remedy if scan.is_finished else "raise eos.max_steps, and use --resume")
+            )
+        return describe(scan, curve, self._optimiser(base))
+
+    def _optimiser(self, base: Setup) -> Optimiser | None:
+        """The optimiser at a constant volume, or None if the crystal is only scaled."""
+        if not _relaxes(base.settings):
+            return None
+        relax = RelaxSettings(max_force=self.settings.eos.max_force, cell=True)
+        return replace(optimiser_for(base, relax, "eos"), keeps_volume=True)
+
+    def _scan(
+        self, base: Setup, setup: Setup, middle: Placement, width: float, solve: Solve
+    ) -> Scan:
+        eos = self.settings.eos
+        factors = 1 + np.linspace(-width, width, eos.points)
+        starts = [replace(scaled(middle, f), lane=lane) for lane, f in enumerate(factors)]
+        if not (optimiser := self._optimiser(base)):
+            return Scan(setup, solve(starts, on=setup), is_finished=True)
+        rounds = relax_together(optimiser, starts, partial(solve, on=setup))
+        for step, relaxation in enumerate(islice(rounds, eos.max_steps)):
+            if step or not relaxation.is_done:
+                force = relaxation.max_force * Hartree / Bohr
+                solve.remark(f"relaxing each volume, step {step}: largest force {force:.4f} eV/A")
+        return Scan(setup, relaxation.answers, relaxation.is_done)
+
+
+class EosJob(ComparisonJob):
+    """The job of `stdask eos`."""
+
+    study = VolumeCurve
+
+    def rows(self) -> list[tuple[str, str]]:
+        eos = self.setup.settings.eos
+        how = "each relaxed" if _relaxes(self.setup.settings) else "only scaled"
+        return [("eos", f"{eos.points} volumes within {100 * eos.range:g}%, {how}")]
+
+
+def _relaxes(settings: Settings) -> bool:
+    return settings.eos.relax is not False and not why_no_forces(settings)
+
+
+def _set_up(base: Setup, middle: Placement, width: float) -> Setup:
+    """A fresh set-up for the volumes around `middle`, with a grid that suits the largest."""
+    large = scaled(middle, max(1.0, (1 + width) / _GRID_GROWTH))
+    with warnings.catch_warnings(action="ignore"):  # The input's doubts have been shown.
+        return MovingSetup(base.moved(large.positions, large.cell), base, base).renewed().current

@@ -1,0 +1,1 @@
+"""The path of least energy between two structures, by a nudged elastic band."""
