@@ -35,7 +35,8 @@ class StudyReport(JobReport, StudyObserver):
         if sharing.cores < executor.cores:
             each = counted(sharing.cores, "core")
             cores += f"; {counted(sharing.groups, 'structure')} at once, with {each} each"
-        times = [("time", f"about {duration(sharing.seconds)}")] * (sharing.seconds > _LONG_SECONDS)
+        is_long = sharing.seconds > _LONG_SECONDS
+        times = [("time", f"about {duration(sharing.seconds)}")] if is_long else []
         print_rows([*(rows if rows != self._shown else []), ("cores", cores), *times])
         self._shown, self._line_at = rows, time.monotonic()
         self._progress.begin("solving")

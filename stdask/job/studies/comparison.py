@@ -318,13 +318,12 @@ class ComparisonJob(Job):
             self.checked(output, mode)
             with open_ledger(output, mode, lock, facts, executor, observer) as ledger:
                 result, answers = self._until_unrevised(ledger)
+                result |= Contents({}, facts)
                 has_result = mode is Mode.RESUME and not ledger.solved and output.exists()
-                if has_result and _is_stored(output, facts, len(answers)):
+                if has_result and _is_stored(output, result):
                     ledger.close()
                     return False
-                ledger.publish(
-                    result | Contents({}, facts), Contents(answer_variables(answers), {})
-                )
+                ledger.publish(result, Contents(answer_variables(answers), {}))
         return True
 
     def _until_unrevised(self, ledger: Ledger) -> tuple[Contents, list[Answer]]:
@@ -361,12 +360,16 @@ class ComparisonJob(Job):
             raise RunError(f"the study needs {json.dumps(keys)}, but then {error}") from None
 
 
-def _is_stored(output: Output, facts: dict[str, Any], count: int) -> bool:
-    """Whether the result at `output` came from this very input, and from as many answers."""
-    store = open_unchecked(output.path)
-    stored = {key: store.attrs.get(key) for key in facts}
-    is_same = stored == json.loads(json.dumps(facts))
-    return is_same and store["restart/frame_atoms"].shape == (count,)
+def _is_stored(output: Output, result: Contents) -> bool:
+    """Whether the result at `output` has the same attributes, and so is the same result."""
+    stored = open_unchecked(output.path).attrs
+    # The "settings" have the chunks, which depend on the cores. The "input" has all that counts.
+    keys = result.attributes.keys() - {"settings"}
+    return all(
+        json.dumps(stored.get(key), sort_keys=True)
+        == json.dumps(result.attributes[key], sort_keys=True)
+        for key in keys
+    )
 
 
 def _describe(base: Setup, answers: list[Answer], executor: Executor) -> Contents:

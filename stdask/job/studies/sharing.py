@@ -103,7 +103,7 @@ def _with_memory(group: Cores, count: int, cores: Cores) -> Cores:
 def _seconds(planned: Plan) -> float:
     """A structure's time on workers that have started already."""
     parts = cost.seconds(planned.work)
-    return sum(parts.values()) - parts["start"] - parts["enlisted_worker"]
+    return float(sum(parts.values()) - parts["start"] - parts["enlisted_worker"])
 
 
 def _python_seconds(planned: Plan) -> float:
