@@ -33,7 +33,7 @@ def pytest_collection_finish():
 def pytest_runtest_setup(item):
     """A run in this process gets one thread, unless it asks for more or has the mark `all_cores`.
 
-    The tests run side by side, and on such small systems a second thread adds a third to the work.
+    The tests run side by side, and in such small systems a second thread adds up to 35% of work.
     The marked tests take each solver and each back end through several threads.
     """
     is_marked = item.get_closest_marker("all_cores")

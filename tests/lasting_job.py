@@ -19,6 +19,13 @@ from command import MPIEXEC, in_process, wait_for
 
 RANKS = 4  # the scheduler, the driver and two workers
 PATIENCE_SECONDS = 300
+# The job is idle for most of the tests' time.
+HEARTBEAT_SECONDS = 20
+WAKE_RARELY = {
+    "distributed.worker.memory.monitor-interval": "10s",
+    "distributed.client.scheduler-info-interval": "60s",
+    "distributed.scheduler.active-memory-manager.interval": "60s",
+}
 
 
 @dataclass(frozen=True)
@@ -79,9 +86,13 @@ def serve(tests):
 
 if __name__ == "__main__":
     gc.disable()  # as the command does while it imports
+    import dask
+
     from stdask.parallel import mpi
 
     with (
+        dask.config.set(WAKE_RARELY),
+        patch("distributed.scheduler.heartbeat_interval", lambda _workers: HEARTBEAT_SECONDS),
         mpi.mpi_cluster(mpi.MpiOptions(threads=1, preload=("stdask.job.run",))) as cluster,
         patch.object(mpi, "mpi_cluster", lambda _options: nullcontext(cluster)),
         Listener(sys.argv[1]) as listener,
