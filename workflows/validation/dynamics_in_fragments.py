@@ -4,6 +4,7 @@
 
 The results are kept in FOLDER, and a second call goes on where the first has stopped. `--report`
 computes nothing, and prints the figures of the steps so far. 256 waters take two core-hours.
+SLURM_CPUS_PER_TASK=1 keeps the job to one thread.
 """
 
 import argparse
