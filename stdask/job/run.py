@@ -152,14 +152,15 @@ class Run:
             self.observer.began("computing")
         calculation = Calculation.of(setup, self.layout, self.executor, self._advanced)
         state = self._first_state(calculation)
+        is_one_pass = bool(state.enough)
         if isinstance(calculation.problem, Problem):
-            calculation.problem.solver.expects_forces = bool(state.enough)
+            calculation.problem.solver.expects_forces = is_one_pass
         self._seconds["setup"] = time.perf_counter() - start
         steps = calculation.iterations(state)
         try:
             while True:
                 last = next(steps)
-                if last.record.converged and not scf.energy_tolerance:
+                if last.record.converged and not (scf.energy_tolerance or is_one_pass):
                     last = calculation.in_double_precision(last)
                 count = len(last.state.records)
                 self._most_iterations_reached = max(self._most_iterations_reached, count)
