@@ -71,7 +71,7 @@ KINDS = {
         JobKind(
             "phonons",
             "Compute a crystal's phonons or a molecule's modes.",
-            "stdask.job.studies.phonons:PhononsJob",
+            "stdask.job.studies.phonons.study:PhononsJob",
             "stdask.cli.phonons_report:PhononsReport",
             "stdask.cli.phonons_rows:info_rows",
             "stdask.view.phonons:PhononsView",

@@ -35,11 +35,18 @@ class ZonePath:
     @classmethod
     def of(cls, setup: Setup, name: str | None, points: int | None = None) -> "ZonePath":
         """The path `name`, such as "GXW,KG", with about `points` k-points. None means default."""
-        lattice, periodic = lattice_of(setup), band_axes(setup)[: setup.grid.dimension]
+        periodic = band_axes(setup)[: setup.grid.dimension]
+        # The tilt of a vector across vacuum must not lengthen the path.
+        return cls.through(lattice_of(setup), setup.grid.cell * np.c_[periodic], name, points)
+
+    @classmethod
+    def through(
+        cls, lattice: Lattice, cell: Array, name: str | None, points: int | None
+    ) -> "ZonePath":
+        """The path for a `cell` in bohr, whose vectors are zero where no bands run."""
         places = lattice.special_points
         parts = _parts(lattice.standard_path if name is None else name, lattice)
-        # The tilt of a vector across vacuum must not lengthen the path.
-        reciprocal = 2 * math.pi * np.linalg.pinv(setup.grid.cell * np.c_[periodic]).T
+        reciprocal = 2 * math.pi * np.linalg.pinv(cell).T
         lengths = {
             (a, b): float(np.linalg.norm((places[b] - places[a]) @ reciprocal))
             for part in parts

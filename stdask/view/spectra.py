@@ -153,19 +153,25 @@ def draw_bands(
         if len(energies) == 2:
             lines[0].set_label(("spin up", "spin down")[spin])
 
-    ticks = {
-        place: "|".join(dict.fromkeys(_spelt(name) for _, name in same))
-        for place, same in groupby(facts["labels"], lambda label: distances[label[0]])
-    }
-    axes.set_xticks([*ticks], [*ticks.values()])
-    axes.grid(axis="x", color="0.8", linewidth=0.7)
+    mark_special_points(axes, facts["labels"], distances)
     axes.axhline(0, color="0.3", linewidth=0.7, linestyle=":")
-    axes.set(xlim=(0, distances[-1]), ylabel=f"ε − μ / {units.energy}", title=spectrum.title)
+    axes.set(ylabel=f"ε − μ / {units.energy}", title=spectrum.title)
     if facts.get("band_gap"):
         _mark_gap(axes, facts, distances, energies, units)
     _add_dos(beside, spectrum, window, upright=True)
     _add_legend(figure)
     return figure
+
+
+def mark_special_points(axes: Axes, labels: list[tuple[int, str]], distances: Array) -> None:
+    """Lay a path along the x axis. Each label has the index of a point, and its name."""
+    ticks = {
+        place: "|".join(dict.fromkeys(_spelt(name) for _, name in same))
+        for place, same in groupby(labels, lambda label: distances[label[0]])
+    }
+    axes.set_xticks([*ticks], [*ticks.values()])
+    axes.grid(axis="x", color="0.8", linewidth=0.7)
+    axes.set(xlim=(0, distances[-1]))
 
 
 def _mark_gap(axes: Axes, facts: Any, distances: Array, energies: Array, units: Units) -> None:

@@ -105,6 +105,25 @@ def work_function(tables, files):
     return in_rydberg[0].mean() / 2 - float(output.findtext("band_structure/fermi_energy"))
 
 
+def phonons(tables, files, qpoints):
+    """ph.x's frequencies in THz, as q-points × modes, on a mesh of k-points that holds Γ.
+
+    The q-points are in units of the reciprocal vectors. No sum rule is imposed.
+    """
+    cell, frequencies = tables["system"]["structure"].cell, []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        head = _input(tables, files, folder, 1e-12, False, {}).partition("K_POINTS")[0]
+        mesh = _row([*tables["method"]["kpoints"], 0, 0, 0])
+        (folder / "in").write_text(f"{head}K_POINTS automatic\n{mesh}\n")
+        _pw_x(folder)
+        for qpoint in np.array(qpoints) @ cell.reciprocal() * cell.lengths()[0]:
+            keys = "&inputph\noutdir = '.', tr2_ph = 1e-15, fildyn = 'matrix'\n/"
+            (folder / "in").write_text(f"phonons\n{keys}\n{_row(qpoint)}\n")
+            frequencies.append(re.findall(r"freq \( *\d+\) = +(\S+) \[THz", _pw_x(folder, "ph.x")))
+    return np.array(frequencies, float)
+
+
 def _pw_x(folder, program="pw.x"):
     """Run a program of Quantum ESPRESSO on the file `in`, and return what it prints."""
     settings = {

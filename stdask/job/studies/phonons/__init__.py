@@ -1,0 +1,1 @@
+"""Phonons from the forces on displaced atoms, through phonopy."""
