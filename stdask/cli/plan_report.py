@@ -60,7 +60,7 @@ def _fields(forecast: Forecast) -> dict[str, Any]:
         "chunk_count": len(plan.layout),
         "halo_overhead": plan.halo_overhead,
         "memory_per_worker": plan.worker_memory,
-        "peak_memory": plan.peak_memory,
+        "peak_memory": forecast.peak_memory,
         "fits": plan.fits,
         "iterations": plan.work.iterations,
         "at_once": forecast.at_once,
@@ -72,8 +72,8 @@ def _rows(forecast: Forecast) -> Rows:
     plan, work = forecast.plan, forecast.plan.work
     workers = counted(work.cores.workers, "worker") if work.distributed else "1 process"
     memory = f"{in_bytes(plan.worker_memory)} per worker"
-    if work.distributed:
-        memory = f"up to {memory}, {in_bytes(plan.peak_memory)} for all processes"
+    if work.distributed or forecast.at_once > 1:
+        memory = f"up to {memory}, {in_bytes(forecast.peak_memory)} for all processes"
     team = f"{workers} of {counted(work.cores.threads, 'thread')}"
     if forecast.at_once > 1:
         team += f" for each of {forecast.at_once} structures at once"

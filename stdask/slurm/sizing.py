@@ -40,7 +40,10 @@ class JobRequest:
     @property
     def node_memory(self) -> int:
         """The bytes needed on the fullest node."""
-        return self.profile.tasks_on_fullest_node * self.plan.worker_memory
+        of_workers = self.profile.tasks_on_fullest_node * self.plan.worker_memory
+        if self.forecast.at_once == 1:
+            return of_workers
+        return max(of_workers, self.forecast.peak_memory // self.profile.nodes)
 
     @property
     def has_room(self) -> bool:

@@ -70,6 +70,10 @@ class Forecast:
     at_once: int = 1
     """How many structures are solved at the same time, each with the memory of `plan`."""
 
+    @property
+    def peak_memory(self) -> int:
+        return self.at_once * self.plan.peak_memory
+
 
 def plan(setup: Setup, cores: Cores, distributed: bool = False) -> Plan:
     """The plan on these cores. If `distributed`, even a single worker is a process of its own."""

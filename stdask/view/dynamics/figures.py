@@ -49,6 +49,7 @@ def draw_energy(name: str, trajectory: StoredTrajectory, rows: range) -> Figure:
         axes.grid(color="0.9")
     for axes in grid[-1]:
         axes.set_xlabel("time / ps")
+        axes.locator_params(axis="x", nbins=5)
     if len(rows) > 1:
         drift = 1e3 * Hartree * _PICOSECOND * trajectory.drift(rows)
         grid[0, 0].set_title(f"drift {drift:+.2g} meV/atom/ps".replace("-", "−"), fontsize="medium")
