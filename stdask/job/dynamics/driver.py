@@ -25,7 +25,7 @@ from stdask.job.observables.forces import forces_and_stress
 from stdask.job.run import Run, publish
 from stdask.job.start import first_state, with_start
 from stdask.job.stepping.bonding import faded_atoms
-from stdask.job.stepping.driver import StepObserver, moved_to
+from stdask.job.stepping.driver import StepObserver, moved_to, solved_step
 from stdask.parallel.executor import Executor, WorkerLost
 from stdask.scf.minimisation import Minimisation
 from stdask.scf.state import Iteration, State
@@ -34,7 +34,7 @@ from stdask.setup.setup import Setup
 from stdask.signals import Stopped, stop_signals
 from stdask.storage.output import Output
 from stdask.storage.result import Contents
-from stdask.storage.steps import Geometry, Step, TimeStep
+from stdask.storage.steps import Geometry, TimeStep
 from stdask.storage.trajectory import Trajectory, bookmark_at
 
 
@@ -166,17 +166,8 @@ class Dynamics:
         positions, cell = self.moving.structure.positions, self.moving.structure.cell
         geometry = Geometry(positions, cell, self.journal.trajectory.is_renewed_at(positions))
         stress = np.zeros((3, 3)) if stress is None else stress
-        step = Step(
-            **vars(geometry),
-            energy=last.record.energy,
-            entropy_term=last.record.diagnostics.get("entropy_term", 0.0),
-            forces=forces,
-            stress=stress,
-            max_force=self.integrator.max_force(geometry, forces),
-            max_stress=float(np.abs(stress).max()),
-            iterations=len(last.state.records),
-            seconds=seconds,
-        )
+        largest = self.integrator.max_force(geometry, forces), float(np.abs(stress).max())
+        step = solved_step(geometry, last, forces, stress, largest, seconds)
         return self.integrator.completed(step, last.record.residual)
 
     def _conclude(self) -> None:

@@ -1,24 +1,25 @@
-"""The driver that moves atoms: it solves each geometry, saves the step, and asks for the next.
+"""The driver of a relaxation: it solves each geometry, saves the step, and asks for the next.
 
 Its time for a step and its memory do not grow with the number of steps.
 """
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import chain, islice
-from typing import Generic
 
 import numpy as np
 
+from stdask.arrays import Array
 from stdask.job.describe import input_attributes
 from stdask.job.journal import Journal, Mode, is_finished
 from stdask.job.run import Observer, Run, publish
 from stdask.job.start import first_state, with_start
 from stdask.job.stepping.cycle import Cycle
-from stdask.job.stepping.study import M, Study
+from stdask.job.stepping.optimiser import Optimiser
+from stdask.job.stepping.relax import check_relax_output, describe_relaxation, relax_physics
 from stdask.parallel.executor import Executor
 from stdask.scf.state import Iteration, Record, State
 from stdask.setup.moving import MovingSetup
@@ -41,7 +42,6 @@ class StepObserver(Observer):
 
 
 def drive(
-    study: Study[M],
     output: Output,
     mode: Mode,
     setup: Setup,
@@ -50,15 +50,15 @@ def drive(
 ) -> bool:
     """Store the result, and return False if it was there already. A signal raises `Stopped`."""
     with stop_signals() as stop, output.claim() as lock:
-        setup, resumed = study.check_output(output, setup, mode), mode is Mode.RESUME
-        steps, pending = StepLog(output.steps), study.mover(setup).following()
+        setup, resumed = check_relax_output(output, setup, mode), mode is Mode.RESUME
+        steps, pending = StepLog(output.steps), Optimiser.of(setup).following()
         if resumed and (checkpoints := Checkpoints(output.work)).latest:
             steps, pending = StepLog.of_checkpoint(output.steps, checkpoints.open())
         elif resumed and output.exists():
-            steps, pending = _after_result(study, output, setup)
+            steps, pending = _after_result(output, setup)
         if pending is None:
             return False
-        mover, setup = study.mover_after(setup, steps), with_start(setup, executor)
+        optimiser, setup = _optimiser_after(setup, steps), with_start(setup, executor)
         moving = MovingSetup.of(setup)
         with warnings.catch_warnings(action="ignore"):  # The warnings were given at the time.
             for geometry in islice(chain(steps, [pending]), 1, None):
@@ -70,19 +70,22 @@ def drive(
             moving.current,
             executor,
             earlier,
-            physics=study.physics,
             input_setup=setup,
             steps=steps,
             pending=pending,
         )
-        Driver(study, mover, Cycle(moving), journal, observer, stop).finish(mode)
+        Driver(optimiser, Cycle(moving), journal, observer, stop).finish(mode)
     return True
 
 
-def _after_result(study: Study[M], output: Output, setup: Setup) -> tuple[StepLog, Geometry | None]:
+def _optimiser_after(setup: Setup, steps: Iterable[Step]) -> Optimiser:
+    return reduce(Optimiser.after, steps, Optimiser.of(setup))
+
+
+def _after_result(output: Output, setup: Setup) -> tuple[StepLog, Geometry | None]:
     """The steps of a stored result, and the geometry to go on with if there is more to do."""
     store = open_store(output.path)
-    count, pending = step_count(store), study.mover_after(setup, read_steps(store)).following()
+    count, pending = step_count(store), _optimiser_after(setup, read_steps(store)).following()
     if pending is None:
         if is_finished(output, setup):
             return StepLog(output.steps), None
@@ -96,7 +99,6 @@ def _after_result(study: Study[M], output: Output, setup: Setup) -> tuple[StepLo
 class StepJournal(Journal):
     """The journal of the step under way. Its checkpoints count the finished steps."""
 
-    physics: Callable[[Setup], dict[str, str]]
     input_setup: Setup
     """The set-up of step 0, with the revisions of all steps."""
     steps: StepLog
@@ -114,17 +116,16 @@ class StepJournal(Journal):
 
     def write_checkpoint(self, state: State) -> None:
         self.steps = self.steps.flushed()
-        facts = input_attributes(self.input_setup, self.physics(self.input_setup))
+        facts = input_attributes(self.input_setup, relax_physics(self.input_setup))
         job = Contents(self.steps.bookmark(self.pending), facts)
         self.checkpoints.save(state, job, self.executor)
 
 
 @dataclass
-class Driver(Generic[M]):
-    """A study under way. A step counts only once it is saved, so a lost worker repeats it."""
+class Driver:
+    """A relaxation under way. A step counts only once it is saved, so a lost worker repeats it."""
 
-    study: Study[M]
-    mover: M
+    optimiser: Optimiser
     cycle: Cycle
     journal: StepJournal
     observer: StepObserver
@@ -136,7 +137,7 @@ class Driver(Generic[M]):
         with self.journal.under_way(mode):
             if self.journal.steps:
                 self.observer.remarked(f"Resuming at step {len(self.journal.steps)}.")
-            run.warn(self._doubts(self.study.mover(self.journal.input_setup)))
+            run.warn(self._doubts(Optimiser.of(self.journal.input_setup)))
             while run:
                 run = self.cycle.despite_losses(run, partial(self._take_step, run))
                 self.stop.check()
@@ -150,18 +151,18 @@ class Driver(Generic[M]):
         start, journal, before = time.perf_counter(), self.journal, self.cycle.moving
         calculation, last = self.cycle.solve(run)
         if self.cycle.moving is not before:  # A revision may have changed the box.
-            self.mover = self.study.mover_after(journal.input_setup, journal.steps)
-        result, mover, steps = run.contents(calculation, last), self.mover, journal.steps
+            self.optimiser = _optimiser_after(journal.input_setup, journal.steps)
+        result, optimiser, steps = run.contents(calculation, last), self.optimiser, journal.steps
         with self.stop.deferred():
             step, pending = None, None
             if last.record.converged:
                 step = self._step_of(result, last, time.perf_counter() - start)
-                mover, steps = mover.after(step), steps.plus(step)
-                pending = mover.following()
-            notes = [*result.attributes["warnings"], *run.warn(self._doubts(mover))]
-            if step and pending and not mover.pauses_before(pending):
+                optimiser, steps = optimiser.after(step), steps.plus(step)
+                pending = optimiser.following()
+            notes = [*result.attributes["warnings"], *run.warn(self._doubts(optimiser))]
+            if step and pending and not optimiser.pauses_before(pending):
                 self.cycle.remember(last, run.executor)
-                state = self._advance(mover, steps, pending)
+                state = self._advance(optimiser, steps, pending)
                 self.observer.stepped(len(steps) - 1, step)
                 return self._run(state)
         facts = {
@@ -169,10 +170,10 @@ class Driver(Generic[M]):
             "scf_converged": last.record.converged,
             "converged": bool(step and not pending),
             "warnings": notes,
-            INPUT_PHYSICS: self.study.physics(journal.input_setup),
+            INPUT_PHYSICS: relax_physics(journal.input_setup),
             CHOICES: journal.input_setup.choices,
         }
-        result = self.study.describe(result | Contents({}, facts), mover)
+        result = describe_relaxation(result | Contents({}, facts), optimiser)
         result = run.with_electrons(result, calculation, last)
         with self.stop.deferred():
             journal.lock.confirm()
@@ -182,7 +183,7 @@ class Driver(Generic[M]):
         self.stop.dismiss()
         return None
 
-    def _advance(self, mover: M, steps: StepLog, pending: Geometry) -> State:
+    def _advance(self, optimiser: Optimiser, steps: StepLog, pending: Geometry) -> State:
         """Save the finished step with the start of the next, and return that start."""
         cycle = replace(self.cycle, moving=moved_to(self.cycle.moving, pending))
         setup, executor = cycle.moving.current, self.journal.executor
@@ -190,7 +191,7 @@ class Driver(Generic[M]):
         state = cycle.warm_state(executor) or first_state(setup, None, layout, executor)
         journal = replace(self.journal, setup=setup, earlier=None, steps=steps, pending=pending)
         journal.save(state)
-        self.mover, self.cycle, self.journal = mover, cycle, journal
+        self.optimiser, self.cycle, self.journal = optimiser, cycle, journal
         journal.write_progress(())
         return state
 
@@ -198,22 +199,38 @@ class Driver(Generic[M]):
         geometry = replace(self.journal.pending, cell=self.cycle.moving.structure.cell)
         forces = np.asarray(result.variables["forces"].data)
         stress = np.array(result.attributes.get("stress", np.zeros((3, 3))))
-        return Step(
-            geometry.positions,
-            geometry.cell,
-            geometry.renewed,
-            energy=last.record.energy,
-            entropy_term=last.record.diagnostics.get("entropy_term", 0.0),
-            forces=forces,
-            stress=stress,
-            max_force=self.mover.max_force(geometry, forces),
-            max_stress=self.mover.max_stress(geometry, forces, stress),
-            iterations=len(last.state.records),
-            seconds=seconds,
+        largest = (
+            self.optimiser.max_force(geometry, forces),
+            self.optimiser.max_stress(geometry, forces, stress),
         )
+        return solved_step(geometry, last, forces, stress, largest, seconds)
 
-    def _doubts(self, mover: M) -> list[str]:
-        return self.cycle.moving.doubts() + mover.doubts(self.cycle.moving.current)
+    def _doubts(self, optimiser: Optimiser) -> list[str]:
+        return self.cycle.moving.doubts() + optimiser.doubts(self.cycle.moving.current)
+
+
+def solved_step(
+    geometry: Geometry,
+    last: Iteration,
+    forces: Array,
+    stress: Array,
+    largest: tuple[float, float],
+    seconds: float,
+) -> Step:
+    """The step of a loop that has ended with `last`, given its `largest` force and stress."""
+    return Step(
+        geometry.positions,
+        geometry.cell,
+        geometry.renewed,
+        energy=last.record.energy,
+        entropy_term=last.record.diagnostics.get("entropy_term", 0.0),
+        forces=forces,
+        stress=stress,
+        max_force=largest[0],
+        max_stress=largest[1],
+        iterations=len(last.state.records),
+        seconds=seconds,
+    )
 
 
 def moved_to(moving: MovingSetup, geometry: Geometry) -> MovingSetup:

@@ -56,7 +56,7 @@ class _Slope(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Optimiser:
-    """The `Mover` of a relaxation: what may move, the rule for stopping, and the last steps."""
+    """What may move in a relaxation, the rule for stopping, and the last steps."""
 
     constraints: Constraints
     settings: RelaxSettings

@@ -1,11 +1,10 @@
-"""A relaxation: the study whose mover is the optimiser."""
+"""What a relaxation stores beside its steps, and what must agree for it to be resumed."""
 
 import numpy as np
 
 from stdask.job.journal import Mode, check_output, stored_facts
 from stdask.job.stepping.constraints import Constraints, summary_of_others
 from stdask.job.stepping.optimiser import Optimiser
-from stdask.job.stepping.study import Study
 from stdask.setup.physics import digest, physics
 from stdask.setup.setup import Setup
 from stdask.storage.constraints import CONSTRAINTS_KEY, describe_constraints
@@ -20,10 +19,10 @@ def check_relax_output(output: Output, setup: Setup, mode: Mode) -> Setup:
     if mode is Mode.RESUME and (facts := stored_facts(output)):
         setup = constrained_as_begun(setup, input_physics(facts))
     Optimiser.of(setup)
-    return check_output(output, setup, mode, _physics)
+    return check_output(output, setup, mode, relax_physics)
 
 
-def _physics(setup: Setup) -> dict[str, str]:
+def relax_physics(setup: Setup) -> dict[str, str]:
     """The values that must match for a resume. Limits on forces, stress and steps may change."""
     optimiser = Optimiser.of(setup)
     fixed, others = np.count_nonzero(optimiser.fixed), summary_of_others(optimiser.start)
@@ -34,7 +33,8 @@ def _physics(setup: Setup) -> dict[str, str]:
     }
 
 
-def _with_limits_and_constraints(result: Contents, optimiser: Optimiser) -> Contents:
+def describe_relaxation(result: Contents, optimiser: Optimiser) -> Contents:
+    """The last step's `result`, with the limits and the constraints."""
     relax = optimiser.settings
     limits = {**relax.model_dump(mode="json"), "max_stress": relax.stress_limit}
     facts = {JOB: "relax", "settings": result.attributes["settings"] | {"relax": limits}}
@@ -46,6 +46,3 @@ def describe_fixed(constraints: Constraints) -> Contents:
     axes, fixed = constraints.start.fixed_axes, Variable(("atom", "component"), constraints.fixed)
     facts = {"fixed_axes": None if axes is None else axes.tolist()}
     return Contents({"fixed": fixed}, facts) | describe_constraints(constraints.given)
-
-
-RELAXATION = Study(Optimiser.of, _physics, check_relax_output, _with_limits_and_constraints)

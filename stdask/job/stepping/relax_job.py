@@ -10,7 +10,7 @@ from stdask.job.journal import Mode
 from stdask.job.planning.plan import Forecast
 from stdask.job.stepping.driver import StepObserver, drive
 from stdask.job.stepping.optimiser import Optimiser
-from stdask.job.stepping.relax import RELAXATION
+from stdask.job.stepping.relax import check_relax_output
 from stdask.parallel.executor import Executor
 from stdask.parallel.resources import Cores
 from stdask.storage.output import Output
@@ -34,12 +34,12 @@ class RelaxJob(Job):
         return job
 
     def checked(self, output: Output, mode: Mode) -> Self:
-        return replace(self, setup=RELAXATION.check_output(output, self.setup, mode))
+        return replace(self, setup=check_relax_output(output, self.setup, mode))
 
     def compute(
         self, output: Output, mode: Mode, executor: Executor, observer: StepObserver
     ) -> bool:
-        return drive(RELAXATION, output, mode, self.setup, executor, observer)
+        return drive(output, mode, self.setup, executor, observer)
 
     def shortfall(self, result: "xarray.Dataset") -> str | None:
         facts = result.attrs
