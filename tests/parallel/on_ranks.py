@@ -6,6 +6,7 @@ import sys
 import time
 import traceback
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +62,17 @@ def random_fields(cluster):
         for shared, alone in zip(*results, strict=True):
             errors.append(float(np.abs(shared - alone).max() / np.abs(alone).max()))
     return max(errors)
+
+
+def parts_side_by_side(cluster):
+    """The largest error if the first worker and the two others compute different things at once."""
+
+    def error(workers, seed):
+        results = (on.run(*random_calls(seed)) for on in (cluster.part(workers), Threads(1)))
+        return max(float(np.abs(a - b).max()) for a, b in zip(*results, strict=True))
+
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(error, [slice(0, 1), slice(1, 3)], [3, 4]))
 
 
 def _fail_in_the_first(block, region):
@@ -184,6 +196,7 @@ CHECKS = (
     open_cluster,
     fragments_with_forces,
     tasks_per_iteration,
+    parts_side_by_side,
     after_errors,
 )
 

@@ -33,6 +33,7 @@ def findings(tmp_path_factory):
     ("check", "expected"),
     [
         ("random_fields", pytest.approx(0, abs=1e-12)),
+        ("parts_side_by_side", pytest.approx(0, abs=1e-9)),
         ("after_errors", True),
         ("kept_counts", [WORKERS, WORKERS, WORKERS, 0]),
         ("crystal_with_spin_and_gradients", pytest.approx(SAME, abs=1e-5)),

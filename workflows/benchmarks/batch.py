@@ -20,7 +20,7 @@ from common import MPIEXEC, STDASK, measure
 
 import stdask
 
-METHOD = '[method]\nname = "kohn-sham"\nbasis = "dzp"\nkpoints = [1, 1, 1]\ncutoff = 8\n'
+METHOD = '[method]\nname = "kohn-sham"\nbasis = "dzp"\nkpoints = [1, 1, 1]\n'
 TEAMS = {
     "one core": ((), ["--threads", 1], 1),
     "two cores": ((), [], 2),
@@ -54,7 +54,7 @@ def calculator_seconds(frames: list[Atoms]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=200)
-    parser.add_argument("--teams", nargs="+", choices=TEAMS, default=list(TEAMS)[:3])
+    parser.add_argument("--teams", nargs="+", choices=TEAMS, default=["two workers"])
     options = parser.parse_args()
     frames, compared = trajectory(options.frames), min(options.frames, 30)
     with tempfile.TemporaryDirectory() as scratch:
