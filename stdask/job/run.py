@@ -153,8 +153,8 @@ class Run:
         calculation = Calculation.of(setup, self.layout, self.executor, self._advanced)
         state = self._first_state(calculation)
         is_one_pass = bool(state.enough)
-        if isinstance(calculation.problem, Problem):
-            calculation.problem.solver.expects_forces = is_one_pass
+        if is_one_pass and isinstance(calculation.problem, Problem):
+            calculation.problem.solver.expects_forces = True
         self._seconds["setup"] = time.perf_counter() - start
         steps = calculation.iterations(state)
         try:

@@ -39,7 +39,7 @@ _HEATING_FORCE_ERROR = 5e-4
 
 @dataclass(frozen=True, eq=False)
 class Integrator:
-    """The mover of a trajectory. All that changes from step to step is in the `last` one."""
+    """The motion of the atoms. All that changes from step to step is in the `last` one."""
 
     settings: MdSettings
     """The [md] table, with its times filled in."""
