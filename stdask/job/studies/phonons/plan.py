@@ -53,7 +53,7 @@ class PhononPlan:
         if any(crystal.periodic):
             atoms = counted(self.supercell.atom_count, "atom")
             reach = shortest_vector(crystal.cell * np.c_[list(crystal.repeats)]) * Bohr
-            size = f"{by(crystal.repeats)}: {atoms}, each {reach:.1f} angstrom from its images"
+            size = f"{by(crystal.repeats)}, with {atoms}, each {reach:.1f} angstrom from its images"
             rows += [("supercell", size), ("", f"grid {by(self.supercell.grid.shape)}")]
             if mesh := dict(summary(self.supercell)).get("k-points"):
                 rows += [("", f"k-points {mesh}")]

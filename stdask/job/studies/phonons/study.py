@@ -97,6 +97,9 @@ class Phonons(Comparison):
         max_force = _checked_force(plan, at_rest.forces)
         solve.remark(f"The undisplaced atoms feel at most {_in_ev_per_angstrom(max_force)}.")
 
+        for label, text in plan.rows():
+            if label:  # The other rows are in the supercell's own set-up.
+                solve.remark(f"{label.capitalize()}: {text}.")
         answers = solve([*map(Placement, displacements.positions())], on=plan.supercell)
         constants = displacements.force_constants(np.array([answer.forces for answer in answers]))
         if not displacements.fixed.any():

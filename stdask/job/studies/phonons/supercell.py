@@ -80,6 +80,7 @@ def supercell_setup(unit: Setup, repeats: Shape, positions: Array) -> Setup:
         cell=unit.structure.cell * np.c_[list(repeats)],
         origin=unit.structure.origin,
         pbc=unit.structure.pbc,
+        note=unit.structure.note,
         marked_open=unit.structure.marked_open,
     )
     moments = None if unit.moments is None else tuple(unit.moments.repeat(copies).tolist())
