@@ -9,7 +9,7 @@ from ase.units import Hartree
 
 from stdask.cli.study_rows import closing_rows, progress_rows
 from stdask.cli.terminal import Rows
-from stdask.view.phonons import THZ, WAVE_NUMBER, per_cell
+from stdask.view.phonon_units import THZ, WAVE_NUMBER, per_cell
 
 # Of more frequencies than this, only the lowest and the highest half are printed.
 _MOST_FREQUENCIES = 48

@@ -9,7 +9,7 @@ from ase.units import Hartree
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stdask.view.phonons import THZ, WAVE_NUMBER, per_cell
+from stdask.view.phonon_units import THZ, WAVE_NUMBER, per_cell
 from stdask.view.pictures import spelt_formula
 from stdask.view.spectra import mark_special_points
 

@@ -1,9 +1,9 @@
 """What `info`, `plot` and `export` show of phonons."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms, units
@@ -13,6 +13,7 @@ from stdask.storage.files import new_file
 from stdask.storage.progress import read_progress
 from stdask.storage.result import open_any
 from stdask.view.interface import ExportFile, View, refuse_frames
+from stdask.view.phonon_units import THZ
 from stdask.view.study import StudyView, atoms_of
 
 if TYPE_CHECKING:
@@ -23,29 +24,6 @@ if TYPE_CHECKING:
 # An animation has this many frames, and its farthest atom swings by this many ångström.
 _FRAMES, _AMPLITUDE = 24, 0.25
 _THERMAL = ("free_energy", "entropy", "heat_capacity")
-
-
-class FrequencyUnit(NamedTuple):
-    """A unit of frequency, how many of it make a hartree, and the decimals that are printed."""
-
-    name: str
-    per_hartree: float
-    decimals: int
-
-    def spelt(self, frequency: float) -> str:
-        text = f"{abs(frequency) * self.per_hartree:.{self.decimals}f}"
-        return f"{text}i" if frequency < 0 else text
-
-
-THZ = FrequencyUnit("THz", units.Hartree * units._e / units._hplanck / 1e12, 2)
-WAVE_NUMBER = FrequencyUnit("cm^-1", units.Hartree / units.invcm, 1)
-
-
-def per_cell(facts: Mapping[str, Any]) -> str:
-    """The words that say which cell an energy belongs to. A molecule needs none."""
-    if "path" not in facts:
-        return ""
-    return " per primitive cell" if facts["primitive"] else " per cell"
 
 
 class PhononsView(StudyView):
