@@ -37,8 +37,10 @@ POTENTIAL_FILE_NAME GTH_POTENTIALS
 &MGRID
 CUTOFF {cutoff}
 REL_CUTOFF {relative_cutoff}
+NGRIDS {grids}
 &END
 &QS
+METHOD {method}
 EPS_DEFAULT {screening}
 EXTRAPOLATION ASPC
 EXTRAPOLATION_ORDER {order}
@@ -105,6 +107,8 @@ class Settings(NamedTuple):
     tolerance: float = 1e-5
     screening: float = 1e-10
     relative_cutoff: float = 40
+    grids: int = 4
+    method: str = "GPW"
     order: int = 3
     """The order of the orbitals' extrapolation by ASPC."""
 
