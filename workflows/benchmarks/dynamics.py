@@ -3,8 +3,8 @@
     python dynamics.py [CASE ...]
 
 CP2K follows the last steps of stdask's trajectory, and is installed by micromamba if need be. Each
-program's error is the rms distance of its last forces from converged ones on the same grid. All
-cases take about twelve minutes on an idle machine.
+program's error is the rms distance of its last forces from converged ones on the same grid. The
+default cases are water, silicon and aluminium, which take some ten minutes on an idle machine.
 """
 
 import argparse
@@ -51,24 +51,24 @@ ADDED_MOS 60
 METHOD FERMI_DIRAC
 ELECTRONIC_TEMPERATURE [K] 1000
 &END"""
-LOOSE = Settings("DZVP-MOLOPT-SR-GTH", 700, OT, 3e-4, screening=1e-5, relative_cutoff=30, grids=5)
-ROOM, HOT = (
-    {"temperature": "300 K", "timestep": "0.5 fs"},
-    {"temperature": "1000 K", "timestep": "2 fs"},
-)
+# These are the loosest choices that were found to leave about 0.015 eV/Å in the forces on 8 waters,
+# Si8 and Al4. In water, GAPW at 300 Ry is as exact as GPW at 700 Ry, and faster; GPW at 400 Ry is
+# off by 0.08 eV/Å. In aluminium, a screening of 1e-5 gives nonsense.
+BASIS = "DZVP-MOLOPT-SR-GTH"
+FOR_WATER = Settings(BASIS, 300, OT, 3e-4, screening=1e-5, relative_cutoff=30, method="GAPW")
+FOR_SILICON = Settings(BASIS, 100, OT, 1e-4, screening=1e-6, relative_cutoff=30)
+FOR_ALUMINIUM = Settings(BASIS, 60, SMEARED, 0.1, screening=1e-6, relative_cutoff=20)
+ROOM = {"temperature": "300 K", "timestep": "0.5 fs"}
+HOT = {"temperature": "1000 K", "timestep": "2 fs"}
 DEFAULTS: dict[str, dict[str, Any]] = {"at its defaults": {}}
+# At this cutoff stdask's grid leaves 0.010 eV/Å in the forces on 8 waters; at the default, 0.001.
+COARSE = {"at 28 Ha": {"cutoff": 28}}
 CASES = {
-    "water": Case(WATER, ROOM, DEFAULTS | {"at 28 Ha": {"cutoff": 28}}, LOOSE, 2e-5),
-    "water-280": Case(WATER, ROOM, DEFAULTS, LOOSE._replace(cutoff=280, grids=4), 2e-5),
-    "silicon": Case(rattled(silicon(2)), HOT, DEFAULTS, LOOSE._replace(cutoff=100, grids=4), 2e-5),
-    "aluminium": Case(
-        rattled(aluminium(3)),
-        HOT,
-        DEFAULTS,
-        LOOSE._replace(cutoff=100, grids=4, solver=SMEARED, tolerance=1e-2),
-        1e-3,
-    ),
+    "water": Case(WATER, ROOM, DEFAULTS | COARSE, FOR_WATER, 2e-5),
+    "silicon": Case(rattled(silicon(2)), HOT, DEFAULTS, FOR_SILICON, 2e-5),
+    "aluminium": Case(rattled(aluminium(3)), HOT, DEFAULTS, FOR_ALUMINIUM, 3e-3),
 }
+ON_REQUEST = {"water-untuned": Case(WATER, ROOM, DEFAULTS, Settings(BASIS, 400, OT), 3e-6)}
 
 
 def row(name: str, seconds: float, iterations: float, error: float) -> str:
@@ -98,7 +98,10 @@ def time_cp2k(case: Case, frames: list[Atoms]) -> float:
         [converged] = steps_along(frames[-1:], tight, folder)
     seconds, iterations = np.mean([(step.seconds, step.iterations) for step in steps], axis=0)
     error = np.sqrt(np.mean((steps[-1].forces - converged.forces) ** 2))
-    print(row(f"CP2K at {case.peer.cutoff} Ry", seconds, iterations, error), flush=True)
+    print(
+        row(f"CP2K, {case.peer.method} at {case.peer.cutoff} Ry", seconds, iterations, error),
+        flush=True,
+    )
     return float(seconds)
 
 
@@ -112,14 +115,15 @@ def compare(case: Case) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} (default: all)")
+    known = CASES | ON_REQUEST
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(known)}")
     names = parser.parse_args().cases or list(CASES)
-    if unknown := set(names) - set(CASES):
+    if unknown := set(names) - set(known):
         parser.error(f"there is no case {min(unknown)}")
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     for name in names:
-        print(f"{name}: {CASES[name].atoms.get_chemical_formula()}", flush=True)
-        compare(CASES[name])
+        print(f"{name}: {known[name].atoms.get_chemical_formula()}", flush=True)
+        compare(known[name])
 
 
 if __name__ == "__main__":

@@ -37,7 +37,6 @@ POTENTIAL_FILE_NAME GTH_POTENTIALS
 &MGRID
 CUTOFF {cutoff}
 REL_CUTOFF {relative_cutoff}
-NGRIDS {grids}
 &END
 &QS
 METHOD {method}
@@ -107,7 +106,6 @@ class Settings(NamedTuple):
     tolerance: float = 1e-5
     screening: float = 1e-10
     relative_cutoff: float = 40
-    grids: int = 4
     method: str = "GPW"
     order: int = 3
     """The order of the orbitals' extrapolation by ASPC."""
