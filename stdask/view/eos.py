@@ -1,13 +1,12 @@
 """The fitted curve and the volumes of an equation of state."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stdask.view.frames import placer
 from stdask.view.interface import ExportFile, refuse_frames
-from stdask.view.study import StudyView
-from stdask.view.study_frames import finished_result, stored_frames
+from stdask.view.study_frames import SeriesView
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -16,8 +15,10 @@ if TYPE_CHECKING:
     from stdask.view.pictures import Units
 
 
-class EosView(StudyView):
+class EosView(SeriesView):
     """The energy and the pressure against the volume, and the crystal at each volume."""
+
+    label = "frame"
 
     @property
     def pictures(self) -> tuple[str, ...]:
@@ -27,21 +28,13 @@ class EosView(StudyView):
         from stdask.view.pictures import title_of
 
         refuse_frames(chosen, picture)
-        store = finished_result(self.path)
+        store = self.result()
         doubt = "" if store.attrs["converged"] else ", NOT CONVERGED"
         return _draw_curve(title_of(self.path) + doubt, store)
 
-    def frame_count(self) -> int:
-        return finished_result(self.path)["frame_volume"].shape[0]
-
-    def frames(self, numbers: range, file: ExportFile) -> Iterator["Atoms"]:
-        return stored_frames(finished_result(self.path), "frame", numbers, file)
-
     def final_frame(self, file: ExportFile) -> "Atoms":
         """The crystal at the fitted volume, for which nothing was computed."""
-        from stdask.view.frames import placer
-
-        store = finished_result(self.path)
+        store = self.result()
         return placer(store, file)(store["positions"][...], np.array(store.attrs["cell"]))
 
 

@@ -1,26 +1,25 @@
 """The profile and the images of a path."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stdask.errors import InputError
 from stdask.storage.progress import read_progress
-from stdask.view.interface import ExportFile, refuse_frames
-from stdask.view.study import StudyView
-from stdask.view.study_frames import finished_result, stored_frames
+from stdask.view.interface import refuse_frames
+from stdask.view.study_frames import SeriesView
 
 if TYPE_CHECKING:
-    from ase import Atoms
     from matplotlib.figure import Figure
 
     from stdask.job.studies.neb.band import Band
     from stdask.view.pictures import Units
 
 
-class NebView(StudyView):
+class NebView(SeriesView):
     """The energy along the path, also while the band descends, and the finished images."""
+
+    label = "image"
 
     @property
     def pictures(self) -> tuple[str, ...]:
@@ -33,17 +32,11 @@ class NebView(StudyView):
         doubt = "" if self.facts()["converged"] else ", NOT CONVERGED"
         return _draw_profile(title_of(self.path) + doubt, self._band())
 
-    def frame_count(self) -> int:
-        return finished_result(self.path)["image_energy"].shape[0]
-
-    def frames(self, numbers: range, file: ExportFile) -> Iterator["Atoms"]:
-        return stored_frames(finished_result(self.path), "image", numbers, file)
-
     def _band(self) -> "Band":
         from stdask.job.studies.neb.band import Band
 
         if not read_progress(self.path):
-            store = finished_result(self.path)
+            store = self.result()
             return Band(
                 *(store[f"image_{name}"][...] for name in ("positions", "energy", "forces"))
             )

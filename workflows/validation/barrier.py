@@ -1,10 +1,10 @@
 """The barrier of a vacancy's hop in aluminium, beside that of a constrained pw.x.
 
-    python barrier.py [pw.x] [plane-waves] [dzp]
+    python barrier.py [pw.x] [stdask]
 
 pw.x relaxes the vacancy, and the saddle, where symmetry holds the hopping atom midway. `stdask neb`
 starts from unrelaxed ends, and has an even number of images, so that one must climb to the saddle.
-Both have the same potential, cutoff, k-points and smearing. Each part takes a few minutes.
+Both have the same potential, cutoff, k-points and smearing. Each part takes minutes.
 """
 
 import sys
@@ -36,15 +36,14 @@ def by_espresso():
     return f"{(saddle - start) * Hartree:.4f} eV"
 
 
-def by_stdask(basis):
+def by_stdask():
     tables = tables_for(vacancy(0)) | {"neb": {"final": vacancy(1), "images": 2}}
-    if basis != "plane-waves":
-        del tables["method"]["cutoff"]
-    tables["method"]["basis"] = basis
+    tables["method"]["basis"] = "plane-waves"
     path = stdask.neb(tables)
     return f"{path.barrier * Hartree:.4f} eV, in {path.steps} rounds, {path.structures} structures"
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("pw.x", "plane-waves", "dzp"):
-        print(part, by_espresso() if part == "pw.x" else by_stdask(part), flush=True)
+    parts = {"pw.x": by_espresso, "stdask": by_stdask}
+    for name in sys.argv[1:] or parts:
+        print(name, parts[name](), flush=True)

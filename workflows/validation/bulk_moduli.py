@@ -2,7 +2,7 @@
 
     python bulk_moduli.py [CRYSTAL ...]
 
-The crystals and the reference are those of volumes.py. Each takes under a minute.
+The crystals and the reference are those of volumes.py. Aluminium takes 80 seconds on one core.
 """
 
 import sys
@@ -14,14 +14,15 @@ from volumes import reference
 import stdask
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("Al-FCC", "Si-Diamond"):
+    for name in sys.argv[1:] or ["Al-FCC"]:
         atoms, modulus, derivative = reference(name)
         curve = stdask.eos({"system": {"structure": atoms}, "method": {"name": "kohn-sham"}})
-        volume, exact = curve.volume * Bohr**3 / len(atoms), atoms.get_volume() / len(atoms)
-        print(
-            f"| {name} | {curve.settings['method']['basis']} | {volume:.3f} ({exact:.3f}) "
-            f"| {curve.bulk_modulus * GPA:.1f} ({modulus * GPA:.1f}) "
-            f"| {curve.bulk_modulus_derivative:.2f} ({derivative:.2f}) "
-            f"| {100 * (curve.volume_by_stress / curve.volume - 1):+.2f}% |",
-            flush=True,
-        )
+        rows = {
+            "The fit": (curve.volume, curve.bulk_modulus, f"{curve.bulk_modulus_derivative:.2f}"),
+            "The stresses": (curve.volume_by_stress, curve.bulk_modulus_by_stress, ""),
+            "All electrons": (atoms.get_volume() / Bohr**3, modulus, f"{derivative:.2f}"),
+        }
+        print(name)
+        for label, (volume, stiffness, slope) in rows.items():
+            per_atom = volume * Bohr**3 / len(atoms)
+            print(f"| {label} | {per_atom:.3f} | {stiffness * GPA:.1f} | {slope} |", flush=True)
