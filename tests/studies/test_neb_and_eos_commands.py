@@ -47,13 +47,13 @@ def relaxed_energy(atoms):
 
 def test_a_path_that_is_resumed_ends_at_the_saddle(tmp_path):
     vacancy(0).write(tmp_path / "start.traj")
-    ase.io.write(tmp_path / "path.traj", [vacancy(share) for share in (0, 0.3, 0.7, 1)])
+    ase.io.write(tmp_path / "path.traj", [vacancy(share) for share in (0, 0.4, 1)])
     (tmp_path / "hop.toml").write_text(HOP + "max_steps = 2")
-    assert "2 images" in in_process("plan", "hop.toml", cwd=tmp_path).stdout
+    assert "1 image" in in_process("plan", "hop.toml", cwd=tmp_path).stdout
     paused = in_process("neb", "hop.toml", "--threads", 1, status=3, cwd=tmp_path)
     assert "raise neb.max_steps" in paused.stdout
 
-    (tmp_path / "hop.toml").write_text(HOP + 'max_force = "0.02 eV/angstrom"')
+    (tmp_path / "hop.toml").write_text(HOP)
     in_process("neb", "hop.toml", "--threads", 1, "--resume", cwd=tmp_path)
     path = open_result(tmp_path / "hop.zarr")
     barrier = relaxed_energy(vacancy(0.5)) - relaxed_energy(vacancy(0))

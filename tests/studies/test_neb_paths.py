@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from studies.model_forces import computed, settings_of
 
 from stdask.errors import InputError
+from stdask.input.neb import USUAL_FORCE
 from stdask.job.studies.neb.study import Barrier, Course
 from stdask.structures.boxes import clearances
 
@@ -173,6 +174,17 @@ def test_a_top_beside_an_end_is_found():
     path = along_curve(height.coef, 2.0, images=2)
     assert path.barrier * Hartree == pytest.approx(height(1.7), abs=0.003)
     assert path.top_image == 2 and path.warnings == []
+
+
+def test_a_tighter_limit_continues_the_same_rounds():
+    height = 2 * np.polynomial.Polynomial.fromroots([0, 1.2, 1.9]).integ()
+    usual, tight = (
+        along_curve(height.coef, 2.0, images=2, max_force=f) for f in (USUAL_FORCE, 1e-5)
+    )
+    assert tight.converged and tight.max_force < 1e-5
+    assert tight.barrier * Hartree == pytest.approx(height(1.2), abs=1e-6)
+    for before, after in zip(usual.solve.rounds, tight.solve.rounds, strict=False):
+        assert before[0].positions == pytest.approx(after[0].positions, abs=1e-12)
 
 
 def test_a_path_without_a_maximum_says_so():
