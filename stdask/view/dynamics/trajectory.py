@@ -41,6 +41,12 @@ class StoredTrajectory:
     def has_barostat(self) -> bool:
         return self.settings["ensemble"] == "npt"
 
+    @property
+    def has_pressure(self) -> bool:
+        """Whether the cell is periodic and no constraint adds a force that the stress lacks."""
+        is_free = self.store.attrs["degrees_of_freedom"] >= 3 * (len(self.masses) - 1)
+        return bool(self.pbc.all() and is_free and not self.store["fixed"][...].any())
+
     @cached_property
     def pbc(self) -> Array:
         return np.array(self.store.attrs["pbc"])
@@ -71,11 +77,10 @@ class StoredTrajectory:
         return np.abs(np.linalg.det(self.column("cell", rows)))
 
     def pressures(self, rows: range) -> Array:
-        """The pressure under a barostat, which holds the centre of mass and has no constraints."""
+        """The pressure of the stress, plus that of the atoms' motion."""
         virial = -np.trace(self.column("stress", rows), axis1=1, axis2=2) / 3
-        return virial + (len(self.masses) - 1) * self.column("temperature", rows) / self.volumes(
-            rows
-        )
+        kinetic = self.store.attrs["degrees_of_freedom"] * self.column("temperature", rows) / 3
+        return virial + kinetic / self.volumes(rows)
 
     def drift(self, rows: range) -> float:
         """The slope of the conserved energy per atom against time, over two rows or more."""
@@ -94,8 +99,10 @@ class StoredTrajectory:
             "seconds_per_step": self.column("seconds", settled).mean(),
         }
         series = {"temperature": self.column("temperature", settled)}
+        if self.has_pressure:
+            series["pressure"] = self.pressures(settled)
         if self.has_barostat:
-            series |= {"pressure": self.pressures(settled), "volume": self.volumes(settled)}
+            series["volume"] = self.volumes(settled)
         for name, values in series.items():
             facts |= {f"mean_{name}": values.mean(), f"{name}_deviation": values.std()}
         if len(rows) > 1:
