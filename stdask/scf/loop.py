@@ -32,7 +32,9 @@ _FAR_RESIDUAL = 0.02
 # A loop lingers if it came within 10 times its tolerance more than 5 iterations ago.
 _NEAR, _LINGERING = 10, 5
 # In a step of dynamics, the solver's own error may be this share of the residual that ends it.
-_SHARE_OF_ENOUGH = 0.101
+_SHARE_OF_ENOUGH = 0.16
+# In a step of liquid water the largest |δn|/n is about 25 times the mean, at the quickest atom.
+_SLACK_IN_DYNAMICS = 20.0
 
 
 def iterate(
@@ -81,7 +83,10 @@ def _iteration(
     clock.laps["density"] -= solution.halo_seconds
 
     residual = solution.density.map(difference, state.density)
-    measured = ([*residual.named()], [*solution.density.named()], problem.bound)
+    bound = problem.bound
+    if bound and convergence.enough:
+        bound = bound._replace(slack=_SLACK_IN_DYNAMICS)
+    measured = ([*residual.named()], [*solution.density.named()], bound)
     sizes, *overlaps = runner.run(
         Field(residual.layout, _sizes, *measured).fold(_joined),
         *([] if problem.mixing.permittivity else [overlaps_with(state.history, residual)]),

@@ -100,7 +100,9 @@ class Dynamics:
         if not journal.shadow.charges:  # A revision may have changed the grid, or added spin.
             atoms = faded_atoms(run.setup, run.layout)
             journal.notes += run.warn_of_doubts(calculation, last)
-        forces, stress = forces_and_stress(calculation, _for_forces(calculation, last))
+        md = self.integrator.settings
+        with_stress = self.integrator.needs_stress or journal.trajectory.count % md.save_every == 0
+        forces, stress = forces_and_stress(calculation, _for_forces(calculation, last), with_stress)
         shadow = journal.shadow.after(run.setup, atoms, last, run.executor)
 
         step = self._step_of(last, forces, stress, time.perf_counter() - begun)
@@ -108,7 +110,7 @@ class Dynamics:
             raise RunError(f"the dynamics has blown up in step {step.number}: {fault}")
         with run.stop.deferred():
             self.integrator, journal.shadow = self.integrator.after(step), shadow
-            journal.trajectory = journal.trajectory.plus(step, run.setup.settings.md.save_every)
+            journal.trajectory = journal.trajectory.plus(step, md.save_every)
             self.state = State(last.state.density)
             journal.note(self.state)
             self.observer.stepped(step.number, step)

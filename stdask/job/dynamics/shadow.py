@@ -38,9 +38,8 @@ from stdask.terms.parts import Density
 # κ, α and the c_k: Niklasson et al., J. Chem. Phys. 130, 214109 (2009), table I, for K = 5.
 _STIFFNESS, _DAMPING, _DAMPING_WEIGHTS = 1.82, 0.018, (-6, 14, -8, -3, 4, -1)
 _DEPTH = len(_DAMPING_WEIGHTS)
-# A pass with this residual leaves at most about 0.012 eV/Å in the forces, and a minimisation's
-# iteration 0.008; workflows/validation/dynamics.py measures that.
-_ENOUGH, _ENOUGH_IF_MINIMISED = 3e-3, 2e-3
+# A step with this residual has forces that err by about 0.015 eV/Å in water, and 0.007 in metals.
+_ENOUGH = 2e-3
 # δ is stable while the share, times the dielectric response that P leaves, is below 2. In water
 # that response is about 3.
 _MOST_SHARE, _LEAST_SHARE = 0.6, 0.02
@@ -96,7 +95,7 @@ class Shadow:
             return None
         density = density_with(self.charges[0], atoms, setup, executor)
         enough = _enough(setup) if len(self.charges) == _DEPTH else 0.0
-        return State(density, solver=self.solver, expected_residual=_ENOUGH / 3, enough=enough)
+        return State(density, solver=self.solver, expected_residual=_ENOUGH / 2, enough=enough)
 
     def after(self, setup: Setup, atoms: Density, last: Iteration, executor: Executor) -> "Shadow":
         """The shadow for the next step, once this step's loop has ended with `last`."""
@@ -147,9 +146,8 @@ class Shadow:
 def _enough(setup: Setup) -> float:
     """The residual that ends a step. It is zero if the input asks for a tolerance of its own."""
     given = setup.given or setup.settings
-    if not (given.leaves_open("scf.tolerance") and given.leaves_open("scf.energy_tolerance")):
-        return 0.0
-    return _ENOUGH_IF_MINIMISED if isinstance(setup.method, MinimisedMethod) else _ENOUGH
+    is_open = given.leaves_open("scf.tolerance") and given.leaves_open("scf.energy_tolerance")
+    return _ENOUGH if is_open else 0.0
 
 
 def _kept(charges: list[Density], executor: Executor) -> tuple[Density, ...]:
