@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 from stdask.cli.batch_rows import MOST_FAILURES_SHOWN, outcome
 from stdask.cli.study_report import StudyReport
 from stdask.cli.terminal import Rows, print_rows
-from stdask.job.studies.batch import BatchJob
+from stdask.job.studies.batch.job import BatchJob
 from stdask.setup.setup import Setup
 from stdask.storage.answers import Answer
 from stdask.storage.result import open_unchecked

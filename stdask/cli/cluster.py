@@ -119,6 +119,7 @@ def submit(
     from stdask.slurm import sbatch
     from stdask.slurm.launch import check_launchable
     from stdask.slurm.script import Submission, batch_script
+    from stdask.slurm.sizing import check_time
     from stdask.storage.output import Output
 
     output = output or input_file.with_suffix(".zarr")
@@ -128,6 +129,7 @@ def submit(
     job = kind.job_class().of(settings, target, mode)
     check_start(job.setup)
     job.check_fits(profile.cores)
+    check_time(job, profile)
     if dry_run:
         print(script, end="")
         return

@@ -7,7 +7,6 @@ from typing import Any
 
 from ase.units import Hartree
 
-from stdask.cli.study_rows import closing_rows, progress_rows
 from stdask.cli.terminal import Rows
 from stdask.view.phonon_units import THZ, WAVE_NUMBER, per_cell
 
@@ -15,14 +14,7 @@ from stdask.view.phonon_units import THZ, WAVE_NUMBER, per_cell
 _MOST_FREQUENCIES = 48
 
 
-def info_rows(facts: Mapping[str, Any], path: Path) -> Rows:
-    if "updated" in facts:
-        return progress_rows(facts)
-    summary = [(label, text) for label, text in facts["summary"]]
-    return [("state", "finished"), *summary, *outcome_rows(facts), *closing_rows(facts)]
-
-
-def outcome_rows(facts: Mapping[str, Any]) -> Rows:
+def outcome_rows(facts: Mapping[str, Any], path: Path) -> Rows:
     frequencies, is_crystal = facts["gamma_frequencies"], "path" in facts
     unit, cell = THZ if is_crystal else WAVE_NUMBER, per_cell(facts)
     values = [unit.spelt(frequency) for frequency in frequencies if frequency or is_crystal]
@@ -37,6 +29,7 @@ def outcome_rows(facts: Mapping[str, Any]) -> Rows:
     free_energy, entropy, capacity = facts["at_300_kelvin"].values()
     warm = f"free energy {free_energy * Hartree:.4f} eV, entropy {entropy:.3f} kB"
     return [
+        ("state", "finished"),
         *rows,
         ("zero point", f"{facts['zero_point_energy'] * Hartree:.4f} eV{cell}"),
         ("at 300 K", f"{warm}, heat capacity {capacity:.3f} kB"),

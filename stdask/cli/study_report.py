@@ -1,9 +1,11 @@
 """What a person sees of a study of many structures: its set-up, its groups, and a bar."""
 
 import time
+from pathlib import Path
 
 from stdask.cli.report import JobReport
 from stdask.cli.rows import setup_rows
+from stdask.cli.study_rows import OUTCOME_ROWS
 from stdask.cli.terminal import Rows, print_rows
 from stdask.job.interface import Job
 from stdask.job.studies.ledger import StudyObserver
@@ -11,6 +13,7 @@ from stdask.job.studies.sharing import Sharing
 from stdask.parallel.executor import Executor
 from stdask.setup.setup import Setup
 from stdask.storage.answers import Answer
+from stdask.view.interface import view_of
 from stdask.words import counted, duration
 
 # A round that takes longer gets a line on its progress after each of so many seconds.
@@ -50,3 +53,13 @@ class StudyReport(JobReport, StudyObserver):
         self._progress.count(done, wanted, "structure")
         if done < wanted and time.monotonic() > self._line_at + _LINE_SECONDS:
             self.remarked(f"  ({count}, after {duration(time.perf_counter() - self._start)})")
+
+
+class ComparisonReport(StudyReport):
+    """The report of `neb`, `phonons` and `eos`, which ends with what the study has found."""
+
+    def finished(self, path: Path, computed: bool) -> bool:
+        facts, spent = view_of(path).facts(), duration(time.perf_counter() - self._start)
+        print(f"\nEnded after {spent}." if computed else "The result is up to date; nothing to do.")
+        print_rows([*OUTCOME_ROWS[facts["job"]](facts, path), ("result", str(path))])
+        return facts["converged"]

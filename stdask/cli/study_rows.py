@@ -1,11 +1,29 @@
 """The rows of `stdask info` that all studies of many structures have."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from stdask.cli.rows import process_row, version_rows
+from stdask.cli import eos_rows, neb_rows, phonons_rows
+from stdask.cli.rows import method_row, process_row, version_rows
 from stdask.cli.terminal import Rows
 from stdask.words import counted, duration
+
+OUTCOME_ROWS = {
+    "neb": neb_rows.outcome_rows,
+    "phonons": phonons_rows.outcome_rows,
+    "eos": eos_rows.outcome_rows,
+}
+"""By job, the function that gives the rows on what a comparison has found. The state is first."""
+
+
+def info_rows(facts: Mapping[str, Any], path: Path) -> Rows:
+    """The rows on a comparison, finished or not."""
+    if "updated" in facts:
+        return progress_rows(facts)
+    state, *outcome = OUTCOME_ROWS[facts["job"]](facts, path)
+    setup = [*map(tuple, facts["summary"]), method_row(facts["settings"]["method"])]
+    return [state, *setup, *outcome, *closing_rows(facts)]
 
 
 def progress_rows(facts: Mapping[str, Any]) -> Rows:

@@ -66,23 +66,25 @@ def describe_setup(setup: Setup, layout: Layout) -> Contents:
         "cell": grid.cell.tolist(),
         "origin": grid.origin.tolist(),
         "boundary": grid.boundary,
+        "grid_shape": list(grid.shape),
         "method": setup.settings.method.name,
         **setup.description.attributes(),
         "settings": setup.resolved_settings(layout),
         "summary": [list(row) for row in summary(setup)],
         **input_attributes(setup, physics(setup)),
         "checksums": setup.checksums,
-        "versions": {
-            "stdask": stdask.__version__,
-            "python": platform.python_version(),
-            **{package: version(package) for package in _PACKAGES},
-        },
+        "versions": versions(),
     }
     if (solvent := setup.interaction.solvent) and solvent.atom_radii is not None:
         variables["solvent_radii"] = Variable(("atom",), solvent.atom_radii, "bohr")
     if setup.structure:
         attributes["pbc"] = [axis not in setup.structure.open_axes for axis in range(3)]
     return Contents(variables, attributes)
+
+
+def versions() -> dict[str, str]:
+    packages = {package: version(package) for package in _PACKAGES}
+    return {"stdask": stdask.__version__, "python": platform.python_version(), **packages}
 
 
 def input_attributes(setup: Setup, texts: dict[str, str]) -> dict[str, Any]:

@@ -68,11 +68,6 @@ class Job(ABC):
         """Labels and texts on what the job will do, which `plan` prints after the set-up."""
         return []
 
-    @property
-    def side_by_side(self) -> int:
-        """The most structures that can be solved at the same time."""
-        return 1
-
     def forecast(self, cores: Cores, distributed: bool = False) -> Forecast:
         """The cost on these cores. If `distributed`, even a single worker is a process."""
         single = plan(self.setup, cores, distributed)

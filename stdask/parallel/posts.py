@@ -47,13 +47,13 @@ class Roster:
     def __init__(self, cluster: DaskCluster) -> None:
         self.cluster, self.token = cluster, uuid.uuid4().hex
         self._homes: dict[int, str] = {}
-        self._alive: list[str] = []
+        self._alive: set[str] = set()
         self._asked_at, self._lock = float("-inf"), threading.RLock()
 
-    def alive(self, at_once: bool = False) -> list[str]:
+    def alive(self, at_once: bool = False) -> set[str]:
         with self._lock:
             if at_once or time.monotonic() > self._asked_at + _ROLL_CALL_SECONDS:
-                self._alive, self._asked_at = self.cluster.living_workers(), time.monotonic()
+                self._alive, self._asked_at = set(self.cluster.living_workers()), time.monotonic()
             return self._alive
 
     def home(self, post: int) -> str:

@@ -4,12 +4,14 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
+from stdask.errors import InputError
 from stdask.job.interface import Job
 from stdask.job.planning.plan import Forecast, Plan, plan
 from stdask.job.planning.useful_cores import NODE_CORES
 from stdask.parallel.resources import Cores
 from stdask.slurm.profile import Profile
 from stdask.slurm.values import clock
+from stdask.words import duration
 
 # The bytes of a common node, for a user who describes none.
 _NODE_MEMORY = 240 * 1024**3
@@ -59,9 +61,9 @@ class JobRequest:
     def flags(self) -> list[str]:
         """This request as flags of `stdask submit`."""
         profile, given = self.profile, self.profile.model_fields_set
-        seconds = _TIME_STEP * math.ceil(_TIME_RESERVE * self.forecast.seconds / _TIME_STEP)
-        # A longer run requeues itself.
-        longest = profile.time if "time" in given else _LONGEST_REQUEST
+        # A longer run requeues itself, but each job must finish some work that can be saved.
+        least = _time_limit(self.forecast.unsaved_seconds, profile)
+        longest = profile.time if "time" in given else max(_LONGEST_REQUEST, least)
         # Where nodes are shared, a job that asks for less starts sooner.
         wanted = 2 * self.node_memory
         gibibytes = min(math.ceil(wanted / 1024**3), (profile.memory_per_node or 0) / 1024**3)
@@ -70,7 +72,7 @@ class JobRequest:
             "tasks": profile.task_count,
             "threads": profile.threads,
             "memory-per-node": f"{gibibytes:g}G",
-            "time": clock(min(seconds + (profile.margin or 0), longest)),
+            "time": clock(min(_time_limit(self.forecast.seconds, profile), longest)),
         }
         return [word for name, value in values.items() for word in (f"--{name}", str(value))]
 
@@ -100,6 +102,22 @@ def size_job(job: Job, profile: Profile) -> JobRequest:
         counts, True, key=lambda nodes: _request(job, site, nodes=nodes).has_enough_nodes
     )
     return _request(job, site, nodes=counts.start + first)
+
+
+def check_time(job: Job, profile: Profile) -> None:
+    """Refuse a time limit within which the job would save nothing, however often it is requeued."""
+    seconds = job.forecast(profile.cores).unsaved_seconds
+    if seconds > max(0, profile.time - profile.warning_seconds):
+        enough = clock(_time_limit(seconds, profile))
+        raise InputError(
+            f"one structure takes about {duration(seconds)} and has no checkpoint, so the time of "
+            f"{clock(profile.time)} is too short; give --time {enough}"
+        )
+
+
+def _time_limit(seconds: float, profile: Profile) -> int:
+    """The time to ask for, for work that is estimated at these seconds."""
+    return _TIME_STEP * math.ceil(_TIME_RESERVE * seconds / _TIME_STEP) + (profile.margin or 0)
 
 
 def _cores_to_finish_in(seconds: float, job: Job) -> int:

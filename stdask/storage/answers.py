@@ -1,7 +1,7 @@
 """What a study keeps of each structure that it has solved, and how a Zarr group holds many."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -111,6 +111,21 @@ def answer_variables(answers: Iterable[Answer]) -> dict[str, Variable]:
     for name, (dimensions, units, kind) in _BY_ATOM.items():
         values = np.concatenate(columns.pop(name)).astype(kind)
         variables[f"site_{name}"] = Variable(("site", *dimensions), values, units)
+    return variables
+
+
+def stacked_variables(answers: Sequence[Answer], label: str) -> dict[str, Variable]:
+    """Variables such as `image_forces` along the dimension `label`, for the same atoms."""
+    names = ["energy", "zero_smearing_energy", "positions", "cell", "forces", "stress"]
+    if answers[0].moments is not None:
+        names += ["magnetization", "absolute_magnetization", "moments"]
+    variables = {}
+    for name in names:
+        dimensions, units, _ = (_BY_FRAME | _BY_ATOM)[name]
+        leading = (label, "atom") if name in _BY_ATOM else (label,)
+        values = [getattr(answer, name) for answer in answers]
+        if values[0] is not None:
+            variables[f"{label}_{name}"] = Variable(leading + dimensions, np.array(values), units)
     return variables
 
 

@@ -60,13 +60,6 @@ def read_progress(result_path: Path) -> dict[str, Any] | None:
     return progress
 
 
-def write_study_progress(output: Output, facts: dict[str, Any]) -> None:
-    """Write the progress file of a study of many structures, which has no history."""
-    now = datetime.now(UTC).isoformat(timespec="seconds")
-    process = {"host": socket.gethostname(), "pid": os.getpid(), "updated": now}
-    _write(output, {"state": "running", **process, **facts})
-
-
 def remove_progress(output: Output) -> None:
     """Delete the progress file, and the log of steps too unless a checkpoint may count them."""
     _file(output).unlink(missing_ok=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from stdask.view.frames import placer
 from stdask.view.interface import ExportFile, refuse_frames
-from stdask.view.study_frames import SeriesView
+from stdask.view.series import SeriesView
 
 if TYPE_CHECKING:
     from ase import Atoms

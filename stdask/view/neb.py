@@ -7,7 +7,7 @@ import numpy as np
 from stdask.errors import InputError
 from stdask.storage.progress import read_progress
 from stdask.view.interface import refuse_frames
-from stdask.view.study_frames import SeriesView
+from stdask.view.series import SeriesView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -28,21 +28,14 @@ def draw_bands(store: Any) -> Figure:
     for start, stop in pairwise(ends):
         axes.plot(distances[start:stop], frequencies[start:stop], color=_BLUE, linewidth=1.2)
     mark_special_points(axes, store.attrs["labels"], distances)
-    levels, dos = _dos(store)
+    levels = store["frequency"][...] * THZ.per_hartree
+    dos = store["phonon_dos"][...] / THZ.per_hartree
     beside.fill_betweenx(levels, dos, facecolor="0.88", edgecolor="black", linewidth=0.7)
     beside.set(xlim=(0, None), xlabel="modes / THz")
     lowest = 1.1 * store.attrs["imaginary_frequency"] * THZ.per_hartree
     axes.set(ylim=(lowest, 1.04 * max(levels[-1], frequencies.max())), ylabel="frequency / THz")
     if lowest:
         axes.axhspan(lowest, 0, color=_IMAGINARY_COLOUR, linewidth=0)
-    return figure
-
-
-def draw_dos(store: Any) -> Figure:
-    figure = _figure(store, (7.2, 4))
-    axes, (levels, dos) = figure.subplots(), _dos(store)
-    axes.fill_between(levels, dos, facecolor="0.88", edgecolor="black", linewidth=0.7)
-    axes.set(xlim=levels[[0, -1]], ylim=(0, None), xlabel="frequency / THz", ylabel="modes / THz")
     return figure
 
 
@@ -79,7 +72,7 @@ def draw_thermal(store: Any) -> Figure:
     return figure
 
 
-DRAWINGS = {"bands": draw_bands, "dos": draw_dos, "modes": draw_modes, "thermal": draw_thermal}
+DRAWINGS = {"bands": draw_bands, "modes": draw_modes, "thermal": draw_thermal}
 
 
 def _figure(store: Any, size: tuple[float, float]) -> Figure:
@@ -93,10 +86,6 @@ def _figure(store: Any, size: tuple[float, float]) -> Figure:
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(", ".join(parts), wrap=True)
     return figure
-
-
-def _dos(store: Any) -> tuple[Any, Any]:
-    return store["frequency"][...] * THZ.per_hartree, store["phonon_dos"][...] / THZ.per_hartree
 
 
 def _label_peaks(axes: Axes, modes: Any, heights: Any) -> None:

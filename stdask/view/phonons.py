@@ -10,8 +10,6 @@ from ase import Atoms, units
 
 from stdask.errors import InputError
 from stdask.storage.files import new_file
-from stdask.storage.progress import read_progress
-from stdask.storage.result import open_any
 from stdask.view.interface import ExportFile, View, refuse_frames
 from stdask.view.phonon_units import THZ
 from stdask.view.study import StudyView, atoms_of
@@ -32,7 +30,7 @@ class PhononsView(StudyView):
     def facts(self) -> dict[str, Any]:
         if "updated" in (facts := super().facts()):
             return facts
-        store = open_any(self.path)
+        store = self.result()
         temperatures = store["temperature"][...]
         warm = {name: float(np.interp(300, temperatures, store[name][...])) for name in _THERMAL}
         gamma = store["frequencies"][0].tolist()
@@ -40,14 +38,14 @@ class PhononsView(StudyView):
 
     @property
     def pictures(self) -> tuple[str, ...]:
-        of_crystal = "path" in self._finished().attrs
-        return ("bands", "dos", "thermal") if of_crystal else ("modes", "thermal")
+        of_crystal = "path" in self.result().attrs
+        return ("bands", "thermal") if of_crystal else ("modes", "thermal")
 
     def figure(self, picture: str, units: "Units", chosen: slice | None) -> "Figure":
         from stdask.view.phonon_pictures import DRAWINGS
 
         refuse_frames(chosen, picture)
-        return DRAWINGS[picture](self._finished())
+        return DRAWINGS[picture](self.result())
 
     def frame_count(self) -> int:
         return sum(answer.round > 0 for answer in self.answers())
@@ -57,24 +55,19 @@ class PhononsView(StudyView):
         return (atoms_of(displaced[number]) for number in numbers)
 
     def animation(self, mode: int) -> View:
-        if not 0 <= mode < (count := self._finished()["frequencies"].shape[1]):
+        if not 0 <= mode < (count := self.result()["frequencies"].shape[1]):
             raise InputError(f"--mode: the modes are numbered 0 to {count - 1}, from the lowest")
         return ModeView(self.path, self.kind, mode)
 
     def export_own_format(self, path: Path, format_name: str | None) -> bool:
-        from stdask.job.studies.phonons.harmonic import Harmonic
+        from stdask.job.studies.phonons.harmonic import HarmonicCrystal
 
         if (format_name or path.suffix[1:].lower()) not in ("yaml", "yml", "phonopy"):
             return False
-        phonopy = Harmonic.stored(self._finished()).phonopy()
+        phonopy = HarmonicCrystal.stored(self.result()).phonopy()
         with new_file(path) as file:
             file.write(f"{phonopy.to_phonopy_yaml(settings={'force_constants': True})}\n".encode())
         return True
-
-    def _finished(self) -> Any:
-        if read_progress(self.path):
-            raise InputError(f"{self.path}: the phonons are not finished; see `stdask info`")
-        return open_any(self.path)
 
 
 @dataclass(frozen=True)
@@ -87,7 +80,7 @@ class ModeView(PhononsView):
         return _FRAMES
 
     def frames(self, numbers: range, file: ExportFile) -> Iterator[Atoms]:
-        store = self._finished()
+        store = self.result()
         facts, moves = store.attrs, store["mode_displacements"][self.mode]
         moves = moves * _AMPLITUDE / np.linalg.norm(moves, axis=1).max()
         at_rest = Atoms(store["atomic_numbers"][...], store["positions"][...] * units.Bohr)

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from ase import Atoms
-from ase.calculators.singlepoint import SinglePointCalculator
-from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree
 
+from stdask.errors import InputError
 from stdask.storage.answer_log import AnswerLog, stored_answers
 from stdask.storage.answers import Answer
 from stdask.storage.output import Output
 from stdask.storage.progress import read_progress
 from stdask.storage.result import open_any
+from stdask.view.frames import attach
 from stdask.view.interface import View
 
 
@@ -32,20 +32,26 @@ class StudyView(View):
         answers = stored_answers(open_any(self.path)) if log is None else log
         return (answer for answer in answers if answer.round >= 0)
 
+    def result(self) -> Any:
+        """The Zarr group of the result. That of an earlier run must not pass for this run's."""
+        if read_progress(self.path):
+            raise InputError(f"{self.path}: has not finished; `stdask info` shows how far it is")
+        return open_any(self.path)
+
+    def doubt(self) -> str | None:
+        return "is unfinished" if read_progress(self.path) else super().doubt()
+
 
 def atoms_of(answer: Answer) -> Atoms:
     """A converged structure in Å and eV, with its results under the calculator's names."""
     atoms = Atoms(answer.numbers, answer.positions * Bohr, cell=answer.cell * Bohr, pbc=answer.pbc)
     atoms.info = {"charge": answer.charge} if answer.charge else {}
-    results: dict[str, Any] = {
-        "energy": answer.zero_smearing_energy * Hartree,
-        "free_energy": answer.energy * Hartree,
-    }
-    if answer.forces is not None:
-        results["forces"] = answer.forces * (Hartree / Bohr)
-    if answer.stress is not None and atoms.pbc.any():
-        results["stress"] = full_3x3_to_voigt_6_stress(answer.stress) * (Hartree / Bohr**3)
+    energies = ase_energies(answer.zero_smearing_energy, answer.energy)
+    attach(atoms, energies, answer.forces, answer.stress)
     if answer.moments is not None:
-        results |= {"magmom": answer.magnetization, "magmoms": answer.moments}
-    atoms.calc = SinglePointCalculator(atoms, **results)
+        atoms.calc.results |= {"magmom": answer.magnetization, "magmoms": answer.moments}
     return atoms
+
+
+def ase_energies(zero_smearing_energy: float, free_energy: float) -> dict[str, Any]:
+    return {"energy": zero_smearing_energy * Hartree, "free_energy": free_energy * Hartree}

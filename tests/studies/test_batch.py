@@ -10,17 +10,17 @@ from ase import Atoms
 from ase.build import bulk
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.units import Bohr, Hartree
-from distributed import Client, LocalCluster
+from studies.loopback import client_of
 
 import stdask
-from stdask.errors import InputError, StdaskWarning
+from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.job.journal import Mode
-from stdask.job.studies.batch import BatchJob
+from stdask.job.studies.batch import labelling
 from stdask.job.studies.batch.frames import read_batch
+from stdask.job.studies.batch.job import BatchJob
 from stdask.job.studies.ledger import StudyObserver
 from stdask.parallel.executor import Threads
-from stdask.parallel.launch import NO_DASHBOARD
 from stdask.signals import Stopped
 from stdask.storage.output import Output
 from stdask.storage.result import open_result
@@ -49,6 +49,7 @@ def source_frames():
     for atoms in frames:
         atoms.info = {"config_type": "hot bulk", "config_energy_weight": 2.0, "temperature": 900.0}
         atoms.info |= {"REF_energy": 1.0, "dft_virial": np.ones(9), "U0": -3.0}
+        atoms.info |= {"y": -3.0, "PBE0": "-3.0 eV", "mol_id": 7, "surface": "111 face"}
         atoms.new_array("REF_forces", np.ones((len(atoms), 3)))
         atoms.calc = SinglePointCalculator(atoms, energy=7.0, forces=np.ones((len(atoms), 3)))
     return frames
@@ -93,7 +94,7 @@ def test_the_export_has_the_labels_of_fresh_calculations_and_no_old_ones(result,
         np.testing.assert_allclose(atoms.get_forces(), fresh.get_forces(), atol=FORCE_ERROR)
         np.testing.assert_allclose(atoms.get_stress(), fresh.get_stress(), atol=1e-5)
         assert atoms.get_potential_energy() == pytest.approx(fresh.get_potential_energy(), abs=1e-4)
-        kept = {"config_type", "config_energy_weight", "temperature"}
+        kept = {"config_type", "config_energy_weight", "temperature", "mol_id", "surface"}
         assert atoms.info.keys() == kept | {"batch_frame", "charge"}
         assert atoms.arrays.keys() == {"numbers", "positions"}
     assert (result.frame_iterations[1:3] < result.frame_iterations[0]).all()
@@ -172,21 +173,46 @@ def test_a_slabs_stress_is_for_the_cell_that_it_came_with():
 
 
 def test_workers_give_the_same_labels(result):
-    loopback = {
-        "host": "127.0.0.1",
-        "worker_dashboard_address": NO_DASHBOARD,
-        "dashboard_address": NO_DASHBOARD,
-        "protocol": "tcp",
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **loopback) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with client_of(2) as client:
         shared = stdask.batch(tables(source_frames()[:3]), client=client)
         counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(counts.values()) <= 3 and min(counts.values()) >= 1  # a task is a whole frame
     np.testing.assert_allclose(shared.frame_energy, result.frame_energy[:3], atol=1e-6, rtol=0)
     np.testing.assert_allclose(shared.site_forces, result.site_forces[:12], atol=1e-5)
+
+
+def test_a_frame_too_large_for_its_group_is_solved_on_all_cores(monkeypatch):
+    def check_fits(setup, cores):
+        tried.append((setup.atom_count, cores.count))
+        if setup.atom_count == 2 and cores.count == 1:
+            raise InputError("needs more memory")
+
+    tried, frames = [], source_frames()
+    monkeypatch.setattr(labelling, "check_fits", check_fits)
+    with client_of(2) as client:
+        rough = tables([frames[4], *frames[:3]]) | {"scf": {"tolerance": 0.05}}
+        shared = stdask.batch(rough, client=client)
+    assert sorted(tried) == [(2, 1), (2, 2), (4, 1), (4, 1), (4, 1)]
+    assert shared.frame_converged.all() and shared.frame_atoms.values.tolist() == [2, 4, 4, 4]
+
+
+def test_a_method_without_forces_gives_energies_alone(tmp_path):
+    from stdask.view.pictures import ANGSTROM
+
+    frames, path = [bulk("Na", a=a) for a in (4.2, 4.25)], tmp_path / "na.zarr"
+    method = {"name": "tf"}
+    labels = stdask.batch(tables(frames, method), path)
+    alone = stdask.run(tables(frames[1], method))
+    assert float(labels.frame_energy[1]) == pytest.approx(alone.energy, abs=1e-6)
+    assert exported(path)[1].calc.results.keys() == {"energy", "free_energy"}
+    assert len(view_of(path).figure("frames", ANGSTROM, None).axes) == 1
+
+
+def test_a_slurm_job_that_has_finished_no_frame_is_not_requeued(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "1")
+    monkeypatch.setattr(Watcher, "shared", lambda *_: os.kill(os.getpid(), signal.SIGUSR1))
+    with pytest.raises(RunError, match="longer --time"):
+        compute([aluminium(0)], tmp_path / "out.zarr", Mode.NEW)
 
 
 def test_patterns_are_in_natural_order_and_a_slice_runs_through_all_files(tmp_path):

@@ -1,6 +1,7 @@
 """A comparison gives all structures one set-up, also after a revision, and resumes by its log."""
 
 import os
+import shutil
 import signal
 
 import numpy as np
@@ -13,15 +14,16 @@ import stdask
 from stdask.errors import InputError, RunError
 from stdask.input.input_file import load_settings
 from stdask.job.journal import Mode
-from stdask.job.studies.bench import Placement
 from stdask.job.studies.comparison import Comparison, ComparisonJob
 from stdask.job.studies.ledger import StudyObserver
+from stdask.job.studies.placement import Placement
 from stdask.job.studies.sharing import Outline
 from stdask.parallel.executor import Threads
 from stdask.signals import Stopped
 from stdask.storage.output import Output
-from stdask.storage.result import Contents, open_result
+from stdask.storage.result import Contents, grid_of, open_any, open_result
 from stdask.storage.stores import Variable
+from stdask.view.interface import view_of
 
 CHEAP = {"system": {"structure": bulk("Al", cubic=True)}, "method": {"name": "wang-teter"}}
 
@@ -82,6 +84,7 @@ def test_answers_are_those_of_single_runs_and_later_rounds_start_warm(descent):
     assert answers[-1].energy == pytest.approx(alone.energy, abs=1e-6)
     np.testing.assert_allclose(answers[-1].forces, alone.forces, atol=1e-5)
     assert answers[-1].iterations < alone.iterations
+    assert grid_of(open_any(descent[0])).shape == alone.density.shape  # as constraints need it
 
 
 def test_a_stopped_study_goes_on_with_no_structure_repeated(descent, tmp_path):
@@ -102,6 +105,14 @@ def test_a_stopped_study_goes_on_with_no_structure_repeated(descent, tmp_path):
 def test_a_finished_study_is_not_solved_again(descent):
     computed, watcher = compute(DescentJob, CHEAP, descent[0], Mode.RESUME)
     assert not computed and not watcher.answers
+
+
+def test_an_earlier_result_is_not_shown_as_that_of_an_unfinished_study(descent, tmp_path):
+    path = shutil.copytree(descent[0], tmp_path / "again.zarr")
+    with pytest.raises(Stopped):
+        compute(DescentJob, CHEAP, path, Mode.OVERWRITE, limit=1)
+    with pytest.raises(InputError, match="has not finished"):
+        view_of(path).frame_count()
 
 
 def test_a_loop_that_fails_stops_the_study(tmp_path):

@@ -248,3 +248,15 @@ def swapped(atoms):
 def test_bad_ends_and_paths_are_refused_before_any_work(start, neb, cause):
     with pytest.raises(InputError, match=cause):
         first_images(start, **neb)
+
+
+def test_a_resume_notices_other_moments_at_the_far_end():
+    def physics(moment):
+        start, final = vacancy(), vacancy(1)
+        start.set_initial_magnetic_moments([1] * len(start))
+        final.set_initial_magnetic_moments([moment] + [1] * (len(start) - 1))
+        keys = {"method": {"name": "kohn-sham", "cutoff": 5}, "neb": {"final": final, "images": 1}}
+        study = Barrier(settings := settings_of(start, **keys))
+        return study.physics(study.base(settings))
+
+    assert physics(1) != physics(-1)

@@ -10,9 +10,10 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from ase.build import bulk
-from distributed import Client, LocalCluster
+from command import in_process
 from hypothesis import given
 from hypothesis import strategies as st
+from studies.loopback import client_of
 
 from stdask.input.input_file import load_settings
 from stdask.job.studies.dealer import Dealer
@@ -21,7 +22,6 @@ from stdask.parallel.cluster import DaskCluster
 from stdask.parallel.crew import crew_of
 from stdask.parallel.executor import Threads, WorkerLost
 from stdask.parallel.field import Field
-from stdask.parallel.launch import NO_DASHBOARD
 from stdask.parallel.layout import Layout
 from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
@@ -101,8 +101,19 @@ def test_small_structures_get_a_core_each_and_a_few_large_ones_get_groups():
     assert (
         Sharing.of(small, 3, 3, Cores(4, 4)).groups == 1
     )  # Processes would not repay their start.
+    assert Sharing.of(large, 1, 1, Cores(7, 2)).groups == 1  # One worker has a thread more.
     tight = Cores(8, 8, 3 * Sharing.of(large, 1, 1, Cores(1)).plan.peak_memory)
     assert 1 < Sharing.of(large, 5000, 5000, tight).groups <= 3
+
+
+def test_a_time_limit_must_hold_one_structure(tmp_path):
+    bulk("Al", cubic=True).repeat(20).write(tmp_path / "al.traj")
+    source = tmp_path / "al.toml"
+    source.write_text('[system]\nstructure = ["al.traj"]\n[method]\nname = "wang-teter"')
+    command = ["submit", source, "--dry-run", "--tasks", 1, "--threads", 1, "--time"]
+    refusal = in_process(*command, "0:01:00", status=2).stderr
+    assert "has no checkpoint" in refusal
+    assert "#SBATCH" in in_process(*command, refusal.split()[-1]).stdout
 
 
 def test_a_child_keeps_its_object_and_is_replaced_when_it_dies():
@@ -135,16 +146,7 @@ def test_groups_of_workers_keep_to_their_own_and_a_post_outlives_its_worker():
 
         return get_worker().address
 
-    loopback = {
-        "host": "127.0.0.1",
-        "worker_dashboard_address": NO_DASHBOARD,
-        "dashboard_address": NO_DASHBOARD,
-        "protocol": "tcp",
-    }
-    with (
-        LocalCluster(n_workers=4, threads_per_worker=1, processes=False, **loopback) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with client_of(4) as client:
         with crew_of(DaskCluster(client), 2, 2, lambda executor: executor) as crew:
             crew.submit(0, places), crew.submit(1, places)
             first, second = (crew.wait()[1]() for _ in range(2))

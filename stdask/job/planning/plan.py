@@ -69,6 +69,8 @@ class Forecast:
     """What the time rests on, such as "if it takes 12 iterations"."""
     at_once: int = 1
     """How many structures are solved at the same time, each with the memory of `plan`."""
+    unsaved_seconds: float = 0.0
+    """The longest piece of work that has no checkpoint, such as one structure of a study."""
 
     @property
     def peak_memory(self) -> int:

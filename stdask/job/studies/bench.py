@@ -1,4 +1,7 @@
-"""Where one group of cores solves its structures, and keeps their warm starts."""
+"""Where one group of cores solves its structures, and keeps their warm starts.
+
+A lane is a structure that comes back a little changed in each round, as an image of a path does.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -7,7 +10,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from stdask.arrays import Array
 from stdask.job.calculation import Calculation
 from stdask.job.diagnosis.advice import advice
 from stdask.job.diagnosis.revision import Revision
@@ -108,7 +110,8 @@ class Order(Protocol):
     def blank(self) -> Answer:
         """The answer before any work: which structure it is for."""
 
-    def answer(self, bench: "Bench") -> Answer: ...
+    def answer(self, bench: "Bench") -> Answer:
+        """Solve the structure. This runs where the group is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,25 +156,3 @@ class Bench:
         setup = solved.run.setup
         self.recent.pop(lane, None)
         self.recent[lane] = Recent(setup, warm.after(setup, solved.last, self.executor))
-
-
-@dataclass(frozen=True, eq=False)
-class Placement:
-    """Where the atoms of a study's set-up are in one of its structures, in bohr."""
-
-    positions: Array
-    cell: Array | None = None
-    lane: int | None = None
-    """Structures of the same lane continue each other from round to round, on the same group."""
-    name: str = ""
-    """What messages call the structure, if not by its place in the round."""
-    moments: Array | None = None
-    """With spin, each atom's starting moment, in place of the set-up's."""
-
-    def applied_to(self, base: Setup) -> Setup:
-        # `moved` would settle the boundary, which a study may still revise.
-        setup = replace(base.moved(self.positions, self.cell), given=base.given)
-        if self.moments is None or base.moments is None:
-            return setup
-        fermions = replace(setup.fermions, moments=self.moments)
-        return replace(setup, moments=self.moments, fermions=fermions)

@@ -1,20 +1,18 @@
-"""What every study of many structures does with its output: lock, log, resume and publish."""
+"""The output of a study under way: its log of answers, its progress, and at last its result."""
 
-import platform
+import json
+import os
 import re
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
-import stdask
-from stdask.errors import InputError, StdaskWarning
-from stdask.input.settings import Settings
-from stdask.job.journal import Mode, check_output, require_same
+from stdask.errors import RunError, StdaskWarning
+from stdask.job.describe import versions
+from stdask.job.journal import Mode
 from stdask.job.run import Observer
 from stdask.job.studies.sharing import Sharing
 from stdask.parallel.executor import Executor, Threads
@@ -25,13 +23,12 @@ from stdask.storage.answers import Answer
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock
 from stdask.storage.output import Output
-from stdask.storage.progress import remove_progress, set_state, write_study_progress
+from stdask.storage.progress import remove_progress, set_state, write_progress
 from stdask.storage.result import (
     INPUT_PHYSICS,
     JOB,
     REVISIONS,
     Contents,
-    input_physics,
     open_any,
     open_unchecked,
     seal,
@@ -40,6 +37,8 @@ from stdask.storage.result import (
 from stdask.words import counted
 
 _PROGRESS_SECONDS = 1.0  # between two writes of the progress file, at least
+# These attributes of a result depend on the cores and the libraries, and not on what was computed.
+_INCIDENTAL = {"settings", "cores", "versions"}
 
 
 class StudyObserver(Observer):
@@ -50,43 +49,6 @@ class StudyObserver(Observer):
 
     def answered(self, answers: list[Answer], done: int, wanted: int) -> None:
         """Answers are on the disk. So are `done` of the `wanted` ones of this round."""
-
-
-def study_physics(name: str, settings: Settings) -> dict[str, str]:
-    """What any study must keep to be resumed. Old answers would not meet a new tolerance."""
-    if settings.scf.start:
-        raise settings.fault(f"scf.start: is for a single structure, not for `stdask {name}`")
-    values = {JOB: name, "scf.tolerance": f"{settings.scf.tolerance:.10g}"}
-    if tolerance := settings.scf.energy_tolerance:
-        values["scf.energy_tolerance"] = f"{tolerance:.10g}"
-    return values
-
-
-def check_study_output(
-    output: Output, mode: Mode, setup: Setup, physics: dict[str, str], inputs: Iterable[Path] = ()
-) -> None:
-    """Refuse an output at which a study would lose or misread something."""
-    check_output(output, setup, Mode.OVERWRITE if mode is Mode.RESUME else mode)
-    output.check_place(inputs)
-    if mode is Mode.OVERWRITE:
-        return
-    log = AnswerLog.at(output.work)
-    if log is not None and len(log) and mode is Mode.NEW:
-        raise InputError(
-            f"{output.path} has an unfinished run; continue with --resume, replace it with "
-            "--overwrite, or choose another output"
-        )
-    if mode is Mode.RESUME and (facts := _earlier_facts(output, log)):
-        require_same(input_physics(facts), physics, str(output.path))
-
-
-def _earlier_facts(output: Output, log: AnswerLog | None) -> Mapping[str, Any] | None:
-    """The facts of whatever job has left work at an output. An empty log has none to lose."""
-    if log is not None:
-        return log.facts if len(log) else None
-    if (checkpoints := Checkpoints(output.work)).latest:
-        return checkpoints.open().attrs
-    return open_unchecked(output.path).attrs if output.exists() else None
 
 
 @dataclass(eq=False)
@@ -137,31 +99,28 @@ class Ledger:
     def write_progress(self, at_once: bool = False) -> None:
         if at_once or time.monotonic() > self._written_at + _PROGRESS_SECONDS:
             facts = {JOB: self.log.facts[JOB], **self.progress, "failed": len(self.log.failed)}
-            write_study_progress(self.output, facts)
+            write_progress(self.output, (), facts)
             self._written_at = time.monotonic()
 
-    def publish(self, result: Contents, restart: Contents) -> None:
-        """Store the result, and show its warnings. One of the two must hold the answers."""
-        facts = {
-            **self.log.facts,
-            "finished": True,
-            "cores": self.executor.cores,
-            "versions": _versions(),
-            **result.attributes,
-        }
-        with self.stop.deferred():
-            with self.output.publishing(self.lock) as draft:
-                write_arrays(draft, result, restart, Threads(1))
-                seal(draft, facts)
-            self.close()
-        for note in facts["warnings"]:
-            warnings.warn(note, StdaskWarning, stacklevel=2)
+    def publish(self, result: Contents, restart: Contents) -> bool:
+        """Store the result and show its warnings, or return False if it was there already.
 
-    def close(self) -> None:
-        """Remove the log and the progress, once the result has all that they know."""
-        self.log.remove()
-        remove_progress(self.output)
-        self.stop.dismiss()
+        `result` or `restart` must hold the answers, so that a resume can go on from them.
+        """
+        usage = {"finished": True, "cores": self.executor.cores, "versions": versions()}
+        facts = {**result.attributes, **self.log.facts, **usage}
+        is_new = bool(self.solved) or not _is_stored(self.output, facts)
+        with self.stop.deferred():
+            if is_new:
+                with self.output.publishing(self.lock) as draft:
+                    write_arrays(draft, result, restart, Threads(1))
+                    seal(draft, facts)
+            self.log.remove()
+            remove_progress(self.output)
+            self.stop.dismiss()
+        for note in facts["warnings"] if is_new else ():
+            warnings.warn(note, StdaskWarning, stacklevel=2)
+        return is_new
 
 
 @contextmanager
@@ -169,18 +128,18 @@ def open_ledger(
     output: Output,
     mode: Mode,
     lock: Lock,
-    facts: Mapping[str, Any],
+    physics: dict[str, str],
     executor: Executor,
     observer: StudyObserver,
 ) -> Iterator[Ledger]:
-    """The ledger of a checked output. `facts` have the `job`, its `physics` and its `settings`."""
-    facts = {REVISIONS: {}, INPUT_PHYSICS: facts["physics"], **facts}
+    """The ledger of a checked output. A resume takes over the log, or the result's answers."""
+    facts = {JOB: physics[JOB], "physics": physics, INPUT_PHYSICS: physics, REVISIONS: {}}
     log = AnswerLog.at(output.work) if mode is Mode.RESUME else None
     if log is None and mode is Mode.RESUME and output.exists():
         store = open_any(output.path)
         facts |= {REVISIONS: store.attrs[REVISIONS]}
         log = AnswerLog.begun(output.work, facts, stored_answers(store))
-    if log is None or log.facts["physics"] != facts["physics"]:
+    if log is None or log.facts["physics"] != physics:
         Checkpoints(output.work).clear()
         log = AnswerLog.begun(output.work, facts, ())
     with stop_signals() as stop:
@@ -193,6 +152,11 @@ def open_ledger(
             set_state(output, "stopped" if isinstance(error, Stopped) else "failed")
             if not isinstance(error, Stopped):
                 raise
+            if stop.signal_name == "SIGUSR1" and "SLURM_JOB_ID" in os.environ and not ledger.solved:
+                raise RunError(  # The status of `Stopped` would have the job requeued in vain.
+                    "the time limit has come before any structure was finished, and a structure "
+                    "has no checkpoint; submit again with a longer --time, and --resume"
+                ) from None
             kept = counted(len(ledger.log) - len(ledger.log.failed), "finished structure")
             raise Stopped(f"Stopped by {stop.signal_name}, with {kept} saved.") from None
 
@@ -202,6 +166,10 @@ def gist(warning: str) -> str:
     return re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", "", warning)
 
 
-def _versions() -> dict[str, str]:
-    packages = {name: version(name) for name in ("numpy", "scipy", "dask", "zarr", "ase")}
-    return {"stdask": stdask.__version__, "python": platform.python_version(), **packages}
+def _is_stored(output: Output, facts: Mapping[str, Any]) -> bool:
+    """Whether the result at `output` has the same attributes, and so is the same result."""
+    stored = open_unchecked(output.path).attrs if output.exists() else {}
+    return all(
+        json.dumps(stored.get(key), sort_keys=True) == json.dumps(facts[key], sort_keys=True)
+        for key in facts.keys() - _INCIDENTAL
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from stdask.errors import InputError
 from stdask.input.relax import RelaxSettings
 from stdask.job.stepping.optimiser import Optimiser
-from stdask.job.studies.bench import Placement
+from stdask.job.studies.placement import Placement
 from stdask.setup.setup import Setup
 from stdask.storage.answers import Answer
 from stdask.storage.steps import Geometry, Step

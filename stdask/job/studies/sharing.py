@@ -1,13 +1,14 @@
 """How many cores each structure of a study gets, so that all are finished soonest."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from stdask.job.planning import cost
-from stdask.job.planning.plan import Plan, plan
+from stdask.job.planning.plan import Forecast, Plan, plan
 from stdask.parallel.resources import Cores
 from stdask.setup.setup import Setup
+from stdask.words import counted
 
 # Assumed: on n cores one structure is at most n to this power times as fast as on one core. The
 # plan of a run leaves out what only one thread can do, which is most of a small structure's time.
@@ -41,6 +42,8 @@ class Sharing:
     """The plan of one structure on one group."""
     seconds: float
     """The time of all structures."""
+    seconds_each: float
+    """The time of one structure."""
 
     @property
     def cores(self) -> int:
@@ -52,9 +55,7 @@ class Sharing:
         """The quickest way to solve `total` structures like `setup`, `width` in each round."""
         alone, best = _seconds(plan(setup, Cores(1))), None
         for group in _group_sizes(cores):
-            count = min(width, cores.workers * cores.threads // group.count)
-            if group.count < cores.threads:
-                count = min(width, cores.workers * (cores.threads // group.count))
+            count = min(width, _group_count(group, cores))
             planned = plan(setup, _with_memory(group, count, cores))
             is_whole = group.count == cores.count
             if not is_whole and planned.peak_memory > (planned.memory or math.inf):
@@ -65,7 +66,7 @@ class Sharing:
             seconds = each * math.ceil(width / count) * max(total, width) / width
             seconds += _PROCESS_SECONDS * has_children
             if best is None or seconds < (1 - _LEAST_GAIN) * best.seconds:
-                best = cls(count, planned, seconds)
+                best = cls(count, planned, seconds, each)
         assert best
         return best
 
@@ -73,7 +74,16 @@ class Sharing:
     def on_all(cls, setup: Setup, total: int, cores: Cores) -> "Sharing":
         """One structure after another, each on all cores."""
         planned = plan(setup, cores)
-        return cls(1, planned, total * (_seconds(planned) + _python_seconds(planned)))
+        each = _seconds(planned) + _python_seconds(planned)
+        return cls(1, planned, total * each, each)
+
+
+def forecast_of(sharings: Sequence[Sharing], structures: str) -> Forecast:
+    """The cost of these `structures`, such as "12 frames", in one sharing after another."""
+    first, seconds = sharings[0], sum(sharing.seconds for sharing in sharings)
+    assumption = f"for {structures} of {counted(first.plan.work.iterations, 'iteration')}"
+    slowest = max(sharing.seconds_each for sharing in sharings)
+    return Forecast(first.plan, seconds, assumption, first.groups, unsaved_seconds=slowest)
 
 
 def _group_sizes(cores: Cores) -> Iterator[Cores]:
@@ -85,6 +95,13 @@ def _group_sizes(cores: Cores) -> Iterator[Cores]:
         yield Cores(workers * cores.threads, cores.threads, mpi=cores.mpi, nodes=nodes)
     if cores.count != cores.workers * cores.threads:  # The workers differ in their threads.
         yield cores
+
+
+def _group_count(group: Cores, cores: Cores) -> int:
+    """How many such groups the cores hold. A part of a worker cannot reach into the next."""
+    if group.count < cores.threads:
+        return cores.workers * (cores.threads // group.count)
+    return cores.workers // group.workers
 
 
 def _shares(whole: int) -> list[int]:

@@ -16,19 +16,16 @@ from stdask.input.settings import Settings, SystemSettings
 from stdask.setup.physics import digest
 from stdask.structures.electrons import net_charge, stated_spin
 from stdask.structures.files import FrameReader, frame_readers
-from stdask.structures.per_atom import SHARES
 from stdask.system.structure import SPIN_KEYS
 from stdask.words import counted
 
-# A key of the source's `info` with such a name holds a result of another calculation, unless it is
-# text or a weight for training. The charge is written anew.
-_STALE_KEY = re.compile(
-    r"energ|force|stress|viri|pressure|enthalp|entrop|hessian|dipol|quadrupol|polari|dielec|magm"
-    r"|magnet|moment|charge|chrg|gap|fermi|homo|lumo|eigen|zpve|converged|fmax"
-    r"|(^|[_.-])(e|u|u0|h|g|mu|cv|ene|etot|epot|ekin|eform|ehull|pe|ke|toten|toteng|poteng)($|[_.-])",
-    re.IGNORECASE,
+# Any number in a source's `info` may be a result of another calculation. So one is kept only if
+# the last word of its name is among these, as in `config_energy_weight` or `mol_id`.
+_BOOKKEEPING = re.compile(
+    r"(^|[\W_])(weights?|sigma|type|id|index|frame|step|timestep|time|seed|temperature)$", re.I
 )
-_WEIGHT = re.compile("weight", re.IGNORECASE)
+# A text that begins with a decimal number, such as "-3.2 eV", counts as a number.
+_NUMBER_AS_TEXT = re.compile(r"\s*[-+]?\d*\.\d")
 # With any of these keys, the spin that a source states may not be the one that is computed.
 _OVERRULE_SPIN = {"charge", "spin", "magnetization", "repeat"}
 
@@ -113,17 +110,14 @@ def kept_info(atoms: Atoms, system: SystemSettings) -> dict[str, Any]:
     """The source's own keys, such as `config_type`, as JSON, without its results."""
     kept, is_overruled = {}, bool(_OVERRULE_SPIN & system.model_fields_set)
     for key, given in atoms.info.items():
-        name, value = (
-            str(key),
-            given.tolist() if isinstance(given, np.ndarray | np.generic) else given,
-        )
-        if name.lower() in SPIN_KEYS and _is_numeric(value):
+        value = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+        name, is_text = str(key), isinstance(value, str)
+        if name.lower() in SPIN_KEYS and isinstance(value, numbers.Real):
             is_kept = not is_overruled and (name.lower() != "magnetization" or value % 1 == 0)
-        elif isinstance(value, str):
-            is_kept = not (_STALE_KEY.search(name) and re.match(r"\s*[-+]?\.?\d", value))
+        elif _BOOKKEEPING.search(name):
+            is_kept = is_text or _is_numeric(value)
         else:
-            is_stale = _STALE_KEY.search(name) and not _WEIGHT.search(name)
-            is_kept = _is_numeric(value) and not is_stale and name != SHARES
+            is_kept = is_text and not _NUMBER_AS_TEXT.match(value)
         if is_kept:
             kept[name] = value
     return kept

@@ -3,11 +3,13 @@
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.job.describe import describe_setup
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.job.stepping.relax import describe_fixed
 from stdask.job.studies.eos.fit import BirchMurnaghan
 from stdask.job.studies.eos.scan import Scan
 from stdask.parallel.resources import Cores
+from stdask.storage.answers import stacked_variables
 from stdask.storage.result import Contents
 from stdask.storage.stores import Variable
 
@@ -15,36 +17,16 @@ from stdask.storage.stores import Variable
 _ROUGH = 0.01
 # The stresses may give a volume and a modulus that differ by these shares without a warning.
 _VOLUME_DOUBT, _MODULUS_DOUBT = 0.005, 0.05
-_VECTORS, _TENSOR = ("atom", "component"), ("vector", "component")
-# The dimensions and the units of the values that each volume's answer gives, if it has them.
-_COLUMNS = {
-    "energy": ((), "hartree"),
-    "zero_smearing_energy": ((), "hartree"),
-    "positions": (_VECTORS, "bohr"),
-    "cell": (_TENSOR, "bohr"),
-    "forces": (_VECTORS, "hartree/bohr"),
-    "stress": (_TENSOR, "hartree/bohr^3"),
-}
-_SPIN_COLUMNS = {
-    "magnetization": ((), None),
-    "absolute_magnetization": ((), None),
-    "moments": (("atom",), None),
-}
 
 
 def describe(scan: Scan, curve: BirchMurnaghan, optimiser: Optimiser | None) -> Contents:
     """The last scan and its fit. The result's own cell and positions are those of the minimum."""
     setup, best = scan.setup, scan.crystal_at(curve.volume)
     assert best.cell is not None
-    variables = {
-        "positions": Variable(_VECTORS, best.positions, "bohr"),
+    variables = stacked_variables(scan.answers, "frame") | {
+        "positions": Variable(("atom", "component"), best.positions, "bohr"),
         "frame_volume": Variable(("frame",), scan.volumes, "bohr^3"),
     }
-    columns = _COLUMNS | _SPIN_COLUMNS if setup.fermions.spin else _COLUMNS
-    for name, (dimensions, units) in columns.items():
-        values = [getattr(answer, name) for answer in scan.answers]
-        if values[0] is not None:
-            variables[f"frame_{name}"] = Variable(("frame", *dimensions), np.array(values), units)
     misfit = float(np.std(scan.energies - curve.energies(scan.volumes)))
     facts = {
         **curve._asdict(),
@@ -53,8 +35,6 @@ def describe(scan: Scan, curve: BirchMurnaghan, optimiser: Optimiser | None) -> 
         "relaxed": bool(optimiser) and scan.is_finished,
         "spin_jump": scan.has_spin_jump,
         "cell": best.cell.tolist(),
-        "settings": setup.resolved_settings(setup.layout(Cores(1))),
-        "grid_shape": list(setup.grid.shape),
     }
     notes = _rough_doubts(misfit / np.ptp(scan.energies))
     if (stress := variables.get("frame_stress")) is not None:
@@ -67,7 +47,8 @@ def describe(scan: Scan, curve: BirchMurnaghan, optimiser: Optimiser | None) -> 
                 "bulk_modulus_by_stress": other.bulk_modulus,
             }
             notes += _stress_doubts(curve, other)
-    result = Contents(variables, facts | {"warnings": notes})
+    general = describe_setup(setup, setup.layout(Cores(1)))
+    result = general | Contents(variables, facts | {"warnings": notes})
     return result | describe_fixed(optimiser.constraints) if optimiser else result
 
 

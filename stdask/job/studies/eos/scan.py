@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.job.studies.bench import Placement
+from stdask.job.studies.placement import Placement
 from stdask.setup.moving import GRID_STRAIN
 from stdask.setup.setup import Setup
 from stdask.storage.answers import Answer

@@ -13,12 +13,13 @@ from stdask.input.relax import RelaxSettings
 from stdask.input.settings import Settings
 from stdask.job.observables.forces import why_no_forces
 from stdask.job.stepping.optimiser import Optimiser
-from stdask.job.studies.bench import Placement
-from stdask.job.studies.comparison import Comparison, ComparisonJob, Solve
+from stdask.job.studies.comparison import Comparison, ComparisonJob
 from stdask.job.studies.eos.fit import BirchMurnaghan
 from stdask.job.studies.eos.result import describe
 from stdask.job.studies.eos.scan import Scan, scaled
+from stdask.job.studies.placement import Placement
 from stdask.job.studies.relaxing import optimiser_for, relax_together
+from stdask.job.studies.rounds import Solve
 from stdask.job.studies.sharing import Outline
 from stdask.setup.moving import GRID_STRAIN, MovingSetup
 from stdask.setup.resolve import resolve
@@ -54,6 +55,10 @@ class VolumeCurve(Comparison):
 
     def outline(self, base: Setup) -> Outline:
         return Outline(self.settings.eos.points, self.settings.eos.points)
+
+    def rows(self, base: Setup) -> list[tuple[str, str]]:
+        eos, how = self.settings.eos, "each relaxed" if _relaxes(base.settings) else "only scaled"
+        return [("eos", f"{eos.points} volumes within {100 * eos.range:g}%, {how}")]
 
     def compute(self, base: Setup, solve: Solve) -> Contents:
         assert base.structure
@@ -112,11 +117,6 @@ class EosJob(ComparisonJob):
     """The job of `stdask eos`."""
 
     study = VolumeCurve
-
-    def rows(self) -> list[tuple[str, str]]:
-        eos = self.setup.settings.eos
-        how = "each relaxed" if _relaxes(self.setup.settings) else "only scaled"
-        return [("eos", f"{eos.points} volumes within {100 * eos.range:g}%, {how}")]
 
 
 def _relaxes(settings: Settings) -> bool:

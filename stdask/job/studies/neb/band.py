@@ -18,7 +18,7 @@ from ase.utils.forcecurve import ForceFit, fit_raw
 
 from stdask.arrays import Array
 from stdask.job.stepping.optimiser import LONGEST_MOVE, bfgs_move, longest_row
-from stdask.job.studies.neb.freedom import Freedom
+from stdask.job.studies.neb.freedom import ImageFreedom
 from stdask.storage.answers import Answer
 
 LEAST_HUMP = 0.005 / Hartree
@@ -70,13 +70,13 @@ class Band:
         top = self.profile.fit_path[self.profile.fit_energies.argmax()]
         return (1 + int(np.abs(np.subtract(self.profile.path[1:-1], top)).argmin()),)
 
-    def slope_at(self, image: int, freedom: Freedom) -> float:
+    def slope_at(self, image: int, freedom: ImageFreedom) -> float:
         """The size of the force along the path, which may be spread over many atoms."""
         chord = self.positions[image + 1] - self.positions[image - 1]
         forces = freedom.free_part(self.positions[image], self.forces[image])
         return float(abs(np.vdot(forces, chord)) / np.linalg.norm(chord))
 
-    def nudged_forces(self, freedom: Freedom, climbers: tuple[int, ...]) -> Array:
+    def nudged_forces(self, freedom: ImageFreedom, climbers: tuple[int, ...]) -> Array:
         """The forces that move the images between the ends."""
         images = []
         for positions, energy, forces in zip(
@@ -93,7 +93,7 @@ class Band:
         return np.array(nudged)
 
 
-class Descent(NamedTuple):
+class BandState(NamedTuple):
     """A band on its way down, and the largest nudged force on any of its atoms."""
 
     band: Band
@@ -101,8 +101,8 @@ class Descent(NamedTuple):
 
 
 def descend(
-    positions: Array, evaluate: Callable[[Array], Band], freedom: Freedom, *, climbs: bool
-) -> Iterator[Descent]:
+    positions: Array, evaluate: Callable[[Array], Band], freedom: ImageFreedom, *, climbs: bool
+) -> Iterator[BandState]:
     """Yield the band after each round, without end. One limited-memory BFGS moves all images.
 
     That is the fastest of the optimisers in Sheppard et al., J. Chem. Phys. 128, 134106 (2008).
@@ -117,7 +117,7 @@ def descend(
             pulls = [earlier.nudged_forces(freedom, climbers) for earlier in bands]
         bands = [*bands, band][-_MEMORY:]
         pulls = [*pulls, band.nudged_forces(freedom, climbers)][-_MEMORY:]
-        yield Descent(band, longest_row(pulls[-1]))
+        yield BandState(band, longest_row(pulls[-1]))
         places = np.array([earlier.positions[1:-1].ravel() for earlier in bands]) * Bohr
         slopes = -np.reshape(pulls, places.shape) * (Hartree / Bohr)
         move = bfgs_move(slopes[-1], np.diff(places, axis=0), np.diff(slopes, axis=0))
@@ -125,7 +125,7 @@ def descend(
         positions = with_moves(positions, move.reshape(pulls[-1].shape), freedom)
 
 
-def with_moves(positions: Array, moves: Array, freedom: Freedom) -> Array:
+def with_moves(positions: Array, moves: Array, freedom: ImageFreedom) -> Array:
     """All images, after those between the ends have made the free part of these moves."""
     inner = [
         freedom.moved(image, freedom.free_part(image, move))

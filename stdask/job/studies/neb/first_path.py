@@ -18,7 +18,7 @@ from scipy.interpolate import make_interp_spline
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.job.studies.neb.band import Band, descend
-from stdask.job.studies.neb.freedom import Freedom
+from stdask.job.studies.neb.freedom import ImageFreedom
 from stdask.structures.checks import atom_name
 from stdask.system.structure import Structure
 
@@ -60,7 +60,7 @@ class Neighbours:
         return images[:, self.second] - images[:, self.first] + self.shifts
 
 
-def first_path(frames: Array, count: int, freedom: Freedom) -> Array:
+def first_path(frames: Array, count: int, freedom: ImageFreedom) -> Array:
     """The ends and `count` images between them. Frames that are just so many are kept."""
     if len(frames) == count + 2:
         return frames

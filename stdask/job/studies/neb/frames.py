@@ -16,7 +16,7 @@ from stdask.input.neb import MOST_IMAGES
 from stdask.input.settings import Settings
 from stdask.job.stepping.optimiser import longest_row
 from stdask.job.studies.neb.first_path import Neighbours
-from stdask.job.studies.neb.freedom import Freedom
+from stdask.job.studies.neb.freedom import ImageFreedom
 from stdask.structures.checks import atom_name
 from stdask.structures.files import read_frames
 from stdask.structures.load import load_structure
@@ -47,7 +47,7 @@ class Frames:
     """The ends as they were read, with their own magnetic moments."""
 
     @classmethod
-    def of(cls, settings: Settings, freedom: Freedom) -> "Frames":
+    def of(cls, settings: Settings, freedom: ImageFreedom) -> "Frames":
         start = freedom.constraints.start
         others = _structures(settings)
         chain = [_in_one_piece(start, freedom)]
@@ -135,7 +135,7 @@ def _check_alike(start: Structure, other: Structure, has_fixed_key: bool) -> Non
         )
 
 
-def _in_one_piece(structure: Structure, freedom: Freedom) -> Array:
+def _in_one_piece(structure: Structure, freedom: ImageFreedom) -> Array:
     """The positions. A molecule in a supercell must be whole before it can be turned."""
     if not (freedom.turns_freely and all(structure.pbc)):
         return structure.positions
@@ -145,7 +145,7 @@ def _in_one_piece(structure: Structure, freedom: Freedom) -> Array:
     return joined_molecules(atoms)[0] / Bohr
 
 
-def _following(before: Array, structure: Structure, freedom: Freedom) -> Array:
+def _following(before: Array, structure: Structure, freedom: ImageFreedom) -> Array:
     """The structure's positions, as near to `before` as the lattice and rigid motions allow."""
     positions = _in_one_piece(structure, freedom)
     if not freedom.turns_freely:

@@ -18,7 +18,7 @@ _STRIDE = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom:
+class ImageFreedom:
     """What the constraints allow, less the rigid motions that change no energy.
 
     The band's springs would otherwise lengthen the path by turning a molecule at no cost:

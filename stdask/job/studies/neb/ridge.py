@@ -12,7 +12,7 @@ from ase.units import Bohr, Hartree
 from stdask.arrays import Array
 from stdask.job.stepping.optimiser import longest_row
 from stdask.job.studies.neb.band import Band, with_moves
-from stdask.job.studies.neb.freedom import Freedom
+from stdask.job.studies.neb.freedom import ImageFreedom
 
 PROBES = 6
 """The most displaced structures that one test solves."""
@@ -25,7 +25,7 @@ _EXHAUSTED = 1e-3
 
 
 def off_the_ridge(
-    band: Band, top: int, freedom: Freedom, forces_at: Callable[[Array], Array]
+    band: Band, top: int, freedom: ImageFreedom, forces_at: Callable[[Array], Array]
 ) -> Array | None:
     """The images after a step down from the ridge, or None if the image `top` is on none."""
     if (direction := _way_down(band, top, freedom, forces_at)) is None:
@@ -39,7 +39,7 @@ def off_the_ridge(
 
 
 def _way_down(
-    band: Band, top: int, freedom: Freedom, forces_at: Callable[[Array], Array]
+    band: Band, top: int, freedom: ImageFreedom, forces_at: Callable[[Array], Array]
 ) -> Array | None:
     """A direction across the path in which the energy curves down, by Lanczos's method."""
     centre = band.positions[top]

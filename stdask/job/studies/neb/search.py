@@ -12,14 +12,14 @@ from stdask.errors import InputError
 from stdask.input.neb import USUAL_FORCE, NebSettings
 from stdask.input.relax import RelaxSettings
 from stdask.job.stepping.optimiser import Optimiser, longest_row
-from stdask.job.studies.bench import Placement
-from stdask.job.studies.comparison import Solve
-from stdask.job.studies.neb.band import LEAST_HUMP, Band, Descent, descend, with_moves
+from stdask.job.studies.neb.band import LEAST_HUMP, Band, BandState, descend, with_moves
 from stdask.job.studies.neb.first_path import first_path
 from stdask.job.studies.neb.frames import SAME_PLACE
-from stdask.job.studies.neb.freedom import Freedom
+from stdask.job.studies.neb.freedom import ImageFreedom
 from stdask.job.studies.neb.ridge import off_the_ridge
+from stdask.job.studies.placement import Placement
 from stdask.job.studies.relaxing import relax_together
+from stdask.job.studies.rounds import Solve
 from stdask.storage.answers import Answer
 
 # A climbing image's slope must fall below this share of the limit on the forces. On a broad top,
@@ -35,7 +35,7 @@ class Search:
     """One search for the path. Each image is a lane, and keeps its warm start."""
 
     settings: NebSettings
-    freedom: Freedom
+    freedom: ImageFreedom
     optimiser: Optimiser
     """The optimiser of the ends."""
     moments: list[Array | None]
@@ -49,7 +49,7 @@ class Search:
     """How often the band has stepped off a ridge."""
     ends_are_relaxed: bool = False
 
-    def run(self, frames: Array) -> Descent:
+    def run(self, frames: Array) -> BandState:
         """The last band, from the given `frames`. The limit on the steps may have ended it.
 
         A tight limit on the forces comes into play only after the usual one is met. The rounds then
@@ -66,7 +66,7 @@ class Search:
             return self._descended(images, wanted)
         return descent
 
-    def has_converged(self, descent: Descent, limit: float) -> bool:
+    def has_converged(self, descent: BandState, limit: float) -> bool:
         slopes = (descent.band.slope_at(image, self.freedom) for image in descent.band.climbers)
         is_at_top = max(slopes, default=0.0) < _SLOPE_SHARE * limit
         return self.ends_are_relaxed and descent.max_force < limit and is_at_top
@@ -95,7 +95,7 @@ class Search:
         frames[[0, -1]] = ends
         return first_path(frames, last - 1, self.freedom)
 
-    def _descended(self, images: Array, limit: float) -> Descent:
+    def _descended(self, images: Array, limit: float) -> BandState:
         for descent in descend(images, self._solved, self.freedom, climbs=True):
             rise = (descent.band.energies.max() - descent.band.energies[0]) * Hartree
             force = _spelt_force(descent.max_force)
@@ -106,7 +106,7 @@ class Search:
                 break
         return descent
 
-    def _off_ridges(self, descent: Descent, limit: float) -> Descent:
+    def _off_ridges(self, descent: BandState, limit: float) -> BandState:
         """The same band, or if its top lies on a ridge, a lower one beside it."""
         while self.has_converged(descent, limit) and (band := descent.band).has_barrier:
             top = 1 + int(band.energies[1:-1].argmax())

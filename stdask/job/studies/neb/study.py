@@ -16,14 +16,15 @@ from stdask.input.settings import Settings
 from stdask.job.observables.forces import why_no_forces
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.job.stepping.relax import describe_fixed
-from stdask.job.studies.comparison import Comparison, ComparisonJob, Solve
+from stdask.job.studies.comparison import Comparison, ComparisonJob
 from stdask.job.studies.neb.band import LEAST_HUMP, Band
 from stdask.job.studies.neb.first_path import check_clearance, first_path
 from stdask.job.studies.neb.frames import Frames
-from stdask.job.studies.neb.freedom import Freedom
+from stdask.job.studies.neb.freedom import ImageFreedom
 from stdask.job.studies.neb.ridge import PROBES
 from stdask.job.studies.neb.search import Search
 from stdask.job.studies.relaxing import optimiser_for
+from stdask.job.studies.rounds import Solve
 from stdask.job.studies.sharing import Outline
 from stdask.setup.physics import digest
 from stdask.setup.resolve import resolve
@@ -31,7 +32,7 @@ from stdask.setup.setup import Setup
 from stdask.setup.shells import spin_keys
 from stdask.setup.spin import atomic_moments
 from stdask.solvers.levels import LevelMethod
-from stdask.storage.answers import Answer
+from stdask.storage.answers import Answer, stacked_variables
 from stdask.storage.result import Contents
 from stdask.storage.stores import Variable
 from stdask.structures.boxes import Vacuum, clearances, open_box, room_in
@@ -55,7 +56,7 @@ class Course:
     count: int
     """The number of images between the ends."""
     optimiser: Optimiser
-    freedom: Freedom
+    freedom: ImageFreedom
     images: Array
     """The first guess of all images, between ends that are not yet relaxed."""
 
@@ -66,7 +67,7 @@ class Course:
         constraints = optimiser.constraints
         if springs := [c for c in constraints.others if isinstance(c, Hookean | ExternalForce)]:
             raise fault(f"the structure's {names_of(springs)} would change the barrier; remove it")
-        freedom = Freedom(constraints, is_in_field=setup.fermions.electric_field is not None)
+        freedom = ImageFreedom(constraints, is_in_field=setup.fermions.electric_field is not None)
         try:
             frames = Frames.of(setup.settings, freedom)
             count = neb.images or len(frames.positions) - 2 or DEFAULT_IMAGES
@@ -93,8 +94,10 @@ class Barrier(Comparison):
 
     def physics(self, base: Setup) -> dict[str, str]:
         course = self._course
+        moments = [start for start in _moments(base, course) if start is not None]
         return {
             "neb.final or neb.path": digest(course.frames.positions.round(6) + 0.0),
+            "the images' magnetic moments": digest(*moments),
             "neb.images": str(course.count),
             "neb.fixed": digest(course.optimiser.fixed),
         }
@@ -105,6 +108,10 @@ class Barrier(Comparison):
         moved = base.moved(images[1])  # An image has fewer symmetries than an end.
         with warnings.catch_warnings(action="ignore"):
             return Outline(count, total, resolve(base.settings, moved.structure))
+
+    def rows(self, base: Setup) -> list[tuple[str, str]]:
+        images, limit = counted(self._course.count, "image"), self.settings.neb.max_force
+        return [("neb", f"{images} between relaxed ends, to {limit * Hartree / Bohr:.3g} eV/A")]
 
     def compute(self, base: Setup, solve: Solve) -> Contents:
         course, neb = self._course, self.settings.neb
@@ -123,19 +130,15 @@ class Barrier(Comparison):
             "ends_are_relaxed": search.ends_are_relaxed,
             "warnings": [*_shape_doubts(band), *_spin_doubts(answers)] if converged else [],
         }
-        constraints = describe_fixed(course.optimiser.constraints)
-        return Contents(_variables(band, answers), facts) | constraints
+        variables = stacked_variables(answers, "image")
+        variables["image_distance"] = Variable(("image",), np.array(band.profile.path), "bohr")
+        return Contents(variables, facts) | describe_fixed(course.optimiser.constraints)
 
 
 class NebJob(ComparisonJob):
     """The job of `stdask neb`."""
 
     study = Barrier
-
-    def rows(self) -> list[tuple[str, str]]:
-        limit = self.setup.settings.neb.max_force * Hartree / Bohr
-        images = counted(self.outline.width, "image")
-        return [("neb", f"{images} between relaxed ends, to {limit:.3g} eV/A")]
 
 
 def _for_all_images(first: Setup, settings: Settings, course: Course) -> Setup:
@@ -179,24 +182,6 @@ def _moments(base: Setup, course: Course) -> list[Array | None]:
         for end in (course.frames.first, course.frames.last)
     )
     return [first if 2 * number <= course.count + 1 else last for number in range(course.count + 2)]
-
-
-def _variables(band: Band, answers: list[Answer]) -> dict[str, Variable]:
-    vectors, by_image = ("image", "atom", "component"), ("image",)
-    cold = np.array([answer.zero_smearing_energy for answer in answers])
-    variables = {
-        "image_positions": Variable(vectors, band.positions, "bohr"),
-        "image_energy": Variable(by_image, band.energies, "hartree"),
-        "image_zero_smearing_energy": Variable(by_image, cold, "hartree"),
-        "image_forces": Variable(vectors, band.forces, "hartree/bohr"),
-        "image_distance": Variable(by_image, np.array(band.profile.path), "bohr"),
-    }
-    if answers[0].moments is not None:
-        total = np.array([answer.magnetization for answer in answers])
-        moments = np.array([answer.moments for answer in answers])
-        variables["image_magnetization"] = Variable(by_image, total)
-        variables["image_moments"] = Variable(("image", "atom"), moments)
-    return variables
 
 
 def _shape_doubts(band: Band) -> list[str]:

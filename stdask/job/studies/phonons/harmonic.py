@@ -17,7 +17,7 @@ _TENSOR = ("component", "other_component")
 
 
 @dataclass(frozen=True, eq=False)
-class Harmonic:
+class HarmonicCrystal:
     """A crystal with its force constants. Its fixed atoms count as infinitely heavy."""
 
     crystal: Crystal
@@ -69,7 +69,7 @@ class Harmonic:
         return Contents(variables, attributes)
 
     @classmethod
-    def stored(cls, store: Any) -> "Harmonic":
+    def stored(cls, store: Any) -> "HarmonicCrystal":
         facts, polarisation = store.attrs, None
         crystal = Crystal(
             numbers=store["atomic_numbers"][...],

@@ -11,7 +11,7 @@ from phonopy.phonon.mesh import Mesh
 
 from stdask.arrays import Array
 from stdask.job.studies.phonons.crystal import TERAHERTZ
-from stdask.job.studies.phonons.harmonic import Harmonic
+from stdask.job.studies.phonons.harmonic import HarmonicCrystal
 from stdask.setup.band_path import ZonePath
 from stdask.storage.result import Contents
 from stdask.storage.stores import Variable
@@ -36,7 +36,7 @@ def zone_path(phonopy: Phonopy, periodic: list[bool], name: str | None) -> ZoneP
     return ZonePath.through(lattice, cell / units.Bohr * np.c_[periodic], name, _PATH_POINTS)
 
 
-def spectrum(harmonic: Harmonic, path: ZonePath | None) -> Contents:
+def spectrum(harmonic: HarmonicCrystal, path: ZonePath | None) -> Contents:
     """The phonons of a crystal along `path` and on a mesh, or without a path of a molecule."""
     phonopy = harmonic.phonopy()
     stretches = _stretches(path)
@@ -96,7 +96,7 @@ def _bands(
     return Contents(variables, facts)
 
 
-def _modes(phonopy: Phonopy, harmonic: Harmonic, direction: Array) -> Contents:
+def _modes(phonopy: Phonopy, harmonic: HarmonicCrystal, direction: Array) -> Contents:
     """How each mode at Γ displaces the atoms of the input's cell."""
     at_gamma = phonopy.run_qpoints(
         [[0, 0, 0]], with_dynamical_matrices=True, nac_q_direction=direction

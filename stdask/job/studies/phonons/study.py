@@ -15,22 +15,21 @@ from ase.units import Bohr, Hartree
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.settings import Settings
-from stdask.job.calculation import Calculation
 from stdask.job.observables.forces import why_no_forces
-from stdask.job.studies.bench import Placement
-from stdask.job.studies.comparison import Comparison, ComparisonJob, Solve
+from stdask.job.studies.comparison import Comparison, ComparisonJob
 from stdask.job.studies.phonons.crystal import TERAHERTZ
-from stdask.job.studies.phonons.harmonic import Harmonic
+from stdask.job.studies.phonons.harmonic import HarmonicCrystal
 from stdask.job.studies.phonons.plan import PhononPlan
 from stdask.job.studies.phonons.rigid import without_rotations
 from stdask.job.studies.phonons.spectrum import spectrum
+from stdask.job.studies.placement import Placement
+from stdask.job.studies.rounds import Solve
 from stdask.job.studies.sharing import Outline
 from stdask.orbitals.fermi_edge import LEAST_GAP
-from stdask.scf.state import Iteration
 from stdask.setup.physics import digest, summary
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
-from stdask.solvers.levels import LevelMethod, LevelSolver
+from stdask.solvers.levels import LevelMethod
 from stdask.storage.result import Contents
 from stdask.storage.stores import Variable
 from stdask.structures.checks import atom_name
@@ -81,12 +80,8 @@ class Phonons(Comparison):
         count = len(plan.displacements.needed)
         return Outline(count, count, plan.supercell)
 
-    @staticmethod
-    def measure(calculation: Calculation, last: Iteration) -> dict[str, Any]:
-        solver = calculation.problem.solver
-        if isinstance(solver, LevelSolver):
-            return {"gap": solver.fermi_edge(last.state.solver).gap}
-        return {"gap": 0.0}
+    def rows(self, base: Setup) -> list[tuple[str, str]]:
+        return self.plan(base).rows()
 
     def compute(self, base: Setup, solve: Solve) -> Contents:
         plan, table = self.plan(base), base.settings.phonons
@@ -104,7 +99,7 @@ class Phonons(Comparison):
         constants = displacements.force_constants(np.array([answer.forces for answer in answers]))
         if not displacements.fixed.any():
             constants = without_rotations(constants, crystal, base.fermions.electric_field)
-        harmonic = Harmonic(
+        harmonic = HarmonicCrystal(
             crystal, displacements.fixed, constants, plan.polarisation, table.primitive
         )
         result = harmonic.contents() | spectrum(harmonic, plan.path)
@@ -126,10 +121,6 @@ class PhononsJob(ComparisonJob):
     """The job of `stdask phonons`."""
 
     study = Phonons
-
-    def rows(self) -> list[tuple[str, str]]:
-        assert isinstance(self.comparison, Phonons)
-        return self.comparison.plan(self.setup).rows()
 
 
 def _checked_force(plan: PhononPlan, forces: Array) -> float:

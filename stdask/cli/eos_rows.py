@@ -1,4 +1,4 @@
-"""What a person sees of an equation of state: the report of `stdask eos`, and `stdask info`."""
+"""The printed rows on an equation of state."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,46 +9,13 @@ from ase.cell import Cell
 from ase.units import Bohr, Hartree
 
 from stdask.cli.relax_rows import in_gpa
-from stdask.cli.rows import method_row
-from stdask.cli.study_report import StudyReport
-from stdask.cli.study_rows import closing_rows, progress_rows
-from stdask.cli.terminal import Rows, print_rows
+from stdask.cli.terminal import Rows
 from stdask.storage.result import open_any
 
 
-class EosReport(StudyReport):
-    """Prints the set-up, a line for each volume, and the fit."""
-
-    def finished(self, path: Path, computed: bool) -> bool:
-        store = open_any(path)
-        if not computed and store.attrs["converged"]:
-            print("Converged already; nothing to do.")
-        columns = {
-            "volume / A^3": [f"{v * Bohr**3:.3f}" for v in store["frame_volume"][...]],
-            "energy / Ha": [f"{energy:.8f}" for energy in store["frame_energy"][...]],
-        }
-        if "frame_pressure" in store:
-            columns["pressure / GPa"] = [f"{in_gpa(p):.3f}" for p in store["frame_pressure"][...]]
-        if "frame_magnetization" in store:
-            columns["magnetization"] = [f"{m:z.3f}" for m in store["frame_magnetization"][...]]
-        print()
-        for row in (columns, *zip(*columns.values(), strict=True)):
-            print("".join(f"{entry:>18}" for entry in row))
-        print()
-        print_rows([("state", _state(store.attrs)), *_fit_rows(store), ("result", str(path))])
-        return store.attrs["converged"]
-
-
-def info_rows(facts: dict[str, Any], path: Path) -> Rows:
-    if "updated" in facts:
-        return progress_rows(facts)
-    return [
-        ("state", _state(facts)),
-        *((name, text) for name, text in facts["summary"]),
-        method_row(facts["settings"]["method"]),
-        *_fit_rows(open_any(path)),
-        *closing_rows(facts),
-    ]
+def outcome_rows(facts: Mapping[str, Any], path: Path) -> Rows:
+    store = open_any(path)
+    return [("state", _state(facts)), *_fit_rows(store), *_scan_rows(store)]
 
 
 def _state(facts: Mapping[str, Any]) -> str:
@@ -78,3 +45,16 @@ def _fit_rows(store: Any) -> Rows:
         volume, modulus = facts["volume_by_stress"] * Bohr**3, facts["bulk_modulus_by_stress"]
         rows += [("by the stress", f"{volume:.3f} A^3 and {in_gpa(modulus):.1f} GPa")]
     return rows
+
+
+def _scan_rows(store: Any) -> Rows:
+    """A row for each volume."""
+    columns = [
+        [f"{volume * Bohr**3:.3f} A^3" for volume in store["frame_volume"][...]],
+        [f"{energy:14.8f} Ha" for energy in store["frame_energy"][...]],
+    ]
+    if "frame_pressure" in store:
+        columns += [[f"{in_gpa(value):8.3f} GPa" for value in store["frame_pressure"][...]]]
+    if "frame_magnetization" in store:
+        columns += [[f"moment {value:z.3f}" for value in store["frame_magnetization"][...]]]
+    return [("computed", "  ".join(entries)) for entries in zip(*columns, strict=True)]
