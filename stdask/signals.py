@@ -1,5 +1,6 @@
 """Stopping at a signal: at once, except where something is being saved."""
 
+import _thread
 import signal
 import threading
 import time
@@ -12,6 +13,8 @@ STOP_SIGNALS = tuple(
 )
 # Launchers repeat a signal that a process has had already. An echo this soon is no second Ctrl-C.
 _ECHO_SECONDS = 1.0
+# A signal that finds the main thread at a lock is sent again after this time.
+_RETRY_SECONDS = 0.005
 
 
 class Stopped(KeyboardInterrupt):
@@ -25,15 +28,18 @@ class Stop:
         self.signal_name: str | None = None
         self._first_time = 0.0
         self._deferrals = 0
+        self._is_due = False  # Whether the handler has yet to raise `Stopped`.
 
     def check(self) -> None:
         """Raise `Stopped` if a signal has come. Any thread may call this."""
         if self.signal_name:
+            if threading.current_thread() is threading.main_thread():
+                self._is_due = False
             raise Stopped(f"Stopped by {self.signal_name}.")
 
     def dismiss(self) -> None:
         """Mark the work as done, so that a signal has nothing left to stop and is forgotten."""
-        self.signal_name = None
+        self.signal_name, self._is_due = None, False
         self._deferrals += 1
 
     @contextmanager
@@ -45,13 +51,30 @@ class Stop:
         finally:
             self._deferrals -= 1
 
-    def __call__(self, number: int, _frame: FrameType | None) -> None:
+    def __call__(self, number: int, frame: FrameType | None) -> None:
         if self.signal_name is None:
             self.signal_name, self._first_time = signal.Signals(number).name, time.monotonic()
-            if not self._deferrals:
-                self.check()
+            self._is_due = True
         elif number == signal.SIGINT and time.monotonic() > self._first_time + _ECHO_SECONDS:
             self.check()
+        if not self._is_due or self._deferrals:
+            self._is_due = False
+        elif _may_hold_a_lock(frame):
+            _thread.start_new_thread(self._repeat, (number,))  # A Thread would take locks itself.
+        else:
+            self.check()
+
+    def _repeat(self, number: int) -> None:
+        time.sleep(_RETRY_SECONDS)
+        if self._is_due and signal.getsignal(number) is self:
+            signal.pthread_kill(threading.main_thread().ident or 0, number)
+
+
+def _may_hold_a_lock(frame: FrameType | None) -> bool:
+    """Whether an exception in this frame could leave a lock held, and so hang a pool's threads."""
+    module = frame.f_globals.get("__name__", "") if frame else ""
+    is_waiting = frame is not None and frame.f_code.co_name == "wait"
+    return module.partition(".")[0] in ("threading", "queue", "concurrent") and not is_waiting
 
 
 @contextmanager

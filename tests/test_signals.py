@@ -1,7 +1,12 @@
 import signal
+import sys
+import threading
+import time
+
+import pytest
 
 from stdask.parallel.launch import ignore_stop_signals
-from stdask.signals import STOP_SIGNALS, stop_signals
+from stdask.signals import STOP_SIGNALS, Stopped, stop_signals
 
 
 def test_a_worker_ignores_signals_to_its_end():
@@ -17,3 +22,26 @@ def test_a_worker_ignores_signals_to_its_end():
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def test_a_signal_leaves_no_lock_held():
+    class SignallingLock:
+        """A lock that signals just as it is taken, which the handler sees in `Condition`."""
+
+        def __init__(self):
+            self.lock = threading.Lock()
+            self.acquire, self.release = self.lock.acquire, self.lock.release
+
+        def __enter__(self):
+            self.lock.acquire()
+            signal.getsignal(signal.SIGUSR1)(signal.SIGUSR1, sys._getframe(1))
+
+        def __exit__(self, *_):
+            self.lock.release()
+
+    condition = threading.Condition(held := SignallingLock())
+    with pytest.raises(Stopped, match="SIGUSR1"), stop_signals():
+        with condition:
+            pass
+        time.sleep(10)
+    assert not held.lock.locked()
