@@ -67,7 +67,7 @@ def test_late_nodes_take_fewer_samples():
 
 @pytest.mark.parametrize("periodic", [False, True])
 def test_samples_hold_a_wave_within_their_band(periodic):
-    restrict, prolong = sampling.sampling(sampling.Band(120, 0.8, periodic))
+    restrict, prolong = sampling.sampling(sampling.Passband(120, 0.8, periodic))
     wave = np.cos(2 * np.pi * 9 / 120 * np.arange(120) + 0.4)
     assert len(restrict) < 45
     assert prolong @ (restrict @ wave) == pytest.approx(wave, abs=1e-5)

@@ -40,7 +40,7 @@ _PROBE = 1 / 256
 
 
 @dataclass(frozen=True, eq=False)
-class Trajectory:
+class ClassicalPath:
     """Times, positions and momenta, whose first axis runs from the initial to the final state."""
 
     times: Array
@@ -64,7 +64,7 @@ def leapfrog(
     mass: ArrayLike = 1.0,
     force_derivative: ForceDerivative | None = None,
     record_every: int = 1,
-) -> Trajectory:
+) -> ClassicalPath:
     """Integrate Hamilton's equations, reversibly and symplectically.
 
     Args:
@@ -107,7 +107,7 @@ def leapfrog(
                 f"leapfrog: the state is no longer finite after step {recorded[frame]}; "
                 "the step is too long, or the force is singular"
             )
-    return Trajectory(step * recorded, path[0], path[1])
+    return ClassicalPath(step * recorded, path[0], path[1])
 
 
 def stages(

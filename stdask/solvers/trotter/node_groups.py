@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from stdask.arrays import Array
 from stdask.parallel.halo import Span
 from stdask.solvers.trotter.block_plan import BlockPlan
-from stdask.solvers.trotter.sampling import Band, Sampling, sampling
+from stdask.solvers.trotter.sampling import Passband, Sampling, sampling
 
 # A new group costs a few nodes' time. So it needs so many nodes, each at this share of the work.
 _FEWEST_NODES, _SAVING = 5, 0.75
@@ -56,16 +56,16 @@ def work(plan: BlockPlan, times: Array, spans: tuple[Span, ...]) -> float:
 
 def _fastest(
     plan: BlockPlan, time: float, spans: tuple[Span, ...]
-) -> tuple[float, Sequence[Band], Sequence[Band]]:
-    """One time node's work; and if matrices beat FFTs, the `Band`s of its legs and its diagonal."""
+) -> tuple[float, Sequence[Passband], Sequence[Passband]]:
+    """One time node's work; and if matrices beat FFTs, the passbands of its legs and diagonal."""
     if math.isinf(plan.taper_width):
         return 1, (), ()
     star, (leg_radius, hub_radius) = plan.factorization, plan.radii
 
-    def bands(wanted: tuple[Span, ...], radius: float, kinetic: float) -> list[Band]:
+    def bands(wanted: tuple[Span, ...], radius: float, kinetic: float) -> list[Passband]:
         passed = radius / (kinetic * time) + plan.taper_width / radius if kinetic else math.inf
         limits = min(passed, plan.bandwidth) * plan.grid.spacing
-        return list(map(Band.of, wanted, limits.tolist()))
+        return list(map(Passband.of, wanted, limits.tolist()))
 
     slowest, leg_spans = min(leg.kinetic for leg in star.legs), plan.leg_spans(spans)
     legs = bands(leg_spans, leg_radius, slowest) if leg_radius else []

@@ -19,7 +19,7 @@ _ROWS_PER_PRODUCT = 1 << 14
 _WORK_PER_THREAD = 5_000_000
 
 
-class Band(NamedTuple):
+class Passband(NamedTuple):
     """The functions on an axis of `points` points that have no wave number beyond `limit`."""
 
     points: int
@@ -28,7 +28,7 @@ class Band(NamedTuple):
     periodic: bool
 
     @classmethod
-    def of(cls, span: Span, limit: float) -> "Band":
+    def of(cls, span: Span, limit: float) -> "Passband":
         points = span.stop - span.start
         return cls(points, min(limit, math.pi), span.wraps and points == span.length)
 
@@ -47,7 +47,7 @@ class Sampling(NamedTuple):
 
 
 @lru_cache(maxsize=128)
-def sampling(band: Band) -> Sampling:
+def sampling(band: Passband) -> Sampling:
     """The matrices that sample a band. Along a periodic axis they are Fourier interpolation.
 
     An axis with ends takes Slepian's sequences, the best band-limited basis on an interval, and
