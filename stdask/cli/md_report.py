@@ -29,7 +29,7 @@ class DynamicsReport(StepReport):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self._job, self._md = job, Integrator.of(job.setup).attributes()
+        self._md = Integrator.of(job.setup).attributes()
         self._every = 10 ** max(0, math.ceil(math.log10(self._md["steps"] / _MOST_LINES)))
         self._printed_at = -math.inf
 

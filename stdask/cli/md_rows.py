@@ -46,11 +46,11 @@ def ensemble_row(md: Mapping[str, Any]) -> tuple[str, str]:
 
 def trajectory_rows(facts: Mapping[str, Any]) -> Rows:
     """The rows on the drift, the averages and the cost of the stored steps."""
-    rows = []
-    if "drift" in facts:
-        drift, spread = 1e3 * Hartree * facts["drift"], 1e3 * Hartree * facts["energy_range"]
-        text = f"{drift / in_ps(1):+.3f} meV/atom/ps; the conserved energy spans {spread:.3f}"
-        rows += [("drift", f"{text} meV/atom")]
+    if "drift" not in facts:
+        return []
+    drift, spread = 1e3 * Hartree * facts["drift"], 1e3 * Hartree * facts["energy_range"]
+    text = f"{drift / in_ps(1):+.3f} meV/atom/ps; the conserved energy spans {spread:.3f}"
+    rows = [("drift", f"{text} meV/atom")]
     span = f"{in_ps(facts['averaged_from']):.4g} to {in_ps(facts['time']):.4g} ps"
     rows += [("averages", f"from {span}, each with the size of its fluctuations")]
     for name, scale, digits, unit in (
@@ -80,5 +80,5 @@ def _state(facts: Mapping[str, Any]) -> str:
     text = (
         f"{facts['state']}, with the steps up to {facts['last_step']:,} of {md['steps']:,} stored"
     )
-    left = (md["steps"] - facts.get("step", facts["last_step"])) * facts["seconds_per_step"]
+    left = (md["steps"] - facts.get("step", facts["last_step"])) * facts.get("seconds_per_step", 0)
     return f"{text}; about {duration(left)} to go" if left > 0 else text

@@ -15,9 +15,7 @@ from stdask.parallel.executor import Executor
 from stdask.setup.setup import Setup
 from stdask.storage.result import open_store
 from stdask.storage.steps import Step
-from stdask.structures.constraints import names_of
 from stdask.view.summary import summarize
-from stdask.words import counted
 
 
 class RelaxReport(StepReport):
@@ -53,15 +51,10 @@ class RelaxReport(StepReport):
         return facts["converged"]
 
     def aim_row(self) -> tuple[str, str]:
-        settings, fixed = self._optimiser.settings, self._optimiser.fixed
+        settings = self._optimiser.settings
         aim = f"positions to {in_ev_per_angstrom(settings.max_force):.3g} eV/A"
         if settings.cell:
             aim += f", cell to {in_gpa(settings.stress_limit):.3g} GPa"
         if held := self._optimiser.held_axes:
             aim += f", but not along {' and '.join('abc'[axis] for axis in held)}"
-        wholly, at_all = int(fixed.all(axis=1).sum()), int(fixed.any(axis=1).sum())
-        aim += f"; {counted(wholly, 'atom')} fixed" if wholly else ""
-        aim += f"; {counted(at_all - wholly, 'atom')} partly fixed" if at_all > wholly else ""
-        if given := self._optimiser.start.constrained:
-            aim += f"; keeping to {names_of(given.constraints)}"
-        return "relax", aim
+        return "relax", "; ".join([aim, *self._optimiser.constraints.in_words()])

@@ -51,7 +51,7 @@ class JobReport(Printing, ABC):
 
     def __init__(self, job: Job) -> None:
         super().__init__()
-        self._start = time.perf_counter()
+        self._job, self._start = job, time.perf_counter()
 
     @abstractmethod
     def finished(self, path: Path, computed: bool) -> bool:

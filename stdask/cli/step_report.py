@@ -35,8 +35,8 @@ class StepReport(JobReport, StepObserver):
         self._sampling = f"a grid of {by(setup.grid.shape)}"
         self._sampling += f", k-points {by(mesh)}" if mesh else ""
         if not before:
-            rows = [*setup_rows(setup), self.aim_row(), *team_rows(layout, executor)]
-            print_rows([*rows, *self.time_rows(setup, executor)])
+            rows = [*setup_rows(setup), self.aim_row(), *self._job.rows()]
+            print_rows([*rows, *team_rows(layout, executor), *self.time_rows(setup, executor)])
             print(f"\n{self.heading()}", flush=True)
         elif self._sampling != before:
             self.remarked(f"Now with {self._sampling}.")

@@ -19,12 +19,13 @@ from stdask.setup.physics import physics
 from stdask.setup.resolve import resolve, resumed
 from stdask.setup.setup import Setup
 from stdask.signals import Stopped
+from stdask.storage.answer_log import AnswerLog
 from stdask.storage.checkpoint import Checkpoints
 from stdask.storage.lock import Lock
 from stdask.storage.migration import UNCOMPARED_KEY, migrated
 from stdask.storage.output import Output
 from stdask.storage.progress import set_state, write_progress
-from stdask.storage.result import CHOICES, REVISIONS, Contents, input_physics, open_any
+from stdask.storage.result import CHOICES, JOB, REVISIONS, Contents, input_physics, open_any
 
 # Checkpoints take at most this share of the time, judged by how long the last one took.
 _SHARE = 0.03
@@ -74,12 +75,15 @@ def check_output(
     output.check_place(Path(name) for name in setup.checksums if Path(name).exists())
     if output.exists() and not output.is_store():
         raise InputError(f"{output.path} exists and is no Zarr store; choose another output")
-    if mode is Mode.NEW and (checkpoints.latest or output.exists()):
-        fault = "has an unfinished run" if checkpoints.latest else "exists"
+    log = None if mode is Mode.OVERWRITE else AnswerLog.at(output.work)
+    if mode is Mode.NEW and (checkpoints.latest or log or output.exists()):
+        fault = "has an unfinished run" if checkpoints.latest or log else "exists"
         raise InputError(
             f"{output.path} {fault}; continue with --resume, replace it with --overwrite, or "
             "choose another output"
         )
+    if log:
+        raise _of_another_job(log.facts[JOB], str(output.path))
     if mode is not Mode.RESUME or (facts := stored_facts(output)) is None:
         return setup
     what = f"the checkpoint of {output.path}" if checkpoints.latest else str(output.path)
@@ -123,6 +127,7 @@ class Journal:
     def under_way(self, mode: Mode) -> Iterator[None]:
         """Mark a job that has passed all checks as running, and as stopped or failed if it is."""
         try:
+            AnswerLog.remove(self.output.work)  # A study's log is empty here, or to be overwritten.
             if mode is Mode.OVERWRITE:
                 self.checkpoints.clear()
             self.write_progress(())
@@ -190,6 +195,8 @@ def _continuing(given: Settings, facts: Mapping[str, Any]) -> Setup:
 
 
 def require_same(old: dict[str, str], new: dict[str, str], what: str) -> None:
+    if _job_of(old) != _job_of(new):
+        raise _of_another_job(_job_of(old), what)
     changes = [
         f"{key} was {old.get(key, 'not set')} and is {new.get(key, 'not set')}"
         for key in sorted(old | new)
@@ -200,3 +207,17 @@ def require_same(old: dict[str, str], new: dict[str, str], what: str) -> None:
             f"cannot resume, for {what} has other physics: {'; '.join(changes)}. Restore the "
             "input, choose another output, or use --overwrite"
         )
+
+
+def _job_of(texts: dict[str, str]) -> str:
+    """The command to which these `physics` belong. Only those of a study name it."""
+    if "md.ensemble" in texts:
+        return "md"
+    return "relax" if "relax" in texts else texts.get(JOB, "run")
+
+
+def _of_another_job(name: str, what: str) -> InputError:
+    return InputError(
+        f"cannot resume, for {what} belongs to `stdask {name}`; continue it with that command, or "
+        "choose another output"
+    )

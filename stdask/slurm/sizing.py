@@ -90,7 +90,7 @@ def size_job(job: Job, profile: Profile) -> JobRequest:
     solver = plan(job.setup, Cores(1)).work.solver
     for_orbitals = solver.tasks * solver.task_seconds / _LEAST_PASS_SECONDS
     useful = math.ceil(max(job.setup.grid.size / _LEAST_POINTS_PER_THREAD, for_orbitals))
-    useful = max(useful, _cores_to_finish_in(_WANTED_SECONDS, job))
+    useful = min(max(useful, _cores_to_finish_in(_WANTED_SECONDS, job)), max(job.times_by_cores))
     node_cores = site.tasks_per_node * site.threads
     least_nodes = math.ceil(_cores_to_finish_in(_LONGEST_REQUEST, job) / node_cores)
     alone = _request(job, site, tasks=1, threads=min(useful, node_cores))

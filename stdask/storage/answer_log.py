@@ -94,8 +94,9 @@ class AnswerLog:
             file.flush()
             os.fsync(file.fileno())
 
-    def remove(self) -> None:
-        self._path.unlink(missing_ok=True)
+    @staticmethod
+    def remove(work: Path) -> None:
+        (work / FILE).unlink(missing_ok=True)
 
     def _note(self, key: LogKey, converged: bool, offset: int) -> None:
         self._offsets[key] = offset
@@ -106,8 +107,10 @@ class AnswerLog:
 
 
 def stored_answers(store: Any) -> Iterator[Answer]:
-    """The answers in a study's result: a batch's own variables, or else those for a restart."""
-    return read_answers(store[RESTART] if "frame_atoms" in store[RESTART] else store)
+    """The answers in a study's result: a batch's own variables, and those kept for a restart."""
+    for group in (store, store[RESTART]):
+        if "frame_atoms" in group:
+            yield from read_answers(group)
 
 
 def _line(values: Mapping[str, Any]) -> bytes:

@@ -154,6 +154,8 @@ def _as_plain_ascii(path: Path, text: str, scratch: Path) -> Path:
 
 
 def _check_file(path: Path) -> None:
+    if (path / "zarr.json").is_file():
+        raise InputError("is a result; write its atoms to a file with `stdask export --final`")
     if not path.is_file():
         raise InputError("is not a regular file" if path.exists() else "no such file")
     size = path.stat().st_size

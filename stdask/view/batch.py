@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import chemical_symbols
 
+from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.storage.answers import Answer
 from stdask.view.interface import ExportFile, chosen_frames
@@ -39,11 +41,17 @@ class BatchView(StudyView):
 
         from stdask.view.pictures import title_of
 
-        points = np.array([_point(answer) for answer in self.answers()]).reshape(-1, 3)
-        if not len(points):
+        answers = list(self.answers())
+        if not answers:
             raise InputError(f"{self.path}: no frame is finished yet")
+        points, name = np.array([_point(answer) for answer in answers]), "energy per atom"
+        has_label = np.isfinite(points[:, 1])
+        shares = _element_shares([answer for answer in answers if answer.converged])
+        if len(np.unique(shares, axis=0)) > 1:  # Else the elements' own energies would hide all.
+            points[has_label, 1] -= shares @ np.linalg.lstsq(shares, points[has_label, 1])[0]
+            name += ", less a\nfit by element"
         index, energy, force = points[chosen_frames(len(points), chosen)].T
-        curves = {f"energy per atom / {units.energy}": energy * units.per_hartree}
+        curves = {f"{name} / {units.energy}": energy * units.per_hartree}
         if np.isfinite(force).any():
             per_force = units.per_hartree / units.per_bohr
             curves[f"largest force / ({units.energy}/{units.length})"] = force * per_force
@@ -83,6 +91,12 @@ def _point(answer: Answer) -> tuple[int, float, float]:
     """A frame's number, its energy per atom and its largest force, or NaN where it has none."""
     force = np.nan if answer.forces is None else np.linalg.norm(answer.forces, axis=1).max()
     return answer.index, answer.energy / max(1, len(answer.numbers)), force
+
+
+def _element_shares(answers: list[Answer]) -> Array:
+    """The fraction of each frame's atoms by atomic number."""
+    counts = [np.bincount(a.numbers, minlength=len(chemical_symbols)) for a in answers]
+    return np.array([count / count.sum() for count in counts])
 
 
 def _labelled(answer: Answer) -> Atoms:

@@ -75,6 +75,7 @@ def test_sound_input_starts_at_its_temperature(atoms, keys):
         (AL, {"pressure": 1}, 'as in "1 bar"'),
         (WATER, {"timestep": 0.5}, 'as in "0.5 fs"'),
         (AL, {"timestep": 5}, 'as in "5 fs"'),
+        (AL, {"timestep": 0.002}, 'as in "0.002 ps"'),
         (AL, {"thermostat_time": 100}, 'as in "100 fs"'),
         (AL, {"timestep": "1 eV"}, "must be a time"),
         (AL, {"temperature": 0}, "above 0"),
@@ -93,6 +94,7 @@ def test_sound_input_starts_at_its_temperature(atoms, keys):
         (Atoms(WATER, masses=[16, 1, 0]), {}, "no positive mass"),
         (Atoms(AL, velocities=FAST * np.nan), {}, "velocities cannot be read"),
         (Atoms(AL, velocities=FAST / fs), {}, "thermostat would aim at 300 K"),
+        (Atoms(AL, velocities=FAST / fs), {"ensemble": "nve", "temperature": "900 K"}, "draw_velo"),
         (Atoms(AL, velocities=np.full((4, 3), 0.01)), {}, "nothing to scale"),
     ],
 )
@@ -116,6 +118,13 @@ def test_input_without_forces_is_refused(tables, cause):
         Integrator.check(load_settings(tables))
 
 
+def test_the_summary_names_given_velocities_and_other_constraints():
+    atoms = Atoms(AL, velocities=FAST / fs, constraint=FixCom())
+    rows = dict(integrator_of(atoms, ensemble="nve", temperature="2000 K").summary())
+    assert rows["velocities"].startswith("from the structure, at 2,4")
+    assert rows["constraints"] == "keeping to FixCom"
+
+
 def test_a_resume_may_change_only_the_steps_and_unused_keys():
     physics = integrator_of(AL).physics()
     same = {"steps": 5, "timestep": "0.002 ps", "temperature": 300 * KELVIN, "pressure": "1 GPa"}
@@ -131,6 +140,7 @@ def test_a_resume_may_change_only_the_steps_and_unused_keys():
     [
         ({}, {"pressure": "1 bar"}, None),
         ({}, {"pressure": "2 GPa"}, "md.pressure is not used"),
+        ({}, {"timestep": "0.001 fs"}, "meant in ps"),
         ({}, {"temperature": "5 eV"}, "electrons are much colder"),
         (
             {"structure": Atoms(AL, velocities=FAST / fs), "repeat": [2, 1, 1]},

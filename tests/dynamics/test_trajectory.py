@@ -8,13 +8,19 @@ import numpy as np
 import pytest
 import xarray as xr
 from ase.build import bulk
+from command import in_process
 
 import stdask
+from stdask.input.input_file import load_settings
 from stdask.job.dynamics.integrator import Integrator
+from stdask.job.dynamics.job import DynamicsJob
+from stdask.job.journal import Mode
 from stdask.job.run import Run
 from stdask.job.stepping.driver import StepObserver
 from stdask.parallel.executor import WorkerLost
+from stdask.parallel.resources import Cores
 from stdask.signals import Stopped
+from stdask.storage.output import Output
 
 STEPS = 12
 
@@ -96,6 +102,17 @@ def test_other_physics_is_not_resumed(tmp_path):
     stop_after(1, path := tmp_path / "md.zarr")
     with pytest.raises(stdask.InputError, match="temperature was 900 K and is 300 K"):
         stdask.md(tables(temperature="300 K"), path, resume=True)
+    with pytest.raises(stdask.InputError, match="belongs to `stdask md`; continue"):
+        stdask.relax(tables(), path, resume=True)
+    job = DynamicsJob.of(load_settings(tables()), Output(path), Mode.RESUME)
+    assert "for 11 steps" in job.checked(Output(path), Mode.RESUME).forecast(Cores(1)).assumption
+
+
+def test_info_after_step_0_has_the_set_up_but_no_averages(tmp_path):
+    stop_after(0, path := tmp_path / "md.zarr", fixed=[0])
+    text = in_process("info", path).stdout
+    assert "drawn, at 900 K" in text and "1 atom fixed" in text
+    assert "+-" not in text and "to go" not in text
 
 
 def test_a_lost_worker_costs_no_step(monkeypatch, whole):

@@ -134,7 +134,7 @@ def test_a_signal_saves_the_step_under_way(relaxed, tmp_path, monkeypatch):
     assert "stopped, after 1 iteration of step 1" in in_process("info", result).stdout
     in_process("plot", result, "--kind", "convergence")
     assert "unfinished" in in_process("relax", source, status=2).stderr
-    assert "relax was of positions" in in_process("run", source, "--resume", status=2).stderr
+    assert "belongs to `stdask relax`" in in_process("run", source, "--resume", status=2).stderr
     assert "Resuming after iteration 1" in in_process("relax", source, "--resume").stdout
     assert_same_path(source, relaxed)
 

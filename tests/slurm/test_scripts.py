@@ -1,6 +1,7 @@
 """`stdask submit --dry-run` and `stdask plan`, which need no Slurm."""
 
 import json
+import math
 import os
 import resource
 import shlex
@@ -112,6 +113,13 @@ def test_ten_million_atoms_are_planned_without_their_grid(slab):
     assert cluster["nodes"] * cluster["memory_per_node"] < 10 * cluster["peak_memory"]
     script = in_process(*shlex.split(cluster["command"])[1:], "--dry-run").stdout
     assert f"--nodes={cluster['nodes']}\n" in script
+
+
+def test_a_plan_asks_for_no_threads_that_it_calls_wasted(slab):
+    slab.write_text('[system]\nstructure = "slab.xyz"\nrepeat = [5, 5, 1]\n[method]\nname = "tf"\n')
+    plan = json.loads(in_process("plan", slab, "--json").stdout)
+    assert math.prod(plan["shape"]) > 250_000  # which is work for a second thread
+    assert plan["cluster"]["threads"] == plan["useful_cores"] == 1
 
 
 def test_more_nodes_are_projected_to_be_faster(tmp_path):

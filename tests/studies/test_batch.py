@@ -1,6 +1,7 @@
 """Each frame of a batch gets the label of a run of its own, and a bad frame stops nothing."""
 
 import os
+import shutil
 import signal
 
 import ase.io
@@ -100,12 +101,15 @@ def test_the_export_has_the_labels_of_fresh_calculations_and_no_old_ones(result,
     assert (result.frame_iterations[1:3] < result.frame_iterations[0]).all()
 
 
-def test_a_plot_marks_the_failed_frames(result, folder):
+def test_a_plot_marks_the_failed_frames_and_takes_off_the_elements_energies(result, folder):
     from stdask.view.pictures import ANGSTROM
 
     energy_axes = view_of(folder / "out.zarr").figure("frames", ANGSTROM, None).axes[0]
     per_atom = energy_axes.lines[0].get_ydata()
-    assert per_atom[4] == pytest.approx(float(result.frame_energy[4]) * Hartree / 2)
+    of_aluminium = result.frame_energy.values[:3] * Hartree / 4
+    assert per_atom[[0, 1, 2, 4]] == pytest.approx(
+        [*of_aluminium - of_aluminium.mean(), 0], abs=1e-9
+    )
     assert [line[0, 0] for line in energy_axes.collections[0].get_segments()] == [3, 5]
 
 
@@ -134,14 +138,41 @@ def test_a_resume_solves_only_what_is_missing_corrected_or_added(result, tmp_pat
     facts = view_of(path).facts()
     assert (facts["state"], facts["done"], facts["wanted"]) == ("stopped", 1, 4)
     assert len(exported(path)) == 1
-    with pytest.raises(InputError, match=r"frame 0 .* has changed"):
-        compute([aluminium(0.3), *frames[1:]], path, Mode.RESUME)
     assert compute(frames, path, Mode.RESUME) == [1, 2, 3]
     frames[OVERLAPPING:] = [aluminium(0.1), aluminium(0.11)]
     assert compute(frames, path, Mode.RESUME) == [3, 4]
     assert compute(frames, path, Mode.RESUME) == []
     energies = open_result(path).frame_energy
     np.testing.assert_allclose(energies[:3], result.frame_energy[:3], atol=1e-6, rtol=0)
+
+
+def test_labels_follow_their_frames_and_outlast_their_absence(result, folder, tmp_path):
+    path = shutil.copytree(folder / "out.zarr", tmp_path / "out.zarr")
+    frames, energies = ase.io.read(folder / "in.xyz", ":5"), result.frame_energy.values
+    frames[2].info["config_type"] = "renamed"
+    for order in ([4, 2, 0], [2, 0, 4], [0, 1, 2, 4]):
+        assert compute([frames[index] for index in order], path, Mode.RESUME) == []
+        assert open_result(path).frame_energy.values.tolist() == energies[order].tolist()
+    assert exported(path)[2].info["config_type"] == "renamed"
+    with pytest.raises(Stopped):
+        compute([aluminium(0.3), frames[0]], path, Mode.RESUME, stops=True)
+    assert [atoms.positions[0, 0] for atoms in exported(path)] == pytest.approx([0.3, 0.02])
+    assert compute(frames[:3], path, Mode.RESUME) == []
+
+
+def test_a_run_and_an_unfinished_study_do_not_replace_each_other(tmp_path):
+    path, single = tmp_path / "out.zarr", tables(bulk("Al"))
+    with pytest.raises(Stopped):
+        compute([bulk("Al")], path, Mode.NEW, stops=True)
+    with pytest.raises(InputError, match="has an unfinished run"):
+        stdask.run(single, path)
+    with pytest.raises(InputError, match="belongs to `stdask batch`; continue"):
+        stdask.run(single, path, resume=True)
+    stdask.run(single, path, overwrite=True)
+    with pytest.raises(InputError, match="belongs to `stdask run`; continue"):
+        compute([bulk("Al")], path, Mode.RESUME)
+    with pytest.raises(InputError, match="stdask export --final"):
+        stdask.run(tables(path))
 
 
 def test_an_unconverged_frame_is_no_label():

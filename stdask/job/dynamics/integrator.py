@@ -12,7 +12,7 @@ from stdask.input.md import MdSettings
 from stdask.input.settings import Settings
 from stdask.job.dynamics.ensembles import advance, first_baths, random_numbers
 from stdask.job.dynamics.freedom import Freedom
-from stdask.job.dynamics.times import with_times
+from stdask.job.dynamics.times import short_step_doubts, with_times
 from stdask.job.dynamics.watch import Watch, drift_doubts, fault
 from stdask.job.observables.forces import why_no_forces
 from stdask.job.stepping.constraints import summary_of_others
@@ -27,7 +27,7 @@ _UNUSED = {
     "nvt": ("barostat_time", "pressure"),
     "npt": (),
 }
-# The default temperature is refused for a structure's velocities this many times hotter or colder.
+# A structure's velocities disagree with a temperature if they are this many times hotter or colder.
 _OTHER_TEMPERATURE = 1.5
 # In hartree: 1 K. A thermostat has nothing to scale in velocities that are colder.
 _AT_REST = kB / Hartree
@@ -72,7 +72,7 @@ class Integrator:
         if md.ensemble == "npt":
             _check_barostat(freedom)
         velocities = freedom.first_velocities(md.temperature, random_numbers(md, 0))
-        if md.ensemble != "nve" and freedom.start.velocities is not None:
+        if freedom.start.velocities is not None:
             _check_given_temperature(md, freedom.temperature(velocities))
         return cls(with_times(md, freedom, velocities), freedom, velocities)
 
@@ -136,7 +136,8 @@ class Integrator:
         return fault(self.settings, self.freedom, step)
 
     def doubts(self, setup: Setup) -> list[str]:
-        md, given, notes = self.settings, setup.settings.md, []
+        md, given = self.settings, setup.settings.md
+        notes = short_step_doubts(md, self.freedom, self.first_velocities)
         if md.ensemble != "npt" and given.pressure != MdSettings().pressure:
             notes.append('md.pressure is not used, for the cell is fixed; set md.ensemble = "npt"')
         has_copies = max(setup.settings.system.repeat or [1]) > 1
@@ -157,6 +158,15 @@ class Integrator:
                 'method.fragment = "inf"'
             )
         return notes + (drift_doubts(md, self.last) if self.last else [])
+
+    def summary(self) -> list[tuple[str, str]]:
+        """Labels and texts on the first velocities and the constraints."""
+        origin = "drawn" if self.freedom.start.velocities is None else "from the structure"
+        kelvin = self.freedom.temperature(self.first_velocities) * Hartree / kB
+        return [
+            ("velocities", f"{origin}, at {kelvin:,.0f} K in step 0"),
+            ("constraints", "; ".join(self.freedom.constraints.in_words()) or "none"),
+        ]
 
     def attributes(self) -> dict[str, Any]:
         """The [md] table, with the values that are used, and None for keys that are not."""
@@ -205,15 +215,24 @@ def _check_barostat(freedom: Freedom) -> None:
 
 
 def _check_given_temperature(md: MdSettings, temperature: float) -> None:
-    """Refuse a structure's velocities that a thermostat cannot scale, or would quench unasked."""
-    if temperature < min(_AT_REST, md.temperature) * 1e-3:
+    """Refuse a structure's velocities that would be quenched unasked, or overrule the input."""
+    colder, hotter = sorted([temperature, md.temperature])
+    is_far = hotter > _OTHER_TEMPERATURE * colder
+    is_given = "temperature" in md.model_fields_set
+    found = f"the structure's velocities are those of {temperature * Hartree / kB:,.0f} K"
+    if md.ensemble == "nve":
+        if is_far and is_given:
+            raise InputError(
+                f'{found}, and "nve" has no thermostat to reach md.temperature; remove that key '
+                "to keep them, or set md.draw_velocities = true"
+            )
+    elif temperature < min(_AT_REST, md.temperature) * 1e-3:
         raise InputError(
             "the structure's velocities leave the thermostat nothing to scale; set "
             "md.draw_velocities = true"
         )
-    is_far = not 1 / _OTHER_TEMPERATURE < temperature / md.temperature < _OTHER_TEMPERATURE
-    if is_far and "temperature" not in md.model_fields_set:
+    elif is_far and not is_given:
         raise InputError(
-            f"the structure's velocities are those of {temperature * Hartree / kB:,.0f} K, but the "
-            'thermostat would aim at 300 K; set md.temperature, or md.ensemble = "nve"'
+            f"{found}, but the thermostat would aim at 300 K; set md.temperature, or "
+            'md.ensemble = "nve"'
         )

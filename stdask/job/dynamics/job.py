@@ -2,7 +2,7 @@
 
 import shutil
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -18,6 +18,7 @@ from stdask.job.stepping.driver import StepObserver
 from stdask.parallel.executor import Executor
 from stdask.parallel.resources import Cores
 from stdask.storage.output import Output
+from stdask.storage.trajectory import bookmark_at
 from stdask.words import counted, in_bytes
 
 if TYPE_CHECKING:
@@ -34,9 +35,12 @@ _EACH_STEP = ("atom", "driver_atom", "dispersion_pair")
 _ATOM_BYTES, _STEP_BYTES = 3 * 3 * 8, 50 * 8
 
 
+@dataclass(frozen=True, eq=False)
 class DynamicsJob(Job):
     """A trajectory in the ensemble of the [md] table."""
 
+    steps_done: int = 0
+    """The number of the step after which a resume goes on."""
     silent = StepObserver
 
     @classmethod
@@ -49,7 +53,14 @@ class DynamicsJob(Job):
         return job
 
     def checked(self, output: Output, mode: Mode) -> Self:
-        return replace(self, setup=check_md_output(output, self.setup, mode))
+        job = replace(self, setup=check_md_output(output, self.setup, mode))
+        bookmark = bookmark_at(output) if mode is Mode.RESUME else None
+        if bookmark is None or "last_number" not in bookmark:
+            return job
+        return replace(job, steps_done=int(bookmark["last_number"][0]))
+
+    def rows(self) -> list[tuple[str, str]]:
+        return Integrator.of(self.setup).summary()
 
     def compute(
         self, output: Output, mode: Mode, executor: Executor, observer: StepObserver
@@ -60,7 +71,8 @@ class DynamicsJob(Job):
         return None  # A trajectory that cannot go on raises an error.
 
     def forecast(self, cores: Cores, distributed: bool = False) -> Forecast:
-        first, steps = plan(self.setup, cores, distributed), self.setup.settings.md.steps
+        first = plan(self.setup, cores, distributed)
+        steps = max(0, self.setup.settings.md.steps - self.steps_done)
         parts = cost.seconds(first.work)
         once, each = (sum(parts[name] for name in names) for names in (_ONCE, _EACH_STEP))
         one_pass = (first.seconds - once - each) / first.work.iterations

@@ -103,6 +103,7 @@ class DynamicsJournal(Journal):
             "finished": finished,
             "converged": finished,
             "settings": result.attributes["settings"] | {"md": integrator.attributes()},
+            "summary": [*result.attributes["summary"], *map(list, integrator.summary())],
             "degrees_of_freedom": integrator.freedom.count,
             "warnings": list(dict.fromkeys([*self.input_setup.doubts, *self.notes])),
             INPUT_PHYSICS: _physics(self.input_setup),

@@ -32,6 +32,8 @@ _LONGEST_DEFAULT = 5 * FEMTOSECOND
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS, _LEAST_COUPLING_STEPS = 100, 1000, 10
 # A time without a unit that is below this share of its default was most likely meant in fs or ps.
 _BARE_SHARE = 0.25
+# A number of fs below this share of its default is nearer to the default if read as ps.
+_PS_SHARE = 1000**-0.5
 
 
 class _Pace(NamedTuple):
@@ -45,7 +47,7 @@ class _Pace(NamedTuple):
 def with_times(md: MdSettings, freedom: Freedom, velocities: Array) -> MdSettings:
     """The table with its three times filled in, for these first velocities."""
     paces = _paces(md, freedom, velocities)
-    default = _rounded(min(_LONGEST_DEFAULT, *(pace.default for pace in paces)))
+    default = _default_step(paces)
     timestep = _given_or(md, "timestep", default)
     tightest = min(paces, key=lambda pace: pace.default * pace.leeway)
     if timestep > (longest := tightest.default * tightest.leeway):
@@ -67,14 +69,25 @@ def with_times(md: MdSettings, freedom: Freedom, velocities: Array) -> MdSetting
     return md.model_copy(update={"timestep": timestep, **couplings})
 
 
+def short_step_doubts(md: MdSettings, freedom: Freedom, velocities: Array) -> list[str]:
+    default = _default_step(_paces(md, freedom, velocities))
+    if not md.timestep or md.timestep >= _PS_SHARE * default:
+        return []
+    return [
+        f"md.timestep of {md.timestep / FEMTOSECOND:.3g} fs is far below the default of "
+        f"{default / FEMTOSECOND:g} fs, so the atoms will hardly move; was it meant in ps?"
+    ]
+
+
 def _given_or(md: MdSettings, key: str, default: float) -> float:
     time: float | None = getattr(md, key)
     if time is None:
         return default
     if time < _BARE_SHARE * default and not md.has_unit(key):
+        unit = "ps" if time * FEMTOSECOND < _PS_SHARE * default else "fs"
         raise InputError(
             f"md.{key} = {time:g} would be in atomic units, and so only {time / FEMTOSECOND:.3g} "
-            f'fs; write its unit, as in "{time:g} fs", or "{time:g} au" if that is meant'
+            f'fs; write its unit, as in "{time:g} {unit}", or "{time:g} au" if that is meant'
         )
     return time
 
@@ -109,7 +122,8 @@ def _paces(md: MdSettings, freedom: Freedom, velocities: Array) -> list[_Pace]:
     return paces
 
 
-def _rounded(timestep: float) -> float:
+def _default_step(paces: list[_Pace]) -> float:
+    timestep = min(_LONGEST_DEFAULT, *(pace.default for pace in paces))
     femtoseconds = timestep / FEMTOSECOND * (1 + 1e-9)
     power = 10.0 ** math.floor(math.log10(femtoseconds))
     return max(step for step in _ROUND_STEPS if step * power <= femtoseconds) * power * FEMTOSECOND

@@ -25,6 +25,7 @@ from stdask.storage.steps import Geometry
 from stdask.structures.constraints import constraints_of, names_of
 from stdask.structures.given_atoms import GivenAtoms
 from stdask.system.structure import Structure
+from stdask.words import counted
 
 # Springs add forces of their own, where all other constraints take some away.
 _SPRINGS = (kinds.Hookean, kinds.ExternalForce)
@@ -69,6 +70,14 @@ class Constraints:
         # At this first use the constraints note the lengths to keep, and contradictions show.
         constraints.are_met(Geometry(start.positions, start.cell, renewed=True))
         return constraints
+
+    def in_words(self) -> list[str]:
+        wholly, at_all = int(self.fixed.all(axis=1).sum()), int(self.fixed.any(axis=1).sum())
+        parts = [f"{counted(wholly, 'atom')} fixed"] if wholly else []
+        parts += [f"{counted(at_all - wholly, 'atom')} partly fixed"] if at_all > wholly else []
+        if given := self.start.constrained:
+            parts.append(f"keeping to {names_of(given.constraints)}")
+        return parts
 
     def free_forces(self, geometry: Geometry, forces: Array) -> Array:
         return self._projected(geometry, self._with_springs(geometry, forces)) * (Bohr / Hartree)

@@ -19,7 +19,7 @@ from stdask.errors import InputError
 from stdask.input.relax import RelaxSettings
 from stdask.input.settings import Settings
 from stdask.job.observables.forces import why_no_forces
-from stdask.job.stepping.constraints import Constraints
+from stdask.job.stepping.constraints import Constraints, with_chosen_constraints
 from stdask.setup.moving import strain
 from stdask.setup.setup import Setup
 from stdask.storage.steps import Geometry, Step
@@ -80,8 +80,8 @@ class Optimiser:
             raise settings.fault(f"cannot relax: {reason}")
 
     @classmethod
-    def of(cls, setup: Setup) -> "Optimiser":
-        """The optimiser before step 0. An input that cannot be relaxed is refused."""
+    def of(cls, setup: Setup, table: str = "relax") -> "Optimiser":
+        """The optimiser before step 0, or a refusal of the input, whose `table` has `fixed`."""
         structure, relax, fault = setup.structure, setup.settings.relax, setup.settings.fault
         cls.check(setup.settings)
         assert structure
@@ -89,17 +89,10 @@ class Optimiser:
             raise fault("relax.cell: an open box has no stress, and cannot be relaxed")
         if relax.cell and structure.is_isolated:
             raise fault("relax.cell: there is vacuum along every axis, and so no cell to relax")
-        count = len(structure.numbers)
-        if (last := max(relax.fixed or [0])) >= count:
-            raise fault(f"relax.fixed: there is no atom {last}; they are numbered 0 to {count - 1}")
-        fixed = np.zeros((count, 3), bool)
-        if relax.fixed is not None:
-            fixed[list(relax.fixed)] = True
-        elif structure.fixed is not None:
-            fixed = structure.fixed
-        if relax.fixed == () or not relax.constraints:
-            structure = replace(structure, constrained=None)
         try:
+            structure, fixed = with_chosen_constraints(
+                structure, table, relax.fixed, relax.constraints
+            )
             _check_drift(setup, constraints := Constraints.of(structure, fixed))
         except InputError as error:
             raise fault(str(error)) from None

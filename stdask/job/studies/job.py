@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from stdask.errors import InputError
 from stdask.input.settings import Settings
 from stdask.job.interface import Job
 from stdask.job.journal import Mode, check_output, require_same, stored_facts
@@ -32,11 +31,6 @@ class StudyJob(Job):
     def checked(self, output: Output, mode: Mode) -> Self:
         # A resume is checked below, since the log and not a checkpoint has its physics.
         check_output(output, self.setup, Mode.OVERWRITE if mode is Mode.RESUME else mode)
-        if mode is Mode.NEW and AnswerLog.at(output.work):
-            raise InputError(
-                f"{output.path} has an unfinished run; continue with --resume, replace it with "
-                "--overwrite, or choose another output"
-            )
         if mode is Mode.RESUME and (facts := _earlier_facts(output)):
             require_same(input_physics(facts), self.physics, str(output.path))
         return self

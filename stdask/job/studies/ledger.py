@@ -115,7 +115,7 @@ class Ledger:
                 with self.output.publishing(self.lock) as draft:
                     write_arrays(draft, result, restart, Threads(1))
                     seal(draft, facts)
-            self.log.remove()
+            AnswerLog.remove(self.output.work)
             remove_progress(self.output)
             self.stop.dismiss()
         for note in facts["warnings"] if is_new else ():

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stdask.errors import InputError
 from stdask.input.relax import RelaxSettings
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.job.studies.placement import Placement
@@ -25,12 +24,8 @@ class Relaxation(NamedTuple):
 
 def optimiser_for(setup: Setup, relax: RelaxSettings, table: str) -> Optimiser:
     """The optimiser of a relaxation with these settings. Refusals name the keys of `table`."""
-    try:
-        return Optimiser.of(
-            replace(setup, settings=setup.settings.model_copy(update={"relax": relax}))
-        )
-    except InputError as error:
-        raise InputError(str(error).replace("relax.fixed", f"{table}.fixed")) from None
+    settings = setup.settings.model_copy(update={"relax": relax})
+    return Optimiser.of(replace(setup, settings=settings), table)
 
 
 def relax_together(

@@ -94,9 +94,16 @@ class StoredTrajectory:
         facts = {
             "last_step": self.column("number", last).item(),
             "time": self.column("time", last).item(),
+        }
+        if len(rows) == 1:  # Step 0 alone has no averages, and its cost is that of a whole loop.
+            return facts
+        later = settled if settled.start else settled[1:]
+        facts |= {
+            "drift": self.drift(rows),
+            "energy_range": np.ptp(self.energy_changes(rows)),
             "averaged_from": self.column("time", settled[:1]).item(),
-            "passes_per_step": self.column("iterations", settled).mean(),
-            "seconds_per_step": self.column("seconds", settled).mean(),
+            "passes_per_step": self.column("iterations", later).mean(),
+            "seconds_per_step": self.column("seconds", later).mean(),
         }
         series = {"temperature": self.column("temperature", settled)}
         if self.has_pressure:
@@ -105,8 +112,6 @@ class StoredTrajectory:
             series["volume"] = self.volumes(settled)
         for name, values in series.items():
             facts |= {f"mean_{name}": values.mean(), f"{name}_deviation": values.std()}
-        if len(rows) > 1:
-            facts |= {"drift": self.drift(rows), "energy_range": np.ptp(self.energy_changes(rows))}
         return facts
 
 

@@ -2,9 +2,11 @@
 
 import math
 import warnings
+from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -16,7 +18,13 @@ from stdask.input.settings import Settings
 from stdask.job.journal import Mode
 from stdask.job.planning.plan import Forecast, check_fits
 from stdask.job.small_system import converge
-from stdask.job.studies.batch.frames import Frame, read_batch, settings_of_frames, sources_of
+from stdask.job.studies.batch.frames import (
+    Frame,
+    kept_info,
+    read_batch,
+    settings_of_frames,
+    sources_of,
+)
 from stdask.job.studies.batch.labelling import LACKS_MEMORY, FrameOrder, frame_setup
 from stdask.job.studies.batch.piles import Pile, Shift, piles_of, shifts_of
 from stdask.job.studies.batch.result import describe
@@ -28,14 +36,17 @@ from stdask.parallel.resources import Cores
 from stdask.setup.choices import file_checksum
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import Workshop
-from stdask.storage.answer_log import AnswerLog, LogKey, stored_answers
-from stdask.storage.answers import ATOM_BYTES, Answer
+from stdask.storage.answer_log import LogKey
+from stdask.storage.answers import ATOM_BYTES, Answer, answer_variables
 from stdask.storage.output import Output
-from stdask.storage.result import Contents, open_any
+from stdask.storage.result import Contents
 from stdask.words import counted
 
 if TYPE_CHECKING:
     import xarray
+
+# The round of labels whose frames have left the input. Only a resume reads them.
+_SPARE = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +69,7 @@ class BatchJob(StudyJob):
         files = [source for source in sources_of(self.settings.system) if isinstance(source, Path)]
         files += [self.settings.source] if self.settings.source else []
         output.check_place(files)
-        super().checked(output, mode)
-        if mode is Mode.RESUME:
-            for answer in _earlier_answers(output):
-                self._check_unchanged(answer, output)
-        return self
-
-    def _check_unchanged(self, answer: Answer, output: Output) -> None:
-        """Refuse to lose a label. Frames may be added at the end, and failed ones corrected."""
-        frames = self.frames[answer.index : answer.index + 1]
-        if answer.converged and [f.checksum for f in frames] != [answer.measured["checksum"]]:
-            raise InputError(
-                f"cannot resume, for frame {answer.index} of {output.path} ({answer.source}) "
-                f"{'has changed' if frames else 'is gone'}. Restore the input, choose another "
-                "output, or use --overwrite"
-            )
+        return super().checked(output, mode)
 
     def forecast(self, cores: Cores, distributed: bool = False) -> Forecast:
         sharings = [shift.sharing for shift in shifts_of(self.piles, cores)]
@@ -100,6 +97,7 @@ class BatchJob(StudyJob):
         def left(frames: Iterable[Frame]) -> list[Frame]:
             return [f for f in frames if not ledger.log.has_converged(LogKey(0, f.index))]
 
+        spare = self._match_labels(ledger) if ledger.log else []
         frames, cores = left(self.frames), ledger.executor.resources
         ledger.begin_round(len(self.frames) - len(frames), len(self.frames))
         if 0 < len(frames) < len(self.frames):
@@ -113,7 +111,29 @@ class BatchJob(StudyJob):
             sharing = Sharing.on_all(self.setup, len(too_large), cores)
             self._work_through(Shift([Pile(too_large, self.setup, 0.0)], sharing), ledger)
         answers = list(ledger.log.read(LogKey(0, frame.index) for frame in self.frames))
-        return ledger.publish(describe(answers, self.settings), Contents({}, {}))
+        restart = Contents(answer_variables(spare) if spare else {}, {})
+        return ledger.publish(describe(answers, self.settings), restart)
+
+    def _match_labels(self, ledger: Ledger) -> list[Answer]:
+        """Give each logged label to the frame with its checksum, and return those left over."""
+        labels: defaultdict[str, deque[Answer]] = defaultdict(deque)
+        for answer in sorted(ledger.log, key=lambda answer: answer.round == _SPARE):
+            if answer.converged:
+                labels[answer.measured["checksum"]].append(answer)
+        matched = []
+        for frame in self.frames:
+            if alike := labels.get(frame.checksum):
+                label = replace(alike.popleft(), round=0, index=frame.index, source=frame.source)
+                info = kept_info(frame.atoms, self.settings.system)
+                matched.append(replace(label, measured=label.measured | {"info": info}))
+        rest = enumerate(chain(*labels.values()))
+        spare = [replace(label, round=_SPARE, index=number) for number, label in rest]
+        ledger.restart({}, matched + spare)
+        if spare:
+            ledger.observer.remarked(
+                f"Keeping {counted(len(spare), 'label')} aside, of frames that the input lacks."
+            )
+        return spare
 
     def _work_through(self, shift: Shift, ledger: Ledger) -> list[Frame]:
         """Solve a shift's frames, and return those that need the memory of all cores."""
@@ -150,12 +170,6 @@ def _given_physics(setup: Setup, settings: Settings) -> dict[str, str]:
         files = sorted(file for file in folder.iterdir() if file.is_file())
         texts["system.pseudopotentials"] = " ".join(file_checksum(file)[-6:] for file in files)
     return texts
-
-
-def _earlier_answers(output: Output) -> Iterable[Answer]:
-    if (log := AnswerLog.at(output.work)) is not None:
-        return log
-    return stored_answers(open_any(output.path)) if output.exists() else ()
 
 
 def _prepare_bases(frames: Iterable[Frame], settings: Settings, ledger: Ledger) -> None:

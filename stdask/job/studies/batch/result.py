@@ -1,5 +1,7 @@
 """What the result of `stdask batch` holds."""
 
+import json
+import zlib
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -26,7 +28,10 @@ def describe(answers: Sequence[Answer], settings: Settings) -> Contents:
     }
     failed, sources = sum(not answer.converged for answer in answers), sources_of(settings.system)
     brief = sources if len(sources) <= _MOST_LISTED else (sources[0], "...", sources[-1])
+    frames = [(a.source, a.measured.get("checksum"), a.measured.get("info")) for a in answers]
     facts = {
+        # A resume that solves nothing tells by this whether the frames have moved or been renamed.
+        "frames_checksum": zlib.crc32(json.dumps(frames).encode()),
         "converged": not failed,
         "structures": len(answers),
         "failed": failed,
