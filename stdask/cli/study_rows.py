@@ -31,7 +31,8 @@ def progress_rows(facts: Mapping[str, Any]) -> Rows:
     state = facts["state"]
     if "wanted" in facts:
         state += f", after {facts['done']:,} of {counted(facts['wanted'], 'structure')}"
-        state += f" in round {facts['round']}" if facts.get("round") else ""
+        if facts.get("round"):
+            state += f" in round {facts['round']}, with {facts['saved']:,} saved in all"
     state += f"; {facts['failed']:,} failed" if facts["failed"] else ""
     rows = [("state", state), process_row(facts)]
     if "remark" in facts:

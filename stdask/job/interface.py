@@ -16,6 +16,7 @@ from stdask.parallel.executor import Executor
 from stdask.parallel.resources import Cores
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
+from stdask.signals import Stopped
 from stdask.storage.output import Output
 from stdask.storage.result import open_result
 from stdask.words import counted
@@ -55,7 +56,10 @@ class Job(ABC):
         folder = None if executor.in_process else Path.cwd()
         with tempfile.TemporaryDirectory(prefix="stdask-", dir=folder) as scratch:
             output = Output(Path(scratch, "result.zarr"))
-            self.compute(output, Mode.NEW, executor, self.silent())
+            try:
+                self.compute(output, Mode.NEW, executor, self.silent())
+            except Stopped:
+                raise Stopped("Stopped by a signal. Without an output, nothing is kept.") from None
             dataset = open_result(output.path).load()
         del dataset.encoding["source"]
         return dataset

@@ -31,6 +31,8 @@ def unit_doubts(settings: Settings, has_orbitals: bool) -> list[str]:
         *_too_large("method.smearing", method, most_smearing, _ENERGY),
         *_too_large("scf.energy_tolerance", scf, _ENERGY_TOLERANCE, _SMALL_ENERGY),
         *_too_large("relax.max_force", relax, _MAX_FORCE, _FORCE),
+        *_too_large("neb.max_force", settings.neb, _MAX_FORCE, _FORCE),
+        *_too_large("eos.max_force", settings.eos, _MAX_FORCE, _FORCE),
         *_too_large("relax.max_stress", relax, _MAX_STRESS, _STRESS),
         *_too_short("method.halo", method, _HALO),
         *_too_short("grid.spacing", settings.grid, _SPACING),

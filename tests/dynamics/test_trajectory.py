@@ -115,6 +115,12 @@ def test_info_after_step_0_has_the_set_up_but_no_averages(tmp_path):
     assert "+-" not in text and "to go" not in text
 
 
+def test_a_signal_does_not_claim_to_save_a_job_without_an_output(monkeypatch):
+    after_step(monkeypatch, 0, lambda: signal.raise_signal(signal.SIGUSR1))
+    with pytest.raises(Stopped, match="nothing is kept"):
+        stdask.md(tables())
+
+
 def test_a_lost_worker_costs_no_step(monkeypatch, whole):
     iterate = Run.iterate
 

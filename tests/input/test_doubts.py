@@ -39,6 +39,7 @@ def said(atoms, **tables):
         ("scf", {"tolerance": 1}, "ends the loop at once"),
         ("scf", {"energy_tolerance": 1}, 'as in "1 meV"'),
         ("relax", {"max_force": 0.01}, 'as in "0.01 eV/angstrom"'),
+        ("neb", {"max_force": 0.05}, 'as in "0.05 eV/angstrom"'),
         ("relax", {"max_stress": 0.1, "cell": True}, 'as in "0.1 GPa"'),
         ("relax", {"max_stress": "0.1 GPa"}, "relax.cell = true"),
     ],

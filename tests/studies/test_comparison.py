@@ -11,6 +11,7 @@ from ase.build import bulk
 from ase.units import Bohr
 
 import stdask
+from stdask.cli.study_rows import progress_rows
 from stdask.errors import InputError, RunError
 from stdask.input.input_file import load_settings
 from stdask.job.journal import Mode
@@ -21,6 +22,7 @@ from stdask.job.studies.sharing import Outline
 from stdask.parallel.executor import Threads
 from stdask.signals import Stopped
 from stdask.storage.output import Output
+from stdask.storage.progress import read_progress
 from stdask.storage.result import Contents, grid_of, open_any, open_result
 from stdask.storage.stores import Variable
 from stdask.view.interface import view_of
@@ -91,6 +93,8 @@ def test_a_stopped_study_goes_on_with_no_structure_repeated(descent, tmp_path):
     path = tmp_path / "stopped.zarr"
     with pytest.raises(Stopped, match="SIGUSR1, with 3 finished structures saved"):
         compute(DescentJob, CHEAP, path, limit=3)
+    facts = read_progress(path) | {"earlier_result": False}
+    assert "1 of 2 structures in round 1, with 3 saved" in progress_rows(facts)[0][1]
     with pytest.raises(InputError, match="has an unfinished run"):
         compute(DescentJob, CHEAP, path)
     with pytest.raises(InputError, match=r"scf\.tolerance was"):

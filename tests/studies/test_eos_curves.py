@@ -6,6 +6,7 @@ from ase.build import bulk, fcc100, molecule
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
 from ase.filters import FrechetCellFilter
+from ase.geometry import cell_to_cellpar
 from ase.optimize import BFGS
 from ase.units import Bohr, Hartree
 from hypothesis import given
@@ -90,6 +91,29 @@ def test_shape_and_atoms_relax_at_each_volume():
     assert curve.energy * Hartree == pytest.approx(crystal.get_potential_energy(), abs=3e-4)
     assert scaled.energy * Hartree > crystal.get_potential_energy() + 0.01
     assert np.diff(curve.frame_volume) == pytest.approx(0.02 * curve.frame_volume[3], rel=1e-6)
+
+
+def test_a_method_without_orbitals_keeps_the_symmetry_that_its_grid_lacks():
+    class Sheared(EMT):
+        def calculate(self, *arguments):
+            super().calculate(*arguments)
+            self.results["stress"] = self.results["stress"] + [0, 0, 0, 0, 0, 2e-3]
+
+    curve = computed(VolumeCurve, bulk("Al", "hcp", a=2.83, c=4.8), Sheared())
+    a, b, c, *angles = cell_to_cellpar(curve.cell)
+    assert [b / a, *angles] == pytest.approx([1, 90, 90, 120], abs=1e-7)
+    assert c / a < 1.62  # from 1.70, so the shape has still relaxed
+
+
+def test_an_unbound_crystal_is_not_followed_outwards():
+    with pytest.raises(RunError, match=r"between 94\.00 and 106\.00 .* not in bohr"):
+        computed(VolumeCurve, aluminium(100), OfVolume(lambda volume: -0.03 * volume))
+
+
+def test_an_odd_derivative_gets_a_hint():
+    odd = BirchMurnaghan(0, 0.5, 12, 16)
+    [note] = computed(VolumeCurve, aluminium(16), OfVolume(odd.energies)).warnings
+    assert "derivative of 12.0" in note and "kpoints" in note
 
 
 def test_a_collapse_of_the_moment_is_left_out_of_the_fit():

@@ -67,12 +67,12 @@ class Curve(Calculator):
         self.results = {"energy": energy, "forces": forces, "stress": np.zeros(6)}
 
 
-def along_curve(height, end, **neb):
+def along_curve(height, end, model=Curve, **neb):
     start = Atoms(
         "Al2", [[1, 3, 3], [4, 3, 3]], cell=[14, 6, 6], constraint=FixAtoms([0]), pbc=True
     )
     return computed(
-        Barrier, start, Curve(height), neb={"final": moved(start, 1, [end, 0, 0])} | neb
+        Barrier, start, model(height), neb={"final": moved(start, 1, [end, 0, 0])} | neb
     )
 
 
@@ -187,6 +187,22 @@ def test_a_tighter_limit_continues_the_same_rounds():
         assert before[0].positions == pytest.approx(after[0].positions, abs=1e-12)
 
 
+class SoftHop(Curve):
+    """A barrier of 0.03 eV, whose valley bends 0.3 Å aside against forces below the usual limit."""
+
+    def calculate(self, atoms, *_):
+        super().calculate(atoms)
+        x, y, _ = atoms.positions[-1] - atoms.positions[0] - [3, 0, 0]
+        aside = y - 0.3 * x * (2 - x)
+        self.results["energy"] += 0.075 * aside**2 - 1.5 * y**2
+        self.results["forces"][1] += [0.09 * aside * (1 - x), 3 * y - 0.15 * aside, 0]
+
+
+def test_a_low_barrier_in_soft_matter_is_followed_below_the_usual_force():
+    path = along_curve([0, 0, 0.12, -0.12, 0.03], 2.0, SoftHop, images=1)
+    assert path.converged and path.barrier * Hartree == pytest.approx(0.03, rel=0.03)
+
+
 def test_a_path_without_a_maximum_says_so():
     path = along_curve([0, 0, 0.75, -0.25], 2.0)
     assert path.barrier * Hartree == pytest.approx(1.0) and path.reverse_barrier == 0
@@ -216,6 +232,12 @@ def alloy(*order):
     return atoms[[*order, *range(len(order), len(atoms))]]
 
 
+def sodium_without(index):
+    atoms = bulk("Na", a=4.22, cubic=True).repeat(2)
+    del atoms[index]
+    return atoms
+
+
 def swapped(atoms):
     return changed(atoms, positions=atoms.positions[[1, 0, *range(2, len(atoms))]])
 
@@ -235,6 +257,7 @@ def swapped(atoms):
         (vacancy(), {"final": moved(vacancy(), slice(None), [0.4, 0, 0])}, "is the same as"),
         (vacancy(), {"final": vacancy(1)[::-1]}, "seem to be in another order"),
         (vacancy(), {"final": swapped(vacancy())}, "seem to be in another order"),
+        (sodium_without(0), {"final": sodium_without(9)}, "not by deleting another atom"),
         (alloy(), {"final": swapped(alloy())}, r"\(Na\) .*overlap on the path"),
         (vacancy(), {"path": [vacancy(), vacancy(-0.7), vacancy(1)]}, "overlap on the path"),
         (vacancy(), {"path": [vacancy()]}, "needs 2 to"),

@@ -298,6 +298,7 @@ def test_no_image_in_a_default_supercell_is_nearer_than_ten_angstrom(seed):
     [
         (molecule("Na2"), {"supercell": [2, 1, 1]}, "must be 1 along a"),
         (Atoms("Al"), {}, "lone atom"),
+        (ALUMINIUM, {}, "holds one atom"),
         (ALUMINIUM, {"supercell": [20, 20, 20]}, "8,000 atoms"),
         (ALUMINIUM, {"displacement": "1 angstrom"}, "between 0.001 and 0.2"),
         (ALUMINIUM, {"path": "GQ"}, "this face-centred cubic lattice has"),
@@ -314,3 +315,8 @@ def test_no_image_in_a_default_supercell_is_nearer_than_ten_angstrom(seed):
 def test_bad_input_is_refused_before_any_work(atoms, keys, cause):
     with pytest.raises(InputError, match=cause):
         planned(atoms, **{"supercell": [1, 1, 1]} | keys)
+
+
+def test_the_plan_names_the_space_group():
+    plan = planned(bulk("Al", "hcp", a=2.9), supercell=[2, 1, 1])[1]
+    assert dict(plan.rows())["symmetry"] == "space group P6_3/mmc (194)"

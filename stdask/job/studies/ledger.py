@@ -71,6 +71,11 @@ class Ledger:
     def revisions(self) -> dict[str, Any]:
         return dict(self.log.facts[REVISIONS])
 
+    @property
+    def saved(self) -> int:
+        """The number of finished structures in the log, of all rounds."""
+        return len(self.log) - len(self.log.failed)
+
     def begin_round(self, done: int, wanted: int) -> None:
         self.progress |= {"done": done, "wanted": wanted}
         self.write_progress(at_once=done < wanted)
@@ -99,7 +104,7 @@ class Ledger:
     def write_progress(self, at_once: bool = False) -> None:
         if at_once or time.monotonic() > self._written_at + _PROGRESS_SECONDS:
             facts = {JOB: self.log.facts[JOB], **self.progress, "failed": len(self.log.failed)}
-            write_progress(self.output, (), facts)
+            write_progress(self.output, (), facts | {"saved": self.saved})
             self._written_at = time.monotonic()
 
     def publish(self, result: Contents, restart: Contents) -> bool:
@@ -157,7 +162,7 @@ def open_ledger(
                     "the time limit has come before any structure was finished, and a structure "
                     "has no checkpoint; submit again with a longer --time, and --resume"
                 ) from None
-            kept = counted(len(ledger.log) - len(ledger.log.failed), "finished structure")
+            kept = counted(ledger.saved, "finished structure")
             raise Stopped(f"Stopped by {stop.signal_name}, with {kept} saved.") from None
 
 

@@ -17,6 +17,8 @@ from stdask.storage.stores import Variable
 _ROUGH = 0.01
 # The stresses may give a volume and a modulus that differ by these shares without a warning.
 _VOLUME_DOUBT, _MODULUS_DOUBT = 0.005, 0.05
+# The derivative of a solid's bulk modulus is mostly 4 to 6. One outside this range gets a warning.
+_DERIVATIVES = 1.0, 9.0
 
 
 def describe(scan: Scan, curve: BirchMurnaghan, optimiser: Optimiser | None) -> Contents:
@@ -47,6 +49,11 @@ def describe(scan: Scan, curve: BirchMurnaghan, optimiser: Optimiser | None) -> 
                 "bulk_modulus_by_stress": other.bulk_modulus,
             }
             notes += _stress_doubts(curve, other)
+    if not _DERIVATIVES[0] < curve.bulk_modulus_derivative < _DERIVATIVES[1]:
+        notes.append(
+            f"the bulk modulus has a derivative of {curve.bulk_modulus_derivative:.1f}, where 4 to "
+            "6 is usual. In a metal that mostly means too few method.kpoints; or raise eos.range"
+        )
     general = describe_setup(setup, setup.layout(Cores(1)))
     result = general | Contents(variables, facts | {"warnings": notes})
     return result | describe_fixed(optimiser.constraints) if optimiser else result

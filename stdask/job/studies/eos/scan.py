@@ -47,6 +47,12 @@ class Scan:
         changes = np.linalg.solve(self.setup.grid.cell, [answer.cell for answer in self.answers])
         return bool(np.linalg.svd(changes, compute_uv=False).max() > 1 + 2 * GRID_STRAIN)
 
+    @property
+    def is_unbound(self) -> bool:
+        """Whether the energy falls ever faster as the crystal grows. Compressed ones stiffen."""
+        bend = np.polyfit(np.log(self.volumes), self.energies, 2)[0]
+        return bool(bend < 0 and (np.diff(self.energies) < 0).all() and not self.has_spin_jump)
+
     def likely_minimum(self) -> float:
         """The volume at the bottom of a parabola in ln V, or the farthest step downhill."""
         lowest = self.volumes[self.energies.argmin()]

@@ -1,6 +1,7 @@
 """`stdask eos`: scans of the volume, until one has a smooth curve around the minimum."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -24,8 +25,11 @@ from stdask.job.studies.sharing import Outline
 from stdask.setup.moving import GRID_STRAIN, MovingSetup
 from stdask.setup.resolve import resolve
 from stdask.setup.setup import Setup
+from stdask.solvers.levels import LevelMethod
+from stdask.storage.answers import Answer
 from stdask.storage.result import Contents
 from stdask.system.boundary import axis_names
+from stdask.system.symmetry import Symmetry
 
 _MOST_SCANS = 8
 # To leave out a jump of the magnetic moment, the range is halved, down to this share of the volume.
@@ -64,10 +68,10 @@ class VolumeCurve(Comparison):
         assert base.structure
         width, middle = self.settings.eos.range, Placement(base.structure.positions, base.grid.cell)
         setup = base if 1 + width <= _GRID_GROWTH else _set_up(base, middle, width)
-        for _ in range(_MOST_SCANS):
+        for number in range(1, _MOST_SCANS + 1):
             scan = self._scan(base, setup, middle, width, solve)
             curve = BirchMurnaghan.fitted(scan.volumes, scan.energies)
-            if not scan.is_finished:
+            if not scan.is_finished or scan.is_unbound or number == _MOST_SCANS:
                 break
             if curve is None:
                 cause, volume = "the minimum lies outside this range", scan.likely_minimum()
@@ -82,7 +86,7 @@ class VolumeCurve(Comparison):
             middle = scan.crystal_at(volume)
             setup = _set_up(base, middle, width)
         if curve is None:
-            remedy = "check the structure and its units, or raise eos.range"
+            remedy = "check the structure, whose lengths are read in Å and not in bohr"
             raise RunError(
                 f"the energy has no smooth minimum between {scan.volumes[0] * Bohr**3:.2f} and "
                 f"{scan.volumes[-1] * Bohr**3:.2f} Å³; "
@@ -105,7 +109,8 @@ class VolumeCurve(Comparison):
         starts = [replace(scaled(middle, f), lane=lane) for lane, f in enumerate(factors)]
         if not (optimiser := self._optimiser(base)):
             return Scan(setup, solve(starts, on=setup), is_finished=True)
-        rounds = relax_together(optimiser, starts, partial(solve, on=setup))
+        symmetric = partial(_symmetric, partial(solve, on=setup), _symmetry(base, optimiser))
+        rounds = relax_together(optimiser, starts, symmetric)
         for step, relaxation in enumerate(islice(rounds, eos.max_steps)):
             if step or not relaxation.is_done:
                 force = relaxation.max_force * Hartree / Bohr
@@ -121,6 +126,31 @@ class EosJob(ComparisonJob):
 
 def _relaxes(settings: Settings) -> bool:
     return settings.eos.relax is not False and not why_no_forces(settings)
+
+
+def _symmetry(base: Setup, optimiser: Optimiser) -> Symmetry | None:
+    """The input's group, if no constraint breaks it. Kohn–Sham's forces have theirs already."""
+    crystal, constraints = optimiser.start, optimiser.constraints
+    if isinstance(base.method, LevelMethod) or constraints.others or constraints.fixed.any():
+        return None
+    fractions = crystal.positions @ np.linalg.inv(crystal.cell)
+    return Symmetry.of(
+        crystal.cell, fractions, crystal.numbers, lambda ops: np.full(len(ops), True)
+    )
+
+
+def _symmetric(
+    solve: Callable[[list[Placement]], list[Answer]],
+    symmetry: Symmetry | None,
+    placements: list[Placement],
+) -> list[Answer]:
+    """The answers without the grid's asymmetry, which a relaxation would magnify."""
+    answers = solve(placements)
+    for index, answer in enumerate(answers):
+        if symmetry and answer.forces is not None and answer.stress is not None:
+            forces, stress = symmetry.forces(answer.forces), symmetry.stress(answer.stress)
+            answers[index] = replace(answer, forces=forces, stress=stress)
+    return answers
 
 
 def _set_up(base: Setup, middle: Placement, width: float) -> Setup:

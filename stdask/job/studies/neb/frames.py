@@ -184,8 +184,8 @@ def _check_order(structure: Structure, before: Array, after: Array) -> None:
         f"its atoms seem to be in another order: {atom} would travel "
         f"{travels[far[worst]] * Bohr:.2f} Å, though {partner} ends "
         f"{np.sqrt(costs[worst, partners[worst]]) * Bohr:.2f} Å from its start. Make this "
-        "structure by moving atoms of the first. If they do trade places, give neb.path with "
-        "frames between"
+        "structure by moving atoms of the first, and not by deleting another atom. If they do "
+        "trade places, give neb.path with frames between"
     )
 
 

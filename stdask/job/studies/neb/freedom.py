@@ -15,6 +15,9 @@ from stdask.storage.steps import Geometry
 _STRAIGHT = 1e-3
 # A longer move, in bohr, is made in parts: ASE cannot restore a bond that has turned too far.
 _STRIDE = 0.6
+# A shift must leave some atom within this many bohr of its place. If most atoms travel, the median
+# may not, and would hide that they only trade sites.
+_IN_PLACE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,9 @@ class ImageFreedom:
             centred, centre = positions - positions.mean(axis=0), target.mean(axis=0)
             return centred @ rotation_matrix_from_points(centred.T, (target - centre).T).T + centre
         if self.shifts_freely:  # The median leaves a crystal in place around an atom that hops.
-            return positions - np.median(positions - target, axis=0)
+            moves = positions - target
+            misses = np.linalg.norm(moves - (median := np.median(moves, axis=0)), axis=1)
+            return positions - (median if misses.min() < _IN_PLACE else moves[misses.argmin()])
         return positions
 
     def _geometry(self, positions: Array) -> Geometry:

@@ -28,6 +28,10 @@ _SLOPE_SHARE = 0.3
 # The ends are relaxed to this share of the band's limit on the forces: 0.03 eV/Å by default. After
 # so many steps the limit itself will do, since the forces may be too noisy for less.
 _END_SHARE, _PATIENCE = 0.6, 50
+# In soft matter the usual limit leaves a low barrier much too high. So the band takes up to so many
+# further rounds, until its top could gain only this share of the barrier even in the softest bonds,
+# whose curvature is taken as 0.5 eV/Å².
+_FURTHER_ROUNDS, _GAIN_SHARE, _SOFT = 10, 0.03, 0.5 * Bohr**2 / Hartree
 
 
 @dataclass(eq=False)
@@ -96,15 +100,25 @@ class Search:
         return first_path(frames, last - 1, self.freedom)
 
     def _descended(self, images: Array, limit: float) -> BandState:
+        further = 0 if limit > USUAL_FORCE else _FURTHER_ROUNDS
         for descent in descend(images, self._solved, self.freedom, climbs=True):
             rise = (descent.band.energies.max() - descent.band.energies[0]) * Hartree
             force = _spelt_force(descent.max_force)
             self.solve.remark(f"band, step {self.steps}: {force}, top at {rise:.4f} eV")
             self.steps += 1
             is_over = self.steps >= self.settings.max_steps or not self.ends_are_relaxed
-            if is_over or self.has_converged(descent, limit):
+            is_met = self.has_converged(descent, limit)
+            if is_over or (is_met and not (further and self._may_sink(descent.band))):
                 break
+            further -= is_met
         return descent
+
+    def _may_sink(self, band: Band) -> bool:
+        """Whether the forces on the top image could still lower the barrier by a notable share."""
+        top = band.energies.argmax()
+        forces = self.freedom.free_part(band.positions[top], band.forces[top])
+        barrier = band.energies[top] - band.energies[0]
+        return band.has_barrier and bool(np.sum(forces**2) / (2 * _SOFT) > _GAIN_SHARE * barrier)
 
     def _off_ridges(self, descent: BandState, limit: float) -> BandState:
         """The same band, or if its top lies on a ridge, a lower one beside it."""

@@ -73,6 +73,12 @@ class Crystal:
         """Whether some atoms of one element differ in their masses."""
         return len(set(zip(self.numbers, self.masses, strict=True))) > len(set(self.numbers))
 
+    @property
+    def space_group(self) -> str:
+        """The name and the number of the atoms' group, whatever their magnetic moments."""
+        plain = replace(self, moments=0 * self.moments, repeats=(1, 1, 1))
+        return str(plain.phonopy().symmetry.get_international_table())
+
     def of_atoms(self, chosen: Array) -> "Crystal":
         """The crystal of only the chosen atoms. Those left out may have lowered its symmetry."""
         by_atom = ("numbers", "positions", "masses", "moments")

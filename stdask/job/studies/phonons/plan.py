@@ -45,11 +45,18 @@ class PhononPlan:
             with located("phonons"):
                 path = zone_path(zone, crystal.periodic, table.path)
         polarisation = given_polarisation(table, displacements.phonopy)
+        if supercell.atom_count == 1:
+            raise InputError(
+                "phonons.supercell: holds one atom, which cannot move against its own images; "
+                "take a larger one, or leave the key out"
+            )
         return cls(unit, supercell, displacements, path, polarisation)
 
     def rows(self) -> list[tuple[str, str]]:
         """Labelled rows on the supercell and the displacements."""
         crystal, table, rows = self.displacements.crystal, self.unit.settings.phonons, []
+        if all(crystal.periodic) and crystal.has_symmetry:
+            rows += [("symmetry", f"space group {crystal.space_group}")]
         if any(crystal.periodic):
             atoms = counted(self.supercell.atom_count, "atom")
             reach = shortest_vector(crystal.cell * np.c_[list(crystal.repeats)]) * Bohr
