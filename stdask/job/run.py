@@ -13,8 +13,9 @@ from numpy.linalg import LinAlgError
 from stdask.errors import RunError, StdaskWarning
 from stdask.job.calculation import Calculation
 from stdask.job.describe import describe, describe_restart
+from stdask.job.diagnosis.broken_bond import BondWatch
 from stdask.job.diagnosis.doubts import doubts
-from stdask.job.diagnosis.low_spin import lower_spin
+from stdask.job.diagnosis.low_spin import Lower, lower_spin
 from stdask.job.diagnosis.revision import revise
 from stdask.job.journal import Journal, Mode, check_output, is_finished
 from stdask.job.observables import electrons
@@ -105,6 +106,8 @@ class Run:
     """The warnings given so far. The steps of a relaxation share the set, so none is repeated."""
     temperature: float = 0.0
     """In a dynamics, the k_B T of the atoms, which the default smearing follows."""
+    watch: BondWatch = field(default_factory=BondWatch)
+    """Where a broken bond was last looked for. The steps of a relaxation share it."""
     _seconds: dict[str, float] = field(default_factory=dict)
     _most_iterations_reached: int = 0
 
@@ -232,10 +235,9 @@ class Run:
 
     def _revise(self, calculation: Calculation, last: Iteration) -> bool:
         """Change a default if this iteration calls for that, and return whether it did."""
-        may_retry = last.record.converged and self._is_cold
         if change := revise(calculation, last, temperature=self.temperature):
             revision, setup = change
-        elif may_retry and (lower := lower_spin(calculation, last, self.observer.remarked)):
+        elif lower := self._lower_state(calculation, last):
             revision, setup, last = lower
         else:
             return False
@@ -247,6 +249,12 @@ class Run:
             with self.stop.deferred():
                 self.journal.revise(setup, self.start)
         return True
+
+    def _lower_state(self, calculation: Calculation, last: Iteration) -> Lower | None:
+        """A magnetic state below the one that the loop has converged to, if a try finds one."""
+        remark, may_retry = self.observer.remarked, last.record.converged and self._is_cold
+        lower = lower_spin(calculation, last, remark) if may_retry else None
+        return lower or self.watch.lower_state(calculation, last, remark)
 
     def _first_state(self, calculation: Calculation) -> State:
         if state := self.start:

@@ -5,10 +5,12 @@ from collections import defaultdict
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
+from ase.units import Bohr
 
 from stdask.arrays import Array
 from stdask.structures.checks import check_cell, with_images
 from stdask.system.lattice import cell_heights
+from stdask.system.structure import Structure
 
 # Atoms are bonded within this multiple of the sum of their covalent radii.
 _BOND_STRETCH = 1.25
@@ -38,6 +40,13 @@ def joined_molecules(atoms: Atoms) -> tuple[Array, str]:
     if moved := int((np.abs(positions - atoms.positions).max(axis=1) > 0.1).sum()):
         notes.append(f"moved {moved} of {len(atoms)} atoms by cell vectors to undo the wrapping")
     return positions, "; ".join(notes)
+
+
+def is_molecular(structure: Structure) -> bool:
+    """Whether the atoms form molecules, so that no chain of bonds leads to an atom's own image."""
+    positions = Bohr * structure.positions
+    lattice = lattice_along(Bohr * structure.cell, np.array(structure.pbc), positions)
+    return _shifts_that_close_bonds(structure.numbers, positions, lattice) is not None
 
 
 def lattice_along(cell: Array, axes: Array, positions: Array) -> Array:

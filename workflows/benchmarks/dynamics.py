@@ -81,7 +81,8 @@ def time_stdask(case: Case, name: str) -> tuple[float, list[Atoms]]:
     md = {"steps": STEPS, "ensemble": "nve", **case.md}
     result = stdask.md({"system": {"structure": case.atoms}, "method": method, "md": md})
     later = result.isel(step=slice(STEPS // 2, None))
-    seconds, error = float(later.step_seconds.mean()), result.force_error * Hartree / Bohr
+    seconds = float(later.step_seconds.mean())
+    error = (result.force_error or np.nan) * Hartree / Bohr
     print(row(f"stdask {name}", seconds, float(later.step_iterations.mean()), error), flush=True)
     return seconds, [
         Atoms(case.atoms.symbols, positions * Bohr, cell=case.atoms.cell, pbc=True)

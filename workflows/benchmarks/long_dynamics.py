@@ -25,11 +25,12 @@ def dynamics(folder: Path, atoms: Atoms, steps: int, threads: int) -> None:
     result = xarray.open_zarr(path.with_suffix(".zarr"))
     energies = result.step_conserved_energy.values * MEV / len(atoms)
     drift = np.polyfit(result.step_time.values * PICOSECONDS, energies, 1)[0]
+    error = (result.force_error or np.nan) * 51.42207
     print(
         f"{len(atoms):,} atoms, {steps:,} steps: {cost.seconds:.0f} s, {cost.memory / 1e6:.0f} MB; "
         f"{np.median(result.step_seconds):.3f} s and {result.step_iterations.values.mean():.2f} "
         f"iterations a step; the energy spans {np.ptp(energies):.2f} meV/atom, and drifts by "
-        f"{drift:+.2f} a ps; the last forces err by {result.force_error * 51.42207:.4f} eV/Å",
+        f"{drift:+.2f} a ps; the last forces err by {error:.4f} eV/Å",
         flush=True,
     )
 

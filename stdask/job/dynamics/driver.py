@@ -19,7 +19,7 @@ from stdask.job.calculation import Calculation
 from stdask.job.diagnosis.advice import advice
 from stdask.job.dynamics.integrator import Integrator
 from stdask.job.dynamics.journal import DynamicsJournal, check_md_output
-from stdask.job.dynamics.shadow import Shadow
+from stdask.job.dynamics.shadow import Shadow, enough_residual
 from stdask.job.journal import Mode, is_finished
 from stdask.job.observables.forces import forces_and_stress
 from stdask.job.run import Run, publish
@@ -36,6 +36,9 @@ from stdask.storage.output import Output
 from stdask.storage.result import Contents
 from stdask.storage.steps import Geometry, TimeStep
 from stdask.storage.trajectory import Trajectory, bookmark_at
+
+# A step that ends within this multiple of the tolerance counts as converged.
+_NEARLY_CONVERGED = 10
 
 
 def integrate(
@@ -182,11 +185,11 @@ class Dynamics:
         calculation, last = self._solve(start)
         result = run.with_electrons(run.contents(calculation, last), calculation, last)
         journal.notes += result.attributes["warnings"]
-        error = np.sqrt(np.mean((np.asarray(result.variables["forces"].data) - step.forces) ** 2))
+        error = _force_error(run.setup, step, np.asarray(result.variables["forces"].data))
         with run.stop.deferred():
             journal.flush()
             log = journal.trajectory.log
-            result |= Contents(log.variables(), {"steps": len(log), "force_error": float(error)})
+            result |= Contents(log.variables(), {"steps": len(log), "force_error": error})
             publish(run, journal, journal.described(result, finished=True), last)
         run.stop.dismiss()
 
@@ -212,6 +215,14 @@ class Dynamics:
             if not self.state or self.journal.save(replace(self.state)):
                 return f"The steps up to {last.number} are saved."
         return "The last steps could not be saved."
+
+
+def _force_error(setup: Setup, step: TimeStep, converged: Array) -> float | None:
+    """The error of a step's forces. None if the step has converged, while the others need not."""
+    is_converged = step.residual <= _NEARLY_CONVERGED * setup.settings.scf.tolerance
+    if is_converged and enough_residual(setup):
+        return None
+    return float(np.sqrt(np.mean((converged - step.forces) ** 2)))
 
 
 def _for_forces(calculation: Calculation, last: Iteration) -> Iteration:

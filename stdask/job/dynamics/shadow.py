@@ -94,13 +94,17 @@ class Shadow:
         if not self.charges:
             return None
         density = density_with(self.charges[0], atoms, setup, executor)
-        enough = _enough(setup) if len(self.charges) == _DEPTH else 0.0
+        enough = enough_residual(setup) if len(self.charges) == _DEPTH else 0.0
         return State(density, solver=self.solver, expected_residual=_ENOUGH / 2, enough=enough)
 
     def after(self, setup: Setup, atoms: Density, last: Iteration, executor: Executor) -> "Shadow":
         """The shadow for the next step, once this step's loop has ended with `last`."""
         solved, share = bonding_charge(last, atoms, setup.grid), self.share
-        records, steps, enough = last.state.records, last.state.history.steps, _enough(setup)
+        records, steps, enough = (
+            last.state.records,
+            last.state.history.steps,
+            enough_residual(setup),
+        )
         if len(self.charges) < _DEPTH:
             charges = self._begun(solved)
         elif not enough or isinstance(setup.method, MinimisedMethod):
@@ -143,7 +147,7 @@ class Shadow:
         return float(np.clip((_FALL if swings else _RISE) * self.share, _LEAST_SHARE, _MOST_SHARE))
 
 
-def _enough(setup: Setup) -> float:
+def enough_residual(setup: Setup) -> float:
     """The residual that ends a step. It is zero if the input asks for a tolerance of its own."""
     given = setup.given or setup.settings
     is_open = given.leaves_open("scf.tolerance") and given.leaves_open("scf.energy_tolerance")

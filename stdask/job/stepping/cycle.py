@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from stdask.job.calculation import Calculation
+from stdask.job.diagnosis.broken_bond import BondWatch
 from stdask.job.run import Run
 from stdask.job.stepping.warm_start import WarmStart
 from stdask.parallel.executor import Executor
@@ -22,6 +23,7 @@ class Cycle:
     warm: WarmStart = field(default_factory=WarmStart)
     warned: set[str] = field(default_factory=set)
     """The warnings that have been given, so that none comes again at every step."""
+    watch: BondWatch = field(default_factory=BondWatch)
 
     def warm_state(self, executor: Executor) -> State | None:
         """The loop's start at the present positions, or None if no earlier solution helps."""
@@ -32,6 +34,7 @@ class Cycle:
 
     def solve(self, run: Run) -> tuple[Calculation, Iteration]:
         """Run the loop. If that revises a default, the earlier solutions are dropped."""
+        run.watch = self.watch
         solved = run.iterate()
         if run.setup is not self.moving.current:
             self.moving, self.warm = MovingSetup.of(run.setup), WarmStart()

@@ -12,6 +12,7 @@ import numpy as np
 
 from stdask.job.calculation import Calculation
 from stdask.job.diagnosis.advice import advice
+from stdask.job.diagnosis.broken_bond import BondWatch
 from stdask.job.diagnosis.revision import Revision
 from stdask.job.observables.forces import forces_and_stress, why_no_forces
 from stdask.job.run import Observer, Run
@@ -131,6 +132,8 @@ class Bench:
     executor: Executor
     recent: dict[int | None, Recent] = field(default_factory=dict)
     """By lane, with the most recent last. Structures without a lane share the lane None."""
+    watches: dict[int | None, BondWatch] = field(default_factory=dict)
+    """By lane: where a broken bond was last looked for."""
 
     def work(self, orders: Sequence[Order], lanes: set[int] | None) -> list[Answer]:
         """Solve the orders. `lanes`, if given, are the only ones that this group still has."""

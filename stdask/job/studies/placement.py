@@ -7,7 +7,8 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.job.calculation import Calculation
-from stdask.job.diagnosis.low_spin import lower_spin
+from stdask.job.diagnosis.broken_bond import BondWatch
+from stdask.job.diagnosis.low_spin import MOMENTS, lower_spin
 from stdask.job.diagnosis.revision import Revision, revise
 from stdask.job.run import Observer
 from stdask.job.stepping.warm_start import WarmStart
@@ -70,7 +71,8 @@ class PlacedOrder:
         if setup.given and (setup.revisions or {}).get(_METAL) is False:
             # The first structure has shown a gap, but this one may still be a metal.
             setup = replace(setup, given=setup.given.with_keys({_METAL: None}))
-        warm, reviser = self._warm_start(bench, setup), partial(_shared_revision, is_first)
+        watch = bench.watches.setdefault(self.place.lane, BondWatch())
+        warm, reviser = self._warm_start(bench, setup), partial(_shared_revision, is_first, watch)
         run = bench.run_for(setup, warm, reviser)
         bench.recent.pop(self.place.lane, None)  # Old orbitals need not outlive the first pass.
         is_warm, warm = run.start is not None, WarmStart(warm.earlier)
@@ -109,11 +111,14 @@ def _is_same_magnet(setup: Setup, other: Setup) -> bool:
     return bool(is_near and is_alike and np.array_equal(setup.grid.cell, other.grid.cell))
 
 
-def _shared_revision(is_first: bool, calculation: Calculation, last: Iteration) -> Revision | None:
+def _shared_revision(
+    is_first: bool, watch: BondWatch, calculation: Calculation, last: Iteration
+) -> Revision | None:
     """The revision that one structure asks of all.
 
     A metal's k-points also serve a gap, but not the other way round. So only the first structure
-    may give them up, and only once. It alone tries a lower spin, too.
+    may give them up, and only once. It alone tries a lower spin, too. Any structure may find a
+    broken bond, but only one, since all share the starting moments.
     """
     made = calculation.setup.revisions or {}
 
@@ -126,4 +131,6 @@ def _shared_revision(is_first: bool, calculation: Calculation, last: Iteration) 
         return change[0]
     may_retry = is_first and last.record.converged
     lower = lower_spin(calculation, last, Observer().remarked) if may_retry else None
-    return lower[0] if lower and allows(lower[0]) else None
+    if not lower and MOMENTS not in made:
+        lower = watch.lower_state(calculation, last, Observer().remarked)
+    return lower.revision if lower and allows(lower.revision) else None
