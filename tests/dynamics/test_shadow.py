@@ -77,7 +77,7 @@ def test_a_given_tolerance_holds_in_every_step():
 
 def test_an_unstable_density_is_caught_and_calmed(monkeypatch, in_plane_waves):
     """A share of 4 stands for matter that responds far more than the preconditioner expects."""
-    monkeypatch.setattr(shadow.Shadow.__init__, "__defaults__", ((), 4.0, None))
+    monkeypatch.setattr(shadow.Shadow.__init__, "__defaults__", ((), 4.0, None, 0))
     result = dynamics(PLANE_WAVES)
     assert_follows(result, in_plane_waves)
     assert result.step_iterations[2:10].max() > 1
@@ -90,7 +90,8 @@ def test_a_triplet_vibrates_in_atomic_orbitals_with_its_moment():
     result = dynamics(method, atoms, {}, timestep="0.25 fs", steps=5, temperature=0)
     assert result.magnetization == pytest.approx(2, abs=1e-3)
     assert result.step_iterations[2:].max() == 1
-    assert result.force_error * Hartree / Bohr < 0.015
+    missed = result.forces.values - result.step_forces.values[-1]
+    assert np.sqrt(np.mean(missed**2)) * Hartree / Bohr < 0.015
     released = result.step_energy[0] - result.step_energy[-1]
     assert np.ptp(result.step_conserved_energy.values) < 0.03 * released
 

@@ -11,7 +11,8 @@ drift. The pass's energy is that of Harris and Foulkes, and its forces are that 
 
 A residual above `State.enough` gets further passes. They improve the forces, but leave δ alone,
 for each change of the rule would set δ ringing, at the cost of the atoms' energy. If the residual
-is far above, the loop converges, and δ begins anew.
+is far above, the loop converges, and δ begins anew. It also does so if it keeps needing further
+passes after a bond has broken: the sudden growth of the moments leaves it ringing for long.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from stdask.job.diagnosis.low_spin import MOMENTS
 from stdask.job.stepping.bonding import bonding_charge, density_with
 from stdask.parallel.executor import Executor
 from stdask.parallel.field import dot
@@ -48,6 +50,9 @@ _MOST_SHARE, _LEAST_SHARE = 0.6, 0.02
 _FALL, _RISE = 0.75, 1.03
 # δ swings if the cosine between two successive accelerations is below this.
 _SWINGING = -0.5
+# With revised moments, δ begins anew at this `Shadow.unrest`. Those steps have cost about as many
+# further passes as a new beginning does.
+_MOST_UNREST = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +65,8 @@ class Shadow:
     charges: tuple[Density, ...] = ()
     share: float = _MOST_SHARE
     solver: SolverState | None = None
+    unrest: int = 0
+    """A count that rises with each step of several passes, and falls with each step of one."""
 
     @classmethod
     def load(cls, group: Any, layout: Layout, executor: Executor) -> "Shadow":
@@ -68,13 +75,15 @@ class Shadow:
             return cls()
         roles = [role for role in map(_role, range(_DEPTH)) if role in group]
         charges = [Density(load_parts(group, facts["parts"], role, layout)) for role in roles]
-        return cls(_kept(charges, executor), facts["share"])
+        return cls(_kept(charges, executor), facts["share"], unrest=facts.get("unrest", 0))
 
     def contents(self) -> Contents:
         variables: dict[str, Variable] = {}
         for age, charge in enumerate(self.charges):
             variables |= part_variables(charge, _role(age), dtype=np.float32)
-        facts = {"parts": [*self.charges[0].parts], "share": self.share} if variables else None
+        if not variables:
+            return Contents({}, {"shadow": None})
+        facts = {"parts": [*self.charges[0].parts], "share": self.share, "unrest": self.unrest}
         return Contents(variables, {"shadow": facts})
 
     def earlier(self) -> "Shadow":
@@ -94,21 +103,22 @@ class Shadow:
         if not self.charges:
             return None
         density = density_with(self.charges[0], atoms, setup, executor)
-        enough = enough_residual(setup) if len(self.charges) == _DEPTH else 0.0
+        is_under_way = len(self.charges) == _DEPTH and not self._rings(setup)
+        enough = enough_residual(setup) if is_under_way else 0.0
         return State(density, solver=self.solver, expected_residual=_ENOUGH / 2, enough=enough)
 
     def after(self, setup: Setup, atoms: Density, last: Iteration, executor: Executor) -> "Shadow":
         """The shadow for the next step, once this step's loop has ended with `last`."""
         solved, share = bonding_charge(last, atoms, setup.grid), self.share
-        records, steps, enough = (
-            last.state.records,
-            last.state.history.steps,
-            enough_residual(setup),
-        )
+        records, steps = last.state.records, last.state.history.steps
+        enough = enough_residual(setup)
+        unrest = max(self.unrest + (1 if len(records) > 1 else -1), 0)
         if len(self.charges) < _DEPTH:
-            charges = self._begun(solved)
+            charges, unrest = self._begun(solved), 0
         elif not enough or isinstance(setup.method, MinimisedMethod):
             charges = self._moved(self._way_to(solved), 1.0)  # That way needs no preconditioner.
+        elif self._rings(setup):
+            charges = [solved]
         else:
             if records[0].residual > enough:
                 share = self._adapted_share(self._way_to(solved), executor)
@@ -120,7 +130,11 @@ class Shadow:
                 charges = self._moved(first, scale)
             else:
                 charges = [solved]
-        return Shadow(_kept(charges, executor), share, last.state.solver)
+        return Shadow(_kept(charges, executor), share, last.state.solver, unrest)
+
+    def _rings(self, setup: Setup) -> bool:
+        """Whether moments that the run has found itself keep δ from following in one pass."""
+        return self.unrest >= _MOST_UNREST and MOMENTS in (setup.revisions or ())
 
     def _begun(self, solved: Density) -> list[Density]:
         """The δ on the line through the first two solutions, on which the damping vanishes."""
