@@ -43,11 +43,12 @@ _DEPTH = len(_DAMPING_WEIGHTS)
 # A step with this residual has forces that err by about 0.015 eV/Å in water, and 0.007 in metals.
 _ENOUGH = 2e-3
 # δ is stable while the share, times the dielectric response that P leaves, is below 2. In water
-# that response is about 3.
-_MOST_SHARE, _LEAST_SHARE = 0.6, 0.02
+# that response is about 3, so organic matter keeps to the first share. A metal may need the whole
+# step, for the damping is too weak for a δ that rings slowly.
+_FIRST_SHARE, _LEAST_SHARE = 0.6, 0.02
 # After a step of several passes, the share falls by the first factor if δ swings from step to
 # step, and else it rises by the second.
-_FALL, _RISE = 0.75, 1.03
+_FALL, _RISE = 0.75, 1.08
 # δ swings if the cosine between two successive accelerations is below this.
 _SWINGING = -0.5
 # With revised moments, δ begins anew at this `Shadow.unrest`. Those steps have cost about as many
@@ -63,7 +64,7 @@ class Shadow:
     """
 
     charges: tuple[Density, ...] = ()
-    share: float = _MOST_SHARE
+    share: float = _FIRST_SHARE
     solver: SolverState | None = None
     unrest: int = 0
     """A count that rises with each step of several passes, and falls with each step of one."""
@@ -121,7 +122,8 @@ class Shadow:
             charges = [solved]
         else:
             if records[0].residual > enough:
-                share = self._adapted_share(self._way_to(solved), executor)
+                most = _FIRST_SHARE if setup.method.mixing.permittivity else 1.0
+                share = min(most, self._adapted_share(self._way_to(solved), executor))
             scale = share / setup.method.mixing.first_share
             if len(records) == 1:
                 charges = self._moved(self._way_to(solved), scale)
@@ -158,7 +160,7 @@ class Shadow:
         sums = (total([part.total() for part in a.map(dot, b).named()]) for a, b in pairs)
         overlap, *squares = executor.run(*sums)
         swings = overlap < _SWINGING * np.sqrt(np.prod(squares))
-        return float(np.clip((_FALL if swings else _RISE) * self.share, _LEAST_SHARE, _MOST_SHARE))
+        return max(_LEAST_SHARE, (_FALL if swings else _RISE) * self.share)
 
 
 def enough_residual(setup: Setup) -> float:
