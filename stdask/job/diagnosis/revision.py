@@ -108,7 +108,7 @@ def _with_error(edge: FermiEdge, sign: int) -> FermiEdge:
 def _wanted(calculation: Calculation, last: Iteration, temperature: float) -> Iterator[Revision]:
     setup, solver, records = calculation.setup, calculation.problem.solver, last.state.records
     if isinstance(solver, LevelSolver):
-        yield from _stall_revisions(setup, records[last.mixed_since :])
+        yield from _stall_revisions(setup, records[last.mixed_since :], temperature > 0)
     if _is_time_to_judge(records):
         yield from _boundary_revisions(calculation, last)
         if isinstance(solver, LevelSolver):
@@ -266,7 +266,9 @@ def _may_widen(setup: Setup) -> bool:
     return _is_unset(setup, "method.smearing") or "method.smearing" in (setup.revisions or ())
 
 
-def _stall_revisions(setup: Setup, records: Sequence[Record]) -> Iterator[Revision]:
+def _stall_revisions(
+    setup: Setup, records: Sequence[Record], is_moving: bool
+) -> Iterator[Revision]:
     """Remedies for a stalled loop: stopping by the energy, or a broader smearing."""
     if len(records) <= _PATIENCE or records[-1].converged:
         return
@@ -276,7 +278,11 @@ def _stall_revisions(setup: Setup, records: Sequence[Record]) -> Iterator[Revisi
     is_rule_open = _is_unset(setup, "scf.tolerance") and _is_unset(setup, "scf.energy_tolerance")
     if setup.level_method.breaks_symmetry and least < _ROUGH_RESIDUAL and is_rule_open:
         cause = "the orbitals of an open shell keep turning, which changes no energy"
-        yield Revision({"scf.energy_tolerance": _SETTLED_ENERGY}, cause)
+        # An energy that has settled does not bound the forces enough for a dynamics.
+        by_residual = {"scf.tolerance": min(2 * least, _ROUGH_RESIDUAL)}
+        yield Revision(
+            by_residual if is_moving else {"scf.energy_tolerance": _SETTLED_ENERGY}, cause
+        )
     if _may_widen(setup) and width < BROAD_WIDTH and least > _NOISY_RESIDUAL:
         broader = min(_WIDENING * width, BROAD_WIDTH)
         yield Revision({"method.smearing": broader}, "the levels at mu do not settle")

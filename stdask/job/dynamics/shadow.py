@@ -166,8 +166,8 @@ class Shadow:
 def enough_residual(setup: Setup) -> float:
     """The residual that ends a step. It is zero if the input asks for a tolerance of its own."""
     given = setup.given or setup.settings
-    is_open = given.leaves_open("scf.tolerance") and given.leaves_open("scf.energy_tolerance")
-    return _ENOUGH if is_open else 0.0
+    keys = {"scf.tolerance", "scf.energy_tolerance"} - set(setup.revisions or ())
+    return _ENOUGH if all(map(given.leaves_open, keys)) else 0.0
 
 
 def _kept(charges: list[Density], executor: Executor) -> tuple[Density, ...]:
