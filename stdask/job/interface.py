@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from stdask.errors import RunError
 from stdask.input.settings import Settings
 from stdask.job.journal import Mode, resolve_for
 from stdask.job.planning.plan import Forecast, check_fits, disk_size, output_size, plan
@@ -60,6 +61,9 @@ class Job(ABC):
                 self.compute(output, Mode.NEW, executor, self.silent())
             except Stopped:
                 raise Stopped("Stopped by a signal. Without an output, nothing is kept.") from None
+            except RunError as error:
+                error.add_note("Without an output, nothing stays saved.")
+                raise
             dataset = open_result(output.path).load()
         del dataset.encoding["source"]
         return dataset

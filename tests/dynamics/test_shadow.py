@@ -76,8 +76,8 @@ def test_a_given_tolerance_holds_in_every_step():
 
 
 def test_an_unstable_density_is_caught_and_calmed(monkeypatch, in_plane_waves):
-    """A share of 4 stands for matter that responds far more than the preconditioner expects."""
-    monkeypatch.setattr(shadow.Shadow.__init__, "__defaults__", ((), 4.0, None, 0))
+    """A fivefold share stands for matter that responds far more than the preconditioner expects."""
+    monkeypatch.setattr(shadow.Shadow.__init__, "__defaults__", ((), 5.0, None, 0))
     result = dynamics(PLANE_WAVES)
     assert_follows(result, in_plane_waves)
     assert result.step_iterations[2:10].max() > 1

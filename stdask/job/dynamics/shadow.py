@@ -16,7 +16,7 @@ passes after a bond has broken: the sudden growth of the moments leaves it ringi
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,18 +37,27 @@ from stdask.storage.result import Contents
 from stdask.storage.stores import Variable
 from stdask.terms.parts import Density
 
-# κ, α and the c_k: Niklasson et al., J. Chem. Phys. 130, 214109 (2009), table I, for K = 5.
-_STIFFNESS, _DAMPING, _DAMPING_WEIGHTS = 1.82, 0.018, (-6, 14, -8, -3, 4, -1)
-_DEPTH = len(_DAMPING_WEIGHTS)
+
+class _Spring(NamedTuple):
+    """κ, α and the c_k, from Niklasson et al., J. Chem. Phys. 130, 214109 (2009), table I."""
+
+    stiffness: float
+    damping: float
+    weights: tuple[int, ...]
+    most_share: float
+    """δ is stable while the share, times the dielectric response that P leaves, is below 2."""
+
+
+# P leaves a response of about 3 in water, and 2 in aluminium. A metal's δ slowly rings up unless
+# it is damped more, which would in turn drain the quick vibrations of molecules.
+_USUAL = _Spring(1.82, 0.018, (-6, 14, -8, -3, 4, -1), 0.6)
+_IN_METALS = _Spring(1.75, 0.057, (-3, 6, -2, -2, 1, 0), 0.75)
+_DEPTH = len(_USUAL.weights)
 # A step with this residual has forces that err by about 0.015 eV/Å in water, and 0.007 in metals.
 _ENOUGH = 2e-3
-# δ is stable while the share, times the dielectric response that P leaves, is below 2. In water
-# that response is about 3, so organic matter keeps to the first share. A metal may need the whole
-# step, for the damping is too weak for a δ that rings slowly.
-_FIRST_SHARE, _LEAST_SHARE = 0.6, 0.02
 # After a step of several passes, the share falls by the first factor if δ swings from step to
-# step, and else it rises by the second.
-_FALL, _RISE = 0.75, 1.08
+# step, and else it rises by the second. It stays above the third number.
+_FALL, _RISE, _LEAST_SHARE = 0.75, 1.03, 0.02
 # δ swings if the cosine between two successive accelerations is below this.
 _SWINGING = -0.5
 # With revised moments, δ begins anew at this `Shadow.unrest`. Those steps have cost about as many
@@ -64,7 +73,8 @@ class Shadow:
     """
 
     charges: tuple[Density, ...] = ()
-    share: float = _FIRST_SHARE
+    share: float = 1.0
+    """The share of P r that drives δ, as a fraction of the spring's `most_share`."""
     solver: SolverState | None = None
     unrest: int = 0
     """A count that rises with each step of several passes, and falls with each step of one."""
@@ -112,24 +122,25 @@ class Shadow:
         """The shadow for the next step, once this step's loop has ended with `last`."""
         solved, share = bonding_charge(last, atoms, setup.grid), self.share
         records, steps = last.state.records, last.state.history.steps
-        enough = enough_residual(setup)
+        enough, spring = enough_residual(setup), _IN_METALS if setup.fermions.is_metal else _USUAL
         unrest = max(self.unrest + (1 if len(records) > 1 else -1), 0)
         if len(self.charges) < _DEPTH:
             charges, unrest = self._begun(solved), 0
         elif not enough or isinstance(setup.method, MinimisedMethod):
-            charges = self._moved(self._way_to(solved), 1.0)  # That way needs no preconditioner.
+            charges = self._moved(
+                spring, self._way_to(solved), 1.0
+            )  # The loop has gone all the way.
         elif self._rings(setup):
             charges = [solved]
         else:
             if records[0].residual > enough:
-                most = _FIRST_SHARE if setup.method.mixing.permittivity else 1.0
-                share = min(most, self._adapted_share(self._way_to(solved), executor))
-            scale = share / setup.method.mixing.first_share
+                share = self._adapted_share(self._way_to(solved), executor)
+            scale = share * spring.most_share / setup.method.mixing.first_share
             if len(records) == 1:
-                charges = self._moved(self._way_to(solved), scale)
+                charges = self._moved(spring, self._way_to(solved), scale)
             elif leeway(enough, records) and len(steps) == len(records) - 1:
                 first = steps[0].on_grid(lambda part: part.map(np.multiply, setup.grid.volume))
-                charges = self._moved(first, scale)
+                charges = self._moved(spring, first, scale)
             else:
                 charges = [solved]
         return Shadow(_kept(charges, executor), share, last.state.solver, unrest)
@@ -148,10 +159,10 @@ class Shadow:
     def _way_to(self, solved: Density) -> Density:
         return solved.map(np.subtract, self.charges[0])
 
-    def _moved(self, step: Density, share: float) -> list[Density]:
-        weights = _DAMPING * np.array(_DAMPING_WEIGHTS)
+    def _moved(self, spring: _Spring, step: Density, share: float) -> list[Density]:
+        weights = spring.damping * np.array(spring.weights)
         weights[:2] += 2, -1
-        return [combined(step, _STIFFNESS * share, weights, self.charges), *self.charges[:-1]]
+        return [combined(step, spring.stiffness * share, weights, self.charges), *self.charges[:-1]]
 
     def _adapted_share(self, step: Density, executor: Executor) -> float:
         """A smaller share if `step` opposes δ's last acceleration, for then δ is unstable."""
@@ -160,7 +171,7 @@ class Shadow:
         sums = (total([part.total() for part in a.map(dot, b).named()]) for a, b in pairs)
         overlap, *squares = executor.run(*sums)
         swings = overlap < _SWINGING * np.sqrt(np.prod(squares))
-        return max(_LEAST_SHARE, (_FALL if swings else _RISE) * self.share)
+        return float(np.clip((_FALL if swings else _RISE) * self.share, _LEAST_SHARE, 1.0))
 
 
 def enough_residual(setup: Setup) -> float:
