@@ -2,7 +2,7 @@
 
     python workflows/validation/dynamics.py FOLDER [water] [aluminium] [silicon] [proton]
 
-Each liquid takes up to half an hour on one core. The results stay in FOLDER, and a second call
+Each liquid takes up to 40 minutes on one core. The results stay in FOLDER, and a second call
 resumes them. All are in `dzp`, at Γ and otherwise at the defaults.
 """
 
