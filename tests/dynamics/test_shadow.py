@@ -81,7 +81,7 @@ def test_an_unstable_density_is_caught_and_calmed(monkeypatch, in_plane_waves):
     result = dynamics(PLANE_WAVES)
     assert_follows(result, in_plane_waves)
     assert result.step_iterations[2:10].max() > 1
-    assert result.step_residual[-6:].max() > 5e-4  # The loop does not have to converge any more.
+    assert result.step_iterations[-4:].max() == 1
 
 
 def test_a_triplet_vibrates_in_atomic_orbitals_with_its_moment():

@@ -157,7 +157,7 @@ def test_set_and_reset(loops):
         ({"system": {"repeat": [2, 2, 2]}}, "atoms.repeat"),
         ({"system": {"particles": 2}}, "for a model"),
         ({"scf": 3}, "must be a table"),
-        ({"relax": {}}, "optimiser"),
+        ({"relax": {}}, "use stdask.relax"),
         ({"client": "localhost"}, "distributed.Client"),
     ],
 )

@@ -149,7 +149,7 @@ def test_a_revision_on_one_structure_holds_for_all(tmp_path):
     tables = {"system": {"structure": molecule}, "method": method, "scf": {"tolerance": 1e-3}}
     _, watcher = compute(StretchJob, tables, tmp_path / "h2.zarr")
     result = open_result(tmp_path / "h2.zarr")
-    assert watcher.answers[0].moments is None and len(watcher.causes) == 1
-    assert result.revisions == {"system.spin": True}
+    assert watcher.answers[0].moments is None and len(watcher.causes) == 2
+    assert result.revisions == {"system.spin": True, "system.magnetic_moments": [1, -1]}
     assert (result.spin, result.before) == ([True, True], 1)
     assert not compute(StretchJob, tables, tmp_path / "h2.zarr", Mode.RESUME)[0]

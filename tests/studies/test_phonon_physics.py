@@ -279,7 +279,7 @@ def test_a_large_supercell_is_not_cut():
     ],
 )
 def test_the_default_supercell(atoms, repeats):
-    crystal = planned(atoms, supercell=[1, 1, 1])[1].displacements.crystal
+    crystal = planned(atoms, supercell=[2, 1, 1])[1].displacements.crystal
     assert default_repeats(crystal.cell, crystal.periodic, len(atoms)) == repeats
 
 
