@@ -86,7 +86,7 @@ class Shadow:
             return cls()
         roles = [role for role in map(_role, range(_DEPTH)) if role in group]
         charges = [Density(load_parts(group, facts["parts"], role, layout)) for role in roles]
-        return cls(_kept(charges, executor), facts["share"], unrest=facts.get("unrest", 0))
+        return cls(_kept(charges, executor), facts["share"], unrest=facts["unrest"])
 
     def contents(self) -> Contents:
         variables: dict[str, Variable] = {}
@@ -121,29 +121,34 @@ class Shadow:
     def after(self, setup: Setup, atoms: Density, last: Iteration, executor: Executor) -> "Shadow":
         """The shadow for the next step, once this step's loop has ended with `last`."""
         solved, share = bonding_charge(last, atoms, setup.grid), self.share
-        records, steps = last.state.records, last.state.history.steps
-        enough, spring = enough_residual(setup), _IN_METALS if setup.fermions.is_metal else _USUAL
+        records, enough = last.state.records, enough_residual(setup)
         unrest = max(self.unrest + (1 if len(records) > 1 else -1), 0)
         if len(self.charges) < _DEPTH:
             charges, unrest = self._begun(solved), 0
         elif not enough or isinstance(setup.method, MinimisedMethod):
-            charges = self._moved(
-                spring, self._way_to(solved), 1.0
-            )  # The loop has gone all the way.
+            # The loop has gone all the way, so its step needs no share.
+            charges = self._moved(_spring_of(setup), self._way_to(solved), 1.0)
         elif self._rings(setup):
             charges = [solved]
         else:
             if records[0].residual > enough:
                 share = self._adapted_share(self._way_to(solved), executor)
-            scale = share * spring.most_share / setup.method.mixing.first_share
-            if len(records) == 1:
-                charges = self._moved(spring, self._way_to(solved), scale)
-            elif leeway(enough, records) and len(steps) == len(records) - 1:
-                first = steps[0].on_grid(lambda part: part.map(np.multiply, setup.grid.volume))
-                charges = self._moved(spring, first, scale)
-            else:
-                charges = [solved]
+            charges = self._after_passes(setup, last.state, solved, share)
         return Shadow(_kept(charges, executor), share, last.state.solver, unrest)
+
+    def _after_passes(
+        self, setup: Setup, state: State, solved: Density, share: float
+    ) -> list[Density]:
+        """The δ that the first pass drives, or only `solved` if the loop had to converge."""
+        records, steps, spring = state.records, state.history.steps, _spring_of(setup)
+        if len(records) == 1:
+            first = self._way_to(solved)
+        elif leeway(_ENOUGH, records) and len(steps) == len(records) - 1:
+            first = steps[0].on_grid(lambda part: part.map(np.multiply, setup.grid.volume))
+        else:
+            return [solved]
+        scale = share * spring.most_share / setup.method.mixing.first_share
+        return self._moved(spring, first, scale)
 
     def _rings(self, setup: Setup) -> bool:
         """Whether moments that the run has found itself keep δ from following in one pass."""
@@ -179,6 +184,10 @@ def enough_residual(setup: Setup) -> float:
     given = setup.given or setup.settings
     keys = {"scf.tolerance", "scf.energy_tolerance"} - set(setup.revisions or ())
     return _ENOUGH if all(map(given.leaves_open, keys)) else 0.0
+
+
+def _spring_of(setup: Setup) -> _Spring:
+    return _IN_METALS if setup.fermions.is_metal else _USUAL
 
 
 def _kept(charges: list[Density], executor: Executor) -> tuple[Density, ...]:
