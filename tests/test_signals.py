@@ -31,6 +31,7 @@ def test_a_signal_leaves_no_lock_held():
         def __init__(self):
             self.lock = threading.Lock()
             self.acquire, self.release = self.lock.acquire, self.lock.release
+            self.locked = self.lock.locked
 
         def __enter__(self):
             self.lock.acquire()
@@ -44,4 +45,4 @@ def test_a_signal_leaves_no_lock_held():
         with condition:
             pass
         time.sleep(10)
-    assert not held.lock.locked()
+    assert not held.locked()
