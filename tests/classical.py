@@ -16,12 +16,12 @@ def integrator_of(atoms, **keys):
     return Integrator.of_structure(load(atoms), validate(MdSettings, keys))
 
 
-def trajectory(integrator, potential):
+def trajectory(integrator, potential, in_fragments=False):
     """All further steps. `potential` maps positions and a cell to energy, forces and stress."""
     while place := integrator.following():
         energy, forces, stress = potential(place.positions, place.cell)
         step = Step(*vars(place).values(), energy, 0, forces, stress, 0, 0, 1, 0)
-        integrator = integrator.after(integrator.completed(step, 0.0))
+        integrator = integrator.after(integrator.completed(step, 0.0, in_fragments))
         yield integrator.last
 
 

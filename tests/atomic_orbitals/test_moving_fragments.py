@@ -14,7 +14,6 @@ from tables import EV_PER_ANGSTROM
 from stdask.errors import StdaskWarning
 from stdask.input.input_file import load_settings
 from stdask.job.calculation import Calculation
-from stdask.job.dynamics.integrator import Integrator
 from stdask.job.observables.forces import forces_and_stress
 from stdask.parallel.executor import Threads
 from stdask.scf.state import State
@@ -80,16 +79,6 @@ def test_boxes_are_cut_anew_once_a_crystal_has_melted():
     assert molten.current.method.cuts == setup_of(melt, **ROD).method.cuts
     assert molten.current.method.halo > moving.current.method.halo
     assert molten.moved(melt.positions / Bohr + 3, cell).anchor is molten.anchor
-
-
-@pytest.mark.parametrize(
-    ("method", "ensemble", "heats"),
-    [(ROD, "nve", True), (ROD, "nvt", False), (ROD | {"fragment": math.inf}, "nve", False)],
-)
-def test_boxes_without_a_thermostat_are_said_to_heat(method, ensemble, heats):
-    given = tables(aluminium().repeat((8, 1, 1)), **method) | {"md": {"ensemble": ensemble}}
-    setup = resolve(load_settings(given))
-    assert any("heats" in note for note in Integrator.of(setup).doubts(setup)) == heats
 
 
 def test_long_boxes_follow_a_surface_that_moves():

@@ -220,6 +220,35 @@ def test_energy_from_nowhere_is_first_doubted_and_then_stopped():
     assert judged(0.3, renewed=True) == (False, None)
 
 
+@pytest.mark.parametrize("ensemble", ["nve", "nvt"])
+def test_the_noise_of_fragments_does_not_heat_the_atoms(ensemble):
+    keys = {"timestep": "4 fs", "thermostat_time": "2 ps", "temperature": "600 K"}
+    integrator = integrator_of(CRYSTAL, ensemble=ensemble, steps=500, **keys)
+    bonds, random = morse(integrator), np.random.default_rng(0)
+
+    def noisy(positions, cell):
+        energy, forces, stress = bonds(positions, cell)
+        return energy, forces + random.normal(size=forces.shape) * 0.1 * Bohr / Hartree, stress
+
+    steps = list(trajectory(integrator, noisy, in_fragments=True))
+    kinetic = (integrator.masses[:, None] * column(steps, "velocities") ** 2).sum(axis=(1, 2)) / 2
+    assert column(steps, "temperature") == pytest.approx(2 * kinetic / 21)
+    of_thermostat = column(steps, "baths")[:, -1]
+    gained = (column(steps, "energy") + kinetic - of_thermostat - kinetic[0]) * Hartree / 8
+    assert abs(gained[250:].mean() - gained[0]) < 0.002
+    # A random force σ heats each degree of freedom by σ² Δt/2m, and the drift still shows that.
+    heating = 21 * (0.1 * Bohr / Hartree) ** 2 * 4 * FEMTOSECOND / 2 / integrator.masses[0]
+    drift = steps[-1].conserved_energy - steps[0].conserved_energy
+    assert drift == pytest.approx(heating * steps[-1].time, rel=0.6)
+    assert not any(map(integrator.fault, steps))
+
+
+def test_fragments_do_not_hide_an_unstable_step():
+    integrator = integrator_of(CRYSTAL, ensemble="nve", timestep="16 fs", steps=10)
+    steps = trajectory(integrator, morse(integrator, depth=3.0), in_fragments=True)
+    assert any(map(integrator.fault, steps))
+
+
 def test_a_violent_reaction_is_no_blow_up():
     """Two hydrogen atoms fall into their bond, and reach some 80,000 K."""
     atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.9]])

@@ -15,12 +15,14 @@ import ase.io
 import numpy as np
 import xarray as xr
 from ase import units
+from ase.build import make_supercell
 from ase.calculators.emt import EMT
 from ase.md.langevin import Langevin
 from systems import ROOT, aluminium
 from tables import EV_PER_ANGSTROM, MEV
 
 import stdask
+from stdask.job.dynamics.watch import Watch
 
 PICOSECOND = 1000 * units.fs / units.AUT
 DZP = {"name": "kohn-sham", "basis": "dzp"}
@@ -34,15 +36,15 @@ def water(count, **method):
 
 
 def molten_aluminium():
-    """A rod of 96 atoms in three periodic fragments, melted with a classical potential."""
-    atoms = aluminium(a=4.2).repeat((6, 2, 2))
+    """A rod of 48 atoms in three periodic fragments, melted with a classical potential."""
+    atoms = make_supercell(aluminium(a=4.2), [[6, 0, 0], [0, 1, 1], [0, -1, 1]])
     atoms.calc = EMT()
     for kelvin in (3000, 1100):
-        generator = np.random.default_rng(0)
-        Langevin(atoms, 5 * units.fs, temperature_K=kelvin, friction=0.3, rng=generator).run(150)
+        bath = {"temperature_K": kelvin, "friction": 0.3, "rng": np.random.default_rng(0)}
+        Langevin(atoms, 5 * units.fs, fixcm=False, **bath).run(150)
     melt = ase.Atoms(atoms.numbers, atoms.positions.round(4), cell=atoms.cell, pbc=True)
     method = {"cutoff": 5, "kpoints": [1, 1, 1], "fragment": [12, "inf", "inf"]}
-    return melt, DZP | method, {"timestep": "4 fs", "temperature": "1100 K"}
+    return melt, DZP | method, {"temperature": "1100 K"}
 
 
 CASES = {
@@ -130,7 +132,8 @@ def report(folder):
     print("First forces less the whole cell's:", distance(steps.step_forces[0], start.forces))
     print("Last forces less the whole cell's:", distance(steps.step_forces[-1], end.forces))
     # The fragments' energy has an error of its own, which heats nothing.
-    motion = corrected - steps.step_energy.values
+    drawn = steps.step_baths.values[:, Watch._fields.index("drawn_heat")]
+    motion = corrected - drawn - steps.step_energy.values
     heat = MEV * (end.energy - start.energy + motion[-1] - motion[0]) / atoms
     print(f"Heating, by the whole cell's energy: {heat / picoseconds[-1]:+.2f} meV/atom/ps")
 

@@ -173,7 +173,8 @@ class Dynamics:
         stress = np.zeros((3, 3)) if stress is None else stress
         largest = self.integrator.max_force(geometry, forces), float(np.abs(stress).max())
         step = solved_step(geometry, last, forces, stress, largest, seconds)
-        return self.integrator.completed(step, last.record.residual)
+        in_fragments = self.run.setup.method.force_error > 0
+        return self.integrator.completed(step, last.record.residual, in_fragments)
 
     def _conclude(self) -> None:
         """Converge the last step's loop for the result's fields, which also tests its forces."""

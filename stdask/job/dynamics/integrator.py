@@ -33,8 +33,6 @@ _OTHER_TEMPERATURE = 1.5
 _AT_REST = kB / Hartree
 # In hartree: about 0.5 eV, from where on the electrons' own temperature matters.
 _HOT = 0.02
-# In hartree/bohr: fragments whose forces err by more than this, as periodic ones do, add heat.
-_HEATING_FORCE_ERROR = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +95,7 @@ class Integrator:
         atoms, _ = advance(self.settings, self.freedom, last, _bath_state(last), arrival=last)
         return Geometry(atoms.positions, atoms.cell.array, renewed=False)
 
-    def completed(self, step: Step, residual: float) -> TimeStep:
+    def completed(self, step: Step, residual: float, in_fragments: bool = False) -> TimeStep:
         """The time step at the geometry that `following` named, once its forces are known."""
         md, freedom, last = self.settings, self.freedom, self.last
         assert md.timestep
@@ -114,8 +112,12 @@ class Integrator:
         if last is None:
             watch = Watch(conserved, conserved, kinetic)
         else:
+            conserved += Watch.of(last).drawn_heat
             jump = conserved - last.conserved_energy if step.renewed else 0.0
             watch = Watch.of(last).after(md, conserved, kinetic, jump)
+        if in_fragments and (heat := watch.false_heat(conserved, kinetic, len(velocities))):
+            velocities = velocities * np.sqrt(1 - heat / kinetic)
+            watch, kinetic = watch.after_drawing(heat), kinetic - heat
         return TimeStep.of(
             step,
             number=number,
@@ -150,12 +152,6 @@ class Integrator:
             notes.append(
                 "the electrons are much colder than the atoms; for matter in equilibrium, set "
                 'method.occupation = "fermi-dirac" and method.smearing to md.temperature'
-            )
-        if md.ensemble == "nve" and setup.method.force_error > _HEATING_FORCE_ERROR:
-            notes.append(
-                "the forces of these fragments jump as atoms enter and leave them, which slowly "
-                'heats the atoms; set md.ensemble = "nvt", a wider method.halo, or '
-                'method.fragment = "inf"'
             )
         return notes + (drift_doubts(md, self.last) if self.last else [])
 

@@ -55,6 +55,9 @@ _IN_METALS = _Spring(1.75, 0.057, (-3, 6, -2, -2, 1, 0), 0.75)
 _DEPTH = len(_USUAL.weights)
 # A step with this residual has forces that err by about 0.015 eV/Å in water, and 0.007 in metals.
 _ENOUGH = 2e-3
+# Periodic fragments err by more than the first number, in hartree/bohr, and their noise alone
+# leaves such a residual. So theirs may be larger by the second.
+_ROUGH_FORCES, _ROUGH_LEEWAY = 5e-4, 3.0
 # After a step of several passes, the share falls by the first factor if δ swings from step to
 # step, and else it rises by the second. It stays above the third number.
 _FALL, _RISE, _LEAST_SHARE = 0.75, 1.03, 0.02
@@ -143,7 +146,7 @@ class Shadow:
         records, steps, spring = state.records, state.history.steps, _spring_of(setup)
         if len(records) == 1:
             first = self._way_to(solved)
-        elif leeway(_ENOUGH, records) and len(steps) == len(records) - 1:
+        elif leeway(enough_residual(setup), records) and len(steps) == len(records) - 1:
             first = steps[0].on_grid(lambda part: part.map(np.multiply, setup.grid.volume))
         else:
             return [solved]
@@ -183,7 +186,9 @@ def enough_residual(setup: Setup) -> float:
     """The residual that ends a step. It is zero if the input asks for a tolerance of its own."""
     given = setup.given or setup.settings
     keys = {"scf.tolerance", "scf.energy_tolerance"} - set(setup.revisions or ())
-    return _ENOUGH if all(map(given.leaves_open, keys)) else 0.0
+    if not all(map(given.leaves_open, keys)):
+        return 0.0
+    return _ENOUGH * (_ROUGH_LEEWAY if setup.method.force_error > _ROUGH_FORCES else 1)
 
 
 def _spring_of(setup: Setup) -> _Spring:

@@ -1,6 +1,9 @@
 """The signs that a trajectory has blown up, or that its conserved energy drifts.
 
 They rest on the conserved energy and not on the temperature, which a reaction may rightly raise.
+
+The forces of fragments jump as atoms enter and leave them, which would slowly heat the atoms. That
+heat is drawn off the velocities. It counts in the conserved energy, whose drift so still shows it.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,12 @@ _BLOW_UP_SHARE, _BLOW_UP_FLOOR = 0.5, 0.1 / Hartree
 _DRIFT_SHARE, _DRIFT_FLOOR = 0.1, 0.002 / Hartree
 # A thermostat takes up a steady drift of this much per atom and time: 1 meV/ps.
 _HARMLESS_RATE = 1e-6 / Hartree / FEMTOSECOND
+# In fragments the energy may wander by this much per atom, before heat is drawn off or given back.
+_PLAY = 0.001 / Hartree
+# One step draws off at most this share of the kinetic energy, so that a blow-up is still seen.
+_MOST_DRAWN = 0.01
+# Drawing off the whole kinetic energy is a harmless friction if it takes at least this long: 5 ps.
+_HARMLESS_TIME = 5000 * FEMTOSECOND
 # A cell that has grown to this multiple of its first volume holds a gas.
 _EVAPORATED = 4.0
 
@@ -32,8 +41,10 @@ class Watch(NamedTuple):
     first_energy: float
     """The conserved energy of step 0."""
     settled_energy: float
-    """The first conserved energy, plus the part of its drift that the thermostat has taken up."""
+    """The first conserved energy, plus the part of its drift that has been taken off the atoms."""
     largest_kinetic_energy: float
+    drawn_heat: float = 0.0
+    """All the false heat of fragments that has been drawn off."""
 
     @classmethod
     def of(cls, step: TimeStep) -> "Watch":
@@ -43,9 +54,19 @@ class Watch(NamedTuple):
         """The watch one step later. `jump` is a change of energy that a new grid or box made."""
         assert md.timestep and md.thermostat_time
         settled = self.settled_energy + jump
-        if md.ensemble != "nve":
+        if md.ensemble != "nve" or self.drawn_heat:
             settled += (conserved - settled) * min(md.timestep / md.thermostat_time, 0.1)
-        return Watch(self.first_energy + jump, settled, max(self.largest_kinetic_energy, kinetic))
+        largest = max(self.largest_kinetic_energy, kinetic)
+        return Watch(self.first_energy + jump, settled, largest, self.drawn_heat)
+
+    def false_heat(self, conserved: float, kinetic: float, atom_count: int) -> float:
+        """The heat to draw off a step in fragments. It is negative if they have cooled it."""
+        gained, play = conserved - self.drawn_heat - self.first_energy, _PLAY * atom_count
+        most = _MOST_DRAWN * kinetic
+        return float(np.clip(gained - np.clip(gained, -play, play), -most, most))
+
+    def after_drawing(self, heat: float) -> "Watch":
+        return self._replace(drawn_heat=self.drawn_heat + heat)
 
 
 def fault(md: MdSettings, freedom: Freedom, step: TimeStep) -> str | None:
@@ -85,6 +106,7 @@ def drift_doubts(md: MdSettings, step: TimeStep) -> list[str]:
     allowed = _DRIFT_SHARE * watch.largest_kinetic_energy + _DRIFT_FLOOR * count
     if md.ensemble != "nve":
         allowed += _HARMLESS_RATE * step.time * count
+    allowed += min(abs(watch.drawn_heat), watch.largest_kinetic_energy * step.time / _HARMLESS_TIME)
     if abs(step.conserved_energy - watch.first_energy) <= allowed:
         return []
     return [
