@@ -19,6 +19,8 @@ from stdask.terms.parts import Potential
 
 LevelWeight = Callable[[Array], Array]
 """A function of ε that is nowhere negative."""
+ROUGH_FORCE_ERROR = 5e-4
+"""In hartree/bohr: a `force_error` that periodic fragments exceed, and molecular ones do not."""
 
 
 class ElectronicStructure(NamedTuple):

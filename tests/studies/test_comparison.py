@@ -7,7 +7,7 @@ import signal
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, molecule
 from ase.units import Bohr
 
 import stdask
@@ -20,6 +20,7 @@ from stdask.job.studies.ledger import StudyObserver
 from stdask.job.studies.placement import Placement
 from stdask.job.studies.sharing import Outline
 from stdask.parallel.executor import Threads
+from stdask.setup.resolve import resolve
 from stdask.signals import Stopped
 from stdask.storage.output import Output
 from stdask.storage.progress import read_progress
@@ -153,3 +154,18 @@ def test_a_revision_on_one_structure_holds_for_all(tmp_path):
     assert result.revisions == {"system.spin": True, "system.magnetic_moments": [1, -1]}
     assert (result.spin, result.before) == ([True, True], 1)
     assert not compute(StretchJob, tables, tmp_path / "h2.zarr", Mode.RESUME)[0]
+
+
+def test_a_crystal_is_cut_only_if_the_input_asks_for_it():
+    def method_of(atoms, **keys):
+        method = {"name": "kohn-sham", "basis": "dzp", **keys}
+        settings = load_settings({"system": {"structure": atoms}, "method": method})
+        return resolve(Descent(settings).without_rough_cuts(settings)).method
+
+    rod = bulk("Si", cubic=True).repeat((24, 2, 2))
+    assert method_of(rod, halo=7).is_cut and method_of(rod, fragment=20).is_cut
+    assert not method_of(rod).is_cut
+    with pytest.raises(InputError, match="too large to stay whole"):
+        method_of(rod.repeat((5, 1, 1)))
+    water = molecule("H2O", cell=[3.1] * 3, pbc=True)
+    assert method_of(water.repeat(7)).is_cut

@@ -32,6 +32,7 @@ from stdask.scf.problem import leeway
 from stdask.scf.state import Iteration, State
 from stdask.setup.setup import Setup
 from stdask.solvers.interface import MinimisedMethod, SolverState
+from stdask.solvers.levels import ROUGH_FORCE_ERROR
 from stdask.storage.parts import load_parts, part_variables
 from stdask.storage.result import Contents
 from stdask.storage.stores import Variable
@@ -55,9 +56,8 @@ _IN_METALS = _Spring(1.75, 0.057, (-3, 6, -2, -2, 1, 0), 0.75)
 _DEPTH = len(_USUAL.weights)
 # A step with this residual has forces that err by about 0.015 eV/Å in water, and 0.007 in metals.
 _ENOUGH = 2e-3
-# Periodic fragments err by more than the first number, in hartree/bohr, and their noise alone
-# leaves such a residual. So theirs may be larger by the second.
-_ROUGH_FORCES, _ROUGH_LEEWAY = 5e-4, 3.0
+# Periodic fragments may leave this multiple of it, which their noise alone nearly reaches.
+_ROUGH_LEEWAY = 3.0
 # After a step of several passes, the share falls by the first factor if δ swings from step to
 # step, and else it rises by the second. It stays above the third number.
 _FALL, _RISE, _LEAST_SHARE = 0.75, 1.03, 0.02
@@ -188,7 +188,7 @@ def enough_residual(setup: Setup) -> float:
     keys = {"scf.tolerance", "scf.energy_tolerance"} - set(setup.revisions or ())
     if not all(map(given.leaves_open, keys)):
         return 0.0
-    return _ENOUGH * (_ROUGH_LEEWAY if setup.method.force_error > _ROUGH_FORCES else 1)
+    return _ENOUGH * (_ROUGH_LEEWAY if setup.method.force_error > ROUGH_FORCE_ERROR else 1)
 
 
 def _spring_of(setup: Setup) -> _Spring:

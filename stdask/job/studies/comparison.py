@@ -6,6 +6,7 @@ it. A resume repeats the study too, with the answers taken from the log.
 """
 
 import json
+import math
 import warnings
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
@@ -27,6 +28,7 @@ from stdask.parallel.resources import Cores
 from stdask.setup.physics import physics
 from stdask.setup.resolve import open_among, resolve
 from stdask.setup.setup import Setup
+from stdask.solvers.levels import ROUGH_FORCE_ERROR
 from stdask.storage.answers import ATOM_BYTES, answer_variables
 from stdask.storage.output import Output
 from stdask.storage.result import Contents
@@ -49,6 +51,28 @@ class Comparison(ABC):
     def base(self, settings: Settings) -> Setup:
         """The set-up whose atoms are moved, for the input with all revisions so far."""
         return resolve(settings)
+
+    def without_rough_cuts(self, settings: Settings) -> Settings:
+        """The input with its cell kept whole, unless it asks for cuts or gets molecular fragments.
+
+        The energy of periodic fragments jumps as atoms move, by more than many a barrier.
+        """
+        is_open = settings.leaves_open("method.fragment") and settings.leaves_open("method.halo")
+        if settings.method.name != "kohn-sham" or not is_open:
+            return settings
+        whole = settings.with_keys({"method.fragment": (math.inf,)})
+        with warnings.catch_warnings(action="ignore"):  # `base` shows them.
+            if 0 < resolve(settings).method.force_error <= ROUGH_FORCE_ERROR:
+                return settings
+            try:
+                resolve(whole)
+            except InputError:
+                raise settings.fault(
+                    f"the cell is too large to stay whole, and `stdask {self.name}` would take "
+                    "differences between rough energies of fragments; take a smaller cell, or "
+                    "accept that error by giving method.fragment a length"
+                ) from None
+        return whole
 
     def physics(self, base: Setup) -> dict[str, str]:
         """The study's own keys that a resume must not change, as text."""

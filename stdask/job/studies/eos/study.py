@@ -46,7 +46,7 @@ class VolumeCurve(Comparison):
     def base(self, settings: Settings) -> Setup:
         if settings.eos.relax and (reason := why_no_forces(settings)):
             raise settings.fault(f"eos.relax: {reason}")
-        base = resolve(settings)
+        base = resolve(self.without_rough_cuts(settings))
         assert base.structure
         if axes := base.structure.vacuum_axes:
             raise settings.fault(

@@ -87,7 +87,7 @@ class Barrier(Comparison):
     def base(self, settings: Settings) -> Setup:
         if reason := why_no_forces(settings):
             raise settings.fault(f"cannot find a path: {reason}")
-        first = resolve(settings)
+        first = resolve(settings := self.without_rough_cuts(settings))
         course = self._course = Course.of(first)
         with warnings.catch_warnings(action="ignore"):  # The input's doubts have been shown.
             return _for_all_images(first, settings, course)
