@@ -219,10 +219,13 @@ class Calculator(LevelMethods, ase.Calculator):
         """Fill `results`. The solution enters `memory` last, lest it outlive a lost worker."""
         solved, memory.solved, memory.fixed = memory.solved, None, None
         calculation, last = solved or _converged(run, memory.cycle)
-        record, kind = last.record, run.setup.settings.method.occupation
+        record, method = last.record, run.setup.settings.method
         entropy_term = record.diagnostics.get("entropy_term", 0.0)
+        energy = zero_smearing_energy(
+            record.energy, entropy_term, method.occupation, method.smearing
+        )
         self.results.update(
-            energy=zero_smearing_energy(record.energy, entropy_term, kind) * Hartree,
+            energy=energy * Hartree,
             free_energy=record.energy * Hartree,
             magmom=record.diagnostics.get("magnetization", 0.0),
         )

@@ -31,6 +31,7 @@ class DynamicsReport(StepReport):
         super().__init__(job)
         self._md = Integrator.of(job.setup).attributes()
         self._every = 10 ** max(0, math.ceil(math.log10(self._md["steps"] / _MOST_LINES)))
+        self._decimals = max(4, -math.floor(math.log10(in_ps(self._md["timestep"]))))
         self._printed_at = -math.inf
 
     def aim_row(self) -> tuple[str, str]:
@@ -53,8 +54,9 @@ class DynamicsReport(StepReport):
         if not (is_due or step.renewed or number < _FIRST_STEPS or number == steps):
             return
         self._printed_at = now
-        line = f"{number:7d} {in_ps(step.time):9.4f} {step.energy:15.6f}"
-        line += f" {in_kelvin(step.temperature):7.1f}"
+        line = f"{number:7d} {in_ps(step.time):9.{self._decimals}f} {step.energy:15.6f}"
+        kelvin = in_kelvin(step.temperature)
+        line += f" {kelvin:7.1f}" if kelvin < 1e5 else f" {kelvin:7.0f}"
         if self._md["ensemble"] == "npt":
             line += f" {abs(np.linalg.det(step.cell * Bohr)):12.3f}"
         change = (step.conserved_energy - Watch.of(step).first_energy) / len(step.positions)

@@ -56,11 +56,13 @@ def trajectory_rows(facts: Mapping[str, Any]) -> Rows:
     for name, scale, digits, unit in (
         ("temperature", in_kelvin(1), 0, "K"),
         ("pressure", in_gpa(1), 3, "GPa"),
+        ("internal_energy", Hartree, 4, "eV/atom"),
         ("volume", Bohr**3, 2, "A^3"),
     ):
         if f"mean_{name}" in facts:
             mean, deviation = scale * facts[f"mean_{name}"], scale * facts[f"{name}_deviation"]
-            rows += [(name, f"{mean:z,.{digits}f} +- {deviation:,.{digits}f} {unit}")]
+            label = name.removesuffix("_energy")
+            rows += [(label, f"{mean:z,.{digits}f} +- {deviation:,.{digits}f} {unit}")]
     passes, seconds = facts["passes_per_step"], facts["seconds_per_step"]
     rows += [("a step", f"{passes:.2f} passes, and {seconds:.3g} s")]
     if facts.get("force_error") is not None:

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ase.data import chemical_symbols
-from ase.units import Bohr, Hartree
+from ase.units import Bohr, Hartree, kB
 
 from stdask.cli.level_rows import electron_rows
+from stdask.cli.relax_rows import in_gpa
 from stdask.cli.terminal import Rows
-from stdask.orbitals.occupations import zero_smearing_energy
+from stdask.orbitals.occupations import Smearing, zero_smearing_energy
 from stdask.parallel.executor import Executor
 from stdask.parallel.layout import Layout
 from stdask.setup.physics import summary
@@ -112,6 +113,7 @@ def outcome_rows(facts: Mapping[str, Any], store: Any) -> Rows:
         particles += f", with a negative charge of {negative:.2g}"
     return [
         *_energy_rows(facts),
+        *_thermal_rows(facts),
         ("particles", particles),
         *_spin_rows(facts, store),
         *_exchange_rows(facts),
@@ -124,8 +126,12 @@ def _energy_rows(facts: Mapping[str, Any]) -> Rows:
     energies = {"energy": facts["energy"]}
     energies |= {f"  {name}": value for name, value in facts["energy_parts"].items()}
     if "entropy_term" in facts:
-        term, kind = facts["entropy_term"], facts["settings"]["method"]["occupation"]
-        energies |= {"-TS": term, "no smearing": zero_smearing_energy(facts["energy"], term, kind)}
+        term, method = facts["entropy_term"], facts["settings"]["method"]
+        energies["-TS"] = term
+        if "internal_energy" in facts:
+            energies["internal"] = facts["internal_energy"]
+        if not Smearing(method["smearing"], kind := method["occupation"]).is_hot:
+            energies["no smearing"] = zero_smearing_energy(facts["energy"], term, kind)
     energies["mu"] = facts["mu"]
     energies |= {
         f"  {spin}": facts[key] for spin in ("up", "down") if (key := f"mu_{spin}") in facts
@@ -134,6 +140,19 @@ def _energy_rows(facts: Mapping[str, Any]) -> Rows:
     if facts["settings"]["system"]["structure"]:
         columns.append(_aligned([value * Hartree for value in energies.values()], 5, "eV"))
     return [(name, "  ".join(texts)) for name, *texts in zip(energies, *columns, strict=True)]
+
+
+def _thermal_rows(facts: Mapping[str, Any]) -> Rows:
+    rows = []
+    if "entropy" in facts:
+        text = f"{facts['entropy']:z.6f} kB"
+        if facts["settings"]["system"]["structure"]:
+            temperature = facts["settings"]["method"]["smearing"] * Hartree
+            text += f", of electrons at {temperature:.4g} eV or {temperature / kB:,.0f} K"
+        rows += [("entropy", text)]
+    if "pressure" in facts:
+        rows += [("pressure", f"{in_gpa(facts['pressure']):z,.3f} GPa, with the atoms at rest")]
+    return rows
 
 
 def _aligned(values: Iterable[float], digits: int, unit: str) -> list[str]:

@@ -161,7 +161,7 @@ def _sizes(subject: StoredResult, method: PlaneWaveMethod, runner: Runner) -> Ar
 
 
 def _check_memory(method: PlaneWaveMethod, executor: Executor) -> None:
-    _, largest = task_sizes(method.first, method.cutoff, method.cuts, real=False)
+    _, largest = task_sizes(method.first, method.cutoff, method.smearing, method.cuts, real=False)
     needed = largest.working_bytes
     if executor.memory and needed > executor.memory * executor.threads / executor.cores:
         raise InputError(

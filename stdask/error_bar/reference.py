@@ -11,6 +11,7 @@ from stdask.solvers.kohn_sham.cuts.axes import cut_axis, widened_cuts
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing
+from stdask.solvers.kohn_sham.hot import added_cutoff
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
 from stdask.solvers.kohn_sham.timing import PLANE_WAVE_POWER
@@ -33,7 +34,9 @@ def default_method(subject: StoredResult) -> PlaneWaveMethod:
     """The Kohn–Sham method to hold an orbital-free result against. It cuts every long axis."""
     fermions, settings, grid = subject.fermions, subject.method_settings, subject.fermions.grid
     width = max(settings.smearing, BROAD_WIDTH if fermions.ions else least_smearing(fermions))
-    cutoff = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else grid_cutoff(grid)
+    cutoff = grid_cutoff(grid)
+    if fermions.ions:
+        cutoff = max(map(default_cutoff, fermions.ions.species)) + added_cutoff(settings)
     halo = least_halo(fermions)
     # A cut beside vacuum errs more, and saves less.
     longest = np.where(grid.pbc, 1, 1.4) * _LONGEST_WHOLE * halo
@@ -42,7 +45,7 @@ def default_method(subject: StoredResult) -> PlaneWaveMethod:
         cut_axis(fermions, axis, None, None, halo, PLANE_WAVE_POWER) if long else Cut(1, points)
         for axis, (long, points) in enumerate(zip(is_long, grid.shape, strict=True))
     )
-    counts = default_mesh(fermions, max(width, _MESH_SMEARING))
+    counts = default_mesh(fermions, max(width, _MESH_SMEARING), settings.is_hot)
     mesh = tuple(1 if long else count for long, count in zip(is_long, counts, strict=True))
     smearing = Smearing(width, settings.occupation)
     return PlaneWaveMethod(first=fermions, cutoff=cutoff, smearing=smearing, mesh=mesh, cuts=cuts)

@@ -13,6 +13,7 @@ SHORT_NAMES = {
     "rpbe": "gga_x_rpbe+gga_c_pbe",
     "revpbe": "gga_x_pbe_r+gga_c_pbe",
     "blyp": "gga_x_b88+gga_c_lyp",
+    "gdsmfb": "lda_xc_gdsmfb",
 }
 """libxc's names for a functional that only it provides, by the usual short name."""
 _UNSUPPORTED = {

@@ -21,6 +21,11 @@ from stdask.input.values import (
 
 # The default temperature and pressure in atomic units: 300 K and 1 bar.
 _TEMPERATURE, _PRESSURE = 9.500431543068665e-4, 3.3989309708932495e-9
+HOT = 0.02
+"""The k_B T in hartree, 0.54 eV or 6,300 K, above which matter counts as hot.
+
+It is twice a metal's default smearing, so a greater width is meant as a true temperature.
+"""
 # Numbers without a unit are refused from these sizes on: 14 eV and 9 GPa.
 _BARE_TEMPERATURE, _BARE_PRESSURE = 0.5, 3e-4
 

@@ -12,7 +12,7 @@ from stdask.input.basis import BasisChoice
 from stdask.input.eos import EosSettings
 from stdask.input.frames import FrameChoice, Structures
 from stdask.input.functionals import functional_name
-from stdask.input.md import MdSettings
+from stdask.input.md import HOT, MdSettings
 from stdask.input.methods import METHOD_NAMES
 from stdask.input.model_settings import ModelKeys
 from stdask.input.neb import NebSettings
@@ -209,6 +209,15 @@ class MethodSettings(Table):
             raise InputError(f'occupation = "cold" is for "kohn-sham" only, not "{self.name}"')
         return self
 
+    @property
+    def temperature(self) -> float | None:
+        """The electrons' k_B T, or None if their occupation is not that of Fermi and Dirac."""
+        return self.smearing if self.occupation == "fermi-dirac" else None
+
+    @property
+    def is_hot(self) -> bool:
+        return (self.temperature or 0.0) > HOT
+
 
 class InteractionSettings(Table):
     """[interaction]: the pair potential, and the exchange–correlation functional."""
@@ -291,6 +300,11 @@ class Settings(Table):
         """Every input key, in values that strict JSON can hold; a job's table only if given."""
         absent = set(JOB_TABLES) - self.model_fields_set
         return {name: keys for name, keys in _jsonable(self).items() if name not in absent}
+
+    @property
+    def highest_temperature(self) -> float:
+        """The k_B T of the electrons or of a trajectory's atoms, whichever is higher."""
+        return max(self.method.temperature or 0.0, self.md.temperature)
 
     @property
     def job_tables(self) -> list[str]:

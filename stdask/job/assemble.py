@@ -154,12 +154,20 @@ def _precision(setup: Setup) -> np.dtype:
     return np.dtype(np.float64 if is_tight else np.float32)
 
 
+def xc_term_at(temperature: float, setup: Setup, layout: Layout) -> Term:
+    """The term of a thermal functional at another k_B T than the set-up's."""
+    settings = setup.settings.with_keys({"method.smearing": temperature})
+    [term] = _exchange_correlation(replace(setup, settings=settings), layout)
+    return term
+
+
 def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
     grid, pair, xc = setup.grid, setup.interaction.pair, setup.interaction.xc
+    temperature = setup.settings.method.temperature
     if pair is None or xc == "none":
         return []
     if (shape := setup.method.xc_shape(grid)) != grid.shape and setup.ions and pair == Coulomb():
-        fine = Semilocal(grid.with_shape(shape), functional_named(xc))
+        fine = Semilocal(grid.with_shape(shape), functional_named(xc, temperature))
         return [Refined.of(fine, setup.ions, grid, layout, _precision(setup))]
     typical = gas_density(grid.dimension, setup.fermions.wave_number)
     floor = _FLOOR_SHARE * typical if setup.model else DENSITY_FLOOR
@@ -167,7 +175,7 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
         floor = _RIPPLE_SHARE * typical
     term: Term
     if pair == Coulomb():
-        term = Semilocal(grid, functional_named(xc), floor)
+        term = Semilocal(grid, functional_named(xc, temperature), floor)
     else:
         term = Exchange.on(grid, pair, floor)
     if setup.method.density_changes_sign:

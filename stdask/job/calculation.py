@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from stdask.arrays import Array
-from stdask.job.assemble import assemble
+from stdask.job.assemble import assemble, xc_term_at
 from stdask.job.observables.hirshfeld import shares_of_atoms
 from stdask.job.start import first_state
 from stdask.parallel.executor import Advance, Executor
@@ -17,7 +17,7 @@ from stdask.scf.descent import iterate_with_descent
 from stdask.scf.loop import last_iteration
 from stdask.scf.minimisation import Minimisation, minimise
 from stdask.scf.problem import Convergence, Problem
-from stdask.scf.state import Iteration, State
+from stdask.scf.state import Iteration, Record, State
 from stdask.setup.setup import Setup
 from stdask.solvers.family import family_of
 from stdask.solvers.interface import MixedMethod
@@ -29,6 +29,8 @@ from stdask.terms.solvent.solvation import Solvation
 _PRECURSOR_TOLERANCE, _MOST_PRECURSOR_STEPS = 2e-3, 15
 # Equivalent atoms whose shares differ by fewer electrons than this differ only through the grid.
 _SHARE_NOISE = 0.01
+# The xc entropy is a central difference over this share of the temperature. It errs by its square.
+_TEMPERATURE_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,21 @@ class Calculation:
         change = self.problem.solver.rounding_correction(last.potential, last.state.solver)
         parts = last.record.energy_parts
         record = replace(last.record, energy_parts={**parts, "kinetic": parts["kinetic"] + change})
-        return replace(last, state=replace(last.state, records=(*last.state.records[:-1], record)))
+        return _with_record(last, record)
+
+    def with_xc_entropy(self, last: Iteration) -> Iteration:
+        """The iteration with a thermal functional's −TS = T ∂F_xc/∂T added to the solver's."""
+        known, temperature = last.record.diagnostics, self.setup.settings.method.temperature
+        if not (temperature and self.setup.interaction.is_thermal and "entropy_term" in known):
+            return last
+        setup = replace(self.setup, fermions=self.setup.method.sampled(self.setup.fermions))
+        energies = [
+            xc_term_at(factor * temperature, setup, self.layout)(last.density)[0]
+            for factor in (1 + _TEMPERATURE_STEP, 1 - _TEMPERATURE_STEP)
+        ]
+        hotter, colder = self.executor.run(*energies)
+        term = known["entropy_term"] + float(hotter - colder) / (2 * _TEMPERATURE_STEP)
+        return _with_record(last, replace(last.record, diagnostics={**known, "entropy_term": term}))
 
     def charges(self, density: Density) -> Array:
         """Each atom's Hirshfeld charge: its valence minus its share of the density."""
@@ -101,6 +117,10 @@ class Calculation:
         assert self.setup.ions
         shares = shares_of_atoms(field, self.setup.ions, self.setup.grid, self.executor)
         return denoised(shares, self.symmetry.scalars, _SHARE_NOISE) if self.symmetry else shares
+
+
+def _with_record(last: Iteration, record: Record) -> Iteration:
+    return replace(last, state=replace(last.state, records=(*last.state.records[:-1], record)))
 
 
 def convergence_of(setup: Setup) -> Convergence:

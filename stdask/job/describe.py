@@ -49,14 +49,28 @@ def describe(
         **part_attributes(last.density),
         "warnings": notes,
     }
-    if (entropy_term := record.diagnostics.get("entropy_term")) is not None:
-        kind = setup.settings.method.occupation
-        attributes["zero_smearing_energy"] = zero_smearing_energy(record.energy, entropy_term, kind)
+    attributes |= _thermodynamics(setup, record, stress)
     if forces is not None:
         variables["forces"] = Variable(("atom", "component"), forces, "hartree/bohr")
     if stress is not None:
         attributes["stress"] = stress.tolist()
     return Contents(variables, attributes) | describe_setup(setup, last.potential.layout)
+
+
+def _thermodynamics(setup: Setup, record: Record, stress: Array | None) -> dict[str, float]:
+    """What follows from the free energy F = E − TS and the stress, with the atoms at rest."""
+    method, facts = setup.settings.method, {}
+    if (entropy_term := record.diagnostics.get("entropy_term")) is not None:
+        facts["zero_smearing_energy"] = zero_smearing_energy(
+            record.energy, entropy_term, method.occupation, method.smearing
+        )
+        if method.temperature:
+            facts["internal_energy"] = record.energy - entropy_term
+            facts["entropy"] = -entropy_term / method.temperature
+    if stress is not None and setup.structure and all(setup.grid.pbc):
+        is_filled = method.is_hot or not setup.structure.vacuum_axes
+        facts |= {"pressure": -float(np.trace(stress)) / 3} if is_filled else {}
+    return facts
 
 
 def describe_setup(setup: Setup, layout: Layout) -> Contents:

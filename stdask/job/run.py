@@ -172,7 +172,7 @@ class Run:
                     return None
                 # A run that is resumed at its limit gets as many iterations again.
                 if last.record.converged or count % scf.max_iterations == 0:
-                    return calculation, last
+                    return calculation, calculation.with_xc_entropy(last)
                 state = last.state
                 del last  # its fields would otherwise live through the next iteration
                 if self.journal:

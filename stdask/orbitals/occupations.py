@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import erfc, expit
 
 from stdask.arrays import Array
+from stdask.input.md import HOT
 
 ROUNDING = 1e-11
 """The relative error of a sum of occupations."""
@@ -30,6 +31,11 @@ class Smearing:
 
     width: float
     kind: str = "gaussian"
+
+    @property
+    def is_hot(self) -> bool:
+        """Whether the width is the true temperature of hot matter, and no mere aid to sums."""
+        return self.kind == "fermi-dirac" and self.width > HOT
 
     @property
     def tail(self) -> float:
@@ -112,8 +118,15 @@ class Smearing:
         return brentq(surplus, start, end, xtol=1e-10 * self.width)
 
 
-def zero_smearing_energy(free_energy: float, entropy_term: float, kind: str) -> float:
-    """The energy extrapolated to no smearing: F + TS/p, if F errs as the width to the power p."""
+def zero_smearing_energy(
+    free_energy: float, entropy_term: float, kind: str, width: float = 0.0
+) -> float:
+    """The energy extrapolated to no smearing: F + TS/p, if F errs as the width to the power p.
+
+    The temperature of hot matter is no error, so its free energy is left as it is.
+    """
+    if Smearing(width, kind).is_hot:
+        return free_energy
     return free_energy - entropy_term / (3 if kind == "cold" else 2)
 
 

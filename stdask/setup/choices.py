@@ -64,9 +64,11 @@ def are_for(choices: Choices, given: Settings) -> bool:
 
 
 def in_chosen_box(settings: Settings, choices: Choices) -> Structure:
-    box, structure = choices["box"], load_structure(settings.system)
+    box, system, temperature = choices["box"], settings.system, settings.highest_temperature
+    structure = load_structure(system, temperature)
     if boundary_name(structure.pbc) != box["boundary"]:
-        structure = load_structure(settings.system.model_copy(update={"boundary": box["boundary"]}))
+        system = system.model_copy(update={"boundary": box["boundary"]})
+        structure = load_structure(system, temperature)
     cell, origin = np.array(box["cell"]), np.array(box["origin"])
     return replace(structure, cell=cell, origin=origin, note=box["note"])
 

@@ -34,6 +34,8 @@ class Interaction:
     """The pair potential as text, with all its parameters."""
     dispersion: bool = False
     solvent: Solvent | None = None
+    is_thermal: bool = False
+    """Whether the xc functional depends on the temperature, and so has an entropy."""
 
     @property
     def is_off(self) -> bool:
@@ -48,9 +50,16 @@ class Interaction:
 
 
 def resolve_interaction(
-    settings: InteractionSettings, dimension: int, periodic: bool, charged: bool
+    settings: InteractionSettings,
+    dimension: int,
+    periodic: bool,
+    charged: bool,
+    temperature: float | None = None,
 ) -> Interaction:
-    """Resolve the table. `charged` means there are ions or jellium, so Coulomb is the default."""
+    """Resolve the table. `charged` means there are ions or jellium, so Coulomb is the default.
+
+    `temperature` is the electrons' k_B T, if they have one.
+    """
     chosen = settings.pair or ("coulomb" if charged else "none")
     name = chosen if isinstance(chosen, str) else "function"
     _check_keys(settings, name)
@@ -66,10 +75,10 @@ def resolve_interaction(
             'use "exchange" or "none"'
         )
     xc = settings.xc or ("lda" if electrons else "none" if name == "dipolar" else "exchange")
-    if xc not in BUILT_IN:
-        _check_libxc(xc.split("+"))
+    is_thermal = xc not in BUILT_IN and bool(_checked_libxc(xc.split("+"), temperature).thermal)
     solvent = Solvent.of(settings.solvent, settings.solvent_radii) if settings.solvent else None
-    return Interaction(name, pair, settings.direct is not False, xc, formula, dispersion, solvent)
+    direct = settings.direct is not False
+    return Interaction(name, pair, direct, xc, formula, dispersion, solvent, is_thermal)
 
 
 def check_open_box(grid: Grid, interaction: Interaction) -> None:
@@ -86,11 +95,12 @@ def check_open_box(grid: Grid, interaction: Interaction) -> None:
         raise InputError(f"grid: this open box needs a spacing below {spacing:.3g} on every axis")
 
 
-def _check_libxc(names: list[str]) -> None:
+def _checked_libxc(names: list[str], temperature: float | None) -> Libxc:
     with located("interaction.xc"):
-        Libxc.named(names)
+        functional = Libxc.named(names, temperature)
     for doubt in doubts_about(names):
         warnings.warn(f"interaction.xc: {doubt}", StdaskWarning, stacklevel=2)
+    return functional
 
 
 def _check_keys(settings: InteractionSettings, name: str) -> None:

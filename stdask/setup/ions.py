@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 from ase.data import chemical_symbols
+from ase.units import Hartree
 
 from stdask.errors import InputError, StdaskWarning, located
 from stdask.input.pseudopotentials import BEFORE_ERRATUM
-from stdask.input.settings import SystemSettings
+from stdask.input.settings import MethodSettings, SystemSettings
 from stdask.pseudopotentials import functionals, spms
 from stdask.pseudopotentials.builtin import (
     BUILTIN_SYMBOLS,
@@ -22,6 +23,7 @@ from stdask.pseudopotentials.builtin import (
 )
 from stdask.pseudopotentials.folder import find_file
 from stdask.pseudopotentials.formats import read_pseudopotential
+from stdask.pseudopotentials.frozen_core import frozen_core
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.system.structure import Structure
@@ -92,6 +94,20 @@ def check_functional(species: Iterable[Species], xc: str) -> None:
                 f'this run has xc = "{xc}"',
                 StdaskWarning,
                 stacklevel=2,
+            )
+
+
+def check_frozen_cores(species: Iterable[Species], method: MethodSettings) -> None:
+    """Refuse electrons so hot that they would leave the core of a pseudopotential."""
+    for ion in species if method.is_hot else ():
+        if (core := frozen_core(ion)) and method.smearing > core.highest_temperature:
+            raise InputError(
+                f"the electrons' temperature of {method.smearing * Hartree:.3g} eV would ionise "
+                f"the {core.shell} shell of {ion.symbol}, which lies in the frozen core of "
+                f"{ion.source}; that potential holds up to "
+                f"{core.highest_temperature * Hartree:.3g} eV. Take all electrons, with "
+                f"system.gaussian_nuclei = {{ {ion.symbol} = 0.3 }} or a smaller width, or a "
+                "potential with more valence electrons"
             )
 
 

@@ -59,7 +59,7 @@ class MovingSetup:
         if any(pbc):
             check_cell(cell[list(pbc)] * Bohr)
             lattice = lattice_along(cell * Bohr, np.array(pbc), positions * Bohr)
-        check_overlaps(numbers, positions * Bohr, lattice)
+        check_overlaps(numbers, positions * Bohr, lattice, self.first.settings.highest_temperature)
         current = self.current.moved(positions, cell if any(pbc) else None)
         moved = replace(self, current=current)
         if not all(pbc) and tilt(cell, pbc) > _TILT:

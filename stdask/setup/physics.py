@@ -8,6 +8,7 @@ from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array
 from stdask.pseudopotentials import spms
+from stdask.pseudopotentials.frozen_core import frozen_core
 from stdask.setup.setup import Setup
 from stdask.setup.spin import spin_summary
 from stdask.system.elements import MAGNETIC
@@ -26,7 +27,11 @@ def summary(setup: Setup) -> list[tuple[str, str]]:
         if charge := setup.settings.system.charge:
             source = ", as the structure states" if charge == structure.charge else ""
             rows += [("charge", f"{charge:+g}{source}")]
-        rows += [(species.symbol, species.source) for species in setup.ions.species]
+        for species in setup.ions.species:
+            rows += [(species.symbol, species.source)]
+            if setup.settings.method.is_hot and (core := frozen_core(species)):
+                limit = core.highest_temperature * Hartree
+                rows += [("", f"its {core.shell} shell stays frozen up to {limit:.3g} eV")]
     if model := setup.model:
         mu = setup.settings.system.mu
         filling = f"{setup.particles:.10g} particles" if mu is None else f"mu {mu:.10g} Ha"

@@ -3,6 +3,8 @@
 Only structures are checked so, since a model's units are its own.
 """
 
+import math
+
 from ase.units import Bohr, GPa, Hartree, kB
 
 from stdask.input.settings import MethodSettings, Settings
@@ -27,6 +29,9 @@ _HALO, _SPACING = 2.0, 0.03
 def unit_doubts(settings: Settings, has_orbitals: bool) -> list[str]:
     method, scf, relax = settings.method, settings.scf, settings.relax
     most_smearing = _SMEARING_OF_ORBITALS if has_orbitals else _SMEARING
+    is_meant = method.has_unit("smearing") or method.smearing == settings.md.temperature
+    if method.is_hot and is_meant:
+        most_smearing = math.inf
     doubts = [
         *_too_large("method.smearing", method, most_smearing, _ENERGY),
         *_too_large("scf.energy_tolerance", scf, _ENERGY_TOLERANCE, _SMALL_ENERGY),

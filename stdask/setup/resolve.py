@@ -17,7 +17,7 @@ from stdask.pseudopotentials.ions import Ions
 from stdask.setup.choices import are_for, choices_of, file_checksum, in_chosen_box, method_settings
 from stdask.setup.grid import choose_shape, model_shape
 from stdask.setup.interaction import Interaction, check_open_box, resolve_interaction
-from stdask.setup.ions import check_functional, choose_ions, default_xc
+from stdask.setup.ions import check_frozen_cores, check_functional, choose_ions, default_xc
 from stdask.setup.model import load_model, model_filling
 from stdask.setup.open_axes import check_charge, check_interaction, electric_field, is_lone_ion
 from stdask.setup.plausibility import unit_doubts, unused_keys
@@ -104,7 +104,8 @@ def _in_default_box(settings: Settings, family: Family) -> tuple[Settings, Struc
 
 def _with_room(settings: Settings, family: Family) -> tuple[Settings, Structure]:
     """The structure, and the settings with more vacuum if its box is too small for the method."""
-    system, structure = settings.system, load_structure(settings.system)
+    system, temperature = settings.system, settings.highest_temperature
+    structure = load_structure(system, temperature)
     if all(structure.pbc):
         return settings, structure
     share, charge = family.reach_share(settings.method), net_charge(settings, structure)
@@ -120,7 +121,7 @@ def _with_room(settings: Settings, family: Family) -> tuple[Settings, Structure]
         return settings, structure
     vacuum = max(needs[cause], system.vacuum or Vacuum.of(structure.pbc).default)
     system = system.model_copy(update={"vacuum": vacuum})
-    structure = load_structure(system)
+    structure = load_structure(system, temperature)
     structure = replace(structure, note=f"{structure.note}, because {cause} that far")
     return settings.model_copy(update={"system": system}), structure
 
@@ -133,6 +134,7 @@ def _resolve_structure(
     settings = given.with_keys({"system.charge": net_charge(given, structure)})
     check_charge(settings.system.charge, structure)
     ions = choose_ions(structure, settings.system, family.has_orbitals)
+    check_frozen_cores(ions.species, settings.method)
     interaction = _interaction_of_atoms(settings, family, structure, ions, choices)
     valence, charge = float(ions.valences.sum()), settings.system.charge
     if charge >= valence:
@@ -183,7 +185,8 @@ def _interaction_of_atoms(
         raise InputError('interaction.pair: "dipolar" is for a model only')
     if family.has_orbitals and wanted.xc is None and wanted.is_coulomb:
         wanted = wanted.model_copy(update={"xc": default_xc(ions.species)})
-    interaction = resolve_interaction(wanted, 3, any(structure.pbc), charged=True)
+    temperature, periodic = settings.method.temperature, any(structure.pbc)
+    interaction = resolve_interaction(wanted, 3, periodic, charged=True, temperature=temperature)
     check_functional(ions.species, interaction.xc)
     if interaction.dispersion:
         check_d3(interaction.xc)
@@ -209,7 +212,7 @@ def _resolve_model(settings: Settings, family: Family, choices: Choices | None) 
     edge = Smearing(settings.method.smearing, settings.method.occupation).monotonic
     gas = FermiGas(model.dimension, edge.width, edge.kind)
     interaction = resolve_interaction(
-        settings.interaction, model.dimension, model.periodic, charged
+        settings.interaction, model.dimension, model.periodic, charged, settings.method.temperature
     )
     if charged and interaction.name in ("none", "dipolar"):
         raise InputError(

@@ -28,6 +28,7 @@ _FORMS: dict[str, tuple[tuple[str, ...], str | None]] = {
     "time": ((), "hbar/hartree"),
     "velocities": (_VECTORS, "bohr*hartree/hbar"),
     "temperature": ((), "hartree"),
+    "pressure": ((), "hartree/bohr^3"),
     "conserved_energy": ((), "hartree"),
     "residual": ((), None),
     "baths": (("bath",), None),
@@ -70,6 +71,8 @@ class TimeStep(Step):
     velocities: Array
     temperature: float
     """The atoms' kinetic temperature, as the energy k_B T."""
+    pressure: float
+    """The `total_pressure`, or NaN if the step has none."""
     conserved_energy: float
     """The free energy, plus the kinetic energy, plus the energy of thermostat and barostat."""
     residual: float
@@ -80,6 +83,12 @@ class TimeStep(Step):
     @classmethod
     def of(cls, step: Step, **further: Any) -> "TimeStep":
         return cls(**vars(step), **further)
+
+
+def total_pressure(stress: Array, cell: Array, kinetic_energy: Array | float) -> Array:
+    """The pressure of the stress plus that of the atoms' motion, for one step or for many."""
+    virial = -np.trace(stress, axis1=-2, axis2=-1) / 3
+    return virial + 2 / 3 * kinetic_energy / np.abs(np.linalg.det(cell))
 
 
 Row = TypeVar("Row", bound=Geometry)

@@ -4,13 +4,18 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 from ase.geometry import minkowski_reduce
+from ase.units import Bohr
 
 from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.limits import check_atom_count
+from stdask.input.md import HOT
 
 # The least distance of two atoms, in ångström. The shortest bond, that of H2, is 0.74.
 CLOSEST_APPROACH = 0.25
+# Hot nuclei may come closer, until their repulsion has grown by this many k_B T. Fewer than one
+# collision in 10¹⁵ has so much energy.
+_HARDEST_COLLISION = 40
 _FARTHEST = 1e8
 # Files round an occupancy to two decimals or more.
 _OCCUPANCY_ROUNDING = 0.004
@@ -72,9 +77,19 @@ def check_cell(cell: Array) -> None:
         raise InputError(f"the cell is degenerate, with no volume: {cell.tolist()}")
 
 
-def check_overlaps(numbers: Array, positions: Array, cell: Array | None) -> None:
+def closest_approach(numbers: Array, temperature: float) -> float:
+    """The least distance of two such atoms in ångström, where their k_B T is so many hartree."""
+    if temperature <= HOT:
+        return CLOSEST_APPROACH
+    per_bohr = _HARDEST_COLLISION * temperature / float(numbers.min()) ** 2
+    return 1 / (1 / CLOSEST_APPROACH + per_bohr / Bohr)
+
+
+def check_overlaps(
+    numbers: Array, positions: Array, cell: Array | None, temperature: float = 0.0
+) -> None:
     """Refuse atoms that lie on one another, or, given a cell, on one another's images."""
-    owners = np.arange(len(positions))
+    owners, least = np.arange(len(positions)), closest_approach(numbers, temperature)
     if cell is not None:
         cell = np.asarray(minkowski_reduce(cell)[0])
         shortest = np.linalg.norm(cell, axis=1).min()
@@ -82,15 +97,15 @@ def check_overlaps(numbers: Array, positions: Array, cell: Array | None) -> None
             raise InputError(
                 f"every atom overlaps its own periodic image, {shortest:.3g} Å away; check the cell"
             )
-        positions, owners = with_images(positions, cell, CLOSEST_APPROACH)
-    pair = _close_pair(positions, CLOSEST_APPROACH)
+        positions, owners = with_images(positions, cell, least)
+    pair = _close_pair(positions, least)
     if pair is not None:
         first, second = sorted(owners[list(pair)])
         distance = np.linalg.norm(positions[pair[0]] - positions[pair[1]])
         raise InputError(
             f"{atom_name(numbers, first)} and {atom_name(numbers, second)} overlap: they"
             f"{'' if cell is None else ' or their periodic images'} are {distance:.3g} Å apart, "
-            f"and the least allowed is {CLOSEST_APPROACH} Å"
+            f"and the least allowed is {least:.2g} Å"
         )
 
 

@@ -22,8 +22,11 @@ from stdask.system.boundary import OPEN, PARTLY_OPEN, PERIODIC, Pbc
 from stdask.system.structure import Structure
 
 
-def load_structure(system: SystemSettings) -> Structure:
-    """Read, check, repeat and box the structure. Errors name its file."""
+def load_structure(system: SystemSettings, temperature: float = 0.0) -> Structure:
+    """Read, check, repeat and box the structure. Errors name its file.
+
+    The higher the `temperature`, as k_B T, the closer its atoms may be.
+    """
     source = system.structure
     assert source is not None and not isinstance(source, tuple)
     with located(source if isinstance(source, Path) else "system.structure"):
@@ -34,11 +37,11 @@ def load_structure(system: SystemSettings) -> Structure:
         check_atom_count(len(atoms) * copies, f"system.repeat = {list(repeat)}")
         pbc = _boundary(atoms, system)
         if all(pbc):
-            unit, note = _crystal(atoms)
+            unit, note = _crystal(atoms, temperature)
         elif any(pbc):
-            unit, note = _slab_or_wire(atoms, pbc, repeat), ""
+            unit, note = _slab_or_wire(atoms, pbc, repeat, temperature), ""
         else:
-            unit, note = _cluster(atoms, repeat)
+            unit, note = _cluster(atoms, repeat, temperature)
 
         positions = _repeated(unit / Bohr, atoms.cell.array / Bohr, repeat)
         cell = atoms.cell.array * np.array(repeat)[:, None] / Bohr
@@ -95,11 +98,11 @@ def _boundary(atoms: Atoms, system: SystemSettings) -> Pbc:
     return tuple(atoms.pbc.tolist()) if is_too_tight else PERIODIC
 
 
-def _crystal(atoms: Atoms) -> tuple[Array, str]:
+def _crystal(atoms: Atoms, temperature: float) -> tuple[Array, str]:
     """The checked positions, wrapped into the cell, and a note."""
     cell = atoms.cell.array
     # What holds for the unit and its images holds for any number of copies.
-    check_overlaps(atoms.numbers, atoms.positions, cell)
+    check_overlaps(atoms.numbers, atoms.positions, cell, temperature)
     # The nudge keeps an atom that rounding put just below a face from jumping across the cell.
     crossings = np.floor(atoms.positions @ np.linalg.inv(cell) + 1e-12)
     closed = [name for name, periodic in zip("abc", atoms.pbc, strict=True) if not periodic]
@@ -107,29 +110,29 @@ def _crystal(atoms: Atoms) -> tuple[Array, str]:
     return atoms.positions - crossings @ cell, note if 0 < len(closed) < 3 else ""
 
 
-def _cluster(atoms: Atoms, repeat: tuple[int, ...]) -> tuple[Array, str]:
+def _cluster(atoms: Atoms, repeat: tuple[int, ...], temperature: float) -> tuple[Array, str]:
     """The checked positions, with each molecule in one piece, and a note."""
     cell = atoms.cell.array
     repeated = _repeated_axes(cell, repeat)
-    check_overlaps(atoms.numbers, atoms.positions, None)
+    check_overlaps(atoms.numbers, atoms.positions, None, temperature)
     unit, note = joined_molecules(atoms)
     if repeated.any():
         check_cell(cell[repeated])
         try:
-            check_overlaps(atoms.numbers, unit, lattice_along(cell, repeated, unit))
+            check_overlaps(atoms.numbers, unit, lattice_along(cell, repeated, unit), temperature)
         except InputError:
             # Endless copies would overlap, but these few may not.
             numbers = np.tile(atoms.numbers, math.prod(repeat))
-            check_overlaps(numbers, _repeated(unit, cell, repeat), None)
+            check_overlaps(numbers, _repeated(unit, cell, repeat), None, temperature)
     return unit, note
 
 
-def _slab_or_wire(atoms: Atoms, pbc: Pbc, repeat: tuple[int, ...]) -> Array:
+def _slab_or_wire(atoms: Atoms, pbc: Pbc, repeat: tuple[int, ...], temperature: float) -> Array:
     """The checked positions, in one piece."""
     cell, unit = atoms.cell.array, in_one_piece(atoms, pbc)
     has_copies = _repeated_axes(cell, repeat) | pbc
     check_cell(cell[has_copies])
-    check_overlaps(atoms.numbers, unit, lattice_along(cell, has_copies, unit))
+    check_overlaps(atoms.numbers, unit, lattice_along(cell, has_copies, unit), temperature)
     return unit
 
 

@@ -151,8 +151,9 @@ def _constraints(fixed: Array, axes: object, atoms: Atoms, kind: str) -> list[An
 
 def _energies(store: Any, free_energy: float, entropy_term: float) -> dict[str, Any]:
     """The energy at zero smearing and the free energy, in eV, under ASE's names."""
-    kind = store.attrs["settings"]["method"]["occupation"]
-    energy = zero_smearing_energy(free_energy, entropy_term, kind) * Hartree
+    method = store.attrs["settings"]["method"]
+    kind, width = method["occupation"], method["smearing"]
+    energy = zero_smearing_energy(free_energy, entropy_term, kind, width) * Hartree
     return {"energy": energy, "free_energy": free_energy * Hartree}
 
 

@@ -8,7 +8,7 @@ from ase.units import Hartree, kB
 
 from stdask.arrays import Array
 from stdask.errors import InputError
-from stdask.input.md import MdSettings
+from stdask.input.md import HOT, MdSettings
 from stdask.input.settings import Settings
 from stdask.job.dynamics.ensembles import advance, first_baths, random_numbers
 from stdask.job.dynamics.freedom import Freedom
@@ -18,7 +18,7 @@ from stdask.job.observables.forces import why_no_forces
 from stdask.job.stepping.constraints import summary_of_others
 from stdask.setup.physics import digest
 from stdask.setup.setup import Setup
-from stdask.storage.steps import Geometry, Step, TimeStep
+from stdask.storage.steps import Geometry, Step, TimeStep, total_pressure
 from stdask.system.structure import DALTON, FEMTOSECOND, Structure
 
 # The keys that each ensemble has no use for.
@@ -31,8 +31,6 @@ _UNUSED = {
 _OTHER_TEMPERATURE = 1.5
 # In hartree: 1 K. A thermostat has nothing to scale in velocities that are colder.
 _AT_REST = kB / Hartree
-# In hartree: about 0.5 eV, from where on the electrons' own temperature matters.
-_HOT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +122,7 @@ class Integrator:
             time=number * md.timestep,
             velocities=velocities,
             temperature=2 * kinetic / freedom.count,
+            pressure=_pressure(freedom, step, kinetic),
             conserved_energy=conserved,
             residual=residual,
             baths=np.concatenate([watch, baths.state]),
@@ -148,10 +147,10 @@ class Integrator:
                 "system.repeat gives each copy the same velocities, so that all move alike; set "
                 "md.draw_velocities = true"
             )
-        if md.temperature > _HOT and setup.settings.method.smearing < md.temperature / 2:
+        if md.temperature > HOT and setup.settings.method.smearing < md.temperature / 2:
             notes.append(
-                "the electrons are much colder than the atoms; for matter in equilibrium, set "
-                'method.occupation = "fermi-dirac" and method.smearing to md.temperature'
+                "the electrons are much colder than the atoms; for matter in equilibrium, leave "
+                "out method.smearing and method.occupation"
             )
         return notes + (drift_doubts(md, self.last) if self.last else [])
 
@@ -191,6 +190,13 @@ class Integrator:
             "masses": digest(self.masses / DALTON),
             "first velocities": "drawn" if velocities is None else digest(velocities),
         }
+
+
+def _pressure(freedom: Freedom, step: Step, kinetic: float) -> float:
+    """The pressure with the atoms' motion; NaN without a stress, or if constraints add to it."""
+    if freedom.is_constrained or not (all(freedom.start.pbc) and step.stress.any()):
+        return np.nan
+    return float(total_pressure(step.stress, step.cell, kinetic))
 
 
 def _bath_state(step: TimeStep) -> Array:

@@ -87,13 +87,16 @@ class Solved:
         forces, stress, known = None, None, record.diagnostics
         if not why_no_forces(setup.settings):
             forces, stress = forces_and_stress(self.calculation, self.last)
-        entropy_term, kind = known.get("entropy_term", 0.0), setup.settings.method.occupation
+        entropy_term, method = known.get("entropy_term", 0.0), setup.settings.method
+        extrapolated = zero_smearing_energy(
+            record.energy, entropy_term, method.occupation, method.smearing
+        )
         density = self.last.density
         return replace(
             blank,
             converged=True,
             energy=float(record.energy),
-            zero_smearing_energy=float(zero_smearing_energy(record.energy, entropy_term, kind)),
+            zero_smearing_energy=float(extrapolated),
             entropy_term=float(entropy_term),
             forces=forces,
             stress=stress,

@@ -22,6 +22,7 @@ from stdask.pseudopotentials.species import Species
 from stdask.solvers.cost import PassCost
 from stdask.solvers.family import Family
 from stdask.solvers.interface import Fermions
+from stdask.solvers.kohn_sham import hot
 from stdask.solvers.kohn_sham.atomic_orbitals import method as atomic_orbitals
 from stdask.solvers.kohn_sham.atomic_orbitals.choice import cheapest
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.method import ClusterMethod
@@ -64,13 +65,14 @@ class KohnShamFamily(Family):
         if not species:
             return None
         cutoff, symbol = _highest_cutoff(species)
-        spacing = _spacing(settings, cutoff)
+        spacing = _spacing(settings, cutoff + hot.added_cutoff(settings))
         return Spacings(spacing, 1.05 * spacing), f"the orbitals of {symbol}"
 
     def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         if not (cutoff := settings.cutoff):
             return []
         wanted, symbol = _highest_cutoff(species)
+        wanted += hot.added_cutoff(settings)
         given = f"method.cutoff is {cutoff:.4g} hartree, or {cutoff * Hartree:.4g} eV"
         needed = f"the {wanted:g} hartree that {symbol} needs"
         if cutoff < min(_LEAST_CUTOFF, _LEAST_CUTOFF_SHARE * wanted):
@@ -80,7 +82,9 @@ class KohnShamFamily(Family):
         return []
 
     def completed(self, settings: MethodSettings, fermions: Fermions) -> MethodSettings:
-        is_metal = looks_metallic(fermions) if settings.metal is None else settings.metal
+        is_metal = settings.metal
+        if is_metal is None:
+            is_metal = settings.is_hot or looks_metallic(fermions)
         keys: dict[str, object] = {"metal": is_metal}
         if "smearing" not in settings.model_fields_set:
             may_lack_gap = is_metal or has_charged_groups(fermions)
@@ -89,8 +93,10 @@ class KohnShamFamily(Family):
 
     def method(self, settings: MethodSettings, fermions: Fermions) -> KohnSham:
         grid, cutoff = fermions.grid, _cutoff(settings, fermions)
-        mesh = _given_mesh(settings, grid) or default_mesh(fermions, settings.smearing)
         smearing = Smearing(max(settings.smearing, least_smearing(fermions)), settings.occupation)
+        mesh = _given_mesh(settings, grid) or default_mesh(
+            fermions, settings.smearing, smearing.is_hot
+        )
         cores = _given_cores(settings, grid)
         halo = None if settings.halo == "auto" else settings.halo
         method: KohnSham
@@ -105,7 +111,7 @@ class KohnShamFamily(Family):
             if isinstance(method, ClusterMethod):
                 return method
         else:
-            cuts = choose_cuts(fermions, cutoff, mesh, cores, halo)
+            cuts = choose_cuts(fermions, cutoff, smearing, mesh, cores, halo)
             method = plane_waves.PlaneWaveMethod(
                 first=fermions, cutoff=cutoff, smearing=smearing, mesh=mesh, cuts=cuts
             )
@@ -147,7 +153,9 @@ def _highest_cutoff(species: Sequence[Species]) -> tuple[float, str]:
 def _cutoff(settings: MethodSettings, fermions: Fermions) -> float:
     grid = fermions.grid
     held = (_spacing(settings, 1.0) / float(grid.spacing.max())) ** 2
-    wanted = max(map(default_cutoff, fermions.ions.species)) if fermions.ions else held
+    wanted = held
+    if fermions.ions:
+        wanted = _highest_cutoff(fermions.ions.species)[0] + hot.added_cutoff(settings)
     cutoff = settings.cutoff or min(wanted, held * (1 + 1e-5))
     spacing = _spacing(settings, cutoff)
     if (2 * np.floor(grid.spacing * grid.shape / spacing / 2) > grid.shape).any():
@@ -159,6 +167,7 @@ def _cutoff(settings: MethodSettings, fermions: Fermions) -> float:
         raise InputError(
             f"method.cutoff: {cutoff:.3g} Ha gives fewer plane waves than there are particles"
         )
+    hot.check_cutoff(cutoff, settings, fermions)
     return cutoff
 
 
@@ -166,6 +175,7 @@ def _bases(settings: MethodSettings, fermions: Fermions) -> tuple[Basis, ...]:
     assert settings.basis is not None
     if not fermions.ions:
         raise InputError("method.basis: atomic orbitals need atoms, and a model has none")
+    hot.check_atomic_orbitals(settings)
     return choose_bases(settings.basis, fermions.ions.species)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from stdask.arrays import Array, Shape
 from stdask.orbitals.kpoints import SLIGHT_STRAIN, Offsets, keeps_supercell
 from stdask.solvers.interface import Fermions
+from stdask.solvers.kohn_sham.hot import hot_reach
 from stdask.solvers.kohn_sham.matter import MOLECULAR_BOND, Gap, Matter
 from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid
@@ -38,14 +39,15 @@ _VACUUM = 10.0
 _WORTH_OF_SYMMETRY = 2.0
 
 
-def default_mesh(fermions: Fermions, smearing: float) -> Shape:
+def default_mesh(fermions: Fermions, smearing: float, is_hot: bool = False) -> Shape:
+    """The mesh for this width of the smearing. If `is_hot`, that width is a temperature."""
     grid, ions = fermions.grid, fermions.ions
     if not any(grid.pbc):
         return (1,) * grid.dimension
     if not all(grid.pbc):  # An open box gets the mesh of a supercell with ample vacuum.
         stretch = np.where(grid.pbc, 1, 1 + 2 * _VACUUM / cell_heights(grid.cell))[:, None]
         supercell = replace(fermions, grid=replace(grid, cell=grid.cell * stretch, pbc=PERIODIC))
-        return tuple(np.where(grid.pbc, default_mesh(supercell, smearing), 1).tolist())
+        return tuple(np.where(grid.pbc, default_mesh(supercell, smearing, is_hot), 1).tolist())
     if not ions:
         return _model_mesh(grid, _METAL_WAVE_NUMBER / fermions.wave_number, smearing)
     # The cell whose lattice planes lie farthest apart is the same however skewed the given one is.
@@ -53,6 +55,8 @@ def default_mesh(fermions: Fermions, smearing: float) -> Shape:
     cell = np.linalg.inv(change.T) @ grid.cell
     matter, heights = Matter.of(ions, cell, fermions.is_metal), cell_heights(cell)
     counts = _counts(matter, heights, smearing, _is_cubic(cell)).astype(int)
+    if is_hot:
+        counts = np.minimum(counts, np.ceil(hot_reach(fermions, smearing) / heights).astype(int))
     has_vacuum = gaps_between_layers(matter.positions, cell) > _VACUUM
     has_vacuum &= gaps_between_layers(ions.positions, cell) > _VACUUM / 2
     counts[has_vacuum] = 1

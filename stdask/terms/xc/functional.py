@@ -30,5 +30,5 @@ _BUILT_IN: dict[str, Functional] = {
 }
 
 
-def functional_named(name: str) -> Functional:
-    return _BUILT_IN.get(name) or Libxc.named(name.split("+"))
+def functional_named(name: str, temperature: float | None = None) -> Functional:
+    return _BUILT_IN.get(name) or Libxc.named(name.split("+"), temperature)

@@ -27,7 +27,7 @@ def doubts_about(names: Sequence[str]) -> list[str]:
         f"{name} is ill-behaved where the density vanishes; in a system with vacuum, the result "
         "depends on the box and the grid, and the loop may not converge"
         for name in names
-        if _is_large_in_vacuum(Libxc.named([name]))
+        if _is_large_in_vacuum(Libxc.named([name], temperature=0.0))
     ]
     whole, kinds = "+".join(names), [entry.kind for entry in entries]
     if set(kinds) == {CORRELATION}:

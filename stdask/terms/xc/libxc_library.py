@@ -35,6 +35,11 @@ class Entry:
     parameters: tuple[str, ...]
     """Each external parameter, as "name: description"."""
 
+    @property
+    def takes_temperature(self) -> bool:
+        """Whether the functional is a free energy, whose parameter T is k_B T in hartree."""
+        return "T: Temperature" in self.parameters
+
     @classmethod
     def named(cls, name: str) -> "Entry":
         xc = library()

@@ -32,7 +32,6 @@ def check_complete(entry: Entry) -> None:
         "is one part of a range-separated functional, whose ω cannot be set": takes(
             "omega: (?!exponent)"
         ),
-        "depends on the temperature, which libxc would take as zero": takes(": temperature"),
         "depends on the number of electrons, which libxc is not told": takes("number of electrons"),
         "is only the correlation part of a hybrid": entry.name in _FOR_HYBRIDS,
         "is only a part of a meta-GGA": entry.name in _FOR_META_GGAS,

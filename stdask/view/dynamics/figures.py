@@ -24,7 +24,7 @@ _LEAST_PATH_FRAMES = 30
 
 
 def draw_energy(name: str, trajectory: StoredTrajectory, rows: range) -> Figure:
-    """Draw the conserved energy and the temperature, and under a barostat pressure and volume."""
+    """Draw the conserved energy and the temperature, and more of a barostat or hot matter."""
     md, times = trajectory.settings, trajectory.column("time", rows) / _PICOSECOND
     changes, kelvin = trajectory.energy_changes(rows), Hartree / kB
     aim = None if md["ensemble"] == "nve" else md["temperature"] * kelvin
@@ -32,11 +32,16 @@ def draw_energy(name: str, trajectory: StoredTrajectory, rows: range) -> Figure:
         ("conserved energy / (meV/atom)", 1e3 * Hartree * changes, None),
         ("temperature / K", trajectory.column("temperature", rows) * kelvin, aim),
     ]
+    gpa, atoms = Hartree / Bohr**3 / GPa, len(trajectory.masses)
     if trajectory.has_barostat:
-        gpa, atoms = Hartree / Bohr**3 / GPa, len(trajectory.masses)
         panels += [
             ("pressure / GPa", trajectory.pressures(rows) * gpa, md["pressure"] * gpa),
             ("volume / (Å³/atom)", trajectory.volumes(rows) * Bohr**3 / atoms, None),
+        ]
+    elif trajectory.has_pressure and trajectory.has_internal_energy:
+        panels += [
+            ("pressure / GPa", trajectory.pressures(rows) * gpa, None),
+            ("internal energy / (eV/atom)", trajectory.internal_energies(rows) * Hartree, None),
         ]
     figure = Figure(figsize=(8.4, 0.6 + 1.4 * len(panels)), layout="constrained")
     grid = figure.subplots(len(panels) // 2, 2, sharex=True, squeeze=False)

@@ -10,7 +10,7 @@ from ase.data import chemical_symbols
 
 from stdask.arrays import Array
 from stdask.job.dynamics.watch import Watch
-from stdask.storage.steps import step_count
+from stdask.storage.steps import step_count, total_pressure
 from stdask.view.step_columns import step_blocks
 
 # Averages leave out this share of the steps, in which the system forgets its start.
@@ -40,6 +40,11 @@ class StoredTrajectory:
     @property
     def has_barostat(self) -> bool:
         return self.settings["ensemble"] == "npt"
+
+    @property
+    def has_internal_energy(self) -> bool:
+        """Whether the smearing is a temperature, so that its entropy is a true one."""
+        return self.store.attrs["settings"]["method"]["occupation"] == "fermi-dirac"
 
     @property
     def has_pressure(self) -> bool:
@@ -77,10 +82,16 @@ class StoredTrajectory:
         return np.abs(np.linalg.det(self.column("cell", rows)))
 
     def pressures(self, rows: range) -> Array:
-        """The pressure of the stress, plus that of the atoms' motion."""
-        virial = -np.trace(self.column("stress", rows), axis1=1, axis2=2) / 3
-        kinetic = self.store.attrs["degrees_of_freedom"] * self.column("temperature", rows) / 3
-        return virial + kinetic / self.volumes(rows)
+        stresses, cells = self.column("stress", rows), self.column("cell", rows)
+        return total_pressure(stresses, cells, self._kinetic_energies(rows))
+
+    def internal_energies(self, rows: range) -> Array:
+        """The internal energy per atom: the free energy plus TS, plus the atoms' kinetic energy."""
+        at_rest = self.column("energy", rows) - self.column("entropy_term", rows)
+        return (at_rest + self._kinetic_energies(rows)) / len(self.masses)
+
+    def _kinetic_energies(self, rows: range) -> Array:
+        return self.store.attrs["degrees_of_freedom"] * self.column("temperature", rows) / 2
 
     def drift(self, rows: range) -> float:
         """The slope of the conserved energy per atom against time, over two rows or more."""
@@ -108,6 +119,8 @@ class StoredTrajectory:
         series = {"temperature": self.column("temperature", settled)}
         if self.has_pressure:
             series["pressure"] = self.pressures(settled)
+        if self.has_internal_energy:
+            series["internal_energy"] = self.internal_energies(settled)
         if self.has_barostat:
             series["volume"] = self.volumes(settled)
         for name, values in series.items():

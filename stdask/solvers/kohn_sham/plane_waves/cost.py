@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from stdask.input.basis import SIZES
 from stdask.orbitals.kpoints import is_real
+from stdask.orbitals.occupations import Smearing
 from stdask.solvers.cost import PassCost
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.filling import band_count, particle_count
+from stdask.solvers.kohn_sham.hot import excited_bands
 from stdask.solvers.kohn_sham.method import KohnSham
 from stdask.solvers.kohn_sham.plane_waves.waves import typical_count
 from stdask.solvers.kohn_sham.timing import TIMING
@@ -32,12 +35,16 @@ class TaskSize:
     has_projectors: bool
 
     @classmethod
-    def of(cls, fermions: Fermions, cutoff: float, points: float, real: bool) -> "TaskSize":
+    def of(
+        cls, fermions: Fermions, cutoff: float, smearing: Smearing, points: float, real: bool
+    ) -> "TaskSize":
         """The size for a box of so many grid points, if the particles are spread evenly."""
         grid, species = fermions.grid, fermions.ions.species if fermions.ions else ()
         share = points / grid.size
         waves = typical_count(share * grid.volume, cutoff, grid.dimension)
-        bands = band_count(share * particle_count(fermions))
+        bands: float = band_count(share * particle_count(fermions))
+        if fermions.ions and smearing.is_hot:
+            bands = min(bands + share * excited_bands(fermions, smearing.width), waves)
         return cls(bands, waves, real, any(element.projectors for element in species))
 
     @property
@@ -61,17 +68,19 @@ class TaskSize:
 
 
 def task_sizes(
-    fermions: Fermions, cutoff: float, cuts: Sequence[Cut], real: bool
+    fermions: Fermions, cutoff: float, smearing: Smearing, cuts: Sequence[Cut], real: bool
 ) -> tuple[TaskSize, TaskSize]:
     """The sizes of a box that takes the mean time, and of the largest box."""
     mean = math.prod(math.sqrt(np.mean(np.square(cut.lengths))) for cut in cuts)
     largest = math.prod(max(cut.lengths) for cut in cuts)
-    return TaskSize.of(fermions, cutoff, mean, real), TaskSize.of(fermions, cutoff, largest, real)
+    size = partial(TaskSize.of, fermions, cutoff, smearing, real=real)
+    return size(mean), size(largest)
 
 
 def plane_wave_cost(method: KohnSham, fermions: Fermions, cores: int, threads: int) -> PassCost:
     kpoints, cuts = method.distinct_kpoints, method.cuts
-    size, largest = task_sizes(fermions, method.cutoff, cuts, all(map(is_real, kpoints)))
+    are_real = all(map(is_real, kpoints))
+    size, largest = task_sizes(fermions, method.cutoff, method.smearing, cuts, are_real)
     tasks = math.prod(method.counts) * len(kpoints) * (1 + fermions.spin)
     return PassCost(
         tasks=tasks,

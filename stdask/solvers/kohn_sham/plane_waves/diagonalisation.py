@@ -31,6 +31,11 @@ _MOST_RETRIES = 2
 _GROWTH, _FAST_GROWTH = 1.12, 1.5
 # This share of the bands, at the top of the spectrum, must hold next to no charge.
 _TOP_SHARE = 0.02
+# In hot matter, the levels above the bands may hold this multiple of the orbitals' target error as
+# a share of the electrons, which is about the loop's tolerance, and never more than the second.
+_TAIL_PER_TARGET, _LARGEST_TAIL = 6.0, 1e-4
+# Bands are added until that share is this many times smaller, but their number at most doubles.
+_TAIL_MARGIN = 1.5
 # A band counts for the error as if its smearing were this much wider, lest it be about to fill.
 _CAUTION = 1.5
 # A sweep advances the progress bar by 1 − exp(−rate) of what is left.
@@ -70,6 +75,12 @@ class Diagonaliser:
         start = {problem: known[problem[:3]] for problem in self.problems if problem[:3] in known}
         counts = {problem: band_count(self.electrons[problem.box]) for problem in self.problems}
         counts |= {problem: orbitals.orbital_count for problem, orbitals in start.items()}
+        if self.smearing.is_hot:  # A tighter target needs more bands, which spares a round.
+            counts |= {
+                problem: more
+                for problem, orbitals in start.items()
+                if (more := self._hot_bands(orbitals, target))
+            }
         retries = 0
 
         def improved(spectrum: FilledLevels[Orbitals]) -> list[Orbitals] | None:
@@ -160,22 +171,38 @@ class Diagonaliser:
         """How much the error of each of `count` bands counts: about its occupation."""
         if before is None:
             return np.where(np.arange(count) < electrons / 2 + 1, 1, _FIRST_EMPTY_WEIGHT)
-        weights = self.watched.occupation(before.excess / _CAUTION)
+        weights = self.watched.occupation(before.excess / (1 if self.watched.is_hot else _CAUTION))
         weights[0] = 1
         return np.pad(weights, (0, count - len(weights)), "edge")
 
     def _more_bands(self, orbitals: Orbitals, target: float) -> int:
         """How many bands are needed in all, or zero if there are enough."""
+        count = (self._hot_bands if self.smearing.is_hot else self._cold_bands)(orbitals, target)
+        if count and orbitals.bands.complete:
+            raise RunError(
+                f"all {orbitals.orbital_count} plane waves of a k-point are occupied; raise "
+                "method.cutoff or lower method.smearing"
+            )
+        return count
+
+    def _cold_bands(self, orbitals: Orbitals, target: float) -> int:
+        """`_more_bands` at a narrow Fermi edge: more, as long as the top ones hold any charge."""
         filled = self.occupations(orbitals)
         top = filled[-math.ceil(_TOP_SHARE * len(filled)) :]
         if top.sum() <= target / 10 * max(filled.sum(), 1):
             return 0
-        if orbitals.bands.complete:
-            raise RunError(
-                f"all {len(filled)} plane waves of a k-point are occupied; raise method.cutoff or "
-                "lower method.smearing"
-            )
         return math.ceil((_FAST_GROWTH if top[-1] > 0.5 else _GROWTH) * len(filled)) + 2
+
+    def _hot_bands(self, orbitals: Orbitals, target: float) -> int:
+        """`_more_bands` for a tail exp(−ε/T), if the levels go on as in their upper half."""
+        filled, count = self.occupations(orbitals), orbitals.orbital_count
+        upper, temperature = orbitals.energies[count // 2 :], self.smearing.width
+        bands_per_kt = len(upper) * temperature / max(np.ptp(upper), temperature)
+        allowed = min(_TAIL_PER_TARGET * target, _LARGEST_TAIL) * max(filled.sum(), 1)
+        excess = filled[-1] * max(bands_per_kt, 1) / allowed
+        if excess <= 1:
+            return 0
+        return count + min(math.ceil(bands_per_kt * math.log(_TAIL_MARGIN * excess)) + 2, count)
 
 
 def _solve_bands(

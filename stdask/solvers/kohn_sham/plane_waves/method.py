@@ -106,7 +106,9 @@ class PlaneWaveMethod(KohnSham):
         is_hard = any(ion.projectors or ion.potential.min() < -_SHALLOW for ion in self.species)
         if is_hard or not self.species:
             return None
-        return MethodSettings(name="st5", smearing=max(self.smearing.width, 0.01), accuracy=2e-3)
+        width, kind = max(self.smearing.width, 0.01), self.smearing.kind
+        occupation = kind if self.smearing.is_hot else "gaussian"
+        return MethodSettings(name="st5", smearing=width, occupation=occupation, accuracy=2e-3)
 
 
 def grid_spacing(cutoff: float) -> float:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from stdask.arrays import Shape
 from stdask.errors import InputError
+from stdask.orbitals.occupations import Smearing
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.cuts.axes import cut_choices
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
@@ -41,6 +42,7 @@ def least_halo(fermions: Fermions) -> float:
 def choose_cuts(
     fermions: Fermions,
     cutoff: float,
+    smearing: Smearing,
     mesh: Shape,
     cores: Sequence[float] | None,
     halo: float | None,
@@ -60,7 +62,8 @@ def choose_cuts(
     def cost(choice: tuple[Cut, ...]) -> _Cost:
         is_cut = [cut.count > 1 for cut in choice]
         kpoints = math.prod(1 if cut else count for cut, count in zip(is_cut, mesh, strict=True))
-        size, largest = task_sizes(fermions, cutoff, choice, kpoints == 1 and not any(is_cut))
+        is_real = kpoints == 1 and not any(is_cut)
+        size, largest = task_sizes(fermions, cutoff, smearing, choice, is_real)
         distinct = kpoints if any(is_cut) else math.ceil(kpoints / 2)
         tasks = math.prod(cut.count for cut in choice) * distinct
         return _Cost(
