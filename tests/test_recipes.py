@@ -84,7 +84,10 @@ def test_the_term_gives_a_kohn_sham_run_its_energy_and_stress(monkeypatch):
 class Even(Family, MixedMethod, Solver):
     """The least that a solver can be: all particles spread evenly, with no kinetic energy."""
 
-    has_orbitals, has_forces, description = False, False, Description
+    has_orbitals, description = False, Description
+
+    def has_forces(self, settings):
+        return False
 
     def spacings(self, settings, species):
         return Spacings(0.5, 1.0), "nothing"

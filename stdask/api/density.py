@@ -46,7 +46,7 @@ def density(
         cell: D lengths, or a D × D matrix of row vectors. Point i lies at i/n of its vector.
         mu: The chemical potential. Give either this or `particles`.
         particles: The particle number. The `mu` that gives it is an attribute of the result.
-        method: The factorization: tf, st3p, st5, st5-inf, st7 or st7-finite.
+        method: The factorization: tf, st3p, st5, st5-inf, st7, st7-finite or stv.
         boundary: "periodic", or "open" to continue the potential with its edge values.
         smearing: The width of the Fermi edge, or the temperature; 0 is the ground state.
         occupation: "gaussian" or "fermi-dirac".

@@ -20,11 +20,13 @@ class Family(ABC):
 
     has_orbitals: bool
     """Whether its methods have orbitals, and so can apply nonlocal projectors."""
-    has_forces: bool
-    """Whether its methods have a variational energy, and so forces and stress."""
     description: type[Description[Any]]
     least_vacuum = 0.0
     """The vacuum in bohr that the density needs along an open axis, if a usual box lacks it."""
+
+    def has_forces(self, settings: MethodSettings) -> bool:
+        """Whether the method has a variational energy, and so forces and stress."""
+        return True
 
     def reach_share(self, settings: MethodSettings) -> float:
         """The orbitals' reach into vacuum, as a share of plane waves'; 0 without orbitals."""

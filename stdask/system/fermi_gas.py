@@ -40,6 +40,15 @@ class FermiGas:
         """P = ∫ n dμ, which is −E1 per volume since N = −∂E1/∂μ: eq. (2c) of Chau et al."""
         return self._integral(self.dimension / 2 + 1, energy)
 
+    @property
+    def is_thermal(self) -> bool:
+        """Whether the smearing is a temperature."""
+        return self.smearing > 0 and self.occupation == "fermi-dirac"
+
+    def heat(self, energy: Array) -> Array:
+        """TS per volume. It is T ∂P/∂T, and P is a homogeneous function of T and ε."""
+        return (self.dimension / 2 + 1) * self.pressure(energy) - energy * self.density(energy)
+
     def tail(self, fraction: float) -> float:
         """How far above μ the occupation falls to `fraction`."""
         decay = -math.log(fraction)

@@ -23,11 +23,11 @@ def why_no_forces(settings: Settings) -> str | None:
     """Why this input has no forces and what to change, or None if it has them."""
     if settings.system.structure is None:
         return "a model has no atoms to move; give system.structure"
-    if not family_of(settings.method.name).has_forces:
+    if not family_of(settings.method.name).has_forces(settings.method):
         return (
             f'the method "{settings.method.name}" has no forces or stress, because its density is '
-            'not the derivative δE/δV of its energy; use the method "kohn-sham", or for '
-            'simple metals "wang-teter" or "lkt"'
+            'not the derivative δE/δV of its energy; use the method "kohn-sham" or "stv", or '
+            'for simple metals "wang-teter" or "lkt"'
         )
     if not settings.interaction.is_coulomb:
         return "forces and stress need the plain Coulomb interaction; leave out interaction.pair"

@@ -44,7 +44,6 @@ class KineticFamily(Family):
     """Orbital-free methods whose energy is an explicit functional of the density."""
 
     has_orbitals = False
-    has_forces = True
     description = KineticDescription
     least_vacuum = 12.0
 

@@ -49,7 +49,7 @@ _LEAST_CUTOFF, _MOST_CUTOFF = 4.5, 100.0
 class KohnShamFamily(Family):
     """The Kohn–Sham method, in plane waves or in atomic orbitals."""
 
-    has_orbitals = has_forces = True
+    has_orbitals = True
     description = KohnShamDescription
     restored = staticmethod(restored)
 

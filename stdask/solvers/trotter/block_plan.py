@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from stdask.arrays import Array
 from stdask.parallel.halo import Span
 from stdask.solvers.trotter.airy import STENCIL_REACH, AiryAverage
 from stdask.solvers.trotter.factorizations import Factorization
@@ -31,6 +32,10 @@ class BlockPlan:
     airy: AiryAverage | None = None
     largest_airy_width: float = 0.0
     """The largest energy width of the Airy average on the grid; see `airy_widths`."""
+    entropy_weights: Array | None = None
+    """The time nodes' weights for TS, if the occupations are those of a temperature."""
+    with_stress: bool = False
+    """Whether the pass also sums the strain derivative, which only a trace has."""
 
     @property
     def depths(self) -> list[int]:

@@ -1,6 +1,7 @@
 """The [method] table, resolved into a factorization, a gas and a halo."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,8 +64,11 @@ class TrotterDescription(Description[TrotterMethod]):
 class TrotterFamily(Family):
     """The orbital-free methods of the paper."""
 
-    has_orbitals = has_forces = False
+    has_orbitals = False
     description = TrotterDescription
+
+    def has_forces(self, settings: MethodSettings) -> bool:
+        return FACTORIZATIONS[settings.name].is_variational
 
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]
@@ -77,18 +81,19 @@ class TrotterFamily(Family):
         integral = time_integral(settings, dimension, halo)
         if settings.halo != "auto":
             _check_halo(integral.halo or 0.0, fermions.grid)
-        return TrotterMethod(integral)
+        return TrotterMethod.of(integral, fermions)
 
     def cost(
         self, method: TrotterMethod, fermions: Fermions, layout: Layout, cores: int, threads: int
     ) -> PassCost:
+        fermions = replace(fermions, grid=method.grid(fermions))
         return pass_cost(method.integral, fermions, layout, cores, threads)
 
     def restored(
         self, settings: MethodSettings, fermions: Fermions, facts: Mapping[str, Any]
     ) -> TrotterMethod:
         """The stored method. Its halo may have been automatic, so its length is not checked."""
-        return TrotterMethod(time_integral(settings, fermions.grid.dimension, None))
+        return TrotterMethod.of(time_integral(settings, fermions.grid.dimension, None), fermions)
 
 
 FAMILY = TrotterFamily()

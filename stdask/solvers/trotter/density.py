@@ -20,8 +20,41 @@ from stdask.parallel.lazy import Lazy
 from stdask.parallel.tiles import Mosaic
 from stdask.solvers.trotter.block import block_density
 from stdask.solvers.trotter.block_plan import BlockPlan
+from stdask.solvers.trotter.nodes import MAX_NODES
 from stdask.system.grid import Grid
 from stdask.terms.spin import sum_and_difference
+
+
+@dataclass(frozen=True, eq=False)
+class TracePass:
+    """A variational method's pass for one spinless gas, from which more can still be learnt."""
+
+    potential: Field
+    plan: BlockPlan
+    totals: Array
+    """The sum of the blocks' `BlockDensity.totals`."""
+    shift: float = 0.0
+    """How far μ has moved since the pass."""
+
+    def virial(self, executor: Runner) -> Lazy:
+        """∂E1/∂ε, for a strain ε that carries the potential along. It may take another pass."""
+        plan, dimension = self.plan, self.plan.grid.dimension
+        if plan.with_stress:
+            return Lazy(_virial, self.totals, dimension, self.shift)
+        plan = replace(plan, mu=plan.mu + self.shift, with_stress=True)
+        return Lazy(_virial, self._totals(plan, executor), dimension, 0.0)
+
+    def rounding_correction(self, executor: Runner) -> float:
+        """What E1 would gain if the pass were made in double precision."""
+        if self.plan.double_nodes >= len(self.plan.nodes or ()):
+            return 0.0
+        plan = replace(self.plan, double_nodes=MAX_NODES, with_stress=False)
+        [totals] = executor.run(self._totals(plan, executor))
+        return float(totals[2] - self.totals[2])
+
+    def _totals(self, plan: BlockPlan, executor: Runner) -> Lazy:
+        result, _ = _pass_on_workers(self.potential, plan, executor)
+        return result[2].total()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +74,10 @@ class Occupied:
     """∫|n − n′|, where n′ is the density from the cruder companion weights."""
     halo_seconds: float
     """The seconds that a CPU core spent on putting chunks and halos together."""
+    entropy_term: float = 0.0
+    """−TS, if the occupations are those of a temperature."""
+    traces: tuple[TracePass | None, ...] = ()
+    """For a variational method, each spin's last pass, or None if that spin is empty."""
     spin_density: Field | None = None
     spin_ldos: Field | None = None
     """m = n↑ − n↓ and ∂m/∂μ, if there is spin."""
@@ -59,6 +96,8 @@ class Occupied:
             (up.energy + down.energy) / 2,
             (up.deviation + down.deviation) / 2,
             up.halo_seconds + down.halo_seconds,
+            (up.entropy_term + down.entropy_term) / 2,
+            up.traces + down.traces,
             spin_density,
             spin_ldos,
         )
@@ -66,7 +105,8 @@ class Occupied:
     def emptied(self) -> "Occupied":
         """No particles, on the same grid and at the same μ: the empty spin of a polarised gas."""
         zero = self.density.map(np.zeros_like)
-        return Occupied(zero, zero, self.mu, 0.0, 0.0, 0.0, 0.0, 0.0)
+        traces = (None,) * len(self.traces)
+        return Occupied(zero, zero, self.mu, 0.0, 0.0, 0.0, 0.0, 0.0, traces=traces)
 
     def shifted_to(self, particles: float) -> "Occupied":
         """Move `mu` to a nearby particle number, to first order in n and second in the energy."""
@@ -79,6 +119,7 @@ class Occupied:
             mu=self.mu + shift,
             particles=particles,
             energy=self.energy + (self.mu + shift / 2) * missing,
+            traces=tuple(trace and replace(trace, shift=shift) for trace in self.traces),
         )
 
 
@@ -108,24 +149,52 @@ def occupy(
     potential: Field, plan: BlockPlan, executor: Runner, advance: Advance | None = None
 ) -> Occupied:
     """Fill the potential up to `plan.mu`. The density is computed, and kept on the workers."""
-    depths = plan.depths
-    layout, threads = density_tasks(
-        potential.layout, plan.grid, depths, executor.cores, executor.threads
-    )
-    chunks, report = len(layout), None
-    if executor.in_process and advance:
-        report = partial(_share, advance, 1 / chunks)
-    result = density_pass(potential, layout, plan.grid, plan, depths, threads, report)
+    result, threads = _pass_on_workers(potential, plan, executor, advance)
     density, ldos = (result[part].regroup(potential.layout) for part in (0, 1))
     totals, halo_seconds = executor.run(
         result[2].total(), result[3].total(), keep=[density, ldos], advance=advance
     )
     if not np.isfinite(totals).all():
         raise RunError("the density is not finite; check the potential and the grid")
-    particles, slope, free_energy, deviation = map(float, totals)
+    particles, slope, free_energy, deviation, entropy_term = map(float, totals[:5])
     energy = free_energy + plan.mu * particles
-    halo_seconds /= min(chunks, executor.cores // threads)
-    return Occupied(density, ldos, plan.mu, particles, slope, energy, deviation, halo_seconds)
+    halo_seconds /= min(len(result.layout), executor.cores // threads)
+    traces = (TracePass(potential, plan, totals),) if plan.factorization.is_variational else ()
+    return Occupied(
+        density,
+        ldos,
+        plan.mu,
+        particles,
+        slope,
+        energy,
+        deviation,
+        halo_seconds,
+        entropy_term,
+        traces,
+    )
+
+
+def _pass_on_workers(
+    potential: Field, plan: BlockPlan, executor: Runner, advance: Advance | None = None
+) -> tuple[Field, int]:
+    """The `density_pass` in the layout that suits the workers, and the threads of each task."""
+    depths, report = plan.depths, None
+    layout, threads = density_tasks(
+        potential.layout, plan.grid, depths, executor.cores, executor.threads
+    )
+    if executor.in_process and advance:
+        report = partial(_share, advance, 1 / len(layout))
+    return density_pass(potential, layout, plan.grid, plan, depths, threads, report), threads
+
+
+def _virial(totals: Array, dimension: int, shift: float) -> Array:
+    """∂E1/∂ε from the `BlockDensity.totals` of a pass with stress, after a small shift of μ."""
+    particles, free_energy, of_kernels = totals[0], totals[2], totals[5:]
+    of_volume = (free_energy - shift * particles) * np.eye(dimension)
+    if not len(of_kernels):  # an empty gas has no time nodes
+        return of_volume
+    at_mu, slope = of_kernels.reshape(2, dimension, dimension)
+    return of_volume + at_mu + shift * slope
 
 
 def _share(advance: Advance, share: float, fraction: float) -> None:

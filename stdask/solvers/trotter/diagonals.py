@@ -39,7 +39,7 @@ def diagonals(
     in_slabs(threads, partial(np.subtract, plan.mu - nodes.top), potential, energy)
     legs = list(dict.fromkeys(star.legs))
     sources = [_source(leg, energy, potential, spans, plan, times, step, threads) for leg in legs]
-    local = star.local and _exponentials(star.local, select(energy, spans), times[0], step, threads)
+    local = star.local and exponentials(star.local, select(energy, spans), times[0], step, threads)
     scratches = [WorkArrays(np.result_type(energy, 1j).type) for _ in legs]
     del energy, potential
 
@@ -95,16 +95,16 @@ def _source(
     threads: int,
 ) -> Iterator[Array]:
     """What a leg convolves, at each time: exp(τ leg.potential energy − τ³ leg.gradient |∇V|²)."""
-    exponentials = _exponentials(leg.potential, energy, times[0], step, threads)
+    plain = exponentials(leg.potential, energy, times[0], step, threads)
     if plan.airy is None:
-        return exponentials
+        return plain
     widths = airy_widths(potential, plan.grid, [span.wraps for span in spans], leg.gradient)
     return plan.airy.applied_to(
-        exponentials, widths.astype(energy.dtype), plan.largest_airy_width, times, threads
+        plain, widths.astype(energy.dtype), plan.largest_airy_width, times, threads
     )
 
 
-def _exponentials(
+def exponentials(
     share: float, energy: Array, first: complex, step: float, threads: int
 ) -> Iterator[Array]:
     """exp(τ share energy) at τ = first + ij step, each from the last by one multiplication."""

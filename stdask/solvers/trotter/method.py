@@ -20,6 +20,13 @@ class TrotterMethod(MixedMethod):
 
     integral: TimeIntegral
 
+    forces_are_slopes = True
+
+    @classmethod
+    def of(cls, integral: TimeIntegral, fermions: Fermions) -> "TrotterMethod":
+        has_forces = integral.factorization.is_variational and fermions.ions is not None
+        return cls(replace(integral, has_steady_nodes=has_forces))
+
     @property
     def mixing(self) -> Mixing:
         """A mixing that restarts for Thomas–Fermi, whose density's edge jumps with exchange."""
@@ -32,7 +39,16 @@ class TrotterMethod(MixedMethod):
     def solver(
         self, fermions: Fermions, runner: Runner, advance: Advance | None = None
     ) -> TrotterSolver:
-        return TrotterSolver(self.integral, fermions.grid, fermions.filling, runner, advance)
+        return TrotterSolver(self.integral, self.grid(fermions), fermions.filling, runner, advance)
+
+    def grid(self, fermions: Fermions) -> Grid:
+        """The grid of the time integral. For a trace among atoms, its open faces are joined.
+
+        A trace has a derivative only if it counts every closed path, so none may leave the box.
+        """
+        if self.integral.factorization.is_variational and fermions.ions:
+            return replace(fermions.grid, pbc=(True,) * fermions.grid.dimension)
+        return fermions.grid
 
     def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> QuadratureState:
         state = QuadratureState.from_json(stored)
@@ -41,6 +57,8 @@ class TrotterMethod(MixedMethod):
     def one_body(
         self, fermions: Fermions, potential: Potential, mu: float, runner: Runner
     ) -> FactorizedMatrix | str:
+        if self.integral.factorization.is_variational:
+            return "it approximates only the trace of the evolution operator, not the operator"
         if not self.integral.factorization.chain:
             return "it is a limit of factorizations, of which only the density is known"
         return FactorizedMatrix(self.integral, fermions, potential, mu, runner)

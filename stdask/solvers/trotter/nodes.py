@@ -6,6 +6,7 @@ tightly at the energies where the potential has the most volume.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,9 @@ _COMPANION_SHARE = 0.7  # the companion weights use this share of the nodes
 # gets rows of this weight that cancel its net error there.
 _VACUUM_DEPTH, _VACUUM_SHARE, _VACUUM_WEIGHT = 0.05, 0.003, 100.0
 
+Functions = Sequence[Callable[[Array], Array]]
+"""Functions of the local Fermi energy, such as the gas's density."""
+
 
 @dataclass(frozen=True, eq=False)
 class FermiEnergies:
@@ -34,6 +38,8 @@ class FermiEnergies:
     volumes: Array
     top: float
     """The highest energy in the factorization's exponentials, up to which a fit must hold."""
+    is_variational: bool = False
+    """Whether the fitted density must be the exact derivative of the fitted pressure."""
 
     @property
     def particles(self) -> float:
@@ -69,6 +75,11 @@ class TimeNodes:
         """The `model_error` of `companion_weights`, the rougher rule that gauges the true error."""
         return _model_error(self.times, self.companion_weights, self.top, energies)
 
+    def entropy_weights(self, energies: FermiEnergies) -> Array:
+        """The weights that give the gas's TS per volume, as `density_weights` give its density."""
+        [weights] = _fit(self.times, self.top, energies, [energies.gas.heat])
+        return weights
+
     def source_size(self, energies: FermiEnergies, legs: int) -> float:
         """The product of the convolved sources' root mean squares, which scales FFT rounding."""
         power = np.exp(2 / legs * self.times[0].real * (energies.values - self.top))
@@ -95,7 +106,7 @@ def fit_nodes(energies: FermiEnergies, accuracy: float, allowance: float = 1) ->
     count = MIN_NODES
     while True:
         times = spaced(count)
-        density, pressure = _fit(times, top, energies)
+        density, pressure = _density_and_pressure(times, top, energies)
         excess = _model_error(times, density, top, energies) / (allowance * accuracy)
         if excess <= 1 or count == MAX_NODES:
             break
@@ -103,31 +114,51 @@ def fit_nodes(energies: FermiEnergies, accuracy: float, allowance: float = 1) ->
         growth = min(excess ** (1 / 3.5), 1.3 if gas.smearing else 2)
         count = min(math.ceil(count * max(growth, 1.08)), MAX_NODES)
     fewer = int(_COMPANION_SHARE * count)
-    companion = np.pad(_fit(times[:fewer], top, energies)[0], (0, count - fewer))
-    return TimeNodes(times, density, pressure, companion, top)
+    [companion] = _fit(times[:fewer], top, energies, [gas.density])
+    return TimeNodes(times, density, pressure, np.pad(companion, (0, count - fewer)), top)
 
 
-def _fit(times: Array, top: float, energies: FermiEnergies) -> Array:
-    """The least-squares weights for the density and for the pressure, in two rows.
+def _density_and_pressure(times: Array, top: float, energies: FermiEnergies) -> Array:
+    """The weights for the density and for the pressure, in two rows.
 
-    The pressure has its own fit, since integrating the density's would leave a constant per volume.
+    Integrating the density's fit would leave a constant per volume in the pressure. So either the
+    pressure has a fit of its own, or the density's is bound to give the right total pressure.
+    """
+    gas = energies.gas
+    if not energies.is_variational:
+        return _fit(times, top, energies, [gas.density, gas.pressure])
+    integrals = energies.volumes @ _basis(times, top, energies.values) / times
+    total = np.append(integrals.view(float), energies.volumes @ gas.pressure(energies.values))
+    [density] = _fit(times, top, energies, [gas.density], [times[0].real * total])
+    return np.array([density, density / times])
+
+
+def _fit(
+    times: Array,
+    top: float,
+    energies: FermiEnergies,
+    functions: Functions,
+    constraints: Sequence[Array] = (),
+) -> Array:
+    """The least-squares weights for each function, in rows. The `constraints` are further sums
+    over the cell, in the form of `_rows`, that the weights must give exactly.
     """
     samples, volumes, kinetic = _samples(times, top, energies)
     root = np.sqrt(volumes + _KINETIC_WEIGHT * kinetic + 0.01 * kinetic[-1])[:, None]
-    rows = _rows(times, top, energies.gas, samples) * root
+    rows = _rows(times, top, functions, samples) * root
     # One heavy row makes the Thomas–Fermi totals exact, and with them the uniform gas.
-    totals = energies.volumes @ _rows(times, top, energies.gas, energies.values)
+    totals = energies.volumes @ _rows(times, top, functions, energies.values)
     # The ridge keeps rounding from inflating weights that the fit does not need.
     unknowns, scale = 2 * len(times), np.linalg.norm(rows[:, 0])
-    ridge = 1e-13 * scale * np.eye(unknowns, unknowns + 2)
-    heavy = 1e5 * totals / math.sqrt(energies.volumes.sum())
-    system = np.vstack([heavy, _vacuum_rows(times, top, energies), rows, ridge])
+    ridge = 1e-13 * scale * np.eye(unknowns, unknowns + len(functions))
+    heavy = 1e5 * np.array([totals, *constraints]) / math.sqrt(energies.volumes.sum())
+    system = np.vstack([heavy, _vacuum_rows(times, top, energies, functions), rows, ridge])
     triangle = np.asarray(np.linalg.qr(system, mode="r"))[:unknowns]
     solution = np.linalg.solve(triangle[:, :unknowns], triangle[:, unknowns:])
     return (solution[::2] - 1j * solution[1::2]).T
 
 
-def _vacuum_rows(times: Array, top: float, energies: FermiEnergies) -> Array:
+def _vacuum_rows(times: Array, top: float, energies: FermiEnergies, functions: Functions) -> Array:
     """The rows of the fit that cancel its net error in vacuum, even if V there moves a little.
 
     Such an error is a charge that nothing screens, whose potential grows with the system.
@@ -136,16 +167,16 @@ def _vacuum_rows(times: Array, top: float, energies: FermiEnergies) -> Array:
     empty = energies.values < -margin
     values, volumes = energies.values[empty], energies.volumes[empty]
     if volumes.sum() < _VACUUM_SHARE * energies.volumes.sum():
-        return np.zeros((0, 2 * len(times) + 2))
+        return np.zeros((0, 2 * len(times) + len(functions)))
     shifts = -margin / 8, margin / 8
-    totals = [volumes @ _rows(times, top, energies.gas, values + shift) for shift in shifts]
+    totals = [volumes @ _rows(times, top, functions, values + shift) for shift in shifts]
     return _VACUUM_WEIGHT * np.array(totals) / math.sqrt(volumes.sum())
 
 
-def _rows(times: Array, top: float, gas: FermiGas, energy: Array) -> Array:
-    """A row per energy: each exponential's real and imaginary part, the density, the pressure."""
+def _rows(times: Array, top: float, functions: Functions, energy: Array) -> Array:
+    """A row per energy: each exponential's real and imaginary part, and then each function."""
     basis = _basis(times, top, energy).view(float)
-    return np.column_stack([basis, gas.density(energy), gas.pressure(energy)])
+    return np.column_stack([basis, *(function(energy) for function in functions)])
 
 
 def _basis(times: Array, top: float, energy: Array) -> Array:

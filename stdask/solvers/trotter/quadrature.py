@@ -9,6 +9,7 @@ from stdask.solvers.trotter.airy import STENCIL_REACH, AiryAverage
 from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.factorizations import Factorization
 from stdask.solvers.trotter.nodes import MAX_NODES, FermiEnergies, TimeNodes, fit_nodes
+from stdask.solvers.trotter.standard_histogram import standard_energies
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
 from stdask.system.histogram import PotentialHistogram
@@ -18,6 +19,9 @@ from stdask.system.histogram import PotentialHistogram
 _HALO_PHASE = {1: 400.0, 2: 60.0, 3: 24.0}
 _HALO_PHASE_OF_IONS = 15.0
 SAFE_ERROR_RATIO = 2.0  # a cautious guess of the nodes' true error over their model error
+# New nodes aim at this share of the accuracy, so that they serve for some more passes.
+_MARGIN, _STEADY_MARGIN = 0.85, 0.6
+_ACCURACY_RUNG = 4.0  # steady nodes may be rougher than the accuracy only by powers of this
 # The taper adds about this over the halo to the highest wave number of the density.
 _TAPER_BANDWIDTH = 13.0
 # The taper adds this over its radius to one kernel's band, for a distance of a few millionths.
@@ -53,6 +57,8 @@ class TimeIntegral:
     halo: float | None
     """The kernels' range in bohr. None means that it is chosen from the potential."""
     accuracy: float
+    has_steady_nodes: bool = False
+    """Whether the nodes are fitted to `standard_energies`, as forces on atoms require."""
 
     @property
     def airy(self) -> AiryAverage:
@@ -70,7 +76,9 @@ class TimeIntegral:
             top += histogram.highest_source_energy
         else:
             top = star.highest_energy(mu - histogram.highest, mu - histogram.lowest)
-        return FermiEnergies(self.gas, mu - histogram.values, histogram.volumes, top)
+        values = mu - histogram.values
+        true = FermiEnergies(self.gas, values, histogram.volumes, top, star.is_variational)
+        return standard_energies(true) if self.has_steady_nodes else true
 
     def plan(
         self,
@@ -88,11 +96,15 @@ class TimeIntegral:
         gas, energies = self.gas, self.energies(histogram, mu)
         if self.factorization.is_local or energies.top + gas.tail(1e-30) <= 0:
             return BlockPlan(grid, self.factorization, gas, mu)
+        accuracy, margin = tolerances.accuracy, _MARGIN
+        if self.has_steady_nodes:
+            rungs = math.floor(math.log(accuracy / self.accuracy, _ACCURACY_RUNG))
+            accuracy, margin = self.accuracy * _ACCURACY_RUNG**rungs, _STEADY_MARGIN
         if nodes is not None and len(nodes) < MAX_NODES and nodes.top >= energies.top:
             error = error_ratio * nodes.model_error(energies)
-            nodes = None if error > tolerances.accuracy else nodes
+            nodes = None if error > accuracy else nodes
         if nodes is None or nodes.top < energies.top:
-            nodes = fit_nodes(energies, tolerances.accuracy, allowance=0.85 / error_ratio)
+            nodes = fit_nodes(energies, accuracy, allowance=margin / error_ratio)
         halo = self.halo or self.halo_for(histogram, mu)
         return BlockPlan(
             grid,
@@ -106,6 +118,7 @@ class TimeIntegral:
             bandwidth=self._bandwidth(grid, nodes, halo, tolerances, histogram.share_above(mu)),
             airy=self.airy if self.factorization.gradient_leg else None,
             largest_airy_width=histogram.largest_airy_width,
+            entropy_weights=nodes.entropy_weights(energies) if gas.is_thermal else None,
         )
 
     def _double_nodes(self, nodes: TimeNodes, energies: FermiEnergies, noise: float) -> int:

@@ -4,8 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from stdask.errors import RunError
 from stdask.parallel.executor import Advance, Runner
+from stdask.parallel.lazy import Lazy, total
 from stdask.solvers.interface import Solution, Solver
 from stdask.solvers.trotter.density import Occupied, occupy
 from stdask.solvers.trotter.quadrature import TimeIntegral, Tolerances
@@ -24,6 +27,8 @@ _HARMLESS_SHARE = 0.01
 # With fewer nodes, the companion weights are too crude to measure the full weights' error.
 _NODES_TO_MEASURE = 10
 _ERROR_RATIO_BOUNDS = (0.12, 10.0)  # a measured `error_ratio` is clipped to these
+# Larger grids get no `rounding_correction`, which only tiny finite differences would show.
+_MOST_CORRECTED_POINTS = 100_000
 EMPTY_SHARE = 1e-9
 """A spin with less than this share of the particles counts as empty."""
 
@@ -34,7 +39,7 @@ def estimate_mu(filling: Filling, histogram: PotentialHistogram, gas: FermiGas) 
     return histogram.chemical_potential(gas, filling.particles)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class TrotterSolver(Solver):
     """The density of a potential without orbitals, from the time integral of a factorization.
 
@@ -46,6 +51,7 @@ class TrotterSolver(Solver):
     filling: Filling
     executor: Runner
     advance: Advance | None = None
+    expects_forces: bool = False
 
     def solve(
         self,
@@ -54,17 +60,19 @@ class TrotterSolver(Solver):
         tolerance: float,
         residual: float,
     ) -> Solution:
-        spins, state = potential.by_spin(), state or QuadratureState()
+        spins, state = potential.by_spin(), replace(state or QuadratureState(), traces=())
         surveys = (measure_histogram(spin, self.grid, self.integral) for spin in spins)
         histograms = self.executor.run(*surveys, keep=spins if len(spins) == 2 else ())
         tolerances = _tolerances(self.integral.accuracy, tolerance, residual)
-        spin_mus: dict[str, float] = {}
+        figures: dict[str, float] = {}
         if isinstance(self.filling, GivenMu) or self.filling.magnetization is None:
             histogram = PotentialHistogram.of_spins(histograms)
             occupied, state = self.fill(spins, histogram, tolerances, state)
         else:
             up, down, state = self._fill_apart(spins, histograms, tolerances, state)
-            occupied, spin_mus = Occupied.of_spins(up, down), {"mu_up": up.mu, "mu_down": down.mu}
+            occupied, figures = Occupied.of_spins(up, down), {"mu_up": up.mu, "mu_down": down.mu}
+        if self.integral.gas.is_thermal:
+            figures["entropy_term"] = occupied.entropy_term
         states = [state, state.down or state]
         return Solution(
             Density.of(occupied.density, occupied.spin_density),
@@ -72,15 +80,28 @@ class TrotterSolver(Solver):
             occupied.mu,
             occupied.particles,
             occupied.energy,
-            state,
+            replace(state, traces=occupied.traces),
             all(spin.settled(self.integral.accuracy) for spin in states),
             {
                 "time_nodes": max(len(spin.nodes or ()) for spin in states),
                 "quadrature_error": max(spin.error for spin in states),
-                **spin_mus,
+                **figures,
             },
             occupied.halo_seconds,
         )
+
+    def rounding_correction(self, potential: Potential, state: QuadratureState) -> float:
+        if self.grid.size > _MOST_CORRECTED_POINTS:
+            return 0.0
+        traces = [trace for trace in state.traces if trace]
+        return sum(trace.rounding_correction(self.executor) / len(state.traces) for trace in traces)
+
+    def forces(self, state: QuadratureState) -> tuple[Sequence[Lazy], Lazy]:
+        """No forces, since only the potential knows of the atoms; and the kinetic stress."""
+        if not state.traces:
+            return super().forces(state)
+        virials = [trace.virial(self.executor) for trace in state.traces if trace]
+        return [], Lazy(np.divide, total(virials), len(state.traces) * self.grid.volume)
 
     def fill(
         self,
@@ -150,13 +171,15 @@ class TrotterSolver(Solver):
         plan = self.integral.plan(
             self.grid, histogram, mu, tolerances, last.nodes, last.error_ratio
         )
+        plan = replace(plan, with_stress=self.expects_forces and any(self.grid.pbc))
         spins = [occupy(spin, plan, self.executor, self.advance) for spin in potential]
         occupied = Occupied.of_spins(*spins) if len(spins) == 2 else spins[0]
         nodes, ratio = plan.nodes, last.error_ratio
         if nodes is None:
             return occupied, replace(last, nodes=None, error=0.0)
         energies = self.integral.energies(histogram, mu)
-        if len(nodes) >= _NODES_TO_MEASURE and occupied.particles > 0:
+        may_measure = len(nodes) >= _NODES_TO_MEASURE and not self.integral.has_steady_nodes
+        if may_measure and occupied.particles > 0:
             measured = occupied.deviation / occupied.particles
             low, high = _ERROR_RATIO_BOUNDS
             ratio = min(max(measured / (nodes.companion_error(energies) + 1e-30), low), high)

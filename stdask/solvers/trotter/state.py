@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stdask.solvers.trotter.density import TracePass
 from stdask.solvers.trotter.nodes import MAX_NODES, TimeNodes
 
 # The stored names of the arrays of `TimeNodes`, in the order of its arguments.
@@ -25,6 +26,8 @@ class QuadratureState:
     """The last chemical potential minus its Thomas–Fermi estimate."""
     down: "QuadratureState | None" = None
     """The state of spin down, if a fixed magnetization has each spin filled on its own."""
+    traces: tuple[TracePass | None, ...] = ()
+    """For a variational method, each spin's last pass, or None if it is empty. Not stored."""
 
     def settled(self, accuracy: float) -> bool:
         """Whether the nodes reach the accuracy, or are already as many as allowed."""
