@@ -83,7 +83,7 @@ class BlockTrace:
     def _diagonals(self, indices: range, real: type) -> Iterator[Array]:
         plan, times, threads = self._plan, self._nodes.times, self._threads
         star, places, block = plan.factorization, self._places, self._block
-        energy = (plan.mu - self._nodes.top - self._potential).astype(real)
+        energy: Array = (plan.mu - self._nodes.top - self._potential).astype(real)
         sources = exponentials(1 / 3, energy, times[indices[0]], 2 * times[0].imag, threads)
         complex_type, weight = np.result_type(energy, 1j), real(star.trace_weight)
         del energy
