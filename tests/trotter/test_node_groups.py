@@ -34,7 +34,7 @@ def planned(method, periodic, halo):
 @pytest.mark.parametrize(
     ("method", "periodic", "halo", "region"),
     [
-        *((method, False, 4, WHOLE) for method in METHODS if method != "tf"),
+        *((method, False, 4, WHOLE) for method in METHODS if method not in ("tf", "stv")),
         ("st5", False, 12, WHOLE),
         ("st5", True, 12, WHOLE),
         ("st3p", True, 12, WHOLE),

@@ -22,7 +22,8 @@ RINGS = {
     "st7-finite": LEAST_ERROR_SEVEN_FACTORS,
     "lopsided st7": SevenFactors(0.4, 0.35, 0.15, 0.1),
 }
-STARS = {name: ring.factorization(name) for name, ring in RINGS.items()} | FACTORIZATIONS
+STARS = {name: ring.factorization(name) for name, ring in RINGS.items()}
+STARS |= {name: star for name, star in FACTORIZATIONS.items() if not star.is_variational}
 
 # The table's three rows.
 EXACT_AT_CONSTANT_FORCE = set(STARS) - {"tf", "st3p"}
