@@ -11,7 +11,7 @@ from stdask.solvers.kohn_sham.cuts.axes import cut_axis, widened_cuts
 from stdask.solvers.kohn_sham.cuts.geometry import Cut
 from stdask.solvers.kohn_sham.default_mesh import default_mesh
 from stdask.solvers.kohn_sham.filling import least_smearing
-from stdask.solvers.kohn_sham.hot import added_cutoff
+from stdask.solvers.kohn_sham.hot import added_cutoff, hot_reach
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.partition import least_halo
 from stdask.solvers.kohn_sham.timing import PLANE_WAVE_POWER
@@ -20,6 +20,9 @@ from stdask.solvers.kohn_sham.timing import PLANE_WAVE_POWER
 _LONGEST_WHOLE = 5.0
 # The k-points are those of at least this smearing, in hartree. They err less than fragments do.
 _MESH_SMEARING = 0.02
+# Hot electrons feel less of their surroundings, and their many bands make a large box very dear.
+# Their halo is this share of `hot_reach`, but at least so many bohr, which an ion's core needs.
+_HOT_HALO_SHARE, _LEAST_HOT_HALO = 0.4, 3.0
 WIDER_HALO_SHARE = 0.5
 """The error that a wider halo leaves, as a share of the change that it makes. The part `halos` of
 workflows/validation/error_bars.py measures it."""
@@ -38,6 +41,8 @@ def default_method(subject: StoredResult) -> PlaneWaveMethod:
     if fermions.ions:
         cutoff = max(map(default_cutoff, fermions.ions.species)) + added_cutoff(settings)
     halo = least_halo(fermions)
+    if fermions.ions and settings.is_hot:
+        halo = min(halo, max(_HOT_HALO_SHARE * hot_reach(fermions, width), _LEAST_HOT_HALO))
     # A cut beside vacuum errs more, and saves less.
     longest = np.where(grid.pbc, 1, 1.4) * _LONGEST_WHOLE * halo
     is_long = grid.plane_spacing * grid.shape > longest

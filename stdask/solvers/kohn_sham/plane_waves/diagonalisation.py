@@ -196,6 +196,8 @@ class Diagonaliser:
     def _hot_bands(self, orbitals: Orbitals, target: float) -> int:
         """`_more_bands` for a tail exp(−ε/T), if the levels go on as in their upper half."""
         filled, count = self.occupations(orbitals), orbitals.orbital_count
+        if filled[-1] > 0.5:  # The tail has not begun.
+            return self._cold_bands(orbitals, target)
         upper, temperature = orbitals.energies[count // 2 :], self.smearing.width
         bands_per_kt = len(upper) * temperature / max(np.ptp(upper), temperature)
         allowed = min(_TAIL_PER_TARGET * target, _LARGEST_TAIL) * max(filled.sum(), 1)

@@ -117,7 +117,9 @@ class EmptyBands:
     ) -> int:
         """How many bands must be known in all the sets of one box."""
         present = max(orbitals.orbital_count for orbitals in sets)
-        least = min(filled_bands(diagonaliser, sets, self.occupation) + 1, present - 1)
+        # To refine the long tail of hot electrons would take as long as the whole loop.
+        occupation = _MOST_OCCUPATION if diagonaliser.smearing.is_hot else self.occupation
+        least = min(filled_bands(diagonaliser, sets, occupation) + 1, present - 1)
         all_bands = [orbitals.bands for orbitals in sets]
         if all(bands.complete or self._floors(bands)[-1] >= ceiling for bands in all_bands):
             return max(self.below(sets, ceiling), least)
