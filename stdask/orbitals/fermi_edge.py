@@ -27,6 +27,8 @@ _DEFECT_CELL, _DEFECT_BANDS = 24, 3
 _SMALLEST_HOST = 7
 # A defect's orbitals add up to 8 states per eV at μ, once the k-points have spread them out.
 _DEFECT_STATES = 8 * Hartree
+# Levels that hold fewer electrons than this together are no orbital, but the traces of cuts.
+_TRACE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +39,13 @@ class FermiEdge:
     """The states per hartree at μ, of both spins, if the levels had a metal's smearing."""
     mesh: MeshLevels | None
     """The levels at each k-point, or None if the cell is cut into fragments."""
-    close_states: float = 0.0
+    close_states: float
     """The states per hartree within about 0.15 eV of the actual μ: too near for a band edge."""
+    spin_edges: Array
+    """For each spin, the energies of its highest filled and its lowest empty orbital.
+
+    They are found by counting electrons, which serves in fragments too. A band's tail is missed.
+    """
 
     @classmethod
     def of(
@@ -50,11 +57,13 @@ class FermiEdge:
     ) -> "FermiEdge":
         """Summarise `levels`, whose entries are each a spin, energies and their weights."""
         _, energies, weights = (np.hstack(column) for column in zip(*levels, strict=True))
+        spins = np.hstack([np.full(len(values), spin) for spin, values, _ in levels])
+        edges = [_edges(energies[spins == s], weights[spins == s], mu) for s in np.unique(spins)]
         broad = Smearing(BROAD_WIDTH)
         metallic_mu = broad.chemical_potential(energies, weights, particles)
         states = weights @ broad.delta(energies - metallic_mu)
         close_states = weights @ Smearing(BROAD_WIDTH / 2).delta(energies - mu)
-        return cls(float(states), mesh, float(close_states))
+        return cls(float(states), mesh, float(close_states), np.array(edges))
 
     @property
     def gap(self) -> float:
@@ -95,3 +104,10 @@ class FermiEdge:
         is_small = bool(self.mesh) and atoms < _DEFECT_CELL
         is_semimetal = is_small and self.states > _SEMIMETALLIC_STATES * atoms
         return (is_semimetal or self.has_many_states(atoms)) and not self.has_gap(atoms)
+
+
+def _edges(energies: Array, weights: Array, mu: float) -> Array:
+    """The energies up to which the levels hold a trace less, and a trace more, than they do."""
+    order, count = np.argsort(energies), weights @ Smearing(BROAD_WIDTH).occupation(energies - mu)
+    places = np.searchsorted(np.cumsum(weights[order]), [count - _TRACE, count + _TRACE])
+    return energies[order.take(places, mode="clip")]

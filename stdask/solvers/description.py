@@ -42,3 +42,7 @@ class Description(Generic[M]):
     def may_miscount(self, diagnostics: Mapping[str, float]) -> bool:
         """Whether the fragments may have filled closed shells that differ from N by a pair."""
         return False
+
+    def halo_lacking_for_spin(self) -> float | None:
+        """The halo in bohr that the fragments need to count single electrons, if they lack it."""
+        return None

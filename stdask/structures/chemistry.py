@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from ase.data import atomic_numbers
+from ase.data import atomic_numbers, covalent_radii
 from ase.units import Bohr
 
 from stdask.arrays import Array
@@ -21,6 +21,11 @@ _ENCLOSURE = 0.6
 _DENSE_PACKING = 8
 # The most bonds that a neutral atom makes to oxygen, where a double bond counts twice.
 _VALENCES = {1: "H", 3: "B", 4: "C Si Ge", 5: "N P As Sb", 6: "O S Se Te", 7: "F Cl Br I"}
+# Pauling's bond order falls by a factor e over this many ångström.
+_BOND_DECAY = 0.3
+# An atom has lost a partner if its bond orders add up to this much less than its usual bonds.
+_LOST_ORDER = 0.7
+_USUAL_BONDS = {1: "H F Cl Br I", 2: "O S Se Te", 3: "B N P As Sb", 4: "C Si Ge"}
 _ELECTRONEGATIVE = "O F Cl Br I"
 _ALKALI_METALS, _ALKALINE_EARTHS = "Li Na K Rb Cs Fr", "Be Mg Ca Sr Ba Ra"
 
@@ -117,12 +122,25 @@ class Chemistry:
         cations += self._is_onium | self._is_amidinium
         return round(cations.sum() - self._is_halide.sum() - self._end_charges.sum())
 
-    @property
-    def has_dioxygen(self) -> bool:
-        """Whether two oxygen atoms are bonded to each other and to nothing else."""
+    @cached_property
+    def is_dioxygen(self) -> Array:
+        """A mask of the oxygen atoms that are bonded to each other and to nothing else."""
         bonds = np.bincount(self.atoms, minlength=len(self.numbers))
         is_end = self.among("O") & (bonds == 1)
-        return bool((is_end[self.atoms] & is_end[self.partners]).any())
+        return is_end & (self._over_partners(is_end) > 0)
+
+    @property
+    def has_dioxygen(self) -> bool:
+        return bool(self.is_dioxygen.any())
+
+    @cached_property
+    def is_loose(self) -> Array:
+        """A mask of the atoms that lack most of a bond, by Pauling's bond orders."""
+        radii, lengths = covalent_radii[self.numbers], np.linalg.norm(self.vectors, axis=1)
+        stretches = lengths - radii[self.atoms] - radii[self.partners]
+        orders = np.bincount(self.atoms, np.exp(-stretches / _BOND_DECAY), len(radii))
+        usual = sum(count * self.among(symbols) for count, symbols in _USUAL_BONDS.items())
+        return usual - orders > _LOST_ORDER
 
     def is_onium_hydrogen(self, symbol: str) -> Array:
         """A mask of the hydrogens on a positive atom of this element."""

@@ -247,4 +247,4 @@ def test_a_calculator_regains_the_moments_that_a_bond_had_quenched():
     atoms.calc = stdask.Calculator(system={"spin": True}, method=method)
     assert atoms.get_magnetic_moment() == pytest.approx(0, abs=1e-3)
     atoms.positions *= 3
-    assert atoms.get_magnetic_moment() == pytest.approx(2, abs=1e-3)
+    assert sorted(atoms.get_magnetic_moments()) == pytest.approx([-1, 1], abs=0.1)

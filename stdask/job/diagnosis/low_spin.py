@@ -6,20 +6,19 @@ although Cr₂, FeSi and many complexes lie lower with less spin or none.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from itertools import islice
+from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
-import numpy as np
 from ase.units import Hartree
 
-from stdask.arrays import Array
 from stdask.errors import InputError, RunError
 from stdask.job.calculation import Calculation
 from stdask.job.diagnosis.revision import Revision
 from stdask.orbitals.fermi_edge import LEAST_GAP
 from stdask.orbitals.occupations import NARROW_WIDTH, zero_smearing_energy
 from stdask.parallel.executor import WorkerLost
-from stdask.scf.state import Iteration
+from stdask.scf.state import Iteration, Record, State
 from stdask.setup.resolve import revised
 from stdask.setup.setup import Setup
 from stdask.solvers.levels import LevelMethod, LevelSolver
@@ -32,7 +31,21 @@ SMALL_MOMENT = 0.3
 _KEPT_SHARE = 0.4
 # The trial stops at this residual. The energy errs by its square, which leaves some meV.
 _RESIDUAL, _MOST_ITERATIONS = 1e-3, 30
+# Above this residual a loop's energy means nothing: in OH it then errs by an eV either way.
+_LOST_RESIDUAL = 0.05
 _LEAST_GAIN = 0.01 / Hartree
+
+
+class Trial(NamedTuple):
+    """A second start, with the keys that ask for it and the hartree that it must gain."""
+
+    name: str
+    keys: Mapping[str, object]
+    solve: Callable[[Setup], Iteration | None]
+    """The rough solution, given the set-up with those keys."""
+    least_gain: float
+    energy: Callable[[Record], float] = attrgetter("energy")
+    """The energy that decides. By default it is the free energy, which a dynamics conserves."""
 
 
 class Lower(NamedTuple):
@@ -57,26 +70,36 @@ def lower_spin(
     if "method.metal" in setup.revisions:  # That revision rested on the high spin's levels.
         keys["method.metal"] = None
         keys |= {"method.smearing": NARROW_WIDTH} if "method.smearing" in setup.revisions else {}
-    return lower_state(calculation, last, keys, "small moments", _LEAST_GAIN)
+    solve = partial(_from_guess, calculation)
+    energy = partial(_without_smearing, setup.settings.method.occupation)
+    return lower_state(calculation, last, Trial("small moments", keys, solve, _LEAST_GAIN, energy))
 
 
-def lower_state(
-    calculation: Calculation, last: Iteration, keys: Mapping[str, object], start: str, least: float
-) -> Lower | None:
-    """The rough solution with these keys, if it gains `least` hartree. `start` is their name."""
+def lower_state(calculation: Calculation, last: Iteration, trial: Trial) -> Lower | None:
+    """The trial's solution, if it is another state than `last`, and a better one."""
     try:
-        low_setup, low = _solve_roughly(calculation, keys)
+        low = trial.solve(low_setup := revised(calculation.setup, trial.keys))
     except WorkerLost:
         raise
     except (InputError, RunError):  # The converged state is worth more than the trial.
         return None
-    if low is None or np.abs(_moments(low) - _moments(last)).max() < SMALL_MOMENT:
+    if low is None:
         return None
-    gain = _energy(last, calculation.setup) - _energy(low, low_setup)
-    if gain < least:
+    before, after = _best_record(last), _best_record(low)
+    gain = trial.energy(before) - trial.energy(after)
+    if max(before.residual, after.residual) > _LOST_RESIDUAL:
+        is_better, outcome = _has_settled(low), "settles, unlike the first"
+    else:
+        is_better, outcome = gain >= trial.least_gain, f"ends {gain * Hartree:.2g} eV lower"
+    if not is_better or _is_same_state(calculation, last, low):
         return None
-    cause = f"a start from {start} ends {gain * Hartree:.2g} eV lower"
-    return Lower(Revision(keys, cause), low_setup, low)
+    return Lower(Revision(trial.keys, f"a start from {trial.name} {outcome}"), low_setup, low)
+
+
+def solved_roughly(calculation: Calculation, start: State, limit: int) -> Iteration:
+    """The first iteration that has an energy to compare, or else the last of `limit`."""
+    numbered = enumerate(calculation.iterations(start), 1)
+    return next(last for number, last in numbered if _has_settled(last) or number == limit)
 
 
 def moment_of(iteration: Iteration) -> float:
@@ -84,12 +107,8 @@ def moment_of(iteration: Iteration) -> float:
     return iteration.record.diagnostics.get("absolute_magnetization", 0.0)
 
 
-def _solve_roughly(
-    calculation: Calculation, keys: Mapping[str, object]
-) -> tuple[Setup, Iteration | None]:
-    """The revised set-up, and its solution if that has an energy to compare."""
+def _from_guess(calculation: Calculation, low_setup: Setup) -> Iteration | None:
     setup = calculation.setup
-    low_setup = revised(setup, keys)
     # The first run has prepared the basis, which the second takes over.
     trial = Calculation.of(
         replace(low_setup, method=low_setup.method.in_basis_of(setup.method)),
@@ -97,14 +116,15 @@ def _solve_roughly(
         calculation.executor,
         calculation.advance,
     )
-    iterations = islice(trial.iterations(trial.first_state()), _MOST_ITERATIONS)
-    low = next(filter(_has_settled, iterations), None)
-    if low is None or low_setup.settings.method == setup.settings.method:
-        return low_setup, low
+    low = solved_roughly(trial, trial.first_state(), _MOST_ITERATIONS)
+    if not _has_settled(low):
+        return None
+    if low_setup.settings.method == setup.settings.method:
+        return low
     # If the trial has lost a metal's k-points, its energy is reliable only where it has a gap.
     solver = trial.problem.solver
     assert isinstance(solver, LevelSolver)
-    return low_setup, low if solver.fermi_edge(low.state.solver).gap >= LEAST_GAP else None
+    return low if solver.fermi_edge(low.state.solver).gap >= LEAST_GAP else None
 
 
 def _may_lie_lower(setup: Setup, moment: float) -> bool:
@@ -128,12 +148,20 @@ def _has_settled(iteration: Iteration) -> bool:
     return iteration.record.converged or iteration.record.residual < _RESIDUAL
 
 
-def _moments(iteration: Iteration) -> Array:
-    """∫|m| and |∫m|. Only the second tells antiparallel moments from parallel ones."""
-    net = iteration.record.diagnostics.get("magnetization", 0.0)
-    return np.array([moment_of(iteration), abs(net)])
+def _is_same_state(calculation: Calculation, first: Iteration, second: Iteration) -> bool:
+    """Whether ∫|m| is alike, and each atom's moment too, unless all are reversed."""
+    if abs(moment_of(first) - moment_of(second)) >= SMALL_MOMENT:
+        return False
+    before, after = (calculation.local_moments(state.density) for state in (first, second))
+    return bool(min(abs(after - before).max(), abs(after + before).max()) < SMALL_MOMENT)
 
 
-def _energy(iteration: Iteration, setup: Setup) -> float:
-    record, kind = iteration.record, setup.settings.method.occupation
+def _best_record(iteration: Iteration) -> Record:
+    """The last record, or that of the least residual if the loop has stalled."""
+    if _has_settled(iteration):
+        return iteration.record
+    return min(iteration.state.records, key=lambda record: record.residual)
+
+
+def _without_smearing(kind: str, record: Record) -> float:
     return zero_smearing_energy(record.energy, record.diagnostics["entropy_term"], kind)

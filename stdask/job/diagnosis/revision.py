@@ -102,7 +102,8 @@ def _with_error(edge: FermiEdge, sign: int) -> FermiEdge:
     if mesh:
         is_empty = np.arange(mesh.eigenvalues.shape[2]) >= mesh.filled_bands[:, None, None]
         mesh = replace(mesh, eigenvalues=mesh.eigenvalues + sign * _ROUGH_GAP * is_empty)
-    return FermiEdge(factor * edge.states, mesh, factor * edge.close_states)
+    states, close_states = factor * edge.states, factor * edge.close_states
+    return replace(edge, states=states, mesh=mesh, close_states=close_states)
 
 
 def _wanted(calculation: Calculation, last: Iteration, temperature: float) -> Iterator[Revision]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.job.calculation import Calculation
-from stdask.job.diagnosis.broken_bond import BondWatch
+from stdask.job.diagnosis.broken_bond import BondWatch, has_stated_moment
 from stdask.job.diagnosis.low_spin import MOMENTS, lower_spin
 from stdask.job.diagnosis.revision import Revision, revise
 from stdask.job.run import Observer
@@ -118,7 +118,7 @@ def _shared_revision(
 
     A metal's k-points also serve a gap, but not the other way round. So only the first structure
     may give them up, and only once. It alone tries a lower spin, too. Any structure may find a
-    broken bond, but only one, since all share the starting moments.
+    broken bond, whose ends then join the starting moments that all share.
     """
     made = calculation.setup.revisions or {}
 
@@ -131,6 +131,20 @@ def _shared_revision(
         return change[0]
     may_retry = is_first and last.record.converged
     lower = lower_spin(calculation, last, Observer().remarked) if may_retry else None
-    if not lower and MOMENTS not in made:
-        lower = watch.lower_state(calculation, last, Observer().remarked)
-    return lower.revision if lower and allows(lower.revision) else None
+    revision = lower.revision if lower else None
+    # Shared moments would overrule those of a path's ends, which may differ on purpose.
+    may_look = not (lower or has_stated_moment(calculation.setup).any())
+    if may_look and (lower := watch.lower_state(calculation, last, Observer().remarked)):
+        revision = _with_earlier_ends(lower.revision, made.get(MOMENTS))
+    return revision if revision and allows(revision) else None
+
+
+def _with_earlier_ends(revision: Revision, earlier: object) -> Revision | None:
+    """A broken bond's revision, joined to the `earlier` moments. None if it adds no atom."""
+    if earlier is None:
+        return revision
+    old, new = np.array(earlier), np.array(revision.keys[MOMENTS])
+    if not new[old == 0].any():
+        return None
+    moments = np.where(old != 0, old, -new if old @ new < 0 else new)
+    return revision._replace(keys={**revision.keys, MOMENTS: tuple(moments.tolist())})

@@ -123,6 +123,11 @@ class KohnShamDescription(Description[KohnSham]):
         slack = self.method.count_error * particle_count(self.method.first)
         return slack > max(1.0, self._electrons_at_mu(diagnostics))
 
+    def halo_lacking_for_spin(self) -> float | None:
+        if not isinstance(method := self.method, ClusterMethod):
+            return None
+        return method.halo_for_spin if method.halo < method.halo_for_spin else None
+
     def _electrons_at_mu(self, diagnostics: Mapping[str, float]) -> float:
         return diagnostics["fermi_dos"] * self.method.smearing.width
 

@@ -17,7 +17,7 @@ from ase.units import Bohr
 from stdask.errors import InputError, RunError, StdaskWarning
 from stdask.input.settings import Settings
 from stdask.job.calculation import Calculation
-from stdask.job.diagnosis.broken_bond import may_have_broken_bond
+from stdask.job.diagnosis.broken_bond import Suspicion
 from stdask.job.diagnosis.revision import Revision, is_near_revision, revise
 from stdask.job.planning.plan import check_fits
 from stdask.job.stepping.warm_start import WarmStart
@@ -139,7 +139,7 @@ def _is_plain(solved: Solved) -> bool:
     if not solved.last.record.converged or setup.fermions.spin or setup.revisions:
         return False
     calculation, last = solved.calculation, solved.last
-    return not (is_near_revision(calculation, last) or may_have_broken_bond(calculation, last))
+    return not (is_near_revision(calculation, last) or Suspicion.of(calculation, last))
 
 
 def _is_alike(setup: Setup, other: Setup) -> bool:

@@ -1,5 +1,6 @@
 """Kohn–Sham in atomic orbitals, in molecular fragments, or clusters."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from stdask.parallel.executor import Advance, Runner
 from stdask.solvers.interface import Fermions, Solver
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.solver import ClusterSolver
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
+from stdask.solvers.kohn_sham.filling import particle_count
 from stdask.system.grid import Grid
 
 # In bohr: the default edge of a core, the default halo, and what `check` adds to a halo.
@@ -20,6 +22,8 @@ _CORE, HALO, _WIDENING = 10.0, 10.0, 3.0
 _ERRORS, _NARROW_ERRORS = (3.7e-5, 2.9e-4), (1.1e-3, 1.9e-3)
 # `count_error` at the default halo. Each further bohr about halves it.
 _COUNT_ERROR = 2e-4
+# With spin, the margin of the count may be this many electrons, so that μ passes no single one.
+_MARGIN_WITH_SPIN = 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,6 +62,12 @@ class ClusterMethod(FragmentMethod):
     def count_error(self) -> float:
         """Twice the typical relative error in the electrons of all fragments together."""
         return max(_COUNT_ERROR / 2 ** max(self.halo - HALO, 0), 1e-6)
+
+    @property
+    def halo_for_spin(self) -> float:
+        """The least halo in bohr with which the count tells single electrons; 0 if any does."""
+        excess = _COUNT_ERROR * particle_count(self.first) / _MARGIN_WITH_SPIN
+        return HALO + math.ceil(math.log2(excess)) if excess > 1 else 0.0
 
 
 def core_counts(grid: Grid, edges: Sequence[float] | None) -> Shape:
