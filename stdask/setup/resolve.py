@@ -52,6 +52,9 @@ def resolve(
             if not structure:
                 settings, structure = _in_default_box(settings, family)
             setup = _resolve_structure(settings, family, structure, choices)
+            if setup.ions and not (choices or moved):  # A run that has begun may go on.
+                check_frozen_cores(setup.ions.species, settings.method)
+                family.check_new_run(setup.settings.method, setup.fermions)
     except InputError as error:
         raise settings.fault(str(error)) from None
     doubts = unused_keys(settings, family.has_orbitals)
@@ -134,7 +137,6 @@ def _resolve_structure(
     settings = given.with_keys({"system.charge": net_charge(given, structure)})
     check_charge(settings.system.charge, structure)
     ions = choose_ions(structure, settings.system, family.has_orbitals)
-    check_frozen_cores(ions.species, settings.method)
     interaction = _interaction_of_atoms(settings, family, structure, ions, choices)
     valence, charge = float(ions.valences.sum()), settings.system.charge
     if charge >= valence:

@@ -62,6 +62,10 @@ class Family(ABC):
         """What the atoms alone suggest, if anything: "metal", "semiconductor" or "insulator"."""
         return None
 
+    def check_new_run(self, settings: MethodSettings, fermions: Fermions) -> None:
+        """Refuse settings for these ions that can be computed, but would give a wrong answer."""
+        return
+
     def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         """Warnings for values that are far from what these ions need."""
         return []

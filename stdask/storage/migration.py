@@ -92,6 +92,8 @@ def _choices(given: Settings, stored: Physics) -> Choices | None:
         "system.magnetization": None,
         "method.smearing": float(stored.get("method.smearing", 0)),
     }
+    if given.method.is_hot and "method.cutoff" in stored:  # It did not rise with the temperature.
+        electrons["method.cutoff"] = float(stored["method.cutoff"])
     keys = open_among(electrons, given)
     if not _has_structure(given, stored):  # Files were read as listed, and no box was enlarged.
         reading = {"system.as_listed": True, "system.boundary": stored["system.boundary"]}

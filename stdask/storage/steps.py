@@ -72,7 +72,7 @@ class TimeStep(Step):
     temperature: float
     """The atoms' kinetic temperature, as the energy k_B T."""
     pressure: float
-    """The `total_pressure`, or NaN if the step has none."""
+    """The `total_pressure`, or zero if the step has none."""
     conserved_energy: float
     """The free energy, plus the kinetic energy, plus the energy of thermostat and barostat."""
     residual: float

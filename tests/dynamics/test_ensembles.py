@@ -119,7 +119,7 @@ def test_a_resume_from_the_last_step_alone_continues_bit_for_bit(ensemble, atoms
     fresh = integrator_of(atoms, ensemble=ensemble, steps=12, seed=3)
     *_, last = trajectory(fresh.after(whole[5]), morse(fresh))
     for name, value in vars(whole[-1]).items():
-        assert np.array_equal(getattr(last, name), value, equal_nan=True), name
+        assert np.array_equal(getattr(last, name), value), name
     _, other = run(atoms, ensemble=ensemble, steps=1, seed=4)
     assert not np.allclose(other[0].velocities, whole[0].velocities)
 

@@ -53,6 +53,10 @@ def test_a_core_that_would_thaw_is_refused():
     for name in ("st5", "kohn-sham"):  # The second takes a file of the SPMS table.
         with pytest.raises(InputError, match=r"2p shell of Al.* up to 11 eV.*gaussian_nuclei"):
             set_up("12 eV", name=name)
+    begun = set_up("10 eV")
+    hotter = {"method.smearing": 1.0}
+    choices = begun.choices | {"keys": begun.choices["keys"] | hotter}
+    assert resolve(begun.given.with_keys(hotter), choices=choices).settings.method.smearing == 1
     assert not set_up("300 eV", {"gaussian_nuclei": {"Al": 0.3}}).doubts
 
 

@@ -82,7 +82,7 @@ def test_gdsmfb_is_the_published_fit(shares, error):
         assert energy / density == pytest.approx(expected, rel=error)
 
 
-@pytest.mark.parametrize("name", ["kohn-sham"])
+@pytest.mark.parametrize("name", ["kohn-sham", "stv", "tf"])
 @pytest.mark.parametrize("temperature", [0.1, 1.0])
 def test_nuclei_smeared_into_jellium_hold_the_ideal_gas(name, temperature):
     edge, width = 3.0, 2.0
@@ -99,12 +99,12 @@ def test_nuclei_smeared_into_jellium_hold_the_ideal_gas(name, temperature):
     madelung, of_width = -1.4186487 / edge, 2 * np.pi * width**2 / volume
     assert result.internal_energy - madelung - of_width == pytest.approx(kinetic, rel=1e-3)
     assert result.entropy == pytest.approx(entropy, rel=2e-3)
-    if name != "st5":
+    if name != "tf":
         ideal = result.pressure * volume - madelung / 3 - of_width
         assert ideal == pytest.approx(2 / 3 * kinetic, rel=1e-3)
 
 
-@pytest.mark.parametrize("name", ["kohn-sham"])
+@pytest.mark.parametrize("name", ["kohn-sham", "stv", "tf"])
 def test_the_entropy_is_the_slope_of_the_free_energy_with_that_of_xc(name, tmp_path):
     pytest.importorskip("pyscf")
     keys = {"kpoints": [1, 1, 1], "cutoff": 7} if name == "kohn-sham" else {}
@@ -127,4 +127,4 @@ def test_the_entropy_is_the_slope_of_the_free_energy_with_that_of_xc(name, tmp_p
     rows = {line[:12].strip(): line[12:].split() for line in lines}
     assert rows["internal"][-2] == f"{result.internal_energy * Hartree:.5f}"
     assert rows["entropy"][0] == f"{result.entropy:.6f}" and "no smearing" not in rows
-    assert ("pressure" in rows) == (name != "st5")
+    assert ("pressure" in rows) == (name != "tf")

@@ -8,6 +8,7 @@ FOLDER keeps each case's Kohn–Sham reference, which takes minutes and is compu
 import argparse
 import json
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,8 +24,14 @@ from stdask.job.run import Observer, Run
 from stdask.parallel.executor import Threads
 from stdask.setup.resolve import resolve
 
-HEADER = ["Liquid and method", "Free energy / (eV/atom)", "Forces", "Pressure", "CPU seconds"]
-REFERENCES = ["Liquid", "Forces, rms / (eV/Å)", "Pressure / GPa", "Cutoff / Ha", "k-points"]
+HEADER = [
+    "Liquid, method",
+    "Free energy / (eV/atom)",
+    "Forces",
+    "Pressure at rest",
+    "Total pressure",
+]
+REFERENCES = ["Liquid", "Forces, rms / (eV/Å)", "At rest / GPa", "Cutoff / Ha", "k-points"]
 # A pressure without a stress is a central difference over this strain of each edge.
 STRAIN = 3e-3
 
@@ -38,9 +45,11 @@ class Liquid(NamedTuple):
     core: float
     grams_per_cm3: float
     electronvolts: float
+    count: int = 32
 
-    def snapshot(self, count=32, sweeps=300):
+    def snapshot(self, sweeps=300):
         """Metropolis's sample of ions that repel by the Thomas–Fermi screened Coulomb force."""
+        count = self.count
         random, temperature = np.random.default_rng(1), self.electronvolts / Hartree
         edge = np.cbrt(count * self.mass / _Nav / self.grams_per_cm3) * 1e8 / Bohr
         density = count * self.valence / edge**3
@@ -66,11 +75,21 @@ class Liquid(NamedTuple):
         return {"system": {"pseudopotentials": "builtin"}, "method": {"name": name, **smearing}}
 
 
+deuterium, aluminium = partial(Liquid, "H", 2.014, 1, 0.0), partial(Liquid, "Al", 26.98, 3, 1.15)
 CASES = {
-    "D-10eV": Liquid("H", 2.014, 1, 0.0, 2.0, 10),
-    "D-30eV": Liquid("H", 2.014, 1, 0.0, 2.0, 30),
-    "Al-3eV": Liquid("Al", 26.98, 3, 1.15, 2.7, 3),
-    "Al-10eV": Liquid("Al", 26.98, 3, 1.15, 2.7, 10),
+    "D-10eV": deuterium(2.0, 10),
+    "D-30eV": deuterium(2.0, 30),
+    "Al-3eV": aluminium(2.7, 3),
+    "Al-10eV": aluminium(2.7, 10),
+}
+# Cells of eight atoms map further densities and temperatures.
+MAP = {
+    f"{name}-{grams}g-{electronvolts}eV": liquid(grams, electronvolts, 8)
+    for name, liquid, states in (
+        ("D", deuterium, [(0.7, 3), (0.7, 10), (0.7, 30), (2, 5), (5, 10), (5, 30)]),
+        ("Al", aluminium, [(1, 3), (2.7, 1), (5.4, 3), (5.4, 10)]),
+    )
+    for grams, electronvolts in states
 }
 
 
@@ -127,27 +146,31 @@ def reference(liquid, path):
 
 
 def compare(case, methods, folder):
-    atoms, exact = reference(CASES[case], folder / f"{case}.json")
+    liquid, table = (CASES[case], "hot-liquids") if case in CASES else (MAP[case], "hot-map")
+    atoms, exact = reference(liquid, folder / f"{case}.json")
     size, mesh = np.sqrt(np.mean(np.square(exact["forces"]))), "×".join(map(str, exact["kpoints"]))
     row = [f"{size:.2f}", f"{exact['pressure'] / GPa:,.1f}", f"{exact['cutoff']:g}", mesh]
     seconds = f"{exact['seconds']:.0f}"
-    write_row("hot-references", [*REFERENCES, HEADER[-1]], [case, *row, seconds])
+    write_row("hot-references", [*REFERENCES, "CPU seconds"], [case, *row, seconds])
+    of_motion = len(atoms) * liquid.electronvolts / atoms.get_volume()
     for name in methods:
-        found = outcome(atoms, CASES[case].tables(name))
+        found = outcome(atoms, liquid.tables(name))
         error = np.sqrt(np.mean(np.subtract(found["forces"], exact["forces"]) ** 2))
+        excess = 100 * (found["pressure"] - exact["pressure"])
         row = [
             signed((found["energy"] - exact["energy"]) / len(atoms), 2),
             f"{error / size:.1%}",
-            signed(100 * (found["pressure"] / exact["pressure"] - 1)) + "%",
+            signed(excess / exact["pressure"]) + "%",
+            signed(excess / (exact["pressure"] + of_motion)) + "%",
             f"{found['seconds']:.1f}",
         ]
-        write_row("hot-liquids", HEADER, [f"{case}, `{name}`", *row])
+        write_row(table, [*HEADER, "CPU seconds"], [f"{case}, `{name}`", *row])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("cases", nargs="*", default=[*CASES, *MAP])
     parser.add_argument("--methods", nargs="*", default=["stv", "st5", "tf"])
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)

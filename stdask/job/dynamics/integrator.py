@@ -193,9 +193,9 @@ class Integrator:
 
 
 def _pressure(freedom: Freedom, step: Step, kinetic: float) -> float:
-    """The pressure with the atoms' motion; NaN without a stress, or if constraints add to it."""
+    """The pressure with the atoms' motion; 0 without a stress, or if constraints add to it."""
     if freedom.is_constrained or not (all(freedom.start.pbc) and step.stress.any()):
-        return np.nan
+        return 0.0
     return float(total_pressure(step.stress, step.cell, kinetic))
 
 

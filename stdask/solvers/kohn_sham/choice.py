@@ -68,6 +68,12 @@ class KohnShamFamily(Family):
         spacing = _spacing(settings, cutoff + hot.added_cutoff(settings))
         return Spacings(spacing, 1.05 * spacing), f"the orbitals of {symbol}"
 
+    def check_new_run(self, settings: MethodSettings, fermions: Fermions) -> None:
+        if has_atomic_orbitals(settings):
+            hot.check_atomic_orbitals(settings)
+        elif settings.is_hot:
+            hot.check_cutoff(_cutoff(settings, fermions), settings, fermions)
+
     def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
         if not (cutoff := settings.cutoff):
             return []
@@ -167,7 +173,6 @@ def _cutoff(settings: MethodSettings, fermions: Fermions) -> float:
         raise InputError(
             f"method.cutoff: {cutoff:.3g} Ha gives fewer plane waves than there are particles"
         )
-    hot.check_cutoff(cutoff, settings, fermions)
     return cutoff
 
 
@@ -175,7 +180,6 @@ def _bases(settings: MethodSettings, fermions: Fermions) -> tuple[Basis, ...]:
     assert settings.basis is not None
     if not fermions.ions:
         raise InputError("method.basis: atomic orbitals need atoms, and a model has none")
-    hot.check_atomic_orbitals(settings)
     return choose_bases(settings.basis, fermions.ions.species)
 
 

@@ -53,8 +53,6 @@ def hot_reach(fermions: Fermions, temperature: float) -> float:
 
 def check_cutoff(cutoff: float, settings: MethodSettings, fermions: Fermions) -> None:
     """Refuse a cutoff below the energies that hot electrons reach."""
-    if not (settings.is_hot and fermions.ions):
-        return
     if cutoff < (reach := _fermi_energy(fermions) + _TAIL * settings.smearing):
         raise InputError(
             f"method.cutoff: electrons at {settings.smearing * Hartree:.3g} eV reach energies of "

@@ -57,7 +57,8 @@ def draw_energy(name: str, trajectory: StoredTrajectory, rows: range) -> Figure:
         axes.locator_params(axis="x", nbins=5)
     if len(rows) > 1:
         drift = 1e3 * Hartree * _PICOSECOND * trajectory.drift(rows)
-        grid[0, 0].set_title(f"drift {drift:+.2g} meV/atom/ps".replace("-", "−"), fontsize="medium")
+        size = f"{drift:+,.0f}" if abs(drift) >= 10 else f"{drift:+.2g}"
+        grid[0, 0].set_title(f"drift {size} meV/atom/ps".replace("-", "−"), fontsize="medium")
     figure.suptitle(f"{name}, {md['ensemble'].upper()}")
     return figure
 

@@ -92,5 +92,5 @@ def plane_wave_cost(method: KohnSham, fermions: Fermions, cores: int, threads: i
         task_bytes=largest.working_bytes,
         kept_bytes=size.kept_bytes(tasks),
         smaller="a smaller method.fragment, method.halo or method.cutoff",
-        cheaper_basis=SIZES[0] if method.species else None,
+        cheaper_basis=SIZES[0] if method.species and not method.smearing.is_hot else None,
     )
