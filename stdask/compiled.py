@@ -24,3 +24,11 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return loop
 
     return decorate
+
+
+# Numba would spend most of its time on counting references to some loops' many arrays, and on a
+# way in from Python. So these allocate nothing, and only compiled code may call the inner ones.
+_BARE = {"fastmath": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+outer_loop = compiled(**_BARE)
+inner_loop = compiled(**_BARE, no_cpython_wrapper=True)
+inlined_loop = compiled(**_BARE, no_cpython_wrapper=True, forceinline=True)

@@ -14,7 +14,7 @@ from contextlib import suppress
 from enum import Enum, EnumType
 from functools import wraps
 from pathlib import Path
-from types import CodeType, EllipsisType, ModuleType
+from types import CodeType, EllipsisType, FunctionType, ModuleType
 from typing import Any
 
 import llvmlite
@@ -24,6 +24,7 @@ from numba.core import caching, compiler, config, serialize
 from numba.extending import is_jitted
 from numba.misc.appdirs import user_cache_dir
 
+from stdask import lanes
 from stdask.atomic_files import replacing
 
 # What Numba makes of the functions and types of these libraries is fixed by the versions.
@@ -154,6 +155,10 @@ def _described(value: Any, names: tuple[str, ...] = (), within: tuple[Any, ...] 
         case ModuleType():
             return each([{name: vars(value)[name] for name in names if name in vars(value)}])
     library = getattr(value, "__module__", None) or type(value).__module__
+    if library == lanes.__name__:  # The operators of lanes are named nowhere, so all code counts.
+        defined = [getattr(part, "__wrapped__", part) for part in vars(lanes).values()]
+        own = [part for part in defined if isinstance(part, FunctionType)]
+        return each([value.__name__, *(f.__code__ for f in own if f.__module__ == library)])
     if library.partition(".")[0] in _LIBRARIES and callable(value):
         return library, value.__name__
     raise TypeError(f"cannot tell when {value!r} changes")

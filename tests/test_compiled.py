@@ -162,6 +162,15 @@ def test_a_change_in_another_file_takes_effect(toy, module, old, new, change):
     assert toy.load().loop(1.0) == 11112.5 + change
 
 
+def test_a_change_to_the_arithmetic_of_lanes_takes_effect(monkeypatch):
+    from stdask import lanes
+    from stdask.loop_cache import _described
+
+    before = _described(lanes.load)
+    monkeypatch.setattr(lanes._define, "__code__", lanes._define.__code__.replace(co_consts=()))
+    assert _described(lanes.load) != before
+
+
 def test_a_job_that_outlives_an_update_leaves_no_old_code_for_later_ones(toy):
     running = toy.load()
     toy.edit("toy_helpers", "+ shift", "- shift")
