@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,9 @@ from stdask.parallel.lazy import Lazy
 from stdask.pseudopotentials.atom_model import guess_density, guess_radius
 from stdask.pseudopotentials.ions import Ions
 from stdask.system.grid import Grid
-from stdask.system.superposition import (
-    TABLE_LENGTH,
-    Profiles,
-    Sites,
-    forces_and_virial,
-    overlaps,
-    superpose,
-)
+from stdask.system.superposition import Profiles, Sites, forces_and_virial, overlaps, superpose
 from stdask.terms.nearby import nearby_sites
 
-# Semicore shells are so dense near the nucleus that linear interpolation needs this finer a table.
-_FINER_TABLES = 16
 # The tables of so many sums are remembered, which covers all those of one step of moving atoms.
 _REMEMBERED_TABLES = 10
 
@@ -40,14 +32,12 @@ class AtomSum:
     functions: Sequence[Callable[[Array], Array] | None]
     """The f_a of each species, as functions of the distance. None leaves a species out."""
     radii: Sequence[float]
-    finer_tables: int = _FINER_TABLES
-    """The tables are this many times TABLE_LENGTH, if any species has projectors."""
-    finer_local_tables: int = 1
-    """The same factor, if no species has projectors."""
 
-    def field(self, weights: Array | None = None) -> Field:
+    def field(self, weights: Array | None = None, straightened: bool = False) -> Field:
         """The sum on the grid. `weights`, if given, has a factor for each atom's function."""
         sites, profiles = self.sites(), self.profiles()
+        if straightened:
+            profiles = Lazy(attrgetter("straightened"), profiles)
         return Field.generate(self.layout, _superpose, sites, self.grid, profiles, weights)
 
     def derivatives(self, potential: Field, factor: float = 1.0) -> tuple[list[Lazy], Lazy]:
@@ -62,9 +52,7 @@ class AtomSum:
 
     def profiles(self) -> Lazy:
         calls = tuple(_Call.of(function or np.zeros_like) for function in self.functions)
-        hard = any(species.projectors for species in self.ions.species)
-        length = TABLE_LENGTH * (self.finer_tables if hard else self.finer_local_tables)
-        return Lazy(_tabulated, calls, tuple(self.radii), length)
+        return Lazy(_tabulated, calls, tuple(self.radii))
 
     def sites(self, margin: float = 0.0) -> Field:
         """For each chunk, the `Sites` whose functions reach to within `margin` bohr of it."""
@@ -97,8 +85,8 @@ class _Call:
 
 
 @lru_cache(maxsize=_REMEMBERED_TABLES)
-def _tabulated(calls: tuple[_Call, ...], radii: tuple[float, ...], length: int) -> Profiles:
-    return Profiles.tabulate(calls, radii, length)
+def _tabulated(calls: tuple[_Call, ...], radii: tuple[float, ...]) -> Profiles:
+    return Profiles.tabulate(calls, radii)
 
 
 def _of_kinds(sites: Sites, present: Array) -> Sites:

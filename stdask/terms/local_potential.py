@@ -21,11 +21,6 @@ from stdask.terms.external import External
 from stdask.terms.gaussian_ions import CHARGE_REACH, GaussianIons
 from stdask.terms.parts import Density, Potential
 
-# The radial tables are this much finer than usual. At half of it, their linear interpolation put
-# 0.07 GPa into finite differences of magnesium's energy.
-_FINER_TABLES = 32
-_FINER_LOCAL_TABLES = 4  # without projectors; at 1, four aluminium atoms' energy errs by 1e-5 eV
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LocalPotential(External):
@@ -41,9 +36,11 @@ class LocalPotential(External):
         ions, grid, width = smooth.ions, smooth.grid, smooth.grid.resolved_width
         functions = [partial(short_range_part, species, width) for species in ions.species]
         radii = [max(species.radii[-1], CHARGE_REACH * width) for species in ions.species]
-        finer = _FINER_TABLES, _FINER_LOCAL_TABLES if for_forces else 1
-        remainder = AtomSum(ions, grid, smooth.layout, functions, radii, *finer)
-        potential = remainder.field().map(_combine, smooth_potential, smooth.mean_potential)
+        remainder = AtomSum(ions, grid, smooth.layout, functions, radii)
+        # Stored results of local potentials have straight pieces, which err by up to 1e-5 eV/atom.
+        is_exact = for_forces or any(species.projectors for species in ions.species)
+        near = remainder.field(straightened=not is_exact)
+        potential = near.map(_combine, smooth_potential, smooth.mean_potential)
         return cls(potential, grid.point_volume, smooth=smooth, remainder=remainder)
 
     def derivatives(self, density: Density) -> Derivatives:

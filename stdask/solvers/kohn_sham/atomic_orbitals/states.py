@@ -50,4 +50,4 @@ class StatesAtMu(NamedTuple):
         widths = [share * sphere_radius(species) for species in ions.species]
         functions = [partial(gaussian, width=width) for width in widths]
         radii = [_REACH * width for width in widths]
-        return AtomSum(ions, self.fermions.grid, layout, functions, radii, finer_tables=1)
+        return AtomSum(ions, self.fermions.grid, layout, functions, radii)
