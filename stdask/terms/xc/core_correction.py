@@ -105,17 +105,15 @@ class LayerCores:
         self, block: Region, by_density: Sequence[Array], by_gradient: Sequence[Array]
     ) -> list[Patch]:
         """A block's share of ∂E/∂`density`, from the energy's derivatives for each spin."""
-        dtype = self.density.dtype
         patches = [(self._place(block), sum(by_density[1:], by_density[0]))]
         for axis, flux in enumerate(sum(by_gradient[1:], by_gradient[0]) if by_gradient else ()):
-            matrix = stencil_matrix(flux.shape[axis], dtype).T
-            values = along(axis, matrix, in_precision(flux, dtype))
-            patches.append((self._place(block, axis), values))
+            matrix = stencil_matrix(flux.shape[axis], flux.dtype).T
+            patches.append((self._place(block, axis), along(axis, matrix, flux)))
         return patches
 
     def derivatives(self, patches: Iterable[Patch]) -> tuple[Array, Array]:
         """The sites' forces and the stress, from the `potential` of all blocks."""
-        potential = np.zeros(self.density.shape)
+        potential = np.zeros_like(self.density)
         for place, values in patches:
             potential[place] += values
         arguments = self.padded, self.sites, self.grid, self.profiles

@@ -4,14 +4,28 @@ Suzuki–Trotter densities change sign in vacuum, where n^(1/3) has an infinite 
 the loop. A GGA sees the gradient of that same density, ∇ñ = ñ′∇n: with ∇n itself, many diverge as ñ
 vanishes. The stencil is not applied to ñ, for its error would remain where ñ is zero.
 
-Vectors have the shape (3, points). `lower` is ∇n, and `upper` its contravariant form.
+Gradients have the shape (3, points), and are by the points' indices. The `metric` raises them to
+contravariant vectors. Densities and gradients may be in single precision, but sums are in double.
 """
 
+from typing import NamedTuple
+
 from stdask.arrays import Array
-from stdask.terms.xc.uniform_gas import fused_loop, pointwise
+from stdask.compiled import outer_loop
+from stdask.terms.xc.uniform_gas import pointwise
 
 # A density that counts as zero, and whose powers are still ordinary numbers.
 _LEAST = 1e-24
+
+Vector = tuple[float, float, float]
+Metric = tuple[Vector, ...]
+
+
+class Spin(NamedTuple):
+    """One spin's density and gradient on some points, or the energy's derivatives by them."""
+
+    density: Array
+    gradient: Array
 
 
 @pointwise
@@ -24,65 +38,74 @@ def _slopes(density: float, floor: float) -> tuple[float, float]:
 
 
 @pointwise
-def _dot(lower: Array, upper: Array, index: int) -> float:
-    x, y, z = lower[0, index], lower[1, index], lower[2, index]
-    product: float = x * upper[0, index] + y * upper[1, index] + z * upper[2, index]
-    return product
+def _at(gradient: Array, index: int, factor: float) -> Vector:
+    return factor * gradient[0, index], factor * gradient[1, index], factor * gradient[2, index]
 
 
-@fused_loop
+@pointwise
+def _dot(first: Vector, second: Vector) -> float:
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
+
+
+@pointwise
+def _raised(metric: Metric, vector: Vector) -> Vector:
+    return _dot(metric[0], vector), _dot(metric[1], vector), _dot(metric[2], vector)
+
+
+@pointwise
+def _flushed(value: float, least: float) -> float:
+    return value if abs(value) > least else 0.0
+
+
+@outer_loop
 def floored(density: Array, floor: float, seen: Array) -> None:
     for index in range(len(density)):
         n = max(density[index], 0.0)
         seen[index] = max(n**3 / (n**2 + floor**2), _LEAST)
 
 
-@fused_loop
-def floored_sigma(
-    first: Array, lower: Array, second: Array, upper: Array, floor: float, sigma: Array
-) -> None:
-    """Write ∇ñ₁·∇ñ₂ into `sigma`, for two densities or for the same one twice."""
+@outer_loop
+def floored_sigma(first: Spin, second: Spin, metric: Metric, floor: float, sigma: Array) -> None:
+    """Write ∇ñ₁·∇ñ₂ into `sigma`, for two spins or for the same one twice."""
     for index in range(len(sigma)):
-        scale = _slopes(first[index], floor)[0] * _slopes(second[index], floor)[0]
-        sigma[index] = scale * _dot(lower, upper, index)
+        lower = _at(first.gradient, index, _slopes(first.density[index], floor)[0])
+        other = _at(second.gradient, index, _slopes(second.density[index], floor)[0])
+        sigma[index] = _dot(lower, _raised(metric, other))
 
 
-@fused_loop
-def spinless_flux(density: Array, floor: float, by_sigma: Array, upper: Array) -> None:
-    """Overwrite ∇n with ∂e/∂∇ñ = 2 ∂e/∂σ ∇ñ."""
-    for index in range(len(density)):
-        scale = 2 * by_sigma[index] * _slopes(density[index], floor)[0]
-        for axis in range(3):
-            upper[axis, index] *= scale
-
-
-@fused_loop
-def spin_fluxes(
-    up: Array, down: Array, floor: float, by_sigma: Array, of_up: Array, of_down: Array
-) -> None:
-    """Overwrite each spin's ∇n with its flux: ∂e/∂∇ñ↑ = 2 ∂e/∂σ↑↑ ∇ñ↑ + ∂e/∂σ↑↓ ∇ñ↓."""
-    for index in range(len(up)):
-        up_slope, down_slope = _slopes(up[index], floor)[0], _slopes(down[index], floor)[0]
-        for axis in range(3):
-            first, second = up_slope * of_up[axis, index], down_slope * of_down[axis, index]
-            of_up[axis, index] = 2 * by_sigma[0, index] * first + by_sigma[1, index] * second
-            of_down[axis, index] = 2 * by_sigma[2, index] * second + by_sigma[1, index] * first
-
-
-@fused_loop
+@outer_loop
 def through_floor(density: Array, floor: float, potential: Array) -> None:
     """Overwrite an LDA's ∂e/∂ñ with ∂e/∂n."""
     for index in range(len(density)):
         potential[index] *= _slopes(density[index], floor)[0]
 
 
-@fused_loop
+@outer_loop
 def gga_through_floor(
-    density: Array, lower: Array, floor: float, potential: Array, flux: Array
+    own: Spin,
+    other: Spin | None,
+    metric: Metric,
+    floor: float,
+    derivatives: tuple[Array, Array, Array],
+    least: float,
+    result: Spin,
 ) -> None:
-    """Overwrite ∂e/∂ñ with ∂e/∂n = ñ′ ∂e/∂ñ + ñ″ ∇n·∂e/∂∇ñ, and ∂e/∂∇ñ with ∂e/∂∇n."""
-    for index in range(len(density)):
-        slope, curvature = _slopes(density[index], floor)
-        potential[index] = slope * potential[index] + curvature * _dot(lower, flux, index)
-        for axis in range(3):
-            flux[axis, index] *= slope
+    """Write one spin's ∂e/∂n = ñ′ ∂e/∂ñ + ñ″ ∇n·F and ∂e/∂∇n = ñ′ F, for the flux F = ∂e/∂∇ñ.
+
+    F↑ = 2 ∂e/∂σ↑↑ ∇ñ↑ + ∂e/∂σ↑↓ ∇ñ↓, and the `derivatives` are ∂e/∂ñ↑ and those two by σ.
+    Results below `least` become zero.
+    """
+    by_density, by_own, by_mixed = derivatives
+    for index in range(len(by_density)):
+        slope, curvature = _slopes(own.density[index], floor)
+        x, y, z = _at(own.gradient, index, 2 * by_own[index] * slope)
+        if other is not None:
+            factor = by_mixed[index] * _slopes(other.density[index], floor)[0]
+            more = _at(other.gradient, index, factor)
+            x, y, z = x + more[0], y + more[1], z + more[2]
+        flux = _raised(metric, (x, y, z))
+        potential = slope * by_density[index] + _dot(_at(own.gradient, index, curvature), flux)
+        result.density[index] = _flushed(potential, least)
+        result.gradient[0, index] = _flushed(slope * flux[0], least)
+        result.gradient[1, index] = _flushed(slope * flux[1], least)
+        result.gradient[2, index] = _flushed(slope * flux[2], least)

@@ -57,8 +57,7 @@ def interpolated(
         if with_gradient:
             slopes[axis] = along(axis, axes[axis].slopes, block)
         block = along(axis, axes[axis].values, block)
-    gradient = np.array([slopes[axis] for axis in range(3)], float) if with_gradient else None
-    return np.ascontiguousarray(block, float), gradient
+    return block, np.array([slopes[axis] for axis in range(3)]) if with_gradient else None
 
 
 def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolation]) -> Array:
@@ -67,7 +66,7 @@ def transposed(values: Array, vectors: Array | None, axes: Sequence[Interpolatio
     `values` is ∂E/∂n on the fine points, and `vectors` is ∂E/∂(∇n) there.
     """
     values = in_precision(values, axes[0].values.dtype)
-    slopes = {} if vectors is None else dict(enumerate(in_precision(vectors, values.dtype)))
+    slopes = {} if vectors is None else dict(enumerate(vectors))
     for axis in _ORDER:
         values = along(axis, axes[axis].values.T, values)
         if slopes:

@@ -29,7 +29,7 @@ from stdask.terms.xc.interpolation import REACH, Interpolation, interpolated, tr
 from stdask.terms.xc.semilocal import Semilocal, gradient_stress, pointwise
 
 # A block's edge, in fine points. A longer one multiplies more zeros; a shorter has more halo.
-_EDGE = 40
+_EDGE = 52
 # A block below this share of the density's floor is skipped: its potential is under 1e-7 hartree.
 _VACUUM = 1e-2
 
@@ -168,7 +168,7 @@ def _of_block(
     gradients = [slope for slope in slopes if slope is not None]
     if cores:
         cores.add_to(block, values, gradients)
-    energy, *parts = pointwise(list(values), gradients, term)
+    energy, *parts = pointwise(list(values), gradients, term, values[0].dtype)
     by_value, fluxes = parts[:count], parts[count:]
     potentials = [
         transposed(by_value[n], fluxes[n] if is_gga else None, axes) for n in range(count)

@@ -1,9 +1,11 @@
 """Exchange and correlation of electrons: E = ∫ e(n, ∇n), for an LDA or a GGA."""
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from stdask.arrays import Array
 from stdask.parallel.field import Field
@@ -12,6 +14,7 @@ from stdask.system.grid import Grid
 from stdask.terms import Derivatives, Term, dilation_stress
 from stdask.terms.parts import Density, Potential
 from stdask.terms.xc import floors
+from stdask.terms.xc.floors import Spin
 from stdask.terms.xc.functional import Functional
 from stdask.terms.xc.gradient import gradient, minus_divergence
 
@@ -51,41 +54,48 @@ class Semilocal(Term):
         return parts[0].total(), Potential.of_spins(tuple(potentials)), stress
 
 
-def pointwise(densities: list[Array], gradients: list[Array], term: Semilocal) -> tuple[Any, ...]:
-    """One block's energy, then ∂e/∂n for each spin, then a GGA's ∂e/∂∇n for each spin."""
-    spins = [np.ascontiguousarray(density, dtype=float).ravel() for density in densities]
-    floor, steps, shape = term.floor / len(spins), term.grid.steps, densities[0].shape
-    seen = np.empty((len(spins), spins[0].size))
-    for density, row in zip(spins, seen, strict=True):
+def pointwise(
+    densities: list[Array], gradients: list[Array], term: Semilocal, dtype: DTypeLike = float
+) -> tuple[Any, ...]:
+    """One block's energy, then ∂e/∂n for each spin, then a GGA's ∂e/∂∇n for each spin.
+
+    The densities are read in `dtype`, and a GGA's results are in it too.
+    """
+    flat = [np.ascontiguousarray(density, dtype).ravel() for density in densities]
+    floor, steps, shape = term.floor / len(flat), term.grid.steps, densities[0].shape
+    seen = np.empty((len(flat), flat[0].size))
+    for density, row in zip(flat, seen, strict=True):
         floors.floored(density, floor, row)
 
-    # The gradients are by the points' indices; the metric raises them to contravariant vectors.
-    metric = np.linalg.inv(steps @ steps.T)
-    lower = [slopes.reshape(3, -1) for slopes in gradients]
-    fluxes = [metric @ slopes for slopes in lower]
-    pairs = [(i, j) for i in range(len(lower)) for j in range(i, len(lower))]
-    sigma = np.empty((len(pairs), spins[0].size))
-    for (i, j), row in zip(pairs, sigma, strict=True):
-        floors.floored_sigma(spins[i], lower[i], spins[j], fluxes[j], floor, row)
+    metric = tuple(map(tuple, np.linalg.inv(steps @ steps.T)))
+    spins = [Spin(flat[n], slopes.reshape(3, -1)) for n, slopes in enumerate(gradients)]
+    pairs = list(combinations_with_replacement(spins, 2))
+    sigma = np.empty((len(pairs), flat[0].size))
+    for pair, row in zip(pairs, sigma, strict=True):
+        floors.floored_sigma(*pair, metric, floor, row)
 
     energy, by_density, by_sigma = term.functional(seen, sigma)
-    if len(fluxes) == 1:
-        floors.spinless_flux(spins[0], floor, by_sigma[0], fluxes[0])
-    elif fluxes:
-        floors.spin_fluxes(spins[0], spins[1], floor, by_sigma, fluxes[0], fluxes[1])
-    for spin, density in enumerate(spins):
-        if fluxes:
-            floors.gga_through_floor(density, lower[spin], floor, by_density[spin], fluxes[spin])
-        else:
-            floors.through_floor(density, floor, by_density[spin])
+    energy *= term.grid.point_volume
+    if not spins:
+        for density, row in zip(flat, by_density, strict=True):
+            floors.through_floor(density, floor, row)
+        return energy, *by_density.reshape(-1, *shape)
+
+    results = [Spin(np.empty_like(own.density), np.empty_like(own.gradient)) for own in spins]
+    # Products of smaller values could be subnormal numbers, which are ten times slower.
+    least = float(np.finfo(flat[0].dtype).tiny) ** 0.4
+    for n, own in enumerate(spins):
+        other = spins[1 - n] if len(spins) == 2 else None
+        derivatives = by_density[n], by_sigma[2 * n], by_sigma[len(spins) - 1]
+        floors.gga_through_floor(own, other, metric, floor, derivatives, least, results[n])
     return (
-        energy * term.grid.point_volume,
-        *(row.reshape(shape) for row in by_density),
-        *(flux.reshape(3, *shape) for flux in fluxes),
+        energy,
+        *(result.density.reshape(shape) for result in results),
+        *(result.gradient.reshape(3, *shape) for result in results),
     )
 
 
 def gradient_stress(gradients: Array, fluxes: Array, grid: Grid) -> Array:
     """One block's share of the stress −(1/Ω) ∫ ∂e/∂∇n ⊗ ∇n, where `fluxes` is ∂e/∂∇n."""
-    by_index = fluxes.reshape(3, -1) @ gradients.reshape(3, -1).T
+    by_index = np.vecdot(fluxes.reshape(3, 1, -1), gradients.reshape(3, -1))
     return -grid.steps.T @ by_index @ np.linalg.inv(grid.steps).T / grid.size
