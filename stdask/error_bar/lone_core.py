@@ -75,7 +75,8 @@ class FixedMu(NamedTuple):
 def lone_core(method: FragmentMethod, number: int, potentials: BySpin, filling: FixedMu) -> Lazy:
     """The deferred `LoneCore` of the fragment with this index, in each spin's potential."""
     fermions, core = method.sampled(method.first), method.cores.region(number)
-    grid, ions, shapes = fermions.grid, fermions.ions, on_grid.shapes_for(method.bases, 1.0)
+    grid, ions = fermions.grid, fermions.ions
+    shapes = on_grid.shapes_for(method.bases, grid, 1.0)
     assert ions
     edges, all_sites = [(part.start, part.stop) for part in core], ions.sites(grid)
     if method.cuts:

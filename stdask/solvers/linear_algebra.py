@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import cython_lapack
 
 from stdask.arrays import Array
 
@@ -149,16 +149,6 @@ def _call(name: str, dtype: np.dtype, *arguments: bytes | int | Array) -> int:
     if info.value < 0:
         raise ValueError(f"LAPACK's {name} refused its argument {-info.value}")
     return int(info.value)
-
-
-@cache
-def blas_routine(name: str, dtype: np.dtype, arguments: int) -> Any:
-    """A BLAS routine that a compiled loop can call, with `arguments` addresses.
-
-    An integer in 64 bits reads the same in 32 on a little-endian machine, so either BLAS serves.
-    """
-    _, address = _exported(cython_blas, _PREFIXES[dtype.type] + name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
 @cache

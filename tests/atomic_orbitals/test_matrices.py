@@ -10,10 +10,11 @@ from scipy import linalg
 
 from stdask.input.input_file import load_settings
 from stdask.orbitals.harmonics import solid_harmonics
+from stdask.parallel.executor import Threads
 from stdask.parallel.layout import Layout
 from stdask.setup.resolve import resolve
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import on_grid
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk, tile_diameter
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.integrals import RIDGE, Integrals, tables_of
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
@@ -97,7 +98,8 @@ def test_the_projectors_overlaps_are_the_sums_over_a_grid(case):
 def test_the_chunks_give_the_potential_s_matrix_and_its_adjoint(case):
     fermions, bases, centres, _, integrals, phi = case
     grid, generator = fermions.grid, np.random.default_rng(0)
-    layout, shapes = Layout.regular(grid.shape, [23, 40, 13]), Shapes.of(bases, np.dtype("f"))
+    layout = Layout.regular(grid.shape, [23, 40, 13])
+    shapes = Shapes.of(bases, np.dtype("f"), tile_diameter(grid))
     sites = sites_by_chunk(centres.home, grid, layout.edges, max(basis.radius for basis in bases))
     chunks = {r: Chunk.of(s, layout.region(r), centres, bases) for r, s in enumerate(sites)}
     potential = generator.normal(size=grid.shape)
@@ -122,7 +124,8 @@ def whole_chunk(case):
     fermions, bases, centres, *_ = case
     [region] = Layout.whole(fermions.grid.shape).regions
     sites = centres.with_images(max(basis.radius for basis in bases))
-    return Chunk.of(sites, region, centres, bases), region, Shapes.of(bases, np.dtype("f"))
+    shapes = Shapes.of(bases, np.dtype("f"), tile_diameter(fermions.grid))
+    return Chunk.of(sites, region, centres, bases), region, shapes
 
 
 def test_a_constant_v_tau_is_a_change_of_mass(case, whole_chunk):
@@ -140,6 +143,32 @@ def test_tau_integrates_to_the_kinetic_energy(case, whole_chunk):
     expected = np.vdot(vector, kinetic @ vector).real
     assert tau.sum() * case[0].grid.point_volume == pytest.approx(expected, rel=1e-4)
     assert tau.min() >= 0
+
+
+@pytest.mark.parametrize("shape", [(5, 7, 3), (13, 9, 14)])
+@pytest.mark.parametrize(("tolerance", "error"), [(1.0, 3e-6), (0.0, 1e-9)])
+def test_the_density_is_exact_even_where_a_tile_is_wider_than_an_atom(
+    case, shape, tolerance, error
+):
+    fermions, bases, *_ = case
+    grid, generator = fermions.grid.with_shape(shape), np.random.default_rng(5)
+    centres, [region] = Centres.of(fermions.ions, grid, 80), Layout.whole(shape).regions
+    sites = centres.with_images(max(basis.radius for basis in bases))
+    points, phi = np.indices(shape).reshape(3, -1).T, [0, 0]
+    for place, atom, kind in zip(sites.coordinates, sites.atoms, sites.kinds, strict=True):
+        offsets = ((points - place) @ grid.steps).T
+        r = np.linalg.norm(offsets, axis=0)
+        rows = [f(r) * solid_harmonics(f.degree, offsets / r) for f in bases[kind].shells]
+        phi[atom] += np.concatenate(rows)
+    vector, chunk = (
+        generator.normal(size=sum(map(len, phi))),
+        Chunk.of(sites, region, centres, bases),
+    )
+    matrix = Matrix.zeros(chunk.pairs)
+    matrix.add_from(np.outer(vector, vector), (0, 0, 0))
+    [shapes] = Threads(1).run(on_grid.shapes_for(bases, grid, tolerance))
+    density, expected = on_grid.density(chunk, region, matrix, shapes, 1), vector @ np.vstack(phi)
+    assert np.abs(density.ravel() - expected**2).max() < error * (expected**2).max()
 
 
 @pytest.mark.parametrize("name", ["overlap", "projection"])

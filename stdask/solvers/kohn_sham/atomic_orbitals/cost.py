@@ -13,7 +13,6 @@ from stdask.solvers.cost import PassCost
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.atomic_orbitals.clusters.cluster import shell_halos
 from stdask.solvers.kohn_sham.atomic_orbitals.fragments.method import FragmentMethod
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import EDGE
 from stdask.solvers.kohn_sham.atomic_orbitals.method import AtomicOrbitalMethod
 from stdask.solvers.kohn_sham.atomic_orbitals.whole.exact import KEPT_BYTES, fixed_bytes
 from stdask.solvers.kohn_sham.filling import band_count, particle_count
@@ -31,8 +30,8 @@ _CLUSTER_KEPT, _CLUSTER_WORKING = 10, 50
 _BOX_KEPT, _BOX_WORKING = 8, 45
 # Bytes for each point of a box, in its potentials and its mending.
 _BOX_POINT = 20
-# How much farther an atom reaches on average to meet a block's points, in edges of a block.
-_BLOCK_REACH = 0.65
+# How much farther an atom reaches on average to meet a block's points, in steps of the grid.
+_BLOCK_REACH = 4.55
 # The volume of an atom in a molecule or a particle, over the cube of its basis's radius.
 _ATOM_VOLUME = 0.36
 # A cuboid with this share of the halo along each axis holds as much as one with rounded edges.
@@ -159,7 +158,7 @@ def _grid_work(fermions: Fermions, bases: Sequence[Basis]) -> tuple[float, float
     grid, counts = fermions.grid, np.bincount(fermions.ions.kinds, minlength=len(bases))
     functions = function_count(bases, fermions.ions.kinds)
     radii = np.array([basis.radius for basis in bases])
-    margin = _BLOCK_REACH * EDGE * float(grid.spacing.mean())
+    margin = _BLOCK_REACH * float(grid.spacing.mean())
     reached = float(counts @ [_reached(basis, margin) for basis in bases])
     # The volume over which the functions spread, with their tails into the vacuum.
     body = math.cbrt(_ATOM_VOLUME * counts @ radii**3 / _ball(1))

@@ -136,7 +136,7 @@ class Box:
             np.prod([*shares], axis=0),
             whole,
             patch,
-            Matrix(overlap.pairs, overlap.values.astype(shapes.values.dtype)),
+            Matrix(overlap.pairs, overlap.values.astype(shapes.dtype)),
             projection,
             shared.seam.mending(fragment, nearby, shared.grid, images, grid),
             sum(shared.species[kind].valence for kind in chosen.kinds),

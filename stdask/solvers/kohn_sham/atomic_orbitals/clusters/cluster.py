@@ -150,7 +150,7 @@ class Cluster:
             nearby[distances < shared.site_reach],
             chunk,
             inner_functions.first_keys[first] + inner_functions.second_keys[second],
-            on_grid.potential_matrix(chunk, ones, shapes).piece(shapes.values.dtype),
+            on_grid.potential_matrix(chunk, ones, shapes).piece(shapes.dtype),
             float(shared.valences[sites.kinds].sum()),
         )
 

@@ -44,7 +44,7 @@ def potential_piece(
     if not cluster:
         return None
     matrix = on_grid.potential_matrix(cluster.chunk, potential, shapes, v_tau)
-    return matrix.piece(shapes.values.dtype)._replace(keys=cluster.keys)
+    return matrix.piece(shapes.dtype)._replace(keys=cluster.keys)
 
 
 def potential_rows(integrals: Integrals | None, pieces: Sequence[Piece]) -> Piece | None:

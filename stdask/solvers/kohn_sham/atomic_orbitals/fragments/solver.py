@@ -120,7 +120,7 @@ class FragmentSolver(KohnShamSolver[FragmentPass]):
     def levels(
         self, potentials: Sequence[Potential], earlier: object, tolerance: float, residual: float
     ) -> FragmentPass:
-        shapes = shapes_for(self.bases, tolerance)
+        shapes = shapes_for(self.bases, self.fermions.grid, tolerance)
         self._fragments = self._fragments or self.make_fragments(shapes)
         taken = []
         for potential in potentials:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,20 @@ from stdask.bases.basis import Basis
 from stdask.compiled import compiled
 from stdask.parallel.layout import split_evenly
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.pairs import Centres, Extent, Pairs
+from stdask.system.grid import Grid
 from stdask.system.superposition import Sites
 
-EDGE = 7
-"""A block's edge in points. Larger blocks meet more atoms, and smaller ones copy more per point."""
+EDGE = 12
+"""A block's edge in points. Larger blocks overflow the cache, and smaller ones copy more."""
+TILE_SHAPE = (4, 4, 2)
+TILE = math.prod(TILE_SHAPE)
+"""The points of a tile: the part of a block on which a function is either computed or left out."""
+
+
+def tile_diameter(grid: Grid) -> float:
+    """The longest distance between two points of a tile, in bohr."""
+    diagonals = list(product(*((1 - points, points - 1) for points in TILE_SHAPE))) @ grid.steps
+    return float(np.linalg.norm(diagonals, axis=1).max())
 
 
 class Blocks(NamedTuple):
@@ -61,8 +72,7 @@ class Chunk:
         wanted: Array | None = None,
     ) -> "Chunk":
         """The region's blocks, or only those that hold one of the points flagged in `wanted`."""
-        lengths = [part.stop - part.start for part in region]
-        edges = [np.cumsum([0, *split_evenly(n, math.ceil(n / EDGE))]) for n in lengths]
+        edges = list(map(_edges, region, TILE_SHAPE))
         sites = sites[np.lexsort((sites.atoms, sites.kinds))]
         coordinates, grid = sites.coordinates - [part.start for part in region], centres.grid
         reaches = np.zeros((len(bases), max(len(basis.shells) for basis in bases)))
@@ -101,6 +111,13 @@ class Chunk:
         functions = np.diff(np.append(0, np.cumsum(extent.sizes[sites.kinds[members]]))[starts])
         most = (int(counts.max(initial=0)) for counts in (np.diff(starts), functions))
         return cls(blocks, pairs, sites.atoms, *most)
+
+
+def _edges(part: slice, tile_edge: int) -> Array:
+    """Where the blocks start along one axis, and then its end. Only the last tile may be cut."""
+    points = part.stop - part.start
+    tiles = split_evenly(math.ceil(points / tile_edge), math.ceil(points / EDGE))
+    return np.minimum(tile_edge * np.cumsum([0, *tiles]), points)
 
 
 @compiled(fastmath=True)

@@ -3,6 +3,7 @@
 A potential on the grid is V, and may have a `v_tau` for the operator −½ ∇·v∇.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
@@ -15,28 +16,24 @@ from stdask.parallel.lazy import Lazy
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.interface import SINGLE_PRECISION_TOLERANCE
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices import products
-from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.blocks import Chunk, tile_diameter
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.evaluation import Shapes
 from stdask.solvers.kohn_sham.atomic_orbitals.matrices.matrix import Matrix
-from stdask.solvers.linear_algebra import blas_routine
+from stdask.solvers.kohn_sham.atomic_orbitals.matrices.tiles import Workspace
+from stdask.system.grid import Grid
 from stdask.terms.parts import DENSITY
 
-# The BLAS routine that each loop calls, and the number of that routine's arguments.
-_ROUTINES = {
-    products.add_potential: ("syrk", 10),
-    products.add_density: ("trmm", 11),
-    products.add_forces: ("gemm", 13),
-}
 # A compiled loop returns after so many blocks, so that a run can be interrupted.
-_BLOCKS_AT_ONCE = 64
+_BLOCKS_AT_ONCE = 16
 
 _shapes = lru_cache(maxsize=4)(Shapes.of)
 
 
-def shapes_for(bases: tuple[Basis, ...], tolerance: float) -> Lazy:
-    """The bases' `Shapes`, in the precision that a density of this error needs."""
+def shapes_for(bases: tuple[Basis, ...], grid: Grid, tolerance: float) -> Lazy:
+    """The bases' `Shapes` for the grid's steps, in the precision that this error of n needs."""
     dtype = np.dtype(np.float32 if tolerance >= SINGLE_PRECISION_TOLERANCE else np.float64)
-    return Lazy.holding(_shapes(bases, dtype))
+    # Rounded up, the diameter seldom changes with the cell.
+    return Lazy.holding(_shapes(bases, dtype, math.ceil(10 * tile_diameter(grid)) / 10))
 
 
 def half_potential(
@@ -61,7 +58,7 @@ def density(
     chunk: Chunk, region: Region, matrix: Matrix, shapes: Shapes, threads: int, name: str = DENSITY
 ) -> Array:
     """The density Σ φ_i P_ij φ_j of P = `matrix`; or if `name` says so, τ = ½ Σ P_ij ∇φ_i·∇φ_j."""
-    values = Matrix.joined(chunk.pairs, [matrix.piece()]).values
+    values = _values_on(chunk, matrix, shapes)
     result = np.zeros([part.stop - part.start for part in region])
     if name == DENSITY:
         _over_blocks(products.add_density, chunk, shapes, threads, (None, values, result))
@@ -93,7 +90,7 @@ def density_and_pulay_terms(
     with_density: bool = True,
 ) -> tuple[Array, tuple[Array, Array], Array]:
     """The `density`, followed by the `pulay_terms`. Together they take as long as the latter."""
-    values = Matrix.joined(chunk.pairs, [matrix.piece()]).values
+    values = _values_on(chunk, matrix, shapes)
     moments = np.zeros((len(chunk.atoms), 3, 4))
     result = np.zeros(potential.shape if with_density else (0, 0, 0))
     for along, factor in _factors(potential, v_tau):
@@ -101,6 +98,13 @@ def density_and_pulay_terms(
         _over_blocks(products.add_forces, chunk, shapes, threads, arguments, moments)
     moments *= 2 * chunk.pairs.centres.grid.point_volume
     return result, (chunk.atoms, moments[:, :, 3]), moments[:, :, :3].sum(axis=0)
+
+
+def _values_on(chunk: Chunk, matrix: Matrix, shapes: Shapes) -> Array:
+    """The matrix's values on the chunk's pairs, with the zeros at their end that the loops need."""
+    values = Matrix.joined(chunk.pairs, [matrix.piece()]).values
+    zeros = np.zeros(shapes.sizes.max() + products.COPIED)
+    return np.concatenate([values, zeros], dtype=shapes.dtype)
 
 
 def _factors(potential: Array, v_tau: Array | None) -> Iterator[tuple[int | None, Array]]:
@@ -120,16 +124,15 @@ def _over_blocks(
     total: Array | None = None,
 ) -> None:
     """Share the blocks among threads. Each has a sum of its own for a loop that adds to `total`."""
-    dtype, check, (routine, length) = shapes.values.dtype, cancel.checker(), _ROUTINES[loop]
-    blas = blas_routine(routine, dtype, length)
+    check = cancel.checker()
 
     def share(blocks: slice) -> list[Array]:
-        work = products.Workspace.of(chunk, dtype)
+        work = Workspace.of(chunk, shapes)
         sums = [] if total is None else [np.zeros(total.shape)]
         for first in range(blocks.start, blocks.stop, _BLOCKS_AT_ONCE):
             check()
             stop = min(first + _BLOCKS_AT_ONCE, blocks.stop)
-            loop(first, stop, chunk.blocks, shapes, work, blas, *arguments, *sums)
+            loop(first, stop, chunk.blocks, shapes, work, *arguments, *sums)
         return sums
 
     count = len(chunk.blocks.corners)

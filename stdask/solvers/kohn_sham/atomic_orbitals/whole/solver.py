@@ -91,7 +91,7 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
         self, potentials: Sequence[Potential], earlier: object, tolerance: float, residual: float
     ) -> WholePass:
         fermions, smearing = self.fermions, self.smearing
-        shapes = on_grid.shapes_for(self.bases, tolerance)
+        shapes = on_grid.shapes_for(self.bases, fermions.grid, tolerance)
         operators = self._operators(potentials, shapes)
         self.progress(_STAGE)
 
@@ -158,7 +158,8 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     def rounding_correction(self, potential: Potential, state: WholePass) -> float:
         if len(self._ions) > _MOST_ATOMS_IN_DOUBLE:
             return 0.0
-        shapes, densities, potentials = on_grid.shapes_for(self.bases, 0.0), [], []
+        shapes = on_grid.shapes_for(self.bases, self.fermions.grid, 0.0)
+        densities, potentials = [], []
         for matrix, felt in zip(state.density_matrices, state.potentials, strict=True):
             for name in filter(is_on_grid, felt.parts):
                 densities.append(self._on_grid(matrix, state.layout, shapes, name))
@@ -211,7 +212,8 @@ class AtomicOrbitalSolver(KohnShamSolver[WholePass], BandSolver):
     def eigenproblems(
         self, potential: Potential, kpoints: Sequence[KPoint], count: int
     ) -> list[Lazy]:
-        operators = self._operators(spin_potentials(potential), on_grid.shapes_for(self.bases, 1.0))
+        shapes = on_grid.shapes_for(self.bases, self.fermions.grid, 1.0)
+        operators = self._operators(spin_potentials(potential), shapes)
         threads = self.runner.threads if len(kpoints) * len(operators) == 1 else 1
         return [
             Lazy(eigenpairs_at, kpoint, self._integrals, operator, count, threads)
