@@ -199,10 +199,10 @@ def _zeros(context: Any, _builder: Any, signature: Any, _values: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """A pointer to lanes, from the arguments (lanes, array, index)."""
     (_, array, index), (lanes, data, place) = signature.args, values
-    if isinstance(index, types.BaseTuple):
-        pairs = list(zip(cgutils.unpack_tuple(builder, place), index, strict=True))
-    else:
+    if array.ndim == 1:
         pairs = [(place, index)]
+    else:
+        pairs = list(zip(cgutils.unpack_tuple(builder, place), index, strict=True))
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
     assert len(indices) == array.ndim
     data = context.make_array(array)(context, builder, data)
