@@ -1,17 +1,25 @@
 """The Suzuki–Trotter methods behind the `Method` interface."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from stdask.parallel.executor import Advance, Runner
+from stdask.pseudopotentials.ions import Ions
+from stdask.pseudopotentials.resolution import spacings_for
 from stdask.solvers.interface import Fermions, MixedMethod, Mixing
 from stdask.solvers.trotter.one_body import FactorizedMatrix
-from stdask.solvers.trotter.quadrature import TimeIntegral
+from stdask.solvers.trotter.quadrature import BAND_LIMITED_ACCURACY, TimeIntegral
 from stdask.solvers.trotter.solver import TrotterSolver
 from stdask.solvers.trotter.state import QuadratureState
 from stdask.system.grid import Grid
 from stdask.terms.parts import Potential
+
+# The kernels of a trace end at this share of the highest wave number of the ions' default grid.
+_BAND_SHARE = 0.66
+# They are cut only if that is at least so many Fermi wave numbers of the cell's mean density.
+_LEAST_BAND = 3.5
 
 
 @dataclass(frozen=True)
@@ -24,8 +32,11 @@ class TrotterMethod(MixedMethod):
 
     @classmethod
     def of(cls, integral: TimeIntegral, fermions: Fermions) -> "TrotterMethod":
-        has_forces = integral.factorization.is_variational and fermions.ions is not None
-        return cls(replace(integral, has_steady_nodes=has_forces))
+        """The method for these particles. With forces, no choice may follow the atoms' places."""
+        if not (integral.factorization.is_variational and fermions.ions):
+            return cls(integral)
+        bandwidth = _trace_bandwidth(fermions.ions, fermions.grid, integral.accuracy)
+        return cls(replace(integral, has_steady_nodes=True, trace_bandwidth=bandwidth))
 
     @property
     def mixing(self) -> Mixing:
@@ -65,3 +76,16 @@ class TrotterMethod(MixedMethod):
 
     def depths(self, grid: Grid) -> list[int]:
         return self.integral.depths(grid)
+
+
+def _trace_bandwidth(ions: Ions, grid: Grid, accuracy: float) -> float:
+    """The wave number at which a trace's kernels may end.
+
+    A repulsive core needs its fine grid only for the edge of its hole in the source. The potential
+    of an attractive core has short waves itself, to which the density must respond.
+    """
+    if accuracy < BAND_LIMITED_ACCURACY or any(ion.potential.argmin() == 0 for ion in ions.species):
+        return math.inf
+    bandwidth = _BAND_SHARE * math.pi / min(spacings_for(ion).good for ion in ions.species)
+    fermi_wave_number = (3 * math.pi**2 * ions.valences.sum() / grid.volume) ** (1 / 3)
+    return bandwidth if bandwidth > _LEAST_BAND * fermi_wave_number else math.inf

@@ -31,7 +31,7 @@ _TAPER_BANDWIDTH_WITH_VACUUM = 21.0
 # A cell has vacuum if V > μ in this share of it. In a solid, the ions' cores take less.
 _LEAST_VACUUM = 0.06
 # An accuracy tighter than the first drops no wave. One looser than the second drops more of them.
-_BAND_LIMITED_ACCURACY, _ROUGH_ACCURACY = 3e-5, 1e-3
+BAND_LIMITED_ACCURACY, _ROUGH_ACCURACY = 3e-5, 1e-3
 # Rounding errors cancel over all nodes. Over the late ones alone, they are up to this much larger.
 _PARTIAL_ROUNDING = 20.0
 # A gradient method's `source_size`: its Airy average puts the top energy far above the sources'.
@@ -59,6 +59,8 @@ class TimeIntegral:
     accuracy: float
     has_steady_nodes: bool = False
     """Whether the nodes are fitted to `standard_energies`, as forces on atoms require."""
+    trace_bandwidth: float = math.inf
+    """The wave number at which the kernels of a variational method end."""
 
     @property
     def airy(self) -> AiryAverage:
@@ -144,6 +146,8 @@ class TimeIntegral:
         self, grid: Grid, nodes: TimeNodes, halo: float, tolerances: Tolerances, empty: float
     ) -> float:
         """The wave number beyond which the density holds less than a few millionths of itself."""
+        if self.factorization.is_variational:
+            return self.trace_bandwidth
         if not (tolerances.noise and _may_drop_waves(grid, tolerances.accuracy)):
             return math.inf
         exact = self.factorization.bandwidth * math.sqrt(
@@ -164,7 +168,7 @@ class TimeIntegral:
 
 
 def _may_drop_waves(grid: Grid, accuracy: float) -> bool:
-    return grid.orthogonal and accuracy >= _BAND_LIMITED_ACCURACY
+    return grid.orthogonal and accuracy >= BAND_LIMITED_ACCURACY
 
 
 def automatic_halo(dimension: int, wave_number: float, among_ions: bool) -> float:

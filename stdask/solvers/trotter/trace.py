@@ -2,7 +2,7 @@
 
 With e = exp(−τV/3), the trace of (2πτ)^(D/2) exp(−τH) is taken to be
 
-    Z = ∫ e² (K e) + w (A e) (B e)²,
+    Z = ∫ (w/2 − 5/4) e³ + e² (K e) + w (A e) (B e)²,
 
 where A and B are the legs of a star of three beads, and K makes the linear response exact. The
 diagonal is d = −(1/τ) δZ/δV, so that the density is the derivative of the energy.
@@ -22,7 +22,8 @@ from stdask.solvers.trotter.block_plan import BlockPlan
 from stdask.solvers.trotter.convolution import select
 from stdask.solvers.trotter.diagonals import exponentials
 from stdask.solvers.trotter.nodes import TimeNodes
-from stdask.solvers.trotter.radial_kernels import Tabulation, WaveMesh, multipliers
+from stdask.solvers.trotter.radial_kernels import Tabulation, multipliers
+from stdask.solvers.trotter.wave_mesh import WaveMesh
 
 # However long the halo, an open axis is continued by at most so many of its lengths, by dimension.
 _MOST_CONTINUATION = {1: 64, 2: 4, 3: 1}
@@ -51,10 +52,10 @@ class BlockTrace:
         grid, reaches = plan.grid, (plan.halo / plan.grid.plane_spacing).tolist()
         periods = tuple(period(*axis, grid.dimension) for axis in zip(spans, reaches, strict=True))
         self._plan, self._nodes, self._threads = plan, nodes, threads
-        self._potential = select(potential, periods)
+        self._potential = np.ascontiguousarray(select(potential, periods))
         inside = map(Span.within, spans, periods)
         self._block: Region = tuple(slice(span.start, span.stop) for span in inside)
-        self._mesh = WaveMesh(grid, self._potential.shape)
+        self._mesh = WaveMesh.within(grid, self._potential.shape, plan.bandwidth)
         # Every path from a bead through the star's centre to another bead stays within the halo.
         wide, narrow, _ = (math.sqrt(leg.kinetic) for leg in plan.factorization.legs)
         self._radii = plan.halo, *(plan.halo * leg / (wide + narrow) for leg in (wide, narrow))
@@ -62,6 +63,7 @@ class BlockTrace:
         self._rows = Tabulation.of(nodes.times, self._radii, float(wave_numbers.max()))
         real = np.float64 if plan.double_nodes else np.float32
         self._places = (wave_numbers / self._rows.step).astype(real)
+        self._end = plan.bandwidth / self._rows.step + 3
         self._slopes = [np.zeros_like(self._places) for _ in range(2 * plan.with_stress)]
 
     def diagonals(self) -> Iterator[Array]:
@@ -77,150 +79,154 @@ class BlockTrace:
         The plan must be `with_stress`, and all diagonals must have been taken.
         """
         # With E1 = −Σ u Z, a multiplier m gives Σ u m′ q_a q_b/|q|, and m′ is a slope per row.
-        scale = self._rows.step**2 * self._places.size * np.maximum(self._places, 1e-3, dtype=float)
+        scale = self._rows.step**2 * np.maximum(self._places, 1e-3, dtype=float)
         return np.array([self._mesh.dyadic_sum(slopes / scale) for slopes in self._slopes])
 
     def _diagonals(self, indices: range, real: type) -> Iterator[Array]:
-        plan, times, threads = self._plan, self._nodes.times, self._threads
-        star, places, block = plan.factorization, self._places, self._block
+        plan, times, threads, mesh = self._plan, self._nodes.times, self._threads, self._mesh
+        star, places, points = plan.factorization, self._places, math.prod(mesh.box)
         energy: Array = (plan.mu - self._nodes.top - self._potential).astype(real)
         sources = exponentials(1 / 3, energy, times[indices[0]], 2 * times[0].imag, threads)
-        complex_type, weight = np.result_type(energy, 1j), real(star.trace_weight)
+        dtype = np.result_type(energy, 1j)
         del energy
-        pair, wide, narrow, square, *kept = (
-            np.empty(places.shape, complex_type) for _ in range(8 if plan.with_stress else 4)
-        )
+        paired, work = (np.empty(mesh.box, dtype) for _ in range(2))
+        spectra, factors = ([np.empty(mesh.shape, dtype) for _ in range(3)] for _ in range(2))
+        pair, wide, narrow = spectra
+        # The legs are smooth, so their product is summed on as few points as they have waves.
+        weight = real(star.trace_weight * points / places.size)
+        local = real(star.trace_weight / 2 - 5 / 4)
         for index, source in zip(indices, sources, strict=False):
-            table = multipliers(complex(times[index]), star, self._radii, self._rows)
-            table = table.astype(complex_type)
+            table = multipliers(
+                complex(times[index]), star, self._radii, plan.bandwidth, self._rows
+            )
+            table = (table / points).astype(dtype)
+            in_slabs(threads, _look_up, places, *factors, table=table, end=self._end)
             # The source's three convolutions: K e, A e and B e.
-            waves = ducc0.fft.c2c(source, out=kept[0] if kept else square, nthreads=threads)
-            in_slabs(threads, _spread, places, waves, pair, wide, narrow, table=table)
-            for array in (pair, wide, narrow):
-                ducc0.fft.c2c(array, out=array, forward=False, inorm=2, nthreads=threads)
+            mesh.to_waves(source, work, pair, threads)
+            in_slabs(threads, _spread, *spectra, *factors)
+            mesh.to_points(pair, paired, threads)
+            for leg in (wide, narrow):
+                ducc0.fft.c2c(leg, out=leg, forward=False, nthreads=threads)
             # Each kernel is symmetric, and so also convolves the factor that its result meets.
-            in_slabs(threads, _cofactors, source, square, wide, narrow, weight=weight)
-            if kept:
-                self._add_slopes(index, table, waves, (square, wide, narrow), kept[1:])
-            for array in (square, wide, narrow):
-                ducc0.fft.c2c(array, out=array, nthreads=threads)
-            in_slabs(threads, _gather, places, square, wide, narrow, table=table)
-            ducc0.fft.c2c(square, out=square, forward=False, inorm=2, nthreads=threads)
-            in_slabs(threads, _diagonal, source, pair, square)
-            yield square[block]
+            in_slabs(threads, _cofactors, wide, narrow, weight=weight)
+            for leg in (wide, narrow):
+                ducc0.fft.c2c(leg, out=leg, nthreads=threads)
+            in_slabs(threads, np.square, source, work)
+            mesh.to_waves(work, work, pair, threads)
+            if plan.with_stress:
+                self._add_slopes(index, table, source, spectra, work)
+            in_slabs(threads, _gather, *spectra, *factors)
+            mesh.to_points(pair, work, threads)
+            in_slabs(threads, _diagonal, source, paired, work, local=local)
+            yield work[self._block]
 
     def _add_slopes(
-        self, index: int, table: Array, waves: Array, cofactors: tuple[Array, ...], out: list[Array]
+        self, index: int, table: Array, source: Array, cofactors: list[Array], work: Array
     ) -> None:
-        """Add one node's ∂Z/∂|q| at each wave. Only the block's own points count towards Z."""
-        for cofactor, masked in zip(cofactors, out, strict=True):
-            masked.fill(0)
-            masked[self._block] = cofactor[self._block]
-            ducc0.fft.c2c(masked, out=masked, forward=False, nthreads=self._threads)
-        nodes = self._nodes
+        """Add one node's ∂Z/∂|q| at each wave, for the source on the block's own points."""
+        work.fill(0)
+        np.conjugate(source[self._block], out=work[self._block])
+        own = np.empty_like(cofactors[0])
+        self._mesh.to_waves(work, work, own, self._threads)
+        nodes, arrays = self._nodes, (self._places, own, *cofactors, *self._slopes)
         weights = np.array([nodes.pressure_weights[index], nodes.density_weights[index]])
-        arrays = self._places, waves, *out, *self._slopes
-        in_slabs(self._threads, _slopes, *arrays, table=table, weights=weights.astype(table.dtype))
+        options = {"table": table, "end": self._end, "weights": weights.astype(table.dtype)}
+        in_slabs(self._threads, _slopes, *arrays, **options)
 
 
 @compiled(fastmath=True, inline="always")
-def _row_and_offset(place: float, half: float) -> tuple[np.uint32, float]:
-    """The first of the three rows of a table that a spline reads, and the place from 0 to 1."""
-    row = np.floor(place + half)
-    return np.uint32(row), place + half - row
+def _row_and_offset(place: float) -> tuple[np.uint32, float]:
+    """The first of the three rows of a table that a spline reads, and an offset from −½ to ½."""
+    row = np.floor(place + np.float32(0.5))
+    return np.uint32(row), place - row
 
 
 @compiled(fastmath=True, inline="always")
-def _spline(table: Array, row: int, column: int, weights: tuple[float, float, float]) -> complex:
-    # Real weights are applied to each part, or they would be multiplied as complex numbers.
-    a, b, c = table[row, column], table[row + 1, column], table[row + 2, column]
-    first, second, third = weights
+def _combined(table: Array, row: int, column: int, weights: tuple[float, float, float]) -> complex:
+    """A weighted sum of three rows. Taking the parts apart spares complex multiplications."""
+    a, b = table[row, column], table[row + np.uint32(1), column]
+    c, (first, second, third) = table[row + np.uint32(2), column], weights
     return complex(
         first * a.real + second * b.real + third * c.real,
         first * a.imag + second * b.imag + third * c.imag,
     )
 
 
-@compiled(fastmath=True, inline="always")
-def _values(table: Array, place: float) -> tuple[complex, complex, complex]:
-    """The multipliers K, A and B at a place in their table."""
-    half = np.float32(0.5)
-    row, t = _row_and_offset(place, half)
-    last = half * t * t
-    weights = last - t + half, half + t - last - last, last
-    return (
-        _spline(table, row, 0, weights),
-        _spline(table, row, 1, weights),
-        _spline(table, row, 2, weights),
-    )
-
-
 @compiled(fastmath=True)
-def _spread(
-    places: Array, waves: Array, pair: Array, wide: Array, narrow: Array, table: Array
+def _look_up(
+    places: Array, pair: Array, wide: Array, narrow: Array, table: Array, end: float
 ) -> None:
-    """Multiply the source's waves by K, A and B."""
-    at, given, first, second, third = (
-        places.reshape(-1),
-        waves.reshape(-1),
-        pair.reshape(-1),
-        wide.reshape(-1),
-        narrow.reshape(-1),
-    )
+    """Fill in the multipliers K, A and B from their table, which is zero beyond the place `end`."""
+    at, k, a, b = places.ravel(), pair.ravel(), wide.ravel(), narrow.ravel()
+    half = np.float32(0.5)
     for i in range(len(at)):
-        k, a, b = _values(table, at[i])
-        first[i], second[i], third[i] = k * given[i], a * given[i], b * given[i]
-
-
-@compiled(fastmath=True)
-def _cofactors(source: Array, square: Array, wide: Array, narrow: Array, weight: float) -> None:
-    """From e, A e and B e, make the derivatives of Z's integrand by K e, A e and B e."""
-    e, by_k, a, b = source.reshape(-1), square.reshape(-1), wide.reshape(-1), narrow.reshape(-1)
-    for i in range(len(e)):
-        scaled = weight * b[i]
-        by_k[i], a[i], b[i] = e[i] * e[i], scaled * b[i], (scaled + scaled) * a[i]
-
-
-@compiled(fastmath=True)
-def _gather(places: Array, square: Array, wide: Array, narrow: Array, table: Array) -> None:
-    """Multiply the cofactors' waves by K, A and B, and leave their sum in `square`."""
-    at, first = places.reshape(-1), square.reshape(-1)
-    second, third = wide.reshape(-1), narrow.reshape(-1)
-    for i in range(len(at)):
-        k, a, b = _values(table, at[i])
-        first[i] = k * first[i] + a * second[i] + b * third[i]
-
-
-@compiled(fastmath=True)
-def _diagonal(source: Array, pair: Array, gathered: Array) -> None:
-    """d = e (∂Z/∂e)/3, in place of the `gathered` convolutions. `pair` is K e."""
-    e, k, result = source.reshape(-1), pair.reshape(-1), gathered.reshape(-1)
-    third = e.real.dtype.type(1 / 3)
-    for i in range(len(e)):
-        result[i] = third * e[i] * (result[i] + (e[i] + e[i]) * k[i])
+        if at[i] > end:
+            k[i] = a[i] = b[i] = 0
+            continue
+        row, t = _row_and_offset(at[i])
+        weights = half * (half - t) ** 2, np.float32(0.75) - t * t, half * (half + t) ** 2
+        k[i] = _combined(table, row, 0, weights)
+        a[i] = _combined(table, row, 1, weights)
+        b[i] = _combined(table, row, 2, weights)
 
 
 @compiled(fastmath=True)
 def _slopes(
     places: Array,
-    waves: Array,
-    square: Array,
+    own: Array,
+    pair: Array,
     wide: Array,
     narrow: Array,
     of_energy: Array,
     of_particles: Array,
     table: Array,
+    end: float,
     weights: Array,
 ) -> None:
     """Add the real parts of `weights` × the derivative of Z by each wave's place in the table."""
-    at, given, first = places.reshape(-1), waves.reshape(-1), square.reshape(-1)
-    second, third = wide.reshape(-1), narrow.reshape(-1)
-    energy, particles, half = of_energy.reshape(-1), of_particles.reshape(-1), np.float32(0.5)
+    at, source = places.ravel(), own.ravel()
+    by_k, by_a, by_b = pair.ravel(), wide.ravel(), narrow.ravel()
+    energy, particles, half = of_energy.ravel(), of_particles.ravel(), np.float32(0.5)
     for i in range(len(at)):
-        row, t = _row_and_offset(at[i], half)
-        slopes = t - half - half, half + half - t - t, t
-        total = _spline(table, row, 0, slopes) * first[i]
-        total += _spline(table, row, 1, slopes) * second[i]
-        total += _spline(table, row, 2, slopes) * third[i]
-        energy[i] += (weights[0] * total * given[i]).real
-        particles[i] += (weights[1] * total * given[i]).real
+        if at[i] > end:
+            continue
+        row, t = _row_and_offset(at[i])
+        slopes = t - half, -t - t, t + half
+        total = _combined(table, row, 0, slopes) * by_k[i]
+        total += _combined(table, row, 1, slopes) * by_a[i]
+        total += _combined(table, row, 2, slopes) * by_b[i]
+        total *= source[i].conjugate()
+        energy[i] += (weights[0] * total).real
+        particles[i] += (weights[1] * total).real
+
+
+def _spread(pair: Array, wide: Array, narrow: Array, k: Array, a: Array, b: Array) -> None:
+    """Multiply the source's waves, which `pair` holds at first, by K, A and B."""
+    np.multiply(pair, a, wide)
+    np.multiply(pair, b, narrow)
+    pair *= k
+
+
+@compiled(fastmath=True)
+def _cofactors(wide: Array, narrow: Array, weight: float) -> None:
+    """Replace A e and B e by the derivatives of w (A e)(B e)² with respect to them."""
+    a, b = wide.ravel(), narrow.ravel()
+    for i in range(len(a)):
+        scaled = weight * b[i]
+        a[i], b[i] = scaled * b[i], (scaled + scaled) * a[i]
+
+
+def _gather(pair: Array, wide: Array, narrow: Array, k: Array, a: Array, b: Array) -> None:
+    """Multiply the cofactors' waves by K, A and B, and leave their sum in `pair`."""
+    pair *= k
+    pair += np.multiply(wide, a, wide)
+    pair += np.multiply(narrow, b, narrow)
+
+
+@compiled(fastmath=True)
+def _diagonal(source: Array, paired: Array, gathered: Array, local: float) -> None:
+    """d = e (∂Z/∂e)/3, in place of the `gathered` convolutions. `paired` is K e."""
+    e, k, result = source.ravel(), paired.ravel(), gathered.ravel()
+    third = e.real.dtype.type(1 / 3)
+    for i in range(len(e)):
+        result[i] = e[i] * (third * (result[i] + (e[i] + e[i]) * k[i]) + local * e[i] * e[i])
