@@ -47,7 +47,7 @@ def pass_cost(
         min(chunk + 2 * depth, length + (0 if periodic else round(_OPEN_PADDING * depth)))
         for chunk, depth, length, periodic in axes
     ]
-    iterations = _BULK_ITERATIONS if _is_bulk(fermions) else _SURFACE_ITERATIONS
+    iterations = _BULK_ITERATIONS if is_bulk(fermions) else _SURFACE_ITERATIONS
     convolutions = _convolutions(integral, fermions)
     seconds, kernel_bytes = kernel_cost(grid, integral.halo or 0.0)
     # A process makes its kernels once, however many passes and tasks use them.
@@ -77,7 +77,8 @@ def kernel_cost(grid: Grid, halo: float) -> tuple[float, float]:
     return _KERNEL_SECONDS[grid.orthogonal] * points, _KERNEL_BYTES[grid.orthogonal] * points
 
 
-def _is_bulk(fermions: Fermions) -> bool:
+def is_bulk(fermions: Fermions) -> bool:
+    """Whether the particles fill a periodic cell, and leave little vacuum."""
     grid, filling = fermions.grid, fermions.filling
     full = grid.volume * fermions.wave_number**3 / (3 * math.pi**2)
     particles = filling.particles if isinstance(filling, GivenParticles) else full
@@ -97,7 +98,7 @@ def _convolutions(integral: TimeIntegral, fermions: Fermions) -> float:
     star = integral.factorization
     per_node = len({leg for leg in star.legs if leg.kinetic}) + bool(star.hub)
     growth = _SMEARED_GROWTH if integral.gas.smearing else _SHARP_GROWTH
-    nodes = _BULK_NODES if _is_bulk(fermions) else _SURFACE_NODES
+    nodes = _BULK_NODES if is_bulk(fermions) else _SURFACE_NODES
     per_node *= _GRADIENT_FACTOR if star.gradient_leg else 1
     per_node *= 2 if fermions.spin else 1
     if _is_sampled(integral, fermions.grid) and not star.local:

@@ -9,6 +9,7 @@ from stdask.parallel.executor import Advance, Runner
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.resolution import spacings_for
 from stdask.solvers.interface import Fermions, MixedMethod, Mixing
+from stdask.solvers.trotter.cost import is_bulk
 from stdask.solvers.trotter.one_body import FactorizedMatrix
 from stdask.solvers.trotter.quadrature import BAND_LIMITED_ACCURACY, TimeIntegral
 from stdask.solvers.trotter.solver import TrotterSolver
@@ -20,6 +21,9 @@ from stdask.terms.parts import Potential
 _BAND_SHARE = 0.66
 # They are cut only if that is at least so many Fermi wave numbers of the cell's mean density.
 _LEAST_BAND = 3.5
+# The true error of steady time nodes over their model error, as found in crystals, a slab, a
+# molecule, and Al and H up to 100 eV. It is smaller in bulk matter below this smearing, in hartree.
+_ERROR_RATIO, _COLD_BULK_ERROR_RATIO, _COLD_SMEARING = 0.6, 0.3, 0.02
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,9 @@ class TrotterMethod(MixedMethod):
         if not (integral.factorization.is_variational and fermions.ions):
             return cls(integral)
         bandwidth = _trace_bandwidth(fermions.ions, fermions.grid, integral.accuracy)
-        return cls(replace(integral, has_steady_nodes=True, trace_bandwidth=bandwidth))
+        is_cold_bulk = is_bulk(fermions) and integral.gas.smearing < _COLD_SMEARING
+        ratio = _COLD_BULK_ERROR_RATIO if is_cold_bulk else _ERROR_RATIO
+        return cls(replace(integral, steady_error_ratio=ratio, trace_bandwidth=bandwidth))
 
     @property
     def mixing(self) -> Mixing:

@@ -57,8 +57,9 @@ class TimeIntegral:
     halo: float | None
     """The kernels' range in bohr. None means that it is chosen from the potential."""
     accuracy: float
-    has_steady_nodes: bool = False
-    """Whether the nodes are fitted to `standard_energies`, as forces on atoms require."""
+    steady_error_ratio: float | None = None
+    """If given, the nodes are fitted to `standard_energies`, as forces on atoms require. It is
+    their true error over their model error, which may then not be measured anew in each pass."""
     trace_bandwidth: float = math.inf
     """The wave number at which the kernels of a variational method end."""
 
@@ -80,7 +81,7 @@ class TimeIntegral:
             top = star.highest_energy(mu - histogram.highest, mu - histogram.lowest)
         values = mu - histogram.values
         true = FermiEnergies(self.gas, values, histogram.volumes, top, star.is_variational)
-        return standard_energies(true) if self.has_steady_nodes else true
+        return standard_energies(true) if self.steady_error_ratio else true
 
     def plan(
         self,
@@ -99,7 +100,7 @@ class TimeIntegral:
         if self.factorization.is_local or energies.top + gas.tail(1e-30) <= 0:
             return BlockPlan(grid, self.factorization, gas, mu)
         accuracy, margin = tolerances.accuracy, _MARGIN
-        if self.has_steady_nodes:
+        if self.steady_error_ratio:
             rungs = math.floor(math.log(accuracy / self.accuracy, _ACCURACY_RUNG))
             accuracy, margin = self.accuracy * _ACCURACY_RUNG**rungs, _STEADY_MARGIN
         if nodes is not None and len(nodes) < MAX_NODES and nodes.top >= energies.top:

@@ -168,17 +168,15 @@ class TrotterSolver(Solver):
         tolerances: Tolerances,
         last: QuadratureState,
     ) -> tuple[Occupied, QuadratureState]:
-        plan = self.integral.plan(
-            self.grid, histogram, mu, tolerances, last.nodes, last.error_ratio
-        )
+        ratio = self.integral.steady_error_ratio or last.error_ratio
+        plan = self.integral.plan(self.grid, histogram, mu, tolerances, last.nodes, ratio)
         plan = replace(plan, with_stress=self.expects_forces and any(self.grid.pbc))
         spins = [occupy(spin, plan, self.executor, self.advance) for spin in potential]
         occupied = Occupied.of_spins(*spins) if len(spins) == 2 else spins[0]
-        nodes, ratio = plan.nodes, last.error_ratio
-        if nodes is None:
+        if (nodes := plan.nodes) is None:
             return occupied, replace(last, nodes=None, error=0.0)
         energies = self.integral.energies(histogram, mu)
-        may_measure = len(nodes) >= _NODES_TO_MEASURE and not self.integral.has_steady_nodes
+        may_measure = len(nodes) >= _NODES_TO_MEASURE and not self.integral.steady_error_ratio
         if may_measure and occupied.particles > 0:
             measured = occupied.deviation / occupied.particles
             low, high = _ERROR_RATIO_BOUNDS
