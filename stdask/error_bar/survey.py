@@ -27,9 +27,9 @@ from stdask.solvers.kohn_sham.plane_waves.restricted import pulay_forces
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
 from stdask.solvers.kohn_sham.plane_waves.transform import resampled
 from stdask.solvers.kohn_sham.spectrum import FilledLevels
-from stdask.solvers.trotter.choice import time_integral
 from stdask.solvers.trotter.local_energy import grand_potential_density
-from stdask.solvers.trotter.quadrature import automatic_halo
+from stdask.solvers.trotter.method import TrotterMethod
+from stdask.solvers.trotter.quadrature import TimeIntegral, automatic_halo
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 
@@ -108,7 +108,8 @@ class Survey:
         """Each core's band energy E1 + μN by the result's own, orbital-free method."""
         if isinstance(method := self.subject.setup.method, MinimisedMethod):
             return self._energies_by_functional(method)
-        return self._energies_by_factorization()
+        assert isinstance(method, TrotterMethod)
+        return self._energies_by_factorization(method.integral)
 
     def _energies_by_functional(self, method: MinimisedMethod) -> Array:
         density, potential = self.subject.density.total, self.subject.potential.total
@@ -118,9 +119,8 @@ class Survey:
         tasks = (Lazy(_weighted, box, _in_box(energy, box)) for box in self.boxes)
         return np.array(self.diagonaliser.runner.run(*tasks))
 
-    def _energies_by_factorization(self) -> Array:
+    def _energies_by_factorization(self, integral: TimeIntegral) -> Array:
         subject, grid, mu = self.subject, self.subject.fermions.grid, self.subject.facts["mu"]
-        integral = time_integral(subject.method_settings, grid.dimension, None)
         fermions, runner = subject.fermions, self.diagonaliser.runner
         usual = automatic_halo(grid.dimension, fermions.wave_number, bool(fermions.ions))
         if self.boxes[0].fragment.is_cut:  # An endless halo would read the whole grid.

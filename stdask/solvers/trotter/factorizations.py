@@ -126,19 +126,12 @@ def five_factors(z: float) -> SevenFactors:
     return SevenFactors((1 + z) / 2, (1 - z) / 2)
 
 
-def three_beads(gap: float) -> Factorization:
-    """The trace whose three equal beads have the kinetic shares (1 − gap)/2, `gap`, (1 − gap)/2.
+# The trace `stv` has beads of weights ½, ¼ and ¼, with the kinetic shares 0.45, 0.1 and 0.45
+# between them. These and the star's weight were chosen by comparison with exact diagonalisation in
+# cold and hot Al, Si and H, and in an oscillator.
+_SIDE, _GAP, _STAR_WEIGHT = 0.45, 0.1, 3.6
+_THREE_BEADS = Leg(1 / 2, _SIDE**2), Leg(1 / 4, _SIDE * _GAP), Leg(1 / 4, _SIDE * _GAP)
 
-    The star's weight makes the quadratic response exact up to the fourth power of wave numbers.
-    """
-    side = (1 - gap) / 2
-    wide, narrow = Leg(1 / 3, side**2), Leg(1 / 3, side * gap)
-    return Factorization("stv", legs=(wide, narrow, narrow), trace_weight=3 / (40 * side**2 * gap))
-
-
-# The kinetic share between the two close beads of `stv`. In fixed potentials of cold and hot Al,
-# Si and H, shares from 0.12 to 0.16 come closest to exact diagonalisation.
-_GAP = 1 / 7
 _INNER = math.sqrt(2) / 4
 LEAST_ERROR_SEVEN_FACTORS = SevenFactors(_INNER, _INNER, 1 / 2 - _INNER, 1 / 2 - _INNER)
 
@@ -151,6 +144,6 @@ FACTORIZATIONS = {
         LEAST_ERROR_SEVEN_FACTORS.factorization("st7-finite"),  # eq. (41)
         Factorization("st5-inf", hub=1 / 4, legs=(Leg(1, gradient=1 / 12),)),  # eq. (44)
         Factorization("st7", 1 / 3, hub=1 / 4, legs=(Leg(2 / 3, gradient=1 / 72),)),  # eq. (42)
-        three_beads(_GAP),
+        Factorization("stv", legs=_THREE_BEADS, trace_weight=_STAR_WEIGHT),
     )
 }

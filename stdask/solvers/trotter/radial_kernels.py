@@ -66,7 +66,7 @@ def multipliers(
         for leg, radius in zip(star.legs, radii[1:], strict=False)
     )
     # K takes away the linear response of the star, taper and all, and puts Lindhard's in its place.
-    pair = 9 / 4 * lindhard - star.trace_weight * narrow * (wide + narrow / 2)
+    pair = 2 * lindhard - star.trace_weight * narrow * (wide + narrow / 4)
     values = np.pad(np.column_stack([pair, wide, narrow]), ((2, 0), (0, 0)), "reflect")
     return values[1:-1] - np.diff(values, 2, axis=0) / 8
 

@@ -1,8 +1,8 @@
 """The variational sum `stv` on one block: a trace, and its derivatives by potential and strain.
 
-With e = exp(−τV/3), the trace of (2πτ)^(D/2) exp(−τH) is taken to be
+With e = exp(−τV/4), the trace of (2πτ)^(D/2) exp(−τH) is taken to be
 
-    Z = ∫ (w/2 − 5/4) e³ + e² (K e) + w (A e) (B e)²,
+    Z = ∫ (w/4 − 1) e⁴ + e² (K e²) + w (A e²) (B e)²,
 
 where A and B are the legs of a star of three beads, and K makes the linear response exact. The
 diagonal is d = −(1/τ) δZ/δV, so that the density is the derivative of the energy.
@@ -86,49 +86,52 @@ class BlockTrace:
         plan, times, threads, mesh = self._plan, self._nodes.times, self._threads, self._mesh
         star, places, points = plan.factorization, self._places, math.prod(mesh.box)
         energy: Array = (plan.mu - self._nodes.top - self._potential).astype(real)
-        sources = exponentials(1 / 3, energy, times[indices[0]], 2 * times[0].imag, threads)
+        sources = exponentials(1 / 4, energy, times[indices[0]], 2 * times[0].imag, threads)
         dtype = np.result_type(energy, 1j)
         del energy
-        paired, work = (np.empty(mesh.box, dtype) for _ in range(2))
+        work, other = (np.empty(mesh.box, dtype) for _ in range(2))
         spectra, factors = ([np.empty(mesh.shape, dtype) for _ in range(3)] for _ in range(2))
         pair, wide, narrow = spectra
         # The legs are smooth, so their product is summed on as few points as they have waves.
         weight = real(star.trace_weight * points / places.size)
-        local = real(star.trace_weight / 2 - 5 / 4)
+        local = real(star.trace_weight / 4 - 1)
         for index, source in zip(indices, sources, strict=False):
-            table = multipliers(
-                complex(times[index]), star, self._radii, plan.bandwidth, self._rows
-            )
-            table = (table / points).astype(dtype)
+            time = complex(times[index])
+            table = multipliers(time, star, self._radii, plan.bandwidth, self._rows) / points
+            table = table.astype(dtype)
             in_slabs(threads, _look_up, places, *factors, table=table, end=self._end)
-            # The source's three convolutions: K e, A e and B e.
-            mesh.to_waves(source, work, pair, threads)
-            in_slabs(threads, _spread, *spectra, *factors)
-            mesh.to_points(pair, paired, threads)
+            # The legs A e² and B e.
+            self._to_waves(source, work, pair, narrow)
+            in_slabs(threads, _spread, *spectra, *factors[1:])
             for leg in (wide, narrow):
                 ducc0.fft.c2c(leg, out=leg, forward=False, nthreads=threads)
             # Each kernel is symmetric, and so also convolves the factor that its result meets.
             in_slabs(threads, _cofactors, wide, narrow, weight=weight)
             for leg in (wide, narrow):
                 ducc0.fft.c2c(leg, out=leg, nthreads=threads)
-            in_slabs(threads, np.square, source, work)
-            mesh.to_waves(work, work, pair, threads)
             if plan.with_stress:
-                self._add_slopes(index, table, source, spectra, work)
+                other.fill(0)
+                np.conjugate(source[self._block], out=other[self._block])
+                self._add_slopes(index, table, other, spectra, work)
             in_slabs(threads, _gather, *spectra, *factors)
             mesh.to_points(pair, work, threads)
-            in_slabs(threads, _diagonal, source, paired, work, local=local)
+            mesh.to_points(narrow, other, threads)
+            in_slabs(threads, _diagonal, source, work, other, local=local)
             yield work[self._block]
 
+    def _to_waves(self, source: Array, work: Array, of_square: Array, of_source: Array) -> None:
+        """Transform e² and e."""
+        in_slabs(self._threads, np.square, source, work)
+        self._mesh.to_waves(work, work, of_square, self._threads)
+        self._mesh.to_waves(source, work, of_source, self._threads)
+
     def _add_slopes(
-        self, index: int, table: Array, source: Array, cofactors: list[Array], work: Array
+        self, index: int, table: Array, own: Array, cofactors: list[Array], work: Array
     ) -> None:
-        """Add one node's ∂Z/∂|q| at each wave, for the source on the block's own points."""
-        work.fill(0)
-        np.conjugate(source[self._block], out=work[self._block])
-        own = np.empty_like(cofactors[0])
-        self._mesh.to_waves(work, work, own, self._threads)
-        nodes, arrays = self._nodes, (self._places, own, *cofactors, *self._slopes)
+        """Add one node's ∂Z/∂|q| at each wave. `own` is the conjugate source, on the block only."""
+        waves = [np.empty_like(cofactors[0]) for _ in range(2)]
+        self._to_waves(own, work, *waves)
+        nodes, arrays = self._nodes, (self._places, *waves, *cofactors, *self._slopes)
         weights = np.array([nodes.pressure_weights[index], nodes.density_weights[index]])
         options = {"table": table, "end": self._end, "weights": weights.astype(table.dtype)}
         in_slabs(self._threads, _slopes, *arrays, **options)
@@ -173,6 +176,7 @@ def _look_up(
 @compiled(fastmath=True)
 def _slopes(
     places: Array,
+    own_square: Array,
     own: Array,
     pair: Array,
     wide: Array,
@@ -184,7 +188,7 @@ def _slopes(
     weights: Array,
 ) -> None:
     """Add the real parts of `weights` × the derivative of Z by each wave's place in the table."""
-    at, source = places.ravel(), own.ravel()
+    at, square, source = places.ravel(), own_square.ravel(), own.ravel()
     by_k, by_a, by_b = pair.ravel(), wide.ravel(), narrow.ravel()
     energy, particles, half = of_energy.ravel(), of_particles.ravel(), np.float32(0.5)
     for i in range(len(at)):
@@ -194,22 +198,21 @@ def _slopes(
         slopes = t - half, -t - t, t + half
         total = _combined(table, row, 0, slopes) * by_k[i]
         total += _combined(table, row, 1, slopes) * by_a[i]
-        total += _combined(table, row, 2, slopes) * by_b[i]
-        total *= source[i].conjugate()
+        total *= square[i].conjugate()
+        total += _combined(table, row, 2, slopes) * by_b[i] * source[i].conjugate()
         energy[i] += (weights[0] * total).real
         particles[i] += (weights[1] * total).real
 
 
-def _spread(pair: Array, wide: Array, narrow: Array, k: Array, a: Array, b: Array) -> None:
-    """Multiply the source's waves, which `pair` holds at first, by K, A and B."""
+def _spread(pair: Array, wide: Array, narrow: Array, a: Array, b: Array) -> None:
+    """Make the legs' waves from those of e² and e, which `pair` and `narrow` hold."""
     np.multiply(pair, a, wide)
-    np.multiply(pair, b, narrow)
-    pair *= k
+    narrow *= b
 
 
 @compiled(fastmath=True)
 def _cofactors(wide: Array, narrow: Array, weight: float) -> None:
-    """Replace A e and B e by the derivatives of w (A e)(B e)² with respect to them."""
+    """Replace A e² and B e by the derivatives of w (A e²)(B e)² with respect to them."""
     a, b = wide.ravel(), narrow.ravel()
     for i in range(len(a)):
         scaled = weight * b[i]
@@ -217,16 +220,17 @@ def _cofactors(wide: Array, narrow: Array, weight: float) -> None:
 
 
 def _gather(pair: Array, wide: Array, narrow: Array, k: Array, a: Array, b: Array) -> None:
-    """Multiply the cofactors' waves by K, A and B, and leave their sum in `pair`."""
-    pair *= k
+    """Leave the waves of ∂Z/∂e² in `pair` and of ∂Z/∂e in `narrow`, without the local term."""
+    pair *= 2 * k
     pair += np.multiply(wide, a, wide)
-    pair += np.multiply(narrow, b, narrow)
+    narrow *= b
 
 
 @compiled(fastmath=True)
-def _diagonal(source: Array, paired: Array, gathered: Array, local: float) -> None:
-    """d = e (∂Z/∂e)/3, in place of the `gathered` convolutions. `paired` is K e."""
-    e, k, result = source.ravel(), paired.ravel(), gathered.ravel()
-    third = e.real.dtype.type(1 / 3)
+def _diagonal(source: Array, by_square: Array, by_source: Array, local: float) -> None:
+    """d = ½ e² ∂Z/∂e² + ¼ e ∂Z/∂e, in place of `by_square`."""
+    e, result, single = source.ravel(), by_square.ravel(), by_source.ravel()
+    half = np.float32(0.5)
     for i in range(len(e)):
-        result[i] = e[i] * (third * (result[i] + (e[i] + e[i]) * k[i]) + local * e[i] * e[i])
+        square = e[i] * e[i]
+        result[i] = square * (half * result[i] + local * square) + half * half * e[i] * single[i]
