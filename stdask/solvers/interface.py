@@ -155,6 +155,11 @@ class Method:
         return 0.0
 
     @property
+    def forces_ripple(self) -> bool:
+        """Whether the forces change by some 0.03 eV/Å as an atom crosses the grid."""
+        return False
+
+    @property
     def mixing(self) -> Mixing:
         return Mixing()
 

@@ -79,7 +79,7 @@ class TrotterFamily(Family):
         dimension = fermions.grid.dimension
         halo = automatic_halo(dimension, fermions.wave_number, fermions.ions is not None)
         integral = time_integral(settings, dimension, halo)
-        if settings.halo != "auto":
+        if settings.halo != "auto" and not integral.factorization.is_variational:
             _check_halo(integral.halo or 0.0, fermions.grid)
         return TrotterMethod.of(integral, fermions)
 

@@ -1,12 +1,18 @@
 """What a density pass of the paper's methods takes, from the set-up alone."""
 
 import math
+from dataclasses import replace
 
+from stdask.arrays import Shape
 from stdask.parallel.chunking import density_tasks
+from stdask.parallel.halo import surround
 from stdask.parallel.layout import Layout
 from stdask.solvers.cost import PassCost
 from stdask.solvers.interface import Fermions
+from stdask.solvers.trotter.nodes import MIN_NODES
 from stdask.solvers.trotter.quadrature import TimeIntegral
+from stdask.solvers.trotter.trace import periods
+from stdask.solvers.trotter.wave_mesh import WaveMesh
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
 
@@ -31,6 +37,11 @@ _LEAST_BULK_FILLING = 0.5
 # orthogonal. The time nodes, and with them the kernels, are fitted about twice in a run.
 _KERNEL_SECONDS, _KERNEL_BYTES = {True: 1.6e-7, False: 5.5e-9}, {True: 85, False: 16}
 _FITS = 2
+# A trace's time node takes so many convolutions, and its task so many further bytes, for each point
+# and for each kept wave. Its stress takes so many further passes.
+_TRACE_WORK, _TRACE_BYTES, _STRESS_PASSES = (2.0, 2.8), (30, 76), 1.4
+# At this temperature in hartree, half of the time nodes beyond the fewest are left.
+_HALVING_TEMPERATURE = 0.08
 
 
 def pass_cost(
@@ -48,19 +59,44 @@ def pass_cost(
         for chunk, depth, length, periodic in axes
     ]
     iterations = _BULK_ITERATIONS if is_bulk(fermions) else _SURFACE_ITERATIONS
-    convolutions = _convolutions(integral, fermions)
-    seconds, kernel_bytes = kernel_cost(grid, integral.halo or 0.0)
-    # A process makes its kernels once, however many passes and tasks use them.
-    uses = iterations * math.ceil(len(windows) / cores) / team
-    return PassCost(
+    cost = PassCost(
         tasks=len(windows),
         team=team,
         window_points=math.prod(window),
         halo_overhead=math.prod(map(sum, window_lengths)) / grid.size - 1,
         iterations=iterations,
+    )
+    if integral.factorization.is_variational:
+        return _of_trace(cost, integral, fermions, windows.largest_chunk)
+    convolutions = _convolutions(integral, fermions)
+    seconds, kernel_bytes = kernel_cost(grid, integral.halo or 0.0)
+    # A process makes its kernels once, however many passes and tasks use them.
+    uses = iterations * math.ceil(len(windows) / cores) / team
+    return replace(
+        cost,
         convolutions=convolutions * _kept_share(integral, fermions, window),
         task_seconds=_FITS * convolutions * seconds / uses,
         task_bytes=kernel_bytes,
+    )
+
+
+def _of_trace(cost: PassCost, integral: TimeIntegral, fermions: Fermions, chunk: Shape) -> PassCost:
+    """The cost of a trace's pass, given its tasks."""
+    grid, gas = fermions.grid, integral.gas
+    _, spans = surround(tuple(slice(0, length) for length in chunk), grid, integral.depths(grid))
+    box = tuple(span.stop - span.start for span in periods(spans, grid, integral.halo or 0.0))
+    kept = math.prod(WaveMesh.within(grid, box, integral.trace_bandwidth).shape) / math.prod(box)
+    nodes = _nodes(integral, fermions)
+    if gas.is_thermal:
+        nodes = MIN_NODES + (nodes - MIN_NODES) / (1 + gas.smearing / _HALVING_TEMPERATURE)
+    passes = (2 if fermions.spin else 1) * (
+        1 + bool(fermions.ions) * _STRESS_PASSES / cost.iterations
+    )
+    return replace(
+        cost,
+        window_points=math.prod(box),
+        convolutions=passes * nodes * (_TRACE_WORK[0] + _TRACE_WORK[1] * kept),
+        task_bytes=math.prod(box) * (_TRACE_BYTES[0] + _TRACE_BYTES[1] * kept),
     )
 
 
@@ -97,13 +133,17 @@ def _is_sampled(integral: TimeIntegral, grid: Grid) -> bool:
 def _convolutions(integral: TimeIntegral, fermions: Fermions) -> float:
     star = integral.factorization
     per_node = len({leg for leg in star.legs if leg.kinetic}) + bool(star.hub)
-    growth = _SMEARED_GROWTH if integral.gas.smearing else _SHARP_GROWTH
-    nodes = _BULK_NODES if is_bulk(fermions) else _SURFACE_NODES
     per_node *= _GRADIENT_FACTOR if star.gradient_leg else 1
     per_node *= 2 if fermions.spin else 1
-    if _is_sampled(integral, fermions.grid) and not star.local:
-        growth *= _LATE_SHARE
-    return per_node * nodes * (1 + growth * _excess_depth(fermions))
+    is_sampled = _is_sampled(integral, fermions.grid) and not star.local
+    return per_node * _nodes(integral, fermions, _LATE_SHARE if is_sampled else 1.0)
+
+
+def _nodes(integral: TimeIntegral, fermions: Fermions, late_share: float = 1.0) -> float:
+    """The typical number of time nodes, of which a deep ion's further ones count by a share."""
+    growth = _SMEARED_GROWTH if integral.gas.smearing else _SHARP_GROWTH
+    nodes = _BULK_NODES if is_bulk(fermions) else _SURFACE_NODES
+    return nodes * (1 + late_share * growth * _excess_depth(fermions))
 
 
 def _kept_share(integral: TimeIntegral, fermions: Fermions, window: list[int]) -> float:

@@ -126,10 +126,10 @@ def five_factors(z: float) -> SevenFactors:
     return SevenFactors((1 + z) / 2, (1 - z) / 2)
 
 
-# The trace `stv` has beads of weights ½, ¼ and ¼, with the kinetic shares 0.45, 0.1 and 0.45
-# between them. These and the star's weight were chosen by comparison with exact diagonalisation in
-# cold and hot Al, Si and H, and in an oscillator.
-_SIDE, _GAP, _STAR_WEIGHT = 0.45, 0.1, 3.6
+# The trace `stv` has beads of weights ½, ¼ and ¼. The kinetic share between the light ones, and the
+# star's weight, were chosen against exact results in cold and hot Al, Si and H, and an oscillator.
+_GAP, _STAR_WEIGHT = 0.095, 3.8
+_SIDE = (1 - _GAP) / 2
 _THREE_BEADS = Leg(1 / 2, _SIDE**2), Leg(1 / 4, _SIDE * _GAP), Leg(1 / 4, _SIDE * _GAP)
 
 _INNER = math.sqrt(2) / 4

@@ -19,11 +19,14 @@ from stdask.terms.parts import Potential
 
 # The kernels of a trace end at this share of the highest wave number of the ions' default grid.
 _BAND_SHARE = 0.66
-# They are cut only if that is at least so many Fermi wave numbers of the cell's mean density.
-_LEAST_BAND = 3.5
+# They are cut only if that is at least so many Fermi wave numbers of the cell's mean density, and
+# so many over the halo. The cut gives a kernel a tail, which a short halo would not hold.
+_LEAST_BAND, _LEAST_PHASE = 3.5, 60.0
 # The true error of steady time nodes over their model error, as found in crystals, a slab, a
 # molecule, and Al and H up to 100 eV. It is smaller in bulk matter below this smearing, in hartree.
 _ERROR_RATIO, _COLD_BULK_ERROR_RATIO, _COLD_SMEARING = 0.6, 0.3, 0.02
+# From this smearing on, in hartree, the forces in aluminium ripple by less than 0.005 eV/Å.
+_SMOOTHING_SMEARING = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class TrotterMethod(MixedMethod):
         """The method for these particles. With forces, no choice may follow the atoms' places."""
         if not (integral.factorization.is_variational and fermions.ions):
             return cls(integral)
-        bandwidth = _trace_bandwidth(fermions.ions, fermions.grid, integral.accuracy)
+        bandwidth = _trace_bandwidth(integral, fermions.ions, fermions.grid)
         is_cold_bulk = is_bulk(fermions) and integral.gas.smearing < _COLD_SMEARING
         ratio = _COLD_BULK_ERROR_RATIO if is_cold_bulk else _ERROR_RATIO
         return cls(replace(integral, steady_error_ratio=ratio, trace_bandwidth=bandwidth))
@@ -48,6 +51,10 @@ class TrotterMethod(MixedMethod):
     def mixing(self) -> Mixing:
         """A mixing that restarts for Thomas–Fermi, whose density's edge jumps with exchange."""
         return Mixing(restarts=self.integral.factorization.is_local)
+
+    @property
+    def forces_ripple(self) -> bool:
+        return self.integral.gas.smearing < _SMOOTHING_SMEARING
 
     @property
     def density_changes_sign(self) -> bool:
@@ -84,14 +91,16 @@ class TrotterMethod(MixedMethod):
         return self.integral.depths(grid)
 
 
-def _trace_bandwidth(ions: Ions, grid: Grid, accuracy: float) -> float:
+def _trace_bandwidth(integral: TimeIntegral, ions: Ions, grid: Grid) -> float:
     """The wave number at which a trace's kernels may end.
 
     A repulsive core needs its fine grid only for the edge of its hole in the source. The potential
     of an attractive core has short waves itself, to which the density must respond.
     """
-    if accuracy < BAND_LIMITED_ACCURACY or any(ion.potential.argmin() == 0 for ion in ions.species):
+    has_wells = any(ion.potential.argmin() == 0 for ion in ions.species)
+    if has_wells or integral.accuracy < BAND_LIMITED_ACCURACY:
         return math.inf
     bandwidth = _BAND_SHARE * math.pi / min(spacings_for(ion).good for ion in ions.species)
     fermi_wave_number = (3 * math.pi**2 * ions.valences.sum() / grid.volume) ** (1 / 3)
-    return bandwidth if bandwidth > _LEAST_BAND * fermi_wave_number else math.inf
+    least = max(_LEAST_BAND * fermi_wave_number, _LEAST_PHASE / (integral.halo or math.inf))
+    return bandwidth if bandwidth > least else math.inf

@@ -24,13 +24,19 @@ from stdask.solvers.trotter.diagonals import exponentials
 from stdask.solvers.trotter.nodes import TimeNodes
 from stdask.solvers.trotter.radial_kernels import Tabulation, multipliers
 from stdask.solvers.trotter.wave_mesh import WaveMesh
+from stdask.system.grid import Grid
 
 # However long the halo, an open axis is continued by at most so many of its lengths, by dimension.
 _MOST_CONTINUATION = {1: 64, 2: 4, 3: 1}
 
 
-def period(span: Span, reach: float, dimension: int) -> Span:
-    """The points that FFTs take as one period, so that no seam lies within `reach` of `span`."""
+def periods(spans: tuple[Span, ...], grid: Grid, halo: float) -> tuple[Span, ...]:
+    """The points that FFTs take as one period, so that no seam lies within `halo` of `spans`."""
+    axes = zip(spans, (halo / grid.plane_spacing).tolist(), strict=True)
+    return tuple(_period(span, reach, grid.dimension) for span, reach in axes)
+
+
+def _period(span: Span, reach: float, dimension: int) -> Span:
     if span.wraps:
         return Span(0, span.length, span.length, True)
     margin = int(min(reach, _MOST_CONTINUATION[dimension] * span.length))
@@ -49,11 +55,10 @@ class BlockTrace:
         nodes: TimeNodes,
         threads: int,
     ) -> None:
-        grid, reaches = plan.grid, (plan.halo / plan.grid.plane_spacing).tolist()
-        periods = tuple(period(*axis, grid.dimension) for axis in zip(spans, reaches, strict=True))
+        grid, box = plan.grid, periods(spans, plan.grid, plan.halo)
         self._plan, self._nodes, self._threads = plan, nodes, threads
-        self._potential = np.ascontiguousarray(select(potential, periods))
-        inside = map(Span.within, spans, periods)
+        self._potential = np.ascontiguousarray(select(potential, box))
+        inside = map(Span.within, spans, box)
         self._block: Region = tuple(slice(span.start, span.stop) for span in inside)
         self._mesh = WaveMesh.within(grid, self._potential.shape, plan.bandwidth)
         # Every path from a bead through the star's centre to another bead stays within the halo.

@@ -147,6 +147,11 @@ def _doubts(plan: PhononPlan, facts: Mapping[str, Any]) -> Iterator[str]:
         )
     if isinstance(method := plan.supercell.method, LevelMethod) and method.is_cut:
         yield "the cuts between fragments spoil small forces; leave out method.fragment"
+    if method.forces_ripple:
+        yield (
+            "this method's forces ripple with the grid, which adds an error of its own to the "
+            'frequencies; for phonons take "kohn-sham", or in a simple metal "wang-teter"'
+        )
     if plan.supercell.settings.scf.energy_tolerance:
         yield "the loops settled only in their energy, so the forces and frequencies may be rough"
     if facts["lo_to_splitting"] == "lacking":
