@@ -22,6 +22,11 @@ _UNSUPPORTED = {
 }
 
 
+def is_gga(name: str) -> bool:
+    """Whether the functional of this resolved name depends on the density's gradient."""
+    return name == "pbe" or "gga_" in name
+
+
 def functional_name(value: object) -> str:
     """A built-in name, or libxc's names joined with "+", in one spelling for each functional."""
     text = value.lower().replace("-", "_") if isinstance(value, str) else ""

@@ -10,6 +10,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.errors import InputError, StdaskWarning
+from stdask.input.functionals import is_gga
 from stdask.input.settings import GridSettings, Settings
 from stdask.orbitals.occupations import Smearing
 from stdask.pseudopotentials.atom_model import valence_wave_number
@@ -190,6 +191,11 @@ def _interaction_of_atoms(
     temperature, periodic = settings.method.temperature, any(structure.pbc)
     interaction = resolve_interaction(wanted, 3, periodic, charged=True, temperature=temperature)
     check_functional(ions.species, interaction.xc)
+    if settings.method.name == "stv" and is_gga(interaction.xc) and structure.vacuum_axes:
+        raise InputError(
+            'interaction.xc: the method "stv" does not settle with a gradient functional beside '
+            'vacuum, where its density changes sign; take an LDA, or "lkt" or "kohn-sham"'
+        )
     if interaction.dispersion:
         check_d3(interaction.xc)
     solvent = interaction.solvent

@@ -8,7 +8,7 @@ from typing import Any
 from stdask.parallel.executor import Advance, Runner
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.resolution import spacings_for
-from stdask.solvers.interface import Fermions, MixedMethod, Mixing
+from stdask.solvers.interface import Fermions, Method, MixedMethod, Mixing
 from stdask.solvers.trotter.cost import is_bulk
 from stdask.solvers.trotter.one_body import FactorizedMatrix
 from stdask.solvers.trotter.quadrature import BAND_LIMITED_ACCURACY, TimeIntegral
@@ -73,6 +73,10 @@ class TrotterMethod(MixedMethod):
         if self.integral.factorization.is_variational and fermions.ions:
             return replace(fermions.grid, pbc=(True,) * fermions.grid.dimension)
         return fermions.grid
+
+    def continuing(self, earlier: Method) -> Method:
+        """The earlier trace, since its bandwidth might change with the volume."""
+        return earlier if self.integral.factorization.is_variational else self
 
     def load_state(self, stored: Mapping[str, Any], same_grid: bool) -> QuadratureState:
         state = QuadratureState.from_json(stored)
