@@ -2,7 +2,7 @@
 
 A fit to the true histogram would change with each geometry, and so would its error in the energy.
 That change is no part of the forces. So the nodes of a variational method are fitted to a stand-in,
-which has only four traits of the true histogram, each rounded to the rung of a ladder.
+which has only three traits of the true histogram, each rounded to the rung of a ladder.
 """
 
 import math
@@ -13,8 +13,8 @@ from stdask.solvers.trotter.nodes import FermiEnergies
 
 # The ratio between rungs: for the top energy, and for the matter's density and share of the volume.
 _ENERGY_RUNG, _AMOUNT_RUNG = 1.1, 2.0
-# The step between rungs for the vacuum's energy, as a share of the top energy.
-_VACUUM_STEP = 0.01
+# The vacuum is spread over this range of μ − V, in hartree, which holds the usual work functions.
+_VACUUM_ENERGIES = -0.3, -0.05
 # Vacuum has less than this share of the particles' mean density, and fills this share of the cell.
 _VACUUM_DENSITY, _LEAST_VACUUM = 1e-3, 0.2
 _BINS = 512
@@ -36,14 +36,8 @@ def standard_energies(true: FermiEnergies) -> FermiEnergies:
     above = (least / np.maximum(gas.density(values), least)) ** 2
     volumes = matter * np.diff(above[:-1], prepend=0, append=1)
     if has_vacuum:
-        step = _VACUUM_STEP * (abs(top) + gas.smearing)
-        level = np.quantile(
-            true.values[is_empty], 0.5, weights=shares[is_empty], method="inverted_cdf"
-        )
-        values, volumes = (
-            np.append(values, step * round(level / step)),
-            np.append(volumes, 1 - matter),
-        )
+        values = np.append(values, np.linspace(*_VACUUM_ENERGIES, _BINS))
+        volumes = np.append(volumes, np.full(_BINS, (1 - matter) / _BINS))
     return FermiEnergies(gas, values[volumes > 0], volumes[volumes > 0], top, true.is_variational)
 
 
