@@ -34,9 +34,8 @@ def slab():
 DIMER = Atoms("Na2", [[4.5, 4.5, 4.5], [4.9, 4.7, 7.1]], cell=[9.5, 9.5, 11.6])
 CASES = {
     "cold": (skewed(), {}, {}, {}),
-    "hot": (skewed(), HOT, {}, {}),
+    "hot, with spin": (skewed(), HOT, {"magnetization": 1.5}, {}),
     "in chunks": (skewed(repeat=5), {"halo": 6, "smearing": 0.1}, {}, {"chunks": [24, 15, 15]}),
-    "with spin": (skewed("Na", 5.3), {"smearing": 0.02}, {"magnetization": 0.6}, {}),
     "with one spin": (skewed("Na", 5.3), {"smearing": 0.02}, {"magnetization": 2}, {}),
     "slab": (slab(), {"smearing": 0.03}, {}, {}),
     "molecule": (DIMER, {"smearing": 0.03}, {}, {}),
