@@ -44,7 +44,7 @@ def errors():
     systems = {
         "Rattled crystal": (crystal(), 6),
         "Slab": (fcc100("Al", (1, 1, 4), a=EDGE, vacuum=6, periodic=True), (10, 10, 1)),
-        "Al₂": (Atoms("Al2", [[5, 5, 5], [5, 5, 7.6]], cell=[10, 10, 12.6], pbc=True), 1),
+        "Al₂": (Atoms("Al2", [[4, 4, 4], [4, 4, 6.6]], cell=[8, 8, 10.6], pbc=True), 1),
     }
     for label, (atoms, kpoints) in systems.items():
         exact = stdask.run(with_orbitals(atoms, kpoints))
