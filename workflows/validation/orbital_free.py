@@ -21,7 +21,7 @@ HEADER = [
     "Diamond Si: distance",
     "Energy error, eV/atom",
 ]
-METHODS = ("tf", "st3p", "st5", "st7-finite", "st5-inf", "st7", "stv")
+METHODS = ("tf", "st3p", "st5", "st7-finite", "st5-inf", "st7")
 STRUCTURES = {"Al": ROOT / "tests/reference/al4.xyz", "Si": ROOT / "tests/reference/si2.xyz"}
 POINTS, SMEARING = 24, 0.03
 
