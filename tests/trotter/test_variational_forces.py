@@ -9,6 +9,7 @@ from cases import aluminium
 
 import stdask
 from stdask.errors import InputError
+from stdask.system.structure import FEMTOSECOND
 
 HOT = {"smearing": "10 eV", "occupation": "fermi-dirac"}
 
@@ -73,9 +74,10 @@ def test_forces_and_stress_are_the_slopes_of_separate_runs(case):
 
 
 def test_dynamics_conserves_its_energy_with_one_pass_a_step():
-    md = {"steps": 24, "ensemble": "nve", "temperature": "1500 K", "timestep": "1 fs"}
+    md = {"steps": 24, "ensemble": "nve", "temperature": "1500 K"}
     result = stdask.md(tables(aluminium(), md=md))
     assert np.ptp(result.step_conserved_energy.values) < 0.015 * np.ptp(result.step_energy.values)
+    assert float(result.step_time[1]) == pytest.approx(FEMTOSECOND)
     assert result.step_iterations[5:-1].mean() < 1.2
 
     atoms = aluminium()

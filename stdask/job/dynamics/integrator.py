@@ -56,13 +56,14 @@ class Integrator:
         assert setup.structure
         has_field = setup.fermions.electric_field is not None
         try:
-            return cls.of_structure(setup.structure, setup.settings.md, has_field)
+            ripples = setup.method.forces_ripple
+            return cls.of_structure(setup.structure, setup.settings.md, has_field, ripples)
         except InputError as error:
             raise setup.settings.fault(str(error)) from None
 
     @classmethod
     def of_structure(
-        cls, structure: Structure, md: MdSettings, has_field: bool = False
+        cls, structure: Structure, md: MdSettings, has_field: bool = False, ripples: bool = False
     ) -> "Integrator":
         freedom = Freedom.of(structure, md, has_field)
         if md.ensemble == "npt":
@@ -70,7 +71,7 @@ class Integrator:
         velocities = freedom.first_velocities(md.temperature, random_numbers(md, 0))
         if freedom.start.velocities is not None:
             _check_given_temperature(md, freedom.temperature(velocities))
-        return cls(with_times(md, freedom, velocities), freedom, velocities)
+        return cls(with_times(md, freedom, velocities, ripples), freedom, velocities)
 
     @property
     def masses(self) -> Array:

@@ -44,11 +44,14 @@ class _Pace(NamedTuple):
     cause: str
 
 
-def with_times(md: MdSettings, freedom: Freedom, velocities: Array) -> MdSettings:
-    """The table with its three times filled in, for these first velocities."""
+def with_times(md: MdSettings, freedom: Freedom, velocities: Array, ripples: bool) -> MdSettings:
+    """The table with its three times filled in, for these first velocities.
+
+    If the density `ripples` as atoms cross the grid, one pass a step follows it only in half steps.
+    """
     paces = _paces(md, freedom, velocities)
     default = _default_step(paces)
-    timestep = _given_or(md, "timestep", default)
+    timestep = _given_or(md, "timestep", default / 2 if ripples else default)
     tightest = min(paces, key=lambda pace: pace.default * pace.leeway)
     if timestep > (longest := tightest.default * tightest.leeway):
         raise InputError(
