@@ -56,8 +56,9 @@ _IN_METALS = _Spring(1.75, 0.057, (-3, 6, -2, -2, 1, 0), 0.75)
 _DEPTH = len(_USUAL.weights)
 # A step with this residual has forces that err by about 0.015 eV/Å in water, and 0.007 in metals.
 _ENOUGH = 2e-3
-# Periodic fragments may leave this multiple of it, which their noise alone nearly reaches.
-_ROUGH_LEEWAY = 3.0
+# A step may leave this multiple of it in periodic fragments, whose noise alone nearly reaches that,
+# and in hot matter, whose forces are far larger.
+_WIDER_LEEWAY = 3.0
 # After a step of several passes, the share falls by the first factor if δ swings from step to
 # step, and else it rises by the second. It stays above the third number.
 _FALL, _RISE, _LEAST_SHARE = 0.75, 1.03, 0.02
@@ -188,7 +189,8 @@ def enough_residual(setup: Setup) -> float:
     keys = {"scf.tolerance", "scf.energy_tolerance"} - set(setup.revisions or ())
     if not all(map(given.leaves_open, keys)):
         return 0.0
-    return _ENOUGH * (_ROUGH_LEEWAY if setup.method.force_error > ROUGH_FORCE_ERROR else 1)
+    has_leeway = setup.method.force_error > ROUGH_FORCE_ERROR or setup.settings.method.is_hot
+    return _ENOUGH * (_WIDER_LEEWAY if has_leeway else 1)
 
 
 def _spring_of(setup: Setup) -> _Spring:
