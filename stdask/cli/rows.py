@@ -27,6 +27,19 @@ if TYPE_CHECKING:
 # A run prints its estimated time if that is longer than this.
 _LONG_SECONDS = 60.0
 
+# The energy less Kohn–Sham's in the same potential, from docs/evidence/: cold and hot matter.
+_TYPICAL_ERRORS = {
+    "tf": "3 to 8 eV/atom too low",
+    "st3p": "4 to 8 eV/atom too low",
+    "st5": "1 to 4 eV/atom too low",
+    "st5-inf": "8 to 12 eV/atom too high",
+    "st7": "0.1 to 0.3 eV/atom",
+    "st7-finite": "1 to 2 eV/atom too low",
+    "stv": "0.1 eV/atom in Al, up to 1 in other matter",
+    "wang-teter": "0.1 eV/atom in Al, 0.8 in Si",
+    "lkt": "0.02 eV/atom in Al, 2.5 in Si",
+}
+
 
 def team_rows(layout: Layout, executor: Executor) -> Rows:
     return [("chunks", in_chunks(layout)), ("cores", executor.description)]
@@ -113,6 +126,7 @@ def outcome_rows(facts: Mapping[str, Any], store: Any) -> Rows:
         particles += f", with a negative charge of {negative:.2g}"
     return [
         *_energy_rows(facts),
+        *_error_rows(facts),
         *_thermal_rows(facts),
         ("particles", particles),
         *_spin_rows(facts, store),
@@ -140,6 +154,15 @@ def _energy_rows(facts: Mapping[str, Any]) -> Rows:
     if facts["settings"]["system"]["structure"]:
         columns.append(_aligned([value * Hartree for value in energies.values()], 5, "eV"))
     return [(name, "  ".join(texts)) for name, *texts in zip(energies, *columns, strict=True)]
+
+
+def _error_rows(facts: Mapping[str, Any]) -> Rows:
+    """The typical error of a method without orbitals, among atoms."""
+    settings = facts["settings"]
+    error = _TYPICAL_ERRORS.get(settings["method"]["name"])
+    if not (error and settings["system"]["structure"]) or settings["method"].get("coefficients"):
+        return []
+    return [("usual error", f"{error}; `stdask check` measures it")]
 
 
 def _thermal_rows(facts: Mapping[str, Any]) -> Rows:

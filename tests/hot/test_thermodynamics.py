@@ -128,3 +128,4 @@ def test_the_entropy_is_the_slope_of_the_free_energy_with_that_of_xc(name, tmp_p
     assert rows["internal"][-2] == f"{result.internal_energy * Hartree:.5f}"
     assert rows["entropy"][0] == f"{result.entropy:.6f}" and "no smearing" not in rows
     assert ("pressure" in rows) == (name != "tf")
+    assert ("usual error" in rows) == (name != "kohn-sham")

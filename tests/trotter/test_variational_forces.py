@@ -8,7 +8,9 @@ from ase.units import Bohr, GPa, Hartree
 from cases import aluminium
 
 import stdask
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
+from stdask.input.input_file import load_settings
+from stdask.setup.resolve import resolve
 from stdask.system.structure import FEMTOSECOND
 
 HOT = {"smearing": "10 eV", "occupation": "fermi-dirac"}
@@ -94,3 +96,10 @@ def test_a_gradient_functional_beside_vacuum_is_refused():
 def test_a_momentum_density_is_refused():
     with pytest.raises(InputError, match="only the trace"):
         stdask.momentum_density(stdask.run(tables(skewed(), HOT)), [[0, 0, 0]])
+
+
+def test_hydrogen_that_may_bond_gets_a_warning():
+    hydrogen = bulk("H", "bcc", a=1.5, cubic=True)
+    with pytest.warns(StdaskWarning, match="bonds that H forms"):
+        resolve(load_settings(tables(hydrogen, HOT | {"smearing": "3 eV"})))
+    assert not resolve(load_settings(tables(hydrogen, HOT))).doubts

@@ -26,6 +26,8 @@ from stdask.system.potentials import numbers
 
 # A halo is refused if one kernel would take longer to make, because a run makes dozens.
 _LONGEST_KERNEL_SECONDS = 1.5
+# In hartree: an ion with a well this deep binds molecules, below a k_B T of about 4.5 eV.
+_DEEP_WELL, _BONDING_TEMPERATURE = 1.0, 0.165
 
 
 class TrotterDescription(Description[TrotterMethod]):
@@ -74,6 +76,16 @@ class TrotterFamily(Family):
         self, settings: MethodSettings, species: Sequence[Species]
     ) -> tuple[Spacings, str] | None:
         return hardest_spacings(species)
+
+    def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
+        deep = [ion.symbol for ion in species if ion.potential[0] < -_DEEP_WELL]
+        is_cool = (settings.temperature or 0.0) < _BONDING_TEMPERATURE
+        if not (deep and is_cool and self.has_forces(settings)):
+            return []
+        return [
+            f'"{settings.name}" does not describe the bonds that {deep[0]} forms below about 5 eV, '
+            'so the forces may be wrong by their own size; take "kohn-sham"'
+        ]
 
     def method(self, settings: MethodSettings, fermions: Fermions) -> TrotterMethod:
         dimension = fermions.grid.dimension
