@@ -59,7 +59,7 @@ def _function(kind: JobKind) -> JobFunction:
         if resume and output is None:
             raise InputError("resume needs an output to resume from")
         target = None if output is None else Output(expand_home(output).absolute())
-        job = kind.job_class().of(load_settings(source), target, mode)
+        job = kind.job_for(load_settings(source), target, mode)
         if target is None:
             result = job.in_memory(executor_for(client))
         else:

@@ -57,7 +57,7 @@ def plan(
     from stdask.slurm.sizing import size_job
 
     allowed = options.memory_in_bytes(memory) or allowed_memory()
-    job = kind.job_class().of(settings, None, Mode.NEW)
+    job = kind.job_for(settings, None, Mode.NEW)
     threads = threads or max(1, allowed_cores() // (workers or 1))
     here = job.forecast(Cores((workers or 1) * threads, threads, allowed), bool(workers))
     request = size_job(job, profile)
@@ -126,7 +126,7 @@ def submit(
     submission = Submission(input_file, output, overwrite, kind.name)
     script = batch_script(submission, profile)
     target, mode = Output(output.absolute()), Mode.of(resume, overwrite)
-    job = kind.job_class().of(settings, target, mode)
+    job = kind.job_for(settings, target, mode)
     check_start(job.setup)
     job.check_fits(profile.cores)
     check_time(job, profile)

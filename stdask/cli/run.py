@@ -37,7 +37,7 @@ def job_command(kind: JobKind) -> Callable[..., None]:
 
             target = Output((output or input_file.with_suffix(".zarr")).absolute())
             mode, report_class = Mode.of(resume, overwrite), pkgutil.resolve_name(kind.report)
-            job = kind.job_class().of(settings, target, mode)
+            job = kind.job_for(settings, target, mode)
             gc.freeze()  # From here on, only new objects are collected.
             gc.enable()
             if not target.is_claimed():  # A claimed store may change, and `compute` refuses it.

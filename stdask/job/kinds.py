@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from stdask.input.settings import Settings
     from stdask.job.interface import Job
+    from stdask.job.journal import Mode
+    from stdask.storage.output import Output
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,14 @@ class JobKind:
     view: str
     """Its subclass of `view.interface.View`, which gives facts, figures and frames."""
 
-    def job_class(self) -> "type[Job]":
-        return pkgutil.resolve_name(self.job)
+    def job_for(self, settings: "Settings", output: "Output | None", mode: "Mode") -> "Job":
+        """The checked job. An [md] table warms the electrons of every job, as of its dynamics."""
+        if "md" in settings.job_tables:
+            from stdask.job.dynamics.electrons import with_warm_electrons
+
+            settings = with_warm_electrons(settings)
+        job_class: type[Job] = pkgutil.resolve_name(self.job)
+        return job_class.of(settings, output, mode)
 
 
 KINDS = {

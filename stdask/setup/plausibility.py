@@ -18,6 +18,8 @@ _STRESS = "hartree/bohr^3", {"GPa": Hartree / Bohr**3 / GPa}
 # The largest values without a unit that pass: 1.6 eV, 14 eV, 0.08 eV/atom, 0.25 eV/Å and 9 GPa.
 _SMEARING_OF_ORBITALS, _SMEARING, _ENERGY_TOLERANCE = 0.06, 0.5, 3e-3
 _MAX_FORCE, _MAX_STRESS = 4.9e-3, 3e-4
+# In hartree: a smearing that is given as 1 eV or more is most likely meant as a temperature.
+_TEMPERATURE = 0.036
 # A value with a unit is more likely meant, and may be so many times larger.
 _WITH_UNIT = 10
 # The largest scf.tolerance that passes. A density with this residual is no better than a guess.
@@ -42,6 +44,12 @@ def unit_doubts(settings: Settings, has_orbitals: bool) -> list[str]:
         *_too_short("method.halo", method, _HALO),
         *_too_short("grid.spacing", settings.grid, _SPACING),
     ]
+    is_given = method.has_unit("smearing") and settings.leaves_open("method.occupation")
+    if is_given and _TEMPERATURE < method.smearing <= _WITH_UNIT * most_smearing:
+        doubts.append(
+            "method.smearing is a Gaussian width, and no temperature; for hot electrons set "
+            'method.occupation = "fermi-dirac", or else "gaussian"'
+        )
     if scf.tolerance > _TOLERANCE and not scf.energy_tolerance:
         doubts.append(
             f"scf.tolerance = {scf.tolerance:g} ends the loop at once: it is the share of the "

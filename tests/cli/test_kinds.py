@@ -31,9 +31,9 @@ def submitted(folder, text, *flags, status=0):
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=list(KINDS))
 def test_each_row_names_all_parts_of_its_job(kind):
-    assert issubclass(kind.job_class(), Job)
+    assert issubclass(pkgutil.resolve_name(kind.job), Job)
     assert issubclass(report := pkgutil.resolve_name(kind.report), JobReport)
-    assert issubclass(report, kind.job_class().silent)
+    assert issubclass(report, pkgutil.resolve_name(kind.job).silent)
     assert issubclass(pkgutil.resolve_name(kind.view), View)
     assert callable(pkgutil.resolve_name(kind.info_rows))
     assert getattr(stdask, kind.name).__doc__.startswith(kind.purpose)

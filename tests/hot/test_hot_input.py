@@ -7,10 +7,10 @@ from ase.build import bulk
 from ase.units import Bohr, Hartree
 
 import stdask
-from stdask.errors import InputError
+from stdask.errors import InputError, StdaskWarning
 from stdask.input.input_file import load_settings
-from stdask.job.dynamics.job import DynamicsJob
 from stdask.job.journal import Mode
+from stdask.job.kinds import KINDS
 from stdask.pseudopotentials.builtin import gaussian_nucleus
 from stdask.pseudopotentials.frozen_core import atomic_levels, frozen_core
 from stdask.pseudopotentials.species import Species
@@ -28,7 +28,7 @@ def set_up(temperature, system=None, **method):
 def dynamics(md, atoms=AL, **method):
     system = {"structure": atoms, "pseudopotentials": "builtin"}
     tables = {"system": system, "method": {"name": "kohn-sham"} | method, "md": md}
-    return DynamicsJob.of(load_settings(tables), None, Mode.NEW).setup
+    return KINDS["md"].job_for(load_settings(tables), None, Mode.NEW).setup
 
 
 def test_neon_has_the_levels_of_the_exchange_only_lda():
@@ -125,3 +125,16 @@ def test_check_finds_the_kohn_sham_energy_of_a_hot_result():
     rough, exact = run("st5"), run("kohn-sham").energy
     estimate = stdask.check(rough)
     assert abs(estimate.energy - exact) < 2 * estimate.energy_error < abs(rough.energy - exact) / 20
+
+
+def test_any_job_gets_the_electrons_of_the_inputs_dynamics():
+    tables = {"system": {"structure": bulk("Al")}, "method": {"name": "stv"}}
+    hot = {"name": "stv", "smearing": "5 eV", "occupation": "fermi-dirac"}
+    [label] = stdask.batch(tables | {"md": {"temperature": "5 eV"}}).frame_energy.values
+    assert label == pytest.approx(stdask.run(tables | {"method": hot}).energy, abs=1e-6)
+
+
+def test_a_wide_smearing_is_said_to_be_no_temperature():
+    tables = {"system": {"structure": bulk("Al")}, "method": {"name": "tf", "smearing": "5 eV"}}
+    with pytest.warns(StdaskWarning, match="no temperature"):
+        resolve(load_settings(tables))

@@ -51,7 +51,7 @@ def test_a_value_far_outside_any_use(table, keys, words):
 @pytest.mark.parametrize(
     ("table", "keys"),
     [
-        ("method", {"smearing": "2.7 eV"}),
+        ("method", {"smearing": "2.7 eV", "occupation": "gaussian"}),
         ("method", {"smearing": 0.05, "cutoff": "60 Ry"}),
         ("method", {"name": "st5", "smearing": 0.1, "accuracy": 1e-6}),
         ("relax", {"max_force": "0.5 eV/Å"}),

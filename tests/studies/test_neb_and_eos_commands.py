@@ -82,3 +82,13 @@ def test_a_plain_run_at_the_fitted_volume_has_no_pressure(tmp_path):
     atoms.calc = stdask.Calculator(method=METHOD)
     assert np.abs(atoms.get_stress()).max() < 5e-4 * curve.bulk_modulus * Hartree / Bohr**3
     assert curve.bulk_modulus_by_stress == pytest.approx(curve.bulk_modulus, rel=0.005)
+
+
+def test_a_charged_cell_has_no_pressure_to_go_by():
+    tables = {"system": {"structure": bulk("Al", cubic=True), "charge": 1}, "method": METHOD}
+    for job, table in ((stdask.eos, {}), (stdask.md, {"md": {"ensemble": "npt"}})):
+        with pytest.raises(stdask.InputError, match="zero of its potential"):
+            job(tables | table)
+    with pytest.warns(stdask.StdaskWarning) as said:
+        stdask.relax(tables | {"relax": {"cell": True, "max_steps": 1}})
+    assert any("zero of its potential" in str(warning.message) for warning in said)

@@ -14,7 +14,7 @@ from stdask.job.dynamics.ensembles import advance, first_baths, random_numbers
 from stdask.job.dynamics.freedom import Freedom
 from stdask.job.dynamics.times import short_step_doubts, with_times
 from stdask.job.dynamics.watch import Watch, drift_doubts, fault
-from stdask.job.observables.forces import why_no_forces
+from stdask.job.observables.forces import why_no_forces, why_no_pressure
 from stdask.job.stepping.constraints import summary_of_others
 from stdask.setup.physics import digest
 from stdask.setup.setup import Setup
@@ -54,6 +54,8 @@ class Integrator:
         """The integrator before step 0. An input that cannot be integrated is refused."""
         cls.check(setup.settings)
         assert setup.structure
+        if setup.settings.md.ensemble == "npt" and (reason := why_no_pressure(setup)):
+            raise setup.settings.fault(f'md.ensemble = "npt": {reason}')
         has_field = setup.fermions.electric_field is not None
         try:
             ripples = setup.method.forces_ripple

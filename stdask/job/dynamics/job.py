@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 from stdask.errors import StdaskWarning
 from stdask.input.settings import Settings
 from stdask.job.dynamics.driver import check_md_output, integrate
-from stdask.job.dynamics.electrons import check_hot_velocities, with_warm_electrons
+from stdask.job.dynamics.electrons import check_hot_velocities
 from stdask.job.dynamics.integrator import Integrator
 from stdask.job.interface import Job
 from stdask.job.journal import Mode
@@ -47,7 +47,7 @@ class DynamicsJob(Job):
     @classmethod
     def of(cls, settings: Settings, output: Output | None, mode: Mode) -> Self:
         Integrator.check(settings)
-        job = super().of(with_warm_electrons(settings), output, mode)
+        job = super().of(settings, output, mode)
         check_hot_velocities(settings, Integrator.of(job.setup).freedom)
         if output and not output.exists():
             job._warn_of_full_disk(output)

@@ -9,6 +9,7 @@ from stdask.parallel.field import integral
 from stdask.parallel.lazy import total
 from stdask.scf.minimisation import Minimisation
 from stdask.scf.state import Iteration
+from stdask.setup.setup import Setup
 from stdask.solvers.family import family_of
 from stdask.system.boundary import periodic_projector
 from stdask.system.symmetry import denoised
@@ -17,6 +18,8 @@ from stdask.terms.atom_sums import free_atoms
 
 # The most asymmetry that a grid or a loose loop leaves, in atomic units: 0.03 eV/Å and 0.3 GPa.
 _FORCE_NOISE, _STRESS_NOISE = 6e-4, 1e-5
+# In electrons: the charge that rounding may give a neutral cell.
+_NEUTRAL = 1e-6
 
 
 def why_no_forces(settings: Settings) -> str | None:
@@ -32,6 +35,16 @@ def why_no_forces(settings: Settings) -> str | None:
     if not settings.interaction.is_coulomb:
         return "forces and stress need the plain Coulomb interaction; leave out interaction.pair"
     return None
+
+
+def why_no_pressure(setup: Setup) -> str | None:
+    """Why the pressure has no meaning: Bruneval et al., Phys. Rev. B 91, 024107 (2015)."""
+    if not (all(setup.grid.pbc) and abs(setup.settings.system.charge) > _NEUTRAL):
+        return None
+    return (
+        "the pressure of a charged cell depends on the arbitrary zero of its potential; keep the "
+        "volume of the neutral cell, or add counter-ions"
+    )
 
 
 def forces_and_stress(

@@ -18,7 +18,7 @@ from stdask.arrays import Array
 from stdask.errors import InputError
 from stdask.input.relax import RelaxSettings
 from stdask.input.settings import Settings
-from stdask.job.observables.forces import why_no_forces
+from stdask.job.observables.forces import why_no_forces, why_no_pressure
 from stdask.job.stepping.constraints import Constraints, with_chosen_constraints
 from stdask.setup.moving import strain
 from stdask.setup.setup import Setup
@@ -148,6 +148,8 @@ class Optimiser:
                 f"relax.max_force is below the {error * Hartree / Bohr:.2g} eV/angstrom by which "
                 "the fragments' forces may err; raise it, or widen method.halo"
             )
+        if self.settings.cell and (reason := why_no_pressure(setup)):
+            notes.append(f"relax.cell: {reason}")
         if guessed := ["abc"[axis] for axis in self.held_axes if axis not in self.start.open_axes]:
             notes.append(
                 f"the cell is not relaxed along {' and '.join(guessed)}, where it has vacuum; if "

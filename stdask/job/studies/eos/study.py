@@ -12,7 +12,7 @@ from ase.units import Bohr, Hartree
 from stdask.errors import RunError
 from stdask.input.relax import RelaxSettings
 from stdask.input.settings import Settings
-from stdask.job.observables.forces import why_no_forces
+from stdask.job.observables.forces import why_no_forces, why_no_pressure
 from stdask.job.stepping.optimiser import Optimiser
 from stdask.job.studies.comparison import Comparison, ComparisonJob
 from stdask.job.studies.eos.fit import BirchMurnaghan
@@ -31,7 +31,8 @@ from stdask.storage.result import Contents
 from stdask.system.boundary import axis_names
 from stdask.system.symmetry import Symmetry
 
-_MOST_SCANS = 8
+# The most scans; and those after which hot matter without a minimum counts as unbound.
+_MOST_SCANS, _MOST_HOT_SCANS = 8, 3
 # To leave out a jump of the magnetic moment, the range is halved, down to this share of the volume.
 _NARROWEST = 0.015
 # A grid serves up to this multiple of the volume that it was made for.
@@ -54,6 +55,8 @@ class VolumeCurve(Comparison):
                 f"{axis_names([axis in axes for axis in range(3)])}; for the cell of a slab or a "
                 "wire, use `stdask relax` with relax.cell = true"
             )
+        if reason := why_no_pressure(base):
+            raise settings.fault(f"an equation of state needs a neutral crystal: {reason}")
         self._optimiser(base)
         return base
 
@@ -73,6 +76,8 @@ class VolumeCurve(Comparison):
             curve = BirchMurnaghan.fitted(scan.volumes, scan.energies)
             if not scan.is_finished or scan.is_unbound or number == _MOST_SCANS:
                 break
+            if curve is None and base.settings.method.is_hot and number == _MOST_HOT_SCANS:
+                break
             if curve is None:
                 cause, volume = "the minimum lies outside this range", scan.likely_minimum()
             elif scan.has_outgrown_its_grid:
@@ -87,6 +92,11 @@ class VolumeCurve(Comparison):
             setup = _set_up(base, middle, width)
         if curve is None:
             remedy = "check the structure, whose lengths are read in Å and not in bohr"
+            if base.settings.method.is_hot:
+                remedy = (
+                    "hot electrons press outwards. For the pressure at given volumes, run "
+                    "`stdask batch` on scaled cells, and take its frame_stress"
+                )
             raise RunError(
                 f"the energy has no smooth minimum between {scan.volumes[0] * Bohr**3:.2f} and "
                 f"{scan.volumes[-1] * Bohr**3:.2f} Å³; "
