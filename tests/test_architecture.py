@@ -13,7 +13,7 @@ import stdask
 LAYERS = [
     {"cli", "api"},
     {"scaling"},
-    {"slurm", "view", "error_bar", "analysis"},
+    {"slurm", "view", "error_bar", "analysis", "local_fit"},
     {"job"},
     {"storage"},
     {"setup"},

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import stdask
-from stdask.cli import basis, cluster, export, info, plot, results, run, scale
+from stdask.cli import basis, cluster, export, info, plot, potential, results, run, scale
 from stdask.cli.status import Status
 from stdask.errors import InputError, RunError
 from stdask.job.kinds import KINDS
@@ -27,6 +27,7 @@ for command in (
     results.dos,
     results.orbitals,
     basis.basis,
+    potential.potential,
     cluster.plan,
     cluster.submit,
     scale.scale,

@@ -47,9 +47,8 @@ from stdask.terms.xc.semilocal import DENSITY_FLOOR, Semilocal
 _FLOOR_SHARE = 3e-4
 # Particles spill over the edge of jellium by this number divided by the Fermi wave number.
 _SPILL = 0.7
-# A gradient method's density can be negative: inside ions by about the first share of the guess,
-# and in the ripples of vacuum by about the second share of the typical density.
-_ROUNDED_SHARE, _RIPPLE_SHARE = 0.15, 0.02
+# Inside ions, a gradient method's density can be negative by about this share of the guess.
+_ROUNDED_SHARE = 0.15
 # The solvent's inner loop may err by this many hartree per atom, times scf.tolerance squared.
 _SOLVENT_ERROR = 0.1
 # The least change of energy that a minimisation sees in single precision, in hartree per atom.
@@ -171,8 +170,7 @@ def _exchange_correlation(setup: Setup, layout: Layout) -> list[Term]:
         return [Refined.of(fine, setup.ions, grid, layout, _precision(setup))]
     typical = gas_density(grid.dimension, setup.fermions.wave_number)
     floor = _FLOOR_SHARE * typical if setup.model else DENSITY_FLOOR
-    if setup.method.density_changes_sign:
-        floor = _RIPPLE_SHARE * typical
+    floor = max(floor, setup.method.ripple_share * typical)
     term: Term
     if pair == Coulomb():
         term = Semilocal(grid, functional_named(xc, temperature), floor)

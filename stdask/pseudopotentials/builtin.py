@@ -10,6 +10,7 @@ from ase.data import atomic_numbers
 
 from stdask.errors import InputError
 from stdask.pseudopotentials import radial
+from stdask.pseudopotentials.soft_ion import shipped_ions
 from stdask.pseudopotentials.species import Species
 
 # Steps per width of a Gaussian, and the widths after which it has fallen below 1e-8.
@@ -21,7 +22,13 @@ WITH_ERRATUM = "built-in, with the erratum of 1996"
 
 def builtin_species(symbol: str) -> Species | None:
     """The built-in pseudopotential of an element, if it has one."""
-    return _BUILDERS[symbol]() if symbol in _BUILDERS else None
+    if symbol in _PUBLISHED:
+        return _PUBLISHED[symbol]()
+    return _fitted(symbol) if symbol in shipped_ions() else None
+
+
+def builtin_symbols() -> list[str]:
+    return sorted({*_PUBLISHED, *shipped_ions()}, key=atomic_numbers.__getitem__)
 
 
 def gaussian_nucleus(symbol: str, width: float) -> Species:
@@ -35,6 +42,11 @@ def gaussian_nucleus(symbol: str, width: float) -> Species:
     potential = -charge * radial.gaussian_coulomb(radii, width)
     source = f"Gaussian nucleus of width {width:g} bohr"
     return Species(symbol, float(charge), radii, potential, source)
+
+
+@cache
+def _fitted(symbol: str) -> Species:
+    return shipped_ions()[symbol].species("built-in (fitted to Kohn–Sham with SPMS)", "lda")
 
 
 @cache
@@ -84,10 +96,9 @@ def _goedecker_teter_hutter(symbol: str, c1: float, c2: float) -> Species:
     return Species(symbol, nucleus.valence, nucleus.radii, potential, source, "lda")
 
 
-_BUILDERS: dict[str, Callable[[], Species]] = {
+_PUBLISHED: dict[str, Callable[[], Species]] = {
     "H": partial(_goedecker_teter_hutter, "H", -4.18023680, 0.72507482),
     "He": partial(_goedecker_teter_hutter, "He", -9.11202340, 1.69836797),
     "Na": _sodium,
     "Al": _aluminium,
 }
-BUILTIN_SYMBOLS = tuple(_BUILDERS)

@@ -42,7 +42,7 @@ _ABINIT = {
 }
 _LAST_ABINIT_LDA = 7
 _ESPRESSO = {
-    (1, 9): ("LDA", "PZ", "SLA PZ"),
+    (1, 9): ("PZ", "LDA", "SLA PZ"),
     (1, 12): ("PW", "SLA PW"),
     (1, 7): ("VWN", "SLA VWN"),
     (1, 2): ("SLA WIG",),
@@ -71,6 +71,11 @@ def from_espresso(name: str) -> str | None:
         if " ".join(words) in {*spellings, *long_and_short}:
             return _name(numbers)
     return "lda" if set(words) <= _ESPRESSO_LDA_WORDS else " ".join(name.split())
+
+
+def to_espresso(functional: str) -> str | None:
+    """The short name of a functional in a UPF header, if it has one."""
+    return next((names[0] for key, names in _ESPRESSO.items() if _name(key) == functional), None)
 
 
 def from_abinit(code: int) -> str | None:

@@ -15,9 +15,9 @@ from stdask.input.pseudopotentials import BEFORE_ERRATUM
 from stdask.input.settings import MethodSettings, SystemSettings
 from stdask.pseudopotentials import functionals, spms
 from stdask.pseudopotentials.builtin import (
-    BUILTIN_SYMBOLS,
     WITH_ERRATUM,
     builtin_species,
+    builtin_symbols,
     evanescent_sodium,
     gaussian_nucleus,
 )
@@ -151,7 +151,7 @@ def _from_spms(symbol: str) -> Species:
 def _builtin(symbol: str, has_orbitals: bool) -> Species:
     if species := builtin_species(symbol):
         return species
-    built_in = ", ".join(BUILTIN_SYMBOLS)
+    built_in = ", ".join(builtin_symbols())
     others = f'pseudopotentials = {{ {symbol} = "FILE" }}'
     all_electrons = f"gaussian_nuclei = {{ {symbol} = 0.3 }}"
     if has_orbitals:
@@ -163,5 +163,6 @@ def _builtin(symbol: str, has_orbitals: bool) -> Species:
         f"system: {symbol} has no potential for an orbital-free method. Add these lines, for "
         f"Kohn-Sham with a table of 69 elements:{_SELECT_KOHN_SHAM}\n\n"
         f"Without orbitals, only {built_in} are built in. Another element needs a local "
-        f"pseudopotential, {others}, or all its electrons, {all_electrons}"
+        f"pseudopotential, {others}, which `stdask potential` fits for a few, or all its "
+        f"electrons, {all_electrons}"
     )

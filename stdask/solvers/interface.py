@@ -168,6 +168,11 @@ class Method:
         """Whether the density may turn negative in the ions, so that the xc term is rounded."""
         return False
 
+    @property
+    def ripple_share(self) -> float:
+        """How far ripples swing about zero, over the typical density. The xc term fades there."""
+        return 0.0
+
     def depths(self, grid: Grid) -> list[int]:
         """How many planes a chunk reads beyond itself, along each axis."""
         return [0] * grid.dimension

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stdask.errors import InputError
-from stdask.pseudopotentials.builtin import BUILTIN_SYMBOLS, builtin_species, gaussian_nucleus
+from stdask.pseudopotentials.builtin import builtin_species, gaussian_nucleus
 
 Q = np.append(1e-3, np.linspace(0.013, 6, 200))
 
@@ -39,7 +39,7 @@ CLOSED_FORMS = {
 }
 
 
-@pytest.mark.parametrize("symbol", BUILTIN_SYMBOLS)
+@pytest.mark.parametrize("symbol", CLOSED_FORMS)
 def test_tables_are_short_and_have_the_analytic_transform(symbol):
     valence, v, tolerance = CLOSED_FORMS[symbol]
     species = builtin_species(symbol)
@@ -52,7 +52,7 @@ def test_tables_are_short_and_have_the_analytic_transform(symbol):
 
 
 def test_other_elements_have_none():
-    assert builtin_species("Si") is None
+    assert builtin_species("Fe") is None
 
 
 @given(st.floats(0.02, 1.5))

@@ -61,10 +61,10 @@ def test_refusals_say_what_to_do(folder):
     (folder / "al_2.psp8").write_text(NonlocalIon().psp8())
     two_lines = '\n\\[method\\]\nname = "kohn-sham"$'
     for symbol, has_orbitals, given, cause in [
-        ("Si", False, {}, f"Si has no potential[^{{]*\n{two_lines[:-1]}(?s:.*)gaussian_nuclei"),
+        ("Fe", False, {}, f"Fe has no potential[^{{]*\n{two_lines[:-1]}(?s:.*)gaussian_nuclei"),
         ("Si", False, "spms", f"nonlocal projectors.*BLPS.*\n{two_lines}"),
         ("Al", False, {"Al": folder / "al_2.psp8"}, "pseudopotentials.Al: .*nonlocal projectors"),
-        ("Si", True, "builtin", 'pseudopotentials = "spms"'),
+        ("Fe", True, "builtin", 'pseudopotentials = "spms"'),
         ("Ce", True, {}, "but not Ce"),
         ("Al", True, folder, "several files for Al: Al.upf, al_2.psp8"),
         ("Si", True, folder, "no file for Si"),

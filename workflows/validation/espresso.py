@@ -8,7 +8,7 @@ import re
 import subprocess
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -19,6 +19,7 @@ from scipy.io import FortranFile
 
 from stdask.pseudopotentials.builtin import builtin_species
 from stdask.pseudopotentials.formats import read_pseudopotential
+from stdask.pseudopotentials.formats.upf_writer import local_upf
 from stdask.pseudopotentials.radial import smooth_step
 from stdask.pseudopotentials.species import RadialFunction
 
@@ -215,29 +216,7 @@ def as_upf(symbol, file):
     # pw.x drops what lies beyond 10 bohr, so its integral is spread within.
     kept, bump = smooth_step(r - 9), np.maximum(1 - (r / 10) ** 2, 0) ** 3
     potential = coulomb + kept * excess + bump * (((1 - kept) * excess) @ r**2) / (bump @ r**2)
-    shells = valence * r**2 * np.exp(-((r / 1.9) ** 2)) * 4 / (np.sqrt(np.pi) * 1.9**3)
-    return f"""<UPF version="2.0.1">
-<PP_HEADER element="{symbol}" pseudo_type="NC" relativistic="no" is_ultrasoft="F" is_paw="F"
- is_coulomb="F" has_so="F" has_wfc="F" has_gipaw="F" core_correction="F" functional="PZ"
- z_valence="{valence}" l_max="0" l_local="0" mesh_size="{len(r)}" number_of_wfc="0"
- number_of_proj="0"/>
-<PP_MESH>
-{_section("PP_R", r)}
-{_section("PP_RAB", np.full_like(r, 0.01))}
-</PP_MESH>
-{_section("PP_LOCAL", 2 * potential)}
-<PP_NONLOCAL>
-</PP_NONLOCAL>
-<PP_PSWFC>
-</PP_PSWFC>
-{_section("PP_RHOATOM", shells)}
-</UPF>
-"""
-
-
-def _section(name, values):
-    numbers = "\n".join(f"{value:.14e}" for value in values)
-    return f'<{name} type="real" size="{len(values)}" columns="1">\n{numbers}\n</{name}>'
+    return local_upf(replace(species, radii=r, potential=potential, functional="lda"))
 
 
 def _answer(folder, log, seconds):

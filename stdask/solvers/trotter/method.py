@@ -27,6 +27,9 @@ _LEAST_BAND, _LEAST_PHASE = 3.5, 60.0
 _ERROR_RATIO, _COLD_BULK_ERROR_RATIO, _COLD_SMEARING = 0.6, 0.3, 0.02
 # From this smearing on, in hartree, the forces in aluminium ripple by less than 0.005 eV/Å.
 _SMOOTHING_SMEARING = 0.1
+# The `ripple_share` of the gradient factorizations, and that of a cold trace among atoms. With the
+# latter, slabs need half as many iterations, and their energy rises by 10 meV per surface atom.
+_GRADIENT_RIPPLE, _TRACE_RIPPLE = 0.02, 0.005
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,11 @@ class TrotterMethod(MixedMethod):
     @property
     def density_changes_sign(self) -> bool:
         return self.integral.factorization.gradient_leg is not None
+
+    @property
+    def ripple_share(self) -> float:
+        is_cold_trace = self.integral.steady_error_ratio and self.forces_ripple
+        return _TRACE_RIPPLE if is_cold_trace else _GRADIENT_RIPPLE * self.density_changes_sign
 
     def solver(
         self, fermions: Fermions, runner: Runner, advance: Advance | None = None

@@ -1,0 +1,1 @@
+"""Local potentials for the methods without orbitals, fitted to Kohn–Sham crystals."""
