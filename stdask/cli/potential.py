@@ -1,5 +1,6 @@
 """`stdask potential`."""
 
+import functools
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,7 +9,7 @@ import typer
 
 from stdask.cli import options
 from stdask.cli.team import Team
-from stdask.cli.terminal import PassProgress, Rows, print_rows
+from stdask.cli.terminal import Rows, print_rows
 from stdask.errors import InputError
 from stdask.storage.places import check_inputs_survive
 
@@ -44,13 +45,18 @@ def potential(
         check_inputs_survive(output, [reference] if reference else [])
         if output.exists() and not overwrite:
             raise InputError(f"{output} exists; choose another name, or use --overwrite")
-        with new_file(output) as file, PassProgress() as progress:
-            solved = order.solved(executor(), progress.begin)
-            fitted = FittedPotential.of(solved, order.xc, executor(), progress.begin)
+        begin = functools.cache(_announce)  # Each stage is named once, however many runs it has.
+        with new_file(output) as file:
+            solved = order.solved(executor(), begin)
+            fitted = FittedPotential.of(solved, order.xc, executor(), begin)
             rows = _rows(fitted)
             remarks = "\n".join(f"{name:<12} {text}" for name, text in rows)
             file.write(local_upf(fitted.species, remarks).encode())
     print_rows([*rows, ("file", f"{output}, in the format UPF")])
+
+
+def _announce(stage: str) -> None:
+    print(f"  ({stage})", flush=True)
 
 
 def _rows(fitted: "FittedPotential") -> Rows:

@@ -281,8 +281,10 @@ class Run:
 
     def _save_on_stop(self, state: State) -> str:
         """Save a checkpoint, and return a sentence that tells the user whether that worked."""
+        if not self.journal:
+            return "Its state is not kept."
         with self.stop.deferred(), suppress(WorkerLost):
-            if self.journal and self.journal.save(state):
+            if self.journal.save(state):
                 return f"The state after iteration {len(state.records)} is saved."
         return "The last state could not be saved."
 

@@ -13,12 +13,10 @@ from stdask.local_fit.reference import Reference
 from stdask.local_fit.trial import LatticeError, Trial
 from stdask.parallel.executor import Executor
 from stdask.pseudopotentials.formats import read_pseudopotential
-from stdask.pseudopotentials.soft_ion import SoftIon
+from stdask.pseudopotentials.soft_ion import FIT_ELEMENTS, SoftIon
 from stdask.pseudopotentials.species import Species
 from stdask.setup.ions import load_species
 
-ELEMENTS = "Li Be Na Mg Al Si P K Ca Zn Ga Ge As Se Rb Sr Cd In Sn Sb Te Cs Ba Tl Pb Bi".split()  # noqa: SIM905
-"""The elements whose outer s and p electrons see nearly the same potential."""
 _FUNCTIONALS = ("lda", "lda-pw", "pbe")
 
 
@@ -31,10 +29,10 @@ class Order(NamedTuple):
 
     @classmethod
     def checked(cls, element: str, xc: str = "lda", file: Path | None = None) -> "Order":
-        if (symbol := element.strip().capitalize()) not in ELEMENTS:
+        if (symbol := element.strip().capitalize()) not in FIT_ELEMENTS:
             raise InputError(
-                f"{element}: a local potential suits only the elements {', '.join(ELEMENTS)}. "
-                'The others need projectors, and so the method "kohn-sham"'
+                f"{element}: a local potential can be fitted only for {', '.join(FIT_ELEMENTS)}. "
+                'H and He have built-in ones, and the other elements need the method "kohn-sham"'
             )
         xc = flag_choice("--xc", xc, _FUNCTIONALS)
         if file:

@@ -12,6 +12,10 @@ from stdask.arrays import Array
 from stdask.pseudopotentials import radial
 from stdask.pseudopotentials.species import Species
 
+FIT_ELEMENTS = (
+    "Li Be Na Mg Al Si P K Ca Zn Ga Ge As Se Rb Sr Cd In Sn Sb Te Cs Ba Tl Pb Bi".split()  # noqa: SIM905
+)
+"""The elements whose outer s and p electrons see nearly the same potential."""
 SHIPPED = Path(__file__).with_name("soft_ions.json")
 # The widths after which the potential is −Z/r, whatever its coefficients.
 _REACH = 8

@@ -25,6 +25,7 @@ from stdask.pseudopotentials.folder import find_file
 from stdask.pseudopotentials.formats import read_pseudopotential
 from stdask.pseudopotentials.frozen_core import frozen_core
 from stdask.pseudopotentials.ions import Ions
+from stdask.pseudopotentials.soft_ion import FIT_ELEMENTS
 from stdask.pseudopotentials.species import Species
 from stdask.system.structure import Structure
 
@@ -159,10 +160,10 @@ def _builtin(symbol: str, has_orbitals: bool) -> Species:
             f"system: {symbol} has no potential among the built-in {built_in}; take "
             f'pseudopotentials = "spms", or give {others} or {all_electrons}'
         )
+    fit = f", which `stdask potential {symbol}` fits" if symbol in FIT_ELEMENTS else ""
     raise InputError(
         f"system: {symbol} has no potential for an orbital-free method. Add these lines, for "
         f"Kohn-Sham with a table of 69 elements:{_SELECT_KOHN_SHAM}\n\n"
         f"Without orbitals, only {built_in} are built in. Another element needs a local "
-        f"pseudopotential, {others}, which `stdask potential` fits for a few, or all its "
-        f"electrons, {all_electrons}"
+        f"pseudopotential, {others}{fit}, or all its electrons, {all_electrons}"
     )

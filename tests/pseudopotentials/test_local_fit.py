@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from ase.build import fcc100
+from ase.build import bulk, fcc100
 from ase.units import Bohr, GPa, Hartree
 from command import in_process
 from hypothesis import given
 from hypothesis import strategies as st
 
 import stdask
+from stdask.input.input_file import load_settings
 from stdask.local_fit import fit, reference
 from stdask.local_fit.crystals import LATTICES, Crystal, Sample, equilibrium
 from stdask.local_fit.potential import Order
@@ -17,6 +18,7 @@ from stdask.parallel.executor import Threads
 from stdask.pseudopotentials.formats import read_pseudopotential
 from stdask.pseudopotentials.formats.upf_writer import local_upf
 from stdask.pseudopotentials.soft_ion import SoftIon, shipped_ions
+from stdask.setup.resolve import resolve
 
 Q = np.linspace(0.01, 6, 200)
 # PBE with all electrons: Bosoni et al., Nat. Rev. Phys. 6, 45 (2024). Å³ per atom, and GPa.
@@ -114,6 +116,24 @@ def test_slabs_of_soft_ions_settle_quickly(symbol, method):
     assert result.converged and len(result.iteration) <= 14
 
 
+@pytest.mark.parametrize(("symbol", "edge"), [("Sn", 4.8), ("Pb", 5.03)])
+def test_the_default_grid_hardly_pushes_a_heavy_ion(symbol, edge):
+    atoms = bulk(symbol, "fcc", a=edge, cubic=True)
+    tables = {"system": {"structure": atoms}, "method": {"name": "stv"}, "scf": {"tolerance": 1e-3}}
+    atoms.positions += edge / resolve(load_settings(tables)).grid.shape[0] / 4
+    assert abs(stdask.run(tables).forces).max() < 0.04 * Bohr / Hartree
+
+
+def test_only_an_anion_brings_a_warning():
+    def set_up(atoms):
+        resolve(load_settings({"system": {"structure": atoms}, "method": {"name": "stv"}}))
+
+    set_up(bulk("LiMg", "cesiumchloride", a=3.45))
+    set_up(bulk("As", "sc", a=2.73))
+    with pytest.warns(stdask.StdaskWarning, match="the bonds that As forms"):
+        set_up(bulk("GaAs", "zincblende", a=5.65))
+
+
 def test_the_command_imitates_a_local_potential(tmp_path, monkeypatch):
     """The fit sees only fcc, and must then give the pressure of the original in bcc too."""
     known = SoftIon("Mg", 2.0, 0.93, (0.7, 0.2, 0.0))
@@ -132,8 +152,8 @@ def test_the_command_imitates_a_local_potential(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["Fe"], "suits only the elements"),
-        (["gallium"], "suits only the elements"),
+        (["Fe"], "can be fitted only for"),
+        (["gallium"], "can be fitted only for"),
         (["Ga", "--xc", "hse06"], "--xc"),
         (["Ga", "-o", "old.upf"], "--overwrite"),
         (["Ga", "-o", "old.upf/new.upf"], "cannot be written"),

@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from stdask.errors import InputError
 from stdask.input.settings import MethodSettings
 from stdask.parallel.layout import Layout
-from stdask.pseudopotentials.resolution import Spacings, hardest_spacings
+from stdask.pseudopotentials.resolution import Spacings, hardest_spacings, spacings_for
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.cost import PassCost
 from stdask.solvers.description import Description
@@ -18,8 +19,9 @@ from stdask.solvers.interface import Fermions
 from stdask.solvers.trotter.coefficients import chosen_factors, error_coefficient
 from stdask.solvers.trotter.cost import kernel_cost, pass_cost
 from stdask.solvers.trotter.factorizations import FACTORIZATIONS
-from stdask.solvers.trotter.method import TrotterMethod
+from stdask.solvers.trotter.method import SMOOTHING_SMEARING, TrotterMethod
 from stdask.solvers.trotter.quadrature import TimeIntegral, automatic_halo
+from stdask.system.elements import NONMETALS
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.grid import Grid
 from stdask.system.potentials import numbers
@@ -28,6 +30,10 @@ from stdask.system.potentials import numbers
 _LONGEST_KERNEL_SECONDS = 1.5
 # In hartree: an ion with a well this deep binds molecules, below a k_B T of about 4.5 eV.
 _DEEP_WELL, _BONDING_TEMPERATURE = 1.0, 0.165
+_ANION_VALENCE = 5
+# In cold matter, the forces on a repulsive core of this valence or more ripple by up to 0.12 eV/Å
+# as it crosses the grid of the other methods. This share of that spacing leaves about 0.03.
+_RIPPLING_VALENCE, _FINER_FOR_FORCES = 3, 0.83
 
 
 class TrotterDescription(Description[TrotterMethod]):
@@ -75,10 +81,15 @@ class TrotterFamily(Family):
     def spacings(
         self, settings: MethodSettings, species: Sequence[Species]
     ) -> tuple[Spacings, str] | None:
-        return hardest_spacings(species)
+        needs = hardest_spacings(species)
+        if not (needs and self.has_forces(settings) and settings.smearing < SMOOTHING_SMEARING):
+            return needs
+        (spacings, who), rippling = needs, filter(_has_rippling_core, species)
+        finer = (_FINER_FOR_FORCES * spacings_for(ion).good for ion in rippling)
+        return spacings._replace(good=min([spacings.good, *finer])), who
 
     def input_doubts(self, settings: MethodSettings, species: Sequence[Species]) -> list[str]:
-        deep = [ion.symbol for ion in species if ion.potential[0] < -_DEEP_WELL]
+        deep = [ion.symbol for ion in species if _forms_bonds(ion, len(species) > 1)]
         is_cool = (settings.temperature or 0.0) < _BONDING_TEMPERATURE
         if not (deep and is_cool and self.has_forces(settings)):
             return []
@@ -109,6 +120,17 @@ class TrotterFamily(Family):
 
 
 FAMILY = TrotterFamily()
+
+
+def _has_rippling_core(ion: Species) -> bool:
+    return ion.valence >= _RIPPLING_VALENCE and ion.potential.argmin() > 0
+
+
+def _forms_bonds(ion: Species, is_in_compound: bool) -> bool:
+    """Whether the ion binds molecules, or is an anion such as arsenic in GaAs."""
+    if ion.symbol not in NONMETALS and ion.valence < atomic_numbers[ion.symbol]:
+        return False
+    return ion.potential[0] < -_DEEP_WELL or (is_in_compound and ion.valence >= _ANION_VALENCE)
 
 
 def _check_halo(halo: float, grid: Grid) -> None:

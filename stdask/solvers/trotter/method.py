@@ -25,8 +25,8 @@ _LEAST_BAND, _LEAST_PHASE = 3.5, 60.0
 # The true error of steady time nodes over their model error, as found in crystals, a slab, a
 # molecule, and Al and H up to 100 eV. It is smaller in bulk matter below this smearing, in hartree.
 _ERROR_RATIO, _COLD_BULK_ERROR_RATIO, _COLD_SMEARING = 0.6, 0.3, 0.02
-# From this smearing on, in hartree, the forces in aluminium ripple by less than 0.005 eV/Å.
-_SMOOTHING_SMEARING = 0.1
+SMOOTHING_SMEARING = 0.1
+"""From this smearing on, in hartree, the forces in aluminium ripple by less than 0.005 eV/Å."""
 # The `ripple_share` of the gradient factorizations, and that of a cold trace among atoms. With the
 # latter, slabs need half as many iterations, and their energy rises by 10 meV per surface atom.
 _GRADIENT_RIPPLE, _TRACE_RIPPLE = 0.02, 0.005
@@ -57,7 +57,7 @@ class TrotterMethod(MixedMethod):
 
     @property
     def forces_ripple(self) -> bool:
-        return self.integral.gas.smearing < _SMOOTHING_SMEARING
+        return self.integral.gas.smearing < SMOOTHING_SMEARING
 
     @property
     def density_changes_sign(self) -> bool:

@@ -92,6 +92,8 @@ class VolumeCurve(Comparison):
             setup = _set_up(base, middle, width)
         if curve is None:
             remedy = "check the structure, whose lengths are read in Å and not in bohr"
+            if not isinstance(base.method, LevelMethod):
+                remedy += f'. If they are right, "{base.settings.method.name}" does not bind it'
             if base.settings.method.is_hot:
                 remedy = (
                     "hot electrons press outwards. For the pressure at given volumes, run "
