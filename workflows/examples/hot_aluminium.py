@@ -1,6 +1,6 @@
 """Dynamics of 10,368 atoms of aluminium at 10 eV in `stv`, with its pictures.
 
-    python hot_aluminium.py [--repeat 3] [--steps 100] [--output results/hot-aluminium]
+    python hot_aluminium.py [--repeat 3] [--steps 60] [--output results/hot-aluminium]
 
 A crystal of 384 atoms is melted first. Its copies fill the large cell, and part at once, because
 each atom draws a new velocity. A second call goes on where the first has stopped.
@@ -33,7 +33,7 @@ MELTING_STEPS = 200
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeat", type=int, default=3, help="copies along each edge")
-    parser.add_argument("--steps", type=int, default=100)
+    parser.add_argument("--steps", type=int, default=60)
     parser.add_argument("--output", type=Path, default=Path("results/hot-aluminium"), metavar="DIR")
     arguments = parser.parse_args()
     (folder := arguments.output).mkdir(parents=True, exist_ok=True)
