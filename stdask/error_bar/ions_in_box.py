@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from stdask.arrays import Array, Region
+from stdask.parallel.spectral import resampled
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.cuts.faces import neutral_profiles
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment, Interval
-from stdask.solvers.kohn_sham.plane_waves.transform import resampled
 from stdask.system.grid import Grid
 from stdask.system.superposition import (
     Profiles,

@@ -16,6 +16,7 @@ from stdask.orbitals.band_limit import BandFilter, band_limited
 from stdask.parallel.executor import Advance, Runner
 from stdask.parallel.field import Field
 from stdask.parallel.lazy import Lazy, total
+from stdask.parallel.spectral import resampled
 from stdask.solvers.interface import MinimisedMethod
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
@@ -25,7 +26,6 @@ from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.method import PlaneWaveMethod, grid_cutoff
 from stdask.solvers.kohn_sham.plane_waves.restricted import pulay_forces
 from stdask.solvers.kohn_sham.plane_waves.state import Orbitals, box_density, by_box
-from stdask.solvers.kohn_sham.plane_waves.transform import resampled
 from stdask.solvers.kohn_sham.spectrum import FilledLevels
 from stdask.solvers.trotter.local_energy import grand_potential_density
 from stdask.solvers.trotter.method import TrotterMethod

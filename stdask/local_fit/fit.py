@@ -12,9 +12,9 @@ from stdask.local_fit.crystals import LATTICES, Sample
 from stdask.local_fit.reference import Reference, distances_to_atoms
 from stdask.local_fit.trial import Trial
 from stdask.parallel.executor import Executor
+from stdask.parallel.spectral import resampled
 from stdask.pseudopotentials.radial import smooth_step
 from stdask.pseudopotentials.soft_ion import SoftIon
-from stdask.solvers.kohn_sham.plane_waves.transform import resampled
 
 METHODS = ("stv", "wang-teter")
 """The methods that are fitted at once, so that the potential does not just mend one's faults."""

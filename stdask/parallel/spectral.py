@@ -51,6 +51,13 @@ def interpolated(array: Array, axis: int, length: int, threads: int = 1) -> Arra
     return ducc0.fft.convolve_axis(array, out, axis, identity, threads)
 
 
+def resampled(array: Array, shape: Shape) -> Array:
+    """A periodic function on another mesh, by Fourier interpolation."""
+    for axis, length in enumerate(shape):
+        array = interpolated(array, axis, length)
+    return array
+
+
 def point_weights(shape: Shape, place: Array) -> Array:
     """The weight of each grid point in the Fourier interpolation at `place`, given in steps."""
     waves = (np.exp(-2j * np.pi * x * np.fft.fftfreq(n)) for n, x in zip(shape, place, strict=True))

@@ -3,7 +3,7 @@
     python dynamics_in_fragments.py FOLDER [--case NAME] [--steps N] [--report]
 
 The results are kept in FOLDER, and a second call goes on where the first has stopped. `--report`
-computes nothing, and prints the figures of the steps so far. 256 waters take two core-hours.
+computes nothing, and prints the figures of the steps so far. 256 waters take 90 core-minutes.
 SLURM_CPUS_PER_TASK=1 keeps the job to one thread.
 """
 

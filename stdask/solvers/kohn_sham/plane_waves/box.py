@@ -11,6 +11,7 @@ import numpy as np
 from stdask.arrays import Array, Shape
 from stdask.bases.basis import Basis
 from stdask.orbitals.pseudo_atom import starting_orbitals
+from stdask.parallel.spectral import resampled
 from stdask.pseudopotentials.ions import Ions
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment, Interval
@@ -22,7 +23,7 @@ from stdask.solvers.kohn_sham.plane_waves.projectors import (
     ProjectorSet,
 )
 from stdask.solvers.kohn_sham.plane_waves.real_space import RealSpaceProjectors
-from stdask.solvers.kohn_sham.plane_waves.transform import Transform, mesh_shape, resampled
+from stdask.solvers.kohn_sham.plane_waves.transform import Transform, mesh_shape
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 from stdask.system.grid import Grid
 from stdask.system.superposition import Sites

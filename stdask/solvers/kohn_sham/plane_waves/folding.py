@@ -15,13 +15,13 @@ from stdask.orbitals.atom_matrices import summed_by_atom, symmetric_matrices
 from stdask.parallel.field import Field
 from stdask.parallel.layout import Layout
 from stdask.parallel.lazy import Lazy
+from stdask.parallel.spectral import resampled
 from stdask.parallel.tiles import Windows
 from stdask.solvers.interface import Fermions
 from stdask.solvers.kohn_sham.cuts.geometry import Fragment
 from stdask.solvers.kohn_sham.plane_waves.box import WaveBox
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import BySpecies, Nonlocal, ProjectorSet
-from stdask.solvers.kohn_sham.plane_waves.transform import resampled
 from stdask.system.grid import Grid
 from stdask.system.symmetry import Symmetry
 from stdask.terms.parts import DENSITY, TAU, Potential, is_on_grid

@@ -12,6 +12,7 @@ import numpy as np
 
 from stdask.arrays import Array
 from stdask.orbitals.kpoints import KPoint
+from stdask.parallel.spectral import resampled
 from stdask.parallel.threads import in_blocks
 from stdask.pseudopotentials.species import Species
 from stdask.solvers.kohn_sham.cuts.faces import face_forces
@@ -19,7 +20,7 @@ from stdask.solvers.kohn_sham.plane_waves.bands import EMPTY
 from stdask.solvers.kohn_sham.plane_waves.box import ROUGH_MESH, WaveBox
 from stdask.solvers.kohn_sham.plane_waves.hamiltonian import WavePotential
 from stdask.solvers.kohn_sham.plane_waves.projectors import Nonlocal, ProjectorSet
-from stdask.solvers.kohn_sham.plane_waves.transform import Transform, resampled
+from stdask.solvers.kohn_sham.plane_waves.transform import Transform
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 from stdask.system.boundary import PERIODIC
 from stdask.system.grid import Grid

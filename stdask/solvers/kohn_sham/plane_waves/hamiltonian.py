@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stdask.arrays import Array
+from stdask.parallel.spectral import resampled
 from stdask.parallel.threads import in_blocks
 from stdask.solvers.kohn_sham.plane_waves.projectors import Nonlocal, ReciprocalProjectors
 from stdask.solvers.kohn_sham.plane_waves.real_space import RealSpaceProjectors
-from stdask.solvers.kohn_sham.plane_waves.transform import Transform, laplacian, multiply, resampled
+from stdask.solvers.kohn_sham.plane_waves.transform import Transform, laplacian, multiply
 
 # A batch of orbitals shares one reading of the real-space projectors. It has this many meshes,
 # or fewer if they would exceed this many points.

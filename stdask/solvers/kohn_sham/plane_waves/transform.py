@@ -9,7 +9,6 @@ import numpy as np
 
 from stdask.arrays import Array, Shape
 from stdask.compiled import compiled
-from stdask.parallel.spectral import interpolated
 from stdask.solvers.kohn_sham.plane_waves.waves import PlaneWaves
 
 # Small meshes are transformed several at once, up to this many points, which stay in the cache.
@@ -24,13 +23,6 @@ def mesh_shape(cell: Array, cutoff: float, oversampling: float) -> Shape:
     reach = math.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * np.pi)
     counts = (max(2 * math.floor(oversampling * far), math.floor(2 * far)) + 1 for far in reach)
     return tuple(ducc0.fft.good_size(count, True) for count in counts)
-
-
-def resampled(array: Array, shape: Shape) -> Array:
-    """A periodic function on another mesh, by Fourier interpolation."""
-    for axis, length in enumerate(shape):
-        array = interpolated(array, axis, length)
-    return array
 
 
 def laplacian(values: Array, cell: Array) -> Array:
