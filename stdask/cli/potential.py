@@ -9,7 +9,7 @@ import typer
 
 from stdask.cli import options
 from stdask.cli.team import Team
-from stdask.cli.terminal import Rows, print_rows
+from stdask.cli.terminal import Rows, as_lines, print_rows
 from stdask.errors import InputError
 from stdask.storage.places import check_inputs_survive
 
@@ -50,8 +50,7 @@ def potential(
             solved = order.solved(executor(), begin)
             fitted = FittedPotential.of(solved, order.xc, executor(), begin)
             rows = _rows(fitted)
-            remarks = "\n".join(f"{name:<12} {text}" for name, text in rows)
-            file.write(local_upf(fitted.species, remarks).encode())
+            file.write(local_upf(fitted.species, as_lines(rows)).encode())
     print_rows([*rows, ("file", f"{output}, in the format UPF")])
 
 

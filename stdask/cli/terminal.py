@@ -20,8 +20,12 @@ _WHOLE = 1.000001
 _PACE_COUNTS = 200
 
 
+def as_lines(rows: Rows) -> str:
+    return "\n".join(f"{name:<12} {value}" for name, value in rows)
+
+
 def print_rows(rows: Rows) -> None:
-    print("\n".join(f"{name:<12} {value}" for name, value in rows), flush=True)
+    print(as_lines(rows), flush=True)
 
 
 class PassProgress:

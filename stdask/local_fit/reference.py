@@ -13,7 +13,7 @@ from ase.units import Bohr
 from stdask.arrays import Array, Shape
 from stdask.errors import RunError
 from stdask.local_fit.crystals import LATTICES, Crystal, Equilibrium, Sample, equilibrium
-from stdask.orbitals.pseudo_atom import shells
+from stdask.orbitals.pseudo_atom import filled_shells
 from stdask.parallel.executor import Executor
 from stdask.pseudopotentials.atom_model import outer_electrons, sphere_radius
 from stdask.pseudopotentials.species import Species
@@ -85,12 +85,9 @@ class Reference:
 
     def semicore_density(self, radii: Array) -> Array:
         """The free atom's density of those shells that the local potential freezes in addition."""
-        density, left = np.zeros_like(radii), self.species.valence - self.valence
-        for shell in shells(self.species):
-            electrons = min(4 * shell.degree + 2, left)
-            density += electrons * shell.orbital(radii) ** 2 / (4 * np.pi)
-            left -= electrons
-        return density
+        filled = filled_shells(self.species, self.species.valence - self.valence)
+        terms = [electrons * shell.orbital(radii) ** 2 for shell, electrons in filled]
+        return np.sum(terms, axis=0) / (4 * np.pi)
 
 
 def _curve_through(*samples: Sample) -> Equilibrium:

@@ -1,6 +1,7 @@
 """The free pseudo-atom, whose orbitals give a default cutoff and a start for the eigensolver."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -40,14 +41,19 @@ def default_cutoff(species: Species) -> float:
     """
     if species.cutoff:
         return species.cutoff
-    cutoffs, left = np.arange(_LOWEST, _HIGHEST), species.valence
+    cutoffs = np.arange(_LOWEST, _HIGHEST)
     errors = np.zeros(len(cutoffs))
-    for shell in shells(species):
-        electrons = min(4 * shell.degree + 2, left)
+    for shell, electrons in filled_shells(species, species.valence):
         beyond = np.cumsum((shell.shares * shell.kinetic)[::-1])[::-1]
         errors += electrons * np.interp(cutoffs, shell.kinetic, beyond)
-        left -= electrons
     return float(cutoffs[errors > _ENERGY_ERROR].max(initial=_LOWEST - 1) + 1)
+
+
+def filled_shells(species: Species, electrons: float) -> Iterator[tuple[FreeShell, float]]:
+    """The free atom's shells, each with its share of so many electrons, lowest first."""
+    for shell in shells(species):
+        yield shell, (held := min(4 * shell.degree + 2, electrons))
+        electrons -= held
 
 
 def starting_orbitals(species: Species) -> tuple[Projector, ...]:

@@ -20,8 +20,7 @@ def neutral_potential(species: Species, radius: float, background: float) -> Rad
     """
     radii = np.arange(0, _LONGEST, STEP)
     inverse = 1 / np.maximum(radii, STEP)
-    local = RadialFunction(species.radii, species.potential)(radii)
-    local = np.where(radii <= species.radii[-1], local, -species.valence * inverse)
+    local = species.local_part(radii)
     density = np.maximum(guess_density(species, radii), 0)
     within, moment = (
         cumulative_trapezoid(4 * np.pi * radii**power * density, radii, initial=0)

@@ -47,7 +47,7 @@ def hardest_spacings(species: Sequence[Species]) -> tuple[Spacings, str] | None:
 
 def spacings_for(species: Species) -> Spacings:
     widest = 2 * math.pi / valence_wave_number(species) / _POINTS_PER_FERMI_WAVE
-    if species.potential.argmin() == 0:
+    if species.is_well:
         good = min(_spacing_of_well(species), widest)
         return Spacings(good, 1.3 * good)
     edge, good = _spacings_of_hole(species)

@@ -60,6 +60,17 @@ class Species:
     checksum: str | None = None
     """The checksum of its file. A built-in ion that has been revised names its revision here."""
 
+    @property
+    def is_well(self) -> bool:
+        """Whether the local part is deepest at the centre, and so has no repulsive core."""
+        return int(self.potential.argmin()) == 0
+
+    def local_part(self, radii: Array) -> Array:
+        """v(r) at any radii, within the table or beyond it."""
+        inside = RadialFunction(self.radii, self.potential)(radii)
+        coulomb = -self.valence * (1 / np.maximum(radii, self.radii[1]))
+        return np.where(radii <= self.radii[-1], inside, coulomb)
+
     def form_factor(self, q: Array) -> Array:
         """v(q) + 4πZ/q², the transform of the local part without its Coulomb pole."""
         return to_form_factor(self.radii, self.potential, self.valence, q)

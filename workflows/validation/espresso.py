@@ -21,7 +21,6 @@ from stdask.pseudopotentials.builtin import builtin_species
 from stdask.pseudopotentials.formats import read_pseudopotential
 from stdask.pseudopotentials.formats.upf_writer import local_upf
 from stdask.pseudopotentials.radial import smooth_step
-from stdask.pseudopotentials.species import RadialFunction
 
 _FUNCTIONALS = {"lda": "PZ", "lda-pw": "PW", "pbe": "PBE"}
 
@@ -210,9 +209,8 @@ def as_upf(symbol, file):
         return Path(file).read_text()
     species = read_pseudopotential(Path(file), symbol) if file else builtin_species(symbol)
     r, valence = 0.01 * np.arange(1601), species.valence
-    inside = RadialFunction(species.radii, species.potential)(r)
     coulomb = -valence / np.maximum(r, r[1])
-    excess = np.where(r <= species.radii[-1], inside - coulomb, 0)
+    excess = species.local_part(r) - coulomb
     # pw.x drops what lies beyond 10 bohr, so its integral is spread within.
     kept, bump = smooth_step(r - 9), np.maximum(1 - (r / 10) ** 2, 0) ** 3
     potential = coulomb + kept * excess + bump * (((1 - kept) * excess) @ r**2) / (bump @ r**2)

@@ -9,7 +9,7 @@ from stdask.pseudopotentials import functionals, radial
 from stdask.pseudopotentials.atom_model import guess_density
 from stdask.pseudopotentials.formats.mesh import even_radii
 from stdask.pseudopotentials.formats.upf_projectors import RYDBERG
-from stdask.pseudopotentials.species import RadialFunction, Species
+from stdask.pseudopotentials.species import Species
 
 # The table goes on to this radius, in bohr, as those of other generators do.
 _END = 16.0
@@ -18,9 +18,6 @@ _END = 16.0
 def local_upf(species: Species, remarks: str = "") -> str:
     """The file's text. Its atomic density is only a guess, without which pw.x does not start."""
     radii, valence = even_radii(_END), species.valence
-    inside = RadialFunction(species.radii, species.potential)(radii)
-    coulomb = -valence / np.maximum(radii, radii[1])
-    potential = np.where(radii <= species.radii[-1], inside, coulomb)
     functional = functionals.to_espresso(species.functional or "lda")
     return f"""<UPF version="2.0.1">
 <PP_INFO>
@@ -34,7 +31,7 @@ def local_upf(species: Species, remarks: str = "") -> str:
 {_section("PP_R", radii)}
 {_section("PP_RAB", np.full_like(radii, radial.STEP))}
 </PP_MESH>
-{_section("PP_LOCAL", potential / RYDBERG)}
+{_section("PP_LOCAL", species.local_part(radii) / RYDBERG)}
 <PP_NONLOCAL>
 </PP_NONLOCAL>
 <PP_PSWFC>

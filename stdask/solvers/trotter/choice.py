@@ -123,7 +123,7 @@ FAMILY = TrotterFamily()
 
 
 def _has_rippling_core(ion: Species) -> bool:
-    return ion.valence >= _RIPPLING_VALENCE and int(ion.potential.argmin()) > 0
+    return ion.valence >= _RIPPLING_VALENCE and not ion.is_well
 
 
 def _forms_bonds(ion: Species, is_in_compound: bool) -> bool:

@@ -65,8 +65,10 @@ class TrotterMethod(MixedMethod):
 
     @property
     def ripple_share(self) -> float:
-        is_cold_trace = self.integral.steady_error_ratio and self.forces_ripple
-        return _TRACE_RIPPLE if is_cold_trace else _GRADIENT_RIPPLE * self.density_changes_sign
+        if self.density_changes_sign:
+            return _GRADIENT_RIPPLE
+        is_trace_among_atoms = self.integral.steady_error_ratio is not None
+        return _TRACE_RIPPLE if is_trace_among_atoms and self.forces_ripple else 0.0
 
     def solver(
         self, fermions: Fermions, runner: Runner, advance: Advance | None = None
@@ -109,7 +111,7 @@ def _trace_bandwidth(integral: TimeIntegral, ions: Ions, grid: Grid) -> float:
     A repulsive core needs its fine grid only for the edge of its hole in the source. The potential
     of an attractive core has short waves itself, to which the density must respond.
     """
-    has_wells = any(ion.potential.argmin() == 0 for ion in ions.species)
+    has_wells = any(ion.is_well for ion in ions.species)
     if has_wells or integral.accuracy < BAND_LIMITED_ACCURACY:
         return math.inf
     bandwidth = _BAND_SHARE * math.pi / min(spacings_for(ion).good for ion in ions.species)
