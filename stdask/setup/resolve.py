@@ -31,7 +31,7 @@ from stdask.solvers.family import Family, family_of
 from stdask.solvers.interface import Fermions, Method
 from stdask.structures.boxes import Vacuum, room_in
 from stdask.structures.load import load_structure
-from stdask.structures.room import needed_vacuum
+from stdask.structures.room import needed_vacuum, vacuum_for_large_atoms
 from stdask.system.fermi_gas import FermiGas
 from stdask.system.filling import GivenParticles
 from stdask.system.grid import Grid
@@ -118,7 +118,8 @@ def _with_room(settings: Settings, family: Family) -> tuple[Settings, Structure]
     if not system.vacuum:
         room = room_in(structure).min() + 1e-6
         for_cavity = vacuum_for_cavity(settings, structure, charge)
-        least = {"the density reaches": family.least_vacuum, "the cavity reaches": for_cavity}
+        for_density = max(family.least_vacuum, 0 if share else vacuum_for_large_atoms(structure))
+        least = {"the density reaches": for_density, "the cavity reaches": for_cavity}
         needs |= {cause: vacuum for cause, vacuum in least.items() if vacuum > room}
     cause = max(needs, key=needs.__getitem__)
     if not needs[cause]:

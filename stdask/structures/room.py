@@ -1,15 +1,15 @@
-"""How much vacuum the orbitals of the atoms need before an open face. Lengths are in bohr.
+"""How much vacuum the electrons of the atoms need before an open face. Lengths are in bohr.
 
 Plane waves wrap around an open box, so an atom near a face bonds to its own image. Atomic orbitals
 lose the part that lies beyond the face. Both errors fall as the atom's density does.
 """
 
 import numpy as np
-from ase.data import atomic_numbers, chemical_symbols
-from ase.units import Hartree
+from ase.data import atomic_numbers, chemical_symbols, covalent_radii
+from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array
-from stdask.structures.boxes import face_distances
+from stdask.structures.boxes import Vacuum, face_distances
 from stdask.system.elements import NONMETALS
 from stdask.system.structure import Structure
 
@@ -42,6 +42,8 @@ _STRETCH_PER_ELECTRON = 0.35
 # Errors per atom, summed over the faces: the most in a box that is kept, and that of a new box.
 _TOLERATED_ERROR, _WANTED_ERROR = 2.5e-3 / Hartree, 1e-3 / Hartree
 _STEP = 0.5
+# Without orbitals, the density fades within so many covalent radii. Aluminium's needs 7.8 bohr.
+_VACUUM_PER_RADIUS = 3.4
 
 
 def needed_vacuum(
@@ -63,6 +65,12 @@ def needed_vacuum(
     while _largest_error(depths + vacuum, reaches) > _WANTED_ERROR:
         vacuum += _STEP
     return vacuum
+
+
+def vacuum_for_large_atoms(structure: Structure) -> float:
+    """The vacuum for a density without orbitals, or zero if the default will do."""
+    needed = _VACUUM_PER_RADIUS * float(covalent_radii[structure.numbers].max()) / Bohr
+    return needed if needed > Vacuum.of(structure.pbc).default else 0.0
 
 
 def _reaches(numbers: Array, charge: float) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk, fcc100
 from ase.units import Bohr, GPa, Hartree
 from command import in_process
@@ -122,6 +123,16 @@ def test_the_default_grid_hardly_pushes_a_heavy_ion(symbol, edge):
     tables = {"system": {"structure": atoms}, "method": {"name": "stv"}, "scf": {"tolerance": 1e-3}}
     atoms.positions += edge / resolve(load_settings(tables)).grid.shape[0] / 4
     assert abs(stdask.run(tables).forces).max() < 0.04 * Bohr / Hartree
+
+
+@pytest.mark.parametrize("method", ["st5", "stv"])
+def test_large_atoms_get_the_vacuum_that_they_need(method):
+    dimer = Atoms("Cs2", [[0, 0, 0], [4.6, 0, 0]])
+    usual, wide = (
+        stdask.run({"system": {"structure": dimer, **keys}, "method": {"name": method}}).energy
+        for keys in ({}, {"vacuum": 24})
+    )
+    assert usual == pytest.approx(wide, abs=2 * 0.005 / Hartree)
 
 
 def test_only_an_anion_brings_a_warning():
