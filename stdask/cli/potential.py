@@ -59,8 +59,9 @@ def _announce(stage: str) -> None:
 
 
 def _rows(fitted: "FittedPotential") -> Rows:
-    from ase.units import Bohr, GPa, Hartree
+    from ase.units import Bohr, Hartree
 
+    from stdask.cli.relax_rows import in_gpa
     from stdask.local_fit.crystals import LATTICES, Crystal
     from stdask.pseudopotentials.frozen_core import frozen_core
     from stdask.words import counted
@@ -77,7 +78,7 @@ def _rows(fitted: "FittedPotential") -> Rows:
     ]
     for lattice, exact in reference.equilibria.items():
         edge = Crystal(ion.symbol, lattice, exact.volume).lattice_constant * Bohr
-        texts = [f"{edge:.3f} A {exact.bulk_modulus * Hartree / Bohr**3 / GPa:5.1f} GPa"]
+        texts = [f"{edge:.3f} A {in_gpa(exact.bulk_modulus):5.1f} GPa"]
         texts += [_percentages(errors[lattice]) for errors in fitted.errors.values()]
         note = "" if LATTICES[lattice].is_fitted else "   not fitted"
         rows += [(f"  {lattice}", "".join(f"{text:>18}" for text in texts) + note)]
