@@ -118,7 +118,9 @@ def _with_room(settings: Settings, family: Family) -> tuple[Settings, Structure]
     if not system.vacuum:
         room = room_in(structure).min() + 1e-6
         for_cavity = vacuum_for_cavity(settings, structure, charge)
-        for_density = max(family.least_vacuum, 0 if share else vacuum_for_large_atoms(structure))
+        for_density = family.least_vacuum
+        if not (family.has_orbitals or settings.grid.shape):  # A given shape is meant for its box.
+            for_density = max(for_density, vacuum_for_large_atoms(structure))
         least = {"the density reaches": for_density, "the cavity reaches": for_cavity}
         needs |= {cause: vacuum for cause, vacuum in least.items() if vacuum > room}
     cause = max(needs, key=needs.__getitem__)

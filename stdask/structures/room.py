@@ -9,7 +9,7 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from ase.units import Bohr, Hartree
 
 from stdask.arrays import Array
-from stdask.structures.boxes import Vacuum, face_distances
+from stdask.structures.boxes import Vacuum, face_distances, room_in
 from stdask.system.elements import NONMETALS
 from stdask.system.structure import Structure
 
@@ -68,9 +68,13 @@ def needed_vacuum(
 
 
 def vacuum_for_large_atoms(structure: Structure) -> float:
-    """The vacuum for a density without orbitals, or zero if the default will do."""
+    """The vacuum for a density without orbitals, if it exceeds that of a default box; else zero.
+
+    A cell of the user's own is kept, and is told by its other vacuum.
+    """
     needed = _VACUUM_PER_RADIUS * float(covalent_radii[structure.numbers].max()) / Bohr
-    return needed if needed > Vacuum.of(structure.pbc).default else 0.0
+    default = Vacuum.of(structure.pbc).default
+    return needed if needed > default and np.isclose(room_in(structure).min(), default) else 0.0
 
 
 def _reaches(numbers: Array, charge: float) -> Array:
