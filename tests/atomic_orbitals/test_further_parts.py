@@ -208,7 +208,8 @@ def test_forces_and_stress_are_the_slopes_of_the_energy(toy_terms):
     slope = (energy(shift, 0) - energy(-shift, 0)) / 2
     assert slope == pytest.approx(-np.vdot(forces, shift), abs=1e-3 * 2e-3)
     strain = 2e-4 * np.array([[1, 0.5, -0.3], [0.5, 0.4, 0.7], [-0.3, 0.7, -0.2]])
-    slope = (energy(0, strain) - energy(0, -strain)) / 2 / np.linalg.det(cell)
+    near, far = (energy(0, n * strain) - energy(0, -n * strain) for n in (1, 2))
+    slope = (8 * near - far) / 12 / np.linalg.det(cell)  # of fourth order
     assert slope == pytest.approx(np.vdot(stress, strain), abs=2e-4 * 0.1 * GPa)
 
 
